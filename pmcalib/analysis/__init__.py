@@ -1,0 +1,1 @@
+"""What users do with an emulator or a posterior."""

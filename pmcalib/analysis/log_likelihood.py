@@ -1,0 +1,65 @@
+"""Log-likelihoods for leave-one-out cross-validation."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
+from pmcalib.numerics.conditionals import Conditionals
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.parallel import one_blas_thread, progress
+
+
+def compute_log_likelihood(
+    idata: xr.DataTree, *, model: Any = None, by: str = "point", progressbar: bool = True
+) -> xr.DataTree:
+    """Add the `log_likelihood` group that `az.loo` and `az.compare` need, in place.
+
+    Each value is log p(y_i | the other measurements, parameters) in the data's own units, which is
+    what LOO needs when a discrepancy or the emulator's error makes the measurements dependent.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+    model : pm.Model, optional
+    by : {"point", "experiment"}
+        Leave out single measurements, or whole experiments.
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.DataTree
+        `idata` itself.
+    """
+    if by not in ("point", "experiment"):
+        raise ValueError(f"by={by!r} is unknown. Use 'point' or 'experiment'.")
+    model, arrays = find_model(model), {}
+    for observed in find_calibrations(model):
+        prefix = observed.removesuffix("y")
+        posterior = Posterior.read(idata, model, prefix.removesuffix("::"))
+        posterior.check_focus()
+        calibration = posterior.calibration
+        conditionals = Conditionals(calibration.likelihood, calibration.y)
+        if by == "point":
+            [dim] = model.named_vars_to_dims[observed]
+            labels, evaluate = np.arange(len(calibration.y)), conditionals.log_points
+        else:
+            dim, labels = f"{prefix}experiment", calibration.problem.field._rows
+            evaluate = conditionals.log_experiments
+        job = f"The log-likelihood of {len(labels)} points at {len(posterior)} draws"
+        require_memory(
+            8.0 * len(labels) * len(posterior), job, "Use by='experiment', or thin `idata`."
+        )
+        out = np.empty((len(posterior), len(labels)))
+        with one_blas_thread(), progress("Log-likelihood", len(out), show=progressbar) as advance:
+            for row, values in zip(out, posterior, strict=True):
+                row[:] = evaluate(calibration.vectors(values))
+                advance()
+        coords = posterior.coords | {dim: labels}
+        arrays[observed] = xr.DataArray(out.reshape(*posterior.shape, -1), coords, tuple(coords))
+
+    # Values of the user's own observed variables stay.
+    old = idata["log_likelihood"].data_vars if "log_likelihood" in idata.children else {}
+    idata["log_likelihood"] = xr.DataTree(xr.Dataset({**old, **arrays}))
+    return idata

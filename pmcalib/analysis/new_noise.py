@@ -1,0 +1,49 @@
+"""The noise of a new measurement, which borrows from the nearest real one."""
+
+import numpy as np
+from scipy import spatial
+
+from pmcalib.data.points import Points
+from pmcalib.models.problem import Problem
+from pmcalib.numerics.noise import Noise, split_by
+
+
+def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
+    """The relative noise of new measurements at `cells`, `(sites, outputs)`.
+
+    Each has the weight or known variance of the nearest measurement with the same label, or the
+    mean one if there is none. Outputs that an experiment measured keep their correlation there.
+    """
+    noise, flat = problem.noise, cells.ravel()
+    rows = np.repeat(np.arange(len(cells)), cells.shape[1])
+    variance = np.full(len(flat), noise.variance.mean())
+    output = (
+        np.zeros(len(points), dtype=int) if points.index is None else points.index.distinct()[1]
+    )
+    if np.ptp(noise.variance):
+        where, labels = [points.unit_x[points.site], np.zeros(len(points))], np.zeros(len(points))
+        if points.index is not None:
+            grid = points.index.coordinates
+            # The output counts for more than the site: noise usually follows what is measured.
+            where.append(1e3 * (grid - grid.min(axis=0)) / (np.ptp(grid, axis=0) + 1e-300))
+            labels = labels if points.index.labels is None else points.index.labels
+        place = np.column_stack(where)
+        by_cell = np.bincount(noise.cell, noise.variance) / np.bincount(noise.cell)
+        for label in np.unique(labels[: len(by_cell)]):
+            known, wanted = np.flatnonzero(labels[: len(by_cell)] == label), labels[flat] == label
+            found = spatial.KDTree(place[known]).query(place[flat[wanted]])[1]
+            variance[wanted] = by_cell[known[found]]
+
+    blocks = []
+    if noise.blocks and points.index is not None:
+        sites = points.unit_x[[points.site[noise.cell[at[0]]] for at, _ in noise.blocks]]
+        for own in split_by(rows):
+            distance = np.sum((sites - points.unit_x[points.site[flat[own[0]]]]) ** 2, axis=1)
+            at, matrix = noise.blocks[int(distance.argmin())]
+            _, new, old = np.intersect1d(
+                output[flat[own]], output[noise.cell[at]], return_indices=True
+            )
+            if len(new):
+                variance[own[new]] = np.diag(matrix)[old]
+                blocks.append((own[new], matrix[np.ix_(old, old)]))
+    return Noise(flat, rows, np.zeros(len(flat), dtype=int), variance, blocks)

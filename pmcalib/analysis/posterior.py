@@ -1,0 +1,153 @@
+"""Pair a posterior with the calibration that it came from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmcalib.messages import listing
+from pmcalib.models import fingerprint
+from pmcalib.models.calibration import Calibration
+from pmcalib.models.observed import FieldRV
+
+
+def find_model(model: Any) -> pm.Model:
+    """The user's `model=`, or the enclosing one."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise TypeError(
+            "Pass the model that was sampled as `model=`, or call this in its `with` block."
+        )
+    return model
+
+
+def find_calibrations(model: Any, name: str | None = None) -> dict[str, Calibration]:
+    """The calibrations in a model, by their observed variables, or just the one called `name`."""
+    found = {
+        rv.name: rv.owner.op.calibration
+        for rv in find_model(model).basic_RVs
+        if isinstance(rv.owner.op, FieldRV)
+    }
+    if not found:
+        raise ValueError(
+            "`model` holds no calibration. Build it with `calibration_model` or a preset."
+        )
+    if name is None:
+        return found
+    key = f"{name}::y" if name else "y"
+    if key not in found:
+        raise ValueError(f"name={name!r} is unknown. The model has {listing(_prefixes(found))}.")
+    return {key: found[key]}
+
+
+def _prefixes(found: dict[str, Calibration]) -> list[str]:
+    return [key.rpartition("::")[0] for key in found]
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The draws of one calibration's values, each `(draws, ...)` with the chains end to end."""
+
+    calibration: Calibration
+    #: The name of the observed variable.
+    observed: str
+    draws: dict[str, np.ndarray]
+    coords: dict[str, np.ndarray]
+
+    @classmethod
+    def read(cls, idata: Any, model: Any, name: str | None = None) -> "Posterior":
+        """Check that `idata` was sampled from `model`, and take the draws of one calibration."""
+        found = find_calibrations(model, name)
+        if len(found) > 1:
+            raise ValueError(
+                f"The model holds several calibrations: {listing(_prefixes(found))}. "
+                "Say which with `name=`."
+            )
+        [(observed, calibration)] = found.items()
+        if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+            raise TypeError(
+                "`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`."
+            )
+        _require_same_model(idata, find_model(model), observed, calibration)
+        posterior = idata["posterior"].to_dataset()
+        missing = [variable for variable in calibration.names.values() if variable not in posterior]
+        if missing:
+            raise ValueError(
+                f"The posterior lacks {listing(missing)}, so it comes from a different model, or "
+                "was sampled with `var_names`. Sample this model, and keep all its variables."
+            )
+        for dim in ("draw", "chain"):
+            posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
+        draws = {}
+        for key, variable in calibration.names.items():
+            array = posterior[variable]
+            known = find_model(model).coords
+            array = array.sel({dim: list(known[dim]) for dim in array.indexes if dim in known})
+            values = np.array(array.transpose("chain", "draw", ...), dtype=float)
+            draws[key] = values.reshape(-1, *values.shape[2:])
+        coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+        return cls(calibration, observed, draws, coords)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.coords["chain"]), len(self.coords["draw"])
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
+        fixed = dict(self.calibration.fixed)
+        for i in range(len(self)):
+            yield fixed | {key: values[i] for key, values in self.draws.items()}
+
+    def resample(self, count: int) -> "Posterior":
+        """`count` draws a chain, evenly thinned or repeated."""
+        chains, length = self.shape
+        kept = (np.arange(count) * length) // count
+        rows = (np.arange(chains)[:, None] * length + kept).ravel()
+        draws = {key: values[rows] for key, values in self.draws.items()}
+        labels = self.coords["draw"][kept] if count <= length else np.arange(count)
+        return Posterior(self.calibration, self.observed, draws, self.coords | {"draw": labels})
+
+    def typical_theta(self) -> np.ndarray:
+        """A few hundred draws of theta, the most central first."""
+        theta = self.draws["theta"][:: max(1, len(self) // 256)]
+        distance = np.sum(
+            ((theta - theta.mean(axis=0)) / (theta.std(axis=0) + 1e-300)) ** 2, axis=1
+        )
+        return np.vstack([theta[distance.argmin()], theta])
+
+    def check_focus(self) -> None:
+        """Warn if the posterior lies where the source's approximation is poor."""
+        problem, focus = self.calibration.problem, self.calibration.focus
+        if focus is not None:
+            problem.source._check_focus(problem.points, focus, self.typical_theta())
+
+
+def _require_same_model(
+    idata: xr.DataTree, model: Any, observed: str, calibration: Calibration
+) -> None:
+    key, differ = observed.removesuffix("y") + fingerprint.NAME, []
+    if not np.array_equal(
+        getattr(model.rvs_to_values.get(model[observed]), "data", calibration.y), calibration.y
+    ):
+        raise ValueError(
+            f"The observations of {observed!r} were replaced after the model was built. Build a "
+            "new model from the new `FieldData`."
+        )
+    if "constant_data" in idata.children and key in idata["constant_data"]:
+        differ = fingerprint.differences(
+            idata["constant_data"][key].to_numpy(), model[key].get_value()
+        )
+    elif "observed_data" in idata.children and observed in idata["observed_data"]:
+        same = np.array_equal(idata["observed_data"][observed], calibration.y)
+        differ = [] if same else ["field data"]
+    if differ:
+        raise ValueError(
+            f"`idata` was sampled from a different model: the two differ in their "
+            f"{' and '.join(differ)}. Pass the model that was sampled, or build it again from the "
+            "same data and emulator."
+        )

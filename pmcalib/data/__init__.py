@@ -1,0 +1,1 @@
+"""Users' data: all checking, naming and scaling happens here, once."""

@@ -1,0 +1,131 @@
+"""Read what is known about the measurement errors."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmcalib.data.curves import Curves
+from pmcalib.data.names import find_names, order_by_name, tidy, tidy_names
+from pmcalib.data.table import Table, align_rows, read_table
+
+
+def read_positive(value: Any, curves: Curves, argument: str) -> np.ndarray:
+    """A positive number for each entry of `y`, from one for all, per row, per output or each."""
+    spread = _broadcast(value, curves, argument)
+    bad = ~np.isnan(curves.values) & ~((spread > 0) & (spread < np.inf))
+    if bad.any():
+        raise ValueError(
+            f"`{argument}` is {spread[bad][0]} for a measurement in row {curves.row[bad][0]}, but "
+            "must be positive and finite. To leave a measurement out, set it to NaN in `y`."
+        )
+    return spread
+
+
+def _broadcast(value: Any, curves: Curves, argument: str) -> np.ndarray:
+    if curves.shape is None and isinstance(value, list | tuple) and len(value) == curves.n_rows:
+        pieces = [read_table(item, argument).values.ravel() for item in value]
+        lengths = np.bincount(curves.row, minlength=curves.n_rows)
+        for row, (piece, length) in enumerate(zip(pieces, lengths, strict=True)):
+            if len(piece) not in (1, length):
+                raise ValueError(
+                    f"`{argument}` has {len(piece)} values for curve {row}, which has {length}. "
+                    "Give one for the curve, or one for each point."
+                )
+        return np.concatenate([np.resize(p, n) for p, n in zip(pieces, lengths, strict=True)])
+
+    known = _output_names(curves)
+    if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] in value.indexes:
+        value = value.to_series()
+    if isinstance(value, pd.Series) and known:
+        labels = [tidy(label) for label in value.index]
+        if (find_names(labels, known) >= 0).any():
+            value = dict(zip(tidy_names(labels, argument), value, strict=True))
+    table = read_table(value, argument)
+    values = table.values
+    if table.names and known and not table.flat:
+        values = values[:, order_by_name(table.names, known, argument)]
+    rows, outputs = curves.shape or (curves.n_rows, -1)
+    if table.flat and len(values) == outputs > 1:
+        if rows == outputs:
+            raise ValueError(
+                f"`{argument}` has {rows} values, and `y` has as many rows as outputs, so it is "
+                f"unclear which they go with. Give it the shape ({rows}, 1) or (1, {rows})."
+            )
+        values = values.T
+    elif len(values) == rows > 1 and table.rows is not None:
+        align_rows({"y": curves.as_table(), argument: Table(values, rows=table.rows)})
+    if values.shape[0] not in (1, rows) or values.shape[1] not in (1, outputs):
+        raise ValueError(
+            f"`{argument}` has shape {np.shape(value)}, which does not fit `y`. Give one number, "
+            "one per experiment, one per output, or the shape of `y`."
+        )
+    return values[curves.row % len(values), curves.output % values.shape[1]]
+
+
+def read_covariances(value: Any, curves: Curves) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The measured entries of each correlated set, with their checked covariance."""
+    entries = np.arange(len(curves.values))
+    if curves.index is None:
+        sets, matrices = [entries], [value]
+    else:
+        sets = np.split(entries, np.cumsum(np.bincount(curves.row, minlength=curves.n_rows))[:-1])
+        several = np.ndim(value[0]) == 2 if isinstance(value, list | tuple) else np.ndim(value) == 3
+        matrices = list(value) if several else [value] * len(sets)
+        if len(matrices) != len(sets):
+            raise ValueError(
+                f"`noise_cov` has {len(matrices)} matrices but `y` has {len(sets)} experiments. "
+                "Give one matrix for all, or one for each."
+            )
+    blocks = []
+    for rows, given in zip(sets, matrices, strict=True):
+        matrix = _read_matrix(given, _output_names(curves))
+        measured = ~np.isnan(curves.values[rows])
+        if matrix.shape == (len(rows),) * 2:
+            matrix = matrix[np.ix_(measured, measured)]
+        if not measured.any():
+            continue
+        if matrix.shape != (measured.sum(),) * 2:
+            unit = "experiment" if curves.index is None else "output of an experiment"
+            raise ValueError(
+                f"`noise_cov` has shape {np.shape(given)}, but must be ({len(rows)}, {len(rows)}): "
+                f"one row and column for each {unit}."
+            )
+        blocks.append((rows[measured], _checked(matrix)))
+    return blocks
+
+
+def _output_names(curves: Curves) -> list[str]:
+    index = curves.index
+    if curves.column_names:
+        return list(curves.column_names)
+    labelled = curves.shape is not None and index is not None and not index.rank
+    return list(index.labels) if labelled else []  # type: ignore[union-attr, arg-type]
+
+
+def _read_matrix(value: Any, known: list[str]) -> np.ndarray:
+    table = read_table(value, "noise_cov")
+    if not (table.names and known and len(table) == len(table.names)):
+        return table.values
+    columns = rows = order_by_name(table.names, known, "noise_cov")
+    if table.rows is not None and not pd.api.types.is_integer_dtype(table.rows):
+        rows = order_by_name(tidy_names(table.rows, "noise_cov"), known, "noise_cov")
+    return table.values[np.ix_(rows, columns)]
+
+
+def _checked(matrix: np.ndarray) -> np.ndarray:
+    variance = np.diag(matrix)
+    problem = "is not positive definite"
+    if not np.isfinite(matrix).all():
+        problem = "has NaN or inf"
+    elif (variance > 0).all():
+        correlation = matrix / np.sqrt(variance) / np.sqrt(variance)[:, None]
+        if np.abs(correlation - correlation.T).max() > 1e-6:
+            problem = "is not symmetric"
+        elif np.linalg.eigvalsh(correlation)[0] > 1e-12:
+            return (matrix + matrix.T) / 2
+    raise ValueError(
+        f"`noise_cov` {problem}. A covariance must be finite, symmetric and positive definite; if "
+        "it was estimated from few samples, add each measurement's own variance to the diagonal."
+    )

@@ -1,0 +1,48 @@
+"""The outputs of an ensemble, read in chunks so that they need not fit in memory twice."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+_CHUNK_BYTES = 2**25
+_COPY_BYTES = 2**27
+
+
+def stays_in_place(value: Any) -> bool:
+    """Whether `value` is a numeric matrix that we read where it lies instead of copying."""
+    if getattr(value, "ndim", 0) != 2 or np.ma.isMaskedArray(value):
+        return False
+    if isinstance(value, np.ndarray):
+        large = isinstance(value, np.memmap) or value.nbytes > _COPY_BYTES
+        return large and value.dtype.kind in "biuf"
+    return type(value).__module__.startswith("dask.array")
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """Some rows of a NumPy, memory-mapped or Dask matrix, in increasing order."""
+
+    matrix: Any
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.matrix.shape[1]
+
+    def take(self, rows: np.ndarray) -> "Outputs":
+        """Some of the rows, by a mask or by increasing positions."""
+        return replace(self, rows=self.rows[rows])
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """Consecutive rows as float arrays, which the caller must not change."""
+        step = max(1, _CHUNK_BYTES // (8 * self.shape[1]))
+        for start in range(0, len(self.rows), step):
+            rows = self.rows[start : start + step]
+            whole = rows[-1] - rows[0] == len(rows) - 1
+            yield np.asarray(self.matrix[slice(rows[0], rows[-1] + 1) if whole else rows], float)
+
+    def read(self) -> np.ndarray:
+        """All the rows, as a new array."""
+        return np.concatenate([np.empty((0, self.shape[1])), *self.chunks()])

@@ -1,0 +1,67 @@
+"""The ball drop of Hutchings, Bingham and Lawrence (2024)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.field import FieldData
+from pmcalib.datasets.problem import Dataset
+
+
+def fall_time(
+    distance: Any, radius: Any, drag: Any, gravity: Any = 9.8, *, power: float = 0.5
+) -> Any:
+    """Seconds to fall, `(balls, distances)`. The true law has `power` 1/2."""
+    radius, drag, gravity = (np.reshape(value, (-1, 1)) for value in (radius, drag, gravity))
+    z = drag * np.asarray(distance) / radius
+    # This is acosh(exp(z)), without the overflow.
+    return (z + np.log1p(np.sqrt(-np.expm1(-2 * z)))) / (drag * gravity / radius) ** power
+
+
+def ball_drop(n_runs: int | None = None, *, biased: bool = False, random_seed: Any = 0) -> Dataset:
+    """Balls of radius `R` fall with drag coefficient `C`, and are timed at several distances.
+
+    Parameters
+    ----------
+    n_runs : int, optional
+        The default is the paper's: 242, or 1058 if `biased`.
+    biased : bool
+        The problem of the paper's section 4.2.1. The simulator has a wrong exponent, and gravity
+        `g` is calibrated too. The paper gives no ranges for `C` and `g` there, so these are ours.
+    random_seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    Dataset
+        With `runs`, `field`, `theta`, and `reality(R)` on the runs' 25 (or 100) distances.
+    """
+    rng = np.random.default_rng(random_seed)
+    if biased:
+        radii, bounds, theta = (
+            (0.25, 1.75),
+            {"C": (0.1, 0.4), "g": (7.8, 11.8)},
+            {"C": 0.25, "g": 9.8},
+        )
+        distance = measured = np.linspace(0.25, 25, 100)
+        sites = np.linspace(*radii, 10)
+    else:
+        radii, bounds, theta = (0.025, 0.3), {"C": (0.05, 0.15)}, {"C": 0.1}
+        distance, measured = np.arange(1.0, 26), np.array([5.0, 10, 15, 20])
+        sites = np.array([0.05, 0.1, 0.15, 0.2, 0.25])
+
+    unit = qmc.LatinHypercube(1 + len(bounds), rng=rng).random(n_runs or (1058 if biased else 242))
+    design = pd.DataFrame(
+        qmc.scale(unit, *zip(radii, *bounds.values(), strict=True)), columns=["R", *bounds]
+    )
+    y = fall_time(distance, *design.to_numpy().T, power=1 / 3 if biased else 1 / 2)
+    index = pd.Series(distance, name="distance")
+    runs = Ensemble(x=design[["R"]], t=design[list(bounds)], y=y, index=index, bounds=bounds)
+
+    truth = fall_time(measured, sites, theta["C"])
+    field = FieldData(x={"R": sites}, y=truth + rng.normal(0, 0.1, truth.shape), index=measured)
+    return Dataset(
+        runs=runs, field=field, theta=theta, reality=lambda x: fall_time(distance, x, theta["C"])
+    )

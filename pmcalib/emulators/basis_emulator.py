@@ -1,0 +1,125 @@
+"""What the emulators share that put an independent GP on each basis weight."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.inputs import NO_INPUTS
+from pmcalib.data.points import Points
+from pmcalib.emulators.emulator import Emulator
+from pmcalib.emulators.source import Focus
+from pmcalib.messages import counted
+from pmcalib.numerics.basis import Basis
+from pmcalib.numerics.conditioning import Conditioned, in_single_precision
+from pmcalib.numerics.gp import Process
+from pmcalib.numerics.kernels import KERNELS
+from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.parallel import map_tasks
+
+# Multiplications per evaluation below which the exact variance is cheap enough as it is.
+CHEAP = 2e5
+_N_TARGETS = 256
+
+
+def basis_layout(
+    basis: Basis,
+    domain: Domain,
+    points: Points,
+    weights: Callable[[Values], Sequence[Any]],
+    *,
+    independent_sites: bool = False,
+) -> Layout:
+    """The layout of a basis whose `weights` give a mean `(vectors, sites)` and its covariances."""
+    read, n = points.from_outputs(domain.index), points.n_sites
+    loading = basis_loading(read @ basis.vectors, points.site, n)
+    terms, fixed = [Term(loading, 1 if independent_sites else n)], []
+    if basis.leftover.size:
+        terms.append(Term(basis_loading(read @ basis.leftover, points.site, n), 1, shared=True))
+        fixed.append(np.ones(1))
+
+    def moments(values: Values) -> Moments:
+        mean, covariance = weights(values) if basis.vectors.size else (np.empty(0),) * 2
+        return Moments(mean, [covariance, *fixed])
+
+    white = read @ basis.white if basis.white.any() else None
+    return Layout(moments, read @ basis.mean, loading, terms, white)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BasisEmulator(Emulator):
+    """Principal components of the outputs, with a GP for the weight of each."""
+
+    _domain: Domain
+    _basis: Basis
+    #: `(runs, inputs)` on the unit cube: the encoded controls, then the parameters.
+    _points: np.ndarray
+    #: `(runs, components)`.
+    _weights: np.ndarray
+    _processes: tuple[Process, ...]
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(len(self._points), 'run')}; {counted(self.n_basis, 'basis vector')}"
+        return f"{type(self).__name__}({sizes}; {self._domain})"
+
+    @property
+    def n_basis(self) -> int:
+        """The number of basis vectors kept."""
+        return len(self._processes)
+
+    @property
+    def kernels(self) -> tuple[str, ...]:
+        """The kernel of each basis vector's GP."""
+        return tuple(KERNELS[process.code] for process in self._processes)
+
+    @abstractmethod
+    def _predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances, `(queries, components)`, at points of the unit cube."""
+
+    def _predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        basis, domain = self._basis, self._domain
+        queries = np.hstack([(domain.controls or NO_INPUTS).encode(x), domain.parameters.encode(t)])
+        mean = variance = np.empty((len(queries), 0))
+        if self.n_basis:
+            mean, variance = self._predict_weights(queries)
+        mean, variance = mean @ basis.vectors.T, variance @ basis.vectors.T**2
+        mean += basis.mean
+        variance += basis.truncation_variance
+        return mean, variance
+
+    def _output_range(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._basis.low, self._basis.high
+
+    def _each_component(self, function: Callable[[int], Any]) -> list[Any]:
+        return map_tasks(function, [(j,) for j in range(self.n_basis)])
+
+    def _smooth_layout(
+        self, points: Points, focus: Focus | None, component: Callable[[int], Conditioned]
+    ) -> Layout:
+        """The layout of GPs on fixed runs, which `component(j)` gives."""
+        from pmcalib.ops.local_gp import MANY_SITES, local_gp, pack_components
+
+        n = points.n_sites
+        job = f"The emulator's covariance between {n} sites"
+        require_memory(32.0 * self.n_basis * n * n, job, "Use fewer sites at a time.")
+        components = self._each_component(component)
+        cost = sum(c.inverse.size for c in components) / 2
+        if focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
+            targets = self._targets(points, focus.theta)
+            components = self._each_component(lambda j: in_single_precision(components[j], targets))
+        buffer = pack_components(components, points.unit_x) if components else np.empty(0)
+        unit = self._domain.parameters.encode
+        return basis_layout(
+            self._basis, self._domain, points, lambda v: local_gp(unit(v["theta"]), buffer)
+        )
+
+    def _targets(self, points: Points, theta: np.ndarray) -> np.ndarray:
+        """Pairs of a site and a theta, on the unit cube, that cover both sets."""
+        n = points.n_sites
+        turn, site = np.divmod(np.arange(max(n, min(_N_TARGETS, n * len(theta)))), n)
+        unit = self._domain.parameters.encode(theta)
+        return np.hstack([points.unit_x[site], unit[(turn + 7 * site) % len(unit)]])

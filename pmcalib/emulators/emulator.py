@@ -1,0 +1,89 @@
+"""The interface that every emulator shares."""
+
+import os
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.inputs import NO_INPUTS
+from pmcalib.emulators.source import Source
+from pmcalib.emulators.storage import write_emulator
+from pmcalib.numerics.memory import require_memory
+
+
+class Emulator(Source):
+    """A fitted, immutable stand-in for a simulator. Subclasses are frozen dataclasses."""
+
+    def predict(self, *, t: Any, x: Any = None) -> xr.Dataset:
+        """Predict the simulator's output.
+
+        Parameters
+        ----------
+        t : (points, parameters)
+        x : (points, controls), optional
+            Either of `t` and `x` may have one row, which then goes with every row of the other.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean` and `sd`, shaped `(point,)` or `(point, index)`.
+        """
+        domain = self._domain
+        t, x = domain.parameters.read(t, "t"), (domain.controls or NO_INPUTS).read(x, "x")
+        count = max(len(t), len(x))
+        if {len(t), len(x)} - {1, count}:
+            raise ValueError(
+                f"`t` has {len(t)} rows but `x` has {len(x)}. Their lengths must match, or one of "
+                "them must have a single row."
+            )
+        outputs = 1 if domain.index is None else len(domain.index)
+        job = f"Predicting {outputs} outputs at {count} points"
+        require_memory(24.0 * count * outputs, job, "Predict fewer points at a time.")
+        x, t = (np.broadcast_to(values, (count, values.shape[1])) for values in (x, t))
+        mean, variance = self._predict(x, t)
+        arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
+        if domain.index is None:
+            return xr.Dataset({name: ("point", array[:, 0]) for name, array in arrays.items()})
+        variables = {name: (("point", "index"), array) for name, array in arrays.items()}
+        return domain.index.label(xr.Dataset(variables))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the emulator to one netCDF file, which `load_emulator` reads.
+
+        An existing file is replaced only once the new one is complete.
+        """
+        write_emulator(self, path)
+
+    @abstractmethod
+    def _predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """New arrays of means and variances, `(points, outputs)`, from natural units."""
+
+
+def require_runs(runs: Any, least: int = 3) -> Ensemble:
+    """Check the `runs` of a `fit`, and return them without exact repeats."""
+    if not isinstance(runs, Ensemble):
+        raise TypeError(
+            f"`runs` is a {type(runs).__name__}. Wrap the runs in `Ensemble(t=..., y=...)` first."
+        )
+    distinct = runs._distinct()
+    if len(distinct) < least:
+        raise ValueError(
+            f"`runs` has {len(distinct)} distinct runs, and an emulator needs at least {least}. "
+            "About ten per input is a good start."
+        )
+    return distinct
+
+
+def fit_generator(random_seed: Any) -> np.random.Generator:
+    """The generator of a `fit`. No seed means a fixed one, so that a refit gives the same model."""
+    return np.random.default_rng(0 if random_seed is None else random_seed)
+
+
+def require_count(value: Any, argument: str, least: int = 1) -> int:
+    """Check an option that counts something."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{argument}` is {value!r}. Give a whole number of at least {least}.")
+    return int(value)

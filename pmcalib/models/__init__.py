@@ -1,0 +1,1 @@
+"""PyMC models: the shared builder, its parts, and one preset per method."""

@@ -1,0 +1,118 @@
+"""Assemble simulator + trend + discrepancy + noise into a PyMC model."""
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import pymc as pm
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.field import FieldData
+from pmcalib.emulators.source import Source
+from pmcalib.models import fingerprint
+from pmcalib.models.calibration import Calibration
+from pmcalib.models.metropolis import prefer_metropolis
+from pmcalib.models.observed import field_distribution
+from pmcalib.models.part import Discrepancy
+from pmcalib.models.pilot import run_pilot
+from pmcalib.models.priors import Priors
+from pmcalib.models.recipe import Recipe
+from pmcalib.numerics.memory import require_memory
+
+
+def calibration_model(
+    source: Any,
+    field: FieldData,
+    *,
+    discrepancy: Discrepancy | None = None,
+    trend: str | Callable[..., Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    name: str = "",
+    model: pm.Model | None = None,
+) -> pm.Model:
+    """Build the model ``y = simulator(x, theta) + trend(x) + discrepancy(x) + noise``.
+
+    Parameters
+    ----------
+    source : Simulator or a fitted emulator
+    field : FieldData
+    discrepancy : GaSP, SGaSP or BasisDiscrepancy, optional
+    trend : {"constant", "linear"} or callable, optional
+        A function gets `x` as `(sites, controls)` and returns `(sites,)` or `(sites, terms)`.
+    priors : dict, optional
+        From the name of a parameter or hyperparameter (or "theta", for the whole vector) to a
+        `.dist()`, a variable of your own model, a number that fixes it, or an object with
+        `create_variable`. By default each parameter is uniform over its bounds.
+    name : str
+        A prefix for the variables, as in PyMC's nested models.
+    model : pm.Model, optional
+        The model to add to. The default is the enclosing `with pm.Model():`, or else a new one.
+
+    Returns
+    -------
+    pm.Model
+        With `theta`, `noise_sd` if the noise is estimated, and the observed variable `y`.
+    """
+    owner = find_owner(model, name)
+    return assemble(Recipe(as_source(source), field, discrepancy, trend), priors, name, owner)
+
+
+def assemble(recipe: Recipe, priors: Any, name: str, owner: pm.Model | None) -> pm.Model:
+    """Build a scratch model to find the mode, then the real one, started and tuned there."""
+    with pm.Model(model=None) as scratch:
+        recipe.declare(book := Priors(scratch, priors, owner))
+        observe(book, recipe.calibration(book, None))
+    pilot = run_pilot(scratch, book.values, book.stand_ins)
+
+    result = pm.Model(model=None) if owner is None else owner
+    with result, pm.Model(name, model=result) if name else nullcontext(result) as target:
+        recipe.declare(book := Priors(target, priors, owner, pilot.starts))
+        calibration = recipe.calibration(book, pilot)
+        y = observe(book, calibration)
+        numbers = recipe.fingerprint(calibration)
+        pm.Data(
+            fingerprint.NAME, numbers, dims=book.dimension("pmcalib_check", range(len(numbers)))
+        )
+    if recipe.jumps:
+        prefer_metropolis(result, y)
+    return result
+
+
+def observe(book: Priors, calibration: Calibration) -> Any:
+    """Add the observed variable."""
+    order = calibration.likelihood.largest_group
+    require_memory(
+        32.0 * order**2,
+        f"A likelihood that ties together {order} values",
+        "Use fewer distinct sites, or fewer basis vectors.",
+    )
+    dist = field_distribution(calibration.likelihood, calibration.vectors(book.values), calibration)
+    dims = (book.dimension("measurement", range(len(calibration.y))),)
+    return book.model.register_rv(dist, "y", observed=calibration.y, dims=dims)
+
+
+def find_owner(model: Any, name: str) -> Any:
+    """The user's model that a builder adds to, if any."""
+    owner = pm.Model.get_context(error_if_none=False) if model is None else model
+    if owner is None:
+        return None
+    if not isinstance(owner, pm.Model):
+        raise TypeError(f"`model` is a {type(owner).__name__}. Give a pm.Model, or leave it out.")
+    prefix = f"{owner.name_for(name)}::" if name else owner.name_for("")
+    for variable in ("theta", "y"):
+        if prefix + variable in owner.root.named_vars:
+            raise ValueError(
+                f"The model already has a variable {prefix + variable!r}. Give this calibration "
+                "its own `name=`, or rename that variable."
+            )
+    return owner
+
+
+def as_source(source: Any) -> Source:
+    """Check a user's `source`."""
+    if isinstance(source, Source):
+        return source
+    advice = "Give a `Simulator` or a fitted emulator."
+    if isinstance(source, Ensemble):
+        advice = "Fit an emulator first, as in `GPEmulator.fit(runs)`, or use `flagp_model`."
+    raise TypeError(f"`source` is a {type(source).__name__}. {advice}")

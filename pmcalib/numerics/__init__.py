@@ -1,0 +1,1 @@
+"""Array algebra in NumPy and Numba. Nothing here imports PyMC."""

@@ -1,0 +1,111 @@
+"""Numba kernels that are compiled once, cached on disk, and called by name from PyTensor graphs.
+
+Calling a jitted function from another one copies its code into the caller and optimises it again,
+which would cost seconds for every model. A `Kernel` is linked like a C function instead.
+"""
+
+import functools
+import hashlib
+import importlib
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+# No "nnan" or "ninf": kernels rely on NaN and inf to reject a point.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_LOCK = threading.RLock()
+
+
+def _array(dtype: Any, ndim: int) -> Any:
+    return types.Array(dtype, ndim, "C", readonly=True)
+
+
+FLOAT, INT = types.float64, types.int64
+VECTOR, MATRIX, STACK = (_array(FLOAT, ndim) for ndim in (1, 2, 3))
+INTEGERS, INTEGER_MATRIX = (_array(INT, ndim) for ndim in (1, 2))
+SINGLES, SINGLE_MATRIX = (_array(types.float32, ndim) for ndim in (1, 2))
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def exact_helper(function: Callable[..., Any]) -> Any:
+    """Like `helper`, for arithmetic whose order matters."""
+    options = _OPTIONS | {"fastmath": {"contract"}}
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
+
+
+class Kernel:
+    """A function of C-contiguous arrays and scalars, compiled at first use. It releases the GIL.
+
+    Numba's cache notices edits to a kernel's own file only. After editing a `helper` in another
+    file, delete the `*.nbi` files under `__pycache__`.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function = function
+        self.arguments = arguments
+        self._compiled: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self._compile())(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _find, (self.function.__module__, self.function.__name__)
+
+    def _compile(self) -> Any:
+        with _LOCK:
+            if self._compiled is None:
+                jit = functools.partial(numba.njit, [self.arguments], nogil=True, **_OPTIONS)
+                try:
+                    self._compiled = jit(cache=True)(self.function)
+                except RuntimeError:  # no writable cache directory
+                    self._compiled = jit()(self.function)
+        return self._compiled
+
+    def link(self) -> tuple[Any, str]:
+        """Return a jittable function of one tuple of arguments, and the symbol that it calls."""
+        result = self._compile().overloads[self.arguments]
+        returns, arguments = result.signature.return_type, self.arguments
+        digest = hashlib.sha256(f"{self.function.__module__}{result.signature}".encode())
+        symbol = f"pmcalib_{self.function.__name__}_{digest.hexdigest()[:12]}"
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        binding.add_symbol(symbol, address)
+
+        @intrinsic
+        def call(typing_context: Any, given: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                items = zip(cgutils.unpack_tuple(builder, values[0]), given, arguments, strict=True)
+                cast = [context.cast(builder, *item) for item in items]
+                convention = context.call_conv
+                function = cgutils.get_or_insert_function(
+                    builder.module, convention.get_function_type(returns, arguments), symbol
+                )
+                status, out = convention.call_function(builder, function, returns, arguments, cast)
+                with cgutils.if_unlikely(builder, status.is_error):
+                    convention.return_status_propagate(builder, status)
+                return out
+
+            return returns(given), generate
+
+        return call, symbol
+
+
+def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Make a module-level function a `Kernel` with these argument types."""
+    return lambda function: Kernel(function, arguments)
+
+
+def _find(module: str, name: str) -> Kernel:
+    return getattr(importlib.import_module(module), name)

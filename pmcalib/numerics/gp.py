@@ -1,0 +1,226 @@
+"""Fit one zero-mean Gaussian process by its marginal likelihood."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pmcalib.numerics.blas import backward_solve, cholesky, dot, forward_solve, invert_lower
+from pmcalib.numerics.compiled import FLOAT, INT, MATRIX, VECTOR, kernel
+from pmcalib.numerics.kernels import DEFAULT_POWER, add_slopes, correlation, correlation_row
+
+# Below this, rounding shows in the predictive variance and makes the posterior rough.
+MIN_NUGGET = 1e-8
+_LOG_RATES = np.log(1e-4), np.log(300.0)
+_LOG_NUGGET = np.log(MIN_NUGGET), np.log(1e3)
+
+#: From log rates to a log prior density and its gradient.
+type RatePrior = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A GP with covariance ``variance * (correlation + nugget * same run)`` on the unit cube.
+
+    Attributes
+    ----------
+    code, power
+        See `numerics.kernels`.
+    rates : (inputs,)
+        Inverse lengthscales.
+    error : float
+        The mean squared leave-one-out error on the runs it was fitted to.
+    """
+
+    code: int
+    power: float
+    rates: np.ndarray
+    nugget: float
+    variance: float = 1.0
+    error: float = 0.0
+
+    def correlation(self, a: np.ndarray, b: np.ndarray, inputs: slice = slice(None)) -> np.ndarray:
+        """Correlations between rows of `a` and of `b`, which hold just the given `inputs`."""
+        return correlation(self.code, self.rates[inputs], a, b, self.power)
+
+    def factor(self, points: np.ndarray) -> np.ndarray:
+        """The lower Cholesky factor of the runs' correlation, with the nugget."""
+        matrix = self.correlation(points, points)
+        matrix.flat[:: len(matrix) + 1] += self.nugget
+        return linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False).T
+
+
+def invert_factor(factor: np.ndarray) -> np.ndarray:
+    """The inverse of a lower triangular matrix."""
+    return linalg.lapack.dtrtri(factor.T)[0].T if len(factor) else factor
+
+
+@kernel(INT, FLOAT, VECTOR, FLOAT, MATRIX, MATRIX, VECTOR)
+def _profile(
+    code: int,
+    power: float,
+    rates: np.ndarray,
+    nugget: float,
+    points: np.ndarray,
+    columns: np.ndarray,
+    y: np.ndarray,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The log likelihood with the variance profiled out, and its gradient by the logs of the rates
+    and the nugget. Also ``K^-1 y`` and the diagonal of ``K^-1``."""
+    n, inputs = points.shape
+    matrix, packed, work = np.empty((n, n)), np.empty(n * (n + 1) // 2), np.empty(n)
+    solved, diagonal = np.empty(n), np.empty(n)
+    gradient, unused = np.zeros(inputs + 1), np.zeros(inputs)
+    for i in range(n):
+        row, own = packed[i * (i + 1) // 2 :], matrix[i]
+        correlation_row(code, power, rates, points[i], columns, i, row, work)
+        for j in range(i):
+            own[j] = row[j]
+        own[i], solved[i] = 1 + nugget, y[i]
+    log_det = cholesky(matrix)
+    if np.isnan(log_det):
+        return -np.inf, gradient, solved, diagonal
+    forward_solve(matrix, solved)
+    variance = dot(solved, solved, n) / n + 1e-300
+    backward_solve(matrix, solved)
+    invert_lower(matrix)
+    for i in range(n):
+        row, own, scaled = packed[i * (i + 1) // 2 :], matrix[i], solved[i] / variance
+        for j in range(i):
+            work[j] = (scaled * solved[j] - own[j]) * row[j]
+        add_slopes(code, power, rates, points[i], columns, i, work, unused, gradient)
+        gradient[inputs] += nugget * (scaled * solved[i] - own[i]) / 2
+        diagonal[i] = own[i]
+    return -(n * np.log(variance) + log_det) / 2, gradient, solved, diagonal
+
+
+def weak_prior(log_rates: np.ndarray) -> tuple[float, np.ndarray]:
+    """Lengthscales of about the input's range, give or take a factor of 50."""
+    z = (log_rates + 0.5) / 2
+    return -float(z @ z) / 2, -z / 2
+
+
+def score(process: Process, points: np.ndarray, y: np.ndarray) -> tuple[float, Process]:
+    """The profile log likelihood, and the process with its variance and error set.
+
+    The variance is the larger of the maximum-likelihood and the leave-one-out estimates: when the
+    kernel does not suit the function, the first is often too small.
+    """
+    value, _, solved, diagonal = _evaluate(process, points, y)
+    if not np.isfinite(value):
+        return value, process
+    variance = max(float(y @ solved) / len(y), float(np.mean(solved**2 / diagonal)))
+    return value, replace(
+        process, variance=variance, error=float(np.mean((solved / diagonal) ** 2))
+    )
+
+
+def _evaluate(process: Process, points: np.ndarray, y: np.ndarray) -> tuple:
+    arrays = map(np.ascontiguousarray, (points, points.T, y))
+    return _profile(process.code, process.power, process.rates, process.nugget, *arrays)
+
+
+def optimise(
+    start: Process,
+    points: np.ndarray,
+    y: np.ndarray,
+    *,
+    prior: RatePrior = weak_prior,
+    fit_rates: bool = True,
+    fit_nugget: bool = True,
+    tolerance: float = 0.01,
+) -> tuple[float, Process]:
+    """Climb from `start` to a mode of the rates and nugget. Return its log density and itself.
+
+    It stops when three steps in a row gain less than `tolerance` each.
+    """
+    free = np.append(np.full(len(start.rates), fit_rates), fit_nugget)
+    origin = np.log(np.append(start.rates, max(start.nugget, 1e-300)))
+    limits = np.array([_LOG_RATES] * len(start.rates) + [_LOG_NUGGET])[free]
+    # L-BFGS-B's first step is the gradient itself, which grows with the number of runs.
+    scale = float(len(y))
+
+    def unpack(z: np.ndarray) -> tuple[np.ndarray, Process]:
+        logs = origin.copy()
+        logs[free] = z
+        nugget = float(np.exp(logs[-1])) if fit_nugget else start.nugget
+        return logs[:-1], replace(start, rates=np.exp(logs[:-1]), nugget=nugget)
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        log_rates, process = unpack(z)
+        value, gradient, *_ = _evaluate(process, points, y)
+        if not np.isfinite(value):
+            return 1e6, np.zeros(len(z))
+        log_prior, slope = prior(log_rates)
+        gradient[:-1] += slope
+        return -(value + log_prior) / scale, -gradient[free] / scale
+
+    history: list[float] = []
+
+    def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
+        history.append(intermediate_result.fun * scale)
+        if len(history) > 3 and history[-4] - history[-1] < 3 * tolerance:
+            raise StopIteration
+
+    if not free.any():
+        return -objective(origin[free])[0] * scale, start
+    result = optimize.minimize(
+        objective,
+        np.clip(origin[free], *limits.T),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=limits,
+        callback=stop_when_flat,
+        options={"maxfun": 150, "maxcor": 30, "maxls": 8, "gtol": tolerance / scale},
+    )
+    return -result.fun * scale, unpack(result.x)[1]
+
+
+def fit_process(
+    points: np.ndarray,
+    y: np.ndarray,
+    codes: Sequence[int],
+    *,
+    power: float = DEFAULT_POWER,
+    rates: np.ndarray | None = None,
+    nugget: float | None = None,
+    prior: RatePrior = weak_prior,
+    n_pilot: int = 200,
+) -> Process:
+    """Fit a GP with the best of the kernels in `codes`. Given `rates` or `nugget` stay fixed.
+
+    The first `n_pilot` runs, which should be spread out, give each kernel a cheap start. All runs
+    then choose between the kernels and refine the winner.
+    """
+    inputs = points.shape[1]
+    fixed: dict[str, Any] = {
+        "prior": prior,
+        "fit_rates": rates is None,
+        "fit_nugget": nugget is None,
+    }
+    n_pilot = max(n_pilot, 15 * inputs)
+    first = slice(n_pilot if len(y) > 1.5 * n_pilot else len(y))
+
+    def begin(code: int, rate: float, guess: float) -> tuple[float, Process]:
+        own = np.full(inputs, rate / np.sqrt(inputs)) if rates is None else rates
+        start = Process(code, power, own, guess if nugget is None else nugget)
+        return optimise(start, points[first], y[first], **fixed)
+
+    candidates = [begin(code, 2.0, 1e-3) for code in codes]
+    # A fit that explains little may have taken fine detail for noise.
+    if rates is None and max(candidates, key=lambda pair: pair[0])[1].nugget > 1e-2:
+        candidates += [begin(code, 10.0, 1e-5) for code in codes]
+    if len(y) > first.stop and len(candidates) > 1:
+        candidates = [(score(process, points, y)[0], process) for _, process in candidates]
+    best = max(candidates, key=lambda pair: pair[0])[1]
+    if len(y) > first.stop:
+        best = optimise(best, points, y, tolerance=len(y) / 4000, **fixed)[1]
+    value, best = score(best, points, y)
+    if not np.isfinite(value):
+        raise ValueError(
+            f"With `nugget={nugget!r}` the runs' covariance is not positive definite. "
+            "Give a larger nugget, or leave it out to have it estimated."
+        )
+    return best

@@ -1,0 +1,1 @@
+"""PyTensor Ops, one per file."""

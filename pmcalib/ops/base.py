@@ -1,0 +1,116 @@
+"""What our Ops share: type checks, a Numba implementation, and a direct path for plain arrays."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba.extending import overload
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op, Variable
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from pmcalib.numerics.compiled import Kernel
+
+
+def is_symbolic(*values: Any) -> bool:
+    """Whether any of the values is a PyTensor variable."""
+    return any(isinstance(value, Variable) for value in values)
+
+
+def join(pieces: Sequence[Any]) -> Any:
+    """Flatten and concatenate arrays or tensors into one float vector."""
+    if not is_symbolic(*pieces):
+        return np.concatenate([np.empty(0), *(np.ravel(piece) for piece in pieces)])
+    present = (piece for piece in pieces if is_symbolic(piece) or np.size(piece))
+    flat = [pt.as_tensor(piece).astype("float64").ravel() for piece in present]
+    return flat[0] if len(flat) == 1 else pt.concatenate(flat)
+
+
+def disconnected(count: int) -> list[Variable]:
+    """Gradients for inputs that an Op does not differentiate."""
+    return [DisconnectedType()() for _ in range(count)]
+
+
+def dense_cotangent(cotangent: Variable, output: Variable) -> Variable:
+    """The cotangent of an output, or zeros if the cost does not use that output."""
+    return pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
+
+
+class KernelOp(Op):
+    """An Op that runs one `Kernel`, in nopython mode under the Numba back end.
+
+    A subclass sets `kernel`, whose arguments are all arrays of at least one dimension and which
+    returns a tuple of float arrays, and `ranks`, the number of dimensions of each. To have a
+    gradient it sets `n_differentiable` and defines `pullback`.
+    """
+
+    __props__ = ()
+    kernel: ClassVar[Kernel]
+    ranks: ClassVar[tuple[int, ...]]
+    #: The leading inputs and outputs that carry a gradient.
+    n_differentiable: ClassVar[tuple[int, int]] = (0, 0)
+
+    def run(self, *inputs: Any) -> Sequence[Any]:
+        """Return all outputs: tensors if any input is one, and otherwise arrays, at once.
+
+        Arrays enter a graph as shared variables, so its compiled code serves any data.
+        """
+        if not is_symbolic(*inputs):
+            return self.kernel(*map(np.ascontiguousarray, inputs))
+        tensors = (x if is_symbolic(x) else pytensor.shared(x, borrow=True) for x in inputs)
+        return self.make_node(*tensors).outputs
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value) for value in inputs]
+        for position, (tensor, kind) in enumerate(zip(tensors, self.kernel.arguments, strict=True)):
+            if (tensor.dtype, tensor.ndim) != (str(kind.dtype), kind.ndim):
+                raise TypeError(
+                    f"Input {position} of {self} must be {kind.dtype} with {kind.ndim} "
+                    f"dimensions, not {tensor.dtype} with {tensor.ndim}."
+                )
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
+        return Apply(self, tensors, outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        for cell, value in zip(outputs, self.run(*inputs), strict=True):
+            cell[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        inputs, outputs = self.n_differentiable
+        # Without a pullback every input stays connected, so that asking for a gradient fails.
+        return [
+            [not inputs or (i < inputs and j < outputs) for j in range(len(node.outputs))]
+            for i in range(len(node.inputs))
+        ]
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+
+def _contiguous(arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    return tuple(map(np.ascontiguousarray, arrays))
+
+
+@overload(_contiguous)
+def _contiguous_in_numba(arrays):  # type: ignore[no-untyped-def]
+    # Numba compares this signature, annotations included, with those of the lambdas.
+    if all(array.layout == "C" for array in arrays):
+        return lambda arrays: arrays
+    if arrays[0].layout == "C":
+        return lambda arrays: (arrays[0],) + _contiguous(arrays[1:])  # noqa: RUF005
+    return lambda arrays: (arrays[0].copy(),) + _contiguous(arrays[1:])  # noqa: RUF005
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    call, symbol = op.kernel.link()
+
+    def all_outputs(*inputs: Any) -> Any:
+        return call(_contiguous(inputs))
+
+    def only_output(*inputs: Any) -> Any:
+        return call(_contiguous(inputs))[0]
+
+    return numba_njit(only_output if len(op.ranks) == 1 else all_outputs), symbol

@@ -1,0 +1,142 @@
+"""Evaluate a PyTensor graph node by node, for the few hundred evaluations that an optimiser needs.
+
+Compiling takes seconds. PyTensor's own Python mode takes a good part of one, and then checks so
+much at each node that it runs several times slower than this.
+"""
+
+import importlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.traversal import graph_inputs
+from pytensor.ifelse import IfElse
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Cast, Identity, Second, Switch
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.shape import Shape
+
+
+class Interpreter:
+    """A function from the values of `inputs` to those of `outputs`.
+
+    Shared variables are read once. A distribution's failed parameter check gives -inf.
+    """
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        leaves = graph_inputs(outputs, blockers=inputs)
+        shared = [v for v in leaves if isinstance(v, SharedVariable) and v not in inputs]
+        graph = FunctionGraph([*inputs, *shared], list(outputs), clone=True)
+        MergeOptimizer().rewrite(graph)
+        slots = {variable: i for i, variable in enumerate(graph.inputs)}
+        self._values: list[Any] = [None] * len(inputs) + [v.get_value(borrow=True) for v in shared]
+        known = set(graph.inputs[len(inputs) :])
+
+        def slot(variable: Variable) -> int:
+            if variable not in slots:
+                slots[variable] = len(self._values)
+                self._values.append(variable.data if isinstance(variable, Constant) else None)
+                if isinstance(variable, Constant):
+                    known.add(variable)
+            return slots[variable]
+
+        self._steps = []
+        for node in graph.toposort():
+            step = _function(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
+            if isinstance(node.op, Shape) and None not in node.inputs[0].type.shape:
+                self._values[step[2][0]] = np.array(node.inputs[0].type.shape, dtype=np.int64)
+            elif known.issuperset(node.inputs):
+                _run([step], self._values)
+            else:
+                self._steps.append(step)
+                continue
+            known.update(node.outputs)
+        self._outputs = [*map(slot, graph.outputs)]
+        needed, steps, self._steps = set(self._outputs), self._steps, []
+        for step in reversed(steps):
+            if needed.intersection(step[2]):
+                needed.update(step[1])
+                self._steps.insert(0, step)
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        values = [*inputs, *self._values[len(inputs) :]]
+        _run(self._steps, values)
+        return [values[i] for i in self._outputs]
+
+
+def _run(steps: Sequence[Any], values: list[Any]) -> None:
+    with np.errstate(all="ignore"):
+        for function, sources, targets in steps:
+            result = function(*[values[i] for i in sources])
+            if len(targets) == 1:
+                values[targets[0]] = result
+            else:
+                for i, value in zip(targets, result, strict=True):
+                    values[i] = value
+
+
+def _function(node: Apply) -> Callable[..., Any]:
+    op = node.op
+    if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
+        return function
+    if isinstance(op, CheckAndRaise) and getattr(op, "can_be_replaced_by_ninf", False):
+        return lambda value, *checks: value if all(checks) else np.full_like(value, -np.inf)
+    if isinstance(op, OpFromGraph):
+        graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+        inner = Interpreter(graph.inputs, graph.outputs)
+        return inner if len(node.outputs) > 1 else lambda *inputs: inner(*inputs)[0]
+    op.prepare_node(node, None, None, "py")
+    if isinstance(op, HasInnerGraph | IfElse):
+        return _compiled(node)
+    tensors = [hasattr(variable.type, "shape") for variable in node.inputs]
+
+    def perform(*inputs: Any) -> Any:
+        cells: list[list[Any]] = [[None] for _ in node.outputs]
+        op.perform(
+            node, [np.asarray(v) if t else v for v, t in zip(inputs, tensors, strict=True)], cells
+        )
+        return cells[0][0] if len(cells) == 1 else [cell[0] for cell in cells]
+
+    return perform
+
+
+def _compiled(node: Apply) -> Callable[..., Any]:
+    """Ops such as `Scan` have no `perform` of their own."""
+
+    inputs = [variable.type() for variable in node.inputs]
+    outputs = node.op.make_node(*inputs).outputs
+    single = len(outputs) == 1
+    return pytensor.function(
+        inputs, outputs[0] if single else outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+
+
+def _elementwise(node: Apply) -> Callable[..., Any] | None:
+    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+    if isinstance(scalar, Identity):
+        return lambda value: value
+    if isinstance(scalar, Cast):
+        return lambda value: np.asarray(value, dtype=dtype)
+    if isinstance(scalar, Second):
+        return lambda like, value: np.full(np.broadcast(like, value).shape, value, dtype)
+    if isinstance(scalar, Switch):
+        return np.where
+    name, n_inputs, n_outputs = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
+    if n_outputs != 1 or n_inputs != len(node.inputs):
+        return None
+    module, _, attribute = name.rpartition(".")
+    function = getattr(importlib.import_module(module or "numpy"), attribute)
+    if all(variable.dtype == "float64" for variable in node.inputs) and dtype in (
+        "float64",
+        "bool",
+    ):
+        return function
+    if dtype.startswith("float"):
+        return lambda *inputs: np.asarray(function(*(np.asarray(v, dtype) for v in inputs)), dtype)
+    return lambda *inputs: np.asarray(function(*inputs), dtype)
