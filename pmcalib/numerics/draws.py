@@ -1,6 +1,7 @@
 """The one predictor: joint draws of the model's parts, before and after seeing the field data."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
