@@ -1,0 +1,217 @@
+"""Check an emulator against runs that it is not shown."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.index import Index
+from pmcalib.data.inputs import NO_INPUTS, distinct_rows
+from pmcalib.emulators.emulator import Emulator, fit_generator, require_count
+from pmcalib.messages import listing, warn
+from pmcalib.numerics.leave_out import LeftOut
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.parallel import progress
+
+# The share of the squared error that may lie outside the stored outputs without a warning.
+_MOST_UNSEEN = 0.1
+
+
+def cross_validate(
+    emulator: Any,
+    runs: Ensemble | None = None,
+    *,
+    folds: int | None = None,
+    prob: float = 0.95,
+    max_runs: int | None = 2000,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **fit_options: Any,
+) -> xr.Dataset:
+    """Predict runs without showing them to the emulator, and score the predictions.
+
+    Runs with the same inputs are always left out together.
+
+    Parameters
+    ----------
+    emulator : a fitted emulator, or an emulator class
+        A fitted emulator leaves out its own runs in closed form. That is quick, but it flatters:
+        the basis, lengthscales and variance were fitted to those runs too. A class is fitted anew
+        for each fold, which does not.
+    runs : Ensemble, optional
+        A class needs them. A fitted emulator is scored on these instead of the runs that it
+        stores, and any that it has never seen make a plain hold-out test.
+    folds : int, optional
+        The default is leave-one-out for a fitted emulator, and 5 for a class.
+    prob : float
+        The probability of the central intervals.
+    max_runs : int or None
+        Score a random sample of at most this many runs. The others still serve to predict them.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+    **fit_options
+        Passed to the class's `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The numbers `rmse`, `coverage` and `interval_score` (lower is better), and `true`, `mean`
+        and `sd`, shaped `(run,)` or `(run, index)`. With several outputs it also has
+        `rmse_by_output`, `coverage_by_output` and `interval_score_by_output`.
+    """
+    refit = isinstance(emulator, type) and issubclass(emulator, Emulator)
+    if not refit and not isinstance(emulator, Emulator):
+        raise TypeError(
+            f"`emulator` is a {type(emulator).__name__}. Give a fitted emulator, or a class and "
+            "the runs, as in `cross_validate(GPEmulator, runs)`."
+        )
+    if (refit or runs is not None) and not isinstance(runs, Ensemble):
+        raise TypeError(f"`runs` is a {type(runs).__name__}. Give an `Ensemble(t=..., y=...)`.")
+    if fit_options and not refit:
+        raise TypeError(
+            f"{listing(fit_options)} can only be passed to a fit, and `emulator` is already "
+            f"fitted. Pass the class: `cross_validate({type(emulator).__name__}, runs, ...)`."
+        )
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    rng = fit_generator(random_seed)
+    domain = runs._domain if refit and runs is not None else emulator._domain
+    total = len(emulator._run_inputs() if runs is None else runs)
+    count = total if max_runs is None else min(total, require_count(max_runs, "max_runs"))
+    outputs = 1 if domain.index is None else len(domain.index)
+    job = f"Scoring {outputs} outputs of {count} runs"
+    require_memory(64.0 * count * outputs, job, "Lower `max_runs`.")
+    rows = np.sort(rng.permutation(total)[:count])
+
+    if runs is None:
+        left = _stored(emulator, rows, _assign(emulator._run_inputs(), folds, rng))
+    elif refit:
+        fold = _assign(runs._unit_inputs(), folds, rng, default=5)
+        left = _refitted(emulator, runs, rows, fold, rng, progressbar, fit_options)
+    else:
+        left = _given(emulator, runs._take(rows), folds, rng)
+    return _score(left, rows, domain.index, prob)
+
+
+def _assign(
+    points: np.ndarray, folds: int | None, rng: np.random.Generator, default: int | None = None
+) -> np.ndarray:
+    """A fold for each run, such that replicates share one."""
+    first, group = distinct_rows(points)
+    if len(first) < 2:
+        raise ValueError("All the runs have the same inputs, so none can be left out.")
+    if folds is None and default is None:
+        return group
+    count = min(default or 0, len(first)) if folds is None else require_count(folds, "folds", 2)
+    if count > len(first):
+        raise ValueError(
+            f"`folds` is {count}, but the runs have only {len(first)} distinct inputs. Use fewer."
+        )
+    return (rng.permutation(len(first)) % count)[group]
+
+
+def _stored(emulator: Emulator, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+    left = emulator._leave_out(rows, fold)
+    if left.unseen is not None:
+        unseen, error = left.unseen.mean(), np.mean((left.true - left.mean) ** 2)
+        if unseen > _MOST_UNSEEN * (unseen + error):
+            warn(
+                f"{unseen / (unseen + error):.0%} of the squared error lies outside the basis, "
+                "where the emulator does not store its runs. `rmse` includes it, but the other "
+                "results do not. Pass the runs too: `cross_validate(emulator, runs)`."
+            )
+    return left
+
+
+def _given(
+    emulator: Emulator, runs: Ensemble, folds: int | None, rng: np.random.Generator
+) -> LeftOut:
+    """Leave out those of `runs` that the emulator holds, and simply predict the others."""
+    domain, controls = emulator._domain, emulator._domain.controls or NO_INPUTS
+    true = runs._outputs.read()[:, _match_outputs(runs._domain, domain)]
+    t = domain.parameters.read(runs.t if runs._parameters.named else runs._t, "runs.t")
+    x = controls.read(runs.x if runs._controls.named else runs._x, "runs.x")
+    x = np.broadcast_to(x, (len(t), x.shape[1]))
+    held = emulator._run_inputs()
+    unit = np.hstack([controls.encode(x), domain.parameters.encode(t)])
+    # Loose enough to know the same runs again after single precision or a text file.
+    first, group = distinct_rows(np.vstack([held, unit]), tolerance=1e-6, like=held)
+    twin = first[group[len(held) :]]
+    seen = twin < len(held)
+    mean, variance = np.empty((2, *true.shape))
+    if seen.any():
+        rows, back = np.unique(twin[seen], return_inverse=True)
+        left = emulator._leave_out(rows, _assign(held, folds, rng))
+        mean[seen] = left.mean[back]
+        variance[seen] = left.variance[back] + (0 if left.unseen is None else left.unseen)
+    if not seen.all():
+        mean[~seen], variance[~seen] = emulator._predict(x[~seen], t[~seen])
+    return LeftOut(true, mean, variance)
+
+
+def _match_outputs(runs: Domain, emulator: Domain) -> np.ndarray:
+    """The column of the runs that holds each of the emulator's outputs."""
+    given, own = (domain.index or Index.from_count(1) for domain in (runs, emulator))
+    if len(given) == len(own):
+        if given.positional or own.positional:
+            return np.arange(len(own))
+        if (given.labels is None) != (own.labels is None):
+            given, own = given.as_numbers() or given, own.as_numbers() or own
+        if (given.rank, given.labels is None) == (own.rank, own.labels is None):
+            first, group = Index.concatenate([given, own]).distinct()
+            if len(first) == len(own):
+                return group[len(own) :]
+    raise ValueError(
+        f"The {len(given)} outputs of `runs` are not the emulator's {len(own)}. Give runs with the "
+        "same `index` as those that it was fitted to."
+    )
+
+
+def _refitted(
+    kind: Any,
+    runs: Ensemble,
+    rows: np.ndarray,
+    fold: np.ndarray,
+    rng: np.random.Generator,
+    progressbar: bool,
+    options: dict[str, Any],
+) -> LeftOut:
+    true, labels = runs._outputs.take(rows).read(), np.unique(fold[rows])
+    mean, variance = np.empty((2, *true.shape))
+    with progress("Cross-validating", len(labels), show=progressbar) as advance:
+        for label in labels:
+            own = fold[rows] == label
+            rest = runs._take(fold != label)
+            fitted = kind.fit(rest, random_seed=rng, progressbar=False, **options)
+            mean[own], variance[own] = fitted._predict(runs._x[rows[own]], runs._t[rows[own]])
+            advance()
+    return LeftOut(true, mean, variance)
+
+
+def _score(left: LeftOut, rows: np.ndarray, index: Index | None, prob: float) -> xr.Dataset:
+    sd = np.sqrt(np.maximum(left.variance, 0))
+    error, half = np.abs(left.true - left.mean), ndtri((1 + prob) / 2) * sd
+    rounding = 8 * np.spacing(np.abs(left.true).max(axis=0))
+    squared = np.mean(error**2, axis=0) + (0 if left.unseen is None else left.unseen)
+    covered = np.mean(error <= half + rounding, axis=0)
+    # Gneiting and Raftery's score: the width, plus a penalty for each miss.
+    score = np.mean(2 * half + 2 / (1 - prob) * np.maximum(error - half, 0), axis=0)
+    # An output that never changes is always covered, which says nothing about the intervals.
+    uncertain = np.maximum(error, half).max(axis=0) > rounding
+    variables: dict[str, Any] = {
+        "rmse": np.sqrt(squared.mean()),
+        "coverage": covered[uncertain].mean() if uncertain.any() else 1.0,
+        "interval_score": score.mean(),
+    }
+    arrays = {"true": left.true, "mean": left.mean, "sd": sd}
+    if index is None:
+        variables |= {name: ("run", array[:, 0]) for name, array in arrays.items()}
+    else:
+        each = {"rmse": np.sqrt(squared), "coverage": covered, "interval_score": score}
+        variables |= {f"{name}_by_output": ("index", array) for name, array in each.items()}
+        variables |= {name: (("run", "index"), array) for name, array in arrays.items()}
+    result = xr.Dataset(variables, {"run": rows}, {"prob": prob})
+    return result if index is None else index.label(result)
