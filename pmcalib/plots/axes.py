@@ -1,0 +1,92 @@
+"""Make or accept axes, and write users' names on them exactly as they are spelled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from pmcalib.messages import counted
+
+
+def is_single(ax: Any) -> bool:
+    """Whether the user gave one axes, and so gets a plot's compact form."""
+    return ax is not None and np.size(np.asarray(ax, dtype=object)) == 1
+
+
+def make_axes(ax: Any, rows: int, columns: int, *, advice: str = "") -> np.ndarray:
+    """The user's `ax` as `(rows, columns)`, or the axes of a new figure."""
+    if ax is None:
+        width, height = (6.4, 4.2) if rows * columns == 1 else (4.0, 3.2)
+        size = width * columns, height * rows
+        return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+    axes = np.asarray(ax, dtype=object)
+    if not all(isinstance(item, Axes) for item in axes.flat):
+        raise TypeError(f"`ax` is a {type(ax).__name__}. Give matplotlib axes, or leave it out.")
+    if axes.size != rows * columns:
+        raise ValueError(
+            f"`ax` has {axes.size} axes, but this plot has {counted(rows * columns, 'panel')} "
+            f"({rows} by {columns}). Give that many{advice}, or leave `ax` out."
+        )
+    return axes.reshape(rows, columns)
+
+
+def wrapped_axes(ax: Any, count: int, *, advice: str = "") -> np.ndarray:
+    """`count` axes, `(count,)`, in rows of at most four."""
+    if ax is not None:
+        return make_axes(ax, 1, count, advice=advice).ravel()
+    rows = -(-count // 4)
+    axes = make_axes(None, rows, -(-count // rows)).ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def returned(axes: np.ndarray) -> Any:
+    """One axes by itself, or an array of them, as `plt.subplots` would return."""
+    return axes.flat[0] if axes.size == 1 else axes.squeeze()
+
+
+def write(ax: Axes, *, x: str | None = None, y: str | None = None, title: str = "") -> None:
+    """Label axes. A `$` in a name must not start a formula."""
+    if x is not None:
+        ax.set_xlabel(x, parse_math=False)
+    if y is not None:
+        ax.set_ylabel(y, parse_math=False)
+    if title:
+        ax.set_title(title, parse_math=False, fontsize="medium")
+
+
+def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> None:
+    """A legend of these artists, by name."""
+    if not entries:
+        return
+    # Matplotlib hides a name that starts with an underscore, so the names go in afterwards.
+    box = ax.legend(
+        list(entries.values()),
+        ["-"] * len(entries),
+        title=title,
+        fontsize="small",
+        title_fontsize="small",
+        framealpha=0.7,
+        ncols=1 + (len(entries) > 8),
+    )
+    for text, name in zip(box.get_texts(), entries, strict=True):
+        text.set(text=name, parse_math=False)
+    box.get_title().set_parse_math(False)
+
+
+def colour_bar(ax: Axes, artist: Any, name: str = "") -> None:
+    """A key to the colours of `artist`, beside `ax`."""
+    ax.figure.colorbar(artist, ax=ax).set_label(name, parse_math=False)
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """At most `most` positions out of `count`, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def series(position: int) -> dict[str, str]:
+    """A colour and line style that tell up to forty lines apart."""
+    return {"color": f"C{position % 10}", "linestyle": ("-", "--", ":", "-.")[position // 10 % 4]}

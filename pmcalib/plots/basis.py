@@ -1,0 +1,84 @@
+"""An emulator's basis vectors, and the variance that each explains."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pmcalib.data.index import Index
+from pmcalib.emulators.emulator import Emulator, require_count
+from pmcalib.numerics.basis import Basis
+from pmcalib.plots.axes import is_single, legend, returned, series, wrapped_axes, write
+from pmcalib.plots.frame import Frame, output_frames, signed
+
+
+def plot_basis(
+    emulator: Any, *, output: str | None = None, max_vectors: int = 5, ax: Any = None
+) -> Any:
+    """Plot the leading basis vectors, and then the share of the variance that each explains.
+
+    A vector is drawn as the change in the output for one sd of its weight. For labelled outputs
+    that change is in sds of each output.
+
+    Parameters
+    ----------
+    emulator : an emulator with a basis, such as `GPEmulator` or `LocalGPEmulator`
+    output : str, optional
+        One output variable. The default is a panel for each.
+    max_vectors : int
+    ax : matplotlib axes, optional
+        One for each panel, or a single one for the first.
+
+    Returns
+    -------
+    matplotlib axes, or an array of them
+    """
+    basis = getattr(emulator, "_basis", None)
+    if not isinstance(emulator, Emulator) or not isinstance(basis, Basis):
+        raise TypeError(
+            f"`emulator` is a {type(emulator).__name__}, which has no basis. Give a fitted "
+            "`GPEmulator` or `LocalGPEmulator`."
+        )
+    count = min(basis.vectors.shape[1], require_count(max_vectors, "max_vectors"))
+    if not count:
+        raise ValueError("The emulator has no basis vectors, because its runs are all the same.")
+    names = [f"{j + 1}: {100 * share:.3g}%" for j, share in enumerate(basis.shares[:count])]
+    frames = output_frames(emulator._domain.index or Index.from_labels(["output"]), output)
+    panels = [(f, j) for f in frames for j in (range(count) if f.is_image else [None])]
+    if is_single(ax):
+        axes, panels = wrapped_axes(ax, 1), panels[:1]
+    else:
+        axes = wrapped_axes(ax, len(panels) + 1, advice=", give one")
+        _shares(axes[-1], basis)
+    for own, (frame, j) in zip(axes, panels, strict=False):
+        if j is None:
+            _vectors(own, frame, basis, names)
+        else:
+            vector = basis.vectors[frame.columns, j]
+            frame.image(own, vector, frame.variable, **signed(vector))
+            frame.label(own, "", f"Vector {names[j]}")
+    return returned(axes)
+
+
+def _vectors(ax: Axes, frame: Frame, basis: Basis, names: list[str]) -> None:
+    vectors, name = basis.vectors[frame.columns], f"change in {frame.variable or 'output'}"
+    if frame.labels is not None:
+        sd = np.sqrt(np.sum(vectors**2, axis=1) + basis.truncation_variance[frame.columns])
+        vectors, name = vectors / np.where(sd > 0, sd, 1)[:, None], "change, in sds of the output"
+    ax.axhline(0, color="grey", linewidth=0.8)
+    entries = {key: frame.line(ax, vectors[:, j], **series(j)) for j, key in enumerate(names)}
+    frame.label(ax, name, "Basis vectors")
+    legend(ax, entries)
+
+
+def _shares(ax: Axes, basis: Basis) -> None:
+    kept, shares = basis.vectors.shape[1], 100 * basis.shares
+    number = np.arange(1, len(shares) + 1)
+    entries: dict[str, Any] = {"kept": ax.bar(number[:kept], shares[:kept], color="C0", log=True)}
+    if len(shares) > kept:
+        entries["counted as error"] = ax.bar(number[kept:], shares[kept:], color="silver")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    title = f"The basis explains {shares[:kept].sum():.6g}%"
+    write(ax, x="basis vector", y="explained variance (%)", title=title)
+    legend(ax, entries)

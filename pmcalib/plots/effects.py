@@ -1,0 +1,171 @@
+"""How the output changes with each input, on average over the others."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import cm, colors
+from matplotlib.axes import Axes
+
+from pmcalib.analysis.response import Response
+from pmcalib.analysis.sensitivity import main_effects
+from pmcalib.data.index import Index
+from pmcalib.data.inputs import Inputs
+from pmcalib.emulators.emulator import fit_generator, require_count
+from pmcalib.plots.axes import (
+    colour_bar,
+    is_single,
+    legend,
+    make_axes,
+    returned,
+    series,
+    wrapped_axes,
+    write,
+)
+from pmcalib.plots.frame import Frame, output_frames
+
+_N_LEVELS = 21
+
+type _Effects = list[tuple[np.ndarray, np.ndarray]]
+
+
+def plot_main_effects(
+    source: Any,
+    *,
+    x: Any = None,
+    bounds: Any = None,
+    output: str | None = None,
+    n_samples: int = 128,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    ax: Any = None,
+) -> Any:
+    """Plot each input's main effect: the output as it varies, averaged over the other inputs.
+
+    There is a panel for each input. A scalar output is drawn against the input, and labelled
+    outputs as their change from the mean. A curve's change is drawn for five values of the input.
+    An image shows the sd of the effect.
+
+    Parameters
+    ----------
+    source : Simulator or a fitted emulator
+    x, bounds
+        As in `sobol_indices`, but `x` is a single site.
+    output : str, optional
+        One output variable or label. The default is a row of panels for each variable.
+    n_samples : int
+        How many values of the other inputs to average over.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+    ax : matplotlib axes, optional
+        One for each panel, or a single one, on which the inputs are compared.
+
+    Returns
+    -------
+    matplotlib axes, or an array of them
+    """
+    response, n_samples = Response(source, x, bounds), require_count(n_samples, "n_samples")
+    if response.n_sites > 1:
+        raise ValueError(f"`x` has {response.n_sites} rows. Give the one site to plot.")
+    if response.index is None and output is not None:
+        raise ValueError("`output` was given, but the output is scalar. Leave it out.")
+    frames = output_frames(response.index or Index.from_labels(["output"]), output)
+    inputs, advice = response.inputs, ", choose one `output`" * (len(frames) > 1)
+    effects = main_effects(response, _N_LEVELS, n_samples, fit_generator(random_seed), progressbar)
+    count = 1 if is_single(ax) else len(inputs)
+    if len(frames) == 1:
+        axes = wrapped_axes(ax, count, advice=", give one")[None]
+    else:
+        axes = make_axes(ax, len(frames), count, advice=advice)
+
+    for row, frame in zip(axes, frames, strict=True):
+        own = [(levels, y[:, frame.columns]) for levels, y in effects]
+        if count < len(inputs):
+            _compare(row[0], frame, inputs, own)
+            continue
+        if frame.is_image:
+            _images(row, frame, inputs, own)
+            continue
+        (_curves if frame.labels is None else _labelled)(row, frame, inputs, own)
+        limits = np.ravel([panel.get_ylim() for panel in row])
+        for panel in row:
+            panel.set_ylim(limits.min(), limits.max())
+    return returned(axes)
+
+
+def _change(y: np.ndarray, *, numeric: bool) -> np.ndarray:
+    """`(levels, outputs)` less its mean over the input. The ends of a range count by half."""
+    return y - _mean(y, numeric)
+
+
+def _mean(y: np.ndarray, numeric: bool) -> np.ndarray:
+    return np.trapezoid(y, axis=0) / (len(y) - 1) if numeric else y.mean(axis=0)
+
+
+def _sds(inputs: Inputs, effects: _Effects) -> np.ndarray:
+    """The sd of each main effect, `(inputs, outputs)`."""
+    kinds = [(y, i not in inputs.levels) for i, (_, y) in enumerate(effects)]
+    return np.sqrt([_mean(_change(y, numeric=numeric) ** 2, numeric) for y, numeric in kinds])
+
+
+def _label_scale(inputs: Inputs, effects: _Effects) -> tuple[np.ndarray, str]:
+    """What to divide labelled outputs' effects by, and how to say so."""
+    size = np.sqrt(np.sum(_sds(inputs, effects) ** 2, axis=0))
+    if size.max() > 10 * size.min():
+        return np.where(size > 0, size, 1), ",\nin sds of all its main effects"
+    return np.ones(len(size)), ""
+
+
+def _labelled(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+    assert frame.labels is not None
+    several, (scale, unit) = len(frame.labels) > 1, _label_scale(inputs, effects)
+    for i, (ax, (levels, y)) in enumerate(zip(axes, effects, strict=True)):
+        across = Frame(np.arange(len(levels)), levels[:, None], (inputs.names[i],))
+        if i in inputs.levels:
+            across = Frame.from_labels(inputs.levels[i], inputs.names[i])
+        if several:
+            y = _change(y, numeric=i not in inputs.levels) / scale
+        lines = [across.line(ax, column, **series(k)) for k, column in enumerate(y.T)]
+        across.label(ax, f"change in output{unit}" if several else str(frame.labels[0]))
+    if 1 < len(lines) <= 20:
+        legend(axes[-1], dict(zip(frame.labels, lines, strict=True)))
+
+
+def _curves(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+    for i, (ax, (levels, y)) in enumerate(zip(axes, effects, strict=True)):
+        change = _change(y, numeric=i not in inputs.levels)
+        if i in inputs.levels:
+            lines = [frame.line(ax, row, **series(k)) for k, row in enumerate(change)]
+            legend(ax, dict(zip(inputs.levels[i], lines, strict=True)))
+        else:
+            key = cm.ScalarMappable(colors.Normalize(levels[0], levels[-1]), "viridis")
+            for k in range(0, len(levels), len(levels) // 4):
+                frame.line(ax, change[k], color=key.to_rgba(levels[k]))
+            colour_bar(ax, key)
+        frame.label(ax, f"change in {frame.variable or 'output'}", inputs.names[i])
+
+
+def _images(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+    sds, name = _sds(inputs, effects), f"sd of the effect on {frame.variable or 'output'}"
+    for ax, title, sd in zip(axes, inputs.names, sds, strict=True):
+        frame.image(ax, sd, name, cmap="magma", vmin=0, vmax=sds.max() or 1)
+        frame.label(ax, "", title)
+
+
+def _compare(ax: Axes, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+    """All the inputs on one axes."""
+    sds, name = _sds(inputs, effects), frame.variable or "output"
+    if frame.is_image:
+        ax.bar(np.arange(len(inputs)), np.sqrt(np.mean(sds**2, axis=1)))
+        Frame.from_labels(inputs.names).label(ax, f"root mean square effect on {name}")
+        return
+    if frame.labels is not None and len(frame.labels) == 1:
+        lines = []
+        for i, (_, y) in enumerate(effects):
+            style = series(i) | ({"marker": "o", "linestyle": "none"} if i in inputs.levels else {})
+            lines += ax.plot(np.linspace(0, 1, len(y)), y[:, 0], **style)  # type: ignore[arg-type]
+        write(ax, x="position in the input's range", y=str(frame.labels[0]))
+    else:
+        scale, unit = (1.0, "") if frame.labels is None else _label_scale(inputs, effects)
+        lines = [frame.line(ax, sd / scale, **series(i)) for i, sd in enumerate(sds)]
+        frame.label(ax, f"sd of the effect on {name}{unit}")
+    legend(ax, dict(zip(inputs.names, lines, strict=True)))

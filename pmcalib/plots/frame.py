@@ -1,0 +1,158 @@
+"""Where values go in a panel: along a line, under labels, or over an image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import spatial
+
+from pmcalib.data.index import Index
+from pmcalib.data.names import locate_names, tidy
+from pmcalib.plots.axes import colour_bar, evenly, write
+
+_MOST_TICKS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The places of some values, in drawing order.
+
+    Attributes
+    ----------
+    columns : (places,) int
+        Which of all the values these are.
+    at : (places, 1) or (places, 2)
+    names : tuple of str
+        One for each column of `at`.
+    labels : (places,) of str, or None
+        For places that have no order, and that no line may join.
+    variable : str
+        The name of the output variable, if there are several.
+    """
+
+    columns: np.ndarray
+    at: np.ndarray
+    names: tuple[str, ...]
+    labels: np.ndarray | None = None
+    variable: str = ""
+
+    @classmethod
+    def from_labels(cls, labels: Any, name: str = "") -> "Frame":
+        order = np.arange(len(labels))
+        return cls(order, order[:, None].astype(float), (name,), np.asarray(labels, dtype=str))
+
+    @classmethod
+    def from_numbers(
+        cls, at: np.ndarray, names: Sequence[str], columns: np.ndarray, variable: str = ""
+    ) -> "Frame":
+        """A line or an image over the coordinates that vary, or else a line over positions."""
+        varies = np.ptp(at, axis=0) > 0
+        varies[0] |= not varies.any()
+        at, kept = at[:, varies], tuple(str(name) for name in np.array(names)[varies])
+        if at.shape[1] == 1:
+            order = np.argsort(at[:, 0], kind="stable")
+            return cls(columns[order], at[order], kept, None, variable)
+        if at.shape[1] == 2 and np.linalg.matrix_rank(_unit(at) - _unit(at)[0], tol=1e-9) == 2:
+            return cls(columns, at, kept, None, variable)
+        return cls(columns, columns[:, None].astype(float), ("output number",), None, variable)
+
+    @property
+    def is_image(self) -> bool:
+        return self.at.shape[1] == 2
+
+    @property
+    def is_line(self) -> bool:
+        return self.labels is None and not self.is_image and len(self.at) > 1
+
+    def label(self, ax: Axes, y: str, title: str = "") -> None:
+        """Name the axes. `y` names the values."""
+        if self.is_image:
+            write(ax, x=self.names[0], y=self.names[1], title=title)
+            return
+        write(ax, x=self.names[0], y=y, title=title)
+        if self.labels is not None:
+            shown = evenly(len(self.labels), _MOST_TICKS)
+            slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+            crowded = sum(len(label) + 2 for label in self.labels[shown]) > 36
+            ax.set_xticks(shown, self.labels[shown], parse_math=False, **slant if crowded else {})
+            ax.set_xlim(-0.5, len(self.labels) - 0.5)
+
+    def line(self, ax: Axes, values: np.ndarray, **style: Any) -> Any:
+        """Draw `(places,)` values, or each row of several. Return the first artist."""
+        marks = {} if self.is_line else {"marker": "o", "markersize": 4, "linestyle": "none"}
+        return ax.plot(self.at[:, 0], values.T, **style | marks)[0]
+
+    def band(self, ax: Axes, limits: np.ndarray, shift: float = 0.0, **style: Any) -> Any:
+        """Shade between `limits`, `(2, places)`. Bars under labels move sideways by `shift`."""
+        if self.is_line:
+            return ax.fill_between(self.at[:, 0], *limits, linewidth=0, **style)
+        return ax.vlines(self.at[:, 0] + shift, *limits, linewidth=7, **style)
+
+    def image(self, ax: Axes, values: np.ndarray, name: str = "", **style: Any) -> Any:
+        """Colour the places by `(places,)` values, and add a colour bar."""
+        (across, i), (up, j) = (np.unique(column, return_inverse=True) for column in self.at.T)
+        if len(across) * len(up) <= 2 * len(values):  # a grid, perhaps with holes
+            grid = np.full((len(up), len(across)), np.nan)
+            grid[j, i] = values
+            artist: Any = ax.pcolormesh(across, up, grid, shading="nearest", **style)
+        else:
+            triangles = spatial.Delaunay(_unit(self.at)).simplices
+            artist = ax.tripcolor(
+                *self.at.T, values, triangles=triangles, shading="gouraud", **style
+            )
+        artist.set_rasterized(True)
+        colour_bar(ax, artist, name)
+        return artist
+
+
+def _unit(at: np.ndarray) -> np.ndarray:
+    return (at - at.min(axis=0)) / np.ptp(at, axis=0)
+
+
+def signed(values: np.ndarray) -> dict[str, Any]:
+    """Colours for an image that are white at zero."""
+    limit = float(np.abs(values).max()) or 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def output_frames(index: Index, output: str | None) -> list[Frame]:
+    """A frame for each output variable, or just for the one called `output`."""
+    index = index.as_numbers() or index
+    if output is not None and index.labels is None:
+        raise ValueError(
+            "`output` names an output variable, but these have no names. Leave it out."
+        )
+    known = [] if index.labels is None else [str(name) for name in dict.fromkeys(index.labels)]
+    wanted = known if output is None else [known[locate_names([tidy(output)], known, "output")[0]]]
+    if not index.rank:
+        frame = Frame.from_labels(wanted)
+        return [Frame(np.flatnonzero(np.isin(known, wanted)), frame.at, ("",), frame.labels)]
+    names = index.names or [f"index{k}" for k in range(index.rank)]
+    if index.rank == 1 and not index.names:
+        names = ["output number" if index.positional else "index"]
+    groups = {name: np.flatnonzero(index.labels == name) for name in wanted}
+    return [
+        Frame.from_numbers(index.coordinates[columns], names, columns, name)
+        for name, columns in (groups or {"": np.arange(len(index))}).items()
+    ]
+
+
+def site_frame(names: Sequence[str], columns: Sequence[np.ndarray], count: int) -> Frame:
+    """A frame for scalar output at `count` sites, from their control inputs."""
+    varying = [i for i, column in enumerate(columns) if len(set(column)) > 1] or range(len(names))
+    numeric = all(columns[i].dtype.kind == "f" for i in varying)
+    if len(varying) == 1 and not numeric:
+        return Frame.from_labels(columns[varying[0]], names[varying[0]])
+    if numeric and (len(varying) == 1 or (len(varying) == 2 and count >= 25)):
+        at = np.column_stack([columns[i] for i in varying])
+        frame = Frame.from_numbers(at, [names[i] for i in varying], np.arange(count))
+        if len(frame.names) == len(varying):
+            return frame
+    return Frame.from_labels(np.arange(count), "site") if names else Frame.from_labels([""])
+
+
+def on_different_scales(centre: np.ndarray, spread: np.ndarray) -> bool:
+    """Whether one vertical axis would squash most of these labelled outputs out of sight."""
+    return len(centre) > 1 and bool(np.ptp(centre) + spread.max() > 30 * np.median(spread) > 0)

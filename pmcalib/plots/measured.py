@@ -1,0 +1,155 @@
+"""Field data as flat arrays, matched to the sites and outputs that a plot shows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pmcalib.data.field import FieldData
+from pmcalib.data.index import Index
+from pmcalib.data.inputs import Inputs
+from pmcalib.data.names import find_names, order_by_name
+from pmcalib.messages import listing
+from pmcalib.plots.frame import Frame
+
+_SAME = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """Each measurement, with where it was made.
+
+    Attributes
+    ----------
+    y : (measurements,)
+    sd : (measurements,) or None
+        The noise, where it is known.
+    x : list of (measurements,)
+        Each control input of the plot, as numbers or text.
+    index : Index or None
+        Each measurement's output.
+    """
+
+    y: np.ndarray
+    sd: np.ndarray | None
+    x: list[np.ndarray]
+    index: Index | None
+
+    @classmethod
+    def read(cls, field: FieldData, controls: Sequence[str], source: Index | None) -> "Measured":
+        """Read `field` for a plot of these control inputs and of the outputs `source`."""
+        if not isinstance(field, FieldData):
+            raise TypeError(f"`field` is a {type(field).__name__}. Give a `FieldData`.")
+        index = None
+        if source is not None:
+            own = field._index
+            if own is None or (own.positional and not source.positional):
+                index = field._outputs_in(source)
+            else:
+                index = own.take(field._output)
+        sd = np.sqrt(field._variance) if field._known_noise else None
+        return cls(field._y, sd, [c[field._experiment] for c in _controls(field, controls)], index)
+
+    def take(self, rows: Any) -> "Measured":
+        """Some of the measurements."""
+        sd = None if self.sd is None else self.sd[rows]
+        index = None if self.index is None else self.index.take(rows)
+        return Measured(self.y[rows], sd, [column[rows] for column in self.x], index)
+
+    def sites_among(self, columns: Sequence[np.ndarray], skip: Sequence[int] = ()) -> np.ndarray:
+        """Each measurement's row in `columns`, or -1. The controls in `skip` need not agree."""
+        count = len(columns[0]) if len(columns) else 1
+        found = np.full(len(self.y), -1)
+        pairs = [pair for i, pair in enumerate(zip(self.x, columns, strict=True)) if i not in skip]
+        for row in range(count if pairs else 1)[::-1]:
+            same = np.ones(len(self.y), dtype=bool)
+            for own, column in pairs:
+                same &= _agree(own, column, row)
+            found[same] = row
+        return found
+
+    def place(self, frame: Frame, source: Index) -> np.ndarray:
+        """Each measurement's place in a frame of `source`, or NaN if it has none there."""
+        index, source = self.index, source.as_numbers() or source
+        assert index is not None
+        index = index if frame.labels is not None else index.as_numbers() or index
+        if (index.labels is None, index.rank) != (source.labels is None, source.rank):
+            raise ValueError(
+                "The outputs of `field` are not of the same kind as those plotted. Give both the "
+                "same kind of `index`: labels, or the same number of coordinates."
+            )
+        inside = np.ones(len(index), dtype=bool)
+        if index.labels is not None and source.labels is not None:
+            known = list(dict.fromkeys(source.labels[frame.columns]))
+            position = find_names(list(index.labels), known)
+            inside = position >= 0
+            if frame.labels is not None:
+                return np.where(inside, position, np.nan)[:, None]
+        at, grid = index.coordinates, source.coordinates[frame.columns]
+        if index.names and source.names and source.rank > 1:
+            at = at[:, order_by_name(index.names, source.names, "index")]
+        varies = np.ptp(grid, axis=0) > 0
+        varies[0] |= not varies.any()
+        for k in np.flatnonzero(~varies):
+            inside &= _agree(at[:, k], grid[:, k], 0)
+        if varies.sum() == frame.at.shape[1]:
+            return np.where(inside[:, None], at[:, varies], np.nan)
+        # Too many coordinates to draw: the outputs are numbered, and only exact matches show.
+        group = Index(np.vstack([grid, at])).distinct()[1][len(grid) :]
+        number = frame.at[np.minimum(group, len(grid) - 1)]
+        return np.where((inside & (group < len(grid)))[:, None], number, np.nan)
+
+
+def draw_data(
+    ax: Axes, at: np.ndarray, y: np.ndarray, sd: np.ndarray | None, colour: str = "black"
+) -> object:
+    """Measurements as dots, with bars of two sds if those are known and few."""
+    many = len(y) > 200
+    bars = None if sd is None or many else 2 * sd
+    dots = {"markersize": 1.5 if many else 4, "markeredgewidth": 0 if many else 0.6}
+    return ax.errorbar(
+        at,
+        y,
+        bars,
+        fmt="o",
+        color=colour,
+        markeredgecolor="black",
+        elinewidth=0.8,
+        zorder=4,
+        **dots,
+    )
+
+
+def _agree(values: np.ndarray, column: np.ndarray, row: int) -> np.ndarray:
+    if column.dtype.kind != "f":
+        text = values if values.dtype.kind != "f" else np.char.mod("%g", values)
+        return np.char.lower(text) == str(column[row]).lower()
+    scale = max(np.ptp(column), np.ptp(values)) or abs(column[row])
+    return np.abs(values - column[row]) <= _SAME * scale
+
+
+def control_columns(controls: Inputs, x: np.ndarray) -> list[np.ndarray]:
+    """Each control input, as numbers or as text."""
+    frame = controls.to_frame(x)
+    return [
+        frame[name].to_numpy(dtype=str if i in controls.levels else float)
+        for i, name in enumerate(controls.names)
+    ]
+
+
+def _controls(field: FieldData, names: Sequence[str]) -> list[np.ndarray]:
+    """The field's control inputs, in the order of `names`."""
+    own = None if field._x is None else Inputs.from_table(field._x, "x")
+    if len(own or ()) != len(names):
+        raise ValueError(
+            f"`field` has {len(own or ())} control inputs, but the plot has {len(names)}"
+            f"{': ' * bool(names)}{listing(names)}. Give the field data of the same problem."
+        )
+    if own is None or field._x is None:
+        return []
+    columns = control_columns(own, field._x.values)
+    if own.named and list(names) != [f"x{i}" for i in range(len(names))]:
+        return [columns[i] for i in order_by_name(own.names, names, "field.x")]
+    return columns

@@ -1,0 +1,165 @@
+"""The split of a prediction into calibrated simulator, discrepancy and reality."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from pmcalib.data.field import FieldData
+from pmcalib.data.index import Index
+from pmcalib.plots.axes import is_single, legend, make_axes, returned
+from pmcalib.plots.frame import Frame, output_frames, signed
+from pmcalib.plots.measured import Measured, draw_data
+from pmcalib.plots.results import index_of, named_columns, require_result
+from pmcalib.plots.series import PARTS, Series, over_outputs, over_sites, rescale
+
+_LEVELS = ("simulator", "reality")
+_COLOURS = {"simulator": "C1", "trend": "C4", "discrepancy": "C2", "reality": "C0"}
+
+
+def plot_prediction(
+    prediction: xr.Dataset,
+    field: FieldData | None = None,
+    *,
+    output: str | None = None,
+    prob: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Plot the calibrated simulator, the trend, the discrepancy and reality, with bands and data.
+
+    Parts that the model lacks are left out. Curves are drawn for up to six sites, and images for
+    the first: choose others with ``prediction.isel(site=[...])``.
+
+    Parameters
+    ----------
+    prediction : xarray.Dataset
+        From `predict`.
+    field : FieldData, optional
+        Measurements at the sites shown are drawn as dots. Beside the discrepancy, they appear less
+        the means of the other parts.
+    output : str, optional
+        One output variable or label. The default is a row of panels for each variable.
+    prob : float
+        The probability of the bands. The palest is for a new measurement.
+    ax : matplotlib axes, optional
+        One for each panel, or a single one, on which the simulator and reality are overlaid.
+
+    Returns
+    -------
+    matplotlib axes, or an array of them
+    """
+    require_result(prediction, "prediction", list(PARTS), "predict")
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    for dim in ("site", "index"):
+        if dim in prediction.coords and dim not in prediction.dims:
+            raise ValueError(
+                f"`prediction` has lost its {dim!r} dimension. Select with a list, as in "
+                f"`prediction.isel({dim}=[0])`."
+            )
+    index, controls = index_of(prediction), named_columns(prediction, "site")
+    measured = None if field is None else _read_field(field, prediction, list(controls), index)
+    extra = [name for name in ("trend", "discrepancy") if prediction[name].any()]
+    names = ["simulator", *extra, "reality"] if extra else ["reality"]
+
+    frames = [] if index is None else output_frames(index, output)
+    if index is None and output is not None:
+        raise ValueError("`output` was given, but the prediction is of a scalar. Leave it out.")
+    if index is None or (len(frames[0].columns) == len(frames) == 1 < prediction.sizes["site"]):
+        rows = [over_sites(prediction, index, frames, controls, measured, prob)]
+    else:
+        rows = [over_outputs(prediction, index, f, controls, measured, prob) for f in frames]
+    panels = (
+        [[name for name in names if name in _LEVELS]] if is_single(ax) else [[n] for n in names]
+    )
+    axes = make_axes(ax, len(rows), len(panels), advice=", choose one `output`" * (len(rows) > 1))
+    for row, (frame, curves) in zip(axes, rows, strict=True):
+        if frame.is_image:
+            _draw_images(row, frame, curves[0], [panel[-1] for panel in panels], bool(extra))
+            continue
+        name, curves = rescale(frame, curves)
+        for own, panel in zip(row, panels, strict=True):
+            entries = _draw(own, frame, curves, panel, prob)
+            frame.label(own, name if own is row[0] else "", _title(panel, bool(extra)))
+        if row[0] is axes[0, 0]:
+            legend(row[-1], entries)
+        if len(row) > 1 and ax is None:
+            limits = [*row[0].get_ylim(), *row[-1].get_ylim()]
+            row[0].sharey(row[-1])
+            row[0].set_ylim(min(limits), max(limits))
+    return returned(axes)
+
+
+def _read_field(
+    field: FieldData, prediction: xr.Dataset, controls: list[str], index: Index | None
+) -> Measured:
+    own = getattr(field, "_index", None)
+    by_position = own is not None and own.positional and index is not None and not index.positional
+    if by_position and (prediction.attrs.get("index_given") or len(own or ()) != len(index or ())):
+        raise ValueError(
+            "`field` has no `index`, and `prediction` is not on the simulator's own outputs, so "
+            "they cannot be matched. Give `FieldData` its `index`."
+        )
+    return Measured.read(field, controls, index)
+
+
+def _title(panel: list[str], has_others: bool) -> str:
+    if len(panel) > 1:
+        return ""
+    calibrated = panel == ["simulator"] or not has_others
+    return "Calibrated simulator" if calibrated else panel[0].capitalize()
+
+
+def _draw(
+    ax: Axes, frame: Frame, curves: list[Series], panel: list[str], prob: float
+) -> dict[str, Any]:
+    """Draw the parts named in `panel`, and return the entries for a legend."""
+    entries: dict[str, Any] = {}
+    step = 0.0 if frame.labels is None else min(0.25, 0.8 / (len(curves) * len(panel)))
+    for k, curve in enumerate(curves):
+        for j, name in enumerate(panel):
+            colour = _COLOURS[name] if len(curves) == 1 else f"C{k}"
+            shift = step * (k * len(panel) + j - (len(curves) * len(panel) - 1) / 2)
+            own = replace(frame, at=frame.at + shift)
+            pale = name == "reality" and own.band(
+                ax, curve.parts["observation"][1:], color=colour, alpha=0.15
+            )
+            band = own.band(ax, curve.parts[name][1:], color=colour, alpha=0.35)
+            dashes = "--" if name != panel[-1] else "-"
+            hollow = {"markerfacecolor": "none"} if name != panel[-1] else {}
+            line = own.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **hollow)
+            if len(curves) > 1:
+                entries[curve.name] = line
+            else:
+                entries[f"{name if len(panel) > 1 else 'mean'}, {prob:.0%} band"] = band, line
+                entries |= {"new measurement": pale} if pale else {}
+        at, y = curve.at[:, 0], curve.y
+        if name == "discrepancy":
+            rest = curve.parts["simulator"][0] + curve.parts["trend"][0]
+            y = y - np.interp(at, frame.at[:, 0], rest, left=np.nan, right=np.nan)
+        if len(y) and name != "trend":
+            dots = draw_data(ax, at + shift, y, curve.sd, "black" if len(curves) == 1 else colour)
+            entries |= {"field data": dots} if len(curves) == 1 else {}
+    if name not in _LEVELS:
+        ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
+    if len(curves) > 1 and len(panel) > 1:
+        entries["simulator"] = Line2D([], [], color="grey", linestyle="--")
+    return entries
+
+
+def _draw_images(
+    axes: np.ndarray, frame: Frame, curve: Series, names: list[str], has_others: bool
+) -> None:
+    """Each part's mean. Measurements are dots in the same colours, unless they would hide it."""
+    levels = np.concatenate([curve.parts[name][0] for name in _LEVELS])
+    for ax, name in zip(axes, names, strict=True):
+        mean = curve.parts[name][0]
+        style = {"vmin": levels.min(), "vmax": levels.max()} if name in _LEVELS else signed(mean)
+        frame.image(ax, mean, frame.variable, **style)
+        if name in _LEVELS and 0 < len(curve.y) <= 400:
+            ax.scatter(*curve.at.T, c=curve.y, s=16, edgecolors="white", linewidths=0.6, **style)
+        title = _title([name], has_others)
+        frame.label(ax, "", title + f"\n{curve.name}" * bool(curve.name))

@@ -1,0 +1,57 @@
+"""Read back the coordinates that `predict` and `cross_validate` put on their results."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmcalib.data.index import Index
+
+
+def require_result(result: Any, argument: str, variables: list[str], maker: str) -> None:
+    """Refuse anything but the result of the function `maker`."""
+    if not isinstance(result, xr.Dataset) or not set(variables) <= set(result.data_vars):
+        raise TypeError(
+            f"`{argument}` must be the result of `{maker}`, with all its variables, but it is a "
+            f"{type(result).__name__}. Call `{maker}` first."
+        )
+
+
+def named_columns(result: xr.Dataset, dim: str) -> dict[str, np.ndarray]:
+    """The extra coordinates along `dim`, as numbers or text, under the names that users gave."""
+    return {
+        coord.attrs["long_name"]: coord.to_numpy().astype(
+            float if coord.dtype.kind in "fiu" else str
+        )
+        for name, coord in result.coords.items()
+        if coord.dims == (dim,) and name != dim and "long_name" in coord.attrs
+    }
+
+
+def index_of(result: xr.Dataset) -> Index | None:
+    """The inverse of `Index.label`."""
+    if "index" not in result.dims:
+        return None
+    own, columns = result["index"], named_columns(result, "index")
+    if columns:
+        labels = result["output"].to_numpy().astype(str) if "output" in result.coords else None
+        names = tuple(columns)
+        made_up = names == tuple(f"index{k}" for k in range(len(names)))
+        return Index(np.column_stack(list(columns.values())), labels, None if made_up else names)
+    if own.dtype.kind not in "fiu":
+        return Index.from_labels(list(own.to_numpy().astype(str)))
+    name = own.attrs.get("long_name")
+    values = own.to_numpy().astype(float)[:, None]
+    return Index(values, None, None if name is None else (name,), own.dtype.kind != "f")
+
+
+def keep_dimension(result: xr.Dataset, dim: str, others: str) -> xr.Dataset:
+    """Undo a selection such as ``result.sel(site=0)``, which leaves scalar coordinates."""
+    if dim in result.dims or dim not in result.coords:
+        return result
+    loose = {
+        name: (dim, coord.to_numpy()[None], coord.attrs)
+        for name, coord in result.coords.items()
+        if not coord.ndim and name != others and ("long_name" in coord.attrs or name == dim)
+    }
+    return result.expand_dims(dim).assign_coords(loose)

@@ -1,0 +1,153 @@
+"""The simulator's runs, with the field data on top."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.field import FieldData
+from pmcalib.data.names import locate_names, tidy
+from pmcalib.emulators.emulator import require_count
+from pmcalib.plots.axes import evenly, is_single, legend, make_axes, returned, wrapped_axes, write
+from pmcalib.plots.frame import Frame, on_different_scales, output_frames
+from pmcalib.plots.measured import Measured, control_columns, draw_data
+
+_ADVICE = ", choose one `output`"
+
+
+def plot_runs(
+    runs: Ensemble,
+    field: FieldData | None = None,
+    *,
+    against: str | None = None,
+    output: str | None = None,
+    max_runs: int = 300,
+    ax: Any = None,
+) -> Any:
+    """Plot the runs and the field data, to see whether the runs surround the measurements.
+
+    Curves and labelled outputs are drawn run by run, and images as their mean and sd over the
+    runs. Labelled outputs of very different sizes are each scaled by the runs' mean and sd.
+
+    Parameters
+    ----------
+    runs : Ensemble
+    field : FieldData, optional
+    against : str, optional
+        The input that a scalar output is plotted against. The default is a panel for each control
+        input or, if there are none, for each parameter.
+    output : str, optional
+        One output variable or label. The default is a panel for each variable.
+    max_runs : int
+        Draw at most this many runs.
+    ax : matplotlib axes, optional
+        One for each panel, or a single one for the first.
+
+    Returns
+    -------
+    matplotlib axes, or an array of them
+    """
+    if not isinstance(runs, Ensemble):
+        raise TypeError(f"`runs` is a {type(runs).__name__}. Give an `Ensemble(t=..., y=...)`.")
+    # A fixed random choice: every n-th run of a factorial design would be a biased one.
+    order = np.random.default_rng(0).permutation(len(runs))
+    runs, index = runs._take(np.sort(order[: require_count(max_runs, "max_runs")])), runs._index
+    y = runs._outputs.read()
+    data = None if field is None else Measured.read(field, runs._controls.names, index)
+    if index is None:
+        if output is not None:
+            raise ValueError("`output` was given, but the runs' output is scalar. Leave it out.")
+        return _scalar(runs, y[:, 0], "output", data, against, ax)
+
+    frames = output_frames(index, output)
+    places = [None if data is None else data.place(frame, index) for frame in frames]
+    if len(frames) == len(frames[0].columns) == 1:
+        [column], [at] = frames[0].columns, places
+        data = None if data is None or at is None else data.take(~np.isnan(at[:, 0]))
+        return _scalar(runs, y[:, column], index.describe(column).strip("'"), data, against, ax)
+    if against is not None:
+        raise ValueError("`against` needs a single output. Choose a label with `output`.")
+    images = any(frame.is_image for frame in frames) and not is_single(ax)
+    if images:
+        axes = make_axes(ax, len(frames), 2, advice=_ADVICE * (len(frames) > 1))
+    else:
+        axes = wrapped_axes(ax, len(frames), advice=_ADVICE * (len(frames) > 1))[:, None]
+    for row, frame, at in zip(axes, frames, places, strict=True):
+        shown = None if at is None else ~np.isnan(at).any(axis=1)
+        own = None if data is None or at is None else (at[shown], data.take(shown))
+        (_image if frame.is_image else _curves)(row, frame, y[:, frame.columns], own)
+    return returned(axes)
+
+
+def _scalar(
+    runs: Ensemble, y: np.ndarray, name: str, data: Measured | None, against: str | None, ax: Any
+) -> Any:
+    names = [*runs._controls.names, *runs._parameters.names]
+    columns = [*control_columns(runs._controls, runs._x), *runs._t.T]
+    chosen: Any = range(len(runs._controls) or len(names))
+    if against is not None:
+        chosen = locate_names([tidy(against)], names, "against")
+    chosen = chosen[:1] if is_single(ax) else chosen
+    axes = wrapped_axes(ax, len(chosen), advice=", choose an input with `against`")
+    for own, i in zip(axes, chosen, strict=True):
+        levels = runs._controls.levels.get(i)
+        across = columns[i] if levels is None else runs._x[:, i] - 0.1
+        entries: dict[str, Any] = {"runs": own.scatter(across, y, s=10, color="C0", alpha=0.5)}
+        if data is not None and i < len(runs._controls):
+            at = data.x[i]
+            if levels is not None:
+                given, codes = np.unique(at.astype(str), return_inverse=True)
+                spelled = [
+                    text.removesuffix(".0") if at.dtype.kind == "f" else text for text in given
+                ]
+                at = locate_names(spelled, levels, "field.x")[codes] + 0.1
+            entries["field data"] = draw_data(own, at, data.y, data.sd)
+        elif data is not None:  # a measurement has no parameters, so it is a level
+            for value in np.sort(data.y)[evenly(len(data.y), 50)]:
+                entries["field data"] = own.axhline(value, color="black", linewidth=0.8)
+        if levels is None:
+            write(own, x=names[i], y=name)
+        else:
+            Frame.from_labels(levels, names[i]).label(own, name)
+        if own is axes[0]:
+            legend(own, entries)
+    return returned(axes)
+
+
+def _curves(
+    axes: np.ndarray, frame: Frame, y: np.ndarray, data: tuple[np.ndarray, Measured] | None
+) -> None:
+    ax: Axes = axes[0]
+    name, centre, scale = frame.variable or "output", np.zeros(y.shape[1]), np.ones(y.shape[1])
+    if frame.labels is not None and on_different_scales(y.mean(axis=0), np.ptp(y, axis=0)):
+        name, centre, scale = "sds from the runs' mean", y.mean(axis=0), y.std(axis=0)
+        scale = np.where(scale > 0, scale, np.abs(centre) + (centre == 0))
+    alpha = float(np.clip(25 / len(y), 0.1, 0.8))
+    frame.line(ax, (y - centre) / scale, color="C0", alpha=alpha, linewidth=0.8)
+    key = frame.line(ax, np.full(y.shape[1], np.nan), color="C0")
+    entries = {"runs": key}
+    if data is not None and len(data[0]):
+        at, own = data[0][:, 0], data[1]
+        place = np.zeros(len(at), dtype=int) if frame.labels is None else at.astype(int)
+        sd = None if own.sd is None else own.sd / scale[place]
+        entries["field data"] = draw_data(ax, at, (own.y - centre[place]) / scale[place], sd)
+    frame.label(ax, name)
+    legend(ax, entries)
+
+
+def _image(
+    axes: np.ndarray, frame: Frame, y: np.ndarray, data: tuple[np.ndarray, Measured] | None
+) -> None:
+    mean, dots = y.mean(axis=0), data is not None and len(data[0]) > 0
+    values = mean if data is None else np.concatenate([mean, data[1].y])
+    colours = {"vmin": values.min(), "vmax": values.max()}
+    frame.image(axes[0], mean, frame.variable, **colours)
+    if data is not None and dots:
+        shown = np.random.default_rng(0).permutation(len(data[0]))[:150]
+        edges = {"edgecolors": "white", "linewidths": 0.6}
+        axes[0].scatter(*data[0][shown].T, c=data[1].y[shown], s=16, **edges, **colours)
+    frame.label(axes[0], "", "Mean of the runs" + ", and field data" * dots)
+    if len(axes) > 1:
+        frame.image(axes[1], y.std(axis=0), frame.variable, cmap="magma", vmin=0)
+        frame.label(axes[1], "", "Sd of the runs")

@@ -1,0 +1,92 @@
+"""An emulator's predictions against the runs that it was not shown."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy import stats
+
+from pmcalib.data.index import Index
+from pmcalib.plots.axes import is_single, legend, make_axes, returned, write
+from pmcalib.plots.frame import on_different_scales, output_frames
+from pmcalib.plots.results import index_of, require_result
+
+_MOST_POINTS = 2000
+_REACH = 5.0
+
+
+def plot_validation(result: xr.Dataset, *, output: str | None = None, ax: Any = None) -> Any:
+    """Plot predicted against true with intervals, and the errors in predicted sds.
+
+    The figures in the titles are for all the values, of which at most 2000 are drawn.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From `cross_validate`.
+    output : str, optional
+        One output variable or label. The default is a row of panels for each variable.
+    ax : matplotlib axes, optional
+        One for each panel, or a single one for predicted against true.
+
+    Returns
+    -------
+    matplotlib axes, or an array of them
+    """
+    require_result(result, "result", ["true", "mean", "sd"], "cross_validate")
+    index, prob = index_of(result), result.attrs.get("prob", 0.95)
+    frames = output_frames(index or Index.from_count(1), output)
+    advice = ", choose one `output`" * (len(frames) > 1)
+    axes = make_axes(ax, len(frames), 1 if is_single(ax) else 2, advice=advice)
+    for row, frame in zip(axes, frames, strict=True):
+        true, mean, sd = (
+            result[key].transpose("run", ...).to_numpy().reshape(result.sizes["run"], -1)
+            for key in ("true", "mean", "sd")
+        )
+        true, mean, sd = (array[:, frame.columns] for array in (true, mean, sd))
+        name = frame.variable or "output"
+        if frame.labels is not None and len(frame.labels) == 1:
+            name = str(frame.labels[0])
+        centre, scale = true.mean(axis=0), true.std(axis=0)
+        if frame.labels is not None and on_different_scales(centre, np.ptp(true, axis=0)):
+            scale, name = np.where(scale > 0, scale, 1), "output, in sds from its mean"
+            true, mean, sd = (true - centre) / scale, (mean - centre) / scale, sd / scale
+        _scatter(row[0], true.ravel(), mean.ravel(), sd.ravel(), name, prob)
+        if len(row) > 1:
+            _errors(row[1], (true - mean)[sd > 0] / sd[sd > 0], prob)
+    return returned(axes)
+
+
+def _scatter(
+    ax: Axes, true: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str, prob: float
+) -> None:
+    title = f"RMSE {np.sqrt(np.mean((true - mean) ** 2)):.3g}"
+    shown = np.random.default_rng(0).permutation(len(true))[:_MOST_POINTS]
+    true, mean, half = true[shown], mean[shown], stats.norm.ppf((1 + prob) / 2) * sd[shown]
+    missed = np.abs(true - mean) > half + 8 * np.spacing(np.abs(true))
+    ax.plot(*[[true.min(), true.max()]] * 2, color="grey", linewidth=0.8, zorder=0)
+    style = {"fmt": "o", "markersize": 3 if len(true) < 300 else 1.5, "elinewidth": 0.6}
+    kinds = {f"{prob:.0%} interval covers": (~missed, "C0"), "misses": (missed, "C3")}
+    entries = {
+        key: ax.errorbar(true[rows], mean[rows], half[rows], color=colour, **style)  # type: ignore[arg-type]
+        for key, (rows, colour) in kinds.items()
+        if rows.any()
+    }
+    write(ax, x=f"true {name}", y=f"predicted {name}", title=title)
+    legend(ax, entries)
+
+
+def _errors(ax: Axes, z: np.ndarray, prob: float) -> None:
+    title = ""
+    if len(z):
+        # Errors beyond the axis pile up in the end bars, so that none is hidden.
+        bins = np.linspace(-_REACH, _REACH, 21 if len(z) < 500 else 41)
+        ax.hist(np.clip(z, -_REACH, _REACH), list(bins), density=True, color="C0", alpha=0.6)
+        title = (
+            f"{prob:.0%} intervals cover {np.mean(abs(z) <= stats.norm.ppf((1 + prob) / 2)):.1%}"
+        )
+    grid = np.linspace(-_REACH, _REACH, 201)
+    [ideal] = ax.plot(grid, stats.norm.pdf(grid), color="black", linewidth=1)
+    write(ax, x="error, in predicted sds", y="density", title=title)
+    legend(ax, {"ideal": ideal})
