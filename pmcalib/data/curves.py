@@ -1,6 +1,7 @@
 """Read field measurements, in any of their accepted shapes, as one flat list."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from pmcalib.data.index import Index, index_of_columns, read_index
-from pmcalib.data.names import order_by_name
 from pmcalib.data.table import Table, read_table
+from pmcalib.data.variables import (
+    Variables,
+    common_rows,
+    flatten_grid,
+    join_indexes,
+    split_one_experiment,
+    split_variables,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +34,12 @@ class Curves:
     shape : tuple or None
         `(rows, outputs)`, or None for curves on grids of their own.
     row_labels : pandas.Index or None
+    parts : dict
+        The curves of each output variable, if `y` has variables.
+    order : (entries,) int or None
+        Where each entry stands among those of all the `parts`, laid end to end.
+    named : bool
+        False if we made up the variables' names.
     """
 
     values: np.ndarray
@@ -36,6 +50,9 @@ class Curves:
     shape: tuple[int, int] | None = None
     row_labels: Any = None
     column_names: tuple[str, ...] | None = None
+    parts: Mapping[str, "Curves"] = field(default_factory=dict)
+    order: Any = None
+    named: bool = True
 
     def as_table(self) -> Table:
         """A stand-in for the row checks: each row's number, or NaN if it is empty."""
@@ -46,6 +63,9 @@ class Curves:
 
 def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
     """Read the `y` and `index` of `FieldData`."""
+    if (variables := split_variables(y, index) or split_one_experiment(y, index)) is not None:
+        return _read_variables(variables, index)
+    y = flatten_grid(y)
     if _is_list_of_arrays(y) and _is_list_of_grids(index, y):
         grids = [read_index(grid) for grid in index]
         curves = [read_table(curve, "y").values.ravel() for curve in y]
@@ -56,10 +76,6 @@ def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
                     f"Curve {row} of `y` has {length} values but its grid in `index` has "
                     f"{len(grid)}. Their lengths must match."
                 )
-        for row, grid in enumerate(grids):
-            if grid.names and grids[0].names and grid.rank > 1:
-                order = order_by_name(grid.names, grids[0].names, "index")
-                grids[row] = Index(grid.coordinates[:, order], grid.labels, grids[0].names)
         joined = Index.concatenate(grids)
         first, output = joined.distinct()
         rows = np.repeat(np.arange(len(curves)), lengths)
@@ -78,6 +94,34 @@ def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
     rows, columns = np.divmod(np.arange(values.size), max(outputs, 1))
     names = None if table.flat else table.names
     return Curves(values.ravel(), rows, count, own, columns, (count, outputs), table.rows, names)
+
+
+def _read_variables(variables: Variables, index: Any) -> Curves:
+    pairs = zip(variables.values.values(), variables.grids(index), strict=True)
+    parts = [read_curves(y, grid, has_controls=True) for y, grid in pairs]
+    names, count = list(variables.values), parts[0].n_rows
+    labels = common_rows(names, [part.n_rows for part in parts], [p.row_labels for p in parts])
+    grids = [part.index or Index.from_count(1) for part in parts]
+    joined, columns = join_indexes(names, grids)
+    starts = np.cumsum([0, *map(len, grids)])
+    output = np.argsort(columns)[
+        np.concatenate([p.output + starts[k] for k, p in enumerate(parts)])
+    ]
+    row, values = np.concatenate([p.row for p in parts]), np.concatenate([p.values for p in parts])
+    shape = None if any(part.shape is None for part in parts) else (count, len(joined))
+    order = np.lexsort((output, row)) if shape else np.argsort(row, kind="stable")
+    return Curves(
+        values[order],
+        row[order],
+        count,
+        joined,
+        output[order],
+        shape,
+        labels,
+        parts=dict(zip(names, parts, strict=True)),
+        order=order,
+        named=variables.named,
+    )
 
 
 def _own_index(y: Any) -> Any:

@@ -14,6 +14,13 @@ from pmcalib.data.index import Index, index_of_columns, require_distinct
 from pmcalib.data.inputs import NO_INPUTS, Inputs
 from pmcalib.data.outputs import Outputs, stays_in_place
 from pmcalib.data.table import Table, align_rows, read_table
+from pmcalib.data.variables import (
+    Variables,
+    common_rows,
+    flatten_grid,
+    join_indexes,
+    split_variables,
+)
 from pmcalib.messages import counted, listing, warn
 
 
@@ -24,14 +31,16 @@ class Ensemble:
     ----------
     t : (runs, parameters)
         The calibration inputs.
-    y : (runs,) or (runs, outputs)
+    y : (runs,), (runs, outputs), (runs, outputs, variables), or a dict by variable
+        Variables are several quantities on one `index`; an xarray object names them too.
         A run with NaN or inf output has failed, and is left out with a warning. A memory-mapped or
         Dask array, or one above 128 MB, is read in chunks and never copied: leave it unchanged
         until the emulator is fitted.
     x : (runs, controls), optional
         The control inputs. A text or categorical column holds unordered categories.
     index : (outputs,) or (outputs, k), optional
-        The outputs' coordinates or labels. The default is the column names of `y`.
+        The outputs' coordinates or labels. The default is the column names of `y`. A dict by
+        variable gives each variable a grid of its own.
     bounds : dict, optional
         From names in `t` to `(low, high)`. It names an unnamed array's columns, in order. The
         default is the range of the runs.
@@ -54,17 +63,11 @@ class Ensemble:
         tables = {"t": read_table(t, "t")}
         if x is not None:
             tables["x"] = read_table(x, "x", categories=True)
-        outputs, table = _read_outputs(y)
-        self._index: Index | None = None
-        if not table.flat or index is not None:
-            count = outputs.shape[1]
-            if len(table) != len(tables["t"]) == count:
-                raise ValueError(
-                    f"`y` has shape {outputs.shape} but `t` has {count} rows, so `y` looks "
-                    "transposed. It needs one row per run: pass `y.T`."
-                )
-            self._index = index_of_columns(y, table.names, count, index)
-            require_distinct(self._index)
+        if (variables := split_variables(y, index)) is None:
+            outputs, table, own = _read_variable(flatten_grid(y), index, len(tables["t"]))
+        else:
+            outputs, table, own = _read_variables(y, variables, index, len(tables["t"]))
+        self._index: Index | None = own
 
         # A small stand-in for y goes through the row checks: NaN if empty, else the row's number.
         finite = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
@@ -123,9 +126,13 @@ class Ensemble:
 
     @property
     def y(self) -> np.ndarray:
-        """A copy of the outputs of the runs that worked, `(runs,)` or `(runs, outputs)`."""
+        """A copy of the outputs of the runs that worked: `(runs,)`, `(runs, outputs)` or, for
+        variables on one grid, `(runs, outputs, variables)`."""
         values = self._outputs.read()
-        return values[:, 0] if self._index is None else values
+        if self._index is None:
+            return values[:, 0]
+        grid = self._index.shared_grid()
+        return values if grid is None else values.reshape(len(values), len(grid), -1)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -154,6 +161,37 @@ class Ensemble:
     def _unit_inputs(self) -> np.ndarray:
         """The encoded control inputs, then the calibration inputs, on the unit cube."""
         return np.hstack([self._controls.encode(self._x), self._parameters.encode(self._t)])
+
+
+def _read_variable(y: Any, index: Any, runs: int) -> tuple[Outputs, Table, Any]:
+    """`_read_outputs`, and their index: None for scalar output."""
+    outputs, table = _read_outputs(y)
+    if table.flat and index is None:
+        return outputs, table, None
+    if len(table) != runs == outputs.shape[1]:
+        raise ValueError(
+            f"`y` has shape {outputs.shape} but `t` has {runs} rows, so `y` looks "
+            "transposed. It needs one row per run: pass `y.T`."
+        )
+    own = index_of_columns(y, table.names, outputs.shape[1], index)
+    require_distinct(own)
+    return outputs, table, own
+
+
+def _read_variables(
+    y: Any, variables: Variables, index: Any, runs: int
+) -> tuple[Outputs, Table, Index]:
+    """`_read_variable` for several variables, side by side."""
+    pairs = zip(variables.values.values(), variables.grids(index), strict=True)
+    parts, tables, grids = zip(*(_read_variable(*pair, runs) for pair in pairs), strict=True)
+    names = list(variables.values)
+    labels = common_rows(names, [len(table) for table in tables], [t.rows for t in tables])
+    own, order = join_indexes(names, grids)
+    if isinstance(y, np.memmap) and y.flags.c_contiguous:
+        matrix = y.reshape(len(y), -1)
+    else:
+        matrix = np.concatenate([part.matrix for part in parts], axis=1)[:, order]
+    return replace(parts[0], matrix=matrix), Table(np.empty((len(matrix), 0)), rows=labels), own
 
 
 def _read_outputs(y: Any) -> tuple[Outputs, Table]:

@@ -1,14 +1,17 @@
 """Read what is known about the measurement errors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import linalg
 
 from pmcalib.data.curves import Curves
 from pmcalib.data.names import find_names, order_by_name, tidy, tidy_names
 from pmcalib.data.table import Table, align_rows, read_table
+from pmcalib.data.variables import count_axes, flatten_grid, names_any, pick, split_variables
 
 
 def read_positive(value: Any, curves: Curves, argument: str) -> np.ndarray:
@@ -23,7 +26,41 @@ def read_positive(value: Any, curves: Curves, argument: str) -> np.ndarray:
     return spread
 
 
+def _by_variable(value: Any, curves: Curves, argument: str) -> list[Any]:
+    """What `value` holds for each output variable."""
+    names, first = list(curves.parts), next(iter(curves.parts.values()))
+    if isinstance(value, xr.Dataset | xr.DataArray):
+        curved = isinstance(value, xr.DataArray) or all(a.ndim > 1 for a in value.values())
+        if curved and (found := split_variables(value, None, argument)) is not None:
+            value = found.values if found.named else np.stack(list(found.values.values()), -1)
+    if isinstance(value, xr.DataArray) and value.ndim:
+        dim = value.dims[-1]
+        value = value.to_dataset(dim) if names_any(value.indexes.get(dim, []), names) else value
+    table = isinstance(value, pd.Series | pd.DataFrame)
+    if isinstance(value, Mapping) or (table and names_any(value.keys(), names)):
+        return pick(value, names, argument)
+    axes = count_axes(value)
+    if not axes or (first.shape is None and axes > 1):
+        return [value] * len(names)
+    shape = np.shape(value)
+    if axes == 3 and shape[2] == 1:
+        return [np.asarray(value)[:, :, 0]] * len(names)
+    if shape[-1] != len(names) or (len(names) == 1 and axes < 3):
+        return [value] * len(names)
+    others = [first.shape and first.shape[1], axes == 1 and curves.n_rows]
+    if axes < 3 and len(names) in others:
+        raise ValueError(
+            f"`{argument}` has shape {shape}, and `y` has as many variables as it has rows or "
+            "outputs, so it is unclear which they go with. Give a dict by variable."
+        )
+    return list(np.moveaxis(np.asarray(value), -1, 0))
+
+
 def _broadcast(value: Any, curves: Curves, argument: str) -> np.ndarray:
+    if curves.parts:
+        pairs = zip(_by_variable(value, curves, argument), curves.parts.values(), strict=True)
+        return np.concatenate([_broadcast(*pair, argument) for pair in pairs])[curves.order]
+    value = flatten_grid(value)
     if curves.shape is None and isinstance(value, list | tuple) and len(value) == curves.n_rows:
         pieces = [read_table(item, argument).values.ravel() for item in value]
         lengths = np.bincount(curves.row, minlength=curves.n_rows)
@@ -66,6 +103,8 @@ def _broadcast(value: Any, curves: Curves, argument: str) -> np.ndarray:
 
 def read_covariances(value: Any, curves: Curves) -> list[tuple[np.ndarray, np.ndarray]]:
     """The measured entries of each correlated set, with their checked covariance."""
+    if curves.parts and isinstance(value, Mapping):
+        return _covariances_by_variable(value, curves)
     entries = np.arange(len(curves.values))
     if curves.index is None:
         sets, matrices = [entries], [value]
@@ -93,6 +132,23 @@ def read_covariances(value: Any, curves: Curves) -> list[tuple[np.ndarray, np.nd
                 f"one row and column for each {unit}."
             )
         blocks.append((rows[measured], _checked(matrix)))
+    return blocks
+
+
+def _covariances_by_variable(value: Any, curves: Curves) -> list[tuple[np.ndarray, np.ndarray]]:
+    """One matrix for each experiment, in which different variables are independent."""
+    entry, start = np.argsort(curves.order), 0
+    pieces: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    given = pick(value, list(curves.parts), "noise_cov")
+    for own, part in zip(given, curves.parts.values(), strict=True):
+        for rows, matrix in read_covariances(own, part):
+            pieces.setdefault(int(part.row[rows[0]]), []).append((entry[start + rows], matrix))
+        start += len(part.values)
+    blocks = []
+    for _, found in sorted(pieces.items()):
+        rows = np.concatenate([at for at, _ in found])
+        order, matrix = np.argsort(rows), linalg.block_diag(*(m for _, m in found))
+        blocks.append((rows[order], matrix[np.ix_(order, order)]))
     return blocks
 
 

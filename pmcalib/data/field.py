@@ -1,14 +1,17 @@
 """Field measurements."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pmcalib.data.curves import read_curves
 from pmcalib.data.errors import read_covariances, read_positive
 from pmcalib.data.index import Index
 from pmcalib.data.inputs import NO_INPUTS, Inputs
 from pmcalib.data.interpolation import conform
+from pmcalib.data.names import locate_names
 from pmcalib.data.points import Points
 from pmcalib.data.table import Table, align_rows, read_table
 from pmcalib.messages import counted, listing
@@ -20,18 +23,22 @@ class FieldData:
 
     Parameters
     ----------
-    y : (n,), (n, outputs), or a list of curves
-        NaN means not measured. A 1-D `y` with an `index` is one curve.
+    y : (n,), (n, outputs), a list of curves, (n, outputs, variables), or a dict by variable
+        NaN means not measured. A 1-D `y` with an `index` is one curve. A dict or an xarray object
+        may hold just some of the simulator's output variables.
     x : (n, controls), optional
         The control inputs. Repeated rows are replicates.
     index : (outputs,), (outputs, k), or a list of grids, optional
         Numeric coordinates are interpolated from the simulator's, and labels are matched. The
-        default is the column names of `y`, or else the simulator's own index.
+        default is the column names of `y`, or else the simulator's own index. A dict by variable
+        gives each variable a grid of its own.
     noise_sd : number or array, optional
-        Known noise: one value, one per experiment, one per output, or one per measurement.
+        Known noise: one value, one per experiment, one per output, or one per measurement. With
+        several variables, also one per variable, or a dict by variable of any of those.
     noise_cov : array, or a list of them, optional
         Known noise: `(outputs, outputs)` for all experiments or for each, or `(n, n)` for scalar
-        output. Without `noise_sd` or `noise_cov`, the noise is estimated.
+        output. With several variables, a dict by variable, or matrices over a flattened
+        `(outputs, variables)`. Without `noise_sd` or `noise_cov`, the noise is estimated.
     weights : array, optional
         Relative precisions, shaped like `noise_sd`: a variance is divided by its weight.
 
@@ -97,6 +104,7 @@ class FieldData:
         self._known_noise = noise_sd is not None or noise_cov is not None
         self._y, self._variance = curves.values[measured], variance[measured]
         self._index, self._output = curves.index, curves.output[measured]
+        self._named_variables = curves.named
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -105,10 +113,14 @@ class FieldData:
         sizes = f"{counted(len(self), 'experiment')}; {counted(len(self._y), 'measurement')}"
         return f"FieldData({sizes}; {'known' if self._known_noise else 'estimated'} noise)"
 
-    def _locate(self, controls: Inputs | None, index: Index | None) -> tuple[Points, Noise]:
+    def _locate(
+        self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False
+    ) -> tuple[Points, Noise]:
         """Place the measurements among a source's inputs and outputs.
 
         `controls` is None for a source that takes whatever control inputs the field data have.
+        With `by_variable`, noise that is to be estimated has a group for each output variable, in
+        the order of `points.index.variables`.
         """
         if controls is None:
             controls = NO_INPUTS if self._x is None else Inputs.from_table(self._x, "x")
@@ -125,6 +137,8 @@ class FieldData:
         x = np.empty((len(self), 0)) if self._x is None else controls.read(self._x, "x")
         points, cell = Points.distinct(controls, x, self._experiment, self._outputs_in(index))
         group = np.zeros(len(cell), dtype=int)
+        if by_variable and not self._known_noise and points.index and points.index.variables:
+            group = pd.factorize(points.index.labels)[0][cell]
         return points, Noise(cell, self._experiment, group, self._variance, self._blocks)
 
     def _outputs_in(self, source: Index | None) -> Index | None:
@@ -144,13 +158,25 @@ class FieldData:
                     f"has {len(source)} outputs. For one curve, give `index` or pass `[y]`."
                 )
             return source.take(self._output)
+        known = source.variables
+        if known and (not own.rank or (own.labels is None and len(known) > 1)):
+            raise ValueError(
+                f"The simulator has the output variables {listing(known)} on a grid, but the "
+                "field's `y` does not. Give `y` as a dict by variable: of (experiments, outputs) "
+                "arrays, or of single curves together with `index`."
+            )
+        if known and own.variables and not self._named_variables:
+            if len(own.variables) != len(known):
+                raise ValueError(
+                    f"The field's `y` has {len(own.variables)} unnamed variables, but the "
+                    f"simulator has {listing(known)}. Give `y` as a dict by variable."
+                )
+            rename = np.vectorize(dict(zip(own.variables, known, strict=True)).get)
+            own = replace(own, labels=rename(own.labels))
         if own.positional:
             return conform(own, source).take(self._output)
-        if source.labels is not None and source.rank and own.labels is None:
-            raise ValueError(
-                f"The simulator has the output variables {listing(dict.fromkeys(source.labels))}, "
-                "but the field's `y` does not say which it holds. Give `y` as a dict by variable."
-            )
+        if known and own.variables:
+            locate_names(own.take(self._output).variables, known, "y")
         return conform(own.take(self._output), source, "y" if own.rank == 0 else "index")
 
 

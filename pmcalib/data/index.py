@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pmcalib.data.inputs import distinct_rows
-from pmcalib.data.names import tidy
+from pmcalib.data.names import order_by_name, tidy
 from pmcalib.data.table import read_table
 
 
@@ -52,7 +52,13 @@ class Index:
                 "Give all as labels, or all as numbers with the same number of columns."
             )
         labels = None if first.labels is None else np.concatenate([p.labels for p in parts])
-        return replace(first, coordinates=np.vstack([p.coordinates for p in parts]), labels=labels)
+        coordinates = [
+            p.coordinates[:, order_by_name(p.names, first.names, "index")]
+            if p.names and first.names and p.rank > 1
+            else p.coordinates
+            for p in parts
+        ]
+        return replace(first, coordinates=np.vstack(coordinates), labels=labels)
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -61,6 +67,27 @@ class Index:
     def rank(self) -> int:
         """The number of numeric coordinates."""
         return self.coordinates.shape[1]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The output variables in order of appearance, if there are labels on a grid."""
+        if self.labels is None or not self.rank:
+            return ()
+        return tuple(map(str, pd.unique(self.labels)))
+
+    def shared_grid(self) -> "Index | None":
+        """The variables' grid, if these outputs are a flattened `(grid, variables)` array."""
+        names = self.variables
+        if not names or len(self) % len(names):
+            return None
+        assert self.labels is not None
+        stacked = self.coordinates.reshape(-1, len(names), self.rank)
+        slack = 1e-12 * np.abs(stacked).max(axis=(0, 1))
+        if (self.labels.reshape(-1, len(names)) != np.array(names)).any() or (
+            np.abs(stacked - stacked[:, :1]) > slack
+        ).any():
+            return None
+        return replace(self, coordinates=stacked[:, 0].copy(), labels=None)
 
     def take(self, rows: np.ndarray) -> "Index":
         """Some of the outputs."""
@@ -85,7 +112,20 @@ class Index:
         return Index(numbers[:, None]) if np.isfinite(numbers).all() else None
 
     def label(self, result: xr.Dataset) -> xr.Dataset:
-        """Give a result, whose last dimension `index` runs over these outputs, its coordinates."""
+        """Give a result, whose last dimension `index` runs over these outputs, its coordinates.
+
+        Variables on one grid get a further dimension, `output`.
+        """
+        if (grid := self.shared_grid()) is not None:
+            shape = len(grid), len(self.variables)
+            arrays = {
+                name: ((*a.dims, "output"), a.data.reshape(*a.shape[:-1], *shape), a.attrs)
+                if "index" in a.dims
+                else a
+                for name, a in result.data_vars.items()
+            }
+            split = xr.Dataset(arrays, result.coords, result.attrs)
+            return grid.label(split.assign_coords(output=list(self.variables)))
         if self.labels is not None and not self.rank:
             return result.assign_coords(index=self.labels)
         if self.labels is None and self.rank == 1:
@@ -143,9 +183,11 @@ def index_of_columns(y: Any, names: tuple[str, ...] | None, count: int, index: A
         return Index.from_count(count) if names is None else Index.from_labels(names)
     given = read_index(index)
     if len(given) != count:
+        hint = " `y` looks transposed: try `.T`."
+        hint += " If its columns are variables on `index`, pass `dict(y)`." * bool(names)
         raise ValueError(
             f"`index` has {len(given)} entries but `y` has {count} outputs in each row. Give one "
-            "entry per output." + " `y` looks transposed: try `.T`." * (len(given) == len(y) > 1)
+            "entry per output." + hint * (len(given) == len(y) > 1)
         )
     if names is not None:
         own = Index.from_labels(names)

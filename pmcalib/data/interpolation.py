@@ -16,6 +16,8 @@ _ROUNDING = 1e-6
 
 def conform(index: Index, source: Index, argument: str = "index") -> Index:
     """Express `index` in the terms of `source`: its spelling of labels, its order of columns."""
+    if index.positional and index.labels is not None:
+        return _by_variable(index, source)
     if index.positional:
         if len(index) != len(source):
             raise ValueError(
@@ -59,6 +61,28 @@ def conform(index: Index, source: Index, argument: str = "index") -> Index:
     if index.names and source.names and source.rank > 1:
         coordinates = coordinates[:, order_by_name(index.names, source.names, argument)]
     return replace(index, coordinates=coordinates, names=source.names)
+
+
+def _by_variable(index: Index, source: Index) -> Index:
+    """The source's outputs for variables that were given without a grid."""
+    if not source.variables:
+        raise ValueError(
+            f"`y` has the output variables {listing(index.variables)}, but the simulator has no "
+            "variables on a grid. Give `y` the same form as the runs' outputs."
+        )
+    rows, known = np.empty(len(index), dtype=int), source.variables
+    for name, at in zip(index.variables, locate_names(index.variables, known, "y"), strict=True):
+        given, own = (
+            np.flatnonzero(index.labels == name),
+            np.flatnonzero(source.labels == known[at]),
+        )
+        if len(given) != len(own):
+            raise ValueError(
+                f"`y` has {len(given)} outputs of {name!r} in each row but the simulator has "
+                f"{len(own)}. Give `index`, to say which outputs were measured."
+            )
+        rows[given] = own
+    return source.take(rows)
 
 
 def interpolation(source: Index, target: Index, argument: str = "index") -> sparse.csr_array:
