@@ -1,12 +1,18 @@
 """A discrepancy in the span of chosen basis vectors."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pmcalib.data.index import Index
+from pmcalib.data.names import order_by_name, tidy_names
 from pmcalib.data.points import Points
-from pmcalib.data.table import read_table
+from pmcalib.data.table import Table, read_table
+from pmcalib.messages import counted, listing
+from pmcalib.models.discrepancy_bases import BuiltIn
 from pmcalib.models.part import Discrepancy, Part
 from pmcalib.models.priors import Priors
 from pmcalib.models.problem import Problem
@@ -16,66 +22,201 @@ from pmcalib.ops.base import join
 from pmcalib.ops.covariance import Covariance, pack_points
 
 
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Vectors whose weights share an sd and lengthscales."""
+
+    name: str
+    basis: Table | BuiltIn
+    code: int
+    power: float
+
+
 class BasisDiscrepancy(Discrepancy):
     """Basis vectors over the outputs, each with a weight that is a GP over the control inputs.
 
     Parameters
     ----------
-    basis : (outputs, vectors)
-        On the source's index. Only the vectors' relative sizes matter: they are scaled together,
-        so that `discrepancy_sd` is the discrepancy's root mean square over the outputs.
+    basis : (outputs, vectors), {"constant", "linear", "kernels"}, or a dict of groups
+        An array is on the source's index. Only its vectors' relative sizes matter: they are scaled
+        together, so that `discrepancy_sd` is the discrepancy's root mean square over the outputs.
+        "linear" is a constant and a slope along each coordinate of the index, and "kernels" is a
+        grid of Gaussian bumps. A dict maps the name of each group to one of these, or to a
+        `BasisDiscrepancy`; each group has its own sd and lengthscales.
+    n_kernels : int, optional
+        Bumps along each coordinate. The default is 8 for a curve and 5 for an image.
+    width : float, optional
+        The bumps' sd, in the index's units. The default is their spacing.
+    period : float, optional
+        Bumps wrap around a coordinate that has one, and "linear" has no slope along it. For an
+        index with several coordinates, these three take a list or a dict by name.
     kernel : {"gaussian", "matern32", "matern52", "power_exponential"}
+        The weights' correlation over the control inputs.
     power : float
         The exponent of the power-exponential kernel.
+
+    Examples
+    --------
+    >>> BasisDiscrepancy("kernels", n_kernels={"time": 3, "angle": 8}, period={"angle": 360})
+    BasisDiscrepancy('kernels')
+    >>> BasisDiscrepancy({"drift": "linear", "ringing": np.sin(np.arange(50.0))})
+    BasisDiscrepancy(drift: 'linear', ringing: 1 vector)
     """
 
     def __init__(
-        self, basis: Any, *, kernel: str = "gaussian", power: float = DEFAULT_POWER
+        self,
+        basis: Any,
+        *,
+        n_kernels: Any = None,
+        width: Any = None,
+        period: Any = None,
+        kernel: str = "gaussian",
+        power: float = DEFAULT_POWER,
     ) -> None:
-        table = read_table(basis, "basis")
-        table.require_finite("basis")
-        if not table.values.any():
-            raise ValueError("`basis` is all zeros. Give vectors that span the expected error.")
-        self._basis, self._code, self._power = table.values, kernel_code(kernel, power), power
+        given = {"": basis}
+        if isinstance(basis, Mapping):
+            given = dict(zip(tidy_names(basis, "basis"), basis.values(), strict=True))
+        if not given:
+            raise ValueError("`basis` is an empty dict. Give at least one group.")
+        code = kernel_code(kernel, power)
+        self._groups: list[_Group] = []
+        for name, own in given.items():
+            if isinstance(own, BasisDiscrepancy):
+                self._groups += [replace(g, name=f"{name} {g.name}".strip()) for g in own._groups]
+            elif isinstance(own, str):
+                self._groups.append(
+                    _Group(name, BuiltIn(own, n_kernels, width, period), code, power)
+                )
+            else:
+                argument = f"basis[{name!r}]" if name else "basis"
+                self._groups.append(_Group(name, _read_vectors(own, argument), code, power))
+        kinds = {own for own in given.values() if isinstance(own, str)}
+        if "kernels" not in kinds and not (n_kernels is None and width is None):
+            raise ValueError("`n_kernels` and `width` apply only to basis='kernels'.")
+        if not kinds - {"constant"} and period is not None:
+            raise ValueError("`period` applies only to basis='kernels' and basis='linear'.")
 
     def __repr__(self) -> str:
-        return f"BasisDiscrepancy({self._basis.shape[1]} vectors)"
+        parts = [
+            f"{g.name}: " * bool(g.name)
+            + (
+                repr(g.basis.kind)
+                if isinstance(g.basis, BuiltIn)
+                else counted(g.basis.values.shape[1], "vector")
+            )
+            for g in self._groups
+        ]
+        return f"BasisDiscrepancy({', '.join(parts)})"
 
     def _bind(self, problem: Problem) -> Part:
-        index = problem.domain.index
-        outputs = 1 if index is None else len(index)
-        if len(self._basis) != outputs:
-            raise ValueError(
-                f"`basis` has shape {self._basis.shape}, but needs one row for each of the "
-                f"simulator's {outputs} outputs." + " Try `.T`." * (self._basis.shape[1] == outputs)
-            )
-        return _BoundBasis(self, problem)
+        placed = []
+        for group in self._groups:
+            if isinstance(group.basis, BuiltIn):
+                placed += _place_built_in(group, group.basis, problem.domain.index)
+            else:
+                placed.append(_place_table(group, group.basis, problem.domain.index))
+        return _BoundBasis(placed, problem)
+
+
+def _read_vectors(basis: Any, argument: str) -> Table:
+    table = read_table(basis, argument)
+    table.require_finite(argument)
+    if not table.values.any():
+        raise ValueError(f"`{argument}` is all zeros. Give vectors that span the expected error.")
+    return table
+
+
+#: A group, and the function from points to its vectors `(cells, vectors)`.
+type _Placed = tuple[_Group, Callable[[Points], np.ndarray]]
+
+
+def _place_table(group: _Group, table: Table, index: Index | None) -> _Placed:
+    basis, outputs = table.values, 1 if index is None else len(index)
+    if len(basis) != outputs:
+        raise ValueError(
+            f"`basis` has shape {basis.shape}, but needs one row for each of the simulator's "
+            f"{outputs} outputs." + " Try `.T`." * (basis.shape[1] == outputs)
+        )
+    labelled = index is not None and index.labels is not None and not index.rank
+    if labelled and table.rows is not None and all(isinstance(row, str) for row in table.rows):
+        assert index is not None and index.labels is not None
+        basis = basis[order_by_name(tidy_names(table.rows, "basis"), [*index.labels], "basis")]
+    basis = basis / np.abs(basis).max()
+    basis /= np.sqrt(np.sum(basis**2) / outputs)
+    return group, lambda points: points.from_outputs(index) @ basis
+
+
+def _place_built_in(group: _Group, basis: BuiltIn, index: Index | None) -> list[_Placed]:
+    if index is None or (index.labels is not None and not index.rank and not index.as_numbers()):
+        constant = basis.on(np.empty((1, 0)), None)
+        return [(group, lambda points: constant(np.empty((len(points), 0))))]
+    grid = index.as_numbers() or index
+
+    def place(label: str | None) -> _Placed:
+        rows = slice(None) if label is None else grid.labels == label
+        evaluate = basis.on(grid.coordinates[rows], grid.names)
+
+        def vectors(points: Points) -> np.ndarray:
+            assert points.index is not None
+            at = points.index.as_numbers() or points.index
+            values = evaluate(at.coordinates)
+            return values if label is None else values * (at.labels == label)[:, None]
+
+        return replace(group, name=f"{group.name} {label or ''}".strip()), vectors
+
+    # Output variables may differ in their units, so each is a group of its own.
+    return [place(label) for label in ([None] if grid.labels is None else np.unique(grid.labels))]
 
 
 class _BoundBasis(Part):
-    def __init__(self, discrepancy: BasisDiscrepancy, problem: Problem) -> None:
-        basis = discrepancy._basis
-        self._basis = basis / np.sqrt(np.sum(basis**2) / len(basis))
-        self._discrepancy, self._problem = discrepancy, problem
+    def __init__(self, placed: list[_Placed], problem: Problem) -> None:
+        self._placed, self._problem = placed, problem
+        names = [group.name for group, _ in placed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"`basis` has the groups {listing(names)}. Give each its own name.")
+        self._dims = {"group": names} if len(names) > 1 else {}
 
     def declare(self, priors: Priors) -> None:
         controls = self._problem.points.controls
-        priors.declare("discrepancy_sd", lambda: pm.HalfNormal.dist(self._problem.spread()))
+        sizes = [self._misfit(vectors) for _, vectors in self._placed]
+        priors.declare(
+            "discrepancy_sd",
+            lambda: pm.HalfNormal.dist(np.array(sizes) if self._dims else sizes[0]),
+            dims=self._dims,
+        )
         if len(controls):
             priors.declare(
                 "discrepancy_lengthscale",
                 lambda: pm.LogNormal.dist(np.log(0.7 * controls.encoded_width), 0.8),
-                dims={"control": controls.encoded_names},
+                dims=self._dims | {"control": controls.encoded_names},
             )
 
+    def _misfit(self, vectors: Callable[[Points], np.ndarray]) -> float:
+        """The misfit before calibration, over the output variables that these vectors reach."""
+        problem = self._problem
+        index = problem.points.index
+        if index is None or index.labels is None or index.as_numbers():
+            return problem.spread()
+        reached = index.labels[vectors(problem.points).any(axis=1)]
+        residuals = problem.usable_residuals[:, np.isin(index.labels, reached)[problem.noise.cell]]
+        if not residuals.any():
+            return problem.spread()
+        return float(np.median(np.sqrt(np.mean(residuals**2, axis=1)))) or problem.spread()
+
     def layout(self, points: Points) -> Layout:
-        read, n = points.from_outputs(self._problem.domain.index), points.n_sites
-        term = Term(basis_loading(read @ self._basis, points.site, n), n, shared=True)
-        sites = points.unit_x * points.controls.encoded_width
-        buffer = pack_points(self._discrepancy._code, sites, self._discrepancy._power)
+        n, sites = points.n_sites, points.unit_x * points.controls.encoded_width
+        terms = [
+            Term(basis_loading(vectors(points), points.site, n), n, shared=True)
+            for _, vectors in self._placed
+        ]
+        buffers = [pack_points(group.code, sites, group.power) for group, _ in self._placed]
+        names = ["discrepancy_sd", "discrepancy_lengthscale"][: 1 + bool(len(points.controls))]
 
         def moments(values: Values) -> Moments:
-            parameters = join([values["discrepancy_sd"], values.get("discrepancy_lengthscale", [])])
-            return Moments(None, Covariance().run(parameters, buffer))
+            covariances = []
+            for g, buffer in enumerate(buffers):
+                parameters = join([values[k][g] if self._dims else values[k] for k in names])
+                covariances += Covariance().run(parameters, buffer)
+            return Moments(None, covariances)
 
-        return Layout(moments, terms=[term])
+        return Layout(moments, terms=terms)

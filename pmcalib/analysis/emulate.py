@@ -1,0 +1,144 @@
+"""Draw the simulator at any inputs from the joint SVDGP, averaged over its hyperparameters."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmcalib.analysis.posterior import find_model
+from pmcalib.data.index import named_coords, read_index
+from pmcalib.data.inputs import NO_INPUTS
+from pmcalib.data.interpolation import conform
+from pmcalib.data.points import Points
+from pmcalib.emulators.emulator import require_count
+from pmcalib.messages import listing
+from pmcalib.models.observed_runs import NAME, RunsRV
+from pmcalib.models.problem import warn_outside_design
+from pmcalib.numerics.draws import count_normals, draw_measurements
+from pmcalib.numerics.likelihood import Likelihood
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.noise import Noise
+from pmcalib.numerics.parallel import one_blas_thread, progress
+from pmcalib.ops.base import join
+
+
+def _find_runs(model: Any, name: str | None) -> dict[str, RunsRV]:
+    """The joint emulators in a model, or the one called `name`, by the prefix of their names."""
+    found = {
+        rv.name.removesuffix(NAME): rv.owner.op
+        for rv in model.basic_RVs
+        if isinstance(rv.owner.op, RunsRV)
+    }
+    return {key: op for key, op in found.items() if name in (None, key.removesuffix("::"))}
+
+
+def has_only_runs(model: Any, name: str | None) -> bool:
+    """Whether `name`, or else the whole model, is an emulator without field data."""
+    model = find_model(model)
+    found = _find_runs(model, name)
+    if name is None:
+        return bool(found) and not any(
+            hasattr(rv.owner.op, "calibration") for rv in model.basic_RVs
+        )
+    return any(f"{prefix}y" not in model.named_vars for prefix in found)
+
+
+def emulate(
+    idata: xr.DataTree,
+    model: Any,
+    name: str | None,
+    *,
+    x: Any,
+    t: Any,
+    index: Any,
+    draws: int | None,
+    random_seed: Any,
+    progressbar: bool,
+) -> xr.Dataset:
+    """`predict` for the simulator alone, given the runs: at `t`, or else at each draw's theta."""
+    op, posterior = _read_posterior(idata, find_model(model), name)
+    if draws is not None:
+        count, length = require_count(draws, "draws"), posterior.sizes["draw"]
+        posterior = posterior.isel(draw=np.arange(count) * length // count)
+        posterior = posterior if count <= length else posterior.assign_coords(draw=np.arange(count))
+    domain = op.emulator._domain
+    controls, parameters, outputs = domain.controls or NO_INPUTS, domain.parameters, domain.index
+    x = controls.read(x, "x")
+    t = np.empty((1, 0)) if t is None else parameters.read(t, "t")
+    n = max(len(x), len(t))
+    if {len(x), len(t)} - {1, n}:
+        raise ValueError(
+            f"`t` has {len(t)} rows but `x` has {len(x)}. Their lengths must match, or one of "
+            "them must have a single row."
+        )
+    x, t = (np.broadcast_to(values, (n, values.shape[1])) for values in (x, t))
+    warn_outside_design(domain, x, "`x` has sites")
+    if index is not None:
+        if outputs is None:
+            raise ValueError("`index` was given, but the output is scalar. Leave it out.")
+        outputs = conform(read_index(index), outputs)
+    shape = [posterior.sizes["chain"], posterior.sizes["draw"], n]
+    shape += [] if outputs is None else [len(outputs)]
+    total, cells = shape[0] * shape[1], int(np.prod(shape[2:]))
+    job = f"Predicting {cells} values at {total} draws"
+    require_memory(16.0 * cells * total, job, "Use fewer `draws`, sites or outputs.")
+
+    site, output = np.divmod(np.arange(cells), cells // n)
+    points = Points(controls, x, site, None if outputs is None else outputs.take(output))
+    if t.size:
+        sites = np.hstack([points.unit_x, parameters.encode(t)])
+        layout = op.emulator.layout_at(points, sites, lambda values: np.empty(0))
+    else:
+        layout = op.emulator._layout(points, None)
+    # These are measurements of the emulator alone, with a noise variance of zero.
+    noise = Noise(np.arange(cells), site, np.zeros(cells, dtype=int), np.ones(cells), [])
+    likelihood, root = Likelihood(noise, site, [layout]), noise.root()
+    arrays = {key: posterior[variable].to_numpy() for key, variable in op.names.items()}
+    out, rng = np.empty((*shape[:2], cells)), np.random.default_rng(random_seed)
+    with one_blas_thread(), progress("Predicting", total, show=progressbar) as advance:
+        for at in np.ndindex(*shape[:2]):
+            values = dict(op.fixed) | {key: array[at] for key, array in arrays.items()}
+            vectors = [join(p) for p in likelihood.pieces([layout.moments(values)], [0.0])]
+            normal = rng.standard_normal(count_normals(likelihood))
+            out[at] = draw_measurements(likelihood, root, vectors, normal)
+            advance()
+
+    frame = controls.to_frame(x)
+    columns = [
+        frame[c].to_numpy(dtype=str if i in controls.levels else float) for i, c in enumerate(frame)
+    ]
+    names = controls.names + parameters.names * bool(t.size)
+    coords = named_coords("site", names, [*columns, *t.T]) | {"site": np.arange(n)}
+    coords |= {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    dims = ("chain", "draw", "site", "index")[: len(shape)]
+    result = xr.Dataset({"simulator": (dims, out.reshape(shape))}, coords)
+    return result if outputs is None else outputs.label(result)
+
+
+def _read_posterior(idata: Any, model: Any, name: str | None) -> tuple[RunsRV, xr.Dataset]:
+    found = _find_runs(model, name)
+    if not found:
+        raise ValueError(
+            "`t` applies to an emulator whose hyperparameters `svdgp_model` samples, and there is "
+            f"none{f' called {name!r}' * (name is not None)} in this model. For a fitted emulator, "
+            "use its own `predict(t=..., x=...)`."
+        )
+    if len(found) > 1:
+        names = listing(key.removesuffix("::") for key in found)
+        raise ValueError(f"The model holds several emulators: {names}. Say which with `name=`.")
+    [(prefix, op)] = found.items()
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+        raise TypeError("`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`.")
+    posterior, own = idata["posterior"].to_dataset(), op.runs.statistics
+    seen = idata["observed_data"].get(prefix + NAME, own) if "observed_data" in idata else own
+    same = seen.shape == own.shape and np.allclose(seen, own, atol=1e-4)
+    if not same or any(variable not in posterior for variable in op.names.values()):
+        raise ValueError(
+            "`idata` comes from a different model, or was sampled with `var_names`. Sample this "
+            "model, and keep all its variables."
+        )
+    posterior = posterior[list(op.names.values())]
+    for dim in ("draw", "chain"):
+        posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
+    known = {dim: list(model.coords[dim]) for dim in posterior.indexes if dim in model.coords}
+    return op, posterior.sel(known).transpose("chain", "draw", ...)
