@@ -14,9 +14,9 @@ from pmcalib.emulators.emulator import require_count
 from pmcalib.emulators.source import Focus
 from pmcalib.models.calibration import cell_precision
 from pmcalib.models.problem import Problem, warn_outside_design
-from pmcalib.numerics.draws import Predictor
 from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import one_blas_thread, progress
+from pmcalib.numerics.parallel import map_tasks, progress
+from pmcalib.numerics.predictor import Predictor
 
 
 def predict(
@@ -74,18 +74,19 @@ def predict(
     noise_root = new_noise(problem, points, cells).root()
     names = dict.fromkeys(["simulator", "trend", "discrepancy", *layouts, "reality", "observation"])
     out = {key: np.zeros((len(posterior), cells.size)) for key in names}
-    with one_blas_thread(), progress("Predicting", len(posterior), show=progressbar) as advance:
-        for i, values in enumerate(posterior):
-            variances = calibration.noise_variances(values)
-            parts = predictor.draw(
-                [part.moments(values) for part in layouts.values()], variances, rng
-            )
-            for key, part in zip(layouts, parts, strict=True):
-                out[key][i] = part[cells.ravel()]
-            out["observation"][i] = np.sqrt(variances[0]) * (
-                noise_root @ rng.standard_normal(cells.size)
-            )
-            advance()
+    values = list(posterior)
+
+    def draw(rows: slice, rng: np.random.Generator) -> None:
+        variances = np.array([calibration.noise_variances(v) for v in values[rows]])
+        for key, part in zip(layouts, predictor.draw(values[rows], variances, rng), strict=True):
+            out[key][rows] = part[cells.ravel()].T
+        noise = noise_root @ rng.standard_normal((cells.size, len(variances)))
+        out["observation"][rows] = np.sqrt(variances) * noise.T
+
+    step = int(np.clip(500_000 // predictor.size, 1, 250))
+    batches = [slice(start, start + step) for start in range(0, len(values), step)]
+    with progress("Predicting", len(batches), show=progressbar) as advance:
+        map_tasks(draw, list(zip(batches, rng.spawn(len(batches)), strict=True)), advance=advance)
     for key in layouts:
         out["reality"] += out[key]
     out["observation"] += out["reality"]
@@ -102,6 +103,8 @@ def predict(
         shape.append(len(outputs))
     coords = named_coords("site", points.controls.names, columns) | coords
     result = xr.Dataset({key: (dims, array.reshape(shape)) for key, array in out.items()}, coords)
+    if index is not None:
+        result.attrs["index_given"] = 1
     return result if outputs is None else outputs.label(result)
 
 

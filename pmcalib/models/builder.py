@@ -8,6 +8,8 @@ import pymc as pm
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.simulator import Simulator
+from pmcalib.emulators.direct import DirectSource
 from pmcalib.emulators.source import Source
 from pmcalib.models import fingerprint
 from pmcalib.models.calibration import Calibration
@@ -112,6 +114,8 @@ def as_source(source: Any) -> Source:
     """Check a user's `source`."""
     if isinstance(source, Source):
         return source
+    if isinstance(source, Simulator):
+        return DirectSource(source)
     advice = "Give a `Simulator` or a fitted emulator."
     if isinstance(source, Ensemble):
         advice = "Fit an emulator first, as in `GPEmulator.fit(runs)`, or use `flagp_model`."

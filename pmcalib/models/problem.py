@@ -8,6 +8,7 @@ from scipy.stats import qmc
 from pmcalib.data.domain import Domain
 from pmcalib.data.field import FieldData
 from pmcalib.data.points import Points
+from pmcalib.emulators.direct import DirectSource
 from pmcalib.emulators.source import Source
 from pmcalib.messages import listing, warn
 from pmcalib.numerics.layout import Layout
@@ -46,8 +47,12 @@ class Problem:
             raise TypeError(
                 f"`field` is a {type(field).__name__}. Wrap the measurements in `FieldData(y=...)`."
             )
+        if isinstance(source, DirectSource):
+            source = source._for_field(field)
         domain = source._domain
         points, noise = field._locate(domain.controls, domain.index)
+        if isinstance(source, DirectSource):
+            source._inspect(points)
         layout, p = source._layout(points, None), domain.parameters
         probes = qmc.Halton(len(p), scramble=False).random(_N_PROBES + 1)[1:]
         probes = (probes + 0.5 - probes[0]) % 1  # the first is the centre

@@ -26,6 +26,8 @@ class Recipe:
     ----------
     theta_beta : float
         The default prior of each parameter is Beta(`theta_beta`, `theta_beta`) over its bounds.
+    noise_prior : callable, optional
+        From the problem to the default prior of `noise_sd`, in place of the discrepancy's choice.
     warn : bool
         Whether to warn of field data that look like a mistake.
     """
@@ -38,6 +40,7 @@ class Recipe:
         trend: str | Callable[..., Any] | None,
         *,
         theta_beta: float = 1.0,
+        noise_prior: Callable[[Problem], Any] | None = None,
         warn: bool = True,
     ) -> None:
         if discrepancy is not None and not isinstance(discrepancy, Discrepancy):
@@ -54,6 +57,7 @@ class Recipe:
         if discrepancy is not None:
             self.parts["discrepancy"] = discrepancy._bind(problem)
         self._discrepancy, self._theta_beta = discrepancy, theta_beta
+        self._noise_prior = noise_prior or (discrepancy and discrepancy._noise_prior)
         self._trend = trend if isinstance(trend, str) else "function" * callable(trend)
 
     @property
@@ -91,5 +95,5 @@ class Recipe:
     def _default_noise(self) -> Any:
         if self.problem.field._known_noise:
             return 1.0
-        own = None if self._discrepancy is None else self._discrepancy._noise_prior(self.problem)
+        own = self._noise_prior(self.problem) if self._noise_prior else None
         return pm.HalfCauchy.dist(self.problem.spread(in_noise_units=True)) if own is None else own

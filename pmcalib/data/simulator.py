@@ -1,0 +1,126 @@
+"""A computer model that is cheap enough to call."""
+
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.index import Index, read_index, require_distinct
+from pmcalib.data.inputs import Inputs
+from pmcalib.data.names import order_by_name, tidy_names
+from pmcalib.messages import counted, listing
+
+# Chains run in threads, and solvers such as LSODA, or code that writes files, cannot share them.
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Simulator:
+    """A function to calibrate directly, with no emulator.
+
+    Parameters
+    ----------
+    fn : callable
+        `fn(x, theta)` gets distinct sites `x`, `(n, controls)` in increasing order, and `theta` as
+        a vector in the order of `bounds`. It returns `(n,)` or `(n, outputs)`, with NaN where it
+        fails. The columns of `x` are those of the field data; with categories among them, `x` is a
+        DataFrame. Without control inputs `x` is `(1, 0)`, and one curve may be returned as 1-D.
+    bounds : dict
+        From each parameter's name to `(low, high)`.
+    index : (outputs,) or (outputs, k), optional
+        The outputs' coordinates or labels.
+    symbolic : bool
+        True if `fn` is PyTensor code, which gets exact gradients and compiles with the model.
+    jacobian : callable, optional
+        For NumPy code: `jacobian(x, theta)` returns `(n, parameters)` or
+        `(n, outputs, parameters)`. The default is finite differences that stay within `bounds`.
+
+    Examples
+    --------
+    >>> Simulator(lambda x, theta: np.sqrt(2 * x[:, 0] / theta[0]), bounds={"g": (6, 15)})
+    Simulator(NumPy; parameters 'g')
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        *,
+        bounds: Mapping[str, tuple[float, float]],
+        index: Any = None,
+        symbolic: bool = False,
+        jacobian: Callable[..., Any] | None = None,
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"`fn` is a {type(fn).__name__}. Give a function `fn(x, theta)`.")
+        if jacobian is not None and not callable(jacobian):
+            raise TypeError(
+                f"`jacobian` is a {type(jacobian).__name__}. Give a function "
+                "`jacobian(x, theta)`, or leave it out."
+            )
+        if jacobian is not None and symbolic:
+            raise ValueError("PyTensor code has exact gradients already. Leave out `jacobian`.")
+        self._fn, self._jacobian, self._symbolic = fn, jacobian, bool(symbolic)
+        self._parameters = Inputs.from_bounds(bounds)
+        self._index: Index | None = None if index is None else read_index(index)
+        if self._index is not None:
+            require_distinct(self._index)
+
+    def __repr__(self) -> str:
+        kind = "PyTensor" if self._symbolic else "NumPy"
+        outputs = "" if self._index is None else f"; {counted(len(self._index), 'output')}"
+        return f"Simulator({kind}; parameters {listing(self._parameters.names, most=4)}{outputs})"
+
+    def _describe(self, theta: np.ndarray) -> str:
+        """One theta, with all its digits, for a message."""
+        pairs = zip(self._parameters.names, theta.tolist(), strict=True)
+        return f"theta = {dict(pairs)}"
+
+    def _call(self, x: Any, theta: np.ndarray, argument: str = "fn") -> Any:
+        """Run the user's NumPy function on copies, and return whatever it does."""
+        function: Any = self._fn if argument == "fn" else self._jacobian
+        try:
+            with _ONE_AT_A_TIME, np.errstate(all="ignore"):
+                return function(x.copy(), theta.copy())
+        except Exception as error:
+            raise RuntimeError(
+                f"The simulator's `{argument}` raised {type(error).__name__} at "
+                f"{self._describe(theta)}, with `x` of shape {x.shape}: {error}\nMend it, narrow "
+                "`bounds`, or return NaN where it cannot run."
+            ) from error
+
+    def _read(self, result: Any, n: int, index: Index | None, theta: np.ndarray) -> np.ndarray:
+        """What `fn` returned for `n` sites, as `(n, outputs)`."""
+        if isinstance(result, pd.DataFrame) and index is not None and not index.rank:
+            names = tidy_names(result.columns, "fn(x, theta)")
+            result = result.iloc[:, order_by_name(names, list(index.labels), "fn(x, theta)")]  # type: ignore[arg-type]
+        values, outputs = self._numbers(result, theta), 1 if index is None else len(index)
+        shape = values.shape
+        flat = len(shape) < 2 and 1 in (n, outputs) and values.size == n * outputs
+        if shape != (n, outputs) and not flat:
+            wanted = (n,) if index is None else (n, outputs)
+            raise ValueError(
+                f"The simulator's `fn` returned shape {shape} at {self._describe(theta)}. It must "
+                f"return {wanted}: one row for each row of `x`, which is 2-D."
+                + " It looks transposed."
+                * (shape == (outputs, n))
+            )
+        return values.reshape(n, outputs)
+
+    def _numbers(self, result: Any, theta: np.ndarray, argument: str = "fn") -> np.ndarray:
+        """A result as a new float array. Masked and complex values are failures, so NaN."""
+        try:
+            if result is None:
+                raise TypeError
+            if np.iscomplexobj(result):
+                result = np.where(np.imag(result) == 0, np.real(result), np.nan)
+            if np.ma.isMaskedArray(result):
+                result = result.astype(float).filled(np.nan)
+            return np.array(result, dtype=float)
+        except (TypeError, ValueError) as error:
+            symbolic = type(result).__module__.startswith("pytensor")
+            raise TypeError(
+                f"The simulator's `{argument}` returned a {type(result).__name__} at "
+                f"{self._describe(theta)}. "
+                + ("Pass `symbolic=True`." if symbolic else "It must return an array of numbers.")
+            ) from error
