@@ -146,7 +146,7 @@ def _given(
         rows, back = np.unique(twin[seen], return_inverse=True)
         left = emulator._leave_out(rows, _assign(held, folds, rng))
         mean[seen] = left.mean[back]
-        variance[seen] = left.variance[back] + (0 if left.unseen is None else left.unseen)
+        variance[seen] = (left.variance + (0 if left.unseen is None else left.unseen))[back]
     if not seen.all():
         mean[~seen], variance[~seen] = emulator._predict(x[~seen], t[~seen])
     return LeftOut(true, mean, variance)
@@ -195,7 +195,7 @@ def _score(left: LeftOut, rows: np.ndarray, index: Index | None, prob: float) ->
     sd = np.sqrt(np.maximum(left.variance, 0))
     error, half = np.abs(left.true - left.mean), ndtri((1 + prob) / 2) * sd
     rounding = 8 * np.spacing(np.abs(left.true).max(axis=0))
-    squared = np.mean(error**2, axis=0) + (0 if left.unseen is None else left.unseen)
+    squared = np.mean(error**2 + (0 if left.unseen is None else left.unseen), axis=0)
     covered = np.mean(error <= half + rounding, axis=0)
     # Gneiting and Raftery's score: the width, plus a penalty for each miss.
     score = np.mean(2 * half + 2 / (1 - prob) * np.maximum(error - half, 0), axis=0)

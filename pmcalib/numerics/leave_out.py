@@ -21,7 +21,7 @@ class LeftOut(NamedTuple):
     Attributes
     ----------
     true, mean, variance : (rows, outputs)
-    unseen : (outputs,) or None
+    unseen : (outputs,), (rows, outputs) or None
         The variance of a part of the outputs that the emulator does not store, and that `true`
         and `variance` therefore both lack.
     """

@@ -75,7 +75,8 @@ def _vectors(ax: Axes, frame: Frame, basis: Basis, names: list[str]) -> None:
 def _shares(ax: Axes, basis: Basis) -> None:
     kept, shares = basis.vectors.shape[1], 100 * basis.shares
     number = np.arange(1, len(shares) + 1)
-    entries: dict[str, Any] = {"kept": ax.bar(number[:kept], shares[:kept], color="C0", log=True)}
+    ax.set_yscale("log" if shares[0] > 30 * shares[-1] else "linear")
+    entries: dict[str, Any] = {"kept": ax.bar(number[:kept], shares[:kept], color="C0")}
     if len(shares) > kept:
         entries["counted as error"] = ax.bar(number[kept:], shares[kept:], color="silver")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -65,7 +65,7 @@ def plot_main_effects(
     """
     response, n_samples = Response(source, x, bounds), require_count(n_samples, "n_samples")
     if response.n_sites > 1:
-        raise ValueError(f"`x` has {response.n_sites} rows. Give the one site to plot.")
+        raise ValueError(f"There are {response.n_sites} sites. Give the one to plot as `x`.")
     if response.index is None and output is not None:
         raise ValueError("`output` was given, but the output is scalar. Leave it out.")
     frames = output_frames(response.index or Index.from_labels(["output"]), output)

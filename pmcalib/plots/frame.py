@@ -81,14 +81,15 @@ class Frame:
 
     def line(self, ax: Axes, values: np.ndarray, **style: Any) -> Any:
         """Draw `(places,)` values, or each row of several. Return the first artist."""
-        marks = {} if self.is_line else {"marker": "o", "markersize": 4, "linestyle": "none"}
-        return ax.plot(self.at[:, 0], values.T, **style | marks)[0]
+        if not self.is_line:
+            style = {"marker": "o", "markersize": 4} | style | {"linestyle": "none"}
+        return ax.plot(self.at[:, 0], values.T, **style)[0]
 
-    def band(self, ax: Axes, limits: np.ndarray, shift: float = 0.0, **style: Any) -> Any:
-        """Shade between `limits`, `(2, places)`. Bars under labels move sideways by `shift`."""
+    def band(self, ax: Axes, limits: np.ndarray, **style: Any) -> Any:
+        """Shade between `limits`, `(2, places)`."""
         if self.is_line:
             return ax.fill_between(self.at[:, 0], *limits, linewidth=0, **style)
-        return ax.vlines(self.at[:, 0] + shift, *limits, linewidth=7, **style)
+        return ax.vlines(self.at[:, 0], *limits, linewidth=7, **style)
 
     def image(self, ax: Axes, values: np.ndarray, name: str = "", **style: Any) -> Any:
         """Colour the places by `(places,)` values, and add a colour bar."""

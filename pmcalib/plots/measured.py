@@ -45,7 +45,10 @@ class Measured:
         index = None
         if source is not None:
             own = field._index
-            if own is None or (own.positional and not source.positional):
+            unnamed = bool(source.variables) and not (
+                own and own.variables and field._named_variables
+            )
+            if own is None or unnamed or (own.positional and not source.positional):
                 index = field._outputs_in(source)
             else:
                 index = own.take(field._output)

@@ -13,7 +13,7 @@ from pmcalib.data.index import Index
 from pmcalib.plots.axes import is_single, legend, make_axes, returned
 from pmcalib.plots.frame import Frame, output_frames, signed
 from pmcalib.plots.measured import Measured, draw_data
-from pmcalib.plots.results import index_of, named_columns, require_result
+from pmcalib.plots.results import named_columns, require_result, unlabel
 from pmcalib.plots.series import PARTS, Series, over_outputs, over_sites, rescale
 
 _LEVELS = ("simulator", "reality")
@@ -60,7 +60,7 @@ def plot_prediction(
                 f"`prediction` has lost its {dim!r} dimension. Select with a list, as in "
                 f"`prediction.isel({dim}=[0])`."
             )
-    index, controls = index_of(prediction), named_columns(prediction, "site")
+    (prediction, index), controls = unlabel(prediction), named_columns(prediction, "site")
     measured = None if field is None else _read_field(field, prediction, list(controls), index)
     extra = [name for name in ("trend", "discrepancy") if prediction[name].any()]
     names = ["simulator", *extra, "reality"] if extra else ["reality"]
@@ -75,17 +75,26 @@ def plot_prediction(
     panels = (
         [[name for name in names if name in _LEVELS]] if is_single(ax) else [[n] for n in names]
     )
-    axes = make_axes(ax, len(rows), len(panels), advice=", choose one `output`" * (len(rows) > 1))
-    for row, (frame, curves) in zip(axes, rows, strict=True):
+    # An image has no room for a band, so a second row shows the band's width.
+    heights = [1 + (frame.is_image and not is_single(ax)) for frame, _ in rows]
+    axes = make_axes(
+        ax, sum(heights), len(panels), advice=", choose one `output`" * (len(rows) > 1)
+    )
+    for block, (frame, curves) in zip(np.split(axes, np.cumsum(heights)[:-1]), rows, strict=True):
+        row, shown = block[0], [panel[-1] for panel in panels]
         if frame.is_image:
-            _draw_images(row, frame, curves[0], [panel[-1] for panel in panels], bool(extra))
+            _draw_images(row, frame, curves[0], shown, bool(extra))
+            for own, name in zip(block[1:].flat, shown, strict=False):
+                width = np.ptp(curves[0].parts[name][1:], axis=0)
+                frame.image(own, width, frame.variable, cmap="magma", vmin=0)
+                frame.label(own, "", f"Width of its {prob:.0%} band")
             continue
         name, curves = rescale(frame, curves)
         for own, panel in zip(row, panels, strict=True):
             entries = _draw(own, frame, curves, panel, prob)
             frame.label(own, name if own is row[0] else "", _title(panel, bool(extra)))
         if row[0] is axes[0, 0]:
-            legend(row[-1], entries)
+            legend(row[-1], entries, f"means, {prob:.0%} bands" if len(curves) > 1 else None)
         if len(row) > 1 and ax is None:
             limits = [*row[0].get_ylim(), *row[-1].get_ylim()]
             row[0].sharey(row[-1])
@@ -129,8 +138,8 @@ def _draw(
             )
             band = own.band(ax, curve.parts[name][1:], color=colour, alpha=0.35)
             dashes = "--" if name != panel[-1] else "-"
-            hollow = {"markerfacecolor": "none"} if name != panel[-1] else {}
-            line = own.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **hollow)
+            marks = {} if own.is_line else {"marker": "_x"[name != panel[-1]], "markersize": 8}
+            line = own.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **marks)
             if len(curves) > 1:
                 entries[curve.name] = line
             else:
@@ -146,7 +155,8 @@ def _draw(
     if name not in _LEVELS:
         ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
     if len(curves) > 1 and len(panel) > 1:
-        entries["simulator"] = Line2D([], [], color="grey", linestyle="--")
+        marker, dashes = ("", "--") if frame.is_line else ("x", "none")
+        entries["simulator"] = Line2D([], [], color="grey", marker=marker, linestyle=dashes)
     return entries
 
 

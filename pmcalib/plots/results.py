@@ -1,5 +1,6 @@
 """Read back the coordinates that `predict` and `cross_validate` put on their results."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,10 +29,25 @@ def named_columns(result: xr.Dataset, dim: str) -> dict[str, np.ndarray]:
     }
 
 
-def index_of(result: xr.Dataset) -> Index | None:
-    """The inverse of `Index.label`."""
+def unlabel(result: xr.Dataset) -> tuple[xr.Dataset, Index | None]:
+    """The inverse of `Index.label`: the result with all its outputs along `index`, and those."""
     if "index" not in result.dims:
-        return None
+        return result, None
+    if "output" not in result.coords or result["output"].dims == ("index",):
+        return result, _index_of(result)
+    grid, names = _index_of(result.drop_vars("output")), np.atleast_1d(result["output"]).astype(str)
+    arrays = {}
+    for name, array in result.data_vars.items():
+        if "index" in array.dims:
+            array = array.transpose(..., "index", "output", missing_dims="ignore")
+            dims = [dim for dim in array.dims if dim != "output"]
+            arrays[name] = dims, array.to_numpy().reshape(*array.shape[: len(dims) - 1], -1)
+    flat = result.drop_vars("output").drop_dims("index").assign(arrays)
+    index = grid.take(np.repeat(np.arange(len(grid)), len(names)))
+    return flat, replace(index, labels=np.tile(names, len(grid)))
+
+
+def _index_of(result: xr.Dataset) -> Index:
     own, columns = result["index"], named_columns(result, "index")
     if columns:
         labels = result["output"].to_numpy().astype(str) if "output" in result.coords else None
@@ -43,15 +59,3 @@ def index_of(result: xr.Dataset) -> Index | None:
     name = own.attrs.get("long_name")
     values = own.to_numpy().astype(float)[:, None]
     return Index(values, None, None if name is None else (name,), own.dtype.kind != "f")
-
-
-def keep_dimension(result: xr.Dataset, dim: str, others: str) -> xr.Dataset:
-    """Undo a selection such as ``result.sel(site=0)``, which leaves scalar coordinates."""
-    if dim in result.dims or dim not in result.coords:
-        return result
-    loose = {
-        name: (dim, coord.to_numpy()[None], coord.attrs)
-        for name, coord in result.coords.items()
-        if not coord.ndim and name != others and ("long_name" in coord.attrs or name == dim)
-    }
-    return result.expand_dims(dim).assign_coords(loose)

@@ -10,7 +10,7 @@ from scipy import stats
 from pmcalib.data.index import Index
 from pmcalib.plots.axes import is_single, legend, make_axes, returned, write
 from pmcalib.plots.frame import on_different_scales, output_frames
-from pmcalib.plots.results import index_of, require_result
+from pmcalib.plots.results import require_result, unlabel
 
 _MOST_POINTS = 2000
 _REACH = 5.0
@@ -35,7 +35,7 @@ def plot_validation(result: xr.Dataset, *, output: str | None = None, ax: Any = 
     matplotlib axes, or an array of them
     """
     require_result(result, "result", ["true", "mean", "sd"], "cross_validate")
-    index, prob = index_of(result), result.attrs.get("prob", 0.95)
+    (result, index), prob = unlabel(result), result.attrs.get("prob", 0.95)
     frames = output_frames(index or Index.from_count(1), output)
     advice = ", choose one `output`" * (len(frames) > 1)
     axes = make_axes(ax, len(frames), 1 if is_single(ax) else 2, advice=advice)
@@ -50,7 +50,7 @@ def plot_validation(result: xr.Dataset, *, output: str | None = None, ax: Any = 
             name = str(frame.labels[0])
         centre, scale = true.mean(axis=0), true.std(axis=0)
         if frame.labels is not None and on_different_scales(centre, np.ptp(true, axis=0)):
-            scale, name = np.where(scale > 0, scale, 1), "output, in sds from its mean"
+            scale, name = np.where(scale > 0, scale, 1), "output, standardised"
             true, mean, sd = (true - centre) / scale, (mean - centre) / scale, sd / scale
         _scatter(row[0], true.ravel(), mean.ravel(), sd.ravel(), name, prob)
         if len(row) > 1:

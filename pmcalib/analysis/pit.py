@@ -1,0 +1,91 @@
+"""The leave-one-out probability integral transform, for measurements that depend on each other."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, softmax
+
+from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
+from pmcalib.messages import listing, warn
+from pmcalib.numerics.conditionals import Conditionals
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.parallel import one_blas_thread, progress
+
+_LEAST_DRAWS = 100
+
+
+def loo_pit(idata: xr.DataTree, *, model: Any = None, progressbar: bool = True) -> xr.Dataset:
+    """Where each measurement falls in its distribution given all the others.
+
+    If the model is right, the values are about uniform on (0, 1). Use this instead of `az.loo_pit`,
+    whose posterior predictive draws each have a new discrepancy and a new emulator error, and so
+    ignore what the other measurements say of them.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From `pm.sample`. It needs only the posterior, and is not changed.
+    model : pm.Model, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        One variable for each calibration's `y`, as from `az.loo_pit`. Plot it with
+        ``az.plot_ecdf_pit(pit, sample_dims="measurement")``.
+    """
+    model, arrays = find_model(model), {}
+    for observed in find_calibrations(model):
+        posterior = Posterior.read(idata, model, observed.rpartition("::")[0])
+        if len(posterior) < _LEAST_DRAWS:
+            raise ValueError(
+                f"Leaving a measurement out reweights the posterior, which needs at least "
+                f"{_LEAST_DRAWS} draws, and `idata` has {len(posterior)}. Use `pm.sample`."
+            )
+        posterior.check_focus()
+        pit, shape = _reweight(*_conditionals(posterior, progressbar))
+        limit = min(0.7, 1 - 1 / np.log10(len(posterior)))
+        if (bad := np.flatnonzero(~(shape <= limit))).size:
+            warn(
+                f"Pareto k is above {limit:.2f} for the measurements {listing(bad)} of "
+                f"{observed!r}, so their LOO-PIT values are unreliable. Each has a strong hold on "
+                "the posterior: look for outliers, take more draws, or refit without it."
+            )
+        [dim] = model.named_vars_to_dims[observed]
+        arrays[observed] = xr.DataArray(pit, {dim: list(model.coords[dim])}, dim)
+    return xr.Dataset(arrays)
+
+
+def _conditionals(posterior: Posterior, progressbar: bool) -> np.ndarray:
+    """Standardised residuals and log densities given the others, `(2, measurements, draws)`."""
+    calibration = posterior.calibration
+    job = f"LOO-PIT of {len(calibration.y)} measurements at {len(posterior)} draws"
+    require_memory(16.0 * len(calibration.y) * len(posterior), job, "Thin `idata`.")
+    conditionals = Conditionals(calibration.likelihood, calibration.y)
+    out = np.empty((2, len(calibration.y), len(posterior)))
+    with one_blas_thread(), progress("LOO-PIT", len(posterior), show=progressbar) as advance:
+        for i, values in enumerate(posterior):
+            residual, variance = conditionals.points(calibration.vectors(values))
+            z = residual / np.sqrt(variance)
+            out[:, :, i] = z, -(z**2 + np.log(variance)) / 2
+            advance()
+    return out
+
+
+def _reweight(residuals: np.ndarray, log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each measurement's normal CDF averaged under its PSIS weights, and its Pareto k."""
+    from arviz_stats.base import array_stats
+
+    pit, shape = np.empty(len(residuals)), np.zeros(len(residuals))
+    for i, (z, log_density) in enumerate(zip(residuals, log_densities, strict=True)):
+        log_weights = -log_density
+        # Weights that hardly vary need no smoothing, and have no tail to fit.
+        if np.ptp(log_density) > 1e-6:
+            try:
+                with np.errstate(all="ignore"):
+                    log_weights, shape[i] = array_stats.psislw(log_density)
+            except ValueError:  # a chain that stuck has a tail of equal values
+                shape[i] = np.inf
+        pit[i] = softmax(log_weights) @ ndtr(z)
+    return np.clip(pit, 0, 1), shape

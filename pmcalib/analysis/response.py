@@ -1,0 +1,117 @@
+"""A source's mean output as a function of the inputs that a sensitivity analysis varies."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.index import Index
+from pmcalib.data.inputs import NO_INPUTS, Inputs
+from pmcalib.data.names import tidy_names
+from pmcalib.data.simulator import Simulator
+from pmcalib.data.table import read_table
+from pmcalib.emulators.direct import DirectSource, at_sites
+from pmcalib.emulators.direct import _in_order as in_order
+from pmcalib.emulators.emulator import Emulator
+from pmcalib.messages import warn
+from pmcalib.models.builder import as_source
+from pmcalib.models.problem import warn_outside_design
+
+
+class Response:
+    """Varies the parameters, and an emulator's control inputs too unless `x` fixes them.
+
+    Attributes
+    ----------
+    inputs : Inputs
+        What varies, with its ranges.
+    controls : Inputs
+    sites : (sites, controls) or None
+        The fixed control inputs.
+    index : Index or None
+    """
+
+    def __init__(self, source: Any, x: Any, bounds: Any) -> None:
+        source = as_source(source)
+        self._source: Any = source
+        domain = source._domain
+        controls, inputs, self.index = domain.controls, domain.parameters, domain.index
+        if x is None:  # an on-site emulator knows nothing between its sites
+            x = getattr(source, "sites", None)
+        if controls is None and x is not None:
+            controls = Inputs.from_table(read_table(x, "x", categories=True), "x")
+        self.controls = controls = controls or NO_INPUTS
+        self.sites = None if x is None and len(controls) else controls.read(x, "x")
+        trusted = domain.covered
+        if self.sites is None:
+            inputs, trusted = _join(controls, inputs), _join(controls, trusted)
+        else:
+            warn_outside_design(domain, self.sites, "`x` has sites")
+        self.inputs = inputs if bounds is None else replace(inputs, named=True).with_bounds(bounds)
+        found = trusted.outside(np.array([self.inputs.low, self.inputs.high]), margin=0.05)
+        if found and isinstance(source, Emulator):
+            warn(
+                f"The bounds reach outside the design: {'; '.join(found)}. The emulator "
+                "extrapolates there, so narrow `bounds`, or add runs."
+            )
+        if isinstance(source, DirectSource):
+            self._prepare(source._simulator)
+
+    def _prepare(self, simulator: Simulator) -> None:
+        """Get ready to call a simulator. Without an `index`, a first call tells its outputs."""
+        assert self.sites is not None
+        x, self._place = in_order(self.controls, self.sites)
+        self._run = at_sites(simulator, x)[0]
+        if self.index is None:
+            centre = (self.inputs.low + self.inputs.high) / 2
+            shape = simulator._numbers(result := self._run(centre), centre).shape
+            if isinstance(result, pd.DataFrame) and not isinstance(result.columns, pd.RangeIndex):
+                self.index = Index.from_labels(tidy_names(result.columns, "fn(x, theta)"))
+            elif shape and shape[-1] > 1 and (len(shape) == 2 or len(x) == 1):
+                self.index = Index.from_count(shape[-1])
+
+    @property
+    def n_sites(self) -> int:
+        return 1 if self.sites is None else len(self.sites)
+
+    @property
+    def size(self) -> int:
+        """How many values one point gives."""
+        return self.n_sites * (1 if self.index is None else len(self.index))
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Uniform numbers `(points, inputs)` as uniform values of the inputs."""
+        values = self.inputs.low + unit * (self.inputs.high - self.inputs.low)
+        for i, levels in self.inputs.levels.items():
+            values[:, i] = np.minimum(np.floor(unit[:, i] * len(levels)), len(levels) - 1)
+        return values
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The output at `(points, inputs)`, as `(points, size)` with the sites end to end."""
+        source, sites = self._source, self.sites
+        if sites is None:
+            y = source._predict(*np.split(values, [len(self.controls)], axis=1))[0]
+        elif isinstance(source, Emulator):
+            rows = [np.broadcast_to(site, (len(values), len(site))) for site in sites]
+            y = np.hstack([source._predict(x, values)[0] for x in rows])
+        else:
+            read, n = source._simulator._read, len(sites)
+            y = np.array(
+                [read(self._run(t), n, self.index, t)[self._place].ravel() for t in values]
+            )
+        failed = ~np.isfinite(y).all(axis=1)
+        if failed.any():
+            where = (
+                f"{n}={v:.6g}" for n, v in zip(self.inputs.names, values[failed][0], strict=True)
+            )
+            raise ValueError(
+                f"The output is NaN or inf at {failed.sum()} of {len(y)} points, such as "
+                f"{', '.join(where)}. Narrow `bounds` to where the simulator works."
+            )
+        return y
+
+
+def _join(controls: Inputs, parameters: Inputs) -> Inputs:
+    low, high = np.append(controls.low, parameters.low), np.append(controls.high, parameters.high)
+    return Inputs(controls.names + parameters.names, low, high, controls.levels)

@@ -1,0 +1,122 @@
+"""Which inputs the output depends on: Sobol' indices and main effects."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from pmcalib.analysis.response import Response
+from pmcalib.emulators.components import scale_groups
+from pmcalib.emulators.emulator import fit_generator, require_count
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.parallel import progress
+
+
+def sobol_indices(
+    source: Any,
+    *,
+    x: Any = None,
+    bounds: Any = None,
+    n_samples: int = 4096,
+    scaling: str = "auto",
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """The share of the output's variance that is due to each input.
+
+    The inputs are independent and uniform over their bounds. An emulator's mean stands for the
+    simulator, so check it first with `cross_validate`.
+
+    Parameters
+    ----------
+    source : Simulator or a fitted emulator
+    x : (sites, controls), optional
+        Hold the control inputs here. By default an emulator's vary over the design.
+    bounds : dict, optional
+        Other ranges for some of the inputs.
+    n_samples : int
+        A power of 2. The source is evaluated at ``n_samples * (inputs + 2)`` points.
+    scaling : {"auto", "pooled", "per_output"}
+        In the overall indices, "pooled" weighs outputs by their variance and "per_output" weighs
+        them equally. "auto" pools outputs on a numeric `index`.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        `main` (the input alone) and `total` (with its interactions), over the dimension `input`.
+        With several outputs or sites these are overall, and `main_by_output` and
+        `total_by_output` are `(input[, site][, index])`. An output that never changes has zeros.
+    """
+    response, n = Response(source, x, bounds), require_count(n_samples, "n_samples", 2)
+    if n & (n - 1):
+        raise ValueError(f"`n_samples` is {n}. Give a power of 2, such as {2 ** n.bit_length()}.")
+    count, groups = len(response.inputs), scale_groups(response.index, scaling)
+    job = f"Sobol' indices of {response.size} outputs from {n} samples"
+    require_memory(96.0 * n * response.size, job, "Lower `n_samples`.")
+    unit = stats.qmc.Sobol(2 * count, rng=fit_generator(random_seed)).random(n)
+    a, b = response.from_unit(unit[:, :count]), response.from_unit(unit[:, count:])
+
+    main, total = np.empty((2, count, response.size))
+    with progress("Sobol' indices", count, show=progressbar) as advance:
+        at_a, at_b = response(a).T, response(b).T
+        # One input at a time, so that memory does not grow with their number.
+        for i in range(count):
+            mixed = response(np.where(np.arange(count) == i, b, a)).T
+            found = stats.sobol_indices(
+                # SciPy fails on one input of one output, so the input is given twice.
+                func={"f_A": at_a, "f_B": at_b, "f_AB": np.stack([mixed, mixed])},
+                n=n,
+            )
+            main[i], total[i] = found.first_order[..., 0], found.total_order[..., 0]
+            advance()
+    varies = np.ptp(at_a, axis=1) > 1e-13 * np.abs(at_a).max(axis=1)
+    variance = (at_a.var(axis=1) + at_b.var(axis=1)) * varies
+    weight = _weights(variance, np.tile(groups, response.n_sites))
+
+    variables: dict[str, Any] = {}
+    dims = {"input": count} | ({"site": response.n_sites} if response.n_sites > 1 else {})
+    dims |= {} if response.index is None else {"index": len(response.index)}
+    for name, values in {"main": main * varies, "total": total * varies}.items():
+        variables[name] = "input", values @ weight
+        if len(dims) > 1:
+            variables[f"{name}_by_output"] = list(dims), values.reshape(*dims.values())
+    result = xr.Dataset(variables, {"input": list(response.inputs.names)})
+    return result if response.index is None else response.index.label(result)
+
+
+def _weights(variance: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each output's share of the variance, once every group is scaled to a mean variance of 1."""
+    pooled = (np.bincount(groups, variance) / np.bincount(groups))[groups]
+    scaled = variance / np.where(pooled > 0, pooled, 1)
+    return scaled / (scaled.sum() or 1)
+
+
+def main_effects(
+    response: Response, n_levels: int, n_samples: int, rng: np.random.Generator, progressbar: bool
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each input's levels, and the output there `(levels, size)` averaged over the others."""
+    inputs, effects = response.inputs, []
+    job = f"Main effects on {response.size} outputs from {n_samples} samples"
+    require_memory(32.0 * n_samples * response.size, job, "Lower `n_samples`.")
+    unit = stats.qmc.Sobol(len(inputs), rng=rng).random_base2((n_samples - 1).bit_length())
+    # The same sample serves every level, so that the curves are smooth.
+    sample = response.from_unit(unit[:n_samples])
+    with progress("Main effects", len(inputs), show=progressbar) as advance:
+        for i in range(len(inputs)):
+            levels = np.linspace(inputs.low[i], inputs.high[i], n_levels)
+            if i in inputs.levels:
+                levels = np.arange(float(len(inputs.levels[i])))
+            points = np.where(np.arange(len(inputs)) == i, levels[:, None, None], sample)
+            parts = np.array_split(
+                points, min(len(levels), 1 + points.size * response.size // 2**26)
+            )
+            means = [
+                response(np.vstack(part)).reshape(len(part), n_samples, -1).mean(axis=1)
+                for part in parts
+            ]
+            effects.append((levels, np.vstack(means)))
+            advance()
+    return effects
