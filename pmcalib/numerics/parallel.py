@@ -1,13 +1,16 @@
 """Run independent fits on an executor, or on the local cores, and show progress."""
 
 import os
+import pickle
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
+import cloudpickle
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
@@ -27,13 +30,61 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _SerialBlas:
+    """The limit is process-wide, so the first thread in sets it and the last out lifts it."""
+
+    def __init__(self) -> None:
+        self._users, self._limit = 0, ExitStack()
+        self._new_lock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._new_lock)
+
+    def _new_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
 def one_blas_thread() -> Any:
     """A context in which BLAS is serial: it then neither fights our threads nor rounds by count."""
-    return _controller().limit(limits=1, user_api="blas")
+    return _SERIAL_BLAS
+
+
+class Task:
+    """A call that any executor can run, lambdas and closures included, with serial BLAS."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+
+    def __call__(self) -> Any:
+        with one_blas_thread():
+            return self.function(*self.arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_task, (cloudpickle.dumps((self.function, *self.arguments)),)
+
+
+def _unpickle_task(data: bytes) -> Task:
+    return Task(*pickle.loads(data))
 
 
 def as_executor(executor: Any) -> Executor:
     """A user's `executor=` as a `concurrent.futures.Executor`."""
+    if isinstance(executor, type):
+        raise TypeError(f"`executor` is a class. Give an instance: `{executor.__name__}()`.")
     if hasattr(executor, "get_executor"):  # a Dask client
         return executor.get_executor(pure=False)
     if not isinstance(executor, Executor):
@@ -63,11 +114,6 @@ def progress(description: str, total: int, *, show: bool) -> Iterator[Callable[[
             bar.stop()
 
 
-def _serially(function: Callable[..., Any], *arguments: Any) -> Any:
-    with one_blas_thread():
-        return function(*arguments)
-
-
 def map_tasks(
     function: Callable[..., Any],
     tasks: Sequence[tuple[Any, ...]],
@@ -84,8 +130,8 @@ def map_tasks(
         if executor is None:
             pool: Executor = stack.enter_context(ThreadPoolExecutor(count_cores()))
         else:
-            pool, function = as_executor(executor), partial(_serially, function)
-        futures = [pool.submit(function, *task) for task in tasks]
+            pool = as_executor(executor)
+        futures = [pool.submit(Task(function, *task)) for task in tasks]
         try:
             for future in as_completed(futures):
                 future.result()
