@@ -1,0 +1,1 @@
+"""Designs, and running a simulator over one."""

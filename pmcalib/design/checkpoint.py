@@ -1,0 +1,108 @@
+"""Keep finished runs in an SQLite file, whose transactions survive a kill at any moment."""
+
+import json
+import os
+import sqlite3
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from pmcalib.data.inputs import Inputs
+from pmcalib.design.child import Outcome
+
+_APPLICATION, _VERSION = 0x706D6361, 1
+_FLOAT = np.dtype("<f8")
+
+
+class Checkpoint:
+    """The outcomes so far of one design, `values` of shape `(runs, inputs)`."""
+
+    def __init__(self, path: str | os.PathLike[str], inputs: Inputs, values: np.ndarray) -> None:
+        self._path = Path(path).expanduser()
+        if self._path.is_dir():
+            raise IsADirectoryError(f"`checkpoint` is the directory {path}. Give a file's name.")
+        if not self._path.parent.is_dir():
+            raise FileNotFoundError(
+                f"`checkpoint` is in {self._path.parent}, which does not exist. Create it first."
+            )
+        self._file = sqlite3.connect(self._path, timeout=60, isolation_level=None)
+        try:
+            self._open(inputs, values)
+        except BaseException as error:
+            self.close()
+            if type(error) is sqlite3.DatabaseError:
+                raise self._refusal("is damaged, or is not a checkpoint") from error
+            raise
+
+    def read(self) -> dict[int, Outcome]:
+        """By row of the design."""
+        rows = self._file.execute("SELECT row, output, failure FROM runs")
+        return {row: failure or np.frombuffer(output, _FLOAT) for row, output, failure in rows}
+
+    def write(self, outcomes: Mapping[int, Outcome]) -> None:
+        """Return once these are on disk."""
+        rows = [
+            (row, None, value) if isinstance(value, str) else (row, _bytes(value), None)
+            for row, value in outcomes.items()
+        ]
+        with self._file:
+            if not self._file.in_transaction:
+                self._file.execute("BEGIN")
+            self._file.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", rows)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _open(self, inputs: Inputs, values: np.ndarray) -> None:
+        run = self._file.execute
+        columns, values = _canonical(inputs, values)
+        with self._file:
+            run("BEGIN IMMEDIATE")
+            if not run("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+                run(f"PRAGMA application_id = {_APPLICATION}")
+                run(f"PRAGMA user_version = {_VERSION}")
+                run("CREATE TABLE design (columns TEXT, inputs BLOB)")
+                run("CREATE TABLE runs (row INTEGER PRIMARY KEY, output BLOB, failure TEXT)")
+                run("INSERT INTO design VALUES (?, ?)", (columns, _bytes(values)))
+                return
+        if run("PRAGMA application_id").fetchone()[0] != _APPLICATION:
+            raise self._refusal("is not a checkpoint")
+        if run("PRAGMA user_version").fetchone()[0] > _VERSION:
+            raise ValueError(f"`checkpoint` {self._path} is from a newer pmcalib. Upgrade pmcalib.")
+        stored_columns, data = run("SELECT columns, inputs FROM design").fetchone()
+        stored = np.frombuffer(data, _FLOAT)
+        if stored_columns != columns:
+            raise self._refusal("is from another design, with other inputs")
+        stored = stored.reshape(-1, values.shape[1])
+        if len(stored) != len(values):
+            raise self._refusal(f"is from another design, of {len(stored)} runs")
+        # Room for the last digits that a text file loses.
+        differs = np.abs(stored - values) > 1e-12 * np.ptp(stored, axis=0) + 1e-14 * np.abs(stored)
+        if differs.any():
+            raise self._refusal(
+                f"is from another design, which differs in row {differs.any(axis=1).argmax()} (was "
+                "it made with another `random_seed`, or with none?)"
+            )
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(
+            f"`checkpoint` {self._path} {cause}. It was left as it is. Give another path."
+        )
+
+
+def _canonical(inputs: Inputs, values: np.ndarray) -> tuple[str, np.ndarray]:
+    """The names and values, whatever the order of the columns and of the categories."""
+    values = values.copy()
+    columns: dict[str, list[str]] = {}
+    for i, name in enumerate(inputs.names):
+        columns[name] = []
+        if i in inputs.levels:
+            labels = np.array(inputs.levels[i])[values[:, i].astype(int)]
+            used, values[:, i] = np.unique(labels, return_inverse=True)
+            columns[name] = used.tolist()
+    return json.dumps(columns, sort_keys=True), values[:, np.argsort(inputs.names)]
+
+
+def _bytes(values: np.ndarray) -> bytes:
+    return np.asarray(values, dtype=_FLOAT).tobytes()

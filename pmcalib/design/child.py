@@ -1,0 +1,76 @@
+"""One run of a simulator, and the process that serves such runs to `design.process`.
+
+This file is also run as a script, so it imports nothing from pmcalib.
+"""
+
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any, BinaryIO
+
+import numpy as np
+
+#: A run's output, or why it has none.
+type Outcome = np.ndarray | str
+
+
+def run_once(function: Callable[..., Any], x: np.ndarray, theta: np.ndarray) -> Outcome:
+    """Call the simulator at one site. It gets copies, which it may change."""
+    try:
+        value = function(x[None].copy(), theta.copy())
+        if value is None:
+            return "returned None"
+        if np.iscomplexobj(value):
+            return "returned complex numbers"
+        value = np.array(np.ma.filled(value, np.nan) if np.ma.isMA(value) else value, dtype=float)
+    except (Exception, SystemExit) as error:
+        return f"raised {type(error).__name__}: {error}"[:500]
+    if not value.size or value.size != max(value.shape, default=1):
+        return f"returned shape {value.shape}, not a number or one row of outputs"
+    return value.ravel() if np.isfinite(value).all() else "returned NaN or inf"
+
+
+def _listen(requests: BinaryIO, inbox: queue.SimpleQueue) -> None:
+    try:
+        while True:
+            inbox.put(pickle.load(requests))
+    finally:
+        # The parent has gone, perhaps by `kill -9`. Leave no program of the simulator's running.
+        if hasattr(os, "killpg"):
+            os.killpg(os.getpid(), signal.SIGKILL)
+        os._exit(1)
+
+
+def _serve() -> None:
+    # The pipes move out of the way of a simulator that prints, or reads its input.
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    inbox: queue.SimpleQueue = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+
+    def reply(value: Any) -> None:
+        sys.stdout.flush()
+        pickle.dump(value, replies)
+        replies.flush()
+
+    sys.path[:], pickled = inbox.get()
+    try:
+        function = pickle.loads(pickled)
+    except Exception as error:
+        return reply(f"{type(error).__name__}: {error}")
+    reply(None)
+    while True:
+        try:
+            outcome = run_once(function, *map(np.array, inbox.get()))
+        except KeyboardInterrupt:
+            return reply(None)
+        reply(outcome if isinstance(outcome, str) else outcome.tobytes())
+
+
+if __name__ == "__main__":
+    _serve()

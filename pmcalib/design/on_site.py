@@ -1,0 +1,71 @@
+"""Designs with their own runs at each field site."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.field import FieldData
+from pmcalib.data.inputs import Inputs, distinct_rows
+from pmcalib.data.table import read_table
+from pmcalib.design.latin import draw_hypercube
+from pmcalib.emulators.emulator import require_count
+from pmcalib.messages import listing
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.parallel import map_tasks
+
+
+def on_site_design(
+    sites: Any,
+    n_runs: int,
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    method: str = "maximin",
+    random_seed: Any = None,
+) -> pd.DataFrame:
+    """A new Latin hypercube over the calibration parameters at each site.
+
+    Parameters
+    ----------
+    sites : FieldData or (sites, controls)
+        The control inputs. Repeated rows count once.
+    n_runs : int
+        The runs at each site.
+    bounds : dict
+        From each calibration parameter's name to `(low, high)`.
+    method, random_seed
+        As in `latin_hypercube`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per run, site after site: the control inputs, then the parameters.
+
+    Examples
+    --------
+    >>> on_site_design({"height": [1.0, 2.0, 2.0]}, 20, {"g": (6, 15)}, random_seed=1).shape
+    (40, 2)
+    """
+    parameters, count = Inputs.from_bounds(bounds), require_count(n_runs, "n_runs")
+    sites = sites._x if isinstance(sites, FieldData) else sites
+    if sites is None:
+        raise ValueError("`sites` has no control inputs. Without them, use `latin_hypercube`.")
+    table = read_table(sites, "sites", categories=True)
+    table = table if table.rows is None else table.take(~table.empty_rows())
+    table.require_finite("sites")
+    if not table.values.size:
+        raise ValueError("`sites` is empty. Give one row for each site.")
+    controls = Inputs.from_table(table, "x")
+    if both := sorted(set(controls.names) & set(parameters.names)):
+        raise ValueError(
+            f"{listing(both)} is in both `sites` and `bounds`. An input is either controlled or "
+            "calibrated: drop it from one of them."
+        )
+    x = table.values[distinct_rows(table.values)[0]]
+    size = 24.0 * len(x) * count * (len(controls) + len(parameters))
+    require_memory(size, f"A design of {len(x) * count} runs", "Lower `n_runs`.")
+    generators = np.random.default_rng(random_seed).spawn(len(x))
+    t = map_tasks(draw_hypercube, [(count, parameters, method, rng) for rng in generators])
+    frames = [controls.to_frame(np.repeat(x, count, axis=0)), parameters.to_frame(np.vstack(t))]
+    return pd.concat(frames, axis=1)

@@ -1,0 +1,114 @@
+"""Read a user's design, and put the simulator in the form that its runs need."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.inputs import Inputs
+from pmcalib.data.names import find_names, order_by_name, tidy_names
+from pmcalib.data.simulator import Simulator
+from pmcalib.data.table import Table, read_table
+from pmcalib.messages import listing
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A design, split into its control inputs `x` and its parameters `t`."""
+
+    controls: Inputs
+    parameters: Inputs
+    x: np.ndarray
+    t: np.ndarray
+    #: The user's row labels, if any.
+    labels: Any
+
+    @classmethod
+    def read(cls, design: Any, parameters: Inputs) -> "Plan":
+        """Check all that would otherwise spoil the result only once the runs were done."""
+        table = read_table(design, "design", categories=True)
+        table = table if table.rows is None else table.take(~table.empty_rows())
+        table.require_finite("design")
+        if not table.values.size:
+            raise ValueError("`design` is empty. Give one row for each run.")
+        if table.names is None and table.values.shape[1] != len(parameters):
+            raise ValueError(
+                f"`design` has {table.values.shape[1]} unnamed columns, and `bounds` has "
+                f"{len(parameters)} parameters. Give a DataFrame, so that they can be told from "
+                "the control inputs."
+            )
+        names = table.names or parameters.names
+        own = find_names(parameters.names, names)
+        if (own < 0).any():
+            absent = [name for name, at in zip(parameters.names, own, strict=True) if at < 0]
+            raise ValueError(
+                f"`design` has no column for {listing(absent)} of `bounds`. Its columns are "
+                f"{listing(names)}."
+            )
+        t = parameters.read(_columns(table, names, own), "design")
+        apart = (t.min(axis=0) > parameters.high) | (t.max(axis=0) < parameters.low)
+        if apart.any():
+            raise ValueError(
+                f"Column {parameters.names[apart.argmax()]!r} of `design` lies wholly outside its "
+                "`bounds`. Give the design in natural units."
+            )
+        x = _columns(table, names, np.setdiff1d(np.arange(len(names)), own))
+        return cls(Inputs.from_table(x, "x"), parameters, x.values, t, table.rows)
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.hstack([self.x, self.t])
+
+    @property
+    def inputs(self) -> Inputs:
+        """The columns of `values`."""
+        names, values = self.controls.names + self.parameters.names, self.values
+        return Inputs(names, values.min(axis=0), values.max(axis=0), self.controls.levels)
+
+    def frame(self) -> pd.DataFrame:
+        """The design as the user would write it."""
+        frame = self.inputs.to_frame(self.values)
+        return frame if self.labels is None else frame.set_axis(self.labels)
+
+    def x_table(self) -> Table:
+        """The control inputs. The names that `on_site_design` makes up count as no names."""
+        names = self.controls.names
+        made_up = names == tuple(f"x{i}" for i in range(len(names)))
+        return Table(self.x, None if made_up else names, levels=self.controls.levels)
+
+
+def _columns(table: Table, names: tuple[str, ...], which: np.ndarray) -> Table:
+    levels = {new: table.levels[old] for new, old in enumerate(which) if old in table.levels}
+    return Table(table.values[:, which], tuple(names[i] for i in which), levels=levels)
+
+
+def adapt(simulator: Simulator, controls: Inputs) -> Callable[..., Any]:
+    """A function of two arrays. Where that can be the user's own, workers need not import ours."""
+    function, index, symbolic = simulator._fn, simulator._index, simulator._symbolic
+    labels = None if index is None or index.rank or index.labels is None else list(index.labels)
+    if not (controls.levels or labels or symbolic):
+        return function
+
+    def adapted(x: np.ndarray, theta: np.ndarray) -> Any:
+        given = controls.to_frame(x) if controls.levels else x
+        result = _evaluate(function, given, theta) if symbolic else function(given, theta)
+        if labels and isinstance(result, pd.Series) and isinstance(result.index[0], str):
+            result = dict(result)
+        if labels and isinstance(result, pd.DataFrame | Mapping):
+            order = order_by_name(tidy_names(result, "fn(x, theta)"), labels, "fn(x, theta)")
+            return np.hstack([np.ravel(result[name]) for name in result])[order]
+        return result
+
+    return adapted
+
+
+def _evaluate(function: Callable[..., Any], x: Any, theta: np.ndarray) -> np.ndarray:
+    import pytensor.tensor as pt
+
+    from pmcalib.ops.interpreter import Interpreter
+
+    symbol = pt.vector(shape=theta.shape, dtype="float64")
+    sites = x if isinstance(x, pd.DataFrame) else pt.constant(x)
+    return Interpreter([symbol], [pt.as_tensor(function(sites, symbol))])(theta)[0]

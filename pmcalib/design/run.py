@@ -1,0 +1,171 @@
+"""Run a simulator over a design."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.simulator import Simulator
+from pmcalib.design.checkpoint import Checkpoint
+from pmcalib.design.child import Outcome
+from pmcalib.design.dispatch import dispatch
+from pmcalib.design.plan import Plan, adapt
+from pmcalib.messages import counted, warn
+from pmcalib.numerics.parallel import as_executor, progress
+
+
+class _Runs(Ensemble):
+    """An `Ensemble` that knows which runs of its design failed, and why."""
+
+    failures: pd.DataFrame
+
+
+def run_design(
+    simulator: Simulator | Callable[..., Any],
+    design: Any,
+    *,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    index: Any = None,
+    timeout: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    retry_failed: bool = False,
+    executor: Any = None,
+    progressbar: bool = True,
+) -> Ensemble:
+    """Run a simulator once for each row of a design.
+
+    A run fails if it raises, returns NaN or passes the time limit. The others go on.
+
+    Parameters
+    ----------
+    simulator : Simulator or callable
+        A function is called as in `Simulator`, one run at a time: `fn(x, theta)` with `x` of shape
+        `(1, controls)`. It returns a number, or one row of outputs.
+    design : table
+        As from `latin_hypercube` or `on_site_design`. The columns named in `bounds` are the
+        parameters. The others are the control inputs, in the order that `fn` gets them.
+    bounds, index
+        As in `Simulator`, if `simulator` is a plain function.
+    timeout : float, optional
+        Seconds after which a run is killed, with any program that it started.
+    checkpoint : path, optional
+        A file that keeps each run as it ends. Called again with the same design, `run_design` does
+        only the missing runs. It cannot tell that the simulator has changed: use a new file then.
+    retry_failed : bool
+        Whether to repeat the runs that the checkpoint records as failed.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        The default is a process for each local core, each with one BLAS thread.
+    progressbar : bool
+
+    Returns
+    -------
+    Ensemble
+        The runs that worked, in the design's order. Its `failures` is a DataFrame of the other
+        rows of the design, each with its `cause`.
+    """
+    simulator = _as_simulator(simulator, bounds, index)
+    if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
+        raise ValueError(f"`timeout` is {timeout!r}. Give a positive number of seconds, or None.")
+    plan = Plan.read(design, simulator._parameters)
+    executor = None if executor is None else as_executor(executor)
+    with ExitStack() as stack:
+        file, outcomes = None, {}
+        if checkpoint is not None:
+            file = stack.enter_context(closing(Checkpoint(checkpoint, plan.inputs, plan.values)))
+            outcomes = {r: o for r, o in file.read().items() if not (retry_failed and _failed(o))}
+        missing = [row for row in range(len(plan.t)) if row not in outcomes]
+        advance = stack.enter_context(progress("Running", len(missing), show=progressbar))
+
+        def record(ended: dict[int, Outcome]) -> None:
+            if file is not None:
+                file.write(ended)
+            outcomes.update(ended)
+            for _ in ended:
+                advance()
+
+        if missing:
+            dispatch(
+                adapt(simulator, plan.controls),
+                plan.x,
+                plan.t,
+                missing,
+                record,
+                executor=executor,
+                timeout=None if timeout is None or timeout > 1e9 else float(timeout),
+                singly=file is not None,
+            )
+    ordered = [outcomes[row] for row in range(len(plan.t))]
+    return _collect(simulator, plan, ordered, checkpointed=checkpoint is not None)
+
+
+def _failed(outcome: Outcome) -> bool:
+    return isinstance(outcome, str)
+
+
+def _as_simulator(simulator: Any, bounds: Any, index: Any) -> Simulator:
+    if isinstance(simulator, Simulator):
+        if bounds is not None or index is not None:
+            raise TypeError("A `Simulator` has its own `bounds` and `index`. Leave them out here.")
+        return simulator
+    if not callable(simulator):
+        raise TypeError(
+            f"`simulator` is a {type(simulator).__name__}. Give a `Simulator` or a function "
+            "`fn(x, theta)` first, and then the design."
+        )
+    if bounds is None:
+        raise TypeError(
+            "`bounds` is missing. It says which columns of `design` are calibration parameters, "
+            "as in bounds={'g': (6, 15)}."
+        )
+    return Simulator(simulator, bounds=bounds, index=index)
+
+
+def _collect(
+    simulator: Simulator, plan: Plan, outcomes: list[Outcome], *, checkpointed: bool
+) -> Ensemble:
+    index = simulator._index
+    sizes = Counter(len(outcome) for outcome in outcomes if not _failed(outcome))
+    size = len(index) if index is not None else max(sizes, key=sizes.__getitem__, default=1)
+    causes = {
+        row: str(outcome) if _failed(outcome) else f"returned {len(outcome)} outputs, not {size}"
+        for row, outcome in enumerate(outcomes)
+        if _failed(outcome) or len(outcome) != size
+    }
+    if len(causes) == len(outcomes):
+        raise RuntimeError(
+            f"All {counted(len(outcomes), 'run')} failed: {_summary(causes)}. `simulator` is "
+            f"called as fn(x, theta), with `x` of shape (1, {len(plan.controls)}) and `theta` of "
+            f"shape ({plan.t.shape[1]},). Mend it{', and pass `retry_failed=True`' * checkpointed}."
+        )
+    if causes:
+        warn(
+            f"{len(causes)} of {len(outcomes)} runs failed and are left out: {_summary(causes)}. "
+            "The result's `failures` lists them."
+        )
+    worked, p = np.setdiff1d(np.arange(len(outcomes)), list(causes)), simulator._parameters
+    y = np.array([outcomes[row] for row in worked])
+    runs = _Runs(
+        t=p.to_frame(plan.t[worked]),
+        x=plan.x_table().take(worked) if len(plan.controls) else None,
+        y=y[:, 0] if index is None and size == 1 else y,
+        index=index,
+        bounds=dict(zip(p.names, zip(p.low, p.high, strict=True), strict=True)),
+    )
+    runs.failures = plan.frame().iloc[list(causes)]
+    runs.failures.insert(len(plan.inputs), "cause", list(causes.values()), allow_duplicates=True)
+    return runs
+
+
+def _summary(causes: Mapping[int, str]) -> str:
+    """Each kind of cause with its count, and its first row's whole message."""
+    kinds: dict[str, list[int]] = {}
+    for row, cause in causes.items():
+        kinds.setdefault(cause.partition(":")[0], []).append(row)
+    common = sorted(kinds.values(), key=len, reverse=True)[:4]
+    return "; ".join(f"{len(rows)} {causes[rows[0]]} (first in row {rows[0]})" for rows in common)

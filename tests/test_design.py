@@ -1,0 +1,71 @@
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist
+
+import pmcalib as pc
+
+
+def cube(inputs):
+    return {f"u{k}": (0, 1) for k in range(inputs)}
+
+
+@pytest.mark.parametrize("method", ["maximin", "orthogonal", "random"])
+@pytest.mark.parametrize("n_runs, inputs", [(4, 1), (49, 3), (242, 2), (50, 6)])
+def test_each_slice_of_each_input_has_one_run(method, n_runs, inputs):
+    bounds = {f"u{k}": (1e3 * k, 1e3 * k + 10.0**-k) for k in range(inputs)}
+    design = pc.latin_hypercube(n_runs, bounds, method=method, random_seed=3)
+    assert list(design) == list(bounds)
+    for name, (low, high) in bounds.items():
+        slices = np.floor((design[name] - low) / (high - low) * n_runs)
+        assert sorted(slices) == list(range(n_runs))
+    assert design.equals(pc.latin_hypercube(n_runs, bounds, method=method, random_seed=3))
+    assert not design.equals(pc.latin_hypercube(n_runs, bounds, method=method, random_seed=4))
+
+
+@pytest.mark.parametrize("n_runs, inputs", [(20, 2), (200, 2), (100, 8)])
+def test_maximin_beats_the_best_of_many_random_designs(n_runs, inputs):
+    def gap(method, seed):
+        return pdist(
+            pc.latin_hypercube(n_runs, cube(inputs), method=method, random_seed=seed)
+        ).min()
+
+    assert gap("maximin", 0) > 1.1 * max(gap("random", seed) for seed in range(100))
+
+
+@pytest.mark.parametrize("n_runs, p, inputs", [(49, 7, 8), (242, 11, 3), (27, 3, 4)])
+def test_orthogonal_design_fills_the_grid_of_every_pair(n_runs, p, inputs):
+    design = pc.latin_hypercube(n_runs, cube(inputs), method="orthogonal", random_seed=0)
+    levels = np.floor(design.to_numpy() * p).astype(int)
+    for a, b in combinations(levels.T, 2):
+        assert np.all(np.bincount(a * p + b, minlength=p * p) == n_runs // p**2)
+
+
+def test_on_site_design_gives_each_distinct_site_its_own_hypercube():
+    x = pd.DataFrame({"speed": [3.0, 1.0, 3.0, 1.0], "gas": ["air", "air", "air", "argon"]})
+    design = pc.on_site_design(pc.FieldData(x=x, y=np.zeros(4)), 10, cube(2), random_seed=0)
+    assert list(design) == ["speed", "gas", "u0", "u1"]
+    assert design.equals(pc.on_site_design(x, 10, cube(2), random_seed=0))
+    groups = design.groupby(["speed", "gas"], observed=True, sort=False)
+    assert [key for key, _ in groups] == [(3.0, "air"), (1.0, "air"), (1.0, "argon")]
+    assert all(sorted(np.floor(10 * own["u1"])) == list(range(10)) for _, own in groups)
+    assert design["u0"].nunique() == 30
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda: pc.latin_hypercube(0, cube(2)), "`n_runs` is 0"),
+        (lambda: pc.latin_hypercube(5, {"a": (1, 0)}), "the lower first"),
+        (lambda: pc.latin_hypercube(5, cube(2), method="sobol"), "'maximin', 'orthogonal'"),
+        (lambda: pc.latin_hypercube(60, cube(7), method="orthogonal"), "Use 49 or 98 runs"),
+        (lambda: pc.on_site_design({"u0": [1, 2]}, 5, cube(2)), "'u0' is in both"),
+        (lambda: pc.on_site_design([1, np.nan], 5, cube(2)), "`sites` has NaN"),
+        (lambda: pc.on_site_design(pc.FieldData(y=[1.0]), 5, cube(2)), "no control inputs"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
