@@ -1,0 +1,60 @@
+"""Put the runs of further sites in the terms of a fitted emulator."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.index import Index
+from pmcalib.data.inputs import NO_INPUTS, Inputs
+from pmcalib.data.names import find_names
+from pmcalib.data.outputs import Outputs
+
+
+def conform_runs(runs: Ensemble, domain: Domain) -> Ensemble:
+    """The runs with `domain`'s columns and scaling, on which a posterior's meaning depends."""
+    controls = _with_levels(domain.controls or NO_INPUTS, runs._controls)
+    x = controls.read(runs.x if runs._controls.named else _unnamed(runs), "runs.x")
+    named = runs._parameters.named
+    new = copy.copy(runs)
+    new._x, new._t = x, domain.parameters.read(runs.t if named else runs._t, "runs.t")
+    new._controls, new._parameters, new._index = controls, domain.parameters, domain.index
+    new._domain = replace(domain, controls=controls)
+    y = runs._outputs.read()[:, _output_order(runs._index, domain.index)]
+    new._outputs = Outputs(np.ascontiguousarray(y), np.arange(len(y)))
+    return new
+
+
+def _unnamed(runs: Ensemble) -> np.ndarray | None:
+    return None if runs.x is None else runs.x.to_numpy()
+
+
+def _with_levels(known: Inputs, given: Inputs) -> Inputs:
+    """New categories go last, so that the known ones keep their codes."""
+    levels = dict(known.levels)
+    positions = find_names(given.names, known.names)
+    for column, names in given.levels.items():
+        at = int(positions[column]) if given.named and known.named else column
+        if at in levels:
+            unknown = find_names(names, levels[at]) < 0
+            levels[at] += tuple(name for name, new in zip(names, unknown, strict=True) if new)
+    return replace(known, levels=levels)
+
+
+def _output_order(given: Index | None, known: Index | None) -> np.ndarray:
+    """The column of the runs that holds each of the emulator's outputs."""
+    given, known = given or Index.from_count(1), known or Index.from_count(1)
+    if len(given) == len(known):
+        if given.positional or known.positional:
+            return np.arange(len(known))
+        given, known = given.as_numbers() or given, known.as_numbers() or known
+        if (given.rank, given.labels is None) == (known.rank, known.labels is None):
+            first, group = Index.concatenate([given, known]).distinct()
+            if len(first) == len(known):
+                return group[len(known) :]
+    raise ValueError(
+        f"The {len(given)} outputs of `runs` are not the emulator's {len(known)}. Give runs with "
+        "the same `index` as those that it was fitted to."
+    )
