@@ -45,7 +45,7 @@ def compute_log_likelihood(
             [dim] = model.named_vars_to_dims[observed]
             labels, evaluate = np.arange(len(calibration.y)), conditionals.log_points
         else:
-            dim, labels = f"{prefix}experiment", calibration.problem.field._rows
+            dim, labels = f"{prefix}experiment", calibration.experiments
             evaluate = conditionals.log_experiments
         job = f"The log-likelihood of {len(labels)} points at {len(posterior)} draws"
         require_memory(

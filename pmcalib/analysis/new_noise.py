@@ -1,6 +1,7 @@
 """The noise of a new measurement, which borrows from the nearest real one."""
 
 import numpy as np
+import pandas as pd
 from scipy import spatial
 
 from pmcalib.data.points import Points
@@ -13,6 +14,7 @@ def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
 
     Each has the weight or known variance of the nearest measurement with the same label, or the
     mean one if there is none. Outputs that an experiment measured keep their correlation there.
+    The group is -1 for an output variable whose noise is neither known nor estimated.
     """
     noise, flat = problem.noise, cells.ravel()
     rows = np.repeat(np.arange(len(cells)), cells.shape[1])
@@ -46,4 +48,8 @@ def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
             if len(new):
                 variance[own[new]] = np.diag(matrix)[old]
                 blocks.append((own[new], matrix[np.ix_(old, old)]))
-    return Noise(flat, rows, np.zeros(len(flat), dtype=int), variance, blocks)
+    group = np.zeros(len(flat), dtype=int)
+    measured = problem.points.index
+    if measured and measured.variables and points.index and not problem.field._known_noise:
+        group = pd.Index(measured.variables).get_indexer(points.index.labels)[flat]
+    return Noise(flat, rows, group, variance, blocks)

@@ -122,9 +122,10 @@ class Posterior:
 
     def check_focus(self) -> None:
         """Warn if the posterior lies where the source's approximation is poor."""
-        problem, focus = self.calibration.problem, self.calibration.focus
-        if focus is not None:
-            problem.source._check_focus(problem.points, focus, self.typical_theta())
+        for member in self.calibration.members:
+            problem, theta = member.problem, member.own_theta(self.typical_theta())
+            if member.focus is not None:
+                problem.source._check_focus(problem.points, member.focus, theta)
 
 
 def _require_same_model(

@@ -1,22 +1,27 @@
 """Predict reality, and split it into its parts."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pmcalib.analysis.emulate import emulate, has_only_runs
 from pmcalib.analysis.new_noise import new_noise
 from pmcalib.analysis.posterior import Posterior
-from pmcalib.data.index import Index, named_coords, read_index
-from pmcalib.data.interpolation import conform
-from pmcalib.data.points import Points
+from pmcalib.analysis.request import Request, read_request
+from pmcalib.data.index import named_coords
 from pmcalib.emulators.emulator import require_count
-from pmcalib.emulators.source import Focus
-from pmcalib.models.calibration import cell_precision
-from pmcalib.models.problem import Problem, warn_outside_design
+from pmcalib.models.calibration import arrange
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import map_tasks, progress
 from pmcalib.numerics.predictor import Predictor
+from pmcalib.ops.base import join
+
+_REALITY = ("simulator", "trend", "discrepancy")
+# Draws are made in batches that hold about this many numbers.
+_BATCH = 500_000
 
 
 def predict(
@@ -24,7 +29,9 @@ def predict(
     *,
     model: Any = None,
     x: Any = None,
+    t: Any = None,
     index: Any = None,
+    source: str | None = None,
     name: str | None = None,
     draws: int | None = None,
     random_seed: Any = None,
@@ -39,8 +46,12 @@ def predict(
     model : pm.Model, optional
     x : (sites, controls), optional
         The default is the distinct sites of the field data.
+    t : (sites, parameters), optional
+        For the joint `svdgp_model`: draw only `simulator`, at these inputs in place of theta.
     index : array, optional
         Coordinates or labels. The default is the simulator's own index.
+    source : str, optional
+        Which source of a `multi_source_model`. The default is all, along a dimension `source`.
     name : str, optional
         Which calibration, if the model holds several.
     draws : int, optional
@@ -53,90 +64,78 @@ def predict(
     xarray.Dataset
         `simulator`, `trend`, `discrepancy`, `reality` (their sum) and `observation` (with noise),
         each `(chain, draw, site)` or `(chain, draw, site, index)`. They include the emulator's
-        uncertainty.
+        uncertainty. A model's `measurement_bias` is part of `observation`, and not of `reality`.
     """
+    if t is not None or has_only_runs(model, name):
+        options = {"draws": draws, "random_seed": random_seed, "progressbar": progressbar}
+        return emulate(idata, model, name, x=x, t=t, index=index, **options)
     posterior = Posterior.read(idata, model, name)
     if draws is not None:
         posterior = posterior.resample(require_count(draws, "draws"))
-    calibration, rng = posterior.calibration, np.random.default_rng(random_seed)
-    problem = calibration.problem
-    sites = problem.points.x if x is None else problem.points.controls.read(x, "x")
-    outputs = _read_outputs(index, problem.domain.index)
-    points, cells = _extend(problem.points, sites, outputs)
-    job = f"Predicting {cells.size} values at {len(posterior)} draws"
-    require_memory(40.0 * cells.size * len(posterior), job, "Use fewer `draws`, sites or outputs.")
-    if x is not None:
-        warn_outside_design(problem.domain, sites, "`x` has sites")
+    request = read_request(posterior.calibration.members, source, x, index, len(posterior))
     posterior.check_focus()
+    arrays = _draw(posterior, request, np.random.default_rng(random_seed), progressbar)
 
-    layouts = calibration.layouts(points, _focus(posterior, problem, len(points)))
-    predictor = Predictor(problem.noise, problem.y, points.site, list(layouts.values()))
-    noise_root = new_noise(problem, points, cells).root()
-    names = dict.fromkeys(["simulator", "trend", "discrepancy", *layouts, "reality", "observation"])
-    out = {key: np.zeros((len(posterior), cells.size)) for key in names}
-    values = list(posterior)
-
-    def draw(rows: slice, rng: np.random.Generator) -> None:
-        variances = np.array([calibration.noise_variances(v) for v in values[rows]])
-        for key, part in zip(layouts, predictor.draw(values[rows], variances, rng), strict=True):
-            out[key][rows] = part[cells.ravel()].T
-        noise = noise_root @ rng.standard_normal((cells.size, len(variances)))
-        out["observation"][rows] = np.sqrt(variances) * noise.T
-
-    step = int(np.clip(500_000 // predictor.size, 1, 250))
-    batches = [slice(start, start + step) for start in range(0, len(values), step)]
-    with progress("Predicting", len(batches), show=progressbar) as advance:
-        map_tasks(draw, list(zip(batches, rng.spawn(len(batches)), strict=True)), advance=advance)
-    for key in layouts:
-        out["reality"] += out[key]
-    out["observation"] += out["reality"]
-
-    frame = points.controls.to_frame(sites)
+    controls, outputs = request.controls, request.outputs
+    frame = controls.to_frame(request.sites)
     columns = [
-        frame[n].to_numpy(dtype=str if i in points.controls.levels else float)
-        for i, n in enumerate(frame)
+        frame[n].to_numpy(dtype=str if i in controls.levels else float) for i, n in enumerate(frame)
     ]
-    coords = posterior.coords | {"site": np.arange(len(sites))}
-    dims, shape = ["chain", "draw", "site"], [*posterior.shape, len(sites)]
-    if outputs is not None:
-        dims.append("index")
-        shape.append(len(outputs))
-    coords = named_coords("site", points.controls.names, columns) | coords
-    result = xr.Dataset({key: (dims, array.reshape(shape)) for key, array in out.items()}, coords)
+    coords = dict(posterior.coords)
+    if source is None and posterior.calibration.members[0].name:
+        coords["source"] = np.array([member.name for member in posterior.calibration.members])
+    coords["site"] = np.arange(len(request.sites))
+    sizes = {dim: len(labels) for dim, labels in coords.items()}
+    sizes |= {} if outputs is None else {"index": len(outputs)}
+    variables = {key: (list(sizes), a.reshape(*sizes.values())) for key, a in arrays.items()}
+    result = xr.Dataset(variables, named_coords("site", controls.names, columns) | coords)
     if index is not None:
         result.attrs["index_given"] = 1
     return result if outputs is None else outputs.label(result)
 
 
-def _read_outputs(index: Any, source: Index | None) -> Index | None:
-    if index is None:
-        return source
-    if source is None:
-        raise ValueError("`index` was given, but the simulator's output is scalar. Leave it out.")
-    return conform(read_index(index), source)
+def _draw(
+    posterior: Posterior, request: Request, rng: np.random.Generator, progressbar: bool
+) -> dict[str, np.ndarray]:
+    """Each variable of the result, as `(draws, cells)`."""
+    calibration, values = posterior.calibration, list(posterior)
+    theta, members = posterior.typical_theta(), []
+    for member, points in zip(calibration.members, request.points, strict=True):
+        variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
+        members.append(replace(member, focus=member.focus_on(theta, variance, len(points))))
+    stack, layouts = arrange(members, calibration.shared, request.points)
+    predictor = Predictor(stack.noise, calibration.y, stack.site, [own for _, own in layouts])
+    require_memory(32.0 * predictor.size, "One draw of this prediction", "Use fewer sites.")
+    wanted = np.concatenate([stack.cells[i][cells.ravel()] for i, cells in request.cells.items()])
+    noises = [
+        (members[i], noise := new_noise(members[i].problem, request.points[i], cells), noise.root())
+        for i, cells in request.cells.items()
+    ]
+    names = [*_REALITY, *(key for key, _ in layouts), "reality", "observation"]
+    out = {key: np.zeros((len(values), len(wanted))) for key in dict.fromkeys(names)}
+
+    def draw(rows: slice, rng: np.random.Generator) -> None:
+        variances = np.array([join(calibration.noise_variances(v)) for v in values[rows]])
+        parts = predictor.draw(values[rows], variances, rng)
+        for (key, _), part in zip(layouts, parts, strict=True):
+            out[key][rows] += part[wanted].T
+        out["reality"][rows] = sum(out[key][rows] for key in _REALITY)
+        errors = np.hstack([_errors(*own, values[rows], rng) for own in noises])
+        if "measurement_bias" in out:
+            errors += out["measurement_bias"][rows]
+        out["observation"][rows] = out["reality"][rows] + errors
+
+    step = int(np.clip(_BATCH // predictor.size, 1, 250))
+    batches = [slice(start, start + step) for start in range(0, len(values), step)]
+    with progress("Predicting", len(batches), show=progressbar) as advance:
+        map_tasks(draw, list(zip(batches, rng.spawn(len(batches)), strict=True)), advance=advance)
+    return out
 
 
-def _extend(field: Points, sites: np.ndarray, outputs: Index | None) -> tuple[Points, np.ndarray]:
-    """The measured cells followed by the new ones, and the cell of each `(site, output)`."""
-    count = 1 if outputs is None else len(outputs)
-    site, output = np.divmod(np.arange(len(sites) * count), count)
-    index = None
-    if field.index is not None and outputs is not None:
-        both = [field.index, outputs.take(output)]
-        if (field.index.labels is None) != (outputs.labels is None):
-            both = [part.as_numbers() or part for part in both]
-        index = Index.concatenate(both)
-    rows = np.concatenate([field.site, field.n_sites + site])
-    points, cell = Points.distinct(
-        field.controls, np.vstack([field.x, sites]), rows, index, kept=field
-    )
-    return points, cell[len(field) :].reshape(len(sites), count)
-
-
-def _focus(posterior: Posterior, problem: Problem, n_cells: int) -> Focus:
-    variances = np.median(
-        [posterior.calibration.noise_variances(v) for v in posterior.resample(9)], axis=0
-    )
-    precision = np.zeros(n_cells)
-    precision[: len(problem.points)] = cell_precision(problem, variances)
-    return Focus(posterior.typical_theta(), precision)
+def _errors(
+    member: Any, noise: Any, root: Any, values: Sequence[Any], rng: np.random.Generator
+) -> np.ndarray:
+    """New noise, `(draws, cells)`. It is NaN for a variable whose noise was never estimated."""
+    variances = np.reshape([member.noise_variance(v) for v in values], (len(values), -1))
+    sd = np.where(noise.group < 0, np.nan, np.sqrt(variances)[:, noise.group])
+    return sd * (root @ rng.standard_normal((len(noise.cell), len(values)))).T

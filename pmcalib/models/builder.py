@@ -59,12 +59,14 @@ def calibration_model(
     return assemble(Recipe(as_source(source), field, discrepancy, trend), priors, name, owner)
 
 
-def assemble(recipe: Recipe, priors: Any, name: str, owner: pm.Model | None) -> pm.Model:
+def assemble(
+    recipe: Recipe, priors: Any, name: str, owner: pm.Model | None, *, n_starts: int | None = None
+) -> pm.Model:
     """Build a scratch model to find the mode, then the real one, started and tuned there."""
     with pm.Model(model=None) as scratch:
         recipe.declare(book := Priors(scratch, priors, owner))
         observe(book, recipe.calibration(book, None))
-    pilot = run_pilot(scratch, book.values, book.stand_ins)
+    pilot = run_pilot(scratch, book.values, book.stand_ins, n_starts=n_starts)
 
     result = pm.Model(model=None) if owner is None else owner
     with result, pm.Model(name, model=result) if name else nullcontext(result) as target:

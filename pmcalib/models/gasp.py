@@ -17,7 +17,8 @@ class GaSP(Discrepancy):
 
     Its parameters are `discrepancy_sd`, `discrepancy_lengthscale` (one for each control input) and
     `discrepancy_index_lengthscale` (one for each coordinate of the index), all in natural units.
-    Outputs with different labels get independent processes, each in proportion to its noise.
+    Output variables get independent processes, each with its own sd. So do plain labelled outputs,
+    but their sds are in proportion to their noise.
 
     Parameters
     ----------
@@ -53,6 +54,12 @@ class GaSP(Discrepancy):
         scaling = self._settings.scaling
         fixed = "" if scaling is None else f", scaling={scaling:g}"
         return f"{type(self).__name__}(kernel={KERNELS[self._settings.code]!r}{fixed})"
+
+    @property
+    def _identity(self) -> str:
+        """What shapes the likelihood, in words that a saved posterior's fingerprint relies on."""
+        s = self._settings
+        return f"{'SGaSP' if s.scaled else 'GaSP'} {s.code} {s.power} {s.n_knots} {s.scaling}"
 
     def _bind(self, problem: Problem) -> Part:
         return GaSPPart(self._settings, problem)

@@ -1,16 +1,17 @@
 """A GP discrepancy bound to one problem: its latent values, priors and layout."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
 from pmcalib.data.points import Points
-from pmcalib.models.calibration import noise_name
 from pmcalib.models.part import Part
 from pmcalib.models.priors import Priors
 from pmcalib.models.problem import Problem
@@ -99,19 +100,27 @@ class GaSPPart(Part):
         self._ranges = join([group.ranges for group in self._lengthscales])
 
         # The discrepancy is measured against typical noise, so only the weights' ratios matter.
-        logs = np.log(noise.variance) / 2
-        self._noise_unit = np.exp(logs.mean())
+        self._variables = points.index.variables if points.index else ()
         labels, label = _labels(points)
-        means = np.bincount(label[noise.cell], logs) / np.bincount(label[noise.cell])
-        self._sizes = dict(zip(labels, np.exp(means - logs.mean()), strict=True))
+        logs, label = np.log(noise.variance) / 2, label[noise.cell]
+        own = label if self._variables else 0 * label
+        self._counts = np.bincount(own)
+        self._noise_unit = np.exp(np.bincount(own, logs) / self._counts)
+        self._noise_shares = np.zeros((len(self._counts), noise.n_groups))
+        np.add.at(self._noise_shares, (own, noise.group), 1 / self._counts[own])
+        relative = logs - np.log(self._noise_unit)[own]
+        sizes = np.exp(np.bincount(label, relative) / np.bincount(label))
+        self._sizes = dict(zip(labels, sizes, strict=True))
 
     def declare(self, priors: Priors) -> None:
-        settings, sd = self._settings, f"{self._name}_sd"
+        settings, problem, sd = self._settings, self._problem, f"{self._name}_sd"
+        several = len(self._variables) > 1
         spacing = len(self._site) ** (-1 / max(1, len(self._ranges)))
         free = [group for group in self._lengthscales if priors.given(group.name) is None]
         guess = [np.log(min(0.5, 2 * spacing))] * sum(len(group.ranges) for group in free)
+        nuggets = slice(len(guess), None) if several else len(guess)
         if priors.given(sd) is None:
-            guess.append(np.log(0.3))
+            guess += [np.log(0.3)] * len(self._counts)
         if guess:
             dist = jointly_robust(settings.prior_shape, settings.prior_rate, np.array(guess))
             terms = priors.sample(f"{self._name}_log_terms", dist)
@@ -119,48 +128,74 @@ class GaSPPart(Part):
         # A default is also asked for in the pilot, to stand in for a prior from the user's model.
         def default_sd() -> Any:
             if priors.given(sd) is not None:
-                return pm.HalfNormal.dist(self._problem.spread())
-            noise = priors.values[noise_name(self._problem)] * self._noise_unit
-            return pt.exp(-0.5 * terms[len(guess) - 1]) * noise
+                return pm.HalfNormal.dist(problem.spread())
+            noise = self._typical_noise(priors.values)
+            return pt.exp(-0.5 * terms[nuggets]) * (
+                noise if several or not noise.ndim else noise[0]
+            )
 
         def default_lengthscale(group: _Lengthscales, start: int) -> Any:
             if group not in free:
                 return pm.LogNormal.dist(np.log(group.ranges / 2), 1.0)
             return pt.exp(-terms[start : start + len(group.ranges)]) * (group.ranges * spacing)
 
-        priors.declare(sd, default_sd)
+        priors.declare(sd, default_sd, dims={"output": self._variables} if several else None)
         start = 0
         for group in self._lengthscales:
             priors.declare(group.name, partial(default_lengthscale, group, start), dims=group.dims)
             start += len(group.ranges) * (group in free)
 
+    def _typical_noise(self, values: Values) -> Any:
+        """The geometric mean of the noise's sd, for each variable if there are several."""
+        scales = values[self._problem.noise_name]
+        if self._noise_shares.size == 1:
+            return scales * self._noise_unit[0]
+        return self._noise_unit * (scales**self._noise_shares).prod(axis=1)
+
+    def _moments(self, places: np.ndarray) -> Callable[[Values], Moments]:
+        """The covariance at the latent `places`: one matrix, or one for each variable."""
+        settings, sd = self._settings, f"{self._name}_sd"
+        op: Any = ScaledCovariance() if settings.scaled else Covariance()
+        if settings.scaled:
+            counts = self._counts * len(self._counts) / len(self._sizes)
+            pack = partial(pack_scaled, settings.code, settings.power, places, self._ranges)
+            buffers = [pack(count, settings.scaling) for count in counts]
+        else:
+            buffers = [pack_points(settings.code, places, settings.power)] * len(self._counts)
+
+        def moments(values: Values) -> Moments:
+            sds = [self._typical_noise(values), values[sd]] if settings.scaled else [values[sd]]
+            lengthscales = [values[group.name] for group in self._lengthscales]
+            if len(buffers) == 1:
+                return Moments(None, op.run(join([*sds, *lengthscales]), buffers[0])[:1])
+            each = [
+                op.run(join([*(own[v] for own in sds), *lengthscales]), buffer)[0]
+                for v, buffer in enumerate(buffers)
+            ]
+            return Moments(None, [join(each)])
+
+        return moments
+
     def layout(self, points: Points) -> Layout:
         settings, n, measured = self._settings, len(self._site), len(self._problem.points)
         labels, label = _labels(points)
         size = np.array([self._sizes.get(name, 1.0) for name in labels])[label]
+        offset: Any = 0.0
+        if self._variables:
+            # A variable that was never measured has no scale, so its discrepancy is unknown.
+            labels, unknown = labels[: len(self._variables)], label >= len(self._variables)
+            offset, label = np.where(unknown, np.nan, 0), np.where(unknown, 0, label)
         rows, sites = self._read.row, _sites(points)
         loading = sparse.csr_array(
             (self._read.data * size[rows], (rows, label[rows] * n + self._latent)),
             shape=(len(points), len(labels) * n),
         )
-        places = np.hstack([sites[self._site], self._knots[self._knot]])
-        names = [f"{self._name}_sd", *(group.name for group in self._lengthscales)]
-        op: Any = Covariance()
-        inputs, buffer = names, pack_points(settings.code, places, settings.power)
-        if settings.scaled:
-            op, inputs = ScaledCovariance(), [noise_name(self._problem), *names]
-            count = len(self._problem.y) / len(self._sizes) / self._noise_unit**2
-            buffer = pack_scaled(
-                settings.code, settings.power, places, self._ranges, count, settings.scaling
-            )
-
-        def moments(values: Values) -> Moments:
-            return Moments(None, op.run(join([values[name] for name in inputs]), buffer)[:1])
-
-        terms = [Term(loading, n, shared=True)]
+        moments = self._moments(np.hstack([sites[self._site], self._knots[self._knot]]))
+        terms = [Term(loading, n, shared=len(self._counts) == 1)]
         if len(points) == measured:
             return Layout(moments, terms=terms)
 
+        names = [f"{self._name}_sd", *(group.name for group in self._lengthscales)]
         # Scaling acts on the measured values alone, so given those both processes are the same.
         coordinates = _coordinates(points)[measured:]
         new, read = place_knots(coordinates, _PREDICTED[coordinates.shape[1] > 1])
@@ -180,6 +215,7 @@ class GaSPPart(Part):
         )
         return Extended(
             moments,
+            offset,
             terms=terms,
             extension=extension,
             parameters=lambda values: join([values[name] for name in names]),
@@ -195,10 +231,10 @@ def _coordinates(points: Points) -> np.ndarray:
 
 
 def _labels(points: Points) -> tuple[list[str], np.ndarray]:
-    """The distinct labels, and which each cell has."""
+    """The distinct labels in order of appearance, and which each cell has."""
     if points.index is None or points.index.labels is None:
         return [""], np.zeros(len(points), dtype=int)
-    labels, label = np.unique(points.index.labels, return_inverse=True)
+    label, labels = pd.factorize(points.index.labels)
     return labels.tolist(), label
 
 

@@ -1,6 +1,7 @@
 """Field data placed against a source: what the other parts size themselves by."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -12,7 +13,7 @@ from pmcalib.emulators.direct import DirectSource
 from pmcalib.emulators.source import Source
 from pmcalib.messages import listing, warn
 from pmcalib.numerics.layout import Layout
-from pmcalib.numerics.noise import Noise
+from pmcalib.numerics.noise import Noise, split_by
 
 _N_PROBES = 8
 
@@ -50,7 +51,7 @@ class Problem:
         if isinstance(source, DirectSource):
             source = source._for_field(field)
         domain = source._domain
-        points, noise = field._locate(domain.controls, domain.index)
+        points, noise = field._locate(domain.controls, domain.index, by_variable=True)
         if isinstance(source, DirectSource):
             source._inspect(points)
         layout, p = source._layout(points, None), domain.parameters
@@ -75,19 +76,30 @@ class Problem:
         return self.source._domain
 
     @property
+    def noise_name(self) -> str:
+        """The parameter that scales the noise: its sd, or a factor on an sd that is known."""
+        return "noise_scale" if self.field._known_noise else "noise_sd"
+
+    @property
     def usable_residuals(self) -> np.ndarray:
         """`residuals` without the probes at which the simulator failed."""
         worked = np.isfinite(self.residuals).all(axis=1)
         return self.residuals[worked] if worked.any() else (self.y - self.y.mean())[None]
 
-    def spread(self, *, in_noise_units: bool = False) -> float:
+    def spread(self, *, in_noise_units: bool = False, rows: Any = slice(None)) -> float:
         """The typical misfit before calibration, the scale of our weakly informative priors.
 
         It follows a change of units, and ignores an offset of both the simulator and the data.
         """
-        variance = self.noise.variance if in_noise_units else 1.0
-        misfit = np.median(np.sqrt(np.mean(self.usable_residuals**2 / variance, axis=1)))
-        return float(misfit or np.sqrt(np.mean(self.y**2 / variance)) or 1.0)
+        variance = self.noise.variance[rows] if in_noise_units else 1.0
+        misfit = np.median(np.sqrt(np.mean(self.usable_residuals[:, rows] ** 2 / variance, axis=1)))
+        return float(misfit or np.sqrt(np.mean(self.y[rows] ** 2 / variance)) or 1.0)
+
+    def noise_spread(self) -> Any:
+        """`spread` in the noise's units: one number, or one for each of several noise groups."""
+        groups = split_by(self.noise.group)
+        spreads = np.array([self.spread(in_noise_units=True, rows=rows) for rows in groups])
+        return spreads if len(spreads) > 1 else float(spreads[0])
 
 
 def warn_outside_design(domain: Domain, x: np.ndarray, subject: str) -> None:

@@ -18,7 +18,7 @@ from pmcalib.models.problem import Problem
 
 def reference_noise(problem: Problem) -> Any:
     """A prior for `noise_sd` that is flat in its logarithm for all purposes, yet proper."""
-    return pm.LogNormal.dist(np.log(problem.spread(in_noise_units=True) / 4), 6.0)
+    return pm.LogNormal.dist(np.log(problem.noise_spread() / 4), 6.0)
 
 
 class JointlyRobustRV(SymbolicRandomVariable):

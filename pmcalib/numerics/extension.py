@@ -64,19 +64,19 @@ def _extend(
     knot_columns: np.ndarray,
     site: np.ndarray,
     knot: np.ndarray,
-    parameters: np.ndarray,
+    lengthscales: np.ndarray,
     known: np.ndarray,
     normal: np.ndarray,
 ) -> np.ndarray:
     (s, controls), m, n = sites.shape, len(knots), len(site)
     used = site[n - 1] + 1
-    out, rates = np.empty(normal.shape), np.empty(parameters.shape[1] - 1)
+    out, rates = np.empty(normal.shape), np.empty(lengthscales.shape[1])
     by_site, site_root = np.empty((used, s)), np.empty((s, s))
     by_knot, knot_root = np.empty((m, m)), np.empty((m, m))
     root, weights, pull = np.empty((n, n)), np.empty(n), np.empty((used, m))
-    for draw in range(len(parameters)):
+    for draw in range(len(lengthscales)):
         for d in range(len(rates)):
-            rates[d] = 1 / parameters[draw, 1 + d]
+            rates[d] = 1 / lengthscales[draw, d]
         _factor(code, power, rates[:controls], sites, site_columns, by_site, site_root)
         _factor(code, power, rates[controls:], knots, knot_columns, by_knot, knot_root)
         jitter = _JITTER
@@ -91,7 +91,7 @@ def _extend(
         for label in range(known.shape[1]):
             grid = out[draw, label]
             for i in range(s * m):
-                grid[i] = parameters[draw, 0] * normal[draw, label, i]
+                grid[i] = normal[draw, label, i]
             dtrmm(LEFT, UPPER, TRANSPOSED, NON_UNIT, m, s, 1.0, knot_root, m, grid, m)
             dtrmm(RIGHT, UPPER, PLAIN, NON_UNIT, m, s, 1.0, site_root, s, grid, m)
             for i in range(n):
@@ -132,11 +132,16 @@ class Extension:
     def draw(
         self, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """`(cells, draws)`, from each draw's `[sd, *lengthscales]` and known values."""
+        """`(cells, draws)`, from each draw's `[*sds, *lengthscales]` and known values.
+
+        There is one sd, or one for each copy.
+        """
         known = known.reshape(len(parameters), -1, len(self.site))
         normal = rng.standard_normal((*known.shape[:2], len(self.sites) * len(self.knots)))
+        n_sds = parameters.shape[1] - self.sites.shape[1] - self.knots.shape[1]
+        normal *= parameters[:, :n_sds, None]
         arrays = self.sites, self.sites.T, self.knots, self.knots.T, self.site, self.knot
-        inputs = map(np.ascontiguousarray, (*arrays, parameters, known, normal))
+        inputs = map(np.ascontiguousarray, (*arrays, parameters[:, n_sds:], known, normal))
         grid = _extend(self.code, self.power, *inputs)
         return self.to_cells @ grid.reshape(len(parameters), -1).T
 
@@ -150,7 +155,7 @@ class Extended(Layout):
     extension : Extension
         From that term's latent values to the other cells.
     parameters : callable
-        From parameter values to the extension's `[sd, *lengthscales]`.
+        From parameter values to the extension's `[*sds, *lengthscales]`.
     """
 
     extension: Extension

@@ -99,7 +99,7 @@ def _scaled_pullback(
     half, panel = np.empty((n, n)), np.empty((min(n, _PANEL), n))
     row, work, rates = np.empty(n), np.empty(n), np.empty(inputs)
     unused, out = np.zeros(inputs), np.zeros(2 + inputs)
-    ridge, norm = _ridge(parameters, t, rates)
+    norm = _ridge(parameters, t, rates)[1]
     variance = parameters[1] ** 2
     # The cotangent of R is sd^2 M G M, of which one triangle is enough for a symmetric G.
     dgemm(PLAIN, PLAIN, n, n, n, variance, cotangent, n, shrink, n, 0.0, half, n)
