@@ -21,6 +21,10 @@ from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
 from pmcalib.ops.base import join
 from pmcalib.ops.covariance import Covariance, pack_points
 
+# A discrepancy's size is unknown by orders of magnitude. As in Higdon et al., its prior favours a
+# few hundredths of the misfit before calibration, but ours is wide enough to reach all of it.
+_TYPICAL, _LOG_SPREAD = 0.025, 2.0
+
 
 @dataclass(frozen=True, eq=False)
 class _Group:
@@ -178,16 +182,16 @@ class _BoundBasis(Part):
 
     def declare(self, priors: Priors) -> None:
         controls = self._problem.points.controls
-        sizes = [self._misfit(vectors) for _, vectors in self._placed]
+        centres = np.log([_TYPICAL * self._misfit(vectors) for _, vectors in self._placed])
         priors.declare(
             "discrepancy_sd",
-            lambda: pm.HalfNormal.dist(np.array(sizes) if self._dims else sizes[0]),
+            lambda: pm.LogNormal.dist(centres if self._dims else centres[0], _LOG_SPREAD),
             dims=self._dims,
         )
         if len(controls):
             priors.declare(
                 "discrepancy_lengthscale",
-                lambda: pm.LogNormal.dist(np.log(0.7 * controls.encoded_width), 0.8),
+                lambda: pm.LogNormal.dist(np.log(2 * controls.encoded_width), 1.2),
                 dims=self._dims | {"control": controls.encoded_names},
             )
 
