@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr
 
+from pmcalib.analysis.importance import leave_out_weights, pareto_limit
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
 from pmcalib.messages import listing, warn
 from pmcalib.numerics.conditionals import Conditionals
@@ -44,8 +45,11 @@ def loo_pit(idata: xr.DataTree, *, model: Any = None, progressbar: bool = True) 
                 f"{_LEAST_DRAWS} draws, and `idata` has {len(posterior)}. Use `pm.sample`."
             )
         posterior.check_focus()
-        pit, shape = _reweight(*_conditionals(posterior, progressbar))
-        limit = min(0.7, 1 - 1 / np.log10(len(posterior)))
+        residuals, log_densities = _conditionals(posterior, progressbar)
+        (pit, shape), limit = np.empty((2, len(residuals))), pareto_limit(len(posterior))
+        for i, (z, log_density) in enumerate(zip(residuals, log_densities, strict=True)):
+            weights, shape[i] = leave_out_weights(log_density)
+            pit[i] = min(weights @ ndtr(z), 1.0)
         if (bad := np.flatnonzero(~(shape <= limit))).size:
             warn(
                 f"Pareto k is above {limit:.2f} for the measurements {listing(bad)} of "
@@ -71,21 +75,3 @@ def _conditionals(posterior: Posterior, progressbar: bool) -> np.ndarray:
             out[:, :, i] = z, -(z**2 + np.log(variance)) / 2
             advance()
     return out
-
-
-def _reweight(residuals: np.ndarray, log_densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each measurement's normal CDF averaged under its PSIS weights, and its Pareto k."""
-    from arviz_stats.base import array_stats
-
-    pit, shape = np.empty(len(residuals)), np.zeros(len(residuals))
-    for i, (z, log_density) in enumerate(zip(residuals, log_densities, strict=True)):
-        log_weights = -log_density
-        # Weights that hardly vary need no smoothing, and have no tail to fit.
-        if np.ptp(log_density) > 1e-6:
-            try:
-                with np.errstate(all="ignore"):
-                    log_weights, shape[i] = array_stats.psislw(log_density)
-            except ValueError:  # a chain that stuck has a tail of equal values
-                shape[i] = np.inf
-        pit[i] = softmax(log_weights) @ ndtr(z)
-    return np.clip(pit, 0, 1), shape
