@@ -140,7 +140,8 @@ class Index:
 
 
 _RESERVED = {"chain", "draw", "site", "point", "index", "output", "mean", "sd", "simulator"}
-_RESERVED |= {"trend", "discrepancy", "reality", "observation"}
+_RESERVED |= {"trend", "discrepancy", "reality", "observation", "source", "measurement_bias"}
+_RESERVED |= {"spread", "covariance", "other_index"}
 
 
 def safe_name(name: str) -> str:

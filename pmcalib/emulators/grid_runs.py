@@ -179,13 +179,13 @@ def _split_index(index: Index | None) -> tuple[Index, tuple[str, ...]]:
     if (grid := index.shared_grid()) is None:
         raise ValueError(
             f"The variables {listing(index.variables)} of `runs` lie on different grids, and "
-            "`NonseparableEmulator` needs one `index` for all. Interpolate them, or use `GPEmulator`."
+            "`NonseparableEmulator` needs one. Interpolate them, or use `GPEmulator`."
         )
     return grid, index.variables
 
 
 def _orthogonalise(a: np.ndarray, floor: Any, cut: float) -> tuple[np.ndarray, np.ndarray]:
-    """Maps from `a` to orthogonal columns of mean square 1, and back. Columns up to `floor` are 0."""
+    """Maps from `a` to orthogonal columns of mean square 1, and back. Up to `floor` counts as 0."""
     size = np.abs(a).max(axis=0)
     size = np.where(size > floor, size, 0)
     inverse = np.divide(1, size, out=np.zeros(len(size)), where=size > 0)

@@ -8,7 +8,6 @@ from scipy.stats import qmc
 
 from pmcalib.data.points import Points
 from pmcalib.emulators.source import Focus
-from pmcalib.numerics.differences import Differences
 from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
 from pmcalib.numerics.matrix_normal import Solver, all_points
 from pmcalib.numerics.memory import require_memory
@@ -48,18 +47,30 @@ def nonseparable_layout(
     _, _, trend, mixing = data.reduced
     centre, constant = data.outputs.mean(axis=(0, 1)), data.terms(natural)
 
-    def terms_at(theta: np.ndarray) -> np.ndarray:
-        moved = natural.copy()
-        moved[:, columns] = theta
-        return data.terms(moved).ravel()
+    def terms_at(several: np.ndarray) -> np.ndarray:
+        moved = np.tile(natural, (len(several), 1, 1))
+        moved[:, :, columns] = several[:, None]
+        return data.terms(moved.reshape(-1, natural.shape[1])).reshape(len(several), -1)
 
-    slopes = Differences(terms_at, parameters.low, parameters.high)
+    def slopes(theta: np.ndarray) -> np.ndarray:
+        """By differences within the bounds, all in one call of a function that may be slow."""
+        step = np.maximum(1e-5 * parameters.width, 16 * np.spacing(np.abs(theta)))
+        up = np.where(
+            theta <= parameters.high, np.minimum(theta + step, parameters.high), theta + step
+        )
+        down = np.where(
+            theta >= parameters.low, np.maximum(theta - step, parameters.low), theta - step
+        )
+        axes = np.eye(len(theta), dtype=bool)
+        a, b = np.split(terms_at(np.vstack([np.where(axes, end, theta) for end in (up, down)])), 2)
+        return (a - b) / np.where(up > down, up - down, np.inf)[:, None]
+
     varies = data.mean != "constant"
 
     def predict(theta: np.ndarray) -> tuple[Any, ...]:
         moved = unit.copy()
         moved[:, own] = parameters.encode(theta)
-        terms = terms_at(theta).reshape(constant.shape) if varies else constant
+        terms = terms_at(theta[None]).reshape(constant.shape) if varies else constant
         mean, covariance, pull = joint(moved, terms)
 
         def pullback(by_mean: np.ndarray, by_covariance: np.ndarray) -> np.ndarray:
@@ -67,7 +78,7 @@ def nonseparable_layout(
             gradient = by_shift[own] / parameters.width
             if varies:
                 by_terms = by_terms + by_mean.T @ trend.T
-                gradient += by_terms.ravel() @ slopes.jacobian(theta, terms.ravel())
+                gradient += slopes(theta) @ by_terms.ravel()
             return gradient
 
         return (terms @ trend - centre + mean @ mixing).T, covariance, pullback

@@ -32,7 +32,7 @@ class _Block(NamedTuple):
 
 
 class FullScale(Solver):
-    """The solver for any correlation. `labels` may put the data in other blocks than the nearest."""
+    """The solver for any correlation. `labels` may put the data in blocks of its own."""
 
     def __init__(
         self,

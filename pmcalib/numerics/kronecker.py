@@ -69,6 +69,8 @@ class Kronecker(Solver):
         self._spectra = [np.maximum(spectrum, 0) for spectrum, _ in pairs]
         self._vectors = [vectors for _, vectors in pairs]
         self._variances = reduce(np.multiply.outer, self._spectra) + correlation.nugget
+        if not self._variances.min() > 1e-15 * self._variances.max():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
         values = values.reshape(lattice.shape[0], len(lattice.order), -1)[:, lattice.order]
         rotated = _multiply([v.T for v in self._vectors], values.reshape(*lattice.shape, -1))
         self._solved = rotated / self._variances[..., None]
