@@ -7,15 +7,16 @@ import pytest
 from scipy import linalg, sparse, stats
 
 from pmcalib.numerics.conditionals import Conditionals
-from pmcalib.numerics.draws import Predictor, count_normals, draw_measurements
+from pmcalib.numerics.draws import count_normals, draw_measurements
 from pmcalib.numerics.gaussian import log_density
 from pmcalib.numerics.layout import Layout, Moments, Term, basis_loading
 from pmcalib.numerics.likelihood import Likelihood
 from pmcalib.numerics.noise import Noise, split_by
+from pmcalib.numerics.predictor import Predictor
 from pmcalib.ops.base import join
 
 STRUCTURES = ["none", "white", "by site", "across sites", "everything"]
-CASES = list(itertools.product([1, 3, 30], STRUCTURES, ["weights", "covariance"], [1, 3]))
+CASES = list(itertools.product([1, 3, 22], STRUCTURES, ["weights", "covariance"], [1, 3]))
 
 
 def random_covariances(rng, count, size, rank=None):
@@ -152,16 +153,19 @@ class UnitNormals:
     def __init__(self, position):
         self.position, self.used = position, 0
 
-    def standard_normal(self, count):
-        self.used += count
-        return (np.arange(self.used - count, self.used) == self.position).astype(float)
+    def standard_normal(self, shape):
+        start, self.used = self.used, self.used + np.prod(shape)
+        return (np.arange(start, self.used) == self.position).astype(float).reshape(shape)
 
 
 def test_predictions_have_the_dense_conditional_moments(case):
     predictor = Predictor(case.noise, case.y, case.site, [case.layout])
-    counter = UnitNormals(-1)
-    [mean] = predictor.draw([case.moments], [0.3], counter)
-    draws = [predictor.draw([case.moments], [0.3], UnitNormals(i))[0] for i in range(counter.used)]
+
+    def draw(rng):
+        return predictor.draw([{}], np.array([[0.3]]), rng)[0][:, 0]
+
+    mean = draw(counter := UnitNormals(-1))
+    draws = [draw(UnitNormals(i)) for i in range(counter.used)]
     spread = np.reshape(draws, (-1, len(mean))) - mean
 
     cross = case.cell_covariance[:, case.noise.cell]

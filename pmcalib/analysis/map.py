@@ -8,8 +8,8 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 
 from pmcalib.analysis.posterior import find_model
 from pmcalib.emulators.emulator import fit_generator, require_count
+from pmcalib.models.modes import find_optima, is_separate
 from pmcalib.models.objective import Objective
-from pmcalib.models.pilot import find_optima, is_separate
 from pmcalib.numerics.parallel import one_blas_thread
 
 

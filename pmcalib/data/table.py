@@ -158,11 +158,13 @@ def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
     for position, name in enumerate(frame.columns):
         if isinstance(name, str) and _UNNAMED.match(name):
             column = frame.iloc[:, position].dropna()
-            if len(column) and not _is_row_labels(column):
+            if len(column) and not (not keep[:position].any() and _is_row_labels(column)):
                 raise ValueError(
                     f"Column {name!r} of `{argument}` has values but no name, so it is unclear "
                     "what it holds. Name it or drop it, and check the file's header row."
                 )
+            if len(column) and isinstance(rows, pd.RangeIndex):
+                rows = pd.Index(frame.iloc[:, position])
             keep[position] = False
     frame = frame.loc[:, keep]
     names = None

@@ -1,5 +1,22 @@
-"""The papers' test problems."""
+"""The papers' test problems. Each is a function that returns its data."""
 
-from pmcalib.datasets.flagp import ball_drop
+import importlib
+from typing import Any
 
-__all__ = ["ball_drop"]
+_HOMES = {
+    "ball_drop": "flagp",
+    "bayarri": "gasp",
+    "box_coutie": "gasp",
+    "five_sources": "gasp",
+    "imploding_cylinder": "svdgp",
+    "kraichnan_orszag": "nonseparable",
+    "lorenz96": "gasp",
+    "on_site_problem": "oss",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pmcalib.datasets' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"pmcalib.datasets.{_HOMES[name]}"), name)

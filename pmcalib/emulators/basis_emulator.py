@@ -24,6 +24,8 @@ from pmcalib.numerics.parallel import map_tasks
 # Multiplications per evaluation below which the exact variance is cheap enough as it is.
 CHEAP = 2e5
 _N_TARGETS = 256
+# The search for the mode takes the variance from this many runs, which must be spread out.
+_N_PILOT = 256
 
 
 def basis_layout(
@@ -91,6 +93,9 @@ class BasisEmulator(Emulator):
         variance += basis.truncation_variance
         return mean, variance
 
+    def _run_inputs(self) -> np.ndarray:
+        return self._points
+
     def _output_range(self) -> tuple[np.ndarray, np.ndarray]:
         return self._basis.low, self._basis.high
 
@@ -108,7 +113,9 @@ class BasisEmulator(Emulator):
         require_memory(32.0 * self.n_basis * n * n, job, "Use fewer sites at a time.")
         components = self._each_component(component)
         cost = sum(c.inverse.size for c in components) / 2
-        if focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
+        if focus is None and n * cost > 5 * CHEAP:
+            components = [c.cut(_N_PILOT) for c in components]
+        elif focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
             targets = self._targets(points, focus.theta)
             components = self._each_component(lambda j: in_single_precision(components[j], targets))
         buffer = pack_components(components, points.unit_x) if components else np.empty(0)

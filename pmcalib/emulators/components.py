@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.index import Index
 from pmcalib.data.names import order_by_name, tidy_names
 from pmcalib.emulators.emulator import require_count
 from pmcalib.numerics.basis import Basis, Decomposition
@@ -27,7 +28,7 @@ def decompose(
 ) -> tuple[Decomposition, int | None]:
     """Check `n_basis` and `scaling`. Return the components, and how many to keep if that is set."""
     outputs = runs._outputs
-    groups = _scale_groups(runs, scaling)
+    groups = scale_groups(runs._index, scaling)
     if n_basis is None:
         return Decomposition(outputs, groups, _MOST_COMPONENTS, rng, center=center), None
     if isinstance(n_basis, float):
@@ -110,10 +111,11 @@ def read_hyperparameters(
     return np.concatenate([runs._controls.encoded_width, runs._parameters.encoded_width]) / values
 
 
-def _scale_groups(runs: Ensemble, scaling: str) -> np.ndarray:
+def scale_groups(index: Index | None, scaling: str) -> np.ndarray:
+    """For each output, a number that it shares with those on the same scale."""
     if scaling not in ("auto", "pooled", "per_output"):
         raise ValueError(f"scaling={scaling!r} is unknown. Use 'auto', 'pooled' or 'per_output'.")
-    index, count = runs._index, runs._outputs.shape[1]
+    count = 1 if index is None else len(index)
     if scaling == "pooled" or index is None:
         return np.zeros(count, dtype=int)
     # Only outputs that the user put on a grid are sure to share a unit.

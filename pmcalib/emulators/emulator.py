@@ -11,6 +11,7 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.inputs import NO_INPUTS
 from pmcalib.emulators.source import Source
 from pmcalib.emulators.storage import write_emulator
+from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.memory import require_memory
 
 
@@ -60,6 +61,17 @@ class Emulator(Source):
     @abstractmethod
     def _predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """New arrays of means and variances, `(points, outputs)`, from natural units."""
+
+    def _run_inputs(self) -> np.ndarray:
+        """The stored runs on the unit cube, `(runs, inputs)`: encoded controls, then parameters."""
+        raise NotImplementedError
+
+    def _leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+        """Predict the stored runs `rows` from those outside their folds, without refitting.
+
+        `fold` gives every stored run a number from 0. For leave-one-out, most folds hold one run.
+        """
+        raise NotImplementedError
 
 
 def require_runs(runs: Any, least: int = 3) -> Ensemble:

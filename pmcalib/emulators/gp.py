@@ -9,6 +9,7 @@ import numpy as np
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis_emulator import BasisEmulator
+from pmcalib.emulators.basis_leave_out import leave_out_exact
 from pmcalib.emulators.components import (
     decompose,
     fit_components,
@@ -21,6 +22,7 @@ from pmcalib.numerics.conditioning import Conditioned, condition
 from pmcalib.numerics.gp import fit_process
 from pmcalib.numerics.kernels import DEFAULT_POWER
 from pmcalib.numerics.layout import Layout
+from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import count_cores
 from pmcalib.numerics.subsets import spread_out
@@ -93,8 +95,8 @@ class GPEmulator(BasisEmulator):
         )
         return cls(runs._domain, fitted[0], points, *fitted[1:])
 
-    def _condition(self, j: int) -> Conditioned:
-        return condition(self._processes[j], self._points, self._weights[:, j])
+    def _condition(self, j: int, rows: Any = slice(None)) -> Conditioned:
+        return condition(self._processes[j], self._points[rows], self._weights[rows, j])
 
     def _predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = np.transpose(
@@ -102,9 +104,13 @@ class GPEmulator(BasisEmulator):
         )
         return mean, variance
 
+    def _leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+        return leave_out_exact(self, self._condition, rows, fold)
+
     def _layout(self, points: Points, focus: Focus | None) -> Layout:
         _require_room(len(self._points), self.n_basis)
-        return self._smooth_layout(points, focus, self._condition)
+        rows = spread_out(self._points, len(self._points), np.random.default_rng(0))
+        return self._smooth_layout(points, focus, partial(self._condition, rows=rows))
 
 
 def _require_room(runs: int, n_stored: int) -> None:

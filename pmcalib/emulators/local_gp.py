@@ -8,6 +8,7 @@ import numpy as np
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis_emulator import CHEAP, BasisEmulator, basis_layout
+from pmcalib.emulators.basis_leave_out import leave_out_local
 from pmcalib.emulators.components import (
     decompose,
     fit_components,
@@ -27,6 +28,7 @@ from pmcalib.numerics.conditioning import (
 )
 from pmcalib.numerics.kernels import DEFAULT_POWER
 from pmcalib.numerics.layout import Layout
+from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.neighbours import SEARCHES, nearest
 from pmcalib.numerics.parallel import map_tasks
 
@@ -188,6 +190,9 @@ class LocalGPEmulator(BasisEmulator):
         tasks = [(queries[i : i + 128], rows[i : i + 128].reshape(-1, m), buffer) for i in starts]
         mean, variance = np.concatenate(map_tasks(predict_from_neighbours, tasks), axis=1)
         return mean, variance
+
+    def _leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+        return leave_out_local(self, rows, fold)
 
     def _layout(self, points: Points, focus: Focus | None) -> Layout:
         if focus is None or not self.n_basis:

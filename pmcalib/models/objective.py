@@ -81,14 +81,15 @@ class Objective:
         return draws
 
     def minimise(
-        self, start: np.ndarray, scale: np.ndarray, *, rough: bool = False
+        self, start: np.ndarray, steps: np.ndarray, *, rough: bool = False
     ) -> tuple[float, np.ndarray]:
-        """Descend from `start`, with `scale` as the unit of each axis."""
+        """Descend from `start`, in units of `steps`: one for each axis, or a matrix's columns."""
+        steps = np.diag(steps) if steps.ndim == 1 else steps
         first, gradient = self(start)
         if not np.isfinite(first):
             return first, start
         if not self.smooth:
-            simplex = start + np.vstack([0 * scale, np.diag(scale) / 2])
+            simplex = start + np.vstack([0 * start, steps.T / 2])
             options = {"initial_simplex": simplex, "adaptive": True, "xatol": np.inf, "fatol": 1e-4}
             found = optimize.minimize(
                 lambda p: self(p)[0], start, method="Nelder-Mead", options=options
@@ -99,8 +100,8 @@ class Objective:
         history = [first]
 
         def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = self(start + scale * z) if z.any() else (first, gradient)
-            return min(value, wall) if np.isinf(value) else value, slope * scale
+            value, slope = self(start + steps @ z) if z.any() else (first, gradient)
+            return wall if np.isinf(value) else value, slope @ steps
 
         def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
             history.append(intermediate_result.fun)
@@ -116,7 +117,7 @@ class Objective:
         found = optimize.minimize(
             scaled, 0 * start, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options
         )
-        return found.fun, start + scale * found.x
+        return found.fun, start + steps @ found.x
 
     def _unconstrain(self, rv: Any, value: Any) -> Any:
         transform = self.model.rvs_to_transforms[rv]

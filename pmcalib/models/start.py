@@ -17,18 +17,21 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Apply
 
+from pmcalib.ops.ridge import FromBox, ToBox
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
     """A variable's mode, and its posterior in the default unconstrained space.
 
     That posterior is about ``centre + root @ z`` for standard normal `z`; `root` is lower
-    triangular.
+    triangular. Where it is a curved ridge instead, `ridge` holds that map's buffer.
     """
 
     value: np.ndarray
     centre: np.ndarray
     root: np.ndarray
+    ridge: np.ndarray | None = None
 
 
 class Whitened(Transform):
@@ -61,6 +64,25 @@ class Whitened(Transform):
         return base + (own if base.ndim == own.ndim else own.sum(axis=-1))
 
 
+class Straightened(Transform):
+    """From a box to distances along and across a ridge."""
+
+    name = "straightened"
+    ndim_supp = 1
+
+    def __init__(self, start: Start) -> None:
+        self.shape, self.buffer = start.centre.shape, pt.constant(start.ridge)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.specify_shape(FromBox()(value, self.buffer), self.shape)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return pt.specify_shape(ToBox()(value, self.buffer)[0][:-1], self.shape)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return ToBox()(value, self.buffer)[0][-1]
+
+
 class _Started:
     """Mixed into a random variable's Op to give it another support point."""
 
@@ -81,10 +103,12 @@ def _started_type(base: Any) -> type:
     return type(base)(base.__name__, (_Started, base), {})  # type: ignore[misc]
 
 
-def start_at(dist: Any, start: Start) -> tuple[Any, Whitened]:
+def start_at(dist: Any, start: Start) -> tuple[Any, Transform]:
     """A copy of an unregistered distribution that starts at `start`, and its transform."""
     node = dist.owner
     op: Any = object.__new__(_started_type(node.op.__class__))
     vars(op).update(vars(node.op), start=start.value)
     outputs = Apply(op, node.inputs, [output.type() for output in node.outputs]).outputs
+    if start.ridge is not None:
+        return outputs[dist.index], Straightened(start)
     return outputs[dist.index], Whitened(_default_transform(node.op, dist), start)

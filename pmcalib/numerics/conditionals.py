@@ -4,7 +4,7 @@ With precision `P` and ``g = P (y - mean)``, the set `e` given the rest has prec
 residual ``P_ee^-1 g_e`` (Bürkner, Gabry and Vehtari 2021).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,10 +46,10 @@ class Conditionals:
 
     def points(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Each measurement's residual from its conditional mean, and its conditional variance."""
-        result, solved, noise = self._solve(vectors)
         if not self._noise.blocks:
-            precision = self._within / noise + self._back_squared @ result.precision
-            return solved / precision, 1 / precision
+            residual, variance = self.points_at([vectors])
+            return residual[0], variance[0]
+        result, solved, noise = self._solve(vectors)
         precision = self._within / noise
         diagonal = self._likelihood.diagonal(vectors[2])
         for piece in self._clusters:
@@ -58,6 +58,18 @@ class Conditionals:
             precision[piece.rows] += reduce * inverse if reduce.ndim == 1 else inverse @ reduce
             precision[piece.rows] += np.sum(factor @ core * factor, axis=1)
         return solved / precision, 1 / precision
+
+    def points_at(self, draws: Iterable[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+        """`points` for many draws at once, each result `(draws, measurements)`."""
+        if self._noise.blocks:
+            residual, variance = zip(*map(self.points, draws), strict=True)
+            return np.array(residual), np.array(variance)
+        results = ((self._likelihood.solve(v, self._buffer), v[2]) for v in draws)
+        rows = [(result.solved, result.precision, variances) for result, variances in results]
+        solved, precision, variances = map(np.array, zip(*rows, strict=True))
+        noise = variances[:, self._noise.group]
+        precision = self._within / noise + precision @ self._back_squared.T
+        return (self._scatter / noise + solved @ self._back.T) / precision, 1 / precision
 
     def log_points(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """The conditional log density of each measurement."""

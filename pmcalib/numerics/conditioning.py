@@ -39,6 +39,10 @@ class Conditioned:
             variance[rows] = self._variance(self.whiten(cross))
         return mean, np.maximum(variance, 0)
 
+    def cut(self, rank: int) -> "Conditioned":
+        """With the variance from the first `rank` runs at most."""
+        return replace(self, inverse=self.inverse[:rank, :rank].copy())
+
     def whiten(self, cross: np.ndarray) -> np.ndarray:
         """``cross @ inverse'``, for correlations `(queries, runs)`."""
         if not len(self.inverse):

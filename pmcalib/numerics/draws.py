@@ -1,17 +1,14 @@
-"""The one predictor: joint draws of the model's parts, before and after seeing the field data."""
+"""Draw the likelihood's latent terms, and new measurements, from their prior."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pmcalib.numerics.blas import UPPER, add_scaled, dot, routine
 from pmcalib.numerics.compiled import STACK, kernel
-from pmcalib.numerics.gaussian import TABLES
-from pmcalib.numerics.layout import Layout, Moments, Term
+from pmcalib.numerics.layout import Term
 from pmcalib.numerics.likelihood import Likelihood
-from pmcalib.numerics.noise import Noise
 
 _dpstrf = routine("dpstrf", "lapack")
 
@@ -72,86 +69,3 @@ def draw_measurements(
     cells += white * np.sqrt(likelihood.white * variances[likelihood.white_slot[likelihood.site]])
     noise = likelihood.noise
     return cells[noise.cell] + np.sqrt(variances[noise.group]) * (noise_root @ normal)
-
-
-class Predictor:
-    """Draws of every part at measured and unmeasured cells, given the measurements.
-
-    It draws all parts from their priors and corrects them by the misfit (Matheron's rule), so the
-    only system it solves is the likelihood's own.
-
-    Parameters
-    ----------
-    noise : Noise
-    y : (measurements,)
-    site : (cells,) int
-        The measured cells come first, and so do their sites.
-    layouts : sequence of Layout
-        At all the cells.
-    """
-
-    def __init__(
-        self, noise: Noise, y: np.ndarray, site: np.ndarray, layouts: Sequence[Layout]
-    ) -> None:
-        self._measured = measured = int(noise.cell.max()) + 1
-        self._site, self._layouts = site, layouts
-        self._n_sites = int(site[:measured].max()) + 1
-        # The means are handled here, so the likelihood takes the misfit as its mean.
-        misfit = Layout(lambda values: Moments(), mean_map=sparse.eye_array(measured, format="csr"))
-        restricted = [
-            Layout(
-                layout.moments,
-                terms=[Term(t.loading[:measured], t.size, t.shared) for t in layout.terms],
-                white=None if layout.white is None else layout.white[:measured],
-            )
-            for layout in layouts
-        ]
-        self._likelihood = likelihood = Likelihood(noise, site[:measured], [misfit, *restricted])
-        self._transposed = [term.loading.T.tocsr() for term in likelihood.terms]
-        self._buffer = likelihood.pack(np.zeros(len(y)))
-        # Taking out the offsets first keeps the digits of data that lie far from zero.
-        offset: Any = sum((layout.offset for layout in layouts), np.zeros(len(site)))
-        reduction = likelihood.reduction
-        self._data = reduction.statistics(y - offset[noise.cell])[0]
-        self._statistics = TABLES.view(self._buffer, "data")
-
-    def draw(
-        self, moments: Sequence[Moments], noise_variances: Sequence[float], rng: np.random.Generator
-    ) -> list[np.ndarray]:
-        """One joint draw: the values of each part at all the cells."""
-        measured, likelihood = self._measured, self._likelihood
-        parts, whites, variances = [], [], [np.ravel(noise_variances)]
-        for layout, m in zip(self._layouts, moments, strict=True):
-            part = np.zeros(len(self._site))
-            if layout.mean_map is not None:
-                part += layout.mean_map @ np.ravel(m.mean)
-            for term, covariance in zip(layout.terms, m.covariances, strict=True):
-                normal = rng.standard_normal(term.loading.shape[1])
-                part += term.loading @ _colour(*_blockwise(term, covariance, normal)).ravel()
-            white = layout.white
-            if white is not None:
-                scale = np.ones(self._site.max() + 1) if m.white_scale is None else m.white_scale
-                white = white * scale[self._site]
-                part += np.sqrt(white) * rng.standard_normal(len(part))
-                variances.append(scale[: self._n_sites])
-            parts.append(part)
-            whites.append(white)
-
-        if likelihood.terms or likelihood.white.any():
-            noise_sd = np.sqrt(variances[0][likelihood.reduction.group])
-            self._statistics[:] = self._data - noise_sd * rng.standard_normal(measured)
-            covariances = [np.ravel(c) for m in moments for c in m.covariances]
-            vectors = (
-                sum(part[:measured] for part in parts),
-                np.concatenate([np.empty(0), *covariances]),
-                np.concatenate(variances),
-            )
-            result = likelihood.solve(vectors, self._buffer)
-            transposed = iter(self._transposed)
-            for layout, m, part, white in zip(self._layouts, moments, parts, whites, strict=True):
-                for term, covariance in zip(layout.terms, m.covariances, strict=True):
-                    pull = next(transposed) @ result.by_mean
-                    part += term.loading @ _multiply(*_blockwise(term, covariance, pull)).ravel()
-                if white is not None:
-                    part[:measured] += white[:measured] * result.by_mean
-        return [part + layout.offset for part, layout in zip(parts, self._layouts, strict=True)]

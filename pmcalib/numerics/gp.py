@@ -188,11 +188,13 @@ def fit_process(
     nugget: float | None = None,
     prior: RatePrior = weak_prior,
     n_pilot: int = 200,
+    widen: bool = True,
 ) -> Process:
     """Fit a GP with the best of the kernels in `codes`. Given `rates` or `nugget` stay fixed.
 
     The first `n_pilot` runs, which should be spread out, give each kernel a cheap start. All runs
-    then choose between the kernels and refine the winner.
+    then choose between the kernels and refine the winner. With `widen`, the variance allows for
+    the error of the fitted hyperparameters.
     """
     inputs = points.shape[1]
     fixed: dict[str, Any] = {
@@ -209,18 +211,60 @@ def fit_process(
         return optimise(start, points[first], y[first], **fixed)
 
     candidates = [begin(code, 2.0, 1e-3) for code in codes]
-    # A fit that explains little may have taken fine detail for noise.
-    if rates is None and max(candidates, key=lambda pair: pair[0])[1].nugget > 1e-2:
+    leader = score(max(candidates, key=lambda pair: pair[0])[1], points[first], y[first])[1]
+    # A fit that explains little may have taken fine detail for noise, or noise for fine detail.
+    if rates is None and leader.nugget > 1e-2:
         candidates += [begin(code, 10.0, 1e-5) for code in codes]
+    elif nugget is None and leader.error > 0.1 * np.mean(y[first] ** 2):
+        candidates += [begin(code, 2.0, 0.5) for code in codes]
     if len(y) > first.stop and len(candidates) > 1:
         candidates = [(score(process, points, y)[0], process) for _, process in candidates]
     best = max(candidates, key=lambda pair: pair[0])[1]
     if len(y) > first.stop:
-        best = optimise(best, points, y, tolerance=len(y) / 4000, **fixed)[1]
+        best = _refine(best, points, y, fixed)
     value, best = score(best, points, y)
     if not np.isfinite(value):
         raise ValueError(
             f"With `nugget={nugget!r}` the runs' covariance is not positive definite. "
             "Give a larger nugget, or leave it out to have it estimated."
         )
+    if widen and rates is None:
+        best = replace(best, variance=best.variance * _optimism(best, points, y, fixed))
     return best
+
+
+def _refine(start: Process, points: np.ndarray, y: np.ndarray, fixed: dict[str, Any]) -> Process:
+    """Climb on all the runs. A poorly predicted response also gets a start that calls it noise.
+
+    The likelihood is flat in the log of a small nugget, so a climb cannot find that for itself.
+    """
+    starts = [start]
+    if fixed["fit_rates"] and fixed["fit_nugget"] and start.nugget < 0.1:
+        share = score(start, points, y)[1].error / (np.mean(y**2) + 1e-300)
+        if share > 0.25:
+            starts.append(replace(start, rates=np.minimum(start.rates, 1.0), nugget=share))
+    climbs = [optimise(own, points, y, tolerance=len(y) / 4000, **fixed) for own in starts]
+    return max(climbs, key=lambda pair: pair[0])[1]
+
+
+def _optimism(process: Process, points: np.ndarray, y: np.ndarray, fixed: dict[str, Any]) -> float:
+    """How much too small a variance is that comes from the runs which also set the lengthscales.
+
+    It is Akaike's final prediction error or, if greater, what refits without each fifth of a small
+    design show. Without it, 95% intervals from 40 runs cover about 85%.
+    """
+    n, k = len(y), min(points.shape[1] + 2, len(y) / 2)
+    if not 10 <= n <= 200:
+        return (n + k) / (n - k)
+    squares = []
+    for fold in range(5):
+        out = np.arange(n) % 5 == fold
+        rest = points[~out], y[~out]
+        own = score(optimise(process, *rest, tolerance=0.03, **fixed)[1], *rest)[1]
+        right = np.column_stack([y[~out], own.correlation(points[~out], points[out])])
+        solved = linalg.solve_triangular(own.factor(points[~out]), right, lower=True)
+        spread = np.maximum(1 + own.nugget - np.sum(solved[:, 1:] ** 2, axis=0), MIN_NUGGET)
+        squares.append(
+            (y[out] - solved[:, 0] @ solved[:, 1:]) ** 2 / (own.variance * spread + 1e-300)
+        )
+    return max((n + k) / (n - k), float(np.mean(np.concatenate(squares))))

@@ -104,4 +104,6 @@ def fit_to_subsets(
     for points, y in subsets[1:]:
         fits.append(optimise(fits[-1], points, y, prior=prior, tolerance=0.05, **fixed)[1])
     median = np.median([np.append(fit.rates, fit.nugget) for fit in fits], axis=0)
-    return score(replace(fits[0], rates=median[:-1], nugget=float(median[-1])), *subsets[0])[1]
+    process = replace(fits[0], rates=median[:-1], nugget=float(median[-1]))
+    # The last subset had no part in choosing the kernel.
+    return score(process, *subsets[-1])[1]

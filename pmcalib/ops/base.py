@@ -13,16 +13,20 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from pmcalib.numerics.compiled import Kernel
 
+_PLAIN = frozenset({np.ndarray, np.float64, float, list})
+_NOTHING = np.empty(0)
+
 
 def is_symbolic(*values: Any) -> bool:
     """Whether any of the values is a PyTensor variable."""
-    return any(isinstance(value, Variable) for value in values)
+    # The first test is many times faster, which counts when draws are evaluated one by one.
+    return not _PLAIN.issuperset(map(type, values)) and any(isinstance(v, Variable) for v in values)
 
 
 def join(pieces: Sequence[Any]) -> Any:
     """Flatten and concatenate arrays or tensors into one float vector."""
     if not is_symbolic(*pieces):
-        return np.concatenate([np.empty(0), *(np.ravel(piece) for piece in pieces)])
+        return np.concatenate((_NOTHING, *pieces), axis=None)
     present = (piece for piece in pieces if is_symbolic(piece) or np.size(piece))
     flat = [pt.as_tensor(piece).astype("float64").ravel() for piece in present]
     return flat[0] if len(flat) == 1 else pt.concatenate(flat)
