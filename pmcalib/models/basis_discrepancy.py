@@ -202,10 +202,8 @@ class _BoundBasis(Part):
         if index is None or index.labels is None or index.as_numbers():
             return problem.spread()
         reached = index.labels[vectors(problem.points).any(axis=1)]
-        residuals = problem.usable_residuals[:, np.isin(index.labels, reached)[problem.noise.cell]]
-        if not residuals.any():
-            return problem.spread()
-        return float(np.median(np.sqrt(np.mean(residuals**2, axis=1)))) or problem.spread()
+        rows = np.isin(index.labels, reached)[problem.noise.cell]
+        return problem.spread(rows=rows) if rows.any() else problem.spread()
 
     def layout(self, points: Points) -> Layout:
         n, sites = points.n_sites, points.unit_x * points.controls.encoded_width
