@@ -1,5 +1,6 @@
 """Log-likelihoods for leave-one-out cross-validation."""
 
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
 from pmcalib.numerics.conditionals import Conditionals
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import one_blas_thread, progress
+
+# Draws are evaluated in batches of about this many measurements.
+_BATCH = 100_000
 
 
 def compute_log_likelihood(
@@ -40,22 +44,16 @@ def compute_log_likelihood(
         posterior = Posterior.read(idata, model, prefix.removesuffix("::"))
         posterior.check_focus()
         calibration = posterior.calibration
-        conditionals = Conditionals(calibration.likelihood, calibration.y)
         if by == "point":
             [dim] = model.named_vars_to_dims[observed]
-            labels, evaluate = np.arange(len(calibration.y)), conditionals.log_points
+            labels = np.arange(len(calibration.y))
         else:
             dim, labels = f"{prefix}experiment", calibration.experiments
-            evaluate = conditionals.log_experiments
         job = f"The log-likelihood of {len(labels)} points at {len(posterior)} draws"
         require_memory(
             8.0 * len(labels) * len(posterior), job, "Use by='experiment', or thin `idata`."
         )
-        out = np.empty((len(posterior), len(labels)))
-        with one_blas_thread(), progress("Log-likelihood", len(out), show=progressbar) as advance:
-            for row, values in zip(out, posterior, strict=True):
-                row[:] = evaluate(calibration.vectors(values))
-                advance()
+        out = _evaluate(posterior, len(labels), progressbar)
         coords = posterior.coords | {dim: labels}
         arrays[observed] = xr.DataArray(out.reshape(*posterior.shape, -1), coords, tuple(coords))
 
@@ -63,3 +61,22 @@ def compute_log_likelihood(
     old = idata["log_likelihood"].data_vars if "log_likelihood" in idata.children else {}
     idata["log_likelihood"] = xr.DataTree(xr.Dataset({**old, **arrays}))
     return idata
+
+
+def _evaluate(posterior: Posterior, count: int, progressbar: bool) -> np.ndarray:
+    """`(draws, count)`: by point if there are as many points, and otherwise by experiment."""
+    calibration, out = posterior.calibration, np.empty((len(posterior), count))
+    conditionals = Conditionals(calibration.likelihood, calibration.y)
+    draws = map(calibration.vectors, posterior)
+    step = int(np.clip(_BATCH // len(calibration.y), 1, 100))
+    starts = range(0, len(out), step)
+    with one_blas_thread(), progress("Log-likelihood", len(starts), show=progressbar) as advance:
+        for start in starts:
+            batch, rows = islice(draws, step), slice(start, start + step)
+            if count == len(calibration.y):
+                residual, variance = conditionals.points_at(batch)
+                out[rows] = -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2
+            else:
+                out[rows] = [conditionals.log_experiments(vectors) for vectors in batch]
+            advance()
+    return out

@@ -115,7 +115,7 @@ class Simulator:
             if np.iscomplexobj(result):
                 result = np.where(np.imag(result) == 0, np.real(result), np.nan)
             if np.ma.isMaskedArray(result):
-                result = result.astype(float).filled(np.nan)
+                result = np.ma.filled(result.astype(float), np.nan)
             return np.array(result, dtype=float)
         except (TypeError, ValueError) as error:
             symbolic = type(result).__module__.startswith("pytensor")

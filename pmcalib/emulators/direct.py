@@ -175,7 +175,7 @@ class _Cells:
                 f"The simulator gave two different answers at {simulator._describe(theta)}. A "
                 "sampler needs the same one each time: fix its seed, or fit an emulator to runs."
             )
-        if n > 2:
+        if n > 1:
             fewer = at_sites(simulator, self._x[1:])[0](theta)
             fewer = simulator._read(fewer, n - 1, self._index, theta)
             if np.any(np.abs(fewer - first[1:]) > 0.05 * spread):

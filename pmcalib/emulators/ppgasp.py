@@ -20,7 +20,7 @@ from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
 from pmcalib.numerics.leave_out import LeftOut, leave_out
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import map_tasks, one_blas_thread, progress
-from pmcalib.numerics.ppgasp import Whitener, find_mode, scale_outputs
+from pmcalib.numerics.ppgasp import Whitener, find_mode, refit_errors, scale_outputs
 from pmcalib.numerics.subsets import spread_out
 
 # The correlation is fitted to at most this many runs. Predictions use them all.
@@ -107,7 +107,7 @@ class PPGaSPEmulator(Emulator):
         ]
         free = np.append(np.full(inputs, rates is None), nugget is None)
         with one_blas_thread():
-            process = _search(starts, points, y, free, rng, executor, progressbar)
+            process, optimism = _search(starts, points, y, free, rng, executor, progressbar)
             try:
                 whitener = Whitener(process, points)
             except linalg.LinAlgError:
@@ -118,6 +118,7 @@ class PPGaSPEmulator(Emulator):
             shift = whitener.mean_weights @ y
             y -= shift
             variance, shapes = scale_outputs(whitener, y, _MOST_SHAPES)
+        variance, shapes = variance * optimism, shapes * optimism**0.5
         return cls(runs._domain, process, points, mean + shift, variance, y, shapes)
 
     def __repr__(self) -> str:
@@ -130,12 +131,10 @@ class PPGaSPEmulator(Emulator):
         mean, error = np.empty((len(queries), len(self._mean))), np.empty(len(queries))
         for start in range(0, len(queries), 2048):
             rows = slice(start, start + 2048)
-            whitened = process.correlation(queries[rows], self._points) @ whitener.inverse.T
-            np.matmul(whitened @ whitener.contrast, self._residuals, out=mean[rows])
-            gap = 1 / whitener.size - whitened @ whitener.constant
-            error[rows] = 1 + process.nugget - np.sum(whitened**2, axis=1) + gap**2
+            weights, error[rows] = whitener.krige(queries[rows])
+            np.matmul(weights, self._residuals, out=mean[rows])
         mean += self._mean
-        return mean, np.outer(np.maximum(error, 0), self._variance)
+        return mean, np.outer(error, self._variance)
 
     def _layout(self, points: Points, focus: Focus | None) -> Layout:
         from pmcalib.ops.ppgasp import Kriging, pack_runs
@@ -188,8 +187,12 @@ def _search(
     rng: np.random.Generator,
     executor: Any,
     progressbar: bool,
-) -> Process:
-    """The best mode that the starts lead to."""
+) -> tuple[Process, float]:
+    """The best mode that the starts lead to, and how much too small its variances are.
+
+    They come from the runs that also set the lengthscales. The factor is Akaike's final prediction
+    error or, if greater, what refits without each fifth of a small design show.
+    """
 
     def varying(rows: np.ndarray) -> np.ndarray:
         own = y[rows]
@@ -205,15 +208,25 @@ def _search(
     if not pilot.size:
         pilot = varying(first := rows)
     if not free.any() or not pilot.size:
-        return starts[0]
+        return starts[0], 1.0
     total = pilot.shape[1]
     pilot = pilot[:, np.sort(rng.permutation(total)[:_PILOT_OUTPUTS])]
     refine = len(first) < len(rows) or total > _PILOT_OUTPUTS
-    tasks = [(start, points[first], pilot, free, total / pilot.shape[1]) for start in starts]
-    with progress("Fitting the emulator", len(tasks) + refine, show=progressbar) as advance:
+    problem = points[first], pilot, free, total / pilot.shape[1]
+    n, count = len(rows), min(free.sum() + 1, len(rows) / 2)
+    folds = [np.arange(n) % 5 == k for k in range(5) if 10 <= n <= _PILOT_RUNS]
+    optimism, tasks = (n + count) / (n - count), [(start, *problem) for start in starts]
+    with progress(
+        "Fitting the emulator", len(tasks) + refine + len(folds), show=progressbar
+    ) as advance:
         found = map_tasks(find_mode, tasks, executor=executor, advance=advance)
         best = max(found, key=lambda pair: pair[0])[1]
         if refine:
             best = find_mode(best, points[rows], varying(rows), free)[1]
             advance()
-    return best
+        if folds:
+            refits = [(best, *problem, out) for out in folds]
+            errors = np.vstack(map_tasks(refit_errors, refits, executor=executor, advance=advance))
+            # The median, because an output that rarely moves has errors of any size.
+            optimism = max(optimism, np.median(np.nanmean(errors, axis=0)))
+    return best, float(optimism)

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from pmcalib.data.points import Points
+from pmcalib.messages import warn
 from pmcalib.models.part import Part
 from pmcalib.models.priors import Priors
 from pmcalib.models.problem import Problem
@@ -144,6 +145,27 @@ class GaSPPart(Part):
         for group in self._lengthscales:
             priors.declare(group.name, partial(default_lengthscale, group, start), dims=group.dims)
             start += len(group.ranges) * (group in free)
+
+    def check_knots(self, values: Values) -> None:
+        """Warn if, at the posterior's mode, a discrepancy that matters is finer than its knots."""
+        coordinates = _coordinates(self._problem.points)
+        if self._read.nnz == len(coordinates):
+            return
+        lengthscales = values[f"{self._name}_index_lengthscale"]
+        coarse = [
+            len(knots) < len(np.unique(measured)) and own < np.median(np.diff(knots))
+            for knots, measured, own in zip(
+                map(np.unique, self._knots.T), coordinates.T, lengthscales, strict=True
+            )
+        ]
+        [covariance] = self.layout(self._problem.points).moments(values).covariances
+        variance = covariance.reshape(len(self._counts), -1)[:, :: len(self._site) + 1].mean(axis=1)
+        if any(coarse) and np.any(variance > self._typical_noise(values) ** 2):
+            warn(
+                f"The {self._name.replace('_', ' ')} varies faster along the index than its "
+                f"{len(self._knots)} knots can follow, so part of it will pass for noise. Raise "
+                "`n_knots`."
+            )
 
     def _typical_noise(self, values: Values) -> Any:
         """The geometric mean of the noise's sd, for each variable if there are several."""

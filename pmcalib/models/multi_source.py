@@ -153,6 +153,9 @@ class _MultiRecipe(Recipe):
             pm.Deterministic("noise_sd", pt.stack(list(noise.values())), dims=dims)
 
     def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
+        shared = self._shared
+        if pilot is not None and shared is not None and isinstance(shared.part, GaSPPart):
+            shared.part.check_knots(shared.view(pilot.values))
         return Calibration.build([tuned(m, pilot) for m in self._members], self._shared, priors)
 
     def fingerprint(self, calibration: Calibration) -> np.ndarray:

@@ -11,6 +11,7 @@ from pmcalib.data.field import FieldData
 from pmcalib.emulators.source import Source
 from pmcalib.models.calibration import Calibration, Member
 from pmcalib.models.fingerprint import fingerprint
+from pmcalib.models.gasp_part import GaSPPart
 from pmcalib.models.part import Discrepancy, Part
 from pmcalib.models.pilot import Pilot
 from pmcalib.models.priors import Priors
@@ -104,6 +105,9 @@ def tuned(member: Member, pilot: Pilot | None) -> Member:
     """The member, focused where the pilot found the posterior."""
     if pilot is None:
         return member
+    for part in member.parts.values():
+        if isinstance(part, GaSPPart):
+            part.check_knots(member.view(pilot.values))
     return replace(member, focus=member.focus_on(pilot.theta, member.noise_variance(pilot.values)))
 
 

@@ -24,8 +24,7 @@ def reference_noise(problem: Problem) -> Any:
 class JointlyRobustRV(SymbolicRandomVariable):
     """The logarithms of positive terms whose sum is Gamma and whose shares are flat Dirichlet.
 
-    The logarithms are the variable itself: a sampler finds them nearly Gaussian, and their mode,
-    unlike that of the terms, never lies at zero.
+    The logarithms are the variable itself, because the terms' own mode can lie at zero.
     """
 
     name = "JointlyRobust"
@@ -62,22 +61,31 @@ def _guess(op: JointlyRobustRV, rv: Any, *inputs: Any) -> Any:
     return pt.as_tensor(op.guess)
 
 
-class _Logarithms(Transform):
-    """Changes nothing, but tells the search for the mode that one is a natural step."""
+class _SoftRoot(Transform):
+    """Each term is ``softplus(z / 2)^2 / rate``.
 
-    name = "free"
+    Small terms are still seen by their logarithm. But there the prior ends in a doubly exponential
+    wall, on which NUTS diverges, and here it ends in a Gaussian one.
+    """
+
+    name = "softroot"
     ndim_supp = 1
 
+    def __init__(self, rate: float) -> None:
+        self._shift = log(rate)
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return value
+        root = pt.exp((value + self._shift) / 2)
+        return 2 * (root + pt.log(-pt.expm1(-root)))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return value
+        return 2 * pt.log(pt.softplus(value / 2)) - self._shift
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.zeros_like(value).sum(axis=-1)
+        root = pt.softplus(value / 2)
+        return (value / 2 - root - pt.log(root)).sum(axis=-1)
 
 
 @_default_transform.register(JointlyRobustRV)
 def _transform(op: JointlyRobustRV, rv: Any) -> Transform:
-    return _Logarithms()
+    return _SoftRoot(op.gamma[1])

@@ -30,6 +30,7 @@ class Whitener:
     """
 
     def __init__(self, process: Process, points: np.ndarray) -> None:
+        self._process, self._points = process, points
         self.inverse = np.tril(invert_factor(process.factor(points)))
         ones = self.inverse.sum(axis=1)
         self.size = float(np.linalg.norm(ones))
@@ -41,6 +42,14 @@ class Whitener:
     def mean_weights(self) -> np.ndarray:
         """The weights of the runs in the constant's estimate."""
         return self.constant @ self.inverse / self.size
+
+    def krige(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The runs' weights `(queries, runs)` in the departure from the constant, and the error's
+        variance as a share of the process variance."""
+        whitened = self._process.correlation(queries, self._points) @ self.inverse.T
+        gap = 1 / self.size - whitened @ self.constant
+        error = 1 + self._process.nugget - np.sum(whitened**2, axis=1) + gap**2
+        return whitened @ self.contrast, np.maximum(error, 0)
 
 
 @kernel(INT, FLOAT, VECTOR, MATRIX, MATRIX, MATRIX)
@@ -125,6 +134,28 @@ def find_mode(
         options={"maxfun": 150, "maxcor": 30, "maxls": 8, "ftol": 1e-7, "gtol": 0.02 / len(y)},
     )
     return -result.fun * scale, unpack(result.x)
+
+
+def refit_errors(
+    process: Process,
+    points: np.ndarray,
+    y: np.ndarray,
+    free: np.ndarray,
+    weight: float,
+    out: np.ndarray,
+) -> np.ndarray:
+    """Squared standardised errors `(out, outputs)` of a fit that never saw the runs `out`."""
+    moves = np.ptp(y[~out], axis=0) > 0
+    rest, seen = points[~out], y[~out][:, moves]
+    errors = np.full((out.sum(), y.shape[1]), np.nan)
+    if moves.any():
+        process = find_mode(process, rest, seen, free, weight)[1]
+        whitener = Whitener(process, rest)
+        mean = whitener.mean_weights @ seen
+        weights, error = whitener.krige(points[out])
+        variance = np.outer(error, scale_outputs(whitener, seen - mean, 1)[0])
+        errors[:, moves] = (y[out][:, moves] - mean - weights @ seen) ** 2 / (variance + 1e-300)
+    return errors
 
 
 def scale_outputs(

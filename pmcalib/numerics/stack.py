@@ -40,10 +40,9 @@ class Stack:
             self.site[cells] = places[site]
         starts = np.cumsum([0, *(len(noise.cell) for noise in noises)])
         self.noise = Noise(
-            *(
-                _end_to_end([getattr(n, k) for n in noises])
-                for k in ("cell", "experiment", "group")
-            ),
+            _end_to_end([noise.cell for noise in noises]),
+            _end_to_end([noise.experiment for noise in noises]),
+            _end_to_end([noise.group for noise in noises]),
             np.concatenate([noise.variance for noise in noises]),
             [(starts[i] + rows, c) for i, noise in enumerate(noises) for rows, c in noise.blocks],
         )
