@@ -221,7 +221,7 @@ def test_categorical_controls_have_no_order(kind):
 
 def test_shared_hierarchical_and_constrained_parameters():
     emulator, rates = pc.GPEmulator.fit(RUNS), [1.0, 1.2, 1.5]
-    with pm.Model() as model:
+    with pm.Model():
         height = pm.Uniform("height", 1, 3)
         centre = pm.Uniform("centre", 0.8, 2.0)
         own = pm.TruncatedNormal("rates", centre, 0.3, lower=0.5, upper=2.5, shape=3)

@@ -1,0 +1,45 @@
+"""The 98-run ball drop on which SEPIA was run."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import pmcalib as pc
+from pmcalib.datasets.flagp import fall_time
+
+DATA = json.loads(Path(__file__).with_name("sepia_ball_drop.json").read_text())
+DISTANCE = np.arange(1.0, 26)
+RUNS = pc.Ensemble(
+    x={"R": DATA["runs"]["R"]},
+    t={"C": DATA["runs"]["C"]},
+    y=fall_time(DISTANCE, *DATA["runs"].values()),
+    index=DISTANCE,
+    bounds={"C": (0.05, 0.15)},
+)
+FIELD = pc.FieldData(
+    x={"R": DATA["field"]["R"]}, y=DATA["field"]["y"], index=DATA["field"]["distance"]
+)
+TEST = {"x": {"R": DATA["test"]["R"]}, "t": {"C": DATA["test"]["C"]}}
+TEST_Y = fall_time(DISTANCE, *DATA["test"].values())
+
+
+def build(hyperparameters, with_discrepancy, **options):
+    """Our model, and SEPIA's results for its own."""
+    basis = np.column_stack([np.ones(25), DISTANCE / 25])
+    model = pc.svdgp_model(
+        RUNS,
+        FIELD,
+        hyperparameters=hyperparameters,
+        discrepancy=pc.BasisDiscrepancy(basis) if with_discrepancy else None,
+        n_basis=2,
+        progressbar=False,
+        **options,
+    )
+    return model, DATA["sepia"]["discrepancy" if with_discrepancy else "no_discrepancy"]
+
+
+def compare(idata, sepia):
+    """Theta's mean less SEPIA's, and its sd, both in units of SEPIA's sd."""
+    theta = idata.posterior["theta"]
+    return float(theta.mean() - sepia["mean"]) / sepia["sd"], float(theta.std()) / sepia["sd"]
