@@ -3,7 +3,7 @@
 gpboost fits one output at a time, so it gets only the first of our three, and its iterations are
 capped. Its Vecchia fit starts from a fit to a coarse grid, whose time counts. Its full-scale fits
 start from the Vecchia fit, whose time does not.
-Pass a smaller side of the grid, such as 8, for a quick look.
+Pass a smaller side of the grid, such as 8 (at least 5), for a quick look.
 """
 
 import contextlib

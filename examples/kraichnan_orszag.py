@@ -57,5 +57,5 @@ for ax, name, true in zip(axes, response["output"].data, truth.T, strict=True):
     ax.plot(times, mean, label="mean response")
     ax.plot(times[::3], true[::3], "k.", label="simulator")
     ax.set(xlabel="time", title=name)
-axes[0].legend()
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 figure.savefig("kraichnan_orszag.png", dpi=120)

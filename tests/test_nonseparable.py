@@ -27,6 +27,7 @@ NEW = np.random.default_rng(1).uniform(0.1, 0.9, (30, 3)) * [1, 2, 1] + [0, 1, 0
 THETA = np.array([1.8, 0.4])
 EQUATION_3 = {"kernel": "input_time", "smoothness": 0.5}
 SMOOTH = {"kernel": "input_time", "smoothness": 2.5}
+GIVEN = {"lengthscale": [2.0, 3.0, 2.5, 1.5], "interaction": 0.7, "exponent": 0.8, "nugget": 1e-4}
 
 
 def simulate(design, time=TIME):
@@ -85,15 +86,8 @@ def exact():
 class Dense:
     """Equations 3 and 9 to 13 in natural units, with a linear mean."""
 
-    GIVEN = {
-        "lengthscale": [2.0, 3.0, 2.5, 1.5],
-        "interaction": 0.7,
-        "exponent": 0.8,
-        "nugget": 1e-4,
-    }  # noqa: RUF012
-
     def __init__(self, **given):
-        self.given, self.points = self.GIVEN | given, self.grid(DESIGN, TIME)
+        self.given, self.points = GIVEN | given, self.grid(DESIGN, TIME)
         y, self.h = simulate(DESIGN).reshape(-1, 2), self.terms(self.points)
         matrix = self.rho(self.points, self.points) + self.given["nugget"] * np.eye(len(y))
         self.inverse = np.linalg.inv(matrix)
@@ -128,7 +122,7 @@ class Dense:
 
 @pytest.fixture(scope="module")
 def pair():
-    return fit(**EQUATION_3, mean="linear", hyperparameters=Dense.GIVEN), Dense()
+    return fit(**EQUATION_3, mean="linear", hyperparameters=GIVEN), Dense()
 
 
 def test_predictions_are_the_papers_in_natural_units(pair):
@@ -303,7 +297,7 @@ def test_the_default_kernel_suits_the_output():
 
 def test_knots_seeds_and_executors():
     knots = pd.DataFrame({"time": [0.2, 1.0], "phase": 0.5, "rate": [1.5, 3.0], "x": DESIGN[0, 0]})
-    own = fit(**SMOOTH, knots=knots, n_blocks=3, hyperparameters=Dense.GIVEN)
+    own = fit(**SMOOTH, knots=knots, n_blocks=3, hyperparameters=GIVEN)
     np.testing.assert_allclose(own._partition.knots[:, 1:], [[0.25, 0.5, 0.1], [1, 0.5, 0.5]])
     assert "3 blocks, 2 knots" in repr(own)
     options = {"smoothness": 1.5, "n_blocks": 2, "n_knots": 9, "random_seed": 3}
@@ -369,7 +363,7 @@ def test_calibration_has_a_gradient_and_finds_theta(emulator):
 
 def test_many_runs_give_a_source_without_jumps():
     design = qmc.LatinHypercube(3, rng=0).random(400) * [1, 2, 1] + [0, 1, 0]
-    emulator = fit(ensemble(design), **SMOOTH, n_knots=20, hyperparameters=Dense.GIVEN)
+    emulator = fit(ensemble(design), **SMOOTH, n_knots=20, hyperparameters=GIVEN)
     points, _ = measure(x=(0.5, 0.5))._locate(emulator._domain.controls, emulator._domain.index)
     layout = emulator._layout(points, Focus(THETA[None], np.ones(len(points))))
     path = np.column_stack([np.full(200, 0.5), np.linspace([1.4, 0.2], [2.2, 0.6], 200)])
@@ -429,6 +423,7 @@ def test_sampling_recovers_an_interaction():
         ({"hyperparameters": {"interaction": 2}}, r"in \[0, 1\]"),
         ({"hyperparameters": {"lengthscale": [1, 2]}}, "4 numbers"),
         ({"hyperparameters": {"interaction": 1}, "separable": True}, "do not give another"),
+        ({"kernel": "matern", "separable": True}, "no separable case"),
         ({"n_blocks": 0}, "`n_blocks` is 0"),
         ({"n_knots": 145}, "only 144 points"),
         ({"knots": np.ones((2, 3))}, "must have 4"),

@@ -63,7 +63,7 @@ class FieldData:
                 "`noise_cov` already gives every variance, so it cannot go with `noise_sd` or "
                 "`weights`. Give one or the other."
             )
-        curves = read_curves(y, index, has_controls=x is not None)
+        curves = read_curves(y, index, has_controls=x is not None and not _are_one_row(x, y))
         if np.isinf(curves.values).any():
             row = curves.row[np.isinf(curves.values)][0]
             raise ValueError(
@@ -78,7 +78,8 @@ class FieldData:
         self._rows, self._experiment = np.unique(curves.row[measured], return_inverse=True)
         if x is not None:
             table = read_table(x, "x", categories=True)
-            if table.flat and curves.n_rows == 1 < len(table) and curves.index is not None:
+            one = curves.n_rows == 1 < len(table) or _are_one_row(x, y)
+            if table.flat and one and curves.index is not None:
                 table = _one_row(x, table)
             if curves.shape and curves.shape[1] == len(table) != curves.n_rows:
                 raise ValueError(
@@ -178,6 +179,14 @@ class FieldData:
         if known and own.variables:
             locate_names(own.take(self._output).variables, known, "y")
         return conform(own.take(self._output), source, "y" if own.rank == 0 else "index")
+
+
+def _are_one_row(x: Any, y: Any) -> bool:
+    """Whether `x` and `y` are different columns of one row of a table."""
+    if not (isinstance(x, pd.Series) and isinstance(y, pd.Series)):
+        return False
+    named = all(isinstance(label, str) for label in (*x.index, *y.index))
+    return named and not len(x.index.intersection(y.index))
 
 
 def _one_row(x: Any, table: Table) -> Table:

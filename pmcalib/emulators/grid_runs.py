@@ -68,7 +68,9 @@ class GridRuns:
         grid, variables = _split_index(runs._index)
         size = runs._outputs.shape[0] * runs._outputs.shape[1]
         job = f"A nonseparable emulator of {size} values"
-        require_memory(64.0 * size, job, "Thin the grid, or use `LocalGPEmulator`.")
+        columns = runs._unit_inputs().shape[1] + grid.rank
+        n_bytes = 64.0 * size + 24.0 * len(runs) * len(grid) * columns
+        require_memory(n_bytes, job, "Thin the grid, or use `LocalGPEmulator`.")
         controls, parameters = runs._controls, runs._parameters
         names = controls.names + parameters.names
         own = grid.names or ["index" + str(k) * (grid.rank > 1) for k in range(grid.rank)]

@@ -63,6 +63,17 @@ def candidates(data: GridRuns, kernel: Any, smoothness: Any, time: Any) -> list[
     ]
 
 
+def separate(options: list[Correlation], kernel: str | None) -> list[Correlation]:
+    """The separable case of each option."""
+    if kernel == "matern":
+        raise ValueError(
+            "kernel='matern' has no separable case. Use 'input_time' with `separable`."
+        )
+    if any("interaction" in o.fixed and o.values["interaction"].any() for o in options):
+        raise ValueError("`separable` fixes the interaction at 0, so do not give another.")
+    return [option.separated() for option in options]
+
+
 def labels(data: GridRuns, correlation: Correlation, name: str) -> dict[str, list[Any]]:
     """The dimension of a hyperparameter with its labels, or nothing for a number."""
     if name == "lengthscale":

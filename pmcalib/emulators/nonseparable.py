@@ -19,7 +19,7 @@ from pmcalib.data.points import Points
 from pmcalib.emulators import nonseparable_summaries as summaries
 from pmcalib.emulators.emulator import Emulator, fit_generator, require_count, require_runs
 from pmcalib.emulators.grid_runs import GridRuns
-from pmcalib.emulators.interaction_options import candidates, fix, show
+from pmcalib.emulators.interaction_options import candidates, fix, separate, show
 from pmcalib.emulators.nonseparable_fit import Approximation, fit_correlation, widening
 from pmcalib.emulators.source import Focus
 from pmcalib.messages import counted
@@ -79,7 +79,7 @@ class NonseparableEmulator(Emulator):
         smoothness : {0.5, 1.5, 2.5, np.inf}, optional
             Of the kernel's Matérn factor. By default it is chosen in the same way.
         separable : bool
-            Fix the interaction at zero. The GP is then exact, by Kronecker algebra.
+            Fix the interaction at zero, which allows exact Kronecker algebra over the `index`.
         time : str, optional
             The coordinate of the index, or the input, that acts as time. The default is the
             coordinate called "time".
@@ -106,9 +106,7 @@ class NonseparableEmulator(Emulator):
         if nugget is not None:
             options = fix(data, options, {"nugget": nugget}, "nugget")
         if separable:
-            if any("interaction" in o.fixed and o.values["interaction"].any() for o in options):
-                raise ValueError("`separable` fixes the interaction at 0, so do not give another.")
-            options = [option.separated() for option in options]
+            options = separate(options, kernel)
         approximation = Approximation.read(data, n_blocks, n_knots, knots)
         with one_blas_thread():
             found = fit_correlation(

@@ -96,6 +96,7 @@ def fit_correlation(
     progressbar: bool,
 ) -> tuple[Correlation, Partition | None]:
     """The posterior mode for the best of `options`, and the partition that it was found under."""
+    approximation.sizes(data, options[0])  # refuses a job that is too large, before any work
     n_terms, n_outputs = len(data.reduced.trend), len(data.reduced.mixing)
     if data.n_points - n_terms < max(2 * n_outputs, 1):
         raise ValueError(
@@ -103,7 +104,6 @@ def fit_correlation(
             f"and the covariance of {n_outputs} output variables. Add runs, give the outputs a "
             "numeric `index`, or use `PPGaSPEmulator`."
         )
-    approximation.sizes(data, options[0])  # refuses a job that is too large, before any work
     separable = all(Lattice.find(option.separated(), *data.unit) for option in options)
     small = _thin(data, separable, rng)
     tasks = [(small, option, separable) for option in options]

@@ -26,6 +26,8 @@ def mean_response(
     """Equations 14 and 15 over the sample `inputs`."""
     data = emulator._data
     grid, position, variable = data.locate(index)
+    if covariance and not grid.size:
+        raise ValueError("`covariance` is between positions, and the runs have no numeric `index`.")
     if covariance:
         job = f"The covariance between {len(grid)} positions"
         size = len(grid) ** 2 * data.outputs.shape[2]
@@ -45,7 +47,7 @@ def mean_response(
     if index is None:
         return xr.Dataset({name: array[0, 0] for name, array in arrays.items()})
     result = xr.Dataset({n: ("index", array[position, variable]) for n, array in arrays.items()})
-    if covariance and grid.size:
+    if covariance:
         products = mean.T @ mean.transpose(2, 0, 1) / len(mean)
         result["covariance"] = ("other_index", "index"), products[variable, position].T
         result["other_index"] = grid[:, 0] if grid.shape[1] == 1 else np.arange(len(grid))

@@ -101,8 +101,8 @@ class FullScale(Solver):
         for block, members in self._visit(self.partition.assign(points)):
             step = max(64, _ENTRIES // len(block.rows))
             for rows in np.split(members, np.arange(step, len(members), step)):
-                crosses = self._crosses(block, points[rows])
-                mean[rows], known, root = self._condition(block, *crosses, terms[rows])
+                linear = *self._crosses(block, points[rows]), terms[rows]
+                mean[rows], known, root = self._condition(block, *linear)
                 variance[rows] = np.maximum(1 - _squares(known), 0) + _squares(root)
         return mean, variance + self.correlation.nugget
 

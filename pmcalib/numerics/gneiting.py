@@ -39,7 +39,7 @@ def _split(typing_context: Any, value: Any) -> Any:
         pair = mantissa, builder.sitofp(builder.trunc(power, ir.IntType(32)), real)
         return context.make_tuple(builder, signature.return_type, pair)
 
-    return types.UniTuple(types.float64, 2)(types.float64), generate
+    return types.UniTuple(types.float64, 2)(types.float64), generate  # type: ignore[attr-defined]
 
 
 @exact_helper

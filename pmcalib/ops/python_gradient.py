@@ -32,7 +32,7 @@ class _Tape:
 
     def backward(self, vector: np.ndarray, *cotangents: np.ndarray) -> list[np.ndarray]:
         key, pullback = self._last.pop(threading.get_ident(), (None, None))
-        if key != vector.tobytes():
+        if pullback is None or key != vector.tobytes():
             pullback = self.function(vector)[-1]
         return [pullback(*cotangents)]
 
