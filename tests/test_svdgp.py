@@ -147,6 +147,8 @@ def test_an_emulator_without_field_data():
     found = pc.predict(idata, t=t, **options)["simulator"]
     assert found.dims == ("chain", "draw", "site", "index")
     np.testing.assert_allclose(found.mean(("chain", "draw")), simulate([0.4, 0.4], t), atol=0.02)
+    with pytest.warns(UserWarning, match="'rate' reaches 9"):
+        pc.predict(idata, t=[2.0, 9.0], **options)
     own = pc.predict(idata, **options)["simulator"].mean(("chain", "draw"))
     theta = idata.posterior["alone::theta"].values[0, 0]
     np.testing.assert_allclose(own, simulate(0.4, theta), atol=0.05)

@@ -11,7 +11,7 @@ from pmcalib.data.inputs import NO_INPUTS
 from pmcalib.data.interpolation import conform
 from pmcalib.data.points import Points
 from pmcalib.emulators.emulator import require_count
-from pmcalib.messages import listing
+from pmcalib.messages import listing, warn
 from pmcalib.models.observed_runs import NAME, RunsRV
 from pmcalib.models.problem import warn_outside_design
 from pmcalib.numerics.draws import count_normals, draw_measurements
@@ -73,6 +73,8 @@ def emulate(
         )
     x, t = (np.broadcast_to(values, (n, values.shape[1])) for values in (x, t))
     warn_outside_design(domain, x, "`x` has sites")
+    if t.size and (outside := domain.covered.outside(t, margin=0.05)):
+        warn(f"`t` lies outside the design: {'; '.join(outside)}. The emulator extrapolates there.")
     if index is not None:
         if outputs is None:
             raise ValueError("`index` was given, but the output is scalar. Leave it out.")
@@ -130,7 +132,8 @@ def _read_posterior(idata: Any, model: Any, name: str | None) -> tuple[RunsRV, x
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise TypeError("`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`.")
     posterior, own = idata["posterior"].to_dataset(), op.runs.statistics
-    seen = idata["observed_data"].get(prefix + NAME, own) if "observed_data" in idata else own
+    observed: Any = idata.get("observed_data") or {}
+    seen = observed.get(prefix + NAME, own)
     same = seen.shape == own.shape and np.allclose(seen, own, atol=1e-4)
     if not same or any(variable not in posterior for variable in op.names.values()):
         raise ValueError(

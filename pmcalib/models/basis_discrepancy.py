@@ -164,7 +164,7 @@ def _place_built_in(group: _Group, basis: BuiltIn, index: Index | None) -> list[
             assert points.index is not None
             at = points.index.as_numbers() or points.index
             values = evaluate(at.coordinates)
-            return values if label is None else values * (at.labels == label)[:, None]
+            return values if label is None else values * np.c_[at.labels == label]
 
         return replace(group, name=f"{group.name} {label or ''}".strip()), vectors
 
@@ -215,7 +215,7 @@ class _BoundBasis(Part):
         names = ["discrepancy_sd", "discrepancy_lengthscale"][: 1 + bool(len(points.controls))]
 
         def moments(values: Values) -> Moments:
-            covariances = []
+            covariances: list[Any] = []
             for g, buffer in enumerate(buffers):
                 parameters = join([values[k][g] if self._dims else values[k] for k in names])
                 covariances += Covariance().run(parameters, buffer)

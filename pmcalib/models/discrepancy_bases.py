@@ -101,7 +101,7 @@ def _bumps(
         spacing = period / count
         centres = spacing * np.arange(count)
     sd = width or spacing
-    turns = np.zeros(1)
+    turns: np.ndarray = np.zeros(1)
     if period is not None:
         reach = min(int(8 * sd / period) + 1, 50)
         turns = period * np.arange(-reach - 1, reach + 1)

@@ -79,7 +79,7 @@ class JointEmulator(Source):
         found, count = decompose(runs, n_basis, scaling, fit_generator(random_seed))
         if not len(found.shares):
             raise ValueError("Every run has the same output, so there is nothing to emulate.")
-        warned = _check_cost(*points.shape, count or 1)
+        warned = _check_cost(n, points.shape[1], count or 1)
         basis, weights, processes = fit_components(
             found,
             count,
@@ -92,7 +92,7 @@ class JointEmulator(Source):
             count = min(len(processes), _MOST_COMPONENTS)
             basis, weights, processes = found.basis(count), weights[:, :count], processes[:count]
             if not warned:
-                _check_cost(*points.shape, count)
+                _check_cost(n, points.shape[1], count)
         # On the standardised scale, the outputs that vary have a mean variance of 1.
         outputs, left = np.count_nonzero(basis.vectors.any(axis=1)), 1 - basis.shares[:count].sum()
         spare = n * (outputs - count) if left > _NOTHING_LEFT else 0
