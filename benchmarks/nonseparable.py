@@ -1,8 +1,8 @@
 """The nonseparable emulator at the size of its paper's section 4.3, beside gpboost.
 
 gpboost fits one output at a time, so it gets only the first of our three, and its iterations are
-capped. Its Vecchia fit starts from a fit to a coarse grid, whose time counts. Its full-scale fits
-start from the Vecchia fit, whose time does not.
+capped. Its Vecchia fit starts from a fit to a coarse grid, whose time counts. Its full-scale fit
+starts from the Vecchia fit, whose time does not.
 Pass a smaller side of the grid, such as 8 (at least 5), for a quick look.
 """
 
@@ -20,12 +20,11 @@ from harness import report, seconds_per_call, seconds_per_gradient, stopwatch
 import pmcalib as pc
 
 SIDE = int(sys.argv[1]) if len(sys.argv) > 1 else 32
-TAPER = {"cov_fct_taper_range": 0.1, "cov_fct_taper_shape": 2.0, "num_ind_points": 256}
-# The approximation, its options, and the most iterations.
+# The approximation, its options, and the most iterations. "full_scale_tapering" is left out, since
+# two of its iterations and a prediction take over 100 s.
 PEERS = [
     ("vecchia", {}, 12),
     ("full_scale_vecchia", {"num_neighbors": 20, "num_ind_points": 100}, 2),
-    ("full_scale_tapering", TAPER | {"matrix_inversion_method": "cholesky"}, 2),
 ]
 
 
