@@ -2,7 +2,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint validate bench docs check-docs check-install clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/ball_drop.py
@@ -14,6 +14,22 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The long ones. ONLY="name ..." picks some of the studies, benchmarks or pages.
+validate: $(VENV)/installed
+	$(BIN)/python validation/run.py $(ONLY)
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
+
+check-docs: $(VENV)/installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python scripts/run_docs.py $(ONLY)
+
+check-install:
+	sh scripts/check-install.sh
 
 clean:
 	rm -rf $(VENV) build dist site

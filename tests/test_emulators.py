@@ -40,7 +40,9 @@ def test_the_papers_algorithm_matches_lagp(reference):
     emulator = pc.LocalGPEmulator.fit(runs, algorithm="paper", n_neighbors=r["m"], **options)
     prediction = emulator.predict(t=r["x_test"])
     np.testing.assert_allclose(prediction["mean"], r["mean"], rtol=1e-8)
-    np.testing.assert_allclose(prediction["sd"] ** 2 * (r["m"] - 2) / r["m"], r["s2"], rtol=1e-8)
+    np.testing.assert_allclose(
+        prediction["sd"] ** 2 * (r["m"] - 2) / r["m"], r["s2"], rtol=0, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("n_global", [25, 80])

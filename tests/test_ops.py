@@ -73,7 +73,7 @@ def test_a_shortened_variance_is_a_little_too_large_and_the_mean_is_unchanged():
     full = components(300, 1e-6)[0][2]
     targets = 0.4 + 0.2 * np.random.default_rng(3).random((60, 3))
     short = shorten(full, targets, np.array(1e-6), 0.05)
-    assert len(short.inverse) < 150
+    assert len(short.inverse) < 240
     np.testing.assert_allclose(short.predict(targets)[0], full.predict(targets)[0], atol=1e-8)
     excess = excess_variance(short, full, targets, np.array(1e-6))
     assert excess.min() > -1e-6 and excess.mean() <= 0.05

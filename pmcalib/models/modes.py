@@ -58,8 +58,8 @@ def laplace_root(
 ) -> np.ndarray:
     """A root of the covariance of a Gaussian that fits about `mode`, no wider than `widest`.
 
-    Unless `local`, the second pass takes differences over a standard deviation, so that it sees the posterior's
-    overall shape and not the ripples of a rough emulator.
+    Unless `local`, the second pass takes differences over a standard deviation, so that it sees
+    the posterior's overall shape and not the ripples of a rough emulator.
     """
     root = np.diag(widest)
     for step in (1e-4, 0.05 if local else 1.0):

@@ -39,9 +39,9 @@ class Whitened(Transform):
 
     name = "whitened"
 
-    def __init__(self, base: Transform | None, start: Start) -> None:
+    def __init__(self, base: Transform | None, start: Start, ndim_supp: int) -> None:
         self.base, self.centre, self.root = base, start.centre, start.root
-        self.ndim_supp = getattr(base, "ndim_supp", 0)
+        self.ndim_supp = ndim_supp
 
     def _apply(self, matrix: np.ndarray, value: Any) -> Any:
         if self.centre.ndim != 1 or len(matrix) == 1:
@@ -59,7 +59,7 @@ class Whitened(Transform):
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         own = np.log(np.diag(self.root)).reshape(self.centre.shape)
         if self.base is None:
-            return pt.zeros_like(value) + own
+            return (pt.zeros_like(value) + own).sum(axis=tuple(range(-self.ndim_supp, 0)))
         base = self.base.log_jac_det(self.centre + self._apply(self.root, value), *inputs)
         return base + (own if base.ndim == own.ndim else own.sum(axis=-1))
 
@@ -111,4 +111,6 @@ def start_at(dist: Any, start: Start) -> tuple[Any, Transform]:
     outputs = Apply(op, node.inputs, [output.type() for output in node.outputs]).outputs
     if start.ridge is not None:
         return outputs[dist.index], Straightened(start)
-    return outputs[dist.index], Whitened(_default_transform(node.op, dist), start)
+    return outputs[dist.index], Whitened(
+        _default_transform(node.op, dist), start, node.op.ndim_supp
+    )

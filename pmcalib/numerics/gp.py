@@ -196,7 +196,14 @@ def fit_process(
     then choose between the kernels and refine the winner. With `widen`, the variance allows for
     the error of the fitted hyperparameters.
     """
-    inputs = points.shape[1]
+    inputs, varies = points.shape[1], np.ptp(points, axis=0) > 0
+    if rates is None and varies.any() and not varies.all():
+        # A constant input says nothing of its own lengthscale, and must not sway the others.
+        options = {"power": power, "nugget": nugget, "prior": prior, "n_pilot": n_pilot}
+        process = fit_process(points[:, varies], y, codes, widen=widen, **options)  # type: ignore[arg-type]
+        rates = np.ones(inputs)
+        rates[varies] = process.rates
+        return replace(process, rates=rates)
     fixed: dict[str, Any] = {
         "prior": prior,
         "fit_rates": rates is None,

@@ -228,8 +228,8 @@ def trace_ridge(
     scatter = widths[:, None] * rng.standard_normal(v.shape) @ tracer.root.T
     samples[:, soft], samples[:, tracer.stiff] = expit(u), soft_clip(v + scatter, tracer.margin)
     samples = rng.permutation(samples[np.array(tracer.costs) < min(tracer.costs) + _DEPTH])
-    # Following wiggles far smaller than the ridge's width would only make the map rough.
-    fits = [replace(f, nugget=max(f.nugget, 0.05 / (f.variance + 1e-12))) for f in fits]
+    # Following wiggles that are small or do not generalise would only make the map rough.
+    fits = [replace(f, nugget=max(f.nugget, (0.05 + f.error) / (f.variance + 1e-12))) for f in fits]
     surfaces = tuple(condition(fit, points, y) for fit, y in zip(fits, columns, strict=True))
     return Ridge(
         tracer.soft,

@@ -1,0 +1,28 @@
+site_name: pmcalib
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+nav:
+  - index.md
+  - choosing.md
+  - Methods:
+      - flagp.md
+      - gasp.md
+      - svdgp.md
+      - oss.md
+      - nonseparable.md
+  - Using it:
+      - data.md
+      - priors.md
+      - checking.md
+      - loo.md
+      - saving.md
+      - scaling-out.md
+      - troubleshooting.md
+  - Reference:
+      - api.md
+      - architecture.md
+      - validation.md
+      - benchmarks.md
