@@ -199,7 +199,7 @@ class OnSiteEmulator(Emulator):
             basis = self._sites[i].basis
             true[at] = self._sites[i].weights[rows[at] - starts[i]] @ basis.vectors.T + basis.mean
             centre[at], unseen[at] = basis.mean, basis.truncation_variance
-        return LeftOut(true, true - (shifted - centre), variance - unseen, unseen.mean(axis=0))
+        return LeftOut(true, true - (shifted - centre), variance - unseen, unseen)
 
     def _output_range(self) -> tuple[np.ndarray, np.ndarray]:
         bases = [site.basis for site in self._sites]

@@ -71,7 +71,7 @@ def site_layout(
                 # Where nothing was measured, the spread that theta gives stands in for the noise.
                 means = gp.process.correlation(unit(focus.theta), gp.points) @ gp.alpha
                 floor = 0.1 * means.var()
-            return shorten_variance(gp, region.targets, floor, tolerance, limit)
+            return shorten_variance(gp, region, floor, tolerance, limit)
 
         shorts = map_tasks(shorten, list(zip(which, floors, strict=True)))
         buffer = pack_sites(factors, which, region, shorts)

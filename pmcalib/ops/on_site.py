@@ -29,7 +29,7 @@ _TABLES = Tables(
     # Per GP: kernel, runs, where its runs and its F start, then the same three for its short
     # variance, with -1 runs if it has none.
     sizes=INTEGER_MATRIX,
-    # Per GP: power, variance, nugget and the short variance's scale.
+    # Per GP: power, variance, nugget, and the short variance's scale and reach.
     numbers=MATRIX,
     rates=MATRIX,
     columns=VECTOR,
@@ -53,10 +53,10 @@ def pack_sites(
     gps, shorts = [factors.gps[j] for j in which], shorts or [None] * len(which)
     sizes, numbers, first, short_first, short_start = [], [], 0, 0, 0
     for j, (process, points, _), short in zip(which, gps, shorts, strict=True):
-        rank, scale = (-1, 1.0) if short is None else (len(short.points), short.scale)
+        rank, *extent = (len(short.points), short.scale, short.reach) if short else (-1, 1, 1)
         own = [len(points), first, factors.starts[j]]
         sizes.append([process.code, *own, rank, short_first, short_start])
-        numbers.append([process.power, process.variance, process.nugget, scale])
+        numbers.append([process.power, process.variance, process.nugget, *extent])
         first += len(points)
         short_first, short_start = short_first + max(rank, 0), short_start + rank * (rank + 1) // 2
     present, inputs = [short for short in shorts if short], gps[0][1].shape[1]
@@ -88,21 +88,26 @@ def _unexplained(factor: np.ndarray, k: np.ndarray, count: int, weights: np.ndar
 
 
 @helper
-def _exact_share(
+def _squared_radius(
     theta: np.ndarray, centre: np.ndarray, whiten: np.ndarray, slope: np.ndarray
 ) -> float:
-    """The exact variance's weight, from 0 to 1. Its gradient is added to `slope`, all zeros."""
+    """It is 1 at the region's edge. Its gradient is added to `slope`."""
     squared = 0.0
     for row in range(len(whiten)):
         z = 0.0
         for d in range(len(theta)):
             z += whiten[row, d] * (theta[d] - centre[d])
         squared += z * z
-        add_scaled(slope, 2 * z / (1 - _INNER), whiten[row], len(theta))
-    s = min(max((squared - _INNER) / (1 - _INNER), 0.0), 1.0)
-    for d in range(len(theta)):
-        slope[d] *= 6 * s * (1 - s)
-    return s * s * (3 - 2 * s)
+        add_scaled(slope, 2 * z, whiten[row], len(theta))
+    return squared
+
+
+@helper
+def _exact_share(squared: float, reach: float) -> tuple[float, float]:
+    """The exact variance's weight, from 0 to 1, and its slope by the squared radius."""
+    edge = reach * reach
+    s = min(max((squared / edge - _INNER) / (1 - _INNER), 0.0), 1.0)
+    return s * s * (3 - 2 * s), 6 * s * (1 - s) / (edge * (1 - _INNER))
 
 
 @kernel(VECTOR, VECTOR, BUFFER)
@@ -114,8 +119,8 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
     mean, variance = np.empty(count), np.empty(count)
     jacobian, slopes = np.zeros((2 * count, inputs)), np.zeros((4, inputs))
     k, weights = np.empty(most), np.empty(most)
-    by_share, by_exact, by_short, unused = slopes[0], slopes[1], slopes[2], slopes[3]
-    blend = _exact_share(theta, t.centre, t.whiten, by_share)
+    by_radius, by_exact, by_short, unused = slopes[0], slopes[1], slopes[2], slopes[3]
+    squared = _squared_radius(theta, t.centre, t.whiten, by_radius)
     for j in range(count):
         size, numbers, rates = t.sizes[j], t.numbers[j], t.rates[j]
         code, runs, first, rank, power = size[0], size[1], size[2], size[4], numbers[0]
@@ -127,7 +132,8 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
             weights[i] = k[i] * alpha[i]
         add_slopes(code, power, rates, theta, columns, runs, weights, jacobian[j], unused)
 
-        share, exact, short = 1.0 if rank < 0 else blend, 0.0, 0.0
+        share, slope = (1.0, 0.0) if rank < 0 else _exact_share(squared, numbers[4])
+        exact, short = 0.0, 0.0
         for d in range(inputs):
             by_exact[d] = by_short[d] = 0.0
         if share > 0:
@@ -145,7 +151,7 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
         if latent > 0:
             add_scaled(out, numbers[1] * share, by_exact, inputs)
             add_scaled(out, numbers[1] * (1 - share) * numbers[3], by_short, inputs)
-            add_scaled(out, numbers[1] * (exact - short) * (rank >= 0), by_share, inputs)
+            add_scaled(out, numbers[1] * (exact - short) * slope, by_radius, inputs)
     return mean, variance, jacobian
 
 

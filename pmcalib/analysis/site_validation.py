@@ -1,0 +1,101 @@
+"""Check a calibration against field sites that it is not shown."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+from pmcalib.analysis.importance import leave_out_weights, pareto_limit
+from pmcalib.analysis.posterior import Posterior
+from pmcalib.messages import listing, warn
+from pmcalib.numerics.memory import require_memory
+from pmcalib.numerics.noise import split_by
+from pmcalib.numerics.parallel import one_blas_thread, progress
+from pmcalib.numerics.site_conditionals import SiteConditionals
+
+
+def leave_one_site_out(
+    idata: xr.DataTree,
+    *,
+    model: Any = None,
+    name: str | None = None,
+    prob: float = 0.95,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Predict the measurements at each field site from those at the other sites.
+
+    A site goes whole, with its replicates. Given the parameters the prediction is exact, and
+    importance sampling takes the site's pull out of the posterior. A result of `fit_map` has one
+    draw, which has seen every site, so its scores flatter a little.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From `pm.sample`, `pm.sample_smc` or `fit_map`.
+    model : pm.Model, optional
+    name : str, optional
+        Which calibration, if the model holds several.
+    prob : float
+        The probability of the central intervals.
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        The numbers `rmse` and `coverage`; `true`, `mean` and `sd` (with noise) for each
+        `measurement`, whose site is `measurement_site`; and each site's `pareto_k`. Sites are
+        numbered as in `predict`.
+    """
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    posterior = Posterior.read(idata, model, name)
+    calibration = posterior.calibration
+    likelihood, y = calibration.likelihood, calibration.y
+    site = likelihood.site[likelihood.noise.cell]
+    if likelihood.n_sites < 2:
+        raise ValueError(
+            "The field data have one site, so none can be left out. Use `compute_log_likelihood` "
+            "and `az.loo` to leave out single measurements."
+        )
+    size = 16.0 * len(y) * len(posterior) + 48.0 * np.sum(np.bincount(site) ** 2.0)
+    require_memory(size, f"Validating {len(y)} measurements", "Thin `idata`, or the outputs.")
+    posterior.check_focus()
+
+    conditionals = SiteConditionals(likelihood, y)
+    residuals, variances = np.empty((2, len(posterior), len(y)))
+    densities = np.empty((len(posterior), likelihood.n_sites))
+    with one_blas_thread(), progress("Validating", len(posterior), show=progressbar) as advance:
+        for i, values in enumerate(posterior):
+            residuals[i], variances[i], densities[i] = conditionals.sites(
+                calibration.vectors(values)
+            )
+            advance()
+
+    error, variance, rank = np.empty((3, len(y)))
+    shapes = np.empty(likelihood.n_sites)
+    for s, rows in enumerate(split_by(site)):
+        weights, shapes[s] = leave_out_weights(densities[:, s])
+        error[rows] = weights @ residuals[:, rows]
+        variance[rows] = weights @ (variances[:, rows] + (residuals[:, rows] - error[rows]) ** 2)
+        rank[rows] = weights @ ndtr(residuals[:, rows] / np.sqrt(variances[:, rows]))
+    limit = pareto_limit(len(posterior))
+    if (bad := np.flatnonzero(~(shapes <= limit))).size:
+        warn(
+            f"Pareto k is above {limit:.2f} for the sites {listing(bad)}, so their predictions are "
+            "unreliable. Each has a strong hold on the posterior: take more draws, or sample again "
+            "without the site and use `predict`."
+        )
+    arrays = {"true": y.copy(), "mean": y - error, "sd": np.sqrt(variance)}
+    variables: dict[str, Any] = {
+        "rmse": np.sqrt(np.mean(error**2)),
+        "coverage": np.mean(np.abs(rank - 0.5) <= prob / 2),
+        **{key: ("measurement", array) for key, array in arrays.items()},
+        "pareto_k": ("site", shapes),
+    }
+    coords = {
+        "measurement": np.arange(len(y)),
+        "site": np.arange(len(shapes)),
+        "measurement_site": ("measurement", site),
+    }
+    return xr.Dataset(variables, coords, {"prob": prob})
