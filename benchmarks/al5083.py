@@ -82,7 +82,8 @@ def main(directory):
     with stopwatch() as build:
         model = pc.flagp_model(emulator, pc.FieldData(y=measured, noise_sd=0.01 * measured))
     run = sample(model)
-    details = f"R-hat {run.r_hat:.3f}, ESS {run.ess:.0f} (surmise: {ess:.0f}); build {build.seconds:.0f} s"
+    details = f"R-hat {run.r_hat:.3f}, ESS {run.ess:.0f} (surmise: {ess:.0f})"
+    details += f"; building took {build.seconds:.0f} s"
     work = "Al-5083: calibrate, per core"
     report(
         work,

@@ -42,5 +42,5 @@ for name, own in times.items():
         report(
             f"First answer, {name}, {cache} cache", value, "s", trivial[cache], "a trivial model"
         )
-code = "import time, pymc; start = time.perf_counter(); import pmcalib; print(time.perf_counter() - start)"
+code = "import pymc; from time import perf_counter as t; s = t(); import pmcalib; print(t() - s)"
 report("`import pmcalib` after `import pymc`", 1e3 * seconds(code), "ms", 300, "target")

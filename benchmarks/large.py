@@ -12,7 +12,8 @@ with stopwatch() as build:
     model = pc.flagp_model(emulator, large_field())
 run = sample(model)
 total = fit.seconds + build.seconds + run.compile_seconds + run.seconds
-details = f"R-hat {run.r_hat:.3f}, ESS {run.ess:.0f}, {int(run.idata.sample_stats['diverging'].sum())} divergences"
+divergences = int(run.idata.sample_stats["diverging"].sum())
+details = f"R-hat {run.r_hat:.3f}, ESS {run.ess:.0f}, {divergences} divergences"
 report(
     "Large problem, defaults: fit, build, compile and sample",
     total,

@@ -23,13 +23,15 @@ def main(directory):
     field = pc.FieldData(y=measured, noise_sd=0.01 * measured)
 
     with pc.flagp_model(runs, field, random_seed=1) as model:
-        idata = pm.sample(chains=4, random_seed=1)
+        # The posterior has long arms, where the strength parameters trade off. The default of 1000
+        # draws a chain crosses them too seldom for an R-hat of 1.01.
+        idata = pm.sample(2500, chains=4, random_seed=1)
 
     summary = az.summary(idata, var_names="theta", round_to=4)
     print(summary.to_string())
     print(f"Largest R-hat {summary.r_hat.max():.3f}, least bulk ESS {summary.ess_bulk.min():.0f}\n")
 
-    reality = pc.predict(idata, model=model, draws=250, random_seed=1)["reality"].sel(site=0)
+    reality = pc.predict(idata, model=model, draws=100, random_seed=1)["reality"].sel(site=0)
     draws = ("chain", "draw")
     columns = {"measured": measured.iloc[0], "predicted": reality.mean(draws).to_series()}
     print(pd.DataFrame(columns | {"sd": reality.std(draws).to_series()}).round(1))

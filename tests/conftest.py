@@ -11,11 +11,11 @@ _SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 @pytest.fixture(scope="session")
 def shared():
-    """From a name under ../shared to its path. It skips the test where that is absent."""
+    """From the name of an outside data file to its path. It skips the test if that is absent."""
 
     def find(name):
         if not (_SHARED / name).exists():
-            pytest.skip(f"needs ../shared/{name}")
+            pytest.skip(f"needs {name}, which is not part of the repository")
         return _SHARED / name
 
     return find

@@ -49,7 +49,11 @@ def test_the_papers_algorithm_matches_lagp(reference):
 def test_global_and_local_runs_give_the_dense_gp_on_both(n_global):
     t = np.random.default_rng(1).random((80, 2))
     y = np.sin(4 * t[:, 0]) + t[:, 1]
-    options = {"kernel": "matern52", "lengthscales": {"b": 0.9, "a": 0.4}, "nugget": 1e-4}
+    options = {
+        "kernel": "matern52",
+        "lengthscales": pd.Series({"b": 0.9, "a": 0.4}),
+        "nugget": 1e-4,
+    }
     runs = pc.Ensemble(t=t, y=y, bounds=BOUNDS)
     emulator = pc.LocalGPEmulator.fit(runs, n_global=n_global, n_neighbors=7, **options)
     prediction, rates = emulator.predict(t=TEST[:5]), 1 / np.array([0.4, 0.9])

@@ -44,7 +44,10 @@ class Case:
             for rows in [np.arange(count)] if outputs == 1 else split_by(experiment):
                 blocks.append((rows, random_covariances(rng, 1, len(rows))[0] + np.eye(len(rows))))
                 self.known[np.ix_(rows, rows)] = blocks[-1][1]
-        self.noise = Noise(cell, experiment, np.zeros(count, int), np.diag(self.known), blocks)
+        # Uncorrelated noise has two groups, as with two output variables.
+        group = output % 2 * (noise == "weights")
+        self.variances = np.array([0.3, 0.8])[: group.max() + 1]
+        self.noise = Noise(cell, experiment, group, np.diag(self.known), blocks)
 
         basis = rng.normal(size=(cells, 2))
         terms, covariances = [], []
@@ -77,7 +80,9 @@ class Case:
         if has_white:
             self.cell_covariance += np.diag(self.layout.white * self.moments.white_scale[site])
         self.mean = self.cell_mean[cell]
-        self.covariance = self.cell_covariance[np.ix_(cell, cell)] + 0.3 * self.known
+        self.covariance = (
+            self.cell_covariance[np.ix_(cell, cell)] + self.variances[group] * self.known
+        )
         self.y = rng.multivariate_normal(self.mean, self.covariance)
 
         first = slice(self.measured)
@@ -90,7 +95,7 @@ class Case:
         )
         self.likelihood = Likelihood(self.noise, site[first], [layout])
         moments = self.moments._replace(white_scale=self.moments.white_scale[:4])
-        self.vectors = [join(piece) for piece in self.likelihood.pieces([moments], [0.3])]
+        self.vectors = [join(piece) for piece in self.likelihood.pieces([moments], self.variances)]
 
     def dense(self, keep=slice(None)):
         normal = stats.multivariate_normal(self.mean[keep], self.covariance[keep][:, keep])
@@ -162,7 +167,7 @@ def test_predictions_have_the_dense_conditional_moments(case):
     predictor = Predictor(case.noise, case.y, case.site, [case.layout])
 
     def draw(rng):
-        return predictor.draw([{}], np.array([[0.3]]), rng)[0][:, 0]
+        return predictor.draw([{}], case.variances[None], rng)[0][:, 0]
 
     mean = draw(counter := UnitNormals(-1))
     draws = [draw(UnitNormals(i)) for i in range(counter.used)]

@@ -232,6 +232,8 @@ def test_every_kind_of_prior(emulator):
     np.testing.assert_allclose(theta(joint), [0.5, 1.5], atol=1e-3)
     np.testing.assert_array_equal(theta(build({"theta": {"size": 1.5, "rate": 0.25}})), [0.25, 1.5])
     assert tight.name is None
+    with pytest.raises(ValueError, match=r"dims=\['parameter'\]"):
+        build({"theta": PriorObject()})
 
 
 def test_calibrations_share_a_users_model(emulator):
@@ -299,12 +301,22 @@ def test_a_saved_posterior_works_and_one_from_another_model_is_refused(emulator,
         "field data": pc.calibration_model(emulator, make_field(offset=0.01)),
         "noise": pc.calibration_model(emulator, make_field(weights=[1, 2, 3, 4])),
         "fixed values": pc.calibration_model(emulator, make_field(), priors={"noise_sd": 0.1}),
+        "fixed": pc.calibration_model(emulator, make_field(), priors={"size": 1.4}),
         "trend": pc.calibration_model(emulator, make_field(), trend="constant"),
         "emulator": pc.calibration_model(pc.GPEmulator.fit(shifted, n_basis=4), make_field()),
     }
     for cause, other in others.items():
         with pytest.raises(ValueError, match=f"different model.*{cause}"):
             pc.predict(idata, model=other)
+
+
+def test_a_trend_that_the_sites_do_not_determine_gets_a_warning(emulator):
+    field = pc.FieldData(x=[0.2], y=simulate(0.2, THETA), index=GRID, noise_sd=0.03)
+    model = pc.calibration_model(emulator, field, trend="linear")
+    best = pc.fit_map(model, restarts=1)
+    pc.predict(best, model=model)
+    with pytest.warns(UserWarning, match="do not determine the `trend`"):
+        pc.predict(best, model=model, x=[0.8])
 
 
 def test_separate_modes_get_a_warning_and_are_all_reported():

@@ -31,7 +31,9 @@ def probe(emulator):
     p, controls = domain.parameters, domain.controls
     unit = emulator._run_inputs()[:3]
     t, x = p.low + p.width * (0.9 * unit[:, -len(p) :] + 0.05), None
-    if controls:
+    if controls and hasattr(emulator, "sites"):
+        x = emulator.sites[:1]
+    elif controls:
         x = controls.low + controls.width * (0 if controls.levels else unit[:, : len(controls)])
         x = controls.to_frame(np.atleast_2d(x))
     return emulator.predict(t=t, x=x)

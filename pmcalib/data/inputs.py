@@ -182,7 +182,11 @@ class Inputs:
                 )
             return column
         used, codes = np.unique(column, return_inverse=True)
-        spelled = [levels[int(code)] if levels else f"{code:g}" for code in used]
+        numbers = pd.to_numeric(pd.Series(self.levels[own]), errors="coerce")
+        by_value = dict(zip(numbers, self.levels[own], strict=True))
+        spelled = [
+            levels[int(code)] if levels else by_value.get(code, f"{code:g}") for code in used
+        ]
         where = f"{argument}[{self.names[own]!r}]"
         return locate_names(spelled, self.levels[own], where)[codes].astype(float)
 

@@ -32,6 +32,8 @@ class Table:
         From the position of each categorical column to its levels.
     flat : bool
         Whether the user gave one dimension only.
+    saved_rows : pandas.Index or None
+        The row labels that a file brought along in an unnamed column.
     """
 
     values: np.ndarray
@@ -39,14 +41,15 @@ class Table:
     rows: Any = None
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     flat: bool = False
+    saved_rows: Any = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows."""
-        labels = None if self.rows is None else self.rows[rows]
-        return replace(self, values=self.values[rows], rows=labels)
+        own, saved = (None if at is None else at[rows] for at in (self.rows, self.saved_rows))
+        return replace(self, values=self.values[rows], rows=own, saved_rows=saved)
 
     def empty_rows(self) -> np.ndarray:
         """Whether each row holds nothing at all."""
@@ -129,16 +132,22 @@ def align_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
             "with one row per run or experiment."
             + (" One of them looks transposed: try `.T`." if transposed else "")
         )
-    labelled = [(name, table.rows) for name, table in aligned.items() if table.rows is not None]
+    _require_same_labels({name: table.rows for name, table in aligned.items()})
+    _require_same_labels({name: table.saved_rows for name, table in aligned.items()})
+    return aligned
+
+
+def _require_same_labels(labels: Mapping[str, Any]) -> None:
+    labelled = [(name, rows) for name, rows in labels.items() if rows is not None]
     for name, rows in labelled[1:]:
         differ = np.flatnonzero(np.asarray(rows, object) != np.asarray(labelled[0][1], object))
         if len(differ) and not rows.equals(labelled[0][1]):
             raise ValueError(
                 f"The row labels of `{labelled[0][0]}` and `{name}` disagree: at position "
                 f"{differ[0]} they are {listing([labelled[0][1][differ[0]], rows[differ[0]]])}. "
-                "Sort both the same way, or use `.reset_index(drop=True)` if the order is right."
+                "Sort both the same way or, if the order is right, use `.reset_index(drop=True)` "
+                "and drop any 'Unnamed: 0' column."
             )
-    return aligned
 
 
 def _as_array(value: Any, argument: str) -> np.ndarray:
@@ -154,7 +163,7 @@ def _as_array(value: Any, argument: str) -> np.ndarray:
 
 
 def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
-    rows, keep = frame.index, np.ones(frame.shape[1], dtype=bool)
+    rows, saved, keep = frame.index, None, np.ones(frame.shape[1], dtype=bool)
     for position, name in enumerate(frame.columns):
         if isinstance(name, str) and _UNNAMED.match(name):
             column = frame.iloc[:, position].dropna()
@@ -163,8 +172,8 @@ def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
                     f"Column {name!r} of `{argument}` has values but no name, so it is unclear "
                     "what it holds. Name it or drop it, and check the file's header row."
                 )
-            if len(column) and isinstance(rows, pd.RangeIndex):
-                rows = pd.Index(frame.iloc[:, position])
+            if len(column):
+                saved = pd.Index(frame.iloc[:, position])
             keep[position] = False
     frame = frame.loc[:, keep]
     names = None
@@ -172,9 +181,9 @@ def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
         names = tidy_names(frame.columns, argument)
         _refuse_renamed_twins(names, argument)
     if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
-        return Table(np.array(frame, dtype=float, order="C"), names, rows)
+        return Table(np.array(frame, dtype=float, order="C"), names, rows, saved_rows=saved)
 
-    table = Table(np.empty(frame.shape), names, rows, levels := {})
+    table = Table(np.empty(frame.shape), names, rows, levels := {}, saved_rows=saved)
     for position in range(frame.shape[1]):
         where = f"Column {table.column_name(position)} of `{argument}`"
         table.values[:, position], found = _read_column(frame.iloc[:, position], where, categories)
@@ -214,7 +223,9 @@ def _read_column(column: pd.Series, where: str, categories: bool) -> tuple[Any, 
     if not declared:
         numbers = np.array([_to_number(item) for item in text.where(~missing, "")], dtype=object)
         failed = text[[number is None for number in numbers]]
-        if not len(failed):
+        # A column of nothing but words such as "none" holds a category, not missing numbers.
+        words = categories and not missing.all() and all(n != n for n in numbers)
+        if not len(failed) and not words:
             return numbers.astype(float), ()
         commas = [item for item in failed if _COMMA_NUMBER.match(item)]
         if commas:

@@ -20,3 +20,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'pmcalib.datasets' has no attribute {name!r}")
     return getattr(importlib.import_module(f"pmcalib.datasets.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.index import Index
@@ -99,6 +100,8 @@ def read_hyperparameters(
     if lengthscales is None:
         return None
     names = runs._controls.encoded_names + runs._parameters.encoded_names
+    if isinstance(lengthscales, pd.Series) and lengthscales.index.inferred_type == "string":
+        lengthscales = lengthscales.to_dict()
     if isinstance(lengthscales, Mapping):
         order = order_by_name(tidy_names(lengthscales, "lengthscales"), names, "lengthscales")
         lengthscales = np.array(list(lengthscales.values()))[order]

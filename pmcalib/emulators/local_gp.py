@@ -36,6 +36,7 @@ from pmcalib.numerics.parallel import map_tasks
 _MOST_LOCAL = 400
 # How much too large a shortened variance may be, as a share of the exact variance plus the noise.
 _TOLERANCE = 0.05
+_N_FAR = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,7 +231,16 @@ class LocalGPEmulator(BasisEmulator):
         full = self._condition(j, others)
         if self.n_basis * points.n_sites * full.inverse.size / 2 <= CHEAP:
             return full, full
-        return shorten(full, *self._judged(j, points, focus, focus.theta), _TOLERANCE), full
+        targets, floor = self._judged(j, points, focus, focus.theta)
+        # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
+        # as that would make a false mode.
+        p = self._domain.parameters
+        box = np.random.default_rng(0).uniform(p.low, p.high, (_N_FAR, len(p)))
+        far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
+        centres = self._targets(points, focus.theta[:1])[np.arange(len(far)) % points.n_sites]
+        misfit = full.predict(far)[0] - full.predict(centres)[0]
+        floors = np.append(np.full(len(targets), floor), floor + (0.3 * misfit) ** 2)
+        return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE), full
 
     def _judged(
         self, j: int, points: Points, focus: Focus, theta: np.ndarray
@@ -247,6 +257,8 @@ class LocalGPEmulator(BasisEmulator):
 
         def excess(j: int) -> float:
             cheap, full = self._focused(j, points, focus)
+            if cheap is full:
+                return 0.0
             return float(
                 excess_variance(cheap, full, *self._judged(j, points, focus, theta)).mean()
             )

@@ -7,6 +7,7 @@ import pymc as pm
 from pymc.blocking import RaveledVars
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import join_nonshared_inputs, make_shared_replacements
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -98,5 +99,5 @@ def prefer_metropolis(model: Any, observed: Any) -> None:
     """
     for rv in set(model.root.free_RVs).intersection(ancestors([observed])):
         rv.tag.pmcalib_jumps = True
-    if AdaptiveMetropolis not in pm.STEP_METHODS:
-        pm.STEP_METHODS.append(AdaptiveMetropolis)
+    if AdaptiveMetropolis not in STEP_METHODS:
+        STEP_METHODS.append(AdaptiveMetropolis)

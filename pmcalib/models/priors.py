@@ -135,16 +135,20 @@ class Priors:
             prior = default()
         elif hasattr(prior, "create_variable"):
             self._dims(dims)
+            with pm.Model(model=None, coords=self.model.coords):
+                whole = prior.create_variable(name).ndim == len(shape)
+            if not whole:
+                raise ValueError(
+                    f"The prior for {label!r} must create a variable of shape {shape}. Give it "
+                    f"dims={list(dims or ())}, or set each parameter by its name."
+                )
             prior = prior.create_variable(name)
         if not isinstance(prior, Variable):
             return _fixed(prior, shape, dims, label)
         _require_shape(prior, shape, label)
         if not self._is_distribution(prior):
-            return (
-                prior.astype("float64")
-                if prior.ndim == len(shape)
-                else pt.full(shape, prior, "float64")
-            )
+            whole = prior.ndim == len(shape) and (1 not in prior.type.shape or max(shape) == 1)
+            return prior.astype("float64") if whole else pt.full(shape, prior, "float64")
         if prior.dtype != "float64":
             raise TypeError(f"The prior for {label!r} is discrete. Give a continuous distribution.")
         # Resizing makes a copy with its own random state, so one `.dist()` can serve many names.

@@ -59,6 +59,11 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
         symbolic = any(isinstance(piece, Variable) for piece in pieces)
         theta = pt.stack(pieces) if symbolic else np.array(pieces, dtype=float)
 
+    # Kept apart, so that a posterior from other fixed values can be told from this model's.
+    constant = [theta] if pieces is None else pieces
+    numbers = [0.0 if isinstance(piece, Variable) else piece for piece in constant]
+    if np.any(numbers):
+        priors.record("fixed_theta", np.ravel(numbers))
     if not priors.is_pilot:
         given = ~free if whole is None else np.ones(len(p), dtype=bool)
         _warn_outside(theta, given, domain)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pmcalib.data.points import Points
 from pmcalib.data.table import read_table
+from pmcalib.messages import warn
 from pmcalib.models.part import Part
 from pmcalib.models.priors import Priors
 from pmcalib.models.problem import Problem
@@ -35,6 +36,7 @@ class Trend(Part):
         if trend == "linear" and not len(problem.points.controls):
             raise ValueError("trend='linear' needs control inputs `x`. Use trend='constant'.")
         self._trend, self._integrate, self._integrated = trend, integrate, False
+        self._default = True
         features, self._labels = self._features(problem.points)
         design = features[problem.noise.cell]
         norms = np.sqrt(np.mean(design**2, axis=0))
@@ -43,6 +45,10 @@ class Trend(Part):
         kept = values > 1e-10 * values[0]
         if not kept.any():
             raise ValueError("`trend` is zero at every field site. Use trend=None.")
+        self._norms, self._seen = norms, right[kept]
+        digest = np.sin(np.arange(1.0, design.size + 1)) @ design.ravel()
+        #: What a fingerprint records of this trend.
+        self.identity = trend if isinstance(trend, str) else f"function {digest:.3e}"
         # Coefficients for features that are orthonormal over the measurements.
         whiten = right[kept].T / values[kept] / norms[:, None]
         residuals = problem.usable_residuals
@@ -55,7 +61,8 @@ class Trend(Part):
         self._root = whiten * np.sqrt(len(design)) * _WIDE * scale
 
     def declare(self, priors: Priors) -> None:
-        self._integrated = priors.given("trend_coefficients") is None and self._integrate
+        self._default = priors.given("trend_coefficients") is None
+        self._integrated = self._default and self._integrate
         if self._integrated:
             return
 
@@ -69,6 +76,14 @@ class Trend(Part):
 
     def layout(self, points: Points) -> Layout:
         features = self._features(points)[0]
+        scaled = features / self._norms
+        unseen = np.abs(scaled - scaled @ self._seen.T @ self._seen).max(axis=1)
+        if self._default and np.any(unseen > 1e-6 * np.abs(scaled).max(axis=1)):
+            warn(
+                "The field sites do not determine the `trend` at these new sites, so its value "
+                "there is arbitrary and too certain. Use a simpler trend, or give "
+                "'trend_coefficients' a prior."
+            )
         if self._integrated:
             term = Term(sparse.csr_array(features @ self._root), 1, shared=True)
             return Layout(

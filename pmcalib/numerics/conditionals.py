@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pmcalib.numerics.likelihood import Evaluation, Likelihood
 from pmcalib.numerics.noise import split_by
@@ -25,8 +26,32 @@ class _Piece(NamedTuple):
     within: np.ndarray  # the precision of the scatter between replicates, at unit noise
 
 
+def log_normal(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The log density of each normal residual."""
+    return -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2
+
+
+def _dense(
+    piece: _Piece,
+    within: np.ndarray,
+    inverse: np.ndarray,
+    factor: np.ndarray,
+    core: np.ndarray,
+    solved: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """A piece's residuals, variances and joint log density, from its whole precision matrix."""
+    reduce = piece.reduce
+    if within.ndim == 1:
+        within, reduce = np.diag(within), np.diag(reduce)
+    precision = within + reduce.T * inverse @ reduce + factor @ core @ factor.T
+    root = linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=True)[0]
+    z = root @ solved
+    density = -np.log(np.diag(root) * np.sqrt(2 * np.pi)).sum() - z @ z / 2
+    return z @ root, np.sum(root**2, axis=0), density
+
+
 class Conditionals:
-    """The distribution of each measurement, or each experiment, given all the others."""
+    """The distribution of each measurement, experiment or site, given all the others."""
 
     def __init__(self, likelihood: Likelihood, y: np.ndarray) -> None:
         self._likelihood = likelihood
@@ -73,8 +98,7 @@ class Conditionals:
 
     def log_points(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """The conditional log density of each measurement."""
-        residual, variance = self.points(vectors)
-        return -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2
+        return log_normal(*self.points(vectors))
 
     def log_experiments(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """The conditional log density of each experiment that has measurements."""
@@ -85,25 +109,36 @@ class Conditionals:
         out = np.empty(len(self._experiments))
         for e, piece in enumerate(self._experiments):
             inverse, factor, core = self._precision(piece, result, diagonal)
-            g, base = solved[piece.rows], piece.within / noise[piece.rows[0]]
-            if base.ndim == 1 and len(core) < len(g) and piece.cluster in self._likelihood.bases:
+            g, own = solved[piece.rows], piece.within / noise[piece.rows]
+            shrunk = piece.cluster in self._likelihood.bases or not len(core)
+            if own.ndim == 1 and shrunk and len(core) < len(g):
                 # Woodbury's identity keeps a long curve's cost linear.
-                base = base + piece.reduce**2 * inverse
+                base = own + piece.reduce**2 * inverse
                 small = np.eye(len(core)) + core @ (factor.T / base @ factor)
                 h = factor.T @ (g / base)
                 quadratic = g @ (g / base) - h @ np.linalg.solve(small, core @ h)
                 log_det = np.log(base).sum() + np.linalg.slogdet(small)[1]
-            elif base.ndim == 1 and not len(core):
-                base = base + piece.reduce**2 * inverse
-                quadratic, log_det = g @ (g / base), np.log(base).sum()
+                out[e] = (log_det - quadratic - len(g) * np.log(2 * np.pi)) / 2
             else:
-                reduce = piece.reduce
-                if base.ndim == 1:
-                    base, reduce = np.diag(base), np.diag(reduce)
-                matrix = base + reduce.T * inverse @ reduce + factor @ core @ factor.T
-                quadratic, log_det = g @ np.linalg.solve(matrix, g), np.linalg.slogdet(matrix)[1]
-            out[e] = (log_det - quadratic - len(g) * np.log(2 * np.pi)) / 2
+                out[e] = _dense(piece, own, inverse, factor, core, g)[2]
         return out
+
+    def sites(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Leaving out whole sites: each measurement's residual and variance, and each site's log
+        density."""
+        site = self._likelihood.site[self._noise.cell]
+        if len(site) == self._likelihood.n_sites:
+            residual, variance = self.points(vectors)
+            return residual, variance, np.bincount(site, log_normal(residual, variance))
+        result, solved, noise = self._solve(vectors)
+        diagonal = self._likelihood.diagonal(vectors[2])
+        residual, variance = np.empty((2, len(site)))
+        density = np.empty(len(self._sites))
+        for s, piece in enumerate(self._sites):
+            rows, parts = piece.rows, self._precision(piece, result, diagonal)
+            found = _dense(piece, piece.within / noise[rows], *parts, solved[rows])
+            residual[rows], variance[rows], density[s] = found
+        return residual, variance, density
 
     def _solve(self, vectors: Sequence[np.ndarray]) -> tuple[Evaluation, np.ndarray, np.ndarray]:
         result = self._likelihood.solve(vectors, self._buffer)
@@ -133,6 +168,10 @@ class Conditionals:
     @cached_property
     def _experiments(self) -> list[_Piece]:
         return [self._piece(rows) for rows in split_by(self._noise.experiment) if len(rows)]
+
+    @cached_property
+    def _sites(self) -> list[_Piece]:
+        return [self._piece(rows) for rows in split_by(self._likelihood.site[self._noise.cell])]
 
     def _piece(self, rows: np.ndarray) -> _Piece:
         cluster = int(self._cluster[rows[0]])

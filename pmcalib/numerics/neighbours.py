@@ -1,13 +1,46 @@
-"""Nearest runs, in the inputs as each component's lengthscales scale them."""
+"""Nearest runs, in the inputs as each component's lengthscales scale them.
+
+The exact search cuts the runs into small tiles, as a k-d tree would, and scans only the tiles whose
+box could hold a nearer run. Unlike SciPy's tree it can run inside a kernel, one set of tiles serves
+every component's scaling, and its scans vectorise.
+"""
 
 import numpy as np
 
-from pmcalib.numerics.compiled import INT, MATRIX, helper, kernel
+from pmcalib.numerics.compiled import INT, INTEGER_MATRIX, MATRIX, STACK, helper, kernel
+from pmcalib.numerics.parallel import map_tasks
+from pmcalib.numerics.tables import BUFFER, Tables
 
 SEARCHES = ("auto", "exact", "approximate")
-# Importing and compiling PyNNDescent takes about two minutes, as long as this many exact steps.
+# Importing and compiling PyNNDescent takes about two minutes, as long as this many exact steps
+# where there are too many inputs for the boxes to rule much out.
 _APPROXIMATE_FROM = 1e12
-_STRIP = 256
+_TILE = 64
+# Scanning the nearest few tiles first makes the radius small before the others are judged.
+_FIRST = 6
+
+_TILES = Tables(points=STACK, rows=INTEGER_MATRIX, low=MATRIX, high=MATRIX, scales=MATRIX)
+_read = _TILES.reader()
+
+
+def pack_tiles(points: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The buffer for searching `points` under each row of `rates`."""
+    typical = np.mean(rates / np.linalg.norm(rates, axis=1, keepdims=True), axis=0)
+    order, spans = np.arange(len(points)), [(0, len(points))]
+    while spans:
+        start, end = spans.pop()
+        if end - start > _TILE:
+            own, half = order[start:end], -(-(end - start) // _TILE) // 2 * _TILE
+            sample = points[own[:: max(1, len(own) // 256)]]
+            axis = np.argmax((sample.max(axis=0) - sample.min(axis=0)) * typical)
+            own[:] = own[np.argpartition(points[own, axis], half)]
+            spans += [(start, start + half), (start + half, end)]
+    padding = -len(points) % _TILE
+    rows = np.append(order, np.full(padding, order[-1])).reshape(-1, _TILE)
+    tiles = points[rows].transpose(0, 2, 1)
+    low, high = tiles.min(axis=2).T, tiles.max(axis=2).T
+    tiles[-1, :, _TILE - padding :] = np.inf
+    return _TILES.pack(points=tiles, rows=rows, low=low, high=high, scales=rates**2)
 
 
 @helper
@@ -16,8 +49,8 @@ def _replace_farthest(distances: np.ndarray, rows: np.ndarray, distance: float, 
     at, size = 0, len(distances)
     while 2 * at + 1 < size:
         child = 2 * at + 1
-        if child + 1 < size and distances[child + 1] > distances[child]:
-            child += 1
+        if child + 1 < size:
+            child += distances[child + 1] > distances[child]
         if distances[child] <= distance:
             break
         distances[at], rows[at] = distances[child], rows[child]
@@ -26,49 +59,52 @@ def _replace_farthest(distances: np.ndarray, rows: np.ndarray, distance: float, 
 
 
 @helper
-def find_nearest(
-    columns: np.ndarray, rates: np.ndarray, point: np.ndarray, rows: np.ndarray
-) -> None:
-    """Fill `rows`, `(components, m)`, with each component's nearest runs in no order.
-
-    A scan beats a k-d tree from about five inputs, and shares its differences between components.
-    """
-    inputs, n = columns.shape
-    padded = (inputs + 3) // 4 * 4
-    heaps, scales = np.empty(rows.shape), np.zeros((len(rates), padded))
-    squares, total = np.zeros((padded, _STRIP)), np.empty(_STRIP)
-    for j in range(len(rates)):
-        for k in range(rows.shape[1]):
-            heaps[j, k], rows[j, k] = np.inf, k
+def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> None:
+    """Fill `rows`, `(components, m)`, with each component's nearest runs in no order."""
+    t = _read(buffer)
+    inputs, tiles = t.low.shape
+    gaps, bound = np.empty((inputs, tiles)), np.empty(tiles)
+    heap, total = np.empty(rows.shape[1]), np.empty(_TILE)
+    for d in range(inputs):
+        for b in range(tiles):
+            gaps[d, b] = max(t.low[d, b] - point[d], point[d] - t.high[d, b], 0.0) ** 2
+    for j in range(len(t.scales)):
+        own = rows[j]
+        for k in range(len(heap)):
+            heap[k], own[k] = np.inf, k
+        for b in range(tiles):
+            bound[b] = 0.0
         for d in range(inputs):
-            scales[j, d] = rates[j, d] * rates[j, d]
-    for start in range(0, n, _STRIP):
-        count = min(_STRIP, n - start)
-        for d in range(inputs):
-            row, centre, out = columns[d, start:], point[d], squares[d]
-            for i in range(count):
-                out[i] = (row[i] - centre) * (row[i] - centre)
-        for j in range(len(rates)):
-            for i in range(count):
+            for b in range(tiles):
+                bound[b] += t.scales[j, d] * gaps[d, b]
+        for turn in range(-_FIRST, tiles):
+            tile = max(turn, 0)
+            for b in range(tiles if turn < 0 else 0):
+                if bound[b] < bound[tile]:
+                    tile = b
+            if not bound[tile] < heap[0]:
+                continue
+            bound[tile] = np.inf
+            for i in range(_TILE):
                 total[i] = 0.0
-            for d in range(0, padded, 4):
-                a, b, c, e = scales[j, d], scales[j, d + 1], scales[j, d + 2], scales[j, d + 3]
-                sa, sb, sc, se = squares[d], squares[d + 1], squares[d + 2], squares[d + 3]
-                for i in range(count):
-                    total[i] += a * sa[i] + b * sb[i] + c * sc[i] + e * se[i]
-            heap, own = heaps[j], rows[j]
-            farthest = heap[0]
-            for i in range(count):
+            for d in range(inputs):
+                scale, centre = t.scales[j, d], point[d]
+                for i in range(_TILE):
+                    total[i] += scale * (t.points[tile, d, i] - centre) ** 2
+            farthest, nearer = heap[0], 0
+            for i in range(_TILE):
+                nearer += total[i] < farthest
+            for i in range(_TILE if nearer else 0):
                 if total[i] < farthest:
-                    _replace_farthest(heap, own, total[i], start + i)
+                    _replace_farthest(heap, own, total[i], t.rows[tile, i])
                     farthest = heap[0]
 
 
-@kernel(MATRIX, MATRIX, MATRIX, INT)
-def _scan(columns: np.ndarray, rates: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
-    rows = np.empty((len(queries), len(rates), count), np.int64)
+@kernel(BUFFER, MATRIX, INT)
+def _search(buffer: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
+    rows = np.empty((len(queries), len(_read(buffer).scales), count), np.int64)
     for i in range(len(queries)):
-        find_nearest(columns, rates, queries[i], rows[i])
+        find_nearest(buffer, queries[i], rows[i])
     return rows
 
 
@@ -81,7 +117,9 @@ def nearest(
     """
     steps = float(len(queries)) * len(rates) * points.size
     if search == "exact" or (search == "auto" and steps < _APPROXIMATE_FROM):
-        return _scan(*map(np.ascontiguousarray, (points.T, rates, queries)), count)
+        buffer, queries = pack_tiles(points, rates), np.ascontiguousarray(queries)
+        tasks = [(buffer, queries[i : i + 128], count) for i in range(0, len(queries), 128)]
+        return np.concatenate(map_tasks(_search, tasks)) if len(tasks) > 1 else _search(*tasks[0])
     from pynndescent import NNDescent
 
     found = []

@@ -15,7 +15,7 @@ class Noise:
     Attributes
     ----------
     cell, experiment, group : (measurements,) int
-        Every cell is measured, and all measurements at one site are in one group.
+        Every cell is measured, and all measurements of one cell are in one group.
     variance : (measurements,)
         The diagonal of the known covariance.
     blocks : sequence of (rows, covariance)

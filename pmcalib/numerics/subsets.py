@@ -106,4 +106,6 @@ def fit_to_subsets(
     median = np.median([np.append(fit.rates, fit.nugget) for fit in fits], axis=0)
     process = replace(fits[0], rates=median[:-1], nugget=float(median[-1]))
     # The last subset had no part in choosing the kernel.
-    return score(process, *subsets[-1])[1]
+    process = score(process, *subsets[-1])[1]
+    widening = fits[0].variance / (score(fits[0], *subsets[0])[1].variance + 1e-300)
+    return replace(process, variance=process.variance * max(widening, 1.0))

@@ -16,7 +16,6 @@ from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import graph_inputs
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Cast, Identity, Second, Switch
 from pytensor.tensor.elemwise import Elemwise
@@ -92,7 +91,7 @@ def _function(node: Apply) -> Callable[..., Any]:
         inner = Interpreter(graph.inputs, graph.outputs)
         return inner if len(node.outputs) > 1 else lambda *inputs: inner(*inputs)[0]
     op.prepare_node(node, None, None, "py")
-    if isinstance(op, HasInnerGraph | IfElse):
+    if isinstance(op, HasInnerGraph) or type(op).__name__ == "IfElse":
         return _compiled(node)
     tensors = [hasattr(variable.type, "shape") for variable in node.inputs]
 

@@ -16,7 +16,7 @@ from pmcalib.numerics.compiled import (
 )
 from pmcalib.numerics.gp import Process
 from pmcalib.numerics.kernels import correlation_row
-from pmcalib.numerics.neighbours import find_nearest
+from pmcalib.numerics.neighbours import find_nearest, pack_tiles
 from pmcalib.numerics.tables import BUFFER, Tables
 from pmcalib.ops.base import KernelOp
 
@@ -26,7 +26,8 @@ _TABLES = Tables(
     powers=VECTOR,
     nuggets=VECTOR,
     rates=MATRIX,
-    columns=MATRIX,
+    points=MATRIX,
+    tiles=BUFFER,
     weights=MATRIX,
     sites=MATRIX,
 )
@@ -41,13 +42,15 @@ def pack_runs(
     sites: np.ndarray,
 ) -> np.ndarray:
     """The buffer for runs `points`, their `weights` `(runs, components)`, and encoded sites."""
+    rates = np.array([process.rates for process in processes])
     return _TABLES.pack(
         n_neighbors=n_neighbors,
         codes=[process.code for process in processes],
         powers=[process.power for process in processes],
         nuggets=[process.nugget for process in processes],
-        rates=[process.rates for process in processes],
-        columns=points.T,
+        rates=rates,
+        points=points,
+        tiles=pack_tiles(points, rates) if len(sites) else [],
         weights=weights.T,
         sites=sites,
     )
@@ -65,7 +68,7 @@ def _student(
     code, power, rates = t.codes[j], t.powers[j], t.rates[j]
     for i in range(m):
         for d in range(inputs):
-            other[d] = columns[d, i] = t.columns[d, rows[i]]
+            other[d] = columns[d, i] = t.points[rows[i], d]
         correlation_row(code, power, rates, other, columns, i, matrix[i], work)
         matrix[i, i], y[i] = 1 + t.nuggets[j], t.weights[j, rows[i]]
     for d in range(inputs):
@@ -101,7 +104,7 @@ def _moments(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndar
     for s in range(n):
         for d in range(len(point)):
             point[d] = t.sites[s, d] if d < controls else theta[d - controls]
-        find_nearest(t.columns, t.rates, point, rows)
+        find_nearest(t.tiles, point, rows)
         for j in range(count):
             mean[j * n + s], variance[j * n + s] = _student(buffer, j, rows[j], point)
     return mean, variance
