@@ -13,6 +13,7 @@ from pmcalib.data.table import Table, read_table
 from pmcalib.data.variables import (
     Variables,
     common_rows,
+    count_axes,
     flatten_grid,
     join_indexes,
     split_one_experiment,
@@ -87,6 +88,7 @@ def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
     if table.flat and index is not None:
         labelled = isinstance(y, pd.Series) and _own_index(y) is not None
         names = read_table(y.to_frame().T, "y").names if labelled else None
+        index = _fill_blanks(index, np.isnan(table.values[:, 0]))
         table, y = Table(table.values.T, names), table.values.T
     values = table.values
     count, outputs = values.shape
@@ -122,6 +124,19 @@ def _read_variables(variables: Variables, index: Any) -> Curves:
         order=order,
         named=variables.named,
     )
+
+
+def _fill_blanks(index: Any, missing: np.ndarray) -> Any:
+    """Lend the blank rows of a table another row's position, so that all keep their length."""
+    if count_axes(index) not in (1, 2) or len(index) != len(missing):
+        return index
+    blank = missing & pd.DataFrame(np.asarray(index, dtype=object)).isna().any(axis=1).to_numpy()
+    if not blank.any():
+        return index
+    rows = np.where(blank, blank.argmin(), np.arange(len(blank)))
+    if isinstance(index, list | tuple):
+        return [index[row] for row in rows]
+    return index.iloc[rows] if hasattr(index, "iloc") else index[rows]
 
 
 def _own_index(y: Any) -> Any:

@@ -36,7 +36,7 @@ def _by_variable(value: Any, curves: Curves, argument: str) -> list[Any]:
     if isinstance(value, xr.DataArray) and value.ndim:
         dim = value.dims[-1]
         value = value.to_dataset(dim) if names_any(value.indexes.get(dim, []), names) else value
-    table = isinstance(value, pd.Series | pd.DataFrame)
+    table = isinstance(value, pd.Series | pd.DataFrame) and not _is_by_row(value, curves)
     if isinstance(value, Mapping) or (table and names_any(value.keys(), names)):
         return pick(value, names, argument)
     axes = count_axes(value)
@@ -75,7 +75,7 @@ def _broadcast(value: Any, curves: Curves, argument: str) -> np.ndarray:
     known = _output_names(curves)
     if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] in value.indexes:
         value = value.to_series()
-    if isinstance(value, pd.Series) and known:
+    if isinstance(value, pd.Series) and known and not _is_by_row(value, curves):
         labels = [tidy(label) for label in value.index]
         if (find_names(labels, known) >= 0).any():
             value = dict(zip(tidy_names(labels, argument), value, strict=True))
@@ -150,6 +150,11 @@ def _covariances_by_variable(value: Any, curves: Curves) -> list[tuple[np.ndarra
         order, matrix = np.argsort(rows), linalg.block_diag(*(m for _, m in found))
         blocks.append((rows[order], matrix[np.ix_(order, order)]))
     return blocks
+
+
+def _is_by_row(value: Any, curves: Curves) -> bool:
+    """Whether `value` is another column of the table that `y` came from."""
+    return isinstance(value, pd.Series) and value.index.equals(curves.row_labels)
 
 
 def _output_names(curves: Curves) -> list[str]:

@@ -14,7 +14,7 @@ from pmcalib.data.interpolation import conform
 from pmcalib.data.names import locate_names
 from pmcalib.data.points import Points
 from pmcalib.data.table import Table, align_rows, read_table
-from pmcalib.messages import counted, listing
+from pmcalib.messages import counted, listing, warn
 from pmcalib.numerics.noise import Noise
 
 
@@ -178,7 +178,16 @@ class FieldData:
             return conform(own, source).take(self._output)
         if known and own.variables:
             locate_names(own.take(self._output).variables, known, "y")
-        return conform(own.take(self._output), source, "y" if own.rank == 0 else "index")
+        outputs = conform(own.take(self._output), source, "y" if own.rank == 0 else "index")
+        if source.positional:
+            given = np.unique((own.as_numbers() or own).coordinates)
+            if not np.array_equal(given, np.unique(source.coordinates)):
+                warn(
+                    "The runs or the simulator have no `index`, so the field's is read as column "
+                    "numbers, counted from 0. Give them their `index` too; if column numbers are "
+                    "what you mean, that is `np.arange(outputs)`."
+                )
+        return outputs
 
 
 def _are_one_row(x: Any, y: Any) -> bool:

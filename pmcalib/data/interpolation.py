@@ -58,6 +58,11 @@ def conform(index: Index, source: Index, argument: str = "index") -> Index:
             f"has {source.rank}. Give it the shape (outputs, {source.rank})."
         )
     coordinates = index.coordinates
+    if source.positional and (between := coordinates[coordinates % 1 != 0]).size:
+        raise ValueError(
+            f"`{argument}` has the coordinate {between[0]:.6g}, but the runs or the simulator have "
+            "no `index`, so their outputs are only numbered from 0. Give them their `index` too."
+        )
     if index.names and source.names and source.rank > 1:
         coordinates = coordinates[:, order_by_name(index.names, source.names, argument)]
     return replace(index, coordinates=coordinates, names=source.names)

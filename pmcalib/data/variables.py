@@ -93,7 +93,7 @@ def split_one_experiment(y: Any, index: Any) -> Variables | None:
     found = _variables(list(y.values()), list(y), "y")
     if isinstance(index, Mapping) and names_any(index, list(found.values)):
         return found
-    count = len(read_index(index))
+    count = len(index if count_axes(index) else read_index(index))
     return found if count != len(y) and count == len(next(iter(y.values()))) else None
 
 
