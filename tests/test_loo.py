@@ -136,7 +136,6 @@ def test_arviz_own_loo_pit_misses_the_dependence(sampled):
     pm.sample_posterior_predictive(
         idata, model, extend_inferencedata=True, random_seed=0, progressbar=False
     )
-    theirs = az.loo_pit(idata)["y"]
-    assert (
-        stats.kstest(ours, "uniform").pvalue > 0.05 > 1e-3 > stats.kstest(theirs, "uniform").pvalue
-    )
+    theirs, expected = az.loo_pit(idata)["y"], refits().cdf(Y)
+    # This model estimates the noise and an intercept, so even its true values differ a little.
+    assert abs(theirs - expected).max() > 0.3 > 2 * abs(ours - expected).max()

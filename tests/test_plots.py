@@ -137,6 +137,21 @@ def test_each_variable_gets_its_own_data():
     np.testing.assert_allclose(ax.lines[0].get_ydata(), mean)
 
 
+def test_one_source_is_drawn_at_a_time_with_its_bias():
+    sim = pc.Simulator(lambda x, t: t[0] * x[:, 0], bounds={"a": (0, 2)})
+    x = np.linspace(0, 1, 6)
+    fields = {key: pc.FieldData(x=x, y=x + b, noise_sd=0.1) for key, b in [("u", 0.3), ("v", 0)]}
+    sources = {key: (sim, field) for key, field in fields.items()}
+    model = pc.multi_source_model(sources, discrepancy=None, measurement_bias=True)
+    prediction = pc.predict(pc.fit_map(model, restarts=1), model=model, draws=20, random_seed=0)
+    with pytest.raises(ValueError, match="source='u'"):
+        pc.plot_prediction(prediction)
+    own = prediction.sel(source="u")
+    ax = pc.plot_prediction(own, fields["u"])[1]
+    assert ax.get_title() == "Measurement bias"
+    np.testing.assert_allclose(dots(ax)[:, 1], x + 0.3 - own.reality.mean(["chain", "draw"]))
+
+
 def test_an_image_is_the_right_way_up_on_a_grid_or_scattered():
     rng = np.random.default_rng(0)
     grid = rng.permutation(np.argwhere(np.ones((4, 3)))).astype(float)

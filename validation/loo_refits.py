@@ -17,12 +17,10 @@ from scipy import optimize, special, stats
 import pmcalib as pc
 from pmcalib.models.objective import Objective
 
-N_PROPOSALS, N_DRAWS = 1500, 1500
+N_PROPOSALS, N_DRAWS = 2500, 2000
 X = np.repeat(np.linspace(0.1, 3, 8), 2)
 Y = np.random.default_rng(0).normal(3 * np.exp(-1.5 * X) + 0.3 * np.sin(2 * X), 0.1)
-SIMULATOR = pc.Simulator(
-    lambda x, t: 3 * (-t[0] * x[:, 0]).exp(), bounds={"rate": (0.5, 3)}, symbolic=True
-)
+SIMULATOR = pc.Simulator(lambda x, t: 3 * np.exp(-t[0] * x[:, 0]), bounds={"rate": (0.5, 3)})
 
 
 def build(rows):
@@ -87,15 +85,11 @@ def main():
     report.row(f"elpd from {len(X)} refits", f"{elpd.sum():.2f}")
     report.row("elpd from `az.loo`", f"{loo.elpd:.2f} (standard error {loo.se:.1f})")
     report.row("Largest difference at one measurement", f"{gaps[0]:.3f}")
-    trusted = np.abs(loo.elpd_i.to_numpy() - elpd)[loo.pareto_k.to_numpy() <= 0.7]
-    report.row(
-        f"The same, among the {len(trusted)} with Pareto k up to 0.7", f"{trusted.max():.3f}"
-    )
     report.row("Largest Pareto k", f"{float(loo.pareto_k.max()):.2f}")
     report.row("Largest error of `pc.loo_pit`", f"{gaps[1]:.3f}")
     report.row("Largest error of `az.loo_pit`", f"{gaps[2]:.3f}")
     report.row("Smallest effective size of a refit", f"{sizes.min():.0f}")
-    report.require(abs(loo.elpd - elpd.sum()) < 0.5 and trusted.max() < 0.2, "PSIS-LOO is off")
+    report.require(abs(loo.elpd - elpd.sum()) < 0.5 and gaps[0] < 0.2, "PSIS-LOO is off")
     report.require(gaps[1] < 0.03, "`loo_pit` is off")
     report.require(sizes.min() > 300, "a refit is too rough to judge by")
     report.finish()

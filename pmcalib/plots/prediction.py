@@ -14,10 +14,10 @@ from pmcalib.plots.axes import is_single, legend, make_axes, returned
 from pmcalib.plots.frame import Frame, output_frames, signed
 from pmcalib.plots.measured import Measured, draw_data
 from pmcalib.plots.results import named_columns, require_result, unlabel
-from pmcalib.plots.series import PARTS, Series, over_outputs, over_sites, rescale
+from pmcalib.plots.series import BIAS, PARTS, Series, over_outputs, over_sites, rescale
 
 _LEVELS = ("simulator", "reality")
-_COLOURS = {"simulator": "C1", "trend": "C4", "discrepancy": "C2", "reality": "C0"}
+_COLOURS = {"simulator": "C1", "trend": "C4", "discrepancy": "C2", BIAS: "C5", "reality": "C0"}
 
 
 def plot_prediction(
@@ -30,8 +30,8 @@ def plot_prediction(
 ) -> Any:
     """Plot the calibrated simulator, the trend, the discrepancy and reality, with bands and data.
 
-    Parts that the model lacks are left out. Curves are drawn for up to six sites, and images for
-    the first: choose others with ``prediction.isel(site=[...])``.
+    A measurement bias gets a panel too, and parts that the model lacks get none. Curves are drawn
+    for up to six sites, and images for the first: choose others with ``prediction.isel``.
 
     Parameters
     ----------
@@ -54,6 +54,11 @@ def plot_prediction(
     require_result(prediction, "prediction", list(PARTS), "predict")
     if not 0 < prob < 1:
         raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    if "source" in prediction.dims:
+        raise ValueError(
+            "`prediction` holds several sources. Choose one, as in "
+            f"`prediction.sel(source={str(prediction['source'].values[0])!r})`."
+        )
     for dim in ("site", "index"):
         if dim in prediction.coords and dim not in prediction.dims:
             raise ValueError(
@@ -62,7 +67,7 @@ def plot_prediction(
             )
     (prediction, index), controls = unlabel(prediction), named_columns(prediction, "site")
     measured = None if field is None else _read_field(field, prediction, list(controls), index)
-    extra = [name for name in ("trend", "discrepancy") if prediction[name].any()]
+    extra = [name for name in ("trend", "discrepancy", BIAS) if np.any(prediction.get(name, 0))]
     names = ["simulator", *extra, "reality"] if extra else ["reality"]
 
     frames = [] if index is None else output_frames(index, output)
@@ -119,7 +124,7 @@ def _title(panel: list[str], has_others: bool) -> str:
     if len(panel) > 1:
         return ""
     calibrated = panel == ["simulator"] or not has_others
-    return "Calibrated simulator" if calibrated else panel[0].capitalize()
+    return "Calibrated simulator" if calibrated else panel[0].replace("_", " ").capitalize()
 
 
 def _draw(
@@ -146,8 +151,9 @@ def _draw(
                 entries[f"{name if len(panel) > 1 else 'mean'}, {prob:.0%} band"] = band, line
                 entries |= {"new measurement": pale} if pale else {}
         at, y = curve.at[:, 0], curve.y
-        if name == "discrepancy":
-            rest = curve.parts["simulator"][0] + curve.parts["trend"][0]
+        if name in ("discrepancy", BIAS):
+            others = {"simulator", "trend", "discrepancy", BIAS} - {name}
+            rest = np.sum([part[0] for key, part in curve.parts.items() if key in others], axis=0)
             y = y - np.interp(at, frame.at[:, 0], rest, left=np.nan, right=np.nan)
         if len(y) and name != "trend":
             dots = draw_data(ax, at + shift, y, curve.sd, "black" if len(curves) == 1 else colour)

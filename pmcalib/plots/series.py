@@ -12,6 +12,7 @@ from pmcalib.plots.frame import Frame, on_different_scales, site_frame
 from pmcalib.plots.measured import Measured
 
 PARTS = ("simulator", "trend", "discrepancy", "reality", "observation")
+BIAS = "measurement_bias"
 _MOST_SITES = 6
 
 
@@ -29,7 +30,7 @@ class Series:
 def _summarise(prediction: xr.Dataset, prob: float) -> dict[str, np.ndarray]:
     """Each part's mean and limits, `(3, sites, outputs)`."""
     parts = {}
-    for name in PARTS:
+    for name in [*PARTS, *({BIAS} & set(prediction))]:
         array = prediction[name].transpose(..., "site", "index", missing_dims="ignore")
         draws = array.to_numpy().reshape(-1, array.sizes["site"], array.sizes.get("index", 1))
         limits = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
@@ -110,7 +111,7 @@ def rescale(frame: Frame, curves: list[Series]) -> tuple[str, list[Series]]:
     for curve in curves:
         place = curve.at[:, 0].astype(int)
         parts = {
-            key: (part - centre * (key not in ("trend", "discrepancy"))) / half
+            key: (part - centre * (key not in ("trend", "discrepancy", BIAS))) / half
             for key, part in curve.parts.items()
         }
         y, sd = (curve.y - centre[place]) / half[place], curve.sd
