@@ -1,7 +1,7 @@
 """Read field measurements, in any of their accepted shapes, as one flat list."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,8 @@ class Curves:
         Positions in `index`.
     shape : tuple or None
         `(rows, outputs)`, or None for curves on grids of their own.
-    row_labels : pandas.Index or None
+    row_labels, saved_rows : pandas.Index or None
+        As in `Table`.
     parts : dict
         The curves of each output variable, if `y` has variables.
     order : (entries,) int or None
@@ -54,12 +55,13 @@ class Curves:
     parts: Mapping[str, "Curves"] = field(default_factory=dict)
     order: Any = None
     named: bool = True
+    saved_rows: Any = None
 
     def as_table(self) -> Table:
         """A stand-in for the row checks: each row's number, or NaN if it is empty."""
         measured = np.bincount(self.row, ~np.isnan(self.values), self.n_rows) > 0
         numbers = np.where(measured, np.arange(self.n_rows), np.nan)
-        return Table(numbers[:, None], rows=self.row_labels)
+        return Table(numbers[:, None], rows=self.row_labels, saved_rows=self.saved_rows)
 
 
 def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
@@ -95,7 +97,8 @@ def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
     own = None if table.flat else index_of_columns(y, table.names, outputs, index)
     rows, columns = np.divmod(np.arange(values.size), max(outputs, 1))
     names = None if table.flat else table.names
-    return Curves(values.ravel(), rows, count, own, columns, (count, outputs), table.rows, names)
+    curves = Curves(values.ravel(), rows, count, own, columns, (count, outputs), table.rows, names)
+    return replace(curves, saved_rows=table.saved_rows)
 
 
 def _read_variables(variables: Variables, index: Any) -> Curves:

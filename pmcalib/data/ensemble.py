@@ -73,7 +73,8 @@ class Ensemble:
         finite = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
         n_finite = np.concatenate([np.empty(0, int), *finite])
         numbers = np.where(n_finite > 0, np.arange(len(table)), np.nan)
-        tables = align_rows(tables | {"y": Table(numbers[:, None], rows=table.rows)})
+        stand_in = Table(numbers[:, None], rows=table.rows, saved_rows=table.saved_rows)
+        tables = align_rows(tables | {"y": stand_in})
         rows = tables.pop("y").values[:, 0]
         for name, inputs in tables.items():
             inputs.require_finite(name)
