@@ -166,6 +166,14 @@ def test_knots_keep_long_curves_small_and_accurate():
     assert np.all(np.abs(mean.mean("draw") - exact) < 4.5 * mean.std("draw") / 200**0.5)
 
 
+def test_scattered_outputs_stay_exact_when_knots_would_cost_more():
+    rng = np.random.default_rng(0)
+    y, index = list(rng.normal(size=(130, 2))), list(np.sort(rng.uniform(0, 3, (130, 2))))
+    field = pc.FieldData(x=rng.random(130), y=y, index=index)
+    model = unstarted(curves(np.linspace(0, 3, 9)), field, pc.GaSP())
+    assert model["y"].owner.op.likelihood.terms[0].size == 260
+
+
 def test_too_few_knots_get_a_warning():
     grid = np.linspace(0, 3, 100)
     y = np.sin(7 * grid) + np.random.default_rng(0).normal(0, 0.05, 100)

@@ -169,6 +169,11 @@ def test_it_nests_in_a_users_model():
         (SOURCES, {"priors": {"c::noise_sd": 1}}, "'a::noise_sd'"),
         (SOURCES, {"measurement_bias": "GaSP"}, "`measurement_bias` is 'GaSP'"),
         (SOURCES, {"measurement_bias": True, "discrepancy": {"a": None}}, "cannot be a dict"),
+        (
+            {k: (A, pc.FieldData(x=dict.fromkeys(k, XA), y=YA)) for k in ("uv", "vu")},
+            {},
+            "Use one order",
+        ),
         (SOURCES | {"c": (A, YA)}, {}, "about the source 'c'"),
         (
             SOURCES | {"c": (pc.Simulator(A._fn, bounds={"slope": (5, 6)}), SOURCES["a"][1])},

@@ -1,5 +1,7 @@
 """A function as the source of a model."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import cloudpickle
 import numpy as np
 import pandas as pd
@@ -181,6 +183,18 @@ def test_errors_say_where_and_why(options, error, message):
 def test_likely_mistakes_get_a_warning(options, message):
     with pytest.warns(UserWarning, match=message):
         unstarted(pc.Simulator(bounds=BOUNDS, **options), FIELD)
+
+
+def test_an_error_in_a_samplers_thread_is_logged_once(caplog):
+    def fn(x, theta):
+        return raises_at_high_rates(x, theta - [0, 0.4999])
+
+    objective = Objective(unstarted(pc.Simulator(fn, bounds=BOUNDS), FIELD), jacobian=True)
+    with ThreadPoolExecutor(1) as pool:
+        errors = [pool.submit(objective, np.array([0, 20.0])).exception() for _ in range(3)]
+    assert all(isinstance(error, RuntimeError) for error in errors)
+    [record] = caplog.records
+    assert "'rate': 1.9999" in record.getMessage()
 
 
 def test_a_function_may_overwrite_its_arguments():

@@ -1,5 +1,7 @@
 """The noise of a new measurement, which borrows from the nearest real one."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 from scipy import spatial
@@ -13,7 +15,7 @@ def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
     """The relative noise of new measurements at `cells`, `(sites, outputs)`.
 
     Each has the weight or known variance of the nearest measurement with the same label, or the
-    mean one if there is none. Outputs that an experiment measured keep their correlation there.
+    mean one if there is none. Outputs measured at the nearest site keep their correlation.
     The group is -1 for an output variable whose noise is neither known nor estimated.
     """
     noise, flat = problem.noise, cells.ravel()
@@ -38,16 +40,19 @@ def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
 
     blocks = []
     if noise.blocks and points.index is not None:
-        sites = points.unit_x[[points.site[noise.cell[at[0]]] for at, _ in noise.blocks]]
+        sites, at_site = points.unit_x, defaultdict(list)
+        for at, matrix in noise.blocks:
+            at_site[points.site[noise.cell[at[0]]]].append((at, matrix))
         for own in split_by(rows):
-            distance = np.sum((sites - points.unit_x[points.site[flat[own[0]]]]) ** 2, axis=1)
-            at, matrix = noise.blocks[int(distance.argmin())]
-            _, new, old = np.intersect1d(
-                output[flat[own]], output[noise.cell[at]], return_indices=True
-            )
-            if len(new):
-                variance[own[new]] = np.diag(matrix)[old]
-                blocks.append((own[new], matrix[np.ix_(old, old)]))
+            gaps = sites[: problem.points.n_sites] - sites[points.site[flat[own[0]]]]
+            for at, matrix in at_site[int(np.sum(gaps**2, axis=1).argmin())]:
+                _, new, old = np.intersect1d(
+                    output[flat[own]], output[noise.cell[at]], return_indices=True
+                )
+                if len(new):
+                    scale = np.sqrt(variance[own[new]] / np.diag(matrix)[old])
+                    blocks.append((own[new], matrix[np.ix_(old, old)] * np.outer(scale, scale)))
+                    own = np.delete(own, new)
     group = np.zeros(len(flat), dtype=int)
     measured = problem.points.index
     if measured and measured.variables and points.index and not problem.field._known_noise:

@@ -12,8 +12,14 @@ from pmcalib.data.inputs import Inputs
 from pmcalib.data.names import order_by_name, tidy_names
 from pmcalib.messages import counted, listing
 
-# Chains run in threads, and solvers such as LSODA, or code that writes files, cannot share them.
-_ONE_AT_A_TIME = threading.RLock()
+_LOCK = threading.RLock()
+
+
+def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Make one call at a time. Chains run in threads, which LSODA, a PyTensor `scan`, and code that
+    writes files cannot share."""
+    with _LOCK, np.errstate(all="ignore"):
+        return function(*arguments)
 
 
 class Simulator:
@@ -80,8 +86,7 @@ class Simulator:
         """Run the user's NumPy function on copies, and return whatever it does."""
         function: Any = self._fn if argument == "fn" else self._jacobian
         try:
-            with _ONE_AT_A_TIME, np.errstate(all="ignore"):
-                return function(x.copy(), theta.copy())
+            return in_turn(function, x.copy(), theta.copy())
         except Exception as error:
             raise RuntimeError(
                 f"The simulator's `{argument}` raised {type(error).__name__} at "

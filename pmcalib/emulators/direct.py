@@ -16,7 +16,7 @@ from pmcalib.data.index import Index
 from pmcalib.data.inputs import NO_INPUTS, Inputs, distinct_rows
 from pmcalib.data.names import tidy_names
 from pmcalib.data.points import Points
-from pmcalib.data.simulator import Simulator
+from pmcalib.data.simulator import Simulator, in_turn
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.messages import warn
 from pmcalib.numerics.differences import Differences
@@ -48,7 +48,7 @@ def at_sites(simulator: Simulator, x: Any) -> tuple[Callable[[np.ndarray], Any],
 
     def evaluate(theta: np.ndarray) -> np.ndarray:
         try:
-            return run(theta)[0]
+            return in_turn(run, theta)[0]
         except Exception as error:
             raise RuntimeError(
                 f"The simulator's `fn` raised {type(error).__name__} at "

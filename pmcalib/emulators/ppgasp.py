@@ -151,7 +151,8 @@ class PPGaSPEmulator(Emulator):
             shape=(len(points), n * runs),
         )
         # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
-        shapes = self._shapes[:, : max(1, _MOST_LATENT // n)]
+        measured = n if focus is None else len(np.unique(points.site[focus.precision > 0]))
+        shapes = self._shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
         rest = self._variance - np.sum(shapes**2, axis=1)
         rest[rest < 1e-6 * self._variance] = 0
         term = Term(basis_loading(read @ shapes, points.site, n), n, shared=True)

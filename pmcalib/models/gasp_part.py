@@ -67,14 +67,8 @@ class GaSPPart(Part):
         self._settings, self._problem, self._name = settings, problem, name
         points, noise = problem.points, problem.noise
         sites, coordinates = _sites(points), _coordinates(points)
-        count = settings.n_knots or len(points)
-        if settings.n_knots is None and len(points) > _EXACT:
-            fewest, most = _KNOTS[coordinates.shape[1] > 1]
-            curves = len(np.unique(np.column_stack([points.site, _labels(points)[1]]), axis=0))
-            count = int(np.clip(_EXACT // curves, fewest, most))
-        self._knots, read = place_knots(coordinates, count)
-        self._read = entries = read.tocoo()
-        pairs = points.site[entries.row] * len(self._knots) + entries.col
+        self._knots, self._read = _choose_knots(points, settings.n_knots)
+        pairs = points.site[self._read.row] * len(self._knots) + self._read.col
         used, self._latent = np.unique(pairs, return_inverse=True)
         self._site, self._knot = np.divmod(used, len(self._knots))
         require_memory(
@@ -242,6 +236,20 @@ class GaSPPart(Part):
             extension=extension,
             parameters=lambda values: join([values[name] for name in names]),
         )
+
+
+def _choose_knots(points: Points, count: int | None) -> tuple[np.ndarray, sparse.coo_array]:
+    """The knots, and the matrix `(cells, knots)` that reads them."""
+    coordinates = _coordinates(points)
+    options = [count or len(points)]
+    if count is None and len(points) > _EXACT:
+        curves = len(np.unique(np.column_stack([points.site, _labels(points)[1]]), axis=0))
+        options.append(int(np.clip(_EXACT // curves, *_KNOTS[coordinates.shape[1] > 1])))
+    # Many sites with a few outputs each have fewer cells than they would have knots.
+    found = [
+        (knots, read.tocoo()) for knots, read in (place_knots(coordinates, n) for n in options)
+    ]
+    return min(found, key=lambda f: len(np.unique(points.site[f[1].row] * len(f[0]) + f[1].col)))
 
 
 def _sites(points: Points) -> np.ndarray:

@@ -13,6 +13,7 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.index import safe_name
 from pmcalib.data.inputs import Inputs
 from pmcalib.data.names import find_names, locate_names, tidy_names
+from pmcalib.data.simulator import Simulator
 from pmcalib.messages import listing
 from pmcalib.models.builder import as_source, assemble, find_owner
 from pmcalib.models.calibration import Calibration, Member
@@ -108,6 +109,7 @@ class _MultiRecipe(Recipe):
             self._recipes[key] = recipe
             self.kinds += [key, *recipe.kinds, describe(own_bias)]
 
+        _require_one_order(sources, self._recipes)
         self._shared = None
         if share and discrepancy is not None:
             require_discrepancy(discrepancy)
@@ -177,6 +179,20 @@ def _read_names(sources: Any) -> tuple[str, ...]:
                 "that is not empty and has no '/' or ':'."
             )
     return names
+
+
+def _require_one_order(sources: Any, recipes: Mapping[str, Recipe]) -> None:
+    """A function gets `x` by position, so the sources that share it must agree on the order."""
+    seen: dict[Any, tuple[str, ...]] = {}
+    for (source, _), (key, recipe) in zip(sources.values(), recipes.items(), strict=True):
+        controls = recipe.problem.points.controls
+        if isinstance(source, Simulator) and not controls.levels:
+            first = seen.setdefault((id(source._fn), frozenset(controls.names)), controls.names)
+            if first != controls.names:
+                raise ValueError(
+                    f"The columns of `x` in the source {key!r} are {listing(controls.names)}, but "
+                    f"another source gives the same function {listing(first)}. Use one order."
+                )
 
 
 def _by_source(value: Any, names: tuple[str, ...], argument: str, default: Any = None) -> list[Any]:

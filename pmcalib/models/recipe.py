@@ -63,7 +63,7 @@ class Recipe:
         self.kinds = [
             type(problem.source).__name__,
             describe(discrepancy),
-            trend if isinstance(trend, str) else "function" * callable(trend),
+            getattr(self.parts.get("trend"), "identity", ""),
         ]
 
     @property

@@ -11,13 +11,19 @@ from pmcalib.ops.python_call import PythonCall
 
 
 class _Reported(PythonCall):
+    """nutpie swallows an exception and rejects the point, so the first one there is logged."""
+
+    _logged = False
+
     def evaluate(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         try:
             return super().evaluate(inputs)
         except Exception as error:
-            # nutpie's threads keep only an error code, and the user needs the theta.
-            if threading.current_thread() is not threading.main_thread():
-                logging.getLogger("pmcalib").error("%s", error)
+            if not self._logged and threading.current_thread() is not threading.main_thread():
+                self._logged = True
+                logging.getLogger("pmcalib").error(
+                    "%s\nThe sampler rejects this point and any like it, as divergences.", error
+                )
             raise
 
 
