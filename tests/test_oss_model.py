@@ -237,7 +237,7 @@ def test_separate_modes_are_reported_and_smc_weighs_them():
     y = design["x"] * design["u"] ** 2
     runs = pc.Ensemble(x=design[["x"]], t=design[["u"]], y=y, bounds=bounds)
     field = pc.FieldData(x=sites, y=sites / 4, noise_sd=0.02)
-    priors = {"u": pm.Triangular.dist(lower=-1, c=1, upper=1)}
+    priors = {"u": pm.Triangular.dist(lower=-1, c=0.9, upper=1)}
     with pytest.warns(UserWarning, match="2 or more separate modes.*sample_smc"):
         model = pc.oss_model(runs, field, discrepancy=None, priors=priors)
     optima = pc.fit_map(model)["optima"]
