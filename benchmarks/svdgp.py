@@ -39,10 +39,12 @@ def plain_model():
         nugget = 1 / pt.expm1(pm.Gamma("nugget", 3, 0.3, shape=2)) + 1e-8
         spare, squares = n * (y.shape[1] - 2), np.sum(values[2:] ** 2)
         truncation = pm.Gamma("truncation", 1 + spare / 2, squares / spare + squares / 2)
-        points = pt.concatenate([design, pt.stack([field["R"], pt.full(sites, theta)], 1)]) / widths
+        points = (
+            pt.concatenate([design, pt.stack([field["R"], pt.full((sites,), theta)], 1)]) / widths
+        )
         gaps, centre, covariance = (points[:, None] - points) ** 2, np.tile(mean[at], sites), 0
         for j, vector in enumerate(vectors):
-            prior = pt.exp(4 * gaps @ pt.log(rho[j])) + nugget[j] * np.eye(n + sites)
+            prior = pt.exp(4 * (gaps * pt.log(rho[j])).sum(-1)) + nugget[j] * np.eye(n + sites)
             prior /= precision[j]
             factor = pt.linalg.cholesky(prior[:n, :n] + np.eye(n) / (truncation * vector @ vector))
             pm.MvNormal(f"weights{j}", 0, chol=factor, observed=weights[j])
