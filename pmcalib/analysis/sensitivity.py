@@ -114,7 +114,9 @@ def main_effects(
                 points, min(len(levels), 1 + points.size * response.size // 2**26)
             )
             means = [
-                response(np.vstack(part)).reshape(len(part), n_samples, -1).mean(axis=1)
+                response(part.reshape(-1, len(inputs)))
+                .reshape(len(part), n_samples, -1)
+                .mean(axis=1)
                 for part in parts
             ]
             effects.append((levels, np.vstack(means)))

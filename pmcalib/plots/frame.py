@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.tri import Triangulation
 from scipy import spatial
 
 from pmcalib.data.index import Index
@@ -101,7 +102,10 @@ class Frame:
         else:
             triangles = spatial.Delaunay(_unit(self.at)).simplices
             artist = ax.tripcolor(
-                *self.at.T, values, triangles=triangles, shading="gouraud", **style
+                Triangulation(self.at[:, 0], self.at[:, 1], triangles),
+                values,
+                shading="gouraud",
+                **style,
             )
         artist.set_rasterized(True)
         colour_bar(ax, artist, name)

@@ -111,7 +111,7 @@ def draw_data(
     """Measurements as dots, with bars of two sds if those are known and few."""
     many = len(y) > 200
     bars = None if sd is None or many else 2 * sd
-    dots = {"markersize": 1.5 if many else 4, "markeredgewidth": 0 if many else 0.6}
+    dots: dict[str, Any] = {"markersize": 1.5 if many else 4, "markeredgewidth": 0 if many else 0.6}
     return ax.errorbar(
         at,
         y,

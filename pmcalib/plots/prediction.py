@@ -161,8 +161,8 @@ def _draw(
     if name not in _LEVELS:
         ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
     if len(curves) > 1 and len(panel) > 1:
-        marker, dashes = ("", "--") if frame.is_line else ("x", "none")
-        entries["simulator"] = Line2D([], [], color="grey", marker=marker, linestyle=dashes)
+        key: Any = {"linestyle": "--"} if frame.is_line else {"marker": "x", "linestyle": "none"}
+        entries["simulator"] = Line2D([], [], color="grey", **key)
     return entries
 
 
