@@ -71,10 +71,9 @@ class Checkpoint:
         if run("PRAGMA user_version").fetchone()[0] > _VERSION:
             raise ValueError(f"`checkpoint` {self._path} is from a newer pmcalib. Upgrade pmcalib.")
         stored_columns, data = run("SELECT columns, inputs FROM design").fetchone()
-        stored = np.frombuffer(data, _FLOAT)
         if stored_columns != columns:
             raise self._refusal("is from another design, with other inputs")
-        stored = stored.reshape(-1, values.shape[1])
+        stored = np.frombuffer(data, _FLOAT).reshape(-1, values.shape[1])
         if len(stored) != len(values):
             raise self._refusal(f"is from another design, of {len(stored)} runs")
         # Room for the last digits that a text file loses.
