@@ -34,10 +34,12 @@ def study(count, seed):
     t, y = sample(count, rng)
     runs, tests = pc.Ensemble(t=t, y=y, bounds=BOUNDS), [sample(n, rng) for n in (4000, 100)]
     a, c, alpha, beta = ESTIMATES[count]
-    given = {"lengthscale": [c**0.5, a ** (0.5 / alpha)], "exponent": alpha, "interaction": beta}
+    given = {"lengthscale": [a ** (0.5 / alpha), c**0.5], "exponent": alpha, "interaction": beta}
+    # Table 1's estimates match a fit in which x1 acts as time, although the text says x2.
+    theirs = EQUATION_16 | {"time": "x1", "hyperparameters": given}
     fits = [
         pc.NonseparableEmulator.fit(runs, nugget=1e-6, progressbar=False, **options)
-        for options in [*KERNELS.values(), EQUATION_16 | {"hyperparameters": given}]
+        for options in [*KERNELS.values(), theirs]
     ]
     errors = [[np.mean((fit.predict(t=t)["mean"].data - y) ** 2) for fit in fits] for t, y in tests]
     return *errors, float(fits[0].hyperparameters["interaction"])
