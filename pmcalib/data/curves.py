@@ -97,8 +97,8 @@ def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
     own = None if table.flat else index_of_columns(y, table.names, outputs, index)
     rows, columns = np.divmod(np.arange(values.size), max(outputs, 1))
     names = None if table.flat else table.names
-    curves = Curves(values.ravel(), rows, count, own, columns, (count, outputs), table.rows, names)
-    return replace(curves, saved_rows=table.saved_rows)
+    found = Curves(values.ravel(), rows, count, own, columns, (count, outputs), table.rows, names)
+    return replace(found, saved_rows=table.saved_rows)
 
 
 def _read_variables(variables: Variables, index: Any) -> Curves:
