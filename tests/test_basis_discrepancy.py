@@ -128,6 +128,22 @@ def test_the_discrepancy_is_predicted_between_the_measurements():
     np.testing.assert_allclose(mean, np.sin(grid / 2), atol=0.1)
 
 
+def test_a_posterior_from_another_basis_is_refused():
+    vectors = np.column_stack([np.ones(4), AT])
+    model = flat_model(pc.BasisDiscrepancy(vectors), AT)
+    idata = pc.fit_map(model, restarts=1)
+    pc.predict(idata, model=flat_model(pc.BasisDiscrepancy(-1e9 * vectors[:, ::-1]), AT))
+    with pytest.raises(ValueError, match="different model"):
+        pc.predict(idata, model=flat_model(pc.BasisDiscrepancy(vectors**2), AT))
+
+    def identity(basis="kernels", **options):
+        return pc.BasisDiscrepancy(basis, **options)._identity
+
+    options = [{}, {"n_kernels": 4}, {"width": 4}, {"period": 4}, {"kernel": "matern32"}]
+    assert len({identity("constant"), *(identity(**own) for own in options)}) == 6
+    assert identity(width={"a": 1, "b": 2}) == identity(width={"b": np.float64(2), "a": 1.0})
+
+
 @pytest.mark.parametrize(
     ("basis", "options", "message"),
     [

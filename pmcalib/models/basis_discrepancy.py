@@ -112,6 +112,11 @@ class BasisDiscrepancy(Discrepancy):
         ]
         return f"BasisDiscrepancy({', '.join(parts)})"
 
+    @property
+    def _identity(self) -> str:
+        """What shapes the likelihood, in words that a saved posterior's fingerprint relies on."""
+        return "; ".join(f"{g.name} {g.code} {g.power:g} {_spell(g.basis)}" for g in self._groups)
+
     def _bind(self, problem: Problem) -> Part:
         placed = []
         for group in self._groups:
@@ -120,6 +125,15 @@ class BasisDiscrepancy(Discrepancy):
             else:
                 placed.append(_place_table(group, group.basis, problem.domain.index))
         return _BoundBasis(placed, problem)
+
+
+def _spell(basis: Table | BuiltIn) -> str:
+    if isinstance(basis, BuiltIn):
+        return basis.identity
+    # A few digits of a projection ignore rounding, and the vectors' signs, order and common scale.
+    vectors = basis.values / np.abs(basis.values).max()
+    probe = np.sin(np.arange(1, len(vectors) + 1) ** 1.5)
+    return f"{vectors.shape} {np.sum((probe @ vectors) ** 2) / np.sum(vectors**2):.4e}"
 
 
 def _read_vectors(basis: Any, argument: str) -> Table:

@@ -40,6 +40,17 @@ class BuiltIn:
                 elif value is not None and not (np.isreal(value) and 0 < value < np.inf):
                     raise ValueError(f"`{argument}` holds {value!r}. Give a positive number.")
 
+    @property
+    def identity(self) -> str:
+        """The kind and options in words that do not depend on their types or a dict's order."""
+
+        def spell(option: Any) -> str:
+            if isinstance(option, Mapping):
+                return ",".join(sorted(f"{key}={spell(value)}" for key, value in option.items()))
+            return ",".join("-" if value is None else f"{value:.6g}" for value in _entries(option))
+
+        return " ".join([self.kind, *map(spell, (self.n_kernels, self.width, self.period))])
+
     def on(
         self, grid: np.ndarray, names: tuple[str, ...] | None
     ) -> Callable[[np.ndarray], np.ndarray]:
