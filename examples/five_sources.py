@@ -1,6 +1,6 @@
 """Five biased instruments: model each one, or calibrate against their average.
 
-`python five_sources.py 40` uses 40 sites instead of the paper's 100.
+It uses 40 sites. `python five_sources.py 100` uses the paper's number, and takes much longer.
 """
 
 import sys
@@ -11,7 +11,7 @@ import pymc as pm
 
 import pmcalib as pc
 
-x = np.linspace(0, 1, int(sys.argv[1]) if sys.argv[1:] else 100)
+x = np.linspace(0, 1, int(sys.argv[1]) if sys.argv[1:] else 40)
 data = pc.datasets.five_sources(len(x))
 truths = {name: getattr(data, name)(x) for name in ("reality", "discrepancy", "measurement_bias")}
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")

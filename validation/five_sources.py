@@ -1,7 +1,7 @@
 """Modelling five biased sources separately beats averaging them, over many data sets.
 
 To afford the repeats it uses 30 sites and the posterior's mode. `examples/five_sources.py` samples
-one data set of the paper's size.
+one data set.
 """
 
 import warnings
