@@ -92,7 +92,9 @@ def al5083():
     runs = pc.Ensemble(t=table.iloc[:, :11], y=table.iloc[:, 11:])
     field = pc.FieldData(y=measured, noise_sd=0.01 * measured)
     with stopwatch() as watch:
-        result = sample(pc.svdgp_model(runs, field, hyperparameters="fixed", progressbar=False))
+        result = sample(
+            pc.svdgp_model(runs, field, hyperparameters="fixed", progressbar=False), draws=2500
+        )
     other = sample(pc.flagp_model(runs, field, progressbar=False))
     a, b = (found.idata.posterior["theta"].values.reshape(-1, 11) for found in (result, other))
     shift, ratio = (

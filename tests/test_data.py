@@ -146,6 +146,25 @@ def test_the_users_data_are_neither_changed_nor_shared():
     assert runs.t.equals(T) and (runs.y == Y.to_numpy()).all()
 
 
+def test_saved_row_labels_need_not_be_the_frames_own():
+    table = through_csv(T.assign(out=Y.time)[5:])
+    assert len(pc.Ensemble(t=table.drop(columns="out"), y=table["out"])) == 19
+
+
+def test_queries_are_paired_by_their_row_labels(emulator):
+    with pytest.raises(ValueError, match="row labels"):
+        emulator.predict(t=T.sort_values("mass"), x=X)
+
+
+@pytest.mark.parametrize("levels", [["none", "thin"], [1.0, 20240101.0]])
+def test_every_category_can_be_asked_for(levels):
+    x = pd.DataFrame({"coating": pd.Categorical(np.resize(levels, 24))})
+    runs = pc.Ensemble(t=T, x=x, y=T.Drag + np.resize([0, 5], 24))
+    emulator = pc.GPEmulator.fit(runs)
+    means = [emulator.predict(t=T[:1], x={"coating": [level]})["mean"].item() for level in levels]
+    np.testing.assert_allclose(means, T.Drag[0] + np.array([0, 5]), atol=0.1)
+
+
 def test_failed_runs_are_counted_in_one_warning():
     y = Y.copy()
     y.iloc[2, 0], y.iloc[5], y.iloc[7, 1] = np.inf, np.nan, np.nan

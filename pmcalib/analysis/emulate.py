@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.analysis.posterior import find_model
-from pmcalib.data.index import named_coords, read_index
-from pmcalib.data.inputs import NO_INPUTS
-from pmcalib.data.interpolation import conform
+from pmcalib.data.index import named_coords
+from pmcalib.data.inputs import NO_INPUTS, pair_rows
+from pmcalib.data.interpolation import read_outputs
+from pmcalib.data.options import require_count
 from pmcalib.data.points import Points
-from pmcalib.emulators.emulator import require_count
 from pmcalib.messages import listing, warn
 from pmcalib.models.observed_runs import NAME, RunsRV
 from pmcalib.models.problem import warn_outside_design
@@ -65,20 +65,12 @@ def emulate(
     controls, parameters, outputs = domain.controls or NO_INPUTS, domain.parameters, domain.index
     x = controls.read(x, "x")
     t = np.empty((1, 0)) if t is None else parameters.read(t, "t")
-    n = max(len(x), len(t))
-    if {len(x), len(t)} - {1, n}:
-        raise ValueError(
-            f"`t` has {len(t)} rows but `x` has {len(x)}. Their lengths must match, or one of "
-            "them must have a single row."
-        )
-    x, t = (np.broadcast_to(values, (n, values.shape[1])) for values in (x, t))
+    x, t = pair_rows(x, t)
+    n = len(x)
     warn_outside_design(domain, x, "`x` has sites")
     if t.size and (outside := domain.covered.outside(t, margin=0.05)):
         warn(f"`t` lies outside the design: {'; '.join(outside)}. The emulator extrapolates there.")
-    if index is not None:
-        if outputs is None:
-            raise ValueError("`index` was given, but the output is scalar. Leave it out.")
-        outputs = conform(read_index(index), outputs)
+    outputs = read_outputs(index, outputs)
     shape = [posterior.sizes["chain"], posterior.sizes["draw"], n]
     shape += [] if outputs is None else [len(outputs)]
     total, cells = shape[0] * shape[1], int(np.prod(shape[2:]))
@@ -105,10 +97,7 @@ def emulate(
             out[at] = draw_measurements(likelihood, root, vectors, normal)
             advance()
 
-    frame = controls.to_frame(x)
-    columns = [
-        frame[c].to_numpy(dtype=str if i in controls.levels else float) for i, c in enumerate(frame)
-    ]
+    columns = controls.columns(x)
     names = controls.names + parameters.names * bool(t.size)
     coords = named_coords("site", names, [*columns, *t.T]) | {"site": np.arange(n)}
     coords |= {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
-from pmcalib.numerics.conditionals import Conditionals
+from pmcalib.numerics.conditionals import Conditionals, log_normal
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import one_blas_thread, progress
 
@@ -74,8 +74,7 @@ def _evaluate(posterior: Posterior, count: int, progressbar: bool) -> np.ndarray
         for start in starts:
             batch, rows = islice(draws, step), slice(start, start + step)
             if count == len(calibration.y):
-                residual, variance = conditionals.points_at(batch)
-                out[rows] = -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2
+                out[rows] = log_normal(*conditionals.points_at(batch))
             else:
                 out[rows] = [conditionals.log_experiments(vectors) for vectors in batch]
             advance()

@@ -12,7 +12,7 @@ from pmcalib.analysis.new_noise import new_noise
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.analysis.request import Request, read_request
 from pmcalib.data.index import named_coords
-from pmcalib.emulators.emulator import require_count
+from pmcalib.data.options import require_count
 from pmcalib.models.calibration import arrange
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import map_tasks, progress
@@ -77,10 +77,7 @@ def predict(
     arrays = _draw(posterior, request, np.random.default_rng(random_seed), progressbar)
 
     controls, outputs = request.controls, request.outputs
-    frame = controls.to_frame(request.sites)
-    columns = [
-        frame[n].to_numpy(dtype=str if i in controls.levels else float) for i, n in enumerate(frame)
-    ]
+    columns = controls.columns(request.sites)
     coords = dict(posterior.coords)
     if source is None and posterior.calibration.members[0].name:
         coords["source"] = np.array([member.name for member in posterior.calibration.members])

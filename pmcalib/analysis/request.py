@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pmcalib.data.index import Index, read_index
+from pmcalib.data.index import Index
 from pmcalib.data.inputs import Inputs, distinct_rows
-from pmcalib.data.interpolation import conform
+from pmcalib.data.interpolation import read_outputs
 from pmcalib.data.names import locate_names, tidy
 from pmcalib.data.points import Points
 from pmcalib.messages import listing
@@ -43,7 +43,7 @@ def read_request(
     """Check the arguments of `predict`."""
     problems = {i: members[i].problem for i in _choose(members, source)}
     first = next(iter(problems.values()))
-    outputs = {i: _read_outputs(index, problem.domain.index) for i, problem in problems.items()}
+    outputs = {i: read_outputs(index, problem.domain.index) for i, problem in problems.items()}
     shown = next(iter(outputs.values()))
     controls, sites = first.points.controls, first.points.x
     if len(problems) > 1:
@@ -86,14 +86,6 @@ def _same(a: Index | None, b: Index | None) -> bool:
     if a is None or b is None:
         return a is b
     return np.array_equal(a.coordinates, b.coordinates) and np.array_equal(a.labels, b.labels)  # type: ignore[arg-type]
-
-
-def _read_outputs(index: Any, source: Index | None) -> Index | None:
-    if index is None:
-        return source
-    if source is None:
-        raise ValueError("`index` was given, but the simulator's output is scalar. Leave it out.")
-    return conform(read_index(index), source)
 
 
 def _extend(field: Points, sites: np.ndarray, outputs: Index | None) -> tuple[Points, np.ndarray]:

@@ -11,8 +11,7 @@ from pmcalib.data.inputs import NO_INPUTS, Inputs
 from pmcalib.data.names import tidy_names
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.table import read_table
-from pmcalib.emulators.direct import DirectSource, at_sites
-from pmcalib.emulators.direct import _in_order as in_order
+from pmcalib.emulators.direct import DirectSource, at_sites, in_order
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.messages import warn
 from pmcalib.models.builder import as_source

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import stats
 
 from pmcalib.analysis.response import Response
-from pmcalib.emulators.components import scale_groups
-from pmcalib.emulators.emulator import fit_generator, require_count
+from pmcalib.data.options import fit_generator, require_count
+from pmcalib.emulators.options import scale_groups
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import progress
 

@@ -8,11 +8,12 @@ from scipy.special import ndtr
 
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
 from pmcalib.analysis.posterior import Posterior
+from pmcalib.data.options import require_probability
 from pmcalib.messages import listing, warn
+from pmcalib.numerics.conditionals import Conditionals
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.noise import split_by
 from pmcalib.numerics.parallel import one_blas_thread, progress
-from pmcalib.numerics.site_conditionals import SiteConditionals
 
 
 def leave_one_site_out(
@@ -47,8 +48,7 @@ def leave_one_site_out(
         `measurement`, whose site is `measurement_site`; and each site's `pareto_k`. Sites are
         numbered as in `predict`.
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    require_probability(prob)
     posterior = Posterior.read(idata, model, name)
     calibration = posterior.calibration
     likelihood, y = calibration.likelihood, calibration.y
@@ -62,7 +62,7 @@ def leave_one_site_out(
     require_memory(size, f"Validating {len(y)} measurements", "Thin `idata`, or the outputs.")
     posterior.check_focus()
 
-    conditionals = SiteConditionals(likelihood, y)
+    conditionals = Conditionals(likelihood, y)
     residuals, variances = np.empty((2, len(posterior), len(y)))
     densities = np.empty((len(posterior), likelihood.n_sites))
     with one_blas_thread(), progress("Validating", len(posterior), show=progressbar) as advance:

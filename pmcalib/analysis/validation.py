@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.index import Index
 from pmcalib.data.inputs import NO_INPUTS, distinct_rows
-from pmcalib.emulators.emulator import Emulator, fit_generator, require_count
+from pmcalib.data.options import fit_generator, require_count, require_probability
+from pmcalib.emulators.emulator import Emulator
+from pmcalib.emulators.more_sites import output_order, unnamed_controls
 from pmcalib.messages import listing, warn
 from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.memory import require_memory
@@ -75,8 +76,7 @@ def cross_validate(
             f"{listing(fit_options)} can only be passed to a fit, and `emulator` is already "
             f"fitted. Pass the class: `cross_validate({type(emulator).__name__}, runs, ...)`."
         )
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    require_probability(prob)
     rng = fit_generator(random_seed)
     domain = runs._domain if refit and runs is not None else emulator._domain
     total = len(emulator._run_inputs() if runs is None else runs)
@@ -131,12 +131,12 @@ def _given(
 ) -> LeftOut:
     """Leave out those of `runs` that the emulator holds, and simply predict the others."""
     domain, controls = emulator._domain, emulator._domain.controls or NO_INPUTS
-    true = runs._outputs.read()[:, _match_outputs(runs._domain, domain)]
+    true = runs._outputs.read()[:, output_order(runs._index, domain.index)]
     t = domain.parameters.read(runs.t if runs._parameters.named else runs._t, "runs.t")
-    x = controls.read(runs.x if runs._controls.named else runs._x, "runs.x")
+    x = controls.read(runs.x if runs._controls.named else unnamed_controls(runs), "runs.x")
     x = np.broadcast_to(x, (len(t), x.shape[1]))
     held = emulator._run_inputs()
-    unit = np.hstack([controls.encode(x), domain.parameters.encode(t)])
+    unit = domain.encode(x, t)
     # Loose enough to know the same runs again after single precision or a text file.
     first, group = distinct_rows(np.vstack([held, unit]), tolerance=1e-6, like=held)
     twin = first[group[len(held) :]]
@@ -150,24 +150,6 @@ def _given(
     if not seen.all():
         mean[~seen], variance[~seen] = emulator._predict(x[~seen], t[~seen])
     return LeftOut(true, mean, variance)
-
-
-def _match_outputs(runs: Domain, emulator: Domain) -> np.ndarray:
-    """The column of the runs that holds each of the emulator's outputs."""
-    given, own = (domain.index or Index.from_count(1) for domain in (runs, emulator))
-    if len(given) == len(own):
-        if given.positional or own.positional:
-            return np.arange(len(own))
-        if (given.labels is None) != (own.labels is None):
-            given, own = given.as_numbers() or given, own.as_numbers() or own
-        if (given.rank, given.labels is None) == (own.rank, own.labels is None):
-            first, group = Index.concatenate([given, own]).distinct()
-            if len(first) == len(own):
-                return group[len(own) :]
-    raise ValueError(
-        f"The {len(given)} outputs of `runs` are not the emulator's {len(own)}. Give runs with the "
-        "same `index` as those that it was fitted to."
-    )
 
 
 def _refitted(

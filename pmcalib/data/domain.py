@@ -1,9 +1,14 @@
 """The inputs and outputs of a simulator or of its stand-in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from pmcalib.data.index import Index
-from pmcalib.data.inputs import Inputs
+from pmcalib.data.inputs import NO_INPUTS, Inputs, pair_rows
+from pmcalib.data.table import align_rows, read_table
 from pmcalib.messages import counted, listing
 
 
@@ -27,6 +32,19 @@ class Domain:
     controls: Inputs | None
     index: Index | None
     covered: Inputs
+
+    def read(self, x: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A user's control and calibration inputs, row for row."""
+        labelled = all(isinstance(value, pd.DataFrame | pd.Series) for value in (x, t))
+        if labelled and len(x) == len(t) > 1 and not self.parameters.is_one_row(t):
+            tables = {"x": read_table(x, "x", categories=True), "t": read_table(t, "t")}
+            x, t = (replace(table, rows=None) for table in align_rows(tables).values())
+        t = self.parameters.read(t, "t")
+        return pair_rows((self.controls or NO_INPUTS).read(x, "x"), t)
+
+    def encode(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The controls and then the parameters, on the unit cube."""
+        return np.hstack([(self.controls or NO_INPUTS).encode(x), self.parameters.encode(t)])
 
     def __str__(self) -> str:
         parts = [f"parameters {listing(self.parameters.names, most=4)}"]

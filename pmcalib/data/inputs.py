@@ -124,7 +124,7 @@ class Inputs:
                 f"`{argument}` was given, but the model has no control inputs. Leave it out, or "
                 "build the runs and the field data with it."
             )
-        if isinstance(value, pd.Series) and self._is_one_row(value):
+        if self.is_one_row(value):
             value = value.to_frame().T.infer_objects()
         table = read_table(value, argument, categories=bool(self.levels))
         if table.flat and len(self) > 1 and len(table) == len(self) and not table.levels:
@@ -156,6 +156,14 @@ class Inputs:
             frame[self.names[position]] = pd.Categorical.from_codes(codes, levels)
         return frame
 
+    def columns(self, values: np.ndarray) -> list[np.ndarray]:
+        """Each input, as numbers or as text."""
+        frame = self.to_frame(values)
+        return [
+            frame[n].to_numpy(dtype=str if i in self.levels else float)
+            for i, n in enumerate(self.names)
+        ]
+
     def outside(self, values: np.ndarray, margin: float = 0.0) -> list[str]:
         """Describe each input that leaves its range by more than `margin` of that range."""
         slack = np.where(self.high > self.low, max(margin, 1e-6), 1e-6) * self.width
@@ -167,8 +175,9 @@ class Inputs:
             if distance[:, i].max() > slack[i]
         ]
 
-    def _is_one_row(self, series: pd.Series) -> bool:
-        return bool(
+    def is_one_row(self, series: Any) -> bool:
+        """Whether this is a Series whose labels are the names of inputs."""
+        return isinstance(series, pd.Series) and bool(
             (find_names([tidy(label) for label in series.index[:99]], self.names) >= 0).any()
         )
 
@@ -192,6 +201,17 @@ class Inputs:
 
 
 NO_INPUTS = Inputs((), np.empty(0), np.empty(0))
+
+
+def pair_rows(x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give `x` and `t` the same rows, by repeating one that has a single row."""
+    count = max(len(t), len(x))
+    if {len(t), len(x)} - {1, count}:
+        raise ValueError(
+            f"`t` has {len(t)} rows but `x` has {len(x)}. Their lengths must match, or one of "
+            "them must have a single row."
+        )
+    return np.broadcast_to(x, (count, x.shape[1])), np.broadcast_to(t, (count, t.shape[1]))
 
 
 def distinct_rows(

@@ -2,11 +2,12 @@
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse, spatial
 
-from pmcalib.data.index import Index
+from pmcalib.data.index import Index, read_index
 from pmcalib.data.names import locate_names, order_by_name
 from pmcalib.messages import listing
 
@@ -88,6 +89,15 @@ def _by_variable(index: Index, source: Index) -> Index:
             )
         rows[given] = own
     return source.take(rows)
+
+
+def read_outputs(index: Any, source: Index | None) -> Index | None:
+    """A user's `index` in the terms of `source`, which is also its default."""
+    if index is None:
+        return source
+    if source is None:
+        raise ValueError("`index` was given, but the simulator's output is scalar. Leave it out.")
+    return conform(read_index(index), source)
 
 
 def interpolation(source: Index, target: Index, argument: str = "index") -> sparse.csr_array:

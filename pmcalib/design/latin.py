@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.stats import qmc
 
 from pmcalib.data.inputs import Inputs
+from pmcalib.data.options import require_count
 from pmcalib.design.maximin import spread_apart
-from pmcalib.emulators.emulator import require_count
 from pmcalib.messages import listing
 from pmcalib.numerics.memory import require_memory
 
@@ -36,7 +36,7 @@ def latin_hypercube(
         also fills a `p` by `p` grid evenly for every pair of inputs. It needs `n_runs` to be a
         multiple of ``p ** 2``, for a prime `p` that is at least the number of inputs less one.
     random_seed : int or numpy.random.Generator, optional
-        Give one if a later session must make the same design, as for a checkpoint.
+        Give one to make the same design again, as for a checkpoint.
 
     Returns
     -------

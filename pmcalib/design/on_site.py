@@ -8,9 +8,9 @@ import pandas as pd
 
 from pmcalib.data.field import FieldData
 from pmcalib.data.inputs import Inputs, distinct_rows
+from pmcalib.data.options import require_count
 from pmcalib.data.table import read_table
 from pmcalib.design.latin import draw_hypercube
-from pmcalib.emulators.emulator import require_count
 from pmcalib.messages import listing
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import map_tasks

@@ -3,18 +3,17 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pmcalib.data.domain import Domain
-from pmcalib.data.inputs import NO_INPUTS
 from pmcalib.data.points import Points
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Focus
-from pmcalib.messages import counted
+from pmcalib.messages import counted, warn
 from pmcalib.numerics.basis import Basis
-from pmcalib.numerics.conditioning import Conditioned, in_single_precision
+from pmcalib.numerics.conditioning import Conditioned, excess_variance, in_single_precision, shorten
 from pmcalib.numerics.gp import Process
 from pmcalib.numerics.kernels import KERNELS
 from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
@@ -24,6 +23,9 @@ from pmcalib.numerics.parallel import map_tasks
 # Multiplications per evaluation below which the exact variance is cheap enough as it is.
 CHEAP = 2e5
 _N_TARGETS = 256
+# How much too large a shortened variance may be, as a share of the exact variance plus the noise.
+_TOLERANCE = 0.05
+_N_FAR = 64
 # The search for the mode takes the variance from this many runs, which must be spread out.
 _N_PILOT = 256
 
@@ -64,6 +66,9 @@ class BasisEmulator(Emulator):
     _weights: np.ndarray
     _processes: tuple[Process, ...]
 
+    #: Multiplications per evaluation beyond which the variance comes from fewer runs.
+    _exact_up_to: ClassVar[float] = 15 * CHEAP
+
     def __repr__(self) -> str:
         sizes = f"{counted(len(self._points), 'run')}; {counted(self.n_basis, 'basis vector')}"
         return f"{type(self).__name__}({sizes}; {self._domain})"
@@ -84,7 +89,7 @@ class BasisEmulator(Emulator):
 
     def _predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         basis, domain = self._basis, self._domain
-        queries = np.hstack([(domain.controls or NO_INPUTS).encode(x), domain.parameters.encode(t)])
+        queries = domain.encode(x, t)
         mean = variance = np.empty((len(queries), 0))
         if self.n_basis:
             mean, variance = self._predict_weights(queries)
@@ -130,3 +135,56 @@ class BasisEmulator(Emulator):
         turn, site = np.divmod(np.arange(max(n, min(_N_TARGETS, n * len(theta)))), n)
         unit = self._domain.parameters.encode(theta)
         return np.hstack([points.unit_x[site], unit[(turn + 7 * site) % len(unit)]])
+
+    @abstractmethod
+    def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
+        """Component `j`, given the runs that serve the posterior."""
+
+    def _focused_layout(self, points: Points, focus: Focus) -> Layout:
+        return self._smooth_layout(points, focus, lambda j: self._focused(j, points, focus)[0])
+
+    def _focused(self, j: int, points: Points, focus: Focus) -> tuple[Conditioned, Conditioned]:
+        """`_near` with a variance from as few runs as will do, and whole."""
+        full = self._near(j, points, focus)
+        if self.n_basis * points.n_sites * full.inverse.size / 2 <= self._exact_up_to:
+            return full, full
+        targets, floor = self._judged(j, points, focus, focus.theta)
+        # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
+        # as that would make a false mode.
+        p = self._domain.parameters
+        box = np.random.default_rng(0).uniform(p.low, p.high, (_N_FAR, len(p)))
+        far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
+        centres = self._targets(points, focus.theta[:1])[np.arange(len(far)) % points.n_sites]
+        misfit = full.predict(far)[0] - full.predict(centres)[0]
+        floors = np.append(np.full(len(targets), floor), floor + (0.3 * misfit) ** 2)
+        return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE), full
+
+    def _judged(
+        self, j: int, points: Points, focus: Focus, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Targets over `theta`, and the variance that noise alone gives weight `j` at each."""
+        targets = self._targets(points, theta)
+        vector = points.from_outputs(self._domain.index) @ self._basis.vectors[:, j]
+        # An error that all the sites share is seen by all the measurements at once.
+        return targets, np.array(1 / (focus.precision @ vector**2 + 1e-300))
+
+    def _check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:
+        if self._jumps or not self.n_basis:
+            return
+
+        def excess(j: int) -> float:
+            cheap, full = self._focused(j, points, focus)
+            if cheap is full:
+                return 0.0
+            return float(
+                excess_variance(cheap, full, *self._judged(j, points, focus, theta)).mean()
+            )
+
+        worst = max(self._each_component(excess))
+        if worst > 20 * _TOLERANCE:
+            warn(
+                "The posterior lies away from the runs that the emulator was tuned to when the "
+                f"model was built, so the emulator's variance there is {1 + worst:.1f} times what "
+                "it need be and the intervals are too wide. Narrow `bounds` or `priors` to where "
+                "the posterior lies and sample again."
+            )

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.data.ensemble import Ensemble
-from pmcalib.data.inputs import NO_INPUTS
 from pmcalib.emulators.source import Source
 from pmcalib.emulators.storage import write_emulator
 from pmcalib.numerics.leave_out import LeftOut
@@ -33,17 +32,11 @@ class Emulator(Source):
             `mean` and `sd`, shaped `(point,)` or `(point, index)`.
         """
         domain = self._domain
-        t, x = domain.parameters.read(t, "t"), (domain.controls or NO_INPUTS).read(x, "x")
-        count = max(len(t), len(x))
-        if {len(t), len(x)} - {1, count}:
-            raise ValueError(
-                f"`t` has {len(t)} rows but `x` has {len(x)}. Their lengths must match, or one of "
-                "them must have a single row."
-            )
+        x, t = domain.read(x, t)
+        count = len(t)
         outputs = 1 if domain.index is None else len(domain.index)
         job = f"Predicting {outputs} outputs at {count} points"
         require_memory(24.0 * count * outputs, job, "Predict fewer points at a time.")
-        x, t = (np.broadcast_to(values, (count, values.shape[1])) for values in (x, t))
         mean, variance = self._predict(x, t)
         arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
         if domain.index is None:
@@ -87,15 +80,3 @@ def require_runs(runs: Any, least: int = 3) -> Ensemble:
             "About ten per input is a good start."
         )
     return distinct
-
-
-def fit_generator(random_seed: Any) -> np.random.Generator:
-    """The generator of a `fit`. No seed means a fixed one, so that a refit gives the same model."""
-    return np.random.default_rng(0 if random_seed is None else random_seed)
-
-
-def require_count(value: Any, argument: str, least: int = 1) -> int:
-    """Check an option that counts something."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"`{argument}` is {value!r}. Give a whole number of at least {least}.")
-    return int(value)

@@ -7,16 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.options import fit_generator
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis_emulator import BasisEmulator
 from pmcalib.emulators.basis_leave_out import leave_out_exact
-from pmcalib.emulators.components import (
-    decompose,
-    fit_components,
-    kernel_choices,
-    read_hyperparameters,
-)
-from pmcalib.emulators.emulator import fit_generator, require_runs
+from pmcalib.emulators.components import decompose, fit_components
+from pmcalib.emulators.emulator import require_runs
+from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.emulators.source import Focus
 from pmcalib.numerics.conditioning import Conditioned, condition
 from pmcalib.numerics.gp import fit_process
@@ -107,8 +104,13 @@ class GPEmulator(BasisEmulator):
     def _leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         return leave_out_exact(self, self._condition, rows, fold)
 
+    def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
+        return self._condition(j)
+
     def _layout(self, points: Points, focus: Focus | None) -> Layout:
         _require_room(len(self._points), self.n_basis)
+        if focus is not None:
+            return self._focused_layout(points, focus)
         rows = spread_out(self._points, len(self._points), np.random.default_rng(0))
         return self._smooth_layout(points, focus, partial(self._condition, rows=rows))
 

@@ -1,30 +1,25 @@
 """The local Gaussian-process emulator, for large ensembles."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.options import fit_generator, require_count
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis_emulator import CHEAP, BasisEmulator, basis_layout
 from pmcalib.emulators.basis_leave_out import leave_out_local
-from pmcalib.emulators.components import (
-    decompose,
-    fit_components,
-    kernel_choices,
-    read_hyperparameters,
-)
-from pmcalib.emulators.emulator import fit_generator, require_count, require_runs
+from pmcalib.emulators.components import decompose, fit_components
+from pmcalib.emulators.emulator import require_runs
+from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.emulators.source import Focus
-from pmcalib.messages import listing, warn
+from pmcalib.messages import listing
 from pmcalib.numerics import subsets as sampling
 from pmcalib.numerics.conditioning import (
     Conditioned,
     condition,
-    excess_variance,
     predict_with_neighbours,
-    shorten,
 )
 from pmcalib.numerics.kernels import DEFAULT_POWER
 from pmcalib.numerics.layout import Layout
@@ -34,9 +29,6 @@ from pmcalib.numerics.parallel import map_tasks
 
 # The most local runs that all the sites together add to the global ones.
 _MOST_LOCAL = 400
-# How much too large a shortened variance may be, as a share of the exact variance plus the noise.
-_TOLERANCE = 0.05
-_N_FAR = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +45,8 @@ class LocalGPEmulator(BasisEmulator):
     _n_neighbors: int
     _search: str
     _moving: bool
+
+    _exact_up_to: ClassVar[float] = CHEAP
 
     @classmethod
     def fit(
@@ -212,13 +206,13 @@ class LocalGPEmulator(BasisEmulator):
                 lambda values: MovingGP().run(unit(values["theta"]), buffer),
                 independent_sites=True,
             )
-        return self._smooth_layout(points, focus, lambda j: self._focused(j, points, focus)[0])
+        return self._focused_layout(points, focus)
 
-    def _focused(self, j: int, points: Points, focus: Focus) -> tuple[Conditioned, Conditioned]:
-        """Component `j` given the global runs and those near the posterior: shortened, and whole.
+    def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
+        """Component `j` given the global runs and those near the posterior.
 
-        These runs stay fixed while sampling. Both are GPs given some of the runs, so away from the
-        posterior they lose sharpness but not honesty.
+        These runs stay fixed while sampling. Away from the posterior the GP loses sharpness, but
+        not honesty.
         """
         others = self._others()
         if len(others) > self._n_neighbors:
@@ -228,46 +222,4 @@ class LocalGPEmulator(BasisEmulator):
             others = others[
                 np.unique(nearest(self._points[others], self._rates[[j]], centres, count))
             ]
-        full = self._condition(j, others)
-        if self.n_basis * points.n_sites * full.inverse.size / 2 <= CHEAP:
-            return full, full
-        targets, floor = self._judged(j, points, focus, focus.theta)
-        # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
-        # as that would make a false mode.
-        p = self._domain.parameters
-        box = np.random.default_rng(0).uniform(p.low, p.high, (_N_FAR, len(p)))
-        far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
-        centres = self._targets(points, focus.theta[:1])[np.arange(len(far)) % points.n_sites]
-        misfit = full.predict(far)[0] - full.predict(centres)[0]
-        floors = np.append(np.full(len(targets), floor), floor + (0.3 * misfit) ** 2)
-        return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE), full
-
-    def _judged(
-        self, j: int, points: Points, focus: Focus, theta: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Targets over `theta`, and the variance that noise alone gives weight `j` at each."""
-        targets = self._targets(points, theta)
-        vector = points.from_outputs(self._domain.index) @ self._basis.vectors[:, j]
-        # An error that all the sites share is seen by all the measurements at once.
-        return targets, np.array(1 / (focus.precision @ vector**2 + 1e-300))
-
-    def _check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:
-        if self._moving or not self.n_basis:
-            return
-
-        def excess(j: int) -> float:
-            cheap, full = self._focused(j, points, focus)
-            if cheap is full:
-                return 0.0
-            return float(
-                excess_variance(cheap, full, *self._judged(j, points, focus, theta)).mean()
-            )
-
-        worst = max(self._each_component(excess))
-        if worst > 20 * _TOLERANCE:
-            warn(
-                "The posterior lies away from the runs that the local GP was tuned to when the "
-                f"model was built, so the emulator's variance there is {1 + worst:.1f} times what "
-                "it need be and the intervals are too wide. Narrow `bounds` or `priors` to where "
-                "the posterior lies and sample again, or use `GPEmulator`."
-            )
+        return self._condition(j, others)

@@ -16,18 +16,19 @@ from pmcalib.data.outputs import Outputs
 def conform_runs(runs: Ensemble, domain: Domain) -> Ensemble:
     """The runs with `domain`'s columns and scaling, on which a posterior's meaning depends."""
     controls = _with_levels(domain.controls or NO_INPUTS, runs._controls)
-    x = controls.read(runs.x if runs._controls.named else _unnamed(runs), "runs.x")
+    x = controls.read(runs.x if runs._controls.named else unnamed_controls(runs), "runs.x")
     named = runs._parameters.named
     new = copy.copy(runs)
     new._x, new._t = x, domain.parameters.read(runs.t if named else runs._t, "runs.t")
     new._controls, new._parameters, new._index = controls, domain.parameters, domain.index
     new._domain = replace(domain, controls=controls)
-    y = runs._outputs.read()[:, _output_order(runs._index, domain.index)]
+    y = runs._outputs.read()[:, output_order(runs._index, domain.index)]
     new._outputs = Outputs(np.ascontiguousarray(y), np.arange(len(y)))
     return new
 
 
-def _unnamed(runs: Ensemble) -> np.ndarray | None:
+def unnamed_controls(runs: Ensemble) -> np.ndarray | None:
+    """The control inputs without the names that we made up, and with categories as text."""
     return None if runs.x is None else runs.x.to_numpy()
 
 
@@ -43,7 +44,7 @@ def _with_levels(known: Inputs, given: Inputs) -> Inputs:
     return replace(known, levels=levels)
 
 
-def _output_order(given: Index | None, known: Index | None) -> np.ndarray:
+def output_order(given: Index | None, known: Index | None) -> np.ndarray:
     """The column of the runs that holds each of the emulator's outputs."""
     given, known = given or Index.from_count(1), known or Index.from_count(1)
     if len(given) == len(known):

@@ -12,12 +12,13 @@ from scipy.stats import qmc
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
-from pmcalib.data.index import Index, read_index
+from pmcalib.data.index import Index
 from pmcalib.data.inputs import NO_INPUTS
-from pmcalib.data.interpolation import conform
+from pmcalib.data.interpolation import read_outputs
+from pmcalib.data.options import fit_generator, require_count
 from pmcalib.data.points import Points
 from pmcalib.emulators import nonseparable_summaries as summaries
-from pmcalib.emulators.emulator import Emulator, fit_generator, require_count, require_runs
+from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.grid_runs import GridRuns
 from pmcalib.emulators.interaction_options import candidates, fix, separate, show
 from pmcalib.emulators.nonseparable_fit import Approximation, fit_correlation, widening
@@ -167,8 +168,8 @@ class NonseparableEmulator(Emulator):
         xarray.Dataset
             `mean` and `sd`, shaped `(point,)`, `(point, index)` or `(point, index, output)`.
         """
-        index = self._read_index(index)
-        mean, variance = self._predict_at(self._read_inputs(t, x), index)
+        index = read_outputs(index, self._domain.index)
+        mean, variance = self._predict_at(np.hstack(self._domain.read(x, t)), index)
         arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
         result = xr.Dataset({name: (("point", "index"), array) for name, array in arrays.items()})
         return result.isel(index=0) if index is None else index.label(result)
@@ -199,7 +200,7 @@ class NonseparableEmulator(Emulator):
             count = len(controls.read(x, "x"))
             unit = qmc.Halton(len(p), rng=0).random(count if count > 1 else 1024)
             t = p.low + (p.high - p.low) * unit
-        inputs, index = self._read_inputs(t, x), self._read_index(index)
+        inputs, index = np.hstack(self._domain.read(x, t)), read_outputs(index, self._domain.index)
         with one_blas_thread():
             return summaries.mean_response(self, inputs, index, covariance=covariance)
 
@@ -251,24 +252,6 @@ class NonseparableEmulator(Emulator):
         freedom = max(regression.freedom - regression.n_outputs - 1, 1)
         root = self._data.reduced.mixing.T @ regression.scatter_root
         return root * np.sqrt(self._widening / freedom)[:, None]
-
-    def _read_inputs(self, t: Any, x: Any) -> np.ndarray:
-        domain = self._domain
-        t, x = domain.parameters.read(t, "t"), (domain.controls or NO_INPUTS).read(x, "x")
-        if len(t) != len(x) and 1 not in (len(t), len(x)):
-            raise ValueError(
-                f"`t` has {len(t)} rows but `x` has {len(x)}. Their lengths must match, or one of "
-                "them must have a single row."
-            )
-        return np.hstack([np.broadcast_to(a, (max(len(t), len(x)), a.shape[1])) for a in (x, t)])
-
-    def _read_index(self, index: Any) -> Index | None:
-        own = self._domain.index
-        if index is not None and own is None:
-            raise ValueError(
-                "`index` was given, but the simulator's output is scalar. Leave it out."
-            )
-        return own if index is None or own is None else conform(read_index(index), own)
 
     def _predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._predict_at(np.hstack([x, t]), self._domain.index)

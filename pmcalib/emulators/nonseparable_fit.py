@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pmcalib.data.inputs import distinct_rows
-from pmcalib.emulators.emulator import require_count
+from pmcalib.data.options import require_count
 from pmcalib.emulators.grid_runs import GridRuns
 from pmcalib.messages import warn
 from pmcalib.numerics import partition as blocks

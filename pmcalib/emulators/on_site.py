@@ -11,11 +11,12 @@ import pandas as pd
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.inputs import NO_INPUTS, Inputs
+from pmcalib.data.options import fit_generator
 from pmcalib.data.points import Points
 from pmcalib.data.sites import SiteInputs, describe_sites, locate_sites, match_sites
-from pmcalib.emulators.components import kernel_choices, read_hyperparameters
-from pmcalib.emulators.emulator import Emulator, fit_generator, require_runs
+from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.more_sites import conform_runs
+from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.emulators.site import Site, SiteOptions, fit_sites
 from pmcalib.emulators.source import Focus
 from pmcalib.messages import counted

@@ -8,10 +8,10 @@ from scipy import linalg, sparse
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
-from pmcalib.data.inputs import NO_INPUTS
+from pmcalib.data.options import fit_generator
 from pmcalib.data.points import Points
-from pmcalib.emulators.components import read_hyperparameters
-from pmcalib.emulators.emulator import Emulator, fit_generator, require_runs
+from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.options import read_hyperparameters
 from pmcalib.emulators.source import Focus
 from pmcalib.messages import counted
 from pmcalib.numerics.gp import Process
@@ -126,7 +126,7 @@ class PPGaSPEmulator(Emulator):
 
     def _predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         domain, process = self._domain, self._process
-        queries = np.hstack([(domain.controls or NO_INPUTS).encode(x), domain.parameters.encode(t)])
+        queries = domain.encode(x, t)
         whitener = Whitener(process, self._points)
         mean, error = np.empty((len(queries), len(self._mean))), np.empty(len(queries))
         for start in range(0, len(queries), 2048):

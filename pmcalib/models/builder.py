@@ -16,7 +16,7 @@ from pmcalib.models.calibration import Calibration
 from pmcalib.models.metropolis import prefer_metropolis
 from pmcalib.models.observed import field_distribution
 from pmcalib.models.part import Discrepancy
-from pmcalib.models.pilot import run_pilot
+from pmcalib.models.pilot import Pilot, run_pilot
 from pmcalib.models.priors import Priors
 from pmcalib.models.recipe import Recipe
 from pmcalib.numerics.memory import require_memory
@@ -63,10 +63,8 @@ def assemble(
     recipe: Recipe, priors: Any, name: str, owner: pm.Model | None, *, n_starts: int | None = None
 ) -> pm.Model:
     """Build a scratch model to find the mode, then the real one, started and tuned there."""
-    with pm.Model(model=None) as scratch:
-        recipe.declare(book := Priors(scratch, priors, owner))
-        observe(book, recipe.calibration(book, None))
-    pilot = run_pilot(scratch, book.values, book.stand_ins, n_starts=n_starts)
+    book = scratch_model(recipe, priors, owner, None)
+    pilot = run_pilot(book.model, book.values, book.stand_ins, n_starts=n_starts)
 
     result = pm.Model(model=None) if owner is None else owner
     with result, pm.Model(name, model=result) if name else nullcontext(result) as target:
@@ -80,6 +78,14 @@ def assemble(
     if recipe.jumps:
         prefer_metropolis(result, y)
     return result
+
+
+def scratch_model(recipe: Recipe, priors: Any, owner: Any, pilot: Pilot | None) -> Priors:
+    """Declare the recipe in a model of its own, which leaves the user's untouched."""
+    with pm.Model(model=None) as scratch:
+        recipe.declare(book := Priors(scratch, priors, owner))
+        observe(book, recipe.calibration(book, pilot))
+    return book
 
 
 def observe(book: Priors, calibration: Calibration) -> Any:

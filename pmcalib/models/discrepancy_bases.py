@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pmcalib.data.names import locate_names, tidy_names
-from pmcalib.emulators.emulator import require_count
+from pmcalib.data.options import require_count
 from pmcalib.messages import listing
 
 KINDS = ("constant", "linear", "kernels")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcalib.emulators.emulator import require_count
+from pmcalib.data.options import require_count
 from pmcalib.models.gasp_part import GaSPPart, Settings
 from pmcalib.models.part import Discrepancy, Part
 from pmcalib.models.problem import Problem

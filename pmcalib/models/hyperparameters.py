@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pmcalib.emulators.interaction_options import fix, labels, unit_of
 from pmcalib.models.modes import laplace_root
 from pmcalib.models.objective import Objective
-from pmcalib.models.pilot import _whitening_starts
+from pmcalib.models.pilot import whitening_starts
 from pmcalib.models.priors import Priors
 from pmcalib.numerics.interaction_mode import LIMITS, LOG_NORMAL
 from pmcalib.numerics.parallel import one_blas_thread
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def hyperparameter_model(emulator: "NonseparableEmulator", priors: Any) -> pm.Model:
     """Build the model twice: first to find its mode and shape, and then started there."""
-    scratch, starts = _declare(emulator, priors, None), {}
+    scratch = _declare(emulator, priors, None)
     if not scratch.free_RVs:
         raise ValueError(
             "Every hyperparameter is fixed, so there is nothing to sample. Give one a distribution "
@@ -42,7 +42,7 @@ def hyperparameter_model(emulator: "NonseparableEmulator", priors: Any) -> pm.Mo
                 "`interaction`, `exponent` and `power` between 0 and 1, and the others positive."
             )
         root = laplace_root(objective, mode, np.full(len(mode), 2.0))
-        starts = _whitening_starts(objective, mode, root)
+        starts = whitening_starts(objective, mode, root)
     return _declare(emulator, priors, starts)
 
 

@@ -11,10 +11,12 @@ import pymc as pm
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.inputs import NO_INPUTS
+from pmcalib.data.options import fit_generator
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis_emulator import basis_layout
-from pmcalib.emulators.components import decompose, fit_components, kernel_choices
-from pmcalib.emulators.emulator import fit_generator, require_runs
+from pmcalib.emulators.components import decompose, fit_components
+from pmcalib.emulators.emulator import require_runs
+from pmcalib.emulators.options import kernel_choices
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.messages import counted, warn
 from pmcalib.models import observed_runs

@@ -7,8 +7,10 @@ import pymc as pm
 import xarray as xr
 
 from pmcalib.data.names import find_names, tidy
-from pmcalib.models.builder import assemble, observe
-from pmcalib.models.pilot import Pilot, run_pilot
+from pmcalib.data.options import fit_generator
+from pmcalib.models.builder import assemble, scratch_model
+from pmcalib.models.optima import climb
+from pmcalib.models.pilot import run_pilot
 from pmcalib.models.priors import Priors
 from pmcalib.models.recipe import Recipe
 
@@ -17,33 +19,24 @@ def assemble_modular(
     recipe: Recipe, priors: Any, name: str, owner: pm.Model | None, *, n_starts: int
 ) -> pm.Model:
     """Like `assemble`, with the hyperparameters fixed at the best of `n_starts` optimisations."""
-    from pmcalib.analysis.map import fit_map
-
-    book = _scratch(recipe, priors, owner, None)
+    book = scratch_model(recipe, priors, owner, None)
     with warnings.catch_warnings():
         # This pilot only focuses the emulator. The final model's speaks for the final posterior.
         warnings.simplefilter("ignore", UserWarning)
         pilot = run_pilot(book.model, book.values, book.stand_ins)
-    book = _scratch(recipe, priors, owner, pilot)
+    book = scratch_model(recipe, priors, owner, pilot)
     # A hyperparameter that belongs to the user's own model is theirs to sample.
     keys = [k for k in book.names if k.startswith("discrepancy") and k not in book.stand_ins]
     if not keys:
         return assemble(recipe, priors, name, owner, n_starts=n_starts)
 
-    optima = fit_map(book.model, restarts=n_starts)["optima"].to_dataset()
+    optima = climb(book.model, n_starts, fit_generator(None))["optima"].to_dataset()
     estimates = {key: optima[key][0] for key in keys}
     kept = {k: v for k, v in (priors or {}).items() if find_names([tidy(k)], keys)[0] < 0}
     fixed = {key: value.to_numpy() for key, value in estimates.items()}
     model = assemble(recipe, kept | fixed, name, owner, n_starts=n_starts)
     _report(model, name, estimates | {key: optima[key] for key in ("theta", "log_density")})
     return model
-
-
-def _scratch(recipe: Recipe, priors: Any, owner: Any, pilot: Pilot | None) -> Priors:
-    with pm.Model(model=None) as scratch:
-        recipe.declare(book := Priors(scratch, priors, owner))
-        observe(book, recipe.calibration(book, pilot))
-    return book
 
 
 def _report(model: pm.Model, name: str, arrays: dict[str, xr.DataArray]) -> None:

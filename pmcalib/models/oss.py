@@ -8,8 +8,8 @@ import pymc as pm
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.inputs import distinct_rows
+from pmcalib.data.options import require_count
 from pmcalib.data.sites import locate_sites
-from pmcalib.emulators.emulator import require_count
 from pmcalib.emulators.on_site import OnSiteEmulator
 from pmcalib.models.builder import as_source, assemble, find_owner
 from pmcalib.models.gasp import GaSP

@@ -68,7 +68,7 @@ def run_pilot(
             # Dispersed starts let R-hat show the trouble too.
             return result({}, mode, rng.permutation(around))
 
-        starts = _whitening_starts(objective, mode, root)
+        starts = whitening_starts(objective, mode, root)
         starts = {n: s for n, s in starts.items() if n.removesuffix("_unit") not in stand_ins}
         for name, start in starts.items():
             box, at = _box(model[name]), objective.slices[name]
@@ -78,7 +78,8 @@ def run_pilot(
     return result(starts, mode, around)
 
 
-def _whitening_starts(objective: Objective, mode: np.ndarray, root: np.ndarray) -> dict[str, Start]:
+def whitening_starts(objective: Objective, mode: np.ndarray, root: np.ndarray) -> dict[str, Start]:
+    """Each free variable's share of a mode and of the root of its covariance."""
     natural, starts = objective.evaluator(objective.model.free_RVs)(mode), {}
     rows = zip(objective.slices.items(), natural, objective.split(mode), strict=True)
     for (name, at), value, centre in rows:
@@ -97,7 +98,7 @@ def _box(rv: Any) -> tuple[np.ndarray, np.ndarray] | None:
     size, op = rv.type.shape[0], rv.owner.op
     if isinstance(op, pm.Beta):
         return np.zeros(size), np.ones(size)
-    limits = op.dist_params(rv.owner) if isinstance(op, pm.Uniform) else [None]
+    limits: Any = op.dist_params(rv.owner) if isinstance(op, pm.Uniform) else [None]
     if all(hasattr(limit, "data") for limit in limits):
         return np.broadcast_to(limits[0].data, size), np.broadcast_to(limits[1].data, size)
     return None

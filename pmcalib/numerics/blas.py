@@ -14,9 +14,10 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from pmcalib.numerics.compiled import helper
 
-UPPER, LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = map(ord, "ULLRNTN")
-# Below this size a plain loop beats the cost of calling LAPACK.
-_SMALL = 12
+UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = map(ord, "ULRNTN")
+# LAPACK shares even small matrices among BLAS threads, which then fight the sampler's chains. So up
+# to `_LARGEST` we work in thin panels, whose products BLAS runs on the calling thread.
+_PANEL, _LARGEST = 8, 200
 
 
 def routine(name: str, library: str = "blas") -> Any:
@@ -50,7 +51,7 @@ def routine(name: str, library: str = "blas") -> Any:
     return call
 
 
-dgemm, dsyrk, dtrmm, dtrsm = map(routine, ("dgemm", "dsyrk", "dtrmm", "dtrsm"))
+dgemm, dtrmm, dtrsm = map(routine, ("dgemm", "dtrmm", "dtrsm"))
 dpotrf, dtrtri, dlauum = (routine(name, "lapack") for name in ("dpotrf", "dtrtri", "dlauum"))
 
 
@@ -74,19 +75,34 @@ def add_scaled(out: np.ndarray, scale: float, a: np.ndarray, count: int) -> None
 def cholesky(a: np.ndarray) -> float:
     """Replace the lower triangle by its factor. Return the log determinant, or NaN on failure."""
     n = len(a)
-    if n <= _SMALL:
+    if n > _LARGEST:
+        total = 0.0 if dpotrf(UPPER, n, a, n) == 0 else np.nan
         for i in range(n):
-            for j in range(i + 1):
-                value = a[i, j]
-                for k in range(j):
-                    value -= a[i, k] * a[j, k]
-                a[i, j] = np.sqrt(value) if i == j else value / a[j, j]
-    elif dpotrf(UPPER, n, a, n) != 0:
-        return np.nan
-    total = 0.0
-    for i in range(n):
-        total += np.log(a[i, i])
-    return 2 * total if np.isfinite(total) else np.nan
+            total += 2 * np.log(a[i, i])
+        return total if np.isfinite(total) else np.nan
+    total, panel = 0.0, np.empty((_PANEL, n))
+    for start in range(0, n, _PANEL):
+        width, rows = min(_PANEL, n - start), n - start
+        # The panel holds these columns as rows, so that the loops along them vectorise.
+        for c in range(width):
+            column = panel[c]
+            for i in range(rows):
+                column[i] = a[start + i, start + c] if i >= c else 0.0
+        if start:
+            dgemm(
+                TRANSPOSED, PLAIN, rows, width, start, -1.0, a[start], n, a[start], n, 1.0, panel, n
+            )
+        for c in range(width):
+            column = panel[c]
+            for k in range(c):
+                add_scaled(column, -panel[k, c], panel[k], rows)
+            total += np.log(column[c])
+            scale = 1 / np.sqrt(column[c])
+            for i in range(rows):
+                column[i] *= scale
+            for i in range(c, rows):
+                a[start + i, start + c] = column[i]
+    return total if np.isfinite(total) else np.nan
 
 
 @helper
@@ -115,23 +131,43 @@ def mirror(a: np.ndarray) -> None:
 
 
 @helper
-def invert_lower(factor: np.ndarray) -> None:
+def copy_lower(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy a lower triangle."""
+    for i in range(len(source)):
+        for k in range(i + 1):
+            target[i, k] = source[i, k]
+
+
+@helper
+def invert_lower(out: np.ndarray) -> None:
     """Replace a lower Cholesky factor by the lower triangle of its matrix's inverse."""
-    n = len(factor)
-    if n > _SMALL:
-        dtrtri(UPPER, NON_UNIT, n, factor, n)
-        dlauum(UPPER, n, factor, n)
+    n = len(out)
+    if n > _LARGEST:
+        dtrtri(UPPER, NON_UNIT, n, out, n)
+        dlauum(UPPER, n, out, n)
         return
-    for j in range(n):
-        factor[j, j] = 1 / factor[j, j]
-        for i in range(j + 1, n):
-            value = 0.0
-            for k in range(j, i):
-                value -= factor[i, k] * factor[k, j]
-            factor[i, j] = value / factor[i, i]
-    for i in range(n):
-        for j in range(i + 1):
-            value = 0.0
-            for k in range(i, n):
-                value += factor[k, i] * factor[k, j]
-            factor[i, j] = value
+    factor = np.empty((n, n))
+    copy_lower(out, factor)
+    for start in range(0, n, _PANEL):
+        end = min(start + _PANEL, n)
+        if start:
+            rows, target = end - start, out[start]
+            dgemm(PLAIN, PLAIN, start, rows, start, -1.0, out, n, factor[start], n, 0.0, target, n)
+        for i in range(start, end):
+            row, scale = out[i], 1 / factor[i, i]
+            for k in range(start, n):
+                row[k] = 0.0
+            row[i] = 1.0
+            for k in range(start, i):
+                add_scaled(row, -factor[i, k], out[k], end)
+            for k in range(end):
+                row[k] *= scale
+    panel = np.empty((_PANEL, n))
+    for start in range(0, n, _PANEL):
+        end = min(start + _PANEL, n)
+        rows, corner = end - start, out[start, start:]
+        dgemm(PLAIN, TRANSPOSED, end, rows, n - start, 1.0, out[start], n, corner, n, 0.0, panel, n)
+        for i in range(rows):
+            row, own = panel[i], out[start + i]
+            for k in range(end):
+                own[k] = row[k]

@@ -32,7 +32,7 @@ def _array(dtype: Any, ndim: int) -> Any:
 FLOAT, INT = types.float64, types.int64
 VECTOR, MATRIX, STACK = (_array(FLOAT, ndim) for ndim in (1, 2, 3))
 INTEGERS, INTEGER_MATRIX = (_array(INT, ndim) for ndim in (1, 2))
-SINGLES, SINGLE_MATRIX = (_array(types.float32, ndim) for ndim in (1, 2))
+SINGLES = _array(types.float32, 1)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -14,7 +14,7 @@ _dpstrf = routine("dpstrf", "lapack")
 
 
 @kernel(STACK, STACK)
-def _colour(covariances: np.ndarray, normal: np.ndarray) -> np.ndarray:
+def colour(covariances: np.ndarray, normal: np.ndarray) -> np.ndarray:
     """Give normals `(matrices, repeats, size)` the covariances, which may be singular."""
     size = covariances.shape[1]
     out, factor = np.zeros(normal.shape), np.empty((size, size))
@@ -31,7 +31,7 @@ def _colour(covariances: np.ndarray, normal: np.ndarray) -> np.ndarray:
 
 
 @kernel(STACK, STACK)
-def _multiply(covariances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def multiply(covariances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     out = np.zeros(vectors.shape)
     for m in range(len(covariances)):
         for r in range(vectors.shape[1]):
@@ -64,7 +64,7 @@ def draw_measurements(
     for term in likelihood.terms:
         own, covariances = np.split(covariances, [term.n_entries])
         latent, normal = np.split(normal, [term.loading.shape[1]])
-        cells += term.loading @ _colour(*_blockwise(term, own, latent)).ravel()
+        cells += term.loading @ colour(*_blockwise(term, own, latent)).ravel()
     white, normal = np.split(normal, [len(cells)])
     cells += white * np.sqrt(likelihood.white * variances[likelihood.white_slot[likelihood.site]])
     noise = likelihood.noise

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pmcalib.numerics.draws import _colour, _multiply
+from pmcalib.numerics.draws import colour, multiply
 from pmcalib.numerics.extension import Extended
 from pmcalib.numerics.gaussian import TABLES
 from pmcalib.numerics.layout import Layout, Moments, Term, Values
@@ -114,7 +114,7 @@ class _PriorDraws:
         ]
         #: For each term, `(draws, latent values)`.
         self.latents = [
-            _blockwise(_colour, term, own, rng.standard_normal((count, term.loading.shape[1])))
+            _blockwise(colour, term, own, rng.standard_normal((count, term.loading.shape[1])))
             for term, own in zip(layout.terms, self.covariances, strict=True)
         ]
         self.scale = None
@@ -137,7 +137,7 @@ class _PriorDraws:
         """Move the draws by their covariance with the measured cells times `pull`."""
         for k, term in enumerate(self._layout.terms):
             vectors = (transposed[k] @ pull).T
-            self.latents[k] += _blockwise(_multiply, term, self.covariances[k], vectors)
+            self.latents[k] += _blockwise(multiply, term, self.covariances[k], vectors)
         if self.scale is not None:
             self._direct[: len(pull)] += self._white[: len(pull)] * pull
 

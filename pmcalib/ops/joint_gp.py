@@ -21,15 +21,17 @@ from pmcalib.numerics.blas import (
     UPPER,
     add_scaled,
     backward_solve,
+    cholesky,
+    copy_lower,
     dgemm,
     dot,
     dtrsm,
     forward_solve,
+    invert_lower,
 )
 from pmcalib.numerics.compiled import FLOAT, INTEGERS, MATRIX, VECTOR, helper, kernel
 from pmcalib.numerics.gp import MIN_NUGGET
 from pmcalib.numerics.kernels import add_slopes, correlation_row
-from pmcalib.numerics.panels import factorise, invert
 from pmcalib.numerics.tables import BUFFER, Tables
 from pmcalib.ops.base import KernelOp, dense_cotangent, disconnected
 
@@ -100,7 +102,7 @@ def _density(
             for k in range(i):
                 own[k] = row[k]
             own[i], alpha[i] = 1 + nugget + cut, statistics[j * n + i]
-        log_det = factorise(factor)
+        log_det = cholesky(factor)
         forward_solve(factor, alpha)
         if np.isnan(log_det):
             alpha[-1] = np.nan
@@ -110,7 +112,8 @@ def _density(
         if not slopes[0] or np.isnan(log_det):
             continue
 
-        invert(factor, inverse)
+        copy_lower(factor, inverse)
+        invert_lower(inverse)
         by_log_rate, by_diagonal = np.zeros(inputs), 0.0
         for i in range(n):
             row, own, scaled = packed[i * (i - 1) // 2 :], inverse[i], alpha[i] / variance

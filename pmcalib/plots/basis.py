@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pmcalib.data.index import Index
-from pmcalib.emulators.emulator import Emulator, require_count
+from pmcalib.data.options import require_count
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.numerics.basis import Basis
 from pmcalib.plots.axes import is_single, legend, returned, series, wrapped_axes, write
 from pmcalib.plots.frame import Frame, output_frames, signed

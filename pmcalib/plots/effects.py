@@ -10,7 +10,7 @@ from pmcalib.analysis.response import Response
 from pmcalib.analysis.sensitivity import main_effects
 from pmcalib.data.index import Index
 from pmcalib.data.inputs import Inputs
-from pmcalib.emulators.emulator import fit_generator, require_count
+from pmcalib.data.options import fit_generator, require_count
 from pmcalib.plots.axes import (
     colour_bar,
     is_single,

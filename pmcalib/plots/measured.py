@@ -133,15 +133,6 @@ def _agree(values: np.ndarray, column: np.ndarray, row: int) -> np.ndarray:
     return np.abs(values - column[row]) <= _SAME * scale
 
 
-def control_columns(controls: Inputs, x: np.ndarray) -> list[np.ndarray]:
-    """Each control input, as numbers or as text."""
-    frame = controls.to_frame(x)
-    return [
-        frame[name].to_numpy(dtype=str if i in controls.levels else float)
-        for i, name in enumerate(controls.names)
-    ]
-
-
 def _controls(field: FieldData, names: Sequence[str]) -> list[np.ndarray]:
     """The field's control inputs, in the order of `names`."""
     own = None if field._x is None else Inputs.from_table(field._x, "x")
@@ -152,7 +143,7 @@ def _controls(field: FieldData, names: Sequence[str]) -> list[np.ndarray]:
         )
     if own is None or field._x is None:
         return []
-    columns = control_columns(own, field._x.values)
+    columns = own.columns(field._x.values)
     if own.named and list(names) != [f"x{i}" for i in range(len(names))]:
         return [columns[i] for i in order_by_name(own.names, names, "field.x")]
     return columns

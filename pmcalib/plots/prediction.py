@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from pmcalib.data.field import FieldData
 from pmcalib.data.index import Index
+from pmcalib.data.options import require_probability
 from pmcalib.plots.axes import is_single, legend, make_axes, returned
 from pmcalib.plots.frame import Frame, output_frames, signed
 from pmcalib.plots.measured import Measured, draw_data
@@ -52,8 +53,7 @@ def plot_prediction(
     matplotlib axes, or an array of them
     """
     require_result(prediction, "prediction", list(PARTS), "predict")
-    if not 0 < prob < 1:
-        raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+    require_probability(prob)
     if "source" in prediction.dims:
         raise ValueError(
             "`prediction` holds several sources. Choose one, as in "

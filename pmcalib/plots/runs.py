@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.names import locate_names, tidy
-from pmcalib.emulators.emulator import require_count
+from pmcalib.data.options import require_count
 from pmcalib.plots.axes import evenly, is_single, legend, make_axes, returned, wrapped_axes, write
 from pmcalib.plots.frame import Frame, on_different_scales, output_frames
-from pmcalib.plots.measured import Measured, control_columns, draw_data
+from pmcalib.plots.measured import Measured, draw_data
 
 _ADVICE = ", choose one `output`"
 
@@ -84,7 +84,7 @@ def _scalar(
     runs: Ensemble, y: np.ndarray, name: str, data: Measured | None, against: str | None, ax: Any
 ) -> Any:
     names = [*runs._controls.names, *runs._parameters.names]
-    columns = [*control_columns(runs._controls, runs._x), *runs._t.T]
+    columns = [*runs._controls.columns(runs._x), *runs._t.T]
     chosen: Any = range(len(runs._controls) or len(names))
     if against is not None:
         chosen = locate_names([tidy(against)], names, "against")

@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 
+from pmcalib.numerics.blas import cholesky, invert_lower
 from pmcalib.numerics.compiled import MATRIX, kernel
-from pmcalib.numerics.panels import factorise, invert
 
 
 @kernel(MATRIX)
 def _both(matrix):
-    factor, inverse = matrix.copy(), np.full(matrix.shape, np.nan)
-    log_det = factorise(factor)
-    invert(factor, inverse)
+    factor = matrix.copy()
+    log_det = cholesky(factor)
+    inverse = factor.copy()
+    invert_lower(inverse)
     return log_det, factor, inverse
 
 

@@ -1,0 +1,57 @@
+"""Read the options that the GP emulators share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.index import Index
+from pmcalib.data.names import order_by_name, tidy_names
+from pmcalib.numerics.kernels import GAUSSIAN, MATERN32, MATERN52, kernel_code
+
+
+def kernel_choices(kernel: str | None, power: float) -> tuple[int, ...]:
+    """The kernels that the data may choose between."""
+    if kernel is None or kernel == "auto":
+        return GAUSSIAN, MATERN52, MATERN32
+    return (kernel_code(kernel, power),)
+
+
+def read_hyperparameters(
+    runs: Ensemble, lengthscales: Any, nugget: float | None
+) -> np.ndarray | None:
+    """Check a user's `lengthscales` and `nugget`. Return the rates on the unit cube, if given."""
+    if nugget is not None and not 0 <= nugget < np.inf:
+        raise ValueError(f"`nugget` is {nugget!r}. Give a small positive number, or leave it out.")
+    if lengthscales is None:
+        return None
+    names = runs._controls.encoded_names + runs._parameters.encoded_names
+    if isinstance(lengthscales, pd.Series) and lengthscales.index.inferred_type == "string":
+        lengthscales = lengthscales.to_dict()
+    if isinstance(lengthscales, Mapping):
+        order = order_by_name(tidy_names(lengthscales, "lengthscales"), names, "lengthscales")
+        lengthscales = np.array(list(lengthscales.values()))[order]
+    values = np.asarray(lengthscales, dtype=float)
+    if values.shape != (len(names),) or not np.all((values > 0) & (values < np.inf)):
+        raise ValueError(
+            f"`lengthscales` must hold {len(names)} positive numbers, in the inputs' own units: "
+            f"one for each of {', '.join(names)}."
+        )
+    return np.concatenate([runs._controls.encoded_width, runs._parameters.encoded_width]) / values
+
+
+def scale_groups(index: Index | None, scaling: str) -> np.ndarray:
+    """For each output, a number that it shares with those on the same scale."""
+    if scaling not in ("auto", "pooled", "per_output"):
+        raise ValueError(f"scaling={scaling!r} is unknown. Use 'auto', 'pooled' or 'per_output'.")
+    count = 1 if index is None else len(index)
+    if scaling == "pooled" or index is None:
+        return np.zeros(count, dtype=int)
+    # Only outputs that the user put on a grid are sure to share a unit.
+    if scaling == "per_output" or index.positional:
+        return np.arange(count)
+    if index.labels is None or index.as_numbers() is not None:
+        return np.zeros(count, dtype=int)
+    return np.unique(index.labels, return_inverse=True)[1]
