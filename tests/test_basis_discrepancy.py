@@ -104,10 +104,10 @@ def test_rows_are_matched_to_labelled_outputs_by_name():
 
 def test_output_variables_in_other_units_get_their_own_groups():
     t, grid = np.linspace(1, 2, 8)[:, None], np.linspace(0, 1, 5)
-    densities = []
+    densities, noise = [], np.random.default_rng(0).normal(0, 0.1, 5)
     for unit in (1.0, 1e9):
         runs = pc.Ensemble(t=t, y={"p": unit * t * (1 + grid), "v": t**2 - grid}, index=grid)
-        y = {"p": [unit * (1.6 + 1.4 * grid)], "v": [2.1 - grid**2]}
+        y = {"p": [unit * (1.6 + 1.4 * grid + noise)], "v": [2.1 - grid**2 - noise]}
         model = pc.svdgp_model(
             runs, pc.FieldData(y=y, index=grid), discrepancy=pc.BasisDiscrepancy("linear")
         )

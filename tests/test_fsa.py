@@ -149,7 +149,7 @@ def test_density_and_predictions_equal_the_dense_form(case):
 def test_gradient_by_the_hyperparameters(case):
     vector, gradient = case.c.vector, case.solver.gradient()
     names = [name for name, value in case.c.values.items() for _ in value]
-    for i, step in enumerate(np.diag(np.append(1e-5 * vector[:-1], 1e-7))):
+    for i, step in enumerate(np.diag(np.append(1e-4 * vector[:-1], 1e-7))):
         if names[i] not in case.c.fixed:
             up, down = (case.solve(case.c.at(vector + s)).log_likelihood for s in (step, -step))
             assert gradient[i] == pytest.approx((up - down) / (2 * step[i]), rel=1e-4, abs=1e-4)

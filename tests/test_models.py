@@ -335,6 +335,7 @@ def test_a_curved_ridge_is_straightened_without_changing_the_density():
     model = pc.flagp_model(runs, pc.FieldData(y=[0.5], noise_sd=0.005))
     transform, z = model.rvs_to_transforms[model["theta"]], model.value_vars[0]
     assert transform.name == "straightened"
+    # Given b, there are several values of a, so a must be the axis that runs along the ridge.
     run = Interpreter(
         [z],
         [transform.backward(z), transform.log_jac_det(z), transform.forward(transform.backward(z))],

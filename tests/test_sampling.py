@@ -94,8 +94,14 @@ def test_smc_and_find_map(model, exact):
     idata = pm.sample_smc(500, chains=2, cores=1, model=model, random_seed=1, progressbar=False)
     assert_near(idata, *exact)
     assert pc.predict(idata, model=model, draws=3).sizes["chain"] == 2
-    found = pm.find_MAP(model=model, progressbar=False, initvals={"theta": [0.07]})
-    found = found["posterior"]["theta"].item() if "posterior" in found else found["theta"].item()
+    found = pm.find_MAP(
+        model=model,
+        progressbar=False,
+        initvals={"theta": [0.07]},
+        jitter=False,
+        return_inferencedata=True,
+    )
+    found = found["posterior"]["theta"].item()
     assert found == pytest.approx(pc.fit_map(model, restarts=1).posterior["theta"].item(), abs=1e-5)
 
 

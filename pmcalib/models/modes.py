@@ -33,7 +33,8 @@ def find_optima(
     usable = np.flatnonzero(np.isfinite(costs))
     if not len(usable):
         raise ValueError(
-            f"The model's density is zero at all {len(starts)} points tried. Check that the "
+            f"The model's density is zero, or has no gradient, at all {len(starts)} points tried. "
+            "Check that the "
             "simulator gives finite values within `bounds`, and that `priors` allow such values."
         )
     # Half the starts are the most promising ones. The others lie in basins that those missed or,

@@ -153,18 +153,20 @@ class _Tracer:
             self.add(u)
 
 
-def _soft_axes(cost: Cost, mode: np.ndarray, covariance: np.ndarray) -> dict[int, float]:
+def _soft_axes(
+    cost: Cost, mode: np.ndarray, covariance: np.ndarray, banned: int | None
+) -> dict[int, float]:
     """The axes that are wide given the soft ones before them, and how wide."""
     left, soft = covariance.copy(), {}
     rest = list(range(len(mode)))
     while rest:
-        axis = max(rest, key=lambda i: left[i, i])
+        axis = max(rest, key=lambda i: left[i, i] * (i != banned))
         rest.remove(axis)
         width = np.sqrt(left[axis, axis])
         # Ripples in an emulator, or one narrow arm, can make a wide axis look narrow at the mode.
         if _STIFF / 5 < width < _STIFF and rest:
             width = _profile_width(cost, mode, axis, rest, np.sqrt(covariance.diagonal()[rest]))
-        if width < _STIFF:
+        if width < _STIFF or axis == banned:
             break
         soft[axis] = width
         left -= np.outer(left[axis], left[axis]) / left[axis, axis]
@@ -192,13 +194,17 @@ def _profile_width(
 
 
 def trace_ridge(
-    cost: Cost, mode: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
+    cost: Cost,
+    mode: np.ndarray,
+    covariance: np.ndarray,
+    rng: np.random.Generator,
+    banned: int | None = None,
 ) -> Ridge | None:
     """The ridge through `mode`, or None if a linear map of the logits would serve as well.
 
-    `covariance` is the Laplace approximation there.
+    `covariance` is the Laplace approximation there. The axis `banned` may not be soft.
     """
-    axes = _soft_axes(cost, mode, covariance)
+    axes = _soft_axes(cost, mode, covariance, banned)
     soft, scale, k = list(axes), np.array(list(axes.values())), len(axes)
     if not 0 < k < len(mode):
         return None
@@ -210,6 +216,10 @@ def trace_ridge(
         tracer.explore(min(_N_PER_SOFT * k, _N_MOST) // _N_ROUNDS, scale, rng)
 
     u, v, widths = map(np.array, (tracer.logits, tracer.modes, tracer.widths))
+    # Where the ridge folds back it runs along the stiff axes, and this map would hide the rest.
+    if np.mean(widths[np.array(tracer.costs) < min(tracer.costs) + _DEPTH / 2] > 2.5) > 0.1:
+        widest = soft[int(scale.argmax())]
+        return trace_ridge(cost, mode, covariance, rng, widest) if banned is None else None
     if len(u) < 8 * k:
         return None
     # Whitened, the surfaces' errors all count alike.
