@@ -6,6 +6,7 @@ DATA_DIR holds runs.csv (11 inputs, then 12 velocity features) and field.csv (th
 measured). The data are from Walters et al. 2018, J. Appl. Phys. 124, 205105, and ship with SEPIA.
 """
 
+import os
 import sys
 from pathlib import Path
 
@@ -25,7 +26,7 @@ def main(directory):
     with pc.flagp_model(runs, field, random_seed=1) as model:
         # The posterior has long arms, where the strength parameters trade off. The default of 1000
         # draws a chain crosses them too seldom for an R-hat of 1.01.
-        idata = pm.sample(2500, chains=4, random_seed=1)
+        idata = pm.sample(2500, chains=4, cores=os.cpu_count(), random_seed=1)
 
     summary = az.summary(idata, var_names="theta", round_to=4)
     print(summary.to_string())

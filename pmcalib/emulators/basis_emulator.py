@@ -24,7 +24,7 @@ from pmcalib.numerics.parallel import map_tasks
 CHEAP = 2e5
 _N_TARGETS = 256
 # How much too large a shortened variance may be, as a share of the exact variance plus the noise.
-_TOLERANCE = 0.05
+_TOLERANCE = 0.1
 _N_FAR = 64
 # The search for the mode takes the variance from this many runs, which must be spread out.
 _N_PILOT = 256
@@ -181,7 +181,7 @@ class BasisEmulator(Emulator):
             )
 
         worst = max(self._each_component(excess))
-        if worst > 20 * _TOLERANCE:
+        if worst > 10 * _TOLERANCE:
             warn(
                 "The posterior lies away from the runs that the emulator was tuned to when the "
                 f"model was built, so the emulator's variance there is {1 + worst:.1f} times what "
