@@ -25,7 +25,7 @@ def main(directory):
 
     with pc.flagp_model(runs, field, random_seed=1) as model:
         # The posterior has long arms, where the strength parameters trade off. The default of 1000
-        # draws a chain crosses them too seldom for an R-hat of 1.01.
+        # draws a chain crosses them too seldom to be sure of an R-hat of 1.01.
         idata = pm.sample(2500, chains=4, cores=os.cpu_count(), random_seed=1)
 
     summary = az.summary(idata, var_names="theta", round_to=4)
