@@ -16,10 +16,11 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
 ROOT = Path(__file__).resolve().parents[1]
-# ArviZ's advice on Pareto k is a result, and Agg cannot show figures.
+# Advice on Pareto k and counts of failed runs are results, and Agg cannot show figures.
 STRICT = """import warnings
 warnings.simplefilter("error", UserWarning)
 warnings.filterwarnings("default", "Estimated shape parameter of Pareto|FigureCanvasAgg")
+warnings.filterwarnings("default", "[0-9]+ of [0-9]+ runs failed")
 """
 
 
