@@ -1,8 +1,11 @@
 """Correlation functions, GP fitting, subsets and neighbours, against plain formulas."""
 
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, spatial, stats
 
 from pmcalib.numerics import gp, subsets
 from pmcalib.numerics.kernels import KERNELS, correlation
@@ -90,6 +93,26 @@ def test_exact_search_equals_sorting(inputs, count):
     distance = np.sum(((queries[:, None, None] - points) * rates[:, None]) ** 2, axis=-1)
     expected = np.sort(np.argsort(distance)[..., :count])
     np.testing.assert_array_equal(np.sort(nearest(points, rates, queries, count)), expected)
+
+
+@pytest.mark.parametrize("unreached", [0, 2])
+def test_approximate_search_fills_in_what_its_graph_missed(unreached, monkeypatch):
+    class Index:
+        """Stands in for PyNNDescent, which takes minutes to compile."""
+
+        def __init__(self, points, **options):
+            self.tree = spatial.KDTree(points)
+
+        def query(self, queries, k, **options):
+            distances, rows = self.tree.query(queries, k)
+            rows[:unreached, -1] = -1
+            return rows, distances
+
+    monkeypatch.setitem(sys.modules, "pynndescent", SimpleNamespace(NNDescent=Index))
+    rng = np.random.default_rng(7)
+    arguments = rng.random((200, 4)), rng.random((2, 4)), rng.random((5, 4)), 10
+    found, exact = (np.sort(nearest(*arguments, search)) for search in ("approximate", "exact"))
+    np.testing.assert_array_equal(found, exact)
 
 
 def test_stratified_subsets_take_one_run_from_each_stratum():

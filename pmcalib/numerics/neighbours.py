@@ -12,7 +12,7 @@ from pmcalib.numerics.parallel import map_tasks
 from pmcalib.numerics.tables import BUFFER, Tables
 
 SEARCHES = ("auto", "exact", "approximate")
-# Importing and compiling PyNNDescent takes about two minutes, as long as this many exact steps
+# Importing and compiling PyNNDescent takes minutes, as long as this many exact steps
 # where there are too many inputs for the boxes to rule much out.
 _APPROXIMATE_FROM = 1e12
 _TILE = 64
@@ -127,6 +127,7 @@ def nearest(
         index = NNDescent(points * own, n_neighbors=min(30, len(points) - 1), random_state=0)
         rows = index.query(queries * own, k=count, epsilon=0.2)[0].astype(np.int64)
         short = (rows < 0).any(axis=1)  # its graph can be disconnected
-        rows[short] = nearest(points, own[None], queries[short], count)[:, 0]
+        if short.any():
+            rows[short] = nearest(points, own[None], queries[short], count)[:, 0]
         found.append(rows)
     return np.stack(found, axis=1)
