@@ -1,8 +1,14 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
 import numpy as np
 import pytest
+from numba import types
+from threadpoolctl import threadpool_limits
 
 from pmcalib.numerics.blas import cholesky, invert_lower
-from pmcalib.numerics.compiled import MATRIX, kernel
+from pmcalib.numerics.compiled import MATRIX, VECTOR, kernel
+from pmcalib.numerics.serial_blas import can_limit
 
 
 @kernel(MATRIX)
@@ -23,3 +29,28 @@ def test_panels_agree_with_lapack_and_read_only_the_lower_triangle(n):
     np.testing.assert_allclose(np.tril(factor), np.linalg.cholesky(matrix), atol=1e-10)
     np.testing.assert_allclose(np.tril(inverse), np.tril(np.linalg.inv(matrix)), atol=1e-4)
     assert np.isnan(_both(matrix - 2 * np.eye(n))[0])
+
+
+_count_threads = types.ExternalFunction("pmcalib_get_num_threads", types.int32())
+
+
+@kernel(VECTOR)
+def _threads_and_sum(values):
+    return (np.array([_count_threads(), values.sum()]),)
+
+
+@pytest.mark.skipif(not can_limit(), reason="SciPy's BLAS is not OpenBLAS")
+def test_linked_kernels_see_one_blas_thread_and_leave_the_setting_as_it_was():
+    call, _ = _threads_and_sum.link()
+
+    @numba.njit(nogil=True)
+    def most(values):
+        found = np.zeros(2)
+        for _ in range(20_000):
+            found = np.maximum(found, call((values[::2],))[0])
+        return found
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(most, [np.arange(6.0)] * 4))
+        assert _threads_and_sum(np.ones(1))[0][0] == 2
+    np.testing.assert_array_equal(results, [[1, 6]] * 4)

@@ -95,6 +95,17 @@ def test_exact_search_equals_sorting(inputs, count):
     np.testing.assert_array_equal(np.sort(nearest(points, rates, queries, count)), expected)
 
 
+@pytest.mark.parametrize("count", [1, 7, 50, 333])
+def test_exact_search_on_a_grid_with_ties_and_repeats(count):
+    rng = np.random.default_rng(count)
+    points, queries = rng.integers(0, 4, (900, 3)) / 4, rng.integers(0, 8, (20, 3)) / 8
+    rows = nearest(points, np.ones((1, 3)), queries, count)[:, 0]
+    distance = np.sum((queries[:, None] - points) ** 2, axis=-1)
+    assert np.all(np.diff(np.sort(rows)) > 0)
+    found = np.take_along_axis(distance, rows, axis=1)
+    np.testing.assert_array_equal(np.sort(found), np.sort(distance)[:, :count])
+
+
 @pytest.mark.parametrize("unreached", [0, 2])
 def test_approximate_search_fills_in_what_its_graph_missed(unreached, monkeypatch):
     class Index:

@@ -8,12 +8,12 @@ from scipy import linalg, sparse, stats
 
 from pmcalib.numerics.conditionals import Conditionals
 from pmcalib.numerics.draws import count_normals, draw_measurements
-from pmcalib.numerics.gaussian import log_density
+from pmcalib.numerics.gaussian import EVERYTHING, VALUE, log_density
 from pmcalib.numerics.layout import Layout, Moments, Term, basis_loading
 from pmcalib.numerics.likelihood import Likelihood
 from pmcalib.numerics.noise import Noise, split_by
 from pmcalib.numerics.predictor import Predictor
-from pmcalib.ops.base import join
+from pmcalib.ops.join import join
 
 STRUCTURES = ["none", "white", "by site", "across sites", "everything"]
 CASES = list(itertools.product([1, 3, 22], STRUCTURES, ["weights", "covariance"], [1, 3]))
@@ -108,14 +108,14 @@ def case(request):
 
 
 def test_density_equals_dense(case):
-    value = log_density(*case.vectors, case.likelihood.pack(case.y))[0][0]
+    value = log_density(*case.vectors, case.likelihood.pack(case.y), EVERYTHING)[0][0]
     assert value == pytest.approx(case.dense(), abs=1e-8)
 
 
 def test_gradient_equals_finite_differences(case):
     rng = np.random.default_rng(1)
     buffer = case.likelihood.pack(case.y)
-    gradients = log_density(*case.vectors, buffer)[1:4]
+    gradients = log_density(*case.vectors, buffer, EVERYTHING)[1:4]
     symmetric = [random_covariances(rng, *c.shape[:2]) for c in case.moments.covariances]
     directions = [rng.normal(size=3), join(symmetric), rng.normal(size=len(case.vectors[2]))]
     for position, direction in enumerate(directions):
@@ -123,7 +123,7 @@ def test_gradient_equals_finite_differences(case):
         for step in (1e-6, -1e-6):
             vectors = list(case.vectors)
             vectors[position] = vectors[position] + step * direction
-            values.append(log_density(*vectors, buffer)[0][0])
+            values.append(log_density(*vectors, buffer, VALUE)[0][0])
         expected = (values[0] - values[1]) / 2e-6
         assert gradients[position] @ direction == pytest.approx(expected, rel=1e-5, abs=1e-5)
 
@@ -190,4 +190,4 @@ def test_factorised_size_does_not_grow_with_outputs_or_replicates(structure, ord
 def test_nan_rejects_the_point(position):
     case = Case(3, "everything", "weights", 1)
     case.vectors[position][0] = np.nan
-    assert log_density(*case.vectors, case.likelihood.pack(case.y))[0][0] == -np.inf
+    assert log_density(*case.vectors, case.likelihood.pack(case.y), EVERYTHING)[0][0] == -np.inf

@@ -1,16 +1,22 @@
 """The core's Ops: value, gradient, type checks, and agreement between the back ends."""
 
+import itertools
 import pickle
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph import rewrite_graph
+from pytensor.graph.traversal import applys_between, explicit_graph_inputs
 
+import pmcalib as pc
 from pmcalib.numerics.conditioning import condition, excess_variance, in_single_precision, shorten
 from pmcalib.numerics.gp import Process
 from pmcalib.ops.covariance import Covariance, pack_points
+from pmcalib.ops.gaussian import GaussianDensity
 from pmcalib.ops.interpreter import Interpreter
+from pmcalib.ops.join import join
 from pmcalib.ops.local_gp import local_gp, pack_components
 from pmcalib.ops.moving_gp import MovingGP, pack_runs
 from tests.test_kernels import CODES, plain_correlation
@@ -131,3 +137,29 @@ def test_the_interpreter_agrees_with_pytensor():
     expected = pytensor.function([x], outputs, mode="FAST_COMPILE")(point)
     for a, b in zip(Interpreter([x], outputs)(point), expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12)
+
+
+@pytest.mark.parametrize("known", list(itertools.product([False, True], repeat=3)))
+def test_join_has_the_gradient_of_concatenation(known):
+    values = [np.array([1.0, 2.0]), np.array([3.0]), np.array([4.0, 5.0, 6.0])]
+    pieces = [pt.vector(shape=(len(v) if k else None,)) for v, k in zip(values, known, strict=True)]
+    joined = join([pieces[0], np.ones((1, 2)), *pieces[1:]])
+    gradients = pytensor.grad((joined * np.arange(8.0)).sum(), pieces)
+    found = Interpreter(pieces, [joined, *gradients])(*values)
+    assert [a.tolist() for a in found] == [[1, 2, 1, 1, 3, 4, 5, 6], [0, 1], [4], [5, 6, 7]]
+
+
+def test_a_graph_without_a_gradient_skips_it_and_can_still_be_differentiated():
+    simulator = pc.Simulator(lambda x, t: t[0] * x[:, 0], bounds={"a": (0, 2)}, symbolic=True)
+    field = pc.FieldData(x=[1.0, 2, 3, 4], y=[1.1, 2.3, 2.8, 4.4])
+    model = pc.calibration_model(simulator, field, discrepancy=pc.GaSP())
+    whole = model.logp()
+    short = rewrite_graph(whole, include=["canonicalize", "specialize"], clone=True)
+    [node] = [n for n in applys_between([], [short]) if isinstance(n.op, GaussianDensity)]
+    assert node.inputs[-1].data.tolist() == [0]
+    point, results = model.initial_point(), []
+    for graph in (whole, short):
+        inputs = sorted(explicit_graph_inputs(graph), key=str)
+        run = Interpreter(inputs, [graph, *pytensor.grad(graph, inputs)])
+        results.append(join(run(*(point[v.name] + 0.3 for v in inputs))))
+    np.testing.assert_allclose(*results)

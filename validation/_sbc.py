@@ -5,6 +5,8 @@ its posterior draws is uniform. Each data set replaces the packed measurements i
 model. The sampler's start and scaling stay those of the first data set, and warm-up adapts them.
 """
 
+from unittest import mock
+
 import numpy as np
 import nutpie
 import pymc as pm
@@ -21,7 +23,8 @@ class Refitter:
         self._likelihood, observed = y.owner.op.likelihood, y.owner.op.calibration.y
         with model:
             pm.Potential("extra", pm.Data("extra_power", 0.0) * pm.logp(y, observed))
-        self._compiled = nutpie.compile_pymc_model(model, var_names=["theta"])
+        with mock.patch("pmcalib.ops.base._LARGEST_CONSTANT", 100):  # so that they can be replaced
+            self._compiled = nutpie.compile_pymc_model(model, var_names=["theta"])
         packed, self._names = self._likelihood.pack(observed), []
         for variable in self._compiled.shared_var_keys:
             if np.array_equal(variable.get_value(), packed):

@@ -19,7 +19,7 @@ from pmcalib.numerics.likelihood import Likelihood
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.noise import Noise
 from pmcalib.numerics.parallel import one_blas_thread, progress
-from pmcalib.ops.base import join
+from pmcalib.ops.join import join
 
 
 def _find_runs(model: Any, name: str | None) -> dict[str, RunsRV]:

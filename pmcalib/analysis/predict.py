@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from pmcalib.models.calibration import arrange
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import map_tasks, progress
 from pmcalib.numerics.predictor import Predictor
-from pmcalib.ops.base import join
+from pmcalib.ops.join import join
 
 _REALITY = ("simulator", "trend", "discrepancy")
 # Draws are made in batches that hold about this many numbers.
@@ -114,13 +115,15 @@ def _draw(
     def draw(rows: slice, rng: np.random.Generator) -> None:
         variances = np.array([join(calibration.noise_variances(v)) for v in values[rows]])
         parts = predictor.draw(values[rows], variances, rng)
+        found: dict[str, np.ndarray] = {}
         for (key, _), part in zip(layouts, parts, strict=True):
-            out[key][rows] += part[wanted].T
-        out["reality"][rows] = sum(out[key][rows] for key in _REALITY)
-        errors = np.hstack([_errors(*own, values[rows], rng) for own in noises])
-        if "measurement_bias" in out:
-            errors += out["measurement_bias"][rows]
-        out["observation"][rows] = out["reality"][rows] + errors
+            found[key] = found[key] + part[wanted] if key in found else part[wanted]
+        found["reality"] = reduce(np.add, (found[key] for key in _REALITY if key in found))
+        errors = np.vstack([_errors(*own, values[rows], rng) for own in noises])
+        errors += found.get("measurement_bias", 0.0)
+        found["observation"] = np.add(errors, found["reality"], out=errors)
+        for key, cells in found.items():
+            out[key][rows] = cells.T
 
     step = int(np.clip(_BATCH // predictor.size, 1, 250))
     batches = [slice(start, start + step) for start in range(0, len(values), step)]
@@ -132,7 +135,7 @@ def _draw(
 def _errors(
     member: Any, noise: Any, root: Any, values: Sequence[Any], rng: np.random.Generator
 ) -> np.ndarray:
-    """New noise, `(draws, cells)`. It is NaN for a variable whose noise was never estimated."""
+    """New noise, `(cells, draws)`. It is NaN for a variable whose noise was never estimated."""
     variances = np.reshape([member.noise_variance(v) for v in values], (len(values), -1))
-    sd = np.where(noise.group < 0, np.nan, np.sqrt(variances)[:, noise.group])
-    return sd * (root @ rng.standard_normal((len(noise.cell), len(values)))).T
+    sd = np.vstack([np.sqrt(variances).T, np.full(len(values), np.nan)])[noise.group]
+    return sd * (root @ rng.standard_normal(sd.shape))

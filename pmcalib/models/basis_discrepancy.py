@@ -18,8 +18,8 @@ from pmcalib.models.priors import Priors
 from pmcalib.models.problem import Problem
 from pmcalib.numerics.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
-from pmcalib.ops.base import join
 from pmcalib.ops.covariance import Covariance, pack_points
+from pmcalib.ops.join import join
 
 # A discrepancy's size is unknown by orders of magnitude. As in Higdon et al., its prior favours a
 # few hundredths of the misfit before calibration, but ours is wide enough to reach all of it.

@@ -15,7 +15,7 @@ from pmcalib.models.shared import Shared
 from pmcalib.numerics.layout import Layout, Values
 from pmcalib.numerics.likelihood import Likelihood
 from pmcalib.numerics.stack import Stack
-from pmcalib.ops.base import join
+from pmcalib.ops.join import join
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ from scipy import optimize
 from pmcalib.models.observed_runs import ReducedRuns
 from pmcalib.models.start import Start
 from pmcalib.numerics.parallel import map_tasks
-from pmcalib.ops.base import is_symbolic, join
+from pmcalib.ops.base import is_symbolic
+from pmcalib.ops.join import join
 
 SD, LENGTHSCALE, NUGGET = "emulator_sd", "emulator_lengthscale", "emulator_nugget"
 TRUNCATION = "truncation_sd"

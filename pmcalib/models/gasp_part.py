@@ -21,8 +21,8 @@ from pmcalib.numerics.extension import Extended, Extension
 from pmcalib.numerics.knots import place_knots
 from pmcalib.numerics.layout import Layout, Moments, Term, Values
 from pmcalib.numerics.memory import require_memory
-from pmcalib.ops.base import join
 from pmcalib.ops.covariance import Covariance, pack_points
+from pmcalib.ops.join import join
 from pmcalib.ops.scaled_covariance import ScaledCovariance, pack_scaled
 
 # The most cells that get a latent value each, which is also what knots aim to stay under.

@@ -14,8 +14,9 @@ from pmcalib.models.pilot import whitening_starts
 from pmcalib.models.priors import Priors
 from pmcalib.numerics.interaction_mode import LIMITS, LOG_NORMAL
 from pmcalib.numerics.parallel import one_blas_thread
-from pmcalib.ops.base import is_symbolic, join
+from pmcalib.ops.base import is_symbolic
 from pmcalib.ops.interpreter import Interpreter
+from pmcalib.ops.join import join
 from pmcalib.ops.python_gradient import PythonGradient
 
 if TYPE_CHECKING:

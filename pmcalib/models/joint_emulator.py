@@ -38,7 +38,8 @@ from pmcalib.numerics.gp import fit_process
 from pmcalib.numerics.kernels import DEFAULT_POWER
 from pmcalib.numerics.layout import Layout, Moments, Values
 from pmcalib.numerics.memory import require_memory
-from pmcalib.ops.base import is_symbolic, join
+from pmcalib.ops.base import is_symbolic
+from pmcalib.ops.join import join
 
 # Every basis vector costs a factorisation at each step, so the default keeps at most this many.
 _MOST_COMPONENTS = 8

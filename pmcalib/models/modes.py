@@ -89,7 +89,7 @@ def is_separate(
 ) -> bool:
     """Whether a valley of this `depth` lies on the straight way between two optima."""
     shares = (0.5, 0.25, 0.75)
-    return any(objective(a[1] + s * (b[1] - a[1]))[0] > max(a[0], b[0]) + depth for s in shares)
+    return any(objective.value(a[1] + s * (b[1] - a[1])) > max(a[0], b[0]) + depth for s in shares)
 
 
 def separate_modes(

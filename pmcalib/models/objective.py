@@ -39,6 +39,7 @@ class Objective:
             gradients = []
         self.smooth = bool(gradients)
         self._cost = Interpreter(self.variables, [cost, *gradients])
+        self._value = Interpreter(self.variables, [cost])
 
         self._to_free = [self._unconstrain(rv, rv) for rv in model.free_RVs]
         self._centre = self._support_point()
@@ -55,6 +56,11 @@ class Objective:
         if np.isfinite(cost) and np.isfinite(gradient).all():
             return float(cost), gradient
         return np.inf, np.zeros(len(gradient))
+
+    def value(self, point: np.ndarray) -> float:
+        """The value alone, which spares a black-box simulator its finite differences."""
+        [cost] = self._value(*self.split(point))
+        return float(cost) if np.isfinite(cost) else np.inf
 
     def split(self, point: np.ndarray) -> list[np.ndarray]:
         """The value of each unconstrained variable."""
@@ -91,9 +97,7 @@ class Objective:
         if not self.smooth:
             simplex = start + np.vstack([0 * start, steps.T / 2])
             options = {"initial_simplex": simplex, "adaptive": True, "xatol": np.inf, "fatol": 1e-4}
-            found = optimize.minimize(
-                lambda p: self(p)[0], start, method="Nelder-Mead", options=options
-            )
+            found = optimize.minimize(self.value, start, method="Nelder-Mead", options=options)
             return found.fun, found.x
         # A wall that line searches back away from. They cannot interpolate an infinite one.
         wall = first + 10 + abs(first)

@@ -15,6 +15,7 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
 from pmcalib.numerics.draws import count_normals, draw_measurements
+from pmcalib.numerics.gaussian import EVERYTHING
 from pmcalib.numerics.likelihood import Likelihood
 from pmcalib.ops.gaussian import GaussianDensity
 from pmcalib.ops.python_call import PythonCall
@@ -58,7 +59,7 @@ def _log_density(op: FieldRV, values: Sequence[Any], rng: Any, *vectors: Any, **
     else:
         # Data that can change, as under `pm.logp` or `pm.Data`, are reduced at each evaluation.
         buffer = _Pack(likelihood)(value)
-    return GaussianDensity().run(*vectors, buffer)[0][0]
+    return GaussianDensity().run(*vectors, buffer, EVERYTHING)[0][0]
 
 
 @_support_point.register(FieldRV)

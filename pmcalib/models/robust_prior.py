@@ -51,7 +51,8 @@ def jointly_robust(shape: float, rate: float, guess: np.ndarray) -> Any:
 @_logprob.register(JointlyRobustRV)
 def _log_density(op: JointlyRobustRV, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:
     [value], (shape, rate), count = values, op.gamma, len(op.guess)
-    total = pt.exp(value).sum(axis=-1)
+    # The tiny term stops PyTensor from making a log-sum-exp of this, which is slow to compile.
+    total = pt.exp(value).sum(axis=-1) + 1e-300
     constant = shape * log(rate) - lgamma(shape) + lgamma(count)
     return (shape - count) * pt.log(total) - rate * total + value.sum(axis=-1) + constant
 

@@ -31,7 +31,7 @@ def fresh_starts(
     points = np.tile(min(found, key=lambda pair: pair[0])[1], (len(shares), 1))
     for column, share in zip(np.flatnonzero(is_theta), shares.T, strict=True):
         points[:, column] = np.quantile(draws[:, column], share)
-    costs = np.array([objective(point)[0] for point in points])
+    costs = np.array([objective.value(point) for point in points])
     width = np.ptp(points[:, is_theta], axis=0) + 1e-300
     for i in np.argsort(costs)[: _TRIED * count]:
         if not count or not np.isfinite(costs[i]):
@@ -39,7 +39,7 @@ def fresh_starts(
         gaps = [np.linalg.norm((place - points[i])[is_theta] / width) for _, place in found]
         cost, place = found[int(np.argmin(gaps))]
         # A point from which the way to a known optimum is all downhill lies in that basin.
-        between = (objective(points[i] + s * (place - points[i]))[0] for s in (0.5, 0.25, 0.75))
+        between = (objective.value(points[i] + s * (place - points[i])) for s in (0.5, 0.25, 0.75))
         if costs[i] < cost or any(value > costs[i] for value in between):
             count -= 1
             yield points[i]

@@ -17,7 +17,7 @@ from pmcalib.models.part import Part
 from pmcalib.models.problem import Problem
 from pmcalib.numerics.layout import Layout, Values
 from pmcalib.numerics.stack import Stack, move
-from pmcalib.ops.base import join
+from pmcalib.ops.join import join
 
 
 class Shared:

@@ -15,8 +15,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from pmcalib.numerics.compiled import helper
 
 UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = map(ord, "ULRNTN")
-# LAPACK shares even small matrices among BLAS threads, which then fight the sampler's chains. So up
-# to `_LARGEST` we work in thin panels, whose products BLAS runs on the calling thread.
+# Up to `_LARGEST`, thin panels take little more than half of LAPACK's time, and stay on one thread.
 _PANEL, _LARGEST = 8, 200
 
 

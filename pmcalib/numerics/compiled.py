@@ -5,16 +5,20 @@ which would cost seconds for every model. A `Kernel` is linked like a C function
 """
 
 import functools
+import gc
 import hashlib
 import importlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
 from llvmlite import binding
 from numba.core import cgutils, types
 from numba.extending import intrinsic
+
+from pmcalib.numerics.serial_blas import can_limit, serial_blas
 
 # No "nnan" or "ninf": kernels rely on NaN and inf to reject a point.
 _OPTIONS: dict[str, Any] = {
@@ -46,6 +50,18 @@ def exact_helper(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
 
 
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Numba makes so many objects that collecting them takes a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class Kernel:
     """A function of C-contiguous arrays and scalars, compiled at first use. It releases the GIL.
 
@@ -65,7 +81,7 @@ class Kernel:
         return _find, (self.function.__module__, self.function.__name__)
 
     def _compile(self) -> Any:
-        with _LOCK:
+        with _LOCK, _no_collections():
             if self._compiled is None:
                 jit = functools.partial(numba.njit, [self.arguments], nogil=True, **_OPTIONS)
                 try:
@@ -75,10 +91,12 @@ class Kernel:
         return self._compiled
 
     def link(self) -> tuple[Any, str]:
-        """Return a jittable function of one tuple of arguments, and the symbol that it calls."""
+        """Return a jittable function of one tuple of arrays, and the symbol that it calls."""
         result = self._compile().overloads[self.arguments]
         returns, arguments = result.signature.return_type, self.arguments
-        digest = hashlib.sha256(f"{self.function.__module__}{result.signature}".encode())
+        digest = hashlib.sha256(
+            f"{self.function.__module__}{result.signature}{can_limit()}".encode()
+        )
         symbol = f"pmcalib_{self.function.__name__}_{digest.hexdigest()[:12]}"
         address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
         binding.add_symbol(symbol, address)
@@ -87,12 +105,17 @@ class Kernel:
         def call(typing_context: Any, given: Any) -> Any:
             def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
                 items = zip(cgutils.unpack_tuple(builder, values[0]), given, arguments, strict=True)
-                cast = [context.cast(builder, *item) for item in items]
+                cast = [_as_argument(context, builder, *item) for item in items]
                 convention = context.call_conv
                 function = cgutils.get_or_insert_function(
                     builder.module, convention.get_function_type(returns, arguments), symbol
                 )
-                status, out = convention.call_function(builder, function, returns, arguments, cast)
+                with serial_blas(builder):
+                    status, out = convention.call_function(
+                        builder, function, returns, arguments, cast
+                    )
+                for value, kind in zip(cast, arguments, strict=True):
+                    context.nrt.decref(builder, kind, value)
                 with cgutils.if_unlikely(builder, status.is_error):
                     convention.return_status_propagate(builder, status)
                 return out
@@ -100,6 +123,21 @@ class Kernel:
             return returns(given), generate
 
         return call, symbol
+
+
+def _as_argument(context: Any, builder: Any, array: Any, kind: Any, wanted: Any) -> Any:
+    """A new reference to the array, or to a copy if it may not be contiguous."""
+    if kind.layout == "C":
+        context.nrt.incref(builder, kind, array)
+    else:
+        signature = kind.copy(layout="C", readonly=False)(kind)
+        array = context.compile_internal(builder, _copy, signature, [array])
+        kind = signature.return_type
+    return context.cast(builder, array, kind, wanted)
+
+
+def _copy(array: Any) -> Any:
+    return array.copy()
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Kernel]:

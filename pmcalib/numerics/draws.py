@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pmcalib.numerics.blas import UPPER, add_scaled, dot, routine
+from pmcalib.numerics.blas import UPPER, add_scaled, cholesky, copy_lower, dot, routine
 from pmcalib.numerics.compiled import STACK, kernel
 from pmcalib.numerics.layout import Term
 from pmcalib.numerics.likelihood import Likelihood
@@ -20,10 +20,13 @@ def colour(covariances: np.ndarray, normal: np.ndarray) -> np.ndarray:
     out, factor = np.zeros(normal.shape), np.empty((size, size))
     pivots, rank, work = np.empty(size, np.int32), np.empty(1, np.int32), np.empty(2 * size)
     for m in range(len(covariances)):
+        copy_lower(covariances[m], factor)
+        rank[0] = size
         for i in range(size):
-            for j in range(i + 1):
-                factor[i, j] = covariances[m, i, j]
-        _dpstrf(UPPER, size, factor, size, pivots, rank, -1.0, work)
+            pivots[i] = i + 1
+        if np.isnan(cholesky(factor)):  # pivoting takes several times as long
+            copy_lower(covariances[m], factor)
+            _dpstrf(UPPER, size, factor, size, pivots, rank, -1.0, work)
         for r in range(normal.shape[1]):
             for i in range(size):
                 out[m, r, pivots[i] - 1] = dot(factor[i], normal[m, r], min(i + 1, rank[0]))

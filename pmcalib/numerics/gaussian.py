@@ -43,6 +43,7 @@ TABLES = Tables(
     entry_values=VECTOR,
 )
 _read = TABLES.reader()
+VALUE, EVERYTHING = np.array([[0], [1]])
 
 
 @helper
@@ -89,11 +90,13 @@ def _shrink(
 ) -> float:
     """Fit a cluster's core, leave the misfit in `residual`, and return log det(Q' D^-1 Q)."""
     rank, count = len(core), len(residual)
-    weighted, gram = np.empty((rank, count)), np.empty((rank, rank))
+    weighted, gram, weights = np.empty((rank, count)), np.empty((rank, rank)), np.empty(count)
+    for i in range(count):
+        weights[i] = 1 / variance[i]
     for a in range(rank):
         row, out = basis[a * count :], weighted[a]
         for i in range(count):
-            out[i] = row[i] / variance[i]
+            out[i] = row[i] * weights[i]
         core[a] = dot(out, residual, count)
     dgemm(TRANSPOSED, PLAIN, rank, rank, count, 1.0, weighted, count, basis, count, 0.0, gram, rank)
     total = cholesky(gram)
@@ -136,11 +139,17 @@ def _expand(
             precision[i] += row[i] * other[i]
 
 
-@kernel(VECTOR, VECTOR, VECTOR, BUFFER)
+@kernel(VECTOR, VECTOR, VECTOR, BUFFER, INTEGERS)
 def log_density(
-    mean: np.ndarray, covariances: np.ndarray, variances: np.ndarray, buffer: np.ndarray
+    mean: np.ndarray,
+    covariances: np.ndarray,
+    variances: np.ndarray,
+    buffer: np.ndarray,
+    wanted: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Evaluate the density. A matrix that is not positive definite, or any NaN, gives -inf.
+
+    `wanted` is `EVERYTHING`, or `VALUE` to skip the inverse and leave the other results unset.
 
     Returns
     -------
@@ -222,6 +231,8 @@ def log_density(
         total += dot(core, core, size)
         if not np.isfinite(total):
             return results
+        if not wanted[0]:
+            continue
         backward_solve(matrix, core)
         invert_lower(matrix)
         mirror(matrix)
@@ -270,7 +281,7 @@ def log_density(
                 t.entry_values[entries],
             )
 
-    for i in range(count):
+    for i in range(count if wanted[0] else 0):
         for e in range(np.uintp(t.mean_starts[i]), np.uintp(t.mean_starts[i + 1])):
             by_mean[np.uintp(t.mean_columns[e])] += t.mean_values[e] * solved[i]
         slope = (solved[i] * solved[i] - precision[i]) / 2

@@ -64,7 +64,7 @@ class Layout:
     ----------
     moments : callable
         From parameter values to `Moments`. It serves the PyMC graph with tensors and prediction
-        with arrays, so build it from arithmetic, `KernelOp.run` and `ops.base.join`.
+        with arrays, so build it from arithmetic, `KernelOp.run` and `ops.join.join`.
     offset : (cells,) or float
     mean_map : sparse array, (cells, length of the mean), or None
     terms : sequence of Term

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmcalib.numerics.gaussian import TABLES, log_density
+from pmcalib.numerics.gaussian import EVERYTHING, TABLES, log_density
 from pmcalib.numerics.layout import Layout, Moments
 from pmcalib.numerics.noise import Noise, Reduction, split_by
 
@@ -95,7 +95,7 @@ class Likelihood:
 
     def solve(self, vectors: Sequence[Any], buffer: np.ndarray) -> Evaluation:
         """The density and its by-products at a posterior draw, where it must be finite."""
-        result = Evaluation(*log_density(*vectors, buffer))
+        result = Evaluation(*log_density(*vectors, buffer, EVERYTHING))
         if not np.isfinite(result.value[0]):
             raise ValueError(
                 "The field data have zero density at one of the draws in `idata`. "

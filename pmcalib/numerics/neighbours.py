@@ -5,9 +5,16 @@ box could hold a nearer run. Unlike SciPy's tree it can run inside a kernel, one
 every component's scaling, and its scans vectorise.
 """
 
-import numpy as np
+from typing import Any
 
-from pmcalib.numerics.compiled import INT, INTEGER_MATRIX, MATRIX, STACK, helper, kernel
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
+
+from pmcalib.numerics.blas import add_scaled
+from pmcalib.numerics.compiled import INT, INTEGER_MATRIX, MATRIX, STACK, VECTOR, helper, kernel
 from pmcalib.numerics.parallel import map_tasks
 from pmcalib.numerics.tables import BUFFER, Tables
 
@@ -15,11 +22,14 @@ SEARCHES = ("auto", "exact", "approximate")
 # Importing and compiling PyNNDescent takes minutes, as long as this many exact steps
 # where there are too many inputs for the boxes to rule much out.
 _APPROXIMATE_FROM = 1e12
+# A mask of a tile's runs is one 64-bit word.
 _TILE = 64
 # Scanning the nearest few tiles first makes the radius small before the others are judged.
-_FIRST = 6
+_FIRST = 12
 
-_TILES = Tables(points=STACK, rows=INTEGER_MATRIX, low=MATRIX, high=MATRIX, scales=MATRIX)
+_TILES = Tables(
+    points=STACK, rows=INTEGER_MATRIX, low=MATRIX, high=MATRIX, scales=MATRIX, typical=VECTOR
+)
 _read = _TILES.reader()
 
 
@@ -40,64 +50,122 @@ def pack_tiles(points: np.ndarray, rates: np.ndarray) -> np.ndarray:
     tiles = points[rows].transpose(0, 2, 1)
     low, high = tiles.min(axis=2).T, tiles.max(axis=2).T
     tiles[-1, :, _TILE - padding :] = np.inf
-    return _TILES.pack(points=tiles, rows=rows, low=low, high=high, scales=rates**2)
+    return _TILES.pack(
+        points=tiles, rows=rows, low=low, high=high, scales=rates**2, typical=typical**2
+    )
 
 
 @helper
-def _replace_farthest(distances: np.ndarray, rows: np.ndarray, distance: float, row: int) -> None:
-    """Put a nearer run into a max-heap."""
-    at, size = 0, len(distances)
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size:
-            child += distances[child + 1] > distances[child]
-        if distances[child] <= distance:
-            break
-        distances[at], rows[at] = distances[child], rows[child]
-        at = child
-    distances[at], rows[at] = distance, row
+def _keep_nearest(
+    distances: np.ndarray, rows: np.ndarray, size: int, least: int, most: int
+) -> tuple[int, float]:
+    """Keep the nearest `least` to `most` of `size` runs. Return their number, and a radius.
+
+    Bisecting on the radius vectorises, where a heap would mispredict a branch at every run.
+    """
+    low, high, below = -1e-300, 0.0, 0
+    for i in range(size):
+        high = distances[i] if distances[i] > high else high
+    for _ in range(60):
+        middle, inside = (low + high) / 2, 0
+        for i in range(size):
+            inside += distances[i] <= middle
+        if inside < least:
+            low, below = middle, inside
+        else:
+            high = middle
+            if inside <= most:
+                break
+    kept, spare = 0, most - below
+    for i in range(size):
+        distance, at = distances[i], np.uintp(kept)
+        distances[at], rows[at] = distance, rows[i]
+        kept += (distance <= low) | ((distance <= high) & (spare > 0))
+        spare -= (distance > low) & (distance <= high)
+    return kept, high
+
+
+@intrinsic
+def _scan(typing_context: Any, *arguments: Any) -> Any:
+    """`(tiles, tile, scales, component, point, limit, out)` to a mask of the runs within `limit`.
+
+    It leaves the tile's squared distances in `out`. Written with LLVM's vectors, the sums stay in
+    registers, which is several times faster than a loop.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        items = zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True)
+        tiles, tile, scales, component, point, limit, out = (
+            context.make_array(kind)(context, builder, v) if isinstance(kind, types.Array) else v
+            for kind, v in items
+        )
+        vector, lanes = ir.VectorType(ir.DoubleType(), _TILE), ir.VectorType(ir.IntType(32), _TILE)
+
+        def spread(value: Any) -> Any:
+            first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, first, lanes(None))
+
+        rows = builder.bitcast(tiles.data, vector.as_pointer())
+        total = cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range(builder, point.nitems) as loop:
+            row, scale = (
+                builder.gep(data, [builder.add(builder.mul(i, point.nitems), loop.index)])
+                for data, i in ((rows, tile), (scales.data, component))
+            )
+            centre = spread(builder.load(builder.gep(point.data, [loop.index])))
+            gap = builder.fsub(builder.load(row, align=8), centre)
+            term = builder.fmul(builder.fmul(gap, spread(builder.load(scale))), gap)
+            builder.store(builder.fadd(builder.load(total), term), total)
+        total = builder.load(total)
+        builder.store(total, builder.bitcast(out.data, vector.as_pointer()), align=8)
+        return builder.bitcast(builder.fcmp_ordered("<", total, spread(limit)), ir.IntType(_TILE))
+
+    return types.int64(types.StarArgTuple.from_types(arguments)), generate  # type: ignore[attr-defined]
 
 
 @helper
 def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> None:
     """Fill `rows`, `(components, m)`, with each component's nearest runs in no order."""
     t = _read(buffer)
-    inputs, tiles = t.low.shape
-    gaps, bound = np.empty((inputs, tiles)), np.empty(tiles)
-    heap, total = np.empty(rows.shape[1]), np.empty(_TILE)
+    (inputs, tiles), (count, m) = t.low.shape, rows.shape
+    bounds, radii = np.zeros((count + 1, tiles)), np.empty(count)
+    distances, sizes = np.empty((count, 2 * m + _TILE)), np.empty(count, np.int64)
+    found = np.empty(distances.shape, np.int64)
+    gaps, total = np.empty(tiles), np.empty(_TILE)
+    rank = bounds[count]
     for d in range(inputs):
+        low, high, centre = t.low[d], t.high[d], point[d]
         for b in range(tiles):
-            gaps[d, b] = max(t.low[d, b] - point[d], point[d] - t.high[d, b], 0.0) ** 2
-    for j in range(len(t.scales)):
-        own = rows[j]
-        for k in range(len(heap)):
-            heap[k], own[k] = np.inf, k
-        for b in range(tiles):
-            bound[b] = 0.0
-        for d in range(inputs):
-            for b in range(tiles):
-                bound[b] += t.scales[j, d] * gaps[d, b]
-        for turn in range(-_FIRST, tiles):
-            tile = max(turn, 0)
-            for b in range(tiles if turn < 0 else 0):
-                if bound[b] < bound[tile]:
-                    tile = b
-            if not bound[tile] < heap[0]:
+            gaps[b] = max(low[b] - centre, centre - high[b], 0.0) ** 2
+        for j in range(count):
+            add_scaled(bounds[j], t.scales[j, d], gaps, tiles)
+        add_scaled(rank, t.typical[d], gaps, tiles)
+    for j in range(count):
+        radii[j], sizes[j] = np.inf, 0
+    for turn in range(-_FIRST, tiles):
+        tile, least = max(turn, 0), np.inf
+        for b in range(tiles if turn < 0 else 0):
+            if rank[b] < least:
+                tile, least = b, rank[b]
+        if not rank[tile] < np.inf:
+            continue
+        rank[tile] = np.inf
+        # All the components scan a tile while it is in the cache.
+        for j in range(count):
+            if not bounds[j, tile] < radii[j]:
                 continue
-            bound[tile] = np.inf
-            for i in range(_TILE):
-                total[i] = 0.0
-            for d in range(inputs):
-                scale, centre = t.scales[j, d], point[d]
-                for i in range(_TILE):
-                    total[i] += scale * (t.points[tile, d, i] - centre) ** 2
-            farthest, nearer = heap[0], 0
-            for i in range(_TILE):
-                nearer += total[i] < farthest
-            for i in range(_TILE if nearer else 0):
-                if total[i] < farthest:
-                    _replace_farthest(heap, own, total[i], t.rows[tile, i])
-                    farthest = heap[0]
+            nearer = _scan(t.points, tile, t.scales, j, point, radii[j], total)
+            while nearer:
+                i, at = np.uintp(trailing_zeros(nearer)), np.uintp(sizes[j])
+                distances[j, at], found[j, at] = total[i], t.rows[tile, i]
+                nearer &= ~(1 << np.int64(i))
+                sizes[j] += 1
+            if sizes[j] > 2 * m:
+                sizes[j], radii[j] = _keep_nearest(distances[j], found[j], sizes[j], m, m + m // 8)
+    for j in range(count):
+        size = _keep_nearest(distances[j], found[j], sizes[j], m, m)[0]
+        for k in range(m):
+            rows[j, k] = found[j, k] if k < size else k  # a NaN query finds nothing
 
 
 @kernel(BUFFER, MATRIX, INT)

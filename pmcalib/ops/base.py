@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from numba.extending import overload
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
@@ -14,22 +13,15 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pmcalib.numerics.compiled import Kernel
 
 _PLAIN = frozenset({np.ndarray, np.float64, float, list})
-_NOTHING = np.empty(0)
+# An array up to this many bytes enters a graph as a constant, since nutpie takes half a second to
+# compile each shared variable. Numba is slow to compile a larger constant, and cannot cache one.
+_LARGEST_CONSTANT = 250_000
 
 
 def is_symbolic(*values: Any) -> bool:
     """Whether any of the values is a PyTensor variable."""
     # The first test is many times faster, which counts when draws are evaluated one by one.
     return not _PLAIN.issuperset(map(type, values)) and any(isinstance(v, Variable) for v in values)
-
-
-def join(pieces: Sequence[Any]) -> Any:
-    """Flatten and concatenate arrays or tensors into one float vector."""
-    if not is_symbolic(*pieces):
-        return np.concatenate((_NOTHING, *pieces), axis=None)
-    present = (piece for piece in pieces if is_symbolic(piece) or np.size(piece))
-    flat = [pt.as_tensor(piece).astype("float64").ravel() for piece in present]
-    return flat[0] if len(flat) == 1 else pt.concatenate(flat)
 
 
 def disconnected(count: int) -> list[Variable]:
@@ -40,6 +32,12 @@ def disconnected(count: int) -> list[Variable]:
 def dense_cotangent(cotangent: Variable, output: Variable) -> Variable:
     """The cotangent of an output, or zeros if the cost does not use that output."""
     return pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
+
+
+def _as_tensor(value: Any) -> Any:
+    if is_symbolic(value) or np.asarray(value).nbytes <= _LARGEST_CONSTANT:
+        return pt.as_tensor(value)
+    return pytensor.shared(value, borrow=True)
 
 
 class KernelOp(Op):
@@ -57,14 +55,10 @@ class KernelOp(Op):
     n_differentiable: ClassVar[tuple[int, int]] = (0, 0)
 
     def run(self, *inputs: Any) -> Sequence[Any]:
-        """Return all outputs: tensors if any input is one, and otherwise arrays, at once.
-
-        Arrays enter a graph as shared variables, so its compiled code serves any data.
-        """
+        """Return all outputs: tensors if any input is one, and otherwise arrays, at once."""
         if not is_symbolic(*inputs):
             return self.kernel(*map(np.ascontiguousarray, inputs))
-        tensors = (x if is_symbolic(x) else pytensor.shared(x, borrow=True) for x in inputs)
-        return self.make_node(*tensors).outputs
+        return self.make_node(*map(_as_tensor, inputs)).outputs
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
@@ -93,28 +87,14 @@ class KernelOp(Op):
         return False
 
 
-def _contiguous(arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
-    return tuple(map(np.ascontiguousarray, arrays))
-
-
-@overload(_contiguous)
-def _contiguous_in_numba(arrays):  # type: ignore[no-untyped-def]
-    # Numba compares this signature, annotations included, with those of the lambdas.
-    if all(array.layout == "C" for array in arrays):
-        return lambda arrays: arrays
-    if arrays[0].layout == "C":
-        return lambda arrays: (arrays[0],) + _contiguous(arrays[1:])  # noqa: RUF005
-    return lambda arrays: (arrays[0].copy(),) + _contiguous(arrays[1:])  # noqa: RUF005
-
-
 @register_funcify_and_cache_key(KernelOp)
 def _funcify(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     call, symbol = op.kernel.link()
 
     def all_outputs(*inputs: Any) -> Any:
-        return call(_contiguous(inputs))
+        return call(inputs)
 
     def only_output(*inputs: Any) -> Any:
-        return call(_contiguous(inputs))[0]
+        return call(inputs)[0]
 
     return numba_njit(only_output if len(op.ranks) == 1 else all_outputs), symbol
