@@ -20,6 +20,12 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown)
 
 
+def type_of(value: object) -> str:
+    """As in 'a list' and 'an Ensemble'."""
+    name = type(value).__name__
+    return f"{'an' if name[0] in 'AEIOaeio' or name == 'ndarray' else 'a'} {name}"
+
+
 def counted(count: int, noun: str) -> str:
     """As in '1 run' and '2 runs'."""
     return f"{count} {noun}{'s' * (count != 1)}"

@@ -10,6 +10,7 @@ import xarray as xr
 import pmcalib as pc
 from pmcalib.data.index import read_index
 from pmcalib.data.interpolation import conform, interpolation
+from pmcalib.models.mistakes import warn_of_mistakes
 from pmcalib.models.problem import Problem
 
 rng = np.random.default_rng(0)
@@ -251,4 +252,4 @@ def test_a_field_grid_outside_the_simulators(on_grid):
 def test_likely_unit_mistakes_get_a_warning(emulator, change, message):
     problem = Problem.locate(emulator, pc.FieldData(**{"x": X[:4], "y": Y[:4]} | change))
     with pytest.warns(UserWarning, match=message):
-        problem.warn_of_mistakes(has_trend=False)
+        warn_of_mistakes(problem, has_trend=False)

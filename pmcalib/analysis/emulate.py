@@ -12,8 +12,8 @@ from pmcalib.data.interpolation import read_outputs
 from pmcalib.data.options import require_count
 from pmcalib.data.points import Points
 from pmcalib.messages import listing, warn
+from pmcalib.models.mistakes import warn_outside_design
 from pmcalib.models.observed_runs import NAME, RunsRV
-from pmcalib.models.problem import warn_outside_design
 from pmcalib.numerics.draws import count_normals, draw_measurements
 from pmcalib.numerics.likelihood import Likelihood
 from pmcalib.numerics.memory import require_memory

@@ -54,7 +54,8 @@ def loo_pit(idata: xr.DataTree, *, model: Any = None, progressbar: bool = True) 
             warn(
                 f"Pareto k is above {limit:.2f} for the measurements {listing(bad)} of "
                 f"{observed!r}, so their LOO-PIT values are unreliable. Each has a strong hold on "
-                "the posterior: look for outliers, take more draws, or refit without it."
+                "the posterior: look for outliers, take more draws, or refit without it. "
+                "`FieldData.to_frame()` says which they are."
             )
         [dim] = model.named_vars_to_dims[observed]
         arrays[observed] = xr.DataArray(pit, {dim: list(model.coords[dim])}, dim)

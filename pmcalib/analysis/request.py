@@ -13,7 +13,7 @@ from pmcalib.data.names import locate_names, tidy
 from pmcalib.data.points import Points
 from pmcalib.messages import listing
 from pmcalib.models.calibration import Member
-from pmcalib.models.problem import warn_outside_design
+from pmcalib.models.mistakes import warn_outside_design
 from pmcalib.models.shared import common_controls, in_terms_of, why_unlike
 from pmcalib.numerics.memory import require_memory
 

@@ -11,11 +11,11 @@ from pmcalib.data.inputs import NO_INPUTS, Inputs
 from pmcalib.data.names import tidy_names
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.table import read_table
-from pmcalib.emulators.direct import DirectSource, at_sites, in_order
+from pmcalib.emulators.direct import DirectSource, at_sites
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.messages import warn
 from pmcalib.models.builder import as_source
-from pmcalib.models.problem import warn_outside_design
+from pmcalib.models.mistakes import warn_outside_design
 
 
 class Response:
@@ -60,7 +60,7 @@ class Response:
     def _prepare(self, simulator: Simulator) -> None:
         """Get ready to call a simulator. Without an `index`, a first call tells its outputs."""
         assert self.sites is not None
-        x, self._place = in_order(self.controls, self.sites)
+        x, self._place = simulator._arrange(self.controls, self.sites)
         self._run = at_sites(simulator, x)[0]
         if self.index is None:
             centre = (self.inputs.low + self.inputs.high) / 2

@@ -12,7 +12,7 @@ from pmcalib.data.inputs import NO_INPUTS, distinct_rows
 from pmcalib.data.options import fit_generator, require_count, require_probability
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.more_sites import output_order, unnamed_controls
-from pmcalib.messages import listing, warn
+from pmcalib.messages import listing, type_of, warn
 from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.parallel import progress
@@ -66,11 +66,11 @@ def cross_validate(
     refit = isinstance(emulator, type) and issubclass(emulator, Emulator)
     if not refit and not isinstance(emulator, Emulator):
         raise TypeError(
-            f"`emulator` is a {type(emulator).__name__}. Give a fitted emulator, or a class and "
+            f"`emulator` is {type_of(emulator)}. Give a fitted emulator, or a class and "
             "the runs, as in `cross_validate(GPEmulator, runs)`."
         )
     if (refit or runs is not None) and not isinstance(runs, Ensemble):
-        raise TypeError(f"`runs` is a {type(runs).__name__}. Give an `Ensemble(t=..., y=...)`.")
+        raise TypeError(f"`runs` is {type_of(runs)}. Give an `Ensemble(t=..., y=...)`.")
     if fit_options and not refit:
         raise TypeError(
             f"{listing(fit_options)} can only be passed to a fit, and `emulator` is already "

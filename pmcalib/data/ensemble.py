@@ -108,6 +108,9 @@ class Ensemble:
         self._t = tables["t"].values[worked]
         self._x = tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0))
         self._outputs = outputs.take(rows[worked].astype(int))
+        #: What a scalar output is called in plots.
+        self._name = table.names[0] if table.flat and table.names else "output"
+        self._warn_of_inputs_in(table.names or ())
 
     def __len__(self) -> int:
         return len(self._t)
@@ -140,6 +143,16 @@ class Ensemble:
         """The range of each calibration parameter."""
         p = self._parameters
         return {n: (float(a), float(b)) for n, a, b in zip(p.names, p.low, p.high, strict=True)}
+
+    def _warn_of_inputs_in(self, outputs: tuple[str, ...]) -> None:
+        names = self._controls.names + self._parameters.names
+        for name, column in zip(names, [*self._x.T, *self._t.T], strict=True):
+            if name in outputs:
+                at = outputs.index(name)
+                if np.array_equal(
+                    column, np.concatenate([c[:, at] for c in self._outputs.chunks()])
+                ):
+                    warn(f"The input {name!r} is also a column of `y`. Drop it from `y`.")
 
     def _take(self, rows: np.ndarray) -> "Ensemble":
         """Some of the runs (a mask, or increasing positions), with the same names and scaling."""

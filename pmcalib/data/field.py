@@ -114,6 +114,24 @@ class FieldData:
         sizes = f"{counted(len(self), 'experiment')}; {counted(len(self._y), 'measurement')}"
         return f"FieldData({sizes}; {'known' if self._known_noise else 'estimated'} noise)"
 
+    def to_frame(self) -> pd.DataFrame:
+        """The measurements as they were read, numbered as in the model's `y` and in LOO.
+
+        The columns are `experiment` (the row of `y`), the control inputs, the label or coordinates
+        of the output, `y`, and `noise_sd` if it is known.
+        """
+        columns: list[tuple[str, Any]] = [("experiment", self._rows[self._experiment])]
+        if self._x is not None:
+            controls = Inputs.from_table(self._x, "x")
+            columns += controls.to_frame(self._x.values[self._experiment]).items()
+        if self._index is not None:
+            index = (self._index.as_numbers() or self._index).take(self._output)
+            columns += [] if index.labels is None else [("output", index.labels)]
+            columns += zip(index.axis_names, index.coordinates.T, strict=True)
+        columns += [("y", self._y), *[("noise_sd", np.sqrt(self._variance))] * self._known_noise]
+        frame = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+        return frame.copy().rename_axis("measurement")
+
     def _locate(
         self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False
     ) -> tuple[Points, Noise]:

@@ -69,6 +69,12 @@ class Index:
         return self.coordinates.shape[1]
 
     @property
+    def axis_names(self) -> tuple[str, ...]:
+        """The names of the coordinates, made up if the user gave none."""
+        made_up = ("index",) if self.rank == 1 else tuple(f"index{k}" for k in range(self.rank))
+        return self.names or made_up
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """The output variables in order of appearance, if there are labels on a grid."""
         if self.labels is None or not self.rank:
@@ -126,6 +132,10 @@ class Index:
             }
             split = xr.Dataset(arrays, result.coords, result.attrs)
             return grid.label(split.assign_coords(output=list(self.variables)))
+        if (grid := self.as_numbers()) is not None and len(grid.distinct()[0]) == len(
+            self.distinct()[0]
+        ):
+            return grid.label(result)
         if self.labels is not None and not self.rank:
             return result.assign_coords(index=self.labels)
         if self.labels is None and self.rank == 1:

@@ -29,6 +29,11 @@ def tidy_names(names: Iterable[object], argument: str) -> tuple[str, ...]:
     return tidied
 
 
+def are_made_up(names: Sequence[str]) -> bool:
+    """Whether these are the names that unnamed control inputs get."""
+    return list(names) == [f"x{i}" for i in range(len(names))]
+
+
 def find_names(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
     """The position of each name in `known`, or -1. Case counts only where it tells two apart."""
     exact = {name: position for position, name in enumerate(known)}

@@ -1,7 +1,7 @@
 """A computer model that is cheap enough to call."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import pandas as pd
 
 from pmcalib.data.index import Index, read_index, require_distinct
 from pmcalib.data.inputs import Inputs
-from pmcalib.data.names import order_by_name, tidy_names
-from pmcalib.messages import counted, listing
+from pmcalib.data.names import are_made_up, order_by_name, tidy_names
+from pmcalib.messages import counted, listing, type_of
 
 _LOCK = threading.RLock()
 
@@ -30,10 +30,13 @@ class Simulator:
     fn : callable
         `fn(x, theta)` gets distinct sites `x`, `(n, controls)` in increasing order, and `theta` as
         a vector in the order of `bounds`. It returns `(n,)` or `(n, outputs)`, with NaN where it
-        fails. The columns of `x` are those of the field data; with categories among them, `x` is a
-        DataFrame. Without control inputs `x` is `(1, 0)`, and one curve may be returned as 1-D.
+        fails. With categories among the controls, `x` is a DataFrame. Without control inputs `x` is
+        `(1, 0)`, and one curve may be returned as 1-D.
     bounds : dict
         From each parameter's name to `(low, high)`.
+    controls : list of str, optional
+        The names of the columns of `x`, in the order that `fn` expects. Without them it gets the
+        columns in whatever order the field data or the design have.
     index : (outputs,) or (outputs, k), optional
         The outputs' coordinates or labels.
     symbolic : bool
@@ -53,21 +56,24 @@ class Simulator:
         fn: Callable[..., Any],
         *,
         bounds: Mapping[str, tuple[float, float]],
+        controls: Sequence[str] | None = None,
         index: Any = None,
         symbolic: bool = False,
         jacobian: Callable[..., Any] | None = None,
     ) -> None:
         if not callable(fn):
-            raise TypeError(f"`fn` is a {type(fn).__name__}. Give a function `fn(x, theta)`.")
+            raise TypeError(f"`fn` is {type_of(fn)}. Give a function `fn(x, theta)`.")
         if jacobian is not None and not callable(jacobian):
             raise TypeError(
-                f"`jacobian` is a {type(jacobian).__name__}. Give a function "
+                f"`jacobian` is {type_of(jacobian)}. Give a function "
                 "`jacobian(x, theta)`, or leave it out."
             )
         if jacobian is not None and symbolic:
             raise ValueError("PyTensor code has exact gradients already. Leave out `jacobian`.")
         self._fn, self._jacobian, self._symbolic = fn, jacobian, bool(symbolic)
         self._parameters = Inputs.from_bounds(bounds)
+        controls = [controls] if isinstance(controls, str) else controls
+        self._controls = None if controls is None else tidy_names(controls, "controls")
         self._index: Index | None = None if index is None else read_index(index)
         if self._index is not None:
             require_distinct(self._index)
@@ -76,6 +82,27 @@ class Simulator:
         kind = "PyTensor" if self._symbolic else "NumPy"
         outputs = "" if self._index is None else f"; {counted(len(self._index), 'output')}"
         return f"Simulator({kind}; parameters {listing(self._parameters.names, most=4)}{outputs})"
+
+    def _order(self, given: Inputs) -> np.ndarray:
+        """Where each column that `fn` expects stands among the `given` control inputs."""
+        wanted = self._controls
+        if wanted is not None and len(given) and not are_made_up(given.names):
+            return order_by_name(given.names, wanted, "x")
+        if wanted is not None and len(wanted) != len(given):
+            raise ValueError(
+                f"`x` has {counted(len(given), 'column')}, but the simulator's `controls` are "
+                f"{listing(wanted)}. Give a column for each."
+            )
+        return np.arange(len(given))
+
+    def _arrange(self, given: Inputs, x: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The sites as `fn` gets them, sorted as ODE solvers need, and where each one went."""
+        columns = self._order(given)
+        rows = np.lexsort(x.T[columns[::-1]]) if x.size else np.arange(len(x))
+        sites = (
+            given.to_frame(x[rows]).iloc[:, columns] if given.levels else x[np.ix_(rows, columns)]
+        )
+        return sites, np.argsort(rows)
 
     def _describe(self, theta: np.ndarray) -> str:
         """One theta, with all its digits, for a message."""
@@ -125,7 +152,7 @@ class Simulator:
         except (TypeError, ValueError) as error:
             symbolic = type(result).__module__.startswith("pytensor")
             raise TypeError(
-                f"The simulator's `{argument}` returned a {type(result).__name__} at "
+                f"The simulator's `{argument}` returned {type_of(result)} at "
                 f"{self._describe(theta)}. "
                 + ("Pass `symbolic=True`." if symbolic else "It must return an array of numbers.")
             ) from error

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.inputs import Inputs
-from pmcalib.data.names import find_names, order_by_name, tidy_names
+from pmcalib.data.names import are_made_up, find_names, order_by_name, tidy_names
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.table import Table, read_table
 from pmcalib.messages import listing
@@ -26,9 +26,9 @@ class Plan:
     labels: Any
 
     @classmethod
-    def read(cls, design: Any, parameters: Inputs) -> "Plan":
+    def read(cls, design: Any, simulator: Simulator) -> "Plan":
         """Check all that would otherwise spoil the result only once the runs were done."""
-        table = read_table(design, "design", categories=True)
+        table, parameters = read_table(design, "design", categories=True), simulator._parameters
         table = table if table.rows is None else table.take(~table.empty_rows())
         table.require_finite("design")
         if not table.values.size:
@@ -54,7 +54,9 @@ class Plan:
                 f"Column {parameters.names[apart.argmax()]!r} of `design` lies wholly outside its "
                 "`bounds`. Give the design in natural units."
             )
-        x = _columns(table, names, np.setdiff1d(np.arange(len(names)), own))
+        rest = np.setdiff1d(np.arange(len(names)), own)
+        order = simulator._order(Inputs.from_table(_columns(table, names, rest), "x"))
+        x = _columns(table, names, rest[order])
         return cls(Inputs.from_table(x, "x"), parameters, x.values, t, table.rows)
 
     @property
@@ -75,8 +77,7 @@ class Plan:
     def x_table(self) -> Table:
         """The control inputs. The names that `on_site_design` makes up count as no names."""
         names = self.controls.names
-        made_up = names == tuple(f"x{i}" for i in range(len(names)))
-        return Table(self.x, None if made_up else names, levels=self.controls.levels)
+        return Table(self.x, None if are_made_up(names) else names, levels=self.controls.levels)
 
 
 def _columns(table: Table, names: tuple[str, ...], which: np.ndarray) -> Table:

@@ -16,7 +16,7 @@ from pmcalib.design.checkpoint import Checkpoint
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
 from pmcalib.design.plan import Plan, adapt
-from pmcalib.messages import counted, warn
+from pmcalib.messages import counted, type_of, warn
 from pmcalib.numerics.parallel import as_executor, progress
 
 
@@ -49,7 +49,8 @@ def run_design(
         `(1, controls)`. It returns a number, or one row of outputs.
     design : table
         As from `latin_hypercube` or `on_site_design`. The columns named in `bounds` are the
-        parameters. The others are the control inputs, in the order that `fn` gets them.
+        parameters. The others are the control inputs, in the order that `fn` gets them unless the
+        `Simulator` names its `controls`.
     bounds, index
         As in `Simulator`, if `simulator` is a plain function.
     timeout : float, optional
@@ -72,7 +73,7 @@ def run_design(
     simulator = _as_simulator(simulator, bounds, index)
     if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
         raise ValueError(f"`timeout` is {timeout!r}. Give a positive number of seconds, or None.")
-    plan = Plan.read(design, simulator._parameters)
+    plan = Plan.read(design, simulator)
     executor = None if executor is None else as_executor(executor)
     with ExitStack() as stack:
         file, outcomes = None, {}
@@ -115,7 +116,7 @@ def _as_simulator(simulator: Any, bounds: Any, index: Any) -> Simulator:
         return simulator
     if not callable(simulator):
         raise TypeError(
-            f"`simulator` is a {type(simulator).__name__}. Give a `Simulator` or a function "
+            f"`simulator` is {type_of(simulator)}. Give a `Simulator` or a function "
             "`fn(x, theta)` first, and then the design."
         )
     if bounds is None:

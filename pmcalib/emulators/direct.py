@@ -73,7 +73,7 @@ class DirectSource(Source):
             return DirectSource(simulator, self._domain.index)
         controls = NO_INPUTS if field._x is None else Inputs.from_table(field._x, "x")
         x = np.empty((1, 0)) if field._x is None else controls.read(field._x, "x")
-        x = in_order(controls, x[distinct_rows(x)[0]])[0]
+        x = simulator._arrange(controls, x[distinct_rows(x)[0]])[0]
         centre = (p.low + p.high) / 2
         result = at_sites(simulator, x)[0](centre)
         shape, index = simulator._numbers(result, centre).shape, None
@@ -138,7 +138,7 @@ class _Cells:
         self._source, self._simulator, self._index = source, source._simulator, source._domain.index
         p = source._domain.parameters
         self._typical = (p.low + p.high) / 2 if focus is None else focus.theta[0]
-        self._x, place = in_order(points.controls, points.x)
+        self._x, place = self._simulator._arrange(points.controls, points.x)
         self._run, self._graph = at_sites(self._simulator, self._x)
         read = points.from_outputs(self._index).tocoo()
         self._shape = len(self._x), read.shape[1]
@@ -213,9 +213,3 @@ class _Cells:
                 f"{simulator._describe(theta)}. It must return {wanted}, with the parameters last."
             )
         return self.read @ found.reshape(-1, len(theta))
-
-
-def in_order(controls: Inputs, x: np.ndarray) -> tuple[Any, np.ndarray]:
-    """The sites as `fn` gets them, sorted as ODE solvers need, and where each one went."""
-    order = np.lexsort(x.T[::-1]) if x.size else np.arange(len(x))
-    return controls.to_frame(x[order]) if controls.levels else x[order], np.argsort(order)

@@ -2,7 +2,7 @@
 
 import os
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -10,12 +10,18 @@ import xarray as xr
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.emulators.source import Source
 from pmcalib.emulators.storage import write_emulator
+from pmcalib.messages import type_of
 from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.memory import require_memory
 
 
 class Emulator(Source):
     """A fitted, immutable stand-in for a simulator. Subclasses are frozen dataclasses."""
+
+    def __new__(cls, *fields: Any, **named: Any) -> Self:
+        if any(isinstance(value, Ensemble) for value in (*fields, *named.values())):
+            raise TypeError(f"An emulator is made by fitting: use `{cls.__name__}.fit(runs)`.")
+        return super().__new__(cls)
 
     def predict(self, *, t: Any, x: Any = None) -> xr.Dataset:
         """Predict the simulator's output.
@@ -71,7 +77,7 @@ def require_runs(runs: Any, least: int = 3) -> Ensemble:
     """Check the `runs` of a `fit`, and return them without exact repeats."""
     if not isinstance(runs, Ensemble):
         raise TypeError(
-            f"`runs` is a {type(runs).__name__}. Wrap the runs in `Ensemble(t=..., y=...)` first."
+            f"`runs` is {type_of(runs)}. Wrap the runs in `Ensemble(t=..., y=...)` first."
         )
     distinct = runs._distinct()
     if len(distinct) < least:

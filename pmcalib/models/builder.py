@@ -11,6 +11,7 @@ from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
 from pmcalib.emulators.direct import DirectSource
 from pmcalib.emulators.source import Source
+from pmcalib.messages import type_of
 from pmcalib.models import fingerprint
 from pmcalib.models.calibration import Calibration
 from pmcalib.models.metropolis import prefer_metropolis
@@ -107,7 +108,7 @@ def find_owner(model: Any, name: str) -> Any:
     if owner is None:
         return None
     if not isinstance(owner, pm.Model):
-        raise TypeError(f"`model` is a {type(owner).__name__}. Give a pm.Model, or leave it out.")
+        raise TypeError(f"`model` is {type_of(owner)}. Give a pm.Model, or leave it out.")
     prefix = f"{owner.name_for(name)}::" if name else owner.name_for("")
     for variable in ("theta", "y"):
         if prefix + variable in owner.root.named_vars:
@@ -127,4 +128,4 @@ def as_source(source: Any) -> Source:
     advice = "Give a `Simulator` or a fitted emulator."
     if isinstance(source, Ensemble):
         advice = "Fit an emulator first, as in `GPEmulator.fit(runs)`, or use `flagp_model`."
-    raise TypeError(f"`source` is a {type(source).__name__}. {advice}")
+    raise TypeError(f"`source` is {type_of(source)}. {advice}")

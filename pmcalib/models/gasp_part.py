@@ -80,7 +80,7 @@ class GaSPPart(Part):
         # An input that the measurements do not vary takes the simulator's range.
         index, controls = problem.domain.index, points.controls
         whole = np.ptp((index.as_numbers() or index).coordinates, axis=0) if index else np.empty(0)
-        axes = (points.index.names if points.index else None) or _axis_names(coordinates.shape[1])
+        axes = points.index.axis_names if points.index else ()
         groups = [
             ("lengthscale", "control", controls.encoded_names, sites, controls.encoded_width),
             ("index_lengthscale", "coordinate", axes, coordinates, np.where(whole > 0, whole, 1)),
@@ -266,7 +266,3 @@ def _labels(points: Points) -> tuple[list[str], np.ndarray]:
         return [""], np.zeros(len(points), dtype=int)
     label, labels = pd.factorize(points.index.labels)
     return labels.tolist(), label
-
-
-def _axis_names(count: int) -> tuple[str, ...]:
-    return ("index",) if count == 1 else tuple(f"index{k}" for k in range(count))

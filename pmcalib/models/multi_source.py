@@ -186,12 +186,13 @@ def _require_one_order(sources: Any, recipes: Mapping[str, Recipe]) -> None:
     seen: dict[Any, tuple[str, ...]] = {}
     for (source, _), (key, recipe) in zip(sources.values(), recipes.items(), strict=True):
         controls = recipe.problem.points.controls
-        if isinstance(source, Simulator) and not controls.levels:
+        if isinstance(source, Simulator) and source._controls is None and not controls.levels:
             first = seen.setdefault((id(source._fn), frozenset(controls.names)), controls.names)
             if first != controls.names:
                 raise ValueError(
                     f"The columns of `x` in the source {key!r} are {listing(controls.names)}, but "
-                    f"another source gives the same function {listing(first)}. Use one order."
+                    f"another source gives the same function {listing(first)}. Use one order, or "
+                    "name the simulator's `controls`."
                 )
 
 

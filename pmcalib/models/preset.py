@@ -1,5 +1,7 @@
 """What the presets share: fit the emulator, but only once everything else has been checked."""
 
+import difflib
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,7 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.points import Points
 from pmcalib.emulators.source import Focus, Source
-from pmcalib.messages import listing
+from pmcalib.messages import listing, type_of
 from pmcalib.models.builder import find_owner
 from pmcalib.models.priors import Priors
 from pmcalib.models.recipe import Recipe
@@ -44,12 +46,19 @@ def fit_if_needed(
     `model` holds the keywords of `calibration_model`. A mistake in them, or in `field`, is reported
     before the fit.
     """
+    known = [*inspect.signature(emulator.fit).parameters, *model]
+    for name in options.keys() - known:
+        close = difflib.get_close_matches(name, known, 1)
+        raise TypeError(
+            f"The option {name!r} is unknown. "
+            + (f"Did you mean `{close[0]}=`?" if close else f"See `{emulator.__name__}.fit`.")
+        )
     if not isinstance(source, Ensemble):
         unused = sorted(options.keys() - {"random_seed", "progressbar"})
         if unused:
             raise TypeError(
                 f"{listing(unused)} would only apply to fitting an emulator to an `Ensemble`, but "
-                f"`source` is a {type(source).__name__}. Pass it to `fit`, or leave it out."
+                f"`source` is {type_of(source)}. Pass it to `fit`, or leave it out."
             )
         return source
     owner = find_owner(model["model"], model["name"])

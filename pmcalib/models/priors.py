@@ -225,7 +225,7 @@ def _fixed(value: Any, shape: tuple[int, ...], dims: Any, label: str) -> np.ndar
     if not np.isfinite(array).all():
         raise ValueError(
             f"The prior for {label!r} is {value!r}. Give a distribution such as "
-            "`pm.Normal.dist(0, 1)`, a variable of your model, or "
+            "`pm.Uniform.dist(low, high)`, a variable of your model, or "
             + (f"finite numbers of shape {shape} to fix it." if shape else "a number to fix it.")
         )
     return array

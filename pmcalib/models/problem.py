@@ -11,7 +11,7 @@ from pmcalib.data.field import FieldData
 from pmcalib.data.points import Points
 from pmcalib.emulators.direct import DirectSource
 from pmcalib.emulators.source import Source
-from pmcalib.messages import listing, warn
+from pmcalib.messages import type_of
 from pmcalib.numerics.layout import Layout
 from pmcalib.numerics.noise import Noise, split_by
 
@@ -46,7 +46,7 @@ class Problem:
         """Match the field data to the source."""
         if not isinstance(field, FieldData):
             raise TypeError(
-                f"`field` is a {type(field).__name__}. Wrap the measurements in `FieldData(y=...)`."
+                f"`field` is {type_of(field)}. Wrap the measurements in `FieldData(y=...)`."
             )
         if isinstance(source, DirectSource):
             source = source._for_field(field)
@@ -64,12 +64,6 @@ class Problem:
         ]
         residuals = field._y - np.array(means)[:, noise.cell]
         return cls(source, field, points, noise, field._y, layout, residuals)
-
-    def warn_of_mistakes(self, *, has_trend: bool) -> None:
-        """Warn of field data that the runs do not reach. A trend may explain a large offset."""
-        warn_outside_design(self.domain, self.points.x, "The field data have sites")
-        if not has_trend:
-            _warn_of_units(self.source, self.field, self.points, self.noise)
 
     @property
     def domain(self) -> Domain:
@@ -100,40 +94,3 @@ class Problem:
         groups = split_by(self.noise.group)
         spreads = np.array([self.spread(in_noise_units=True, rows=rows) for rows in groups])
         return spreads if len(spreads) > 1 else float(spreads[0])
-
-
-def warn_outside_design(domain: Domain, x: np.ndarray, subject: str) -> None:
-    """Warn of sites that an emulator can only extrapolate to."""
-    if domain.controls and (found := domain.controls.outside(x, margin=0.05)):
-        warn(
-            f"{subject} outside the design: {'; '.join(found)}. The emulator extrapolates there, "
-            "so check the units of `x`, or add runs."
-        )
-
-
-def _warn_of_units(source: Source, field: FieldData, points: Points, noise: Noise) -> None:
-    extremes = source._output_range()
-    if extremes is None:
-        return
-    read = points.from_outputs(source._domain.index)
-    low, high = ((read @ values)[noise.cell] for values in extremes)
-    y, width = field._y, high - low
-    distance = np.maximum(low - y, y - high) - 5 * np.sqrt(noise.variance) * field._known_noise
-    # Data in too large a unit sit near zero, which may be less than a full width from the runs.
-    tiny = np.abs(y) < 0.1 * np.where(low * high > 0, np.minimum(abs(low), abs(high)), 0)
-    far = (distance > width) | (tiny & (distance > 0.05 * width))
-    index, judged = points.index, width > 0
-    kinds = np.zeros(len(y), dtype=str)
-    if index is not None and index.labels is not None and index.as_numbers() is None:
-        kinds = index.labels[noise.cell]
-    else:
-        # The quiet stretches of a curve, where noise alone leaves the runs, say nothing.
-        judged &= width > 0.1 * width.max()
-    suspects = [k for k in np.unique(kinds[judged]) if far[judged & (kinds == k)].mean() > 0.5]
-    if suspects:
-        i = int(np.argmax(far & judged & (kinds == suspects[0])))
-        warn(
-            f"The measurements{f' of {listing(suspects)}' * bool(suspects[0])} lie far outside all "
-            f"the runs: for instance {y[i]:.6g}, where the runs give {low[i]:.6g} to "
-            f"{high[i]:.6g}. Check that the field data and the runs have the same units."
-        )

@@ -12,6 +12,7 @@ from pmcalib.emulators.source import Source
 from pmcalib.models.calibration import Calibration, Member
 from pmcalib.models.fingerprint import fingerprint
 from pmcalib.models.gasp_part import GaSPPart
+from pmcalib.models.mistakes import warn_of_mistakes
 from pmcalib.models.part import Discrepancy, Part
 from pmcalib.models.pilot import Pilot
 from pmcalib.models.priors import Priors
@@ -50,7 +51,7 @@ class Recipe:
         require_discrepancy(discrepancy)
         self.problem = problem = Problem.locate(source, field)
         if warn:
-            problem.warn_of_mistakes(has_trend=trend is not None)
+            warn_of_mistakes(problem, has_trend=trend is not None)
         self.parts: dict[str, Part] = {}
         if trend is not None:
             integrate = integrate_trend or discrepancy is not None

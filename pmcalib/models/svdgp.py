@@ -10,7 +10,7 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.names import find_names, tidy
 from pmcalib.emulators.gp import GPEmulator
-from pmcalib.messages import listing
+from pmcalib.messages import listing, type_of
 from pmcalib.models import observed_runs
 from pmcalib.models.basis_discrepancy import BasisDiscrepancy
 from pmcalib.models.builder import as_source, calibration_model, find_owner
@@ -83,7 +83,7 @@ def _is_joint(source: Any, hyperparameters: str | None, options: Mapping[str, An
         raise ValueError(f"hyperparameters={hyperparameters!r} is unknown. Use 'joint' or 'fixed'.")
     if hyperparameters == "joint" and not isinstance(source, Ensemble):
         raise TypeError(
-            f"hyperparameters='joint' needs the runs, but `source` is a {type(source).__name__}. "
+            f"hyperparameters='joint' needs the runs, but `source` is {type_of(source)}. "
             "Pass the `Ensemble`."
         )
     joint = isinstance(source, Ensemble) and hyperparameters != "fixed"

@@ -89,7 +89,8 @@ def _warn_outside(theta: Any, given: np.ndarray, domain: Domain) -> None:
         ]
         warn(
             f"The prior reaches outside the design, which covers {listing(ranges)}. The simulator "
-            "is unknown there: narrow `bounds`, or truncate the prior with `pm.Truncated.dist`."
+            "is unknown there: keep `bounds` and fixed values inside it, and truncate a prior with "
+            "`pm.Truncated.dist`."
         )
 
 

@@ -14,6 +14,8 @@ import cloudpickle
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
+from pmcalib.messages import type_of
+
 # Work that ends sooner than this many seconds shows no bar.
 _PATIENCE = 1.0
 
@@ -89,7 +91,7 @@ def as_executor(executor: Any) -> Executor:
         return executor.get_executor(pure=False)
     if not isinstance(executor, Executor):
         raise TypeError(
-            f"`executor` is a {type(executor).__name__}. "
+            f"`executor` is {type_of(executor)}. "
             "Give a concurrent.futures.Executor, a Dask Client, or None for the local cores."
         )
     return executor

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from pmcalib.messages import counted
+from pmcalib.messages import counted, type_of
 
 
 def is_single(ax: Any) -> bool:
@@ -20,10 +20,13 @@ def make_axes(ax: Any, rows: int, columns: int, *, advice: str = "") -> np.ndarr
     if ax is None:
         width, height = (6.4, 4.2) if rows * columns == 1 else (4.0, 3.2)
         size = width * columns, height * rows
-        return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+        axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+        for own in axes.flat:
+            own.ticklabel_format(scilimits=(-3, 5))  # longer labels run into each other
+        return axes
     axes = np.asarray(ax, dtype=object)
     if not all(isinstance(item, Axes) for item in axes.flat):
-        raise TypeError(f"`ax` is a {type(ax).__name__}. Give matplotlib axes, or leave it out.")
+        raise TypeError(f"`ax` is {type_of(ax)}. Give matplotlib axes, or leave it out.")
     if axes.size != rows * columns:
         raise ValueError(
             f"`ax` has {axes.size} axes, but this plot has {counted(rows * columns, 'panel')} "
@@ -58,8 +61,10 @@ def write(ax: Axes, *, x: str | None = None, y: str | None = None, title: str = 
         ax.set_title(title, parse_math=False, fontsize="medium")
 
 
-def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> None:
-    """A legend of these artists, by name."""
+def legend(
+    ax: Axes, entries: Mapping[str, Any], title: str | None = None, *, beside: bool = False
+) -> None:
+    """A legend of these artists, by name. `beside` widens the figure to make room for it."""
     if not entries:
         return
     # Matplotlib hides a name that starts with an underscore, so the names go in afterwards.
@@ -71,10 +76,15 @@ def legend(ax: Axes, entries: Mapping[str, Any], title: str | None = None) -> No
         title_fontsize="small",
         framealpha=0.7,
         ncols=1 + (len(entries) > 8),
+        loc="upper left" if beside else None,
+        bbox_to_anchor=(1, 1) if beside else None,
     )
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set(text=name, parse_math=False)
     box.get_title().set_parse_math(False)
+    if beside:
+        figure: Any = ax.figure
+        figure.set_figwidth(figure.get_figwidth() + box.get_window_extent().width / figure.dpi)
 
 
 def colour_bar(ax: Axes, artist: Any, name: str = "") -> None:

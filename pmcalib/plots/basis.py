@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from pmcalib.data.index import Index
 from pmcalib.data.options import require_count
 from pmcalib.emulators.emulator import Emulator
+from pmcalib.messages import type_of
 from pmcalib.numerics.basis import Basis
 from pmcalib.plots.axes import is_single, legend, returned, series, wrapped_axes, write
 from pmcalib.plots.frame import Frame, output_frames, signed
@@ -38,7 +39,7 @@ def plot_basis(
     basis = getattr(emulator, "_basis", None)
     if not isinstance(emulator, Emulator) or not isinstance(basis, Basis):
         raise TypeError(
-            f"`emulator` is a {type(emulator).__name__}, which has no basis. Give a fitted "
+            f"`emulator` is {type_of(emulator)}, which has no basis. Give a fitted "
             "`GPEmulator` or `LocalGPEmulator`."
         )
     count = min(basis.vectors.shape[1], require_count(max_vectors, "max_vectors"))

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from pmcalib.data.field import FieldData
 from pmcalib.data.index import Index
 from pmcalib.data.inputs import Inputs
-from pmcalib.data.names import find_names, order_by_name
-from pmcalib.messages import listing
+from pmcalib.data.names import are_made_up, find_names, order_by_name
+from pmcalib.messages import counted, listing, type_of
 from pmcalib.plots.frame import Frame
 
 _SAME = 1e-6
@@ -41,7 +41,7 @@ class Measured:
     def read(cls, field: FieldData, controls: Sequence[str], source: Index | None) -> "Measured":
         """Read `field` for a plot of these control inputs and of the outputs `source`."""
         if not isinstance(field, FieldData):
-            raise TypeError(f"`field` is a {type(field).__name__}. Give a `FieldData`.")
+            raise TypeError(f"`field` is {type_of(field)}. Give a `FieldData`.")
         index = None
         if source is not None:
             own = field._index
@@ -138,12 +138,12 @@ def _controls(field: FieldData, names: Sequence[str]) -> list[np.ndarray]:
     own = None if field._x is None else Inputs.from_table(field._x, "x")
     if len(own or ()) != len(names):
         raise ValueError(
-            f"`field` has {len(own or ())} control inputs, but the plot has {len(names)}"
+            f"`field` has {counted(len(own or ()), 'control input')}, but the plot has {len(names)}"
             f"{': ' * bool(names)}{listing(names)}. Give the field data of the same problem."
         )
     if own is None or field._x is None:
         return []
     columns = own.columns(field._x.values)
-    if own.named and list(names) != [f"x{i}" for i in range(len(names))]:
+    if own.named and not are_made_up(names):
         return [columns[i] for i in order_by_name(own.names, names, "field.x")]
     return columns

@@ -18,7 +18,15 @@ from pmcalib.plots.results import named_columns, require_result, unlabel
 from pmcalib.plots.series import BIAS, PARTS, Series, over_outputs, over_sites, rescale
 
 _LEVELS = ("simulator", "reality")
-_COLOURS = {"simulator": "C1", "trend": "C4", "discrepancy": "C2", BIAS: "C5", "reality": "C0"}
+_RESIDUAL = "residual"
+_COLOURS = {
+    _RESIDUAL: "C7",
+    "simulator": "C1",
+    "trend": "C4",
+    "discrepancy": "C2",
+    BIAS: "C5",
+    "reality": "C0",
+}
 
 
 def plot_prediction(
@@ -27,6 +35,7 @@ def plot_prediction(
     *,
     output: str | None = None,
     prob: float = 0.95,
+    residuals: bool = False,
     ax: Any = None,
 ) -> Any:
     """Plot the calibrated simulator, the trend, the discrepancy and reality, with bands and data.
@@ -45,6 +54,9 @@ def plot_prediction(
         One output variable or label. The default is a row of panels for each variable.
     prob : float
         The probability of the bands. The palest is for a new measurement.
+    residuals : bool
+        Add a panel of `field` less the fit, within the band of a new measurement. It shows
+        a misfit that is too small to see beside the output's range. Images have none.
     ax : matplotlib axes, optional
         One for each panel, or a single one, on which the simulator and reality are overlaid.
 
@@ -65,7 +77,8 @@ def plot_prediction(
                 f"`prediction` has lost its {dim!r} dimension. Select with a list, as in "
                 f"`prediction.isel({dim}=[0])`."
             )
-    (prediction, index), controls = unlabel(prediction), named_columns(prediction, "site")
+    prediction, index = unlabel(prediction)
+    controls = named_columns(prediction, "site")
     measured = None if field is None else _read_field(field, prediction, list(controls), index)
     extra = [name for name in ("trend", "discrepancy", BIAS) if np.any(prediction.get(name, 0))]
     names = ["simulator", *extra, "reality"] if extra else ["reality"]
@@ -80,6 +93,10 @@ def plot_prediction(
     panels = (
         [[name for name in names if name in _LEVELS]] if is_single(ax) else [[n] for n in names]
     )
+    if residuals:
+        if field is None or any(frame.is_image for frame, _ in rows):
+            raise ValueError("`residuals` needs `field`, and output that is not an image.")
+        panels = [[_RESIDUAL]] if is_single(ax) else [*panels, [_RESIDUAL]]
     # An image has no room for a band, so a second row shows the band's width.
     heights = [1 + (frame.is_image and not is_single(ax)) for frame, _ in rows]
     axes = make_axes(
@@ -95,14 +112,17 @@ def plot_prediction(
                 frame.label(own, "", f"Width of its {prob:.0%} band")
             continue
         name, curves = rescale(frame, curves)
+        for curve in curves:
+            curve.parts[_RESIDUAL] = curve.parts["observation"] - curve.parts["observation"][0]
         for own, panel in zip(row, panels, strict=True):
             entries = _draw(own, frame, curves, panel, prob)
             frame.label(own, name if own is row[0] else "", _title(panel, bool(extra)))
         if row[0] is axes[0, 0]:
-            legend(row[-1], entries, f"means, {prob:.0%} bands" if len(curves) > 1 else None)
-        if len(row) > 1 and ax is None:
-            limits = [*row[0].get_ylim(), *row[-1].get_ylim()]
-            row[0].sharey(row[-1])
+            title = f"means, {prob:.0%} bands" if len(curves) > 1 else None
+            legend(row[-1], entries, title, beside=ax is None and len(curves) > 1)
+        if extra and ax is None:
+            limits = [*row[0].get_ylim(), *row[len(names) - 1].get_ylim()]
+            row[0].sharey(row[len(names) - 1])
             row[0].set_ylim(min(limits), max(limits))
     return returned(axes)
 
@@ -123,6 +143,8 @@ def _read_field(
 def _title(panel: list[str], has_others: bool) -> str:
     if len(panel) > 1:
         return ""
+    if panel == [_RESIDUAL]:
+        return "Field data less the fit"
     calibrated = panel == ["simulator"] or not has_others
     return "Calibrated simulator" if calibrated else panel[0].replace("_", " ").capitalize()
 
@@ -139,9 +161,14 @@ def _draw(
             shift = step * (k * len(panel) + j - (len(curves) * len(panel) - 1) / 2)
             own = replace(frame, at=frame.at + shift)
             pale = name == "reality" and own.band(
-                ax, curve.parts["observation"][1:], color=colour, alpha=0.15
+                ax,
+                curve.parts["observation"][1:],
+                color=colour,
+                alpha=0.15 if len(curves) < 3 else 0.08,
             )
-            band = own.band(ax, curve.parts[name][1:], color=colour, alpha=0.35)
+            band = own.band(
+                ax, curve.parts[name][1:], color=colour, alpha=0.35 if len(curves) < 3 else 0.12
+            )
             dashes = "--" if name != panel[-1] else "-"
             marks = {} if own.is_line else {"marker": "_x"[name != panel[-1]], "markersize": 8}
             line = own.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **marks)
@@ -151,7 +178,7 @@ def _draw(
                 entries[f"{name if len(panel) > 1 else 'mean'}, {prob:.0%} band"] = band, line
                 entries |= {"new measurement": pale} if pale else {}
         at, y = curve.at[:, 0], curve.y
-        if name in ("discrepancy", BIAS):
+        if name in ("discrepancy", BIAS, _RESIDUAL):
             others = {"simulator", "trend", "discrepancy", BIAS} - {name}
             rest = np.sum([part[0] for key, part in curve.parts.items() if key in others], axis=0)
             y = y - np.interp(at, frame.at[:, 0], rest, left=np.nan, right=np.nan)

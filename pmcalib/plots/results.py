@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.data.index import Index
+from pmcalib.messages import type_of
 
 
 def require_result(result: Any, argument: str, variables: list[str], maker: str) -> None:
     """Refuse anything but the result of the function `maker`."""
     if not isinstance(result, xr.Dataset) or not set(variables) <= set(result.data_vars):
         raise TypeError(
-            f"`{argument}` must be the result of `{maker}`, with all its variables, but it is a "
-            f"{type(result).__name__}. Call `{maker}` first."
+            f"`{argument}` must be the result of `{maker}`, with all its variables, but it is "
+            f"{type_of(result)}. Call `{maker}` first."
         )
 
 
@@ -31,6 +32,9 @@ def named_columns(result: xr.Dataset, dim: str) -> dict[str, np.ndarray]:
 
 def unlabel(result: xr.Dataset) -> tuple[xr.Dataset, Index | None]:
     """The inverse of `Index.label`: the result with all its outputs along `index`, and those."""
+    # A netCDF file turns a coordinate with a space in its name into a variable.
+    named = [name for name, a in result.data_vars.items() if a.ndim == 1 and "long_name" in a.attrs]
+    result = result.set_coords(named)
     if "index" not in result.dims:
         return result, None
     if "output" not in result.coords or result["output"].dims == ("index",):

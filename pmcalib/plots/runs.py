@@ -9,6 +9,7 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.names import locate_names, tidy
 from pmcalib.data.options import require_count
+from pmcalib.messages import type_of
 from pmcalib.plots.axes import evenly, is_single, legend, make_axes, returned, wrapped_axes, write
 from pmcalib.plots.frame import Frame, on_different_scales, output_frames
 from pmcalib.plots.measured import Measured, draw_data
@@ -49,7 +50,7 @@ def plot_runs(
     matplotlib axes, or an array of them
     """
     if not isinstance(runs, Ensemble):
-        raise TypeError(f"`runs` is a {type(runs).__name__}. Give an `Ensemble(t=..., y=...)`.")
+        raise TypeError(f"`runs` is {type_of(runs)}. Give an `Ensemble(t=..., y=...)`.")
     # A fixed random choice: every n-th run of a factorial design would be a biased one.
     order = np.random.default_rng(0).permutation(len(runs))
     runs, index = runs._take(np.sort(order[: require_count(max_runs, "max_runs")])), runs._index
@@ -58,7 +59,7 @@ def plot_runs(
     if index is None:
         if output is not None:
             raise ValueError("`output` was given, but the runs' output is scalar. Leave it out.")
-        return _scalar(runs, y[:, 0], "output", data, against, ax)
+        return _scalar(runs, y[:, 0], runs._name, data, against, ax)
 
     frames = output_frames(index, output)
     places = [None if data is None else data.place(frame, index) for frame in frames]

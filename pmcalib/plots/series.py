@@ -48,6 +48,13 @@ def _series(name: str, parts: dict[str, np.ndarray], data: Measured | None, at: 
     )
 
 
+def _describe(controls: dict[str, np.ndarray], site: int) -> str:
+    return ", ".join(
+        f"{key} = {column[site]:{'.4g' if column.dtype.kind == 'f' else ''}}"
+        for key, column in controls.items()
+    )
+
+
 def over_sites(
     prediction: xr.Dataset,
     index: Index | None,
@@ -67,9 +74,15 @@ def over_sites(
     if index is not None:
         [own] = frames
         prediction = prediction.isel(index=own.columns)
-        frame = replace(frame, variable=index.describe(own.columns[0]).replace("'", ""))
+        where = index.describe(own.columns[0]).replace("'", "")
+        if index.labels is None:
+            where = f"output at {', '.join(index.axis_names)} = {where}"
+        frame = replace(frame, variable=where)
         if measured is not None and at is not None:
             at[~np.isclose(measured.place(own, index), own.at, rtol=1e-9, atol=0)[:, 0]] = np.nan
+    held = {name: c for name, c in controls.items() if name not in frame.names and len(set(c)) == 1}
+    if 0 < len(held) <= 3 and not frame.is_image:
+        frame = replace(frame, names=(f"{frame.names[0]}\nat {_describe(held, 0)}",))
     parts = {key: value[:, frame.columns, 0] for key, value in _summarise(prediction, prob).items()}
     return frame, [_series("", parts, measured, at)]
 
@@ -89,10 +102,7 @@ def over_outputs(
         at, site = measured.place(frame, index), measured.sites_among(list(controls.values()))
     curves = []
     for k, own in enumerate(sites):
-        name = ", ".join(
-            f"{key} = {column[own]:{'.4g' if column.dtype.kind == 'f' else ''}}"
-            for key, column in controls.items()
-        )
+        name = _describe(controls, own)
         name = name if len(name) <= 40 else f"site {int(prediction['site'][own])}"
         here = None if measured is None else np.where((site == own)[:, None], at, np.nan)
         curves.append(_series(name, {key: p[:, k] for key, p in parts.items()}, measured, here))
