@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize, spatial, stats
 
-from pmcalib.numerics import gp, subsets
+from pmcalib.numerics import gp, gp_fit, subsets
 from pmcalib.numerics.kernels import KERNELS, correlation
 from pmcalib.numerics.neighbours import nearest
 
@@ -56,7 +56,7 @@ def test_profile_likelihood_and_gradient(code, n):
         )
 
     logs = np.log([1.5, 0.7, 3.0, 0.05])
-    value, gradient, *_ = gp._evaluate(gp.Process(code, 1.9, np.exp(logs[:3]), 0.05), points, y)
+    value, gradient, *_ = gp_fit._evaluate(gp.Process(code, 1.9, np.exp(logs[:3]), 0.05), points, y)
     assert value == pytest.approx(dense(logs), abs=1e-8)
     np.testing.assert_allclose(gradient, optimize.approx_fprime(logs, dense, 1e-7), atol=1e-4)
 
@@ -68,9 +68,9 @@ def test_the_data_choose_the_kernel_and_the_nugget():
         np.sin(4 * x[:, 0]) * x[:, 1],
         np.abs(x[:, 0] - 0.4) + np.abs(x[:, 1] - 0.6) - 0.5,
     )
-    assert KERNELS[gp.fit_process(x, smooth, [0, 1, 2], widen=False).code] == "gaussian"
-    assert KERNELS[gp.fit_process(x, kinked, [0, 1, 2], widen=False).code] == "matern32"
-    noisy = gp.fit_process(x, smooth + rng.normal(0, 0.1, 120), [0, 1, 2], widen=False)
+    assert KERNELS[gp_fit.fit_process(x, smooth, [0, 1, 2], widen=False).code] == "gaussian"
+    assert KERNELS[gp_fit.fit_process(x, kinked, [0, 1, 2], widen=False).code] == "matern32"
+    noisy = gp_fit.fit_process(x, smooth + rng.normal(0, 0.1, 120), [0, 1, 2], widen=False)
     assert np.sqrt(noisy.nugget * noisy.variance) == pytest.approx(0.1, rel=0.25)
 
 

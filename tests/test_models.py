@@ -277,7 +277,7 @@ def test_calibrations_share_a_users_model(emulator):
     ],
 )
 def test_mistakes_are_reported_before_the_emulator_is_fitted(options, message, monkeypatch):
-    monkeypatch.setattr(pc.LocalGPEmulator, "fit", None)
+    monkeypatch.setattr(pc.LocalGPEmulator, "fit", lambda runs: pytest.fail("it was fitted"))
     with pytest.raises((ValueError, TypeError), match=message):
         pc.flagp_model(make_runs(), make_field(), **options)
 

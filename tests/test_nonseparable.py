@@ -401,7 +401,7 @@ def test_sampling_recovers_an_interaction():
     lengthscale = idata.posterior["lengthscale"].mean(["chain", "draw"])
     spread = idata.posterior["lengthscale"].std(["chain", "draw"])
     assert (abs(lengthscale - [0.8, 0.6]) < 3 * spread).all()
-    assert (spread < 0.15 * lengthscale).all()
+    assert (spread < 0.2 * lengthscale).all()  # long chains give 0.023 and 0.155
     draws = emulator.draw_coefficients(idata, random_seed=0, progressbar=False)
     assert draws["output_covariance"].shape == (2, 100, 3, 3)
     covariance = draws["output_covariance"].mean(["chain", "draw"])

@@ -154,6 +154,14 @@ def test_dask_repeats_the_run_of_a_worker_that_is_killed(design, client, tmp_pat
 
 
 @posix
+def test_a_run_that_kills_every_dask_worker_fails_alone(design, client):
+    own = simulator(design, {10: lambda: os.kill(os.getpid(), signal.SIGKILL)})
+    with pytest.warns(UserWarning, match="1 of 24 runs failed.*crashed its process"):
+        runs = pc.run_design(own, design, executor=client)
+    np.testing.assert_array_equal(runs.y, np.delete(expected(design), 10))
+
+
+@posix
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_finished_runs_survive_a_kill(design, tmp_path, stop):
     design.to_csv(tmp_path / "design.csv")
@@ -247,7 +255,7 @@ def test_mistakes_are_explained(design, tmp_path):
     for error, message, arguments, options in [
         (TypeError, "`bounds` is missing", (lambda x, t: 0, design), {}),
         (TypeError, "`simulator` is a DataFrame", (design, own), {}),
-        (TypeError, "`executor` is a int", (own, design), {"executor": 4}),
+        (TypeError, "`executor` is an int", (own, design), {"executor": 4}),
         (TypeError, "cannot be sent", (lambda x, t: lock, design), {"bounds": BOUNDS}),
         (ValueError, "no column for 'b'", (own, design[["h", "a"]]), {}),
         (ValueError, "3 unnamed columns", (own, design.to_numpy()), {}),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmcalib.analysis.posterior import find_model
+from pmcalib.analysis.posterior import find_model, read_draws, require_posterior
 from pmcalib.data.index import named_coords
 from pmcalib.data.inputs import NO_INPUTS, pair_rows
 from pmcalib.data.interpolation import read_outputs
@@ -118,19 +118,9 @@ def _read_posterior(idata: Any, model: Any, name: str | None) -> tuple[RunsRV, x
         names = listing(key.removesuffix("::") for key in found)
         raise ValueError(f"The model holds several emulators: {names}. Say which with `name=`.")
     [(prefix, op)] = found.items()
-    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
-        raise TypeError("`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`.")
-    posterior, own = idata["posterior"].to_dataset(), op.runs.statistics
+    require_posterior(idata)
     observed: Any = idata.get("observed_data") or {}
-    seen = observed.get(prefix + NAME, own)
-    same = seen.shape == own.shape and np.allclose(seen, own, atol=1e-4)
-    if not same or any(variable not in posterior for variable in op.names.values()):
-        raise ValueError(
-            "`idata` comes from a different model, or was sampled with `var_names`. Sample this "
-            "model, and keep all its variables."
-        )
-    posterior = posterior[list(op.names.values())]
-    for dim in ("draw", "chain"):
-        posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
-    known = {dim: list(model.coords[dim]) for dim in posterior.indexes if dim in model.coords}
-    return op, posterior.sel(known).transpose("chain", "draw", ...)
+    seen = observed.get(prefix + NAME, own := op.runs.statistics)
+    if seen.shape != own.shape or not np.allclose(seen, own, atol=1e-4):
+        raise ValueError("`idata` comes from a different model: the runs differ. Sample this one.")
+    return op, read_draws(idata, model, op.names.values())

@@ -1,6 +1,6 @@
 """Pair a posterior with the calibration that it came from."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +43,28 @@ def find_calibrations(model: Any, name: str | None = None) -> dict[str, Calibrat
     return {key: found[key]}
 
 
+def require_posterior(idata: Any) -> None:
+    """Check a user's `idata`."""
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
+        raise TypeError("`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`.")
+
+
+def read_draws(idata: xr.DataTree, model: pm.Model, names: Collection[str]) -> xr.Dataset:
+    """These variables as `(chain, draw, ...)`, with their labels in the model's order."""
+    posterior = idata["posterior"].to_dataset()
+    if missing := [name for name in names if name not in posterior]:
+        raise ValueError(
+            f"The posterior lacks {listing(missing)}, so it comes from a different model, or "
+            "was sampled with `var_names`. Sample this model, and keep all its variables."
+        )
+    for dim in ("draw", "chain"):
+        posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
+    posterior = posterior.drop_vars(set(posterior.data_vars) - set(names))
+    used = {dim for array in posterior.values() for dim in array.indexes if dim in model.coords}
+    ordered = posterior.sel({dim: list(model.coords[dim]) for dim in used})
+    return ordered.transpose("chain", "draw", ...)
+
+
 def _prefixes(found: dict[str, Calibration]) -> list[str]:
     return [key.rpartition("::")[0] for key in found]
 
@@ -67,26 +89,11 @@ class Posterior:
                 "Say which with `name=`."
             )
         [(observed, calibration)] = found.items()
-        if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
-            raise TypeError(
-                "`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`."
-            )
+        require_posterior(idata)
         _require_same_model(idata, find_model(model), observed, calibration)
-        posterior = idata["posterior"].to_dataset()
-        missing = [variable for variable in calibration.names.values() if variable not in posterior]
-        if missing:
-            raise ValueError(
-                f"The posterior lacks {listing(missing)}, so it comes from a different model, or "
-                "was sampled with `var_names`. Sample this model, and keep all its variables."
-            )
-        for dim in ("draw", "chain"):
-            posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
-        draws = {}
+        posterior, draws = read_draws(idata, find_model(model), calibration.names.values()), {}
         for key, variable in calibration.names.items():
-            array = posterior[variable]
-            known = find_model(model).coords
-            array = array.sel({dim: list(known[dim]) for dim in array.indexes if dim in known})
-            values = np.array(array.transpose("chain", "draw", ...), dtype=float)
+            values = np.array(posterior[variable], dtype=float)
             draws[key] = values.reshape(-1, *values.shape[2:])
         coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
         return cls(calibration, observed, draws, coords)

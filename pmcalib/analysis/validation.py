@@ -11,7 +11,7 @@ from pmcalib.data.index import Index
 from pmcalib.data.inputs import NO_INPUTS, distinct_rows
 from pmcalib.data.options import fit_generator, require_count, require_probability
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.emulators.more_sites import output_order, unnamed_controls
+from pmcalib.emulators.more_runs import output_order, read_inputs
 from pmcalib.messages import listing, type_of, warn
 from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.memory import require_memory
@@ -132,9 +132,7 @@ def _given(
     """Leave out those of `runs` that the emulator holds, and simply predict the others."""
     domain, controls = emulator._domain, emulator._domain.controls or NO_INPUTS
     true = runs._outputs.read()[:, output_order(runs._index, domain.index)]
-    t = domain.parameters.read(runs.t if runs._parameters.named else runs._t, "runs.t")
-    x = controls.read(runs.x if runs._controls.named else unnamed_controls(runs), "runs.x")
-    x = np.broadcast_to(x, (len(t), x.shape[1]))
+    x, t = read_inputs(runs, controls, domain.parameters)
     held = emulator._run_inputs()
     unit = domain.encode(x, t)
     # Loose enough to know the same runs again after single precision or a text file.

@@ -174,7 +174,7 @@ class Ensemble:
 
     def _unit_inputs(self) -> np.ndarray:
         """The encoded control inputs, then the calibration inputs, on the unit cube."""
-        return np.hstack([self._controls.encode(self._x), self._parameters.encode(self._t)])
+        return self._domain.encode(self._x, self._t)
 
 
 def _read_variable(y: Any, index: Any, runs: int) -> tuple[Outputs, Table, Any]:

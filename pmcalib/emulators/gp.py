@@ -16,7 +16,7 @@ from pmcalib.emulators.emulator import require_runs
 from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.emulators.source import Focus
 from pmcalib.numerics.conditioning import Conditioned, condition
-from pmcalib.numerics.gp import fit_process
+from pmcalib.numerics.gp_fit import fit_process
 from pmcalib.numerics.kernels import DEFAULT_POWER
 from pmcalib.numerics.layout import Layout
 from pmcalib.numerics.leave_out import LeftOut

@@ -73,9 +73,8 @@ class GridRuns:
         require_memory(n_bytes, job, "Thin the grid, or use `LocalGPEmulator`.")
         controls, parameters = runs._controls, runs._parameters
         names = controls.names + parameters.names
-        own = grid.names or ["index" + str(k) * (grid.rank > 1) for k in range(grid.rank)]
         axes = Inputs(
-            (*names, *(f"{name} (index)" if name in names else name for name in own)),
+            (*names, *(f"{name} (index)" if name in names else name for name in grid.axis_names)),
             np.concatenate([controls.low, parameters.low, grid.coordinates.min(axis=0)]),
             np.concatenate([controls.high, parameters.high, grid.coordinates.max(axis=0)]),
             controls.levels,

@@ -11,6 +11,7 @@ from pmcalib.data.options import require_count
 from pmcalib.emulators.grid_runs import GridRuns
 from pmcalib.messages import warn
 from pmcalib.numerics import partition as blocks
+from pmcalib.numerics.gp_fit import akaike_factor
 from pmcalib.numerics.interaction import Correlation
 from pmcalib.numerics.interaction_mode import MOST_EVALUATIONS, Mode, find_mode, off_the_plateaus
 from pmcalib.numerics.kronecker import Lattice
@@ -143,8 +144,7 @@ def widening(emulator: "NonseparableEmulator", rng: np.random.Generator) -> np.n
         left = emulator._leave_out(rows, distinct_rows(data.unit[0])[1])
         squares = (left.true - left.mean) ** 2 / np.where(left.variance > 0, left.variance, np.inf)
         factor = np.maximum(squares.reshape(-1, len(factor)).mean(axis=0), 1)
-    count = min(inputs + 2, runs / 2)
-    return factor * (runs + count) / (runs - count)
+    return factor * akaike_factor(runs, inputs + 2)
 
 
 def _thin(data: GridRuns, separable: bool, rng: np.random.Generator) -> GridRuns:

@@ -15,7 +15,7 @@ from pmcalib.data.options import fit_generator
 from pmcalib.data.points import Points
 from pmcalib.data.sites import SiteInputs, describe_sites, locate_sites, match_sites
 from pmcalib.emulators.emulator import Emulator, require_runs
-from pmcalib.emulators.more_sites import conform_runs
+from pmcalib.emulators.more_runs import conform_runs
 from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.emulators.site import Site, SiteOptions, fit_sites
 from pmcalib.emulators.source import Focus

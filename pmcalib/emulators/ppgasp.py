@@ -15,6 +15,7 @@ from pmcalib.emulators.options import read_hyperparameters
 from pmcalib.emulators.source import Focus
 from pmcalib.messages import counted
 from pmcalib.numerics.gp import Process
+from pmcalib.numerics.gp_fit import akaike_factor, singular_error
 from pmcalib.numerics.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
 from pmcalib.numerics.leave_out import LeftOut, leave_out
@@ -111,10 +112,7 @@ class PPGaSPEmulator(Emulator):
             try:
                 whitener = Whitener(process, points)
             except linalg.LinAlgError:
-                raise ValueError(
-                    f"With `nugget={nugget!r}` the runs' covariance is not positive definite. "
-                    "Give a larger nugget, or leave it out to have it estimated."
-                ) from None
+                raise singular_error(nugget) from None
             shift = whitener.mean_weights @ y
             y -= shift
             variance, shapes = scale_outputs(whitener, y, _MOST_SHAPES)
@@ -214,9 +212,9 @@ def _search(
     pilot = pilot[:, np.sort(rng.permutation(total)[:_PILOT_OUTPUTS])]
     refine = len(first) < len(rows) or total > _PILOT_OUTPUTS
     problem = points[first], pilot, free, total / pilot.shape[1]
-    n, count = len(rows), min(free.sum() + 1, len(rows) / 2)
+    n = len(rows)
     folds = [np.arange(n) % 5 == k for k in range(5) if 10 <= n <= _PILOT_RUNS]
-    optimism, tasks = (n + count) / (n - count), [(start, *problem) for start in starts]
+    optimism, tasks = akaike_factor(n, free.sum() + 1), [(start, *problem) for start in starts]
     with progress(
         "Fitting the emulator", len(tasks) + refine + len(folds), show=progressbar
     ) as advance:

@@ -14,7 +14,8 @@ from pmcalib.data.sites import describe_site, describe_sites
 from pmcalib.emulators.components import decompose, fit_components
 from pmcalib.messages import counted, warn
 from pmcalib.numerics.basis import Basis, Decomposition
-from pmcalib.numerics.gp import Process, fit_process, score
+from pmcalib.numerics.gp import Process
+from pmcalib.numerics.gp_fit import fit_process, score
 from pmcalib.numerics.kernels import MATERN32
 from pmcalib.numerics.noise import split_by
 from pmcalib.numerics.parallel import map_tasks, one_blas_thread, progress

@@ -1,7 +1,7 @@
 """Assemble simulator + trend + discrepancy + noise into a PyMC model."""
 
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import pymc as pm
@@ -67,8 +67,7 @@ def assemble(
     book = scratch_model(recipe, priors, owner, None)
     pilot = run_pilot(book.model, book.values, book.stand_ins, n_starts=n_starts)
 
-    result = pm.Model(model=None) if owner is None else owner
-    with result, pm.Model(name, model=result) if name else nullcontext(result) as target:
+    with adding_to(owner, name) as (result, target):
         recipe.declare(book := Priors(target, priors, owner, pilot.starts))
         calibration = recipe.calibration(book, pilot)
         y = observe(book, calibration)
@@ -79,6 +78,14 @@ def assemble(
     if recipe.jumps:
         prefer_metropolis(result, y)
     return result
+
+
+@contextmanager
+def adding_to(owner: pm.Model | None, name: str) -> Iterator[tuple[pm.Model, pm.Model]]:
+    """Enter the user's model or a new one. Yield it, and its part under the prefix `name`."""
+    result = pm.Model(model=None) if owner is None else owner
+    with result, pm.Model(name, model=result) if name else nullcontext(result) as target:
+        yield result, target
 
 
 def scratch_model(recipe: Recipe, priors: Any, owner: Any, pilot: Pilot | None) -> Priors:

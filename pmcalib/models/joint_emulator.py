@@ -34,7 +34,7 @@ from pmcalib.models.observed_runs import ReducedRuns, runs_distribution
 from pmcalib.models.priors import Priors
 from pmcalib.models.start import Start, start_at
 from pmcalib.numerics.basis import Basis
-from pmcalib.numerics.gp import fit_process
+from pmcalib.numerics.gp_fit import fit_process
 from pmcalib.numerics.kernels import DEFAULT_POWER
 from pmcalib.numerics.layout import Layout, Moments, Values
 from pmcalib.numerics.memory import require_memory

@@ -1,7 +1,6 @@
 """Fully Bayesian calibration with a principal-component emulator (Higdon et al. 2008)."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import pymc as pm
@@ -13,7 +12,7 @@ from pmcalib.emulators.gp import GPEmulator
 from pmcalib.messages import listing, type_of
 from pmcalib.models import observed_runs
 from pmcalib.models.basis_discrepancy import BasisDiscrepancy
-from pmcalib.models.builder import as_source, calibration_model, find_owner
+from pmcalib.models.builder import adding_to, as_source, calibration_model, find_owner
 from pmcalib.models.emulator_priors import NAMES
 from pmcalib.models.joint_emulator import JointEmulator
 from pmcalib.models.part import Discrepancy
@@ -125,7 +124,6 @@ def _emulator_model(
         observed_runs.NAME in scratch or book.stand_ins & set(NAMES)
     ):
         raise ValueError("`priors` fixes every hyperparameter, so there is nothing to sample.")
-    result = pm.Model(model=None) if owner is None else owner
-    with result, pm.Model(name, model=result) if name else nullcontext(result) as target:
+    with adding_to(owner, name) as (result, target):
         declare(Priors(target, priors, owner, {}), emulator)
     return result

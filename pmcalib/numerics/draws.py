@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pmcalib.numerics.blas import UPPER, add_scaled, cholesky, copy_lower, dot, routine
-from pmcalib.numerics.compiled import STACK, kernel
+from pmcalib.numerics.compiled import STACK, Kernel, kernel
 from pmcalib.numerics.layout import Term
 from pmcalib.numerics.likelihood import Likelihood
 
@@ -44,9 +44,15 @@ def multiply(covariances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return out
 
 
-def _blockwise(term: Term, covariance: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, ...]:
-    matrices = np.ascontiguousarray(covariance, dtype=float).reshape(-1, term.size, term.size)
-    return matrices, vector.reshape(len(matrices), -1, term.size)
+def blockwise(
+    function: Kernel, term: Term, covariances: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    """`colour` or `multiply` for the latent values of `term`, with or without an axis of draws."""
+    if not vectors.size:
+        return vectors
+    matrices = np.ascontiguousarray(covariances, dtype=float).reshape(-1, term.size, term.size)
+    blocks = np.ascontiguousarray(vectors).reshape(len(matrices), -1, term.size)
+    return function(matrices, blocks).reshape(vectors.shape)
 
 
 def count_normals(likelihood: Likelihood) -> int:
@@ -67,7 +73,7 @@ def draw_measurements(
     for term in likelihood.terms:
         own, covariances = np.split(covariances, [term.n_entries])
         latent, normal = np.split(normal, [term.loading.shape[1]])
-        cells += term.loading @ colour(*_blockwise(term, own, latent)).ravel()
+        cells += term.loading @ blockwise(colour, term, own, latent)
     white, normal = np.split(normal, [len(cells)])
     cells += white * np.sqrt(likelihood.white * variances[likelihood.white_slot[likelihood.site]])
     noise = likelihood.noise

@@ -1,19 +1,17 @@
 """Fit one correlation to many outputs, each with its own mean and variance (Gu and Berger 2016)."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg, optimize
 
 from pmcalib.numerics.compiled import FLOAT, INT, MATRIX, VECTOR, kernel
-from pmcalib.numerics.gp import MIN_NUGGET, Process, invert_factor
+from pmcalib.numerics.gp import Process, invert_factor
+from pmcalib.numerics.gp_fit import LogSpace
 from pmcalib.numerics.kernels import add_slopes
 
 # Outputs are handled this many at a time, so that the work stays in cache.
 _CHUNK = 2048
 # The exponent of the jointly robust prior that Gu (2019) recommends for emulation.
 _EXPONENT = 0.2
-_LIMITS = np.log([1e-4, 300.0]), np.log([MIN_NUGGET, 1e3])
 
 
 class Whitener:
@@ -105,19 +103,12 @@ def find_mode(
 
     `free` marks which of the rates and the nugget may move. Each output counts `weight` times.
     """
-    origin = np.log(np.append(start.rates, max(start.nugget, 1e-300)))
-    limits = np.array([_LIMITS[0]] * len(start.rates) + [_LIMITS[1]])[free]
+    space = LogSpace(start, free)
     # L-BFGS-B's first step is the gradient itself, which grows with the data.
     scale = weight * y.size
 
-    def unpack(z: np.ndarray) -> Process:
-        logs = origin.copy()
-        logs[free] = z
-        nugget = float(np.exp(logs[-1])) if free[-1] else start.nugget
-        return replace(start, rates=np.exp(logs[:-1]), nugget=nugget)
-
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        process = unpack(z)
+        process = space.unpack(z)[1]
         try:
             value, gradient = log_marginal(process, points, y)
         except linalg.LinAlgError:
@@ -127,13 +118,13 @@ def find_mode(
 
     result = optimize.minimize(
         objective,
-        np.clip(origin[free], *limits.T),
+        space.first,
         jac=True,
         method="L-BFGS-B",
-        bounds=limits,
+        bounds=space.limits,
         options={"maxfun": 150, "maxcor": 30, "maxls": 8, "ftol": 1e-7, "gtol": 0.02 / len(y)},
     )
-    return -result.fun * scale, unpack(result.x)
+    return -result.fun * scale, space.unpack(result.x)[1]
 
 
 def refit_errors(

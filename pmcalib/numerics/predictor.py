@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pmcalib.numerics.draws import colour, multiply
+from pmcalib.numerics.draws import blockwise, colour, multiply
 from pmcalib.numerics.extension import Extended
 from pmcalib.numerics.gaussian import TABLES
 from pmcalib.numerics.layout import Layout, Moments, Term, Values
@@ -114,7 +114,7 @@ class _PriorDraws:
         ]
         #: For each term, `(draws, latent values)`.
         self.latents = [
-            _blockwise(colour, term, own, rng.standard_normal((count, term.loading.shape[1])))
+            blockwise(colour, term, own, rng.standard_normal((count, term.loading.shape[1])))
             for term, own in zip(layout.terms, self.covariances, strict=True)
         ]
         self.scale = None
@@ -137,18 +137,10 @@ class _PriorDraws:
         """Move the draws by their covariance with the measured cells times `pull`."""
         for k, term in enumerate(self._layout.terms):
             vectors = (transposed[k] @ pull).T
-            self.latents[k] += _blockwise(multiply, term, self.covariances[k], vectors)
+            self.latents[k] += blockwise(multiply, term, self.covariances[k], vectors)
         if self.scale is not None:
             self._direct[: len(pull)] += self._white[: len(pull)] * pull
 
 
 def _rows(arrays: Sequence[Any]) -> np.ndarray:
     return np.array(arrays, dtype=float).reshape(len(arrays), -1)
-
-
-def _blockwise(function: Any, term: Term, covariances: np.ndarray, vectors: np.ndarray) -> Any:
-    if not vectors.size:
-        return vectors
-    matrices = covariances.reshape(-1, term.size, term.size)
-    blocks = np.ascontiguousarray(vectors).reshape(len(matrices), -1, term.size)
-    return function(matrices, blocks).reshape(vectors.shape)

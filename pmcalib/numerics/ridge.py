@@ -15,7 +15,7 @@ from scipy import linalg, optimize
 from scipy.special import expit
 
 from pmcalib.numerics.conditioning import Conditioned, condition
-from pmcalib.numerics.gp import fit_process
+from pmcalib.numerics.gp_fit import fit_process
 from pmcalib.numerics.kernels import MATERN52
 from pmcalib.numerics.parallel import map_tasks
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from pmcalib.numerics.compiled import INT, MATRIX, kernel
-from pmcalib.numerics.gp import Process, RatePrior, fit_process, optimise, score, weak_prior
+from pmcalib.numerics.gp import Process
+from pmcalib.numerics.gp_fit import RatePrior, fit_process, optimise, score, weak_prior
 
 
 @kernel(MATRIX, INT)

@@ -134,9 +134,7 @@ def output_frames(index: Index, output: str | None) -> list[Frame]:
     if not index.rank:
         frame = Frame.from_labels(wanted)
         return [Frame(np.flatnonzero(np.isin(known, wanted)), frame.at, ("",), frame.labels)]
-    names = index.names or [f"index{k}" for k in range(index.rank)]
-    if index.rank == 1 and not index.names:
-        names = ["output number" if index.positional else "index"]
+    names = ("output number",) if index.positional else index.axis_names
     groups = {name: np.flatnonzero(index.labels == name) for name in wanted}
     return [
         Frame.from_numbers(index.coordinates[columns], names, columns, name)

@@ -1,4 +1,4 @@
-"""Put the runs of further sites in the terms of a fitted emulator."""
+"""Put further runs in the terms of a fitted emulator."""
 
 import copy
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.index import Index
-from pmcalib.data.inputs import NO_INPUTS, Inputs
+from pmcalib.data.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.names import find_names
 from pmcalib.data.outputs import Outputs
 
@@ -16,10 +16,8 @@ from pmcalib.data.outputs import Outputs
 def conform_runs(runs: Ensemble, domain: Domain) -> Ensemble:
     """The runs with `domain`'s columns and scaling, on which a posterior's meaning depends."""
     controls = _with_levels(domain.controls or NO_INPUTS, runs._controls)
-    x = controls.read(runs.x if runs._controls.named else unnamed_controls(runs), "runs.x")
-    named = runs._parameters.named
     new = copy.copy(runs)
-    new._x, new._t = x, domain.parameters.read(runs.t if named else runs._t, "runs.t")
+    new._x, new._t = read_inputs(runs, controls, domain.parameters)
     new._controls, new._parameters, new._index = controls, domain.parameters, domain.index
     new._domain = replace(domain, controls=controls)
     y = runs._outputs.read()[:, output_order(runs._index, domain.index)]
@@ -27,9 +25,13 @@ def conform_runs(runs: Ensemble, domain: Domain) -> Ensemble:
     return new
 
 
-def unnamed_controls(runs: Ensemble) -> np.ndarray | None:
-    """The control inputs without the names that we made up, and with categories as text."""
-    return None if runs.x is None else runs.x.to_numpy()
+def read_inputs(
+    runs: Ensemble, controls: Inputs, parameters: Inputs
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs' `x` and `t` in the columns given. Names that we made up play no part."""
+    x = runs.x if runs._controls.named or runs.x is None else runs.x.to_numpy()
+    t = runs.t if runs._parameters.named else runs._t
+    return pair_rows(controls.read(x, "runs.x"), parameters.read(t, "runs.t"))
 
 
 def _with_levels(known: Inputs, given: Inputs) -> Inputs:
