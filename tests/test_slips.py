@@ -126,3 +126,24 @@ def test_field_data_show_how_they_were_read():
         "noise_sd": [2.0] * 3,
     }
     assert field().to_frame()["index"].tolist() == [*TIMES, *TIMES]
+
+
+def test_a_row_of_totals_gets_a_warning():
+    table = pd.concat([X, T, Y], axis=1)
+    table.loc[30] = table.sum().round(3)
+    with pytest.warns(UserWarning, match="sum of the others"):
+        pc.Ensemble(x=table[[POWER]], t=table[["rate"]], y=table[list(Y)])
+
+
+@pytest.mark.parametrize("mark", [";", "\t"])
+def test_a_file_with_another_separator_is_told_so(mark):
+    with pytest.raises(ValueError, match="Read it with `sep="):
+        pc.FieldData(y=pd.read_csv(io.StringIO(Y.to_csv(sep=mark, index=False))))
+
+
+def test_further_runs_match_names_whatever_their_case_or_width():
+    y = pd.DataFrame({"start": Y[0.0], "end": Y[30.0]})
+    emulator = pc.GPEmulator.fit(pc.Ensemble(x=X[:20], t=T[:20], y=y[:20]))
+    x, t = X[20:].set_axis(["POWER \uff3bW\uff3d"], axis=1), T[20:]
+    untidy = pc.Ensemble(x=x, t=t, y=y[20:].rename(columns=str.upper).iloc[:, ::-1])
+    np.testing.assert_array_equal(pc.cross_validate(emulator, untidy)["true"], y[20:])

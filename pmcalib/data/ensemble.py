@@ -111,6 +111,7 @@ class Ensemble:
         #: What a scalar output is called in plots.
         self._name = table.names[0] if table.flat and table.names else "output"
         self._warn_of_inputs_in(table.names or ())
+        self._warn_of_totals()
 
     def __len__(self) -> int:
         return len(self._t)
@@ -153,6 +154,11 @@ class Ensemble:
                     column, np.concatenate([c[:, at] for c in self._outputs.chunks()])
                 ):
                     warn(f"The input {name!r} is also a column of `y`. Drop it from `y`.")
+
+    def _warn_of_totals(self) -> None:
+        last, total = self._t[-1], self._t[:-1].sum(axis=0)
+        if len(self) > 5 and total.all() and np.allclose(last, total, rtol=1e-4, atol=0):
+            warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")
 
     def _take(self, rows: np.ndarray) -> "Ensemble":
         """Some of the runs (a mask, or increasing positions), with the same names and scaling."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmcalib.data.names import tidy, tidy_names
+from pmcalib.data.names import fold, tidy, tidy_names
 from pmcalib.messages import listing
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
@@ -163,6 +163,7 @@ def _as_array(value: Any, argument: str) -> np.ndarray:
 
 
 def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
+    _refuse_unsplit(frame, argument)
     rows, saved, keep = frame.index, None, np.ones(frame.shape[1], dtype=bool)
     for position, name in enumerate(frame.columns):
         if isinstance(name, str) and _UNNAMED.match(name):
@@ -190,6 +191,16 @@ def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
         if found:
             levels[position] = found
     return table
+
+
+def _refuse_unsplit(frame: pd.DataFrame, argument: str) -> None:
+    if frame.shape[1] == 1 and len(frame) and isinstance(name := frame.columns[0], str):
+        for mark in ";\t":
+            if str(frame.iat[0, 0]).count(mark) == name.count(mark) > 0:
+                raise ValueError(
+                    f"`{argument}` has the one column {name!r}, so the file's lines were not "
+                    f"split. Read it with `sep={mark!r}`."
+                )
 
 
 def _is_row_labels(column: pd.Series) -> bool:
@@ -240,7 +251,7 @@ def _read_column(column: pd.Series, where: str, categories: bool) -> tuple[Any, 
                 + (" If the column holds categories, use `.astype('category')`." * categories)
             )
     # Levels that differ only by case are one level, spelled as it first appears.
-    folded = text.map(str.casefold)
+    folded = text.map(fold)
     spelling = dict(zip(folded[~missing][::-1], text[~missing][::-1], strict=True))
     codes = {level: float(code) for code, level in enumerate(sorted(spelling))}
     return np.where(missing, np.nan, folded.map(codes)), tuple(spelling[level] for level in codes)

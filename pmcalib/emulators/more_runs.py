@@ -54,6 +54,10 @@ def output_order(given: Index | None, known: Index | None) -> np.ndarray:
             return np.arange(len(known))
         given, known = given.as_numbers() or given, known.as_numbers() or known
         if (given.rank, given.labels is None) == (known.rank, known.labels is None):
+            if given.labels is not None and known.labels is not None:
+                names = list(dict.fromkeys(known.labels))
+                at = find_names(list(given.labels), names)
+                given = replace(given, labels=np.where(at < 0, given.labels, np.array(names)[at]))
             first, group = Index.concatenate([given, known]).distinct()
             if len(first) == len(known):
                 return group[len(known) :]

@@ -155,6 +155,7 @@ def _draw(
     """Draw the parts named in `panel`, and return the entries for a legend."""
     entries: dict[str, Any] = {}
     step = 0.0 if frame.labels is None else min(0.25, 0.8 / (len(curves) * len(panel)))
+    fade = 0.4 if frame.is_line and len(curves) > 2 else 1.0  # bands that overlap would merge
     for k, curve in enumerate(curves):
         for j, name in enumerate(panel):
             colour = _COLOURS[name] if len(curves) == 1 else f"C{k}"
@@ -164,18 +165,17 @@ def _draw(
                 ax,
                 curve.parts["observation"][1:],
                 color=colour,
-                alpha=0.15 if len(curves) < 3 else 0.08,
+                alpha=0.15 * fade,
             )
-            band = own.band(
-                ax, curve.parts[name][1:], color=colour, alpha=0.35 if len(curves) < 3 else 0.12
-            )
+            band = own.band(ax, curve.parts[name][1:], color=colour, alpha=0.35 * fade)
             dashes = "--" if name != panel[-1] else "-"
             marks = {} if own.is_line else {"marker": "_x"[name != panel[-1]], "markersize": 8}
             line = own.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **marks)
             if len(curves) > 1:
                 entries[curve.name] = line
             else:
-                entries[f"{name if len(panel) > 1 else 'mean'}, {prob:.0%} band"] = band, line
+                what = "new measurement" if name == _RESIDUAL else "mean"
+                entries[f"{name if len(panel) > 1 else what}, {prob:.0%} band"] = band, line
                 entries |= {"new measurement": pale} if pale else {}
         at, y = curve.at[:, 0], curve.y
         if name in ("discrepancy", BIAS, _RESIDUAL):
@@ -183,7 +183,8 @@ def _draw(
             rest = np.sum([part[0] for key, part in curve.parts.items() if key in others], axis=0)
             y = y - np.interp(at, frame.at[:, 0], rest, left=np.nan, right=np.nan)
         if len(y) and name != "trend":
-            dots = draw_data(ax, at + shift, y, curve.sd, "black" if len(curves) == 1 else colour)
+            sd = None if name == _RESIDUAL else curve.sd  # that band holds the noise already
+            dots = draw_data(ax, at + shift, y, sd, "black" if len(curves) == 1 else colour)
             entries |= {"field data": dots} if len(curves) == 1 else {}
     if name not in _LEVELS:
         ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
