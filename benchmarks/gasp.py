@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from harness import report, sample, seconds_per_call, seconds_per_gradient, stopwatch
 
 import pmcalib as pc
-from pmcalib.numerics.parallel import one_blas_thread
+from pmcalib.numerics.serial_blas import one_blas_thread
 
 PEER = "RobustCalibration, stated"
 KINDS = {"GaSP": pc.GaSP(), "S-GaSP": pc.SGaSP()}

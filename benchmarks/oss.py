@@ -14,7 +14,7 @@ from harness import report, sample, seconds_per_call, seconds_per_gradient, stop
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
 from pmcalib.numerics.kernels import GAUSSIAN, MATERN32, MATERN52
-from pmcalib.numerics.parallel import one_blas_thread
+from pmcalib.numerics.serial_blas import one_blas_thread
 from pmcalib.ops.on_site import OnSite, pack_sites
 
 N_RUNS, N_CONTROLS, NOISE_SD = 1000, 13, 0.05

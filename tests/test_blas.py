@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from pmcalib.numerics.blas import cholesky, invert_lower
 from pmcalib.numerics.compiled import MATRIX, VECTOR, kernel
-from pmcalib.numerics.serial_blas import can_limit
+from pmcalib.numerics.serial_blas import can_limit, one_blas_thread
 
 
 @kernel(MATRIX)
@@ -46,11 +46,15 @@ def test_linked_kernels_see_one_blas_thread_and_leave_the_setting_as_it_was():
     @numba.njit(nogil=True)
     def most(values):
         found = np.zeros(2)
-        for _ in range(20_000):
+        for _ in range(200_000):
             found = np.maximum(found, call((values[::2],))[0])
         return found
 
     with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
-        results = list(pool.map(most, [np.arange(6.0)] * 4))
+        futures = [pool.submit(most, np.arange(6.0)) for _ in range(4)]
+        while not all(future.done() for future in futures):  # Python's limit overlaps theirs
+            with one_blas_thread():
+                assert _threads_and_sum(np.ones(1))[0][0] == 1
+        results = [future.result() for future in futures]
         assert _threads_and_sum(np.ones(1))[0][0] == 2
     np.testing.assert_array_equal(results, [[1, 6]] * 4)

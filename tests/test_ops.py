@@ -7,7 +7,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.graph import rewrite_graph
+from pytensor.graph import rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import applys_between, explicit_graph_inputs
 
 import pmcalib as pc
@@ -163,3 +163,16 @@ def test_a_graph_without_a_gradient_skips_it_and_can_still_be_differentiated():
         run = Interpreter(inputs, [graph, *pytensor.grad(graph, inputs)])
         results.append(join(run(*(point[v.name] + 0.3 for v in inputs))))
     np.testing.assert_allclose(*results)
+
+
+def test_a_vectorised_density_has_the_gradient_of_each_row():
+    simulator = pc.Simulator(lambda x, t: t[0] * x[:, 0], bounds={"a": (0, 2)}, symbolic=True)
+    field = pc.FieldData(x=[1.0, 2, 3], y=[1.1, 2.3, 2.8], noise_sd=0.5)
+    likelihood = pc.calibration_model(simulator, field)["y"].owner.op.likelihood
+    row, rows = pt.dvector(), pt.dmatrix()
+    mean = join([row, np.array([3.0]), pt.zeros(0)])
+    arrays = np.empty(0), np.ones(1), likelihood.pack(field._y), np.ones(1, dtype=int)
+    density = vectorize_graph(GaussianDensity().run(mean, *arrays)[0][0], {row: rows})
+    values = np.array([[1.0, 2.0], [0.5, 2.5]])
+    gradient = pytensor.function([rows], pytensor.grad(density.sum(), rows), mode="FAST_COMPILE")
+    np.testing.assert_allclose(gradient(values), ([1.1, 2.3] - values) / 0.25)

@@ -17,7 +17,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pmcalib as pc
-from pmcalib.numerics.parallel import map_tasks, one_blas_thread
+from pmcalib.numerics.parallel import map_tasks
+from pmcalib.numerics.serial_blas import one_blas_thread
 
 BOUNDS = {"a": (0.0, 1.0), "b": (2.0, 4.0)}
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

@@ -44,7 +44,7 @@ def test_a_header_of_numbers_gives_results_on_a_numeric_grid(emulator, predictio
     np.testing.assert_allclose(at_six, 300 + np.array([20, 30]) * np.exp(-0.6), atol=0.2)
 
 
-def test_labels_that_are_the_same_number_stay_text():
+def test_labels_with_leading_zeros_stay_text():
     runs = pc.Ensemble(x=X, t=T, y=Y.iloc[:, :2].set_axis(["1", "01"], axis=1))
     found = pc.GPEmulator.fit(runs).predict(t=[0.1], x=[2])
     assert found["index"].values.tolist() == ["1", "01"]
@@ -73,6 +73,13 @@ def test_heavy_noise_is_not_taken_for_such_codes(emulator):
     y = 315 + np.random.default_rng(0).normal(0, 15, (40, len(TIMES)))
     noisy = pc.FieldData(x={POWER: [2.0] * 40}, y=y, index=TIMES)
     assert "noise_sd" in pc.calibration_model(emulator, noisy).named_vars
+
+
+def test_nor_is_a_measurement_with_next_to_no_weight(emulator):
+    y, weights = MEASURED.copy(), np.ones(MEASURED.shape)
+    y[1, 2], weights[1, 2] = 0, 1e-6
+    data = pc.FieldData(x={POWER: [2, 3]}, y=y, index=TIMES, weights=weights)
+    assert "noise_sd" in pc.calibration_model(emulator, data).named_vars
 
 
 def test_an_index_in_too_large_a_unit_gets_a_warning(emulator):
@@ -107,12 +114,34 @@ def test_a_simulator_with_named_controls_gets_them_in_its_own_order(columns):
     assert log_likelihood(model, theta=[2]) == pytest.approx(-2 * np.log(2 * np.pi))
     found = pc.predict(posterior_at(model, theta=[2]), model=model, x={"speed": [4], "power": [1]})
     assert found["reality"].item() == 0.5
+    unnamed = pc.calibration_model(simulator, pc.FieldData(x=np.c_[power, speed], y=y, noise_sd=1))
+    found = pc.predict(posterior_at(unnamed, theta=[2]), model=unnamed, x={"speed": 4, "power": 1})
+    assert found["reality"].item() == 0.5
     with ThreadPoolExecutor(1) as pool:
         np.testing.assert_allclose(pc.run_design(simulator, x.assign(a=2.0), executor=pool).y, y)
     with pytest.raises(ValueError, match="missing 'power'"):
         pc.calibration_model(simulator, pc.FieldData(x={"speed": speed}, y=y))
     with pytest.raises(ValueError, match="has 1 column"):
         pc.calibration_model(simulator, pc.FieldData(x=speed, y=y))
+
+
+@pytest.mark.parametrize(
+    ("controls", "x", "simulate"),
+    [
+        (["x1", "x0"], {"x0": [1.0, 2], "x1": [3.0, 4]}, lambda x, t: t[0] * x[:, 0]),
+        (
+            ["speed", "metal"],
+            {"Metal": ["a", "b"], "Speed": [3, 4]},
+            lambda x, t: t[0] * x["speed"],
+        ),
+    ],
+)
+def test_controls_keep_the_simulators_order_and_spelling(controls, x, simulate):
+    simulator = pc.Simulator(simulate, bounds={"a": (0, 10)}, controls=controls)
+    model = pc.calibration_model(simulator, pc.FieldData(x=x, y=[6, 8], noise_sd=1))
+    assert log_likelihood(model, theta=[2]) == pytest.approx(-np.log(2 * np.pi))
+    with ThreadPoolExecutor(1) as pool:
+        assert pc.run_design(simulator, x | {"a": [2, 2]}, executor=pool).y.tolist() == [6, 8]
 
 
 def test_field_data_show_how_they_were_read():
@@ -125,6 +154,7 @@ def test_field_data_show_how_they_were_read():
         "y": [71.0, 0.31, 69.5],
         "noise_sd": [2.0] * 3,
     }
+    assert list(pc.FieldData(x={"x": [1], "y": [2]}, y=[3]).to_frame())[1:] == ["x", "y_", "y"]
     assert field().to_frame()["index"].tolist() == [*TIMES, *TIMES]
 
 

@@ -18,7 +18,8 @@ from pmcalib.numerics.draws import count_normals, draw_measurements
 from pmcalib.numerics.likelihood import Likelihood
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.noise import Noise
-from pmcalib.numerics.parallel import one_blas_thread, progress
+from pmcalib.numerics.parallel import progress
+from pmcalib.numerics.serial_blas import one_blas_thread
 from pmcalib.ops.join import join
 
 

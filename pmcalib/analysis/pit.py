@@ -11,7 +11,8 @@ from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
 from pmcalib.messages import listing, warn
 from pmcalib.numerics.conditionals import Conditionals
 from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import one_blas_thread, progress
+from pmcalib.numerics.parallel import progress
+from pmcalib.numerics.serial_blas import one_blas_thread
 
 _LEAST_DRAWS = 100
 

@@ -13,7 +13,8 @@ from pmcalib.messages import listing, warn
 from pmcalib.numerics.conditionals import Conditionals
 from pmcalib.numerics.memory import require_memory
 from pmcalib.numerics.noise import split_by
-from pmcalib.numerics.parallel import one_blas_thread, progress
+from pmcalib.numerics.parallel import progress
+from pmcalib.numerics.serial_blas import one_blas_thread
 
 
 def leave_one_site_out(

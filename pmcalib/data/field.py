@@ -118,19 +118,27 @@ class FieldData:
         """The measurements as they were read, numbered as in the model's `y` and in LOO.
 
         The columns are `experiment` (the row of `y`), the control inputs, the label or coordinates
-        of the output, `y`, and `noise_sd` if it is known.
+        of the output, `y`, and `noise_sd` if it is known. A name that is taken gets a `_`.
         """
-        columns: list[tuple[str, Any]] = [("experiment", self._rows[self._experiment])]
+        columns: dict[str, Any] = {"experiment": self._rows[self._experiment]}
+
+        def add(name: str, values: Any) -> None:
+            while name in (*columns, "y", "noise_sd"):
+                name += "_"
+            columns[name] = values
+
         if self._x is not None:
-            controls = Inputs.from_table(self._x, "x")
-            columns += controls.to_frame(self._x.values[self._experiment]).items()
+            sites = Inputs.from_table(self._x, "x").to_frame(self._x.values[self._experiment])
+            for name, values in sites.items():
+                add(name, values)
         if self._index is not None:
             index = (self._index.as_numbers() or self._index).take(self._output)
-            columns += [] if index.labels is None else [("output", index.labels)]
-            columns += zip(index.axis_names, index.coordinates.T, strict=True)
-        columns += [("y", self._y), *[("noise_sd", np.sqrt(self._variance))] * self._known_noise]
-        frame = pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
-        return frame.copy().rename_axis("measurement")
+            if index.labels is not None:
+                add("output", index.labels)
+            for name, values in zip(index.axis_names, index.coordinates.T, strict=True):
+                add(name, values)
+        known = {"noise_sd": np.sqrt(self._variance)} if self._known_noise else {}
+        return pd.DataFrame(columns | {"y": self._y} | known, copy=True).rename_axis("measurement")
 
     def _locate(
         self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False

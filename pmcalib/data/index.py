@@ -1,5 +1,6 @@
 """Where each output lies: on a grid, under a label, or both."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -132,11 +133,11 @@ class Index:
             }
             split = xr.Dataset(arrays, result.coords, result.attrs)
             return grid.label(split.assign_coords(output=list(self.variables)))
-        if (grid := self.as_numbers()) is not None and len(grid.distinct()[0]) == len(
-            self.distinct()[0]
-        ):
-            return grid.label(result)
         if self.labels is not None and not self.rank:
+            # A header of numbers is a grid, but '007' is a name.
+            padded = any(re.match(r"0\d", label) for label in self.labels)
+            if not padded and (grid := self.as_numbers()) is not None:
+                return grid.label(result)
             return result.assign_coords(index=self.labels)
         if self.labels is None and self.rank == 1:
             values = self.coordinates[:, 0].astype(int if self.positional else float)

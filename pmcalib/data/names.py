@@ -34,7 +34,7 @@ def are_made_up(names: Sequence[str]) -> bool:
     return list(names) == [f"x{i}" for i in range(len(names))]
 
 
-def fold(name: str) -> str:
+def _fold(name: str) -> str:
     """A name without its case, and with full-width letters and the like as plain ones."""
     return unicodedata.normalize("NFKC", name).casefold()
 
@@ -44,8 +44,8 @@ def find_names(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
     exact = {name: position for position, name in enumerate(known)}
     folded: dict[str, int] = {}
     for name, position in exact.items():
-        folded[fold(name)] = -1 if fold(name) in folded else position
-    return np.array([exact.get(n, folded.get(fold(n), -1)) for n in names], dtype=int)
+        folded[_fold(name)] = -1 if _fold(name) in folded else position
+    return np.array([exact.get(n, folded.get(_fold(n), -1)) for n in names], dtype=int)
 
 
 def locate_names(names: Sequence[str], known: Sequence[str], argument: str) -> np.ndarray:

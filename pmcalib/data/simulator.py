@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,23 +87,29 @@ class Simulator:
     def _order(self, given: Inputs) -> np.ndarray:
         """Where each column that `fn` expects stands among the `given` control inputs."""
         wanted = self._controls
-        if wanted is not None and len(given) and not are_made_up(given.names):
+        if wanted is None:
+            return np.arange(len(given))
+        if len(given) and (not are_made_up(given.names) or set(given.names) == set(wanted)):
             return order_by_name(given.names, wanted, "x")
-        if wanted is not None and len(wanted) != len(given):
+        if len(wanted) != len(given):
             raise ValueError(
                 f"`x` has {counted(len(given), 'column')}, but the simulator's `controls` are "
                 f"{listing(wanted)}. Give a column for each."
             )
         return np.arange(len(given))
 
+    def _name(self, given: Inputs) -> Inputs:
+        """Control inputs that are already in order, under the names that `fn` knows."""
+        return replace(given, names=self._controls, named=True) if self._controls else given
+
     def _arrange(self, given: Inputs, x: np.ndarray) -> tuple[Any, np.ndarray]:
         """The sites as `fn` gets them, sorted as ODE solvers need, and where each one went."""
         columns = self._order(given)
         rows = np.lexsort(x.T[columns[::-1]]) if x.size else np.arange(len(x))
-        sites = (
-            given.to_frame(x[rows]).iloc[:, columns] if given.levels else x[np.ix_(rows, columns)]
-        )
-        return sites, np.argsort(rows)
+        if not given.levels:
+            return x[np.ix_(rows, columns)], np.argsort(rows)
+        frame = given.to_frame(x[rows]).iloc[:, columns]
+        return frame.set_axis(self._controls or frame.columns, axis=1), np.argsort(rows)
 
     def _describe(self, theta: np.ndarray) -> str:
         """One theta, with all its digits, for a message."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmcalib.data.names import fold, tidy, tidy_names
+from pmcalib.data.names import tidy, tidy_names
 from pmcalib.messages import listing
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
@@ -251,7 +251,7 @@ def _read_column(column: pd.Series, where: str, categories: bool) -> tuple[Any, 
                 + (" If the column holds categories, use `.astype('category')`." * categories)
             )
     # Levels that differ only by case are one level, spelled as it first appears.
-    folded = text.map(fold)
+    folded = text.map(str.casefold)
     spelling = dict(zip(folded[~missing][::-1], text[~missing][::-1], strict=True))
     codes = {level: float(code) for code, level in enumerate(sorted(spelling))}
     return np.where(missing, np.nan, folded.map(codes)), tuple(spelling[level] for level in codes)

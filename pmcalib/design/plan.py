@@ -57,7 +57,7 @@ class Plan:
         rest = np.setdiff1d(np.arange(len(names)), own)
         order = simulator._order(Inputs.from_table(_columns(table, names, rest), "x"))
         x = _columns(table, names, rest[order])
-        return cls(Inputs.from_table(x, "x"), parameters, x.values, t, table.rows)
+        return cls(simulator._name(Inputs.from_table(x, "x")), parameters, x.values, t, table.rows)
 
     @property
     def values(self) -> np.ndarray:

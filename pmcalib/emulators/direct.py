@@ -1,6 +1,8 @@
 """A `Simulator` as the source of a model: no stand-in, so no error."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -65,6 +67,14 @@ class DirectSource(Source):
         self._simulator, self._told = simulator, False
         p = simulator._parameters
         self._domain = Domain(p, None, index or simulator._index, p)
+
+    def _name_controls(self, field: FieldData) -> FieldData:
+        """Unnamed columns take the simulator's names, so that `predict` matches by those."""
+        names, x = self._simulator._controls, field._x
+        if names and x is not None and x.names is None and x.values.shape[1] == len(names):
+            field = copy.copy(field)
+            field._x = replace(x, names=names)
+        return field
 
     def _for_field(self, field: FieldData) -> "DirectSource":
         """A copy that knows its outputs, which only a call can tell if there is no `index`."""

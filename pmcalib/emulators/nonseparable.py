@@ -29,8 +29,9 @@ from pmcalib.numerics.layout import Layout
 from pmcalib.numerics.leave_out import LeftOut
 from pmcalib.numerics.matrix_normal import Solver, all_points
 from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import map_tasks, one_blas_thread
+from pmcalib.numerics.parallel import map_tasks
 from pmcalib.numerics.partition import Partition
+from pmcalib.numerics.serial_blas import one_blas_thread
 
 _CHUNK = 2**15
 

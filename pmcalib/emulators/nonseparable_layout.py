@@ -11,8 +11,8 @@ from pmcalib.emulators.source import Focus
 from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
 from pmcalib.numerics.matrix_normal import Solver, all_points
 from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import one_blas_thread
 from pmcalib.numerics.partition import MOST_WHOLE, choose_blocks, count_blocks
+from pmcalib.numerics.serial_blas import one_blas_thread
 from pmcalib.ops.python_gradient import PythonGradient
 
 if TYPE_CHECKING:

@@ -20,8 +20,9 @@ from pmcalib.numerics.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.numerics.layout import Layout, Moments, Term, Values, basis_loading
 from pmcalib.numerics.leave_out import LeftOut, leave_out
 from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import map_tasks, one_blas_thread, progress
+from pmcalib.numerics.parallel import map_tasks, progress
 from pmcalib.numerics.ppgasp import Whitener, find_mode, refit_errors, scale_outputs
+from pmcalib.numerics.serial_blas import one_blas_thread
 from pmcalib.numerics.subsets import spread_out
 
 # The correlation is fitted to at most this many runs. Predictions use them all.

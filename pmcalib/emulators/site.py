@@ -18,7 +18,8 @@ from pmcalib.numerics.gp import Process
 from pmcalib.numerics.gp_fit import fit_process, score
 from pmcalib.numerics.kernels import MATERN32
 from pmcalib.numerics.noise import split_by
-from pmcalib.numerics.parallel import map_tasks, one_blas_thread, progress
+from pmcalib.numerics.parallel import map_tasks, progress
+from pmcalib.numerics.serial_blas import one_blas_thread
 from pmcalib.numerics.site_factors import require_room
 from pmcalib.numerics.subsets import spread_out
 

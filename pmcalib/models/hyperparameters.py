@@ -13,7 +13,7 @@ from pmcalib.models.objective import Objective
 from pmcalib.models.pilot import whitening_starts
 from pmcalib.models.priors import Priors
 from pmcalib.numerics.interaction_mode import LIMITS, LOG_NORMAL
-from pmcalib.numerics.parallel import one_blas_thread
+from pmcalib.numerics.serial_blas import one_blas_thread
 from pmcalib.ops.base import is_symbolic
 from pmcalib.ops.interpreter import Interpreter
 from pmcalib.ops.join import join

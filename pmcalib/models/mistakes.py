@@ -74,7 +74,8 @@ def _warn_of_values(problem: Problem) -> None:
     stray = np.zeros(len(y), dtype=bool)
     for rows in split_by(np.unique(kinds, return_inverse=True)[1]):
         typical = np.median(np.abs(y - (low + high) / 2)[rows])
-        stray[rows] = distance[rows] > max(width[rows].max(), 8 * typical)
+        slack = np.sqrt(np.maximum(noise.variance[rows] / np.median(noise.variance[rows]), 1))
+        stray[rows] = distance[rows] > np.maximum(width[rows].max(), 8 * typical * slack)
     if stray.any():
         i = int(stray.argmax())
         warn(

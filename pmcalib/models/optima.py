@@ -9,7 +9,7 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 
 from pmcalib.models.modes import find_optima, is_separate
 from pmcalib.models.objective import Objective
-from pmcalib.numerics.parallel import one_blas_thread
+from pmcalib.numerics.serial_blas import one_blas_thread
 
 
 def climb(

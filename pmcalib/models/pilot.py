@@ -12,8 +12,8 @@ from pmcalib.messages import warn
 from pmcalib.models.modes import find_optima, laplace_root, prior_spread, separate_modes
 from pmcalib.models.objective import Objective
 from pmcalib.models.start import Start
-from pmcalib.numerics.parallel import one_blas_thread
 from pmcalib.numerics.ridge import trace_ridge
+from pmcalib.numerics.serial_blas import one_blas_thread
 from pmcalib.ops.ridge import pack_ridge
 
 _N_STARTS = 6

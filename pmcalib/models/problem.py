@@ -49,6 +49,7 @@ class Problem:
                 f"`field` is {type_of(field)}. Wrap the measurements in `FieldData(y=...)`."
             )
         if isinstance(source, DirectSource):
+            field = source._name_controls(field)
             source = source._for_field(field)
         domain = source._domain
         points, noise = field._locate(domain.controls, domain.index, by_variable=True)

@@ -14,11 +14,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import numba
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from pmcalib.numerics.serial_blas import can_limit, serial_blas
+from pmcalib.numerics.serial_blas import STEP
 
 # No "nnan" or "ninf": kernels rely on NaN and inf to reject a point.
 _OPTIONS: dict[str, Any] = {
@@ -27,6 +27,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _LOCK = threading.RLock()
+_STEP_TYPE = ir.FunctionType(ir.VoidType(), [cgutils.int32_t])
 
 
 def _array(dtype: Any, ndim: int) -> Any:
@@ -91,12 +92,13 @@ class Kernel:
         return self._compiled
 
     def link(self) -> tuple[Any, str]:
-        """Return a jittable function of one tuple of arrays, and the symbol that it calls."""
+        """Return a jittable function of one tuple of arrays, and the symbol that it calls.
+
+        BLAS is serial during the call.
+        """
         result = self._compile().overloads[self.arguments]
         returns, arguments = result.signature.return_type, self.arguments
-        digest = hashlib.sha256(
-            f"{self.function.__module__}{result.signature}{can_limit()}".encode()
-        )
+        digest = hashlib.sha256(f"{self.function.__module__}{result.signature}{STEP}".encode())
         symbol = f"pmcalib_{self.function.__name__}_{digest.hexdigest()[:12]}"
         address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
         binding.add_symbol(symbol, address)
@@ -110,10 +112,10 @@ class Kernel:
                 function = cgutils.get_or_insert_function(
                     builder.module, convention.get_function_type(returns, arguments), symbol
                 )
-                with serial_blas(builder):
-                    status, out = convention.call_function(
-                        builder, function, returns, arguments, cast
-                    )
+                step = cgutils.get_or_insert_function(builder.module, _STEP_TYPE, STEP)
+                builder.call(step, [cgutils.int32_t(1)])
+                status, out = convention.call_function(builder, function, returns, arguments, cast)
+                builder.call(step, [cgutils.int32_t(-1)])
                 for value, kind in zip(cast, arguments, strict=True):
                     context.nrt.decref(builder, kind, value)
                 with cgutils.if_unlikely(builder, status.is_error):

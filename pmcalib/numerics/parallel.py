@@ -2,19 +2,17 @@
 
 import os
 import pickle
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from typing import Any
 
 import cloudpickle
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-from threadpoolctl import ThreadpoolController
 
 from pmcalib.messages import type_of
+from pmcalib.numerics.serial_blas import one_blas_thread
 
 # Work that ends sooner than this many seconds shows no bar.
 _PATIENCE = 1.0
@@ -23,46 +21,6 @@ _PATIENCE = 1.0
 def count_cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-
-    return ThreadpoolController()
-
-
-class _SerialBlas:
-    """The limit is process-wide, so the first thread in sets it and the last out lifts it."""
-
-    def __init__(self) -> None:
-        self._users, self._limit = 0, ExitStack()
-        self._new_lock()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._new_lock)
-
-    def _new_lock(self) -> None:
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
-
-
-_SERIAL_BLAS = _SerialBlas()
-
-
-def one_blas_thread() -> Any:
-    """A context in which BLAS is serial: it then neither fights our threads nor rounds by count."""
-    return _SERIAL_BLAS
 
 
 class Task:

@@ -1,78 +1,128 @@
-"""Keep BLAS on the calling thread while a compiled graph is in one of our kernels.
+"""Keep BLAS on the calling thread, from Python and from compiled graphs.
 
 nutpie's chains are threads, and OpenBLAS would have each share its matrices among all the cores,
-which takes up to three times as long. This is `parallel.one_blas_thread` for compiled code: the
-first thread in sets the limit, and the last out lifts it.
+which takes up to three times as long. The limit is process-wide, so the first thread in sets it and
+the last out lifts it. Graphs run without the GIL, so SciPy's BLAS has its count in native code.
 """
 
 import ctypes
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+import threading
+from contextlib import ExitStack
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
-from llvmlite import binding, ir
-from numba.core import cgutils
+from llvmlite import binding
 from scipy.linalg import cython_blas
+from threadpoolctl import ThreadpoolController
 
-_INT = ir.IntType(32)
-# A lock, the number of threads in a kernel, and the number of BLAS threads before they came.
-_STATE = (ctypes.c_int32 * 3)()
+#: The symbol of ``void step(int)``, which takes 1 on the way in and -1 on the way out.
+STEP = "pmcalib_serial_blas"
+_CODE = """
+@lock = global i32 0
+@users = global i32 0
+@before = global i32 0
+declare i32 @pmcalib_get_num_threads()
+declare void @pmcalib_set_num_threads(i32)
+
+define void @step(i32 %change) {
+  br label %wait
+wait:
+  %held = atomicrmw xchg ptr @lock, i32 1 acquire
+  switch i32 %held, label %wait [i32 0, label %count]
+count:
+  %old = load i32, ptr @users
+  %new = add i32 %old, %change
+  store i32 %new, ptr @users
+  switch i32 %old, label %not_first [i32 0, label %first]
+first:
+  %found = call i32 @pmcalib_get_num_threads()
+  store i32 %found, ptr @before
+  call void @pmcalib_set_num_threads(i32 1)
+  br label %done
+not_first:
+  switch i32 %new, label %done [i32 0, label %last]
+last:
+  %saved = load i32, ptr @before
+  call void @pmcalib_set_num_threads(i32 %saved)
+  br label %done
+done:
+  store atomic i32 0, ptr @lock release, align 4
+  ret void
+}
+"""
+_NO_CODE = "@lock = global i32 0  @users = global i32 0  define void @step(i32 %change) {ret void}"
 
 
 @cache
 def can_limit() -> bool:
-    """Whether SciPy's BLAS is an OpenBLAS with its own threads. Others are left as they are."""
+    """Whether SciPy's BLAS is an OpenBLAS with its own threads. Graphs leave others as they are."""
     library = ctypes.CDLL(cython_blas.__file__)
     for prefix in ("scipy_openblas", "openblas"):
         if getattr(library, f"{prefix}_get_parallel", int)() == 1:
             for name in ("get_num_threads", "set_num_threads"):
                 address = ctypes.cast(getattr(library, f"{prefix}_{name}"), ctypes.c_void_p).value
                 binding.add_symbol(f"pmcalib_{name}", address)
-            binding.add_symbol("pmcalib_blas_state", ctypes.addressof(_STATE))
             return True
     return False
 
 
-@contextmanager
-def serial_blas(builder: Any) -> Iterator[None]:
-    """Generate the limit around the code that the block generates, which must not return."""
-    if not can_limit():
-        yield
-        return
-    module = builder.module
-    state = module.globals.get("pmcalib_blas_state") or ir.GlobalVariable(
-        module, ir.ArrayType(_INT, 3), "pmcalib_blas_state"
-    )
-    lock, users, before = (cgutils.gep_inbounds(builder, state, 0, i) for i in range(3))
-    get, put = (
-        cgutils.get_or_insert_function(module, kind, f"pmcalib_{name}_num_threads")
-        for name, kind in [
-            ("get", ir.FunctionType(_INT, [])),
-            ("set", ir.FunctionType(ir.VoidType(), [_INT])),
-        ]
-    )
-    with _locked(builder, lock):
-        count = builder.load(users)
-        builder.store(builder.add(count, _INT(1)), users)
-        with builder.if_then(cgutils.is_null(builder, count)):
-            builder.store(builder.call(get, []), before)
-            builder.call(put, [_INT(1)])
-    yield
-    with _locked(builder, lock):
-        count = builder.sub(builder.load(users), _INT(1))
-        builder.store(count, users)
-        with builder.if_then(cgutils.is_null(builder, count)):
-            builder.call(put, [builder.load(before)])
+class _Native(NamedTuple):
+    engine: Any  # owns the code
+    step: Any
+    lock: ctypes.c_int32
+    users: ctypes.c_int32
 
 
-@contextmanager
-def _locked(builder: Any, lock: Any) -> Iterator[None]:
-    wait, inside = builder.append_basic_block("wait"), builder.append_basic_block("locked")
-    builder.branch(wait)
-    builder.position_at_end(wait)
-    held = builder.atomic_rmw("xchg", lock, _INT(1), "acquire")
-    builder.cbranch(cgutils.is_null(builder, held), inside, wait)
-    builder.position_at_end(inside)
-    yield
-    builder.atomic_rmw("xchg", lock, _INT(0), "release")
+def _compile() -> _Native:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    engine = binding.create_mcjit_compiler(
+        binding.parse_assembly(_CODE if can_limit() else _NO_CODE),
+        binding.Target.from_default_triple().create_target_machine(jit=True),
+    )
+    engine.finalize_object()
+    binding.add_symbol(STEP, address := engine.get_function_address("step"))
+    numbers = map(engine.get_global_value_address, ("lock", "users"))
+    step = ctypes.CFUNCTYPE(None, ctypes.c_int32)(address)
+    return _Native(engine, step, *map(ctypes.c_int32.from_address, numbers))
+
+
+_NATIVE = _compile()
+_controller = cache(ThreadpoolController)
+
+
+class _SerialBlas:
+    """Python's threads together are one user of the native count, and limit the other libraries."""
+
+    def __init__(self) -> None:
+        self._users, self._limit, self._lock = 0, ExitStack(), threading.Lock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
+
+    def _forget_other_threads(self) -> None:
+        self._lock, _NATIVE.lock.value = threading.Lock(), 0
+        if lost := _NATIVE.users.value - bool(self._users):
+            _NATIVE.step(-lost)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                _NATIVE.step(1)
+                self._limit.callback(_NATIVE.step, -1)
+                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
+def one_blas_thread() -> Any:
+    """A context in which BLAS is serial: it then neither fights our threads nor rounds by count."""
+    return _SERIAL_BLAS

@@ -1,7 +1,7 @@
 """Many constant arrays in one buffer.
 
-Each input of a graph adds to its compile time, and a constant baked into it defeats the cache. So
-an Op takes all its fixed data as one buffer, which its kernel reads in place.
+Each input of a graph adds to its compile time. So an Op takes all its fixed data as one buffer,
+which its kernel reads in place.
 """
 
 from collections import namedtuple

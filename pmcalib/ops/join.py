@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmcalib.ops.base import is_symbolic
@@ -17,8 +18,8 @@ def join(pieces: Sequence[Any]) -> Any:
     """Flatten and concatenate arrays or tensors into one float vector."""
     if not is_symbolic(*pieces):
         return np.concatenate((_NOTHING, *pieces), axis=None)
-    present = (piece for piece in pieces if is_symbolic(piece) or np.size(piece))
-    flat = [pt.as_tensor(piece).astype("float64").ravel() for piece in present]
+    flat = [pt.as_tensor(piece).astype("float64").ravel() for piece in pieces]
+    flat = [vector for vector in flat if vector.type.shape != (0,)] or flat[:1]
     return flat[0] if len(flat) == 1 else _Join()(*flat)
 
 
@@ -49,6 +50,12 @@ class _Join(Op):
             given[start(i)][None] if size == 1 else given[start(i) : start(i + 1)]
             for i, size in enumerate(sizes)
         ]
+
+
+@_vectorize_node.register(_Join)
+def _vectorize(op: _Join, node: Apply, *batched: Any) -> Any:
+    plain = pt.concatenate(node.inputs).owner
+    return _vectorize_node(plain.op, plain, *batched)
 
 
 @register_specialize
