@@ -8,7 +8,13 @@ import sys
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from harness import report, sample, seconds_per_call, seconds_per_gradient, stopwatch
+from harness import (
+    report,
+    report_afterwards,
+    sample,
+    seconds_per_gradient,
+    stopwatch,
+)
 
 import pmcalib as pc
 from pmcalib.numerics.serial_blas import one_blas_thread
@@ -106,17 +112,7 @@ def afterwards():
         ),
     }
     for name, (model, x) in studies.items():
-        run, options = sample(model), {"model": model, "progressbar": False}
-        calls = {
-            "`predict` at 100 sites": lambda i=run.idata, x=x, o=options: pc.predict(i, x=x, **o),
-            "log-likelihood": lambda i=run.idata, o=options: pc.compute_log_likelihood(i, **o),
-        }
-        note = f"`pm.sample` took {run.seconds + run.compile_seconds:.1f} s with compiling"
-        for work, call in calls.items():
-            seconds = seconds_per_call(call, budget=0)
-            report(
-                f"{name}, {work}, 4000 draws", seconds, "s", run.seconds, "sampling", accuracy=note
-            )
+        report_afterwards(name, model, sample(model), x)
 
 
 if __name__ == "__main__":

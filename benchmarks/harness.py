@@ -66,9 +66,31 @@ def sample(model, **options):
     )
 
 
+def report_afterwards(name, model, run, x):
+    """`predict` at the sites `x`, and the log-likelihood, beside the `sample` that gave `run`."""
+    import pmcalib as pc
+
+    options = {"model": model, "progressbar": False}
+    calls = {
+        f"`predict` at {len(x)} sites": lambda: pc.predict(run.idata, x=x, **options),
+        "log-likelihood": lambda: pc.compute_log_likelihood(run.idata, **options),
+    }
+    note = f"the sampler took {run.seconds:.2f} s of that, and compiling the rest"
+    for work, call in calls.items():
+        with stopwatch() as watch:
+            call()
+        whole = run.seconds + run.compile_seconds
+        report(
+            f"{name}, {work}, 4000 draws", watch.seconds, "s", whole, "`pm.sample`", accuracy=note
+        )
+
+
 def peak_gigabytes():
-    """The most memory that this process has held."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    """The most memory that this process, or one that it started, has held."""
+    peak = max(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 

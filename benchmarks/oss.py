@@ -9,7 +9,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from harness import report, sample, seconds_per_call, seconds_per_gradient, stopwatch
+from harness import (
+    report,
+    report_afterwards,
+    sample,
+    seconds_per_call,
+    seconds_per_gradient,
+    stopwatch,
+)
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
@@ -140,12 +147,14 @@ def main(n_sites):
     theta = result.idata.posterior["theta"].to_numpy().reshape(-1, 4)
     miss = np.abs(theta.mean(axis=0) - TRUTH) / theta.std(axis=0)
     accuracy = (
-        f"R-hat {result.r_hat:.3f}; ESS {result.ess:.0f}; truth within {miss.max():.1f} sd; "
+        f"R-hat {result.r_hat:.3f}; ESS {result.ess:.0f}; "
+        f"{int(result.idata.sample_stats['diverging'].sum())} divergences; truth within {miss.max():.1f} sd; "
         f"log density within {density_error(model, emulator, result.idata):.1g} of exact"
     )
     total = watch.seconds + result.compile_seconds + result.seconds
     work = f"On-site full Bayes, {size} ({watch.seconds:.0f} s to build)"
     report(work, total, "s", 900, "the target", accuracy=accuracy)
+    report_afterwards("On-site", model, result, emulator.sites[:100])
     with one_blas_thread():
         time_op(model, emulator, theta.mean(axis=0))
         report(f"On-site density and gradient, {size}", 1e3 * seconds_per_gradient(model), "ms")

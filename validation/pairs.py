@@ -23,6 +23,8 @@ def main(names):
     report, results = Report("Source", *DISCREPANCIES), {}
     # A model that cannot fit has high Pareto k. `loo_refits.py` is the check of LOO's accuracy.
     warnings.filterwarnings("ignore", "Estimated shape parameter")
+    # The models with a discrepancy are all but equal.
+    warnings.filterwarnings("ignore", "Difference in performance")
     for name in names or SOURCES:
         cells = []
         for discrepancy in DISCREPANCIES:

@@ -10,8 +10,9 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+from _compiled import Refitter
 from _report import Report
-from _sbc import Refitter, check
+from _sbc import check
 from scipy.stats import qmc
 
 import pmcalib as pc

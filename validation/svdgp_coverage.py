@@ -10,8 +10,8 @@ study only those.
 import sys
 
 import numpy as np
-import nutpie
 import xarray as xr
+from _compiled import Refitter
 from _report import Report
 from scipy.stats import qmc
 
@@ -67,16 +67,10 @@ def compile_sampler(case):
     """A function from measurements and a seed to a posterior."""
     typical = case.simulate(case.sites, np.mean(list(case.bounds.values()), axis=1))
     y = np.random.default_rng(0).normal(typical[:, case.measured], 2 * NOISE_SD)
-    model = build(case, y)
-    compiled, likelihood = nutpie.compile_pymc_model(model), model["y"].owner.op.likelihood
-    packed = likelihood.pack(y.ravel())
-    [buffer] = [v for v in compiled.shared_var_keys if np.array_equal(v.get_value(), packed)]
-    buffer.name = "packed"
+    refitter = Refitter(build(case, y))
 
     def sample(y, seed):
-        own = compiled.with_data(packed=likelihood.pack(y.ravel()))
-        options = {"draws": 600, "tune": 300, "chains": 1, "save_warmup": False}
-        trace = nutpie.sample(own, seed=seed + 1, progress_bar=False, **options)
+        trace = refitter.sample(y, draws=600, tune=300, seed=seed + 1)
         return xr.DataTree.from_dict({"posterior": trace["posterior"].to_dataset()})
 
     return sample
