@@ -1,9 +1,11 @@
 """Time from built-in data to a posterior in a new process, with cold and warm compile caches."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 
 from harness import report
 
@@ -31,16 +33,20 @@ def seconds(code, **variables):
     return float(subprocess.check_output(command, env=os.environ | variables).split()[-1])
 
 
-times = {}
-for name, build in MODELS.items():
-    with tempfile.TemporaryDirectory() as cache:
-        caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        scripts = (f"SEED = {seed}\n{SETUP}\n{build}\n{END}" for seed in (0, 0, 0, 0, 1))
-        cold, *warm, other = (seconds(script, **caches) for script in scripts)
-        times[name] = {"cold cache": cold, "warm cache": min(warm), "warm, other data": other}
-trivial = times.pop("trivial")
-for name, own in times.items():
-    for cache, value in own.items():
-        report(f"First answer, {name}, {cache}", value, "s", trivial[cache], "a trivial model")
+# The models take turns, because a machine's speed drifts.
+CASES = [("cold cache", 0), ("warm cache", 0), ("warm cache, other data", 1)]
+times = defaultdict(list)
+for _ in range(3):
+    with tempfile.TemporaryDirectory() as directory:
+        for case, seed in CASES:
+            for number, (name, build) in enumerate(MODELS.items()):
+                cache = os.path.join(directory, str(number))
+                caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+                script = f"SEED = {seed}\n{SETUP}\n{build}\n{END}"
+                times[name, case].append(seconds(script, **caches))
+for (name, case), own in times.items():
+    if name != "trivial":
+        ours, trivial = statistics.median(own), statistics.median(times["trivial", case])
+        report(f"First answer, {name}, {case}", ours, "s", trivial, "a trivial model")
 code = "import pymc; from time import perf_counter as t; s = t(); import pmcalib; print(t() - s)"
 report("`import pmcalib` after `import pymc`", 1e3 * seconds(code), "ms", 300, "target")

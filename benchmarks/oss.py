@@ -148,7 +148,8 @@ def main(n_sites):
     miss = np.abs(theta.mean(axis=0) - TRUTH) / theta.std(axis=0)
     accuracy = (
         f"R-hat {result.r_hat:.3f}; ESS {result.ess:.0f}; "
-        f"{int(result.idata.sample_stats['diverging'].sum())} divergences; truth within {miss.max():.1f} sd; "
+        f"{int(result.idata.sample_stats['diverging'].sum())} divergences; "
+        f"truth within {miss.max():.1f} sd; "
         f"log density within {density_error(model, emulator, result.idata):.1g} of exact"
     )
     total = watch.seconds + result.compile_seconds + result.seconds

@@ -69,7 +69,7 @@ def ball_drop():
     for kind in ("joint", "fixed"):
         for with_discrepancy, baseline in zip((False, True), SEPIA_ESS_PER_SECOND, strict=True):
             model, sepia = build(kind, with_discrepancy)
-            result = sample(model)
+            result = sample(model, chains=16)  # with a discrepancy, 4 can differ threefold
             shift, ratio = compare(result.idata, sepia)
             report(
                 f"SVDGP, 98-run ball drop, {kind}" + ", with a discrepancy" * with_discrepancy,

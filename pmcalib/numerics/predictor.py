@@ -86,7 +86,7 @@ class Predictor:
         """The precision times the misfit of the prior draws, `(measured cells, draws)`."""
         likelihood, measured, count = self._likelihood, self._measured, len(noise_variances)
         means = np.ascontiguousarray(np.sum([own.cells(measured) for own in draws], axis=0).T)
-        covariances = np.hstack([np.empty((count, 0)), *(c for d in draws for c in d.covariances)])
+        pieces = [np.empty((count, 0)), *(c for own in draws for c in own.covariances)]
         scales = [own.scale[:, : likelihood.n_sites] for own in draws if own.scale is not None]
         variances = np.hstack([noise_variances, *scales])
         noise_sd = np.sqrt(noise_variances[:, likelihood.reduction.group])
@@ -95,7 +95,8 @@ class Predictor:
         statistics, pull = TABLES.view(buffer, "data"), np.empty((count, measured))
         for i in range(count):
             statistics[:] = data[i]
-            pull[i] = likelihood.solve((means[i], covariances[i], variances[i]), buffer).by_mean
+            covariances = np.concatenate([piece[i] for piece in pieces])
+            pull[i] = likelihood.solve((means[i], covariances, variances[i]), buffer).by_mean
         return pull.T
 
 
@@ -105,13 +106,16 @@ class _PriorDraws:
     def __init__(
         self, layout: Layout, site: np.ndarray, values: Sequence[Values], rng: np.random.Generator
     ) -> None:
-        moments, count = [layout.moments(v) for v in values], len(values)
+        moments, count = [], len(values)
+        self.covariances = [np.empty((count, term.n_entries)) for term in layout.terms]
+        for i, found in enumerate(map(layout.moments, values)):
+            # Keeping one copy of the large arrays spares the time to map memory for a second.
+            for kept, covariance in zip(self.covariances, found.covariances, strict=True):
+                kept[i] = np.ravel(covariance)
+            moments.append(Moments(found.mean, (), found.white_scale))
         self._layout, self._direct = layout, np.zeros((len(site), count))
         if layout.mean_map is not None:
             self._direct += layout.mean_map @ _rows([m.mean for m in moments]).T
-        self.covariances = [
-            _rows([m.covariances[k] for m in moments]) for k in range(len(layout.terms))
-        ]
         #: For each term, `(draws, latent values)`.
         self.latents = [
             blockwise(colour, term, own, rng.standard_normal((count, term.loading.shape[1])))
