@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -58,3 +61,17 @@ def test_linked_kernels_see_one_blas_thread_and_leave_the_setting_as_it_was():
         results = [future.result() for future in futures]
         assert _threads_and_sum(np.ones(1))[0][0] == 2
     np.testing.assert_array_equal(results, [[1, 6]] * 4)
+
+
+def test_a_model_is_the_same_to_the_bit_whether_or_not_its_kernels_were_cached(tmp_path):
+    script = """
+import pmcalib as pc
+data = pc.datasets.ball_drop()
+model = pc.flagp_model(data.runs, data.field, progressbar=False)
+print([own.root.tobytes().hex() for own in model.rvs_to_transforms.values() if own])
+"""
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    cold, warm = (
+        subprocess.check_output([sys.executable, "-c", script], env=variables) for _ in "12"
+    )
+    assert len(cold) > 32 and cold == warm

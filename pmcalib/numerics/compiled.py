@@ -16,6 +16,7 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 from pmcalib.numerics.serial_blas import STEP
@@ -63,6 +64,28 @@ def _no_collections() -> Iterator[None]:
             gc.enable()
 
 
+class _SelfContained(Compiler):
+    """Gives a kernel private copies of its helpers.
+
+    Numba links each call to whichever copy of a helper the process met first, and the copies round
+    differently. A seed's result would then depend on the cache, and on what had run before.
+    """
+
+    def __init__(self, typing_context: Any, context: Any, library: Any, *rest: Any) -> None:
+        library = context.codegen().create_library("kernel")
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def hide_and_optimise() -> None:
+            for function in library._final_module.functions:
+                if function.linkage == binding.Linkage.linkonce_odr and "pmcalib" in function.name:
+                    function.linkage = binding.Linkage.internal
+            optimise()
+
+        library._optimize_final_module = hide_and_optimise
+        super().__init__(typing_context, context, library, *rest)
+
+
 class Kernel:
     """A function of C-contiguous arrays and scalars, compiled at first use. It releases the GIL.
 
@@ -84,7 +107,13 @@ class Kernel:
     def _compile(self) -> Any:
         with _LOCK, _no_collections():
             if self._compiled is None:
-                jit = functools.partial(numba.njit, [self.arguments], nogil=True, **_OPTIONS)
+                jit = functools.partial(
+                    numba.njit,
+                    [self.arguments],
+                    nogil=True,
+                    pipeline_class=_SelfContained,
+                    **_OPTIONS,
+                )
                 try:
                     self._compiled = jit(cache=True)(self.function)
                 except RuntimeError:  # no writable cache directory
