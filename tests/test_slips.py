@@ -69,6 +69,14 @@ def test_codes_for_missing_values_get_a_warning(emulator, code):
         pc.calibration_model(emulator, field(y))
 
 
+def test_zeros_are_noticed_when_the_data_lie_at_one_side_of_the_runs():
+    runs = pc.Ensemble(x=X, t=T, y=300 + 4 * (Y - 300))
+    y = 300 + (MEASURED - 300) / 2
+    y[1, 2] = 0
+    with pytest.warns(UserWarning, match="1 value far from the runs"):
+        pc.flagp_model(runs, pc.FieldData(x={POWER: [1, 1]}, y=y, index=TIMES))
+
+
 def test_heavy_noise_is_not_taken_for_such_codes(emulator):
     y = 315 + np.random.default_rng(0).normal(0, 15, (40, len(TIMES)))
     noisy = pc.FieldData(x={POWER: [2.0] * 40}, y=y, index=TIMES)

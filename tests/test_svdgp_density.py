@@ -213,3 +213,12 @@ def test_scalar_output_is_the_kennedy_ohagan_model_of_equation_3():
     expected = stats.multivariate_normal(cov=covariance).logpdf(np.append(measured, y) - y.mean())
     found = sum(log_likelihood(model, n, theta=THETA, **values) for n in ("y", "emulator_runs"))
     assert found - len(y) * np.log(y.std()) == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_factors_hold_no_leftover_memory():
+    runs = pc.datasets.ball_drop(30).runs
+    op = pc.svdgp_model(runs, n_basis=2)["emulator_runs"].owner.op
+    hyper = op.emulator._join(op.emulator._fitted)
+    np.full(op.runs.density(hyper)[2].size + 8, np.nan)  # freed at once, for the kernel to reuse
+    factors = op.runs.density(hyper)[2][:, :900].reshape(2, 30, 30)
+    assert not np.triu(factors, 1).any()

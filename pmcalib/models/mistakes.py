@@ -73,7 +73,8 @@ def _warn_of_values(problem: Problem) -> None:
     # A stray value is far from the runs by their own measure, and by that of the other values.
     stray = np.zeros(len(y), dtype=bool)
     for rows in split_by(np.unique(kinds, return_inverse=True)[1]):
-        typical = np.median(np.abs(y - (low + high) / 2)[rows])
+        centres = (low + high)[rows] / 2, np.median(y[rows])
+        typical = min(np.median(np.abs(y[rows] - centre)) for centre in centres)
         slack = np.sqrt(np.maximum(noise.variance[rows] / np.median(noise.variance[rows]), 1))
         stray[rows] = distance[rows] > np.maximum(width[rows].max(), 8 * typical * slack)
     if stray.any():
