@@ -3,6 +3,7 @@
 Name `gradient`, `ball_drop` or `al5083` to run only that part.
 """
 
+import itertools
 import os
 import sys
 from pathlib import Path
@@ -66,21 +67,21 @@ def gradient():
 
 
 def ball_drop():
-    for kind in ("joint", "fixed"):
-        for with_discrepancy, baseline in zip((False, True), SEPIA_ESS_PER_SECOND, strict=True):
-            model, sepia = build(kind, with_discrepancy)
-            result = sample(model, chains=16)  # with a discrepancy, 4 can differ threefold
-            shift, ratio = compare(result.idata, sepia)
-            report(
-                f"SVDGP, 98-run ball drop, {kind}" + ", with a discrepancy" * with_discrepancy,
-                result.ess_per_second,
-                "ESS/s",
-                baseline,
-                "SEPIA 1.2",
-                accuracy=f"R-hat {result.r_hat:.3f}; mean {shift:+.2f} and sd {ratio:.2f} of "
-                "SEPIA's sd",
-                more_is_better=True,
-            )
+    cases = [(False, {}), (True, {}), (True, {"target_accept": 0.95})]
+    for kind, (with_discrepancy, options) in itertools.product(("joint", "fixed"), cases):
+        model, sepia = build(kind, with_discrepancy)
+        result = sample(model, chains=16, **options)  # with a discrepancy, 4 can differ threefold
+        shift, ratio = compare(result.idata, sepia)
+        notes = ["with a discrepancy"] * with_discrepancy + [f"{k}={v}" for k, v in options.items()]
+        report(
+            ", ".join(["SVDGP, 98-run ball drop", kind, *notes]),
+            result.ess_per_second,
+            "ESS/s",
+            SEPIA_ESS_PER_SECOND[with_discrepancy],
+            "SEPIA 1.2",
+            accuracy=f"R-hat {result.r_hat:.3f}; mean {shift:+.2f} and sd {ratio:.2f} of its sd",
+            more_is_better=True,
+        )
 
 
 def al5083():

@@ -88,8 +88,8 @@ def _density(
     t = _read(buffer)
     count, (n, inputs) = len(t.codes), t.points.shape
     value, gradient = np.zeros(1), np.zeros(len(hyper))
-    # Per component: the factor, C^-1 weights, and the correlations below the diagonal. It may become
-    # a graph's constant, which PyTensor sums, so the unused triangle must be set too.
+    # Per component: the factor, C^-1 weights, and the correlations below the diagonal.
+    # It may become a graph's constant, which PyTensor sums, so no part may stay unset.
     state = np.zeros((count, n * n + n + n * (n - 1) // 2))
     rates, work, unused = np.empty(inputs), np.empty(n), np.zeros(inputs)
     inverse, total = np.empty((n * slopes[0], n * slopes[0])), 0.0
