@@ -1,4 +1,7 @@
-"""Time from built-in data to a posterior in a new process, with cold and warm compile caches."""
+"""Time from data to a posterior in a new process, with cold and warm compile caches.
+
+An argument sets the number of rounds, each of about three minutes.
+"""
 
 import os
 import statistics
@@ -36,7 +39,7 @@ def seconds(code, **variables):
 # The models take turns, because a machine's speed drifts.
 CASES = [("cold cache", 0), ("warm cache", 0), ("warm cache, other data", 1)]
 times = defaultdict(list)
-for _ in range(3):
+for _ in range(int(sys.argv[1]) if sys.argv[1:] else 2):
     with tempfile.TemporaryDirectory() as directory:
         for case, seed in CASES:
             for number, (name, build) in enumerate(MODELS.items()):
