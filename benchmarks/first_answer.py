@@ -1,6 +1,6 @@
 """Time from data to a posterior in a new process, with cold and warm compile caches.
 
-An argument sets the number of rounds, each of about three minutes.
+An argument sets the number of rounds, each of about four minutes.
 """
 
 import os
