@@ -48,6 +48,8 @@ def test_labels_with_leading_zeros_stay_text():
     runs = pc.Ensemble(x=X, t=T, y=Y.iloc[:, :2].set_axis(["1", "01"], axis=1))
     found = pc.GPEmulator.fit(runs).predict(t=[0.1], x=[2])
     assert found["index"].values.tolist() == ["1", "01"]
+    measured = pc.FieldData(y=pd.DataFrame({"1": [3.0], "01": [4.0]}))
+    assert measured.to_frame()["output"].tolist() == ["1", "01"]
 
 
 def test_a_saved_prediction_is_plotted_with_its_data(prediction, tmp_path):

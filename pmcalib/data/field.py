@@ -132,7 +132,7 @@ class FieldData:
             for name, values in sites.items():
                 add(name, values)
         if self._index is not None:
-            index = (self._index.as_numbers() or self._index).take(self._output)
+            index = self._index.as_shown().take(self._output)
             if index.labels is not None:
                 add("output", index.labels)
             for name, values in zip(index.axis_names, index.coordinates.T, strict=True):

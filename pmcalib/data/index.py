@@ -118,6 +118,11 @@ class Index:
         numbers = pd.to_numeric(pd.Series(self.labels), errors="coerce").to_numpy(dtype=float)
         return Index(numbers[:, None]) if np.isfinite(numbers).all() else None
 
+    def as_shown(self) -> "Index":
+        """As results show it: a header of numbers is a grid, but '007' is a name."""
+        padded = self.labels is not None and any(re.match(r"0\d", name) for name in self.labels)
+        return self if padded else self.as_numbers() or self
+
     def label(self, result: xr.Dataset) -> xr.Dataset:
         """Give a result, whose last dimension `index` runs over these outputs, its coordinates.
 
@@ -134,9 +139,7 @@ class Index:
             split = xr.Dataset(arrays, result.coords, result.attrs)
             return grid.label(split.assign_coords(output=list(self.variables)))
         if self.labels is not None and not self.rank:
-            # A header of numbers is a grid, but '007' is a name.
-            padded = any(re.match(r"0\d", label) for label in self.labels)
-            if not padded and (grid := self.as_numbers()) is not None:
+            if (grid := self.as_shown()) is not self:
                 return grid.label(result)
             return result.assign_coords(index=self.labels)
         if self.labels is None and self.rank == 1:
