@@ -13,6 +13,7 @@ test: lint
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 # The long ones. ONLY="name ..." picks some of the studies, benchmarks or pages.

@@ -7,16 +7,16 @@ from harness import report, sample, seconds_per_call, seconds_per_gradient
 from threadpoolctl import threadpool_limits
 
 import pmcalib as pc
-from pmcalib.numerics.conditioning import condition
-from pmcalib.numerics.gp import Process
-from pmcalib.numerics.kernels import MATERN32
-from pmcalib.ops.local_gp import LocalGP, pack_components
+from pmcalib.emulators.basis.op import LocalGP, pack_components
+from pmcalib.gp.conditioning import condition
+from pmcalib.gp.kernels import MATERN32
+from pmcalib.gp.process import Process
 
 
 def plain_model(emulator, field):
     """The same marginal likelihood with Gaussian kernels, in PyMC's own operations."""
-    domain, basis = emulator._domain, emulator._basis
-    points, noise = field._locate(domain.controls, domain.index)
+    domain, basis = emulator._core.domain, emulator._core.basis
+    points, noise = field._core.locate(domain.controls, domain.index)
     read, site = points.from_outputs(domain.index)[noise.cell], points.site[noise.cell]
     leftover = read @ basis.leftover
     with pm.Model() as model:
@@ -26,14 +26,14 @@ def plain_model(emulator, field):
         covariance = (site[:, None] == site) * (leftover @ leftover.T) + np.diag(read @ basis.white)
         covariance += pm.HalfCauchy("noise_sd", 1) ** 2 * np.eye(len(site))
         for j, vector in enumerate((read @ basis.vectors).T):
-            c = emulator._condition(j)
+            c = emulator._core.condition(j)
             kernel = pm.gp.cov.ExpQuad(2, ls=1 / (np.sqrt(2) * c.process.rates))
             cross = kernel(at, c.points)
             whitened = cross @ c.inverse.T
             own = kernel(at) + c.process.nugget * np.eye(points.n_sites) - whitened @ whitened.T
             mean += vector * (cross @ c.alpha)[site]
             covariance += np.outer(vector, vector) * c.process.variance * own[site][:, site]
-        pm.MvNormal("y", mean, covariance, observed=field._y)
+        pm.MvNormal("y", mean, covariance, observed=field._core.y)
     return model
 
 

@@ -48,8 +48,8 @@ def one_evaluation(emulator, runs):
     """Seconds for a density and its gradient, with the default blocks and knots for `runs`."""
     options = {"kernel": emulator.kernel, "smoothness": emulator.smoothness}
     own = fit(runs, hyperparameters=emulator.hyperparameters, **options)[0]
-    solve = own._data.solver(own._correlation, own._partition)
-    return seconds_per_call(lambda: solve(own._correlation).gradient())
+    solve = own._core.data.solver(own._core.correlation, own._core.partition)
+    return seconds_per_call(lambda: solve(own._core.correlation).gradient())
 
 
 def gpboost_fit(runs, approximation, options, iterations, start, scale):

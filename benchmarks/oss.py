@@ -20,9 +20,9 @@ from harness import (
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
-from pmcalib.numerics.kernels import GAUSSIAN, MATERN32, MATERN52
-from pmcalib.numerics.serial_blas import one_blas_thread
-from pmcalib.ops.on_site import OnSite, pack_sites
+from pmcalib.emulators.on_site.op import OnSite, pack_sites
+from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52
+from pmcalib.runtime.serial_blas import one_blas_thread
 
 N_RUNS, N_CONTROLS, NOISE_SD = 1000, 13, 0.05
 BOUNDS = {f"u{k}": (0.0, 1.0) for k in range(1, 5)}
@@ -57,7 +57,7 @@ def make_problem(n_sites):
 
 def plain_model(emulator, field):
     """The same Schur complement in plain PyMC, batched over the sites, with exact variances."""
-    factors, n = emulator._factors, len(emulator._sites)
+    factors, n = emulator._core.factors, len(emulator._core.sites)
     points, alpha = np.zeros((n, N_RUNS, 4)), np.zeros((n, N_RUNS))
     inverse = np.zeros((n, N_RUNS, N_RUNS))
     for j in range(n):
@@ -65,11 +65,11 @@ def plain_model(emulator, field):
         own = slice(len(gp.alpha))
         points[j, own], alpha[j, own], inverse[j, own, own] = gp.points, gp.alpha, gp.inverse
     code, rates, nugget, variance = (
-        np.array([getattr(site.processes[0], name) for site in emulator._sites])
+        np.array([getattr(site.processes[0], name) for site in emulator._core.sites])
         for name in ("code", "rates", "nugget", "variance")
     )
-    mean = np.array([site.basis.mean[0] for site in emulator._sites])
-    scale = np.array([site.basis.vectors[0, 0] for site in emulator._sites])
+    mean = np.array([site.basis.mean[0] for site in emulator._core.sites])
+    scale = np.array([site.basis.vectors[0, 0] for site in emulator._core.sites])
     points, alpha, inverse = (pytensor.shared(a, borrow=True) for a in (points, alpha, inverse))
     code = code[:, None, None]
     with pm.Model() as model:
@@ -79,16 +79,16 @@ def plain_model(emulator, field):
         k = pt.exp(pt.switch(code == GAUSSIAN, -(u**2), matern).sum(axis=-1))
         v = scale**2 * variance * (1 + nugget - ((inverse @ k[..., None]) ** 2).sum(axis=(1, 2)))
         kernel = pm.gp.cov.ExpQuad(N_CONTROLS, pm.LogNormal("lengthscale", shape=N_CONTROLS))
-        cov = pm.HalfNormal("sd") ** 2 * kernel(emulator._x)
+        cov = pm.HalfNormal("sd") ** 2 * kernel(emulator._core.x)
         cov += pt.diag(v + pm.HalfNormal("noise_sd") ** 2)
-        pm.MvNormal("y", mean + scale * (k * alpha).sum(axis=1), cov, observed=field._y)
+        pm.MvNormal("y", mean + scale * (k * alpha).sum(axis=1), cov, observed=field._core.y)
     return model
 
 
 def density_error(model, emulator, idata):
     """How far the short variances move the log density between posterior draws."""
     [calibration] = find_calibrations(model).values()
-    likelihood, factors = calibration.likelihood, emulator._factors
+    likelihood, factors = calibration.likelihood, emulator._core.factors
     exact, data = pack_sites(factors, range(len(factors.gps))), likelihood.pack(calibration.y)
     draws, errors = idata.posterior.to_dataset().stack(at=("chain", "draw")), []
     for i in range(0, draws.sizes["at"], 100):
@@ -102,7 +102,7 @@ def density_error(model, emulator, idata):
 
 def time_op(model, emulator, theta):
     [calibration] = find_calibrations(model).values()
-    factors, moments = emulator._factors, calibration.likelihood.layouts[0].moments
+    factors, moments = emulator._core.factors, calibration.likelihood.layouts[0].moments
     buffer = pack_sites(factors, range(len(factors.gps)))
     exact = seconds_per_call(lambda: OnSite().run(theta, factors.packed, buffer))
     limit = seconds_per_call(lambda: np.dot(factors.packed, factors.packed))

@@ -1,10 +1,13 @@
 """Ways to exercise a model without the ten seconds that compiling one takes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmcalib.ops.interpreter import Interpreter
+from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.runtime.facade import core, wrap
 
 
 def log_likelihood(model, name="y", **values):
@@ -29,3 +32,8 @@ def posterior_at(model, draws=1, **values):
         arrays[name] = xr.DataArray(repeated, coords, ("chain", "draw", *dims))
     posterior = xr.Dataset(arrays, {"chain": [0], "draw": np.arange(draws)})
     return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def altered(emulator, **fields):
+    """An emulator with some fields of its core replaced."""
+    return wrap(type(emulator), replace(core(emulator), **fields))

@@ -17,7 +17,7 @@ class Refitter:
         y = model["y"]
         self._likelihood, observed = y.owner.op.likelihood, y.owner.op.calibration.y
         # Small arrays would otherwise be compiled in as constants.
-        with model, mock.patch("pmcalib.ops.base._LARGEST_CONSTANT", 100):
+        with model, mock.patch("pmcalib.compiled.op._LARGEST_CONSTANT", 100):
             pm.Potential("extra", pm.Data("extra_power", 0.0) * pm.logp(y, observed))
             self._compiled = nutpie.compile_pymc_model(model, **options)
         packed, self._names = self._likelihood.pack(observed), []

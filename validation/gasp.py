@@ -19,7 +19,7 @@ from _report import Report
 import pmcalib as pc
 
 sys.path.append(str(Path(__file__).parents[1]))
-from tests.gasp_reference import CASES, largest_error
+from tests.discrepancies.gasp_reference import CASES, largest_error
 
 
 def main(seeds=1, draws=2000):

@@ -16,7 +16,7 @@ from _report import Report
 import pmcalib as pc
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.pairs import DISCREPANCIES, SOURCES, build, data
+from tests.contracts.pairs import DISCREPANCIES, SOURCES, build, data
 
 
 def main(names):

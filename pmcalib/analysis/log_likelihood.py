@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
-from pmcalib.numerics.conditionals import Conditionals, log_normal
-from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import progress
-from pmcalib.numerics.serial_blas import one_blas_thread
+from pmcalib.likelihood.conditionals import Conditionals, log_normal
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.parallel import progress
+from pmcalib.runtime.serial_blas import one_blas_thread
 
 # Draws are evaluated in batches of about this many measurements.
 _BATCH = 100_000

@@ -5,8 +5,8 @@ from typing import Any
 import xarray as xr
 
 from pmcalib.analysis.posterior import find_model
-from pmcalib.data.options import fit_generator, require_count
-from pmcalib.models.optima import climb
+from pmcalib.runtime.options import fit_generator, require_count
+from pmcalib.sampling.optima import climb
 
 
 def fit_map(

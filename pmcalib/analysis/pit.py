@@ -8,11 +8,11 @@ from scipy.special import ndtr
 
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
-from pmcalib.messages import listing, warn
-from pmcalib.numerics.conditionals import Conditionals
-from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import progress
-from pmcalib.numerics.serial_blas import one_blas_thread
+from pmcalib.likelihood.conditionals import Conditionals
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import listing, warn
+from pmcalib.runtime.parallel import progress
+from pmcalib.runtime.serial_blas import one_blas_thread
 
 _LEAST_DRAWS = 100
 

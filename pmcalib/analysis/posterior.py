@@ -8,10 +8,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmcalib.messages import listing
-from pmcalib.models import fingerprint
-from pmcalib.models.calibration import Calibration
-from pmcalib.models.observed import FieldRV
+from pmcalib.model import fingerprint
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.observed import FieldRV
+from pmcalib.runtime.messages import listing
 
 
 def find_model(model: Any) -> pm.Model:
@@ -132,7 +132,7 @@ class Posterior:
         for member in self.calibration.members:
             problem, theta = member.problem, member.own_theta(self.typical_theta())
             if member.focus is not None:
-                problem.source._check_focus(problem.points, member.focus, theta)
+                problem.source.check_focus(problem.points, member.focus, theta)
 
 
 def _require_same_model(

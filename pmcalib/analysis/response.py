@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcalib.data.index import Index
-from pmcalib.data.inputs import NO_INPUTS, Inputs
-from pmcalib.data.names import tidy_names
-from pmcalib.data.simulator import Simulator
-from pmcalib.data.table import read_table
-from pmcalib.emulators.direct import DirectSource, at_sites
-from pmcalib.emulators.emulator import Emulator
-from pmcalib.messages import warn
-from pmcalib.models.builder import as_source
-from pmcalib.models.mistakes import warn_outside_design
+from pmcalib.data.grids.index import Index
+from pmcalib.data.program import Program
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.names import tidy_names
+from pmcalib.data.tables.table import read_table
+from pmcalib.emulators.direct.source import DirectSource, at_sites
+from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
+from pmcalib.emulators.source import Surrogate
+from pmcalib.model.builder import as_source
+from pmcalib.model.mistakes import warn_outside_design
+from pmcalib.runtime.messages import warn
 
 
 class Response:
@@ -34,10 +35,10 @@ class Response:
     def __init__(self, source: Any, x: Any, bounds: Any) -> None:
         source = as_source(source)
         self._source: Any = source
-        domain = source._domain
+        domain = source.domain
         controls, inputs, self.index = domain.controls, domain.parameters, domain.index
         if x is None:  # an on-site emulator knows nothing between its sites
-            x = getattr(source, "sites", None)
+            x = source.controls.to_frame(source.x) if isinstance(source, OnSiteSurrogate) else None
         if controls is None and x is not None:
             controls = Inputs.from_table(read_table(x, "x", categories=True), "x")
         self.controls = controls = controls or NO_INPUTS
@@ -49,22 +50,22 @@ class Response:
             warn_outside_design(domain, self.sites, "`x` has sites")
         self.inputs = inputs if bounds is None else replace(inputs, named=True).with_bounds(bounds)
         found = trusted.outside(np.array([self.inputs.low, self.inputs.high]), margin=0.05)
-        if found and isinstance(source, Emulator):
+        if found and isinstance(source, Surrogate):
             warn(
                 f"The bounds reach outside the design: {'; '.join(found)}. The emulator "
                 "extrapolates there, so narrow `bounds`, or add runs."
             )
         if isinstance(source, DirectSource):
-            self._prepare(source._simulator)
+            self._prepare(source.program)
 
-    def _prepare(self, simulator: Simulator) -> None:
+    def _prepare(self, program: Program) -> None:
         """Get ready to call a simulator. Without an `index`, a first call tells its outputs."""
         assert self.sites is not None
-        x, self._place = simulator._arrange(self.controls, self.sites)
-        self._run = at_sites(simulator, x)[0]
+        x, self._place = program.arrange(self.controls, self.sites)
+        self._run = at_sites(program, x)[0]
         if self.index is None:
             centre = (self.inputs.low + self.inputs.high) / 2
-            shape = simulator._numbers(result := self._run(centre), centre).shape
+            shape = program.numbers(result := self._run(centre), centre).shape
             if isinstance(result, pd.DataFrame) and not isinstance(result.columns, pd.RangeIndex):
                 self.index = Index.from_labels(tidy_names(result.columns, "fn(x, theta)"))
             elif shape and shape[-1] > 1 and (len(shape) == 2 or len(x) == 1):
@@ -90,12 +91,12 @@ class Response:
         """The output at `(points, inputs)`, as `(points, size)` with the sites end to end."""
         source, sites = self._source, self.sites
         if sites is None:
-            y = source._predict(*np.split(values, [len(self.controls)], axis=1))[0]
-        elif isinstance(source, Emulator):
+            y = source.predict(*np.split(values, [len(self.controls)], axis=1))[0]
+        elif isinstance(source, Surrogate):
             rows = [np.broadcast_to(site, (len(values), len(site))) for site in sites]
-            y = np.hstack([source._predict(x, values)[0] for x in rows])
+            y = np.hstack([source.predict(x, values)[0] for x in rows])
         else:
-            read, n = source._simulator._read, len(sites)
+            read, n = source.program.read, len(sites)
             y = np.array(
                 [read(self._run(t), n, self.index, t)[self._place].ravel() for t in values]
             )

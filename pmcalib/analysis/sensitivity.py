@@ -7,10 +7,10 @@ import xarray as xr
 from scipy import stats
 
 from pmcalib.analysis.response import Response
-from pmcalib.data.options import fit_generator, require_count
 from pmcalib.emulators.options import scale_groups
-from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import progress
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.options import fit_generator, require_count
+from pmcalib.runtime.parallel import progress
 
 
 def sobol_indices(

@@ -8,13 +8,13 @@ from scipy.special import ndtr
 
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
 from pmcalib.analysis.posterior import Posterior
-from pmcalib.data.options import require_probability
-from pmcalib.messages import listing, warn
-from pmcalib.numerics.conditionals import Conditionals
-from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.noise import split_by
-from pmcalib.numerics.parallel import progress
-from pmcalib.numerics.serial_blas import one_blas_thread
+from pmcalib.likelihood.conditionals import Conditionals
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import listing, warn
+from pmcalib.runtime.options import require_probability
+from pmcalib.runtime.parallel import progress
+from pmcalib.runtime.rows import split_by
+from pmcalib.runtime.serial_blas import one_blas_thread
 
 
 def leave_one_site_out(

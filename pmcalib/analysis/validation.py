@@ -7,15 +7,19 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pmcalib.data.ensemble import Ensemble
-from pmcalib.data.index import Index
-from pmcalib.data.inputs import NO_INPUTS, distinct_rows
-from pmcalib.data.options import fit_generator, require_count, require_probability
+from pmcalib.data.grids.index import Index
+from pmcalib.data.runs import Runs
+from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.more_runs import output_order, read_inputs
-from pmcalib.messages import listing, type_of, warn
-from pmcalib.numerics.leave_out import LeftOut
-from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import progress
+from pmcalib.emulators.source import Surrogate
+from pmcalib.gp.leave_out import LeftOut
+from pmcalib.runtime.facade import core, wrap
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import listing, type_of, warn
+from pmcalib.runtime.options import fit_generator, require_count, require_probability
+from pmcalib.runtime.parallel import progress
+from pmcalib.runtime.rows import distinct_rows
 
 # The share of the squared error that may lie outside the stored outputs without a warning.
 _MOST_UNSEEN = 0.1
@@ -78,21 +82,22 @@ def cross_validate(
         )
     require_probability(prob)
     rng = fit_generator(random_seed)
-    domain = runs._domain if refit and runs is not None else emulator._domain
-    total = len(emulator._run_inputs() if runs is None else runs)
+    given = None if runs is None else core(runs)
+    domain = given.domain if refit and given is not None else core(emulator).domain
+    total = len(core(emulator).run_inputs() if given is None else given)
     count = total if max_runs is None else min(total, require_count(max_runs, "max_runs"))
     outputs = 1 if domain.index is None else len(domain.index)
     job = f"Scoring {outputs} outputs of {count} runs"
     require_memory(64.0 * count * outputs, job, "Lower `max_runs`.")
     rows = np.sort(rng.permutation(total)[:count])
 
-    if runs is None:
-        left = _stored(emulator, rows, _assign(emulator._run_inputs(), folds, rng))
+    if given is None:
+        left = _stored(core(emulator), rows, _assign(core(emulator).run_inputs(), folds, rng))
     elif refit:
-        fold = _assign(runs._unit_inputs(), folds, rng, default=5)
-        left = _refitted(emulator, runs, rows, fold, rng, progressbar, fit_options)
+        fold = _assign(given.unit_inputs(), folds, rng, default=5)
+        left = _refitted(emulator, given, rows, fold, rng, progressbar, fit_options)
     else:
-        left = _given(emulator, runs._take(rows), folds, rng)
+        left = _given(core(emulator), given.take(rows), folds, rng)
     return _score(left, rows, domain.index, prob)
 
 
@@ -113,8 +118,8 @@ def _assign(
     return (rng.permutation(len(first)) % count)[group]
 
 
-def _stored(emulator: Emulator, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
-    left = emulator._leave_out(rows, fold)
+def _stored(emulator: Surrogate, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+    left = emulator.leave_out(rows, fold)
     if left.unseen is not None:
         unseen, error = left.unseen.mean(), np.mean((left.true - left.mean) ** 2)
         if unseen > _MOST_UNSEEN * (unseen + error):
@@ -126,14 +131,12 @@ def _stored(emulator: Emulator, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
     return left
 
 
-def _given(
-    emulator: Emulator, runs: Ensemble, folds: int | None, rng: np.random.Generator
-) -> LeftOut:
+def _given(emulator: Surrogate, runs: Runs, folds: int | None, rng: np.random.Generator) -> LeftOut:
     """Leave out those of `runs` that the emulator holds, and simply predict the others."""
-    domain, controls = emulator._domain, emulator._domain.controls or NO_INPUTS
-    true = runs._outputs.read()[:, output_order(runs._index, domain.index)]
+    domain, controls = emulator.domain, emulator.domain.controls or NO_INPUTS
+    true = runs.outputs.read()[:, output_order(runs.index, domain.index)]
     x, t = read_inputs(runs, controls, domain.parameters)
-    held = emulator._run_inputs()
+    held = emulator.run_inputs()
     unit = domain.encode(x, t)
     # Loose enough to know the same runs again after single precision or a text file.
     first, group = distinct_rows(np.vstack([held, unit]), tolerance=1e-6, like=held)
@@ -142,31 +145,31 @@ def _given(
     mean, variance = np.empty((2, *true.shape))
     if seen.any():
         rows, back = np.unique(twin[seen], return_inverse=True)
-        left = emulator._leave_out(rows, _assign(held, folds, rng))
+        left = emulator.leave_out(rows, _assign(held, folds, rng))
         mean[seen] = left.mean[back]
         variance[seen] = (left.variance + (0 if left.unseen is None else left.unseen))[back]
     if not seen.all():
-        mean[~seen], variance[~seen] = emulator._predict(x[~seen], t[~seen])
+        mean[~seen], variance[~seen] = emulator.predict(x[~seen], t[~seen])
     return LeftOut(true, mean, variance)
 
 
 def _refitted(
     kind: Any,
-    runs: Ensemble,
+    runs: Runs,
     rows: np.ndarray,
     fold: np.ndarray,
     rng: np.random.Generator,
     progressbar: bool,
     options: dict[str, Any],
 ) -> LeftOut:
-    true, labels = runs._outputs.take(rows).read(), np.unique(fold[rows])
+    true, labels = runs.outputs.take(rows).read(), np.unique(fold[rows])
     mean, variance = np.empty((2, *true.shape))
     with progress("Cross-validating", len(labels), show=progressbar) as advance:
         for label in labels:
             own = fold[rows] == label
-            rest = runs._take(fold != label)
+            rest = wrap(Ensemble, runs.take(fold != label))
             fitted = kind.fit(rest, random_seed=rng, progressbar=False, **options)
-            mean[own], variance[own] = fitted._predict(runs._x[rows[own]], runs._t[rows[own]])
+            mean[own], variance[own] = core(fitted).predict(runs.x[rows[own]], runs.t[rows[own]])
             advance()
     return LeftOut(true, mean, variance)
 

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmcalib.data.index import Index, index_of_columns, read_index
-from pmcalib.data.table import Table, read_table
-from pmcalib.data.variables import (
+from pmcalib.data.grids.index import Index, index_of_columns, read_index
+from pmcalib.data.grids.variables import (
     Variables,
     common_rows,
     count_axes,
@@ -19,6 +18,7 @@ from pmcalib.data.variables import (
     split_one_experiment,
     split_variables,
 )
+from pmcalib.data.tables.table import Table, read_table
 
 
 @dataclass(frozen=True, eq=False)

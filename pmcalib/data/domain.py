@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcalib.data.index import Index
-from pmcalib.data.inputs import NO_INPUTS, Inputs, pair_rows
-from pmcalib.data.table import align_rows, read_table
-from pmcalib.messages import counted, listing
+from pmcalib.data.grids.index import Index
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
+from pmcalib.data.tables.table import align_rows, read_table
+from pmcalib.runtime.messages import counted, listing
+from pmcalib.runtime.records import saved_as
 
 
+@saved_as(parameters="parameters", controls="controls", index="index", covered="covered")
 @dataclass(frozen=True, eq=False)
 class Domain:
     """What a source takes and gives.

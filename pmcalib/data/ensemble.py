@@ -1,6 +1,5 @@
 """Simulator runs."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,21 +9,23 @@ import pandas as pd
 import xarray as xr
 
 from pmcalib.data.domain import Domain
-from pmcalib.data.index import Index, index_of_columns, require_distinct
-from pmcalib.data.inputs import NO_INPUTS, Inputs
-from pmcalib.data.outputs import Outputs, stays_in_place
-from pmcalib.data.table import Table, align_rows, read_table
-from pmcalib.data.variables import (
+from pmcalib.data.grids.index import Index, index_of_columns, require_distinct
+from pmcalib.data.grids.variables import (
     Variables,
     common_rows,
     flatten_grid,
     join_indexes,
     split_variables,
 )
-from pmcalib.messages import counted, listing, warn
+from pmcalib.data.runs import Runs
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.outputs import Outputs, stays_in_place
+from pmcalib.data.tables.table import Table, align_rows, read_table
+from pmcalib.runtime.facade import Facade
+from pmcalib.runtime.messages import counted, listing, warn
 
 
-class Ensemble:
+class Ensemble(Facade[Runs]):
     """Runs of a simulator, one row per run.
 
     Parameters
@@ -67,7 +68,6 @@ class Ensemble:
             outputs, table, own = _read_variable(flatten_grid(y), index, len(tables["t"]))
         else:
             outputs, table, own = _read_variables(y, variables, index, len(tables["t"]))
-        self._index: Index | None = own
 
         # A small stand-in for y goes through the row checks: NaN if empty, else the row's number.
         finite = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
@@ -94,93 +94,74 @@ class Ensemble:
                 f"out: rows {listing(np.flatnonzero(~worked), most=6)}."
             )
 
-        self._parameters = Inputs.from_table(tables["t"], "t")
+        parameters = Inputs.from_table(tables["t"], "t")
         if bounds is not None:
-            self._parameters = self._parameters.with_bounds(bounds)
-        covered = _covered(self._parameters, tables["t"].values)
-        self._controls = Inputs.from_table(tables["x"], "x") if x is not None else NO_INPUTS
-        if self._controls.named and (both := set(self._controls.names) & set(self.bounds)):
+            parameters = parameters.with_bounds(bounds)
+        covered = _covered(parameters, tables["t"].values)
+        controls = Inputs.from_table(tables["x"], "x") if x is not None else NO_INPUTS
+        if controls.named and (both := set(controls.names) & set(parameters.names)):
             raise ValueError(
                 f"{listing(sorted(both))} is a column of both `t` and `x`. An input is either "
                 "calibrated or controlled: drop it from one of them."
             )
-        self._domain = Domain(self._parameters, self._controls, self._index, covered)
-        self._t = tables["t"].values[worked]
-        self._x = tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0))
-        self._outputs = outputs.take(rows[worked].astype(int))
-        #: What a scalar output is called in plots.
-        self._name = table.names[0] if table.flat and table.names else "output"
-        self._warn_of_inputs_in(table.names or ())
-        self._warn_of_totals()
+        self._core = Runs(
+            Domain(parameters, controls, own, covered),
+            tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
+            tables["t"].values[worked],
+            outputs.take(rows[worked].astype(int)),
+            table.names[0] if table.flat and table.names else "output",
+        )
+        _warn_of_inputs_in(self._core, table.names or ())
+        _warn_of_totals(self._core)
 
     def __len__(self) -> int:
-        return len(self._t)
+        return len(self._core.t)
 
     def __repr__(self) -> str:
-        return f"Ensemble({counted(len(self), 'run')}; {self._domain})"
+        return f"Ensemble({counted(len(self), 'run')}; {self._core.domain})"
 
     @property
     def t(self) -> pd.DataFrame:
         """A copy of the calibration inputs of the runs that worked."""
-        return self._parameters.to_frame(self._t.copy())
+        return self._core.parameters.to_frame(self._core.t.copy())
 
     @property
     def x(self) -> pd.DataFrame | None:
         """A copy of the control inputs of the runs that worked, or None if there are none."""
-        return self._controls.to_frame(self._x.copy()) if len(self._controls) else None
+        return (
+            self._core.controls.to_frame(self._core.x.copy()) if len(self._core.controls) else None
+        )
 
     @property
     def y(self) -> np.ndarray:
         """A copy of the outputs of the runs that worked: `(runs,)`, `(runs, outputs)` or, for
         variables on one grid, `(runs, outputs, variables)`."""
-        values = self._outputs.read()
-        if self._index is None:
+        values = self._core.outputs.read()
+        if self._core.index is None:
             return values[:, 0]
-        grid = self._index.shared_grid()
+        grid = self._core.index.shared_grid()
         return values if grid is None else values.reshape(len(values), len(grid), -1)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each calibration parameter."""
-        p = self._parameters
+        p = self._core.parameters
         return {n: (float(a), float(b)) for n, a, b in zip(p.names, p.low, p.high, strict=True)}
 
-    def _warn_of_inputs_in(self, outputs: tuple[str, ...]) -> None:
-        names = self._controls.names + self._parameters.names
-        for name, column in zip(names, [*self._x.T, *self._t.T], strict=True):
-            if name in outputs:
-                at = outputs.index(name)
-                if np.array_equal(
-                    column, np.concatenate([c[:, at] for c in self._outputs.chunks()])
-                ):
-                    warn(f"The input {name!r} is also a column of `y`. Drop it from `y`.")
 
-    def _warn_of_totals(self) -> None:
-        last, total = self._t[-1], self._t[:-1].sum(axis=0)
-        if len(self) > 5 and total.all() and np.allclose(last, total, rtol=1e-4, atol=0):
-            warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")
+def _warn_of_inputs_in(runs: Runs, outputs: tuple[str, ...]) -> None:
+    names = runs.controls.names + runs.parameters.names
+    for name, column in zip(names, [*runs.x.T, *runs.t.T], strict=True):
+        if name in outputs:
+            at = outputs.index(name)
+            if np.array_equal(column, np.concatenate([c[:, at] for c in runs.outputs.chunks()])):
+                warn(f"The input {name!r} is also a column of `y`. Drop it from `y`.")
 
-    def _take(self, rows: np.ndarray) -> "Ensemble":
-        """Some of the runs (a mask, or increasing positions), with the same names and scaling."""
-        part = copy.copy(self)
-        part._t, part._x, part._outputs = self._t[rows], self._x[rows], self._outputs.take(rows)
-        return part
 
-    def _distinct(self) -> "Ensemble":
-        """Without exact repeats, which say nothing new and would make an emulator too sure."""
-        inputs = np.hstack([self._x, self._t])
-        _, group, counts = np.unique(inputs, axis=0, return_inverse=True, return_counts=True)
-        suspects = np.flatnonzero(counts[group.ravel()] > 1)
-        if not len(suspects):
-            return self
-        rows = np.hstack([inputs[suspects], self._outputs.take(suspects).read()])
-        keep = counts[group.ravel()] == 1
-        keep[suspects[np.unique(rows, axis=0, return_index=True)[1]]] = True
-        return self._take(keep)
-
-    def _unit_inputs(self) -> np.ndarray:
-        """The encoded control inputs, then the calibration inputs, on the unit cube."""
-        return self._domain.encode(self._x, self._t)
+def _warn_of_totals(runs: Runs) -> None:
+    last, total = runs.t[-1], runs.t[:-1].sum(axis=0)
+    if len(runs) > 5 and total.all() and np.allclose(last, total, rtol=1e-4, atol=0):
+        warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")
 
 
 def _read_variable(y: Any, index: Any, runs: int) -> tuple[Outputs, Table, Any]:

@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import linalg
 
 from pmcalib.data.curves import Curves
-from pmcalib.data.names import find_names, order_by_name, tidy, tidy_names
-from pmcalib.data.table import Table, align_rows, read_table
-from pmcalib.data.variables import count_axes, flatten_grid, names_any, pick, split_variables
+from pmcalib.data.grids.variables import count_axes, flatten_grid, names_any, pick, split_variables
+from pmcalib.data.tables.names import find_names, order_by_name, tidy, tidy_names
+from pmcalib.data.tables.table import Table, align_rows, read_table
 
 
 def read_positive(value: Any, curves: Curves, argument: str) -> np.ndarray:

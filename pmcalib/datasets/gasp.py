@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import integrate
 from scipy.stats import qmc
 
+from pmcalib.compiled.function import FLOAT, INT, VECTOR, compiled
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
 from pmcalib.datasets.problem import Dataset
-from pmcalib.numerics.compiled import FLOAT, INT, VECTOR, kernel
-from pmcalib.numerics.kernels import MATERN52, correlation
+from pmcalib.gp.kernels import MATERN52, correlation
 
 _N_STATES, _N_TIMES, _TIME_STEP = 40, 40, 0.05
 
@@ -83,7 +83,7 @@ def box_coutie(*, as_curve: bool = False, random_seed: Any = 0) -> Dataset:
     return Dataset(runs=runs, field=FieldData(y=y, index=time))
 
 
-@kernel(VECTOR, FLOAT, INT)
+@compiled(VECTOR, FLOAT, INT)
 def _integrate_lorenz(start: np.ndarray, force: float, steps: int) -> np.ndarray:
     k = len(start)
     path, trial, slope = np.empty((steps + 1, k)), np.empty(k), np.zeros(k)

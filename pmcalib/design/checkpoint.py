@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pmcalib.data.inputs import Inputs
+from pmcalib.data.tables.inputs import Inputs
 from pmcalib.design.child import Outcome
 
 _APPLICATION, _VERSION = 0x706D6361, 1

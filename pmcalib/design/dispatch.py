@@ -13,7 +13,7 @@ import numpy as np
 
 from pmcalib.design.child import Outcome, run_once
 from pmcalib.design.process import Processes, borrow_processes, pickle_simulator
-from pmcalib.numerics.parallel import Task, count_cores
+from pmcalib.runtime.parallel import Task, count_cores
 
 # Tasks that wait or run at one time, and so the most workers that can be kept busy.
 _WINDOW = 4096

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from pmcalib.data.inputs import Inputs
-from pmcalib.data.options import require_count
+from pmcalib.data.tables.inputs import Inputs
 from pmcalib.design.maximin import spread_apart
-from pmcalib.messages import listing
-from pmcalib.numerics.memory import require_memory
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import listing
+from pmcalib.runtime.options import require_count
 
 _METHODS = ("maximin", "orthogonal", "random")
 

@@ -6,7 +6,7 @@ It moves two points, so judging it costs time linear in the size of the design.
 
 import numpy as np
 
-from pmcalib.numerics.compiled import INTEGER_MATRIX, MATRIX, helper, kernel
+from pmcalib.compiled.function import INTEGER_MATRIX, MATRIX, compiled, helper
 
 # Swaps tried, times the size of the design.
 _EFFORT = 3e7
@@ -31,7 +31,7 @@ def _crowding(columns: np.ndarray, i: int, work: np.ndarray) -> float:
     return total
 
 
-@kernel(MATRIX, INTEGER_MATRIX)
+@compiled(MATRIX, INTEGER_MATRIX)
 def _try_swaps(start: np.ndarray, swaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Try each `(point, other point, input)`. Return the new columns, and each point's crowding."""
     columns, n = start.copy(), start.shape[1]

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.field import FieldData
-from pmcalib.data.inputs import Inputs, distinct_rows
-from pmcalib.data.options import require_count
-from pmcalib.data.table import read_table
+from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.table import read_table
 from pmcalib.design.latin import draw_hypercube
-from pmcalib.messages import listing
-from pmcalib.numerics.memory import require_memory
-from pmcalib.numerics.parallel import map_tasks
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import listing
+from pmcalib.runtime.options import require_count
+from pmcalib.runtime.parallel import map_tasks
+from pmcalib.runtime.rows import distinct_rows
 
 
 def on_site_design(
@@ -48,7 +50,7 @@ def on_site_design(
     (40, 2)
     """
     parameters, count = Inputs.from_bounds(bounds), require_count(n_runs, "n_runs")
-    sites = sites._x if isinstance(sites, FieldData) else sites
+    sites = core(sites).x if isinstance(sites, FieldData) else sites
     if sites is None:
         raise ValueError("`sites` has no control inputs. Without them, use `latin_hypercube`.")
     table = read_table(sites, "sites", categories=True)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcalib.data.inputs import Inputs
-from pmcalib.data.names import are_made_up, find_names, order_by_name, tidy_names
-from pmcalib.data.simulator import Simulator
-from pmcalib.data.table import Table, read_table
-from pmcalib.messages import listing
+from pmcalib.data.program import Program
+from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.names import are_made_up, find_names, order_by_name, tidy_names
+from pmcalib.data.tables.table import Table, read_table
+from pmcalib.runtime.messages import listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +26,9 @@ class Plan:
     labels: Any
 
     @classmethod
-    def read(cls, design: Any, simulator: Simulator) -> "Plan":
+    def read(cls, design: Any, program: Program) -> "Plan":
         """Check all that would otherwise spoil the result only once the runs were done."""
-        table, parameters = read_table(design, "design", categories=True), simulator._parameters
+        table, parameters = read_table(design, "design", categories=True), program.parameters
         table = table if table.rows is None else table.take(~table.empty_rows())
         table.require_finite("design")
         if not table.values.size:
@@ -55,9 +55,11 @@ class Plan:
                 "`bounds`. Give the design in natural units."
             )
         rest = np.setdiff1d(np.arange(len(names)), own)
-        order = simulator._order(Inputs.from_table(_columns(table, names, rest), "x"))
+        order = program.order(Inputs.from_table(_columns(table, names, rest), "x"))
         x = _columns(table, names, rest[order])
-        return cls(simulator._name(Inputs.from_table(x, "x")), parameters, x.values, t, table.rows)
+        return cls(
+            program.name_controls(Inputs.from_table(x, "x")), parameters, x.values, t, table.rows
+        )
 
     @property
     def values(self) -> np.ndarray:
@@ -85,9 +87,9 @@ def _columns(table: Table, names: tuple[str, ...], which: np.ndarray) -> Table:
     return Table(table.values[:, which], tuple(names[i] for i in which), levels=levels)
 
 
-def adapt(simulator: Simulator, controls: Inputs) -> Callable[..., Any]:
+def adapt(program: Program, controls: Inputs) -> Callable[..., Any]:
     """A function of two arrays. Where that can be the user's own, workers need not import ours."""
-    function, index, symbolic = simulator._fn, simulator._index, simulator._symbolic
+    function, index, symbolic = program.fn, program.index, program.symbolic
     labels = None if index is None or index.rank or index.labels is None else list(index.labels)
     if not (controls.levels or labels or symbolic):
         return function
@@ -108,7 +110,7 @@ def adapt(simulator: Simulator, controls: Inputs) -> Callable[..., Any]:
 def _evaluate(function: Callable[..., Any], x: Any, theta: np.ndarray) -> np.ndarray:
     import pytensor.tensor as pt
 
-    from pmcalib.ops.interpreter import Interpreter
+    from pmcalib.compiled.interpreter import Interpreter
 
     symbol = pt.vector(shape=theta.shape, dtype="float64")
     sites = x if isinstance(x, pd.DataFrame) else pt.constant(x)

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.program import Program
 from pmcalib.data.simulator import Simulator
 from pmcalib.design.checkpoint import Checkpoint
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
 from pmcalib.design.plan import Plan, adapt
-from pmcalib.messages import counted, type_of, warn
-from pmcalib.numerics.parallel import as_executor, progress
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import counted, type_of, warn
+from pmcalib.runtime.parallel import as_executor, progress
 
 
 class _Runs(Ensemble):
@@ -70,10 +72,10 @@ def run_design(
         The runs that worked, in the design's order. Its `failures` is a DataFrame of the other
         rows of the design, each with its `cause`.
     """
-    simulator = _as_simulator(simulator, bounds, index)
+    program = core(_as_simulator(simulator, bounds, index))
     if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
         raise ValueError(f"`timeout` is {timeout!r}. Give a positive number of seconds, or None.")
-    plan = Plan.read(design, simulator)
+    plan = Plan.read(design, program)
     executor = None if executor is None else as_executor(executor)
     with ExitStack() as stack:
         file, outcomes = None, {}
@@ -92,7 +94,7 @@ def run_design(
 
         if missing:
             dispatch(
-                adapt(simulator, plan.controls),
+                adapt(program, plan.controls),
                 plan.x,
                 plan.t,
                 missing,
@@ -102,7 +104,7 @@ def run_design(
                 singly=file is not None,
             )
     ordered = [outcomes[row] for row in range(len(plan.t))]
-    return _collect(simulator, plan, ordered, checkpointed=checkpoint is not None)
+    return _collect(program, plan, ordered, checkpointed=checkpoint is not None)
 
 
 def _failed(outcome: Outcome) -> bool:
@@ -128,9 +130,9 @@ def _as_simulator(simulator: Any, bounds: Any, index: Any) -> Simulator:
 
 
 def _collect(
-    simulator: Simulator, plan: Plan, outcomes: list[Outcome], *, checkpointed: bool
+    program: Program, plan: Plan, outcomes: list[Outcome], *, checkpointed: bool
 ) -> Ensemble:
-    index = simulator._index
+    index = program.index
     sizes = Counter(len(outcome) for outcome in outcomes if not _failed(outcome))
     size = len(index) if index is not None else max(sizes, key=sizes.__getitem__, default=1)
     causes = {
@@ -149,7 +151,7 @@ def _collect(
             f"{len(causes)} of {len(outcomes)} runs failed and are left out: {_summary(causes)}. "
             "The result's `failures` lists them."
         )
-    worked, p = np.setdiff1d(np.arange(len(outcomes)), list(causes)), simulator._parameters
+    worked, p = np.setdiff1d(np.arange(len(outcomes)), list(causes)), program.parameters
     y = np.array([outcomes[row] for row in worked])
     runs = _Runs(
         t=p.to_frame(plan.t[worked]),

@@ -1,27 +1,31 @@
 """The interface that every emulator shares."""
 
 import os
-from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, Never
 
 import numpy as np
 import xarray as xr
 
 from pmcalib.data.ensemble import Ensemble
-from pmcalib.emulators.source import Source
+from pmcalib.data.runs import Runs
+from pmcalib.emulators.source import Surrogate
 from pmcalib.emulators.storage import write_emulator
-from pmcalib.messages import type_of
-from pmcalib.numerics.leave_out import LeftOut
-from pmcalib.numerics.memory import require_memory
+from pmcalib.runtime.facade import Facade, core
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import type_of
 
 
-class Emulator(Source):
-    """A fitted, immutable stand-in for a simulator. Subclasses are frozen dataclasses."""
+class Emulator[Core: Surrogate](Facade[Core]):
+    """An immutable stand-in for a simulator."""
 
-    def __new__(cls, *fields: Any, **named: Any) -> Self:
-        if any(isinstance(value, Ensemble) for value in (*fields, *named.values())):
-            raise TypeError(f"An emulator is made by fitting: use `{cls.__name__}.fit(runs)`.")
-        return super().__new__(cls)
+    def __init__(self, *arguments: Never, **named: Never) -> None:
+        raise TypeError(f"An emulator is made by fitting: use `{type(self).__name__}.fit(runs)`.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"An emulator cannot be changed, so {name!r} cannot be set.")
+
+    def __repr__(self) -> str:
+        return repr(self._core)
 
     def predict(self, *, t: Any, x: Any = None) -> xr.Dataset:
         """Predict the simulator's output.
@@ -37,13 +41,13 @@ class Emulator(Source):
         xarray.Dataset
             `mean` and `sd`, shaped `(point,)` or `(point, index)`.
         """
-        domain = self._domain
+        domain = self._core.domain
         x, t = domain.read(x, t)
         count = len(t)
         outputs = 1 if domain.index is None else len(domain.index)
         job = f"Predicting {outputs} outputs at {count} points"
         require_memory(24.0 * count * outputs, job, "Predict fewer points at a time.")
-        mean, variance = self._predict(x, t)
+        mean, variance = self._core.predict(x, t)
         arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
         if domain.index is None:
             return xr.Dataset({name: ("point", array[:, 0]) for name, array in arrays.items()})
@@ -55,31 +59,16 @@ class Emulator(Source):
 
         An existing file is replaced only once the new one is complete.
         """
-        write_emulator(self, path)
-
-    @abstractmethod
-    def _predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """New arrays of means and variances, `(points, outputs)`, from natural units."""
-
-    def _run_inputs(self) -> np.ndarray:
-        """The stored runs on the unit cube, `(runs, inputs)`: encoded controls, then parameters."""
-        raise NotImplementedError
-
-    def _leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
-        """Predict the stored runs `rows` from those outside their folds, without refitting.
-
-        `fold` gives every stored run a number from 0. For leave-one-out, most folds hold one run.
-        """
-        raise NotImplementedError
+        write_emulator(self._core, path)
 
 
-def require_runs(runs: Any, least: int = 3) -> Ensemble:
+def require_runs(runs: Any, least: int = 3) -> Runs:
     """Check the `runs` of a `fit`, and return them without exact repeats."""
     if not isinstance(runs, Ensemble):
         raise TypeError(
             f"`runs` is {type_of(runs)}. Wrap the runs in `Ensemble(t=..., y=...)` first."
         )
-    distinct = runs._distinct()
+    distinct = core(runs).distinct()
     if len(distinct) < least:
         raise ValueError(
             f"`runs` has {len(distinct)} distinct runs, and an emulator needs at least {least}. "

@@ -1,36 +1,31 @@
 """Put further runs in the terms of a fitted emulator."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 
 from pmcalib.data.domain import Domain
-from pmcalib.data.ensemble import Ensemble
-from pmcalib.data.index import Index
-from pmcalib.data.inputs import NO_INPUTS, Inputs, pair_rows
-from pmcalib.data.names import find_names
-from pmcalib.data.outputs import Outputs
+from pmcalib.data.grids.index import Index
+from pmcalib.data.runs import Runs
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
+from pmcalib.data.tables.names import find_names
+from pmcalib.data.tables.outputs import Outputs
 
 
-def conform_runs(runs: Ensemble, domain: Domain) -> Ensemble:
+def conform_runs(runs: Runs, domain: Domain) -> Runs:
     """The runs with `domain`'s columns and scaling, on which a posterior's meaning depends."""
-    controls = _with_levels(domain.controls or NO_INPUTS, runs._controls)
-    new = copy.copy(runs)
-    new._x, new._t = read_inputs(runs, controls, domain.parameters)
-    new._controls, new._parameters, new._index = controls, domain.parameters, domain.index
-    new._domain = replace(domain, controls=controls)
-    y = runs._outputs.read()[:, output_order(runs._index, domain.index)]
-    new._outputs = Outputs(np.ascontiguousarray(y), np.arange(len(y)))
-    return new
+    controls = _with_levels(domain.controls or NO_INPUTS, runs.controls)
+    x, t = read_inputs(runs, controls, domain.parameters)
+    y = runs.outputs.read()[:, output_order(runs.index, domain.index)]
+    outputs = Outputs(np.ascontiguousarray(y), np.arange(len(y)))
+    return Runs(replace(domain, controls=controls), x, t, outputs, runs.name)
 
 
-def read_inputs(
-    runs: Ensemble, controls: Inputs, parameters: Inputs
-) -> tuple[np.ndarray, np.ndarray]:
+def read_inputs(runs: Runs, controls: Inputs, parameters: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """The runs' `x` and `t` in the columns given. Names that we made up play no part."""
-    x = runs.x if runs._controls.named or runs.x is None else runs.x.to_numpy()
-    t = runs.t if runs._parameters.named else runs._t
+    x = runs.controls.to_frame(runs.x) if len(runs.controls) else None
+    x = x if runs.controls.named or x is None else x.to_numpy()
+    t = runs.parameters.to_frame(runs.t) if runs.parameters.named else runs.t
     return pair_rows(controls.read(x, "runs.x"), parameters.read(t, "runs.t"))
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcalib.data.ensemble import Ensemble
-from pmcalib.data.index import Index
-from pmcalib.data.names import order_by_name, tidy_names
-from pmcalib.numerics.kernels import GAUSSIAN, MATERN32, MATERN52, kernel_code
+from pmcalib.data.grids.index import Index
+from pmcalib.data.runs import Runs
+from pmcalib.data.tables.names import order_by_name, tidy_names
+from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, kernel_code
 
 
 def kernel_choices(kernel: str | None, power: float) -> tuple[int, ...]:
@@ -19,15 +19,13 @@ def kernel_choices(kernel: str | None, power: float) -> tuple[int, ...]:
     return (kernel_code(kernel, power),)
 
 
-def read_hyperparameters(
-    runs: Ensemble, lengthscales: Any, nugget: float | None
-) -> np.ndarray | None:
+def read_hyperparameters(runs: Runs, lengthscales: Any, nugget: float | None) -> np.ndarray | None:
     """Check a user's `lengthscales` and `nugget`. Return the rates on the unit cube, if given."""
     if nugget is not None and not 0 <= nugget < np.inf:
         raise ValueError(f"`nugget` is {nugget!r}. Give a small positive number, or leave it out.")
     if lengthscales is None:
         return None
-    names = runs._controls.encoded_names + runs._parameters.encoded_names
+    names = runs.controls.encoded_names + runs.parameters.encoded_names
     if isinstance(lengthscales, pd.Series) and lengthscales.index.inferred_type == "string":
         lengthscales = lengthscales.to_dict()
     if isinstance(lengthscales, Mapping):
@@ -39,7 +37,7 @@ def read_hyperparameters(
             f"`lengthscales` must hold {len(names)} positive numbers, in the inputs' own units: "
             f"one for each of {', '.join(names)}."
         )
-    return np.concatenate([runs._controls.encoded_width, runs._parameters.encoded_width]) / values
+    return np.concatenate([runs.controls.encoded_width, runs.parameters.encoded_width]) / values
 
 
 def scale_groups(index: Index | None, scaling: str) -> np.ndarray:

@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
-from pmcalib.numerics.layout import Layout
+from pmcalib.gp.leave_out import LeftOut
+from pmcalib.likelihood.layout import Layout
+
+if TYPE_CHECKING:  # fitting an emulator need not import PyMC
+    from pmcalib.priors.book import Priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,30 +34,51 @@ class Focus:
 class Source(ABC):
     """The simulator's part of the model: its mean and covariance as a function of theta."""
 
-    _domain: Domain
+    domain: Domain
+    #: Its name in files and in posteriors' fingerprints, which must never change.
+    kind: ClassVar[str]
 
     @abstractmethod
-    def _layout(self, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
         """The source at `points`. Its moments read `values["theta"]`, in natural units.
 
         Without a focus, the layout serves the search for the mode and must have a gradient.
         """
 
-    def _declare(self, priors: Any) -> None:  # noqa: B027
-        """Declare hyperparameters to sample, on a `models.priors.Priors`."""
+    def declare(self, priors: "Priors") -> None:  # noqa: B027
+        """Declare hyperparameters to sample, if it has any."""
 
-    def _typical_values(self) -> dict[str, np.ndarray]:
-        """Plausible values of what `_declare` declares, for sizing the other parts' priors."""
+    def typical_values(self) -> dict[str, np.ndarray]:
+        """Plausible values of what `declare` declares, for sizing the other parts' priors."""
         return {}
 
     @property
-    def _jumps(self) -> bool:
+    def jumps(self) -> bool:
         """Whether the focused layout jumps with theta, and so has no gradient."""
         return False
 
-    def _output_range(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def output_range(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The least and greatest value of each output in the runs, if there are runs."""
         return None
 
-    def _check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:  # noqa: B027
+    def check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:  # noqa: B027
         """Warn if the posterior draws `theta` lie where the focused layout is poor."""
+
+
+class Surrogate(Source):
+    """The core of an emulator: a source that predicts at any inputs, with an error."""
+
+    @abstractmethod
+    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """New arrays of means and variances, `(points, outputs)`, from natural units."""
+
+    def run_inputs(self) -> np.ndarray:
+        """The stored runs on the unit cube, `(runs, inputs)`: encoded controls, then parameters."""
+        raise NotImplementedError
+
+    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+        """Predict the stored runs `rows` from those outside their folds, without refitting.
+
+        `fold` gives every stored run a number from 0. For leave-one-out, most folds hold one run.
+        """
+        raise NotImplementedError

@@ -1,11 +1,9 @@
 """Save emulators to netCDF, without pickle.
 
-An emulator is a frozen dataclass of arrays, numbers, strings, tuples, dicts and other such
+An emulator's core is a frozen dataclass of arrays, numbers, strings, tuples, dicts and other such
 dataclasses. The file holds each array as a variable, and the rest as JSON in the attribute
-`contents`. Loading follows the class's annotations, so a file cannot name code to run.
-
-Field names are thus part of the format. A new field needs a default; any other change needs a new
-`FORMAT_VERSION` and a migration. The files in `tests/fixtures` must open in every release.
+`contents`, under the keys that `saved_as` gives. Loading follows the classes' annotations, so a
+file cannot name code to run. Any change of keys needs a new `FORMAT_VERSION` and a migration.
 """
 
 import dataclasses
@@ -23,12 +21,15 @@ import numpy as np
 import xarray as xr
 
 import pmcalib
+from pmcalib.emulators.source import Surrogate
+from pmcalib.runtime.facade import wrap
+from pmcalib.runtime.records import saved_keys
 
 FORMAT_VERSION = 1
 _FORMAT = "pmcalib emulator"
 
 
-def write_emulator(emulator: Any, path: str | os.PathLike[str]) -> None:
+def write_emulator(emulator: Surrogate, path: str | os.PathLike[str]) -> None:
     """Write to a temporary file beside `path`, and then move it there."""
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
@@ -41,7 +42,7 @@ def write_emulator(emulator: Any, path: str | os.PathLike[str]) -> None:
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "pmcalib_version": pmcalib.__version__,
-        "kind": type(emulator).__name__,
+        "kind": emulator.kind,
         "contents": contents,
         "checksum": _checksum(contents, arrays),
     }
@@ -89,7 +90,9 @@ def load_emulator(path: str | os.PathLike[str]) -> Any:
     contents = str(attrs.get("contents"))
     if attrs.get("checksum") != _checksum(contents, arrays):
         raise damaged
-    return _decode(getattr(pmcalib, kind), json.loads(contents), arrays)
+    public = getattr(pmcalib, kind)
+    [held] = typing.get_args(types.get_original_bases(public)[0])
+    return wrap(public, _decode(held, json.loads(contents), arrays))
 
 
 def _checksum(contents: str, arrays: Mapping[str, np.ndarray]) -> int:
@@ -102,7 +105,7 @@ def _checksum(contents: str, arrays: Mapping[str, np.ndarray]) -> int:
 
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if dataclasses.is_dataclass(value):
-        fields = {f.name.lstrip("_"): getattr(value, f.name) for f in dataclasses.fields(value)}
+        fields = {key: getattr(value, own) for own, key in saved_keys(type(value)).items()}
         return {key: _encode(item, f"{name}.{key}", arrays) for key, item in fields.items()}
     if isinstance(value, np.ndarray):
         # Each netCDF variable costs milliseconds, and JSON keeps every digit of a float.
@@ -138,6 +141,6 @@ def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return {key: _decode(inner[1], item, arrays) for key, item in stored}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        present = [f.name for f in dataclasses.fields(kind) if f.name.lstrip("_") in stored]
-        return kind(**{n: _decode(hints[n], stored[n.lstrip("_")], arrays) for n in present})
+        keys = saved_keys(kind)
+        return kind(**{own: _decode(hints[own], stored[key], arrays) for own, key in keys.items()})
     return stored

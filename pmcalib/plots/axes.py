@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from pmcalib.messages import counted, type_of
+from pmcalib.runtime.messages import counted, type_of
 
 
 def is_single(ax: Any) -> bool:

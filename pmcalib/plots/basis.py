@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pmcalib.data.index import Index
-from pmcalib.data.options import require_count
-from pmcalib.emulators.emulator import Emulator
-from pmcalib.messages import type_of
-from pmcalib.numerics.basis import Basis
+from pmcalib.data.grids.index import Index
+from pmcalib.emulators.basis.decomposition import Basis
+from pmcalib.emulators.basis.emulator import BasisEmulator
 from pmcalib.plots.axes import is_single, legend, returned, series, wrapped_axes, write
 from pmcalib.plots.frame import Frame, output_frames, signed
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import type_of
+from pmcalib.runtime.options import require_count
 
 
 def plot_basis(
@@ -36,17 +37,17 @@ def plot_basis(
     -------
     matplotlib axes, or an array of them
     """
-    basis = getattr(emulator, "_basis", None)
-    if not isinstance(emulator, Emulator) or not isinstance(basis, Basis):
+    if not isinstance(emulator, BasisEmulator):
         raise TypeError(
             f"`emulator` is {type_of(emulator)}, which has no basis. Give a fitted "
             "`GPEmulator` or `LocalGPEmulator`."
         )
+    basis = core(emulator).basis
     count = min(basis.vectors.shape[1], require_count(max_vectors, "max_vectors"))
     if not count:
         raise ValueError("The emulator has no basis vectors, because its runs are all the same.")
     names = [f"{j + 1}: {100 * share:.3g}%" for j, share in enumerate(basis.shares[:count])]
-    frames = output_frames(emulator._domain.index or Index.from_labels(["output"]), output)
+    frames = output_frames(core(emulator).domain.index or Index.from_labels(["output"]), output)
     panels = [(f, j) for f in frames for j in (range(count) if f.is_image else [None])]
     if is_single(ax):
         axes, panels = wrapped_axes(ax, 1), panels[:1]

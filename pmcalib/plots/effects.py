@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 
 from pmcalib.analysis.response import Response
 from pmcalib.analysis.sensitivity import main_effects
-from pmcalib.data.index import Index
-from pmcalib.data.inputs import Inputs
-from pmcalib.data.options import fit_generator, require_count
+from pmcalib.data.grids.index import Index
+from pmcalib.data.tables.inputs import Inputs
 from pmcalib.plots.axes import (
     colour_bar,
     is_single,
@@ -22,6 +21,7 @@ from pmcalib.plots.axes import (
     write,
 )
 from pmcalib.plots.frame import Frame, output_frames
+from pmcalib.runtime.options import fit_generator, require_count
 
 _N_LEVELS = 21
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 from scipy import spatial
 
-from pmcalib.data.index import Index
-from pmcalib.data.names import locate_names, tidy
+from pmcalib.data.grids.index import Index
+from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.plots.axes import colour_bar, evenly, write
 
 _MOST_TICKS = 30

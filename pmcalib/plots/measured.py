@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pmcalib.data.field import FieldData
-from pmcalib.data.index import Index
-from pmcalib.data.inputs import Inputs
-from pmcalib.data.names import are_made_up, find_names, order_by_name
-from pmcalib.messages import counted, listing, type_of
+from pmcalib.data.grids.index import Index
+from pmcalib.data.measurements import Measurements
+from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.names import are_made_up, find_names, order_by_name
 from pmcalib.plots.frame import Frame
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import counted, listing, type_of
 
 _SAME = 1e-6
 
@@ -38,22 +40,22 @@ class Measured:
     index: Index | None
 
     @classmethod
-    def read(cls, field: FieldData, controls: Sequence[str], source: Index | None) -> "Measured":
+    def read(cls, data: FieldData, controls: Sequence[str], source: Index | None) -> "Measured":
         """Read `field` for a plot of these control inputs and of the outputs `source`."""
-        if not isinstance(field, FieldData):
-            raise TypeError(f"`field` is {type_of(field)}. Give a `FieldData`.")
-        index = None
+        if not isinstance(data, FieldData):
+            raise TypeError(f"`field` is {type_of(data)}. Give a `FieldData`.")
+        field, index = core(data), None
         if source is not None:
-            own = field._index
+            own = field.index
             unnamed = bool(source.variables) and not (
-                own and own.variables and field._named_variables
+                own and own.variables and field.named_variables
             )
             if own is None or unnamed or (own.positional and not source.positional):
-                index = field._outputs_in(source)
+                index = field.outputs_in(source)
             else:
-                index = own.take(field._output)
-        sd = np.sqrt(field._variance) if field._known_noise else None
-        return cls(field._y, sd, [c[field._experiment] for c in _controls(field, controls)], index)
+                index = own.take(field.output)
+        sd = np.sqrt(field.variance) if field.known_noise else None
+        return cls(field.y, sd, [c[field.experiment] for c in _controls(field, controls)], index)
 
     def take(self, rows: Any) -> "Measured":
         """Some of the measurements."""
@@ -133,17 +135,17 @@ def _agree(values: np.ndarray, column: np.ndarray, row: int) -> np.ndarray:
     return np.abs(values - column[row]) <= _SAME * scale
 
 
-def _controls(field: FieldData, names: Sequence[str]) -> list[np.ndarray]:
+def _controls(field: Measurements, names: Sequence[str]) -> list[np.ndarray]:
     """The field's control inputs, in the order of `names`."""
-    own = None if field._x is None else Inputs.from_table(field._x, "x")
+    own = None if field.x is None else Inputs.from_table(field.x, "x")
     if len(own or ()) != len(names):
         raise ValueError(
             f"`field` has {counted(len(own or ()), 'control input')}, but the plot has {len(names)}"
             f"{': ' * bool(names)}{listing(names)}. Give the field data of the same problem."
         )
-    if own is None or field._x is None:
+    if own is None or field.x is None:
         return []
-    columns = own.columns(field._x.values)
+    columns = own.columns(field.x.values)
     if own.named and not are_made_up(names):
         return [columns[i] for i in order_by_name(own.names, names, "field.x")]
     return columns

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from pmcalib.data.field import FieldData
-from pmcalib.data.index import Index
-from pmcalib.data.options import require_probability
+from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import is_single, legend, make_axes, returned
 from pmcalib.plots.frame import Frame, output_frames, signed
 from pmcalib.plots.measured import Measured, draw_data
 from pmcalib.plots.results import named_columns, require_result, unlabel
 from pmcalib.plots.series import BIAS, PARTS, Series, over_outputs, over_sites, rescale
+from pmcalib.runtime.options import require_probability
 
 _LEVELS = ("simulator", "reality")
 _RESIDUAL = "residual"

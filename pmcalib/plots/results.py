@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmcalib.data.index import Index
-from pmcalib.messages import type_of
+from pmcalib.data.grids.index import Index
+from pmcalib.runtime.messages import type_of
 
 
 def require_result(result: Any, argument: str, variables: list[str], maker: str) -> None:

@@ -7,12 +7,14 @@ from matplotlib.axes import Axes
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.data.names import locate_names, tidy
-from pmcalib.data.options import require_count
-from pmcalib.messages import type_of
+from pmcalib.data.runs import Runs
+from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.plots.axes import evenly, is_single, legend, make_axes, returned, wrapped_axes, write
 from pmcalib.plots.frame import Frame, on_different_scales, output_frames
 from pmcalib.plots.measured import Measured, draw_data
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import type_of
+from pmcalib.runtime.options import require_count
 
 _ADVICE = ", choose one `output`"
 
@@ -53,20 +55,20 @@ def plot_runs(
         raise TypeError(f"`runs` is {type_of(runs)}. Give an `Ensemble(t=..., y=...)`.")
     # A fixed random choice: every n-th run of a factorial design would be a biased one.
     order = np.random.default_rng(0).permutation(len(runs))
-    runs, index = runs._take(np.sort(order[: require_count(max_runs, "max_runs")])), runs._index
-    y = runs._outputs.read()
-    data = None if field is None else Measured.read(field, runs._controls.names, index)
+    kept = core(runs).take(np.sort(order[: require_count(max_runs, "max_runs")]))
+    y, index = kept.outputs.read(), kept.index
+    data = None if field is None else Measured.read(field, kept.controls.names, index)
     if index is None:
         if output is not None:
             raise ValueError("`output` was given, but the runs' output is scalar. Leave it out.")
-        return _scalar(runs, y[:, 0], runs._name, data, against, ax)
+        return _scalar(kept, y[:, 0], kept.name, data, against, ax)
 
     frames = output_frames(index, output)
     places = [None if data is None else data.place(frame, index) for frame in frames]
     if len(frames) == len(frames[0].columns) == 1:
         [column], [at] = frames[0].columns, places
         data = None if data is None or at is None else data.take(~np.isnan(at[:, 0]))
-        return _scalar(runs, y[:, column], index.describe(column).strip("'"), data, against, ax)
+        return _scalar(kept, y[:, column], index.describe(column).strip("'"), data, against, ax)
     if against is not None:
         raise ValueError("`against` needs a single output. Choose a label with `output`.")
     images = any(frame.is_image for frame in frames) and not is_single(ax)
@@ -82,20 +84,20 @@ def plot_runs(
 
 
 def _scalar(
-    runs: Ensemble, y: np.ndarray, name: str, data: Measured | None, against: str | None, ax: Any
+    runs: Runs, y: np.ndarray, name: str, data: Measured | None, against: str | None, ax: Any
 ) -> Any:
-    names = [*runs._controls.names, *runs._parameters.names]
-    columns = [*runs._controls.columns(runs._x), *runs._t.T]
-    chosen: Any = range(len(runs._controls) or len(names))
+    names = [*runs.controls.names, *runs.parameters.names]
+    columns = [*runs.controls.columns(runs.x), *runs.t.T]
+    chosen: Any = range(len(runs.controls) or len(names))
     if against is not None:
         chosen = locate_names([tidy(against)], names, "against")
     chosen = chosen[:1] if is_single(ax) else chosen
     axes = wrapped_axes(ax, len(chosen), advice=", choose an input with `against`")
     for own, i in zip(axes, chosen, strict=True):
-        levels = runs._controls.levels.get(i)
-        across = columns[i] if levels is None else runs._x[:, i] - 0.1
+        levels = runs.controls.levels.get(i)
+        across = columns[i] if levels is None else runs.x[:, i] - 0.1
         entries: dict[str, Any] = {"runs": own.scatter(across, y, s=10, color="C0", alpha=0.5)}
-        if data is not None and i < len(runs._controls):
+        if data is not None and i < len(runs.controls):
             at = data.x[i]
             if levels is not None:
                 given, codes = np.unique(at.astype(str), return_inverse=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmcalib.data.index import Index
+from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import evenly
 from pmcalib.plots.frame import Frame, on_different_scales, site_frame
 from pmcalib.plots.measured import Measured

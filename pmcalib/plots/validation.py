@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
-from pmcalib.data.index import Index
+from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import is_single, legend, make_axes, returned, write
 from pmcalib.plots.frame import on_different_scales, output_frames
 from pmcalib.plots.results import require_result, unlabel

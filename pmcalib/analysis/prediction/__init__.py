@@ -1,0 +1,1 @@
+"""Draw reality and its parts."""

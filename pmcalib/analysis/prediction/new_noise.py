@@ -1,0 +1,61 @@
+"""The noise of a new measurement, which borrows from the nearest real one."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from scipy import spatial
+
+from pmcalib.data.points import Points
+from pmcalib.discrepancies.problem import Problem
+from pmcalib.likelihood.noise import Noise
+from pmcalib.runtime.rows import split_by
+
+
+def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
+    """The relative noise of new measurements at `cells`, `(sites, outputs)`.
+
+    Each has the weight or known variance of the nearest measurement with the same label, or the
+    mean one if there is none. Outputs measured at the nearest site keep their correlation.
+    The group is -1 for an output variable whose noise is neither known nor estimated.
+    """
+    noise, flat = problem.noise, cells.ravel()
+    rows = np.repeat(np.arange(len(cells)), cells.shape[1])
+    variance = np.full(len(flat), noise.variance.mean())
+    output = (
+        np.zeros(len(points), dtype=int) if points.index is None else points.index.distinct()[1]
+    )
+    if np.ptp(noise.variance):
+        where, labels = [points.unit_x[points.site], np.zeros(len(points))], np.zeros(len(points))
+        if points.index is not None:
+            grid = points.index.coordinates
+            # The output counts for more than the site: noise usually follows what is measured.
+            where.append(1e3 * (grid - grid.min(axis=0)) / (np.ptp(grid, axis=0) + 1e-300))
+            labels = labels if points.index.labels is None else points.index.labels
+        place = np.column_stack(where)
+        by_cell = np.bincount(noise.cell, noise.variance) / np.bincount(noise.cell)
+        for label in np.unique(labels[: len(by_cell)]):
+            known, wanted = np.flatnonzero(labels[: len(by_cell)] == label), labels[flat] == label
+            found = spatial.KDTree(place[known]).query(place[flat[wanted]])[1]
+            variance[wanted] = by_cell[known[found]]
+
+    blocks = []
+    if noise.blocks and points.index is not None:
+        sites, at_site = points.unit_x, defaultdict(list)
+        for at, matrix in noise.blocks:
+            at_site[points.site[noise.cell[at[0]]]].append((at, matrix))
+        for own in split_by(rows):
+            gaps = sites[: problem.points.n_sites] - sites[points.site[flat[own[0]]]]
+            for at, matrix in at_site[int(np.sum(gaps**2, axis=1).argmin())]:
+                _, new, old = np.intersect1d(
+                    output[flat[own]], output[noise.cell[at]], return_indices=True
+                )
+                if len(new):
+                    scale = np.sqrt(variance[own[new]] / np.diag(matrix)[old])
+                    blocks.append((own[new], matrix[np.ix_(old, old)] * np.outer(scale, scale)))
+                    own = np.delete(own, new)
+    group = np.zeros(len(flat), dtype=int)
+    measured = problem.points.index
+    if measured and measured.variables and points.index and not problem.field.known_noise:
+        group = pd.Index(measured.variables).get_indexer(points.index.labels)[flat]
+    return Noise(flat, rows, group, variance, blocks)

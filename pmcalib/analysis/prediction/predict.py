@@ -1,0 +1,141 @@
+"""Predict reality, and split it into its parts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmcalib.analysis.posterior import Posterior
+from pmcalib.analysis.prediction.new_noise import new_noise
+from pmcalib.analysis.prediction.request import Request, read_request
+from pmcalib.analysis.prediction.runs_only import emulate, has_only_runs
+from pmcalib.compiled.join import join
+from pmcalib.data.grids.index import named_coords
+from pmcalib.likelihood.predictor import Predictor
+from pmcalib.model.calibration import arrange
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.options import require_count
+from pmcalib.runtime.parallel import map_tasks, progress
+
+_REALITY = ("simulator", "trend", "discrepancy")
+# Draws are made in batches that hold about this many numbers.
+_BATCH = 500_000
+
+
+def predict(
+    idata: xr.DataTree,
+    *,
+    model: Any = None,
+    x: Any = None,
+    t: Any = None,
+    index: Any = None,
+    source: str | None = None,
+    name: str | None = None,
+    draws: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Draw the calibrated simulator, the trend and the discrepancy jointly, given the field data.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From `pm.sample`, `pm.sample_smc` or `fit_map`.
+    model : pm.Model, optional
+    x : (sites, controls), optional
+        The default is the distinct sites of the field data.
+    t : (sites, parameters), optional
+        For the joint `svdgp_model`: draw only `simulator`, at these inputs in place of theta.
+    index : array, optional
+        Coordinates or labels. The default is the simulator's own index.
+    source : str, optional
+        Which source of a `multi_source_model`. The default is all, along a dimension `source`.
+    name : str, optional
+        Which calibration, if the model holds several.
+    draws : int, optional
+        Draws per chain: the posterior is thinned or, as after `fit_map`, repeated.
+    random_seed : int or numpy.random.Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        `simulator`, `trend`, `discrepancy`, `reality` (their sum) and `observation` (with noise),
+        each `(chain, draw, site)` or `(chain, draw, site, index)`. They include the emulator's
+        uncertainty. A model's `measurement_bias` is part of `observation`, and not of `reality`.
+    """
+    if t is not None or has_only_runs(model, name):
+        options = {"draws": draws, "random_seed": random_seed, "progressbar": progressbar}
+        return emulate(idata, model, name, x=x, t=t, index=index, **options)
+    posterior = Posterior.read(idata, model, name)
+    if draws is not None:
+        posterior = posterior.resample(require_count(draws, "draws"))
+    request = read_request(posterior.calibration.members, source, x, index, len(posterior))
+    posterior.check_focus()
+    arrays = _draw(posterior, request, np.random.default_rng(random_seed), progressbar)
+
+    controls, outputs = request.controls, request.outputs
+    columns = controls.columns(request.sites)
+    coords = dict(posterior.coords)
+    if source is None and posterior.calibration.members[0].name:
+        coords["source"] = np.array([member.name for member in posterior.calibration.members])
+    coords["site"] = np.arange(len(request.sites))
+    sizes = {dim: len(labels) for dim, labels in coords.items()}
+    sizes |= {} if outputs is None else {"index": len(outputs)}
+    variables = {key: (list(sizes), a.reshape(*sizes.values())) for key, a in arrays.items()}
+    result = xr.Dataset(variables, named_coords("site", controls.names, columns) | coords)
+    if index is not None:
+        result.attrs["index_given"] = 1
+    return result if outputs is None else outputs.label(result)
+
+
+def _draw(
+    posterior: Posterior, request: Request, rng: np.random.Generator, progressbar: bool
+) -> dict[str, np.ndarray]:
+    """Each variable of the result, as `(draws, cells)`."""
+    calibration, values = posterior.calibration, list(posterior)
+    theta, members = posterior.typical_theta(), []
+    for member, points in zip(calibration.members, request.points, strict=True):
+        variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
+        members.append(replace(member, focus=member.focus_on(theta, variance, len(points))))
+    stack, layouts = arrange(members, calibration.shared, request.points)
+    predictor = Predictor(stack.noise, calibration.y, stack.site, [own for _, own in layouts])
+    require_memory(32.0 * predictor.size, "One draw of this prediction", "Use fewer sites.")
+    wanted = np.concatenate([stack.cells[i][cells.ravel()] for i, cells in request.cells.items()])
+    noises = [
+        (members[i], noise := new_noise(members[i].problem, request.points[i], cells), noise.root())
+        for i, cells in request.cells.items()
+    ]
+    names = [*_REALITY, *(key for key, _ in layouts), "reality", "observation"]
+    out = {key: np.zeros((len(values), len(wanted))) for key in dict.fromkeys(names)}
+
+    def draw(rows: slice, rng: np.random.Generator) -> None:
+        variances = np.array([join(calibration.noise_variances(v)) for v in values[rows]])
+        parts = predictor.draw(values[rows], variances, rng)
+        found: dict[str, np.ndarray] = {}
+        for (key, _), part in zip(layouts, parts, strict=True):
+            found[key] = found[key] + part[wanted] if key in found else part[wanted]
+        found["reality"] = reduce(np.add, (found[key] for key in _REALITY if key in found))
+        errors = np.vstack([_errors(*own, values[rows], rng) for own in noises])
+        errors += found.get("measurement_bias", 0.0)
+        found["observation"] = np.add(errors, found["reality"], out=errors)
+        for key, cells in found.items():
+            out[key][rows] = cells.T
+
+    step = int(np.clip(_BATCH // predictor.size, 1, 250))
+    batches = [slice(start, start + step) for start in range(0, len(values), step)]
+    with progress("Predicting", len(batches), show=progressbar) as advance:
+        map_tasks(draw, list(zip(batches, rng.spawn(len(batches)), strict=True)), advance=advance)
+    return out
+
+
+def _errors(
+    member: Any, noise: Any, root: Any, values: Sequence[Any], rng: np.random.Generator
+) -> np.ndarray:
+    """New noise, `(cells, draws)`. It is NaN for a variable whose noise was never estimated."""
+    variances = np.reshape([member.noise_variance(v) for v in values], (len(values), -1))
+    sd = np.vstack([np.sqrt(variances).T, np.full(len(values), np.nan)])[noise.group]
+    return sd * (root @ rng.standard_normal(sd.shape))

@@ -1,0 +1,1 @@
+"""Numba functions with their cache, BLAS, and the base of our Ops."""

@@ -1,0 +1,172 @@
+"""BLAS and LAPACK for kernels: in place, cacheable, and without exceptions.
+
+The raw routines take Fortran's arguments in Fortran's order, with plain numbers for scalars and an
+array (or a slice that starts at the right element) for each pointer. Fortran sees a C-ordered
+matrix transposed, so our lower triangle is its upper one.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+
+from pmcalib.compiled.function import helper
+
+UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = map(ord, "ULRNTN")
+# Up to `_LARGEST`, thin panels take little more than half of LAPACK's time, and stay on one thread.
+_PANEL, _LARGEST = 8, 200
+
+
+def routine(name: str, library: str = "blas") -> Any:
+    """Bind a routine of SciPy's BLAS or LAPACK. A LAPACK routine returns its `info`."""
+    symbol = f"pmcalib_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        addresses = []
+        items = cgutils.unpack_tuple(builder, values[0])
+        for value, kind in zip(items, signature.args[0], strict=True):
+            if isinstance(kind, types.Array):
+                addresses.append(context.make_array(kind)(context, builder, value).data)
+            else:
+                target = types.float64 if isinstance(kind, types.Float) else types.int32
+                value = context.cast(builder, value, kind, target)
+                addresses.append(cgutils.alloca_once_value(builder, value))
+        info = cgutils.alloca_once_value(builder, integer(0))
+        if library == "lapack":
+            addresses.append(info)
+        kind = ir.FunctionType(ir.VoidType(), [pointer] * len(addresses))
+        function = cgutils.get_or_insert_function(builder.module, kind, symbol)
+        builder.call(function, [builder.bitcast(address, pointer) for address in addresses])
+        return builder.load(info)
+
+    @intrinsic
+    def call(typing_context: Any, *arguments: Any) -> Any:
+        return types.int32(types.StarArgTuple.from_types(arguments)), generate  # type: ignore[attr-defined]
+
+    return call
+
+
+dgemm, dtrmm, dtrsm = map(routine, ("dgemm", "dtrmm", "dtrsm"))
+dpotrf, dtrtri, dlauum = (routine(name, "lapack") for name in ("dpotrf", "dtrtri", "dlauum"))
+
+
+@helper
+def dot(a: np.ndarray, b: np.ndarray, count: int) -> float:
+    """Inner product of the first `count` elements."""
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@helper
+def add_scaled(out: np.ndarray, scale: float, a: np.ndarray, count: int) -> None:
+    """Add `scale * a` to the first `count` elements of `out`."""
+    for i in range(count):
+        out[i] += scale * a[i]
+
+
+@helper
+def cholesky(a: np.ndarray) -> float:
+    """Replace the lower triangle by its factor. Return the log determinant, or NaN on failure."""
+    n = len(a)
+    if n > _LARGEST:
+        total = 0.0 if dpotrf(UPPER, n, a, n) == 0 else np.nan
+        for i in range(n):
+            total += 2 * np.log(a[i, i])
+        return total if np.isfinite(total) else np.nan
+    total, panel = 0.0, np.empty((_PANEL, n))
+    for start in range(0, n, _PANEL):
+        width, rows = min(_PANEL, n - start), n - start
+        # The panel holds these columns as rows, so that the loops along them vectorise.
+        for c in range(width):
+            column = panel[c]
+            for i in range(rows):
+                column[i] = a[start + i, start + c] if i >= c else 0.0
+        if start:
+            dgemm(
+                TRANSPOSED, PLAIN, rows, width, start, -1.0, a[start], n, a[start], n, 1.0, panel, n
+            )
+        for c in range(width):
+            column = panel[c]
+            for k in range(c):
+                add_scaled(column, -panel[k, c], panel[k], rows)
+            total += np.log(column[c])
+            scale = 1 / np.sqrt(column[c])
+            for i in range(rows):
+                column[i] *= scale
+            for i in range(c, rows):
+                a[start + i, start + c] = column[i]
+    return total if np.isfinite(total) else np.nan
+
+
+@helper
+def forward_solve(factor: np.ndarray, b: np.ndarray) -> None:
+    """Replace `b` by `L^-1 b`."""
+    for i in range(len(factor)):
+        b[i] = (b[i] - dot(factor[i], b, i)) / factor[i, i]
+
+
+@helper
+def backward_solve(factor: np.ndarray, b: np.ndarray) -> None:
+    """Replace `b` by `L^-T b`."""
+    for i in range(len(factor) - 1, -1, -1):
+        b[i] /= factor[i, i]
+        add_scaled(b, -b[i], factor[i], i)
+
+
+@helper
+def mirror(a: np.ndarray) -> None:
+    """Copy the lower triangle to the upper one."""
+    n = len(a)
+    for start in range(0, n, 16):  # in strips, to stay in cache
+        for i in range(start, n):
+            for j in range(start, min(start + 16, i)):
+                a[j, i] = a[i, j]
+
+
+@helper
+def copy_lower(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy a lower triangle."""
+    for i in range(len(source)):
+        for k in range(i + 1):
+            target[i, k] = source[i, k]
+
+
+@helper
+def invert_lower(out: np.ndarray) -> None:
+    """Replace a lower Cholesky factor by the lower triangle of its matrix's inverse."""
+    n = len(out)
+    if n > _LARGEST:
+        dtrtri(UPPER, NON_UNIT, n, out, n)
+        dlauum(UPPER, n, out, n)
+        return
+    factor = np.empty((n, n))
+    copy_lower(out, factor)
+    for start in range(0, n, _PANEL):
+        end = min(start + _PANEL, n)
+        if start:
+            rows, target = end - start, out[start]
+            dgemm(PLAIN, PLAIN, start, rows, start, -1.0, out, n, factor[start], n, 0.0, target, n)
+        for i in range(start, end):
+            row, scale = out[i], 1 / factor[i, i]
+            for k in range(start, n):
+                row[k] = 0.0
+            row[i] = 1.0
+            for k in range(start, i):
+                add_scaled(row, -factor[i, k], out[k], end)
+            for k in range(end):
+                row[k] *= scale
+    panel = np.empty((_PANEL, n))
+    for start in range(0, n, _PANEL):
+        end = min(start + _PANEL, n)
+        rows, corner = end - start, out[start, start:]
+        dgemm(PLAIN, TRANSPOSED, end, rows, n - start, 1.0, out[start], n, corner, n, 0.0, panel, n)
+        for i in range(rows):
+            row, own = panel[i], out[start + i]
+            for k in range(end):
+                own[k] = row[k]

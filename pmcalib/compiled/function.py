@@ -1,0 +1,180 @@
+"""Numba kernels that are compiled once, cached on disk, and called by name from PyTensor graphs.
+
+Calling a jitted function from another one copies its code into the caller and optimises it again,
+which would cost seconds for every model. A `Compiled` is linked like a C function instead.
+"""
+
+import functools
+import gc
+import hashlib
+import importlib
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.core.compiler import Compiler
+from numba.extending import intrinsic
+
+from pmcalib.runtime.serial_blas import STEP
+
+# No "nnan" or "ninf": kernels rely on NaN and inf to reject a point.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_LOCK = threading.RLock()
+_STEP_TYPE = ir.FunctionType(ir.VoidType(), [cgutils.int32_t])
+
+
+def _array(dtype: Any, ndim: int) -> Any:
+    return types.Array(dtype, ndim, "C", readonly=True)
+
+
+FLOAT, INT = types.float64, types.int64
+VECTOR, MATRIX, STACK = (_array(FLOAT, ndim) for ndim in (1, 2, 3))
+INTEGERS, INTEGER_MATRIX = (_array(INT, ndim) for ndim in (1, 2))
+SINGLES = _array(types.float32, 1)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def exact_helper(function: Callable[..., Any]) -> Any:
+    """Like `helper`, for arithmetic whose order matters."""
+    options = _OPTIONS | {"fastmath": {"contract"}}
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Numba makes so many objects that collecting them takes a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+class _SelfContained(Compiler):
+    """Gives a kernel private copies of its helpers.
+
+    Numba links each call to whichever copy of a helper the process met first, and the copies round
+    differently. A seed's result would then depend on the cache, and on what had run before.
+    """
+
+    def __init__(self, typing_context: Any, context: Any, library: Any, *rest: Any) -> None:
+        library = context.codegen().create_library("kernel")
+        library.enable_object_caching()
+        optimise = library._optimize_final_module  # noqa: SLF001
+
+        def hide_and_optimise() -> None:
+            for function in library._final_module.functions:  # noqa: SLF001
+                if function.linkage == binding.Linkage.linkonce_odr and "pmcalib" in function.name:
+                    function.linkage = binding.Linkage.internal
+            optimise()
+
+        library._optimize_final_module = hide_and_optimise  # noqa: SLF001
+        super().__init__(typing_context, context, library, *rest)
+
+
+class Compiled:
+    """A function of C-contiguous arrays and scalars, compiled at first use. It releases the GIL.
+
+    Numba's cache notices edits to a kernel's own file only. After editing a `helper` in another
+    file, delete the `*.nbi` files under `__pycache__`.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function = function
+        self.arguments = arguments
+        self._compiled: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self._compile())(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _find, (self.function.__module__, self.function.__name__)
+
+    def _compile(self) -> Any:
+        with _LOCK, _no_collections():
+            if self._compiled is None:
+                jit = functools.partial(
+                    numba.njit,
+                    [self.arguments],
+                    nogil=True,
+                    pipeline_class=_SelfContained,
+                    **_OPTIONS,
+                )
+                try:
+                    self._compiled = jit(cache=True)(self.function)
+                except RuntimeError:  # no writable cache directory
+                    self._compiled = jit()(self.function)
+        return self._compiled
+
+    def link(self) -> tuple[Any, str]:
+        """Return a jittable function of one tuple of arrays, and the symbol that it calls.
+
+        BLAS is serial during the call.
+        """
+        result = self._compile().overloads[self.arguments]
+        returns, arguments = result.signature.return_type, self.arguments
+        digest = hashlib.sha256(f"{self.function.__module__}{result.signature}{STEP}".encode())
+        symbol = f"pmcalib_{self.function.__name__}_{digest.hexdigest()[:12]}"
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        binding.add_symbol(symbol, address)
+
+        @intrinsic
+        def call(typing_context: Any, given: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                items = zip(cgutils.unpack_tuple(builder, values[0]), given, arguments, strict=True)
+                cast = [_as_argument(context, builder, *item) for item in items]
+                convention = context.call_conv
+                function = cgutils.get_or_insert_function(
+                    builder.module, convention.get_function_type(returns, arguments), symbol
+                )
+                step = cgutils.get_or_insert_function(builder.module, _STEP_TYPE, STEP)
+                builder.call(step, [cgutils.int32_t(1)])
+                status, out = convention.call_function(builder, function, returns, arguments, cast)
+                builder.call(step, [cgutils.int32_t(-1)])
+                for value, kind in zip(cast, arguments, strict=True):
+                    context.nrt.decref(builder, kind, value)
+                with cgutils.if_unlikely(builder, status.is_error):
+                    convention.return_status_propagate(builder, status)
+                return out
+
+            return returns(given), generate
+
+        return call, symbol
+
+
+def _as_argument(context: Any, builder: Any, array: Any, kind: Any, wanted: Any) -> Any:
+    """A new reference to the array, or to a copy if it may not be contiguous."""
+    if kind.layout == "C":
+        context.nrt.incref(builder, kind, array)
+    else:
+        signature = kind.copy(layout="C", readonly=False)(kind)
+        array = context.compile_internal(builder, _copy, signature, [array])
+        kind = signature.return_type
+    return context.cast(builder, array, kind, wanted)
+
+
+def _copy(array: Any) -> Any:
+    return array.copy()
+
+
+def compiled(*arguments: Any) -> Callable[[Callable[..., Any]], Compiled]:
+    """Make a module-level function a `Compiled` with these argument types."""
+    return lambda function: Compiled(function, arguments)
+
+
+def _find(module: str, name: str) -> Compiled:
+    return getattr(importlib.import_module(module), name)

@@ -1,0 +1,102 @@
+"""What our Ops share: type checks, a Numba implementation, and a direct path for plain arrays."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op, Variable
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from pmcalib.compiled.function import Compiled
+
+_PLAIN = frozenset({np.ndarray, np.float64, float, list})
+# An array up to this many bytes enters a graph as a constant, since nutpie takes half a second to
+# compile each shared variable. Numba is slow to compile a larger constant, and cannot cache one.
+_LARGEST_CONSTANT = 250_000
+
+
+def is_symbolic(*values: Any) -> bool:
+    """Whether any of the values is a PyTensor variable."""
+    # The first test is many times faster, which counts when draws are evaluated one by one.
+    return not _PLAIN.issuperset(map(type, values)) and any(isinstance(v, Variable) for v in values)
+
+
+def disconnected(count: int) -> list[Variable]:
+    """Gradients for inputs that an Op does not differentiate."""
+    return [DisconnectedType()() for _ in range(count)]
+
+
+def dense_cotangent(cotangent: Variable, output: Variable) -> Variable:
+    """The cotangent of an output, or zeros if the cost does not use that output."""
+    return pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
+
+
+def _as_tensor(value: Any) -> Any:
+    if is_symbolic(value) or np.asarray(value).nbytes <= _LARGEST_CONSTANT:
+        return pt.as_tensor(value)
+    return pytensor.shared(value, borrow=True)
+
+
+class CompiledOp(Op):
+    """An Op that runs one `Compiled`, in nopython mode under the Numba back end.
+
+    A subclass sets `function`, whose arguments are all arrays of at least one dimension and which
+    returns a tuple of float arrays, and `ranks`, the number of dimensions of each. To have a
+    gradient it sets `n_differentiable` and defines `pullback`.
+    """
+
+    __props__ = ()
+    function: ClassVar[Compiled]
+    ranks: ClassVar[tuple[int, ...]]
+    #: The leading inputs and outputs that carry a gradient.
+    n_differentiable: ClassVar[tuple[int, int]] = (0, 0)
+
+    def run(self, *inputs: Any) -> Sequence[Any]:
+        """Return all outputs: tensors if any input is one, and otherwise arrays, at once."""
+        if not is_symbolic(*inputs):
+            return self.function(*map(np.ascontiguousarray, inputs))
+        return self.make_node(*map(_as_tensor, inputs)).outputs
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value) for value in inputs]
+        for position, (tensor, kind) in enumerate(
+            zip(tensors, self.function.arguments, strict=True)
+        ):
+            if (tensor.dtype, tensor.ndim) != (str(kind.dtype), kind.ndim):
+                raise TypeError(
+                    f"Input {position} of {self} must be {kind.dtype} with {kind.ndim} "
+                    f"dimensions, not {tensor.dtype} with {tensor.ndim}."
+                )
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
+        return Apply(self, tensors, outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        for cell, value in zip(outputs, self.run(*inputs), strict=True):
+            cell[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        inputs, outputs = self.n_differentiable
+        # Without a pullback every input stays connected, so that asking for a gradient fails.
+        return [
+            [not inputs or (i < inputs and j < outputs) for j in range(len(node.outputs))]
+            for i in range(len(node.inputs))
+        ]
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return False
+
+
+@register_funcify_and_cache_key(CompiledOp)
+def _funcify(op: CompiledOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    call, symbol = op.function.link()
+
+    def all_outputs(*inputs: Any) -> Any:
+        return call(inputs)
+
+    def only_output(*inputs: Any) -> Any:
+        return call(inputs)[0]
+
+    return numba_njit(only_output if len(op.ranks) == 1 else all_outputs), symbol

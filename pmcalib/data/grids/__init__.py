@@ -1,0 +1,1 @@
+"""Where outputs lie, and how to read them elsewhere."""

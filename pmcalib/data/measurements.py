@@ -1,0 +1,123 @@
+"""Field measurements, checked and in one flat list."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.grids.index import Index
+from pmcalib.data.grids.interpolation import conform
+from pmcalib.data.points import Points
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.names import locate_names
+from pmcalib.data.tables.table import Table
+from pmcalib.likelihood.noise import Noise
+from pmcalib.runtime.messages import listing, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The core of `FieldData`.
+
+    Attributes
+    ----------
+    y, variance : (measurements,)
+        The variance is relative, unless `known_noise`.
+    experiment, output : (measurements,) int
+        Positions in `rows` and in `index`.
+    blocks : sequence of (measurements, covariance)
+        Sets whose errors are correlated.
+    rows : (experiments,) int
+        The user's number for each experiment that has a measurement.
+    x : Table or None
+        One row for each experiment.
+    named_variables : bool
+        False if we made up the names of the output variables.
+    """
+
+    y: np.ndarray
+    variance: np.ndarray
+    experiment: np.ndarray
+    output: np.ndarray
+    blocks: Sequence[tuple[np.ndarray, np.ndarray]]
+    rows: np.ndarray
+    x: Table | None
+    index: Index | None
+    known_noise: bool
+    named_variables: bool
+
+    def locate(
+        self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False
+    ) -> tuple[Points, Noise]:
+        """Place the measurements among a source's inputs and outputs.
+
+        `controls` is None for a source that takes whatever control inputs the field data have.
+        With `by_variable`, noise that is to be estimated has a group for each output variable, in
+        the order of `points.index.variables`.
+        """
+        if controls is None:
+            controls = NO_INPUTS if self.x is None else Inputs.from_table(self.x, "x")
+        if self.x is None and len(controls):
+            raise ValueError(
+                f"The runs have the control inputs {listing(controls.names)}, but the field data "
+                "have no `x`. Give `FieldData` the value of each in each experiment."
+            )
+        if self.x is not None and not len(controls):
+            raise ValueError(
+                "The field data have `x`, but the runs have no control inputs. Give `Ensemble` "
+                "its `x` too. If `x` is the position along a curve, pass it as `index`."
+            )
+        x = np.empty((len(self.rows), 0)) if self.x is None else controls.read(self.x, "x")
+        points, cell = Points.distinct(controls, x, self.experiment, self.outputs_in(index))
+        group = np.zeros(len(cell), dtype=int)
+        if by_variable and not self.known_noise and points.index and points.index.variables:
+            group = pd.factorize(points.index.labels)[0][cell]
+        return points, Noise(cell, self.experiment, group, self.variance, self.blocks)
+
+    def outputs_in(self, source: Index | None) -> Index | None:
+        """The output of each measurement, in the source's terms."""
+        own = self.index
+        if source is None:
+            if own is not None and len(own) > 1:
+                raise ValueError(
+                    f"The field's `y` has {len(own)} outputs per experiment, but the simulator's "
+                    "output is scalar. Give a plain 1-D `y`; for replicates, repeat the row of `x`."
+                )
+            return None
+        if own is None:
+            if len(source) > 1:
+                raise ValueError(
+                    f"The field's `y` is 1-D, so it holds scalar experiments, but the simulator "
+                    f"has {len(source)} outputs. For one curve, give `index` or pass `[y]`."
+                )
+            return source.take(self.output)
+        known = source.variables
+        if known and (not own.rank or (own.labels is None and len(known) > 1)):
+            raise ValueError(
+                f"The simulator has the output variables {listing(known)} on a grid, but the "
+                "field's `y` does not. Give `y` as a dict by variable: of (experiments, outputs) "
+                "arrays, or of single curves together with `index`."
+            )
+        if known and own.variables and not self.named_variables:
+            if len(own.variables) != len(known):
+                raise ValueError(
+                    f"The field's `y` has {len(own.variables)} unnamed variables, but the "
+                    f"simulator has {listing(known)}. Give `y` as a dict by variable."
+                )
+            rename = np.vectorize(dict(zip(own.variables, known, strict=True)).get)
+            own = replace(own, labels=rename(own.labels))
+        if own.positional:
+            return conform(own, source).take(self.output)
+        if known and own.variables:
+            locate_names(own.take(self.output).variables, known, "y")
+        outputs = conform(own.take(self.output), source, "y" if own.rank == 0 else "index")
+        if source.positional:
+            given = np.unique((own.as_numbers() or own).coordinates)
+            if not np.array_equal(given, np.unique(source.coordinates)):
+                warn(
+                    "The runs or the simulator have no `index`, so the field's is read as column "
+                    "numbers, counted from 0. Give them their `index` too; if column numbers are "
+                    "what you mean, that is `np.arange(outputs)`."
+                )
+        return outputs

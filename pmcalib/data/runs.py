@@ -1,0 +1,64 @@
+"""Simulator runs, checked and in plain arrays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.grids.index import Index
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.outputs import Outputs
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The core of an `Ensemble`: the runs that worked, in natural units.
+
+    Attributes
+    ----------
+    x : (runs, controls)
+    t : (runs, parameters)
+    name : str
+        What a scalar output is called in plots.
+    """
+
+    domain: Domain
+    x: np.ndarray
+    t: np.ndarray
+    outputs: Outputs
+    name: str
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    @property
+    def parameters(self) -> Inputs:
+        return self.domain.parameters
+
+    @property
+    def controls(self) -> Inputs:
+        return self.domain.controls or NO_INPUTS
+
+    @property
+    def index(self) -> Index | None:
+        return self.domain.index
+
+    def take(self, rows: np.ndarray) -> "Runs":
+        """Some of the runs (a mask, or increasing positions), with the same names and scaling."""
+        return replace(self, x=self.x[rows], t=self.t[rows], outputs=self.outputs.take(rows))
+
+    def distinct(self) -> "Runs":
+        """Without exact repeats, which say nothing new and would make an emulator too sure."""
+        inputs = np.hstack([self.x, self.t])
+        _, group, counts = np.unique(inputs, axis=0, return_inverse=True, return_counts=True)
+        suspects = np.flatnonzero(counts[group.ravel()] > 1)
+        if not len(suspects):
+            return self
+        rows = np.hstack([inputs[suspects], self.outputs.take(suspects).read()])
+        keep = counts[group.ravel()] == 1
+        keep[suspects[np.unique(rows, axis=0, return_index=True)[1]]] = True
+        return self.take(keep)
+
+    def unit_inputs(self) -> np.ndarray:
+        """The encoded control inputs, then the calibration inputs, on the unit cube."""
+        return self.domain.encode(self.x, self.t)

@@ -1,0 +1,216 @@
+"""Named inputs with their ranges, and the map to the unit cube."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
+from pmcalib.data.tables.table import Table, read_table
+from pmcalib.runtime.messages import listing
+from pmcalib.runtime.records import saved_as
+
+
+@saved_as(names="names", low="low", high="high", levels="levels", named="named")
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The calibration inputs, or the control inputs. There may be none.
+
+    Attributes
+    ----------
+    names : tuple of str
+    low, high : (inputs,)
+    levels : dict
+        From the position of each categorical input to its levels. Its values are positions there.
+    named : bool
+        False if we made the names up, in which case columns can only be matched by position.
+    """
+
+    names: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    named: bool = True
+
+    @classmethod
+    def from_table(cls, table: Table, argument: str) -> "Inputs":
+        """Inputs that span the table's values. Unnamed columns become `x0`, `x1` and so on."""
+        names = table.names or tuple(f"{argument}{i}" for i in range(table.values.shape[1]))
+        low, high = table.values.min(axis=0), table.values.max(axis=0)
+        return cls(names, low, high, table.levels, table.names is not None)
+
+    @classmethod
+    def from_bounds(cls, bounds: Any) -> "Inputs":
+        """Inputs from a user's `bounds`."""
+        if not isinstance(bounds, Mapping) or not bounds:
+            raise TypeError("`bounds` must map names to ranges, as in {'g': (6, 15)}.")
+        names, limits = tidy_names(bounds, "bounds"), []
+        for name, pair in zip(names, bounds.values(), strict=True):
+            try:
+                low, high = map(float, pair)
+            except (TypeError, ValueError):
+                low = high = np.nan
+            if not -np.inf < low <= high < np.inf:
+                raise ValueError(
+                    f"`bounds` gives {pair!r} for {name!r}. "
+                    "Give two finite numbers (low, high), the lower first."
+                )
+            limits.append((low, high))
+        return cls(names, *np.array(limits).T.copy())  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def with_bounds(self, bounds: Any) -> "Inputs":
+        """These inputs with the ranges in `bounds`, which also names them if they are unnamed."""
+        given = Inputs.from_bounds(bounds)
+        if not self.named:
+            if len(given) != len(self):
+                raise ValueError(
+                    f"`bounds` has {len(given)} entries but `t` has {len(self)} unnamed columns. "
+                    "Give one entry for each column, in order."
+                )
+            return given
+        positions = locate_names(given.names, self.names, "bounds")
+        low, high = self.low.copy(), self.high.copy()
+        low[positions], high[positions] = given.low, given.high
+        return replace(self, low=low, high=high)
+
+    @property
+    def width(self) -> np.ndarray:
+        """The ranges. A constant input gets its own size, so that scaling is always defined."""
+        return np.where(
+            self.high > self.low, self.high - self.low, np.abs(self.low) + (self.low == 0)
+        )
+
+    @property
+    def encoded_names(self) -> tuple[str, ...]:
+        """The names of the columns of `encode`."""
+        return tuple(
+            name + suffix
+            for position, name in enumerate(self.names)
+            for suffix in [f"={level}" for level in self.levels.get(position, ())] or [""]
+        )
+
+    @property
+    def encoded_width(self) -> np.ndarray:
+        """What one unit of each column of `encode` is in natural units."""
+        width = [1.0 if i in self.levels else width for i, width in enumerate(self.width)]
+        return np.repeat(width, [len(self.levels.get(i, "-")) for i in range(len(self))])
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Scale `(rows, inputs)` to the unit cube, with one indicator column per level.
+
+        Under a product kernel, indicators correlate two levels by a factor for each of them, so
+        the levels have no order.
+        """
+        unit = (values - self.low) / self.width
+        if not self.levels:
+            return unit
+        columns = [
+            values[:, [i]] == np.arange(len(self.levels[i])) if i in self.levels else unit[:, [i]]
+            for i in range(len(self))
+        ]
+        return np.hstack(columns).astype(float)
+
+    def read(self, value: Any, argument: str) -> np.ndarray:
+        """A user's values of these inputs as `(rows, inputs)`, matched by name where named."""
+        if value is None:
+            if len(self):
+                raise ValueError(f"`{argument}` is missing. Give the inputs {listing(self.names)}.")
+            return np.empty((1, 0))
+        if not len(self):
+            raise ValueError(
+                f"`{argument}` was given, but the model has no control inputs. Leave it out, or "
+                "build the runs and the field data with it."
+            )
+        if self.is_one_row(value):
+            value = value.to_frame().T.infer_objects()
+        table = read_table(value, argument, categories=bool(self.levels))
+        if table.flat and len(self) > 1 and len(table) == len(self) and not table.levels:
+            table = Table(table.values.T)
+        if table.rows is not None:
+            table = table.take(~table.empty_rows())
+        table.require_finite(argument)
+        if not len(table):
+            raise ValueError(f"`{argument}` has no rows. Give at least one.")
+
+        count = table.values.shape[1]
+        if table.names and (self.named or (find_names(table.names, self.names) >= 0).all()):
+            order = order_by_name(table.names, self.names, argument)
+        elif count == len(self):
+            order = np.arange(count)
+        else:
+            raise ValueError(
+                f"`{argument}` has {count} columns, but must have {len(self)}: "
+                f"{listing(self.names)}." + " It looks transposed." * (len(table) == len(self))
+            )
+        columns = [self._recode(table, given, own, argument) for own, given in enumerate(order)]
+        return np.column_stack(columns)
+
+    def to_frame(self, values: np.ndarray) -> pd.DataFrame:
+        """Values as users wrote them: named, with categories as text."""
+        frame = pd.DataFrame(values, columns=list(self.names))
+        for position, levels in self.levels.items():
+            codes = values[:, position].astype(int)
+            frame[self.names[position]] = pd.Categorical.from_codes(codes, levels)
+        return frame
+
+    def columns(self, values: np.ndarray) -> list[np.ndarray]:
+        """Each input, as numbers or as text."""
+        frame = self.to_frame(values)
+        return [
+            frame[n].to_numpy(dtype=str if i in self.levels else float)
+            for i, n in enumerate(self.names)
+        ]
+
+    def outside(self, values: np.ndarray, margin: float = 0.0) -> list[str]:
+        """Describe each input that leaves its range by more than `margin` of that range."""
+        slack = np.where(self.high > self.low, max(margin, 1e-6), 1e-6) * self.width
+        distance = np.maximum(self.low - values, values - self.high)
+        return [
+            f"{name!r} reaches {values[distance[:, i].argmax(), i]:.6g}, outside "
+            f"[{self.low[i]:.6g}, {self.high[i]:.6g}]"
+            for i, name in enumerate(self.names)
+            if distance[:, i].max() > slack[i]
+        ]
+
+    def is_one_row(self, series: Any) -> bool:
+        """Whether this is a Series whose labels are the names of inputs."""
+        return isinstance(series, pd.Series) and bool(
+            (find_names([tidy(label) for label in series.index[:99]], self.names) >= 0).any()
+        )
+
+    def _recode(self, table: Table, given: int, own: int, argument: str) -> np.ndarray:
+        column, levels = table.values[:, given], table.levels.get(given)
+        if own not in self.levels:
+            if levels:
+                raise ValueError(
+                    f"Column {self.names[own]!r} of `{argument}` holds the categories "
+                    f"{listing(levels)}, but that input is a number. Give numbers."
+                )
+            return column
+        used, codes = np.unique(column, return_inverse=True)
+        numbers = pd.to_numeric(pd.Series(self.levels[own]), errors="coerce")
+        by_value = dict(zip(numbers, self.levels[own], strict=True))
+        spelled = [
+            levels[int(code)] if levels else by_value.get(code, f"{code:g}") for code in used
+        ]
+        where = f"{argument}[{self.names[own]!r}]"
+        return locate_names(spelled, self.levels[own], where)[codes].astype(float)
+
+
+NO_INPUTS = Inputs((), np.empty(0), np.empty(0))
+
+
+def pair_rows(x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give `x` and `t` the same rows, by repeating one that has a single row."""
+    count = max(len(t), len(x))
+    if {len(t), len(x)} - {1, count}:
+        raise ValueError(
+            f"`t` has {len(t)} rows but `x` has {len(x)}. Their lengths must match, or one of "
+            "them must have a single row."
+        )
+    return np.broadcast_to(x, (count, x.shape[1])), np.broadcast_to(t, (count, t.shape[1]))

@@ -1,0 +1,266 @@
+"""Turn arrays, pandas and xarray objects into numbers with optional names."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmcalib.data.tables.names import tidy, tidy_names
+from pmcalib.runtime.messages import listing
+
+_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
+_COMMA_NUMBER = re.compile(r"[-+]?[\d. ]*\d,\d[\d,.]*([eE][-+]?\d+)?$")
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "<na>", "none", "null")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows of numbers.
+
+    Attributes
+    ----------
+    values : (rows, columns)
+        NaN where missing. A categorical column holds positions in its `levels`.
+    names : tuple of str, or None
+    rows : pandas.Index or None
+        The row labels of a pandas object.
+    levels : dict
+        From the position of each categorical column to its levels.
+    flat : bool
+        Whether the user gave one dimension only.
+    saved_rows : pandas.Index or None
+        The row labels that a file brought along in an unnamed column.
+    """
+
+    values: np.ndarray
+    names: tuple[str, ...] | None = None
+    rows: Any = None
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    flat: bool = False
+    saved_rows: Any = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of the rows."""
+        own, saved = (None if at is None else at[rows] for at in (self.rows, self.saved_rows))
+        return replace(self, values=self.values[rows], rows=own, saved_rows=saved)
+
+    def empty_rows(self) -> np.ndarray:
+        """Whether each row holds nothing at all."""
+        return np.all(np.isnan(self.values), axis=1)
+
+    def column_name(self, position: int) -> str:
+        """A column as an error message names it."""
+        return repr(self.names[position]) if self.names else str(position)
+
+    def require_finite(self, argument: str) -> None:
+        """Refuse NaN and inf."""
+        bad = np.argwhere(~np.isfinite(self.values))
+        if len(bad):
+            row, column = bad[0]
+            raise ValueError(
+                f"`{argument}` has NaN or inf in column {self.column_name(column)}, row "
+                f"{row if self.rows is None else self.rows[row]}. Inputs must be finite: "
+                "fill it in, or drop that row from every argument."
+            )
+
+
+def read_table(value: Any, argument: str, *, categories: bool = False) -> Table:
+    """Copy `value` into a `Table`. With `categories`, text columns are categorical."""
+    if isinstance(value, Table):
+        return value
+    if isinstance(value, xr.Dataset):
+        value = {name: column.to_numpy() for name, column in value.data_vars.items()}
+    if isinstance(value, Mapping):
+        try:
+            scalars = all(np.ndim(column) == 0 for column in value.values())
+            value = pd.DataFrame(dict(value), index=[0] if scalars else None).reset_index(drop=True)
+        except ValueError as error:
+            raise ValueError(f"`{argument}` must hold 1-D columns of one length: {error}") from None
+        return replace(_read_frame(value, argument, categories), rows=None)
+    if isinstance(value, pd.DataFrame):
+        return _read_frame(value, argument, categories)
+    if isinstance(value, pd.Series | pd.Index | pd.Categorical):
+        series = pd.Series(value)
+        name = series.name if isinstance(series.name, str) else 0
+        table = _read_frame(series.to_frame(name), argument, categories)
+        return replace(table, flat=True, rows=table.rows if isinstance(value, pd.Series) else None)
+
+    names = None
+    if isinstance(value, xr.DataArray):
+        labels = value.indexes.get(value.dims[-1]) if value.ndim == 2 else None
+        if labels is not None and not pd.api.types.is_numeric_dtype(labels):
+            names = tidy_names(labels, argument)
+    array = _as_array(value, argument)
+    if array.dtype.names:
+        return read_table({n: array[n] for n in array.dtype.names}, argument, categories=categories)
+    if array.ndim > 2:
+        raise ValueError(
+            f"`{argument}` has shape {array.shape}, but must have one row per run or experiment. "
+            f"Flatten the other axes, as in `{argument}.reshape(len({argument}), -1)`."
+        )
+    flat = array.ndim < 2
+    array = array.reshape(-1, 1) if flat else array
+    if array.dtype.kind in "biuf":
+        return Table(np.array(array, dtype=float, order="C"), names, flat=flat)
+    table = _read_frame(pd.DataFrame(array), argument, categories)
+    return replace(table, names=names, rows=None, flat=flat)
+
+
+def align_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
+    """Drop the empty rows of tables that belong side by side, and check that they do."""
+    if len({len(table) for table in tables.values()}) == 1:
+        keep = ~np.all([table.empty_rows() for table in tables.values()], axis=0)
+        aligned = {name: table.take(keep) for name, table in tables.items()}
+    else:
+        # Only padding at the end can go without a guess at which rows belong together.
+        length = max(len(np.trim_zeros(~table.empty_rows(), "b")) for table in tables.values())
+        aligned = {n: t.take(np.arange(min(length, len(t)))) for n, t in tables.items()}
+        if len({len(table) for table in aligned.values()}) == 1:
+            return align_rows(aligned)
+        (first, a), *others = tables.items()
+        second, b = next((name, table) for name, table in others if len(table) != len(a))
+        transposed = b.values.shape[1] == len(a) or a.values.shape[1] == len(b)
+        raise ValueError(
+            f"`{first}` has {len(a)} rows but `{second}` has {len(b)}: their lengths must match, "
+            "with one row per run or experiment."
+            + (" One of them looks transposed: try `.T`." if transposed else "")
+        )
+    _require_same_labels({name: table.rows for name, table in aligned.items()})
+    _require_same_labels({name: table.saved_rows for name, table in aligned.items()})
+    return aligned
+
+
+def _require_same_labels(labels: Mapping[str, Any]) -> None:
+    labelled = [(name, rows) for name, rows in labels.items() if rows is not None]
+    for name, rows in labelled[1:]:
+        differ = np.flatnonzero(np.asarray(rows, object) != np.asarray(labelled[0][1], object))
+        if len(differ) and not rows.equals(labelled[0][1]):
+            raise ValueError(
+                f"The row labels of `{labelled[0][0]}` and `{name}` disagree: at position "
+                f"{differ[0]} they are {listing([labelled[0][1][differ[0]], rows[differ[0]]])}. "
+                "Sort both the same way or, if the order is right, use `.reset_index(drop=True)` "
+                "and drop any 'Unnamed: 0' column."
+            )
+
+
+def _as_array(value: Any, argument: str) -> np.ndarray:
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(float), np.nan)
+    try:
+        return np.asarray(value)
+    except ValueError:
+        raise ValueError(
+            f"The rows of `{argument}` differ in length. Pad them with NaN or, for field data, "
+            "give one grid for each curve in `index`."
+        ) from None
+
+
+def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
+    _refuse_unsplit(frame, argument)
+    rows, saved, keep = frame.index, None, np.ones(frame.shape[1], dtype=bool)
+    for position, name in enumerate(frame.columns):
+        if isinstance(name, str) and _UNNAMED.match(name):
+            column = frame.iloc[:, position].dropna()
+            if len(column) and not (not keep[:position].any() and _is_row_labels(column)):
+                raise ValueError(
+                    f"Column {name!r} of `{argument}` has values but no name, so it is unclear "
+                    "what it holds. Name it or drop it, and check the file's header row."
+                )
+            if len(column):
+                saved = pd.Index(frame.iloc[:, position])
+            keep[position] = False
+    frame = frame.loc[:, keep]
+    names = None
+    if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        names = tidy_names(frame.columns, argument)
+        _refuse_renamed_twins(names, argument)
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+        return Table(np.array(frame, dtype=float, order="C"), names, rows, saved_rows=saved)
+
+    table = Table(np.empty(frame.shape), names, rows, levels := {}, saved_rows=saved)
+    for position in range(frame.shape[1]):
+        where = f"Column {table.column_name(position)} of `{argument}`"
+        table.values[:, position], found = _read_column(frame.iloc[:, position], where, categories)
+        if found:
+            levels[position] = found
+    return table
+
+
+def _refuse_unsplit(frame: pd.DataFrame, argument: str) -> None:
+    if frame.shape[1] == 1 and len(frame) and isinstance(name := frame.columns[0], str):
+        for mark in ";\t":
+            if str(frame.iat[0, 0]).count(mark) == name.count(mark) > 0:
+                raise ValueError(
+                    f"`{argument}` has the one column {name!r}, so the file's lines were not "
+                    f"split. Read it with `sep={mark!r}`."
+                )
+
+
+def _is_row_labels(column: pd.Series) -> bool:
+    """Whether a column without a name is the index that `to_csv` writes."""
+    numbers = pd.to_numeric(column, errors="coerce")
+    return bool(numbers.isna().all() or (numbers % 1 == 0).all())
+
+
+def _refuse_renamed_twins(names: Sequence[str], argument: str) -> None:
+    # pandas reads a repeated header "a" as "a.1". A series such as a, a.1, a.2 looks the same.
+    present = set(names)
+    for name in names:
+        if f"{name}.1" in present and not re.search(r"\d$", name):
+            raise ValueError(
+                f"`{argument}` has columns {name!r} and '{name}.1', which is how pandas reads a "
+                "duplicate name. Rename or drop one of them."
+            )
+
+
+def _read_column(column: pd.Series, where: str, categories: bool) -> tuple[Any, tuple[str, ...]]:
+    if column.dtype.kind in "mMc":
+        raise ValueError(
+            f"{where} holds {column.dtype} values, which have no single value as a real number. "
+            "Convert them, for instance to seconds since the start."
+        )
+    declared = categories and isinstance(column.dtype, pd.CategoricalDtype)
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan), ()
+    text = column.astype(object).map(tidy)
+    missing = column.isna().to_numpy() | (text == "").to_numpy()
+    if not declared:
+        numbers = np.array([_to_number(item) for item in text.where(~missing, "")], dtype=object)
+        failed = text[[number is None for number in numbers]]
+        # A column of nothing but words such as "none" holds a category, not missing numbers.
+        words = categories and not missing.all() and all(n != n for n in numbers)
+        if not len(failed) and not words:
+            return numbers.astype(float), ()
+        commas = [item for item in failed if _COMMA_NUMBER.match(item)]
+        if commas:
+            raise ValueError(
+                f"{where} holds {commas[0]!r}, whose comma could be a decimal comma or mark "
+                "thousands. Read the file with `decimal=','` or `thousands=','`."
+            )
+        if not categories or any(number is not None and number == number for number in numbers):
+            raise ValueError(
+                f"{where} holds the text {failed.iloc[0]!r}, which is not a number. Correct it, or "
+                "leave it empty if it is missing."
+                + (" If the column holds categories, use `.astype('category')`." * categories)
+            )
+    # Levels that differ only by case are one level, spelled as it first appears.
+    folded = text.map(str.casefold)
+    spelling = dict(zip(folded[~missing][::-1], text[~missing][::-1], strict=True))
+    codes = {level: float(code) for code, level in enumerate(sorted(spelling))}
+    return np.where(missing, np.nan, folded.map(codes)), tuple(spelling[level] for level in codes)
+
+
+def _to_number(text: str) -> float | None:
+    if text.casefold() in _MISSING:
+        return np.nan
+    try:
+        return None if "_" in text else float(text.replace("\u2212", "-"))
+    except ValueError:
+        return {"true": 1.0, "false": 0.0}.get(text.casefold())

@@ -1,0 +1,1 @@
+"""How reality may differ from the simulator."""

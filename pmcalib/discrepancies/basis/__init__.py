@@ -1,0 +1,1 @@
+"""A discrepancy in the span of basis vectors."""

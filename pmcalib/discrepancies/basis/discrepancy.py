@@ -1,0 +1,242 @@
+"""A discrepancy in the span of chosen basis vectors."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pmcalib.compiled.join import join
+from pmcalib.data.grids.index import Index
+from pmcalib.data.points import Points
+from pmcalib.data.tables.names import order_by_name, tidy_names
+from pmcalib.data.tables.table import Table, read_table
+from pmcalib.discrepancies.basis.built_in import BuiltIn
+from pmcalib.discrepancies.part import Discrepancy, Part, Specification
+from pmcalib.discrepancies.problem import Problem
+from pmcalib.gp.covariance_op import Covariance, pack_points
+from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import counted, listing
+
+# A discrepancy's size is unknown by orders of magnitude. As in Higdon et al., its prior favours a
+# few hundredths of the misfit before calibration, but ours is wide enough to reach all of it.
+_TYPICAL, _LOG_SPREAD = 0.025, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Vectors whose weights share an sd and lengthscales."""
+
+    name: str
+    basis: Table | BuiltIn
+    code: int
+    power: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Groups(Specification):
+    groups: list[_Group]
+
+    @property
+    def identity(self) -> str:
+        return "; ".join(f"{g.name} {g.code} {g.power:g} {_spell(g.basis)}" for g in self.groups)
+
+    def bind(self, problem: Problem) -> Part:
+        placed = []
+        for group in self.groups:
+            if isinstance(group.basis, BuiltIn):
+                placed += _place_built_in(group, group.basis, problem.domain.index)
+            else:
+                placed.append(_place_table(group, group.basis, problem.domain.index))
+        return _BoundBasis(placed, problem)
+
+
+class BasisDiscrepancy(Discrepancy[_Groups]):
+    """Basis vectors over the outputs, each with a weight that is a GP over the control inputs.
+
+    Parameters
+    ----------
+    basis : (outputs, vectors), {"constant", "linear", "kernels"}, or a dict of groups
+        An array is on the source's index. Only its vectors' relative sizes matter: they are scaled
+        together, so that `discrepancy_sd` is the discrepancy's root mean square over the outputs.
+        "linear" is a constant and a slope along each coordinate of the index, and "kernels" is a
+        grid of Gaussian bumps. A dict maps the name of each group to one of these, or to a
+        `BasisDiscrepancy`; each group has its own sd and lengthscales.
+    n_kernels : int, optional
+        Bumps along each coordinate. The default is 8 for a curve and 5 for an image.
+    width : float, optional
+        The bumps' sd, in the index's units. The default is their spacing.
+    period : float, optional
+        Bumps wrap around a coordinate that has one, and "linear" has no slope along it. For an
+        index with several coordinates, these three take a list or a dict by name.
+    kernel : {"gaussian", "matern32", "matern52", "power_exponential"}
+        The weights' correlation over the control inputs.
+    power : float
+        The exponent of the power-exponential kernel.
+
+    Examples
+    --------
+    >>> BasisDiscrepancy("kernels", n_kernels={"time": 3, "angle": 8}, period={"angle": 360})
+    BasisDiscrepancy('kernels')
+    >>> BasisDiscrepancy({"drift": "linear", "ringing": np.sin(np.arange(50.0))})
+    BasisDiscrepancy(drift: 'linear', ringing: 1 vector)
+    """
+
+    def __init__(
+        self,
+        basis: Any,
+        *,
+        n_kernels: Any = None,
+        width: Any = None,
+        period: Any = None,
+        kernel: str = "gaussian",
+        power: float = DEFAULT_POWER,
+    ) -> None:
+        given = {"": basis}
+        if isinstance(basis, Mapping):
+            given = dict(zip(tidy_names(basis, "basis"), basis.values(), strict=True))
+        if not given:
+            raise ValueError("`basis` is an empty dict. Give at least one group.")
+        code = kernel_code(kernel, power)
+        groups: list[_Group] = []
+        self._core = _Groups(groups)
+        for name, own in given.items():
+            if isinstance(own, BasisDiscrepancy):
+                groups += [replace(g, name=f"{name} {g.name}".strip()) for g in core(own).groups]
+            elif isinstance(own, str):
+                groups.append(_Group(name, BuiltIn(own, n_kernels, width, period), code, power))
+            else:
+                argument = f"basis[{name!r}]" if name else "basis"
+                groups.append(_Group(name, _read_vectors(own, argument), code, power))
+        kinds = {own for own in given.values() if isinstance(own, str)}
+        if "kernels" not in kinds and not (n_kernels is None and width is None):
+            raise ValueError("`n_kernels` and `width` apply only to basis='kernels'.")
+        if not kinds - {"constant"} and period is not None:
+            raise ValueError("`period` applies only to basis='kernels' and basis='linear'.")
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{g.name}: " * bool(g.name)
+            + (
+                repr(g.basis.kind)
+                if isinstance(g.basis, BuiltIn)
+                else counted(g.basis.values.shape[1], "vector")
+            )
+            for g in self._core.groups
+        ]
+        return f"BasisDiscrepancy({', '.join(parts)})"
+
+
+def _spell(basis: Table | BuiltIn) -> str:
+    if isinstance(basis, BuiltIn):
+        return basis.identity
+    # A few digits of a projection ignore rounding, and the vectors' signs, order and common scale.
+    vectors = basis.values / np.abs(basis.values).max()
+    probe = np.sin(np.arange(1, len(vectors) + 1) ** 1.5)
+    return f"{vectors.shape} {np.sum((probe @ vectors) ** 2) / np.sum(vectors**2):.4e}"
+
+
+def _read_vectors(basis: Any, argument: str) -> Table:
+    table = read_table(basis, argument)
+    table.require_finite(argument)
+    if not table.values.any():
+        raise ValueError(f"`{argument}` is all zeros. Give vectors that span the expected error.")
+    return table
+
+
+#: A group, and the function from points to its vectors `(cells, vectors)`.
+type _Placed = tuple[_Group, Callable[[Points], np.ndarray]]
+
+
+def _place_table(group: _Group, table: Table, index: Index | None) -> _Placed:
+    basis, outputs = table.values, 1 if index is None else len(index)
+    if len(basis) != outputs:
+        raise ValueError(
+            f"`basis` has shape {basis.shape}, but needs one row for each of the simulator's "
+            f"{outputs} outputs." + " Try `.T`." * (basis.shape[1] == outputs)
+        )
+    labelled = index is not None and index.labels is not None and not index.rank
+    if labelled and table.rows is not None and all(isinstance(row, str) for row in table.rows):
+        assert index is not None and index.labels is not None
+        basis = basis[order_by_name(tidy_names(table.rows, "basis"), [*index.labels], "basis")]
+    basis = basis / np.abs(basis).max()
+    basis /= np.sqrt(np.sum(basis**2) / outputs)
+    return group, lambda points: points.from_outputs(index) @ basis
+
+
+def _place_built_in(group: _Group, basis: BuiltIn, index: Index | None) -> list[_Placed]:
+    if index is None or (index.labels is not None and not index.rank and not index.as_numbers()):
+        constant = basis.on(np.empty((1, 0)), None)
+        return [(group, lambda points: constant(np.empty((len(points), 0))))]
+    grid = index.as_numbers() or index
+
+    def place(label: str | None) -> _Placed:
+        rows = slice(None) if label is None else grid.labels == label
+        evaluate = basis.on(grid.coordinates[rows], grid.names)
+
+        def vectors(points: Points) -> np.ndarray:
+            assert points.index is not None
+            at = points.index.as_numbers() or points.index
+            values = evaluate(at.coordinates)
+            return values if label is None else values * np.c_[at.labels == label]
+
+        return replace(group, name=f"{group.name} {label or ''}".strip()), vectors
+
+    # Output variables may differ in their units, so each is a group of its own.
+    return [place(label) for label in ([None] if grid.labels is None else np.unique(grid.labels))]
+
+
+class _BoundBasis(Part):
+    def __init__(self, placed: list[_Placed], problem: Problem) -> None:
+        self._placed, self._problem = placed, problem
+        names = [group.name for group, _ in placed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"`basis` has the groups {listing(names)}. Give each its own name.")
+        self._dims = {"group": names} if len(names) > 1 else {}
+
+    def declare(self, priors: Priors) -> None:
+        controls = self._problem.points.controls
+        centres = np.log([_TYPICAL * self._misfit(vectors) for _, vectors in self._placed])
+        priors.declare(
+            "discrepancy_sd",
+            lambda: pm.LogNormal.dist(centres if self._dims else centres[0], _LOG_SPREAD),
+            dims=self._dims,
+        )
+        if len(controls):
+            priors.declare(
+                "discrepancy_lengthscale",
+                lambda: pm.LogNormal.dist(np.log(2 * controls.encoded_width), 1.2),
+                dims=self._dims | {"control": controls.encoded_names},
+            )
+
+    def _misfit(self, vectors: Callable[[Points], np.ndarray]) -> float:
+        """The misfit before calibration, over the output variables that these vectors reach."""
+        problem = self._problem
+        index = problem.points.index
+        if index is None or index.labels is None or index.as_numbers():
+            return problem.spread()
+        reached = index.labels[vectors(problem.points).any(axis=1)]
+        rows = np.isin(index.labels, reached)[problem.noise.cell]
+        return problem.spread(rows=rows) if rows.any() else problem.spread()
+
+    def layout(self, points: Points) -> Layout:
+        n, sites = points.n_sites, points.unit_x * points.controls.encoded_width
+        terms = [
+            Term(basis_loading(vectors(points), points.site, n), n, shared=True)
+            for _, vectors in self._placed
+        ]
+        buffers = [pack_points(group.code, sites, group.power) for group, _ in self._placed]
+        names = ["discrepancy_sd", "discrepancy_lengthscale"][: 1 + bool(len(points.controls))]
+
+        def moments(values: Values) -> Moments:
+            covariances: list[Any] = []
+            for g, buffer in enumerate(buffers):
+                parameters = join([values[k][g] if self._dims else values[k] for k in names])
+                covariances += Covariance().run(parameters, buffer)
+            return Moments(None, covariances)
+
+        return Layout(moments, terms=terms)

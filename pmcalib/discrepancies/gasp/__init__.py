@@ -1,0 +1,1 @@
+"""Gaussian-process discrepancies, plain and scaled."""

@@ -1,0 +1,94 @@
+"""Gaussian-process discrepancies, plain and scaled (Gu and Wang 2018)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pmcalib.discrepancies.gasp.part import Settings
+from pmcalib.discrepancies.part import Discrepancy
+from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS, kernel_code
+from pmcalib.runtime.options import require_count
+
+
+class GaSP(Discrepancy[Settings]):
+    """A GP over the control inputs and the output index, with the jointly robust prior.
+
+    Its parameters are `discrepancy_sd`, `discrepancy_lengthscale` (one for each control input) and
+    `discrepancy_index_lengthscale` (one for each coordinate of the index), all in natural units.
+    Output variables get independent processes, each with its own sd. So do plain labelled outputs,
+    but their sds are in proportion to their noise.
+
+    Parameters
+    ----------
+    kernel : {"matern52", "matern32", "power_exponential", "gaussian"}
+    power : float
+        The exponent of the power-exponential kernel.
+    prior_shape, prior_rate : float
+        The jointly robust prior gives the sum of its terms this Gamma distribution. With `p`
+        inputs, the paper's constants are ``a = prior_shape - p - 1`` and ``b = prior_rate``.
+    n_knots : int, optional
+        The most knots over the output index. By default the process is exact up to 250 measured
+        cells, and beyond that it is interpolated from up to 64 knots a curve, or 144 an image.
+    """
+
+    def __init__(
+        self,
+        *,
+        kernel: str = "matern52",
+        power: float = DEFAULT_POWER,
+        prior_shape: float = 1.5,
+        prior_rate: float = 1.0,
+        n_knots: int | None = None,
+    ) -> None:
+        self._core = Settings(
+            kernel_code(kernel, power),
+            float(power),
+            _positive(prior_shape, "prior_shape"),
+            _positive(prior_rate, "prior_rate"),
+            None if n_knots is None else require_count(n_knots, "n_knots", 2),
+        )
+
+    def __repr__(self) -> str:
+        scaling = self._core.scaling
+        fixed = "" if scaling is None else f", scaling={scaling:g}"
+        return f"{type(self).__name__}(kernel={KERNELS[self._core.code]!r}{fixed})"
+
+
+class SGaSP(GaSP):
+    """A `GaSP` whose prior favours a small mean square, so that the simulator itself must fit.
+
+    Parameters
+    ----------
+    scaling : float, optional
+        The paper's lambda: the larger, the smaller the discrepancy. By default it follows the
+        number of measurements, the lengthscales, and the discrepancy's size beside the noise.
+    kernel, power, prior_shape, prior_rate, n_knots
+        As in `GaSP`.
+    """
+
+    def __init__(
+        self,
+        *,
+        scaling: float | None = None,
+        kernel: str = "matern52",
+        power: float = DEFAULT_POWER,
+        prior_shape: float = 1.5,
+        prior_rate: float = 1.0,
+        n_knots: int | None = None,
+    ) -> None:
+        super().__init__(
+            kernel=kernel,
+            power=power,
+            prior_shape=prior_shape,
+            prior_rate=prior_rate,
+            n_knots=n_knots,
+        )
+        scaling = None if scaling is None else _positive(scaling, "scaling")
+        self._core = replace(self._core, scaled=True, scaling=scaling)
+
+
+def _positive(value: Any, argument: str) -> float:
+    if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
+        raise ValueError(f"`{argument}` is {value!r}. Give a positive number.")
+    return float(value)

@@ -1,0 +1,280 @@
+"""A GP discrepancy bound to one problem: its latent values, priors and layout."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import sparse
+
+from pmcalib.compiled.join import join
+from pmcalib.data.points import Points
+from pmcalib.discrepancies.gasp.knots import place_knots
+from pmcalib.discrepancies.gasp.robust_prior import jointly_robust, reference_noise
+from pmcalib.discrepancies.gasp.scaled_op import ScaledCovariance, pack_scaled
+from pmcalib.discrepancies.part import Part, Specification
+from pmcalib.discrepancies.problem import Problem
+from pmcalib.gp.covariance_op import Covariance, pack_points
+from pmcalib.likelihood.extension import Extended, Extension
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import warn
+
+# The most cells that get a latent value each, which is also what knots aim to stay under.
+_EXACT = 250
+# The fewest and the most knots, for curves and for images.
+_KNOTS = (8, 64), (25, 144)
+# The most distinct outputs that a prediction draws one by one, likewise.
+_PREDICTED = 200, 400
+
+
+@dataclass(frozen=True)
+class Settings(Specification):
+    """What a user chose. See `GaSP` and `SGaSP`."""
+
+    code: int
+    power: float
+    prior_shape: float
+    prior_rate: float
+    n_knots: int | None
+    scaled: bool = False
+    scaling: float | None = None
+
+    @property
+    def identity(self) -> str:
+        name = "SGaSP" if self.scaled else "GaSP"
+        return f"{name} {self.code} {self.power} {self.n_knots} {self.scaling}"
+
+    def bind(self, problem: Problem) -> Part:
+        return GaSPPart(self, problem)
+
+    def noise_prior(self, problem: Problem) -> Any:
+        return reference_noise(problem)
+
+
+@dataclass(frozen=True, eq=False)
+class _Lengthscales:
+    """One of the two vectors of lengthscales, with the measured range of each input."""
+
+    name: str
+    dims: dict[str, tuple[str, ...]]
+    ranges: np.ndarray
+
+
+class GaSPPart(Part):
+    """The process lives on pairs of a site and a knot, once for each label.
+
+    Parameters
+    ----------
+    name : str
+        What its parameters' names begin with.
+    """
+
+    def __init__(self, settings: Settings, problem: Problem, name: str = "discrepancy") -> None:
+        self._settings, self._problem, self._name = settings, problem, name
+        points, noise = problem.points, problem.noise
+        sites, coordinates = _sites(points), _coordinates(points)
+        self._knots, self._read = _choose_knots(points, settings.n_knots)
+        pairs = points.site[self._read.row] * len(self._knots) + self._read.col
+        used, self._latent = np.unique(pairs, return_inverse=True)
+        self._site, self._knot = np.divmod(used, len(self._knots))
+        require_memory(
+            48.0 * len(used) ** 2,
+            f"A GP discrepancy with {len(used)} latent values",
+            "Use fewer distinct sites, a smaller `n_knots`, or `BasisDiscrepancy`.",
+        )
+
+        # An input that the measurements do not vary takes the simulator's range.
+        index, controls = problem.domain.index, points.controls
+        whole = np.ptp((index.as_numbers() or index).coordinates, axis=0) if index else np.empty(0)
+        axes = points.index.axis_names if points.index else ()
+        groups = [
+            ("lengthscale", "control", controls.encoded_names, sites, controls.encoded_width),
+            ("index_lengthscale", "coordinate", axes, coordinates, np.where(whole > 0, whole, 1)),
+        ]
+        self._lengthscales = [
+            _Lengthscales(
+                f"{name}_{suffix}", {dim: labels}, np.where(np.ptp(z, axis=0), np.ptp(z, axis=0), w)
+            )
+            for suffix, dim, labels, z, w in groups
+            if len(labels)
+        ]
+        self._ranges = join([group.ranges for group in self._lengthscales])
+
+        # The discrepancy is measured against typical noise, so only the weights' ratios matter.
+        self._variables = points.index.variables if points.index else ()
+        labels, label = _labels(points)
+        logs, label = np.log(noise.variance) / 2, label[noise.cell]
+        own = label if self._variables else 0 * label
+        self._counts = np.bincount(own)
+        self._noise_unit = np.exp(np.bincount(own, logs) / self._counts)
+        self._noise_shares = np.zeros((len(self._counts), noise.n_groups))
+        np.add.at(self._noise_shares, (own, noise.group), 1 / self._counts[own])
+        relative = logs - np.log(self._noise_unit)[own]
+        sizes = np.exp(np.bincount(label, relative) / np.bincount(label))
+        self._sizes = dict(zip(labels, sizes, strict=True))
+
+    def declare(self, priors: Priors) -> None:
+        settings, problem, sd = self._settings, self._problem, f"{self._name}_sd"
+        several = len(self._variables) > 1
+        spacing = len(self._site) ** (-1 / max(1, len(self._ranges)))
+        free = [group for group in self._lengthscales if priors.given(group.name) is None]
+        guess = [np.log(min(0.5, 2 * spacing))] * sum(len(group.ranges) for group in free)
+        nuggets = slice(len(guess), None) if several else len(guess)
+        if priors.given(sd) is None:
+            guess += [np.log(0.3)] * len(self._counts)
+        if guess:
+            dist = jointly_robust(settings.prior_shape, settings.prior_rate, np.array(guess))
+            terms = priors.sample(f"{self._name}_log_terms", dist)
+
+        # A default is also asked for in the pilot, to stand in for a prior from the user's model.
+        def default_sd() -> Any:
+            if priors.given(sd) is not None:
+                return pm.HalfNormal.dist(problem.spread())
+            noise = self._typical_noise(priors.values)
+            return pt.exp(-0.5 * terms[nuggets]) * (
+                noise if several or not noise.ndim else noise[0]
+            )
+
+        def default_lengthscale(group: _Lengthscales, start: int) -> Any:
+            if group not in free:
+                return pm.LogNormal.dist(np.log(group.ranges / 2), 1.0)
+            return pt.exp(-terms[start : start + len(group.ranges)]) * (group.ranges * spacing)
+
+        priors.declare(sd, default_sd, dims={"output": self._variables} if several else None)
+        start = 0
+        for group in self._lengthscales:
+            priors.declare(group.name, partial(default_lengthscale, group, start), dims=group.dims)
+            start += len(group.ranges) * (group in free)
+
+    def check(self, values: Values) -> None:
+        """Warn if, at the posterior's mode, a discrepancy that matters is finer than its knots."""
+        coordinates = _coordinates(self._problem.points)
+        if self._read.nnz == len(coordinates):
+            return
+        lengthscales = values[f"{self._name}_index_lengthscale"]
+        coarse = [
+            len(knots) < len(np.unique(measured)) and own < np.median(np.diff(knots))
+            for knots, measured, own in zip(
+                map(np.unique, self._knots.T), coordinates.T, lengthscales, strict=True
+            )
+        ]
+        [covariance] = self.layout(self._problem.points).moments(values).covariances
+        variance = covariance.reshape(len(self._counts), -1)[:, :: len(self._site) + 1].mean(axis=1)
+        if any(coarse) and np.any(variance > self._typical_noise(values) ** 2):
+            warn(
+                f"The {self._name.replace('_', ' ')} varies faster along the index than its "
+                f"{len(self._knots)} knots can follow, so part of it will pass for noise. Raise "
+                "`n_knots`."
+            )
+
+    def _typical_noise(self, values: Values) -> Any:
+        """The geometric mean of the noise's sd, for each variable if there are several."""
+        scales = values[self._problem.noise_name]
+        if self._noise_shares.size == 1:
+            return scales * self._noise_unit[0]
+        return self._noise_unit * (scales**self._noise_shares).prod(axis=1)
+
+    def _moments(self, places: np.ndarray) -> Callable[[Values], Moments]:
+        """The covariance at the latent `places`: one matrix, or one for each variable."""
+        settings, sd = self._settings, f"{self._name}_sd"
+        op: Any = ScaledCovariance() if settings.scaled else Covariance()
+        if settings.scaled:
+            counts = self._counts * len(self._counts) / len(self._sizes)
+            pack = partial(pack_scaled, settings.code, settings.power, places, self._ranges)
+            buffers = [pack(count, settings.scaling) for count in counts]
+        else:
+            buffers = [pack_points(settings.code, places, settings.power)] * len(self._counts)
+
+        def moments(values: Values) -> Moments:
+            sds = [self._typical_noise(values), values[sd]] if settings.scaled else [values[sd]]
+            lengthscales = [values[group.name] for group in self._lengthscales]
+            if len(buffers) == 1:
+                return Moments(None, op.run(join([*sds, *lengthscales]), buffers[0])[:1])
+            each = [
+                op.run(join([*(own[v] for own in sds), *lengthscales]), buffer)[0]
+                for v, buffer in enumerate(buffers)
+            ]
+            return Moments(None, [join(each)])
+
+        return moments
+
+    def layout(self, points: Points) -> Layout:
+        settings, n, measured = self._settings, len(self._site), len(self._problem.points)
+        labels, label = _labels(points)
+        size = np.array([self._sizes.get(name, 1.0) for name in labels])[label]
+        offset: Any = 0.0
+        if self._variables:
+            # A variable that was never measured has no scale, so its discrepancy is unknown.
+            labels, unknown = labels[: len(self._variables)], label >= len(self._variables)
+            offset, label = np.where(unknown, np.nan, 0), np.where(unknown, 0, label)
+        rows, sites = self._read.row, _sites(points)
+        loading = sparse.csr_array(
+            (self._read.data * size[rows], (rows, label[rows] * n + self._latent)),
+            shape=(len(points), len(labels) * n),
+        )
+        moments = self._moments(np.hstack([sites[self._site], self._knots[self._knot]]))
+        terms = [Term(loading, n, shared=len(self._counts) == 1)]
+        if len(points) == measured:
+            return Layout(moments, terms=terms)
+
+        names = [f"{self._name}_sd", *(group.name for group in self._lengthscales)]
+        # Scaling acts on the measured values alone, so given those both processes are the same.
+        coordinates = _coordinates(points)[measured:]
+        new, read = place_knots(coordinates, _PREDICTED[coordinates.shape[1] > 1])
+        knots, position = np.unique(np.vstack([self._knots, new]), axis=0, return_inverse=True)
+        position, entries = position.ravel(), read.tocoo()
+        rows = measured + entries.row
+        curve = label[rows] * len(sites) + points.site[rows]
+        to_cells = sparse.csr_array(
+            (
+                entries.data * size[rows],
+                (rows, curve * len(knots) + position[len(self._knots) + entries.col]),
+            ),
+            shape=(len(points), len(labels) * len(sites) * len(knots)),
+        )
+        extension = Extension(
+            settings.code, settings.power, sites, knots, self._site, position[self._knot], to_cells
+        )
+        return Extended(
+            moments,
+            offset,
+            terms=terms,
+            extension=extension,
+            parameters=lambda values: join([values[name] for name in names]),
+        )
+
+
+def _choose_knots(points: Points, count: int | None) -> tuple[np.ndarray, sparse.coo_array]:
+    """The knots, and the matrix `(cells, knots)` that reads them."""
+    coordinates = _coordinates(points)
+    options = [count or len(points)]
+    if count is None and len(points) > _EXACT:
+        curves = len(np.unique(np.column_stack([points.site, _labels(points)[1]]), axis=0))
+        options.append(int(np.clip(_EXACT // curves, *_KNOTS[coordinates.shape[1] > 1])))
+    # Many sites with a few outputs each have fewer cells than they would have knots.
+    found = [
+        (knots, read.tocoo()) for knots, read in (place_knots(coordinates, n) for n in options)
+    ]
+    return min(found, key=lambda f: len(np.unique(points.site[f[1].row] * len(f[0]) + f[1].col)))
+
+
+def _sites(points: Points) -> np.ndarray:
+    return points.unit_x * points.controls.encoded_width
+
+
+def _coordinates(points: Points) -> np.ndarray:
+    return np.empty((len(points), 0)) if points.index is None else points.index.coordinates
+
+
+def _labels(points: Points) -> tuple[list[str], np.ndarray]:
+    """The distinct labels in order of appearance, and which each cell has."""
+    if points.index is None or points.index.labels is None:
+        return [""], np.zeros(len(points), dtype=int)
+    label, labels = pd.factorize(points.index.labels)
+    return labels.tolist(), label

@@ -1,0 +1,46 @@
+"""The interface of trends and discrepancies."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from pmcalib.data.points import Points
+from pmcalib.discrepancies.problem import Problem
+from pmcalib.likelihood.layout import Layout, Values
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.facade import Facade
+
+
+class Part(ABC):
+    """An additive part of the model, bound to one problem."""
+
+    @abstractmethod
+    def declare(self, priors: Priors) -> None:
+        """Declare its parameters. `theta` and the noise's are already in `priors.values`."""
+
+    @abstractmethod
+    def layout(self, points: Points) -> Layout:
+        """The part at any points. For prediction, the measured sites and cells come first."""
+
+    def check(self, values: Values) -> None:  # noqa: B027
+        """Warn if the part does not suit the `values` at the posterior's mode."""
+
+
+class Specification(ABC):
+    """The core of a discrepancy: what the user chose, before it meets a problem."""
+
+    @property
+    @abstractmethod
+    def identity(self) -> str:
+        """What shapes the likelihood, in words that a saved posterior's fingerprint relies on."""
+
+    @abstractmethod
+    def bind(self, problem: Problem) -> Part:
+        """Check this discrepancy against the problem, and size its priors."""
+
+    def noise_prior(self, problem: Problem) -> Any:
+        """A `.dist()` for `noise_sd`, if this discrepancy's method prescribes one."""
+        return None
+
+
+class Discrepancy[Core: Specification](Facade[Core]):
+    """A user's description of how the simulator may differ from reality."""

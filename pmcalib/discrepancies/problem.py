@@ -1,0 +1,101 @@
+"""Field data placed against a source: what the other parts size themselves by."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.field import FieldData
+from pmcalib.data.measurements import Measurements
+from pmcalib.data.points import Points
+from pmcalib.emulators.direct.source import DirectSource
+from pmcalib.emulators.source import Source
+from pmcalib.likelihood.layout import Layout
+from pmcalib.likelihood.noise import Noise
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import type_of
+from pmcalib.runtime.rows import split_by
+
+_N_PROBES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One source and its field data.
+
+    Attributes
+    ----------
+    points : Points
+        The measured cells.
+    y : (measurements,)
+    layout : Layout
+        The source at `points`, without a focus.
+    residuals : (probes, measurements)
+        The data less the source's mean, at a few values of theta spread over the bounds.
+    """
+
+    source: Source
+    field: Measurements
+    points: Points
+    noise: Noise
+    y: np.ndarray
+    layout: Layout
+    residuals: np.ndarray
+
+    @classmethod
+    def locate(cls, source: Source, data: FieldData) -> "Problem":
+        """Match the field data to the source."""
+        if not isinstance(data, FieldData):
+            raise TypeError(
+                f"`field` is {type_of(data)}. Wrap the measurements in `FieldData(y=...)`."
+            )
+        field = core(data)
+        if isinstance(source, DirectSource):
+            field = source.name_controls(field)
+            source = source.for_field(field)
+        domain = source.domain
+        points, noise = field.locate(domain.controls, domain.index, by_variable=True)
+        if isinstance(source, DirectSource):
+            source.inspect(points)
+        layout, p = source.layout(points, None), domain.parameters
+        probes = qmc.Halton(len(p), scramble=False).random(_N_PROBES + 1)[1:]
+        probes = (probes + 0.5 - probes[0]) % 1  # the first is the centre
+        typical = source.typical_values()
+        means = [
+            layout.mean(layout.moments(typical | {"theta": p.low + (p.high - p.low) * probe}))
+            for probe in probes
+        ]
+        residuals = field.y - np.array(means)[:, noise.cell]
+        return cls(source, field, points, noise, field.y, layout, residuals)
+
+    @property
+    def domain(self) -> Domain:
+        return self.source.domain
+
+    @property
+    def noise_name(self) -> str:
+        """The parameter that scales the noise: its sd, or a factor on an sd that is known."""
+        return "noise_scale" if self.field.known_noise else "noise_sd"
+
+    @property
+    def usable_residuals(self) -> np.ndarray:
+        """`residuals` without the probes at which the simulator failed."""
+        worked = np.isfinite(self.residuals).all(axis=1)
+        return self.residuals[worked] if worked.any() else (self.y - self.y.mean())[None]
+
+    def spread(self, *, in_noise_units: bool = False, rows: Any = slice(None)) -> float:
+        """The typical misfit before calibration, the scale of our weakly informative priors.
+
+        It follows a change of units, and ignores an offset of both the simulator and the data.
+        """
+        variance = self.noise.variance[rows] if in_noise_units else 1.0
+        misfit = np.median(np.sqrt(np.mean(self.usable_residuals[:, rows] ** 2 / variance, axis=1)))
+        return float(misfit or np.sqrt(np.mean(self.y[rows] ** 2 / variance)) or 1.0)
+
+    def noise_spread(self) -> Any:
+        """`spread` in the noise's units: one number, or one for each of several noise groups."""
+        groups = split_by(self.noise.group)
+        spreads = np.array([self.spread(in_noise_units=True, rows=rows) for rows in groups])
+        return spreads if len(spreads) > 1 else float(spreads[0])

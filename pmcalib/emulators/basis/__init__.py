@@ -1,0 +1,1 @@
+"""Principal components of the outputs, with a GP for each weight."""

@@ -1,0 +1,187 @@
+"""Principal components of an ensemble's outputs, and what they leave out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from pmcalib.runtime.records import saved_as
+
+# Discarded components that keep their shape in the error. Later ones count as white noise.
+N_SHAPED = 8
+# A component with a smaller share of the variance is rounding error.
+_NEGLIGIBLE = 1e-20
+_EXACT_FLOPS = 1e9
+
+
+class Chunked(Protocol):
+    """A matrix `(runs, outputs)` that is read a few rows at a time."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def chunks(self) -> Iterator[np.ndarray]: ...
+
+
+@saved_as(
+    mean="mean",
+    vectors="vectors",
+    leftover="leftover",
+    white="white",
+    shares="shares",
+    low="low",
+    high="high",
+)
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A run is ``mean + vectors @ weights + leftover @ e + sqrt(white) * e``, in natural units.
+
+    Attributes
+    ----------
+    mean, white, low, high : (outputs,)
+        `low` and `high` are the extremes of the runs.
+    vectors, leftover : (outputs, k)
+        The kept and the leading discarded components, for weights of unit variance.
+    shares : (k,)
+        The share of the scaled variance in each of `vectors` and then of `leftover`.
+    """
+
+    mean: np.ndarray
+    vectors: np.ndarray
+    leftover: np.ndarray
+    white: np.ndarray
+    shares: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def truncation_variance(self) -> np.ndarray:
+        """The variance of each output that the kept components miss."""
+        return np.sum(self.leftover**2, axis=1) + self.white
+
+
+class Decomposition:
+    """The leading components of the centred and scaled outputs.
+
+    Parameters
+    ----------
+    outputs : Chunked
+    groups : (outputs,) int
+        Outputs in one group share a scale.
+    rank : int
+        How many components may be kept.
+
+    Attributes
+    ----------
+    weights : (runs, k)
+        With mean square 1.
+    shares : (k,)
+    """
+
+    def __init__(
+        self,
+        outputs: Chunked,
+        groups: np.ndarray,
+        rank: int,
+        rng: np.random.Generator,
+        *,
+        center: bool = True,
+    ) -> None:
+        self._outputs = outputs
+        runs, count = outputs.shape
+        self._mean, variance, self._low, self._high = _summarise(outputs)
+        varies = self._high - self._low > 1e-13 * np.maximum(abs(self._low), abs(self._high))
+        if not center:
+            self._mean, variance = np.zeros(count), variance + self._mean**2
+        else:
+            variance = variance * varies
+        self._variance = variance
+        pooled = np.sqrt(np.bincount(groups, variance) / np.bincount(groups))[groups]
+        self._scale = np.where(variance > 0, pooled, 0)
+        self._inverse = np.divide(1, pooled, out=np.zeros(count), where=variance > 0)
+        total = np.sum(variance * self._inverse**2)
+
+        self._exact = runs * count * min(runs, count) <= _EXACT_FLOPS
+        wanted = min(rank + N_SHAPED + 8, runs, count)
+        if self._exact or 2 * wanted > min(runs, count):
+            left, values, right = linalg.svd(np.vstack([*self._scaled()]), full_matrices=False)
+        else:
+            left, values, right = _randomised_svd(self._scaled, count, wanted, rng)
+        shares = values**2 / runs / (total or 1)
+        keep = min(int(np.sum(shares > _NEGLIGIBLE)), rank + N_SHAPED)
+        # Signs that do not depend on the order of the runs or of the outputs.
+        signs = np.where(np.sum(left[:, :keep] ** 3, axis=0) < 0, -1.0, 1.0)
+        self.shares = shares[:keep]
+        self.weights = left[:, :keep] * (signs * np.sqrt(runs))
+        self._vectors = right[:keep].T * (signs * values[:keep] / np.sqrt(runs))
+        self._vectors *= self._scale[:, None]
+
+    def basis(self, n_basis: int) -> Basis:
+        """Keep `n_basis` components, and describe the rest as error."""
+        runs, count = self._outputs.shape
+        end = min(len(self.shares), n_basis + N_SHAPED)
+        if end < count and (end < len(self.shares) or end >= runs - 1):
+            # Some runs must be left over to show what a new one has outside the components.
+            end = min(end, max(n_basis, runs // 2))
+        vectors = self._vectors[:, :end]
+        if end == count or (end == len(self.shares) < runs - 1 and self._complete):
+            white = np.zeros(count)
+        elif runs < 50 * end:
+            white = self._held_out_error(min(end, max(runs - 2, 0)))
+        else:
+            white = np.maximum(self._variance - np.sum(vectors**2, axis=1), 0)
+        kept, leftover = (np.ascontiguousarray(part) for part in np.split(vectors, [n_basis], 1))
+        return Basis(self._mean, kept, leftover, white, self.shares[:end], self._low, self._high)
+
+    @property
+    def _complete(self) -> bool:
+        return bool(1 - self.shares.sum() < 1e-14 or not len(self.shares))
+
+    def _held_out_error(self, rank: int) -> np.ndarray:
+        """Each output's squared leave-one-out residual. The fitted one flatters few runs."""
+        weights, total, start = self.weights[:, :rank], np.zeros(len(self._mean)), 0
+        leverage = np.minimum((1 + np.sum(weights**2, axis=1)) / len(weights), 0.9)
+        for chunk in self._outputs.chunks():
+            rows = slice(start, start := start + len(chunk))
+            residual = chunk - self._mean - weights[rows] @ self._vectors[:, :rank].T
+            total += (1 - leverage[rows]) ** -2 @ residual**2
+        return total / len(weights) * (self._scale > 0)
+
+    def _scaled(self) -> Iterator[np.ndarray]:
+        for chunk in self._outputs.chunks():
+            centred = chunk - self._mean
+            centred *= self._inverse
+            yield centred
+
+
+def _summarise(outputs: Chunked) -> tuple[np.ndarray, ...]:
+    """Each output's mean, variance and extremes, in one pass."""
+    runs, count = outputs.shape
+    first, second = np.zeros(count), np.zeros(count)
+    low, high, origin = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count)
+    for position, chunk in enumerate(outputs.chunks()):
+        if position == 0:
+            origin = chunk.mean(axis=0)  # a near-centre keeps the digits of the squares
+        shifted = chunk - origin
+        first += shifted.sum(axis=0) / runs
+        second += np.einsum("ij,ij->j", shifted, shifted) / runs
+        low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
+    return np.where(low == high, low, origin + first), np.maximum(second - first**2, 0), low, high
+
+
+def _randomised_svd(
+    chunks: Callable[[], Iterator[np.ndarray]], count: int, rank: int, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Halko's subspace iteration. scikit-learn's needs the centred matrix whole in memory."""
+    right = rng.standard_normal((count, rank))
+    for _ in range(2):
+        right = np.linalg.qr(sum((chunk @ right).T @ chunk for chunk in chunks()).T)[0]  # type: ignore[union-attr]
+    left = np.vstack([chunk @ right for chunk in chunks()])
+    left = linalg.qr(left, mode="economic", overwrite_a=True, check_finite=False)[0]
+    small, start = np.zeros((rank, count)), 0
+    for chunk in chunks():
+        small += left[start : (start := start + len(chunk))].T @ chunk
+    rotation, values, right = linalg.svd(small, full_matrices=False)
+    return left @ rotation, values, right

@@ -1,0 +1,209 @@
+"""The emulators with a GP for the weight of each principal component."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.emulators.basis.components import decompose, fit_components
+from pmcalib.emulators.basis.exact import ExactSurrogate, require_room
+from pmcalib.emulators.basis.local import LocalSurrogate
+from pmcalib.emulators.basis.surrogate import BasisSurrogate
+from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.options import kernel_choices, read_hyperparameters
+from pmcalib.gp import subsets as sampling
+from pmcalib.gp.fit import fit_process
+from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
+from pmcalib.gp.neighbours import SEARCHES
+from pmcalib.gp.subsets import spread_out
+from pmcalib.runtime.facade import wrap
+from pmcalib.runtime.messages import listing
+from pmcalib.runtime.options import fit_generator, require_count
+
+# Hyperparameters come from at most this many runs. Predictions use them all.
+_MOST_FITTED = 1500
+
+
+class BasisEmulator[Core: BasisSurrogate](Emulator[Core]):
+    """What `GPEmulator` and `LocalGPEmulator` share."""
+
+    @property
+    def n_basis(self) -> int:
+        """The number of basis vectors kept."""
+        return self._core.n_basis
+
+    @property
+    def kernels(self) -> tuple[str, ...]:
+        """The kernel of each basis vector's GP."""
+        return tuple(KERNELS[process.code] for process in self._core.processes)
+
+
+class GPEmulator(BasisEmulator[ExactSurrogate]):
+    """Principal components of the outputs, with an exact GP for each. Make one with `fit`.
+
+    Time is cubic and memory quadratic in the runs. Beyond a few thousand, use `LocalGPEmulator`.
+    """
+
+    @classmethod
+    def fit(
+        cls,
+        runs: Ensemble,
+        *,
+        n_basis: int | float | None = None,
+        kernel: str | None = None,
+        power: float = DEFAULT_POWER,
+        scaling: str = "auto",
+        lengthscales: Any = None,
+        nugget: float | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        executor: Any = None,
+    ) -> Self:
+        """Fit the emulator to a simulator's runs.
+
+        Parameters
+        ----------
+        runs : Ensemble
+        n_basis : int or float, optional
+            A number of basis vectors, or the share of the variance that they must explain. By
+            default, vectors are added until the rest is small beside the GPs' own error.
+        kernel : {"gaussian", "matern32", "matern52", "power_exponential"}, optional
+            By default the marginal likelihood picks one of the first three for each vector.
+        power : float
+            The exponent of the power-exponential kernel.
+        scaling : {"auto", "pooled", "per_output"}
+            One scale for all outputs, or one for each. "auto" pools outputs on a numeric `index`.
+        lengthscales : dict or (inputs,), optional
+            Fix them, in natural units: the columns of `x`, then those of `t`.
+        nugget : float, optional
+            Fix it, as a share of the process variance.
+        random_seed : int or numpy.random.Generator, optional
+        progressbar : bool
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where the vectors are fitted. The default is a thread for each local core.
+        """
+        checked, rng = require_runs(runs), fit_generator(random_seed)
+        codes, rates = (
+            kernel_choices(kernel, power),
+            read_hyperparameters(checked, lengthscales, nugget),
+        )
+        require_room(len(checked), 1)
+        found, count = decompose(checked, n_basis, scaling, rng)
+        points = checked.unit_inputs()
+        rows = spread_out(points, _MOST_FITTED, rng)
+        fitted = fit_components(
+            found,
+            count,
+            lambda weights: (points[rows], weights[rows], codes),
+            partial(fit_process, power=power, rates=rates, nugget=nugget),
+            executor=executor,
+            progressbar=progressbar,
+        )
+        return wrap(cls, ExactSurrogate(checked.domain, fitted[0], points, *fitted[1:]))
+
+
+class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
+    """Principal components of the outputs, with a local GP for each. Make one with `fit`.
+
+    A prediction uses a fixed space-filling set of runs and the nearest of the others, so its cost
+    hardly grows with the ensemble. `algorithm="paper"` uses the nearest runs alone, as in FlaGP
+    (Hutchings, Bingham and Lawrence 2024).
+    """
+
+    @classmethod
+    def fit(
+        cls,
+        runs: Ensemble,
+        *,
+        n_basis: int | float | None = None,
+        kernel: str | None = None,
+        n_neighbors: int = 50,
+        algorithm: str = "global_local",
+        n_global: int = 1000,
+        search: str = "auto",
+        subsets: str | None = None,
+        subset_size: int = 256,
+        n_subsets: int = 5,
+        power: float = DEFAULT_POWER,
+        scaling: str = "auto",
+        center: bool = True,
+        lengthscales: Any = None,
+        nugget: float | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        executor: Any = None,
+    ) -> Self:
+        """Fit the emulator to a simulator's runs. `GPEmulator.fit` describes the other options.
+
+        Parameters
+        ----------
+        n_neighbors : int
+            How many nearby runs each prediction uses.
+        algorithm : {"global_local", "paper"}
+            "paper" makes Student-t predictions from the neighbours alone. Its defaults are the
+            Gaussian kernel, stratified subsets and 99% of the variance.
+        n_global : int
+            The size of the space-filling set. An ensemble this small gets an exact GP.
+        search : {"auto", "exact", "approximate"}
+            How `predict` finds neighbours. "approximate" is PyNNDescent, which "auto" uses where
+            the exact search would take minutes. Calibration always searches exactly.
+        subsets : {"stratified", "blhs"}, optional
+            Take the lengthscales as medians over `n_subsets` random subsets of about `subset_size`
+            runs: stratified by the response, or block Latin hypercubes. By default they are fitted
+            to the space-filling set.
+        center : bool
+            Whether to subtract the mean run.
+        """
+        for name, value, known in [
+            ("algorithm", algorithm, ("global_local", "paper")),
+            ("search", search, SEARCHES),
+            ("subsets", subsets, (None, "stratified", "blhs")),
+        ]:
+            if value not in known:
+                raise ValueError(f"{name}={value!r} is unknown. Use one of {listing(known)}.")
+        checked, rng, paper = require_runs(runs), fit_generator(random_seed), algorithm == "paper"
+        n_neighbors = min(require_count(n_neighbors, "n_neighbors", 3), len(checked))
+        require_count(n_global, "n_global", 10)
+        require_count(subset_size, "subset_size", 10)
+        require_count(n_subsets, "n_subsets")
+        if paper:
+            kernel, subsets = kernel or "gaussian", subsets or "stratified"
+            n_basis, n_global = 0.99 if n_basis is None else n_basis, min(n_global, 300)
+        codes, rates = (
+            kernel_choices(kernel, power),
+            read_hyperparameters(checked, lengthscales, nugget),
+        )
+
+        points = checked.unit_inputs()
+        found, count = decompose(checked, n_basis, scaling, rng, center=center)
+        base = sampling.spread_out(points, n_global, rng)
+        diameter = sampling.squared_diameter(points[base]) if paper else None
+
+        def task(y: np.ndarray) -> tuple[Any, ...]:
+            drawn = [base]
+            if subsets == "blhs":
+                drawn = [
+                    sampling.block_latin_hypercube(points, subset_size, rng)
+                    for _ in range(n_subsets)
+                ]
+            elif subsets == "stratified":
+                drawn = [sampling.stratified(y, subset_size, rng) for _ in range(n_subsets)]
+            return (
+                [(points[rows], y[rows]) for rows in drawn],
+                codes,
+                power,
+                rates,
+                nugget,
+                diameter,
+            )
+
+        basis, weights, processes = fit_components(
+            found, count, task, sampling.fit_to_subsets, executor=executor, progressbar=progressbar
+        )
+        return wrap(
+            cls,
+            LocalSurrogate(
+                checked.domain, basis, points, weights, processes, base, n_neighbors, search, paper
+            ),
+        )

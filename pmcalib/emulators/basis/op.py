@@ -1,0 +1,220 @@
+"""GPs conditioned on fixed sets of runs, at the field sites, as a smooth function of theta.
+
+A product kernel splits into a part for the sites, which is stored, and a part for theta. With `k`
+the correlations of the sites with the runs and `F` the stored inverse Cholesky factor, the mean is
+``k alpha`` and the covariance ``prior - variance * (k F')(k F')'``. Reading `F` is the main cost,
+so the value and what the gradient needs come from one pass over it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmcalib.compiled.blas import PLAIN, TRANSPOSED, add_scaled, dgemm, dot
+from pmcalib.compiled.function import (
+    INT,
+    INTEGER_MATRIX,
+    INTEGERS,
+    MATRIX,
+    SINGLES,
+    VECTOR,
+    compiled,
+    helper,
+)
+from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected, is_symbolic
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.gp.conditioning import Conditioned
+from pmcalib.gp.kernels import add_slopes, correlation_row
+
+# F is stored in panels of this many rows, each as wide as its last row.
+_PANEL = 32
+# From this many sites, a matrix product per panel beats a loop over its rows.
+MANY_SITES = 3
+
+_TABLES = Tables(
+    n_sites=INT,
+    # Per component: kernel, runs, rows of F, whether F is float32, then where its runs, its F and
+    # its saved work start.
+    sizes=INTEGER_MATRIX,
+    powers=VECTOR,
+    variances=VECTOR,
+    rates=MATRIX,
+    columns=VECTOR,
+    site_factors=VECTOR,
+    alpha=VECTOR,
+    doubles=VECTOR,
+    singles=SINGLES,
+    prior=VECTOR,
+)
+_read = _TABLES.reader()
+
+
+def pack_components(components: Sequence[Conditioned], sites: np.ndarray) -> np.ndarray:
+    """The buffer for these GPs at the encoded `sites`."""
+    n, split = sites.shape
+    x, t = slice(split), slice(split, None)
+    panels: dict[bool, list[np.ndarray]] = {False: [np.empty(0)], True: [np.empty(0, np.float32)]}
+    sizes, runs, saved, prior = [], 0, 0, []
+    for c in components:
+        rank, single = len(c.inverse), c.inverse.dtype == np.float32
+        start = sum(map(len, panels[single]))
+        sizes.append([c.process.code, len(c.points), rank, single, runs, start, saved])
+        panels[single] += [
+            c.inverse[i : i + _PANEL, : i + _PANEL].ravel() for i in range(0, rank, _PANEL)
+        ]
+        runs, saved = runs + len(c.points), saved + len(c.points) + n * rank
+        correlation = c.process.correlation(sites, sites, x) + c.process.nugget * np.eye(n)
+        prior.append(c.process.variance * correlation.ravel())
+    return _TABLES.pack(
+        n_sites=n,
+        sizes=[*sizes, [0, 0, 0, 0, runs, 0, saved]],
+        powers=[c.process.power for c in components],
+        variances=[c.process.variance for c in components],
+        rates=[c.process.rates[t] for c in components],
+        columns=np.concatenate([c.points[:, t].T.ravel() for c in components]),
+        site_factors=np.concatenate(
+            [c.process.correlation(sites, c.points[:, x], x).ravel() for c in components]
+        ),
+        alpha=np.concatenate([c.alpha for c in components]),
+        doubles=np.concatenate(panels[False]),
+        singles=np.concatenate(panels[True]),
+        prior=np.concatenate(prior),
+    )
+
+
+@helper
+def _by_rows(
+    panel: np.ndarray, start: int, end: int, k: np.ndarray, v: np.ndarray, u: np.ndarray
+) -> None:
+    """Set ``v = k F'`` and, unless `u` is empty, add ``v F`` to it, for one panel of `F`."""
+    rank = k.shape[1]
+    for s in range(len(k)):
+        own, out = k[s], u[s * rank :]
+        for i in range(start, end - 3, 4):
+            at = (i - start) * end
+            a, b, c, d = panel[at:], panel[at + end :], panel[at + 2 * end :], panel[at + 3 * end :]
+            va, vb, vc, vd = 0.0, 0.0, 0.0, 0.0
+            for r in range(end):
+                va += a[r] * own[r]
+                vb += b[r] * own[r]
+                vc += c[r] * own[r]
+                vd += d[r] * own[r]
+            v[s, i], v[s, i + 1], v[s, i + 2], v[s, i + 3] = va, vb, vc, vd
+            for r in range(end if len(u) else 0):
+                out[r] += va * a[r] + vb * b[r] + vc * c[r] + vd * d[r]
+        for i in range(end - (end - start) % 4, end):
+            row = panel[(i - start) * end :]
+            v[s, i] = dot(row, own, end)
+            add_scaled(out, v[s, i], row, end if len(u) else 0)
+
+
+@compiled(VECTOR, INTEGERS, BUFFER)
+def _moments(theta: np.ndarray, save: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    n, count, inputs = t.n_sites, len(t.variances), len(theta)
+    mean, covariance = np.empty(count * n), np.empty(count * n * n)
+    saved = np.zeros(t.sizes[-1, 6] * save[0])
+    for j in range(count):
+        size = t.sizes[j]
+        runs, rank, first, at = size[1], size[2], size[4], size[5]
+        columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
+        own = saved[size[6] :] if save[0] else np.empty(runs)
+        weighted, k, v = np.empty(runs), np.empty((n, rank)), np.empty((n, rank))
+        correlation_row(size[0], t.powers[j], t.rates[j], theta, columns, runs, own, weighted)
+        alpha = t.alpha[first:]
+        for i in range(runs):
+            weighted[i] = own[i] * alpha[i]
+        for s in range(n):
+            factors, out = t.site_factors[first * n + s * runs :], k[s]
+            mean[j * n + s] = dot(factors, weighted, runs)
+            for i in range(rank):
+                out[i] = factors[i] * own[i]
+
+        u = own[runs : runs + n * rank]
+        for start in range(0, rank, _PANEL):
+            end = min(start + _PANEL, rank)
+            rows = end - start
+            if size[3]:
+                _by_rows(t.singles[at:], start, end, k, v, u)
+            elif n < MANY_SITES:
+                _by_rows(t.doubles[at:], start, end, k, v, u)
+            else:
+                panel, part = t.doubles[at:], v[0, start:]
+                dgemm(TRANSPOSED, PLAIN, rows, n, end, 1.0, panel, end, k, rank, 0.0, part, rank)
+                if save[0]:
+                    dgemm(PLAIN, PLAIN, end, n, rows, 1.0, panel, end, part, rank, 1.0, u, rank)
+            at += rows * end
+
+        out, prior = covariance[j * n * n :], t.prior[j * n * n :]
+        for i in range(n * n):
+            out[i] = prior[i]
+        if rank:
+            dgemm(TRANSPOSED, PLAIN, n, n, rank, -t.variances[j], v, rank, v, rank, 1.0, out, n)
+    return mean, covariance, saved
+
+
+@compiled(VECTOR, VECTOR, VECTOR, VECTOR, BUFFER)
+def _pullback(
+    theta: np.ndarray,
+    saved: np.ndarray,
+    by_mean: np.ndarray,
+    by_covariance: np.ndarray,
+    buffer: np.ndarray,
+) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    n, inputs = t.n_sites, len(theta)
+    gradient, unused, both = np.zeros(inputs), np.zeros(inputs), np.empty((n, n))
+    for j in range(len(t.variances)):
+        size = t.sizes[j]
+        runs, rank, first = size[1], size[2], size[4]
+        columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
+        own, alpha, given = saved[size[6] :], t.alpha[first:], by_covariance[j * n * n :]
+        weights, pulled = np.zeros(runs), np.empty((n, rank))
+        for a in range(n):
+            for b in range(n):
+                both[a, b] = -t.variances[j] * (given[a * n + b] + given[b * n + a])
+        if rank:
+            dgemm(PLAIN, PLAIN, rank, n, n, 1.0, own[runs:], rank, both, n, 0.0, pulled, rank)
+        for s in range(n):
+            factors, row, scale = (
+                t.site_factors[first * n + s * runs :],
+                pulled[s],
+                by_mean[j * n + s],
+            )
+            for i in range(runs):
+                weights[i] += scale * factors[i] * alpha[i]
+            for i in range(rank):
+                weights[i] += factors[i] * row[i]
+        for i in range(runs):
+            weights[i] *= own[i]
+        add_slopes(
+            size[0], t.powers[j], t.rates[j], theta, columns, runs, weights, gradient, unused
+        )
+    return (gradient,)
+
+
+class _LocalGPPullback(CompiledOp):
+    function = _pullback
+    ranks = (1,)
+
+
+class LocalGP(CompiledOp):
+    """`(unit theta, [save], pack_components(...))` to flattened means `(components, sites)`,
+    covariances `(components, sites, sites)`, and the work saved for the gradient."""
+
+    function = _moments
+    ranks = (1, 1, 1)
+    n_differentiable = (1, 2)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        theta, _, buffer = inputs
+        given = map(dense_cotangent, cotangents[:2], outputs[:2])
+        return [_LocalGPPullback()(theta, outputs[2], *given, buffer), *disconnected(2)]
+
+
+def local_gp(theta: Any, buffer: np.ndarray) -> Sequence[Any]:
+    """The means and covariances. Only a graph, which may be differentiated, saves its work."""
+    save = pt.constant([1], dtype="int64") if is_symbolic(theta) else np.zeros(1, dtype=np.int64)
+    return LocalGP().run(theta, save, buffer)[:2]

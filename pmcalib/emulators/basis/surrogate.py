@@ -1,0 +1,183 @@
+"""What the emulators share that put an independent GP on each basis weight."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.points import Points
+from pmcalib.emulators.basis.decomposition import Basis
+from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.gp.conditioning import Conditioned, excess_variance, in_single_precision, shorten
+from pmcalib.gp.process import Process
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import counted, warn
+from pmcalib.runtime.parallel import map_tasks
+
+# Multiplications per evaluation below which the exact variance is cheap enough as it is.
+CHEAP = 2e5
+_N_TARGETS = 256
+# How much too large a shortened variance may be, as a share of the exact variance plus the noise.
+_TOLERANCE = 0.1
+_N_FAR = 64
+# The search for the mode takes the variance from this many runs, which must be spread out.
+_N_PILOT = 256
+
+
+def basis_layout(
+    basis: Basis,
+    domain: Domain,
+    points: Points,
+    weights: Callable[[Values], Sequence[Any]],
+    *,
+    independent_sites: bool = False,
+) -> Layout:
+    """The layout of a basis whose `weights` give a mean `(vectors, sites)` and its covariances."""
+    read, n = points.from_outputs(domain.index), points.n_sites
+    loading = basis_loading(read @ basis.vectors, points.site, n)
+    terms, fixed = [Term(loading, 1 if independent_sites else n)], []
+    if basis.leftover.size:
+        terms.append(Term(basis_loading(read @ basis.leftover, points.site, n), 1, shared=True))
+        fixed.append(np.ones(1))
+
+    def moments(values: Values) -> Moments:
+        mean, covariance = weights(values) if basis.vectors.size else (np.empty(0),) * 2
+        return Moments(mean, [covariance, *fixed])
+
+    white = read @ basis.white if basis.white.any() else None
+    return Layout(moments, read @ basis.mean, loading, terms, white)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BasisSurrogate(Surrogate):
+    """Principal components of the outputs, with a GP for the weight of each."""
+
+    domain: Domain
+    basis: Basis
+    #: `(runs, inputs)` on the unit cube: the encoded controls, then the parameters.
+    points: np.ndarray
+    #: `(runs, components)`.
+    weights: np.ndarray
+    processes: tuple[Process, ...]
+
+    #: Multiplications per evaluation beyond which the variance comes from fewer runs.
+    exact_up_to: ClassVar[float] = 15 * CHEAP
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(len(self.points), 'run')}; {counted(self.n_basis, 'basis vector')}"
+        return f"{self.kind}({sizes}; {self.domain})"
+
+    @property
+    def n_basis(self) -> int:
+        """The number of basis vectors kept."""
+        return len(self.processes)
+
+    @abstractmethod
+    def predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances, `(queries, components)`, at points of the unit cube."""
+
+    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        basis, domain = self.basis, self.domain
+        queries = domain.encode(x, t)
+        mean = variance = np.empty((len(queries), 0))
+        if self.n_basis:
+            mean, variance = self.predict_weights(queries)
+        mean, variance = mean @ basis.vectors.T, variance @ basis.vectors.T**2
+        mean += basis.mean
+        variance += basis.truncation_variance
+        return mean, variance
+
+    def run_inputs(self) -> np.ndarray:
+        return self.points
+
+    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.basis.low, self.basis.high
+
+    def each_component(self, function: Callable[[int], Any]) -> list[Any]:
+        return map_tasks(function, [(j,) for j in range(self.n_basis)])
+
+    def _smooth_layout(
+        self, points: Points, focus: Focus | None, component: Callable[[int], Conditioned]
+    ) -> Layout:
+        """The layout of GPs on fixed runs, which `component(j)` gives."""
+        from pmcalib.emulators.basis.op import MANY_SITES, local_gp, pack_components
+
+        n = points.n_sites
+        job = f"The emulator's covariance between {n} sites"
+        require_memory(32.0 * self.n_basis * n * n, job, "Use fewer sites at a time.")
+        components = self.each_component(component)
+        cost = sum(c.inverse.size for c in components) / 2
+        if focus is None and n * cost > 5 * CHEAP:
+            components = [c.cut(_N_PILOT) for c in components]
+        elif focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
+            targets = self._targets(points, focus.theta)
+            components = self.each_component(lambda j: in_single_precision(components[j], targets))
+        buffer = pack_components(components, points.unit_x) if components else np.empty(0)
+        unit = self.domain.parameters.encode
+        return basis_layout(
+            self.basis, self.domain, points, lambda v: local_gp(unit(v["theta"]), buffer)
+        )
+
+    def _targets(self, points: Points, theta: np.ndarray) -> np.ndarray:
+        """Pairs of a site and a theta, on the unit cube, that cover both sets."""
+        n = points.n_sites
+        turn, site = np.divmod(np.arange(max(n, min(_N_TARGETS, n * len(theta)))), n)
+        unit = self.domain.parameters.encode(theta)
+        return np.hstack([points.unit_x[site], unit[(turn + 7 * site) % len(unit)]])
+
+    @abstractmethod
+    def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
+        """Component `j`, given the runs that serve the posterior."""
+
+    def _focused_layout(self, points: Points, focus: Focus) -> Layout:
+        return self._smooth_layout(points, focus, lambda j: self._focused(j, points, focus)[0])
+
+    def _focused(self, j: int, points: Points, focus: Focus) -> tuple[Conditioned, Conditioned]:
+        """`_near` with a variance from as few runs as will do, and whole."""
+        full = self._near(j, points, focus)
+        if self.n_basis * points.n_sites * full.inverse.size / 2 <= self.exact_up_to:
+            return full, full
+        targets, floor = self._judged(j, points, focus, focus.theta)
+        # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
+        # as that would make a false mode.
+        p = self.domain.parameters
+        box = np.random.default_rng(0).uniform(p.low, p.high, (_N_FAR, len(p)))
+        far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
+        centres = self._targets(points, focus.theta[:1])[np.arange(len(far)) % points.n_sites]
+        misfit = full.predict(far)[0] - full.predict(centres)[0]
+        floors = np.append(np.full(len(targets), floor), floor + (0.3 * misfit) ** 2)
+        return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE), full
+
+    def _judged(
+        self, j: int, points: Points, focus: Focus, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Targets over `theta`, and the variance that noise alone gives weight `j` at each."""
+        targets = self._targets(points, theta)
+        vector = points.from_outputs(self.domain.index) @ self.basis.vectors[:, j]
+        # An error that all the sites share is seen by all the measurements at once.
+        return targets, np.array(1 / (focus.precision @ vector**2 + 1e-300))
+
+    def check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:
+        if self.jumps or not self.n_basis:
+            return
+
+        def excess(j: int) -> float:
+            cheap, full = self._focused(j, points, focus)
+            if cheap is full:
+                return 0.0
+            return float(
+                excess_variance(cheap, full, *self._judged(j, points, focus, theta)).mean()
+            )
+
+        worst = max(self.each_component(excess))
+        if worst > 10 * _TOLERANCE:
+            warn(
+                "The posterior lies away from the runs that the emulator was tuned to when the "
+                f"model was built, so the emulator's variance there is {1 + worst:.1f} times what "
+                "it need be and the intervals are too wide. Narrow `bounds` or `priors` to where "
+                "the posterior lies and sample again."
+            )

@@ -1,0 +1,1 @@
+"""A simulator that is called, with no stand-in."""

@@ -1,0 +1,226 @@
+"""A `Simulator` as the source of a model: no stand-in, so no error."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from scipy import sparse
+from scipy.stats import qmc
+
+from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.data.domain import Domain
+from pmcalib.data.grids.index import Index
+from pmcalib.data.measurements import Measurements
+from pmcalib.data.points import Points
+from pmcalib.data.program import Program, in_turn
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.names import tidy_names
+from pmcalib.emulators.direct.differences import Differences
+from pmcalib.emulators.direct.op import BlackBox
+from pmcalib.emulators.source import Focus, Source
+from pmcalib.likelihood.layout import Layout, Moments, Values
+from pmcalib.runtime.messages import warn
+from pmcalib.runtime.rows import distinct_rows
+
+_N_PROBES = 64
+
+
+def at_sites(program: Program, x: Any) -> tuple[Callable[[np.ndarray], Any], Any]:
+    """A function from theta to what `fn` returns at `x`, and the graph of PyTensor code."""
+    if not program.symbolic:
+        return lambda theta: program.call(x, theta), None
+
+    def graph(theta: Any) -> Any:
+        try:
+            sites = x.copy() if isinstance(x, pd.DataFrame) else pt.constant(x.copy())
+            return pt.as_tensor(program.fn(sites, theta)).astype("float64")
+        except Exception as error:
+            raise RuntimeError(
+                f"The simulator's `fn` raised {type(error).__name__} for a symbolic theta: {error}"
+                "\nWrite it with `pytensor.tensor`, or leave out `symbolic=True`."
+            ) from error
+
+    symbol = pt.vector("theta", shape=(len(program.parameters),), dtype="float64")
+    run = Interpreter([symbol], [graph(symbol)])
+
+    def evaluate(theta: np.ndarray) -> np.ndarray:
+        try:
+            return in_turn(run, theta)[0]
+        except Exception as error:
+            raise RuntimeError(
+                f"The simulator's `fn` raised {type(error).__name__} at "
+                f"{program.describe(theta)}, with `x` of shape {x.shape}: {error}"
+            ) from error
+
+    return evaluate, graph
+
+
+class DirectSource(Source):
+    """A simulator that is called at the field sites."""
+
+    kind = "DirectSource"
+
+    def __init__(self, program: Program, index: Index | None = None) -> None:
+        self.program, self._told = program, False
+        p = program.parameters
+        self.domain = Domain(p, None, index or program.index, p)
+
+    def name_controls(self, field: Measurements) -> Measurements:
+        """Unnamed columns take the simulator's names, so that `predict` matches by those."""
+        names, x = self.program.controls, field.x
+        if names and x is not None and x.names is None and x.values.shape[1] == len(names):
+            return replace(field, x=replace(x, names=names))
+        return field
+
+    def for_field(self, field: Measurements) -> "DirectSource":
+        """A copy that knows its outputs, which only a call can tell if there is no `index`."""
+        program, p = self.program, self.domain.parameters
+        if self.domain.index is not None:
+            return DirectSource(program, self.domain.index)
+        controls = NO_INPUTS if field.x is None else Inputs.from_table(field.x, "x")
+        x = np.empty((1, 0)) if field.x is None else controls.read(field.x, "x")
+        x = program.arrange(controls, x[distinct_rows(x)[0]])[0]
+        centre = (p.low + p.high) / 2
+        result = at_sites(program, x)[0](centre)
+        shape, index = program.numbers(result, centre).shape, None
+        several = field.index is not None and len(field.index) > 1
+        # Scalar data leave the shape to be judged as that of a scalar simulator.
+        if field.index is not None and shape and (len(shape) == 2 or len(x) == 1):
+            index = Index.from_count(shape[-1]) if several or shape[-1] > 1 else None
+            if isinstance(result, pd.DataFrame) and not isinstance(result.columns, pd.RangeIndex):
+                index = Index.from_labels(tidy_names(result.columns, "fn(x, theta)"))
+            elif index is not None and not field.index.positional:
+                own = field.index
+                if own.rank != 1 or not np.isin(own.coordinates, index.coordinates).all():
+                    raise ValueError(
+                        f"The field data name or place their outputs, but the simulator's "
+                        f"{shape[-1]} outputs have no `index`. Give `Simulator` one."
+                    )
+        return DirectSource(program, index)
+
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
+        cells = _Cells(self, points, focus)
+
+        def moments(values: Values) -> Moments:
+            theta = values["theta"]
+            if is_symbolic(theta):
+                return Moments(cells.graph(theta))
+            return Moments(cells.outputs(theta) if self.program.symbolic else cells(theta))
+
+        identity = sparse.eye_array(len(points), format="csr")
+        return Layout(moments, mean_map=cells.read if self.program.symbolic else identity)
+
+    def inspect(self, points: Points) -> None:
+        """Try the simulator over its bounds, and tell the user of what would spoil a fit."""
+        cells, p = _Cells(self, points, None), self.domain.parameters
+        unit = qmc.Halton(len(p), scramble=False).random(_N_PROBES + 1)[1:]
+        probes = p.low + (p.high - p.low) * unit
+        self._told = True
+        values = np.array([cells(theta) for theta in probes])
+        failed = ~np.isfinite(values).all(axis=1)
+        self._told = bool(failed.any())
+        if failed.any():
+            warn(
+                f"The simulator returned NaN or inf at {failed.sum()} of {len(probes)} points "
+                f"within `bounds`, such as {self.program.describe(probes[failed][0])}. Such "
+                "points are rejected, and a sampler may count them as divergences."
+            )
+        if not failed.all():
+            cells.inspect(probes[~failed][0], np.std(values[~failed]))
+
+    def tell_of_failure(self, theta: np.ndarray) -> None:
+        if not self._told:
+            self._told = True
+            warn(
+                f"The simulator returned NaN or inf at {self.program.describe(theta)}. Such "
+                "points are rejected while fitting, and give NaN in a prediction."
+            )
+
+
+class _Cells:
+    """The simulator at some cells, as a function of theta."""
+
+    def __init__(self, source: DirectSource, points: Points, focus: Focus | None) -> None:
+        self._source, self.program, self._index = source, source.program, source.domain.index
+        p = source.domain.parameters
+        self._typical = (p.low + p.high) / 2 if focus is None else focus.theta[0]
+        self._x, place = self.program.arrange(points.controls, points.x)
+        self._run, self._graph = at_sites(self.program, self._x)
+        read = points.from_outputs(self._index).tocoo()
+        self._shape = len(self._x), read.shape[1]
+        where = read.row, place[points.site[read.row]] * read.shape[1] + read.col
+        #: From the flattened outputs at the sorted sites to the cells.
+        self.read = sparse.csr_array((read.data, where), (len(points), np.prod(self._shape)))
+
+    def outputs(self, theta: np.ndarray) -> np.ndarray:
+        """All that the simulator returns, flattened."""
+        return self.program.read(self._run(theta), len(self._x), self._index, theta).ravel()
+
+    def __call__(self, theta: np.ndarray) -> np.ndarray:
+        if not np.isfinite(theta).all():
+            return np.full(self.read.shape[0], np.nan)
+        values = self.read @ self.outputs(theta)
+        if not np.isfinite(values).all():
+            self._source.tell_of_failure(theta)
+        return values
+
+    def graph(self, theta: Any) -> Any:
+        """The tensor that the layout's `mean_map` reads."""
+        if self._graph is not None:
+            return self._graph(theta)
+        given = self.program.jacobian is not None
+        jacobian = self._given_jacobian if given else self._differences.jacobian
+        return BlackBox(self, jacobian, self.read.shape[0], len(self._typical))(theta)
+
+    def inspect(self, theta: np.ndarray, spread: float) -> None:
+        """Check, at a theta that works, that `fn` is a function of each site and of theta."""
+        program, n = self.program, len(self._x)
+        first = self.outputs(theta).reshape(self._shape)
+        if np.any(np.abs(self.outputs(theta) - first.ravel()) > 1e-6 * spread):
+            warn(
+                f"The simulator gave two different answers at {program.describe(theta)}. A "
+                "sampler needs the same one each time: fix its seed, or fit an emulator to runs."
+            )
+        if n > 1:
+            fewer = at_sites(program, self._x[1:])[0](theta)
+            fewer = program.read(fewer, n - 1, self._index, theta)
+            if np.any(np.abs(fewer - first[1:]) > 0.05 * spread):
+                warn(
+                    "The simulator's answer at one row of `x` depends on the other rows, so "
+                    "predictions will be wrong. An ODE solve must start at its own initial time, "
+                    "not at the first row of `x`."
+                )
+        if program.jacobian is not None:
+            value = self(theta)
+            given = self._given_jacobian(theta, value)
+            found = self._differences.tuned(theta).jacobian(theta, value)
+            p = program.parameters
+            error, size = (
+                np.linalg.norm(m * (p.high - p.low), axis=0) for m in (given - found, found)
+            )
+            for i in np.flatnonzero(~(error <= 0.05 * size + 1e-4 * spread))[:1]:
+                warn(
+                    f"`jacobian` disagrees with finite differences for {p.names[i]!r} at "
+                    f"{program.describe(theta)}. Mend it, or leave it out."
+                )
+
+    @cached_property
+    def _differences(self) -> Differences:
+        p = self.program.parameters
+        return Differences(self, p.low, p.high).tuned(self._typical)
+
+    def _given_jacobian(self, theta: np.ndarray, value: np.ndarray) -> np.ndarray:
+        program = self.program
+        found = program.numbers(program.call(self._x, theta, "jacobian"), theta, "jacobian")
+        wanted = (*self._shape[: 1 + (self._index is not None)], len(theta))
+        if np.squeeze(found).shape != tuple(length for length in wanted if length > 1):
+            raise ValueError(
+                f"The simulator's `jacobian` returned shape {found.shape} at "
+                f"{program.describe(theta)}. It must return {wanted}, with the parameters last."
+            )
+        return self.read @ found.reshape(-1, len(theta))

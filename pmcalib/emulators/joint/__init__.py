@@ -1,0 +1,1 @@
+"""Principal components whose GPs' hyperparameters are sampled."""

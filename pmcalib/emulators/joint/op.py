@@ -1,0 +1,265 @@
+"""GPs whose hyperparameters are sampled: the density of their runs, and their values at the sites.
+
+The runs of a component have covariance ``sd^2 C``, where `C` is the correlation matrix plus a
+diagonal: the nugget, a jitter, and the truncation error's share. `RunsDensity` factorises each `C`
+once, and `SiteMoments` and its gradient reuse that factor.
+
+The hyperparameters are one vector: the sds, the lengthscales `(components, inputs)`, the nuggets
+and, if the basis leaves anything out, the truncation sd.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pmcalib.compiled.blas import (
+    LEFT,
+    NON_UNIT,
+    PLAIN,
+    TRANSPOSED,
+    UPPER,
+    add_scaled,
+    backward_solve,
+    cholesky,
+    copy_lower,
+    dgemm,
+    dot,
+    dtrsm,
+    forward_solve,
+    invert_lower,
+)
+from pmcalib.compiled.function import FLOAT, INTEGERS, MATRIX, VECTOR, compiled, helper
+from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.gp.kernels import add_slopes, correlation_row
+from pmcalib.gp.process import MIN_NUGGET
+
+DESIGN = Tables(
+    codes=INTEGERS,
+    power=FLOAT,
+    points=MATRIX,  # (runs, inputs), on the unit cube
+    columns=MATRIX,  # their transpose
+    widths=VECTOR,  # of the unit cube, in the lengthscales' units
+    norms=VECTOR,  # the squared length of each standardised basis vector
+    spare=FLOAT,  # how many of the runs' values lie outside the basis
+)
+_read = DESIGN.reader()
+_LOG_2PI = float(np.log(2 * np.pi))
+
+
+@helper
+def _unpack(
+    hyper: np.ndarray, j: int, widths: np.ndarray, norms: np.ndarray, rates: np.ndarray
+) -> tuple[float, float, float]:
+    """Fill `rates`. Return the variance and, relative to it, the nugget and truncation error."""
+    count, inputs = len(norms), len(widths)
+    for d in range(inputs):
+        rates[d] = widths[d] / hyper[count + j * inputs + d]
+    variance = hyper[j] * hyper[j]
+    cut = hyper[-1] * hyper[-1] if len(hyper) > count * (inputs + 2) else 0.0
+    return variance, hyper[count * (inputs + 1) + j] + MIN_NUGGET, cut / (norms[j] * variance)
+
+
+@helper
+def _collect(
+    hyper: np.ndarray,
+    j: int,
+    count: int,
+    by_log_rate: np.ndarray,
+    by_diagonal: float,
+    cut: float,
+    out: np.ndarray,
+) -> None:
+    """Add to `out` the gradient that comes through the rates and through the diagonal of `C`."""
+    inputs = len(by_log_rate)
+    for d in range(inputs):
+        out[count + j * inputs + d] -= by_log_rate[d] / hyper[count + j * inputs + d]
+    out[count * (inputs + 1) + j] += by_diagonal
+    out[j] -= 2 * by_diagonal * cut / hyper[j]
+    if cut > 0:
+        out[-1] += 2 * by_diagonal * cut / hyper[-1]
+
+
+@compiled(VECTOR, VECTOR, INTEGERS, BUFFER)
+def _density(
+    hyper: np.ndarray, statistics: np.ndarray, slopes: np.ndarray, buffer: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    count, (n, inputs) = len(t.codes), t.points.shape
+    value, gradient = np.zeros(1), np.zeros(len(hyper))
+    # Per component: the factor, C^-1 weights, and the correlations below the diagonal.
+    # It may become a graph's constant, which PyTensor sums, so no part may stay unset.
+    state = np.zeros((count, n * n + n + n * (n - 1) // 2))
+    rates, work, unused = np.empty(inputs), np.empty(n), np.zeros(inputs)
+    inverse, total = np.empty((n * slopes[0], n * slopes[0])), 0.0
+    for j in range(count):
+        variance, nugget, cut = _unpack(hyper, j, t.widths, t.norms, rates)
+        factor, alpha = state[j, : n * n].reshape((n, n)), state[j, n * n : n * n + n]
+        packed = state[j, n * n + n :]
+        for i in range(n):
+            row, own = packed[i * (i - 1) // 2 :], factor[i]
+            correlation_row(t.codes[j], t.power, rates, t.points[i], t.columns, i, row, work)
+            for k in range(i):
+                own[k] = row[k]
+            own[i], alpha[i] = 1 + nugget + cut, statistics[j * n + i]
+        log_det = cholesky(factor)
+        forward_solve(factor, alpha)
+        if np.isnan(log_det):
+            alpha[-1] = np.nan
+        square = dot(alpha, alpha, n) / variance
+        backward_solve(factor, alpha)
+        total += n * (_LOG_2PI + np.log(variance * t.norms[j])) + log_det + square
+        if not slopes[0] or np.isnan(log_det):
+            continue
+
+        copy_lower(factor, inverse)
+        invert_lower(inverse)
+        by_log_rate, by_diagonal = np.zeros(inputs), 0.0
+        for i in range(n):
+            row, own, scaled = packed[i * (i - 1) // 2 :], inverse[i], alpha[i] / variance
+            for k in range(i):
+                work[k] = (scaled * alpha[k] - own[k]) * row[k]
+            add_slopes(
+                t.codes[j], t.power, rates, t.points[i], t.columns, i, work, unused, by_log_rate
+            )
+            by_diagonal += (scaled * alpha[i] - own[i]) / 2
+        gradient[j] = (square - n) / hyper[j]
+        _collect(hyper, j, count, by_log_rate, by_diagonal, cut, gradient)
+    if t.spare > 0:
+        ratio = (statistics[-1] / hyper[-1]) ** 2
+        total += t.spare * (_LOG_2PI + 2 * np.log(hyper[-1]) + ratio)
+        gradient[-1] += t.spare * (ratio - 1) / hyper[-1]
+    value[0] = -total / 2 if np.isfinite(total) else -np.inf
+    return value, gradient, state
+
+
+@helper
+def _queries(sites: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each site followed by theta, as rows and as columns."""
+    m, split = sites.shape
+    rows, columns = np.empty((m, split + len(theta))), np.empty((split + len(theta), m))
+    for s in range(m):
+        for d in range(len(columns)):
+            rows[s, d] = columns[d, s] = sites[s, d] if d < split else theta[d - split]
+    return rows, columns
+
+
+@compiled(VECTOR, VECTOR, MATRIX, MATRIX, BUFFER)
+def _moments(
+    theta: np.ndarray, hyper: np.ndarray, state: np.ndarray, sites: np.ndarray, buffer: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    count, (n, inputs), m = len(t.codes), t.points.shape, len(sites)
+    mean, covariance = np.empty(count * m), np.empty(count * m * m)
+    # Per component: the sites' correlations with the runs, then those solved by the factor.
+    saved = np.empty((count, 2 * m * n))
+    rates, work = np.empty(inputs), np.empty(max(n, m))
+    rows, columns = _queries(sites, theta)
+    for j in range(count):
+        variance, nugget, _ = _unpack(hyper, j, t.widths, t.norms, rates)
+        solved, out = saved[j, m * n :], covariance[j * m * m :]
+        for s in range(m):
+            cross, own = saved[j, s * n :], solved[s * n :]
+            correlation_row(t.codes[j], t.power, rates, rows[s], t.columns, n, cross, work)
+            mean[j * m + s] = dot(cross, state[j, n * n :], n)
+            for i in range(n):
+                own[i] = cross[i]
+            correlation_row(t.codes[j], t.power, rates, rows[s], columns, m, out[s * m :], work)
+            out[s * m + s] += nugget
+        dtrsm(LEFT, UPPER, TRANSPOSED, NON_UNIT, n, m, 1.0, state[j], n, solved, n)
+        dgemm(TRANSPOSED, PLAIN, m, m, n, -variance, solved, n, solved, n, variance, out, m)
+    return mean, covariance, saved
+
+
+@compiled(VECTOR, VECTOR, MATRIX, MATRIX, BUFFER, VECTOR, MATRIX, VECTOR, VECTOR)
+def _pullback(
+    theta: np.ndarray,
+    hyper: np.ndarray,
+    state: np.ndarray,
+    sites: np.ndarray,
+    buffer: np.ndarray,
+    covariance: np.ndarray,
+    saved: np.ndarray,
+    by_mean: np.ndarray,
+    by_covariance: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    count, (n, inputs), m = len(t.codes), t.points.shape, len(sites)
+    by_point, by_hyper, unused = np.zeros(inputs), np.zeros(len(hyper)), np.zeros(inputs)
+    rates, work, other = np.empty(inputs), np.empty(max(n, m)), np.empty(m)
+    both, solved, by_cross = np.empty((m, m)), np.empty(m * n), np.empty((m, n))
+    pairs = np.empty((n, n))
+    rows, columns = _queries(sites, theta)
+    for j in range(count):
+        variance, _, cut = _unpack(hyper, j, t.widths, t.norms, rates)
+        code, alpha, packed = t.codes[j], state[j, n * n :], state[j, n * n + n :]
+        given, own = by_covariance[j * m * m :], saved[j, m * n :]
+        by_log_rate, pulled, by_diagonal = np.zeros(inputs), np.zeros(n), 0.0
+        by_hyper[j] = 2 * dot(given, covariance[j * m * m :], m * m) / hyper[j]
+        for i in range(m * n):
+            solved[i] = own[i]
+        dtrsm(LEFT, UPPER, PLAIN, NON_UNIT, n, m, 1.0, state[j], n, solved, n)
+        for s in range(m):
+            correlation_row(code, t.power, rates, rows[s], columns, s, other, work)
+            for r in range(m):
+                both[s, r] = variance * (given[s * m + r] + given[r * m + s])
+            for r in range(s):
+                other[r] *= both[s, r]
+            add_slopes(code, t.power, rates, rows[s], columns, s, other, unused, by_log_rate)
+            by_hyper[count * (inputs + 1) + j] += both[s, s] / 2
+        dgemm(PLAIN, PLAIN, n, m, m, -1.0, solved, n, both, m, 0.0, by_cross, n)
+        for s in range(m):
+            row, cross = by_cross[s], saved[j, s * n :]
+            add_scaled(row, by_mean[j * m + s], alpha, n)
+            add_scaled(pulled, by_mean[j * m + s], solved[s * n :], n)
+            for i in range(n):
+                work[i] = row[i] * cross[i]
+            add_slopes(code, t.power, rates, rows[s], t.columns, n, work, by_point, by_log_rate)
+        # The gradient by C, plus its transpose, is `-(pairs + alpha pulled')`.
+        dgemm(PLAIN, TRANSPOSED, n, n, m, 1.0, by_cross, n, solved, n, 0.0, pairs, n)
+        for i in range(n):
+            row, correlations, scale = pairs[i], packed[i * (i - 1) // 2 :], alpha[i]
+            for k in range(i):
+                work[k] = -(row[k] + scale * pulled[k]) * correlations[k]
+            add_slopes(code, t.power, rates, t.points[i], t.columns, i, work, unused, by_log_rate)
+            by_diagonal -= (row[i] + scale * pulled[i]) / 2
+        _collect(hyper, j, count, by_log_rate, by_diagonal, cut, by_hyper)
+    return by_point[sites.shape[1] :], by_hyper
+
+
+class RunsDensity(CompiledOp):
+    """`(hyperparameters, statistics, [slopes], DESIGN.pack(...))` to the runs' log density `(1,)`,
+    its gradient if `slopes` is 1, and the factors.
+
+    The statistics are the weights `(components, runs)`, then the root mean square of what the basis
+    leaves out, if it leaves anything.
+    """
+
+    function = _density
+    ranks = (1, 1, 2)
+    n_differentiable = (1, 1)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        return [cotangents[0][0] * outputs[1], *disconnected(3)]
+
+
+class _SiteMomentsPullback(CompiledOp):
+    function = _pullback
+    ranks = (1, 1)
+
+
+class SiteMoments(CompiledOp):
+    """`(unit theta, hyperparameters, their factors, unit sites, DESIGN.pack(...))` to flattened
+    means `(components, sites)`, covariances `(components, sites, sites)`, and saved work.
+
+    The gradient by the hyperparameters includes their effect through the factors.
+    """
+
+    function = _moments
+    ranks = (1, 1, 2)
+    n_differentiable = (2, 2)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        given = map(dense_cotangent, cotangents[:2], outputs[:2])
+        return [*_SiteMomentsPullback()(*inputs, *outputs[1:], *given), *disconnected(3)]

@@ -1,0 +1,113 @@
+"""The joint emulator's default priors, and the mode and shape of their posterior given the runs.
+
+Each hyperparameter is a function of a Gamma variable, so all those with default priors make one
+vector. The sampler sees its logarithm, whitened, which removes the ridge between a component's sd
+and its lengthscales. The correlation `rho` of Higdon et al. is Beta(1, 0.1), which puts much of its
+mass where `rho` rounds to 1; that is the same as ``-log(1 - rho)`` being Gamma(1, 0.1).
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import optimize
+
+from pmcalib.compiled.join import join
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.emulators.joint.observed import ReducedRuns
+from pmcalib.runtime.parallel import map_tasks
+from pmcalib.sampling.start import Start
+
+SD, LENGTHSCALE, NUGGET = "emulator_sd", "emulator_lengthscale", "emulator_nugget"
+TRUNCATION = "truncation_sd"
+NAMES = SD, LENGTHSCALE, NUGGET, TRUNCATION
+#: The shape and rate of the Gamma variable behind each.
+GAMMAS = {SD: (5.0, 5.0), LENGTHSCALE: (1.0, 0.1), NUGGET: (3.0, 0.3), TRUNCATION: (1.0, 1.0)}
+_LOG_RAW_LIMITS = -600.0, 5.0
+_STEP = 1e-3
+
+
+def from_raw(name: str, raw: Any, runs: ReducedRuns) -> Any:
+    """A hyperparameter from its Gamma variable, as an array or a tensor."""
+    symbolic = is_symbolic(raw)
+    if name == LENGTHSCALE:
+        log_rho = pt.log1mexp(-raw) if symbolic else _log1mexp(raw)
+        return runs.widths / 2 * (-log_rho) ** -0.5
+    if name == NUGGET:
+        return 1 / (pt.expm1(raw) if symbolic else np.expm1(raw))
+    return raw**-0.5 if name == SD else runs.residual * raw**-0.5
+
+
+def _log1mexp(x: np.ndarray) -> np.ndarray:
+    """``log(1 - exp(-x))``, to full precision at both ends."""
+    return np.where(x < 1, np.log(-np.expm1(-x)), np.log1p(-np.exp(-np.maximum(x, 1))))
+
+
+def _to_raw(name: str, value: np.ndarray, runs: ReducedRuns) -> np.ndarray:
+    if name == LENGTHSCALE:
+        return -_log1mexp(np.minimum(runs.widths / value / 2, 20) ** 2)
+    return np.log1p(1 / value) if name == NUGGET else value**-2.0
+
+
+def find_start(runs: ReducedRuns, values: Mapping[str, np.ndarray], free: Sequence[str]) -> Start:
+    """Where the Gamma variables of the `free` names lie, end to end, given the runs alone.
+
+    The search begins at `values`, and the other names stay there.
+    """
+    count, inputs = values[LENGTHSCALE].shape
+    own = [name for name in free if name != TRUNCATION]
+    sizes = [inputs if name == LENGTHSCALE else 1 for name in own]
+    total = count * sum(sizes) + (TRUNCATION in free)
+    centre, root = np.zeros(total), np.zeros((total, total))
+    if TRUNCATION in free:
+        root[-1, -1] = (1 + runs.spare / 2) ** -0.5
+    if own:
+        tasks = [
+            (runs.component(j), {n: v[j : j + 1] if v.ndim else v for n, v in values.items()}, own)
+            for j in range(count)
+        ]
+        slots = np.split(np.arange(count * sum(sizes)), count * np.cumsum(sizes)[:-1])
+        slot = np.hstack([part.reshape(count, -1) for part in slots])
+        for at, (mode, factor) in zip(slot, map_tasks(_laplace, tasks), strict=True):
+            centre[at], root[np.ix_(at, at)] = mode, factor
+    return Start(np.exp(centre), centre, root)
+
+
+def _laplace(
+    runs: ReducedRuns, values: Mapping[str, np.ndarray], free: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """One component's mode in the logs of its Gamma variables, and a root of their covariance."""
+    sizes = [values[name].size for name in free]
+    shape, rate = np.repeat([GAMMAS[name] for name in free], sizes, axis=0).T
+    is_free = np.concatenate([np.full(value.size, name in free) for name, value in values.items()])
+
+    def natural(logs: np.ndarray) -> np.ndarray:
+        raws = zip(free, np.split(np.exp(logs), np.cumsum(sizes)[:-1]), strict=True)
+        return join([from_raw(name, raw, runs) for name, raw in raws])
+
+    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        hyper = join(list(values.values()))
+        hyper[is_free] = natural(logs)
+        value, gradient, _ = runs.density(hyper)
+        if not np.isfinite(value[0]):
+            return 1e10, np.zeros(len(logs))
+        # Each hyperparameter depends on one variable, so one difference gives every slope.
+        slope = gradient[is_free] * (natural(logs + 1e-6) - natural(logs - 1e-6)) / 2e-6
+        raw = np.exp(logs)
+        return rate @ raw - shape @ logs - value[0], rate * raw - shape - slope
+
+    # L-BFGS-B's first step is the gradient itself, which grows with the number of runs.
+    scale = len(runs.points)
+    mode = optimize.minimize(
+        lambda logs: tuple(part / scale for part in cost(logs)),
+        np.clip(np.log(join([_to_raw(n, values[n], runs) for n in free])), *_LOG_RAW_LIMITS),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[_LOG_RAW_LIMITS] * len(shape),
+        options={"maxfun": 200, "maxcor": 30, "gtol": 0.05 / scale},
+    ).x
+    steps = _STEP * np.eye(len(mode))
+    hessian = np.array([cost(mode + s)[1] - cost(mode - s)[1] for s in steps]) / (2 * _STEP)
+    curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return mode, np.linalg.cholesky(axes / np.maximum(np.abs(curvature), 0.25) @ axes.T)

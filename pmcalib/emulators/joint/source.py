@@ -1,0 +1,227 @@
+"""The emulator of Higdon et al. (2008), whose hyperparameters are sampled along with theta."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+
+from pmcalib.compiled.join import join
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.data.domain import Domain
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.points import Points
+from pmcalib.data.tables.inputs import NO_INPUTS
+from pmcalib.emulators.basis.components import decompose, fit_components
+from pmcalib.emulators.basis.decomposition import Basis
+from pmcalib.emulators.basis.surrogate import basis_layout
+from pmcalib.emulators.emulator import require_runs
+from pmcalib.emulators.joint import observed as observed_runs
+from pmcalib.emulators.joint.observed import ReducedRuns, runs_distribution
+from pmcalib.emulators.joint.priors import (
+    GAMMAS,
+    LENGTHSCALE,
+    NAMES,
+    NUGGET,
+    SD,
+    TRUNCATION,
+    find_start,
+    from_raw,
+)
+from pmcalib.emulators.options import kernel_choices
+from pmcalib.emulators.source import Focus, Source
+from pmcalib.gp.fit import fit_process
+from pmcalib.gp.kernels import DEFAULT_POWER
+from pmcalib.likelihood.layout import Layout, Moments, Values
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import counted, warn
+from pmcalib.runtime.options import fit_generator
+from pmcalib.sampling.start import Start, start_at
+
+# Every basis vector costs a factorisation at each step, so the default keeps at most this many.
+_MOST_COMPONENTS = 8
+# A smaller share of the variance outside the basis is rounding error.
+_NOTHING_LEFT = 1e-12
+_INSTEAD = (
+    'Pass `hyperparameters="fixed"`, which fits the emulator once and then samples the rest, or '
+    "use `flagp_model`."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class JointEmulator(Source):
+    """Principal components of the outputs, with a GP of unknown hyperparameters for each."""
+
+    kind = "JointEmulator"
+
+    domain: Domain
+    basis: Basis
+    runs: ReducedRuns
+    #: The hyperparameters from a quick fit, in the order of `NAMES`.
+    fitted: dict[str, np.ndarray]
+    starts: dict[Any, Start] = field(default_factory=dict)
+
+    @classmethod
+    def fit(
+        cls,
+        runs: Ensemble,
+        *,
+        n_basis: int | float | None = None,
+        kernel: str | None = None,
+        power: float = DEFAULT_POWER,
+        scaling: str = "auto",
+        truncation_error: bool = True,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        executor: Any = None,
+    ) -> Self:
+        """Find the basis, and hyperparameters from which to start."""
+        checked, codes = require_runs(runs), kernel_choices(kernel or "gaussian", power)
+        points, n = checked.unit_inputs(), len(checked)
+        found, count = decompose(checked, n_basis, scaling, fit_generator(random_seed))
+        if not len(found.shares):
+            raise ValueError("Every run has the same output, so there is nothing to emulate.")
+        warned = _check_cost(n, points.shape[1], count or 1)
+        basis, weights, processes = fit_components(
+            found,
+            count,
+            lambda weights: (points, weights, codes),
+            partial(fit_process, power=power),
+            executor=executor,
+            progressbar=progressbar,
+        )
+        if count is None:
+            count = min(len(processes), _MOST_COMPONENTS)
+            basis, weights, processes = found.basis(count), weights[:, :count], processes[:count]
+            if not warned:
+                _check_cost(n, points.shape[1], count)
+        # On the standardised scale, the outputs that vary have a mean variance of 1.
+        outputs, left = np.count_nonzero(basis.vectors.any(axis=1)), 1 - basis.shares[:count].sum()
+        spare = n * (outputs - count) if left > _NOTHING_LEFT else 0
+        widths = np.append(checked.controls.encoded_width, checked.parameters.encoded_width)
+        reduced = ReducedRuns(
+            codes=np.array([process.code for process in processes]),
+            power=power,
+            points=points,
+            widths=widths,
+            norms=outputs * basis.shares[:count],
+            spare=float(spare),
+            weights=weights.T,
+            residual=float(np.sqrt(n * outputs * left / spare)) if spare else 0.0,
+        )
+        fitted = {
+            SD: np.sqrt([process.variance for process in processes]),
+            LENGTHSCALE: widths / [process.rates for process in processes],
+            NUGGET: np.array([process.nugget for process in processes]),
+        } | ({TRUNCATION: np.array(reduced.residual)} if spare else {})
+        if not truncation_error:
+            basis = replace(basis, leftover=basis.leftover[:, :0], white=0 * basis.white)
+        return cls(checked.domain, basis, reduced, fitted)
+
+    def typical_values(self) -> dict[str, np.ndarray]:
+        return dict(self.fitted)
+
+    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.basis.low, self.basis.high
+
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
+        unit = self.domain.parameters.encode
+        return self.layout_at(points, points.unit_x, lambda values: unit(values["theta"]))
+
+    def layout_at(self, points: Points, sites: np.ndarray, rest: Callable[[Values], Any]) -> Layout:
+        """The layout when a site's unit inputs are its row of `sites`, then `rest(values)`."""
+        runs, n = self.runs, points.n_sites
+        n_bytes = 32.0 * len(runs.codes) * n * (n + len(runs.points))
+        job = f"The emulator's covariance between {n} sites"
+        require_memory(n_bytes, job, "Use fewer sites at a time.")
+        layout = basis_layout(
+            self.basis,
+            self.domain,
+            points,
+            lambda values: runs.moments(self._join(values), sites, rest(values)),
+        )
+        if not runs.spare:
+            return layout
+
+        def moments(values: Values) -> Moments:
+            # What the basis leaves out keeps its shape over the outputs. Its size is sampled.
+            scale = (values[TRUNCATION] / runs.residual) ** 2
+            mean, (weights, *leftover), _ = layout.moments(values)
+            return Moments(mean, [weights, *[scale] * len(leftover)], scale * np.ones(n))
+
+        return replace(layout, moments=moments)
+
+    def _join(self, values: Values) -> Any:
+        return join([values[name] for name in self.fitted])
+
+    def declare(self, priors: Priors) -> None:
+        domain, values = self.domain, dict(self.fitted)
+        components = {"component": range(len(self.runs.codes))}
+        inputs = (domain.controls or NO_INPUTS).encoded_names + domain.parameters.names
+        dims: dict[str, Any] = dict(
+            zip(NAMES, [components, components | {"input": inputs}, components, {}], strict=True)
+        )
+        priors.reserve(list(values))
+        free = [name for name in values if priors.given(name) is None]
+        for name in [name for name in values if name not in free]:
+            # An array is the default only in the pilot, where it stands in for a user's variable.
+            value = priors.declare(
+                name, partial(values.get, name), dims=dims[name], positive=name != NUGGET
+            )
+            if not is_symbolic(value):
+                if np.any(value < 0):
+                    raise ValueError(f"`priors` fixes {name!r} at {value}. Give 0 or more.")
+                values[name] = value
+        if free:
+            self._declare_defaults(priors, values, {name: dims[name] for name in free})
+
+        hyper = self._join(priors.values)
+        if is_symbolic(hyper):
+            dist = runs_distribution(self.runs, hyper)
+            op, own = dist.owner.op, ["theta", *values]
+            op.emulator = self
+            op.names = {name: priors.names[name] for name in own if name in priors.names}
+            op.fixed = {name: priors.values[name] for name in own if name not in priors.names}
+            data = self.runs.statistics
+            along = (priors.dimension("run_statistic", range(len(data))),)
+            priors.model.register_rv(dist, observed_runs.NAME, observed=data, dims=along)
+
+    def _declare_defaults(
+        self, priors: Priors, values: dict[str, np.ndarray], free: dict[str, Any]
+    ) -> None:
+        """Declare the hyperparameters in `free`, which holds their dimensions, as one vector.
+
+        The runs all but settle them, so the pilot holds them at their mode given the runs alone.
+        """
+        key = (*free, self._join(values).tobytes())
+        if key not in self.starts:
+            self.starts[key] = find_start(self.runs, values, list(free))
+        start, sizes = self.starts[key], [values[name].size for name in free]
+        raw: Any = start.value
+        if not priors.is_pilot:
+            shape, rate = np.repeat([GAMMAS[name] for name in free], sizes, axis=0).T
+            dist, transform = start_at(pm.Gamma.dist(shape, rate, shape=len(shape)), start)
+            along = (priors.dimension("hyperparameter", range(len(shape))),)
+            raw = priors.model.register_rv(
+                dist, "emulator_raw", dims=along, default_transform=transform
+            )
+        for name, end, size in zip(free, np.cumsum(sizes).tolist(), sizes, strict=True):
+            own = raw[end - size : end] if values[name].ndim else raw[end - 1]
+            own = own.reshape(values[name].shape) if values[name].ndim > 1 else own
+            value = from_raw(name, own, self.runs)
+            priors.record(name, value if is_symbolic(value) else np.asarray(value), dims=free[name])
+
+
+def _check_cost(runs: int, inputs: int, components: int) -> bool:
+    """Refuse a model that cannot fit in memory. Warn, and return True, if it would take hours."""
+    job = f"Sampling the hyperparameters of {counted(components, 'GP')} on {runs} runs"
+    require_memory(4 * 8.0 * runs**2 * (1.5 * components + 2), job, _INSTEAD)
+    seconds = components * (runs**3 / 3e10 + runs**2 * (inputs + 8) / 1e9)
+    # Four chains of 1400 draws. NUTS takes more steps for a draw as the dimension grows.
+    hours = seconds * 5600 * 8 * (components * (inputs + 2)) ** 0.25 / 3600
+    if hours > 1:
+        warn(f"{job} would take about {hours:.1f} hours of one core in `pm.sample`. {_INSTEAD}")
+    return hours > 1

@@ -1,0 +1,1 @@
+"""One GP over inputs, space and time."""

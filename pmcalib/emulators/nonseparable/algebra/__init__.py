@@ -1,0 +1,1 @@
+"""The nonseparable correlation, and the solvers for it."""

@@ -1,0 +1,117 @@
+"""The posterior of a nonseparable emulator's hyperparameters, as a PyMC model."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.compiled.join import join
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
+from pmcalib.emulators.nonseparable.options import fix, labels, unit_of
+from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.sampling.modes import laplace_root
+from pmcalib.sampling.objective import Objective
+from pmcalib.sampling.pilot import whitening_starts
+
+
+def hyperparameter_model(emulator: NonseparableSurrogate, priors: Any) -> pm.Model:
+    """Build the model twice: first to find its mode and shape, and then started there."""
+    scratch = _declare(emulator, priors, None)
+    if not scratch.free_RVs:
+        raise ValueError(
+            "Every hyperparameter is fixed, so there is nothing to sample. Give one a distribution "
+            "in `priors`."
+        )
+    with one_blas_thread():
+        objective = Objective(scratch, jacobian=True)
+        start = min(
+            _fitted_point(emulator, objective), objective.centre, key=lambda p: objective(p)[0]
+        )
+        cost, mode = objective.minimise(start, np.full(len(start), 0.3), rough=True)
+        if not np.isfinite(cost):
+            raise ValueError(
+                "The hyperparameters have zero density where their `priors` are centred. Keep "
+                "`interaction`, `exponent` and `power` between 0 and 1, and the others positive."
+            )
+        root = laplace_root(objective, mode, np.full(len(mode), 2.0))
+        starts = whitening_starts(objective, mode, root)
+    return _declare(emulator, priors, starts)
+
+
+def _declare(emulator: NonseparableSurrogate, priors: Any, starts: Any) -> pm.Model:
+    data, fitted = emulator.data, emulator.correlation
+    with pm.Model(model=None) as model:
+        book, pieces = Priors(model, priors, None, starts), []
+        for name, value in fitted.values.items():
+            dims, unit = labels(data, fitted, name), unit_of(data, name)
+            natural = np.reshape(value * unit, [len(own) for own in dims.values()])
+            # Kronecker algebra holds only without an interaction.
+            if name != "interaction" or emulator.partition is not None:
+                default = (
+                    natural.copy if name in fitted.fixed else partial(_prior, book, name, unit)
+                )
+                natural = book.declare(name, default, dims=dims, positive=False)
+            if not is_symbolic(natural):
+                fix(data, [fitted], {name: natural}, "priors")  # checks its range
+                pm.Data(
+                    name, natural, dims=[book.dimension(*item) for item in dims.items()] or None
+                )
+            pieces.append(natural / unit)
+        book.finish()
+        density = PythonGradient(_likelihood(emulator), len(fitted.vector), [(1,)])
+        pm.Potential("runs", density(pt.as_tensor(join(pieces)))[0])
+    return model
+
+
+def _prior(book: Priors, name: str, unit: Any) -> Any:
+    if name in LOG_NORMAL:
+        centre, spread = LOG_NORMAL[name]
+        return pm.LogNormal.dist(centre + np.log(unit), spread)
+    if name == "nugget":
+        return pt.exp(book.sample("log_nugget", pm.Uniform.dist(*np.log(LIMITS[name]))))
+    return pm.Uniform.dist(*LIMITS[name])
+
+
+def _likelihood(emulator: NonseparableSurrogate) -> Any:
+    fitted = emulator.correlation
+    solve = emulator.data.solver(fitted, emulator.partition)
+    names = np.array([name for name, value in fitted.values.items() for _ in value])
+    high = np.array([1.0 if LIMITS[name][1] == 1 else 1e100 for name in names])
+    low = np.where(np.isin(names, ("interaction", "nugget")), 0, 1e-100)
+
+    def evaluate(vector: np.ndarray) -> tuple[Any, ...]:
+        try:
+            if not np.all((vector >= low) & (vector <= high)):
+                raise np.linalg.LinAlgError
+            with one_blas_thread():
+                solver = solve(fitted.at(vector))
+        except np.linalg.LinAlgError:
+            return [-np.inf], lambda cotangent: np.zeros(len(vector))
+
+        def pullback(cotangent: np.ndarray) -> np.ndarray:
+            with one_blas_thread():
+                return cotangent * solver.gradient()
+
+        return [solver.log_likelihood], pullback
+
+    return evaluate
+
+
+def _fitted_point(emulator: NonseparableSurrogate, objective: Objective) -> np.ndarray:
+    """The emulator's own values in the sampler's space, moved off any limit that they are at."""
+    model, values = objective.model, emulator.correlation.values
+    natural = {name: value * unit_of(emulator.data, name) for name, value in values.items()}
+    natural["log_nugget"] = np.log(np.maximum(values["nugget"], 1.01 * LIMITS["nugget"][0]))
+    for name in natural.keys() & {"interaction", "exponent", "power"}:
+        gap = 0.02 if name == "interaction" else 1e-9
+        natural[name] = np.clip(natural[name], 0.02, 1 - gap)
+    given = [natural[rv.name].reshape(rv.type.shape) for rv in model.free_RVs]
+    point = join(Interpreter(model.free_RVs, objective.to_free)(*given))
+    return np.where(np.isfinite(point), point, objective.centre)

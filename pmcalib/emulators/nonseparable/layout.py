@@ -1,0 +1,146 @@
+"""The nonseparable emulator as a source: one dense covariance over the cells."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import spatial
+from scipy.stats import qmc
+
+from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.data.points import Points
+from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_points
+from pmcalib.emulators.nonseparable.algebra.partition import MOST_WHOLE, choose_blocks, count_blocks
+from pmcalib.emulators.source import Focus
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.serial_blas import one_blas_thread
+
+if TYPE_CHECKING:
+    from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
+
+# Each density factorises a matrix of the first order, and each predictive draw one of the second.
+MOST_CELLS, MOST_PLACES = 2000, 6000
+_NEAR_POINTS, _N_TARGETS = 1500, 256
+
+
+def nonseparable_layout(
+    emulator: "NonseparableSurrogate", points: Points, focus: Focus | None
+) -> Layout:
+    """The emulator at `points`. A *place* is a site and a position, with all its variables."""
+    data, parameters = emulator.data, emulator.domain.parameters
+    grid, position, variable = data.locate(points.index)
+    pairs, place = np.unique(points.site * len(grid) + position, return_inverse=True)
+    site, position = np.divmod(pairs, len(grid))
+    variable, count = np.broadcast_to(variable, len(points)), len(pairs)
+    if focus is None:
+        points.from_outputs(emulator.domain.index)  # refuses measurements beyond the grid
+    _require_few(len(points) if focus is None else 0, count)
+
+    thetas = focus.theta if focus is not None else _spread_over(parameters)
+    columns = slice(points.x.shape[1], data.inputs.shape[1])
+    natural = np.hstack([points.x[site], np.tile(thetas[0], (count, 1)), grid[position]])
+    unit = np.hstack(data.encode(natural[:, : columns.stop], grid[position]))
+    inputs = unit.shape[1] - grid.shape[1]
+    own = slice(inputs - len(parameters), inputs)
+    with one_blas_thread():
+        joint = _smooth_solver(emulator, points.x, thetas, own).joint(unit)
+    _, _, trend, mixing = data.reduced
+    centre, constant = data.outputs.mean(axis=(0, 1)), data.terms(natural)
+
+    def terms_at(several: np.ndarray) -> np.ndarray:
+        moved = np.tile(natural, (len(several), 1, 1))
+        moved[:, :, columns] = several[:, None]
+        return data.terms(moved.reshape(-1, natural.shape[1])).reshape(len(several), -1)
+
+    def slopes(theta: np.ndarray) -> np.ndarray:
+        """By differences within the bounds, all in one call of a function that may be slow."""
+        step = np.maximum(1e-5 * parameters.width, 16 * np.spacing(np.abs(theta)))
+        up = np.where(
+            theta <= parameters.high, np.minimum(theta + step, parameters.high), theta + step
+        )
+        down = np.where(
+            theta >= parameters.low, np.maximum(theta - step, parameters.low), theta - step
+        )
+        axes = np.eye(len(theta), dtype=bool)
+        a, b = np.split(terms_at(np.vstack([np.where(axes, end, theta) for end in (up, down)])), 2)
+        return (a - b) / np.where(up > down, up - down, np.inf)[:, None]
+
+    varies = data.mean != "constant"
+
+    def predict(theta: np.ndarray) -> tuple[Any, ...]:
+        moved = unit.copy()
+        moved[:, own] = parameters.encode(theta)
+        terms = terms_at(theta[None]).reshape(constant.shape) if varies else constant
+        mean, covariance, pull = joint(moved, terms)
+
+        def pullback(by_mean: np.ndarray, by_covariance: np.ndarray) -> np.ndarray:
+            by_shift, by_terms = pull(by_mean.T @ mixing.T, by_covariance)
+            gradient = by_shift[own] / parameters.width
+            if varies:
+                by_terms = by_terms + by_mean.T @ trend.T
+                gradient += slopes(theta) @ by_terms.ravel()
+            return gradient
+
+        return (terms @ trend - centre + mean @ mixing).T, covariance, pullback
+
+    op = PythonGradient(predict, len(parameters), [(len(centre), count), (count, count)])
+    root = emulator.output_root
+    errors = [Term(basis_loading(root[variable], place, count), count, True)] if root.size else []
+
+    def moments(values: Values) -> Moments:
+        mean, covariance = op.run(values["theta"])
+        return Moments(mean, [covariance] * len(errors))
+
+    pick = basis_loading(np.eye(len(centre))[variable], place, count)
+    return Layout(moments, centre[variable], pick, errors)
+
+
+def _require_few(cells: int, places: int) -> None:
+    if cells > MOST_CELLS:
+        raise ValueError(
+            f"The field data measure {cells} distinct values (sites times outputs). The errors of "
+            f"`NonseparableEmulator` tie them all together, so it takes at most {MOST_CELLS}. Thin "
+            "or average the measurements, or use `GPEmulator`, whose cost is linear in the outputs."
+        )
+    if places > MOST_PLACES:
+        raise ValueError(
+            f"`NonseparableEmulator` draws all sites and positions jointly, and takes at most "
+            f"{MOST_PLACES} pairs of them, not {places}. Ask for fewer with `x` or `index`."
+        )
+    job = f"The emulator's covariance between {places} points"
+    require_memory(48.0 * places**2, job, "Use fewer sites or outputs.")
+
+
+def _spread_over(parameters: Any) -> np.ndarray:
+    unit = qmc.Halton(len(parameters), scramble=False).random(_N_TARGETS)
+    return parameters.low + (parameters.high - parameters.low) * ((unit + 0.5) % 1)
+
+
+def _smooth_solver(
+    emulator: "NonseparableSurrogate", x: np.ndarray, thetas: np.ndarray, own: slice
+) -> Solver:
+    """A solver whose blocks do not depend on theta, since a change of block is a jump.
+
+    Where the emulator's own do, the runs nearest to the sites and `thetas` move into new blocks,
+    which are chosen by position alone.
+    """
+    data, partition, correlation = emulator.data, emulator.partition, emulator.correlation
+    if partition is None or not partition.metric[own].any():
+        return emulator.solver
+    (runs, positions), reach = data.unit, correlation.reach()
+    turn = np.arange(max(len(x), _N_TARGETS))
+    targets = np.hstack([x[turn % len(x)], thetas[turn % len(thetas)]])
+    count = min(len(runs), max(MOST_WHOLE, _NEAR_POINTS // len(positions)))
+    scale = reach[: runs.shape[1]]
+    nearest = spatial.KDTree(runs / scale).query(
+        data.encode(targets, data.grid)[0] / scale, range(1, count + 1)
+    )[1]
+    # Every target's nearest run, then every target's second nearest, and so on.
+    found, first = np.unique(nearest.T, return_index=True)
+    near = found[np.argsort(first)[:count]]
+    n_blocks, rng = count_blocks(count, len(positions)), np.random.default_rng(0)
+    new = choose_blocks(runs[near], positions, reach, n_blocks, partition.knots, rng, whole=True)
+    points = all_points(runs, positions)
+    moves = np.repeat(np.isin(np.arange(len(runs)), near), len(positions))
+    labels = np.where(moves, new.assign(points), n_blocks + partition.assign(points))
+    return data.solver(correlation, new, np.unique(labels, return_inverse=True)[1])(correlation)

@@ -1,0 +1,122 @@
+"""What a nonseparable emulator gives beyond predictions: mean responses and posterior draws."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import linalg, stats
+
+from pmcalib.data.grids.index import Index
+from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_points
+from pmcalib.emulators.nonseparable.options import fix
+from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.parallel import progress
+
+# The uncertainty of an average costs the square of its sample, so that uses at most this many.
+_MOST_AVERAGED = 2048
+_CHUNK = 2**16
+
+
+def mean_response(
+    emulator: NonseparableSurrogate, inputs: np.ndarray, index: Index | None, *, covariance: bool
+) -> xr.Dataset:
+    """Equations 14 and 15 over the sample `inputs`."""
+    data = emulator.data
+    grid, position, variable = data.locate(index)
+    if covariance and not grid.size:
+        raise ValueError("`covariance` is between positions, and the runs have no numeric `index`.")
+    if covariance:
+        job = f"The covariance between {len(grid)} positions"
+        size = len(grid) ** 2 * data.outputs.shape[2]
+        require_memory(24.0 * size, job, "Give a shorter `index`.")
+    mean = emulator.predict_grid(inputs, grid)[0]
+    average = mean.mean(axis=0)
+    mean -= average
+
+    sample = inputs[np.random.default_rng(0).permutation(len(inputs))[:_MOST_AVERAGED]]
+    step, variance = max(1, _CHUNK // len(sample)), []
+    for part in np.split(grid, np.arange(step, len(grid), step)):
+        terms = data.terms(all_points(sample, part))
+        variance.append(emulator.solver.average_variance(*data.encode(sample, part), terms))
+    sd = np.sqrt(np.outer(np.concatenate(variance), np.sum(emulator.output_root**2, axis=1)))
+
+    arrays = {"mean": average, "spread": np.sqrt(np.mean(mean**2, axis=0)), "sd": sd}
+    if index is None:
+        return xr.Dataset({name: array[0, 0] for name, array in arrays.items()})
+    result = xr.Dataset({n: ("index", array[position, variable]) for n, array in arrays.items()})
+    if covariance:
+        products = mean.T @ mean.transpose(2, 0, 1) / len(mean)
+        result["covariance"] = ("other_index", "index"), products[variable, position].T
+        result["other_index"] = grid[:, 0] if grid.shape[1] == 1 else np.arange(len(grid))
+    return index.label(result)
+
+
+def draw_coefficients(
+    emulator: NonseparableSurrogate, idata: Any, draws: int, rng: np.random.Generator, show: bool
+) -> xr.Dataset:
+    """The draws of section 3.2, at the mode or at each draw of the hyperparameters."""
+    data, correlation = emulator.data, emulator.correlation
+    if idata is None:
+        found = [_draw(emulator.solver, rng) for _ in range(draws)]
+        coords: dict[str, Any] = {"chain": [0], "draw": np.arange(draws)}
+    else:
+        posterior = _read_posterior(idata, list(correlation.values))
+        coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+        shape, found = [len(labels) for labels in coords.values()], []
+        solve = data.solver(correlation, emulator.partition)
+        with progress("Drawing", shape[0] * shape[1], show=show) as advance:
+            for chain, draw in np.ndindex(*shape):
+                values = posterior.isel(chain=chain, draw=draw, missing_dims="ignore")
+                [own] = fix(data, [correlation], values, "idata")
+                if emulator.partition is None and (own.factors() != correlation.factors()).any():
+                    raise ValueError("`idata` has an interaction, but this emulator is separable.")
+                found.append(_draw(solve(own), rng))
+                advance()
+
+    _, whitening, trend, mixing = data.reduced
+    coefficients, roots = map(np.array, zip(*found, strict=True))
+    coefficients = whitening @ (trend + coefficients @ mixing)
+    if data.mean == "linear":
+        origin = [np.nan if i in data.axes.levels else 0.0 for i in range(len(data.axes))]
+        coefficients[:, 0] += data.axes.encode(np.array([origin]))[0] @ coefficients[:, 1:]
+        coefficients[:, 1:] /= data.axes.encoded_width[:, None]
+    roots = mixing.T @ roots
+    names = data.raw_terms(all_points(data.inputs[:2], data.grid[:2])).names
+    outputs = list(data.variables or ["y"])
+    shape = [len(labels) for labels in coords.values()]
+    coords |= {"term": list(names or range(len(whitening))), "output": outputs}
+    arrays = {
+        "coefficients": (("term", "output"), coefficients),
+        "output_covariance": (("output", "other_output"), roots @ roots.swapaxes(1, 2)),
+    }
+    variables = {
+        name: (("chain", "draw", *dims), array.reshape(*shape, *array.shape[1:]))
+        for name, (dims, array) in arrays.items()
+    }
+    return xr.Dataset(variables, coords | {"other_output": outputs})
+
+
+def _read_posterior(idata: Any, names: list[str]) -> xr.Dataset:
+    """The hyperparameters, with those that the model fixed."""
+    groups = [getattr(idata, group, {}) for group in ("constant_data", "posterior")]
+    found = {name: group[name] for group in groups for name in names if name in group}
+    if found.keys() != set(names) or not any(name in groups[1] for name in names):
+        raise ValueError(
+            "`idata` does not hold this emulator's hyperparameters. Pass the result of "
+            "`pm.sample(model=emulator.hyperparameter_model())`, or leave it out."
+        )
+    return xr.Dataset(found)
+
+
+def _draw(solver: Solver, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, and a root of the cross-output covariance."""
+    regression = solver.regression
+    count, knots, root = regression.n_outputs, regression.n_knots, regression.scatter_root
+    if count:
+        standard = stats.invwishart.rvs(regression.freedom, np.eye(count), random_state=rng)
+        root = root @ np.linalg.cholesky(np.atleast_2d(standard))
+    mean = regression.coefficients[knots:]
+    factor = regression.precision.lower[knots:, knots:]
+    normal = linalg.solve_triangular(factor, rng.standard_normal(mean.shape), lower=True, trans="T")
+    return mean + normal @ root.T, root

@@ -1,0 +1,1 @@
+"""An independent GP at each field site."""

@@ -1,0 +1,122 @@
+"""On-site surrogates (Huang, Gramacy, Binois and Libraschi)."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.sites import describe_sites, match_sites
+from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.more_runs import conform_runs
+from pmcalib.emulators.on_site.site import SiteOptions, fit_sites
+from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
+from pmcalib.emulators.options import kernel_choices, read_hyperparameters
+from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
+from pmcalib.runtime.facade import wrap
+from pmcalib.runtime.options import fit_generator
+
+
+class OnSiteEmulator(Emulator[OnSiteSurrogate]):
+    """An independent GP over the calibration parameters at each site. Make one with `fit`.
+
+    A site is a distinct row of the runs' `x`, and the emulator predicts at those sites only. Time
+    and memory are linear in the sites. In the runs of one site they are cubic and quadratic.
+    """
+
+    @classmethod
+    def fit(
+        cls,
+        runs: Ensemble,
+        *,
+        kernel: str | None = None,
+        power: float = DEFAULT_POWER,
+        nugget: float | None = None,
+        n_basis: int | float | None = None,
+        scaling: str = "auto",
+        tolerance: float = 0.02,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        executor: Any = None,
+    ) -> Self:
+        """Fit each site's scale, lengthscales and nugget to its own runs.
+
+        Parameters
+        ----------
+        runs : Ensemble
+            Several runs at each site, as from `on_site_design`. Their numbers may differ.
+        kernel : {"gaussian", "matern32", "matern52", "power_exponential"}, optional
+            By default the marginal likelihood picks one of the first three at each site.
+        power, nugget
+            As in `GPEmulator.fit`.
+        n_basis, scaling
+            For several outputs, as in `GPEmulator.fit`. Each site has its own basis.
+        tolerance : float
+            In a large calibration, a site's variance near the posterior comes from a few of its
+            runs. It may err by this share of the variance plus the noise's. 0 keeps it exact.
+        random_seed : int or numpy.random.Generator, optional
+        progressbar : bool
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where the sites are fitted. The default is a thread for each local core.
+        """
+        checked = require_runs(runs)
+        if not len(checked.controls):
+            raise ValueError(
+                "`runs` has no control inputs, so it has no sites. Give `Ensemble` its `x`, or "
+                "use `GPEmulator`."
+            )
+        if not 0 <= tolerance < 1:
+            raise ValueError(f"`tolerance` is {tolerance!r}. Give a share from 0 to below 1.")
+        read_hyperparameters(checked, None, nugget)
+        seed = int(fit_generator(random_seed).integers(2**32))
+        options = SiteOptions(kernel_choices(kernel, power), power, nugget, n_basis, scaling, seed)
+        x, sites = fit_sites(checked, options, executor=executor, progressbar=progressbar)
+        return wrap(cls, OnSiteSurrogate(checked.domain, x, sites, options, float(tolerance)))
+
+    def add_sites(self, runs: Ensemble, *, progressbar: bool = True, executor: Any = None) -> Self:
+        """A new emulator that also has the sites of `runs`. Only those are fitted.
+
+        Parameters
+        ----------
+        runs : Ensemble
+            With the same inputs and outputs as before, and none of the sites that are here.
+        progressbar, executor
+            As in `fit`, whose other options are kept.
+        """
+        own = self._core
+        new = conform_runs(require_runs(runs), own.domain)
+        nearest, same = match_sites(new.controls, own.x, new.x)
+        if same.any():
+            known = describe_sites(new.controls, own.x[np.unique(nearest[same])])
+            raise ValueError(
+                f"`runs` has sites that the emulator already has: {known}. Leave their runs out, "
+                "or call `fit` on all the runs."
+            )
+        x, sites = fit_sites(new, own.options, executor=executor, progressbar=progressbar)
+        x, sites = np.vstack([own.x, x]), own.sites + sites
+        return wrap(type(self), replace(own, domain=new.domain, x=x, sites=sites))
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """The control inputs of each site."""
+        return self._core.controls.to_frame(self._core.x.copy())
+
+    def summary(self) -> pd.DataFrame:
+        """Each site's GP, in the order of `sites`.
+
+        The columns are `n_runs`, `kernel`, the GP's `sd`, its `nugget` (a share of its variance),
+        its leave-one-out `rmse`, and a `lengthscale[name]` for each parameter, all in natural
+        units. With several outputs there is a row for each basis vector of each site.
+        """
+        parameters, rows = self._core.domain.parameters, []
+        lengthscales = [f"lengthscale[{name}]" for name in parameters.names]
+        for i, site in enumerate(self._core.sites):
+            sizes = np.sqrt(np.mean(site.basis.vectors**2, axis=0))
+            for size, p in zip(sizes, site.processes, strict=True):
+                own = [KERNELS[p.code], size * p.variance**0.5, p.nugget, size * p.error**0.5]
+                rows.append([i, len(site.points), *own, *parameters.width / p.rates])
+            if not site.processes:
+                rows.append([i, len(site.points), "constant", 0, 0, 0, *parameters.width * np.inf])
+        columns = ["site", "n_runs", "kernel", "sd", "nugget", "rmse", *lengthscales]
+        return pd.DataFrame(rows, columns=columns).set_index("site")

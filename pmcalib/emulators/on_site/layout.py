@@ -1,0 +1,87 @@
+"""On-site surrogates as a part of the likelihood."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.points import Points
+from pmcalib.emulators.on_site.factors import SiteFactors
+from pmcalib.emulators.on_site.op import OnSite, pack_sites
+from pmcalib.emulators.on_site.short_variance import Region, ShortVariance, shorten_variance
+from pmcalib.emulators.on_site.site import Site
+from pmcalib.emulators.source import Focus
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.runtime.parallel import map_tasks
+from pmcalib.runtime.rows import split_by
+
+# Factors with fewer entries than this in all stay in the processor's cache, and are used whole.
+_CHEAP = 1e6
+# Beyond this many, the search for the mode takes each variance from a few runs, unchecked. That
+# search only places the chains' starts and the focus, outside which the variance is exact.
+_CHEAP_TO_SEARCH, _SEARCH_RANK = 1e7, 32
+
+
+def site_layout(
+    domain: Domain,
+    sites: Sequence[Site],
+    factors: SiteFactors,
+    points: Points,
+    matched: np.ndarray,
+    focus: Focus | None,
+    tolerance: float,
+) -> Layout:
+    """The layout at `points`, whose sites are the `matched` ones among `sites`."""
+    used, position = np.unique(matched, return_inverse=True)
+    cells, read = split_by(position[points.site]), points.from_outputs(domain.index)
+    offset, white = np.empty((2, len(points)))
+    kept, leftover = [], []
+    for site, rows in zip(used, cells, strict=True):
+        basis, own = sites[site].basis, read[rows]
+        offset[rows], white[rows] = own @ basis.mean, own @ basis.white
+        kept.append(own @ basis.vectors)
+        leftover.append(own @ basis.leftover)
+    order = np.argsort(np.concatenate(cells))
+    loading, rest = (_block_diagonal(blocks)[order] for blocks in (kept, leftover))
+    terms, fixed = ([Term(rest, 1, shared=True)], [np.ones(1)]) if rest.shape[1] else ([], [])
+    errors = white if white.any() else None
+
+    starts = np.cumsum([0, *(len(site.processes) for site in sites)])
+    which = [j for site in used for j in range(starts[site], starts[site + 1])]
+    if not which:
+        return Layout(lambda values: Moments(None, fixed), offset, None, terms, errors)
+
+    unit, packed = domain.parameters.encode, factors.packed
+    entries = np.diff(factors.starts)[which].sum()
+    if not tolerance or entries < (_CHEAP if focus else _CHEAP_TO_SEARCH):
+        buffer = pack_sites(factors, which)
+    else:
+        floors, limit = np.zeros(len(which)), None
+        if focus is None:
+            region, limit = Region.everywhere(len(domain.parameters)), _SEARCH_RANK
+        else:
+            region = Region.around(unit(focus.theta))
+            precision = focus.precision @ loading.power(2)
+            np.divide(1, precision, out=floors, where=precision > 0)
+
+        def shorten(j: int, floor: float) -> ShortVariance | None:
+            gp = factors.conditioned(j)
+            if focus is not None and not floor:
+                # Where nothing was measured, the spread that theta gives stands in for the noise.
+                means = gp.process.correlation(unit(focus.theta), gp.points) @ gp.alpha
+                floor = 0.1 * means.var()
+            return shorten_variance(gp, region, floor, tolerance, limit)
+
+        shorts = map_tasks(shorten, list(zip(which, floors, strict=True)))
+        buffer = pack_sites(factors, which, region, shorts)
+
+    def moments(values: Values) -> Moments:
+        mean, variance, _ = OnSite().run(unit(values["theta"]), packed, buffer)
+        return Moments(mean, [variance, *fixed])
+
+    return Layout(moments, offset, loading, [Term(loading, 1), *terms], errors)
+
+
+def _block_diagonal(blocks: Sequence[np.ndarray]) -> sparse.csr_array:
+    return sparse.block_diag([sparse.csr_array(block) for block in blocks], format="csr")

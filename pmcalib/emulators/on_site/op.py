@@ -1,0 +1,185 @@
+"""The on-site surrogates' part of the Schur complement, as a function of theta.
+
+In the joint covariance of all runs and field data, site i's runs touch only its own measurements.
+Eliminating them leaves the mean ``k' alpha`` and the variance ``prior - variance * |F k|^2`` at
+that site, with `k` the correlations of theta with its runs and `F` their inverse Cholesky factor.
+The shared likelihood adds the discrepancy and the noise, and factorises the result.
+
+Reading every `F` is the main cost. So inside a region about the posterior each site uses a
+`ShortVariance`, and the exact variance takes over smoothly at the region's edge.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pmcalib.compiled.blas import add_scaled, dot
+from pmcalib.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, compiled, helper
+from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.on_site.factors import SiteFactors, pack_lower
+from pmcalib.emulators.on_site.short_variance import MARGIN, Region, ShortVariance
+from pmcalib.gp.kernels import add_slopes, correlation_row
+
+# The squared radius within which the exact variance has no share.
+_INNER = MARGIN**-2
+
+_TABLES = Tables(
+    # Per GP: kernel, runs, where its runs and its F start, then the same three for its short
+    # variance, with -1 runs if it has none.
+    sizes=INTEGER_MATRIX,
+    # Per GP: power, variance, nugget, and the short variance's scale and reach.
+    numbers=MATRIX,
+    rates=MATRIX,
+    columns=VECTOR,
+    alpha=VECTOR,
+    short_columns=VECTOR,
+    short_factors=VECTOR,
+    centre=VECTOR,
+    whiten=MATRIX,
+)
+_read = _TABLES.reader()
+
+
+def pack_sites(
+    factors: SiteFactors,
+    which: Sequence[int],
+    region: Region | None = None,
+    shorts: Sequence[ShortVariance | None] | None = None,
+) -> np.ndarray:
+    """The buffer for the GPs `which`, with their short variances in `region` if there is one."""
+    factors.prepare(which)
+    gps, shorts = [factors.gps[j] for j in which], shorts or [None] * len(which)
+    sizes, numbers, first, short_first, short_start = [], [], 0, 0, 0
+    for j, (process, points, _), short in zip(which, gps, shorts, strict=True):
+        rank, *extent = (len(short.points), short.scale, short.reach) if short else (-1, 1, 1)
+        own = [len(points), first, factors.starts[j]]
+        sizes.append([process.code, *own, rank, short_first, short_start])
+        numbers.append([process.power, process.variance, process.nugget, *extent])
+        first += len(points)
+        short_first, short_start = short_first + max(rank, 0), short_start + rank * (rank + 1) // 2
+    present, inputs = [short for short in shorts if short], gps[0][1].shape[1]
+    return _TABLES.pack(
+        sizes=sizes,
+        numbers=numbers,
+        rates=[process.rates for process, *_ in gps],
+        columns=np.concatenate([points.T.ravel() for _, points, _ in gps]),
+        alpha=np.concatenate([factors.alpha[j] for j in which]),
+        short_columns=np.concatenate([[], *(short.points.T.ravel() for short in present)]),
+        short_factors=np.concatenate([[], *(pack_lower(short.inverse) for short in present)]),
+        centre=np.zeros(inputs) if region is None else region.centre,
+        whiten=np.zeros((0, inputs)) if region is None else region.whiten,
+    )
+
+
+@helper
+def _unexplained(factor: np.ndarray, k: np.ndarray, count: int, weights: np.ndarray) -> float:
+    """``1 - |F k|^2``, and in `weights` its gradient by ``log(k)``, from one pass over `F`."""
+    total = 1.0
+    for i in range(count):
+        row, weights[i] = factor[i * (i + 1) // 2 :], 0.0
+        value = dot(row, k, i + 1)
+        add_scaled(weights, value, row, i + 1)
+        total -= value * value
+    for i in range(count):
+        weights[i] *= -2 * k[i]
+    return total
+
+
+@helper
+def _squared_radius(
+    theta: np.ndarray, centre: np.ndarray, whiten: np.ndarray, slope: np.ndarray
+) -> float:
+    """It is 1 at the region's edge. Its gradient is added to `slope`."""
+    squared = 0.0
+    for row in range(len(whiten)):
+        z = 0.0
+        for d in range(len(theta)):
+            z += whiten[row, d] * (theta[d] - centre[d])
+        squared += z * z
+        add_scaled(slope, 2 * z, whiten[row], len(theta))
+    return squared
+
+
+@helper
+def _exact_share(squared: float, reach: float) -> tuple[float, float]:
+    """The exact variance's weight, from 0 to 1, and its slope by the squared radius."""
+    edge = reach * reach
+    s = min(max((squared / edge - _INNER) / (1 - _INNER), 0.0), 1.0)
+    return s * s * (3 - 2 * s), 6 * s * (1 - s) / (edge * (1 - _INNER))
+
+
+@compiled(VECTOR, VECTOR, BUFFER)
+def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    count, inputs, most = len(t.sizes), len(theta), 0
+    for j in range(count):
+        most = max(most, t.sizes[j, 1])
+    mean, variance = np.empty(count), np.empty(count)
+    jacobian, slopes = np.zeros((2 * count, inputs)), np.zeros((4, inputs))
+    k, weights = np.empty(most), np.empty(most)
+    by_radius, by_exact, by_short, unused = slopes[0], slopes[1], slopes[2], slopes[3]
+    squared = _squared_radius(theta, t.centre, t.whiten, by_radius)
+    for j in range(count):
+        size, numbers, rates = t.sizes[j], t.numbers[j], t.rates[j]
+        code, runs, first, rank, power = size[0], size[1], size[2], size[4], numbers[0]
+        columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
+        correlation_row(code, power, rates, theta, columns, runs, k, weights)
+        alpha = t.alpha[first:]
+        mean[j] = dot(k, alpha, runs)
+        for i in range(runs):
+            weights[i] = k[i] * alpha[i]
+        add_slopes(code, power, rates, theta, columns, runs, weights, jacobian[j], unused)
+
+        share, slope = (1.0, 0.0) if rank < 0 else _exact_share(squared, numbers[4])
+        exact, short = 0.0, 0.0
+        for d in range(inputs):
+            by_exact[d] = by_short[d] = 0.0
+        if share > 0:
+            exact = _unexplained(factors[size[3] :], k, runs, weights)
+            add_slopes(code, power, rates, theta, columns, runs, weights, by_exact, unused)
+        if share < 1:
+            at = size[5] * inputs
+            columns = t.short_columns[at : at + rank * inputs].reshape((inputs, rank))
+            correlation_row(code, power, rates, theta, columns, rank, k, weights)
+            short = numbers[3] * _unexplained(t.short_factors[size[6] :], k, rank, weights)
+            add_slopes(code, power, rates, theta, columns, rank, weights, by_short, unused)
+        latent, out = share * exact + (1 - share) * short, jacobian[count + j]
+        # Rounding can take the latent variance below zero at a run.
+        variance[j] = numbers[1] * (numbers[2] + (0.0 if latent < 0 else latent))
+        if latent > 0:
+            add_scaled(out, numbers[1] * share, by_exact, inputs)
+            add_scaled(out, numbers[1] * (1 - share) * numbers[3], by_short, inputs)
+            add_scaled(out, numbers[1] * (exact - short) * slope, by_radius, inputs)
+    return mean, variance, jacobian
+
+
+@compiled(MATRIX, VECTOR, VECTOR)
+def _pullback(
+    jacobian: np.ndarray, by_mean: np.ndarray, by_variance: np.ndarray
+) -> tuple[np.ndarray]:
+    count, inputs = len(by_mean), jacobian.shape[1]
+    gradient = np.zeros(inputs)
+    for j in range(count):
+        add_scaled(gradient, by_mean[j], jacobian[j], inputs)
+        add_scaled(gradient, by_variance[j], jacobian[count + j], inputs)
+    return (gradient,)
+
+
+class _OnSitePullback(CompiledOp):
+    function = _pullback
+    ranks = (1,)
+
+
+class OnSite(CompiledOp):
+    """`(unit theta, SiteFactors.packed, pack_sites(...))` to each GP's mean and variance, and
+    their Jacobian `(2 * GPs, parameters)`."""
+
+    function = _moments
+    ranks = (1, 1, 2)
+    n_differentiable = (1, 2)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        given = map(dense_cotangent, cotangents[:2], outputs[:2])
+        return [_OnSitePullback()(outputs[2], *given), *disconnected(2)]

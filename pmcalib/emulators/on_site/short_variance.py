@@ -1,0 +1,128 @@
+"""A GP's variance from a few of its runs, within a region where the error has been checked."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+from scipy.stats import qmc
+
+from pmcalib.gp.conditioning import Conditioned
+from pmcalib.gp.process import invert_factor
+
+# Half of these choose the runs. All of them check the result.
+_N_TARGETS = 256
+# The region reaches this many times as far as the farthest draw.
+MARGIN = 1.2
+# A GP that needs only a few runs in a region this many times as wide keeps to them there.
+_WIDE, _FEW = 3.0, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The ellipsoid ``|whiten @ (u - centre)| <= 1``.
+
+    Its `targets` are spread through it, and `far_targets` through one `_WIDE` times as wide.
+    """
+
+    centre: np.ndarray
+    whiten: np.ndarray
+    targets: np.ndarray
+    far_targets: np.ndarray
+
+    @classmethod
+    def everywhere(cls, inputs: int) -> "Region":
+        """All of space, with points in the unit cube."""
+        targets = qmc.LatinHypercube(inputs, rng=0).random(_N_TARGETS // 2)
+        return cls(np.zeros(inputs), np.zeros((0, inputs)), targets, targets[:0])
+
+    @classmethod
+    def around(cls, draws: np.ndarray) -> "Region":
+        """A region that holds `draws` of the unit cube, `(draws, inputs)`."""
+        centre, inputs = draws.mean(axis=0), draws.shape[1]
+        gaps = draws - centre
+        root = np.linalg.cholesky(gaps.T @ gaps / len(gaps) + 1e-12 * np.eye(inputs))
+        root *= MARGIN * max(1.0, np.linalg.norm(np.linalg.solve(root, gaps.T), axis=0).max())
+        rng = np.random.default_rng(0)
+        ball = rng.standard_normal((_N_TARGETS, inputs))
+        ball /= np.linalg.norm(ball, axis=1, keepdims=True)
+        ball *= rng.random((_N_TARGETS, 1)) ** (1 / inputs)
+        # A face of the cube that no draw crosses is taken to bound the prior.
+        low = np.where(draws.min(axis=0) < 0, -np.inf, 0)
+        high = np.where(draws.max(axis=0) > 1, np.inf, 1)
+        near, far = (np.clip(centre + reach * ball @ root.T, low, high) for reach in (1, _WIDE))
+        return cls(centre, np.linalg.inv(root), near, far)
+
+
+@dataclass(frozen=True, eq=False)
+class ShortVariance:
+    """The variance is ``variance * (nugget + scale * (1 - |inverse @ k|^2))``.
+
+    Here `k` holds the correlations with `points`, a few of the runs. Fewer runs leave too much
+    variance, and `scale` takes out the part of that excess which is common to the region. It
+    holds out to `reach` times the region's radius.
+    """
+
+    points: np.ndarray
+    inverse: np.ndarray
+    scale: float
+    reach: float = 1.0
+
+
+def shorten_variance(
+    gp: Conditioned, region: Region, floor: float, tolerance: float, limit: int | None = None
+) -> ShortVariance | None:
+    """The fewest runs that err by at most `tolerance` times the variance plus `floor`.
+
+    None means that no subset pays. A `limit` on the runs overrides the tolerance.
+    """
+    process, half = gp.process, len(gp.points) // 2
+    cross = process.correlation(np.vstack([region.targets, region.far_targets]), gp.points)
+    exact = np.maximum(1 - np.sum(gp.whiten(cross) ** 2, axis=1), 0)
+    weight = 1 / (exact + process.nugget + floor / process.variance + 1e-300)
+    if len(region.far_targets):
+        short, error = _choose(gp, cross, exact, weight, tolerance, min(_FEW, half))
+        if error <= tolerance:
+            return replace(short, reach=_WIDE)
+    near, most = slice(len(region.targets)), half if limit is None else min(limit, half)
+    short, error = _choose(gp, cross[near], exact[near], weight[near], tolerance, most)
+    return short if error <= tolerance or limit is not None else None
+
+
+def _choose(
+    gp: Conditioned,
+    cross: np.ndarray,
+    exact: np.ndarray,
+    weight: np.ndarray,
+    tolerance: float,
+    most: int,
+) -> tuple[ShortVariance, float]:
+    """Add runs greedily, by how much variance each explains. Also return the worst error."""
+    process, points = gp.process, gp.points
+    wanted, least = exact * weight, process.nugget / 2 + 1e-14
+    # Given the runs chosen so far: the targets' variances, the runs', and their covariances.
+    latent, left = np.ones(len(cross)), np.full(len(points), 1 + process.nugget)
+    between = np.asfortranarray(cross[::2])
+    of_runs, of_targets = np.empty((most, len(points))), np.empty((most, len(cross)))
+    order: list[int] = []
+    for rank in range(most + 1):
+        short = latent * weight
+        scale = float(short @ wanted / (short @ short + 1e-300))
+        error = float(np.abs(scale * short - wanted).max())
+        if error <= tolerance or rank == most:
+            break
+        # Targets that are still far off count for more.
+        gain = (weight * np.abs(short - wanted))[::2] @ between**2 / np.maximum(left, least)
+        gain[order] = -1
+        best = int(gain.argmax())
+        root, known = np.sqrt(max(left[best], least)), of_runs[:rank, best]
+        prior = process.correlation(points[[best]], points)[0]
+        of_runs[rank] = (prior - known @ of_runs[:rank]) / root
+        of_targets[rank] = (cross[:, best] - known @ of_targets[:rank]) / root
+        between = linalg.blas.dger(
+            -1.0, of_targets[rank, ::2], of_runs[rank], a=between, overwrite_a=True
+        )
+        left -= of_runs[rank] ** 2
+        latent = np.maximum(latent - of_targets[rank] ** 2, 0)
+        order.append(best)
+    inverse = invert_factor(process.factor(points[order])) if order else np.empty((0, 0))
+    return ShortVariance(points[order], inverse, scale), error

@@ -1,0 +1,1 @@
+"""A GP for every output, all with one correlation."""

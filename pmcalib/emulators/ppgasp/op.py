@@ -1,0 +1,133 @@
+"""A GP with an unknown constant, at the field sites, as a function of theta.
+
+With `k` the correlations of the sites with the runs, ``v = k F'`` and ``g = 1 / size - v h`` (see
+`emulators.ppgasp.algebra.Whitener`, whose `constant` is `h`), the error's correlation is
+``prior - v v' + g g'``.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pmcalib.compiled.blas import (
+    LEFT,
+    NON_UNIT,
+    PLAIN,
+    TRANSPOSED,
+    UPPER,
+    add_scaled,
+    dgemm,
+    dot,
+    dtrmm,
+)
+from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.ppgasp.algebra import Whitener
+from pmcalib.gp.kernels import add_slopes, correlation_row
+from pmcalib.gp.process import Process
+
+_TABLES = Tables(
+    code=INT,
+    power=FLOAT,
+    rates=VECTOR,
+    columns=MATRIX,
+    site_factors=MATRIX,
+    inverse=MATRIX,
+    constant=VECTOR,
+    size=FLOAT,
+    prior=VECTOR,
+)
+_read = _TABLES.reader()
+
+
+def pack_runs(
+    process: Process, points: np.ndarray, whitener: Whitener, sites: np.ndarray
+) -> np.ndarray:
+    """The buffer for runs at `points` and the encoded `sites`."""
+    x, t = slice(sites.shape[1]), slice(sites.shape[1], None)
+    prior = process.correlation(sites, sites, x) + process.nugget * np.eye(len(sites))
+    return _TABLES.pack(
+        code=process.code,
+        power=process.power,
+        rates=process.rates[t],
+        columns=points[:, t].T,
+        site_factors=process.correlation(sites, points[:, x], x),
+        inverse=whitener.inverse,
+        constant=whitener.constant,
+        size=whitener.size,
+        prior=prior.ravel(),
+    )
+
+
+@compiled(VECTOR, BUFFER)
+def _kriging(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    n, runs = t.site_factors.shape
+    cross, error, diagonal = np.empty(n * runs), np.empty(n * n), np.empty(n)
+    whitened, own, gap = np.empty((n, runs)), np.empty(runs), np.empty(n)
+    correlation_row(t.code, t.power, t.rates, theta, t.columns, runs, own, cross)
+    for s in range(n):
+        for i in range(runs):
+            cross[s * runs + i] = whitened[s, i] = t.site_factors[s, i] * own[i]
+    dtrmm(LEFT, UPPER, TRANSPOSED, NON_UNIT, runs, n, 1.0, t.inverse, runs, whitened, runs)
+    for s in range(n):
+        gap[s] = 1 / t.size - dot(whitened[s], t.constant, runs)
+    for a in range(n):
+        for b in range(n):
+            error[a * n + b] = t.prior[a * n + b] + gap[a] * gap[b]
+    dgemm(TRANSPOSED, PLAIN, n, n, runs, -1.0, whitened, runs, whitened, runs, 1.0, error, n)
+    for s in range(n):
+        diagonal[s] = max(error[s * n + s], 0.0)
+    return cross, error, diagonal, whitened
+
+
+@compiled(VECTOR, VECTOR, MATRIX, VECTOR, VECTOR, VECTOR, BUFFER)
+def _kriging_pullback(
+    theta: np.ndarray,
+    cross: np.ndarray,
+    whitened: np.ndarray,
+    by_cross: np.ndarray,
+    by_error: np.ndarray,
+    by_diagonal: np.ndarray,
+    buffer: np.ndarray,
+) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    n, runs = whitened.shape
+    both, pulled, gap = np.empty((n, n)), np.empty((n, runs)), np.empty(n)
+    weights, gradient, unused = np.zeros(runs), np.zeros(len(theta)), np.zeros(len(theta))
+    for a in range(n):
+        gap[a] = 1 / t.size - dot(whitened[a], t.constant, runs)
+        for b in range(n):
+            both[a, b] = by_error[a * n + b] + by_error[b * n + a]
+        both[a, a] += 2 * by_diagonal[a]
+    dgemm(PLAIN, PLAIN, runs, n, n, -1.0, whitened, runs, both, n, 0.0, pulled, runs)
+    for s in range(n):
+        add_scaled(pulled[s], -dot(both[s], gap, n), t.constant, runs)
+    dtrmm(LEFT, UPPER, PLAIN, NON_UNIT, runs, n, 1.0, t.inverse, runs, pulled, runs)
+    for s in range(n):
+        for i in range(runs):
+            weights[i] += (pulled[s, i] + by_cross[s * runs + i]) * cross[s * runs + i]
+    add_slopes(t.code, t.power, t.rates, theta, t.columns, runs, weights, gradient, unused)
+    return (gradient,)
+
+
+class _KrigingPullback(CompiledOp):
+    function = _kriging_pullback
+    ranks = (1,)
+
+
+class Kriging(CompiledOp):
+    """`(unit theta, pack_runs(...))` to the flattened `k`, the error's flattened correlation
+    `(sites, sites)`, that matrix's diagonal, and `v`."""
+
+    function = _kriging
+    ranks = (1, 1, 1, 2)
+    n_differentiable = (1, 3)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        theta, buffer = inputs
+        given = map(dense_cotangent, cotangents[:3], outputs[:3])
+        gradient = _KrigingPullback()(theta, outputs[0], outputs[3], *given, buffer)
+        return [gradient, *disconnected(1)]

@@ -1,0 +1,106 @@
+"""A fitted parallel partial GP: its predictions and its part of the likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.points import Points
+from pmcalib.emulators.ppgasp.algebra import Whitener
+from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.gp.leave_out import LeftOut, leave_out
+from pmcalib.gp.process import Process
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import counted
+from pmcalib.runtime.records import saved_as
+
+# In a likelihood, the most products of a shape and a site.
+_MOST_LATENT = 300
+
+
+@saved_as(
+    domain="domain",
+    process="process",
+    points="points",
+    mean="mean",
+    variance="variance",
+    residuals="residuals",
+    shapes="shapes",
+)
+@dataclass(frozen=True, eq=False, repr=False)
+class PPGaSPSurrogate(Surrogate):
+    """The core of `PPGaSPEmulator`."""
+
+    kind = "PPGaSPEmulator"
+
+    domain: Domain
+    process: Process
+    #: `(runs, inputs)` on the unit cube: the encoded controls, then the parameters.
+    points: np.ndarray
+    #: `(outputs,)`: each output's constant and process variance.
+    mean: np.ndarray
+    variance: np.ndarray
+    #: `(runs, outputs)`: the runs less `mean`.
+    residuals: np.ndarray
+    #: `(outputs, shapes)`: the part of the process covariance that outputs share is `S S'`.
+    shapes: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"PPGaSPEmulator({counted(len(self.points), 'run')}; {self.domain})"
+
+    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        domain, process = self.domain, self.process
+        queries = domain.encode(x, t)
+        whitener = Whitener(process, self.points)
+        mean, error = np.empty((len(queries), len(self.mean))), np.empty(len(queries))
+        for start in range(0, len(queries), 2048):
+            rows = slice(start, start + 2048)
+            weights, error[rows] = whitener.krige(queries[rows])
+            np.matmul(weights, self.residuals, out=mean[rows])
+        mean += self.mean
+        return mean, np.outer(error, self.variance)
+
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
+        from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
+
+        n, runs = points.n_sites, len(self.points)
+        job = f"A PP-GaSP emulator of {runs} runs at {len(points)} outputs and sites"
+        require_memory(72.0 * runs * len(points) + 32.0 * n * n, job, "Use fewer at a time.")
+        whitener = Whitener(self.process, self.points)
+        read = points.from_outputs(self.domain.index)
+        solved = (read @ self.residuals.T) @ whitener.contrast.T @ whitener.contrast
+        columns = points.site[:, None] * runs + np.arange(runs)
+        mean_map = sparse.csr_array(
+            (solved.ravel(), columns.ravel(), np.arange(len(points) + 1) * runs),
+            shape=(len(points), n * runs),
+        )
+        # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
+        measured = n if focus is None else len(np.unique(points.site[focus.precision > 0]))
+        shapes = self.shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
+        rest = self.variance - np.sum(shapes**2, axis=1)
+        rest[rest < 1e-6 * self.variance] = 0
+        term = Term(basis_loading(read @ shapes, points.site, n), n, shared=True)
+        buffer = pack_runs(self.process, self.points, whitener, points.unit_x)
+        unit = self.domain.parameters.encode
+
+        def moments(values: Values) -> Moments:
+            cross, error, diagonal, _ = Kriging().run(unit(values["theta"]), buffer)
+            return Moments(cross, [error], diagonal)
+
+        white = read @ rest if rest.any() and len(rest) > 1 else None
+        return Layout(moments, read @ self.mean, mean_map, [term], white)
+
+    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean + self.residuals.min(axis=0), self.mean + self.residuals.max(axis=0)
+
+    def run_inputs(self) -> np.ndarray:
+        return self.points
+
+    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+        contrast = Whitener(self.process, self.points).contrast
+        solved = contrast.T @ (contrast @ self.residuals)
+        residual, error = leave_out(contrast.T @ contrast, solved, fold)
+        true = self.mean + self.residuals[rows]
+        return LeftOut(true, true - residual[rows], np.outer(error[rows], self.variance))

@@ -1,0 +1,1 @@
+"""One Gaussian process: its kernels, fit, conditioning and leave-out formulas."""

@@ -1,0 +1,74 @@
+"""The covariance matrix of a stationary GP at fixed points, as a function of its parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.compiled.op import CompiledOp, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.gp.kernels import DEFAULT_POWER, add_slopes, correlation_row
+
+_POINTS = Tables(code=INT, power=FLOAT, points=MATRIX, columns=MATRIX)
+_read = _POINTS.reader()
+
+
+def pack_points(code: int, points: np.ndarray, power: float = DEFAULT_POWER) -> np.ndarray:
+    """The buffer for `points`, `(n, inputs)`, under one of the kernels in `gp.kernels`."""
+    return _POINTS.pack(code=code, power=power, points=points, columns=points.T)
+
+
+@compiled(VECTOR, BUFFER)
+def _covariance(parameters: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    n, inputs = t.points.shape
+    out, work, rates = np.empty(n * n), np.empty(n), np.empty(inputs)
+    for d in range(inputs):
+        rates[d] = 1 / parameters[1 + d]
+    for i in range(n):
+        row = out[i * n :]
+        correlation_row(t.code, t.power, rates, t.points[i], t.columns, n, row, work)
+        for j in range(n):
+            row[j] *= parameters[0] * parameters[0]
+    return (out,)
+
+
+@compiled(VECTOR, VECTOR, VECTOR, BUFFER)
+def _pullback(
+    parameters: np.ndarray, covariance: np.ndarray, cotangent: np.ndarray, buffer: np.ndarray
+) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    n, inputs = t.points.shape
+    weights, rates = np.empty(n), np.empty(inputs)
+    unused, out = np.zeros(inputs), np.zeros(1 + inputs)
+    for d in range(inputs):
+        rates[d] = 1 / parameters[1 + d]
+    for i in range(n):
+        row, given, total = covariance[i * n :], cotangent[i * n :], 0.0
+        for j in range(n):
+            weights[j] = row[j] * given[j]
+            total += weights[j]
+        out[0] += 2 * total / parameters[0]
+        add_slopes(t.code, t.power, rates, t.points[i], t.columns, n, weights, unused, out[1:])
+    for d in range(inputs):
+        out[1 + d] *= -rates[d]
+    return (out,)
+
+
+class _CovariancePullback(CompiledOp):
+    function = _pullback
+    ranks = (1,)
+
+
+class Covariance(CompiledOp):
+    """`([sd, *lengthscales], pack_points(...))` to the flattened `(n, n)` covariance."""
+
+    function = _covariance
+    ranks = (1,)
+    n_differentiable = (1, 1)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        parameters, buffer = inputs
+        gradient = _CovariancePullback()(parameters, outputs[0], cotangents[0], buffer)
+        return [gradient, *disconnected(1)]

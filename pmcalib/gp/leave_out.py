@@ -1,0 +1,121 @@
+"""Predict a GP's runs from the runs outside their folds, without refitting.
+
+With precision `P`, the runs `f` given the rest have covariance ``P_ff^-1`` and residual
+``P_ff^-1 (P y)_f`` (Dubrule 1983).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pmcalib.gp.conditioning import Conditioned
+from pmcalib.gp.neighbours import nearest
+
+_MOST_NEIGHBOURS = 16384
+
+
+class LeftOut(NamedTuple):
+    """What an emulator's `_leave_out` returns, in natural units.
+
+    Attributes
+    ----------
+    true, mean, variance : (rows, outputs)
+    unseen : (outputs,), (rows, outputs) or None
+        The variance of a part of the outputs that the emulator does not store, and that `true`
+        and `variance` therefore both lack.
+    """
+
+    true: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    unseen: np.ndarray | None = None
+
+
+def leave_out(
+    precision: np.ndarray, solved: np.ndarray, fold: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's residual and variance, given the runs of the other folds.
+
+    Parameters
+    ----------
+    precision : (runs, runs)
+        With a flat prior on a trend `H`, pass ``K^-1 - K^-1 H (H' K^-1 H)^-1 H' K^-1``.
+    solved : (runs,) or (runs, outputs)
+        ``precision @ y``.
+    fold : (runs,) int
+
+    Returns
+    -------
+    residual : shaped like `solved`
+        The run minus its prediction.
+    variance : (runs,)
+    """
+    variance = 1 / np.diag(precision)
+    residual = (solved.T * variance).T
+    labels, sizes = np.unique(fold, return_counts=True)
+    for label in labels[sizes > 1]:
+        rows = np.flatnonzero(fold == label)
+        block = precision[np.ix_(rows, rows)]
+        factor = linalg.cho_factor(block, check_finite=False)
+        residual[rows] = linalg.cho_solve(factor, solved[rows])
+        variance[rows] = np.diag(linalg.cho_solve(factor, np.eye(len(rows))))
+    return residual, variance
+
+
+def nearest_outside_fold(
+    points: np.ndarray,
+    rates: np.ndarray,
+    candidates: np.ndarray,
+    rows: np.ndarray,
+    fold: np.ndarray,
+    count: int,
+) -> list[np.ndarray]:
+    """For each of `rows`, the nearest `count` of `candidates` that lie in other folds."""
+    wanted = min(len(candidates), count + int(np.bincount(fold).max()))
+    found = candidates[nearest(points[candidates], rates[None], points[rows], wanted)[:, 0]]
+    chosen = []
+    for row, near in zip(rows, found, strict=True):
+        near = near[fold[near] != fold[row]]
+        distance = np.sum(((points[near] - points[row]) * rates) ** 2, axis=1)
+        chosen.append(near[np.argsort(distance)[:count]])
+    return chosen
+
+
+def leave_out_with_neighbours(
+    base: Conditioned,
+    base_rows: np.ndarray,
+    points: np.ndarray,
+    y: np.ndarray,
+    rows: np.ndarray,
+    fold: np.ndarray,
+    neighbours: list[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """`leave_out` at `rows`, each for the GP on the base's runs and its own `neighbours`."""
+    process, in_base = base.process, np.isin(rows, base_rows)
+    extras = [
+        near if inside else np.append(near, row)
+        for near, row, inside in zip(neighbours, rows, in_base, strict=True)
+    ]
+    residual, variance = np.empty(len(rows)), np.empty(len(rows))
+    step = max(1, _MOST_NEIGHBOURS // max(1, *map(len, extras)))
+    for start in range(0, len(rows), step):
+        used = np.unique(np.concatenate(extras[start : start + step]))
+        cross = process.correlation(points[used], base.points)
+        surprise, whitened = y[used] - cross @ base.alpha, base.whiten(cross)
+        for i, extra in enumerate(extras[start : start + step], start):
+            at, mates = np.searchsorted(used, extra), fold[base_rows] == fold[rows[i]]
+            schur = process.correlation(points[extra], points[extra])
+            schur -= whitened[at] @ whitened[at].T
+            schur.flat[:: len(extra) + 1] += process.nugget
+            # The columns, for the runs left out, of the joint inverse Cholesky factor.
+            top, own = base.inverse[:, mates], np.eye(len(extra))[:, extra == rows[i]]
+            sides = np.column_stack([-whitened[at] @ top, own, surprise[at]])
+            bottom = linalg.solve_triangular(np.linalg.cholesky(schur), sides, lower=True)
+            precision, solved = bottom[:, :-1].T @ bottom[:, :-1], bottom[:, :-1].T @ bottom[:, -1]
+            precision[: top.shape[1], : top.shape[1]] += top.T @ top
+            solved[: top.shape[1]] += base.alpha[mates]
+            k = int(np.argmax(base_rows[mates] == rows[i])) if in_base[i] else -1
+            covariance = np.linalg.inv(precision)[k]
+            residual[i], variance[i] = covariance @ solved, covariance[k]
+    return residual, variance

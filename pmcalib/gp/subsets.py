@@ -1,0 +1,112 @@
+"""Choose subsets of the runs, and estimate lengthscales from bootstrapped ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from pmcalib.compiled.function import INT, MATRIX, compiled
+from pmcalib.gp.fit import RatePrior, fit_process, optimise, score, weak_prior
+from pmcalib.gp.process import Process
+
+
+@compiled(MATRIX, INT)
+def _farthest_first(columns: np.ndarray, count: int) -> np.ndarray:
+    inputs, n = columns.shape
+    chosen, nearest, distance = np.zeros(count, np.int64), np.empty(n), np.empty(n)
+    for k in range(1, count):
+        for i in range(n):
+            distance[i] = 0.0
+        for d in range(inputs):
+            row, centre = columns[d], columns[d, chosen[k - 1]]
+            for i in range(n):
+                distance[i] += (row[i] - centre) ** 2
+        for i in range(n):
+            nearest[i] = distance[i] if k == 1 else min(nearest[i], distance[i])
+        nearest[chosen[k - 1]], best = -1.0, -1.0
+        for i in range(n):
+            if nearest[i] > best:
+                chosen[k], best = i, nearest[i]
+    return chosen
+
+
+def spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` rows such that any leading part of them fills the space.
+
+    Farthest-point sampling alone would crowd the corners of a space of many dimensions, so it
+    draws on a random pool of only a few times `count`.
+    """
+    count = min(count, len(points))
+    pool = rng.permutation(len(points))[: 4 * count]
+    return pool[_farthest_first(np.ascontiguousarray(points[pool].T), count)]
+
+
+def stratified(y: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """One random run from each of `size` equal strata of the response."""
+    edges = np.linspace(0, len(y), min(size, len(y)) + 1).astype(int)
+    return rng.permutation(np.argsort(y)[rng.integers(edges[:-1], edges[1:])])
+
+
+def block_latin_hypercube(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """The runs in `m` blocks of an `m` x ... x `m` grid that form a Latin hypercube.
+
+    `m` is chosen to give about `size` runs.
+    """
+    points = points[:, np.ptp(points, axis=0) > 0]
+    n, inputs = points.shape
+    if n <= size or inputs < 2:
+        return rng.permutation(n)[:size]
+    m = max(2, round((n / size) ** (1 / (inputs - 1))))
+    block = np.minimum(m * (points - points.min(axis=0)) / np.ptp(points, axis=0), m - 1)
+    shuffled = [rng.permutation(m)[column] for column in block.astype(int).T]
+    rows = np.flatnonzero(np.ptp(shuffled, axis=0) == 0)
+    if len(rows) < min(size, 2 * inputs + 2):
+        raise ValueError(
+            f"`subsets='blhs'` finds only {len(rows)} of the {n} runs in its blocks, because there "
+            f"are {inputs} inputs. Use `subsets='stratified'`."
+        )
+    return rng.permutation(rows)[: 2 * size]
+
+
+def squared_diameter(points: np.ndarray) -> float:
+    """The largest squared distance between two of `points`."""
+    return float(pdist(points, "sqeuclidean").max()) or 1.0
+
+
+def lagp_prior(diameter: float) -> RatePrior:
+    """laGP's Gamma(1.5, 3.9074 / squared diameter) on ``l = rate^-2``, with no Jacobian."""
+    rate = 3.9074 / diameter
+
+    def prior(log_rates: np.ndarray) -> tuple[float, np.ndarray]:
+        squared = np.exp(-2 * log_rates)
+        return float(np.sum(-log_rates - rate * squared)), 2 * rate * squared - 1
+
+    return prior
+
+
+def fit_to_subsets(
+    subsets: Sequence[tuple[np.ndarray, np.ndarray]],
+    codes: Sequence[int],
+    power: float,
+    rates: np.ndarray | None,
+    nugget: float | None,
+    diameter: float | None,
+) -> Process:
+    """The median of the posterior modes of subsets `(points, y)`. The first chooses the kernel.
+
+    With the design's squared `diameter`, the lengthscales have laGP's prior.
+    """
+    prior = weak_prior if diameter is None else lagp_prior(diameter)
+    fixed = {"fit_rates": rates is None, "fit_nugget": nugget is None}
+    fits = [fit_process(*subsets[0], codes, power=power, rates=rates, nugget=nugget, prior=prior)]
+    if len(subsets) == 1:
+        return fits[0]
+    for points, y in subsets[1:]:
+        fits.append(optimise(fits[-1], points, y, prior=prior, tolerance=0.05, **fixed)[1])
+    median = np.median([np.append(fit.rates, fit.nugget) for fit in fits], axis=0)
+    process = replace(fits[0], rates=median[:-1], nugget=float(median[-1]))
+    # The last subset had no part in choosing the kernel.
+    process = score(process, *subsets[-1])[1]
+    widening = fits[0].variance / (score(fits[0], *subsets[0])[1].variance + 1e-300)
+    return replace(process, variance=process.variance * max(widening, 1.0))

@@ -1,0 +1,295 @@
+"""The structured Gaussian log density and its gradient, in one compiled pass.
+
+The statistics of `likelihood.noise` have covariance ``D + A K A'``, with `D` diagonal and `K` block
+diagonal. Where a cluster has more statistics than latent values, its rows of `A` are ``Q R`` with
+orthonormal `Q`, and generalised least squares on `Q` shrinks it to a few *core* values. The cores
+of clusters that `K` joins form a *group*, the only thing that is factorised.
+"""
+
+import numpy as np
+
+from pmcalib.compiled.blas import (
+    PLAIN,
+    TRANSPOSED,
+    add_scaled,
+    backward_solve,
+    cholesky,
+    dgemm,
+    dot,
+    forward_solve,
+    invert_lower,
+    mirror,
+)
+from pmcalib.compiled.function import FLOAT, INTEGER_MATRIX, INTEGERS, VECTOR, compiled, helper
+from pmcalib.compiled.tables import BUFFER, Tables
+
+TABLES = Tables(
+    constant=FLOAT,
+    data=VECTOR,  # the statistics, less every offset
+    spare=VECTOR,  # per noise group: degrees of freedom between replicates,
+    scatter=VECTOR,  # and their sum of squares
+    mean_starts=INTEGERS,  # CSR: mean to statistics
+    mean_columns=INTEGERS,
+    mean_values=VECTOR,
+    noise_slot=INTEGERS,  # D = variances[noise_slot] + white * variances[white_slot]
+    white_slot=INTEGERS,
+    white=VECTOR,
+    groups=INTEGER_MATRIX,  # starts of: clusters, blocks
+    clusters=INTEGER_MATRIX,  # starts of: statistics, core values, Q', core precision
+    bases=VECTOR,  # each Q', or nothing where a cluster is its own core
+    blocks=INTEGER_MATRIX,  # first and end entry, first and end core row, start in K, size
+    entry_rows=INTEGERS,  # R, block by block: rows count from the block's first
+    entry_columns=INTEGERS,
+    entry_values=VECTOR,
+)
+_read = TABLES.reader()
+VALUE, EVERYTHING = np.array([[0], [1]])
+
+
+@helper
+def _add_sandwich(
+    source: np.ndarray,
+    source_stride: int,
+    source_size: int,
+    source_index: np.ndarray,
+    target: np.ndarray,
+    target_stride: int,
+    target_size: int,
+    target_index: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Add ``R source R'`` to `target`, for sparse `R` and flattened symmetric matrices."""
+    if len(values) <= max(source_size, target_size) or len(values) <= 32:
+        for e in range(len(values)):
+            row = source[source_index[e] * source_stride :]
+            out = target[target_index[e] * target_stride :]
+            for f in range(len(values)):
+                out[np.uintp(target_index[f])] += (
+                    values[e] * values[f] * row[np.uintp(source_index[f])]
+                )
+        return
+    half, flipped = np.zeros((target_size, source_size)), np.empty((source_size, target_size))
+    for e in range(len(values)):
+        row = source[source_index[e] * source_stride :]
+        add_scaled(half[target_index[e]], values[e], row, source_size)
+    for i in range(source_size):
+        for j in range(target_size):
+            flipped[i, j] = half[j, i]
+    for e in range(len(values)):
+        out = target[target_index[e] * target_stride :]
+        add_scaled(out, values[e], flipped[source_index[e]], target_size)
+
+
+@helper
+def _shrink(
+    basis: np.ndarray,
+    variance: np.ndarray,
+    residual: np.ndarray,
+    core: np.ndarray,
+    core_noise: np.ndarray,
+) -> float:
+    """Fit a cluster's core, leave the misfit in `residual`, and return log det(Q' D^-1 Q)."""
+    rank, count = len(core), len(residual)
+    weighted, gram, weights = np.empty((rank, count)), np.empty((rank, rank)), np.empty(count)
+    for i in range(count):
+        weights[i] = 1 / variance[i]
+    for a in range(rank):
+        row, out = basis[a * count :], weighted[a]
+        for i in range(count):
+            out[i] = row[i] * weights[i]
+        core[a] = dot(out, residual, count)
+    dgemm(TRANSPOSED, PLAIN, rank, rank, count, 1.0, weighted, count, basis, count, 0.0, gram, rank)
+    total = cholesky(gram)
+    forward_solve(gram, core)
+    backward_solve(gram, core)
+    invert_lower(gram)
+    mirror(gram)
+    for a in range(rank):
+        add_scaled(residual, -core[a], basis[a * count :], count)
+        for b in range(rank):
+            core_noise[a * rank + b] = gram[a, b]
+    return total
+
+
+@helper
+def _expand(
+    basis: np.ndarray,
+    variance: np.ndarray,
+    solved_core: np.ndarray,
+    core_noise: np.ndarray,
+    block: np.ndarray,
+    solved: np.ndarray,
+    precision: np.ndarray,
+) -> None:
+    """Carry the core's solve and precision back to a cluster's statistics.
+
+    `block` goes in as the core's precision, and comes out as the `M` in
+    ``precision = D^-1 + D^-1 Q M Q' D^-1``.
+    """
+    rank, count = len(solved_core), len(solved)
+    half, spread = np.empty((rank, rank)), np.empty((rank, count))
+    dgemm(PLAIN, PLAIN, rank, rank, rank, 1.0, block, rank, core_noise, rank, 0.0, half, rank)
+    dgemm(PLAIN, PLAIN, rank, rank, rank, 1.0, core_noise, rank, half, rank, 0.0, block, rank)
+    add_scaled(block, -1.0, core_noise, rank * rank)
+    dgemm(PLAIN, PLAIN, count, rank, rank, 1.0, basis, count, block, rank, 0.0, spread, count)
+    for a in range(rank):
+        row, other = basis[a * count :], spread[a]
+        add_scaled(solved, dot(core_noise[a * rank :], solved_core, rank), row, count)
+        for i in range(count):
+            precision[i] += row[i] * other[i]
+
+
+@compiled(VECTOR, VECTOR, VECTOR, BUFFER, INTEGERS)
+def log_density(
+    mean: np.ndarray,
+    covariances: np.ndarray,
+    variances: np.ndarray,
+    buffer: np.ndarray,
+    wanted: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Evaluate the density. A matrix that is not positive definite, or any NaN, gives -inf.
+
+    `wanted` is `EVERYTHING`, or `VALUE` to skip the inverse and leave the other results unset.
+
+    Returns
+    -------
+    log density : (1,)
+    gradients
+        By `mean`, `covariances` and `variances`.
+    solved, precision : (statistics,)
+        The precision matrix times the residual, and that matrix's diagonal.
+    core_precision
+        Flattened, for each cluster: its block of the precision matrix if it is its own core, and
+        otherwise the `M` of `_expand`.
+    """
+    t = _read(buffer)
+    count = len(t.data)
+    value, by_mean = np.zeros(1), np.zeros(len(mean))
+    by_covariance, by_variance = np.zeros(len(covariances)), np.zeros(len(variances))
+    solved, precision, variance = np.zeros(count), np.zeros(count), np.zeros(count)
+    core_precision, core_noise = np.zeros(t.clusters[-1, 3]), np.zeros(t.clusters[-1, 3])
+    results = value, by_mean, by_covariance, by_variance, solved, precision, core_precision
+    value[0] = -np.inf
+
+    for i in range(count):
+        residual = t.data[i]
+        for e in range(np.uintp(t.mean_starts[i]), np.uintp(t.mean_starts[i + 1])):
+            residual -= t.mean_values[e] * mean[np.uintp(t.mean_columns[e])]
+        solved[i] = residual
+        variance[i] = variances[t.noise_slot[i]] + t.white[i] * variances[t.white_slot[i]]
+
+    total = 0.0
+    for g in range(len(t.groups) - 1):
+        first, last = t.groups[g, 0], t.groups[g + 1, 0]
+        origin = t.clusters[first, 1]
+        size = t.clusters[last, 1] - origin
+        core, flat = np.zeros(size), np.zeros(size * size)
+        matrix = flat.reshape((size, size))
+
+        for c in range(first, last):
+            here, after = t.clusters[c], t.clusters[c + 1]
+            start, end, at, rank = here[0], after[0], here[1] - origin, after[1] - here[1]
+            if rank == end - start:
+                for a in range(rank):
+                    core[at + a], matrix[at + a, at + a] = solved[start + a], variance[start + a]
+            elif rank:
+                noise = core_noise[here[3] :]
+                total += _shrink(
+                    t.bases[here[2] :],
+                    variance[start:end],
+                    solved[start:end],
+                    core[at : at + rank],
+                    noise,
+                )
+                for a in range(rank):
+                    for b in range(rank):
+                        matrix[at + a, at + b] = noise[a * rank + b]
+            if rank < end - start:
+                previous, logarithm = -1.0, 0.0
+                for i in range(start, end):
+                    if variance[i] != previous:
+                        previous, logarithm = variance[i], np.log(variance[i])
+                    total += solved[i] * solved[i] / variance[i] + logarithm
+
+        for b in range(t.groups[g, 1], t.groups[g + 1, 1]):
+            block = t.blocks[b]
+            entries = slice(block[0], block[1])
+            _add_sandwich(
+                covariances[block[4] :],
+                block[5],
+                block[5],
+                t.entry_columns[entries],
+                flat[(block[2] - origin) * (size + 1) :],
+                size,
+                block[3] - block[2],
+                t.entry_rows[entries],
+                t.entry_values[entries],
+            )
+
+        total += cholesky(matrix)
+        forward_solve(matrix, core)
+        total += dot(core, core, size)
+        if not np.isfinite(total):
+            return results
+        if not wanted[0]:
+            continue
+        backward_solve(matrix, core)
+        invert_lower(matrix)
+        mirror(matrix)
+
+        for c in range(first, last):
+            here, after = t.clusters[c], t.clusters[c + 1]
+            start, end, at, rank = here[0], after[0], here[1] - origin, after[1] - here[1]
+            own = core_precision[here[3] :]
+            for a in range(rank):
+                for b in range(rank):
+                    own[a * rank + b] = matrix[at + a, at + b]
+            if rank == end - start:
+                for a in range(rank):
+                    solved[start + a], precision[start + a] = core[at + a], matrix[at + a, at + a]
+                continue
+            if rank:
+                _expand(
+                    t.bases[here[2] :],
+                    variance[start:end],
+                    core[at : at + rank],
+                    core_noise[here[3] :],
+                    own,
+                    solved[start:end],
+                    precision[start:end],
+                )
+            for i in range(start, end):
+                solved[i] /= variance[i]
+                precision[i] = (1 + precision[i] / variance[i]) / variance[i]
+
+        for a in range(size):
+            row = matrix[a]
+            for b in range(size):
+                row[b] = (core[a] * core[b] - row[b]) / 2
+        for b in range(t.groups[g, 1], t.groups[g + 1, 1]):
+            block = t.blocks[b]
+            entries = slice(block[0], block[1])
+            _add_sandwich(
+                flat[(block[2] - origin) * (size + 1) :],
+                size,
+                block[3] - block[2],
+                t.entry_rows[entries],
+                by_covariance[block[4] :],
+                block[5],
+                block[5],
+                t.entry_columns[entries],
+                t.entry_values[entries],
+            )
+
+    for i in range(count if wanted[0] else 0):
+        for e in range(np.uintp(t.mean_starts[i]), np.uintp(t.mean_starts[i + 1])):
+            by_mean[np.uintp(t.mean_columns[e])] += t.mean_values[e] * solved[i]
+        slope = (solved[i] * solved[i] - precision[i]) / 2
+        by_variance[t.noise_slot[i]] += slope
+        by_variance[t.white_slot[i]] += slope * t.white[i]
+    for g in range(len(t.spare)):
+        total += t.spare[g] * np.log(variances[g]) + t.scatter[g] / variances[g]
+        by_variance[g] += (t.scatter[g] / variances[g] - t.spare[g]) / (2 * variances[g])
+    if np.isfinite(total):
+        value[0] = t.constant - total / 2
+    return results

@@ -1,0 +1,80 @@
+"""Draw the likelihood's latent terms, and new measurements, from their prior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.compiled.blas import UPPER, add_scaled, cholesky, copy_lower, dot, routine
+from pmcalib.compiled.function import STACK, Compiled, compiled
+from pmcalib.likelihood.layout import Term
+from pmcalib.likelihood.structure import Likelihood
+
+_dpstrf = routine("dpstrf", "lapack")
+
+
+@compiled(STACK, STACK)
+def colour(covariances: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Give normals `(matrices, repeats, size)` the covariances, which may be singular."""
+    size = covariances.shape[1]
+    out, factor = np.zeros(normal.shape), np.empty((size, size))
+    pivots, rank, work = np.empty(size, np.int32), np.empty(1, np.int32), np.empty(2 * size)
+    for m in range(len(covariances)):
+        copy_lower(covariances[m], factor)
+        rank[0] = size
+        for i in range(size):
+            pivots[i] = i + 1
+        if np.isnan(cholesky(factor)):  # pivoting takes several times as long
+            copy_lower(covariances[m], factor)
+            _dpstrf(UPPER, size, factor, size, pivots, rank, -1.0, work)
+        for r in range(normal.shape[1]):
+            for i in range(size):
+                out[m, r, pivots[i] - 1] = dot(factor[i], normal[m, r], min(i + 1, rank[0]))
+    return out
+
+
+@compiled(STACK, STACK)
+def multiply(covariances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    out = np.zeros(vectors.shape)
+    for m in range(len(covariances)):
+        for r in range(vectors.shape[1]):
+            for i in range(vectors.shape[2]):
+                if vectors[m, r, i] != 0:
+                    add_scaled(out[m, r], vectors[m, r, i], covariances[m, i], vectors.shape[2])
+    return out
+
+
+def blockwise(
+    function: Compiled, term: Term, covariances: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    """`colour` or `multiply` for the latent values of `term`, with or without an axis of draws."""
+    if not vectors.size:
+        return vectors
+    matrices = np.ascontiguousarray(covariances, dtype=float).reshape(-1, term.size, term.size)
+    blocks = np.ascontiguousarray(vectors).reshape(len(matrices), -1, term.size)
+    return function(matrices, blocks).reshape(vectors.shape)
+
+
+def count_normals(likelihood: Likelihood) -> int:
+    """How many standard normals `draw_measurements` uses."""
+    latent = sum(term.loading.shape[1] for term in likelihood.terms)
+    return latent + len(likelihood.site) + len(likelihood.noise.cell)
+
+
+def draw_measurements(
+    likelihood: Likelihood,
+    noise_root: sparse.csr_array,
+    vectors: Sequence[np.ndarray],
+    normal: np.ndarray,
+) -> np.ndarray:
+    """Turn standard normals into a new set of measurements, with every part drawn afresh."""
+    mean, covariances, variances = vectors
+    cells = likelihood.offset + likelihood.mean_map @ mean
+    for term in likelihood.terms:
+        own, covariances = np.split(covariances, [term.n_entries])
+        latent, normal = np.split(normal, [term.loading.shape[1]])
+        cells += term.loading @ blockwise(colour, term, own, latent)
+    white, normal = np.split(normal, [len(cells)])
+    cells += white * np.sqrt(likelihood.white * variances[likelihood.white_slot[likelihood.site]])
+    noise = likelihood.noise
+    return cells[noise.cell] + np.sqrt(variances[noise.group]) * (noise_root @ normal)

@@ -1,0 +1,126 @@
+"""Reduce measurements to one value per cell with independent unit noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from pmcalib.runtime.rows import split_by
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The errors of the measurements: a known covariance times one unknown variance per group.
+
+    Attributes
+    ----------
+    cell, experiment, group : (measurements,) int
+        Every cell is measured, and all measurements of one cell are in one group.
+    variance : (measurements,)
+        The diagonal of the known covariance.
+    blocks : sequence of (rows, covariance)
+        Sets of measurements whose errors are correlated.
+    """
+
+    cell: np.ndarray
+    experiment: np.ndarray
+    group: np.ndarray
+    variance: np.ndarray
+    blocks: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.group.max()) + 1
+
+    def root(self, *, inverse: bool = False) -> sparse.csr_array:
+        """The Cholesky factor of the known covariance, or its inverse."""
+        diagonal = self.variance ** (-0.5 if inverse else 0.5)
+        pieces = []
+        for rows, covariance in self.blocks:
+            diagonal[rows] = 0
+            factor = np.linalg.cholesky(covariance)
+            if inverse:
+                factor = linalg.solve_triangular(factor, np.eye(len(rows)), lower=True)
+            pieces.append((rows, factor))
+        return _scatter(diagonal, pieces)
+
+
+class Reduction:
+    """Sufficient statistics, so that the cost of a density does not grow with the replicates.
+
+    The statistics ``from_measurements @ y`` have mean ``from_cells @ truth`` and independent
+    errors with variance `noise variance + white * white scale`. They come in *clusters*: a site,
+    or the sites that correlated errors join.
+
+    Parameters
+    ----------
+    noise : Noise
+    site, white : (cells,)
+        Each cell's site, and its variance that replicates share.
+    """
+
+    def __init__(self, noise: Noise, site: np.ndarray, white: np.ndarray) -> None:
+        count, cells = len(noise.cell), len(site)
+        self.noise = noise
+        self.whiten = noise.root(inverse=True)
+        design = self.whiten @ sparse.eye_array(cells, format="csr")[noise.cell]
+        precision = (design.T @ design).tocsr()
+
+        links = precision.tocoo()
+        n_sites = int(site.max()) + 1
+        graph = sparse.coo_array(
+            (np.ones(links.nnz), (site[links.row], site[links.col])), shape=(n_sites, n_sites)
+        )
+        cluster = connected_components(graph, directed=False)[1][site]
+
+        diagonal = np.sqrt(precision.diagonal())
+        inverse, white = 1 / diagonal, white * diagonal**2
+        forward, backward, members = [], [], split_by(cluster)
+        for label in np.unique(cluster[links.row[links.row != links.col]]):
+            rows = members[label]
+            # One rotation makes both the noise and the white variance diagonal.
+            lower = np.linalg.cholesky(precision[rows][:, rows].toarray())
+            variance = white[rows] / diagonal[rows] ** 2
+            rotation = np.eye(len(rows))
+            if variance.any():
+                white[rows], rotation = np.linalg.eigh(lower.T * variance @ lower)
+            forward.append((rows, (lower @ rotation).T))
+            backward.append((rows, linalg.solve_triangular(lower.T, rotation).T))
+            diagonal[rows] = inverse[rows] = 0
+
+        order = np.concatenate(members)
+        self.from_cells = _scatter(diagonal, forward)[order]
+        #: Orthonormal rows, from whitened measurements to the statistics.
+        self.project = (_scatter(inverse, backward)[order] @ design.T).tocsr()
+        self.from_measurements = (self.project @ self.whiten).tocsr()
+        self.cluster, self.site = cluster[order], site[order]
+        self.white = np.maximum(white[order], 0)
+
+        group = np.empty(cells, dtype=int)
+        group[noise.cell] = noise.group
+        self.group = group[order]
+        #: Per group, the degrees of freedom between replicates.
+        self.spare = np.bincount(noise.group) - np.bincount(group)
+        self.log_constant = np.log(self.whiten.diagonal()).sum() - count * np.log(2 * np.pi) / 2
+
+    def statistics(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The statistics, and the whitened scatter of the replicates about them."""
+        whitened = self.whiten @ residual
+        reduced = self.project @ whitened
+        scatter = whitened - self.project.T @ reduced
+        return reduced, np.where(self.spare[self.noise.group] > 0, scatter, 0)
+
+
+def _scatter(
+    diagonal: np.ndarray, pieces: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> sparse.csr_array:
+    """A diagonal matrix plus dense diagonal blocks at the given positions."""
+    positions = np.arange(len(diagonal))
+    rows = np.concatenate([positions, *(np.repeat(at, len(at)) for at, _ in pieces)])
+    columns = np.concatenate([positions, *(np.tile(at, len(at)) for at, _ in pieces)])
+    values = np.concatenate([diagonal, *(block.ravel() for _, block in pieces)])
+    matrix = sparse.csr_array((values, (rows, columns)), shape=(len(diagonal),) * 2)
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,40 @@
+"""The structured Gaussian log density as an Op."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph import Apply, Constant, node_rewriter
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from pmcalib.compiled.op import CompiledOp, disconnected
+from pmcalib.likelihood.density import EVERYTHING, VALUE, log_density
+
+
+class GaussianDensity(CompiledOp):
+    """`(mean, covariances, variances, Likelihood.pack(y), wanted)` to a `likelihood.Evaluation`.
+
+    The gradients are outputs too, so the value and the gradient take one pass.
+    """
+
+    function = log_density
+    ranks = (1,) * 7
+    n_differentiable = (3, 1)
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        if not _wants_everything(inputs):
+            outputs = self.run(*inputs[:-1], EVERYTHING)
+        return [*(cotangents[0][0] * gradient for gradient in outputs[1:4]), *disconnected(2)]
+
+
+def _wants_everything(inputs: Sequence[Any]) -> bool:
+    return isinstance(inputs[-1], Constant) and np.array_equal(inputs[-1].data, EVERYTHING)
+
+
+@register_specialize
+@node_rewriter([GaussianDensity])
+def _skip_unused_pmcalib_gradient(fgraph: Any, node: Apply) -> Any:
+    """Metropolis and SMC use the value alone, which takes a third of the work."""
+    if not _wants_everything(node.inputs) or any(fgraph.clients[out] for out in node.outputs[1:]):
+        return None
+    return node.op.run(*node.inputs[:-1], VALUE)

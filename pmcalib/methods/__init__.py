@@ -1,0 +1,1 @@
+"""One preset for each published method."""

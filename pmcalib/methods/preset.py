@@ -1,0 +1,73 @@
+"""What the presets share: fit the emulator, but only once everything else has been checked."""
+
+import difflib
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.points import Points
+from pmcalib.emulators.source import Focus, Source
+from pmcalib.likelihood.layout import Layout, Moments
+from pmcalib.model.builder import find_owner
+from pmcalib.model.recipe import Recipe
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import listing, type_of
+
+
+class _Default:
+    def __repr__(self) -> str:
+        return "default"
+
+
+#: For `discrepancy=`, where None means no discrepancy.
+DEFAULT: Any = _Default()
+
+
+@dataclass(frozen=True, eq=False)
+class _Unfitted(Source):
+    """Has the runs' inputs and outputs, and predicts zero."""
+
+    kind = "unfitted"
+
+    domain: Domain
+
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
+        return Layout(lambda values: Moments(), np.zeros(len(points)))
+
+
+def fit_if_needed(
+    source: Any, emulator: Any, options: dict[str, Any], field: Any, **model: Any
+) -> Any:
+    """Return `source`, or `emulator.fit(source, **options)` if it is an `Ensemble`.
+
+    `model` holds the keywords of `calibration_model`. A mistake in them, or in `field`, is reported
+    before the fit.
+    """
+    known = [*inspect.signature(emulator.fit).parameters, *model]
+    for name in options.keys() - known:
+        close = difflib.get_close_matches(name, known, 1)
+        raise TypeError(
+            f"The option {name!r} is unknown. "
+            + (f"Did you mean `{close[0]}=`?" if close else f"See `{emulator.__name__}.fit`.")
+        )
+    if not isinstance(source, Ensemble):
+        unused = sorted(options.keys() - {"random_seed", "progressbar"})
+        if unused:
+            raise TypeError(
+                f"{listing(unused)} would only apply to fitting an emulator to an `Ensemble`, but "
+                f"`source` is {type_of(source)}. Pass it to `fit`, or leave it out."
+            )
+        return source
+    owner = find_owner(model["model"], model["name"])
+    recipe = Recipe(
+        _Unfitted(core(source).domain), field, model["discrepancy"], model["trend"], warn=False
+    )
+    with pm.Model(model=None) as scratch:
+        recipe.declare(Priors(scratch, model["priors"], owner))
+    return emulator.fit(source, **options)

@@ -1,0 +1,49 @@
+"""Calibration with a scaled Gaussian process (Gu and Wang 2018), as in RobustCalibration."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pymc as pm
+
+from pmcalib.data.field import FieldData
+from pmcalib.discrepancies.gasp.discrepancy import SGaSP
+from pmcalib.discrepancies.gasp.robust_prior import reference_noise
+from pmcalib.discrepancies.part import Discrepancy
+from pmcalib.emulators.ppgasp.emulator import PPGaSPEmulator
+from pmcalib.methods.preset import DEFAULT, fit_if_needed
+from pmcalib.model.builder import as_source, assemble, find_owner
+from pmcalib.model.recipe import Recipe
+
+
+def sgasp_model(
+    source: Any,
+    field: FieldData,
+    *,
+    discrepancy: Discrepancy | None = DEFAULT,
+    trend: str | Callable[..., Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    name: str = "",
+    model: pm.Model | None = None,
+    **fit_options: Any,
+) -> pm.Model:
+    """Calibrate with an S-GaSP discrepancy and objective priors.
+
+    Parameters
+    ----------
+    source : Simulator, Ensemble or a fitted emulator
+    field : FieldData
+    discrepancy : SGaSP, GaSP, BasisDiscrepancy or None
+        The default is `SGaSP()`.
+    trend, priors, name, model
+        As in `calibration_model`, but the prior of `noise_sd` is always flat in its logarithm.
+    **fit_options
+        For `PPGaSPEmulator.fit`, such as `kernel` and `nugget`.
+    """
+    discrepancy = SGaSP() if discrepancy is DEFAULT else discrepancy
+    shared = {"trend": trend, "priors": priors, "name": name, "model": model}
+    source = fit_if_needed(
+        source, PPGaSPEmulator, fit_options, field, discrepancy=discrepancy, **shared
+    )
+    owner = find_owner(model, name)
+    recipe = Recipe(as_source(source), field, discrepancy, trend, noise_prior=reference_noise)
+    return assemble(recipe, priors, name, owner)

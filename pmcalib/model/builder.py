@@ -1,0 +1,142 @@
+"""Assemble simulator + trend + discrepancy + noise into a PyMC model."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import pymc as pm
+
+from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.field import FieldData
+from pmcalib.data.simulator import Simulator
+from pmcalib.discrepancies.part import Discrepancy
+from pmcalib.emulators.direct.source import DirectSource
+from pmcalib.emulators.emulator import Emulator
+from pmcalib.emulators.source import Source
+from pmcalib.model import fingerprint
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.observed import field_distribution
+from pmcalib.model.recipe import Recipe
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.messages import type_of
+from pmcalib.sampling.metropolis import prefer_metropolis
+from pmcalib.sampling.pilot import Pilot, run_pilot
+
+
+def calibration_model(
+    source: Any,
+    field: FieldData,
+    *,
+    discrepancy: Discrepancy | None = None,
+    trend: str | Callable[..., Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    name: str = "",
+    model: pm.Model | None = None,
+) -> pm.Model:
+    """Build the model ``y = simulator(x, theta) + trend(x) + discrepancy(x) + noise``.
+
+    Parameters
+    ----------
+    source : Simulator or a fitted emulator
+    field : FieldData
+    discrepancy : GaSP, SGaSP or BasisDiscrepancy, optional
+    trend : {"constant", "linear"} or callable, optional
+        A function gets `x` as `(sites, controls)` and returns `(sites,)` or `(sites, terms)`.
+    priors : dict, optional
+        From the name of a parameter or hyperparameter (or "theta", for the whole vector) to a
+        `.dist()`, a variable of your own model, a number that fixes it, or an object with
+        `create_variable`. By default each parameter is uniform over its bounds.
+    name : str
+        A prefix for the variables, as in PyMC's nested models.
+    model : pm.Model, optional
+        The model to add to. The default is the enclosing `with pm.Model():`, or else a new one.
+
+    Returns
+    -------
+    pm.Model
+        With `theta`, `noise_sd` if the noise is estimated, and the observed variable `y`.
+    """
+    owner = find_owner(model, name)
+    return assemble(Recipe(as_source(source), field, discrepancy, trend), priors, name, owner)
+
+
+def assemble(
+    recipe: Recipe, priors: Any, name: str, owner: pm.Model | None, *, n_starts: int | None = None
+) -> pm.Model:
+    """Build a scratch model to find the mode, then the real one, started and tuned there."""
+    book = scratch_model(recipe, priors, owner, None)
+    pilot = run_pilot(book.model, book.values, book.stand_ins, n_starts=n_starts)
+
+    with adding_to(owner, name) as (result, target):
+        recipe.declare(book := Priors(target, priors, owner, pilot.starts))
+        calibration = recipe.calibration(book, pilot)
+        y = observe(book, calibration)
+        numbers = recipe.fingerprint(calibration)
+        pm.Data(
+            fingerprint.NAME, numbers, dims=book.dimension("pmcalib_check", range(len(numbers)))
+        )
+    if recipe.jumps:
+        prefer_metropolis(result, y)
+    return result
+
+
+@contextmanager
+def adding_to(owner: pm.Model | None, name: str) -> Iterator[tuple[pm.Model, pm.Model]]:
+    """Enter the user's model or a new one. Yield it, and its part under the prefix `name`."""
+    result = pm.Model(model=None) if owner is None else owner
+    with result, pm.Model(name, model=result) if name else nullcontext(result) as target:
+        yield result, target
+
+
+def scratch_model(recipe: Recipe, priors: Any, owner: Any, pilot: Pilot | None) -> Priors:
+    """Declare the recipe in a model of its own, which leaves the user's untouched."""
+    with pm.Model(model=None) as scratch:
+        recipe.declare(book := Priors(scratch, priors, owner))
+        observe(book, recipe.calibration(book, pilot))
+    return book
+
+
+def observe(book: Priors, calibration: Calibration) -> Any:
+    """Add the observed variable."""
+    order = calibration.likelihood.largest_group
+    require_memory(
+        32.0 * order**2,
+        f"A likelihood that ties together {order} values",
+        "Use fewer distinct sites, or fewer basis vectors.",
+    )
+    dist = field_distribution(calibration.likelihood, calibration.vectors(book.values), calibration)
+    dims = (book.dimension("measurement", range(len(calibration.y))),)
+    return book.model.register_rv(dist, "y", observed=calibration.y, dims=dims)
+
+
+def find_owner(model: Any, name: str) -> Any:
+    """The user's model that a builder adds to, if any."""
+    owner = pm.Model.get_context(error_if_none=False) if model is None else model
+    if owner is None:
+        return None
+    if not isinstance(owner, pm.Model):
+        raise TypeError(f"`model` is {type_of(owner)}. Give a pm.Model, or leave it out.")
+    prefix = f"{owner.name_for(name)}::" if name else owner.name_for("")
+    for variable in ("theta", "y"):
+        if prefix + variable in owner.root.named_vars:
+            raise ValueError(
+                f"The model already has a variable {prefix + variable!r}. Give this calibration "
+                "its own `name=`, or rename that variable."
+            )
+    return owner
+
+
+def as_source(source: Any) -> Source:
+    """Check a user's `source`."""
+    if isinstance(source, Source):
+        return source
+    if isinstance(source, Emulator):
+        return core(source)
+    if isinstance(source, Simulator):
+        return DirectSource(core(source))
+    advice = "Give a `Simulator` or a fitted emulator."
+    if isinstance(source, Ensemble):
+        advice = "Fit an emulator first, as in `GPEmulator.fit(runs)`, or use `flagp_model`."
+    raise TypeError(f"`source` is {type_of(source)}. {advice}")

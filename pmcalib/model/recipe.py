@@ -1,0 +1,125 @@
+"""The parts of one calibration, ready to be declared in a model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pmcalib.data.field import FieldData
+from pmcalib.discrepancies.part import Discrepancy, Part
+from pmcalib.discrepancies.problem import Problem
+from pmcalib.emulators.source import Source
+from pmcalib.model.calibration import Calibration, Member
+from pmcalib.model.fingerprint import fingerprint
+from pmcalib.model.mistakes import warn_of_mistakes
+from pmcalib.model.trend import Trend
+from pmcalib.priors.book import Priors
+from pmcalib.priors.theta import declare_theta
+from pmcalib.runtime.facade import core
+from pmcalib.sampling.pilot import Pilot
+
+
+class Recipe:
+    """A source, field data, discrepancy and trend, checked against one another.
+
+    Parameters
+    ----------
+    theta_beta : float
+        The default prior of each parameter is Beta(`theta_beta`, `theta_beta`) over its bounds.
+    noise_prior : callable, optional
+        From the problem to the default prior of `noise_sd`, in place of the discrepancy's choice.
+    integrate_trend : bool
+        Integrate the trend out even without a discrepancy.
+    warn : bool
+        Whether to warn of field data that look like a mistake.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        field: FieldData,
+        discrepancy: Discrepancy | None,
+        trend: str | Callable[..., Any] | None,
+        *,
+        theta_beta: float = 1.0,
+        noise_prior: Callable[[Problem], Any] | None = None,
+        integrate_trend: bool = False,
+        warn: bool = True,
+    ) -> None:
+        require_discrepancy(discrepancy)
+        self.problem = problem = Problem.locate(source, field)
+        if warn:
+            warn_of_mistakes(problem, has_trend=trend is not None)
+        self.parts: dict[str, Part] = {}
+        if trend is not None:
+            integrate = integrate_trend or discrepancy is not None
+            self.parts["trend"] = Trend(trend, problem, integrate=integrate)
+        if discrepancy is not None:
+            self.parts["discrepancy"] = core(discrepancy).bind(problem)
+            noise_prior = noise_prior or core(discrepancy).noise_prior
+        self._theta_beta, self._noise_prior = theta_beta, noise_prior
+        #: The model's structure, in words, for its fingerprint.
+        self.kinds = [
+            problem.source.kind,
+            describe(discrepancy),
+            getattr(self.parts.get("trend"), "identity", ""),
+        ]
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the density jumps, and so needs a sampler without gradients."""
+        return self.problem.source.jumps
+
+    def declare(self, priors: Priors) -> None:
+        """Declare every parameter."""
+        declare_theta(priors, self.problem.domain, beta=self._theta_beta)
+        self.declare_own(priors)
+        priors.finish()
+
+    def declare_own(self, priors: Priors) -> None:
+        """Declare what belongs to this source alone, which is all but theta."""
+        problem, index = self.problem, self.problem.points.index
+        dims = {"output": index.variables} if index and problem.noise.n_groups > 1 else None
+        priors.declare(problem.noise_name, self._default_noise, dims=dims)
+        problem.source.declare(priors)
+        for part in self.parts.values():
+            part.declare(priors)
+
+    def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
+        """The likelihood over the declared parameters, tuned to the pilot if there has been one."""
+        return Calibration.build([tuned(Member(self.problem, self.parts), pilot)], None, priors)
+
+    def fingerprint(self, calibration: Calibration) -> np.ndarray:
+        """The numbers that identify this model in a posterior."""
+        return fingerprint([self.problem], self.kinds, calibration.fixed)
+
+    def _default_noise(self) -> Any:
+        if self.problem.field.known_noise:
+            return 1.0
+        own = self._noise_prior(self.problem) if self._noise_prior else None
+        return pm.HalfCauchy.dist(self.problem.noise_spread()) if own is None else own
+
+
+def tuned(member: Member, pilot: Pilot | None) -> Member:
+    """The member, focused where the pilot found the posterior."""
+    if pilot is None:
+        return member
+    for part in member.parts.values():
+        part.check(member.view(pilot.values))
+    return replace(member, focus=member.focus_on(pilot.theta, member.noise_variance(pilot.values)))
+
+
+def describe(discrepancy: Discrepancy | None) -> str:
+    """What a fingerprint records of a discrepancy."""
+    return "NoneType" if discrepancy is None else core(discrepancy).identity
+
+
+def require_discrepancy(discrepancy: Any) -> None:
+    """Check a user's `discrepancy`."""
+    if discrepancy is not None and not isinstance(discrepancy, Discrepancy):
+        raise TypeError(
+            f"`discrepancy` is {discrepancy!r}. Give None, `GaSP()`, `SGaSP()` or "
+            "`BasisDiscrepancy(basis)`."
+        )

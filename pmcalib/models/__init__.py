@@ -1,1 +1,0 @@
-"""PyMC models: the shared builder, its parts, and one preset per method."""

@@ -1,1 +1,0 @@
-"""Array algebra in NumPy and Numba. Nothing here imports PyMC."""

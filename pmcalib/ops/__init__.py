@@ -1,1 +1,0 @@
-"""PyTensor Ops, one per file."""

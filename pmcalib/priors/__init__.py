@@ -1,0 +1,1 @@
+"""Declare a model's variables, from users' priors or from defaults."""

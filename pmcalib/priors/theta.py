@@ -1,0 +1,104 @@
+"""Declare the calibration parameters."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.grids.index import safe_name
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.messages import listing, warn
+
+
+def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
+    """Declare `theta`. By default each parameter is Beta(`beta`, `beta`) over its bounds."""
+    p = domain.parameters
+    priors.reserve(["theta", *p.names])
+    own = [priors.given(name) for name in p.names]
+    # A parameter may itself be called theta.
+    whole = None if "theta" in p.names else priors.given("theta")
+    if whole is not None and any(prior is not None for prior in own):
+        raise ValueError(
+            "`priors` sets 'theta' and also one of its parameters. Give either the whole vector, "
+            "or each parameter by name."
+        )
+    dims = {"parameter": p.names}
+    free = np.array([prior is None for prior in own]) & (p.high > p.low)
+
+    def default(name: str, at: Any, dims: Any) -> Any:
+        low, width = p.low[at], p.width[at]
+        if beta == 1:
+            return pm.Uniform.dist(low, low + width)
+        unit = pm.Beta.dist(beta, beta, shape=np.shape(low))
+        return low + width * priors.sample(f"{name}_unit", unit, dims=dims)
+
+    if whole is not None or free.all():
+        theta = priors.create(
+            "theta", whole, lambda: default("theta", slice(None), dims), dims=dims
+        )
+        pieces = None
+    else:
+        pieces = list(p.low)
+        if free.any():
+            rest = {"default_parameter": [n for n, f in zip(p.names, free, strict=True) if f]}
+            name = "theta_default"
+            block = priors.create(name, None, lambda: default(name, free, rest), dims=rest)
+            for k, i in enumerate(np.flatnonzero(free).tolist()):
+                pieces[i] = block[k]
+        for i, prior in enumerate(own):
+            if prior is not None:
+                key = f"theta[{safe_name(p.names[i])}]"
+                pieces[i] = priors.create(
+                    key, prior, partial(default, key, i, None), label=p.names[i]
+                )
+        symbolic = any(isinstance(piece, Variable) for piece in pieces)
+        theta = pt.stack(pieces) if symbolic else np.array(pieces, dtype=float)
+
+    # Kept apart, so that a posterior from other fixed values can be told from this model's.
+    constant = [theta] if pieces is None else pieces
+    numbers = [0.0 if isinstance(piece, Variable) else piece for piece in constant]
+    if np.any(numbers):
+        priors.record("fixed_theta", np.ravel(numbers))
+    if not priors.is_pilot:
+        given = ~free if whole is None else np.ones(len(p), dtype=bool)
+        _warn_outside(theta, given, domain)
+    if isinstance(theta, Variable):
+        priors.record("theta", theta, dims=dims)
+    else:
+        # Fixed, but users still look for it in the posterior.
+        priors.record("theta", pt.as_tensor(theta), dims=dims)
+
+
+def _warn_outside(theta: Any, given: np.ndarray, domain: Domain) -> None:
+    p, covered = domain.parameters, domain.covered
+    slack = 0.02 * covered.width
+    low, high = covered.low - slack, covered.high + slack
+    beyond = ~given & ((p.low < low) | (p.high > high))
+    if given.any():
+        draws = np.array(list(_draws(theta)))
+        beyond |= given & (np.mean(~((draws >= low) & (draws <= high)), axis=0) > 0.01)
+    if beyond.any():
+        ranges = [
+            f"{p.names[i]} in [{covered.low[i]:.6g}, {covered.high[i]:.6g}]"
+            for i in np.flatnonzero(beyond)
+        ]
+        warn(
+            f"The prior reaches outside the design, which covers {listing(ranges)}. The simulator "
+            "is unknown there: keep `bounds` and fixed values inside it, and truncate a prior with "
+            "`pm.Truncated.dist`."
+        )
+
+
+def _draws(theta: Any) -> Iterator[np.ndarray]:
+    if not isinstance(theta, Variable):
+        yield theta
+        return
+    try:
+        yield from pm.draw(theta, draws=500, random_seed=0, mode="FAST_COMPILE")
+    except NotImplementedError:  # an improper prior reaches everywhere
+        yield np.array(np.nan)

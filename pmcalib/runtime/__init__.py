@@ -1,0 +1,1 @@
+"""Messages, options, parallel tasks and memory limits."""

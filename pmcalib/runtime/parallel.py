@@ -1,0 +1,102 @@
+"""Run independent fits on an executor, or on the local cores, and show progress."""
+
+import os
+import pickle
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import cloudpickle
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from pmcalib.runtime.messages import type_of
+from pmcalib.runtime.serial_blas import one_blas_thread
+
+# Work that ends sooner than this many seconds shows no bar.
+_PATIENCE = 1.0
+
+
+def count_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Task:
+    """A call that any executor can run, lambdas and closures included, with serial BLAS."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+
+    def __call__(self) -> Any:
+        with one_blas_thread():
+            return self.function(*self.arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_task, (cloudpickle.dumps((self.function, *self.arguments)),)
+
+
+def _unpickle_task(data: bytes) -> Task:
+    return Task(*pickle.loads(data))
+
+
+def as_executor(executor: Any) -> Executor:
+    """A user's `executor=` as a `concurrent.futures.Executor`."""
+    if isinstance(executor, type):
+        raise TypeError(f"`executor` is a class. Give an instance: `{executor.__name__}()`.")
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor(pure=False)
+    if not isinstance(executor, Executor):
+        raise TypeError(
+            f"`executor` is {type_of(executor)}. "
+            "Give a concurrent.futures.Executor, a Dask Client, or None for the local cores."
+        )
+    return executor
+
+
+@contextmanager
+def progress(description: str, total: int, *, show: bool) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each step. The bar appears once the work proves long."""
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    bar = Progress(*columns)
+    task, start = bar.add_task(description, total=total), time.monotonic()
+
+    def advance() -> None:
+        bar.advance(task)
+        if show and not bar.live.is_started and time.monotonic() - start > _PATIENCE:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def map_tasks(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    *,
+    executor: Any = None,
+    advance: Callable[[], None] = lambda: None,
+) -> list[Any]:
+    """Return `function(*task)` for each task, in order, whichever executor runs them.
+
+    The default is a thread per core, which suits kernels and LAPACK because they release the GIL.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        if executor is None:
+            pool: Executor = stack.enter_context(ThreadPoolExecutor(count_cores()))
+        else:
+            pool = as_executor(executor)
+        futures = [pool.submit(Task(function, *task)) for task in tasks]
+        try:
+            for future in as_completed(futures):
+                future.result()
+                advance()
+        finally:
+            for future in futures:
+                future.cancel()
+        return [future.result() for future in futures]

@@ -1,0 +1,1 @@
+"""Find modes, and start and reparametrise the chains."""

@@ -1,0 +1,116 @@
+"""Start a variable at the posterior's mode, and let the sampler see it at the posterior's scale.
+
+Neither changes the model's density. Samplers jitter their starts by one unit of the space they
+work in and learn a scale for each axis, so a thin, tilted posterior defeats them unless that space
+is whitened. `Model.set_initval` would give a start too, but it makes `pm.do`, `pm.observe` and
+`pm.compute_log_likelihood` refuse the model.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import Transform
+from pytensor.graph import Apply
+
+from pmcalib.sampling.ridge_op import FromBox, ToBox
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A variable's mode, and its posterior in the default unconstrained space.
+
+    That posterior is about ``centre + root @ z`` for standard normal `z`; `root` is lower
+    triangular. Where it is a curved ridge instead, `ridge` holds that map's buffer.
+    """
+
+    value: np.ndarray
+    centre: np.ndarray
+    root: np.ndarray
+    ridge: np.ndarray | None = None
+
+
+class Whitened(Transform):
+    """A variable's default transform, followed by the linear map of a `Start`."""
+
+    name = "whitened"
+
+    def __init__(self, base: Transform | None, start: Start, ndim_supp: int) -> None:
+        self.base, self.centre, self.root = base, start.centre, start.root
+        self.ndim_supp = ndim_supp
+
+    def _apply(self, matrix: np.ndarray, value: Any) -> Any:
+        if self.centre.ndim != 1 or len(matrix) == 1:
+            return value * np.diag(matrix).reshape(self.centre.shape)
+        return (value[..., None, :] * matrix).sum(axis=-1)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        free = value if self.base is None else self.base.forward(value, *inputs)
+        return self._apply(np.linalg.inv(self.root), free - self.centre)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        free = self.centre + self._apply(self.root, value)
+        return free if self.base is None else self.base.backward(free, *inputs)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        own = np.log(np.diag(self.root)).reshape(self.centre.shape)
+        if self.base is None:
+            return (pt.zeros_like(value) + own).sum(axis=tuple(range(-self.ndim_supp, 0)))
+        base = self.base.log_jac_det(self.centre + self._apply(self.root, value), *inputs)
+        return base + (own if base.ndim == own.ndim else own.sum(axis=-1))
+
+
+class Straightened(Transform):
+    """From a box to distances along and across a ridge."""
+
+    name = "straightened"
+    ndim_supp = 1
+
+    def __init__(self, start: Start) -> None:
+        self.shape, self.buffer = start.centre.shape, pt.constant(start.ridge)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.specify_shape(FromBox()(value, self.buffer), self.shape)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return pt.specify_shape(ToBox()(value, self.buffer)[0][:-1], self.shape)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return ToBox()(value, self.buffer)[0][-1]
+
+
+class _Started:
+    """Mixed into a random variable's Op to give it another support point."""
+
+    start: np.ndarray
+
+
+@_support_point.register(_Started)
+def _start_of(op: _Started, rv: Any, *inputs: Any) -> Any:
+    return (
+        pt.broadcast_to(op.start, rv.shape)
+        if None in rv.type.shape
+        else pt.full(rv.type.shape, op.start)
+    )
+
+
+@cache
+def _started_type(base: Any) -> type:
+    return type(base)(base.__name__, (_Started, base), {})  # type: ignore[misc]
+
+
+def start_at(dist: Any, start: Start) -> tuple[Any, Transform]:
+    """A copy of an unregistered distribution that starts at `start`, and its transform."""
+    node = dist.owner
+    op: Any = object.__new__(_started_type(node.op.__class__))
+    vars(op).update(vars(node.op), start=start.value)
+    outputs = Apply(op, node.inputs, [output.type() for output in node.outputs]).outputs
+    if start.ridge is not None:
+        return outputs[dist.index], Straightened(start)
+    return outputs[dist.index], Whitened(
+        _default_transform(node.op, dist), start, node.op.ndim_supp
+    )

@@ -1,0 +1,71 @@
+"""The GaSP and S-GaSP models in plain dense algebra, and a quick way to evaluate ours."""
+
+import numpy as np
+import pymc as pm
+
+from pmcalib.model.builder import as_source, observe
+from pmcalib.model.recipe import Recipe
+from pmcalib.priors.book import Priors
+from pmcalib.sampling.objective import Objective
+
+FACTORS = {
+    "matern52": lambda u: (1 + 5**0.5 * u + 5 * u**2 / 3) * np.exp(-(5**0.5) * u),
+    "matern32": lambda u: (1 + 3**0.5 * u) * np.exp(-(3**0.5) * u),
+    "power_exponential": lambda u: np.exp(-(u**1.9)),
+    "gaussian": lambda u: np.exp(-(u**2)),
+}
+
+
+def correlation(a, b, lengthscales, kernel="matern52"):
+    return FACTORS[kernel](np.abs(a[:, None] - b) / lengthscales).prod(axis=-1)
+
+
+def scaled(z, measured, lengthscales, scaling, kernel="matern52"):
+    """Equation 10 of Gu's paper at `z`. Without a scaling, the plain correlation."""
+    plain = correlation(z, z, lengthscales, kernel)
+    if scaling is None:
+        return plain
+    n, cross = len(measured), correlation(z, measured, lengthscales, kernel)
+    inner = correlation(measured, measured, lengthscales, kernel) + n / scaling * np.eye(n)
+    return plain - cross @ np.linalg.solve(inner, cross.T)
+
+
+def default_scaling(measured, count, lengthscales, sd, noise_sd):
+    return np.sqrt(count * np.linalg.norm(np.ptp(measured, axis=0) / lengthscales)) * sd / noise_sd
+
+
+def declared(recipe, priors=None):
+    """The model of a recipe, without the search for its mode."""
+    with pm.Model(model=None) as model:
+        recipe.declare(book := Priors(model, priors, None))
+        observe(book, recipe.calibration(book, None))
+    return model
+
+
+def unstarted(source, field, discrepancy=None, trend=None, priors=None):
+    return declared(Recipe(as_source(source), field, discrepancy, trend), priors)
+
+
+def log_density(model, **values):
+    """The likelihood at values given by their names in `priors=`."""
+    calibration = model["y"].owner.op.calibration
+    values = dict(calibration.fixed) | {key: np.array(v, float) for key, v in values.items()}
+    buffer = calibration.likelihood.pack(calibration.y)
+    return calibration.likelihood.solve(calibration.vectors(values), buffer).value[0]
+
+
+def assert_gradient(model, tolerance=1e-5):
+    objective = Objective(model, jacobian=True)
+    point = objective.centre + 0.3 * np.cos(np.arange(len(objective.centre)))
+    steps = 1e-4 * np.eye(len(point))
+    expected = [(objective(point + h)[0] - objective(point - h)[0]) / 2e-4 for h in steps]
+    gradient = objective(point)[1]
+    assert np.all(gradient != 0)
+    np.testing.assert_allclose(gradient, expected, rtol=tolerance, atol=tolerance)
+
+
+def assert_moments(draws, mean, covariance):
+    """Draws `(count, values)` have this mean and covariance, within five standard errors."""
+    count, sd = len(draws), np.sqrt(np.maximum(np.diag(covariance), 0)) + 1e-9
+    assert np.all(np.abs(draws.mean(axis=0) - mean) < 5 * sd / count**0.5)
+    assert np.all(np.abs(np.cov(draws.T) - covariance) < 5 * np.outer(sd, sd) * (2 / count) ** 0.5)

@@ -1,0 +1,247 @@
+import io
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+import pmcalib as pc
+from pmcalib.datasets.oss import fragile_wave, wave
+from pmcalib.emulators.on_site import factors as site_factors
+from pmcalib.emulators.on_site import site as site_module
+from pmcalib.emulators.on_site.op import OnSite, pack_sites
+from pmcalib.emulators.on_site.short_variance import Region, shorten_variance
+from tests.support import altered
+
+BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
+
+
+def table(sites=(0.1234567891, 0.3, 0.5), n_runs=30):
+    design = pc.on_site_design({"x": sites}, n_runs, BOUNDS, random_seed=0)
+    return design.assign(y=wave(*design.to_numpy().T))
+
+
+def ensemble(frame, **options):
+    given = {"x": frame.drop(columns=[*BOUNDS, "y"]), "t": frame[list(BOUNDS)], "y": frame["y"]}
+    return pc.Ensemble(**given | {"bounds": BOUNDS} | options)
+
+
+def at(emulator, frame):
+    found = emulator.predict(x=frame.drop(columns=[*BOUNDS, "y"]), t=frame[list(BOUNDS)])
+    return found.to_dataarray().to_numpy()
+
+
+@pytest.fixture(scope="module")
+def emulator():
+    return pc.OnSiteEmulator.fit(ensemble(table().drop([3, 4, 40])))
+
+
+@pytest.fixture(scope="module")
+def new():
+    return table(n_runs=7)
+
+
+def test_sites_have_their_own_runs_and_hyperparameters(emulator):
+    assert repr(emulator).startswith("OnSiteEmulator(3 sites; 87 runs;")
+    summary = emulator.summary()
+    assert list(summary["n_runs"]) == [28, 29, 30]
+    assert summary["sd"].nunique() == summary["lengthscale[u1]"].nunique() == 3
+
+
+def test_ten_times_closer_than_a_global_gp():
+    on_site = pc.OnSiteEmulator.fit(pc.datasets.on_site_problem().runs)
+    design = pc.latin_hypercube(500, {"x": (0, 1)} | BOUNDS, random_seed=0)
+    design = design.assign(y=fragile_wave(*design.to_numpy().T)).dropna()
+    test = pc.on_site_design(on_site.sites, 300, BOUNDS, random_seed=1)
+    test = test.assign(y=fragile_wave(*test.to_numpy().T)).dropna()
+    ours, theirs = (
+        ((at(e, test)[0] - test["y"]) ** 2).groupby(test["x"]).mean().median() ** 0.5
+        for e in (on_site, pc.GPEmulator.fit(ensemble(design)))
+    )
+    assert 10 * ours < theirs
+
+
+def test_units_and_offsets_change_nothing(emulator, new):
+    def convert(frame):
+        return frame.assign(x=1e6 + frame["x"], u1=1e-9 * frame["u1"], y=1e12 + 1e9 * frame["y"])
+
+    runs = ensemble(convert(table().drop([3, 4, 40])), bounds={"u1": (0, 1e-9), "u2": (0, 1)})
+    (mean, sd), (other, other_sd) = at(emulator, new), at(pc.OnSiteEmulator.fit(runs), convert(new))
+    assert np.all(np.abs((other - 1e12) / 1e9 - mean) < 0.02 * sd)
+    np.testing.assert_allclose(other_sd / 1e9, sd, rtol=0.02)
+
+
+@pytest.mark.parametrize("digits", [None, "%.6g", "%.6f"])
+def test_sites_match_after_a_csv_file(emulator, new, digits):
+    again = pd.read_csv(io.StringIO(new[["x"]].to_csv(float_format=digits)))
+    np.testing.assert_array_equal(at(emulator, new.assign(x=again["x"])), at(emulator, new))
+    np.testing.assert_array_equal(at(emulator, new.astype({"x": "float32"})), at(emulator, new))
+
+
+@pytest.mark.parametrize("sites, x", [((1e-7, 1e-6, 1), 2e-7), (1e9 + np.arange(3), 1e9 + 0.1)])
+def test_a_nearby_site_is_not_taken_for_one_with_runs(sites, x):
+    frame = table().assign(x=np.repeat(sites, 30))
+    with pytest.raises(ValueError, match=f"1 site with no runs: \\(x={x:.12g}\\).*add_sites"):
+        pc.OnSiteEmulator.fit(ensemble(frame)).predict(x=[x], t=[[0.5, 0.5]])
+
+
+def test_runs_that_do_not_suit_are_refused():
+    frame = table()
+    with pytest.raises(ValueError, match=r"at least 4: \(x=0.5\) has 3"):
+        pc.OnSiteEmulator.fit(ensemble(frame[:63]))
+    with pytest.raises(ValueError, match="spread over `x`, use `GPEmulator`"):
+        pc.OnSiteEmulator.fit(ensemble(frame.assign(x=np.arange(90.0))))
+    with pytest.raises(ValueError, match="no control inputs"):
+        pc.OnSiteEmulator.fit(ensemble(frame, x=None))
+    rng = np.random.default_rng(0)
+    huge = pc.Ensemble(x=np.zeros(400_000), t=rng.random(400_000), y=rng.random(400_000))
+    with pytest.raises(MemoryError, match="fewer runs at each site"):
+        pc.OnSiteEmulator.fit(huge)
+
+
+def test_a_hard_site_loses_no_other(emulator, new, monkeypatch):
+    def fail_at_one_site(points, *arguments, **options):
+        if len(points) == 29:
+            raise np.linalg.LinAlgError("no luck")
+        return fit_process(points, *arguments, **options)
+
+    fit_process, frame = site_module.fit_process, table().drop([3, 4, 40])
+    monkeypatch.setattr(site_module, "fit_process", fail_at_one_site)
+    with pytest.warns(UserWarning, match=r"failed at 1 site: \(x=0.3\).*no luck"):
+        mended = pc.OnSiteEmulator.fit(ensemble(frame))
+    others, hard = new[new["x"] != 0.3], new[new["x"] == 0.3]
+    np.testing.assert_array_equal(at(mended, others), at(emulator, others))
+    mean, sd = at(mended, hard)
+    assert np.all(np.abs(mean - hard["y"]) < 3 * sd)
+
+    frame.loc[41, "y"] = 1e300
+    with pytest.warns(UserWarning, match=r"\(x=0.3\) pass 1e\+150"):
+        rest = pc.OnSiteEmulator.fit(ensemble(frame))
+    np.testing.assert_array_equal(at(rest, others), at(emulator, others))
+
+
+def test_constant_and_noisy_sites():
+    frame = table(sites=(0.0, 0.2), n_runs=150)
+    frame.loc[150:, "y"] += np.random.default_rng(0).normal(0, 0.1, 150)
+    fitted = pc.OnSiteEmulator.fit(ensemble(frame.fillna(1.0)))
+    found = fitted.predict(x=[0.0, 0.2], t=[[0.5, 0.5]])
+    assert (found["mean"][0], found["sd"][0]) == (1, 0)
+    assert 0.09 < found["sd"][1] < 0.13
+    assert fitted.summary()["kernel"][0] == "constant"
+
+
+def test_added_sites_are_fitted_alone_and_as_in_one_fit(emulator, new):
+    frame = table().drop([3, 4, 40])
+    first = pc.OnSiteEmulator.fit(ensemble(frame[frame["x"] < 0.4]))
+    more = frame[frame["x"] > 0.4]
+    whole = first.add_sites(ensemble(more, t=more[["u2", "u1"]], bounds=None))
+    assert whole._core.sites[:2] == first._core.sites and len(first.sites) == 2
+    np.testing.assert_array_equal(at(whole, new), at(emulator, new))
+    with pytest.raises(ValueError, match=r"already has: \(x=0.5\)"):
+        whole.add_sites(ensemble(more))
+
+
+def test_categories_and_labelled_outputs(tmp_path):
+    frame = table(sites=(0.2, 0.3, 0.4), n_runs=60).assign(gas=np.repeat(["b", "c", "a"], 60))
+    y = pd.DataFrame({"lift": frame["y"], "drag": 1e3 * frame["u1"] * frame["x"]})
+    fitted = pc.OnSiteEmulator.fit(ensemble(frame[:120], y=y[:120]))
+    fitted.add_sites(ensemble(frame[120:], y=y[120:][["drag", "lift"]])).save(tmp_path / "e.nc")
+    loaded = pc.load_emulator(tmp_path / "e.nc")
+    assert list(loaded.sites["gas"]) == ["b", "c", "a"]
+    assert np.all(np.abs(at(loaded, frame)[0] - y) < 0.05 * y.std())
+    with pytest.raises(ValueError, match=r"no runs: \(x=0.2, gas='c'\)"):
+        at(loaded, frame[:1].assign(gas="c"))
+
+
+@pytest.mark.parametrize("n_outputs", [1, 5])
+def test_leaving_runs_out_equals_dropping_them(n_outputs):
+    frame = table()
+    y = np.sin(np.outer(frame["y"], np.arange(1, 1 + n_outputs))).squeeze()
+    fitted = pc.OnSiteEmulator.fit(ensemble(frame, y=y), nugget=1e-4)
+    fold = np.arange(90) % 4
+    left = fitted._core.leave_out(rows := np.flatnonzero(fold == 1)[10:], fold)
+    sites = [
+        replace(site, points=site.points[kept], weights=site.weights[kept])
+        for site, kept in zip(fitted._core.sites, (fold != 1).reshape(3, 30), strict=True)
+    ]
+    mean, sd = at(altered(fitted, sites=tuple(sites)), frame.iloc[rows]).reshape(2, len(rows), -1)
+    np.testing.assert_allclose(left.mean, mean, atol=1e-8)
+    np.testing.assert_allclose(left.variance + left.unseen, sd**2, rtol=1e-3)
+    np.testing.assert_allclose(left.true, y[rows].reshape(mean.shape), atol=0.05)
+
+
+def test_each_site_is_factorised_once(emulator, new, monkeypatch):
+    def counting(process, points, y):
+        sizes.append(len(y))
+        return condition(process, points, y)
+
+    sizes, condition = [], site_factors.condition
+    monkeypatch.setattr(site_factors, "condition", counting)
+    fresh = pickle.loads(pickle.dumps(emulator))
+    model = pc.calibration_model(fresh, pc.FieldData(x=[0.3, 0.5], y=[0.2, 0.1], noise_sd=1))
+    pc.predict(pc.fit_map(model, restarts=2), model=model, x=fresh.sites)
+    np.testing.assert_array_equal(at(fresh, new), at(emulator, new))
+    assert sorted(sizes) == [28, 29, 30]
+
+
+FLOORS = np.array([1e-5, 0.1, 1])
+
+
+@pytest.fixture(scope="module", params=["gaussian", "matern52"])
+def shortened(request):
+    """Factors, a region, and a buffer whose GPs are short in it, short far beyond it, and exact."""
+    fitted = pc.OnSiteEmulator.fit(ensemble(table(n_runs=120)), kernel=request.param, nugget=1e-5)
+    region = Region.around([0.6, 0.4] + 0.02 * np.random.default_rng(0).standard_normal((99, 2)))
+    near = replace(region, far_targets=region.targets[:0])
+    shorts = [
+        shorten_variance(fitted._core.factors.conditioned(j), own, FLOORS[j], 0.01)
+        for j, own in enumerate([near, region])
+    ]
+    assert [short.reach for short in shorts] == [1, 3]
+    assert max(len(short.points) for short in shorts) > 0
+    return (
+        fitted._core.factors,
+        region,
+        pack_sites(fitted._core.factors, range(3), region, [*shorts, None]),
+    )
+
+
+def test_short_variance_is_close_inside_its_region_and_exact_outside(shortened):
+    factors, region, buffer = shortened
+    theta = region.centre + 0.1 * np.random.default_rng(1).standard_normal((600, 2))
+    radius = np.linalg.norm((theta - region.centre) @ region.whiten.T, axis=1)
+    inside = radius[:, None] < [1, 3, 0]
+    found = np.array([OnSite().run(u, factors.packed, buffer)[:2] for u in theta])
+    exact = np.transpose([factors.conditioned(j).predict(theta) for j in range(3)])
+    np.testing.assert_allclose(found[:, 0], exact[:, 0], atol=1e-9)
+    error = np.abs(found[:, 1] - exact[:, 1]) / (exact[:, 1] + FLOORS)
+    assert 1e-3 < error[inside].max() < 0.012 and error[~inside].max() < 1e-6
+
+
+@pytest.mark.parametrize("radius", [0.3, 0.92, 1.5, 2.7, 3.5])
+def test_gradient_inside_across_and_beyond_the_edges(shortened, radius):
+    factors, region, buffer = shortened
+    theta = region.centre + np.linalg.solve(region.whiten, radius * np.array([0.6, 0.8]))
+
+    def moments(u):
+        return np.concatenate(OnSite().run(u, factors.packed, buffer)[:2])
+
+    slopes = [(moments(theta + h) - moments(theta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
+    jacobian = OnSite().run(theta, factors.packed, buffer)[2]
+    assert np.all(np.abs(jacobian.T - slopes) <= 1e-3 * np.abs(jacobian).max(axis=1))
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+def test_op_in_a_graph(emulator, mode):
+    factors, theta, u = emulator._core.factors, pt.vector(), np.array([0.3, 0.7])
+    buffer = pack_sites(factors, [2, 0])
+    mean, variance, jacobian = OnSite().run(u, factors.packed, buffer)
+    m, v, _ = OnSite().run(theta, factors.packed, buffer)
+    outputs = [m, v, pytensor.grad(m[0] + 3 * v[1], theta), pytensor.grad(m[1], theta)]
+    found = pytensor.function([theta], outputs, mode=mode)(u)
+    np.testing.assert_allclose(found, [mean, variance, jacobian[0] + 3 * jacobian[3], jacobian[1]])
+    with pytest.raises(TypeError, match="must be float64"):
+        OnSite()(pt.fvector(), factors.packed, buffer)
