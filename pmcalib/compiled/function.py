@@ -6,7 +6,6 @@ which would cost seconds for every model. A `Compiled` is linked like a C functi
 
 import functools
 import gc
-import hashlib
 import importlib
 import threading
 from collections.abc import Callable, Iterator
@@ -19,6 +18,7 @@ from numba.core import cgutils, types
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
+from pmcalib.compiled.digest import digest
 from pmcalib.runtime.serial_blas import STEP
 
 # No "nnan" or "ninf": kernels rely on NaN and inf to reject a point.
@@ -87,11 +87,7 @@ class _SelfContained(Compiler):
 
 
 class Compiled:
-    """A function of C-contiguous arrays and scalars, compiled at first use. It releases the GIL.
-
-    Numba's cache notices edits to a kernel's own file only. After editing a `helper` in another
-    file, delete the `*.nbi` files under `__pycache__`.
-    """
+    """A function of C-contiguous arrays and scalars, compiled at first use. It releases the GIL."""
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.function = function
@@ -107,6 +103,9 @@ class Compiled:
     def _compile(self) -> Any:
         with _LOCK, _no_collections():
             if self._compiled is None:
+                # Numba names the cache's files after `__qualname__`.
+                version = digest(self.function, _OPTIONS)
+                self.function.__qualname__ = f"{self.function.__name__}_{version}"
                 jit = functools.partial(
                     numba.njit,
                     [self.arguments],
@@ -127,8 +126,9 @@ class Compiled:
         """
         result = self._compile().overloads[self.arguments]
         returns, arguments = result.signature.return_type, self.arguments
-        digest = hashlib.sha256(f"{self.function.__module__}{result.signature}{STEP}".encode())
-        symbol = f"pmcalib_{self.function.__name__}_{digest.hexdigest()[:12]}"
+        # PyTensor caches the call under this symbol, but not the function that is called.
+        version = digest(self.function.__module__, returns, arguments, Compiled.link)
+        symbol = f"pmcalib_{self.function.__name__}_{version}"
         address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
         binding.add_symbol(symbol, address)
 
