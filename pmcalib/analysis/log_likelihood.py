@@ -1,9 +1,9 @@
 """Log-likelihoods for leave-one-out cross-validation."""
 
 from itertools import islice
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
@@ -17,7 +17,11 @@ _BATCH = 100_000
 
 
 def compute_log_likelihood(
-    idata: xr.DataTree, *, model: Any = None, by: str = "point", progressbar: bool = True
+    idata: xr.DataTree,
+    *,
+    model: pm.Model | None = None,
+    by: str = "point",
+    progressbar: bool = True,
 ) -> xr.DataTree:
     """Add the `log_likelihood` group that `az.loo` and `az.compare` need, in place.
 

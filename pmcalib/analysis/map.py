@@ -1,16 +1,20 @@
 """Point estimates, by optimisation from many starts."""
 
-from typing import Any
-
+import pymc as pm
 import xarray as xr
 
 from pmcalib.analysis.posterior import find_model
 from pmcalib.runtime.options import fit_generator, require_count
+from pmcalib.runtime.types import RandomSeed
 from pmcalib.sampling.optima import climb
 
 
 def fit_map(
-    model: Any = None, *, restarts: int = 10, method: str = "map", random_seed: Any = None
+    model: pm.Model | None = None,
+    *,
+    restarts: int = 10,
+    method: str = "map",
+    random_seed: RandomSeed = None,
 ) -> xr.DataTree:
     """Find the posterior's mode, in the parameters' natural units.
 

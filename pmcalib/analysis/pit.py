@@ -1,8 +1,7 @@
 """The leave-one-out probability integral transform, for measurements that depend on each other."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy.special import ndtr
 
@@ -17,7 +16,9 @@ from pmcalib.runtime.serial_blas import one_blas_thread
 _LEAST_DRAWS = 100
 
 
-def loo_pit(idata: xr.DataTree, *, model: Any = None, progressbar: bool = True) -> xr.Dataset:
+def loo_pit(
+    idata: xr.DataTree, *, model: pm.Model | None = None, progressbar: bool = True
+) -> xr.Dataset:
     """Where each measurement falls in its distribution given all the others.
 
     If the model is right, the values are about uniform on (0, 1). Use this instead of `az.loo_pit`,

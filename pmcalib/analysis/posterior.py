@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,7 +13,7 @@ from pmcalib.model.observed import FieldRV
 from pmcalib.runtime.messages import listing
 
 
-def find_model(model: Any) -> pm.Model:
+def find_model(model: pm.Model | None) -> pm.Model:
     """The user's `model=`, or the enclosing one."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, pm.Model):
@@ -24,26 +23,28 @@ def find_model(model: Any) -> pm.Model:
     return model
 
 
-def find_calibrations(model: Any, name: str | None = None) -> dict[str, Calibration]:
+def find_calibrations(model: pm.Model | None, name: str | None = None) -> dict[str, Calibration]:
     """The calibrations in a model, by their observed variables, or just the one called `name`."""
-    found = {
+    calibrations = {
         rv.name: rv.owner.op.calibration
         for rv in find_model(model).basic_RVs
         if isinstance(rv.owner.op, FieldRV)
     }
-    if not found:
+    if not calibrations:
         raise ValueError(
             "`model` holds no calibration. Build it with `calibration_model` or a preset."
         )
     if name is None:
-        return found
+        return calibrations
     key = f"{name}::y" if name else "y"
-    if key not in found:
-        raise ValueError(f"name={name!r} is unknown. The model has {listing(_prefixes(found))}.")
-    return {key: found[key]}
+    if key not in calibrations:
+        raise ValueError(
+            f"name={name!r} is unknown. The model has {listing(_prefixes(calibrations))}."
+        )
+    return {key: calibrations[key]}
 
 
-def require_posterior(idata: Any) -> None:
+def require_posterior(idata: object) -> None:
     """Check a user's `idata`."""
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata.children:
         raise TypeError("`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`.")
@@ -65,8 +66,8 @@ def read_draws(idata: xr.DataTree, model: pm.Model, names: Collection[str]) -> x
     return ordered.transpose("chain", "draw", ...)
 
 
-def _prefixes(found: dict[str, Calibration]) -> list[str]:
-    return [key.rpartition("::")[0] for key in found]
+def _prefixes(calibrations: dict[str, Calibration]) -> list[str]:
+    return [key.rpartition("::")[0] for key in calibrations]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +81,17 @@ class Posterior:
     coords: dict[str, np.ndarray]
 
     @classmethod
-    def read(cls, idata: Any, model: Any, name: str | None = None) -> "Posterior":
+    def read(
+        cls, idata: xr.DataTree, model: pm.Model | None, name: str | None = None
+    ) -> "Posterior":
         """Check that `idata` was sampled from `model`, and take the draws of one calibration."""
-        found = find_calibrations(model, name)
-        if len(found) > 1:
+        calibrations = find_calibrations(model, name)
+        if len(calibrations) > 1:
             raise ValueError(
-                f"The model holds several calibrations: {listing(_prefixes(found))}. "
+                f"The model holds several calibrations: {listing(_prefixes(calibrations))}. "
                 "Say which with `name=`."
             )
-        [(observed, calibration)] = found.items()
+        [(observed, calibration)] = calibrations.items()
         require_posterior(idata)
         _require_same_model(idata, find_model(model), observed, calibration)
         posterior, draws = read_draws(idata, find_model(model), calibration.names.values()), {}
@@ -136,7 +139,7 @@ class Posterior:
 
 
 def _require_same_model(
-    idata: xr.DataTree, model: Any, observed: str, calibration: Calibration
+    idata: xr.DataTree, model: pm.Model, observed: str, calibration: Calibration
 ) -> None:
     key, differ = observed.removesuffix("y") + fingerprint.NAME, []
     if not np.array_equal(

@@ -8,15 +8,18 @@ import pandas as pd
 
 from pmcalib.data.grids.index import Index
 from pmcalib.data.program import Program
+from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.data.tables.table import read_table
 from pmcalib.emulators.direct.source import DirectSource, at_sites
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
 from pmcalib.model.builder import as_source
 from pmcalib.model.mistakes import warn_outside_design
 from pmcalib.runtime.messages import warn
+from pmcalib.runtime.types import Bounds, TableLike
 
 
 class Response:
@@ -32,8 +35,10 @@ class Response:
     index : Index or None
     """
 
-    def __init__(self, source: Any, x: Any, bounds: Any) -> None:
-        source = as_source(source)
+    def __init__(
+        self, given: Simulator | Emulator, x: TableLike | None, bounds: Bounds | None
+    ) -> None:
+        source = as_source(given)
         self._source: Any = source
         domain = source.domain
         controls, inputs, self.index = domain.controls, domain.parameters, domain.index
@@ -49,10 +54,10 @@ class Response:
         else:
             warn_outside_design(domain, self.sites, "`x` has sites")
         self.inputs = inputs if bounds is None else replace(inputs, named=True).with_bounds(bounds)
-        found = trusted.outside(np.array([self.inputs.low, self.inputs.high]), margin=0.05)
-        if found and isinstance(source, Surrogate):
+        outside = trusted.outside(np.array([self.inputs.low, self.inputs.high]), margin=0.05)
+        if outside and isinstance(source, Surrogate):
             warn(
-                f"The bounds reach outside the design: {'; '.join(found)}. The emulator "
+                f"The bounds reach outside the design: {'; '.join(outside)}. The emulator "
                 "extrapolates there, so narrow `bounds`, or add runs."
             )
         if isinstance(source, DirectSource):

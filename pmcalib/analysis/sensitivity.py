@@ -1,26 +1,27 @@
 """Which inputs the output depends on: Sobol' indices and main effects."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy import stats
 
 from pmcalib.analysis.response import Response
+from pmcalib.data.simulator import Simulator
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.options import scale_groups
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.options import fit_generator, require_count
 from pmcalib.runtime.parallel import progress
+from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
 
 def sobol_indices(
-    source: Any,
+    source: Simulator | Emulator,
     *,
-    x: Any = None,
-    bounds: Any = None,
+    x: TableLike | None = None,
+    bounds: Bounds | None = None,
     n_samples: int = 4096,
     scaling: str = "auto",
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """The share of the output's variance that is due to each input.
@@ -65,18 +66,18 @@ def sobol_indices(
         # One input at a time, so that memory does not grow with their number.
         for i in range(count):
             mixed = response(np.where(np.arange(count) == i, b, a)).T
-            found = stats.sobol_indices(
+            indices = stats.sobol_indices(
                 # SciPy fails on one input of one output, so the input is given twice.
                 func={"f_A": at_a, "f_B": at_b, "f_AB": np.stack([mixed, mixed])},
                 n=n,
             )
-            main[i], total[i] = found.first_order[..., 0], found.total_order[..., 0]
+            main[i], total[i] = indices.first_order[..., 0], indices.total_order[..., 0]
             advance()
     varies = np.ptp(at_a, axis=1) > 1e-13 * np.abs(at_a).max(axis=1)
     variance = (at_a.var(axis=1) + at_b.var(axis=1)) * varies
     weight = _weights(variance, np.tile(groups, response.n_sites))
 
-    variables: dict[str, Any] = {}
+    variables: dict[str, object] = {}
     dims = {"input": count} | ({"site": response.n_sites} if response.n_sites > 1 else {})
     dims |= {} if response.index is None else {"index": len(response.index)}
     for name, values in {"main": main * varies, "total": total * varies}.items():

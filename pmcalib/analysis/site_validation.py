@@ -1,8 +1,7 @@
 """Check a calibration against field sites that it is not shown."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy.special import ndtr
 
@@ -20,7 +19,7 @@ from pmcalib.runtime.serial_blas import one_blas_thread
 def leave_one_site_out(
     idata: xr.DataTree,
     *,
-    model: Any = None,
+    model: pm.Model | None = None,
     name: str | None = None,
     prob: float = 0.95,
     progressbar: bool = True,
@@ -88,7 +87,7 @@ def leave_one_site_out(
             "without the site and use `predict`."
         )
     arrays = {"true": y.copy(), "mean": y - error, "sd": np.sqrt(variance)}
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         "rmse": np.sqrt(np.mean(error**2)),
         "coverage": np.mean(np.abs(rank - 0.5) <= prob / 2),
         **{key: ("measurement", array) for key, array in arrays.items()},

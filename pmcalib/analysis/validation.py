@@ -1,6 +1,7 @@
 """Check an emulator against runs that it is not shown."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -20,21 +21,22 @@ from pmcalib.runtime.messages import listing, type_of, warn
 from pmcalib.runtime.options import fit_generator, require_count, require_probability
 from pmcalib.runtime.parallel import progress
 from pmcalib.runtime.rows import distinct_rows
+from pmcalib.runtime.types import RandomSeed
 
 # The share of the squared error that may lie outside the stored outputs without a warning.
 _MOST_UNSEEN = 0.1
 
 
 def cross_validate(
-    emulator: Any,
+    emulator: Emulator | type[Emulator],
     runs: Ensemble | None = None,
     *,
     folds: int | None = None,
     prob: float = 0.95,
     max_runs: int | None = 2000,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
-    **fit_options: Any,
+    **fit_options: object,
 ) -> xr.Dataset:
     """Predict runs without showing them to the emulator, and score the predictions.
 
@@ -83,8 +85,9 @@ def cross_validate(
     require_probability(prob)
     rng = fit_generator(random_seed)
     given = None if runs is None else core(runs)
-    domain = given.domain if refit and given is not None else core(emulator).domain
-    total = len(core(emulator).run_inputs() if given is None else given)
+    fitted = cast(Emulator, emulator)  # used only where `refit` is false
+    domain = given.domain if refit and given is not None else core(fitted).domain
+    total = len(core(fitted).run_inputs() if given is None else given)
     count = total if max_runs is None else min(total, require_count(max_runs, "max_runs"))
     outputs = 1 if domain.index is None else len(domain.index)
     job = f"Scoring {outputs} outputs of {count} runs"
@@ -92,12 +95,12 @@ def cross_validate(
     rows = np.sort(rng.permutation(total)[:count])
 
     if given is None:
-        left = _stored(core(emulator), rows, _assign(core(emulator).run_inputs(), folds, rng))
+        left = _stored(core(fitted), rows, _assign(core(fitted).run_inputs(), folds, rng))
     elif refit:
         fold = _assign(given.unit_inputs(), folds, rng, default=5)
         left = _refitted(emulator, given, rows, fold, rng, progressbar, fit_options)
     else:
-        left = _given(core(emulator), given.take(rows), folds, rng)
+        left = _given(core(fitted), given.take(rows), folds, rng)
     return _score(left, rows, domain.index, prob)
 
 
@@ -160,16 +163,18 @@ def _refitted(
     fold: np.ndarray,
     rng: np.random.Generator,
     progressbar: bool,
-    options: dict[str, Any],
+    options: Mapping[str, object],
 ) -> LeftOut:
     true, labels = runs.outputs.take(rows).read(), np.unique(fold[rows])
     mean, variance = np.empty((2, *true.shape))
     with progress("Cross-validating", len(labels), show=progressbar) as advance:
         for label in labels:
-            own = fold[rows] == label
+            held_out = fold[rows] == label
             rest = wrap(Ensemble, runs.take(fold != label))
             fitted = kind.fit(rest, random_seed=rng, progressbar=False, **options)
-            mean[own], variance[own] = core(fitted).predict(runs.x[rows[own]], runs.t[rows[own]])
+            mean[held_out], variance[held_out] = core(fitted).predict(
+                runs.x[rows[held_out]], runs.t[rows[held_out]]
+            )
             advance()
     return LeftOut(true, mean, variance)
 
@@ -184,7 +189,7 @@ def _score(left: LeftOut, rows: np.ndarray, index: Index | None, prob: float) ->
     score = np.mean(2 * half + 2 / (1 - prob) * np.maximum(error - half, 0), axis=0)
     # An output that never changes is always covered, which says nothing about the intervals.
     uncertain = np.maximum(error, half).max(axis=0) > rounding
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         "rmse": np.sqrt(squared.mean()),
         "coverage": covered[uncertain].mean() if uncertain.any() else 1.0,
         "interval_score": score.mean(),

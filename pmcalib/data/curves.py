@@ -1,6 +1,6 @@
 """Read field measurements, in any of their accepted shapes, as one flat list."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from pmcalib.data.grids.variables import (
     split_variables,
 )
 from pmcalib.data.tables.table import Table, read_table
+from pmcalib.runtime.types import ArrayLike, IndexLike, TableLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Curves:
         As in `Table`.
     parts : dict
         The curves of each output variable, if `y` has variables.
-    order : (entries,) int or None
+    order : (entries,) int
         Where each entry stands among those of all the `parts`, laid end to end.
     named : bool
         False if we made up the variables' names.
@@ -50,12 +51,12 @@ class Curves:
     index: Index | None
     output: np.ndarray
     shape: tuple[int, int] | None = None
-    row_labels: Any = None
+    row_labels: pd.Index | None = None
     column_names: tuple[str, ...] | None = None
     parts: Mapping[str, "Curves"] = field(default_factory=dict)
-    order: Any = None
+    order: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     named: bool = True
-    saved_rows: Any = None
+    saved_rows: pd.Index | None = None
 
     def as_table(self) -> Table:
         """A stand-in for the row checks: each row's number, or NaN if it is empty."""
@@ -86,22 +87,24 @@ def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
 
     table = read_table(y, "y")
     if table.flat and index is None and not has_controls:
-        index = _own_index(y)
+        index = _carried_index(y)
     if table.flat and index is not None:
-        labelled = isinstance(y, pd.Series) and _own_index(y) is not None
+        labelled = isinstance(y, pd.Series) and _carried_index(y) is not None
         names = read_table(y.to_frame().T, "y").names if labelled else None
         index = _fill_blanks(index, np.isnan(table.values[:, 0]))
         table, y = Table(table.values.T, names), table.values.T
     values = table.values
     count, outputs = values.shape
-    own = None if table.flat else index_of_columns(y, table.names, outputs, index)
+    output_index = None if table.flat else index_of_columns(y, table.names, outputs, index)
     rows, columns = np.divmod(np.arange(values.size), max(outputs, 1))
     names = None if table.flat else table.names
-    found = Curves(values.ravel(), rows, count, own, columns, (count, outputs), table.rows, names)
-    return replace(found, saved_rows=table.saved_rows)
+    plain = Curves(
+        values.ravel(), rows, count, output_index, columns, (count, outputs), table.rows, names
+    )
+    return replace(plain, saved_rows=table.saved_rows)
 
 
-def _read_variables(variables: Variables, index: Any) -> Curves:
+def _read_variables(variables: Variables, index: IndexLike | None) -> Curves:
     pairs = zip(variables.values.values(), variables.grids(index), strict=True)
     parts = [read_curves(y, grid, has_controls=True) for y, grid in pairs]
     names, count = list(variables.values), parts[0].n_rows
@@ -129,7 +132,7 @@ def _read_variables(variables: Variables, index: Any) -> Curves:
     )
 
 
-def _fill_blanks(index: Any, missing: np.ndarray) -> Any:
+def _fill_blanks(index: Any, missing: np.ndarray) -> IndexLike:
     """Lend the blank rows of a table another row's position, so that all keep their length."""
     if count_axes(index) not in (1, 2) or len(index) != len(missing):
         return index
@@ -142,7 +145,7 @@ def _fill_blanks(index: Any, missing: np.ndarray) -> Any:
     return index.iloc[rows] if hasattr(index, "iloc") else index[rows]
 
 
-def _own_index(y: Any) -> Any:
+def _carried_index(y: TableLike) -> pd.Index | None:
     """The labels of a 1-D `y` that is one experiment, such as a row taken from a table."""
     if isinstance(y, xr.DataArray) and y.ndim == 1:
         return y.indexes.get(y.dims[0])
@@ -151,11 +154,11 @@ def _own_index(y: Any) -> Any:
     return None
 
 
-def _is_list_of_arrays(value: Any) -> bool:
+def _is_list_of_arrays(value: object) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0 and all(np.ndim(v) for v in value)
 
 
-def _is_list_of_grids(index: Any, y: Any) -> bool:
+def _is_list_of_grids(index: Any, y: Sequence[ArrayLike]) -> bool:
     if not _is_list_of_arrays(index):
         return False
     lengths = [np.size(curve) for curve in y]

@@ -1,7 +1,6 @@
 """The inputs and outputs of a simulator or of its stand-in."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.table import align_rows, read_table
 from pmcalib.runtime.messages import counted, listing
 from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.types import TableLike
 
 
 @saved_as(parameters="parameters", controls="controls", index="index", covered="covered")
@@ -35,10 +35,14 @@ class Domain:
     index: Index | None
     covered: Inputs
 
-    def read(self, x: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, x: TableLike | None, t: TableLike) -> tuple[np.ndarray, np.ndarray]:
         """A user's control and calibration inputs, row for row."""
-        labelled = all(isinstance(value, pd.DataFrame | pd.Series) for value in (x, t))
-        if labelled and len(x) == len(t) > 1 and not self.parameters.is_one_row(t):
+        if (
+            isinstance(x, pd.DataFrame | pd.Series)
+            and isinstance(t, pd.DataFrame | pd.Series)
+            and len(x) == len(t) > 1
+            and not self.parameters.is_one_row(t)
+        ):
             tables = {"x": read_table(x, "x", categories=True), "t": read_table(t, "t")}
             x, t = (replace(table, rows=None) for table in align_rows(tables).values())
         t = self.parameters.read(t, "t")

@@ -1,6 +1,5 @@
 """Simulator runs."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +22,7 @@ from pmcalib.data.tables.outputs import Outputs, stays_in_place
 from pmcalib.data.tables.table import Table, align_rows, read_table
 from pmcalib.runtime.facade import Facade
 from pmcalib.runtime.messages import counted, listing, warn
+from pmcalib.runtime.types import Bounds, IndexLike, TableLike
 
 
 class Ensemble(Facade[Runs]):
@@ -55,19 +55,19 @@ class Ensemble(Facade[Runs]):
     def __init__(
         self,
         *,
-        t: Any,
-        y: Any,
-        x: Any = None,
-        index: Any = None,
-        bounds: Mapping[str, tuple[float, float]] | None = None,
+        t: TableLike,
+        y: TableLike,
+        x: TableLike | None = None,
+        index: IndexLike | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
         tables = {"t": read_table(t, "t")}
         if x is not None:
             tables["x"] = read_table(x, "x", categories=True)
         if (variables := split_variables(y, index)) is None:
-            outputs, table, own = _read_variable(flatten_grid(y), index, len(tables["t"]))
+            outputs, table, output_index = _read_variable(flatten_grid(y), index, len(tables["t"]))
         else:
-            outputs, table, own = _read_variables(y, variables, index, len(tables["t"]))
+            outputs, table, output_index = _read_variables(y, variables, index, len(tables["t"]))
 
         # A small stand-in for y goes through the row checks: NaN if empty, else the row's number.
         finite = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
@@ -105,7 +105,7 @@ class Ensemble(Facade[Runs]):
                 "calibrated or controlled: drop it from one of them."
             )
         self._core = Runs(
-            Domain(parameters, controls, own, covered),
+            Domain(parameters, controls, output_index, covered),
             tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
             tables["t"].values[worked],
             outputs.take(rows[worked].astype(int)),
@@ -164,7 +164,9 @@ def _warn_of_totals(runs: Runs) -> None:
         warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")
 
 
-def _read_variable(y: Any, index: Any, runs: int) -> tuple[Outputs, Table, Any]:
+def _read_variable(
+    y: TableLike, index: IndexLike | None, runs: int
+) -> tuple[Outputs, Table, Index | None]:
     """`_read_outputs`, and their index: None for scalar output."""
     outputs, table = _read_outputs(y)
     if table.flat and index is None:
@@ -174,30 +176,34 @@ def _read_variable(y: Any, index: Any, runs: int) -> tuple[Outputs, Table, Any]:
             f"`y` has shape {outputs.shape} but `t` has {runs} rows, so `y` looks "
             "transposed. It needs one row per run: pass `y.T`."
         )
-    own = index_of_columns(y, table.names, outputs.shape[1], index)
-    require_distinct(own)
-    return outputs, table, own
+    output_index = index_of_columns(y, table.names, outputs.shape[1], index)
+    require_distinct(output_index)
+    return outputs, table, output_index
 
 
 def _read_variables(
-    y: Any, variables: Variables, index: Any, runs: int
+    y: TableLike, variables: Variables, index: IndexLike | None, runs: int
 ) -> tuple[Outputs, Table, Index]:
     """`_read_variable` for several variables, side by side."""
     pairs = zip(variables.values.values(), variables.grids(index), strict=True)
     parts, tables, grids = zip(*(_read_variable(*pair, runs) for pair in pairs), strict=True)
     names = list(variables.values)
     labels = common_rows(names, [len(table) for table in tables], [t.rows for t in tables])
-    own, order = join_indexes(names, grids)
+    output_index, order = join_indexes(names, grids)
     if isinstance(y, np.memmap) and y.flags.c_contiguous:
         matrix = y.reshape(len(y), -1)
     else:
         matrix = np.concatenate([part.matrix for part in parts], axis=1)[:, order]
-    return replace(parts[0], matrix=matrix), Table(np.empty((len(matrix), 0)), rows=labels), own
+    return (
+        replace(parts[0], matrix=matrix),
+        Table(np.empty((len(matrix), 0)), rows=labels),
+        output_index,
+    )
 
 
-def _read_outputs(y: Any) -> tuple[Outputs, Table]:
+def _read_outputs(y: TableLike) -> tuple[Outputs, Table]:
     """The outputs, and a table with their names, row labels and length."""
-    matrix = y.data if isinstance(y, xr.DataArray) else y
+    matrix: Any = y.data if isinstance(y, xr.DataArray) else y
     if stays_in_place(matrix):
         table = Table(np.empty((matrix.shape[0], 0)))
     else:

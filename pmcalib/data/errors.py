@@ -12,9 +12,10 @@ from pmcalib.data.curves import Curves
 from pmcalib.data.grids.variables import count_axes, flatten_grid, names_any, pick, split_variables
 from pmcalib.data.tables.names import find_names, order_by_name, tidy, tidy_names
 from pmcalib.data.tables.table import Table, align_rows, read_table
+from pmcalib.runtime.types import TableLike
 
 
-def read_positive(value: Any, curves: Curves, argument: str) -> np.ndarray:
+def read_positive(value: TableLike, curves: Curves, argument: str) -> np.ndarray:
     """A positive number for each entry of `y`, from one for all, per row, per output or each."""
     spread = _broadcast(value, curves, argument)
     bad = ~np.isnan(curves.values) & ~((spread > 0) & (spread < np.inf))
@@ -26,13 +27,17 @@ def read_positive(value: Any, curves: Curves, argument: str) -> np.ndarray:
     return spread
 
 
-def _by_variable(value: Any, curves: Curves, argument: str) -> list[Any]:
+def _by_variable(value: Any, curves: Curves, argument: str) -> list[TableLike]:
     """What `value` holds for each output variable."""
     names, first = list(curves.parts), next(iter(curves.parts.values()))
     if isinstance(value, xr.Dataset | xr.DataArray):
         curved = isinstance(value, xr.DataArray) or all(a.ndim > 1 for a in value.values())
-        if curved and (found := split_variables(value, None, argument)) is not None:
-            value = found.values if found.named else np.stack(list(found.values.values()), -1)
+        if curved and (variables := split_variables(value, None, argument)) is not None:
+            value = (
+                variables.values
+                if variables.named
+                else np.stack(list(variables.values.values()), -1)
+            )
     if isinstance(value, xr.DataArray) and value.ndim:
         dim = value.dims[-1]
         value = value.to_dataset(dim) if names_any(value.indexes.get(dim, []), names) else value
@@ -135,24 +140,26 @@ def read_covariances(value: Any, curves: Curves) -> list[tuple[np.ndarray, np.nd
     return blocks
 
 
-def _covariances_by_variable(value: Any, curves: Curves) -> list[tuple[np.ndarray, np.ndarray]]:
+def _covariances_by_variable(
+    value: Mapping[str, object], curves: Curves
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """One matrix for each experiment, in which different variables are independent."""
     entry, start = np.argsort(curves.order), 0
     pieces: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     given = pick(value, list(curves.parts), "noise_cov")
-    for own, part in zip(given, curves.parts.values(), strict=True):
-        for rows, matrix in read_covariances(own, part):
+    for covariance, part in zip(given, curves.parts.values(), strict=True):
+        for rows, matrix in read_covariances(covariance, part):
             pieces.setdefault(int(part.row[rows[0]]), []).append((entry[start + rows], matrix))
         start += len(part.values)
     blocks = []
-    for _, found in sorted(pieces.items()):
-        rows = np.concatenate([at for at, _ in found])
-        order, matrix = np.argsort(rows), linalg.block_diag(*(m for _, m in found))
+    for _, sets in sorted(pieces.items()):
+        rows = np.concatenate([at for at, _ in sets])
+        order, matrix = np.argsort(rows), linalg.block_diag(*(m for _, m in sets))
         blocks.append((rows[order], matrix[np.ix_(order, order)]))
     return blocks
 
 
-def _is_by_row(value: Any, curves: Curves) -> bool:
+def _is_by_row(value: TableLike, curves: Curves) -> bool:
     """Whether `value` is another column of the table that `y` came from."""
     return isinstance(value, pd.Series) and value.index.equals(curves.row_labels)
 
@@ -165,7 +172,7 @@ def _output_names(curves: Curves) -> list[str]:
     return list(index.labels) if labelled else []  # type: ignore[union-attr, arg-type]
 
 
-def _read_matrix(value: Any, known: list[str]) -> np.ndarray:
+def _read_matrix(value: TableLike, known: list[str]) -> np.ndarray:
     table = read_table(value, "noise_cov")
     if not (table.names and known and len(table) == len(table.names)):
         return table.values

@@ -1,7 +1,5 @@
 """Field measurements."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -12,6 +10,7 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.table import Table, align_rows, read_table
 from pmcalib.runtime.facade import Facade
 from pmcalib.runtime.messages import counted
+from pmcalib.runtime.types import ArrayLike, IndexLike, TableLike
 
 
 class FieldData(Facade[Measurements]):
@@ -47,12 +46,12 @@ class FieldData(Facade[Measurements]):
     def __init__(
         self,
         *,
-        y: Any,
-        x: Any = None,
-        index: Any = None,
-        noise_sd: Any = None,
-        noise_cov: Any = None,
-        weights: Any = None,
+        y: TableLike,
+        x: TableLike | None = None,
+        index: IndexLike | None = None,
+        noise_sd: TableLike | None = None,
+        noise_cov: TableLike | None = None,
+        weights: TableLike | None = None,
     ) -> None:
         if noise_cov is not None and (noise_sd is not None or weights is not None):
             raise ValueError(
@@ -123,29 +122,29 @@ class FieldData(Facade[Measurements]):
         The columns are `experiment` (the row of `y`), the control inputs, the label or coordinates
         of the output, `y`, and `noise_sd` if it is known. A name that is taken gets a `_`.
         """
-        own = self._core
-        columns: dict[str, Any] = {"experiment": own.rows[own.experiment]}
+        data = self._core
+        columns: dict[str, ArrayLike] = {"experiment": data.rows[data.experiment]}
 
-        def add(name: str, values: Any) -> None:
+        def add(name: str, values: ArrayLike) -> None:
             while name in (*columns, "y", "noise_sd"):
                 name += "_"
             columns[name] = values
 
-        if own.x is not None:
-            sites = Inputs.from_table(own.x, "x").to_frame(own.x.values[own.experiment])
+        if data.x is not None:
+            sites = Inputs.from_table(data.x, "x").to_frame(data.x.values[data.experiment])
             for name, values in sites.items():
                 add(name, values)
-        if own.index is not None:
-            index = own.index.as_shown().take(own.output)
+        if data.index is not None:
+            index = data.index.as_shown().take(data.output)
             if index.labels is not None:
                 add("output", index.labels)
             for name, values in zip(index.axis_names, index.coordinates.T, strict=True):
                 add(name, values)
-        known = {"noise_sd": np.sqrt(own.variance)} if own.known_noise else {}
-        return pd.DataFrame(columns | {"y": own.y} | known, copy=True).rename_axis("measurement")
+        known = {"noise_sd": np.sqrt(data.variance)} if data.known_noise else {}
+        return pd.DataFrame(columns | {"y": data.y} | known, copy=True).rename_axis("measurement")
 
 
-def _are_one_row(x: Any, y: Any) -> bool:
+def _are_one_row(x: TableLike, y: TableLike) -> bool:
     """Whether `x` and `y` are different columns of one row of a table."""
     if not (isinstance(x, pd.Series) and isinstance(y, pd.Series)):
         return False
@@ -153,7 +152,7 @@ def _are_one_row(x: Any, y: Any) -> bool:
     return named and not len(x.index.intersection(y.index))
 
 
-def _one_row(x: Any, table: Table) -> Table:
+def _one_row(x: pd.Series, table: Table) -> Table:
     """The controls of a single curve, given as a vector."""
     if table.rows is not None and all(isinstance(label, str) for label in table.rows):
         return read_table(dict(x), "x", categories=True)

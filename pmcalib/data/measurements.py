@@ -77,15 +77,16 @@ class Measurements:
 
     def outputs_in(self, source: Index | None) -> Index | None:
         """The output of each measurement, in the source's terms."""
-        own = self.index
+        measured = self.index
         if source is None:
-            if own is not None and len(own) > 1:
+            if measured is not None and len(measured) > 1:
                 raise ValueError(
-                    f"The field's `y` has {len(own)} outputs per experiment, but the simulator's "
-                    "output is scalar. Give a plain 1-D `y`; for replicates, repeat the row of `x`."
+                    f"The field's `y` has {len(measured)} outputs per experiment, but the "
+                    "simulator's output is scalar. Give a plain 1-D `y`; for replicates, repeat "
+                    "the row of `x`."
                 )
             return None
-        if own is None:
+        if measured is None:
             if len(source) > 1:
                 raise ValueError(
                     f"The field's `y` is 1-D, so it holds scalar experiments, but the simulator "
@@ -93,27 +94,29 @@ class Measurements:
                 )
             return source.take(self.output)
         known = source.variables
-        if known and (not own.rank or (own.labels is None and len(known) > 1)):
+        if known and (not measured.rank or (measured.labels is None and len(known) > 1)):
             raise ValueError(
                 f"The simulator has the output variables {listing(known)} on a grid, but the "
                 "field's `y` does not. Give `y` as a dict by variable: of (experiments, outputs) "
                 "arrays, or of single curves together with `index`."
             )
-        if known and own.variables and not self.named_variables:
-            if len(own.variables) != len(known):
+        if known and measured.variables and not self.named_variables:
+            if len(measured.variables) != len(known):
                 raise ValueError(
-                    f"The field's `y` has {len(own.variables)} unnamed variables, but the "
+                    f"The field's `y` has {len(measured.variables)} unnamed variables, but the "
                     f"simulator has {listing(known)}. Give `y` as a dict by variable."
                 )
-            rename = np.vectorize(dict(zip(own.variables, known, strict=True)).get)
-            own = replace(own, labels=rename(own.labels))
-        if own.positional:
-            return conform(own, source).take(self.output)
-        if known and own.variables:
-            locate_names(own.take(self.output).variables, known, "y")
-        outputs = conform(own.take(self.output), source, "y" if own.rank == 0 else "index")
+            rename = np.vectorize(dict(zip(measured.variables, known, strict=True)).get)
+            measured = replace(measured, labels=rename(measured.labels))
+        if measured.positional:
+            return conform(measured, source).take(self.output)
+        if known and measured.variables:
+            locate_names(measured.take(self.output).variables, known, "y")
+        outputs = conform(
+            measured.take(self.output), source, "y" if measured.rank == 0 else "index"
+        )
         if source.positional:
-            given = np.unique((own.as_numbers() or own).coordinates)
+            given = np.unique((measured.as_numbers() or measured).coordinates)
             if not np.array_equal(given, np.unique(source.coordinates)):
                 warn(
                     "The runs or the simulator have no `index`, so the field's is read as column "

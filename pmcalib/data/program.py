@@ -16,7 +16,7 @@ from pmcalib.runtime.messages import counted, listing, type_of
 _LOCK = threading.RLock()
 
 
-def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_turn[T](function: Callable[..., T], *arguments: object) -> T:
     """Make one call at a time. Chains run in threads, which LSODA, a PyTensor `scan`, and code that
     writes files cannot share."""
     with _LOCK, np.errstate(all="ignore"):
@@ -52,7 +52,7 @@ class Program:
         """Control inputs that are already in order, under the names that `fn` knows."""
         return replace(given, names=self.controls, named=True) if self.controls else given
 
-    def arrange(self, given: Inputs, x: np.ndarray) -> tuple[Any, np.ndarray]:
+    def arrange(self, given: Inputs, x: np.ndarray) -> tuple[np.ndarray | pd.DataFrame, np.ndarray]:
         """The sites as `fn` gets them, sorted as ODE solvers need, and where each one went."""
         columns = self.order(given)
         rows = np.lexsort(x.T[columns[::-1]]) if x.size else np.arange(len(x))
@@ -66,9 +66,10 @@ class Program:
         pairs = zip(self.parameters.names, theta.tolist(), strict=True)
         return f"theta = {dict(pairs)}"
 
-    def call(self, x: Any, theta: np.ndarray, argument: str = "fn") -> Any:
+    def call(self, x: np.ndarray | pd.DataFrame, theta: np.ndarray, argument: str = "fn") -> object:
         """Run the user's NumPy function on copies, and return whatever it does."""
-        function: Any = self.fn if argument == "fn" else self.jacobian
+        function = self.fn if argument == "fn" else self.jacobian
+        assert function is not None
         try:
             return in_turn(function, x.copy(), theta.copy())
         except Exception as error:
@@ -78,7 +79,7 @@ class Program:
                 "`bounds`, or return NaN where it cannot run."
             ) from error
 
-    def read(self, result: Any, n: int, index: Index | None, theta: np.ndarray) -> np.ndarray:
+    def read(self, result: object, n: int, index: Index | None, theta: np.ndarray) -> np.ndarray:
         """What `fn` returned for `n` sites, as `(n, outputs)`."""
         if isinstance(result, pd.DataFrame) and index is not None and not index.rank:
             names = tidy_names(result.columns, "fn(x, theta)")

@@ -1,7 +1,6 @@
 """A computer model that is cheap enough to call."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from pmcalib.data.grids.index import read_index, require_distinct
 from pmcalib.data.program import Program
@@ -9,6 +8,7 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.runtime.facade import Facade
 from pmcalib.runtime.messages import counted, listing, type_of
+from pmcalib.runtime.types import Bounds, IndexLike
 
 
 class Simulator(Facade[Program]):
@@ -42,13 +42,13 @@ class Simulator(Facade[Program]):
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Callable[..., object],
         *,
-        bounds: Mapping[str, tuple[float, float]],
+        bounds: Bounds,
         controls: Sequence[str] | None = None,
-        index: Any = None,
+        index: IndexLike | None = None,
         symbolic: bool = False,
-        jacobian: Callable[..., Any] | None = None,
+        jacobian: Callable[..., object] | None = None,
     ) -> None:
         if not callable(fn):
             raise TypeError(f"`fn` is {type_of(fn)}. Give a function `fn(x, theta)`.")

@@ -1,19 +1,23 @@
 """The ball drop of Hutchings, Bingham and Lawrence (2024)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.datasets.problem import Dataset
+from pmcalib.datasets.problem import KnownTruth
+from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 
 def fall_time(
-    distance: Any, radius: Any, drag: Any, gravity: Any = 9.8, *, power: float = 0.5
-) -> Any:
+    distance: ArrayLike,
+    radius: ArrayLike,
+    drag: ArrayLike,
+    gravity: ArrayLike = 9.8,
+    *,
+    power: float = 0.5,
+) -> np.ndarray:
     """Seconds to fall, `(balls, distances)`. The true law has `power` 1/2."""
     radius, drag, gravity = (np.reshape(value, (-1, 1)) for value in (radius, drag, gravity))
     z = drag * np.asarray(distance) / radius
@@ -21,7 +25,9 @@ def fall_time(
     return (z + np.log1p(np.sqrt(-np.expm1(-2 * z)))) / (drag * gravity / radius) ** power
 
 
-def ball_drop(n_runs: int | None = None, *, biased: bool = False, random_seed: Any = 0) -> Dataset:
+def ball_drop(
+    n_runs: int | None = None, *, biased: bool = False, random_seed: RandomSeed = 0
+) -> KnownTruth[Ensemble, None]:
     """Balls of radius `R` fall with drag coefficient `C`, and are timed at several distances.
 
     Parameters
@@ -62,6 +68,10 @@ def ball_drop(n_runs: int | None = None, *, biased: bool = False, random_seed: A
 
     truth = fall_time(measured, sites, theta["C"])
     field = FieldData(x={"R": sites}, y=truth + rng.normal(0, 0.1, truth.shape), index=measured)
-    return Dataset(
-        runs=runs, field=field, theta=theta, reality=lambda x: fall_time(distance, x, theta["C"])
+    return KnownTruth(
+        simulator=None,
+        runs=runs,
+        field=field,
+        theta=theta,
+        reality=lambda x: fall_time(distance, x, theta["C"]),
     )

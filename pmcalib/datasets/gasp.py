@@ -1,9 +1,9 @@
 """The examples of Gu's RobustCalibration paper."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,18 @@ from pmcalib.compiled.function import FLOAT, INT, VECTOR, compiled
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
-from pmcalib.datasets.problem import Dataset
+from pmcalib.datasets.problem import Dataset, KnownTruth
 from pmcalib.gp.kernels import MATERN52, correlation
+from pmcalib.runtime.types import ArrayLike, RandomSeed, Tensor
 
 _N_STATES, _N_TIMES, _TIME_STEP = 40, 40, 0.05
 
 
-def _decay(x: Any, theta: Any) -> Any:
+def _decay(x: Tensor, theta: Tensor) -> Tensor:
     return 5 * (-theta[0] * x[:, 0]).exp()
 
 
-def bayarri() -> Dataset:
+def bayarri() -> KnownTruth[None, Simulator]:
     """A chemical reaction, measured three times at each of ten times (Bayarri et al. 2007).
 
     The simulator, ``5 exp(-rate * time)``, ignores a residue that never reacts.
@@ -40,7 +41,8 @@ def bayarri() -> Dataset:
         [4.72, 2.966, 2.267, 2.409, 1.665, 1.603, 1.661, 1.505, 1.275, 1.157],
         [4.234, 3.653, 2.084, 2.371, 1.685, 1.922, 1.757, 1.638, 1.679, 1.53],
     ]
-    return Dataset(
+    return KnownTruth(
+        runs=None,
         simulator=Simulator(_decay, bounds={"rate": (0, 50)}, symbolic=True),
         field=FieldData(x={"time": np.repeat(time, 3)}, y=np.ravel(replicates, order="F")),
         theta={"rate": 1.7},
@@ -57,7 +59,17 @@ def _intermediate(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return integrate.odeint(rates, [100.0, 0.0], np.append(0, x[:, 0]))[1:, 1]
 
 
-def box_coutie(*, as_curve: bool = False, random_seed: Any = 0) -> Dataset:
+@overload
+def box_coutie(
+    *, as_curve: Literal[False] = False, random_seed: RandomSeed = 0
+) -> Dataset[None, Simulator]: ...
+@overload
+def box_coutie(
+    *, as_curve: Literal[True], random_seed: RandomSeed = 0
+) -> Dataset[Ensemble, None]: ...
+@overload
+def box_coutie(*, as_curve: bool, random_seed: RandomSeed = 0) -> Dataset: ...
+def box_coutie(*, as_curve: bool = False, random_seed: RandomSeed = 0) -> Dataset:
     """The middle substance of two reactions in a row, at six times (Box and Coutie 1956).
 
     The rates are ``10 ** (theta - 3)``. The data are real, so there is no true theta.
@@ -75,12 +87,12 @@ def box_coutie(*, as_curve: bool = False, random_seed: Any = 0) -> Dataset:
     bounds = {"theta1": (0.5, 1.5), "theta2": (0.5, 1.5)}
     if not as_curve:
         field = FieldData(x={"time": np.tile(time, 2)}, y=y.ravel())
-        return Dataset(simulator=Simulator(_intermediate, bounds=bounds), field=field)
+        return Dataset(runs=None, simulator=Simulator(_intermediate, bounds=bounds), field=field)
     t = 0.5 + qmc.LatinHypercube(2, optimization="random-cd", rng=random_seed).random(50)
     grid = np.arange(1.0, 351)
     curves = [_intermediate(grid[:, None], theta) for theta in t]
     runs = Ensemble(t=t, y=np.array(curves), index=pd.Series(grid, name="time"), bounds=bounds)
-    return Dataset(runs=runs, field=FieldData(y=y, index=time))
+    return Dataset(runs=runs, simulator=None, field=FieldData(y=y, index=time))
 
 
 @compiled(VECTOR, FLOAT, INT)
@@ -101,7 +113,7 @@ def _integrate_lorenz(start: np.ndarray, force: float, steps: int) -> np.ndarray
     return path
 
 
-def _lorenz(start: np.ndarray, x: np.ndarray, theta: Any) -> np.ndarray:
+def _lorenz(start: np.ndarray, x: ArrayLike, theta: Sequence[float] | np.ndarray) -> np.ndarray:
     exact = np.asarray(x, dtype=float) / [_TIME_STEP, 1]
     step, state = np.rint(exact).astype(int).T
     between = np.abs(exact - np.rint(exact)).max() > 1e-6
@@ -110,7 +122,7 @@ def _lorenz(start: np.ndarray, x: np.ndarray, theta: Any) -> np.ndarray:
     return _integrate_lorenz(start, float(theta[0]), int(step.max()))[step, state - 1]
 
 
-def lorenz96(scenario: int = 1, *, random_seed: Any = 0) -> Dataset:
+def lorenz96(scenario: int = 1, *, random_seed: RandomSeed = 0) -> KnownTruth[None, Simulator]:
     """Forty states of the Lorenz-96 system. Two are measured, with noise sd 1, at each of 40 times.
 
     Parameters
@@ -132,7 +144,7 @@ def lorenz96(scenario: int = 1, *, random_seed: Any = 0) -> Dataset:
     start = rng.normal(size=(_N_STATES, _N_STATES)) @ rng.normal(size=_N_STATES) / _N_STATES**0.5
     simulate = partial(_lorenz, start)
 
-    def reality(x: Any) -> np.ndarray:
+    def reality(x: ArrayLike) -> np.ndarray:
         time, state = np.asarray(x, dtype=float).T
         excess = 2 * time * np.sin(2 * np.pi * state / _N_STATES)
         return simulate(x, [8.0]) + (scenario == 2) * excess
@@ -140,7 +152,8 @@ def lorenz96(scenario: int = 1, *, random_seed: Any = 0) -> Dataset:
     states = [1 + rng.choice(_N_STATES, 2, replace=False) for _ in range(_N_TIMES)]
     times = np.repeat(np.arange(1, _N_TIMES + 1) * _TIME_STEP, 2)
     x = pd.DataFrame({"time": times, "state": np.ravel(states)})
-    return Dataset(
+    return KnownTruth(
+        runs=None,
         simulator=Simulator(simulate, bounds={"force": (-20, 20)}),
         field=FieldData(x=x, y=reality(x) + rng.normal(size=len(x))),
         theta={"force": 8.0},
@@ -149,17 +162,17 @@ def lorenz96(scenario: int = 1, *, random_seed: Any = 0) -> Dataset:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Sources(Dataset):
+class _Sources(KnownTruth[None, Simulator]):
     sources: Mapping[str, tuple[Simulator, FieldData]]
-    discrepancy: Callable[[Any], np.ndarray]
-    measurement_bias: Callable[[Any], np.ndarray]
+    discrepancy: Callable[[ArrayLike], np.ndarray]
+    measurement_bias: Callable[[ArrayLike], np.ndarray]
 
 
-def _wave(x: Any, theta: Any) -> Any:
+def _wave(x: Tensor, theta: Tensor) -> Tensor:
     return (theta[0] * x[:, 0]).sin()
 
 
-def five_sources(n_sites: int = 100, *, random_seed: Any = 0) -> _Sources:
+def five_sources(n_sites: int = 100, *, random_seed: RandomSeed = 0) -> _Sources:
     """Five instruments measure ``sin(pi x)`` plus one discrepancy, each with a bias of its own.
 
     Parameters
@@ -186,9 +199,10 @@ def five_sources(n_sites: int = 100, *, random_seed: Any = 0) -> _Sources:
     y = np.sin(np.pi * sites) + shared + biases + rng.normal(0, 0.05, (5, n_sites))
     simulator = Simulator(_wave, bounds={"frequency": (0, 10)}, symbolic=True)
     return _Sources(
+        runs=None,
         sources={
-            f"source{k + 1}": (simulator, FieldData(x={"x": sites}, y=own))
-            for k, own in enumerate(y)
+            f"source{k + 1}": (simulator, FieldData(x={"x": sites}, y=measured))
+            for k, measured in enumerate(y)
         },
         field=FieldData(x={"x": sites}, y=y.mean(axis=0)),
         simulator=simulator,

@@ -1,7 +1,5 @@
 """The Kraichnan-Orszag problem, as in section 4.2 of Zhang et al. (2015)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import integrate
@@ -9,13 +7,14 @@ from scipy.stats import qmc
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.datasets.problem import Dataset
+from pmcalib.datasets.problem import KnownTruth
+from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 _BOUNDS = {"xi1": (-1.0, 1.0), "xi2": (-1.0, 1.0)}
 _NAMES = ("y1", "y2", "y3")
 
 
-def three_modes(t: Any, time: Any = range(1, 11)) -> np.ndarray:
+def three_modes(t: ArrayLike, time: ArrayLike = range(1, 11)) -> np.ndarray:
     """The modes `(runs, times, 3)` for inputs `(runs, 2)`, at increasing times from 0 on."""
     xi = np.atleast_2d(np.asarray(t, dtype=float))
     time = np.atleast_1d(np.asarray(time, dtype=float))
@@ -30,7 +29,9 @@ def three_modes(t: Any, time: Any = range(1, 11)) -> np.ndarray:
     return solved.y.reshape(3, len(xi), len(time)).transpose(1, 2, 0)
 
 
-def kraichnan_orszag(n_runs: int = 600, *, random_seed: Any = 0) -> Dataset:
+def kraichnan_orszag(
+    n_runs: int = 600, *, random_seed: RandomSeed = 0
+) -> KnownTruth[Ensemble, None]:
     """Three interacting modes `y1`, `y2` and `y3`, at times 1 to 10, from uncertain initial values.
 
     The response changes abruptly across `xi1 = 0`. The paper has no field data, so these are ours:
@@ -52,7 +53,8 @@ def kraichnan_orszag(n_runs: int = 600, *, random_seed: Any = 0) -> Dataset:
     theta, index = {"xi1": 0.6, "xi2": -0.3}, pd.Series(time, name="time")
     y = dict(zip(_NAMES, np.moveaxis(three_modes(t), 2, 0), strict=True))
     measured = three_modes(list(theta.values()))[0] + rng.normal(0, 0.05, (len(time), 3))
-    return Dataset(
+    return KnownTruth(
+        simulator=None,
         runs=Ensemble(t=t, y=y, index=index, bounds=_BOUNDS),
         field=FieldData(y=dict(zip(_NAMES, measured.T, strict=True)), index=index, noise_sd=0.05),
         theta=theta,

@@ -1,28 +1,27 @@
 """A test problem for on-site surrogates. It is ours, in the manner of Huang et al.'s example."""
 
-from typing import Any
-
 import numpy as np
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
-from pmcalib.datasets.problem import Dataset
+from pmcalib.datasets.problem import KnownTruth
 from pmcalib.design.latin import latin_hypercube
 from pmcalib.design.on_site import on_site_design
 from pmcalib.runtime.options import require_count
+from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 _BOUNDS = {"u1": (0.0, 1.0), "u2": (0.0, 1.0)}
 _THETA = {"u1": 0.8, "u2": 0.2}
 _NOISE_SD = 0.02
 
 
-def wave(x: Any, u1: Any, u2: Any) -> Any:
+def wave(x: np.ndarray, u1: np.ndarray | float, u2: np.ndarray | float) -> np.ndarray:
     """The simulator's output where it does not fail."""
     return np.cos(25 * np.sin(x) * x * u1 / (x + u2))
 
 
-def fragile_wave(x: Any, u1: Any, u2: Any) -> Any:
+def fragile_wave(x: np.ndarray, u1: np.ndarray | float, u2: np.ndarray | float) -> np.ndarray:
     """The simulator's output, with NaN where it fails."""
     y = wave(x, u1, u2)
     return np.where((u1 * u2 > 0.5) & (np.round(5 * y) % 2 == 0), np.nan, y)
@@ -32,14 +31,14 @@ def _simulate(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
     return fragile_wave(x[:, 0], *theta)
 
 
-def _reality(x: Any) -> np.ndarray:
+def _reality(x: ArrayLike) -> np.ndarray:
     x = np.ravel(x)
     return wave(x, *_THETA.values()) + np.sin(4 * x)
 
 
 def on_site_problem(
-    n_sites: int = 10, n_runs: int = 200, *, n_replicates: int = 2, random_seed: Any = 0
-) -> Dataset:
+    n_sites: int = 10, n_runs: int = 200, *, n_replicates: int = 2, random_seed: RandomSeed = 0
+) -> KnownTruth[Ensemble, Simulator]:
     """The simulator ``cos(25 sin(x) x u1 / (x + u2))``, which grows wavier with `x`.
 
     All inputs lie in [0, 1]. A run fails when ``u1 u2 > 0.5`` and ``round(5 y)`` is even. Reality
@@ -66,7 +65,7 @@ def on_site_problem(
     y = fragile_wave(*design.to_numpy().T)
     design, y = design[np.isfinite(y)], y[np.isfinite(y)]
     x = np.repeat(sites["x"].to_numpy(), require_count(n_replicates, "n_replicates"))
-    return Dataset(
+    return KnownTruth(
         runs=Ensemble(x=design[["x"]], t=design[list(_BOUNDS)], y=y, bounds=_BOUNDS),
         field=FieldData(x={"x": x}, y=_reality(x) + rng.normal(0, _NOISE_SD, len(x))),
         simulator=Simulator(_simulate, bounds=_BOUNDS),

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+
+import numpy as np
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.simulator import Simulator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Dataset:
-    """A test problem. What a problem does not have is None.
+class Dataset[R: Ensemble | None, S: Simulator | None]:
+    """A test problem. What a problem does not have is None, and its type says which those are.
 
     Attributes
     ----------
@@ -23,8 +25,16 @@ class Dataset:
         From control inputs to the true output, without noise.
     """
 
-    field: FieldData | None = None
-    runs: Ensemble | None = None
-    simulator: Any = None
+    field: FieldData
+    runs: R
+    simulator: S
     theta: Mapping[str, float] | None = None
-    reality: Callable[..., Any] | None = None
+    reality: Callable[..., np.ndarray] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KnownTruth[R: Ensemble | None, S: Simulator | None](Dataset[R, S]):
+    """A problem that has `theta` and `reality`."""
+
+    theta: Mapping[str, float]
+    reality: Callable[..., np.ndarray]

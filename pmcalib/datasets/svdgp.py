@@ -1,21 +1,22 @@
 """An imploding cylinder, after the example of Higdon et al. (2008). The simulator is our own."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.datasets.problem import Dataset
+from pmcalib.datasets.problem import KnownTruth
+from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 # In centimetres, grams and microseconds, whose unit of energy is 100 kJ and of stress 100 GPa.
 _INNER, _OUTER, _DENSITY = 2.54, 3.81, 7.8
 _LAST, _STEPS = 50.0, 250
 
 
-def inner_radius(time: Any, charge: Any, energy: Any, strength: Any) -> np.ndarray:
+def inner_radius(
+    time: ArrayLike, charge: ArrayLike, energy: ArrayLike, strength: ArrayLike
+) -> np.ndarray:
     """The inner radius in cm, `(cylinders, times)`, of an incompressible, perfectly plastic tube.
 
     The blast sets the wall moving, and plastic work then uses up its kinetic energy.
@@ -23,7 +24,7 @@ def inner_radius(time: Any, charge: Any, energy: Any, strength: Any) -> np.ndarr
     charge, energy, strength = np.broadcast_arrays(*np.atleast_1d(charge, energy, strength))
     wall, step = _OUTER**2 - _INNER**2, _LAST / _STEPS
 
-    def work(square: Any) -> Any:
+    def work(square: np.ndarray | float) -> np.ndarray:
         shape = (square + wall) * np.log(square + wall) - square * np.log(square)
         return np.pi / 2 * strength / 100 * shape
 
@@ -34,11 +35,13 @@ def inner_radius(time: Any, charge: Any, energy: Any, strength: Any) -> np.ndarr
     squares = [np.full(len(charge), _INNER**2)]
     for _ in range(_STEPS):
         squares.append(squares[-1] + step * slope(squares[-1] + step / 2 * slope(squares[-1])))
-    steps = step * np.arange(_STEPS + 1)
+    steps, time = step * np.arange(_STEPS + 1), np.asarray(time)
     return np.array([np.interp(time, steps, path) for path in np.sqrt(squares).T])
 
 
-def imploding_cylinder(n_runs: int = 36, *, random_seed: Any = 0) -> Dataset:
+def imploding_cylinder(
+    n_runs: int = 36, *, random_seed: RandomSeed = 0
+) -> KnownTruth[Ensemble, None]:
     """A steel tube is imploded by a `charge` (g/cm) of explosive, and photographed as it closes.
 
     The output is the inner radius (cm) over `time` (microseconds) and `angle` (degrees). The
@@ -69,7 +72,7 @@ def imploding_cylinder(n_runs: int = 36, *, random_seed: Any = 0) -> Dataset:
     y = inner_radius(grid["time"], *design.to_numpy().T)
     runs = Ensemble(x=design[["charge"]], t=design[list(bounds)], y=y, index=grid, bounds=bounds)
 
-    def reality(charge: Any, at: pd.DataFrame = grid) -> np.ndarray:
+    def reality(charge: ArrayLike, at: pd.DataFrame = grid) -> np.ndarray:
         time, angle = at["time"].to_numpy(), np.radians(at["angle"].to_numpy())
         radius = inner_radius(time, np.ravel(charge), *theta.values())
         return radius - 0.06 * time / _LAST * np.sin(2 * angle) ** 2
@@ -78,10 +81,10 @@ def imploding_cylinder(n_runs: int = 36, *, random_seed: Any = 0) -> Dataset:
     grids = [_grid(times, 22.5 * np.arange(16)) for times in photographs.values()]
     traces = [rng.normal(reality(c, at)[0], 0.01) for c, at in zip(photographs, grids, strict=True)]
     field = FieldData(x={"charge": list(photographs)}, y=traces, index=grids, noise_sd=0.01)
-    return Dataset(runs=runs, field=field, theta=theta, reality=reality)
+    return KnownTruth(simulator=None, runs=runs, field=field, theta=theta, reality=reality)
 
 
-def _grid(times: Any, angles: Any) -> pd.DataFrame:
+def _grid(times: ArrayLike, angles: ArrayLike) -> pd.DataFrame:
     return pd.MultiIndex.from_product([times, angles], names=["time", "angle"]).to_frame(
         index=False
     )

@@ -1,8 +1,6 @@
 """Latin hypercube designs."""
 
-from collections.abc import Mapping
 from math import isqrt
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,16 +11,17 @@ from pmcalib.design.maximin import spread_apart
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.options import require_count
+from pmcalib.runtime.types import Bounds, RandomSeed
 
 _METHODS = ("maximin", "orthogonal", "random")
 
 
 def latin_hypercube(
     n_runs: int,
-    bounds: Mapping[str, tuple[float, float]],
+    bounds: Bounds,
     *,
     method: str = "maximin",
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
 ) -> pd.DataFrame:
     """A design with one run in each of `n_runs` equal slices of every input.
 

@@ -1,8 +1,5 @@
 """Designs with their own runs at each field site."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -16,15 +13,16 @@ from pmcalib.runtime.messages import listing
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.rows import distinct_rows
+from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
 
 def on_site_design(
-    sites: Any,
+    sites: FieldData | TableLike,
     n_runs: int,
-    bounds: Mapping[str, tuple[float, float]],
+    bounds: Bounds,
     *,
     method: str = "maximin",
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
 ) -> pd.DataFrame:
     """A new Latin hypercube over the calibration parameters at each site.
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import are_made_up, find_names, order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
 from pmcalib.runtime.messages import listing
+from pmcalib.runtime.types import TableLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +23,10 @@ class Plan:
     x: np.ndarray
     t: np.ndarray
     #: The user's row labels, if any.
-    labels: Any
+    labels: pd.Index | None
 
     @classmethod
-    def read(cls, design: Any, program: Program) -> "Plan":
+    def read(cls, design: TableLike, program: Program) -> "Plan":
         """Check all that would otherwise spoil the result only once the runs were done."""
         table, parameters = read_table(design, "design", categories=True), program.parameters
         table = table if table.rows is None else table.take(~table.empty_rows())
@@ -40,21 +40,21 @@ class Plan:
                 "the control inputs."
             )
         names = table.names or parameters.names
-        own = find_names(parameters.names, names)
-        if (own < 0).any():
-            absent = [name for name, at in zip(parameters.names, own, strict=True) if at < 0]
+        positions = find_names(parameters.names, names)
+        if (positions < 0).any():
+            absent = [name for name, at in zip(parameters.names, positions, strict=True) if at < 0]
             raise ValueError(
                 f"`design` has no column for {listing(absent)} of `bounds`. Its columns are "
                 f"{listing(names)}."
             )
-        t = parameters.read(_columns(table, names, own), "design")
+        t = parameters.read(_columns(table, names, positions), "design")
         apart = (t.min(axis=0) > parameters.high) | (t.max(axis=0) < parameters.low)
         if apart.any():
             raise ValueError(
                 f"Column {parameters.names[apart.argmax()]!r} of `design` lies wholly outside its "
                 "`bounds`. Give the design in natural units."
             )
-        rest = np.setdiff1d(np.arange(len(names)), own)
+        rest = np.setdiff1d(np.arange(len(names)), positions)
         order = program.order(Inputs.from_table(_columns(table, names, rest), "x"))
         x = _columns(table, names, rest[order])
         return cls(
@@ -87,14 +87,14 @@ def _columns(table: Table, names: tuple[str, ...], which: np.ndarray) -> Table:
     return Table(table.values[:, which], tuple(names[i] for i in which), levels=levels)
 
 
-def adapt(program: Program, controls: Inputs) -> Callable[..., Any]:
+def adapt(program: Program, controls: Inputs) -> Callable[..., object]:
     """A function of two arrays. Where that can be the user's own, workers need not import ours."""
     function, index, symbolic = program.fn, program.index, program.symbolic
     labels = None if index is None or index.rank or index.labels is None else list(index.labels)
     if not (controls.levels or labels or symbolic):
         return function
 
-    def adapted(x: np.ndarray, theta: np.ndarray) -> Any:
+    def adapted(x: np.ndarray, theta: np.ndarray) -> object:
         given = controls.to_frame(x) if controls.levels else x
         result = _evaluate(function, given, theta) if symbolic else function(given, theta)
         if labels and isinstance(result, pd.Series) and isinstance(result.index[0], str):
@@ -107,7 +107,9 @@ def adapt(program: Program, controls: Inputs) -> Callable[..., Any]:
     return adapted
 
 
-def _evaluate(function: Callable[..., Any], x: Any, theta: np.ndarray) -> np.ndarray:
+def _evaluate(
+    function: Callable[..., object], x: np.ndarray | pd.DataFrame, theta: np.ndarray
+) -> np.ndarray:
     import pytensor.tensor as pt
 
     from pmcalib.compiled.interpreter import Interpreter

@@ -1,11 +1,9 @@
 """Run a simulator over a design."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +18,7 @@ from pmcalib.design.plan import Plan, adapt
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import counted, type_of, warn
 from pmcalib.runtime.parallel import as_executor, progress
+from pmcalib.runtime.types import Bounds, ExecutorLike, FilePath, IndexLike, TableLike
 
 
 class _Runs(Ensemble):
@@ -29,15 +28,15 @@ class _Runs(Ensemble):
 
 
 def run_design(
-    simulator: Simulator | Callable[..., Any],
-    design: Any,
+    simulator: Simulator | Callable[..., object],
+    design: TableLike,
     *,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
-    index: Any = None,
+    bounds: Bounds | None = None,
+    index: IndexLike | None = None,
     timeout: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     retry_failed: bool = False,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     progressbar: bool = True,
 ) -> Ensemble:
     """Run a simulator once for each row of a design.
@@ -111,7 +110,7 @@ def _failed(outcome: Outcome) -> bool:
     return isinstance(outcome, str)
 
 
-def _as_simulator(simulator: Any, bounds: Any, index: Any) -> Simulator:
+def _as_simulator(simulator: object, bounds: Bounds | None, index: IndexLike | None) -> Simulator:
     if isinstance(simulator, Simulator):
         if bounds is not None or index is not None:
             raise TypeError("A `Simulator` has its own `bounds` and `index`. Leave them out here.")

@@ -1,7 +1,6 @@
 """The interface that every emulator shares."""
 
-import os
-from typing import Any, Never
+from typing import Never
 
 import numpy as np
 import xarray as xr
@@ -13,6 +12,7 @@ from pmcalib.emulators.storage import write_emulator
 from pmcalib.runtime.facade import Facade, core
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import type_of
+from pmcalib.runtime.types import FilePath, TableLike
 
 
 class Emulator[Core: Surrogate](Facade[Core]):
@@ -27,7 +27,7 @@ class Emulator[Core: Surrogate](Facade[Core]):
     def __repr__(self) -> str:
         return repr(self._core)
 
-    def predict(self, *, t: Any, x: Any = None) -> xr.Dataset:
+    def predict(self, *, t: TableLike, x: TableLike | None = None) -> xr.Dataset:
         """Predict the simulator's output.
 
         Parameters
@@ -42,19 +42,19 @@ class Emulator[Core: Surrogate](Facade[Core]):
             `mean` and `sd`, shaped `(point,)` or `(point, index)`.
         """
         domain = self._core.domain
-        x, t = domain.read(x, t)
-        count = len(t)
+        controls, parameters = domain.read(x, t)
+        count = len(parameters)
         outputs = 1 if domain.index is None else len(domain.index)
         job = f"Predicting {outputs} outputs at {count} points"
         require_memory(24.0 * count * outputs, job, "Predict fewer points at a time.")
-        mean, variance = self._core.predict(x, t)
+        mean, variance = self._core.predict(controls, parameters)
         arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
         if domain.index is None:
             return xr.Dataset({name: ("point", array[:, 0]) for name, array in arrays.items()})
         variables = {name: (("point", "index"), array) for name, array in arrays.items()}
         return domain.index.label(xr.Dataset(variables))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the emulator to one netCDF file, which `load_emulator` reads.
 
         An existing file is replaced only once the new one is complete.
@@ -62,7 +62,7 @@ class Emulator[Core: Surrogate](Facade[Core]):
         write_emulator(self._core, path)
 
 
-def require_runs(runs: Any, least: int = 3) -> Runs:
+def require_runs(runs: object, least: int = 3) -> Runs:
     """Check the `runs` of a `fit`, and return them without exact repeats."""
     if not isinstance(runs, Ensemble):
         raise TypeError(

@@ -1,7 +1,7 @@
-"""Read the options that the GP emulators share."""
+"""The options of the GP emulators: their types, and how the shared ones are read."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,64 @@ from pmcalib.data.grids.index import Index
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, kernel_code
+from pmcalib.runtime.types import ArrayLike, ExecutorLike, RandomSeed
+
+#: By name, or in the order of the columns of `x` and then `t`.
+type Lengthscales = Mapping[str, float] | ArrayLike
+
+
+# A preset passes its `**fit_options` on to a `fit`. These classes repeat that method's keywords
+# for type checkers, and tests/test_types.py keeps the two alike.
+class _CommonOptions(TypedDict, total=False):
+    power: float
+    nugget: float | None
+    random_seed: RandomSeed
+    progressbar: bool
+    executor: ExecutorLike | None
+
+
+class _BasisOptions(_CommonOptions, total=False):
+    n_basis: int | float | None
+    kernel: str | None
+    scaling: str
+
+
+class GPOptions(_BasisOptions, total=False):
+    """The keywords of `GPEmulator.fit`."""
+
+    lengthscales: Lengthscales | None
+
+
+class SVDGPOptions(GPOptions, total=False):
+    """The keywords of `GPEmulator.fit` and of `JointEmulator.fit`."""
+
+    truncation_error: bool
+
+
+class LocalGPOptions(GPOptions, total=False):
+    """The keywords of `LocalGPEmulator.fit`."""
+
+    n_neighbors: int
+    algorithm: str
+    n_global: int
+    search: str
+    subsets: str | None
+    subset_size: int
+    n_subsets: int
+    center: bool
+
+
+class OnSiteOptions(_BasisOptions, total=False):
+    """The keywords of `OnSiteEmulator.fit`."""
+
+    tolerance: float
+
+
+class PPGaSPOptions(_CommonOptions, total=False):
+    """The keywords of `PPGaSPEmulator.fit`."""
+
+    kernel: str
+    lengthscales: Lengthscales | None
 
 
 def kernel_choices(kernel: str | None, power: float) -> tuple[int, ...]:
@@ -19,7 +77,9 @@ def kernel_choices(kernel: str | None, power: float) -> tuple[int, ...]:
     return (kernel_code(kernel, power),)
 
 
-def read_hyperparameters(runs: Runs, lengthscales: Any, nugget: float | None) -> np.ndarray | None:
+def read_hyperparameters(
+    runs: Runs, lengthscales: Lengthscales | None, nugget: float | None
+) -> np.ndarray | None:
     """Check a user's `lengthscales` and `nugget`. Return the rates on the unit cube, if given."""
     if nugget is not None and not 0 <= nugget < np.inf:
         raise ValueError(f"`nugget` is {nugget!r}. Give a small positive number, or leave it out.")

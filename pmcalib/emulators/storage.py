@@ -15,7 +15,7 @@ import uuid
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -24,12 +24,16 @@ import pmcalib
 from pmcalib.emulators.source import Surrogate
 from pmcalib.runtime.facade import wrap
 from pmcalib.runtime.records import saved_keys
+from pmcalib.runtime.types import FilePath
+
+if TYPE_CHECKING:
+    from pmcalib.emulators.emulator import Emulator
 
 FORMAT_VERSION = 1
 _FORMAT = "pmcalib emulator"
 
 
-def write_emulator(emulator: Surrogate, path: str | os.PathLike[str]) -> None:
+def write_emulator(emulator: Surrogate, path: FilePath) -> None:
     """Write to a temporary file beside `path`, and then move it there."""
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
@@ -57,8 +61,11 @@ def write_emulator(emulator: Surrogate, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def load_emulator(path: str | os.PathLike[str]) -> Any:
-    """Read an emulator that `emulator.save(path)` wrote, in this release or an earlier one."""
+def load_emulator(path: FilePath) -> "Emulator":
+    """Read an emulator that `emulator.save(path)` wrote, in this release or an earlier one.
+
+    It has the class that was saved. A type checker learns which from an `isinstance` check.
+    """
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"`path` is {str(path)!r}, and there is no such file.")
@@ -81,7 +88,7 @@ def load_emulator(path: str | os.PathLike[str]) -> Any:
             "`arviz.from_netcdf`."
         )
     kind = str(attrs.get("kind"))
-    known = kind in pmcalib.__all__ and kind.endswith("Emulator")
+    known = kind in dir(pmcalib) and kind.endswith("Emulator")
     if attrs.get("format_version", 0) > FORMAT_VERSION or not known:
         raise ValueError(
             f"{path} holds a {kind} in format version {attrs.get('format_version')}, from a newer "
@@ -103,9 +110,9 @@ def _checksum(contents: str, arrays: Mapping[str, np.ndarray]) -> int:
     return total
 
 
-def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
     if dataclasses.is_dataclass(value):
-        fields = {key: getattr(value, own) for own, key in saved_keys(type(value)).items()}
+        fields = {key: getattr(value, field) for field, key in saved_keys(type(value)).items()}
         return {key: _encode(item, f"{name}.{key}", arrays) for key, item in fields.items()}
     if isinstance(value, np.ndarray):
         # Each netCDF variable costs milliseconds, and JSON keeps every digit of a float.
@@ -123,7 +130,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray]) -> object:
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
     if stored is None:
         return None
@@ -142,5 +149,7 @@ def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
         keys = saved_keys(kind)
-        return kind(**{own: _decode(hints[own], stored[key], arrays) for own, key in keys.items()})
+        return kind(
+            **{field: _decode(hints[field], stored[key], arrays) for field, key in keys.items()}
+        )
     return stored

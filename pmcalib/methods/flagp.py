@@ -1,27 +1,31 @@
 """Modular calibration with a local GP (Hutchings, Bingham and Lawrence 2024)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import pymc as pm
 
+from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.simulator import Simulator
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.basis.emulator import LocalGPEmulator
-from pmcalib.methods.preset import fit_if_needed
+from pmcalib.emulators.emulator import Emulator
+from pmcalib.emulators.options import LocalGPOptions
+from pmcalib.methods.preset import ModelOptions, fit_if_needed
 from pmcalib.model.builder import calibration_model
+from pmcalib.runtime.types import PriorsLike, TrendLike
 
 
 def flagp_model(
-    source: Any,
+    source: Ensemble | Simulator | Emulator,
     field: FieldData,
     *,
     discrepancy: Discrepancy | None = None,
-    trend: str | Callable[..., Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    trend: TrendLike | None = None,
+    priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[LocalGPOptions],
 ) -> pm.Model:
     """Calibrate through an emulator that is fitted to the runs alone, and then held fixed.
 
@@ -34,8 +38,8 @@ def flagp_model(
     **fit_options
         For `LocalGPEmulator.fit`, such as `n_basis` and `random_seed`.
     """
-    shared: dict[str, Any] = dict(
+    shared = ModelOptions(
         discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
     )
-    source = fit_if_needed(source, LocalGPEmulator, fit_options, field, **shared)
-    return calibration_model(source, field, **shared)
+    fitted = fit_if_needed(source, LocalGPEmulator, fit_options, field, shared)
+    return calibration_model(fitted, field, **shared)

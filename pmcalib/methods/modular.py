@@ -1,7 +1,6 @@
 """Modular calibration: estimate the discrepancy's hyperparameters, and then hold them fixed."""
 
 import warnings
-from typing import Any
 
 import pymc as pm
 import xarray as xr
@@ -11,12 +10,13 @@ from pmcalib.model.builder import assemble, scratch_model
 from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.options import fit_generator
+from pmcalib.runtime.types import PriorsLike
 from pmcalib.sampling.optima import climb
 from pmcalib.sampling.pilot import run_pilot
 
 
 def assemble_modular(
-    recipe: Recipe, priors: Any, name: str, owner: pm.Model | None, *, n_starts: int
+    recipe: Recipe, priors: PriorsLike | None, name: str, owner: pm.Model | None, *, n_starts: int
 ) -> pm.Model:
     """Like `assemble`, with the hyperparameters fixed at the best of `n_starts` optimisations."""
     book = scratch_model(recipe, priors, owner, None)

@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmcalib.data.domain import Domain
+from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import safe_name
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import Inputs
@@ -17,6 +18,8 @@ from pmcalib.data.tables.names import find_names, locate_names, tidy_names
 from pmcalib.discrepancies.gasp.discrepancy import GaSP, SGaSP
 from pmcalib.discrepancies.gasp.part import GaSPPart
 from pmcalib.discrepancies.gasp.robust_prior import reference_noise
+from pmcalib.discrepancies.part import Discrepancy
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.methods.preset import DEFAULT
 from pmcalib.model.builder import as_source, assemble, find_owner
 from pmcalib.model.calibration import Calibration, Member
@@ -28,16 +31,21 @@ from pmcalib.priors.scope import Scope
 from pmcalib.priors.theta import declare_theta
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import listing
+from pmcalib.runtime.types import PriorsLike, TrendLike
 from pmcalib.sampling.pilot import Pilot
+
+type Sources = Mapping[str, tuple[Simulator | Emulator, FieldData]]
+#: One for all the sources, or a dict by source.
+type BySource[T] = T | Mapping[str, T]
 
 
 def multi_source_model(
-    sources: Mapping[str, tuple[Any, Any]],
+    sources: Sources,
     *,
-    discrepancy: Any = DEFAULT,
-    measurement_bias: Any = None,
-    trend: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    discrepancy: BySource[Discrepancy | None] = DEFAULT,
+    measurement_bias: BySource[bool | GaSP | None] = None,
+    trend: BySource[TrendLike | None] = None,
+    priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
 ) -> pm.Model:
@@ -76,9 +84,15 @@ def multi_source_model(
 
 
 class _MultiRecipe(Recipe):
-    def __init__(self, sources: Any, discrepancy: Any, bias: Any, trend: Any) -> None:
+    def __init__(
+        self,
+        sources: Sources,
+        discrepancy: BySource[Discrepancy | None],
+        bias: BySource[bool | GaSP | None],
+        trend: BySource[TrendLike | None],
+    ) -> None:
         names = _read_names(sources)
-        biases = [_read_bias(own) for own in _by_source(bias, names, "measurement_bias")]
+        biases = [_read_bias(entry) for entry in _by_source(bias, names, "measurement_bias")]
         share = any(biases)
         if share and isinstance(discrepancy, Mapping):
             raise ValueError(
@@ -87,15 +101,11 @@ class _MultiRecipe(Recipe):
             )
         default = SGaSP()
         discrepancy = default if discrepancy is DEFAULT else discrepancy
-        own_discrepancies = _by_source(
-            None if share else discrepancy, names, "discrepancy", default
-        )
-        rows = zip(
-            sources.values(), own_discrepancies, _by_source(trend, names, "trend"), strict=True
-        )
+        discrepancies = _by_source(None if share else discrepancy, names, "discrepancy", default)
+        rows = zip(sources.values(), discrepancies, _by_source(trend, names, "trend"), strict=True)
         self._recipes: dict[str, Recipe] = {}
         self.kinds = []
-        for key, own_bias, ((source, field), *parts) in zip(names, biases, rows, strict=True):
+        for key, source_bias, ((source, field), *parts) in zip(names, biases, rows, strict=True):
             with _naming(key):
                 recipe = Recipe(
                     as_source(source),
@@ -104,15 +114,16 @@ class _MultiRecipe(Recipe):
                     noise_prior=reference_noise,
                     integrate_trend=share,
                 )
-                if own_bias is not None:
-                    part = GaSPPart(core(own_bias), recipe.problem, "measurement_bias")
+                if source_bias is not None:
+                    part = GaSPPart(core(source_bias), recipe.problem, "measurement_bias")
                     recipe.parts["measurement_bias"] = part
             self._recipes[key] = recipe
-            self.kinds += [key, *recipe.kinds, describe(own_bias)]
+            self.kinds += [key, *recipe.kinds, describe(source_bias)]
 
         _require_one_order(sources, self._recipes)
         self._shared = None
         if share and discrepancy is not None:
+            assert not isinstance(discrepancy, Mapping)
             require_discrepancy(discrepancy)
             self._shared = shared = Shared({key: r.problem for key, r in self._recipes.items()})
             if isinstance(discrepancy, SGaSP) and core(discrepancy).scaling is None:
@@ -163,7 +174,7 @@ class _MultiRecipe(Recipe):
         return fingerprint([m.problem for m in self._members], self.kinds, calibration.fixed)
 
 
-def _read_names(sources: Any) -> tuple[str, ...]:
+def _read_names(sources: Sources) -> tuple[str, ...]:
     pairs = sources.values() if isinstance(sources, Mapping) else [None]
     if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise TypeError(
@@ -180,9 +191,9 @@ def _read_names(sources: Any) -> tuple[str, ...]:
     return names
 
 
-def _require_one_order(sources: Any, recipes: Mapping[str, Recipe]) -> None:
+def _require_one_order(sources: Sources, recipes: Mapping[str, Recipe]) -> None:
     """A function gets `x` by position, so the sources that share it must agree on the order."""
-    seen: dict[Any, tuple[str, ...]] = {}
+    seen: dict[tuple[int, frozenset[str]], tuple[str, ...]] = {}
     for (source, _), (key, recipe) in zip(sources.values(), recipes.items(), strict=True):
         controls = recipe.problem.points.controls
         if isinstance(source, Simulator) and core(source).controls is None and not controls.levels:
@@ -197,7 +208,9 @@ def _require_one_order(sources: Any, recipes: Mapping[str, Recipe]) -> None:
                 )
 
 
-def _by_source(value: Any, names: tuple[str, ...], argument: str, default: Any = None) -> list[Any]:
+def _by_source(
+    value: object, names: tuple[str, ...], argument: str, default: object = None
+) -> list[Any]:
     if not isinstance(value, Mapping):
         return [value] * len(names)
     at = locate_names(tidy_names(value, argument), names, argument)
@@ -205,7 +218,7 @@ def _by_source(value: Any, names: tuple[str, ...], argument: str, default: Any =
     return [given.get(i, default) for i in range(len(names))]
 
 
-def _read_bias(bias: Any) -> GaSP | None:
+def _read_bias(bias: object) -> GaSP | None:
     if bias is None or isinstance(bias, bool | np.bool_):
         return GaSP() if bias else None
     if not isinstance(bias, GaSP):
@@ -237,9 +250,9 @@ def _common_domain(domains: Mapping[str, Domain]) -> Domain:
 
     def intersect(ranges: list[Inputs]) -> Inputs:
         low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
-        for own in ranges:
-            at = find_names(own.names, names)
-            low[at], high[at] = np.maximum(low[at], own.low), np.minimum(high[at], own.high)
+        for inputs in ranges:
+            at = find_names(inputs.names, names)
+            low[at], high[at] = np.maximum(low[at], inputs.low), np.minimum(high[at], inputs.high)
         return Inputs(tuple(names), low, high)
 
     parameters = intersect(every)

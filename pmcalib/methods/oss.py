@@ -1,40 +1,43 @@
 """Kennedy-O'Hagan calibration with on-site surrogates (Huang, Gramacy, Binois and Libraschi)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import pymc as pm
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.simulator import Simulator
 from pmcalib.data.sites import locate_sites
 from pmcalib.discrepancies.gasp.discrepancy import GaSP
 from pmcalib.discrepancies.part import Discrepancy
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.emulator import OnSiteEmulator
+from pmcalib.emulators.options import OnSiteOptions
 from pmcalib.methods.modular import assemble_modular
-from pmcalib.methods.preset import DEFAULT, fit_if_needed
+from pmcalib.methods.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.model.builder import as_source, assemble, find_owner
 from pmcalib.model.recipe import Recipe
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.rows import distinct_rows
+from pmcalib.runtime.types import PriorsLike, TrendLike
 
 _THETA_PRIORS = {"beta": 2.0, "uniform": 1.0}
 
 
 def oss_model(
-    source: Any,
+    source: Ensemble | Simulator | Emulator,
     field: FieldData,
     *,
     discrepancy: Discrepancy | None = DEFAULT,
-    trend: str | Callable[..., Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    trend: TrendLike | None = None,
+    priors: PriorsLike | None = None,
     theta_prior: str = "beta",
     modular: bool = False,
     restarts: int = 12,
     name: str = "",
     model: pm.Model | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[OnSiteOptions],
 ) -> pm.Model:
     """Calibrate through an independent surrogate at each field site.
 
@@ -73,11 +76,11 @@ def oss_model(
         # A field site without runs is reported before the fit.
         sites = runs.x[distinct_rows(runs.x)[0]]
         locate_sites(runs.controls, sites, core(field).locate(runs.controls, runs.index)[0].x)
-    shared: dict[str, Any] = dict(
+    shared = ModelOptions(
         discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
     )
-    source = as_source(fit_if_needed(source, OnSiteEmulator, fit_options, field, **shared))
+    fitted = as_source(fit_if_needed(source, OnSiteEmulator, fit_options, field, shared))
     owner = find_owner(model, name)
-    recipe = Recipe(source, field, discrepancy, trend, theta_beta=_THETA_PRIORS[theta_prior])
+    recipe = Recipe(fitted, field, discrepancy, trend, theta_beta=_THETA_PRIORS[theta_prior])
     build = assemble_modular if modular else assemble
     return build(recipe, priors, name, owner, n_starts=restarts)

@@ -2,15 +2,20 @@
 
 import difflib
 import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pymc as pm
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.field import FieldData
 from pmcalib.data.points import Points
+from pmcalib.data.simulator import Simulator
+from pmcalib.discrepancies.part import Discrepancy
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.likelihood.layout import Layout, Moments
 from pmcalib.model.builder import find_owner
@@ -18,6 +23,7 @@ from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import listing, type_of
+from pmcalib.runtime.types import PriorsLike, TrendLike
 
 
 class _Default:
@@ -41,13 +47,26 @@ class _Unfitted(Source):
         return Layout(lambda values: Moments(), np.zeros(len(points)))
 
 
+class ModelOptions(TypedDict):
+    """The keywords of `calibration_model`."""
+
+    discrepancy: Discrepancy | None
+    trend: TrendLike | None
+    priors: PriorsLike | None
+    name: str
+    model: pm.Model | None
+
+
 def fit_if_needed(
-    source: Any, emulator: Any, options: dict[str, Any], field: Any, **model: Any
-) -> Any:
+    source: Ensemble | Simulator | Emulator,
+    emulator: Any,
+    options: Mapping[str, object],
+    field: FieldData,
+    model: ModelOptions,
+) -> Simulator | Emulator:
     """Return `source`, or `emulator.fit(source, **options)` if it is an `Ensemble`.
 
-    `model` holds the keywords of `calibration_model`. A mistake in them, or in `field`, is reported
-    before the fit.
+    A mistake in `model` or in `field` is reported before the fit.
     """
     known = [*inspect.signature(emulator.fit).parameters, *model]
     for name in options.keys() - known:

@@ -1,30 +1,34 @@
 """Calibration with a scaled Gaussian process (Gu and Wang 2018), as in RobustCalibration."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import pymc as pm
 
+from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.simulator import Simulator
 from pmcalib.discrepancies.gasp.discrepancy import SGaSP
 from pmcalib.discrepancies.gasp.robust_prior import reference_noise
 from pmcalib.discrepancies.part import Discrepancy
+from pmcalib.emulators.emulator import Emulator
+from pmcalib.emulators.options import PPGaSPOptions
 from pmcalib.emulators.ppgasp.emulator import PPGaSPEmulator
-from pmcalib.methods.preset import DEFAULT, fit_if_needed
+from pmcalib.methods.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.model.builder import as_source, assemble, find_owner
 from pmcalib.model.recipe import Recipe
+from pmcalib.runtime.types import PriorsLike, TrendLike
 
 
 def sgasp_model(
-    source: Any,
+    source: Ensemble | Simulator | Emulator,
     field: FieldData,
     *,
     discrepancy: Discrepancy | None = DEFAULT,
-    trend: str | Callable[..., Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    trend: TrendLike | None = None,
+    priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[PPGaSPOptions],
 ) -> pm.Model:
     """Calibrate with an S-GaSP discrepancy and objective priors.
 
@@ -40,10 +44,10 @@ def sgasp_model(
         For `PPGaSPEmulator.fit`, such as `kernel` and `nugget`.
     """
     discrepancy = SGaSP() if discrepancy is DEFAULT else discrepancy
-    shared = {"trend": trend, "priors": priors, "name": name, "model": model}
-    source = fit_if_needed(
-        source, PPGaSPEmulator, fit_options, field, discrepancy=discrepancy, **shared
+    shared = ModelOptions(
+        discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
     )
+    fitted = fit_if_needed(source, PPGaSPEmulator, fit_options, field, shared)
     owner = find_owner(model, name)
-    recipe = Recipe(as_source(source), field, discrepancy, trend, noise_prior=reference_noise)
+    recipe = Recipe(as_source(fitted), field, discrepancy, trend, noise_prior=reference_noise)
     return assemble(recipe, priors, name, owner)

@@ -1,38 +1,42 @@
 """Fully Bayesian calibration with a principal-component emulator (Higdon et al. 2008)."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import pymc as pm
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.names import find_names, tidy
 from pmcalib.discrepancies.basis.discrepancy import BasisDiscrepancy
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.basis.emulator import GPEmulator
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.joint import observed as observed_runs
 from pmcalib.emulators.joint.priors import NAMES
 from pmcalib.emulators.joint.source import JointEmulator
-from pmcalib.methods.preset import DEFAULT, fit_if_needed
+from pmcalib.emulators.options import SVDGPOptions
+from pmcalib.methods.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.model.builder import adding_to, as_source, calibration_model, find_owner
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import listing, type_of
+from pmcalib.runtime.types import PriorsLike, TrendLike
 
 
 def svdgp_model(
-    source: Any,
+    source: Ensemble | Simulator | Emulator,
     field: FieldData | None = None,
     *,
     hyperparameters: str | None = None,
     discrepancy: Discrepancy | None = DEFAULT,
-    trend: str | Callable[..., Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    trend: TrendLike | None = None,
+    priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[SVDGPOptions],
 ) -> pm.Model:
     """Calibrate through exact GPs on the outputs' principal components.
 
@@ -58,7 +62,7 @@ def svdgp_model(
     """
     joint = _is_joint(source, hyperparameters, fit_options)
     if field is None:
-        if not joint:
+        if not (joint and isinstance(source, Ensemble)):
             raise ValueError(
                 "`field` is missing, and with fixed hyperparameters there is nothing to sample "
                 "without it. Give the field data, or use `GPEmulator.fit(runs).predict(...)`."
@@ -70,15 +74,17 @@ def svdgp_model(
     if discrepancy is DEFAULT:
         domain = (core(source) if isinstance(source, Ensemble) else as_source(source)).domain
         discrepancy = BasisDiscrepancy("constant") if domain.index is None else None
-    shared: dict[str, Any] = dict(discrepancy=discrepancy, trend=trend, name=name, model=model)
+    shared = ModelOptions(
+        discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
+    )
     # The emulator's own priors can be checked only once its basis is known.
     others = _without_emulator(priors) if joint else priors
     kind = JointEmulator if joint else GPEmulator
-    source = fit_if_needed(source, kind, fit_options, field, priors=others, **shared)
-    return calibration_model(source, field, priors=priors, **shared)
+    fitted = fit_if_needed(source, kind, fit_options, field, shared | {"priors": others})
+    return calibration_model(fitted, field, **shared)
 
 
-def _is_joint(source: Any, hyperparameters: str | None, options: Mapping[str, Any]) -> bool:
+def _is_joint(source: object, hyperparameters: str | None, options: SVDGPOptions) -> bool:
     if hyperparameters not in (None, "joint", "fixed"):
         raise ValueError(f"hyperparameters={hyperparameters!r} is unknown. Use 'joint' or 'fixed'.")
     if hyperparameters == "joint" and not isinstance(source, Ensemble):
@@ -97,7 +103,7 @@ def _is_joint(source: Any, hyperparameters: str | None, options: Mapping[str, An
     return joint
 
 
-def _without_emulator(priors: Any) -> Any:
+def _without_emulator(priors: PriorsLike | None) -> PriorsLike | None:
     if not isinstance(priors, Mapping):
         return priors
     # A misspelt name is reported after the fit, when the list of known names is complete.
@@ -109,7 +115,11 @@ def _without_emulator(priors: Any) -> Any:
 
 
 def _emulator_model(
-    runs: Ensemble, priors: Any, name: str, model: pm.Model | None, options: dict[str, Any]
+    runs: Ensemble,
+    priors: PriorsLike | None,
+    name: str,
+    model: pm.Model | None,
+    options: Mapping[str, Any],
 ) -> pm.Model:
     def declare(book: Priors, emulator: JointEmulator) -> None:
         declare_theta(book, core(runs).domain)

@@ -1,6 +1,6 @@
 """Assemble simulator + trend + discrepancy + noise into a PyMC model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -21,17 +21,18 @@ from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import type_of
+from pmcalib.runtime.types import PriorsLike, TrendLike
 from pmcalib.sampling.metropolis import prefer_metropolis
 from pmcalib.sampling.pilot import Pilot, run_pilot
 
 
 def calibration_model(
-    source: Any,
+    source: Simulator | Emulator,
     field: FieldData,
     *,
     discrepancy: Discrepancy | None = None,
-    trend: str | Callable[..., Any] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    trend: TrendLike | None = None,
+    priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
 ) -> pm.Model:

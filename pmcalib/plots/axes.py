@@ -1,28 +1,38 @@
 """Make or accept axes, and write users' names on them exactly as they are spelled."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 
 from pmcalib.runtime.messages import counted, type_of
 
+#: A user's `ax=`: one axes, or one for each panel.
+type AxesLike = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray
+#: One axes or an array of them. The data decide which, so as with `plt.subplots` both must pass.
+type Drawn = Any
+type Handle = Artist | tuple[Artist, ...]
+#: What a legend shows, by name.
+type Legend = dict[str, Handle]
 
-def is_single(ax: Any) -> bool:
+
+def is_single(ax: AxesLike | None) -> bool:
     """Whether the user gave one axes, and so gets a plot's compact form."""
     return ax is not None and np.size(np.asarray(ax, dtype=object)) == 1
 
 
-def make_axes(ax: Any, rows: int, columns: int, *, advice: str = "") -> np.ndarray:
+def make_axes(ax: AxesLike | None, rows: int, columns: int, *, advice: str = "") -> np.ndarray:
     """The user's `ax` as `(rows, columns)`, or the axes of a new figure."""
     if ax is None:
         width, height = (6.4, 4.2) if rows * columns == 1 else (4.0, 3.2)
         size = width * columns, height * rows
         axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
-        for own in axes.flat:
-            own.ticklabel_format(scilimits=(-3, 5))  # longer labels run into each other
+        for panel in axes.flat:
+            panel.ticklabel_format(scilimits=(-3, 5))  # longer labels run into each other
         return axes
     axes = np.asarray(ax, dtype=object)
     if not all(isinstance(item, Axes) for item in axes.flat):
@@ -35,7 +45,7 @@ def make_axes(ax: Any, rows: int, columns: int, *, advice: str = "") -> np.ndarr
     return axes.reshape(rows, columns)
 
 
-def wrapped_axes(ax: Any, count: int, *, advice: str = "") -> np.ndarray:
+def wrapped_axes(ax: AxesLike | None, count: int, *, advice: str = "") -> np.ndarray:
     """`count` axes, `(count,)`, in rows of at most four."""
     if ax is not None:
         return make_axes(ax, 1, count, advice=advice).ravel()
@@ -46,7 +56,7 @@ def wrapped_axes(ax: Any, count: int, *, advice: str = "") -> np.ndarray:
     return axes[:count]
 
 
-def returned(axes: np.ndarray) -> Any:
+def returned(axes: np.ndarray) -> Drawn:
     """One axes by itself, or an array of them, as `plt.subplots` would return."""
     return axes.flat[0] if axes.size == 1 else axes.squeeze()
 
@@ -62,7 +72,7 @@ def write(ax: Axes, *, x: str | None = None, y: str | None = None, title: str = 
 
 
 def legend(
-    ax: Axes, entries: Mapping[str, Any], title: str | None = None, *, beside: bool = False
+    ax: Axes, entries: Mapping[str, Handle], title: str | None = None, *, beside: bool = False
 ) -> None:
     """A legend of these artists, by name. `beside` widens the figure to make room for it."""
     if not entries:
@@ -87,7 +97,7 @@ def legend(
         figure.set_figwidth(figure.get_figwidth() + box.get_window_extent().width / figure.dpi)
 
 
-def colour_bar(ax: Axes, artist: Any, name: str = "") -> None:
+def colour_bar(ax: Axes, artist: ScalarMappable, name: str = "") -> None:
     """A key to the colours of `artist`, beside `ax`."""
     ax.figure.colorbar(artist, ax=ax).set_label(name, parse_math=False)
 

@@ -1,7 +1,5 @@
 """An emulator's basis vectors, and the variance that each explains."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -9,7 +7,18 @@ from matplotlib.ticker import MaxNLocator
 from pmcalib.data.grids.index import Index
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.emulator import BasisEmulator
-from pmcalib.plots.axes import is_single, legend, returned, series, wrapped_axes, write
+from pmcalib.emulators.emulator import Emulator
+from pmcalib.plots.axes import (
+    AxesLike,
+    Drawn,
+    Legend,
+    is_single,
+    legend,
+    returned,
+    series,
+    wrapped_axes,
+    write,
+)
 from pmcalib.plots.frame import Frame, output_frames, signed
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import type_of
@@ -17,8 +26,12 @@ from pmcalib.runtime.options import require_count
 
 
 def plot_basis(
-    emulator: Any, *, output: str | None = None, max_vectors: int = 5, ax: Any = None
-) -> Any:
+    emulator: Emulator,
+    *,
+    output: str | None = None,
+    max_vectors: int = 5,
+    ax: AxesLike | None = None,
+) -> Drawn:
     """Plot the leading basis vectors, and then the share of the variance that each explains.
 
     A vector is drawn as the change in the output for one sd of its weight. For labelled outputs
@@ -54,13 +67,13 @@ def plot_basis(
     else:
         axes = wrapped_axes(ax, len(panels) + 1, advice=", give one")
         _shares(axes[-1], basis)
-    for own, (frame, j) in zip(axes, panels, strict=False):
+    for panel, (frame, j) in zip(axes, panels, strict=False):
         if j is None:
-            _vectors(own, frame, basis, names)
+            _vectors(panel, frame, basis, names)
         else:
             vector = basis.vectors[frame.columns, j]
-            frame.image(own, vector, frame.variable, **signed(vector))
-            frame.label(own, "", f"Vector {names[j]}")
+            frame.image(panel, vector, frame.variable, **signed(vector))
+            frame.label(panel, "", f"Vector {names[j]}")
     return returned(axes)
 
 
@@ -79,7 +92,7 @@ def _shares(ax: Axes, basis: Basis) -> None:
     kept, shares = basis.vectors.shape[1], 100 * basis.shares
     number = np.arange(1, len(shares) + 1)
     ax.set_yscale("log" if shares[0] > 30 * shares[-1] else "linear")
-    entries: dict[str, Any] = {"kept": ax.bar(number[:kept], shares[:kept], color="C0")}
+    entries: Legend = {"kept": ax.bar(number[:kept], shares[:kept], color="C0")}
     if len(shares) > kept:
         entries["counted as error"] = ax.bar(number[kept:], shares[kept:], color="silver")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

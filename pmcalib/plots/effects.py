@@ -1,7 +1,5 @@
 """How the output changes with each input, on average over the others."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import cm, colors
 from matplotlib.axes import Axes
@@ -9,8 +7,12 @@ from matplotlib.axes import Axes
 from pmcalib.analysis.response import Response
 from pmcalib.analysis.sensitivity import main_effects
 from pmcalib.data.grids.index import Index
+from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import Inputs
+from pmcalib.emulators.emulator import Emulator
 from pmcalib.plots.axes import (
+    AxesLike,
+    Drawn,
     colour_bar,
     is_single,
     legend,
@@ -22,6 +24,7 @@ from pmcalib.plots.axes import (
 )
 from pmcalib.plots.frame import Frame, output_frames
 from pmcalib.runtime.options import fit_generator, require_count
+from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
 _N_LEVELS = 21
 
@@ -29,16 +32,16 @@ type _Effects = list[tuple[np.ndarray, np.ndarray]]
 
 
 def plot_main_effects(
-    source: Any,
+    source: Simulator | Emulator,
     *,
-    x: Any = None,
-    bounds: Any = None,
+    x: TableLike | None = None,
+    bounds: Bounds | None = None,
     output: str | None = None,
     n_samples: int = 128,
-    random_seed: Any = None,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
-    ax: Any = None,
-) -> Any:
+    ax: AxesLike | None = None,
+) -> Drawn:
     """Plot each input's main effect: the output as it varies, averaged over the other inputs.
 
     There is a panel for each input. A scalar output is drawn against the input, and labelled
@@ -78,14 +81,14 @@ def plot_main_effects(
         axes = make_axes(ax, len(frames), count, advice=advice)
 
     for row, frame in zip(axes, frames, strict=True):
-        own = [(levels, y[:, frame.columns]) for levels, y in effects]
+        in_frame = [(levels, y[:, frame.columns]) for levels, y in effects]
         if count < len(inputs):
-            _compare(row[0], frame, inputs, own)
+            _compare(row[0], frame, inputs, in_frame)
             continue
         if frame.is_image:
-            _images(row, frame, inputs, own)
+            _images(row, frame, inputs, in_frame)
             continue
-        (_curves if frame.labels is None else _labelled)(row, frame, inputs, own)
+        (_curves if frame.labels is None else _labelled)(row, frame, inputs, in_frame)
         limits = np.ravel([panel.get_ylim() for panel in row])
         for panel in row:
             panel.set_ylim(limits.min(), limits.max())

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 from scipy import spatial
 
 from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.plots.axes import colour_bar, evenly, write
+from pmcalib.runtime.types import Labels
 
 _MOST_TICKS = 30
 
@@ -40,7 +44,7 @@ class Frame:
     variable: str = ""
 
     @classmethod
-    def from_labels(cls, labels: Any, name: str = "") -> "Frame":
+    def from_labels(cls, labels: Labels, name: str = "") -> "Frame":
         order = np.arange(len(labels))
         return cls(order, order[:, None].astype(float), (name,), np.asarray(labels, dtype=str))
 
@@ -80,25 +84,25 @@ class Frame:
             ax.set_xticks(shown, self.labels[shown], parse_math=False, **slant if crowded else {})
             ax.set_xlim(-0.5, len(self.labels) - 0.5)
 
-    def line(self, ax: Axes, values: np.ndarray, **style: Any) -> Any:
+    def line(self, ax: Axes, values: np.ndarray, **style: Any) -> Line2D:
         """Draw `(places,)` values, or each row of several. Return the first artist."""
         if not self.is_line:
             style = {"marker": "o", "markersize": 4} | style | {"linestyle": "none"}
         return ax.plot(self.at[:, 0], values.T, **style)[0]
 
-    def band(self, ax: Axes, limits: np.ndarray, **style: Any) -> Any:
+    def band(self, ax: Axes, limits: np.ndarray, **style: Any) -> Artist:
         """Shade between `limits`, `(2, places)`."""
         if self.is_line:
             return ax.fill_between(self.at[:, 0], *limits, linewidth=0, **style)
         return ax.vlines(self.at[:, 0], *limits, linewidth=7, **style)
 
-    def image(self, ax: Axes, values: np.ndarray, name: str = "", **style: Any) -> Any:
+    def image(self, ax: Axes, values: np.ndarray, name: str = "", **style: Any) -> Collection:
         """Colour the places by `(places,)` values, and add a colour bar."""
         (across, i), (up, j) = (np.unique(column, return_inverse=True) for column in self.at.T)
         if len(across) * len(up) <= 2 * len(values):  # a grid, perhaps with holes
             grid = np.full((len(up), len(across)), np.nan)
             grid[j, i] = values
-            artist: Any = ax.pcolormesh(across, up, grid, shading="nearest", **style)
+            artist: Collection = ax.pcolormesh(across, up, grid, shading="nearest", **style)
         else:
             triangles = spatial.Delaunay(_unit(self.at)).simplices
             artist = ax.tripcolor(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.container import ErrorbarContainer
 
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
@@ -46,18 +47,18 @@ class Measured:
             raise TypeError(f"`field` is {type_of(data)}. Give a `FieldData`.")
         field, index = core(data), None
         if source is not None:
-            own = field.index
+            measured = field.index
             unnamed = bool(source.variables) and not (
-                own and own.variables and field.named_variables
+                measured and measured.variables and field.named_variables
             )
-            if own is None or unnamed or (own.positional and not source.positional):
+            if measured is None or unnamed or (measured.positional and not source.positional):
                 index = field.outputs_in(source)
             else:
-                index = own.take(field.output)
+                index = measured.take(field.output)
         sd = np.sqrt(field.variance) if field.known_noise else None
         return cls(field.y, sd, [c[field.experiment] for c in _controls(field, controls)], index)
 
-    def take(self, rows: Any) -> "Measured":
+    def take(self, rows: np.ndarray) -> "Measured":
         """Some of the measurements."""
         sd = None if self.sd is None else self.sd[rows]
         index = None if self.index is None else self.index.take(rows)
@@ -66,14 +67,14 @@ class Measured:
     def sites_among(self, columns: Sequence[np.ndarray], skip: Sequence[int] = ()) -> np.ndarray:
         """Each measurement's row in `columns`, or -1. The controls in `skip` need not agree."""
         count = len(columns[0]) if len(columns) else 1
-        found = np.full(len(self.y), -1)
+        rows = np.full(len(self.y), -1)
         pairs = [pair for i, pair in enumerate(zip(self.x, columns, strict=True)) if i not in skip]
         for row in range(count if pairs else 1)[::-1]:
             same = np.ones(len(self.y), dtype=bool)
-            for own, column in pairs:
-                same &= _agree(own, column, row)
-            found[same] = row
-        return found
+            for given, column in pairs:
+                same &= _agree(given, column, row)
+            rows[same] = row
+        return rows
 
     def place(self, frame: Frame, source: Index) -> np.ndarray:
         """Each measurement's place in a frame of `source`, or NaN if it has none there."""
@@ -109,7 +110,7 @@ class Measured:
 
 def draw_data(
     ax: Axes, at: np.ndarray, y: np.ndarray, sd: np.ndarray | None, colour: str = "black"
-) -> object:
+) -> ErrorbarContainer:
     """Measurements as dots, with bars of two sds if those are known and few."""
     many = len(y) > 200
     bars = None if sd is None or many else 2 * sd
@@ -137,15 +138,16 @@ def _agree(values: np.ndarray, column: np.ndarray, row: int) -> np.ndarray:
 
 def _controls(field: Measurements, names: Sequence[str]) -> list[np.ndarray]:
     """The field's control inputs, in the order of `names`."""
-    own = None if field.x is None else Inputs.from_table(field.x, "x")
-    if len(own or ()) != len(names):
+    controls = None if field.x is None else Inputs.from_table(field.x, "x")
+    if len(controls or ()) != len(names):
         raise ValueError(
-            f"`field` has {counted(len(own or ()), 'control input')}, but the plot has {len(names)}"
-            f"{': ' * bool(names)}{listing(names)}. Give the field data of the same problem."
+            f"`field` has {counted(len(controls or ()), 'control input')}, but the plot has "
+            f"{len(names)}{': ' * bool(names)}{listing(names)}. Give the field data of the same "
+            "problem."
         )
-    if own is None or field.x is None:
+    if controls is None or field.x is None:
         return []
-    columns = own.columns(field.x.values)
-    if own.named and not are_made_up(names):
-        return [columns[i] for i in order_by_name(own.names, names, "field.x")]
+    columns = controls.columns(field.x.values)
+    if controls.named and not are_made_up(names):
+        return [columns[i] for i in order_by_name(controls.names, names, "field.x")]
     return columns

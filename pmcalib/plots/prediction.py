@@ -10,11 +10,12 @@ from matplotlib.lines import Line2D
 
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
-from pmcalib.plots.axes import is_single, legend, make_axes, returned
+from pmcalib.plots.axes import AxesLike, Drawn, Legend, is_single, legend, make_axes, returned
 from pmcalib.plots.frame import Frame, output_frames, signed
 from pmcalib.plots.measured import Measured, draw_data
 from pmcalib.plots.results import named_columns, require_result, unlabel
 from pmcalib.plots.series import BIAS, PARTS, Series, over_outputs, over_sites, rescale
+from pmcalib.runtime.facade import core
 from pmcalib.runtime.options import require_probability
 
 _LEVELS = ("simulator", "reality")
@@ -36,8 +37,8 @@ def plot_prediction(
     output: str | None = None,
     prob: float = 0.95,
     residuals: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: AxesLike | None = None,
+) -> Drawn:
     """Plot the calibrated simulator, the trend, the discrepancy and reality, with bands and data.
 
     A measurement bias gets a panel too, and parts that the model lacks get none. Curves are drawn
@@ -106,17 +107,17 @@ def plot_prediction(
         row, shown = block[0], [panel[-1] for panel in panels]
         if frame.is_image:
             _draw_images(row, frame, curves[0], shown, bool(extra))
-            for own, name in zip(block[1:].flat, shown, strict=False):
+            for cell, name in zip(block[1:].flat, shown, strict=False):
                 width = np.ptp(curves[0].parts[name][1:], axis=0)
-                frame.image(own, width, frame.variable, cmap="magma", vmin=0)
-                frame.label(own, "", f"Width of its {prob:.0%} band")
+                frame.image(cell, width, frame.variable, cmap="magma", vmin=0)
+                frame.label(cell, "", f"Width of its {prob:.0%} band")
             continue
         name, curves = rescale(frame, curves)
         for curve in curves:
             curve.parts[_RESIDUAL] = curve.parts["observation"] - curve.parts["observation"][0]
-        for own, panel in zip(row, panels, strict=True):
-            entries = _draw(own, frame, curves, panel, prob)
-            frame.label(own, name if own is row[0] else "", _title(panel, bool(extra)))
+        for cell, panel in zip(row, panels, strict=True):
+            entries = _draw(cell, frame, curves, panel, prob)
+            frame.label(cell, name if cell is row[0] else "", _title(panel, bool(extra)))
         if row[0] is axes[0, 0]:
             title = f"means, {prob:.0%} bands" if len(curves) > 1 else None
             legend(row[-1], entries, title, beside=ax is None and len(curves) > 1)
@@ -130,9 +131,13 @@ def plot_prediction(
 def _read_field(
     field: FieldData, prediction: xr.Dataset, controls: list[str], index: Index | None
 ) -> Measured:
-    own = getattr(field, "_index", None)
-    by_position = own is not None and own.positional and index is not None and not index.positional
-    if by_position and (prediction.attrs.get("index_given") or len(own or ()) != len(index or ())):
+    measured = core(field).index if isinstance(field, FieldData) else None
+    by_position = (
+        measured is not None and measured.positional and index is not None and not index.positional
+    )
+    if by_position and (
+        prediction.attrs.get("index_given") or len(measured or ()) != len(index or ())
+    ):
         raise ValueError(
             "`field` has no `index`, and `prediction` is not on the simulator's own outputs, so "
             "they cannot be matched. Give `FieldData` its `index`."
@@ -149,28 +154,26 @@ def _title(panel: list[str], has_others: bool) -> str:
     return "Calibrated simulator" if calibrated else panel[0].replace("_", " ").capitalize()
 
 
-def _draw(
-    ax: Axes, frame: Frame, curves: list[Series], panel: list[str], prob: float
-) -> dict[str, Any]:
+def _draw(ax: Axes, frame: Frame, curves: list[Series], panel: list[str], prob: float) -> Legend:
     """Draw the parts named in `panel`, and return the entries for a legend."""
-    entries: dict[str, Any] = {}
+    entries: Legend = {}
     step = 0.0 if frame.labels is None else min(0.25, 0.8 / (len(curves) * len(panel)))
     fade = 0.4 if frame.is_line and len(curves) > 2 else 1.0  # bands that overlap would merge
     for k, curve in enumerate(curves):
         for j, name in enumerate(panel):
             colour = _COLOURS[name] if len(curves) == 1 else f"C{k}"
             shift = step * (k * len(panel) + j - (len(curves) * len(panel) - 1) / 2)
-            own = replace(frame, at=frame.at + shift)
-            pale = name == "reality" and own.band(
+            shifted = replace(frame, at=frame.at + shift)
+            pale = name == "reality" and shifted.band(
                 ax,
                 curve.parts["observation"][1:],
                 color=colour,
                 alpha=0.15 * fade,
             )
-            band = own.band(ax, curve.parts[name][1:], color=colour, alpha=0.35 * fade)
+            band = shifted.band(ax, curve.parts[name][1:], color=colour, alpha=0.35 * fade)
             dashes = "--" if name != panel[-1] else "-"
-            marks = {} if own.is_line else {"marker": "_x"[name != panel[-1]], "markersize": 8}
-            line = own.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **marks)
+            marks = {} if shifted.is_line else {"marker": "_x"[name != panel[-1]], "markersize": 8}
+            line = shifted.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **marks)
             if len(curves) > 1:
                 entries[curve.name] = line
             else:

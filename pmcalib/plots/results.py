@@ -1,7 +1,6 @@
 """Read back the coordinates that `predict` and `cross_validate` put on their results."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +9,7 @@ from pmcalib.data.grids.index import Index
 from pmcalib.runtime.messages import type_of
 
 
-def require_result(result: Any, argument: str, variables: list[str], maker: str) -> None:
+def require_result(result: object, argument: str, variables: list[str], maker: str) -> None:
     """Refuse anything but the result of the function `maker`."""
     if not isinstance(result, xr.Dataset) or not set(variables) <= set(result.data_vars):
         raise TypeError(
@@ -52,14 +51,14 @@ def unlabel(result: xr.Dataset) -> tuple[xr.Dataset, Index | None]:
 
 
 def _index_of(result: xr.Dataset) -> Index:
-    own, columns = result["index"], named_columns(result, "index")
+    coordinate, columns = result["index"], named_columns(result, "index")
     if columns:
         labels = result["output"].to_numpy().astype(str) if "output" in result.coords else None
         names = tuple(columns)
         made_up = names == tuple(f"index{k}" for k in range(len(names)))
         return Index(np.column_stack(list(columns.values())), labels, None if made_up else names)
-    if own.dtype.kind not in "fiu":
-        return Index.from_labels(list(own.to_numpy().astype(str)))
-    name = own.attrs.get("long_name")
-    values = own.to_numpy().astype(float)[:, None]
-    return Index(values, None, None if name is None else (name,), own.dtype.kind != "f")
+    if coordinate.dtype.kind not in "fiu":
+        return Index.from_labels(list(coordinate.to_numpy().astype(str)))
+    name = coordinate.attrs.get("long_name")
+    values = coordinate.to_numpy().astype(float)[:, None]
+    return Index(values, None, None if name is None else (name,), coordinate.dtype.kind != "f")

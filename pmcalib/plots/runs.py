@@ -1,7 +1,5 @@
 """The simulator's runs, with the field data on top."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -9,7 +7,18 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.names import locate_names, tidy
-from pmcalib.plots.axes import evenly, is_single, legend, make_axes, returned, wrapped_axes, write
+from pmcalib.plots.axes import (
+    AxesLike,
+    Drawn,
+    Legend,
+    evenly,
+    is_single,
+    legend,
+    make_axes,
+    returned,
+    wrapped_axes,
+    write,
+)
 from pmcalib.plots.frame import Frame, on_different_scales, output_frames
 from pmcalib.plots.measured import Measured, draw_data
 from pmcalib.runtime.facade import core
@@ -26,8 +35,8 @@ def plot_runs(
     against: str | None = None,
     output: str | None = None,
     max_runs: int = 300,
-    ax: Any = None,
-) -> Any:
+    ax: AxesLike | None = None,
+) -> Drawn:
     """Plot the runs and the field data, to see whether the runs surround the measurements.
 
     Curves and labelled outputs are drawn run by run, and images as their mean and sd over the
@@ -77,26 +86,33 @@ def plot_runs(
     else:
         axes = wrapped_axes(ax, len(frames), advice=_ADVICE * (len(frames) > 1))[:, None]
     for row, frame, at in zip(axes, frames, places, strict=True):
-        shown = None if at is None else ~np.isnan(at).any(axis=1)
-        own = None if data is None or at is None else (at[shown], data.take(shown))
-        (_image if frame.is_image else _curves)(row, frame, y[:, frame.columns], own)
+        placed = None
+        if data is not None and at is not None:
+            shown = ~np.isnan(at).any(axis=1)
+            placed = at[shown], data.take(shown)
+        (_image if frame.is_image else _curves)(row, frame, y[:, frame.columns], placed)
     return returned(axes)
 
 
 def _scalar(
-    runs: Runs, y: np.ndarray, name: str, data: Measured | None, against: str | None, ax: Any
-) -> Any:
+    runs: Runs,
+    y: np.ndarray,
+    name: str,
+    data: Measured | None,
+    against: str | None,
+    ax: AxesLike | None,
+) -> Drawn:
     names = [*runs.controls.names, *runs.parameters.names]
     columns = [*runs.controls.columns(runs.x), *runs.t.T]
-    chosen: Any = range(len(runs.controls) or len(names))
+    chosen: range | np.ndarray = range(len(runs.controls) or len(names))
     if against is not None:
         chosen = locate_names([tidy(against)], names, "against")
     chosen = chosen[:1] if is_single(ax) else chosen
     axes = wrapped_axes(ax, len(chosen), advice=", choose an input with `against`")
-    for own, i in zip(axes, chosen, strict=True):
+    for panel, i in zip(axes, chosen, strict=True):
         levels = runs.controls.levels.get(i)
         across = columns[i] if levels is None else runs.x[:, i] - 0.1
-        entries: dict[str, Any] = {"runs": own.scatter(across, y, s=10, color="C0", alpha=0.5)}
+        entries: Legend = {"runs": panel.scatter(across, y, s=10, color="C0", alpha=0.5)}
         if data is not None and i < len(runs.controls):
             at = data.x[i]
             if levels is not None:
@@ -105,16 +121,16 @@ def _scalar(
                     text.removesuffix(".0") if at.dtype.kind == "f" else text for text in given
                 ]
                 at = locate_names(spelled, levels, "field.x")[codes] + 0.1
-            entries["field data"] = draw_data(own, at, data.y, data.sd)
+            entries["field data"] = draw_data(panel, at, data.y, data.sd)
         elif data is not None:  # a measurement has no parameters, so it is a level
             for value in np.sort(data.y)[evenly(len(data.y), 50)]:
-                entries["field data"] = own.axhline(value, color="black", linewidth=0.8)
+                entries["field data"] = panel.axhline(value, color="black", linewidth=0.8)
         if levels is None:
-            write(own, x=names[i], y=name)
+            write(panel, x=names[i], y=name)
         else:
-            Frame.from_labels(levels, names[i]).label(own, name)
-        if own is axes[0]:
-            legend(own, entries)
+            Frame.from_labels(levels, names[i]).label(panel, name)
+        if panel is axes[0]:
+            legend(panel, entries)
     return returned(axes)
 
 
@@ -129,12 +145,12 @@ def _curves(
     alpha = float(np.clip(25 / len(y), 0.1, 0.8))
     frame.line(ax, (y - centre) / scale, color="C0", alpha=alpha, linewidth=0.8)
     key = frame.line(ax, np.full(y.shape[1], np.nan), color="C0")
-    entries = {"runs": key}
+    entries: Legend = {"runs": key}
     if data is not None and len(data[0]):
-        at, own = data[0][:, 0], data[1]
+        at, measured = data[0][:, 0], data[1]
         place = np.zeros(len(at), dtype=int) if frame.labels is None else at.astype(int)
-        sd = None if own.sd is None else own.sd / scale[place]
-        entries["field data"] = draw_data(ax, at, (own.y - centre[place]) / scale[place], sd)
+        sd = None if measured.sd is None else measured.sd / scale[place]
+        entries["field data"] = draw_data(ax, at, (measured.y - centre[place]) / scale[place], sd)
     frame.label(ax, name)
     legend(ax, entries)
 

@@ -1,7 +1,6 @@
 """Reduce a prediction's draws to means and bands, each with the measurements that belong to it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -38,9 +37,11 @@ def _summarise(prediction: xr.Dataset, prob: float) -> dict[str, np.ndarray]:
     return parts
 
 
-def _series(name: str, parts: dict[str, np.ndarray], data: Measured | None, at: Any) -> Series:
+def _series(
+    name: str, parts: dict[str, np.ndarray], data: Measured | None, at: np.ndarray | None
+) -> Series:
     """A series with the measurements whose place `at` is not NaN."""
-    if data is None:
+    if data is None or at is None:
         return Series(name, parts, np.empty((0, 2)), np.empty(0), None)
     shown = ~np.isnan(at).any(axis=1)
     return Series(
@@ -72,14 +73,14 @@ def over_sites(
         at = np.column_stack([measured.x[i] for i in drawn] or [site]).astype(float)
         at[site < 0] = np.nan
     if index is not None:
-        [own] = frames
-        prediction = prediction.isel(index=own.columns)
-        where = index.describe(own.columns[0]).replace("'", "")
+        [only] = frames
+        prediction = prediction.isel(index=only.columns)
+        where = index.describe(only.columns[0]).replace("'", "")
         if index.labels is None:
             where = f"output at {', '.join(index.axis_names)} = {where}"
         frame = replace(frame, variable=where)
         if measured is not None and at is not None:
-            at[~np.isclose(measured.place(own, index), own.at, rtol=1e-9, atol=0)[:, 0]] = np.nan
+            at[~np.isclose(measured.place(only, index), only.at, rtol=1e-9, atol=0)[:, 0]] = np.nan
     held = {name: c for name, c in controls.items() if name not in frame.names and len(set(c)) == 1}
     if 0 < len(held) <= 3 and not frame.is_image:
         frame = replace(frame, names=(f"{frame.names[0]}\nat {_describe(held, 0)}",))
@@ -101,10 +102,10 @@ def over_outputs(
     if measured is not None:
         at, site = measured.place(frame, index), measured.sites_among(list(controls.values()))
     curves = []
-    for k, own in enumerate(sites):
-        name = _describe(controls, own)
-        name = name if len(name) <= 40 else f"site {int(prediction['site'][own])}"
-        here = None if measured is None else np.where((site == own)[:, None], at, np.nan)
+    for k, position in enumerate(sites):
+        name = _describe(controls, position)
+        name = name if len(name) <= 40 else f"site {int(prediction['site'][position])}"
+        here = None if measured is None else np.where((site == position)[:, None], at, np.nan)
         curves.append(_series(name, {key: p[:, k] for key, p in parts.items()}, measured, here))
     return frame, curves
 

@@ -1,14 +1,12 @@
 """An emulator's predictions against the runs that it was not shown."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
 from pmcalib.data.grids.index import Index
-from pmcalib.plots.axes import is_single, legend, make_axes, returned, write
+from pmcalib.plots.axes import AxesLike, Drawn, is_single, legend, make_axes, returned, write
 from pmcalib.plots.frame import on_different_scales, output_frames
 from pmcalib.plots.results import require_result, unlabel
 
@@ -16,7 +14,9 @@ _MOST_POINTS = 2000
 _REACH = 5.0
 
 
-def plot_validation(result: xr.Dataset, *, output: str | None = None, ax: Any = None) -> Any:
+def plot_validation(
+    result: xr.Dataset, *, output: str | None = None, ax: AxesLike | None = None
+) -> Drawn:
     """Plot predicted against true with intervals, and the errors in predicted sds.
 
     The figures in the titles are for all the values, of which at most 2000 are drawn.

@@ -13,7 +13,11 @@ from pytensor.graph.traversal import ancestors
 
 from pmcalib.data.tables.names import find_names, locate_names, tidy, tidy_names
 from pmcalib.runtime.messages import listing
+from pmcalib.runtime.types import Labels, Prior, PriorsLike, Tensor, Value
 from pmcalib.sampling.start import Start, start_at
+
+#: The labels along each dimension.
+type Dims = Mapping[str, Labels] | None
 
 
 class Priors:
@@ -42,7 +46,11 @@ class Priors:
     """
 
     def __init__(
-        self, model: Any, given: Any, owner: Any, starts: Mapping[str, Start] | None = None
+        self,
+        model: pm.Model,
+        given: PriorsLike | None,
+        owner: pm.Model | None,
+        starts: Mapping[str, Start] | None = None,
     ) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError("`priors` must be a dict, as in {'noise_sd': pm.HalfNormal.dist(0.1)}.")
@@ -53,7 +61,7 @@ class Priors:
         self._foreign = set() if owner is None else set(owner.root.named_vars.values())
         self._known: list[str] = []
         self._used: set[str] = set()
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, Value] = {}
         self.names: dict[str, str] = {}
         #: Variables of the pilot whose prior is not the one the real model will have.
         self.stand_ins: set[str] = set()
@@ -84,11 +92,11 @@ class Priors:
     def declare(
         self,
         name: str,
-        default: Callable[[], Any],
+        default: Callable[[], Prior],
         *,
-        dims: Mapping[str, Sequence[Any]] | None = None,
+        dims: Dims = None,
         positive: bool = True,
-    ) -> Any:
+    ) -> Value:
         """Declare a parameter that users may set, record it in `values`, and return its value.
 
         Parameters
@@ -106,9 +114,7 @@ class Priors:
             raise ValueError(f"`priors` fixes {name!r} at {value}, but it must be positive.")
         return self.record(name, value, dims=dims)
 
-    def sample(
-        self, name: str, dist: Any, *, dims: Mapping[str, Sequence[Any]] | None = None
-    ) -> Any:
+    def sample(self, name: str, dist: Tensor, *, dims: Dims = None) -> Tensor:
         """Add a free variable, such as a raw one behind a parameter that `declare` records."""
         labelled, options = self._dims(dims), {}
         if self._starts and name in self._starts:
@@ -119,11 +125,11 @@ class Priors:
         self,
         name: str,
         prior: Any,
-        default: Callable[[], Any],
+        default: Callable[[], Prior],
         *,
-        dims: Mapping[str, Sequence[Any]] | None = None,
+        dims: Dims = None,
         label: str | None = None,
-    ) -> Any:
+    ) -> Value:
         """The value for `prior`, which the user gave under `label`: a tensor, or a fixed array."""
         shape, label = tuple(map(len, (dims or {}).values())), label or name
         if self.is_pilot and self.involves_user(prior):
@@ -155,9 +161,7 @@ class Priors:
         batch = shape[: len(shape) - prior.owner.op.ndim_supp]
         return self.sample(name, change_dist_size(prior, batch), dims=dims)
 
-    def record(
-        self, name: str, value: Any, *, dims: Mapping[str, Sequence[Any]] | None = None
-    ) -> Any:
+    def record(self, name: str, value: Value, *, dims: Dims = None) -> Value:
         """Make `value` available to layouts and, unless it is fixed, keep it in the posterior."""
         if isinstance(value, Variable):
             self.names[name] = full = self.model.name_for(name)
@@ -166,7 +170,7 @@ class Priors:
         self.values[name] = value
         return value
 
-    def involves_user(self, prior: Any) -> bool:
+    def involves_user(self, prior: object) -> bool:
         """Whether `prior` is, or depends on, something in the user's own model."""
         if hasattr(prior, "create_variable"):
             return True
@@ -181,7 +185,7 @@ class Priors:
                 f"{listing(self._known, most=60)}."
             )
 
-    def dimension(self, name: str, labels: Sequence[Any]) -> str:
+    def dimension(self, name: str, labels: Labels) -> str:
         """Add a dimension. It takes the model's prefix only if the bare name is in use."""
         root = self.model.root
         for candidate in (name, self.model.name_for(name)):
@@ -194,7 +198,7 @@ class Priors:
             "its own `name=`."
         )
 
-    def _dims(self, dims: Mapping[str, Sequence[Any]] | None) -> tuple[str, ...] | None:
+    def _dims(self, dims: Dims) -> tuple[str, ...] | None:
         return tuple(self.dimension(*item) for item in dims.items()) if dims else None
 
     def _is_distribution(self, value: Variable) -> bool:
@@ -203,16 +207,18 @@ class Priors:
 
 
 def _require_shape(prior: Variable, shape: tuple[int, ...], label: str) -> None:
-    own = prior.type.shape
-    fits = len(own) <= len(shape) and all(
-        a in (None, 1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    actual = prior.type.shape
+    fits = len(actual) <= len(shape) and all(
+        a in (None, 1, b) for a, b in zip(actual[::-1], shape[::-1], strict=False)
     )
     if not fits:
-        raise ValueError(f"The prior for {label!r} has shape {own}, but must have shape {shape}.")
+        raise ValueError(
+            f"The prior for {label!r} has shape {actual}, but must have shape {shape}."
+        )
 
 
-def _fixed(value: Any, shape: tuple[int, ...], dims: Any, label: str) -> np.ndarray:
-    if len(shape) == 1 and hasattr(value, "items"):
+def _fixed(value: Any, shape: tuple[int, ...], dims: Dims, label: str) -> np.ndarray:
+    if dims and len(dims) == 1 and hasattr(value, "items"):
         given = dict(value.items())
         known = [str(name) for name in next(iter(dims.values()))]
         order = locate_names(tidy_names(given, "priors"), known, f"priors[{label!r}]")

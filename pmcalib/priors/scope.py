@@ -1,17 +1,15 @@
 """One source's share of a model's priors."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
 
-from pmcalib.priors.book import Priors
-
-type Dims = Mapping[str, Sequence[Any]] | None
+from pmcalib.priors.book import Dims, Priors
+from pmcalib.runtime.types import Labels, Prior, Tensor, Value
 
 
 class Scope(Priors):
     """Declares variables as `source::name`. A prior under the bare name serves every source."""
 
-    def __init__(self, whole: Priors, source: str, values: Mapping[str, Any]) -> None:
+    def __init__(self, whole: Priors, source: str, values: Mapping[str, Value]) -> None:
         self._whole, self._prefix = whole, f"{source}::"
         self.model, self.values = whole.model, dict(values)
 
@@ -19,37 +17,39 @@ class Scope(Priors):
     def is_pilot(self) -> bool:
         return self._whole.is_pilot
 
-    def given(self, name: str) -> Any:
-        own, common = self._whole.given(self._prefix + name), self._whole.given(name)
-        return common if own is None else own
+    def given(self, name: str) -> Prior | None:
+        specific, common = self._whole.given(self._prefix + name), self._whole.given(name)
+        return common if specific is None else specific
 
-    def sample(self, name: str, dist: Any, *, dims: Dims = None) -> Any:
-        return self._whole.sample(self._prefix + name, dist, dims=self._own(dims))
+    def sample(self, name: str, dist: Tensor, *, dims: Dims = None) -> Tensor:
+        return self._whole.sample(self._prefix + name, dist, dims=self._register(dims))
 
     def create(
         self,
         name: str,
-        prior: Any,
-        default: Callable[[], Any],
+        prior: Prior | None,
+        default: Callable[[], Prior],
         *,
         dims: Dims = None,
         label: str | None = None,
-    ) -> Any:
+    ) -> Value:
         name = self._prefix + name
-        return self._whole.create(name, prior, default, dims=self._own(dims), label=label)
+        return self._whole.create(name, prior, default, dims=self._register(dims), label=label)
 
-    def record(self, name: str, value: Any, *, dims: Dims = None) -> Any:
-        self.values[name] = self._whole.record(self._prefix + name, value, dims=self._own(dims))
+    def record(self, name: str, value: Value, *, dims: Dims = None) -> Value:
+        self.values[name] = self._whole.record(
+            self._prefix + name, value, dims=self._register(dims)
+        )
         return self.values[name]
 
-    def involves_user(self, prior: Any) -> bool:
+    def involves_user(self, prior: object) -> bool:
         return self._whole.involves_user(prior)
 
-    def dimension(self, name: str, labels: Sequence[Any]) -> str:
+    def dimension(self, name: str, labels: Labels) -> str:
         try:
             return self._whole.dimension(name, labels)
         except ValueError:  # another source has other labels
             return self._whole.dimension(self._prefix + name, labels)
 
-    def _own(self, dims: Dims) -> Dims:
+    def _register(self, dims: Dims) -> Dims:
         return dims and {self.dimension(dim, labels): labels for dim, labels in dims.items()}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,26 +10,27 @@ from pytensor.graph import Variable
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import safe_name
-from pmcalib.priors.book import Priors
+from pmcalib.priors.book import Dims, Priors
 from pmcalib.runtime.messages import listing, warn
+from pmcalib.runtime.types import Tensor, Value
 
 
 def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
     """Declare `theta`. By default each parameter is Beta(`beta`, `beta`) over its bounds."""
     p = domain.parameters
     priors.reserve(["theta", *p.names])
-    own = [priors.given(name) for name in p.names]
+    by_name = [priors.given(name) for name in p.names]
     # A parameter may itself be called theta.
     whole = None if "theta" in p.names else priors.given("theta")
-    if whole is not None and any(prior is not None for prior in own):
+    if whole is not None and any(prior is not None for prior in by_name):
         raise ValueError(
             "`priors` sets 'theta' and also one of its parameters. Give either the whole vector, "
             "or each parameter by name."
         )
     dims = {"parameter": p.names}
-    free = np.array([prior is None for prior in own]) & (p.high > p.low)
+    free = np.array([prior is None for prior in by_name]) & (p.high > p.low)
 
-    def default(name: str, at: Any, dims: Any) -> Any:
+    def default(name: str, at: int | slice | np.ndarray, dims: Dims) -> Tensor:
         low, width = p.low[at], p.width[at]
         if beta == 1:
             return pm.Uniform.dist(low, low + width)
@@ -50,7 +50,7 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
             block = priors.create(name, None, lambda: default(name, free, rest), dims=rest)
             for k, i in enumerate(np.flatnonzero(free).tolist()):
                 pieces[i] = block[k]
-        for i, prior in enumerate(own):
+        for i, prior in enumerate(by_name):
             if prior is not None:
                 key = f"theta[{safe_name(p.names[i])}]"
                 pieces[i] = priors.create(
@@ -61,9 +61,9 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
 
     # Kept apart, so that a posterior from other fixed values can be told from this model's.
     constant = [theta] if pieces is None else pieces
-    numbers = [0.0 if isinstance(piece, Variable) else piece for piece in constant]
-    if np.any(numbers):
-        priors.record("fixed_theta", np.ravel(numbers))
+    numbers = np.ravel(np.array([0.0 if isinstance(v, Variable) else v for v in constant]))
+    if numbers.any():
+        priors.record("fixed_theta", numbers)
     if not priors.is_pilot:
         given = ~free if whole is None else np.ones(len(p), dtype=bool)
         _warn_outside(theta, given, domain)
@@ -74,7 +74,7 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
         priors.record("theta", pt.as_tensor(theta), dims=dims)
 
 
-def _warn_outside(theta: Any, given: np.ndarray, domain: Domain) -> None:
+def _warn_outside(theta: Value, given: np.ndarray, domain: Domain) -> None:
     p, covered = domain.parameters, domain.covered
     slack = 0.02 * covered.width
     low, high = covered.low - slack, covered.high + slack
@@ -94,7 +94,7 @@ def _warn_outside(theta: Any, given: np.ndarray, domain: Domain) -> None:
         )
 
 
-def _draws(theta: Any) -> Iterator[np.ndarray]:
+def _draws(theta: Value) -> Iterator[np.ndarray]:
     if not isinstance(theta, Variable):
         yield theta
         return

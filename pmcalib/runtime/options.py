@@ -1,16 +1,16 @@
 """Checks of the plain options that many functions take."""
 
-from typing import Any
-
 import numpy as np
 
+from pmcalib.runtime.types import RandomSeed
 
-def fit_generator(random_seed: Any) -> np.random.Generator:
+
+def fit_generator(random_seed: RandomSeed) -> np.random.Generator:
     """The generator of a `fit`. No seed means a fixed one, so that a refit gives the same model."""
     return np.random.default_rng(0 if random_seed is None else random_seed)
 
 
-def require_count(value: Any, argument: str, least: int = 1) -> int:
+def require_count(value: object, argument: str, least: int = 1) -> int:
     """Check an option that counts something."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{argument}` is {value!r}. Give a whole number of at least {least}.")

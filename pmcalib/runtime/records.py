@@ -13,9 +13,11 @@ def saved_as[T](**fields: str) -> Callable[[type[T]], type[T]]:
     """Give each field of a dataclass, the keyword, its key in files. A key must never change."""
 
     def register(kind: type[T]) -> type[T]:
-        own = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-        if own != fields.keys():
-            raise TypeError(f"{kind.__name__} and its saved keys differ in {own ^ fields.keys()}.")
+        names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+        if names != fields.keys():
+            raise TypeError(
+                f"{kind.__name__} and its saved keys differ in {names ^ fields.keys()}."
+            )
         _KEYS[kind] = fields
         return kind
 

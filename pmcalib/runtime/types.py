@@ -5,7 +5,7 @@ field of a saved dataclass cannot use one: loading evaluates its annotation.
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -44,8 +44,10 @@ type TableLike = ArrayLike | pd.DataFrame | xr.Dataset | Mapping[str, object] | 
 type IndexLike = TableLike
 #: From each input's name to `(low, high)`.
 type Bounds = Mapping[str, Sequence[float] | np.ndarray]
+#: "constant", "linear", or a function from sites to terms.
+type TrendLike = str | Callable[..., TableLike]
 #: What labels a dimension of the posterior.
-type Labels = Sequence[object] | np.ndarray
+type Labels = Sequence[str | float] | np.ndarray
 
 type Tensor = TensorVariable
 #: A parameter of a model: a tensor, or an array where it is fixed.

@@ -1,6 +1,7 @@
 """Adaptive Metropolis, for densities that jump."""
 
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -12,6 +13,8 @@ from pymc.step_methods.arraystep import ArrayStepShared
 from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.traversal import ancestors
+
+from pmcalib.runtime.types import RandomSeed, Tensor
 
 # A well-tuned random walk needs about three moves per dimension for one independent draw.
 _MOVES_PER_DIMENSION = 4
@@ -33,18 +36,21 @@ class AdaptiveMetropolis(ArrayStepShared):
 
     name = "adaptive_metropolis"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar[Any] = {"accept": (np.float64, []), "scaling": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {
+        "accept": (np.float64, []),
+        "scaling": (np.float64, []),
+    }
     _state_class = _State
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[Tensor] | None = None,
         *,
-        model: Any = None,
-        initial_point: Any = None,
-        compile_kwargs: Any = None,
+        model: pm.Model | None = None,
+        initial_point: dict[str, np.ndarray] | None = None,
+        compile_kwargs: Mapping[str, object] | None = None,
         blocked: bool = True,
-        rng: Any = None,
+        rng: RandomSeed = None,
     ) -> None:
         model = pm.modelcontext(model)
         variables = pm.util.get_value_vars_from_user_vars(vars or model.value_vars, model)
@@ -87,12 +93,12 @@ class AdaptiveMetropolis(ArrayStepShared):
             self.root = np.linalg.cholesky((1 - weight) * learnt + weight * self.root @ self.root.T)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Competence:
+    def competence(var: Tensor, has_grad: bool = False) -> Competence:
         jumps = getattr(var.tag, "pmcalib_jumps", False) and var.dtype == "float64"
         return Competence.IDEAL if jumps else Competence.INCOMPATIBLE
 
 
-def prefer_metropolis(model: Any, observed: Any) -> None:
+def prefer_metropolis(model: pm.Model, observed: Tensor) -> None:
     """Have `pm.sample` choose `AdaptiveMetropolis` for the variables that `observed` depends on.
 
     It is incompatible with every other variable, so listing it changes no other model.

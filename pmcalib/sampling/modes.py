@@ -40,12 +40,12 @@ def find_optima(
     # Half the starts are the most promising ones. The others lie in basins that those missed or,
     # failing that, are spread without prejudice.
     promising = usable[np.argsort(costs[usable])][: (count + 1) // 2]
-    found = [objective.minimise(starts[i], scale, rough=rough) for i in promising]
-    for start in fresh_starts(objective, found, draws, count - len(found)):
-        found.append(objective.minimise(start, scale, rough=rough))
-    spread = [i for i in usable if i not in promising][: count - len(found)]
-    found += [objective.minimise(starts[i], scale, rough=rough) for i in spread]
-    return sorted(found, key=lambda pair: pair[0])
+    optima = [objective.minimise(starts[i], scale, rough=rough) for i in promising]
+    for start in fresh_starts(objective, optima, draws, count - len(optima)):
+        optima.append(objective.minimise(start, scale, rough=rough))
+    spread = [i for i in usable if i not in promising][: count - len(optima)]
+    optima += [objective.minimise(starts[i], scale, rough=rough) for i in spread]
+    return sorted(optima, key=lambda pair: pair[0])
 
 
 def prior_spread(draws: np.ndarray) -> np.ndarray:

@@ -1,8 +1,7 @@
 """A model's distinct optima, laid out like a posterior."""
 
-from typing import Any
-
 import numpy as np
+import pymc as pm
 import xarray as xr
 from arviz_base import dict_to_dataset
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
@@ -13,7 +12,7 @@ from pmcalib.sampling.objective import Objective
 
 
 def climb(
-    model: Any, count: int, rng: np.random.Generator, *, likelihood_only: bool = False
+    model: pm.Model, count: int, rng: np.random.Generator, *, likelihood_only: bool = False
 ) -> xr.DataTree:
     """Optimise from `count` starts, and return what `fit_map` describes."""
     with one_blas_thread():
@@ -21,12 +20,12 @@ def climb(
         draws = objective.prior_draws(rng, 4 * count)
         optima: list[tuple[float, np.ndarray]] = []
         hits: list[int] = []
-        for found in find_optima(objective, draws, count, rough=False):
-            same = [i for i, o in enumerate(optima) if not is_separate(objective, o, found, 0.05)]
+        for optimum in find_optima(objective, draws, count, rough=False):
+            same = [i for i, o in enumerate(optima) if not is_separate(objective, o, optimum, 0.05)]
             if same:
                 hits[same[0]] += 1
             else:
-                optima.append(found)
+                optima.append(optimum)
                 hits.append(1)
 
     variables = model.free_RVs + model.deterministics
@@ -35,7 +34,7 @@ def climb(
     values = {variable.name: np.array(row) for variable, row in rows}
     coords, dims = coords_and_dims_for_inferencedata(model)
 
-    def group(data: dict[str, Any], *sample_dims: str) -> xr.Dataset:
+    def group(data: dict[str, np.ndarray], *sample_dims: str) -> xr.Dataset:
         return dict_to_dataset(data, coords=coords, dims=dims, sample_dims=list(sample_dims))
 
     summary = {"log_density": -np.array([cost for cost, _ in optima]), "n_starts": np.array(hits)}

@@ -1,8 +1,7 @@
 """Look at a posterior before sampling it, so that the chains start and move well."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,9 +9,10 @@ from scipy.special import logit
 
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import Tensor, Value
 from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread, separate_modes
 from pmcalib.sampling.objective import Objective
-from pmcalib.sampling.ridge import trace_ridge
+from pmcalib.sampling.ridge import Ridge, trace_ridge
 from pmcalib.sampling.ridge_op import pack_ridge
 from pmcalib.sampling.start import Start
 
@@ -40,17 +40,21 @@ class Pilot:
 
 
 def run_pilot(
-    model: Any, values: dict[str, Any], stand_ins: Collection[str], *, n_starts: int | None = None
+    model: pm.Model,
+    values: dict[str, Value],
+    stand_ins: Collection[str],
+    *,
+    n_starts: int | None = None,
 ) -> Pilot:
     """Search the scratch `model`, whose declared `values` include theta."""
     sampled = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
     objective, rng = Objective(model, jacobian=True), np.random.default_rng(0)
     theta_at = objective.evaluator([sampled["theta"]])
 
-    def result(starts: dict[str, Start], mode: np.ndarray, around: Any) -> Pilot:
-        found = zip(sampled, objective.evaluator(list(sampled.values()))(mode), strict=True)
+    def result(starts: dict[str, Start], mode: np.ndarray, around: Iterable[np.ndarray]) -> Pilot:
+        at_mode = zip(sampled, objective.evaluator(list(sampled.values()))(mode), strict=True)
         theta = np.array([theta_at(point)[0] for point in [mode, *around]])
-        return Pilot(starts, theta, values | dict(found))
+        return Pilot(starts, theta, values | dict(at_mode))
 
     if not model.free_RVs:
         return result({}, objective.centre, [])
@@ -91,14 +95,14 @@ def whitening_starts(objective: Objective, mode: np.ndarray, root: np.ndarray) -
     return starts
 
 
-def _box(rv: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def _box(rv: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
     """The bounds of a vector of calibration parameters that the sampler would see as logits."""
     if not rv.name.startswith("theta") or rv.ndim != 1:
         return None
     size, op = rv.type.shape[0], rv.owner.op
     if isinstance(op, pm.Beta):
         return np.zeros(size), np.ones(size)
-    limits: Any = op.dist_params(rv.owner) if isinstance(op, pm.Uniform) else [None]
+    limits: Sequence[Tensor] = op.dist_params(rv.owner) if isinstance(op, pm.Uniform) else [None]
     if all(hasattr(limit, "data") for limit in limits):
         return np.broadcast_to(limits[0].data, size), np.broadcast_to(limits[1].data, size)
     return None
@@ -106,7 +110,7 @@ def _box(rv: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _ridge(
     objective: Objective, at: slice, mode: np.ndarray, widest: np.ndarray, rng: np.random.Generator
-) -> Any:
+) -> Ridge | None:
     """The ridge of the variable `at`, with the other variables held at the mode."""
     if at.stop - at.start < 2:
         return None

@@ -16,11 +16,11 @@ _SCANNED, _TRIED = 64, 4
 
 
 def fresh_starts(
-    objective: Objective, found: Sequence[tuple[float, np.ndarray]], draws: np.ndarray, count: int
+    objective: Objective, optima: Sequence[tuple[float, np.ndarray]], draws: np.ndarray, count: int
 ) -> Iterator[np.ndarray]:
-    """Up to `count` starts, best first. The caller may add to `found` between them.
+    """Up to `count` starts, best first. The caller may add to `optima` between them.
 
-    `found` holds the costs and places of the optima so far, and `draws` come from the prior.
+    `optima` holds the costs and places found so far, and `draws` come from the prior.
     """
     is_theta = np.zeros(draws.shape[1], dtype=bool)
     for name, at in objective.slices.items():
@@ -28,7 +28,7 @@ def fresh_starts(
     if not count or not is_theta.any():
         return
     shares = qmc.Halton(int(is_theta.sum()), rng=0).random(_SCANNED * count)
-    points = np.tile(min(found, key=lambda pair: pair[0])[1], (len(shares), 1))
+    points = np.tile(min(optima, key=lambda pair: pair[0])[1], (len(shares), 1))
     for column, share in zip(np.flatnonzero(is_theta), shares.T, strict=True):
         points[:, column] = np.quantile(draws[:, column], share)
     costs = np.array([objective.value(point) for point in points])
@@ -36,8 +36,8 @@ def fresh_starts(
     for i in np.argsort(costs)[: _TRIED * count]:
         if not count or not np.isfinite(costs[i]):
             return
-        gaps = [np.linalg.norm((place - points[i])[is_theta] / width) for _, place in found]
-        cost, place = found[int(np.argmin(gaps))]
+        gaps = [np.linalg.norm((place - points[i])[is_theta] / width) for _, place in optima]
+        cost, place = optima[int(np.argmin(gaps))]
         # A point from which the way to a known optimum is all downhill lies in that basin.
         between = (objective.value(points[i] + s * (place - points[i])) for s in (0.5, 0.25, 0.75))
         if costs[i] < cost or any(value > costs[i] for value in between):

@@ -8,15 +8,15 @@ is whitened. `Model.set_initval` would give a start too, but it makes `pm.do`, `
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Op
 
+from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.ridge_op import FromBox, ToBox
 
 
@@ -43,25 +43,25 @@ class Whitened(Transform):
         self.base, self.centre, self.root = base, start.centre, start.root
         self.ndim_supp = ndim_supp
 
-    def _apply(self, matrix: np.ndarray, value: Any) -> Any:
+    def _apply(self, matrix: np.ndarray, value: Tensor) -> Tensor:
         if self.centre.ndim != 1 or len(matrix) == 1:
             return value * np.diag(matrix).reshape(self.centre.shape)
         return (value[..., None, :] * matrix).sum(axis=-1)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         free = value if self.base is None else self.base.forward(value, *inputs)
         return self._apply(np.linalg.inv(self.root), free - self.centre)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         free = self.centre + self._apply(self.root, value)
         return free if self.base is None else self.base.backward(free, *inputs)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        own = np.log(np.diag(self.root)).reshape(self.centre.shape)
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        log_scales = np.log(np.diag(self.root)).reshape(self.centre.shape)
         if self.base is None:
-            return (pt.zeros_like(value) + own).sum(axis=tuple(range(-self.ndim_supp, 0)))
+            return (pt.zeros_like(value) + log_scales).sum(axis=tuple(range(-self.ndim_supp, 0)))
         base = self.base.log_jac_det(self.centre + self._apply(self.root, value), *inputs)
-        return base + (own if base.ndim == own.ndim else own.sum(axis=-1))
+        return base + (log_scales if base.ndim == log_scales.ndim else log_scales.sum(axis=-1))
 
 
 class Straightened(Transform):
@@ -73,13 +73,13 @@ class Straightened(Transform):
     def __init__(self, start: Start) -> None:
         self.shape, self.buffer = start.centre.shape, pt.constant(start.ridge)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.specify_shape(FromBox()(value, self.buffer), self.shape)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.specify_shape(ToBox()(value, self.buffer)[0][:-1], self.shape)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return ToBox()(value, self.buffer)[0][-1]
 
 
@@ -90,7 +90,7 @@ class _Started:
 
 
 @_support_point.register(_Started)
-def _start_of(op: _Started, rv: Any, *inputs: Any) -> Any:
+def _start_of(op: _Started, rv: Tensor, *inputs: Tensor) -> Tensor:
     return (
         pt.broadcast_to(op.start, rv.shape)
         if None in rv.type.shape
@@ -99,14 +99,14 @@ def _start_of(op: _Started, rv: Any, *inputs: Any) -> Any:
 
 
 @cache
-def _started_type(base: Any) -> type:
+def _started_type(base: type) -> type:
     return type(base)(base.__name__, (_Started, base), {})  # type: ignore[misc]
 
 
-def start_at(dist: Any, start: Start) -> tuple[Any, Transform]:
+def start_at(dist: Tensor, start: Start) -> tuple[Tensor, Transform]:
     """A copy of an unregistered distribution that starts at `start`, and its transform."""
     node = dist.owner
-    op: Any = object.__new__(_started_type(node.op.__class__))
+    op: Op = object.__new__(_started_type(node.op.__class__))
     vars(op).update(vars(node.op), start=start.value)
     outputs = Apply(op, node.inputs, [output.type() for output in node.outputs]).outputs
     if start.ridge is not None:

@@ -1,7 +1,7 @@
 """Where each output lies: on a grid, under a label, or both."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from pmcalib.data.tables.names import order_by_name, tidy
 from pmcalib.data.tables.table import read_table
 from pmcalib.runtime.records import saved_as
 from pmcalib.runtime.rows import distinct_rows
+from pmcalib.runtime.types import ArrayLike, IndexLike
 
 
 @saved_as(coordinates="coordinates", labels="labels", names="names", positional="positional")
@@ -149,7 +150,8 @@ class Index:
             attrs = {"long_name": self.names[0]} if self.names else {}
             return result.assign_coords(index=("index", values, attrs))
         names = self.names or tuple(f"index{k}" for k in range(self.rank))
-        coords = {"index": np.arange(len(self))} | named_coords("index", names, self.coordinates.T)
+        coords: dict[str, object] = {"index": np.arange(len(self))}
+        coords |= named_coords("index", names, self.coordinates.T)
         if self.labels is not None:
             coords["output"] = ("index", self.labels)
         return result.assign_coords(coords)
@@ -165,7 +167,9 @@ def safe_name(name: str) -> str:
     return name.replace("/", "_per_").replace(":", "_")
 
 
-def named_coords(dim: str, names: Sequence[str], columns: Any) -> dict[str, Any]:
+def named_coords(
+    dim: str, names: Sequence[str], columns: Iterable[ArrayLike]
+) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
     """Extra coordinates along `dim`, under users' names where netCDF and our results allow."""
     return {
         safe_name(name) + "_" * (name in _RESERVED): (dim, np.asarray(column), {"long_name": name})
@@ -173,7 +177,7 @@ def named_coords(dim: str, names: Sequence[str], columns: Any) -> dict[str, Any]
     }
 
 
-def read_index(value: Any, argument: str = "index") -> Index:
+def read_index(value: IndexLike | Index, argument: str = "index") -> Index:
     """A user's `index`: numbers `(outputs,)` or `(outputs, k)`, or labels."""
     if isinstance(value, Index):
         return value
@@ -192,7 +196,9 @@ def read_index(value: Any, argument: str = "index") -> Index:
     return Index(table.values, names=table.names)
 
 
-def index_of_columns(y: Any, names: tuple[str, ...] | None, count: int, index: Any) -> Index:
+def index_of_columns(
+    y: Any, names: tuple[str, ...] | None, count: int, index: IndexLike | None
+) -> Index:
     """The index of the `count` columns of `y`: the user's, or else the one that `y` carries."""
     if index is None and isinstance(y, xr.DataArray) and y.dims[-1] in y.indexes:
         index = y.indexes[y.dims[-1]]
@@ -207,11 +213,11 @@ def index_of_columns(y: Any, names: tuple[str, ...] | None, count: int, index: A
             "entry per output." + hint * (len(given) == len(y) > 1)
         )
     if names is not None:
-        own = Index.from_labels(names)
+        labelled = Index.from_labels(names)
         # Columns that carry the same names in another order go by their names.
         if given.labels is not None and not given.rank and set(given.labels) == set(names):
-            return own
-        numbers = own.as_numbers()
+            return labelled
+        numbers = labelled.as_numbers()
         if numbers is not None and given.rank == 1:
             grids = np.sort(numbers.coordinates, axis=0), np.sort(given.coordinates, axis=0)
             if np.allclose(*grids, rtol=1e-12, atol=0):

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse, spatial
@@ -10,6 +9,7 @@ from scipy import sparse, spatial
 from pmcalib.data.grids.index import Index, read_index
 from pmcalib.data.tables.names import locate_names, order_by_name
 from pmcalib.runtime.messages import listing
+from pmcalib.runtime.types import IndexLike
 
 # Of the grid's extent. A grid saved as float32 or as text must still reach its own ends.
 _ROUNDING = 1e-6
@@ -78,20 +78,20 @@ def _by_variable(index: Index, source: Index) -> Index:
         )
     rows, known = np.empty(len(index), dtype=int), source.variables
     for name, at in zip(index.variables, locate_names(index.variables, known, "y"), strict=True):
-        given, own = (
+        given, available = (
             np.flatnonzero(index.labels == name),
             np.flatnonzero(source.labels == known[at]),
         )
-        if len(given) != len(own):
+        if len(given) != len(available):
             raise ValueError(
                 f"`y` has {len(given)} outputs of {name!r} in each row but the simulator has "
-                f"{len(own)}. Give `index`, to say which outputs were measured."
+                f"{len(available)}. Give `index`, to say which outputs were measured."
             )
-        rows[given] = own
+        rows[given] = available
     return source.take(rows)
 
 
-def read_outputs(index: Any, source: Index | None) -> Index | None:
+def read_outputs(index: IndexLike | None, source: Index | None) -> Index | None:
     """A user's `index` in the terms of `source`, which is also its default."""
     if index is None:
         return source
@@ -114,10 +114,15 @@ def interpolation(source: Index, target: Index, argument: str = "index") -> spar
         return sparse.eye_array(len(source), format="csr")[[position[n] for n in target.labels]]
     rows, columns, values = [], [], []
     for label in np.unique(target.labels):
-        own, wanted = np.flatnonzero(source.labels == label), np.flatnonzero(target.labels == label)
-        piece = _interpolate(source.coordinates[own], target.coordinates[wanted], argument).tocoo()
+        available, wanted = (
+            np.flatnonzero(source.labels == label),
+            np.flatnonzero(target.labels == label),
+        )
+        piece = _interpolate(
+            source.coordinates[available], target.coordinates[wanted], argument
+        ).tocoo()
         rows.append(wanted[piece.row])
-        columns.append(own[piece.col])
+        columns.append(available[piece.col])
         values.append(piece.data)
     where = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_array((np.concatenate(values), where), (len(target), len(source)))

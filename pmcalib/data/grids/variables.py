@@ -1,6 +1,6 @@
 """Split outputs that hold several variables into one plain `y` for each, and join them again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from pmcalib.data.grids.index import Index, read_index
 from pmcalib.data.tables.names import find_names, order_by_name, tidy, tidy_names
 from pmcalib.data.tables.table import Table, align_rows
 from pmcalib.runtime.messages import listing
+from pmcalib.runtime.types import IndexLike, TableLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,26 +22,28 @@ class Variables:
     values: Mapping[str, Any]
     named: bool = True
 
-    def grids(self, index: Any) -> list[Any]:
+    def grids(self, index: IndexLike | None) -> list[IndexLike | None]:
         """The user's `index` for each variable: one for all, or a dict by variable."""
         if isinstance(index, Mapping) and names_any(index, list(self.values)):
             return pick(index, list(self.values), "index")
         return [index] * len(self.values)
 
 
-def pick(value: Any, names: Sequence[str], argument: str) -> list[Any]:
+def pick(
+    value: Mapping | pd.Series | pd.DataFrame, names: Sequence[str], argument: str
+) -> list[Any]:
     """The entries of a dict by variable, in the order of `names`."""
     given = dict(value.items())
     entries = list(given.values())
     return [entries[i] for i in order_by_name(tidy_names(given, argument), names, argument)]
 
 
-def names_any(labels: Any, names: Sequence[str]) -> bool:
+def names_any(labels: Iterable[Hashable], names: Sequence[str]) -> bool:
     """Whether any of the labels is one of the variables' `names`."""
     return bool((find_names([tidy(label) for label in labels], names) >= 0).any())
 
 
-def flatten_grid(y: Any) -> Any:
+def flatten_grid[T](y: T) -> T | xr.DataArray:
     """An xarray image or movie of one variable as `(rows, outputs)`. Anything else is unchanged."""
     if isinstance(y, xr.DataArray) and y.ndim > 2 and _variable_dim(y) is None:
         return y.stack({"_outputs": y.dims[1:]})
@@ -90,11 +93,11 @@ def split_one_experiment(y: Any, index: Any) -> Variables | None:
         y = y.to_dataset(y.dims[1])
     if not isinstance(y, Mapping) or index is None or {*map(count_axes, y.values())} != {1}:
         return None
-    found = _variables(list(y.values()), list(y), "y")
-    if isinstance(index, Mapping) and names_any(index, list(found.values)):
-        return found
+    variables = _variables(list(y.values()), list(y), "y")
+    if isinstance(index, Mapping) and names_any(index, list(variables.values)):
+        return variables
     count = len(index if count_axes(index) else read_index(index))
-    return found if count != len(y) and count == len(next(iter(y.values()))) else None
+    return variables if count != len(y) and count == len(next(iter(y.values()))) else None
 
 
 def join_indexes(names: Sequence[str], grids: Sequence[Index]) -> tuple[Index, np.ndarray]:
@@ -116,7 +119,9 @@ def join_indexes(names: Sequence[str], grids: Sequence[Index]) -> tuple[Index, n
     return replace(joined, labels=labels).take(order), order
 
 
-def common_rows(names: Sequence[str], counts: Sequence[int], labels: Sequence[Any]) -> Any:
+def common_rows(
+    names: Sequence[str], counts: Sequence[int], labels: Sequence[pd.Index | None]
+) -> pd.Index | None:
     """Check that the variables have the same rows, and return their labels if they have any."""
     tables = {
         f"y[{name!r}]": Table(np.zeros((count, 1)), rows=rows)
@@ -126,21 +131,23 @@ def common_rows(names: Sequence[str], counts: Sequence[int], labels: Sequence[An
     return next((rows for rows in labels if rows is not None), None)
 
 
-def count_axes(value: Any) -> int:
+def count_axes(value: object) -> int:
     """Like `np.ndim`, but it loads nothing and allows lists of uneven rows."""
     if isinstance(value, list | tuple):
         return 1 + (count_axes(value[0]) if len(value) else 0)
     return getattr(value, "ndim", 0)
 
 
-def _variables(parts: list[Any], names: Any, argument: str) -> Variables:
+def _variables(
+    parts: Sequence[TableLike], names: Iterable[Hashable] | None, argument: str
+) -> Variables:
     if not parts:
         raise ValueError(f"`{argument}` has no variables. Give at least one.")
-    own = [f"y{k}" for k in range(len(parts))] if names is None else tidy_names(names, argument)
-    return Variables(dict(zip(own, parts, strict=True)), names is not None)
+    tidied = [f"y{k}" for k in range(len(parts))] if names is None else tidy_names(names, argument)
+    return Variables(dict(zip(tidied, parts, strict=True)), names is not None)
 
 
-def _in_one_layout(parts: list[Any]) -> list[Any]:
+def _in_one_layout(parts: list[TableLike]) -> list[TableLike]:
     """xarray variables with their dimensions in the first one's order, and their grids flat."""
     order = getattr(parts[0], "dims", ())
     for k, part in enumerate(parts):
@@ -151,7 +158,7 @@ def _in_one_layout(parts: list[Any]) -> list[Any]:
     return parts
 
 
-def _variable_dim(y: xr.DataArray) -> Any:
+def _variable_dim(y: xr.DataArray) -> Hashable | None:
     for dim in y.dims[:0:-1]:
         if dim in ("output", "variable") or _is_text(y.indexes.get(dim)):
             return dim

@@ -3,7 +3,7 @@
 Each has a mean square of 1 over the box that the simulator's grid spans, however fine that grid is.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,15 +18,18 @@ KINDS = ("constant", "linear", "kernels")
 _DEFAULT_COUNTS = {1: 8, 2: 5}
 _N_QUADRATURE = 2000
 
+#: One number for all the coordinates, or one for each, in order or by name.
+type ByCoordinate = float | Sequence[float | None] | np.ndarray | Mapping[str, float | None] | None
+
 
 @dataclass(frozen=True, eq=False)
 class BuiltIn:
     """A built-in basis, with its options as the user gave them."""
 
     kind: str
-    n_kernels: Any = None
-    width: Any = None
-    period: Any = None
+    n_kernels: ByCoordinate = None
+    width: ByCoordinate = None
+    period: ByCoordinate = None
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -44,7 +47,7 @@ class BuiltIn:
     def identity(self) -> str:
         """The kind and options in words that do not depend on their types or a dict's order."""
 
-        def spell(option: Any) -> str:
+        def spell(option: ByCoordinate) -> str:
             if isinstance(option, Mapping):
                 return ",".join(sorted(f"{key}={spell(value)}" for key, value in option.items()))
             return ",".join("-" if value is None else f"{value:.6g}" for value in _entries(option))
@@ -94,8 +97,10 @@ class BuiltIn:
         def kernels(at: np.ndarray) -> np.ndarray:
             out = np.ones((len(at), 1))
             for d, bumps in axes.items():
-                own = bumps(at[:, d] - low[d])
-                out = (out[:, :, None] * own[:, None, :]).reshape(-1, out.shape[1] * own.shape[1])
+                factor = bumps(at[:, d] - low[d])
+                out = (out[:, :, None] * factor[:, None, :]).reshape(
+                    -1, out.shape[1] * factor.shape[1]
+                )
             return out
 
         return kernels

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,7 +11,7 @@ from pmcalib.data.grids.index import Index
 from pmcalib.data.points import Points
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
-from pmcalib.discrepancies.basis.built_in import BuiltIn
+from pmcalib.discrepancies.basis.built_in import BuiltIn, ByCoordinate
 from pmcalib.discrepancies.part import Discrepancy, Part, Specification
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
@@ -21,6 +20,7 @@ from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loadi
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import counted, listing
+from pmcalib.runtime.types import TableLike, Value
 
 # A discrepancy's size is unknown by orders of magnitude. As in Higdon et al., its prior favours a
 # few hundredths of the misfit before calibration, but ours is wide enough to reach all of it.
@@ -88,11 +88,11 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
 
     def __init__(
         self,
-        basis: Any,
+        basis: "str | TableLike | BasisDiscrepancy",
         *,
-        n_kernels: Any = None,
-        width: Any = None,
-        period: Any = None,
+        n_kernels: ByCoordinate = None,
+        width: ByCoordinate = None,
+        period: ByCoordinate = None,
         kernel: str = "gaussian",
         power: float = DEFAULT_POWER,
     ) -> None:
@@ -104,15 +104,15 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
         code = kernel_code(kernel, power)
         groups: list[_Group] = []
         self._core = _Groups(groups)
-        for name, own in given.items():
-            if isinstance(own, BasisDiscrepancy):
-                groups += [replace(g, name=f"{name} {g.name}".strip()) for g in core(own).groups]
-            elif isinstance(own, str):
-                groups.append(_Group(name, BuiltIn(own, n_kernels, width, period), code, power))
+        for name, entry in given.items():
+            if isinstance(entry, BasisDiscrepancy):
+                groups += [replace(g, name=f"{name} {g.name}".strip()) for g in core(entry).groups]
+            elif isinstance(entry, str):
+                groups.append(_Group(name, BuiltIn(entry, n_kernels, width, period), code, power))
             else:
                 argument = f"basis[{name!r}]" if name else "basis"
-                groups.append(_Group(name, _read_vectors(own, argument), code, power))
-        kinds = {own for own in given.values() if isinstance(own, str)}
+                groups.append(_Group(name, _read_vectors(entry, argument), code, power))
+        kinds = {entry for entry in given.values() if isinstance(entry, str)}
         if "kernels" not in kinds and not (n_kernels is None and width is None):
             raise ValueError("`n_kernels` and `width` apply only to basis='kernels'.")
         if not kinds - {"constant"} and period is not None:
@@ -140,7 +140,7 @@ def _spell(basis: Table | BuiltIn) -> str:
     return f"{vectors.shape} {np.sum((probe @ vectors) ** 2) / np.sum(vectors**2):.4e}"
 
 
-def _read_vectors(basis: Any, argument: str) -> Table:
+def _read_vectors(basis: TableLike, argument: str) -> Table:
     table = read_table(basis, argument)
     table.require_finite(argument)
     if not table.values.any():
@@ -233,7 +233,7 @@ class _BoundBasis(Part):
         names = ["discrepancy_sd", "discrepancy_lengthscale"][: 1 + bool(len(points.controls))]
 
         def moments(values: Values) -> Moments:
-            covariances: list[Any] = []
+            covariances: list[Value] = []
             for g, buffer in enumerate(buffers):
                 parameters = join([values[k][g] if self._dims else values[k] for k in names])
                 covariances += Covariance().run(parameters, buffer)

@@ -1,7 +1,6 @@
 """Gaussian-process discrepancies, plain and scaled (Gu and Wang 2018)."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -88,7 +87,7 @@ class SGaSP(GaSP):
         self._core = replace(self._core, scaled=True, scaling=scaling)
 
 
-def _positive(value: Any, argument: str) -> float:
+def _positive(value: object, argument: str) -> float:
     if not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
         raise ValueError(f"`{argument}` is {value!r}. Give a positive number.")
     return float(value)

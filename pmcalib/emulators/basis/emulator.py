@@ -1,7 +1,7 @@
 """The emulators with a GP for the weight of each principal component."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pmcalib.emulators.basis.exact import ExactSurrogate, require_room
 from pmcalib.emulators.basis.local import LocalSurrogate
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.emulator import Emulator, require_runs
-from pmcalib.emulators.options import kernel_choices, read_hyperparameters
+from pmcalib.emulators.options import Lengthscales, kernel_choices, read_hyperparameters
 from pmcalib.gp import subsets as sampling
 from pmcalib.gp.fit import fit_process
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
@@ -20,6 +20,7 @@ from pmcalib.gp.subsets import spread_out
 from pmcalib.runtime.facade import wrap
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.options import fit_generator, require_count
+from pmcalib.runtime.types import ExecutorLike, RandomSeed
 
 # Hyperparameters come from at most this many runs. Predictions use them all.
 _MOST_FITTED = 1500
@@ -54,11 +55,11 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
         kernel: str | None = None,
         power: float = DEFAULT_POWER,
         scaling: str = "auto",
-        lengthscales: Any = None,
+        lengthscales: Lengthscales | None = None,
         nugget: float | None = None,
-        random_seed: Any = None,
+        random_seed: RandomSeed = None,
         progressbar: bool = True,
-        executor: Any = None,
+        executor: ExecutorLike | None = None,
     ) -> Self:
         """Fit the emulator to a simulator's runs.
 
@@ -89,11 +90,11 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
             read_hyperparameters(checked, lengthscales, nugget),
         )
         require_room(len(checked), 1)
-        found, count = decompose(checked, n_basis, scaling, rng)
+        decomposition, count = decompose(checked, n_basis, scaling, rng)
         points = checked.unit_inputs()
         rows = spread_out(points, _MOST_FITTED, rng)
         fitted = fit_components(
-            found,
+            decomposition,
             count,
             lambda weights: (points[rows], weights[rows], codes),
             partial(fit_process, power=power, rates=rates, nugget=nugget),
@@ -128,11 +129,11 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
         power: float = DEFAULT_POWER,
         scaling: str = "auto",
         center: bool = True,
-        lengthscales: Any = None,
+        lengthscales: Lengthscales | None = None,
         nugget: float | None = None,
-        random_seed: Any = None,
+        random_seed: RandomSeed = None,
         progressbar: bool = True,
-        executor: Any = None,
+        executor: ExecutorLike | None = None,
     ) -> Self:
         """Fit the emulator to a simulator's runs. `GPEmulator.fit` describes the other options.
 
@@ -176,11 +177,11 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
         )
 
         points = checked.unit_inputs()
-        found, count = decompose(checked, n_basis, scaling, rng, center=center)
+        decomposition, count = decompose(checked, n_basis, scaling, rng, center=center)
         base = sampling.spread_out(points, n_global, rng)
         diameter = sampling.squared_diameter(points[base]) if paper else None
 
-        def task(y: np.ndarray) -> tuple[Any, ...]:
+        def task(y: np.ndarray) -> tuple[object, ...]:
             drawn = [base]
             if subsets == "blhs":
                 drawn = [
@@ -199,7 +200,12 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
             )
 
         basis, weights, processes = fit_components(
-            found, count, task, sampling.fit_to_subsets, executor=executor, progressbar=progressbar
+            decomposition,
+            count,
+            task,
+            sampling.fit_to_subsets,
+            executor=executor,
+            progressbar=progressbar,
         )
         return wrap(
             cls,

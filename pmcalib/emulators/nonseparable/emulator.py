@@ -1,9 +1,8 @@
 """The nonseparable multi-output emulator of Zhang, Konomi, Sang, Karagiannis and Lin (2015)."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import xarray as xr
@@ -21,6 +20,17 @@ from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.runtime.facade import wrap
 from pmcalib.runtime.options import fit_generator, require_count
 from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import (
+    ExecutorLike,
+    FilePath,
+    IndexLike,
+    PriorsLike,
+    RandomSeed,
+    TableLike,
+)
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 class NonseparableEmulator(Emulator[NonseparableSurrogate]):
@@ -39,15 +49,15 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         smoothness: float | None = None,
         separable: bool = False,
         time: str | None = None,
-        mean: str | Callable[..., Any] = "constant",
+        mean: str | Callable[..., TableLike] = "constant",
         nugget: float | None = None,
-        hyperparameters: Mapping[str, Any] | None = None,
+        hyperparameters: Mapping[str, object] | None = None,
         n_blocks: int | None = None,
         n_knots: int | None = None,
-        knots: Any = None,
-        random_seed: Any = None,
+        knots: TableLike | None = None,
+        random_seed: RandomSeed = None,
         progressbar: bool = True,
-        executor: Any = None,
+        executor: ExecutorLike | None = None,
     ) -> Self:
         """Fit the emulator at the posterior mode of its hyperparameters.
 
@@ -89,11 +99,11 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             options = separate(options, kernel)
         approximation = Approximation.read(data, n_blocks, n_knots, knots)
         with one_blas_thread():
-            found = fit_correlation(
+            fitted = fit_correlation(
                 data, options, approximation, rng, executor=executor, progressbar=progressbar
             )
             plain = NonseparableSurrogate(
-                checked.domain, data, *found, np.ones(data.outputs.shape[2])
+                checked.domain, data, *fitted, np.ones(data.outputs.shape[2])
             )
             return wrap(cls, replace(plain, widening=widening(plain, rng)))
 
@@ -122,7 +132,9 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         """The number of knots."""
         return 0 if self._core.partition is None else len(self._core.partition.knots)
 
-    def predict(self, *, t: Any, x: Any = None, index: Any = None) -> xr.Dataset:
+    def predict(
+        self, *, t: TableLike, x: TableLike | None = None, index: IndexLike | None = None
+    ) -> xr.Dataset:
         """Predict the simulator's output.
 
         Parameters
@@ -138,14 +150,19 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         xarray.Dataset
             `mean` and `sd`, shaped `(point,)`, `(point, index)` or `(point, index, output)`.
         """
-        index = read_outputs(index, self._core.domain.index)
-        mean, variance = self._core.predict_at(np.hstack(self._core.domain.read(x, t)), index)
+        outputs = read_outputs(index, self._core.domain.index)
+        mean, variance = self._core.predict_at(np.hstack(self._core.domain.read(x, t)), outputs)
         arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
         result = xr.Dataset({name: (("point", "index"), array) for name, array in arrays.items()})
-        return result.isel(index=0) if index is None else index.label(result)
+        return result.isel(index=0) if outputs is None else outputs.label(result)
 
     def mean_response(
-        self, *, t: Any = None, x: Any = None, index: Any = None, covariance: bool = False
+        self,
+        *,
+        t: TableLike | None = None,
+        x: TableLike | None = None,
+        index: IndexLike | None = None,
+        covariance: bool = False,
     ) -> xr.Dataset:
         """Average the output over a distribution of the inputs.
 
@@ -170,14 +187,12 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             count = len(controls.read(x, "x"))
             unit = qmc.Halton(len(p), rng=0).random(count if count > 1 else 1024)
             t = p.low + (p.high - p.low) * unit
-        inputs, index = (
-            np.hstack(self._core.domain.read(x, t)),
-            read_outputs(index, self._core.domain.index),
-        )
+        inputs = np.hstack(self._core.domain.read(x, t))
+        outputs = read_outputs(index, self._core.domain.index)
         with one_blas_thread():
-            return summaries.mean_response(self._core, inputs, index, covariance=covariance)
+            return summaries.mean_response(self._core, inputs, outputs, covariance=covariance)
 
-    def hyperparameter_model(self, *, priors: Mapping[str, Any] | None = None) -> Any:
+    def hyperparameter_model(self, *, priors: PriorsLike | None = None) -> "pm.Model":
         """The posterior of the hyperparameters, as a new `pm.Model` for `pm.sample`.
 
         `priors` maps names in `hyperparameters` to a `.dist()`, or to a number that fixes them.
@@ -189,10 +204,10 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
 
     def draw_coefficients(
         self,
-        idata: Any = None,
+        idata: xr.DataTree | None = None,
         *,
         draws: int = 1000,
-        random_seed: Any = None,
+        random_seed: RandomSeed = None,
         progressbar: bool = True,
     ) -> xr.Dataset:
         """Draw what the fit integrates out: the mean's `coefficients` and `output_covariance`.
@@ -204,7 +219,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         with one_blas_thread():
             return summaries.draw_coefficients(self._core, idata, draws, rng, progressbar)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the emulator to one netCDF file, which `load_emulator` reads."""
         if self._core.data.function is not None:
             raise ValueError(

@@ -1,7 +1,7 @@
 """On-site surrogates (Huang, Gramacy, Binois and Libraschi)."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
 from pmcalib.runtime.facade import wrap
 from pmcalib.runtime.options import fit_generator
+from pmcalib.runtime.types import ExecutorLike, RandomSeed
 
 
 class OnSiteEmulator(Emulator[OnSiteSurrogate]):
@@ -36,9 +37,9 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         n_basis: int | float | None = None,
         scaling: str = "auto",
         tolerance: float = 0.02,
-        random_seed: Any = None,
+        random_seed: RandomSeed = None,
         progressbar: bool = True,
-        executor: Any = None,
+        executor: ExecutorLike | None = None,
     ) -> Self:
         """Fit each site's scale, lengthscales and nugget to its own runs.
 
@@ -74,7 +75,9 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         x, sites = fit_sites(checked, options, executor=executor, progressbar=progressbar)
         return wrap(cls, OnSiteSurrogate(checked.domain, x, sites, options, float(tolerance)))
 
-    def add_sites(self, runs: Ensemble, *, progressbar: bool = True, executor: Any = None) -> Self:
+    def add_sites(
+        self, runs: Ensemble, *, progressbar: bool = True, executor: ExecutorLike | None = None
+    ) -> Self:
         """A new emulator that also has the sites of `runs`. Only those are fitted.
 
         Parameters
@@ -84,18 +87,18 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         progressbar, executor
             As in `fit`, whose other options are kept.
         """
-        own = self._core
-        new = conform_runs(require_runs(runs), own.domain)
-        nearest, same = match_sites(new.controls, own.x, new.x)
+        old = self._core
+        new = conform_runs(require_runs(runs), old.domain)
+        nearest, same = match_sites(new.controls, old.x, new.x)
         if same.any():
-            known = describe_sites(new.controls, own.x[np.unique(nearest[same])])
+            known = describe_sites(new.controls, old.x[np.unique(nearest[same])])
             raise ValueError(
                 f"`runs` has sites that the emulator already has: {known}. Leave their runs out, "
                 "or call `fit` on all the runs."
             )
-        x, sites = fit_sites(new, own.options, executor=executor, progressbar=progressbar)
-        x, sites = np.vstack([own.x, x]), own.sites + sites
-        return wrap(type(self), replace(own, domain=new.domain, x=x, sites=sites))
+        x, sites = fit_sites(new, old.options, executor=executor, progressbar=progressbar)
+        x, sites = np.vstack([old.x, x]), old.sites + sites
+        return wrap(type(self), replace(old, domain=new.domain, x=x, sites=sites))
 
     @property
     def sites(self) -> pd.DataFrame:
@@ -114,8 +117,8 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         for i, site in enumerate(self._core.sites):
             sizes = np.sqrt(np.mean(site.basis.vectors**2, axis=0))
             for size, p in zip(sizes, site.processes, strict=True):
-                own = [KERNELS[p.code], size * p.variance**0.5, p.nugget, size * p.error**0.5]
-                rows.append([i, len(site.points), *own, *parameters.width / p.rates])
+                fitted = [KERNELS[p.code], size * p.variance**0.5, p.nugget, size * p.error**0.5]
+                rows.append([i, len(site.points), *fitted, *parameters.width / p.rates])
             if not site.processes:
                 rows.append([i, len(site.points), "constant", 0, 0, 0, *parameters.width * np.inf])
         columns = ["site", "n_runs", "kernel", "sd", "nugget", "rmse", *lengthscales]

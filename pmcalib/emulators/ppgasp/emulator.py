@@ -1,13 +1,13 @@
 """The parallel partial Gaussian-process emulator (Gu and Berger 2016)."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import linalg
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.emulators.emulator import Emulator, require_runs
-from pmcalib.emulators.options import read_hyperparameters
+from pmcalib.emulators.options import Lengthscales, read_hyperparameters
 from pmcalib.emulators.ppgasp.algebra import Whitener, find_mode, refit_errors, scale_outputs
 from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate
 from pmcalib.gp.fit import akaike_factor, singular_error
@@ -19,6 +19,7 @@ from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.options import fit_generator
 from pmcalib.runtime.parallel import map_tasks, progress
 from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import ExecutorLike, RandomSeed
 
 # The correlation is fitted to at most this many runs. Predictions use them all.
 _MOST_FITTED = 1000
@@ -43,11 +44,11 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
         *,
         kernel: str = "matern52",
         power: float = DEFAULT_POWER,
-        lengthscales: Any = None,
+        lengthscales: Lengthscales | None = None,
         nugget: float | None = None,
-        random_seed: Any = None,
+        random_seed: RandomSeed = None,
         progressbar: bool = True,
-        executor: Any = None,
+        executor: ExecutorLike | None = None,
     ) -> Self:
         """Fit the correlation at its marginal posterior mode, under the jointly robust prior.
 
@@ -113,7 +114,7 @@ def _search(
     y: np.ndarray,
     free: np.ndarray,
     rng: np.random.Generator,
-    executor: Any,
+    executor: ExecutorLike | None,
     progressbar: bool,
 ) -> tuple[Process, float]:
     """The best mode that the starts lead to, and how much too small its variances are.
@@ -123,12 +124,12 @@ def _search(
     """
 
     def varying(rows: np.ndarray) -> np.ndarray:
-        own = y[rows]
-        moves = np.ptp(own, axis=0) > 0
-        own = own if moves.all() else own[:, moves]
-        own -= own.mean(axis=0)
-        own /= np.maximum(own.max(axis=0), -own.min(axis=0))
-        return own
+        scaled = y[rows]
+        moves = np.ptp(scaled, axis=0) > 0
+        scaled = scaled if moves.all() else scaled[:, moves]
+        scaled -= scaled.mean(axis=0)
+        scaled /= np.maximum(scaled.max(axis=0), -scaled.min(axis=0))
+        return scaled
 
     rows = spread_out(points, _MOST_FITTED, rng)
     first = rows[:_PILOT_RUNS]
@@ -147,8 +148,8 @@ def _search(
     with progress(
         "Fitting the emulator", len(tasks) + refine + len(folds), show=progressbar
     ) as advance:
-        found = map_tasks(find_mode, tasks, executor=executor, advance=advance)
-        best = max(found, key=lambda pair: pair[0])[1]
+        modes = map_tasks(find_mode, tasks, executor=executor, advance=advance)
+        best = max(modes, key=lambda pair: pair[0])[1]
         if refine:
             best = find_mode(best, points[rows], varying(rows), free)[1]
             advance()
