@@ -55,7 +55,7 @@ class Conditionals:
 
     def __init__(self, likelihood: Likelihood, y: np.ndarray) -> None:
         self._likelihood = likelihood
-        self._noise = likelihood.noise
+        self._noise, self._starts = likelihood.noise, likelihood.cores.clusters
         self._reduction = reduction = likelihood.reduction
         self._buffer = likelihood.pack(y)
         scatter = reduction.statistics(y - likelihood.offset[self._noise.cell])[1]
@@ -110,7 +110,7 @@ class Conditionals:
         for e, piece in enumerate(self._experiments):
             inverse, factor, core = self._precision(piece, result, diagonal)
             g, own = solved[piece.rows], piece.within / noise[piece.rows]
-            shrunk = piece.cluster in self._likelihood.bases or not len(core)
+            shrunk = len(core) < np.ptp(self._starts[piece.cluster : piece.cluster + 2, 0])
             if own.ndim == 1 and shrunk and len(core) < len(g):
                 # Woodbury's identity keeps a long curve's cost linear.
                 base = own + piece.reduce**2 * inverse
@@ -149,14 +149,14 @@ class Conditionals:
         self, piece: _Piece, result: Evaluation, diagonal: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`(d, F, M)` such that the statistics add ``T' diag(d) T + F M F'`` to the precision."""
-        here, after = self._likelihood.clusters[piece.cluster : piece.cluster + 2]
+        here, after = self._starts[piece.cluster : piece.cluster + 2]
         count, rank = (after - here)[:2]
         core = result.core_precision[here[3] : after[3]].reshape(rank, rank)
         inverse = 1 / diagonal[here[0] + piece.statistics]
         if rank == count:
             inverse, spread = 0 * inverse, np.eye(count)[piece.statistics]
         else:
-            basis = self._likelihood.bases.get(piece.cluster, np.empty((count, 0)))
+            basis = self._likelihood.cores.basis(piece.cluster, result.moved)
             spread = basis[piece.statistics] * inverse[:, None]
         reduce = piece.reduce
         return inverse, reduce[:, None] * spread if reduce.ndim == 1 else reduce.T @ spread, core
@@ -175,7 +175,7 @@ class Conditionals:
 
     def _piece(self, rows: np.ndarray) -> _Piece:
         cluster = int(self._cluster[rows[0]])
-        start = self._likelihood.clusters[cluster, 0]
+        start = self._starts[cluster, 0]
         back = self._back[rows]
         used = np.unique(back.indices)
         if not self._noise.blocks and len(used) == len(rows):

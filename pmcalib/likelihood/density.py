@@ -3,7 +3,8 @@
 The statistics of `likelihood.noise` have covariance ``D + A K A'``, with `D` diagonal and `K` block
 diagonal. Where a cluster has more statistics than latent values, its rows of `A` are ``Q R`` with
 orthonormal `Q`, and generalised least squares on `Q` shrinks it to a few *core* values. The cores
-of clusters that `K` joins form a *group*, the only thing that is factorised.
+of clusters that `K` joins form a *group*, the only thing that is factorised. A fixed `A` has
+its `Q` and `R` found once, and `likelihood.moving` finds those of one that follows the parameters.
 """
 
 import numpy as np
@@ -22,6 +23,7 @@ from pmcalib.compiled.blas import (
 )
 from pmcalib.compiled.function import FLOAT, INTEGER_MATRIX, INTEGERS, VECTOR, compiled, helper
 from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.likelihood.moving import factorise, pull_basis, pull_block
 
 TABLES = Tables(
     constant=FLOAT,
@@ -41,6 +43,10 @@ TABLES = Tables(
     entry_rows=INTEGERS,  # R, block by block: rows count from the block's first
     entry_columns=INTEGERS,
     entry_values=VECTOR,
+    move_targets=INTEGERS,  # (entry_values, bases)[targets] += scales * mean[sources]
+    move_sources=INTEGERS,
+    move_scales=VECTOR,
+    core_entries=INTEGERS,  # where each R lies in entry_values, laid out like the core precision
 )
 _read = TABLES.reader()
 VALUE, EVERYTHING = np.array([[0], [1]])
@@ -161,6 +167,8 @@ def log_density(
     core_precision
         Flattened, for each cluster: its block of the precision matrix if it is its own core, and
         otherwise the `M` of `_expand`.
+    moved
+        If `A` moves, the entries of `R` and then each `Q'`.
     """
     t = _read(buffer)
     count = len(t.data)
@@ -168,7 +176,17 @@ def log_density(
     by_covariance, by_variance = np.zeros(len(covariances)), np.zeros(len(variances))
     solved, precision, variance = np.zeros(count), np.zeros(count), np.zeros(count)
     core_precision, core_noise = np.zeros(t.clusters[-1, 3]), np.zeros(t.clusters[-1, 3])
-    results = value, by_mean, by_covariance, by_variance, solved, precision, core_precision
+    entry_values, bases, moving = t.entry_values, t.bases, len(t.move_targets) > 0
+    n_entries = len(entry_values)
+    moved, pulled = np.zeros((n_entries + len(bases)) * moving), np.zeros((n_entries * moving, 3))
+    if moving:
+        add_scaled(moved, 1.0, entry_values, n_entries)
+        add_scaled(moved[n_entries:], 1.0, bases, len(bases))
+        for e in range(len(t.move_targets)):
+            moved[t.move_targets[e]] += t.move_scales[e] * mean[t.move_sources[e]]
+        factorise(t.clusters, t.core_entries, moved, moved[n_entries:])
+        entry_values, bases = moved[:n_entries], moved[n_entries:]
+    results = value, by_mean, by_covariance, by_variance, solved, precision, core_precision, moved
     value[0] = -np.inf
 
     for i in range(count):
@@ -195,7 +213,7 @@ def log_density(
             elif rank:
                 noise = core_noise[here[3] :]
                 total += _shrink(
-                    t.bases[here[2] :],
+                    bases[here[2] :],
                     variance[start:end],
                     solved[start:end],
                     core[at : at + rank],
@@ -223,7 +241,7 @@ def log_density(
                 size,
                 block[3] - block[2],
                 t.entry_rows[entries],
-                t.entry_values[entries],
+                entry_values[entries],
             )
 
         total += cholesky(matrix)
@@ -250,7 +268,7 @@ def log_density(
                 continue
             if rank:
                 _expand(
-                    t.bases[here[2] :],
+                    bases[here[2] :],
                     variance[start:end],
                     core[at : at + rank],
                     core_noise[here[3] :],
@@ -262,6 +280,21 @@ def log_density(
                 solved[i] /= variance[i]
                 precision[i] = (1 + precision[i] / variance[i]) / variance[i]
 
+        for b in range(t.groups[g, 1], t.groups[g + 1, 1] * moving):
+            block = t.blocks[b]
+            entries, at = slice(block[0], block[1]), block[2] - origin
+            pull_block(
+                covariances[block[4] :],
+                block[5],
+                block[3] - block[2],
+                t.entry_rows[entries],
+                t.entry_columns[entries],
+                entry_values[entries],
+                flat[at * (size + 1) :],
+                size,
+                core[at:],
+                pulled[entries],
+            )
         for a in range(size):
             row = matrix[a]
             for b in range(size):
@@ -278,9 +311,28 @@ def log_density(
                 block[5],
                 block[5],
                 t.entry_columns[entries],
-                t.entry_values[entries],
+                entry_values[entries],
             )
 
+    if moving and wanted[0]:
+        by_moved = np.zeros(len(moved))
+        for e in range(n_entries):
+            by_moved[e] = pulled[e, 0]
+        for c in range(len(t.clusters) - 1):
+            here, after = t.clusters[c], t.clusters[c + 1]
+            if after[2] > here[2]:
+                pull_basis(
+                    bases[here[2] :],
+                    after[1] - here[1],
+                    variance[here[0] : after[0]],
+                    solved[here[0] : after[0]],
+                    core_noise[here[3] :],
+                    t.core_entries[here[3] :],
+                    pulled,
+                    by_moved[n_entries + here[2] :],
+                )
+        for e in range(len(t.move_targets)):
+            by_mean[t.move_sources[e]] += t.move_scales[e] * by_moved[t.move_targets[e]]
     for i in range(count if wanted[0] else 0):
         for e in range(np.uintp(t.mean_starts[i]), np.uintp(t.mean_starts[i + 1])):
             by_mean[np.uintp(t.mean_columns[e])] += t.mean_values[e] * solved[i]

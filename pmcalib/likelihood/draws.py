@@ -69,12 +69,13 @@ def draw_measurements(
 ) -> np.ndarray:
     """Turn standard normals into a new set of measurements, with every part drawn afresh."""
     mean, covariances, variances = vectors
+    noise, (mean, loadings) = likelihood.noise, np.split(mean, [likelihood.mean_map.shape[1]])
     cells = likelihood.offset + likelihood.mean_map @ mean
     for term in likelihood.terms:
-        own, covariances = np.split(covariances, [term.n_entries])
+        blocks, covariances = np.split(covariances, [term.n_entries])
         latent, normal = np.split(normal, [term.loading.shape[1]])
-        cells += term.loading @ blockwise(colour, term, own, latent)
+        loading, loadings = np.split(loadings, [term.n_moving])
+        cells += term.spread(blockwise(colour, term, blocks, latent)[None], loading[None])[:, 0]
     white, normal = np.split(normal, [len(cells)])
-    cells += white * np.sqrt(likelihood.white * variances[likelihood.white_slot[likelihood.site]])
-    noise = likelihood.noise
+    cells += white * np.sqrt(likelihood.white @ variances[noise.n_groups :])
     return cells[noise.cell] + np.sqrt(variances[noise.group]) * (noise_root @ normal)

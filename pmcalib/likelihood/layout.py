@@ -2,21 +2,25 @@
 
 A *cell* is one output at one site. Given the parameters, a part's values at the cells are
 
-    offset + mean_map @ mean + sum(term.loading @ latent) + sqrt(white * white_scale[site]) * e
+    offset + mean_map @ mean + sum(term.loading @ latent) + sqrt(white @ white_scale) * e
 
 where each term's latent vector has a block-diagonal covariance and `e` is white noise. `Layout`
-holds what is fixed, and `Moments` what depends on the parameters.
+holds what is fixed, and `Moments` what depends on the parameters. A loading is usually fixed, which
+is the fast case, but that of a *moving* term depends on the parameters too.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from pmcalib.runtime.types import Value
+
 #: Parameters by name, in natural units: all arrays, or with tensors among them.
-type Values = Mapping[str, Any]
+type Values = Mapping[str, Value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +30,19 @@ class Term:
     Attributes
     ----------
     loading : sparse array, (cells, blocks * size)
+        For a moving term, where each entry stands in its `Moments.loadings`, counted from 1.
     size : int
         The length of one block.
     shared : bool
         Whether one `(size, size)` covariance serves all blocks. Otherwise there is one for each.
+    n_moving : int
+        The length of its `Moments.loadings`, or 0 if the loading is fixed.
     """
 
     loading: sparse.csr_array
     size: int
     shared: bool = False
+    n_moving: int = 0
 
     @property
     def n_blocks(self) -> int:
@@ -45,15 +53,50 @@ class Term:
         """The length of this term's flattened covariances."""
         return (1 if self.shared else self.n_blocks) * self.size**2
 
+    def spread(self, latent: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+        """The effect `(cells, draws)` of `latent`. It and `loadings` have a row for each draw."""
+        if not self.n_moving:
+            return self.loading @ latent.T
+        _, columns, positions, by_row, _ = self._entries
+        return by_row @ (loadings[:, positions] * latent[:, columns]).T
+
+    def gather(self, cells: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+        """The transpose of `spread`: from `(cells, draws)` to `(draws, latent values)`."""
+        if not self.n_moving:
+            return (self.loading.T @ cells).T
+        rows, _, positions, _, by_column = self._entries
+        return (by_column @ (loadings.T[positions] * cells[rows])).T
+
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, ...]:
+        """Each entry's row, column and position, and the sums over rows and over columns."""
+        entries = self.loading.tocoo()
+        sums = (
+            pick_rows(at, length).T
+            for at, length in zip(entries.coords, entries.shape, strict=True)
+        )
+        return entries.row, entries.col, entries.data.astype(int) - 1, *sums
+
 
 class Moments(NamedTuple):
     """Arrays or tensors, of any shape that flattens in C order to the length that is expected."""
 
-    mean: Any = None
+    mean: Value | None = None
     #: One for each term. Each block must be symmetric, with both triangles filled.
-    covariances: Sequence[Any] = ()
-    #: `(sites,)`, or None for ones.
-    white_scale: Any = None
+    covariances: Sequence[Value] = ()
+    #: One for each column of `Layout.white`, or None for ones.
+    white_scale: Value | None = None
+    #: One for each moving term.
+    loadings: Sequence[Value] = ()
+
+
+class Extension(NamedTuple):
+    """For prediction: how a part whose one term loads on the measured cells reaches the others."""
+
+    #: From each draw's values and that term's latent values to a grid, `(draws, grid)`.
+    draw: Callable[[Sequence[Values], np.ndarray, np.random.Generator], np.ndarray]
+    #: `(cells, grid)`.
+    to_cells: sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,21 +111,86 @@ class Layout:
     offset : (cells,) or float
     mean_map : sparse array, (cells, length of the mean), or None
     terms : sequence of Term
-    white : (cells,) or None
-        The variance of errors that are independent between cells. For functional output only.
+    white : sparse array, (cells, scales), or None
+        From `white_noise`: the variance of errors that are independent between cells.
+    extension : Extension or None
     """
 
     moments: Callable[[Values], Moments]
     offset: np.ndarray | float = 0.0
     mean_map: sparse.csr_array | None = None
     terms: Sequence[Term] = ()
-    white: np.ndarray | None = None
+    white: sparse.csr_array | None = None
+    extension: Extension | None = None
 
-    def mean(self, moments: Moments) -> Any:
+    def mean(self, moments: Moments) -> np.ndarray | float:
         """The expected value at each cell, from numeric moments."""
-        if self.mean_map is None:
+        if self.mean_map is None or moments.mean is None:
             return self.offset
         return self.offset + self.mean_map @ np.ravel(moments.mean)
+
+    def at(self, pick: sparse.csr_array) -> "Layout":
+        """The layout at other cells, each of which `pick` takes from at most one of its own."""
+        extension = self.extension
+        return Layout(
+            self.moments,
+            pick @ np.broadcast_to(self.offset, pick.shape[1]),
+            None if self.mean_map is None else pick @ self.mean_map,
+            [replace(term, loading=pick @ term.loading) for term in self.terms],
+            None if self.white is None else pick @ self.white,
+            extension and extension._replace(to_cells=pick @ extension.to_cells),
+        )
+
+    def seen_through(self, view: Callable[[Values], Values]) -> "Layout":
+        """The layout that reads `view(values)`."""
+        extension = self.extension
+        if extension is not None:
+            draw = extension.draw
+            extension = extension._replace(draw=lambda each, *rest: draw([*map(view, each)], *rest))
+        return replace(self, moments=lambda values: self.moments(view(values)), extension=extension)
+
+    def without_white(self) -> "Layout":
+        """The same part, with a latent value for each cell in place of its white variance."""
+        if self.white is None:
+            return self
+        entries = self.white.tocoo()
+        loading = pick_rows(entries.row, entries.shape[0]).T.tocsr()
+
+        def moments(values: Values) -> Moments:
+            plain = self.moments(values)
+            scale = 1.0 if plain.white_scale is None else plain.white_scale.ravel()[entries.col]
+            covariances = [*plain.covariances, scale * entries.data]
+            return plain._replace(covariances=covariances, white_scale=None)
+
+        return replace(self, moments=moments, terms=[*self.terms, Term(loading, 1)], white=None)
+
+
+def total_offset(layouts: Sequence[Layout], cells: int) -> np.ndarray:
+    """The sum of the parts' offsets."""
+    return np.sum([np.broadcast_to(layout.offset, cells) for layout in layouts], axis=0)
+
+
+def pick_rows(rows: np.ndarray, count: int) -> sparse.csr_array:
+    """The matrix `(len(rows), count)` that takes these rows of another."""
+    return sparse.csr_array(
+        (np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), count)
+    )
+
+
+def white_noise(variance: np.ndarray, slot: np.ndarray | None = None) -> sparse.csr_array | None:
+    """`Layout.white` for cells of this `variance`, each scaled by its `slot` of `white_scale`."""
+    if not variance.any():
+        return None
+    slot = np.zeros(len(variance), dtype=int) if slot is None else slot
+    return sparse.diags_array(variance, format="csr") @ pick_rows(slot, int(slot.max()) + 1)
+
+
+def moving_term(
+    site: np.ndarray, n_sites: int, n_vectors: int, size: int, *, shared: bool = False
+) -> Term:
+    """A term like that of `basis_loading`, whose basis `(cells, vectors)` moves."""
+    positions = np.arange(1.0, len(site) * n_vectors + 1).reshape(len(site), n_vectors)
+    return Term(basis_loading(positions, site, n_sites), size, shared, positions.size)
 
 
 def basis_loading(basis: np.ndarray, site: np.ndarray, n_sites: int) -> sparse.csr_array:

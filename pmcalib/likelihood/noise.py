@@ -17,7 +17,8 @@ class Noise:
     Attributes
     ----------
     cell, experiment, group : (measurements,) int
-        Every cell is measured, and all measurements of one cell are in one group.
+        Every cell is measured. A group may be as small as one measurement, so that the noise can
+        follow the parameters, but the measurements of a site with correlated errors share one.
     variance : (measurements,)
         The diagonal of the known covariance.
     blocks : sequence of (rows, covariance)
@@ -57,6 +58,7 @@ class Reduction:
     Parameters
     ----------
     noise : Noise
+        With one group for each cell.
     site, white : (cells,)
         Each cell's site, and its variance that replicates share.
     """
@@ -95,7 +97,8 @@ class Reduction:
         #: Orthonormal rows, from whitened measurements to the statistics.
         self.project = (_scatter(inverse, backward)[order] @ design.T).tocsr()
         self.from_measurements = (self.project @ self.whiten).tocsr()
-        self.cluster, self.site = cluster[order], site[order]
+        #: For each statistic, its cluster and one of that cluster's cells.
+        self.cluster, self.cell = cluster[order], order
         self.white = np.maximum(white[order], 0)
 
         group = np.empty(cells, dtype=int)

@@ -18,7 +18,7 @@ class GaussianDensity(CompiledOp):
     """
 
     function = log_density
-    ranks = (1,) * 7
+    ranks = (1,) * 8
     n_differentiable = (3, 1)
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:

@@ -1,17 +1,16 @@
 """The one predictor: joint draws of the model's parts, given the field data."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from pmcalib.likelihood.density import TABLES
 from pmcalib.likelihood.draws import blockwise, colour, multiply
-from pmcalib.likelihood.extension import Extended
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, pick_rows, total_offset
 from pmcalib.likelihood.noise import Noise
-from pmcalib.likelihood.structure import Likelihood
+from pmcalib.likelihood.structure import Likelihood, suit_noise
 
 
 class Predictor:
@@ -34,29 +33,25 @@ class Predictor:
         self, noise: Noise, y: np.ndarray, site: np.ndarray, layouts: Sequence[Layout]
     ) -> None:
         self._measured = measured = int(noise.cell.max()) + 1
-        self._site, self._layouts = site, layouts
+        first = pick_rows(np.arange(measured), len(site))
+        self._site, self._layouts = site, [suit_noise(layout, noise, site) for layout in layouts]
+        self._restricted = [
+            replace(layout, offset=0.0, mean_map=None).at(first) for layout in self._layouts
+        ]
         # The means are handled here, so the likelihood takes the misfit as its mean.
         misfit = Layout(lambda values: Moments(), mean_map=sparse.eye_array(measured, format="csr"))
-        restricted = [
-            Layout(
-                layout.moments,
-                terms=[Term(t.loading[:measured], t.size, t.shared) for t in layout.terms],
-                white=None if layout.white is None else layout.white[:measured],
-            )
-            for layout in layouts
-        ]
-        self._likelihood = likelihood = Likelihood(noise, site[:measured], [misfit, *restricted])
-        self._transposed = [[t.loading.T.tocsr() for t in layout.terms] for layout in restricted]
+        likelihood = Likelihood(noise, site[:measured], [misfit, *self._restricted])
+        self._likelihood = likelihood
         self._buffer = likelihood.pack(np.zeros(len(y)))
         # Taking out the offsets first keeps the digits of data that lie far from zero.
-        offset: Any = sum((layout.offset for layout in layouts), np.zeros(len(site)))
+        offset = total_offset(layouts, len(site))
         self._data = likelihood.reduction.statistics(y - offset[noise.cell])[0]
 
     @property
     def size(self) -> int:
         """About how many numbers one draw holds while it is being made."""
-        grids = [x.extension.to_cells.shape[1] for x in self._layouts if isinstance(x, Extended)]
-        entries = sum(term.n_entries for term in self._likelihood.terms)
+        grids = [x.extension.to_cells.shape[1] for x in self._layouts if x.extension]
+        entries = sum(term.n_entries + 3 * term.n_moving for term in self._likelihood.terms)
         return entries + sum(grids) + len(self._site) * len(self._layouts)
 
     def draw(
@@ -66,17 +61,16 @@ class Predictor:
 
         `noise_variances` is `(draws, groups)`. Several threads may call this at once.
         """
-        draws = [_PriorDraws(layout, self._site, values, rng) for layout in self._layouts]
-        if self._likelihood.terms or self._likelihood.white.any():
+        draws = [_PriorDraws(layout, len(self._site), values, rng) for layout in self._layouts]
+        if self._likelihood.terms or self._likelihood.white.nnz:
             pull = self._pull(draws, noise_variances, rng)
-            for own, transposed in zip(draws, self._transposed, strict=True):
-                own.correct(pull, transposed)
+            for prior, restricted in zip(draws, self._restricted, strict=True):
+                prior.correct(pull, restricted.terms)
         parts = []
-        for layout, own in zip(self._layouts, draws, strict=True):
-            part = own.cells(len(self._site))
-            if isinstance(layout, Extended):
-                parameters = np.array([layout.parameters(v) for v in values])
-                part += layout.extension.draw(parameters, own.latents[0], rng)
+        for layout, prior in zip(self._layouts, draws, strict=True):
+            part = prior.cells(len(self._site), layout.terms)
+            if extension := layout.extension:
+                part += extension.to_cells @ extension.draw(values, prior.latents[0], rng).T
             parts.append(part + np.reshape(layout.offset, (-1, 1)))
         return parts
 
@@ -85,66 +79,70 @@ class Predictor:
     ) -> np.ndarray:
         """The precision times the misfit of the prior draws, `(measured cells, draws)`."""
         likelihood, measured, count = self._likelihood, self._measured, len(noise_variances)
-        means = np.ascontiguousarray(np.sum([own.cells(measured) for own in draws], axis=0).T)
-        pieces = [np.empty((count, 0)), *(c for own in draws for c in own.covariances)]
-        scales = [own.scale[:, : likelihood.n_sites] for own in draws if own.scale is not None]
-        variances = np.hstack([noise_variances, *scales])
+        pairs = zip(draws, self._restricted, strict=True)
+        means = np.sum([prior.cells(measured, layout.terms) for prior, layout in pairs], axis=0)
+        loadings = [loading for prior in draws for loading in prior.loadings]
+        means = np.ascontiguousarray(np.hstack([means.T, *loadings]))
+        pieces = [np.empty((count, 0)), *(c for prior in draws for c in prior.covariances)]
+        variances = np.hstack([noise_variances, *(prior.scale for prior in draws)])
         noise_sd = np.sqrt(noise_variances[:, likelihood.reduction.group])
-        data = self._data - noise_sd * rng.standard_normal((count, measured))
+        data = self._data - noise_sd * rng.standard_normal(noise_sd.shape)
         buffer = self._buffer.copy()
         statistics, pull = TABLES.view(buffer, "data"), np.empty((count, measured))
         for i in range(count):
             statistics[:] = data[i]
-            covariances = np.concatenate([piece[i] for piece in pieces])
-            pull[i] = likelihood.solve((means[i], covariances, variances[i]), buffer).by_mean
+            vectors = means[i], np.concatenate([piece[i] for piece in pieces]), variances[i]
+            pull[i] = likelihood.solve(vectors, buffer).by_mean[:measured]
         return pull.T
 
 
 class _PriorDraws:
-    """One part, drawn from its prior at each of several parameter values."""
+    """One part, drawn from its prior at each of several parameter values.
+
+    Attributes
+    ----------
+    covariances, loadings, latents : list of (draws, length)
+        One for each term.
+    scale : (draws, white scales)
+    """
 
     def __init__(
-        self, layout: Layout, site: np.ndarray, values: Sequence[Values], rng: np.random.Generator
+        self, layout: Layout, cells: int, values: Sequence[Values], rng: np.random.Generator
     ) -> None:
-        moments, count = [], len(values)
-        self.covariances = [np.empty((count, term.n_entries)) for term in layout.terms]
-        for i, found in enumerate(map(layout.moments, values)):
+        means, count, terms = [], len(values), layout.terms
+        self.covariances = [np.empty((count, term.n_entries)) for term in terms]
+        self.loadings = [np.empty((count, term.n_moving)) for term in terms]
+        self.scale = np.ones((count, 0 if layout.white is None else layout.white.shape[1]))
+        kept = self.covariances + [loading for loading in self.loadings if loading.size]
+        for i, moments in enumerate(map(layout.moments, values)):
             # Keeping one copy of the large arrays spares the time to map memory for a second.
-            for kept, covariance in zip(self.covariances, found.covariances, strict=True):
-                kept[i] = np.ravel(covariance)
-            moments.append(Moments(found.mean, (), found.white_scale))
-        self._layout, self._direct = layout, np.zeros((len(site), count))
+            for rows, array in zip(kept, (*moments.covariances, *moments.loadings), strict=True):
+                rows[i] = np.ravel(array)
+            if self.scale.size and moments.white_scale is not None:
+                self.scale[i] = np.ravel(moments.white_scale)
+            means.append(moments.mean)
+        self._direct, self._white = np.zeros((cells, count)), None
         if layout.mean_map is not None:
-            self._direct += layout.mean_map @ _rows([m.mean for m in moments]).T
-        #: For each term, `(draws, latent values)`.
+            self._direct += layout.mean_map @ np.array(means, dtype=float).reshape(count, -1).T
         self.latents = [
-            blockwise(colour, term, own, rng.standard_normal((count, term.loading.shape[1])))
-            for term, own in zip(layout.terms, self.covariances, strict=True)
+            blockwise(colour, term, blocks, rng.standard_normal((count, term.loading.shape[1])))
+            for term, blocks in zip(terms, self.covariances, strict=True)
         ]
-        self.scale = None
         if layout.white is not None:
-            ones = np.ones(site.max() + 1)
-            self.scale = _rows([ones if m.white_scale is None else m.white_scale for m in moments])
-            self._white = layout.white[:, None] * self.scale.T[site]
-            self._direct += np.sqrt(self._white) * rng.standard_normal(self._white.shape)
+            self._white = white = layout.white @ self.scale.T
+            self._direct += np.sqrt(white) * rng.standard_normal(white.shape)
 
-    def cells(self, count: int) -> np.ndarray:
-        """The first `count` cells, less the offset."""
+    def cells(self, count: int, terms: Sequence[Term]) -> np.ndarray:
+        """The first `count` cells, on which `terms` load, less the offset."""
         total = self._direct[:count].copy()
-        for term, latent in zip(self._layout.terms, self.latents, strict=True):
-            total += (
-                term.loading if count == len(self._direct) else term.loading[:count]
-            ) @ latent.T
+        for term, latent, loading in zip(terms, self.latents, self.loadings, strict=True):
+            total += term.spread(latent, loading)
         return total
 
-    def correct(self, pull: np.ndarray, transposed: Sequence[sparse.csr_array]) -> None:
-        """Move the draws by their covariance with the measured cells times `pull`."""
-        for k, term in enumerate(self._layout.terms):
-            vectors = (transposed[k] @ pull).T
+    def correct(self, pull: np.ndarray, terms: Sequence[Term]) -> None:
+        """Move the draws by their covariance with the cells of `terms`, times `pull`."""
+        for k, term in enumerate(terms):
+            vectors = term.gather(pull, self.loadings[k])
             self.latents[k] += blockwise(multiply, term, self.covariances[k], vectors)
-        if self.scale is not None:
+        if self._white is not None:
             self._direct[: len(pull)] += self._white[: len(pull)] * pull
-
-
-def _rows(arrays: Sequence[Any]) -> np.ndarray:
-    return np.array(arrays, dtype=float).reshape(len(arrays), -1)

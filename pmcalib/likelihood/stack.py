@@ -1,13 +1,10 @@
 """Lay the cells of several sources end to end, so that one likelihood serves them all."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from pmcalib.likelihood.extension import Extended
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.likelihood.layout import Layout, Values, pick_rows
 from pmcalib.likelihood.noise import Noise
 
 
@@ -31,12 +28,12 @@ class Stack:
     def __init__(self, noises: Sequence[Noise], sites: Sequence[np.ndarray]) -> None:
         measured = [int(noise.cell.max()) + 1 for noise in noises]
         self.cells = _places(measured, [len(site) for site in sites])
-        self._sites = _places(
+        site_places = _places(
             [int(site[:n].max()) + 1 for site, n in zip(sites, measured, strict=True)],
             [int(site.max()) + 1 for site in sites],
         )
         self.site = np.empty(sum(map(len, sites)), dtype=int)
-        for cells, places, site in zip(self.cells, self._sites, sites, strict=True):
+        for cells, places, site in zip(self.cells, site_places, sites, strict=True):
             self.site[cells] = places[site]
         starts = np.cumsum([0, *(len(noise.cell) for noise in noises)])
         self.noise = Noise(
@@ -49,43 +46,9 @@ class Stack:
 
     def place(self, source: int, layout: Layout, view: Callable[[Values], Values]) -> Layout:
         """One source's `layout` as a layout of the stack. `view` gives the values it reads."""
-        if len(self.cells) == 1:
-            return move(layout, None, view)
-        own_site = np.zeros(self.site.max() + 1, dtype=int)
-        own_site[self._sites[source]] = np.arange(len(self._sites[source]))
-        cells = sparse.eye_array(len(self.site), format="csr")[self.cells[source]].T.tocsr()
-        return move(layout, cells, view, own_site)
-
-
-def move(
-    layout: Layout,
-    cells: sparse.csr_array | None,
-    view: Callable[[Values], Values],
-    own_site: np.ndarray | None = None,
-) -> Layout:
-    """The layout at other cells, which the matrix `cells` picks from its own."""
-
-    def moments(values: Values) -> Moments:
-        found = layout.moments(view(values))
-        if found.white_scale is None or own_site is None:
-            return found
-        return found._replace(white_scale=found.white_scale[own_site])
-
-    moved = replace(layout, moments=moments)
-    if isinstance(layout, Extended) and isinstance(moved, Extended):
-        extension = layout.extension
-        if cells is not None:
-            extension = replace(extension, to_cells=cells @ extension.to_cells)
-        moved = replace(moved, extension=extension, parameters=lambda v: layout.parameters(view(v)))
-    if cells is None:
-        return moved
-    return replace(
-        moved,
-        offset=cells @ np.broadcast_to(layout.offset, cells.shape[1]),
-        mean_map=None if layout.mean_map is None else cells @ layout.mean_map,
-        terms=[Term(cells @ term.loading, term.size, term.shared) for term in layout.terms],
-        white=None if layout.white is None else cells @ layout.white,
-    )
+        if len(self.cells) > 1:
+            layout = layout.at(pick_rows(self.cells[source], len(self.site)).T.tocsr())
+        return layout.seen_through(view)
 
 
 def _places(measured: Sequence[int], totals: Sequence[int]) -> list[np.ndarray]:

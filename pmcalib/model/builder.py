@@ -101,7 +101,7 @@ def scratch_model(recipe: Recipe, priors: Any, owner: Any, pilot: Pilot | None) 
 
 def observe(book: Priors, calibration: Calibration) -> Any:
     """Add the observed variable."""
-    order = calibration.likelihood.largest_group
+    order = calibration.likelihood.cores.largest_group
     require_memory(
         32.0 * order**2,
         f"A likelihood that ties together {order} values",

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pmcalib.compiled.join import join
 from pmcalib.data.grids.index import Index
@@ -15,8 +14,8 @@ from pmcalib.data.tables.names import find_names
 from pmcalib.data.tables.table import read_table
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.likelihood.layout import Layout, Values
-from pmcalib.likelihood.stack import Stack, move
+from pmcalib.likelihood.layout import Layout, Values, pick_rows
+from pmcalib.likelihood.stack import Stack
 from pmcalib.runtime.messages import listing
 
 
@@ -59,8 +58,7 @@ class Shared:
     def layout(self, points: Sequence[Points], stack: Stack) -> Layout:
         """The part at the stacked `points`."""
         union, cell = self._union(points, stack, self.problem.points)
-        pick = sparse.eye_array(len(union), format="csr")[cell]
-        return move(self.part.layout(union), pick, self.view)
+        return self.part.layout(union).at(pick_rows(cell, len(union))).seen_through(self.view)
 
     def _union(
         self, points: Sequence[Points], stack: Stack, kept: Points | None

@@ -135,7 +135,7 @@ def test_interpolation_in_two_dimensions_is_exact_for_a_plane(scattered):
 
 def test_replicates_are_found_despite_rounding(emulator):
     x = pd.DataFrame({"height": [0.3, 1.0, 0.1 + 0.2], "wind": 2.0})
-    assert Problem.locate(emulator, pc.FieldData(x=x, y=Y[:3])).points.n_sites == 2
+    assert Problem.locate(emulator._core, pc.FieldData(x=x, y=Y[:3])).points.n_sites == 2
 
 
 def test_the_users_data_are_neither_changed_nor_shared():
@@ -250,6 +250,6 @@ def test_a_field_grid_outside_the_simulators(on_grid):
     ],
 )
 def test_likely_unit_mistakes_get_a_warning(emulator, change, message):
-    problem = Problem.locate(emulator, pc.FieldData(**{"x": X[:4], "y": Y[:4]} | change))
+    problem = Problem.locate(emulator._core, pc.FieldData(**{"x": X[:4], "y": Y[:4]} | change))
     with pytest.warns(UserWarning, match=message):
         warn_of_mistakes(problem, has_trend=False)

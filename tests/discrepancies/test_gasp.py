@@ -53,7 +53,7 @@ def test_likelihood_with_weights_and_unequal_replicates(kernel, scaling):
     covariance = 0.49 * scaled(X, SITES, LENGTHS, scaling, kernel) + np.diag(0.09 / WEIGHTS)
     expected = stats.multivariate_normal(1.1 * X[:, 0], covariance).logpdf(Y)
     assert log_density(model, noise_sd=0.3, **VALUES) == pytest.approx(expected, abs=1e-9)
-    assert model["y"].owner.op.likelihood.largest_group == len(SITES)
+    assert model["y"].owner.op.likelihood.cores.largest_group == len(SITES)
 
 
 @pytest.mark.parametrize("discrepancy", [pc.GaSP(), pc.SGaSP(), pc.SGaSP(scaling=3.0)], ids=repr)
@@ -151,7 +151,7 @@ def test_knots_keep_long_curves_small_and_accurate():
     y = np.cos(2 * z[:, 1]) * z[:, 0] + np.random.default_rng(0).normal(0, 0.1, 800)
     field = pc.FieldData(x=sites, y=y.reshape(2, -1), index=grid)
     model = unstarted(curves(grid), field, pc.GaSP())
-    assert model["y"].owner.op.likelihood.largest_group == 128
+    assert model["y"].owner.op.likelihood.cores.largest_group == 128
     k = correlation(z, z, lengths)
     covariance = k + 0.01 * np.eye(800)
     values = {"discrepancy_lengthscale": [0.9], "discrepancy_index_lengthscale": [1.0]}

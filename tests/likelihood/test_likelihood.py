@@ -10,14 +10,23 @@ from pmcalib.compiled.join import join
 from pmcalib.likelihood.conditionals import Conditionals
 from pmcalib.likelihood.density import EVERYTHING, VALUE, log_density
 from pmcalib.likelihood.draws import count_normals, draw_measurements
-from pmcalib.likelihood.layout import Layout, Moments, Term, basis_loading
+from pmcalib.likelihood.layout import (
+    Layout,
+    Moments,
+    Term,
+    basis_loading,
+    moving_term,
+    pick_rows,
+    white_noise,
+)
 from pmcalib.likelihood.noise import Noise
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.runtime.rows import split_by
 
-STRUCTURES = ["none", "white", "by site", "across sites", "everything"]
-CASES = list(itertools.product([1, 3, 22], STRUCTURES, ["weights", "covariance"], [1, 3]))
+STRUCTURES = ["none", "white", "by site", "across sites", "everything", "moving"]
+NOISES = ["weights", "covariance", "by cell", "by measurement"]
+CASES = list(itertools.product([1, 3, 22], STRUCTURES, NOISES, [1, 3]))
 
 
 def random_covariances(rng, count, size, rank=None):
@@ -47,7 +56,8 @@ class Case:
                 self.known[np.ix_(rows, rows)] = blocks[-1][1]
         # Uncorrelated noise has two groups, as with two output variables.
         group = output % 2 * (noise == "weights")
-        self.variances = np.array([0.3, 0.8])[: group.max() + 1]
+        group = {"by cell": cell, "by measurement": np.arange(count)}.get(noise, group)
+        self.variances = rng.uniform(0.3, 0.8, group.max() + 1)
         self.noise = Noise(cell, experiment, group, np.diag(self.known), blocks)
 
         basis = rng.normal(size=(cells, 2))
@@ -55,47 +65,50 @@ class Case:
         if structure in ("by site", "everything"):
             terms.append(Term(basis_loading(basis, site, 5), 1))
             covariances.append(random_covariances(rng, 10, 1))
-        if structure in ("across sites", "everything"):
+        if structure in ("across sites", "everything", "moving"):
             terms.append(Term(basis_loading(rng.normal(size=(cells, 3)), site, 5), 5))
             covariances.append(random_covariances(rng, 3, 5, rank=3))
         if structure == "everything":
             terms.append(Term(basis_loading(basis, site, 5), 5, shared=True))
             terms.append(Term(basis_loading(rng.normal(size=(cells, 4)), site, 5), 20))
             covariances += [random_covariances(rng, 1, 5), random_covariances(rng, 1, 20)]
-        has_white = outputs > 1 and structure in ("white", "everything")
-        self.moments = Moments(rng.normal(size=3), covariances, rng.uniform(0.5, 2, 5))
+        dense, loadings = [term.loading for term in terms], []
+        if structure == "moving":
+            terms += [moving_term(site, 5, 3, 5), moving_term(site, 5, 2, 1, shared=True)]
+            covariances += [random_covariances(rng, 3, 5), random_covariances(rng, 1, 1)]
+            # One column is zero and one repeats another, as where a curve is flat.
+            loadings = [rng.normal(size=(cells, 3)) * [1, 0, 1], basis]
+            loadings[0][:, 2] = basis[:, 0]
+            dense += [basis_loading(loading, site, 5) for loading in loadings]
+        white, slot = np.zeros(cells), np.arange(cells) if structure == "moving" else site
+        if structure in ("white", "everything", "moving"):
+            white = rng.uniform(0, 1, cells) * (np.arange(cells) != 1)
+        scale = rng.uniform(0.5, 2, slot.max() + 1)
+        self.moments = Moments(rng.normal(size=3), covariances, scale, loadings)
         self.layout = Layout(
             lambda values: self.moments,
             offset=rng.normal(size=cells),
             mean_map=sparse.csr_array(rng.normal(size=(cells, 3))),
             terms=terms,
-            white=rng.uniform(0, 1, cells) if has_white else None,
+            white=white_noise(white, slot),
         )
 
         self.cell_mean = self.layout.mean(self.moments)
         self.cell_covariance = np.zeros((cells, cells))
-        for term, matrices in zip(terms, covariances, strict=True):
+        for term, loading, matrices in zip(terms, dense, covariances, strict=True):
             matrices = np.broadcast_to(matrices, (term.n_blocks, term.size, term.size))
             latent = linalg.block_diag(*matrices)
-            self.cell_covariance += term.loading @ latent @ term.loading.T
-        if has_white:
-            self.cell_covariance += np.diag(self.layout.white * self.moments.white_scale[site])
+            self.cell_covariance += loading @ latent @ loading.T
+        self.cell_covariance += np.diag(white * scale[slot])
         self.mean = self.cell_mean[cell]
         self.covariance = (
             self.cell_covariance[np.ix_(cell, cell)] + self.variances[group] * self.known
         )
         self.y = rng.multivariate_normal(self.mean, self.covariance)
 
-        first = slice(self.measured)
-        layout = Layout(
-            self.layout.moments,
-            self.layout.offset[first],
-            self.layout.mean_map[first],
-            [Term(t.loading[first], t.size, t.shared) for t in terms],
-            self.layout.white[first] if has_white else None,
-        )
-        self.likelihood = Likelihood(self.noise, site[first], [layout])
-        moments = self.moments._replace(white_scale=self.moments.white_scale[:4])
+        layout = self.layout.at(pick_rows(np.arange(self.measured), cells))
+        self.likelihood = Likelihood(self.noise, site[: self.measured], [layout])
+        moments = self.likelihood.layouts[0].moments({})
         self.vectors = [join(piece) for piece in self.likelihood.pieces([moments], self.variances)]
 
     def dense(self, keep=slice(None)):
@@ -117,8 +130,12 @@ def test_gradient_equals_finite_differences(case):
     rng = np.random.default_rng(1)
     buffer = case.likelihood.pack(case.y)
     gradients = log_density(*case.vectors, buffer, EVERYTHING)[1:4]
-    symmetric = [random_covariances(rng, *c.shape[:2]) for c in case.moments.covariances]
-    directions = [rng.normal(size=3), join(symmetric), rng.normal(size=len(case.vectors[2]))]
+    symmetric = [
+        random_covariances(rng, term.n_entries // term.size**2, term.size)
+        for term in case.likelihood.terms
+    ]
+    directions = [rng.normal(size=len(vector)) for vector in case.vectors]
+    directions[1] = join(symmetric)
     for position, direction in enumerate(directions):
         values = []
         for step in (1e-6, -1e-6):
@@ -184,11 +201,18 @@ def test_predictions_have_the_dense_conditional_moments(case):
     ("structure", "order"), [("none", 0), ("by site", 2), ("across sites", 12)]
 )
 def test_factorised_size_does_not_grow_with_outputs_or_replicates(structure, order):
-    assert Case(200, structure, "weights", 3).likelihood.largest_group == order
+    assert Case(200, structure, "weights", 3).likelihood.cores.largest_group == order
 
 
 @pytest.mark.parametrize("position", range(3))
 def test_nan_rejects_the_point(position):
     case = Case(3, "everything", "weights", 1)
     case.vectors[position][0] = np.nan
+    assert log_density(*case.vectors, case.likelihood.pack(case.y), EVERYTHING)[0][0] == -np.inf
+
+
+@pytest.mark.parametrize("outputs", [3, 22])
+def test_nan_in_a_moving_loading_rejects_the_point(outputs):
+    case = Case(outputs, "moving", "weights", 1)
+    case.vectors[0][3] = np.nan
     assert log_density(*case.vectors, case.likelihood.pack(case.y), EVERYTHING)[0][0] == -np.inf

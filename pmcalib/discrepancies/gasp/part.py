@@ -1,6 +1,6 @@
 """A GP discrepancy bound to one problem: its latent values, priors and layout."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,14 +13,14 @@ from scipy import sparse
 
 from pmcalib.compiled.join import join
 from pmcalib.data.points import Points
+from pmcalib.discrepancies.gasp.extension import GridProcess
 from pmcalib.discrepancies.gasp.knots import place_knots
 from pmcalib.discrepancies.gasp.robust_prior import jointly_robust, reference_noise
 from pmcalib.discrepancies.gasp.scaled_op import ScaledCovariance, pack_scaled
 from pmcalib.discrepancies.part import Part, Specification
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
-from pmcalib.likelihood.extension import Extended, Extension
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import warn
@@ -238,16 +238,16 @@ class GaSPPart(Part):
             ),
             shape=(len(points), len(labels) * len(sites) * len(knots)),
         )
-        extension = Extension(
-            settings.code, settings.power, sites, knots, self._site, position[self._knot], to_cells
+        grid = GridProcess(
+            settings.code, settings.power, sites, knots, self._site, position[self._knot]
         )
-        return Extended(
-            moments,
-            offset,
-            terms=terms,
-            extension=extension,
-            parameters=lambda values: join([values[name] for name in names]),
-        )
+
+        def draw(each: Sequence[Values], known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            return grid.draw(
+                np.array([join([v[name] for name in names]) for v in each]), known, rng
+            )
+
+        return Layout(moments, offset, terms=terms, extension=Extension(draw, to_cells))
 
 
 def _choose_knots(points: Points, count: int | None) -> tuple[np.ndarray, sparse.coo_array]:

@@ -13,7 +13,7 @@ from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.conditioning import Conditioned, excess_variance, in_single_precision, shorten
 from pmcalib.gp.process import Process
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted, warn
 from pmcalib.runtime.parallel import map_tasks
@@ -48,7 +48,7 @@ def basis_layout(
         mean, covariance = weights(values) if basis.vectors.size else (np.empty(0),) * 2
         return Moments(mean, [covariance, *fixed])
 
-    white = read @ basis.white if basis.white.any() else None
+    white = white_noise(read @ basis.white)
     return Layout(moments, read @ basis.mean, loading, terms, white)
 
 

@@ -149,8 +149,8 @@ class JointEmulator(Source):
         def moments(values: Values) -> Moments:
             # What the basis leaves out keeps its shape over the outputs. Its size is sampled.
             scale = (values[TRUNCATION] / runs.residual) ** 2
-            mean, (weights, *leftover), _ = layout.moments(values)
-            return Moments(mean, [weights, *[scale] * len(leftover)], scale * np.ones(n))
+            mean, (weights, *leftover), *_ = layout.moments(values)
+            return Moments(mean, [weights, *[scale] * len(leftover)], scale)
 
         return replace(layout, moments=moments)
 

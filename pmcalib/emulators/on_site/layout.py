@@ -12,7 +12,7 @@ from pmcalib.emulators.on_site.op import OnSite, pack_sites
 from pmcalib.emulators.on_site.short_variance import Region, ShortVariance, shorten_variance
 from pmcalib.emulators.on_site.site import Site
 from pmcalib.emulators.source import Focus
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, white_noise
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.rows import split_by
 
@@ -45,7 +45,7 @@ def site_layout(
     order = np.argsort(np.concatenate(cells))
     loading, rest = (_block_diagonal(blocks)[order] for blocks in (kept, leftover))
     terms, fixed = ([Term(rest, 1, shared=True)], [np.ones(1)]) if rest.shape[1] else ([], [])
-    errors = white if white.any() else None
+    errors = white_noise(white)
 
     starts = np.cumsum([0, *(len(site.processes) for site in sites)])
     which = [j for site in used for j in range(starts[site], starts[site + 1])]

@@ -11,7 +11,7 @@ from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.leave_out import LeftOut, leave_out
 from pmcalib.gp.process import Process
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted
 from pmcalib.runtime.records import saved_as
@@ -89,7 +89,7 @@ class PPGaSPSurrogate(Surrogate):
             cross, error, diagonal, _ = Kriging().run(unit(values["theta"]), buffer)
             return Moments(cross, [error], diagonal)
 
-        white = read @ rest if rest.any() and len(rest) > 1 else None
+        white = white_noise(read @ rest, points.site) if len(rest) > 1 else None
         return Layout(moments, read @ self.mean, mean_map, [term], white)
 
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:

@@ -4,11 +4,9 @@ A product kernel on a grid is a Kronecker product, so a draw costs the cube of e
 the grid. Matheron's rule then makes it agree with the values that are known.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from pmcalib.compiled.blas import (
     LEFT,
@@ -26,7 +24,6 @@ from pmcalib.compiled.blas import (
 )
 from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, STACK, compiled, helper
 from pmcalib.gp.kernels import correlation_row
-from pmcalib.likelihood.layout import Layout, Values
 
 _JITTER = 1e-11
 
@@ -108,7 +105,7 @@ def _extend(
 
 
 @dataclass(frozen=True, eq=False)
-class Extension:
+class GridProcess:
     """Independent copies of one GP on the grid of `sites` and `knots`.
 
     Attributes
@@ -118,7 +115,6 @@ class Extension:
     sites, knots : (points, inputs)
     site, knot : (known,) int
         Where on the grid each known value lies, with `site` in increasing order.
-    to_cells : sparse array, (cells, copies * sites * knots)
     """
 
     code: int
@@ -127,12 +123,11 @@ class Extension:
     knots: np.ndarray
     site: np.ndarray
     knot: np.ndarray
-    to_cells: sparse.csr_array
 
     def draw(
         self, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """`(cells, draws)`, from each draw's `[*sds, *lengthscales]` and known values.
+        """Grids `(draws, values)`, from each draw's `[*sds, *lengthscales]` and known values.
 
         There is one sd, or one for each copy.
         """
@@ -142,21 +137,4 @@ class Extension:
         normal *= parameters[:, :n_sds, None]
         arrays = self.sites, self.sites.T, self.knots, self.knots.T, self.site, self.knot
         inputs = map(np.ascontiguousarray, (*arrays, parameters[:, n_sds:], known, normal))
-        grid = _extend(self.code, self.power, *inputs)
-        return self.to_cells @ grid.reshape(len(parameters), -1).T
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Extended(Layout):
-    """A layout for prediction, whose one term loads on the measured cells alone.
-
-    Attributes
-    ----------
-    extension : Extension
-        From that term's latent values to the other cells.
-    parameters : callable
-        From parameter values to the extension's `[*sds, *lengthscales]`.
-    """
-
-    extension: Extension
-    parameters: Callable[[Values], np.ndarray]
+        return _extend(self.code, self.power, *inputs).reshape(len(parameters), -1)

@@ -1,0 +1,85 @@
+"""Loadings that depend on the parameters: their factors, and the density's gradient by them.
+
+The notation is that of `likelihood.density`, with `N` a cluster's core noise, `M` its group's
+matrix and `s` the group's solved core. With ``u = K R' s`` and ``W = M^-1 R K``, the gradient by a
+cluster's `A` is ``solved u' - D^-1 Q N W``, so nothing is differentiated through the QR factors.
+"""
+
+import numpy as np
+
+from pmcalib.compiled.blas import PLAIN, add_scaled, dgemm, dot, routine
+from pmcalib.compiled.function import helper
+
+_dgeqrf, _dorgqr = routine("dgeqrf", "lapack"), routine("dorgqr", "lapack")
+
+
+@helper
+def factorise(
+    clusters: np.ndarray, core_entries: np.ndarray, entries: np.ndarray, bases: np.ndarray
+) -> None:
+    """Replace each shrunk cluster's `A'` in `bases` by its `Q'`, and put its `R` in `entries`."""
+    for c in range(len(clusters) - 1):
+        here, after = clusters[c], clusters[c + 1]
+        count, rank = after[0] - here[0], after[1] - here[1]
+        if 0 < rank < count:
+            basis, at = bases[here[2] :], core_entries[here[3] :]
+            scales, work = np.empty(rank), np.empty(32 * rank)
+            _dgeqrf(count, rank, basis, count, scales, work, len(work))
+            for a in range(rank):
+                for b in range(rank):
+                    entries[at[a * rank + b]] = basis[b * count + a] if a <= b else 0.0
+            _dorgqr(count, rank, rank, basis, count, scales, work, len(work))
+
+
+@helper
+def pull_block(
+    covariance: np.ndarray,
+    size: int,
+    height: int,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    inverse: np.ndarray,
+    stride: int,
+    core: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write the gradient, `u` and `W` at each entry of one block of `K` into the rows of `out`.
+
+    The block reaches `height` rows of the group, at the first of which `inverse` and `core` start.
+    """
+    product = np.zeros((size, height))
+    for e in range(len(values)):
+        source = covariance[columns[e] * size :]
+        for k in range(size):
+            product[k, rows[e]] += values[e] * source[k]
+    for e in range(len(values)):
+        column = product[columns[e]]
+        out[e, 1] = dot(column, core, height)
+        out[e, 2] = dot(column, inverse[rows[e] * stride :], height)
+        out[e, 0] = core[rows[e]] * out[e, 1] - out[e, 2]
+
+
+@helper
+def pull_basis(
+    basis: np.ndarray,
+    rank: int,
+    variance: np.ndarray,
+    solved: np.ndarray,
+    core_noise: np.ndarray,
+    core_entries: np.ndarray,
+    pulled: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write the gradient by a shrunk cluster's `A'`, given the results of `pull_block`."""
+    count, weights = len(solved), np.zeros((rank, rank))
+    for b in range(rank):
+        for a in range(rank):
+            add_scaled(
+                weights[b], pulled[core_entries[a * rank + b], 2], core_noise[a * rank :], rank
+            )
+    dgemm(PLAIN, PLAIN, count, rank, rank, 1.0, basis, count, weights, rank, 0.0, out, count)
+    for b in range(rank):
+        row, scale = out[b * count :], pulled[core_entries[b], 1]
+        for i in range(count):
+            row[i] = scale * solved[i] - row[i] / variance[i]
