@@ -36,8 +36,9 @@ class Conditioned:
             rows = slice(start, start + _CHUNK)
             cross = self.process.correlation(queries[rows], self.points)
             mean[rows] = cross @ self.alpha
-            variance[rows] = self._variance(self.whiten(cross))
-        return mean, np.maximum(variance, 0)
+            whitened = self.whiten(cross)
+            variance[rows] = 1 + self.process.nugget - np.einsum("ij,ij->i", whitened, whitened)
+        return mean, np.maximum(self.process.variance * variance, 0)
 
     def cut(self, rank: int) -> "Conditioned":
         """With the variance from the first `rank` runs at most."""
@@ -48,10 +49,6 @@ class Conditioned:
         if not len(self.inverse):
             return cross[:, :0]
         return linalg.blas.dtrmm(1.0, self.inverse.T, cross[:, : len(self.inverse)].T, trans_a=1).T
-
-    def _variance(self, whitened: np.ndarray) -> np.ndarray:
-        explained = np.einsum("ij,ij->i", whitened, whitened)
-        return self.process.variance * (1 + self.process.nugget - explained)
 
 
 def condition(process: Process, points: np.ndarray, y: np.ndarray) -> Conditioned:
@@ -69,6 +66,49 @@ def excess_variance(
     return (cheap.predict(targets)[1] - exact) / (exact + floor + 1e-300)
 
 
+class GreedyRuns:
+    """A pivoted Cholesky factorisation: choose up to `most` runs, by what they explain of targets.
+
+    `cross` is the targets' correlations with the runs, `(targets, runs)`.
+
+    Attributes
+    ----------
+    order : list of int
+        The runs chosen so far.
+    between : (targets / stride, runs)
+        Given those, the covariances of every `stride`-th target with the runs.
+    """
+
+    def __init__(self, gp: Conditioned, cross: np.ndarray, most: int, stride: int = 1) -> None:
+        self._gp, self._cross, self._stride = gp, cross, stride
+        self.order: list[int] = []
+        self.between = np.array(cross[::stride], order="F")
+        self._unexplained = np.full(len(gp.points), 1 + gp.process.nugget)
+        self._of_runs, self._of_targets = (
+            np.empty((most, len(gp.points))),
+            np.empty((most, len(cross))),
+        )
+
+    def add(self, worth: np.ndarray) -> np.ndarray:
+        """Add the run with the most `worth` per variance. Return each target's fall in variance."""
+        process, points, rank = self._gp.process, self._gp.points, len(self.order)
+        of_runs, of_targets = self._of_runs, self._of_targets
+        variance = np.maximum(self._unexplained, process.nugget / 2 + 1e-14)
+        gain = worth / variance
+        gain[self.order] = -1
+        best = int(gain.argmax())
+        root, known = np.sqrt(variance[best]), of_runs[:rank, best]
+        prior = process.correlation(points[[best]], points)[0]
+        of_runs[rank] = (prior - known @ of_runs[:rank]) / root
+        of_targets[rank] = (self._cross[:, best] - known @ of_targets[:rank]) / root
+        self.between = linalg.blas.dger(
+            -1.0, of_targets[rank, :: self._stride], of_runs[rank], a=self.between, overwrite_a=True
+        )
+        self._unexplained -= of_runs[rank] ** 2
+        self.order.append(best)
+        return of_targets[rank] ** 2
+
+
 def shorten(
     full: Conditioned, targets: np.ndarray, floor: np.ndarray, tolerance: float
 ) -> Conditioned:
@@ -81,25 +121,13 @@ def shorten(
     exact = full.predict(targets)[1]
     scale = np.sqrt(process.variance / (exact + floor + 1e-300) / len(targets))
     excess = float(np.sum(scale**2 * (1 + process.nugget - exact / process.variance)))
-    cross = process.correlation(points, targets) * scale
-    prior = process.correlation(points, points)
-    prior.flat[:: n + 1] += process.nugget
-    left, factor = np.diag(prior).copy(), np.empty((n, n))
-    order: list[int] = []
+    runs = GreedyRuns(full, process.correlation(targets, points) * scale[:, None], n)
     while excess > tolerance:
-        if len(order) > 0.8 * n:
+        if len(runs.order) > 0.8 * n:
             return full
-        gain = np.einsum("ij,ij->i", cross, cross) / np.maximum(left, process.nugget / 2 + 1e-14)
-        gain[order] = -1
-        best, rank = int(gain.argmax()), len(order)
-        root = np.sqrt(max(left[best], process.nugget / 2 + 1e-14))
-        factor[rank] = column = (prior[best] - factor[:rank, best] @ factor[:rank]) / root
-        cross = linalg.blas.dger(-1.0, cross[best] / root, column, a=cross.T, overwrite_a=True).T
-        left -= column**2
-        excess -= gain[best]
-        order.append(best)
-    rows = np.concatenate([order, np.setdiff1d(np.arange(n), order)]).astype(int)
-    inverse = invert_factor(process.factor(points[order])) if order else np.empty((0, 0))
+        excess -= runs.add(np.einsum("ij,ij->j", runs.between, runs.between)).sum()
+    rows = np.concatenate([runs.order, np.setdiff1d(np.arange(n), runs.order)]).astype(int)
+    inverse = process.inverse_factor(points[runs.order])
     return Conditioned(process, points[rows], full.alpha[rows], inverse)
 
 
@@ -123,11 +151,11 @@ def predict_with_neighbours(
         used, position = np.unique(rows[start : start + step], return_inverse=True)
         cross = process.correlation(points[used], base.points)
         residual, whitened = y[used] - cross @ base.alpha, base.whiten(cross)
-        own = base.whiten(process.correlation(queries[start : start + step], base.points))
-        for i, near in enumerate(position.reshape(len(own), -1), start):
+        at_queries = base.whiten(process.correlation(queries[start : start + step], base.points))
+        for i, near in enumerate(position.reshape(len(at_queries), -1), start):
             # The block Cholesky factor: the neighbours and the query, given the base.
             both = np.vstack([points[used[near]], queries[i]])
-            explained = np.vstack([whitened[near], own[i - start]])
+            explained = np.vstack([whitened[near], at_queries[i - start]])
             matrix = process.correlation(both, both) - explained @ explained.T
             matrix.flat[:: len(both) + 1] += process.nugget
             factor, failed = linalg.lapack.dpotrf(matrix, lower=True)

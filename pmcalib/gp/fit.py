@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
-from scipy import linalg, optimize
 
 from pmcalib.compiled.blas import backward_solve, cholesky, dot, forward_solve, invert_lower
 from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.gp.conditioning import condition
+from pmcalib.gp.descent import descend, until_flat
 from pmcalib.gp.kernels import DEFAULT_POWER, add_slopes, correlation_row
 from pmcalib.gp.process import MIN_NUGGET, Process
 
@@ -19,6 +20,14 @@ _LOG_NUGGET = np.log(MIN_NUGGET), np.log(1e3)
 
 #: From log rates to a log prior density and its gradient.
 type RatePrior = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class _Search(TypedDict):
+    """The options of `optimise` that every climb of one fit shares."""
+
+    prior: RatePrior
+    fit_rates: bool
+    fit_nugget: bool
 
 
 @compiled(INT, FLOAT, VECTOR, FLOAT, MATRIX, MATRIX, VECTOR)
@@ -38,11 +47,11 @@ def _profile(
     solved, diagonal = np.empty(n), np.empty(n)
     gradient, unused = np.zeros(inputs + 1), np.zeros(inputs)
     for i in range(n):
-        row, own = packed[i * (i + 1) // 2 :], matrix[i]
+        row, matrix_row = packed[i * (i + 1) // 2 :], matrix[i]
         correlation_row(code, power, rates, points[i], columns, i, row, work)
         for j in range(i):
-            own[j] = row[j]
-        own[i], solved[i] = 1 + nugget, y[i]
+            matrix_row[j] = row[j]
+        matrix_row[i], solved[i] = 1 + nugget, y[i]
     log_det = cholesky(matrix)
     if np.isnan(log_det):
         return -np.inf, gradient, solved, diagonal
@@ -51,12 +60,12 @@ def _profile(
     backward_solve(matrix, solved)
     invert_lower(matrix)
     for i in range(n):
-        row, own, scaled = packed[i * (i + 1) // 2 :], matrix[i], solved[i] / variance
+        row, matrix_row, scaled = packed[i * (i + 1) // 2 :], matrix[i], solved[i] / variance
         for j in range(i):
-            work[j] = (scaled * solved[j] - own[j]) * row[j]
+            work[j] = (scaled * solved[j] - matrix_row[j]) * row[j]
         add_slopes(code, power, rates, points[i], columns, i, work, unused, gradient)
-        gradient[inputs] += nugget * (scaled * solved[i] - own[i]) / 2
-        diagonal[i] = own[i]
+        gradient[inputs] += nugget * (scaled * solved[i] - matrix_row[i]) / 2
+        diagonal[i] = matrix_row[i]
     return -(n * np.log(variance) + log_det) / 2, gradient, solved, diagonal
 
 
@@ -86,21 +95,45 @@ def _evaluate(process: Process, points: np.ndarray, y: np.ndarray) -> tuple:
     return _profile(process.code, process.power, process.rates, process.nugget, *arrays)
 
 
-class LogSpace:
-    """The logs of the rates and nugget that `free` marks. The rest stay as in `start`."""
+def climb(
+    log_density: Callable[[Process, np.ndarray], tuple[float, np.ndarray]],
+    start: Process,
+    free: np.ndarray,
+    *,
+    scale: float,
+    wall: float,
+    stop: Callable[[float], bool] | None = None,
+    gtol: float,
+    ftol: float = 1e7 * np.finfo(float).eps,
+) -> tuple[float, Process]:
+    """Climb to a mode of the rates and nugget that `free` marks. Return its log density and itself.
 
-    def __init__(self, start: Process, free: np.ndarray) -> None:
-        self._start, self._free = start, free
-        self._origin = np.log(np.append(start.rates, max(start.nugget, 1e-300)))
-        self.limits = np.array([_LOG_RATES] * len(start.rates) + [_LOG_NUGGET])[free]
-        self.first = np.clip(self._origin[free], *self.limits.T)
+    `log_density(process, log rates)` also returns its gradient by the logs of the rates and nugget.
+    Where it is not finite, line searches meet a cost of ``wall * scale``. See `descend`.
+    """
+    origin = np.log(np.append(start.rates, max(start.nugget, 1e-300)))
+    limits = np.array([_LOG_RATES] * len(start.rates) + [_LOG_NUGGET])[free]
 
-    def unpack(self, z: np.ndarray) -> tuple[np.ndarray, Process]:
-        """The logs of all the rates, and the process."""
-        logs = self._origin.copy()
-        logs[self._free] = z
-        nugget = float(np.exp(logs[-1])) if self._free[-1] else self._start.nugget
-        return logs[:-1], replace(self._start, rates=np.exp(logs[:-1]), nugget=nugget)
+    def unpack(z: np.ndarray) -> tuple[Process, np.ndarray]:
+        logs = origin.copy()
+        logs[free] = z
+        nugget = float(np.exp(logs[-1])) if free[-1] else start.nugget
+        return replace(start, rates=np.exp(logs[:-1]), nugget=nugget), logs[:-1]
+
+    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = log_density(*unpack(z))
+        return (-value, -gradient[free]) if np.isfinite(value) else (wall * scale, np.zeros(len(z)))
+
+    if not free.any():
+        return -cost(np.empty(0))[0], start
+    options = {"gtol": gtol, "ftol": ftol, "maxfun": 150, "maxls": 8}
+    result = descend(cost, origin[free], limits=limits, scale=scale, stop=stop, **options)
+    return -result.fun, unpack(result.x)[0]
+
+
+def fifths(runs: int, most: int) -> list[np.ndarray]:
+    """Masks of the runs to leave out of each refit. There are none for over `most` runs."""
+    return [np.arange(runs) % 5 == k for k in range(5) if 10 <= runs <= most]
 
 
 def akaike_factor(runs: int, fitted: int) -> float:
@@ -127,43 +160,17 @@ def optimise(
     fit_nugget: bool = True,
     tolerance: float = 0.01,
 ) -> tuple[float, Process]:
-    """Climb from `start` to a mode of the rates and nugget. Return its log density and itself.
+    """`climb` the posterior until three steps in a row gain less than `tolerance` each."""
 
-    It stops when three steps in a row gain less than `tolerance` each.
-    """
-    free = np.append(np.full(len(start.rates), fit_rates), fit_nugget)
-    space = LogSpace(start, free)
-    # L-BFGS-B's first step is the gradient itself, which grows with the number of runs.
-    scale = float(len(y))
-
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        log_rates, process = space.unpack(z)
+    def log_density(process: Process, log_rates: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient, *_ = _evaluate(process, points, y)
-        if not np.isfinite(value):
-            return 1e6, np.zeros(len(z))
         log_prior, slope = prior(log_rates)
         gradient[:-1] += slope
-        return -(value + log_prior) / scale, -gradient[free] / scale
+        return value + log_prior, gradient
 
-    history: list[float] = []
-
-    def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
-        history.append(intermediate_result.fun * scale)
-        if len(history) > 3 and history[-4] - history[-1] < 3 * tolerance:
-            raise StopIteration
-
-    if not free.any():
-        return -objective(space.first)[0] * scale, start
-    result = optimize.minimize(
-        objective,
-        space.first,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=space.limits,
-        callback=stop_when_flat,
-        options={"maxfun": 150, "maxcor": 30, "maxls": 8, "gtol": tolerance / scale},
-    )
-    return -result.fun * scale, space.unpack(result.x)[1]
+    free = np.append(np.full(len(start.rates), fit_rates), fit_nugget)
+    stop = until_flat(3, 3 * tolerance)
+    return climb(log_density, start, free, scale=len(y), wall=1e6, stop=stop, gtol=tolerance)
 
 
 def fit_process(
@@ -191,18 +198,14 @@ def fit_process(
         rates = np.ones(inputs)
         rates[varies] = process.rates
         return replace(process, rates=rates)
-    fixed: dict[str, Any] = {
-        "prior": prior,
-        "fit_rates": rates is None,
-        "fit_nugget": nugget is None,
-    }
+    search = _Search(prior=prior, fit_rates=rates is None, fit_nugget=nugget is None)
     n_pilot = max(_N_PILOT, 15 * inputs)
     first = slice(n_pilot if len(y) > 1.5 * n_pilot else len(y))
 
     def begin(code: int, rate: float, guess: float) -> tuple[float, Process]:
-        own = np.full(inputs, rate / np.sqrt(inputs)) if rates is None else rates
-        start = Process(code, power, own, guess if nugget is None else nugget)
-        return optimise(start, points[first], y[first], **fixed)
+        first_rates = np.full(inputs, rate / np.sqrt(inputs)) if rates is None else rates
+        start = Process(code, power, first_rates, guess if nugget is None else nugget)
+        return optimise(start, points[first], y[first], **search)
 
     candidates = [begin(code, 2.0, 1e-3) for code in codes]
     leader = score(max(candidates, key=lambda pair: pair[0])[1], points[first], y[first])[1]
@@ -215,47 +218,40 @@ def fit_process(
         candidates = [(score(process, points, y)[0], process) for _, process in candidates]
     best = max(candidates, key=lambda pair: pair[0])[1]
     if len(y) > first.stop:
-        best = _refine(best, points, y, fixed)
+        best = _refine(best, points, y, search)
     value, best = score(best, points, y)
     if not np.isfinite(value):
         raise singular_error(nugget)
     if widen and rates is None:
-        best = replace(best, variance=best.variance * _optimism(best, points, y, fixed))
+        best = replace(best, variance=best.variance * _optimism(best, points, y, search))
     return best
 
 
-def _refine(start: Process, points: np.ndarray, y: np.ndarray, fixed: dict[str, Any]) -> Process:
+def _refine(start: Process, points: np.ndarray, y: np.ndarray, search: _Search) -> Process:
     """Climb on all the runs. A poorly predicted response also gets a start that calls it noise.
 
     The likelihood is flat in the log of a small nugget, so a climb cannot find that for itself.
     """
     starts = [start]
-    if fixed["fit_rates"] and fixed["fit_nugget"] and start.nugget < 0.1:
+    if search["fit_rates"] and search["fit_nugget"] and start.nugget < 0.1:
         share = score(start, points, y)[1].error / (np.mean(y**2) + 1e-300)
         if share > 0.25:
             starts.append(replace(start, rates=np.minimum(start.rates, 1.0), nugget=share))
-    climbs = [optimise(own, points, y, tolerance=len(y) / 4000, **fixed) for own in starts]
+    climbs = [optimise(each, points, y, tolerance=len(y) / 4000, **search) for each in starts]
     return max(climbs, key=lambda pair: pair[0])[1]
 
 
-def _optimism(process: Process, points: np.ndarray, y: np.ndarray, fixed: dict[str, Any]) -> float:
+def _optimism(process: Process, points: np.ndarray, y: np.ndarray, search: _Search) -> float:
     """How much too small a variance is that comes from the runs which also set the lengthscales.
 
     It is Akaike's final prediction error or, if greater, what refits without each fifth of a small
     design show. Without it, 95% intervals from 40 runs cover about 85%.
     """
-    n, least = len(y), akaike_factor(len(y), points.shape[1] + 2)
-    if not 10 <= n <= 200:
-        return least
-    squares = []
-    for fold in range(5):
-        out = np.arange(n) % 5 == fold
+    least, squares = akaike_factor(len(y), points.shape[1] + 2), []
+    for out in fifths(len(y), 200):
         rest = points[~out], y[~out]
-        own = score(optimise(process, *rest, tolerance=0.03, **fixed)[1], *rest)[1]
-        right = np.column_stack([y[~out], own.correlation(points[~out], points[out])])
-        solved = linalg.solve_triangular(own.factor(points[~out]), right, lower=True)
-        spread = np.maximum(1 + own.nugget - np.sum(solved[:, 1:] ** 2, axis=0), MIN_NUGGET)
-        squares.append(
-            (y[out] - solved[:, 0] @ solved[:, 1:]) ** 2 / (own.variance * spread + 1e-300)
-        )
-    return max(least, float(np.mean(np.concatenate(squares))))
+        refit = score(optimise(process, *rest, tolerance=0.03, **search)[1], *rest)[1]
+        mean, variance = condition(refit, *rest).predict(points[out])
+        floor = refit.variance * MIN_NUGGET + 1e-300
+        squares.append((y[out] - mean) ** 2 / np.maximum(variance, floor))
+    return max(least, float(np.mean(np.concatenate(squares)))) if squares else least

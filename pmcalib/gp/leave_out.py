@@ -11,12 +11,13 @@ from scipy import linalg
 
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.neighbours import nearest
+from pmcalib.gp.process import invert_factor
 
 _MOST_NEIGHBOURS = 16384
 
 
 class LeftOut(NamedTuple):
-    """What an emulator's `_leave_out` returns, in natural units.
+    """What a surrogate's `leave_out` returns, in natural units.
 
     Attributes
     ----------
@@ -30,6 +31,12 @@ class LeftOut(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     unseen: np.ndarray | None = None
+
+
+def leave_fold_out(precision: np.ndarray, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One fold's residuals and variances, from ``P_ff`` and ``(P y)_f``."""
+    root = invert_factor(np.linalg.cholesky(precision))
+    return root.T @ (root @ solved), np.einsum("ij,ij->j", root, root)
 
 
 def leave_out(
@@ -56,11 +63,16 @@ def leave_out(
     labels, sizes = np.unique(fold, return_counts=True)
     for label in labels[sizes > 1]:
         rows = np.flatnonzero(fold == label)
-        block = precision[np.ix_(rows, rows)]
-        factor = linalg.cho_factor(block, check_finite=False)
-        residual[rows] = linalg.cho_solve(factor, solved[rows])
-        variance[rows] = np.diag(linalg.cho_solve(factor, np.eye(len(rows))))
+        residual[rows], variance[rows] = leave_fold_out(precision[np.ix_(rows, rows)], solved[rows])
     return residual, variance
+
+
+def predict_left_out(
+    gp: Conditioned, y: np.ndarray, rows: np.ndarray, fold: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance at `rows` of the runs `y` that `gp` was given, from other folds."""
+    residual, variance = leave_out(gp.inverse.T @ gp.inverse, gp.alpha, fold)
+    return y[rows] - residual[rows], gp.process.variance * variance[rows]
 
 
 def nearest_outside_fold(
@@ -73,9 +85,9 @@ def nearest_outside_fold(
 ) -> list[np.ndarray]:
     """For each of `rows`, the nearest `count` of `candidates` that lie in other folds."""
     wanted = min(len(candidates), count + int(np.bincount(fold).max()))
-    found = candidates[nearest(points[candidates], rates[None], points[rows], wanted)[:, 0]]
+    nearby = candidates[nearest(points[candidates], rates[None], points[rows], wanted)[:, 0]]
     chosen = []
-    for row, near in zip(rows, found, strict=True):
+    for row, near in zip(rows, nearby, strict=True):
         near = near[fold[near] != fold[row]]
         distance = np.sum(((points[near] - points[row]) * rates) ** 2, axis=1)
         chosen.append(near[np.argsort(distance)[:count]])
@@ -91,7 +103,7 @@ def leave_out_with_neighbours(
     fold: np.ndarray,
     neighbours: list[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`leave_out` at `rows`, each for the GP on the base's runs and its own `neighbours`."""
+    """`predict_left_out`, with each row from the GP on the base's runs and its own `neighbours`."""
     process, in_base = base.process, np.isin(rows, base_rows)
     extras = [
         near if inside else np.append(near, row)
@@ -109,13 +121,12 @@ def leave_out_with_neighbours(
             schur -= whitened[at] @ whitened[at].T
             schur.flat[:: len(extra) + 1] += process.nugget
             # The columns, for the runs left out, of the joint inverse Cholesky factor.
-            top, own = base.inverse[:, mates], np.eye(len(extra))[:, extra == rows[i]]
-            sides = np.column_stack([-whitened[at] @ top, own, surprise[at]])
+            top, itself = base.inverse[:, mates], np.eye(len(extra))[:, extra == rows[i]]
+            sides = np.column_stack([-whitened[at] @ top, itself, surprise[at]])
             bottom = linalg.solve_triangular(np.linalg.cholesky(schur), sides, lower=True)
             precision, solved = bottom[:, :-1].T @ bottom[:, :-1], bottom[:, :-1].T @ bottom[:, -1]
             precision[: top.shape[1], : top.shape[1]] += top.T @ top
             solved[: top.shape[1]] += base.alpha[mates]
             k = int(np.argmax(base_rows[mates] == rows[i])) if in_base[i] else -1
-            covariance = np.linalg.inv(precision)[k]
-            residual[i], variance[i] = covariance @ solved, covariance[k]
-    return residual, variance
+            residual[i], variance[i] = (part[k] for part in leave_fold_out(precision, solved))
+    return y[rows] - residual, process.variance * variance

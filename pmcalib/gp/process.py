@@ -46,6 +46,10 @@ class Process:
         matrix.flat[:: len(matrix) + 1] += self.nugget
         return linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False).T
 
+    def inverse_factor(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `factor`."""
+        return invert_factor(self.factor(points)) if len(points) else np.empty((0, 0))
+
 
 def invert_factor(factor: np.ndarray) -> np.ndarray:
     """The inverse of a lower triangular matrix."""

@@ -11,6 +11,7 @@ from pytensor.gradient import NullTypeGradError
 from scipy import optimize
 
 from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.gp.descent import descend, until_flat
 
 _N_PRIOR_DRAWS = 24
 
@@ -97,31 +98,19 @@ class Objective:
         if not self.smooth:
             simplex = start + np.vstack([0 * start, steps.T / 2])
             options = {"initial_simplex": simplex, "adaptive": True, "xatol": np.inf, "fatol": 1e-4}
-            found = optimize.minimize(self.value, start, method="Nelder-Mead", options=options)
-            return found.fun, found.x
+            result = optimize.minimize(self.value, start, method="Nelder-Mead", options=options)
+            return result.fun, result.x
         # A wall that line searches back away from. They cannot interpolate an infinite one.
         wall = first + 10 + abs(first)
-        history = [first]
 
         def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
             value, slope = self(start + steps @ z) if z.any() else (first, gradient)
             return wall if np.isinf(value) else value, slope @ steps
 
-        def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
-            history.append(intermediate_result.fun)
-            if rough and len(history) > 4 and history[-5] - history[-1] < 0.01:
-                raise StopIteration
-
-        options = {
-            "maxfun": 400 if rough else 3000,
-            "maxcor": 30,
-            "ftol": 1e-13,
-            "gtol": 0.02 if rough else 1e-6,
-        }
-        found = optimize.minimize(
-            scaled, 0 * start, jac=True, method="L-BFGS-B", callback=stop_when_flat, options=options
-        )
-        return found.fun, start + steps @ found.x
+        stop = until_flat(4, 0.01, first) if rough else None
+        gtol, maxfun = (0.02, 400) if rough else (1e-6, 3000)
+        result = descend(scaled, 0 * start, stop=stop, gtol=gtol, ftol=1e-13, maxfun=maxfun)
+        return result.fun, start + steps @ result.x
 
     def _unconstrain(self, rv: Any, value: Any) -> Any:
         transform = self.model.rvs_to_transforms[rv]

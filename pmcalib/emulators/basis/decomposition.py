@@ -1,12 +1,13 @@
 """Principal components of an ensemble's outputs, and what they leave out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
+from pmcalib.gp.leave_out import LeftOut
 from pmcalib.runtime.records import saved_as
 
 # Discarded components that keep their shape in the error. Later ones count as white noise.
@@ -60,6 +61,30 @@ class Basis:
     def truncation_variance(self) -> np.ndarray:
         """The variance of each output that the kept components miss."""
         return np.sum(self.leftover**2, axis=1) + self.white
+
+    def predict(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs' means and variances, from those of the weights, `(points, k)`."""
+        variance = variance @ self.vectors.T**2
+        variance += self.truncation_variance
+        return self._outputs(mean), variance
+
+    def left_out(self, weights: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> LeftOut:
+        """In outputs, the runs with these `weights` and the predictions of them."""
+        true, predicted = self._outputs(weights), self._outputs(mean)
+        return LeftOut(true, predicted, variance @ self.vectors.T**2, self.truncation_variance)
+
+    def _outputs(self, weights: np.ndarray) -> np.ndarray:
+        outputs = weights @ self.vectors.T
+        outputs += self.mean
+        return outputs
+
+
+def stack_weights(
+    predictions: Sequence[tuple[np.ndarray, np.ndarray]], n_points: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each weight's mean and variance, as two arrays `(points, k)`. There may be no weights."""
+    mean, variance = np.reshape(predictions, (len(predictions), 2, n_points)).transpose(1, 2, 0)
+    return mean, variance
 
 
 class Decomposition:

@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pmcalib.data.points import Points
-from pmcalib.emulators.basis.leave_out import leave_out_exact
+from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.source import Focus
-from pmcalib.gp.conditioning import Conditioned, condition
-from pmcalib.gp.leave_out import LeftOut
+from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.subsets import spread_out
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.memory import require_memory
@@ -26,17 +24,9 @@ class ExactSurrogate(BasisSurrogate):
 
     kind = "GPEmulator"
 
-    def condition(self, j: int, rows: Any = slice(None)) -> Conditioned:
-        return condition(self.processes[j], self.points[rows], self.weights[rows, j])
-
     def predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = np.transpose(
-            self.each_component(lambda j: self.condition(j).predict(queries)), (1, 2, 0)
-        )
-        return mean, variance
-
-    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
-        return leave_out_exact(self, self.condition, rows, fold)
+        predictions = self.each_component(lambda j: self.condition(j).predict(queries))
+        return stack_weights(predictions, len(queries))
 
     def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
         return self.condition(j)

@@ -1,20 +1,16 @@
 """The local Gaussian-process emulator, for large ensembles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from pmcalib.data.points import Points
-from pmcalib.emulators.basis.leave_out import leave_out_local
+from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate, basis_layout
 from pmcalib.emulators.source import Focus
-from pmcalib.gp.conditioning import (
-    Conditioned,
-    condition,
-    predict_with_neighbours,
-)
-from pmcalib.gp.leave_out import LeftOut
+from pmcalib.gp.conditioning import Conditioned, predict_with_neighbours
+from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
 from pmcalib.gp.neighbours import nearest
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.parallel import map_tasks
@@ -22,6 +18,8 @@ from pmcalib.runtime.records import saved_as
 
 # The most local runs that all the sites together add to the global ones.
 _MOST_LOCAL = 400
+# Up to this many folds, factorising a local GP once for each is the quicker way.
+_FEW_FOLDS = 20
 
 
 @saved_as(
@@ -57,30 +55,28 @@ class LocalSurrogate(BasisSurrogate):
     def _rates(self) -> np.ndarray:
         return np.array([process.rates for process in self.processes])
 
-    def others(self) -> np.ndarray:
+    def _others(self) -> np.ndarray:
         """Rows of the runs that are not global."""
         return np.setdiff1d(np.arange(len(self.points)), self.global_rows)
 
-    def condition(self, j: int, local: np.ndarray | None = None) -> Conditioned:
-        rows = self.global_rows if local is None else np.concatenate([self.global_rows, local])
-        return condition(self.processes[j], self.points[rows], self.weights[rows, j])
+    def _given_global(self, j: int, *local: np.ndarray) -> Conditioned:
+        return self.condition(j, np.concatenate([self.global_rows, *local]))
 
     def predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.moving:
             return self._predict_as_published(queries)
-        others = self.others()
+        others = self._others()
         points, weights = self.points[others], self.weights[others]
         if len(others) > self.n_neighbors:
             rows = nearest(points, self._rates, queries, self.n_neighbors, self.search)
 
         def predict(j: int) -> tuple[np.ndarray, np.ndarray]:
             if len(others) <= self.n_neighbors:
-                return self.condition(j, others).predict(queries)
-            base = self.condition(j)
+                return self._given_global(j, others).predict(queries)
+            base = self._given_global(j)
             return predict_with_neighbours(base, points, weights[:, j], queries, rows[:, j])
 
-        mean, variance = np.transpose(self.each_component(predict), (1, 2, 0))
-        return mean, variance
+        return stack_weights(self.each_component(predict), len(queries))
 
     def _predict_as_published(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
@@ -93,12 +89,53 @@ class LocalSurrogate(BasisSurrogate):
         mean, variance = np.concatenate(map_tasks(predict_from_neighbours, tasks), axis=1)
         return mean, variance
 
-    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
-        return leave_out_local(self, rows, fold)
+    def leave_weights_out(
+        self, rows: np.ndarray, fold: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What the local GPs would predict if each row's fold had never been run."""
+        points, weights, labels = self.points, self.weights, np.unique(fold[rows])
+        count = min(self.n_neighbors, len(points) - int(np.bincount(fold).max()))
+        if self.moving and count < 3:
+            raise ValueError(
+                f"Only {count} runs lie outside the largest fold, and a Student-t variance needs "
+                "3. Use more `folds`, or more runs."
+            )
+        if self.n_basis and len(labels) <= _FEW_FOLDS:
+            mean, variance = np.empty((2, len(rows), self.n_basis))
+            for label in labels:
+                kept, out = fold != label, fold[rows] == label
+                rest = replace(
+                    self,
+                    points=points[kept],
+                    weights=weights[kept],
+                    global_rows=(np.cumsum(kept) - 1)[self.global_rows[kept[self.global_rows]]],
+                    n_neighbors=count,
+                )
+                mean[out], variance[out] = rest.predict_weights(points[rows[out]])
+            return mean, variance
+
+        others = np.arange(len(points)) if self.moving else self._others()
+        if not len(others):
+            return super().leave_weights_out(rows, fold)
+
+        def predict(j: int) -> tuple[np.ndarray, np.ndarray]:
+            process = self.processes[j]
+            near = nearest_outside_fold(points, process.rates, others, rows, fold, count)
+            if not self.moving:
+                return leave_out_with_neighbours(
+                    self._given_global(j), self.global_rows, points, weights[:, j], rows, fold, near
+                )
+            from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
+
+            buffer = pack_runs([process], points, weights[:, [j]], count, points[:0])
+            mean, variance = predict_from_neighbours(points[rows], np.array(near), buffer)
+            return mean[:, 0], variance[:, 0]
+
+        return stack_weights(self.each_component(predict), len(rows))
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         if focus is None or not self.n_basis:
-            return self._smooth_layout(points, focus, self.condition)
+            return self._smooth_layout(points, focus, self._given_global)
         if self.moving:
             from pmcalib.emulators.basis.moving_op import MovingGP, pack_runs
 
@@ -121,7 +158,7 @@ class LocalSurrogate(BasisSurrogate):
         These runs stay fixed while sampling. Away from the posterior the GP loses sharpness, but
         not honesty.
         """
-        others = self.others()
+        others = self._others()
         if len(others) > self.n_neighbors:
             theta = self.domain.parameters.encode(focus.theta[:1])
             centres = np.hstack([points.unit_x, theta.repeat(points.n_sites, axis=0)])
@@ -129,4 +166,4 @@ class LocalSurrogate(BasisSurrogate):
             others = others[
                 np.unique(nearest(self.points[others], self._rates[[j]], centres, count))
             ]
-        return self.condition(j, others)
+        return self._given_global(j, others)

@@ -3,20 +3,28 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
-from pmcalib.emulators.basis.decomposition import Basis
+from pmcalib.emulators.basis.decomposition import Basis, stack_weights
 from pmcalib.emulators.source import Focus, Surrogate
-from pmcalib.gp.conditioning import Conditioned, excess_variance, in_single_precision, shorten
+from pmcalib.gp.conditioning import (
+    Conditioned,
+    condition,
+    excess_variance,
+    in_single_precision,
+    shorten,
+)
+from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted, warn
 from pmcalib.runtime.parallel import map_tasks
+from pmcalib.runtime.types import Value
 
 # Multiplications per evaluation below which the exact variance is cheap enough as it is.
 CHEAP = 2e5
@@ -32,7 +40,7 @@ def basis_layout(
     basis: Basis,
     domain: Domain,
     points: Points,
-    weights: Callable[[Values], Sequence[Any]],
+    weights: Callable[[Values], Sequence[Value]],
     *,
     independent_sites: bool = False,
 ) -> Layout:
@@ -81,15 +89,25 @@ class BasisSurrogate(Surrogate):
         """Means and variances, `(queries, components)`, at points of the unit cube."""
 
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        basis, domain = self.basis, self.domain
-        queries = domain.encode(x, t)
-        mean = variance = np.empty((len(queries), 0))
-        if self.n_basis:
-            mean, variance = self.predict_weights(queries)
-        mean, variance = mean @ basis.vectors.T, variance @ basis.vectors.T**2
-        mean += basis.mean
-        variance += basis.truncation_variance
-        return mean, variance
+        queries = self.domain.encode(x, t)
+        weights = self.predict_weights(queries) if self.n_basis else stack_weights([], len(queries))
+        return self.basis.predict(*weights)
+
+    def condition(self, j: int, rows: np.ndarray | slice = slice(None)) -> Conditioned:
+        """Component `j`, given these runs."""
+        return condition(self.processes[j], self.points[rows], self.weights[rows, j])
+
+    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+        return self.basis.left_out(self.weights[rows], *self.leave_weights_out(rows, fold))
+
+    def leave_weights_out(
+        self, rows: np.ndarray, fold: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`predict_weights` at the runs `rows`, by GPs on all the runs outside each one's fold."""
+        predictions = self.each_component(
+            lambda j: predict_left_out(self.condition(j), self.weights[:, j], rows, fold)
+        )
+        return stack_weights(predictions, len(rows))
 
     def run_inputs(self) -> np.ndarray:
         return self.points
@@ -97,7 +115,7 @@ class BasisSurrogate(Surrogate):
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
         return self.basis.low, self.basis.high
 
-    def each_component(self, function: Callable[[int], Any]) -> list[Any]:
+    def each_component[T](self, function: Callable[[int], T]) -> list[T]:
         return map_tasks(function, [(j,) for j in range(self.n_basis)])
 
     def _smooth_layout(

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import optimize
 
 from pmcalib.compiled.join import join
 from pmcalib.compiled.op import is_symbolic
 from pmcalib.emulators.joint.observed import ReducedRuns
+from pmcalib.gp.descent import descend
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.sampling.start import Start
 
@@ -56,15 +56,19 @@ def find_start(runs: ReducedRuns, values: Mapping[str, np.ndarray], free: Sequen
     The search begins at `values`, and the other names stay there.
     """
     count, inputs = values[LENGTHSCALE].shape
-    own = [name for name in free if name != TRUNCATION]
-    sizes = [inputs if name == LENGTHSCALE else 1 for name in own]
+    per_gp = [name for name in free if name != TRUNCATION]
+    sizes = [inputs if name == LENGTHSCALE else 1 for name in per_gp]
     total = count * sum(sizes) + (TRUNCATION in free)
     centre, root = np.zeros(total), np.zeros((total, total))
     if TRUNCATION in free:
         root[-1, -1] = (1 + runs.spare / 2) ** -0.5
-    if own:
+    if per_gp:
         tasks = [
-            (runs.component(j), {n: v[j : j + 1] if v.ndim else v for n, v in values.items()}, own)
+            (
+                runs.component(j),
+                {n: v[j : j + 1] if v.ndim else v for n, v in values.items()},
+                per_gp,
+            )
             for j in range(count)
         ]
         slots = np.split(np.arange(count * sum(sizes)), count * np.cumsum(sizes)[:-1])
@@ -97,16 +101,9 @@ def _laplace(
         raw = np.exp(logs)
         return rate @ raw - shape @ logs - value[0], rate * raw - shape - slope
 
-    # L-BFGS-B's first step is the gradient itself, which grows with the number of runs.
-    scale = len(runs.points)
-    mode = optimize.minimize(
-        lambda logs: tuple(part / scale for part in cost(logs)),
-        np.clip(np.log(join([_to_raw(n, values[n], runs) for n in free])), *_LOG_RAW_LIMITS),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[_LOG_RAW_LIMITS] * len(shape),
-        options={"maxfun": 200, "maxcor": 30, "gtol": 0.05 / scale},
-    ).x
+    start = np.log(join([_to_raw(name, values[name], runs) for name in free]))
+    limits = np.tile(_LOG_RAW_LIMITS, (len(start), 1))
+    mode = descend(cost, start, limits=limits, scale=len(runs.points), gtol=0.05, maxfun=200).x
     steps = _STEP * np.eye(len(mode))
     hessian = np.array([cost(mode + s)[1] - cost(mode - s)[1] for s in steps]) / (2 * _STEP)
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)

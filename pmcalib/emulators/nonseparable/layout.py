@@ -1,22 +1,27 @@
 """The nonseparable emulator as a source: one dense covariance over the cells."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import spatial
 from scipy.stats import qmc
 
 from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
+from pmcalib.data.tables.inputs import Inputs
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_points
-from pmcalib.emulators.nonseparable.algebra.partition import MOST_WHOLE, choose_blocks, count_blocks
+from pmcalib.emulators.nonseparable.algebra.partition import (
+    MOST_WHOLE,
+    Partition,
+    choose_blocks,
+    count_blocks,
+)
+from pmcalib.emulators.nonseparable.grid_runs import GridRuns
 from pmcalib.emulators.source import Focus
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.serial_blas import one_blas_thread
-
-if TYPE_CHECKING:
-    from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 
 # Each density factorises a matrix of the first order, and each predictive draw one of the second.
 MOST_CELLS, MOST_PLACES = 2000, 6000
@@ -24,16 +29,25 @@ _NEAR_POINTS, _N_TARGETS = 1500, 256
 
 
 def nonseparable_layout(
-    emulator: "NonseparableSurrogate", points: Points, focus: Focus | None
+    domain: Domain,
+    data: GridRuns,
+    solver: Solver,
+    partition: Partition | None,
+    root: np.ndarray,
+    points: Points,
+    focus: Focus | None,
 ) -> Layout:
-    """The emulator at `points`. A *place* is a site and a position, with all its variables."""
-    data, parameters = emulator.data, emulator.domain.parameters
+    """The emulator at `points`, given a `root` of its cross-output covariance.
+
+    A *place* is a site and a position, with all its variables.
+    """
+    parameters = domain.parameters
     grid, position, variable = data.locate(points.index)
     pairs, place = np.unique(points.site * len(grid) + position, return_inverse=True)
     site, position = np.divmod(pairs, len(grid))
     variable, count = np.broadcast_to(variable, len(points)), len(pairs)
     if focus is None:
-        points.from_outputs(emulator.domain.index)  # refuses measurements beyond the grid
+        points.from_outputs(domain.index)  # refuses measurements beyond the grid
     _require_few(len(points) if focus is None else 0, count)
 
     thetas = focus.theta if focus is not None else _spread_over(parameters)
@@ -41,9 +55,9 @@ def nonseparable_layout(
     natural = np.hstack([points.x[site], np.tile(thetas[0], (count, 1)), grid[position]])
     unit = np.hstack(data.encode(natural[:, : columns.stop], grid[position]))
     inputs = unit.shape[1] - grid.shape[1]
-    own = slice(inputs - len(parameters), inputs)
+    theta_axes = slice(inputs - len(parameters), inputs)
     with one_blas_thread():
-        joint = _smooth_solver(emulator, points.x, thetas, own).joint(unit)
+        joint = _smooth_solver(data, solver, partition, points.x, thetas, theta_axes).joint(unit)
     _, _, trend, mixing = data.reduced
     centre, constant = data.outputs.mean(axis=(0, 1)), data.terms(natural)
 
@@ -67,15 +81,15 @@ def nonseparable_layout(
 
     varies = data.mean != "constant"
 
-    def predict(theta: np.ndarray) -> tuple[Any, ...]:
+    def predict(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray]]:
         moved = unit.copy()
-        moved[:, own] = parameters.encode(theta)
+        moved[:, theta_axes] = parameters.encode(theta)
         terms = terms_at(theta[None]).reshape(constant.shape) if varies else constant
         mean, covariance, pull = joint(moved, terms)
 
         def pullback(by_mean: np.ndarray, by_covariance: np.ndarray) -> np.ndarray:
             by_shift, by_terms = pull(by_mean.T @ mixing.T, by_covariance)
-            gradient = by_shift[own] / parameters.width
+            gradient = by_shift[theta_axes] / parameters.width
             if varies:
                 by_terms = by_terms + by_mean.T @ trend.T
                 gradient += slopes(theta) @ by_terms.ravel()
@@ -84,7 +98,6 @@ def nonseparable_layout(
         return (terms @ trend - centre + mean @ mixing).T, covariance, pullback
 
     op = PythonGradient(predict, len(parameters), [(len(centre), count), (count, count)])
-    root = emulator.output_root
     errors = [Term(basis_loading(root[variable], place, count), count, True)] if root.size else []
 
     def moments(values: Values) -> Moments:
@@ -111,22 +124,27 @@ def _require_few(cells: int, places: int) -> None:
     require_memory(48.0 * places**2, job, "Use fewer sites or outputs.")
 
 
-def _spread_over(parameters: Any) -> np.ndarray:
+def _spread_over(parameters: Inputs) -> np.ndarray:
     unit = qmc.Halton(len(parameters), scramble=False).random(_N_TARGETS)
     return parameters.low + (parameters.high - parameters.low) * ((unit + 0.5) % 1)
 
 
 def _smooth_solver(
-    emulator: "NonseparableSurrogate", x: np.ndarray, thetas: np.ndarray, own: slice
+    data: GridRuns,
+    solver: Solver,
+    partition: Partition | None,
+    x: np.ndarray,
+    thetas: np.ndarray,
+    theta_axes: slice,
 ) -> Solver:
     """A solver whose blocks do not depend on theta, since a change of block is a jump.
 
     Where the emulator's own do, the runs nearest to the sites and `thetas` move into new blocks,
     which are chosen by position alone.
     """
-    data, partition, correlation = emulator.data, emulator.partition, emulator.correlation
-    if partition is None or not partition.metric[own].any():
-        return emulator.solver
+    if partition is None or not partition.metric[theta_axes].any():
+        return solver
+    correlation = solver.correlation
     (runs, positions), reach = data.unit, correlation.reach()
     turn = np.arange(max(len(x), _N_TARGETS))
     targets = np.hstack([x[turn % len(x)], thetas[turn % len(thetas)]])
@@ -136,8 +154,8 @@ def _smooth_solver(
         data.encode(targets, data.grid)[0] / scale, range(1, count + 1)
     )[1]
     # Every target's nearest run, then every target's second nearest, and so on.
-    found, first = np.unique(nearest.T, return_index=True)
-    near = found[np.argsort(first)[:count]]
+    candidates, first = np.unique(nearest.T, return_index=True)
+    near = candidates[np.argsort(first)[:count]]
     n_blocks, rng = count_blocks(count, len(positions)), np.random.default_rng(0)
     new = choose_blocks(runs[near], positions, reach, n_blocks, partition.knots, rng, whole=True)
     points = all_points(runs, positions)

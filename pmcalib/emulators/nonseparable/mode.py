@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver
+from pmcalib.gp.descent import descend, until_flat
 from pmcalib.gp.process import MIN_NUGGET
 
 #: The mean and sd of the logs, on the unit cube. The other priors are flat between their limits,
@@ -58,14 +58,13 @@ def find_mode(
     names = names[free]
     plain, near_one = names == "interaction", np.isin(names, ("exponent", "power"))
     centre, spread = np.array([LOG_NORMAL.get(n, (0, np.inf)) for n in names]).reshape(-1, 2).T
-    # L-BFGS-B's first step is the gradient itself, which grows with the number of values.
     scale, best = float(max(n_values, 1)), Mode(-np.inf, start)
 
     def search_space(values: np.ndarray) -> np.ndarray:
         logs = np.log(np.where(near_one, _CEILING - values, np.where(plain, 1, values)))
         return np.where(plain, values, logs)
 
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         vector, grown = start.vector, np.exp(z)
         vector[free] = np.where(
@@ -76,39 +75,28 @@ def find_mode(
             solver = solve(start.at(vector))
         except np.linalg.LinAlgError:
             # A wall that line searches back away from. They cannot interpolate an infinite one.
-            return 1 - (best.log_density / scale if best.log_density > -np.inf else 0), 0 * z
+            return scale - (best.log_density if best.log_density > -np.inf else 0), 0 * z
         excess = (z - centre) / spread
         value = solver.log_likelihood - excess @ excess / 2
         if value > best.log_density:
             best = Mode(value, solver.correlation)
         slope = solver.gradient()[free] if len(z) else z
         slope = slope * np.where(plain, 1, np.where(near_one, -grown, grown)) - excess / spread
-        return -value / scale, -slope / scale
-
-    history: list[float] = []
-
-    def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
-        history.append(intermediate_result.fun * scale)
-        if len(history) > 5 and history[-6] - history[-1] < 5 * tolerance:
-            raise StopIteration
+        return -value, -slope
 
     if not free.any():
-        objective(np.empty(0))
+        cost(np.empty(0))
         return best
     limits = np.sort([search_space(ends) for ends in np.array([LIMITS[n] for n in names]).T], 0)
-    result = optimize.minimize(
-        objective,
-        np.clip(search_space(start.vector[free]), *limits),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=limits.T,
-        callback=stop_when_flat,
-        options={
-            "maxfun": MOST_EVALUATIONS,
-            "maxcor": 30,
-            "maxls": 8,
-            "ftol": 0,
-            "gtol": 0.01 / scale,
-        },
+    result = descend(
+        cost,
+        search_space(start.vector[free]),
+        limits=limits.T,
+        scale=scale,
+        stop=until_flat(5, 5 * tolerance),
+        gtol=0.01,
+        ftol=0,
+        maxfun=MOST_EVALUATIONS,
+        maxls=8,
     )
     return best._replace(converged=result.nfev < MOST_EVALUATIONS)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ class NonseparableSurrogate(Surrogate):
         runs = counted(len(self.data.inputs), "run")
         return f"{self.kind}({runs}; {self.correlation.family} kernel; {how}; {self.domain})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The factors are far larger than the runs, and are quick to compute again.
         return {name: value for name, value in vars(self).items() if name != "solver"}
 
@@ -91,8 +90,8 @@ class NonseparableSurrogate(Surrogate):
         def fill(start: int) -> None:
             rows = slice(start, start + step)
             terms = data.terms(all_points(inputs[rows], grid))
-            own, relative = solver.predict(*data.encode(inputs[rows], grid), terms)
-            natural = terms @ data.reduced.trend + own @ data.reduced.mixing
+            reduced, relative = solver.predict(*data.encode(inputs[rows], grid), terms)
+            natural = terms @ data.reduced.trend + reduced @ data.reduced.mixing
             mean[rows] = natural.reshape(-1, len(grid), count)
             variance[rows] = relative.reshape(-1, len(grid))
 
@@ -126,4 +125,6 @@ class NonseparableSurrogate(Surrogate):
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         from pmcalib.emulators.nonseparable.layout import nonseparable_layout
 
-        return nonseparable_layout(self, points, focus)
+        return nonseparable_layout(
+            self.domain, self.data, self.solver, self.partition, self.output_root, points, focus
+        )

@@ -3,11 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 from scipy.stats import qmc
 
-from pmcalib.gp.conditioning import Conditioned
-from pmcalib.gp.process import invert_factor
+from pmcalib.gp.conditioning import Conditioned, GreedyRuns
 
 # Half of these choose the runs. All of them check the result.
 _N_TARGETS = 256
@@ -97,13 +95,8 @@ def _choose(
     most: int,
 ) -> tuple[ShortVariance, float]:
     """Add runs greedily, by how much variance each explains. Also return the worst error."""
-    process, points = gp.process, gp.points
-    wanted, least = exact * weight, process.nugget / 2 + 1e-14
-    # Given the runs chosen so far: the targets' variances, the runs', and their covariances.
-    latent, left = np.ones(len(cross)), np.full(len(points), 1 + process.nugget)
-    between = np.asfortranarray(cross[::2])
-    of_runs, of_targets = np.empty((most, len(points))), np.empty((most, len(cross)))
-    order: list[int] = []
+    runs = GreedyRuns(gp, cross, most, stride=2)
+    wanted, latent = exact * weight, np.ones(len(cross))
     for rank in range(most + 1):
         short = latent * weight
         scale = float(short @ wanted / (short @ short + 1e-300))
@@ -111,18 +104,7 @@ def _choose(
         if error <= tolerance or rank == most:
             break
         # Targets that are still far off count for more.
-        gain = (weight * np.abs(short - wanted))[::2] @ between**2 / np.maximum(left, least)
-        gain[order] = -1
-        best = int(gain.argmax())
-        root, known = np.sqrt(max(left[best], least)), of_runs[:rank, best]
-        prior = process.correlation(points[[best]], points)[0]
-        of_runs[rank] = (prior - known @ of_runs[:rank]) / root
-        of_targets[rank] = (cross[:, best] - known @ of_targets[:rank]) / root
-        between = linalg.blas.dger(
-            -1.0, of_targets[rank, ::2], of_runs[rank], a=between, overwrite_a=True
-        )
-        left -= of_runs[rank] ** 2
-        latent = np.maximum(latent - of_targets[rank] ** 2, 0)
-        order.append(best)
-    inverse = invert_factor(process.factor(points[order])) if order else np.empty((0, 0))
-    return ShortVariance(points[order], inverse, scale), error
+        worth = (weight * np.abs(short - wanted))[::2] @ runs.between**2
+        latent = np.maximum(latent - runs.add(worth), 0)
+    points = gp.points[runs.order]
+    return ShortVariance(points, gp.process.inverse_factor(points), scale), error

@@ -1,9 +1,8 @@
 """Fitted on-site surrogates: their predictions and their part of the likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,12 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.sites import SiteInputs, locate_sites
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.site import Site, SiteOptions
 from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.conditioning import Conditioned
-from pmcalib.gp.leave_out import LeftOut, leave_out
+from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.messages import counted
 from pmcalib.runtime.parallel import map_tasks
@@ -45,7 +45,7 @@ class OnSiteSurrogate(Surrogate):
         runs = counted(sum(len(site.points) for site in self.sites), "run")
         return f"OnSiteEmulator({counted(len(self.sites), 'site')}; {runs}; {self.domain})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "factors"}
 
     @property
@@ -58,26 +58,28 @@ class OnSiteSurrogate(Surrogate):
             [(p, s.points, s.weights[:, j]) for s in self.sites for j, p in enumerate(s.processes)]
         )
 
-    def _by_site(
-        self, site: np.ndarray, weights: Callable[[Conditioned, int, np.ndarray], Any]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Outputs at rows of known `site`, from each GP's `weights(gp, site, rows)`."""
-        mean, variance = np.empty((2, len(site), len(self.sites[0].basis.mean)))
-        starts, factors = np.cumsum([0, *(len(s.processes) for s in self.sites)]), self.factors
-
-        def fill(i: int, rows: np.ndarray) -> None:
-            found = [weights(factors.conditioned(j), i, rows) for j in range(*starts[i : i + 2])]
-            m, v = np.reshape(found, (-1, 2, len(rows))).transpose(1, 2, 0)
-            basis = self.sites[i].basis
-            mean[rows] = basis.mean + m @ basis.vectors.T
-            variance[rows] = v @ basis.vectors.T**2 + basis.truncation_variance
-
-        map_tasks(fill, [(i, rows) for i, rows in enumerate(split_by(site)) if len(rows)])
-        return mean, variance
-
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         unit, site = self.domain.parameters.encode(t), locate_sites(self.controls, self.x, x)
-        return self._by_site(site, lambda gp, i, rows: gp.predict(unit[rows]))
+        mean, variance = np.empty((2, len(site), len(self.sites[0].basis.mean)))
+
+        def fill(i: int, at: np.ndarray, gps: Iterator[Conditioned]) -> None:
+            weights = stack_weights([gp.predict(unit[at]) for gp in gps], len(at))
+            mean[at], variance[at] = self.sites[i].basis.predict(*weights)
+
+        self._each_site(site, fill)
+        return mean, variance
+
+    def _each_site(
+        self, site: np.ndarray, visit: Callable[[int, np.ndarray, Iterator[Conditioned]], None]
+    ) -> None:
+        """Call `visit(i, where site == i, the GPs of site i)` for each site that occurs."""
+        starts = np.cumsum([0, *(len(s.processes) for s in self.sites)])
+        tasks = [
+            (i, at, map(self.factors.conditioned, range(*starts[i : i + 2])))
+            for i, at in enumerate(split_by(site))
+            if len(at)
+        ]
+        map_tasks(visit, tasks)
 
     def run_inputs(self) -> np.ndarray:
         x = np.repeat(self.controls.encode(self.x), [len(s.points) for s in self.sites], axis=0)
@@ -86,19 +88,17 @@ class OnSiteSurrogate(Surrogate):
     def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         starts = np.cumsum([0, *(len(site.points) for site in self.sites)])
         site = np.searchsorted(starts, rows, side="right") - 1
+        true, mean, variance, unseen = np.empty((4, len(rows), len(self.sites[0].basis.mean)))
 
-        def weights(gp: Conditioned, i: int, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            own, precision = rows[at] - starts[i], gp.inverse.T @ gp.inverse
-            residual, variance = leave_out(precision, gp.alpha, fold[starts[i] : starts[i + 1]])
-            return residual[own], gp.process.variance * variance[own]
+        def fill(i: int, at: np.ndarray, gps: Iterator[Conditioned]) -> None:
+            basis, weights = self.sites[i].basis, self.sites[i].weights
+            out, folds = rows[at] - starts[i], fold[starts[i] : starts[i + 1]]
+            pairs = [predict_left_out(gp, weights[:, j], out, folds) for j, gp in enumerate(gps)]
+            left = basis.left_out(weights[out], *stack_weights(pairs, len(at)))
+            true[at], mean[at], variance[at], unseen[at] = left
 
-        shifted, variance = self._by_site(site, weights)
-        true, centre, unseen = np.empty((3, *variance.shape))
-        for i, at in enumerate(split_by(site)):
-            basis = self.sites[i].basis
-            true[at] = self.sites[i].weights[rows[at] - starts[i]] @ basis.vectors.T + basis.mean
-            centre[at], unseen[at] = basis.mean, basis.truncation_variance
-        return LeftOut(true, true - (shifted - centre), variance - unseen, unseen)
+        self._each_site(site, fill)
+        return LeftOut(true, mean, variance, unseen)
 
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
         bases = [site.basis for site in self.sites]

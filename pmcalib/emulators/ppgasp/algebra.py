@@ -1,12 +1,12 @@
 """Fit one correlation to many outputs, each with its own mean and variance (Gu and Berger 2016)."""
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
-from pmcalib.gp.fit import LogSpace
+from pmcalib.gp.fit import climb
 from pmcalib.gp.kernels import add_slopes
-from pmcalib.gp.process import Process, invert_factor
+from pmcalib.gp.process import Process
 
 # Outputs are handled this many at a time, so that the work stays in cache.
 _CHUNK = 2048
@@ -29,7 +29,7 @@ class Whitener:
 
     def __init__(self, process: Process, points: np.ndarray) -> None:
         self._process, self._points = process, points
-        self.inverse = np.tril(invert_factor(process.factor(points)))
+        self.inverse = process.inverse_factor(points)
         ones = self.inverse.sum(axis=1)
         self.size = float(np.linalg.norm(ones))
         self.constant = ones / self.size
@@ -103,28 +103,18 @@ def find_mode(
 
     `free` marks which of the rates and the nugget may move. Each output counts `weight` times.
     """
-    space = LogSpace(start, free)
-    # L-BFGS-B's first step is the gradient itself, which grows with the data.
-    scale = weight * y.size
 
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        process = space.unpack(z)[1]
+    def log_density(process: Process, log_rates: np.ndarray) -> tuple[float, np.ndarray]:
         try:
             value, gradient = log_marginal(process, points, y)
         except linalg.LinAlgError:
-            return 1e3, np.zeros(len(z))
+            return -np.inf, np.zeros(len(free))
         prior, slope = log_prior(process.rates, process.nugget, len(points))
-        return -(weight * value + prior) / scale, -(weight * gradient + slope)[free] / scale
+        return weight * value + prior, weight * gradient + slope
 
-    result = optimize.minimize(
-        objective,
-        space.first,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=space.limits,
-        options={"maxfun": 150, "maxcor": 30, "maxls": 8, "ftol": 1e-7, "gtol": 0.02 / len(y)},
-    )
-    return -result.fun * scale, space.unpack(result.x)[1]
+    scale = weight * y.size
+    gtol = 0.02 * scale / len(y)
+    return climb(log_density, start, free, scale=scale, wall=1e3, gtol=gtol, ftol=1e-7)
 
 
 def refit_errors(
@@ -161,13 +151,13 @@ def scale_outputs(
     precision = whitener.contrast.T @ whitener.contrast
     variance, squares, gram = np.empty(outputs), np.empty(outputs), np.zeros((n, n))
     for start in range(0, outputs, _CHUNK):
-        own = slice(start, start + _CHUNK)
-        white = whitener.contrast @ residuals[:, own]
-        squares[own] = np.einsum("ij,ij->j", white, white)
+        chunk = slice(start, start + _CHUNK)
+        white = whitener.contrast @ residuals[:, chunk]
+        squares[chunk] = np.einsum("ij,ij->j", white, white)
         left_out = (whitener.contrast.T @ white) ** 2 / np.diag(precision)[:, None]
-        variance[own] = np.maximum(squares[own] / (n - 3), left_out.mean(axis=0))
-        squares[own] += squares[own] == 0
-        white /= np.sqrt(squares[own])
+        variance[chunk] = np.maximum(squares[chunk] / (n - 3), left_out.mean(axis=0))
+        squares[chunk] += squares[chunk] == 0
+        white /= np.sqrt(squares[chunk])
         gram += white @ white.T
     values, vectors = np.linalg.eigh(gram)
     count = min(n_shapes, outputs, max(1, int(np.sum(np.cumsum(values) > 1e-3 * values.sum()))))

@@ -10,7 +10,7 @@ from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.options import Lengthscales, read_hyperparameters
 from pmcalib.emulators.ppgasp.algebra import Whitener, find_mode, refit_errors, scale_outputs
 from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate
-from pmcalib.gp.fit import akaike_factor, singular_error
+from pmcalib.gp.fit import akaike_factor, fifths, singular_error
 from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
@@ -143,7 +143,7 @@ def _search(
     refine = len(first) < len(rows) or total > _PILOT_OUTPUTS
     problem = points[first], pilot, free, total / pilot.shape[1]
     n = len(rows)
-    folds = [np.arange(n) % 5 == k for k in range(5) if 10 <= n <= _PILOT_RUNS]
+    folds = fifths(n, _PILOT_RUNS)
     optimism, tasks = akaike_factor(n, free.sum() + 1), [(start, *problem) for start in starts]
     with progress(
         "Fitting the emulator", len(tasks) + refine + len(folds), show=progressbar

@@ -19,6 +19,7 @@ from pmcalib.emulators.nonseparable.algebra.matrix_normal import (
     all_points,
 )
 from pmcalib.emulators.nonseparable.algebra.partition import Partition
+from pmcalib.gp.leave_out import leave_fold_out
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.rows import split_by
 
@@ -185,8 +186,8 @@ class FullScale(Solver):
             ):
                 if len(own):
                     at = place[rows[own]]
-                    covariance = Factor(inverse[at[:, None], at]).inverse()
-                    misfit[own], variance[own] = covariance @ misfit[own], np.diag(covariance)
+                    precision = inverse[at[:, None], at]
+                    misfit[own], variance[own] = leave_fold_out(precision, misfit[own])
             residual, root = self.regression.leave_out(solved[rows], misfit)
             results.append((residual, variance + _squares(root)))
         return results
