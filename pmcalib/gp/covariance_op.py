@@ -1,7 +1,6 @@
 """The covariance matrix of a stationary GP at fixed points, as a function of its parameters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
 from pmcalib.compiled.op import CompiledOp, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.gp.kernels import DEFAULT_POWER, add_slopes, correlation_row
+from pmcalib.runtime.types import Tensor
 
 _POINTS = Tables(code=INT, power=FLOAT, points=MATRIX, columns=MATRIX)
 _read = _POINTS.reader()
@@ -68,7 +68,9 @@ class Covariance(CompiledOp):
     ranks = (1,)
     n_differentiable = (1, 1)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         parameters, buffer = inputs
         gradient = _CovariancePullback()(parameters, outputs[0], cotangents[0], buffer)
         return [gradient, *disconnected(1)]

@@ -1,9 +1,9 @@
 """A model's density as a plain function of one vector, for optimisers. It compiles nothing."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor
 from pymc.distributions.distribution import support_point
 from pymc.pytensorf import collect_default_updates
@@ -12,6 +12,7 @@ from scipy import optimize
 
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.gp.descent import descend, until_flat
+from pmcalib.runtime.types import Tensor
 
 _N_PRIOR_DRAWS = 24
 
@@ -27,7 +28,7 @@ class Objective:
         Leave out the priors, apart from their support.
     """
 
-    def __init__(self, model: Any, *, jacobian: bool, likelihood_only: bool = False) -> None:
+    def __init__(self, model: pm.Model, *, jacobian: bool, likelihood_only: bool = False) -> None:
         if model.discrete_value_vars:
             raise ValueError("The model has discrete variables, which an optimiser cannot move.")
         self.model = model
@@ -69,7 +70,7 @@ class Objective:
             point[at].reshape(s) for at, s in zip(self.slices.values(), self._shapes, strict=True)
         ]
 
-    def evaluator(self, outputs: Sequence[Any]) -> Any:
+    def evaluator(self, outputs: Sequence[Tensor]) -> Callable[[np.ndarray], list[np.ndarray]]:
         """A function from a vector to the values of the model's variables `outputs`."""
         run = Interpreter(self.variables, self.model.replace_rvs_by_values(outputs))
         return lambda point: run(*self.split(point))
@@ -112,7 +113,7 @@ class Objective:
         result = descend(scaled, 0 * start, stop=stop, gtol=gtol, ftol=1e-13, maxfun=maxfun)
         return result.fun, start + steps @ result.x
 
-    def _unconstrain(self, rv: Any, value: Any) -> Any:
+    def _unconstrain(self, rv: Tensor, value: Tensor) -> Tensor:
         transform = self.model.rvs_to_transforms[rv]
         return value if transform is None else transform.forward(value, *rv.owner.inputs)
 
@@ -127,5 +128,5 @@ class Objective:
         return free
 
 
-def _flatten(arrays: Sequence[Any]) -> np.ndarray:
+def _flatten(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0), *map(np.ravel, arrays)])

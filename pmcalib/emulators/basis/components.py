@@ -1,7 +1,6 @@
 """Split an ensemble's outputs into components, and fit a GP to as many as are worth it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.process import Process
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import map_tasks, progress
+from pmcalib.runtime.types import ExecutorLike
 
 _MOST_COMPONENTS = 32
 # Components are fitted in rounds of a fixed size, so the result does not depend on the executor.
@@ -22,7 +22,12 @@ _SMALL = 1e-7
 
 
 def decompose(
-    runs: Runs, n_basis: Any, scaling: str, rng: np.random.Generator, *, center: bool = True
+    runs: Runs,
+    n_basis: float | None,
+    scaling: str,
+    rng: np.random.Generator,
+    *,
+    center: bool = True,
 ) -> tuple[Decomposition, int | None]:
     """Check `n_basis` and `scaling`. Return the components, and how many to keep if that is set."""
     outputs = runs.outputs
@@ -37,10 +42,10 @@ def decompose(
             )
         rank = 8
         while True:
-            found = Decomposition(outputs, groups, rank, rng, center=center)
-            count = int(np.searchsorted(np.cumsum(found.shares), n_basis)) + 1
+            components = Decomposition(outputs, groups, rank, rng, center=center)
+            count = int(np.searchsorted(np.cumsum(components.shares), n_basis)) + 1
             if count <= rank or rank >= min(outputs.shape):
-                return found, min(count, len(found.shares))
+                return components, min(count, len(components.shares))
             rank *= 4
     count = require_count(n_basis, "n_basis")
     if count > min(outputs.shape):
@@ -48,34 +53,34 @@ def decompose(
             f"`n_basis` is {count}, but {outputs.shape[0]} runs of {outputs.shape[1]} outputs have "
             f"at most {min(outputs.shape)} components. Ask for fewer, or leave it out."
         )
-    found = Decomposition(outputs, groups, count, rng, center=center)
-    return found, min(count, len(found.shares))
+    components = Decomposition(outputs, groups, count, rng, center=center)
+    return components, min(count, len(components.shares))
 
 
 def fit_components(
-    found: Decomposition,
+    components: Decomposition,
     count: int | None,
-    task: Callable[[np.ndarray], tuple[Any, ...]],
+    task: Callable[[np.ndarray], tuple[object, ...]],
     fit: Callable[..., Process],
     *,
-    executor: Any,
+    executor: ExecutorLike | None,
     progressbar: bool,
 ) -> tuple[Basis, np.ndarray, tuple[Process, ...]]:
     """Run `fit(*task(weights))` for each component. Return the basis, its weights and their GPs."""
-    discarded = 1 - np.cumsum(found.shares)
+    shares, weights = components.shares, components.weights
+    discarded = 1 - np.cumsum(shares)
     most = count
     if most is None:
         enough = int(np.sum(discarded > _SMALL)) + 1
-        most = min(len(found.shares), _MOST_COMPONENTS, enough, max(1, len(found.weights) // 2))
+        most = min(len(shares), _MOST_COMPONENTS, enough, max(1, len(weights) // 2))
     processes: list[Process] = []
     with progress("Fitting the emulator", most, show=progressbar) as advance:
         while len(processes) < most:
             end = most if count is not None else min(most, len(processes) + _ROUND)
-            tasks = [task(found.weights[:, j].copy()) for j in range(len(processes), end)]
+            tasks = [task(weights[:, j].copy()) for j in range(len(processes), end)]
             processes += map_tasks(fit, tasks, executor=executor, advance=advance)
-            error = np.cumsum(found.shares[:end] * [process.error for process in processes])
+            error = np.cumsum(shares[:end] * [process.error for process in processes])
             done = np.flatnonzero(discarded[:end] < _SMALL_BESIDE_ERROR * error)
             if count is None and len(done):
                 most = int(done[0]) + 1
-    weights = np.ascontiguousarray(found.weights[:, :most])
-    return found.basis(most), weights, tuple(processes[:most])
+    return components.basis(most), np.ascontiguousarray(weights[:, :most]), tuple(processes[:most])

@@ -7,7 +7,6 @@ so the value and what the gradient needs come from one pass over it.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,6 +26,7 @@ from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected, is_sy
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.kernels import add_slopes, correlation_row
+from pmcalib.runtime.types import Tensor, Value
 
 # F is stored in panels of this many rows, each as wide as its last row.
 _PANEL = 32
@@ -91,22 +91,22 @@ def _by_rows(
     """Set ``v = k F'`` and, unless `u` is empty, add ``v F`` to it, for one panel of `F`."""
     rank = k.shape[1]
     for s in range(len(k)):
-        own, out = k[s], u[s * rank :]
+        cross, out = k[s], u[s * rank :]
         for i in range(start, end - 3, 4):
             at = (i - start) * end
             a, b, c, d = panel[at:], panel[at + end :], panel[at + 2 * end :], panel[at + 3 * end :]
             va, vb, vc, vd = 0.0, 0.0, 0.0, 0.0
             for r in range(end):
-                va += a[r] * own[r]
-                vb += b[r] * own[r]
-                vc += c[r] * own[r]
-                vd += d[r] * own[r]
+                va += a[r] * cross[r]
+                vb += b[r] * cross[r]
+                vc += c[r] * cross[r]
+                vd += d[r] * cross[r]
             v[s, i], v[s, i + 1], v[s, i + 2], v[s, i + 3] = va, vb, vc, vd
             for r in range(end if len(u) else 0):
                 out[r] += va * a[r] + vb * b[r] + vc * c[r] + vd * d[r]
         for i in range(end - (end - start) % 4, end):
             row = panel[(i - start) * end :]
-            v[s, i] = dot(row, own, end)
+            v[s, i] = dot(row, cross, end)
             add_scaled(out, v[s, i], row, end if len(u) else 0)
 
 
@@ -120,19 +120,19 @@ def _moments(theta: np.ndarray, save: np.ndarray, buffer: np.ndarray) -> tuple[n
         size = t.sizes[j]
         runs, rank, first, at = size[1], size[2], size[4], size[5]
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
-        own = saved[size[6] :] if save[0] else np.empty(runs)
+        state = saved[size[6] :] if save[0] else np.empty(runs)
         weighted, k, v = np.empty(runs), np.empty((n, rank)), np.empty((n, rank))
-        correlation_row(size[0], t.powers[j], t.rates[j], theta, columns, runs, own, weighted)
+        correlation_row(size[0], t.powers[j], t.rates[j], theta, columns, runs, state, weighted)
         alpha = t.alpha[first:]
         for i in range(runs):
-            weighted[i] = own[i] * alpha[i]
+            weighted[i] = state[i] * alpha[i]
         for s in range(n):
             factors, out = t.site_factors[first * n + s * runs :], k[s]
             mean[j * n + s] = dot(factors, weighted, runs)
             for i in range(rank):
-                out[i] = factors[i] * own[i]
+                out[i] = factors[i] * state[i]
 
-        u = own[runs : runs + n * rank]
+        u = state[runs : runs + n * rank]
         for start in range(0, rank, _PANEL):
             end = min(start + _PANEL, rank)
             rows = end - start
@@ -170,13 +170,13 @@ def _pullback(
         size = t.sizes[j]
         runs, rank, first = size[1], size[2], size[4]
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
-        own, alpha, given = saved[size[6] :], t.alpha[first:], by_covariance[j * n * n :]
+        state, alpha, given = saved[size[6] :], t.alpha[first:], by_covariance[j * n * n :]
         weights, pulled = np.zeros(runs), np.empty((n, rank))
         for a in range(n):
             for b in range(n):
                 both[a, b] = -t.variances[j] * (given[a * n + b] + given[b * n + a])
         if rank:
-            dgemm(PLAIN, PLAIN, rank, n, n, 1.0, own[runs:], rank, both, n, 0.0, pulled, rank)
+            dgemm(PLAIN, PLAIN, rank, n, n, 1.0, state[runs:], rank, both, n, 0.0, pulled, rank)
         for s in range(n):
             factors, row, scale = (
                 t.site_factors[first * n + s * runs :],
@@ -188,7 +188,7 @@ def _pullback(
             for i in range(rank):
                 weights[i] += factors[i] * row[i]
         for i in range(runs):
-            weights[i] *= own[i]
+            weights[i] *= state[i]
         add_slopes(
             size[0], t.powers[j], t.rates[j], theta, columns, runs, weights, gradient, unused
         )
@@ -208,13 +208,15 @@ class LocalGP(CompiledOp):
     ranks = (1, 1, 1)
     n_differentiable = (1, 2)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         theta, _, buffer = inputs
         given = map(dense_cotangent, cotangents[:2], outputs[:2])
         return [_LocalGPPullback()(theta, outputs[2], *given, buffer), *disconnected(2)]
 
 
-def local_gp(theta: Any, buffer: np.ndarray) -> Sequence[Any]:
+def local_gp(theta: Value, buffer: np.ndarray) -> Sequence[Value]:
     """The means and covariances. Only a graph, which may be differentiated, saves its work."""
     save = pt.constant([1], dtype="int64") if is_symbolic(theta) else np.zeros(1, dtype=np.int64)
     return LocalGP().run(theta, save, buffer)[:2]

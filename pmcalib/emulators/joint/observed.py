@@ -19,6 +19,7 @@ from pytensor.graph import Constant
 from pmcalib.compiled.op import is_symbolic
 from pmcalib.compiled.python_call import PythonCall
 from pmcalib.emulators.joint.op import DESIGN, RunsDensity, SiteMoments
+from pmcalib.runtime.types import Tensor, Value
 
 NAME = "emulator_runs"
 
@@ -49,11 +50,11 @@ class ReducedRuns:
 
     @cached_property
     def _buffer(self) -> np.ndarray:
-        own = {name: getattr(self, name) for name in DESIGN.fields if name != "columns"}
-        return DESIGN.pack(columns=self.points.T, **own)
+        fields = {name: getattr(self, name) for name in DESIGN.fields if name != "columns"}
+        return DESIGN.pack(columns=self.points.T, **fields)
 
     @cached_property
-    def _shared(self) -> tuple[Any, Any]:
+    def _shared(self) -> tuple[Tensor, Tensor]:
         # The same variables in both factors of the density let PyTensor merge their Cholesky.
         return pytensor.shared(self.statistics), pytensor.shared(self._buffer)
 
@@ -64,14 +65,14 @@ class ReducedRuns:
             self, codes=self.codes[at], norms=self.norms[at], weights=self.weights[at], spare=0.0
         )
 
-    def density(self, hyper: Any, *, slopes: bool = True) -> Sequence[Any]:
+    def density(self, hyper: Value, *, slopes: bool = True) -> Sequence[Value]:
         """The log density `(1,)` of the standardised runs, its gradient, and the factors."""
         flag = np.array([slopes], dtype=np.int64)
         if not is_symbolic(hyper):
             return RunsDensity().run(hyper, self.statistics, flag, self._buffer)
         return RunsDensity().run(hyper, self._shared[0], pt.constant(flag), self._shared[1])
 
-    def moments(self, hyper: Any, sites: np.ndarray, theta: Any) -> Sequence[Any]:
+    def moments(self, hyper: Value, sites: np.ndarray, theta: Value) -> Sequence[Value]:
         """The weights' means and covariances at each site followed by theta, on the unit cube."""
         factors = self.density(hyper, slopes=is_symbolic(hyper))[2]
         buffer = self._shared[1] if is_symbolic(hyper, theta) else self._buffer
@@ -100,7 +101,7 @@ class RunsRV(SymbolicRandomVariable):
     fixed: Mapping[str, np.ndarray]
 
 
-def runs_distribution(runs: ReducedRuns, hyper: Any) -> Any:
+def runs_distribution(runs: ReducedRuns, hyper: Tensor) -> Tensor:
     """The unregistered variable."""
     rng = pytensor.shared(np.random.default_rng())
     inner_rng, inner = rng.type(), hyper.type()
@@ -115,7 +116,9 @@ def runs_distribution(runs: ReducedRuns, hyper: Any) -> Any:
 
 
 @_logprob.register(RunsRV)
-def _log_density(op: RunsRV, values: Sequence[Any], rng: Any, hyper: Any, **kwargs: Any) -> Any:
+def _log_density(
+    op: RunsRV, values: Sequence[Tensor], rng: object, hyper: Tensor, **kwargs: object
+) -> Tensor:
     [value] = values
     if not (isinstance(value, Constant) and np.array_equal(value.data, op.runs.statistics)):
         raise NotImplementedError(
@@ -125,5 +128,5 @@ def _log_density(op: RunsRV, values: Sequence[Any], rng: Any, hyper: Any, **kwar
 
 
 @_support_point.register(RunsRV)
-def _centre(op: RunsRV, rv: Any, *inputs: Any) -> Any:
+def _centre(op: RunsRV, rv: Tensor, *inputs: object) -> Tensor:
     return pt.as_tensor(op.runs.statistics)

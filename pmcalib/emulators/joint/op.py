@@ -9,7 +9,6 @@ and, if the basis leaves anything out, the truncation sd.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -34,6 +33,7 @@ from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.process import MIN_NUGGET
+from pmcalib.runtime.types import Tensor
 
 DESIGN = Tables(
     codes=INTEGERS,
@@ -98,11 +98,11 @@ def _density(
         factor, alpha = state[j, : n * n].reshape((n, n)), state[j, n * n : n * n + n]
         packed = state[j, n * n + n :]
         for i in range(n):
-            row, own = packed[i * (i - 1) // 2 :], factor[i]
+            row, lower = packed[i * (i - 1) // 2 :], factor[i]
             correlation_row(t.codes[j], t.power, rates, t.points[i], t.columns, i, row, work)
             for k in range(i):
-                own[k] = row[k]
-            own[i], alpha[i] = 1 + nugget + cut, statistics[j * n + i]
+                lower[k] = row[k]
+            lower[i], alpha[i] = 1 + nugget + cut, statistics[j * n + i]
         log_det = cholesky(factor)
         forward_solve(factor, alpha)
         if np.isnan(log_det):
@@ -117,13 +117,13 @@ def _density(
         invert_lower(inverse)
         by_log_rate, by_diagonal = np.zeros(inputs), 0.0
         for i in range(n):
-            row, own, scaled = packed[i * (i - 1) // 2 :], inverse[i], alpha[i] / variance
+            row, precision, scaled = packed[i * (i - 1) // 2 :], inverse[i], alpha[i] / variance
             for k in range(i):
-                work[k] = (scaled * alpha[k] - own[k]) * row[k]
+                work[k] = (scaled * alpha[k] - precision[k]) * row[k]
             add_slopes(
                 t.codes[j], t.power, rates, t.points[i], t.columns, i, work, unused, by_log_rate
             )
-            by_diagonal += (scaled * alpha[i] - own[i]) / 2
+            by_diagonal += (scaled * alpha[i] - precision[i]) / 2
         gradient[j] = (square - n) / hyper[j]
         _collect(hyper, j, count, by_log_rate, by_diagonal, cut, gradient)
     if t.spare > 0:
@@ -160,11 +160,11 @@ def _moments(
         variance, nugget, _ = _unpack(hyper, j, t.widths, t.norms, rates)
         solved, out = saved[j, m * n :], covariance[j * m * m :]
         for s in range(m):
-            cross, own = saved[j, s * n :], solved[s * n :]
+            cross, whitened = saved[j, s * n :], solved[s * n :]
             correlation_row(t.codes[j], t.power, rates, rows[s], t.columns, n, cross, work)
             mean[j * m + s] = dot(cross, state[j, n * n :], n)
             for i in range(n):
-                own[i] = cross[i]
+                whitened[i] = cross[i]
             correlation_row(t.codes[j], t.power, rates, rows[s], columns, m, out[s * m :], work)
             out[s * m + s] += nugget
         dtrsm(LEFT, UPPER, TRANSPOSED, NON_UNIT, n, m, 1.0, state[j], n, solved, n)
@@ -194,11 +194,11 @@ def _pullback(
     for j in range(count):
         variance, _, cut = _unpack(hyper, j, t.widths, t.norms, rates)
         code, alpha, packed = t.codes[j], state[j, n * n :], state[j, n * n + n :]
-        given, own = by_covariance[j * m * m :], saved[j, m * n :]
+        given, whitened = by_covariance[j * m * m :], saved[j, m * n :]
         by_log_rate, pulled, by_diagonal = np.zeros(inputs), np.zeros(n), 0.0
         by_hyper[j] = 2 * dot(given, covariance[j * m * m :], m * m) / hyper[j]
         for i in range(m * n):
-            solved[i] = own[i]
+            solved[i] = whitened[i]
         dtrsm(LEFT, UPPER, PLAIN, NON_UNIT, n, m, 1.0, state[j], n, solved, n)
         for s in range(m):
             correlation_row(code, t.power, rates, rows[s], columns, s, other, work)
@@ -240,7 +240,9 @@ class RunsDensity(CompiledOp):
     ranks = (1, 1, 2)
     n_differentiable = (1, 1)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         return [cotangents[0][0] * outputs[1], *disconnected(3)]
 
 
@@ -260,6 +262,8 @@ class SiteMoments(CompiledOp):
     ranks = (1, 1, 2)
     n_differentiable = (2, 2)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         given = map(dense_cotangent, cotangents[:2], outputs[:2])
         return [*_SiteMomentsPullback()(*inputs, *outputs[1:], *given), *disconnected(3)]

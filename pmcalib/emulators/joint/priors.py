@@ -7,7 +7,6 @@ mass where `rho` rounds to 1; that is the same as ``-log(1 - rho)`` being Gamma(
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,6 +16,7 @@ from pmcalib.compiled.op import is_symbolic
 from pmcalib.emulators.joint.observed import ReducedRuns
 from pmcalib.gp.descent import descend
 from pmcalib.runtime.parallel import map_tasks
+from pmcalib.runtime.types import Value
 from pmcalib.sampling.start import Start
 
 SD, LENGTHSCALE, NUGGET = "emulator_sd", "emulator_lengthscale", "emulator_nugget"
@@ -28,7 +28,7 @@ _LOG_RAW_LIMITS = -600.0, 5.0
 _STEP = 1e-3
 
 
-def from_raw(name: str, raw: Any, runs: ReducedRuns) -> Any:
+def from_raw(name: str, raw: Value, runs: ReducedRuns) -> Value:
     """A hyperparameter from its Gamma variable, as an array or a tensor."""
     symbolic = is_symbolic(raw)
     if name == LENGTHSCALE:

@@ -1,9 +1,9 @@
 """The emulator of Higdon et al. (2008), whose hyperparameters are sampled along with theta."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pymc as pm
@@ -39,6 +39,7 @@ from pmcalib.priors.book import Priors
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted, warn
 from pmcalib.runtime.options import fit_generator
+from pmcalib.runtime.types import ExecutorLike, RandomSeed, Value
 from pmcalib.sampling.start import Start, start_at
 
 # Every basis vector costs a factorisation at each step, so the default keeps at most this many.
@@ -62,7 +63,7 @@ class JointEmulator(Source):
     runs: ReducedRuns
     #: The hyperparameters from a quick fit, in the order of `NAMES`.
     fitted: dict[str, np.ndarray]
-    starts: dict[Any, Start] = field(default_factory=dict)
+    starts: dict[tuple[str | bytes, ...], Start] = field(default_factory=dict)
 
     @classmethod
     def fit(
@@ -74,19 +75,19 @@ class JointEmulator(Source):
         power: float = DEFAULT_POWER,
         scaling: str = "auto",
         truncation_error: bool = True,
-        random_seed: Any = None,
+        random_seed: RandomSeed = None,
         progressbar: bool = True,
-        executor: Any = None,
+        executor: ExecutorLike | None = None,
     ) -> Self:
         """Find the basis, and hyperparameters from which to start."""
         checked, codes = require_runs(runs), kernel_choices(kernel or "gaussian", power)
         points, n = checked.unit_inputs(), len(checked)
-        found, count = decompose(checked, n_basis, scaling, fit_generator(random_seed))
-        if not len(found.shares):
+        decomposition, count = decompose(checked, n_basis, scaling, fit_generator(random_seed))
+        if not len(decomposition.shares):
             raise ValueError("Every run has the same output, so there is nothing to emulate.")
         warned = _check_cost(n, points.shape[1], count or 1)
         basis, weights, processes = fit_components(
-            found,
+            decomposition,
             count,
             lambda weights: (points, weights, codes),
             partial(fit_process, power=power),
@@ -95,7 +96,11 @@ class JointEmulator(Source):
         )
         if count is None:
             count = min(len(processes), _MOST_COMPONENTS)
-            basis, weights, processes = found.basis(count), weights[:, :count], processes[:count]
+            basis, weights, processes = (
+                decomposition.basis(count),
+                weights[:, :count],
+                processes[:count],
+            )
             if not warned:
                 _check_cost(n, points.shape[1], count)
         # On the standardised scale, the outputs that vary have a mean variance of 1.
@@ -131,7 +136,9 @@ class JointEmulator(Source):
         unit = self.domain.parameters.encode
         return self.layout_at(points, points.unit_x, lambda values: unit(values["theta"]))
 
-    def layout_at(self, points: Points, sites: np.ndarray, rest: Callable[[Values], Any]) -> Layout:
+    def layout_at(
+        self, points: Points, sites: np.ndarray, rest: Callable[[Values], Value]
+    ) -> Layout:
         """The layout when a site's unit inputs are its row of `sites`, then `rest(values)`."""
         runs, n = self.runs, points.n_sites
         n_bytes = 32.0 * len(runs.codes) * n * (n + len(runs.points))
@@ -154,14 +161,14 @@ class JointEmulator(Source):
 
         return replace(layout, moments=moments)
 
-    def _join(self, values: Values) -> Any:
+    def _join(self, values: Values) -> Value:
         return join([values[name] for name in self.fitted])
 
     def declare(self, priors: Priors) -> None:
         domain, values = self.domain, dict(self.fitted)
-        components = {"component": range(len(self.runs.codes))}
+        components: dict[str, Sequence[object]] = {"component": range(len(self.runs.codes))}
         inputs = (domain.controls or NO_INPUTS).encoded_names + domain.parameters.names
-        dims: dict[str, Any] = dict(
+        dims = dict(
             zip(NAMES, [components, components | {"input": inputs}, components, {}], strict=True)
         )
         priors.reserve(list(values))
@@ -181,16 +188,19 @@ class JointEmulator(Source):
         hyper = self._join(priors.values)
         if is_symbolic(hyper):
             dist = runs_distribution(self.runs, hyper)
-            op, own = dist.owner.op, ["theta", *values]
+            op, names = dist.owner.op, ["theta", *values]
             op.emulator = self
-            op.names = {name: priors.names[name] for name in own if name in priors.names}
-            op.fixed = {name: priors.values[name] for name in own if name not in priors.names}
+            op.names = {name: priors.names[name] for name in names if name in priors.names}
+            op.fixed = {name: priors.values[name] for name in names if name not in priors.names}
             data = self.runs.statistics
             along = (priors.dimension("run_statistic", range(len(data))),)
             priors.model.register_rv(dist, observed_runs.NAME, observed=data, dims=along)
 
     def _declare_defaults(
-        self, priors: Priors, values: dict[str, np.ndarray], free: dict[str, Any]
+        self,
+        priors: Priors,
+        values: dict[str, np.ndarray],
+        free: dict[str, dict[str, Sequence[object]]],
     ) -> None:
         """Declare the hyperparameters in `free`, which holds their dimensions, as one vector.
 
@@ -200,7 +210,7 @@ class JointEmulator(Source):
         if key not in self.starts:
             self.starts[key] = find_start(self.runs, values, list(free))
         start, sizes = self.starts[key], [values[name].size for name in free]
-        raw: Any = start.value
+        raw: Value = start.value
         if not priors.is_pilot:
             shape, rate = np.repeat([GAMMAS[name] for name in free], sizes, axis=0).T
             dist, transform = start_at(pm.Gamma.dist(shape, rate, shape=len(shape)), start)
@@ -209,9 +219,9 @@ class JointEmulator(Source):
                 dist, "emulator_raw", dims=along, default_transform=transform
             )
         for name, end, size in zip(free, np.cumsum(sizes).tolist(), sizes, strict=True):
-            own = raw[end - size : end] if values[name].ndim else raw[end - 1]
-            own = own.reshape(values[name].shape) if values[name].ndim > 1 else own
-            value = from_raw(name, own, self.runs)
+            piece = raw[end - size : end] if values[name].ndim else raw[end - 1]
+            piece = piece.reshape(values[name].shape) if values[name].ndim > 1 else piece
+            value = from_raw(name, piece, self.runs)
             priors.record(name, value if is_symbolic(value) else np.asarray(value), dims=free[name])
 
 

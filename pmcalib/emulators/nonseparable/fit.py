@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from pmcalib.runtime.messages import warn
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import count_cores, map_tasks, progress
 from pmcalib.runtime.rows import distinct_rows
+from pmcalib.runtime.types import ExecutorLike, TableLike
 
 _N_LEFT_OUT = 200
 # The pilot's runs and positions under Kronecker algebra, and its points without.
@@ -38,12 +38,15 @@ class Approximation:
     knots: np.ndarray | None
 
     @classmethod
-    def read(cls, data: GridRuns, n_blocks: Any, n_knots: Any, knots: Any) -> "Approximation":
+    def read(
+        cls, data: GridRuns, n_blocks: int | None, n_knots: int | None, knots: TableLike | None
+    ) -> "Approximation":
+        unit = None
         if knots is not None:
             if n_knots is not None:
                 raise ValueError("`knots` already says how many there are. Leave out `n_knots`.")
-            knots = np.unique(data.axes.encode(data.axes.read(knots, "knots")), axis=0)
-            n_knots = len(knots)
+            unit = np.unique(data.axes.encode(data.axes.read(knots, "knots")), axis=0)
+            n_knots = len(unit)
         for value, argument, least in ((n_blocks, "n_blocks", 1), (n_knots, "n_knots", 0)):
             counted = value is not None and (knots is None or argument == "n_blocks")
             if counted and require_count(value, argument, least) > data.n_points:
@@ -51,7 +54,7 @@ class Approximation:
                     f"`{argument}` is {value}, but the runs have only {data.n_points} points "
                     "(runs times positions). Use fewer."
                 )
-        return cls(n_blocks, n_knots, knots)
+        return cls(n_blocks, n_knots, unit)
 
     def sizes(self, data: GridRuns, like: Correlation) -> tuple[int, int] | None:
         """The numbers of blocks and of knots, or None for Kronecker algebra."""
@@ -78,11 +81,11 @@ class Approximation:
         if knots is None:
             knots = blocks.choose_knots(runs, positions, n_knots, rng)
         whole = len(runs) <= blocks.MOST_WHOLE and n_blocks <= len(positions)
-        found = blocks.choose_blocks(
+        partition = blocks.choose_blocks(
             runs, positions, like.reach(), n_blocks, knots, rng, whole=whole
         )
-        _require_room(data, np.bincount(found.assign(all_points(runs, positions))), n_knots)
-        return found
+        _require_room(data, np.bincount(partition.assign(all_points(runs, positions))), n_knots)
+        return partition
 
 
 def fit_correlation(
@@ -91,7 +94,7 @@ def fit_correlation(
     approximation: Approximation,
     rng: np.random.Generator,
     *,
-    executor: Any,
+    executor: ExecutorLike | None,
     progressbar: bool,
 ) -> tuple[Correlation, Partition | None]:
     """The posterior mode for the best of `options`, and the partition that it was found under."""
@@ -163,8 +166,8 @@ def _pilot(data: GridRuns, option: Correlation, separable: bool) -> Mode:
     solve = data.solver(start, None if separable else Partition.exact(len(start.groups)))
     size = data.n_points * len(data.reduced.mixing)
     mode = find_mode(solve, start, size, 0.05 + size / 2e4)
-    found = {n: v for n, v in mode.correlation.values.items() if n not in start.fixed}
-    return mode._replace(correlation=replace(option, values={**option.values, **found}))
+    fitted = {n: v for n, v in mode.correlation.values.items() if n not in start.fixed}
+    return mode._replace(correlation=replace(option, values={**option.values, **fitted}))
 
 
 def _require_room(data: GridRuns, sizes: np.ndarray, n_knots: int) -> None:

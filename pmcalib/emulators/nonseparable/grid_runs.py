@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,10 +68,10 @@ class GridRuns:
     outputs: np.ndarray
     variables: tuple[str, ...]
     mean: str
-    function: Callable[..., Any] | None = None
+    function: Callable[..., object] | None = None
 
     @classmethod
-    def read(cls, runs: Runs, mean: Any) -> "GridRuns":
+    def read(cls, runs: Runs, mean: str | Callable[..., object]) -> "GridRuns":
         """Check a user's runs and `mean`."""
         if not callable(mean) and not (isinstance(mean, str) and mean in ("constant", "linear")):
             raise ValueError(f"`mean` is {mean!r}. Give 'constant', 'linear' or a function.")
@@ -122,9 +122,9 @@ class GridRuns:
         """Any runs and positions on the unit cube."""
         count = inputs.shape[1]
         axes, low, width = self.axes, self.axes.low[count:], self.axes.width[count:]
-        own = Inputs(axes.names[:count], axes.low[:count], axes.high[:count], axes.levels)
+        run_axes = Inputs(axes.names[:count], axes.low[:count], axes.high[:count], axes.levels)
         # A rough correlation would tell 0.3 from 0.1 + 0.2.
-        return own.encode(inputs), np.round((grid - low) / width, 13)
+        return run_axes.encode(inputs), np.round((grid - low) / width, 13)
 
     def raw_terms(self, points: np.ndarray) -> Table:
         """The mean's terms at `points`, `(n, axes)`. A linear mean's are on the unit cube."""
@@ -167,14 +167,14 @@ class GridRuns:
         self, like: Correlation, partition: Partition | None, labels: np.ndarray | None = None
     ) -> Callable[[Correlation], Solver]:
         """From hyperparameters to the GP. With no `partition`, they must stay separable."""
-        data: dict[str, Any] = {"values": self.reduced.values, "n_terms": len(self.reduced.trend)}
+        values, n_terms = self.reduced.values, len(self.reduced.trend)
         if partition is None:
             lattice = Lattice.find(like, *self.unit)
             assert lattice is not None
-            return partial(Kronecker, lattice=lattice, **data)
-        runs, positions = self.unit
-        data |= {"partition": partition, "labels": labels}
-        return partial(FullScale, runs=runs, positions=positions, **data)
+            return lambda correlation: Kronecker(correlation, lattice, values, n_terms)
+        return lambda correlation: FullScale(
+            correlation, *self.unit, values, n_terms, partition, labels
+        )
 
 
 def _split_index(index: Index | None) -> tuple[Index, tuple[str, ...]]:
@@ -195,7 +195,9 @@ def _split_index(index: Index | None) -> tuple[Index, tuple[str, ...]]:
     return grid, index.variables
 
 
-def _orthogonalise(a: np.ndarray, floor: Any, cut: float) -> tuple[np.ndarray, np.ndarray]:
+def _orthogonalise(
+    a: np.ndarray, floor: np.ndarray | float, cut: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Maps from `a` to orthogonal columns of mean square 1, and back. Up to `floor` counts as 0."""
     size = np.abs(a).max(axis=0)
     size = np.where(size > floor, size, 0)

@@ -1,7 +1,7 @@
 """The posterior of a nonseparable emulator's hyperparameters, as a PyMC model."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,12 +16,14 @@ from pmcalib.emulators.nonseparable.options import fix, labels, unit_of
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import PriorsLike, Tensor
 from pmcalib.sampling.modes import laplace_root
 from pmcalib.sampling.objective import Objective
 from pmcalib.sampling.pilot import whitening_starts
+from pmcalib.sampling.start import Start
 
 
-def hyperparameter_model(emulator: NonseparableSurrogate, priors: Any) -> pm.Model:
+def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | None) -> pm.Model:
     """Build the model twice: first to find its mode and shape, and then started there."""
     scratch = _declare(emulator, priors, None)
     if not scratch.free_RVs:
@@ -45,13 +47,15 @@ def hyperparameter_model(emulator: NonseparableSurrogate, priors: Any) -> pm.Mod
     return _declare(emulator, priors, starts)
 
 
-def _declare(emulator: NonseparableSurrogate, priors: Any, starts: Any) -> pm.Model:
+def _declare(
+    emulator: NonseparableSurrogate, priors: PriorsLike | None, starts: dict[str, Start] | None
+) -> pm.Model:
     data, fitted = emulator.data, emulator.correlation
     with pm.Model(model=None) as model:
         book, pieces = Priors(model, priors, None, starts), []
         for name, value in fitted.values.items():
             dims, unit = labels(data, fitted, name), unit_of(data, name)
-            natural = np.reshape(value * unit, [len(own) for own in dims.values()])
+            natural = np.reshape(value * unit, [len(ticks) for ticks in dims.values()])
             # Kronecker algebra holds only without an interaction.
             if name != "interaction" or emulator.partition is not None:
                 default = (
@@ -70,7 +74,7 @@ def _declare(emulator: NonseparableSurrogate, priors: Any, starts: Any) -> pm.Mo
     return model
 
 
-def _prior(book: Priors, name: str, unit: Any) -> Any:
+def _prior(book: Priors, name: str, unit: np.ndarray | float) -> Tensor:
     if name in LOG_NORMAL:
         centre, spread = LOG_NORMAL[name]
         return pm.LogNormal.dist(centre + np.log(unit), spread)
@@ -79,14 +83,14 @@ def _prior(book: Priors, name: str, unit: Any) -> Any:
     return pm.Uniform.dist(*LIMITS[name])
 
 
-def _likelihood(emulator: NonseparableSurrogate) -> Any:
+def _likelihood(emulator: NonseparableSurrogate) -> Callable[[np.ndarray], tuple]:
     fitted = emulator.correlation
     solve = emulator.data.solver(fitted, emulator.partition)
     names = np.array([name for name, value in fitted.values.items() for _ in value])
     high = np.array([1.0 if LIMITS[name][1] == 1 else 1e100 for name in names])
     low = np.where(np.isin(names, ("interaction", "nugget")), 0, 1e-100)
 
-    def evaluate(vector: np.ndarray) -> tuple[Any, ...]:
+    def evaluate(vector: np.ndarray) -> tuple[list[float], Callable[[np.ndarray], np.ndarray]]:
         try:
             if not np.all((vector >= low) & (vector <= high)):
                 raise np.linalg.LinAlgError

@@ -1,6 +1,6 @@
 """Read the options that choose a nonseparable emulator's correlation, and show its values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ from pmcalib.runtime.messages import listing
 _MOST_TRIED = 3
 
 
-def candidates(data: GridRuns, kernel: Any, smoothness: Any, time: Any) -> list[Correlation]:
+def candidates(
+    data: GridRuns, kernel: str | None, smoothness: float | None, time: str | None
+) -> list[Correlation]:
     """The correlations that the options leave open."""
     if kernel not in (None, *FAMILIES):
         raise ValueError(f"kernel={kernel!r} is unknown. Use one of {listing(FAMILIES)}.")
@@ -43,12 +45,13 @@ def candidates(data: GridRuns, kernel: Any, smoothness: Any, time: Any) -> list[
         "matern": [0 * place],
         "squared_exponential": [0 * place],
     }
-    groups["three_way"] = [own for own in groups["three_way"] if (own == 0).any()]
-    families = [kernel]
+    groups["three_way"] = [group for group in groups["three_way"] if (group == 0).any()]
     if kernel is None:
         families = ["input_time" if splits else "matern", *["input_space"] * bool(grid.any())]
         families += ["three_way"] * (smoothness is None)
-    elif not groups[kernel]:
+    elif groups[kernel]:
+        families = [kernel]
+    else:
         needs = "inputs, space and time" if kernel == "three_way" else "inputs and an `index`"
         raise ValueError(
             f"kernel={kernel!r} needs {needs}. Name with `time=` which of {listing(names)} acts as "
@@ -56,9 +59,9 @@ def candidates(data: GridRuns, kernel: Any, smoothness: Any, time: Any) -> list[
         )
     orders = list(SMOOTHNESS) if smoothness is None else [float(smoothness)]
     return [
-        Correlation.start(family, order, own.astype(int))
+        Correlation.start(family, order, group.astype(int))
         for family in families
-        for own in groups[family]
+        for group in groups[family]
         for order in {"three_way": [0.5], "squared_exponential": [np.inf]}.get(family, orders)
     ]
 
@@ -74,7 +77,7 @@ def separate(options: list[Correlation], kernel: str | None) -> list[Correlation
     return [option.separated() for option in options]
 
 
-def labels(data: GridRuns, correlation: Correlation, name: str) -> dict[str, list[Any]]:
+def labels(data: GridRuns, correlation: Correlation, name: str) -> dict[str, Sequence[object]]:
     """The dimension of a hyperparameter with its labels, or nothing for a number."""
     if name == "lengthscale":
         return {"coordinate": list(data.axes.encoded_names)}
@@ -83,7 +86,7 @@ def labels(data: GridRuns, correlation: Correlation, name: str) -> dict[str, lis
     return {"psi": [1, 2, 3, 4]} if len(correlation.values[name]) > 1 else {}
 
 
-def unit_of(data: GridRuns, name: str) -> Any:
+def unit_of(data: GridRuns, name: str) -> np.ndarray | float:
     """A hyperparameter in natural units, over its value on the unit cube."""
     return data.axes.encoded_width if name == "lengthscale" else 1.0
 
@@ -97,7 +100,9 @@ def show(data: GridRuns, correlation: Correlation) -> xr.Dataset:
     return xr.Dataset(arrays)
 
 
-def fix(data: GridRuns, options: list[Correlation], given: Any, argument: str) -> list[Correlation]:
+def fix(
+    data: GridRuns, options: list[Correlation], given: object, argument: str
+) -> list[Correlation]:
     """Those of `options` that have the `given` hyperparameters, with these fixed."""
     if not isinstance(given, Mapping):
         raise TypeError(f"`{argument}` must be a dict, as in {{'interaction': 1.0}}.")

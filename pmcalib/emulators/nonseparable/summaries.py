@@ -1,7 +1,5 @@
 """What a nonseparable emulator gives beyond predictions: mean responses and posterior draws."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy import linalg, stats
@@ -12,6 +10,7 @@ from pmcalib.emulators.nonseparable.options import fix
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.parallel import progress
+from pmcalib.runtime.types import Labels
 
 # The uncertainty of an average costs the square of its sample, so that uses at most this many.
 _MOST_AVERAGED = 2048
@@ -53,29 +52,36 @@ def mean_response(
 
 
 def draw_coefficients(
-    emulator: NonseparableSurrogate, idata: Any, draws: int, rng: np.random.Generator, show: bool
+    emulator: NonseparableSurrogate,
+    idata: xr.DataTree | None,
+    draws: int,
+    rng: np.random.Generator,
+    show: bool,
 ) -> xr.Dataset:
     """The draws of section 3.2, at the mode or at each draw of the hyperparameters."""
     data, correlation = emulator.data, emulator.correlation
     if idata is None:
-        found = [_draw(emulator.solver, rng) for _ in range(draws)]
-        coords: dict[str, Any] = {"chain": [0], "draw": np.arange(draws)}
+        drawn = [_draw(emulator.solver, rng) for _ in range(draws)]
+        coords: dict[str, Labels] = {"chain": [0], "draw": np.arange(draws)}
     else:
         posterior = _read_posterior(idata, list(correlation.values))
         coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
-        shape, found = [len(labels) for labels in coords.values()], []
+        shape, drawn = [len(labels) for labels in coords.values()], []
         solve = data.solver(correlation, emulator.partition)
         with progress("Drawing", shape[0] * shape[1], show=show) as advance:
             for chain, draw in np.ndindex(*shape):
                 values = posterior.isel(chain=chain, draw=draw, missing_dims="ignore")
-                [own] = fix(data, [correlation], values, "idata")
-                if emulator.partition is None and (own.factors() != correlation.factors()).any():
+                [sampled] = fix(data, [correlation], values, "idata")
+                if (
+                    emulator.partition is None
+                    and (sampled.factors() != correlation.factors()).any()
+                ):
                     raise ValueError("`idata` has an interaction, but this emulator is separable.")
-                found.append(_draw(solve(own), rng))
+                drawn.append(_draw(solve(sampled), rng))
                 advance()
 
     _, whitening, trend, mixing = data.reduced
-    coefficients, roots = map(np.array, zip(*found, strict=True))
+    coefficients, roots = map(np.array, zip(*drawn, strict=True))
     coefficients = whitening @ (trend + coefficients @ mixing)
     if data.mean == "linear":
         origin = [np.nan if i in data.axes.levels else 0.0 for i in range(len(data.axes))]
@@ -97,16 +103,16 @@ def draw_coefficients(
     return xr.Dataset(variables, coords | {"other_output": outputs})
 
 
-def _read_posterior(idata: Any, names: list[str]) -> xr.Dataset:
+def _read_posterior(idata: xr.DataTree, names: list[str]) -> xr.Dataset:
     """The hyperparameters, with those that the model fixed."""
     groups = [getattr(idata, group, {}) for group in ("constant_data", "posterior")]
-    found = {name: group[name] for group in groups for name in names if name in group}
-    if found.keys() != set(names) or not any(name in groups[1] for name in names):
+    values = {name: group[name] for group in groups for name in names if name in group}
+    if values.keys() != set(names) or not any(name in groups[1] for name in names):
         raise ValueError(
             "`idata` does not hold this emulator's hyperparameters. Pass the result of "
             "`pm.sample(model=emulator.hyperparameter_model())`, or leave it out."
         )
-    return xr.Dataset(found)
+    return xr.Dataset(values)
 
 
 def _draw(solver: Solver, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -56,10 +56,10 @@ class SiteFactors:
     def conditioned(self, j: int) -> Conditioned:
         """One GP, with its factor as a full matrix."""
         process, points, y = self.gps[j]
-        own = self.packed[self.starts[j] : self.starts[j + 1]]
+        triangle = self.packed[self.starts[j] : self.starts[j + 1]]
         if j in self.alpha:
-            inverse = linalg.lapack.dtpttr(len(y), own)[0].T
+            inverse = linalg.lapack.dtpttr(len(y), triangle)[0].T
             return Conditioned(process, points, self.alpha[j], inverse)
         gp = condition(process, points, y)
-        own[:], self.alpha[j] = pack_lower(gp.inverse), gp.alpha
+        triangle[:], self.alpha[j] = pack_lower(gp.inverse), gp.alpha
         return gp

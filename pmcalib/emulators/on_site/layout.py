@@ -38,10 +38,10 @@ def site_layout(
     offset, white = np.empty((2, len(points)))
     kept, leftover = [], []
     for site, rows in zip(used, cells, strict=True):
-        basis, own = sites[site].basis, read[rows]
-        offset[rows], white[rows] = own @ basis.mean, own @ basis.white
-        kept.append(own @ basis.vectors)
-        leftover.append(own @ basis.leftover)
+        basis, measure = sites[site].basis, read[rows]
+        offset[rows], white[rows] = measure @ basis.mean, measure @ basis.white
+        kept.append(measure @ basis.vectors)
+        leftover.append(measure @ basis.leftover)
     order = np.argsort(np.concatenate(cells))
     loading, rest = (_block_diagonal(blocks)[order] for blocks in (kept, leftover))
     terms, fixed = ([Term(rest, 1, shared=True)], [np.ones(1)]) if rest.shape[1] else ([], [])

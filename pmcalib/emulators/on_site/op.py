@@ -10,7 +10,6 @@ Reading every `F` is the main cost. So inside a region about the posterior each 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.emulators.on_site.factors import SiteFactors, pack_lower
 from pmcalib.emulators.on_site.short_variance import MARGIN, Region, ShortVariance
 from pmcalib.gp.kernels import add_slopes, correlation_row
+from pmcalib.runtime.types import Tensor
 
 # The squared radius within which the exact variance has no share.
 _INNER = MARGIN**-2
@@ -54,8 +54,8 @@ def pack_sites(
     sizes, numbers, first, short_first, short_start = [], [], 0, 0, 0
     for j, (process, points, _), short in zip(which, gps, shorts, strict=True):
         rank, *extent = (len(short.points), short.scale, short.reach) if short else (-1, 1, 1)
-        own = [len(points), first, factors.starts[j]]
-        sizes.append([process.code, *own, rank, short_first, short_start])
+        exact = [len(points), first, factors.starts[j]]
+        sizes.append([process.code, *exact, rank, short_first, short_start])
         numbers.append([process.power, process.variance, process.nugget, *extent])
         first += len(points)
         short_first, short_start = short_first + max(rank, 0), short_start + rank * (rank + 1) // 2
@@ -180,6 +180,8 @@ class OnSite(CompiledOp):
     ranks = (1, 1, 2)
     n_differentiable = (1, 2)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         given = map(dense_cotangent, cotangents[:2], outputs[:2])
         return [_OnSitePullback()(outputs[2], *given), *disconnected(2)]

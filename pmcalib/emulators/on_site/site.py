@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from pmcalib.runtime.parallel import map_tasks, progress
 from pmcalib.runtime.records import saved_as
 from pmcalib.runtime.rows import distinct_rows, split_by
 from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import ExecutorLike
 
 # Hyperparameters come from at most this many of a site's runs. Predictions use them all.
 _MOST_FITTED = 1000
@@ -63,7 +63,7 @@ class SiteOptions:
 
 
 def fit_sites(
-    runs: Runs, options: SiteOptions, *, executor: Any, progressbar: bool
+    runs: Runs, options: SiteOptions, *, executor: ExecutorLike | None, progressbar: bool
 ) -> tuple[np.ndarray, tuple[Site, ...]]:
     """The distinct rows of the runs' `x`, and a surrogate for each."""
     first, group = distinct_rows(runs.x)
@@ -75,14 +75,16 @@ def fit_sites(
     tasks, usable = [], np.ones(len(x), dtype=bool)
     with one_blas_thread():
         for i, rows in enumerate(members):
-            own = runs.take(rows)
+            at_site = runs.take(rows)
             # A copy, so that a task carries no other site's outputs to its worker.
-            own = replace(own, outputs=Outputs(own.outputs.read(), np.arange(len(rows))))
-            usable[i] = np.abs(own.outputs.matrix).max() < _LARGEST
+            at_site = replace(
+                at_site, outputs=Outputs(at_site.outputs.read(), np.arange(len(rows)))
+            )
+            usable[i] = np.abs(at_site.outputs.matrix).max() < _LARGEST
             if usable[i]:
                 rng = np.random.default_rng(options.seed)
-                found = decompose(own, options.n_basis, options.scaling, rng)
-                tasks.append((points[rows], *found, options))
+                components, count = decompose(at_site, options.n_basis, options.scaling, rng)
+                tasks.append((points[rows], components, count, options))
     if not usable.all():
         message = (
             f"The outputs at {describe_sites(controls, x[~usable])} pass {_LARGEST:g}, which is "
@@ -123,14 +125,14 @@ def _require_enough(runs: Runs, x: np.ndarray, counts: list[int]) -> None:
 class _Inline(Executor):
     """The sites already keep every core busy."""
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
-        future: Future = Future()
+    def submit[**P, T](self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        future: Future[T] = Future()
         future.set_result(fn(*args, **kwargs))
         return future
 
 
 def _fit_site(
-    points: np.ndarray, found: Decomposition, count: int | None, options: SiteOptions
+    points: np.ndarray, components: Decomposition, count: int | None, options: SiteOptions
 ) -> tuple[Site, str]:
     """The surrogate, and what went wrong if its GPs are stand-ins."""
     rows = spread_out(points, _MOST_FITTED, np.random.default_rng(options.seed))
@@ -151,6 +153,6 @@ def _fit_site(
             return score(safe, points[rows], y[rows])[1]
 
     basis, weights, processes = fit_components(
-        found, count, lambda y: (y,), fit, executor=_Inline(), progressbar=False
+        components, count, lambda y: (y,), fit, executor=_Inline(), progressbar=False
     )
     return Site(basis, points, weights, processes), "".join(troubles[:1])

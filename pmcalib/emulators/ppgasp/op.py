@@ -6,7 +6,6 @@ With `k` the correlations of the sites with the runs, ``v = k F'`` and ``g = 1 /
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.process import Process
+from pmcalib.runtime.types import Tensor
 
 _TABLES = Tables(
     code=INT,
@@ -66,11 +66,11 @@ def _kriging(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
     n, runs = t.site_factors.shape
     cross, error, diagonal = np.empty(n * runs), np.empty(n * n), np.empty(n)
-    whitened, own, gap = np.empty((n, runs)), np.empty(runs), np.empty(n)
-    correlation_row(t.code, t.power, t.rates, theta, t.columns, runs, own, cross)
+    whitened, of_theta, gap = np.empty((n, runs)), np.empty(runs), np.empty(n)
+    correlation_row(t.code, t.power, t.rates, theta, t.columns, runs, of_theta, cross)
     for s in range(n):
         for i in range(runs):
-            cross[s * runs + i] = whitened[s, i] = t.site_factors[s, i] * own[i]
+            cross[s * runs + i] = whitened[s, i] = t.site_factors[s, i] * of_theta[i]
     dtrmm(LEFT, UPPER, TRANSPOSED, NON_UNIT, runs, n, 1.0, t.inverse, runs, whitened, runs)
     for s in range(n):
         gap[s] = 1 / t.size - dot(whitened[s], t.constant, runs)
@@ -126,7 +126,9 @@ class Kriging(CompiledOp):
     ranks = (1, 1, 1, 2)
     n_differentiable = (1, 3)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         theta, buffer = inputs
         given = map(dense_cotangent, cotangents[:3], outputs[:3])
         gradient = _KrigingPullback()(theta, outputs[0], outputs[3], *given, buffer)

@@ -67,8 +67,10 @@ class Correlation:
 
     def fix(self, values: Mapping[str, np.ndarray]) -> "Correlation":
         """With some of the values set and fixed."""
-        own = {name: values.get(name, value) for name, value in self.values.items()}
-        return replace(self, values=own, fixed=tuple(n for n in own if n in (*values, *self.fixed)))
+        merged = {name: values.get(name, value) for name, value in self.values.items()}
+        return replace(
+            self, values=merged, fixed=tuple(n for n in merged if n in (*values, *self.fixed))
+        )
 
     def separated(self) -> "Correlation":
         """With no interaction, and without searching for what only an interaction would use."""

@@ -29,6 +29,8 @@ KNOT_JITTER = 1e-8
 _N_TASKS = 16
 _ENTRIES = 2**19
 
+type _Sums = list[Any]  # arrays and numbers
+
 
 class _Block(NamedTuple):
     rows: np.ndarray
@@ -58,14 +60,17 @@ class FullScale(Solver):
         members = split_by(self.labels)
         self._blocks: list[_Block] = [None] * len(members)  # type: ignore[list-item]
 
-        def factorise(b: int) -> list[Any]:
-            own = points[members[b]]
-            low_rank, residual = self._low_rank(own), correlation.lower(own, correlation.nugget)
+        def factorise(b: int) -> _Sums:
+            inside = points[members[b]]
+            low_rank, residual = (
+                self._low_rank(inside),
+                correlation.lower(inside, correlation.nugget),
+            )
             if len(knots):
                 residual -= low_rank @ low_rank.T
             factor = Factor(residual)
             whitened = factor.whiten(np.hstack([low_rank, values[members[b]]]))
-            self._blocks[b] = _Block(members[b], own, low_rank, factor, whitened)
+            self._blocks[b] = _Block(members[b], inside, low_rank, factor, whitened)
             return [whitened.T @ whitened, factor.log_det]
 
         gram, log_det = _total(factorise, len(members))
@@ -75,7 +80,7 @@ class FullScale(Solver):
     def gradient(self) -> np.ndarray:
         correlation, regression, knots = self.correlation, self.regression, self.partition.knots
 
-        def pull(b: int) -> list[Any]:
+        def pull(b: int) -> _Sums:
             block = self._blocks[b]
             directions = regression.directions(block.factor.whiten(block.whitened, transposed=True))
             weights = block.factor.inverse()
@@ -123,8 +128,8 @@ class FullScale(Solver):
             for block, rows in self._visit(self.partition.assign(points)):
                 linear = *self._crosses(block, points[rows]), terms[rows, j]
                 _, known, root = self._condition(block, *(a.sum(axis=0)[None] for a in linear))
-                own = prior if len(rows) == len(runs) else prior[np.ix_(rows, rows)]
-                variance[j] += max(own.sum() - np.sum(known**2), 0)
+                within = prior if len(rows) == len(runs) else prior[np.ix_(rows, rows)]
+                variance[j] += max(within.sum() - np.sum(known**2), 0)
                 total += root
             variance[j] += np.sum(total**2)
         return variance / len(runs) ** 2
@@ -158,10 +163,10 @@ class FullScale(Solver):
                 by_features, by_kriged = regression.pull(by_mean, both @ root)
                 by_low_rank, by_terms = np.split(by_features, [len(knots)], axis=1)
                 for (block, rows), local in zip(visits, locals_, strict=True):
-                    own = both[rows[:, None], rows]
-                    by_local = by_kriged[rows] @ block.whitened.T - own @ local
+                    within = both[rows[:, None], rows]
+                    by_local = by_kriged[rows] @ block.whitened.T - within @ local
                     by_cross = block.factor.whiten_rows(by_local, transposed=True)
-                    by_low_rank[rows] -= own @ low_rank[rows] + by_cross @ block.low_rank
+                    by_low_rank[rows] -= within @ low_rank[rows] + by_cross @ block.low_rank
                     shift += correlation.shift_gradient(by_cross, points[rows], block.points)
                 by_cross = self._knots.whiten_rows(by_low_rank, transposed=True)
                 return shift + correlation.shift_gradient(by_cross, points, knots), by_terms
@@ -181,13 +186,13 @@ class FullScale(Solver):
         for runs in folds:
             rows = (runs[:, None] * self._n_positions + np.arange(self._n_positions)).ravel()
             misfit, variance = solved[rows], np.empty(len(rows))
-            for inverse, own in zip(
+            for inverse, inside in zip(
                 inverses, split_by(self.labels[rows], len(inverses)), strict=True
             ):
-                if len(own):
-                    at = place[rows[own]]
+                if len(inside):
+                    at = place[rows[inside]]
                     precision = inverse[at[:, None], at]
-                    misfit[own], variance[own] = leave_fold_out(precision, misfit[own])
+                    misfit[inside], variance[inside] = leave_fold_out(precision, misfit[inside])
             residual, root = self.regression.leave_out(solved[rows], misfit)
             results.append((residual, variance + _squares(root)))
         return results
@@ -216,10 +221,10 @@ def _squares(rows: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", rows, rows)
 
 
-def _total(function: Callable[[int], list[Any]], count: int) -> list[Any]:
+def _total(function: Callable[[int], _Sums], count: int) -> _Sums:
     """The sums of the results of `function(b)` over all blocks, computed on the local cores."""
 
-    def partial(blocks: np.ndarray) -> list[Any]:
+    def partial(blocks: np.ndarray) -> _Sums:
         sums = function(blocks[0])
         for b in blocks[1:]:
             sums = [total + part for total, part in zip(sums, function(b), strict=True)]

@@ -42,9 +42,9 @@ class Lattice:
                 self.masks.append(mask)
                 rest = rest & ~mask
         self.masks.append(rest)
-        found = [np.unique(points * m, axis=0, return_inverse=True) for m in self.masks[1:]]
-        self.sets += [distinct for distinct, _ in found]
-        self.order = np.lexsort([codes.ravel() for _, codes in found[::-1]])
+        uniques = [np.unique(points * m, axis=0, return_inverse=True) for m in self.masks[1:]]
+        self.sets += [distinct for distinct, _ in uniques]
+        self.order = np.lexsort([codes.ravel() for _, codes in uniques[::-1]])
         self.shape = tuple(map(len, self.sets))
 
     @classmethod
@@ -54,8 +54,8 @@ class Lattice:
         """The lattice, if the correlation separates the runs from several positions."""
         labels = correlation.factors()
         tied = np.intersect1d(labels[: runs.shape[1]], labels[runs.shape[1] :]).size
-        found = None if tied or len(positions) == 1 else cls(runs, positions, labels)
-        return found if found and np.prod(found.shape[1:]) == len(positions) else None
+        lattice = None if tied or len(positions) == 1 else cls(runs, positions, labels)
+        return lattice if lattice and np.prod(lattice.shape[1:]) == len(positions) else None
 
 
 class Kronecker(Solver):
@@ -174,8 +174,8 @@ class Kronecker(Solver):
             residual, root = self.regression.leave_out(
                 *(restore(self._vectors[1:], array) for array in (solved, misfit))
             )
-            own = restore([vectors**2 for vectors in self._vectors[1:]], variance)[:, 0]
-            results.append((residual, own + np.sum(root**2, axis=1)))
+            kriging = restore([vectors**2 for vectors in self._vectors[1:]], variance)[:, 0]
+            results.append((residual, kriging + np.sum(root**2, axis=1)))
         return results
 
     def _padded(self, runs: np.ndarray) -> np.ndarray:
@@ -192,8 +192,8 @@ class Kronecker(Solver):
         masks, sets = self._lattice.masks, self._lattice.sets
         points = np.pad(positions, [(0, 0), (len(masks[0]) - positions.shape[1], 0)])
         out = np.ones((len(points), 1))
-        for mask, own, vectors in zip(masks[1:], sets[1:], self._vectors[1:], strict=True):
-            factor = self.correlation.between(points * mask, own) @ vectors
+        for mask, members, vectors in zip(masks[1:], sets[1:], self._vectors[1:], strict=True):
+            factor = self.correlation.between(points * mask, members) @ vectors
             out = (out[:, :, None] * factor[:, None]).reshape(len(points), -1)
         return out
 
@@ -243,7 +243,7 @@ def _explained_pullback(
     out = np.zeros(along.shape)
     for c in range(len(along)):
         for d in range(len(along)):
-            own, other, product = out[c], along[d], products[position[c], position[d]]
-            for a in range(len(own)):
-                own[a] += both[c, d] * other[a] * product[a]
+            row, other, product = out[c], along[d], products[position[c], position[d]]
+            for a in range(len(row)):
+                row[a] += both[c, d] * other[a] * product[a]
     return out
