@@ -11,7 +11,6 @@ from scipy import linalg
 
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.neighbours import nearest
-from pmcalib.gp.process import invert_factor
 
 _MOST_NEIGHBOURS = 16384
 
@@ -35,8 +34,12 @@ class LeftOut(NamedTuple):
 
 def leave_fold_out(precision: np.ndarray, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One fold's residuals and variances, from ``P_ff`` and ``(P y)_f``."""
-    root = invert_factor(np.linalg.cholesky(precision))
-    return root.T @ (root @ solved), np.einsum("ij,ij->j", root, root)
+    # Most folds are tiny, and the checks around these routines would cost more than they do.
+    factor, failed = linalg.lapack.dpotrf(precision.T)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    residual = linalg.lapack.dpotrs(factor, solved)[0]
+    return residual, linalg.lapack.dpotri(factor, overwrite_c=True)[0].diagonal()
 
 
 def leave_out(
@@ -128,5 +131,6 @@ def leave_out_with_neighbours(
             precision[: top.shape[1], : top.shape[1]] += top.T @ top
             solved[: top.shape[1]] += base.alpha[mates]
             k = int(np.argmax(base_rows[mates] == rows[i])) if in_base[i] else -1
-            residual[i], variance[i] = (part[k] for part in leave_fold_out(precision, solved))
+            residuals, variances = leave_fold_out(precision, solved)
+            residual[i], variance[i] = residuals[k], variances[k]
     return y[rows] - residual, process.variance * variance

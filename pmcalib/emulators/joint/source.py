@@ -1,6 +1,6 @@
 """The emulator of Higdon et al. (2008), whose hyperparameters are sampled along with theta."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
@@ -39,7 +39,7 @@ from pmcalib.priors.book import Priors
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted, warn
 from pmcalib.runtime.options import fit_generator
-from pmcalib.runtime.types import ExecutorLike, RandomSeed, Value
+from pmcalib.runtime.types import ExecutorLike, Labels, RandomSeed, Value
 from pmcalib.sampling.start import Start, start_at
 
 # Every basis vector costs a factorisation at each step, so the default keeps at most this many.
@@ -166,7 +166,7 @@ class JointEmulator(Source):
 
     def declare(self, priors: Priors) -> None:
         domain, values = self.domain, dict(self.fitted)
-        components: dict[str, Sequence[object]] = {"component": range(len(self.runs.codes))}
+        components: dict[str, Labels] = {"component": range(len(self.runs.codes))}
         inputs = (domain.controls or NO_INPUTS).encoded_names + domain.parameters.names
         dims = dict(
             zip(NAMES, [components, components | {"input": inputs}, components, {}], strict=True)
@@ -200,7 +200,7 @@ class JointEmulator(Source):
         self,
         priors: Priors,
         values: dict[str, np.ndarray],
-        free: dict[str, dict[str, Sequence[object]]],
+        free: dict[str, dict[str, Labels]],
     ) -> None:
         """Declare the hyperparameters in `free`, which holds their dimensions, as one vector.
 

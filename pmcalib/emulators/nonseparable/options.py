@@ -1,6 +1,6 @@
 """Read the options that choose a nonseparable emulator's correlation, and show its values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pmcalib.emulators.nonseparable.algebra.correlation import FAMILIES, SMOOTHN
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
 from pmcalib.emulators.nonseparable.mode import LIMITS
 from pmcalib.runtime.messages import listing
+from pmcalib.runtime.types import Labels
 
 # With scalar output and at most this many inputs, each is tried in the role of time.
 _MOST_TRIED = 3
@@ -77,7 +78,7 @@ def separate(options: list[Correlation], kernel: str | None) -> list[Correlation
     return [option.separated() for option in options]
 
 
-def labels(data: GridRuns, correlation: Correlation, name: str) -> dict[str, Sequence[object]]:
+def labels(data: GridRuns, correlation: Correlation, name: str) -> dict[str, Labels]:
     """The dimension of a hyperparameter with its labels, or nothing for a number."""
     if name == "lengthscale":
         return {"coordinate": list(data.axes.encoded_names)}
