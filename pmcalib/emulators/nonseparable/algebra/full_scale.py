@@ -19,7 +19,6 @@ from pmcalib.emulators.nonseparable.algebra.matrix_normal import (
     all_points,
 )
 from pmcalib.emulators.nonseparable.algebra.partition import Partition
-from pmcalib.gp.leave_out import leave_fold_out
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.rows import split_by
 
@@ -191,8 +190,10 @@ class FullScale(Solver):
             ):
                 if len(inside):
                     at = place[rows[inside]]
-                    precision = inverse[at[:, None], at]
-                    misfit[inside], variance[inside] = leave_fold_out(precision, misfit[inside])
+                    # `gp.leave_out.leave_fold_out` takes twice as long on blocks of 40 points.
+                    covariance = Factor(inverse[at[:, None], at]).inverse()
+                    misfit[inside] = covariance @ misfit[inside]
+                    variance[inside] = np.diag(covariance)
             residual, root = self.regression.leave_out(solved[rows], misfit)
             results.append((residual, variance + _squares(root)))
         return results
