@@ -1,14 +1,14 @@
 """The structured Gaussian log density as an Op."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from pytensor.graph import Apply, Constant, node_rewriter
+from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmcalib.compiled.op import CompiledOp, disconnected
 from pmcalib.likelihood.density import EVERYTHING, VALUE, log_density
+from pmcalib.runtime.types import Tensor
 
 
 class GaussianDensity(CompiledOp):
@@ -21,19 +21,21 @@ class GaussianDensity(CompiledOp):
     ranks = (1,) * 8
     n_differentiable = (3, 1)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         if not _wants_everything(inputs):
             outputs = self.run(*inputs[:-1], EVERYTHING)
         return [*(cotangents[0][0] * gradient for gradient in outputs[1:4]), *disconnected(2)]
 
 
-def _wants_everything(inputs: Sequence[Any]) -> bool:
+def _wants_everything(inputs: Sequence[Tensor]) -> bool:
     return isinstance(inputs[-1], Constant) and np.array_equal(inputs[-1].data, EVERYTHING)
 
 
 @register_specialize
 @node_rewriter([GaussianDensity])
-def _skip_unused_pmcalib_gradient(fgraph: Any, node: Apply) -> Any:
+def _skip_unused_pmcalib_gradient(fgraph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
     """Metropolis and SMC use the value alone, which takes a third of the work."""
     if not _wants_everything(node.inputs) or any(fgraph.clients[out] for out in node.outputs[1:]):
         return None

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 import pymc as pm
 
@@ -21,7 +20,7 @@ from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.types import PriorsLike, TrendLike
+from pmcalib.runtime.types import PriorsLike, Tensor, TrendLike
 from pmcalib.sampling.metropolis import prefer_metropolis
 from pmcalib.sampling.pilot import Pilot, run_pilot
 
@@ -64,7 +63,12 @@ def calibration_model(
 
 
 def assemble(
-    recipe: Recipe, priors: Any, name: str, owner: pm.Model | None, *, n_starts: int | None = None
+    recipe: Recipe,
+    priors: PriorsLike | None,
+    name: str,
+    owner: pm.Model | None,
+    *,
+    n_starts: int | None = None,
 ) -> pm.Model:
     """Build a scratch model to find the mode, then the real one, started and tuned there."""
     book = scratch_model(recipe, priors, owner, None)
@@ -91,7 +95,9 @@ def adding_to(owner: pm.Model | None, name: str) -> Iterator[tuple[pm.Model, pm.
         yield result, target
 
 
-def scratch_model(recipe: Recipe, priors: Any, owner: Any, pilot: Pilot | None) -> Priors:
+def scratch_model(
+    recipe: Recipe, priors: PriorsLike | None, owner: pm.Model | None, pilot: Pilot | None
+) -> Priors:
     """Declare the recipe in a model of its own, which leaves the user's untouched."""
     with pm.Model(model=None) as scratch:
         recipe.declare(book := Priors(scratch, priors, owner))
@@ -99,7 +105,7 @@ def scratch_model(recipe: Recipe, priors: Any, owner: Any, pilot: Pilot | None) 
     return book
 
 
-def observe(book: Priors, calibration: Calibration) -> Any:
+def observe(book: Priors, calibration: Calibration) -> Tensor:
     """Add the observed variable."""
     order = calibration.likelihood.cores.largest_group
     require_memory(
@@ -112,7 +118,7 @@ def observe(book: Priors, calibration: Calibration) -> Any:
     return book.model.register_rv(dist, "y", observed=calibration.y, dims=dims)
 
 
-def find_owner(model: Any, name: str) -> Any:
+def find_owner(model: pm.Model | None, name: str) -> pm.Model | None:
     """The user's model that a builder adds to, if any."""
     owner = pm.Model.get_context(error_if_none=False) if model is None else model
     if owner is None:
@@ -129,7 +135,7 @@ def find_owner(model: Any, name: str) -> Any:
     return owner
 
 
-def as_source(source: Any) -> Source:
+def as_source(source: object) -> Source:
     """Check a user's `source`."""
     if isinstance(source, Source):
         return source

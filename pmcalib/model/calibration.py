@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from pmcalib.likelihood.layout import Layout, Values
 from pmcalib.likelihood.stack import Stack
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.model.shared import Shared
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.types import Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +54,12 @@ class Member:
         """Its columns of `(draws, parameters)`."""
         return theta if self.theta is None else theta[:, self.theta]
 
-    def noise_variance(self, values: Values) -> Any:
+    def noise_variance(self, values: Values) -> Value:
         """What multiplies the known covariance of each of its noise groups."""
         name = self.problem.noise_name
         return values[f"{self.name}::{name}" if self.name else name] ** 2
 
-    def focus_on(self, theta: np.ndarray, noise_variance: Any, n_cells: int = 0) -> Focus:
+    def focus_on(self, theta: np.ndarray, noise_variance: Value, n_cells: int = 0) -> Focus:
         """The focus for draws of the calibration's theta. Unmeasured cells have no precision."""
         noise = self.problem.noise
         precision = 1 / (noise.variance * np.ravel(noise_variance)[noise.group])
@@ -105,7 +106,9 @@ class Calibration:
     fixed: Mapping[str, np.ndarray]
 
     @classmethod
-    def build(cls, members: Sequence[Member], shared: Shared | None, priors: Any) -> "Calibration":
+    def build(
+        cls, members: Sequence[Member], shared: Shared | None, priors: Priors
+    ) -> "Calibration":
         """The likelihood over the parameters that `priors` has declared."""
         stack, layouts = arrange(members, shared, [member.problem.points for member in members])
         likelihood = Likelihood(stack.noise, stack.site, [layout for _, layout in layouts])
@@ -129,11 +132,11 @@ class Calibration:
             return self.problem.field.rows
         return np.array([f"{m.name}::{row}" for m in self.members for row in m.problem.field.rows])
 
-    def noise_variances(self, values: Values) -> list[Any]:
+    def noise_variances(self, values: Values) -> list[Value]:
         """For each member, what multiplies the known covariance of its noise groups."""
         return [member.noise_variance(values) for member in self.members]
 
-    def vectors(self, values: Values) -> list[Any]:
+    def vectors(self, values: Values) -> list[Value]:
         """The likelihood's three vectors, as arrays or tensors."""
         moments = [layout.moments(values) for layout in self.likelihood.layouts]
         return [join(p) for p in self.likelihood.pieces(moments, self.noise_variances(values))]

@@ -5,7 +5,6 @@ draw, which cannot be mistaken for pointwise ones.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -19,6 +18,8 @@ from pmcalib.likelihood.density import EVERYTHING
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.op import GaussianDensity
 from pmcalib.likelihood.structure import Likelihood
+from pmcalib.model.calibration import Calibration
+from pmcalib.runtime.types import Tensor, Value
 
 
 class FieldRV(SymbolicRandomVariable):
@@ -28,11 +29,13 @@ class FieldRV(SymbolicRandomVariable):
     extended_signature = "[rng],(m),(c),(v)->[rng],(n)"
     _print_name = ("Gaussian", "\\operatorname{Gaussian}")
     likelihood: Likelihood
-    #: A `Calibration`. Copies of the model keep it, because they keep the Op.
-    calibration: Any
+    #: Copies of the model keep it, because they keep the Op.
+    calibration: Calibration
 
 
-def field_distribution(likelihood: Likelihood, vectors: Sequence[Any], calibration: Any) -> Any:
+def field_distribution(
+    likelihood: Likelihood, vectors: Sequence[Value], calibration: Calibration
+) -> Tensor:
     """The unregistered variable."""
     tensors = [pt.as_tensor(vector) for vector in vectors]
     rng = pytensor.shared(np.random.default_rng())
@@ -52,7 +55,9 @@ def field_distribution(likelihood: Likelihood, vectors: Sequence[Any], calibrati
 
 
 @_logprob.register(FieldRV)
-def _log_density(op: FieldRV, values: Sequence[Any], rng: Any, *vectors: Any, **kwargs: Any) -> Any:
+def _log_density(
+    op: FieldRV, values: Sequence[Value], rng: object, *vectors: Tensor, **kwargs: object
+) -> Tensor:
     [value], likelihood = values, op.likelihood
     if isinstance(value, Constant):
         buffer = likelihood.pack(value.data)
@@ -63,7 +68,7 @@ def _log_density(op: FieldRV, values: Sequence[Any], rng: Any, *vectors: Any, **
 
 
 @_support_point.register(FieldRV)
-def _centre(op: FieldRV, rv: Any, *inputs: Any) -> Any:
+def _centre(op: FieldRV, rv: Tensor, *inputs: object) -> Tensor:
     return pt.as_tensor(op.likelihood.offset[op.likelihood.noise.cell])
 
 

@@ -1,8 +1,5 @@
 """A regression on the control inputs, added to every output alike."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import pymc as pm
 from scipy import sparse
@@ -14,6 +11,7 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Moments, Term
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.messages import warn
+from pmcalib.runtime.types import Tensor, TrendLike
 
 # The default prior's sd, in units of the data's spread: flat for all purposes, yet proper.
 _WIDE = 100.0
@@ -26,9 +24,7 @@ class Trend(Part):
     discrepancy they trade off against its size, a funnel that NUTS would otherwise have to enter.
     """
 
-    def __init__(
-        self, trend: str | Callable[..., Any], problem: Problem, *, integrate: bool
-    ) -> None:
+    def __init__(self, trend: TrendLike, problem: Problem, *, integrate: bool) -> None:
         if not callable(trend) and not (isinstance(trend, str) and trend in ("constant", "linear")):
             raise ValueError(
                 f"trend={trend!r} is unknown. Use None, 'constant', 'linear' or a function of x."
@@ -66,7 +62,7 @@ class Trend(Part):
         if self._integrated:
             return
 
-        def default() -> Any:
+        def default() -> Tensor:
             raw = priors.sample("trend_raw", pm.Normal.dist(shape=self._root.shape[1]))
             return self._centre + (self._root * raw).sum(axis=1)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +23,7 @@ from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import warn
+from pmcalib.runtime.types import Tensor, Value
 
 # The most cells that get a latent value each, which is also what knots aim to stay under.
 _EXACT = 250
@@ -53,7 +53,7 @@ class Settings(Specification):
     def bind(self, problem: Problem) -> Part:
         return GaSPPart(self, problem)
 
-    def noise_prior(self, problem: Problem) -> Any:
+    def noise_prior(self, problem: Problem) -> Tensor:
         return reference_noise(problem)
 
 
@@ -133,7 +133,7 @@ class GaSPPart(Part):
             terms = priors.sample(f"{self._name}_log_terms", dist)
 
         # A default is also asked for in the pilot, to stand in for a prior from the user's model.
-        def default_sd() -> Any:
+        def default_sd() -> Value:
             if priors.given(sd) is not None:
                 return pm.HalfNormal.dist(problem.spread())
             noise = self._typical_noise(priors.values)
@@ -141,7 +141,7 @@ class GaSPPart(Part):
                 noise if several or not noise.ndim else noise[0]
             )
 
-        def default_lengthscale(group: _Lengthscales, start: int) -> Any:
+        def default_lengthscale(group: _Lengthscales, start: int) -> Value:
             if group not in free:
                 return pm.LogNormal.dist(np.log(group.ranges / 2), 1.0)
             return pt.exp(-terms[start : start + len(group.ranges)]) * (group.ranges * spacing)
@@ -173,7 +173,7 @@ class GaSPPart(Part):
                 "`n_knots`."
             )
 
-    def _typical_noise(self, values: Values) -> Any:
+    def _typical_noise(self, values: Values) -> Value:
         """The geometric mean of the noise's sd, for each variable if there are several."""
         scales = values[self._problem.noise_name]
         if self._noise_shares.size == 1:
@@ -183,7 +183,7 @@ class GaSPPart(Part):
     def _moments(self, places: np.ndarray) -> Callable[[Values], Moments]:
         """The covariance at the latent `places`: one matrix, or one for each variable."""
         settings, sd = self._settings, f"{self._name}_sd"
-        op: Any = ScaledCovariance() if settings.scaled else Covariance()
+        op = ScaledCovariance() if settings.scaled else Covariance()
         if settings.scaled:
             counts = self._counts * len(self._counts) / len(self._sizes)
             pack = partial(pack_scaled, settings.code, settings.power, places, self._ranges)
@@ -208,7 +208,7 @@ class GaSPPart(Part):
         settings, n, measured = self._settings, len(self._site), len(self._problem.points)
         labels, label = _labels(points)
         size = np.array([self._sizes.get(name, 1.0) for name in labels])[label]
-        offset: Any = 0.0
+        offset: np.ndarray | float = 0.0
         if self._variables:
             # A variable that was never measured has no scale, so its discrepancy is unknown.
             labels, unknown = labels[: len(self._variables)], label >= len(self._variables)

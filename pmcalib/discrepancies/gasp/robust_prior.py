@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from math import lgamma, log
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,9 +13,10 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 
 from pmcalib.discrepancies.problem import Problem
+from pmcalib.runtime.types import Tensor
 
 
-def reference_noise(problem: Problem) -> Any:
+def reference_noise(problem: Problem) -> Tensor:
     """A prior for `noise_sd` that is flat in its logarithm for all purposes, yet proper."""
     return pm.LogNormal.dist(np.log(problem.noise_spread() / 4), 6.0)
 
@@ -34,7 +34,7 @@ class JointlyRobustRV(SymbolicRandomVariable):
     guess: np.ndarray
 
 
-def jointly_robust(shape: float, rate: float, guess: np.ndarray) -> Any:
+def jointly_robust(shape: float, rate: float, guess: np.ndarray) -> Tensor:
     """The unregistered variable. `guess` holds plausible logarithms, to start a search from."""
     rng = pytensor.shared(np.random.default_rng())
     inner = rng.type()
@@ -49,7 +49,9 @@ def jointly_robust(shape: float, rate: float, guess: np.ndarray) -> Any:
 
 
 @_logprob.register(JointlyRobustRV)
-def _log_density(op: JointlyRobustRV, values: Sequence[Any], *inputs: Any, **kwargs: Any) -> Any:
+def _log_density(
+    op: JointlyRobustRV, values: Sequence[Tensor], *inputs: Tensor, **kwargs: object
+) -> Tensor:
     [value], (shape, rate), count = values, op.gamma, len(op.guess)
     # The tiny term stops PyTensor from making a log-sum-exp of this, which is slow to compile.
     total = pt.exp(value).sum(axis=-1) + 1e-300
@@ -58,7 +60,7 @@ def _log_density(op: JointlyRobustRV, values: Sequence[Any], *inputs: Any, **kwa
 
 
 @_support_point.register(JointlyRobustRV)
-def _guess(op: JointlyRobustRV, rv: Any, *inputs: Any) -> Any:
+def _guess(op: JointlyRobustRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     return pt.as_tensor(op.guess)
 
 
@@ -75,18 +77,18 @@ class _SoftRoot(Transform):
     def __init__(self, rate: float) -> None:
         self._shift = log(rate)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root = pt.exp((value + self._shift) / 2)
         return 2 * (root + pt.log(-pt.expm1(-root)))
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return 2 * pt.log(pt.softplus(value / 2)) - self._shift
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         root = pt.softplus(value / 2)
         return (value / 2 - root - pt.log(root)).sum(axis=-1)
 
 
 @_default_transform.register(JointlyRobustRV)
-def _transform(op: JointlyRobustRV, rv: Any) -> Transform:
+def _transform(op: JointlyRobustRV, rv: Tensor) -> Transform:
     return _SoftRoot(op.gamma[1])

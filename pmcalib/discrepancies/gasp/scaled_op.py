@@ -13,6 +13,7 @@ from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled, help
 from pmcalib.compiled.op import CompiledOp, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.gp.kernels import add_slopes, correlation_row
+from pmcalib.runtime.types import Tensor
 
 _POINTS = Tables(
     code=INT, power=FLOAT, points=MATRIX, columns=MATRIX, ranges=VECTOR, count=FLOAT, scaling=FLOAT
@@ -141,6 +142,8 @@ class ScaledCovariance(CompiledOp):
     ranks = (1, 2)
     n_differentiable = (1, 1)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         parameters, buffer = inputs
         return [_ScaledPullback()(parameters, *outputs, cotangents[0], buffer), *disconnected(1)]
