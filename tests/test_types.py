@@ -41,6 +41,10 @@ pc.FieldData(y=[np.ones(2), np.ones(3)], index=[[1, 2], [1, 2, 3]], noise_sd={"u
 pc.latin_hypercube(10, {"a": [0, 1]}, random_seed=np.random.default_rng())
 pc.flagp_model(runs, field, priors=mixed, n_neighbors=20, executor=ThreadPoolExecutor())
 pc.svdgp_model(runs, field, discrepancy=pc.BasisDiscrepancy("kernels", period=[None, 360]))
+simulator = pc.Simulator(lambda x, theta: x @ theta, bounds=bounds)
+pc.run_design(simulator, pd.DataFrame()).failures
+sources = {"a": (simulator, field), "b": (pc.GPEmulator.fit(runs), field)}
+pc.multi_source_model(sources, discrepancy={"a": pc.GaSP(), "b": None})
 pc.cross_validate(pc.GPEmulator, runs, n_basis=3)
 pc.plot_runs(runs, field, ax=plt.subplots()[1]).set_title("Runs")
 

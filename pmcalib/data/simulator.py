@@ -1,6 +1,6 @@
 """A computer model that is cheap enough to call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 
 from pmcalib.data.grids.index import read_index, require_distinct
 from pmcalib.data.program import Program
@@ -45,7 +45,7 @@ class Simulator(Facade[Program]):
         fn: Callable[..., object],
         *,
         bounds: Bounds,
-        controls: Sequence[str] | None = None,
+        controls: Iterable[str] | None = None,
         index: IndexLike | None = None,
         symbolic: bool = False,
         jacobian: Callable[..., object] | None = None,

@@ -38,7 +38,7 @@ def run_design(
     retry_failed: bool = False,
     executor: ExecutorLike | None = None,
     progressbar: bool = True,
-) -> Ensemble:
+) -> _Runs:
     """Run a simulator once for each row of a design.
 
     A run fails if it raises, returns NaN or passes the time limit. The others go on.
@@ -128,9 +128,7 @@ def _as_simulator(simulator: object, bounds: Bounds | None, index: IndexLike | N
     return Simulator(simulator, bounds=bounds, index=index)
 
 
-def _collect(
-    program: Program, plan: Plan, outcomes: list[Outcome], *, checkpointed: bool
-) -> Ensemble:
+def _collect(program: Program, plan: Plan, outcomes: list[Outcome], *, checkpointed: bool) -> _Runs:
     index = program.index
     sizes = Counter(len(outcome) for outcome in outcomes if not _failed(outcome))
     size = len(index) if index is not None else max(sizes, key=sizes.__getitem__, default=1)

@@ -29,12 +29,13 @@ from pmcalib.model.shared import Shared
 from pmcalib.priors.book import Priors
 from pmcalib.priors.scope import Scope
 from pmcalib.priors.theta import declare_theta
-from pmcalib.runtime.facade import core
+from pmcalib.runtime.facade import Facade, core
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.types import PriorsLike, TrendLike
 from pmcalib.sampling.pilot import Pilot
 
-type Sources = Mapping[str, tuple[Simulator | Emulator, FieldData]]
+# mypy infers their common base for a dict that holds both a simulator and an emulator.
+type Sources = Mapping[str, tuple[Simulator | Emulator | Facade[object], FieldData]]
 #: One for all the sources, or a dict by source.
 type BySource[T] = T | Mapping[str, T]
 

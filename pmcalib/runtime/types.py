@@ -5,7 +5,7 @@ field of a saved dataclass cannot use one: loading evaluates its annotation.
 """
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ type TableLike = ArrayLike | pd.DataFrame | xr.Dataset | Mapping[str, object] | 
 #: The outputs' coordinates or labels: one grid, a list of grids, or a dict of them by variable.
 type IndexLike = TableLike
 #: From each input's name to `(low, high)`.
-type Bounds = Mapping[str, Sequence[float] | np.ndarray]
+type Bounds = Mapping[str, Iterable[float]]
 #: "constant", "linear", or a function from sites to terms.
 type TrendLike = str | Callable[..., TableLike]
 #: What labels a dimension of the posterior.
