@@ -1,14 +1,23 @@
 # Every target makes the environment it needs. PYTHON=/path/to/python picks the interpreter.
 VENV := .venv
 BIN := $(VENV)/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test lint validate bench docs check-docs check-install clean
+.PHONY: demo test test-lowest lint validate bench docs check-docs check-install clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/ball_drop.py
 
 test: lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The tests, on the lowest versions that pyproject.toml allows. ONLY="tests/data ..." replaces
+# pytest's arguments. Compiled code is kept apart, as it belongs to those versions.
+# Old packages call what their newer dependencies deprecate, which Python hides from users too.
+test-lowest: $(LOWEST)/installed
+	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR="$(abspath $(LOWEST))/numba" \
+	PYTENSOR_FLAGS="base_compiledir=$(abspath $(LOWEST))/pytensor" \
+	$(LOWEST)/bin/python -m pytest -q -W ignore::DeprecationWarning $(or $(ONLY),-n 2 --dist loadfile)
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -33,7 +42,7 @@ check-install:
 	sh scripts/check-install.sh
 
 clean:
-	rm -rf $(VENV) build dist site
+	rm -rf $(VENV) $(LOWEST) build dist site
 
 $(BIN)/python:
 	python="$$(sh scripts/find-python.sh)" && "$$python" -m venv $(VENV)
@@ -44,4 +53,11 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Made afresh, because uv keeps any installed version that still fits.
+$(LOWEST)/installed: pyproject.toml
+	python="$$(sh scripts/find-python.sh)" && "$$python" -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test]"
 	touch $@
