@@ -3,9 +3,21 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
 
+# The same examples on every run, and no verdict that depends on the machine's speed.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+_REFERENCE = Path(__file__).parent / "fixtures" / "reference"
 _SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -22,6 +34,6 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def reference(shared):
+def reference():
     """From the name of a reference problem to its inputs and answers."""
-    return lambda name: json.loads(shared(f"reference/{name}.json").read_text())
+    return lambda name: json.loads((_REFERENCE / f"{name}.json").read_text())

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import qmc
 
 import pmcalib as pc
+from pmcalib.datasets.flagp import fall_time
 from pmcalib.emulators.joint import source as joint_emulator
 from pmcalib.emulators.joint.op import RunsDensity
 from pmcalib.sampling.objective import Objective
@@ -273,7 +274,8 @@ def test_the_cylinder_finds_the_angular_discrepancy_between_photographs():
 
 def test_the_ball_drop_agrees_with_sepia(reference):
     data = reference("ball_drop_svdgp")
-    runs = pc.Ensemble(**data["runs"], index=data["index"], bounds={"C": data["t_bounds"][0]})
+    y = fall_time(data["index"], data["runs"]["x"], data["runs"]["t"])
+    runs = pc.Ensemble(**data["runs"], y=y, index=data["index"], bounds={"C": data["t_bounds"][0]})
     field = pc.FieldData(**{key: data["field"][key] for key in ("x", "y", "index")})
     discrepancy = pc.BasisDiscrepancy(data["discrepancy_basis"])
     model = pc.svdgp_model(runs, field, n_basis=2, discrepancy=discrepancy)

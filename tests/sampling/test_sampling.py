@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 
 import pmcalib as pc
+from pmcalib.datasets.flagp import fall_time
 from tests.support import log_likelihood
 
 QUIET = {"quiet": True, "random_seed": 1}
@@ -43,7 +44,8 @@ def exact(model):
 def test_the_ball_drop_matches_the_exact_posterior(reference):
     r = reference("ball_drop_flagp")
     design = np.array(r["sim_X"])
-    runs = pc.Ensemble(x=design[:, 0], t=design[:, 1], y=r["sim_Y"], index=r["sim_d"])
+    y = fall_time(r["sim_d"], *design.T)
+    runs = pc.Ensemble(x=design[:, 0], t=design[:, 1], y=y, index=r["sim_d"])
     with pc.flagp_model(runs, pc.FieldData(x=r["field_R"], y=r["field_y"], index=r["field_d"])):
         idata = pm.sample(chains=4, **QUIET)
     assert az.rhat(idata)["theta"].max() <= 1.01
