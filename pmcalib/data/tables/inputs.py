@@ -1,16 +1,17 @@
 """Named inputs with their ranges, and the map to the unit cube."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
-from pmcalib.data.tables.table import Table, read_table
+from pmcalib.data.tables.table import Table, read_table, to_number
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.types import Bounds, TableLike
 
 
 @saved_as(names="names", low="low", high="high", levels="levels", named="named")
@@ -42,7 +43,7 @@ class Inputs:
         return cls(names, low, high, table.levels, table.names is not None)
 
     @classmethod
-    def from_bounds(cls, bounds: Any) -> "Inputs":
+    def from_bounds(cls, bounds: Bounds) -> "Inputs":
         """Inputs from a user's `bounds`."""
         if not isinstance(bounds, Mapping) or not bounds:
             raise TypeError("`bounds` must map names to ranges, as in {'g': (6, 15)}.")
@@ -63,7 +64,7 @@ class Inputs:
     def __len__(self) -> int:
         return len(self.names)
 
-    def with_bounds(self, bounds: Any) -> "Inputs":
+    def with_bounds(self, bounds: Bounds) -> "Inputs":
         """These inputs with the ranges in `bounds`, which also names them if they are unnamed."""
         given = Inputs.from_bounds(bounds)
         if not self.named:
@@ -115,7 +116,7 @@ class Inputs:
         ]
         return np.hstack(columns).astype(float)
 
-    def read(self, value: Any, argument: str) -> np.ndarray:
+    def read(self, value: TableLike | Table | None, argument: str) -> np.ndarray:
         """A user's values of these inputs as `(rows, inputs)`, matched by name where named."""
         if value is None:
             if len(self):
@@ -126,8 +127,11 @@ class Inputs:
                 f"`{argument}` was given, but the model has no control inputs. Leave it out, or "
                 "build the runs and the field data with it."
             )
+        if isinstance(value, xr.DataArray) and value.ndim == 1:
+            series = value.to_series()
+            value = series if self.is_one_row(series) else value
         if self.is_one_row(value):
-            value = value.to_frame().T.infer_objects()
+            value = pd.Series(value).to_frame().T.infer_objects()
         table = read_table(value, argument, categories=bool(self.levels))
         if table.flat and len(self) > 1 and len(table) == len(self) and not table.levels:
             table = Table(table.values.T)
@@ -177,7 +181,7 @@ class Inputs:
             if distance[:, i].max() > slack[i]
         ]
 
-    def is_one_row(self, series: Any) -> bool:
+    def is_one_row(self, series: object) -> bool:
         """Whether this is a Series whose labels are the names of inputs."""
         return isinstance(series, pd.Series) and bool(
             (find_names([tidy(label) for label in series.index[:99]], self.names) >= 0).any()
@@ -193,13 +197,31 @@ class Inputs:
                 )
             return column
         used, codes = np.unique(column, return_inverse=True)
-        numbers = pd.to_numeric(pd.Series(self.levels[own]), errors="coerce")
-        by_value = dict(zip(numbers, self.levels[own], strict=True))
-        spelled = [
-            levels[int(code)] if levels else by_value.get(code, f"{code:g}") for code in used
-        ]
-        where = f"{argument}[{self.names[own]!r}]"
-        return locate_names(spelled, self.levels[own], where)[codes].astype(float)
+        values = [levels[int(code)] for code in used] if levels else used.tolist()
+        return _locate_levels(values, self.levels[own], f"{argument}[{self.names[own]!r}]")[codes]
+
+
+def _locate_levels(
+    values: Sequence[str | float], levels: Sequence[str], argument: str
+) -> np.ndarray:
+    """The position of each value among the levels, by its name or else as a number."""
+    by_number: dict[float, list[str]] = {}
+    for level in levels:
+        if (number := to_number(level)) is not None and not np.isnan(number):
+            by_number.setdefault(number, []).append(level)
+    names = [value if isinstance(value, str) else f"{value:g}" for value in values]
+    for at, (value, position) in enumerate(zip(values, find_names(names, levels), strict=True)):
+        if isinstance(value, str) and position >= 0:
+            continue
+        number = to_number(value) if isinstance(value, str) else value
+        if number is not None and (equal := by_number.get(number)):
+            if len(equal) > 1:
+                raise ValueError(
+                    f"`{argument}` has the number {names[at]}, which could be any of the "
+                    f"categories {listing(equal)}. Give them as text, with `.astype('category')`."
+                )
+            names[at] = equal[0]
+    return locate_names(names, levels, argument).astype(float)
 
 
 NO_INPUTS = Inputs((), np.empty(0), np.empty(0))

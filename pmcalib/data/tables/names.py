@@ -12,6 +12,8 @@ def tidy(name: object) -> str:
     """A name as we show it: text, in one Unicode form, without stray spaces or byte-order marks."""
     if isinstance(name, tuple):
         return " ".join(map(tidy, name))
+    if isinstance(name, bytes):
+        name = name.decode(errors="backslashreplace")
     return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split())
 
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _CHUNK_BYTES = 2**25
 _COPY_BYTES = 2**27
 
 
-def stays_in_place(value: Any) -> bool:
+def stays_in_place(value: object) -> bool:
     """Whether `value` is a numeric matrix that we read where it lies instead of copying."""
     if getattr(value, "ndim", 0) != 2 or np.ma.isMaskedArray(value):
         return False
@@ -24,7 +27,7 @@ def stays_in_place(value: Any) -> bool:
 class Outputs:
     """Some rows of a NumPy, memory-mapped or Dask matrix, in increasing order."""
 
-    matrix: Any
+    matrix: "np.ndarray | da.Array"
     rows: np.ndarray
 
     @property

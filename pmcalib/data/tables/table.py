@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,11 @@ import xarray as xr
 
 from pmcalib.data.tables.names import tidy, tidy_names
 from pmcalib.runtime.messages import listing
+from pmcalib.runtime.types import TableLike
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
+# pandas reads a repeated header " " as " .1".
+_BLANK_NAME = re.compile(r"(\s+\.\d+|\s*)$")
 _COMMA_NUMBER = re.compile(r"[-+]?[\d. ]*\d,\d[\d,.]*([eE][-+]?\d+)?$")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "<na>", "none", "null")
 
@@ -38,10 +40,10 @@ class Table:
 
     values: np.ndarray
     names: tuple[str, ...] | None = None
-    rows: Any = None
+    rows: pd.Index | None = None
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     flat: bool = False
-    saved_rows: Any = None
+    saved_rows: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -71,7 +73,7 @@ class Table:
             )
 
 
-def read_table(value: Any, argument: str, *, categories: bool = False) -> Table:
+def read_table(value: TableLike | Table, argument: str, *, categories: bool = False) -> Table:
     """Copy `value` into a `Table`. With `categories`, text columns are categorical."""
     if isinstance(value, Table):
         return value
@@ -79,7 +81,7 @@ def read_table(value: Any, argument: str, *, categories: bool = False) -> Table:
         value = {name: column.to_numpy() for name, column in value.data_vars.items()}
     if isinstance(value, Mapping):
         try:
-            scalars = all(np.ndim(column) == 0 for column in value.values())
+            scalars = all(np.ndim(column) == 0 for column in value.values())  # type: ignore[arg-type]
             value = pd.DataFrame(dict(value), index=[0] if scalars else None).reset_index(drop=True)
         except ValueError as error:
             raise ValueError(f"`{argument}` must hold 1-D columns of one length: {error}") from None
@@ -99,7 +101,8 @@ def read_table(value: Any, argument: str, *, categories: bool = False) -> Table:
             names = tidy_names(labels, argument)
     array = _as_array(value, argument)
     if array.dtype.names:
-        return read_table({n: array[n] for n in array.dtype.names}, argument, categories=categories)
+        columns = {name: _as_array(array[name], argument) for name in array.dtype.names}
+        return read_table(columns, argument, categories=categories)
     if array.ndim > 2:
         raise ValueError(
             f"`{argument}` has shape {array.shape}, but must have one row per run or experiment. "
@@ -137,7 +140,7 @@ def align_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
     return aligned
 
 
-def _require_same_labels(labels: Mapping[str, Any]) -> None:
+def _require_same_labels(labels: Mapping[str, pd.Index | None]) -> None:
     labelled = [(name, rows) for name, rows in labels.items() if rows is not None]
     for name, rows in labelled[1:]:
         differ = np.flatnonzero(np.asarray(rows, object) != np.asarray(labelled[0][1], object))
@@ -150,11 +153,21 @@ def _require_same_labels(labels: Mapping[str, Any]) -> None:
             )
 
 
-def _as_array(value: Any, argument: str) -> np.ndarray:
-    if np.ma.isMaskedArray(value):
-        return np.ma.filled(value.astype(float), np.nan)
+def _as_array(value: object, argument: str) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.names:
+            return value
+        if value.dtype.kind in "biuf":
+            return np.ma.filled(value.astype(float), np.nan)
+        if value.dtype.kind in "OSUT":
+            return np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(object))
+    listed = isinstance(value, list | tuple)
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = [_as_array(row, argument) for row in value]
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
+        # Beside text, NumPy would turn NaN into the word "nan".
+        return np.asarray(value, dtype=object) if listed and array.dtype.kind in "SU" else array
     except ValueError:
         raise ValueError(
             f"The rows of `{argument}` differ in length. Pad them with NaN or, for field data, "
@@ -166,8 +179,9 @@ def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
     _refuse_unsplit(frame, argument)
     rows, saved, keep = frame.index, None, np.ones(frame.shape[1], dtype=bool)
     for position, name in enumerate(frame.columns):
-        if isinstance(name, str) and _UNNAMED.match(name):
+        if isinstance(name, str) and (_UNNAMED.match(name) or _is_padding(frame, position)):
             column = frame.iloc[:, position].dropna()
+            column = column[[bool(tidy(cell)) for cell in column]]
             if len(column) and not (not keep[:position].any() and _is_row_labels(column)):
                 raise ValueError(
                     f"Column {name!r} of `{argument}` has values but no name, so it is unclear "
@@ -203,6 +217,13 @@ def _refuse_unsplit(frame: pd.DataFrame, argument: str) -> None:
                 )
 
 
+def _is_padding(frame: pd.DataFrame, position: int) -> bool:
+    """Whether a column holds nothing but spaces, in its header too."""
+    if _BLANK_NAME.match(frame.columns[position]):
+        return not any(map(tidy, frame.iloc[:, position].dropna()))
+    return False
+
+
 def _is_row_labels(column: pd.Series) -> bool:
     """Whether a column without a name is the index that `to_csv` writes."""
     numbers = pd.to_numeric(column, errors="coerce")
@@ -220,7 +241,9 @@ def _refuse_renamed_twins(names: Sequence[str], argument: str) -> None:
             )
 
 
-def _read_column(column: pd.Series, where: str, categories: bool) -> tuple[Any, tuple[str, ...]]:
+def _read_column(
+    column: pd.Series, where: str, categories: bool
+) -> tuple[np.ndarray, tuple[str, ...]]:
     if column.dtype.kind in "mMc":
         raise ValueError(
             f"{where} holds {column.dtype} values, which have no single value as a real number. "
@@ -232,7 +255,7 @@ def _read_column(column: pd.Series, where: str, categories: bool) -> tuple[Any, 
     text = column.astype(object).map(tidy)
     missing = column.isna().to_numpy() | (text == "").to_numpy()
     if not declared:
-        numbers = np.array([_to_number(item) for item in text.where(~missing, "")], dtype=object)
+        numbers = np.array([to_number(item) for item in text.where(~missing, "")], dtype=object)
         failed = text[[number is None for number in numbers]]
         # A column of nothing but words such as "none" holds a category, not missing numbers.
         words = categories and not missing.all() and all(n != n for n in numbers)
@@ -257,7 +280,8 @@ def _read_column(column: pd.Series, where: str, categories: bool) -> tuple[Any, 
     return np.where(missing, np.nan, folded.map(codes)), tuple(spelling[level] for level in codes)
 
 
-def _to_number(text: str) -> float | None:
+def to_number(text: str) -> float | None:
+    """The number that a cell spells: NaN if it is missing, and None if it is other text."""
     if text.casefold() in _MISSING:
         return np.nan
     try:
