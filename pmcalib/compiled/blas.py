@@ -1,31 +1,35 @@
-"""BLAS and LAPACK for kernels: in place, cacheable, and without exceptions.
+"""BLAS and LAPACK for compiled functions: in place, cacheable, and without exceptions.
 
 The raw routines take Fortran's arguments in Fortran's order, with plain numbers for scalars and an
 array (or a slice that starts at the right element) for each pointer. Fortran sees a C-ordered
 matrix transposed, so our lower triangle is its upper one.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import get_cython_function_address, intrinsic
 
-from pmcalib.compiled.function import helper
+from pmcalib.compiled.function import Lowering, helper
 
 UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = map(ord, "ULRNTN")
 # Up to `_LARGEST`, thin panels take little more than half of LAPACK's time, and stay on one thread.
 _PANEL, _LARGEST = 8, 200
 
 
-def routine(name: str, library: str = "blas") -> Any:
+def routine(name: str, library: str = "blas") -> Callable[..., int]:
     """Bind a routine of SciPy's BLAS or LAPACK. A LAPACK routine returns its `info`."""
     symbol = f"pmcalib_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
     pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         addresses = []
         items = cgutils.unpack_tuple(builder, values[0])
         for value, kind in zip(items, signature.args[0], strict=True):
@@ -44,7 +48,7 @@ def routine(name: str, library: str = "blas") -> Any:
         return builder.load(info)
 
     @intrinsic
-    def call(typing_context: Any, *arguments: Any) -> Any:
+    def call(typing_context: Context, *arguments: types.Type) -> Lowering:
         return types.int32(types.StarArgTuple.from_types(arguments)), generate  # type: ignore[attr-defined]
 
     return call

@@ -1,10 +1,9 @@
-"""Numba kernels that are compiled once, cached on disk, and called by name from PyTensor graphs.
+"""Numba functions that are compiled once, cached on disk, and called by name from PyTensor graphs.
 
 Calling a jitted function from another one copies its code into the caller and optimises it again,
 which would cost seconds for every model. A `Compiled` is linked like a C function instead.
 """
 
-import functools
 import gc
 import importlib
 import threading
@@ -13,16 +12,20 @@ from contextlib import contextmanager
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
 from numba.core.compiler import Compiler
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pmcalib.compiled.digest import digest
 from pmcalib.runtime.serial_blas import STEP
 
-# No "nnan" or "ninf": kernels rely on NaN and inf to reject a point.
-_OPTIONS: dict[str, Any] = {
+# No "nnan" or "ninf": compiled functions rely on NaN and inf to reject a point.
+_OPTIONS: dict[str, object] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -30,8 +33,11 @@ _OPTIONS: dict[str, Any] = {
 _LOCK = threading.RLock()
 _STEP_TYPE = ir.FunctionType(ir.VoidType(), [cgutils.int32_t])
 
+#: What an intrinsic returns: its signature, and the function that writes its code.
+type Lowering = tuple[Signature, Callable[..., ir.Value]]
 
-def _array(dtype: Any, ndim: int) -> Any:
+
+def _array(dtype: types.Type, ndim: int) -> types.Array:
     return types.Array(dtype, ndim, "C", readonly=True)
 
 
@@ -41,12 +47,12 @@ INTEGERS, INTEGER_MATRIX = (_array(INT, ndim) for ndim in (1, 2))
 SINGLES = _array(types.float32, 1)
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call."""
+def helper[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function that only compiled functions call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def exact_helper(function: Callable[..., Any]) -> Any:
+def exact_helper[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Like `helper`, for arithmetic whose order matters."""
     options = _OPTIONS | {"fastmath": {"contract"}}
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
@@ -65,14 +71,16 @@ def _no_collections() -> Iterator[None]:
 
 
 class _SelfContained(Compiler):
-    """Gives a kernel private copies of its helpers.
+    """Gives a compiled function private copies of its helpers.
 
     Numba links each call to whichever copy of a helper the process met first, and the copies round
     differently. A seed's result would then depend on the cache, and on what had run before.
     """
 
-    def __init__(self, typing_context: Any, context: Any, library: Any, *rest: Any) -> None:
-        library = context.codegen().create_library("kernel")
+    def __init__(
+        self, typing_context: Context, context: BaseContext, _: object, *rest: object
+    ) -> None:
+        library = context.codegen().create_library("pmcalib")
         library.enable_object_caching()
         optimise = library._optimize_final_module  # noqa: SLF001
 
@@ -89,40 +97,40 @@ class _SelfContained(Compiler):
 class Compiled:
     """A function of C-contiguous arrays and scalars, compiled at first use. It releases the GIL."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Callable[..., object], arguments: tuple[types.Type, ...]) -> None:
         self.function = function
         self.arguments = arguments
-        self._compiled: Any = None
+        self._compiled: Dispatcher | None = None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: np.ndarray | float) -> Any:
         return (self._compiled or self._compile())(*arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[str, str], "Compiled"], tuple[str, str]]:
         return _find, (self.function.__module__, self.function.__name__)
 
-    def _compile(self) -> Any:
+    def _compile(self) -> Dispatcher:
         with _LOCK, _no_collections():
             if self._compiled is None:
                 # Numba names the cache's files after `__qualname__`.
                 version = digest(self.function, _OPTIONS)
                 self.function.__qualname__ = f"{self.function.__name__}_{version}"
-                jit = functools.partial(
-                    numba.njit,
-                    [self.arguments],
-                    nogil=True,
-                    pipeline_class=_SelfContained,
-                    **_OPTIONS,
-                )
                 try:
-                    self._compiled = jit(cache=True)(self.function)
-                except RuntimeError:  # no writable cache directory
-                    self._compiled = jit()(self.function)
+                    self._compiled = self._jit(pipeline_class=_SelfContained)
+                except (AttributeError, TypeError):  # Numba has changed: only rounding is at stake
+                    self._compiled = self._jit()
         return self._compiled
 
-    def link(self) -> tuple[Any, str]:
+    def _jit(self, **options: object) -> Dispatcher:
+        options |= _OPTIONS | {"nogil": True}
+        try:
+            return numba.njit([self.arguments], cache=True, **options)(self.function)
+        except RuntimeError:  # no writable cache directory
+            return numba.njit([self.arguments], **options)(self.function)
+
+    def link(self) -> tuple[Callable[..., tuple[np.ndarray, ...]], str]:
         """Return a jittable function of one tuple of arrays, and the symbol that it calls.
 
-        BLAS is serial during the call.
+        BLAS is serial during the call. It raises `AttributeError` if Numba's internals have moved.
         """
         result = self._compile().overloads[self.arguments]
         returns, arguments = result.signature.return_type, self.arguments
@@ -131,24 +139,30 @@ class Compiled:
         symbol = f"pmcalib_{self.function.__name__}_{version}"
         address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
         binding.add_symbol(symbol, address)
+        # Looked up here, where the caller can still fall back.
+        convention = result.target_context.call_conv
+        kind = convention.get_function_type(returns, arguments)
+        invoke, propagate = convention.call_function, convention.return_status_propagate
 
         @intrinsic
-        def call(typing_context: Any, given: Any) -> Any:
-            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-                items = zip(cgutils.unpack_tuple(builder, values[0]), given, arguments, strict=True)
+        def call(typing_context: Context, given: types.Type) -> Lowering:
+            def generate(
+                context: BaseContext,
+                builder: ir.IRBuilder,
+                signature: Signature,
+                values: list[ir.Value],
+            ) -> ir.Value:
+                [kinds] = signature.args
+                items = zip(cgutils.unpack_tuple(builder, values[0]), kinds, arguments, strict=True)
                 cast = [_as_argument(context, builder, *item) for item in items]
-                convention = context.call_conv
-                function = cgutils.get_or_insert_function(
-                    builder.module, convention.get_function_type(returns, arguments), symbol
-                )
-                step = cgutils.get_or_insert_function(builder.module, _STEP_TYPE, STEP)
-                builder.call(step, [cgutils.int32_t(1)])
-                status, out = convention.call_function(builder, function, returns, arguments, cast)
-                builder.call(step, [cgutils.int32_t(-1)])
-                for value, kind in zip(cast, arguments, strict=True):
-                    context.nrt.decref(builder, kind, value)
+                function = cgutils.get_or_insert_function(builder.module, kind, symbol)
+                _count_blas_user(builder, 1)
+                status, out = invoke(builder, function, returns, arguments, cast)
+                _count_blas_user(builder, -1)
+                for value, wanted in zip(cast, arguments, strict=True):
+                    context.nrt.decref(builder, wanted, value)
                 with cgutils.if_unlikely(builder, status.is_error):
-                    convention.return_status_propagate(builder, status)
+                    propagate(builder, status)
                 return out
 
             return returns(given), generate
@@ -156,7 +170,19 @@ class Compiled:
         return call, symbol
 
 
-def _as_argument(context: Any, builder: Any, array: Any, kind: Any, wanted: Any) -> Any:
+def _count_blas_user(builder: ir.IRBuilder, change: int) -> None:
+    if STEP:
+        step = cgutils.get_or_insert_function(builder.module, _STEP_TYPE, STEP)
+        builder.call(step, [cgutils.int32_t(change)])
+
+
+def _as_argument(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array: ir.Value,
+    kind: types.Array,
+    wanted: types.Type,
+) -> ir.Value:
     """A new reference to the array, or to a copy if it may not be contiguous."""
     if kind.layout == "C":
         context.nrt.incref(builder, kind, array)
@@ -167,11 +193,11 @@ def _as_argument(context: Any, builder: Any, array: Any, kind: Any, wanted: Any)
     return context.cast(builder, array, kind, wanted)
 
 
-def _copy(array: Any) -> Any:
+def _copy(array: np.ndarray) -> np.ndarray:
     return array.copy()
 
 
-def compiled(*arguments: Any) -> Callable[[Callable[..., Any]], Compiled]:
+def compiled(*arguments: types.Type) -> Callable[[Callable[..., object]], Compiled]:
     """Make a module-level function a `Compiled` with these argument types."""
     return lambda function: Compiled(function, arguments)
 

@@ -21,6 +21,9 @@ from pytensor.scalar import Cast, Identity, Second, Switch
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape
 
+#: A node's function, and the slots of its inputs and of its outputs.
+type _Step = tuple[Callable[..., Any], list[int], list[int]]
+
 
 class Interpreter:
     """A function from the values of `inputs` to those of `outputs`.
@@ -34,7 +37,9 @@ class Interpreter:
         graph = FunctionGraph([*inputs, *shared], list(outputs), clone=True)
         MergeOptimizer().rewrite(graph)
         slots = {variable: i for i, variable in enumerate(graph.inputs)}
-        self._values: list[Any] = [None] * len(inputs) + [v.get_value(borrow=True) for v in shared]
+        self._values: list[object] = [None] * len(inputs) + [
+            v.get_value(borrow=True) for v in shared
+        ]
         known = set(graph.inputs[len(inputs) :])
 
         def slot(variable: Variable) -> int:
@@ -45,7 +50,7 @@ class Interpreter:
                     known.add(variable)
             return slots[variable]
 
-        self._steps = []
+        self._steps: list[_Step] = []
         for node in graph.toposort():
             step = _function(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
             if isinstance(node.op, Shape) and None not in node.inputs[0].type.shape:
@@ -63,13 +68,13 @@ class Interpreter:
                 needed.update(step[1])
                 self._steps.insert(0, step)
 
-    def __call__(self, *inputs: Any) -> list[Any]:
+    def __call__(self, *inputs: object) -> list[Any]:
         values = [*inputs, *self._values[len(inputs) :]]
         _run(self._steps, values)
         return [values[i] for i in self._outputs]
 
 
-def _run(steps: Sequence[Any], values: list[Any]) -> None:
+def _run(steps: Sequence[_Step], values: list[object]) -> None:
     with np.errstate(all="ignore"):
         for function, sources, targets in steps:
             result = function(*[values[i] for i in sources])
@@ -80,7 +85,14 @@ def _run(steps: Sequence[Any], values: list[Any]) -> None:
                     values[i] = value
 
 
-def _function(node: Apply) -> Callable[..., Any]:
+def _function(node: Apply) -> Callable[..., object]:
+    try:
+        return _shortcut(node)
+    except (AttributeError, ImportError, TypeError, ValueError):  # PyTensor's Ops have changed
+        return _compiled(node)
+
+
+def _shortcut(node: Apply) -> Callable[..., object]:
     op = node.op
     if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
         return function
@@ -95,8 +107,8 @@ def _function(node: Apply) -> Callable[..., Any]:
         return _compiled(node)
     tensors = [hasattr(variable.type, "shape") for variable in node.inputs]
 
-    def perform(*inputs: Any) -> Any:
-        cells: list[list[Any]] = [[None] for _ in node.outputs]
+    def perform(*inputs: object) -> object:
+        cells: list[list[object]] = [[None] for _ in node.outputs]
         op.perform(
             node, [np.asarray(v) if t else v for v, t in zip(inputs, tensors, strict=True)], cells
         )
@@ -105,9 +117,8 @@ def _function(node: Apply) -> Callable[..., Any]:
     return perform
 
 
-def _compiled(node: Apply) -> Callable[..., Any]:
-    """Ops such as `Scan` have no `perform` of their own."""
-
+def _compiled(node: Apply) -> Callable[..., object]:
+    """Leave one node to PyTensor. Ops such as `Scan` have no `perform` of their own."""
     inputs = [variable.type() for variable in node.inputs]
     outputs = node.op.make_node(*inputs).outputs
     single = len(outputs) == 1
@@ -116,7 +127,7 @@ def _compiled(node: Apply) -> Callable[..., Any]:
     )
 
 
-def _elementwise(node: Apply) -> Callable[..., Any] | None:
+def _elementwise(node: Apply) -> Callable[..., object] | None:
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, Identity):
         return lambda value: value

@@ -1,20 +1,20 @@
 """Lay arrays or tensors end to end, with a gradient that compiles quickly."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph import Apply, FunctionGraph, Op, node_rewriter
 from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmcalib.compiled.op import is_symbolic
+from pmcalib.runtime.types import ArrayLike, Tensor, Value
 
 _NOTHING = np.empty(0)
 
 
-def join(pieces: Sequence[Any]) -> Any:
+def join(pieces: Sequence[Value | ArrayLike]) -> Value:
     """Flatten and concatenate arrays or tensors into one float vector."""
     if not is_symbolic(*pieces):
         return np.concatenate((_NOTHING, *pieces), axis=None)
@@ -28,16 +28,20 @@ class _Join(Op):
 
     __props__ = ()
 
-    def make_node(self, *vectors: Any) -> Apply:
+    def make_node(self, *vectors: Tensor) -> Apply:
         return Apply(self, vectors, [pt.concatenate(vectors).type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
+    ) -> None:
         outputs[0][0] = np.concatenate(inputs)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         [given], sizes = cotangents, [vector.type.shape[0] for vector in inputs]
 
-        def start(i: int) -> Any:
+        def start(i: int) -> int | Tensor | None:
             """Counted from whichever end needs no length at run time."""
             if None not in sizes[:i]:
                 return sum(sizes[:i])
@@ -53,13 +57,13 @@ class _Join(Op):
 
 
 @_vectorize_node.register(_Join)
-def _vectorize(op: _Join, node: Apply, *batched: Any) -> Any:
+def _vectorize(op: _Join, node: Apply, *batched: Tensor) -> Apply | list[Tensor]:
     plain = pt.concatenate(node.inputs).owner
     return _vectorize_node(plain.op, plain, *batched)
 
 
 @register_specialize
 @node_rewriter([_Join])
-def _lower_pmcalib_join(fgraph: Any, node: Apply) -> list[Any]:
+def _lower_pmcalib_join(fgraph: FunctionGraph, node: Apply) -> list[Tensor]:
     """By this stage the gradient has been taken."""
     return [pt.concatenate(node.inputs)]

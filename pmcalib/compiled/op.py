@@ -1,16 +1,21 @@
 """What our Ops share: type checks, a Numba implementation, and a direct path for plain arrays."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numba.core import types
+from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pmcalib.compiled.function import Compiled
+from pmcalib.compiled.python_call import in_object_mode
+from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import Tensor, Value
 
 _PLAIN = frozenset({np.ndarray, np.float64, float, list})
 # An array up to this many bytes enters a graph as a constant, since nutpie takes half a second to
@@ -18,7 +23,7 @@ _PLAIN = frozenset({np.ndarray, np.float64, float, list})
 _LARGEST_CONSTANT = 250_000
 
 
-def is_symbolic(*values: Any) -> bool:
+def is_symbolic(*values: object) -> bool:
     """Whether any of the values is a PyTensor variable."""
     # The first test is many times faster, which counts when draws are evaluated one by one.
     return not _PLAIN.issuperset(map(type, values)) and any(isinstance(v, Variable) for v in values)
@@ -34,7 +39,7 @@ def dense_cotangent(cotangent: Variable, output: Variable) -> Variable:
     return pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
 
 
-def _as_tensor(value: Any) -> Any:
+def _as_tensor(value: Value) -> Tensor:
     if is_symbolic(value) or np.asarray(value).nbytes <= _LARGEST_CONSTANT:
         return pt.as_tensor(value)
     return pytensor.shared(value, borrow=True)
@@ -54,17 +59,18 @@ class CompiledOp(Op):
     #: The leading inputs and outputs that carry a gradient.
     n_differentiable: ClassVar[tuple[int, int]] = (0, 0)
 
-    def run(self, *inputs: Any) -> Sequence[Any]:
+    def run(self, *inputs: Value) -> Sequence[Value]:
         """Return all outputs: tensors if any input is one, and otherwise arrays, at once."""
         if not is_symbolic(*inputs):
             return self.function(*map(np.ascontiguousarray, inputs))
         return self.make_node(*map(_as_tensor, inputs)).outputs
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Value) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
         for position, (tensor, kind) in enumerate(
             zip(tensors, self.function.arguments, strict=True)
         ):
+            assert isinstance(kind, types.Array)
             if (tensor.dtype, tensor.ndim) != (str(kind.dtype), kind.ndim):
                 raise TypeError(
                     f"Input {position} of {self} must be {kind.dtype} with {kind.ndim} "
@@ -73,7 +79,9 @@ class CompiledOp(Op):
         outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
         return Apply(self, tensors, outputs)
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
+    ) -> None:
         for cell, value in zip(outputs, self.run(*inputs), strict=True):
             cell[0] = value
 
@@ -85,18 +93,25 @@ class CompiledOp(Op):
             for i in range(len(node.inputs))
         ]
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
 
 @register_funcify_and_cache_key(CompiledOp)
-def _funcify(op: CompiledOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
-    call, symbol = op.function.link()
+def _funcify(op: CompiledOp, node: Apply, **kwargs: object) -> tuple[Dispatcher, str | None]:
+    def evaluate(inputs: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        with one_blas_thread():
+            return op.run(*inputs)
 
-    def all_outputs(*inputs: Any) -> Any:
+    try:
+        call, symbol = op.function.link()
+    except (AttributeError, TypeError):  # Numba has changed: slower, but the same values
+        return in_object_mode(evaluate, node), None
+
+    def all_outputs(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
         return call(inputs)
 
-    def only_output(*inputs: Any) -> Any:
+    def only_output(*inputs: np.ndarray) -> np.ndarray:
         return call(inputs)[0]
 
     return numba_njit(only_output if len(op.ranks) == 1 else all_outputs), symbol

@@ -1,13 +1,15 @@
 """An Op for work that only Python can do."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from numba.core.dispatcher import Dispatcher
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
+
+from pmcalib.runtime.types import ArrayLike, Value
 
 
 class PythonCall(Op):
@@ -15,11 +17,13 @@ class PythonCall(Op):
 
     dtype = "float64"
 
-    def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
+    def __init__(
+        self, function: Callable[..., Iterable[ArrayLike]], shapes: Sequence[tuple[int, ...]]
+    ) -> None:
         self.function = function
         self.shapes = shapes
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Value) -> Apply:
         outputs = [pt.tensor(dtype=self.dtype, shape=shape) for shape in self.shapes]
         return Apply(self, [pt.as_tensor(value) for value in inputs], outputs)
 
@@ -29,25 +33,33 @@ class PythonCall(Op):
             np.array(value, dtype=self.dtype, order="C") for value in self.function(*inputs)
         )
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
+    ) -> None:
         for cell, value in zip(outputs, self.evaluate(inputs), strict=True):
             cell[0] = value
 
 
-@numba_funcify.register(PythonCall)
-def _funcify(op: PythonCall, node: Apply, **kwargs: Any) -> Any:
-    # PyTensor's own fallback does the same, but warns.
-    kinds = [numba.types.Array(getattr(numba, op.dtype), len(shape), "C") for shape in op.shapes]
+def in_object_mode(
+    evaluate: Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]], node: Apply
+) -> Dispatcher:
+    """A Numba implementation of `node` that calls Python. PyTensor's own does too, but warns."""
+    kinds = [numba.types.Array(getattr(numba, out.dtype), out.ndim, "C") for out in node.outputs]
     single = len(kinds) == 1
     returns = kinds[0] if single else numba.types.Tuple(kinds)
 
-    def evaluate(inputs: Any) -> Any:
-        values = op.evaluate(inputs)
+    def outputs(inputs: Sequence[np.ndarray]) -> np.ndarray | Sequence[np.ndarray]:
+        values = evaluate(inputs)
         return values[0] if single else values
 
-    def python_call(*inputs: Any) -> Any:
+    def python_call(*inputs: np.ndarray) -> np.ndarray | Sequence[np.ndarray]:
         with numba.objmode(result=returns):
-            result = evaluate(inputs)
+            result = outputs(inputs)
         return result
 
     return numba_njit(python_call)
+
+
+@numba_funcify.register(PythonCall)
+def _funcify(op: PythonCall, node: Apply, **kwargs: object) -> Dispatcher:
+    return in_object_mode(op.evaluate, node)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmcalib.compiled.op import dense_cotangent, is_symbolic
 from pmcalib.compiled.python_call import PythonCall
+from pmcalib.runtime.types import Tensor, Value
 
 #: From a vector to its outputs, followed by a function from their cotangents to its gradient.
 type Differentiable = Callable[[np.ndarray], Sequence[Any]]
@@ -18,9 +19,9 @@ class _Tape:
 
     def __init__(self, function: Differentiable) -> None:
         self.function = function
-        self._last: dict[int, tuple[bytes, Any]] = {}
+        self._last: dict[int, tuple[bytes, Callable[..., np.ndarray]]] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["_Tape"], tuple[Differentiable]]:
         return _Tape, (self.function,)
 
     def forward(self, vector: np.ndarray) -> Sequence[np.ndarray]:
@@ -45,11 +46,13 @@ class PythonGradient(PythonCall):
         super().__init__(tape.forward, shapes)
         self._backward = PythonCall(tape.backward, [(size,)])
 
-    def run(self, vector: Any) -> Sequence[Any]:
+    def run(self, vector: Value) -> Sequence[Value]:
         """All outputs: tensors for a tensor, and otherwise arrays, at once."""
         if is_symbolic(vector):
             return self.make_node(vector).outputs
         return self._tape.function(np.asarray(vector, dtype=float))[:-1]
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         return [self._backward(inputs[0], *map(dense_cotangent, cotangents, outputs))]

@@ -1,19 +1,24 @@
 """Many constant arrays in one buffer.
 
 Each input of a graph adds to its compile time. So an Op takes all its fixed data as one buffer,
-which its kernel reads in place.
+which its compiled function reads in place.
 """
 
 from collections import namedtuple
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import as_dtype
+from numpy.typing import ArrayLike
 
-from pmcalib.compiled.function import INTEGERS
+from pmcalib.compiled.function import INTEGERS, Lowering
 
 BUFFER = INTEGERS
 _SLOTS = 4  # header words per field: the offset and up to three lengths
@@ -25,13 +30,13 @@ class Tables:
     Examples
     --------
     At module level, ``_DATA = Tables(x=MATRIX, count=INT)`` and ``_read = _DATA.reader()``.
-    Python calls ``_DATA.pack(x=x, count=3)``, and a kernel calls ``_read(buffer).x``.
+    Python calls ``_DATA.pack(x=x, count=3)``, and compiled code calls ``_read(buffer).x``.
     """
 
-    def __init__(self, **fields: Any) -> None:
+    def __init__(self, **fields: types.Type) -> None:
         self.fields = fields
 
-    def pack(self, **values: Any) -> np.ndarray:
+    def pack(self, **values: ArrayLike) -> np.ndarray:
         """Copy the values into a new buffer."""
         if values.keys() != self.fields.keys():
             raise TypeError(f"expected {list(self.fields)}, got {list(values)}")
@@ -57,16 +62,21 @@ class Tables:
         data = buffer[start:].view(as_dtype(getattr(kind, "dtype", kind)))
         return data[: int(np.prod(shape))].reshape(shape)
 
-    def reader(self) -> Any:
+    def reader(self) -> Callable[[np.ndarray], Any]:
         """Return a jittable function from a buffer to a named tuple of views into it.
 
-        The views do not keep the buffer alive, so a kernel must not return them.
+        The views do not keep the buffer alive, so a compiled function must not return them.
         """
         kinds = tuple(self.fields.values())
         result = types.NamedTuple(kinds, namedtuple("Fields", self.fields))  # type: ignore[misc, attr-defined]
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            words = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            values: list[ir.Value],
+        ) -> ir.Value:
+            words = context.make_array(signature.args[0])(context, builder, values[0]).data
             members = []
             for position, kind in enumerate(kinds):
                 start, *shape = (
@@ -87,7 +97,7 @@ class Tables:
             return context.make_tuple(builder, result, members)
 
         @intrinsic
-        def read(typing_context: Any, buffer: Any) -> Any:
+        def read(typing_context: Context, buffer: types.Type) -> Lowering:
             return result(buffer), generate
 
         return read

@@ -14,11 +14,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+#: A simulator, from `(x, theta)` to whatever it returns, which `run_once` checks.
+type Function = Callable[[np.ndarray, np.ndarray], Any]
 #: A run's output, or why it has none.
 type Outcome = np.ndarray | str
 
 
-def run_once(function: Callable[..., Any], x: np.ndarray, theta: np.ndarray) -> Outcome:
+def run_once(function: Function, x: np.ndarray, theta: np.ndarray) -> Outcome:
     """Call the simulator at one site. It gets copies, which it may change."""
     try:
         value = function(x[None].copy(), theta.copy())
@@ -53,7 +55,7 @@ def _serve() -> None:
     inbox: queue.SimpleQueue = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
 
-    def reply(value: Any) -> None:
+    def reply(value: bytes | str | None) -> None:
         sys.stdout.flush()
         pickle.dump(value, replies)
         replies.flush()

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from pmcalib.design.child import Outcome, run_once
+from pmcalib.design.child import Function, Outcome, run_once
 from pmcalib.design.process import Processes, borrow_processes, pickle_simulator
 from pmcalib.runtime.parallel import Task, count_cores
 
@@ -20,7 +19,7 @@ _WINDOW = 4096
 
 
 def dispatch(
-    function: Callable[..., Any],
+    function: Function,
     x: np.ndarray,
     t: np.ndarray,
     rows: Sequence[int],
@@ -88,7 +87,7 @@ def _drain(
             record({row: outcome for row, outcome in late if not isinstance(outcome, str)})
 
 
-def _run_here(function: Callable[..., Any], x: np.ndarray, t: np.ndarray) -> list[Outcome]:
+def _run_here(function: Function, x: np.ndarray, t: np.ndarray) -> list[Outcome]:
     return [run_once(function, *run) for run in zip(x, t, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """Run a simulator in processes of our own, so that a run can be stopped and a crash survived.
 
-`multiprocessing` cannot do this: it needs a guard in the user's script, and Dask's workers may not
-use it at all.
+`multiprocessing` needs a guard in the user's script, and Dask's workers may not use it at all.
+`benchmarks/mechanisms.py` shows where loky and pebble fall short.
 """
 
 import os
@@ -10,15 +10,15 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import IO, cast
 
 import cloudpickle
 import numpy as np
 
 from pmcalib.design import child
-from pmcalib.design.child import Outcome
+from pmcalib.design.child import Function, Outcome
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -31,7 +31,7 @@ _ADVICE = (
 )
 
 
-def pickle_simulator(function: Callable[..., Any]) -> bytes:
+def pickle_simulator(function: Function) -> bytes:
     """The function as other processes receive it."""
     try:
         return cloudpickle.dumps(function)
@@ -45,13 +45,15 @@ class _Process:
     """One child, in a process group with whatever it starts."""
 
     def __init__(self) -> None:
-        self._popen: Any = subprocess.Popen(
+        self._popen = subprocess.Popen(
             [sys.executable, "-P", child.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD,
             start_new_session=True,
         )
+        self._requests = cast(IO[bytes], self._popen.stdin)
+        self._replies = cast(IO[bytes], self._popen.stdout)
         self.loaded = self.killed = False
 
     def load(self, pickled: bytes) -> None:
@@ -60,7 +62,7 @@ class _Process:
         except (EOFError, OSError):
             failure = "it ended while loading"
         if failure:
-            raise RuntimeError(f"A new process could not load `simulator` ({failure}). {_ADVICE}")
+            raise RuntimeError(f"A new process could not load `simulator` ({failure!s}). {_ADVICE}")
         self.loaded = True
 
     def run(self, x: np.ndarray, theta: np.ndarray, timeout: float | None) -> Outcome:
@@ -93,14 +95,14 @@ class _Process:
     def close(self) -> None:
         self.kill()
         self._popen.wait()
-        for pipe in (self._popen.stdin, self._popen.stdout):
+        for pipe in (self._requests, self._replies):
             with suppress(OSError):
                 pipe.close()
 
-    def _ask(self, request: Any) -> Any:
-        pickle.dump(request, self._popen.stdin)
-        self._popen.stdin.flush()
-        return pickle.load(self._popen.stdout)
+    def _ask(self, request: object) -> bytes | str | None:
+        pickle.dump(request, self._requests)
+        self._requests.flush()
+        return pickle.load(self._replies)
 
 
 class Processes:

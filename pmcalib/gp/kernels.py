@@ -2,26 +2,20 @@
 
 With `u = rate * |distance|` along each input, the factors are ``exp(-u^2)`` (Gaussian),
 ``(1 + s) exp(-s)`` with ``s = sqrt(3) u`` (Matérn 3/2), ``(1 + s + s^2 / 3) exp(-s)`` with
-``s = sqrt(5) u`` (Matérn 5/2) and ``exp(-u^power)``. Kernels take points as columns,
-`(inputs, points)`, so that the inner loops vectorise.
+``s = sqrt(5) u`` (Matérn 5/2) and ``exp(-u^power)``. Compiled functions take points as
+columns, `(inputs, points)`, so that the inner loops vectorise.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba.core import types
-from numba.extending import intrinsic
 
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled, exact_helper, helper
+from pmcalib.compiled.elementary import decay
+from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled, helper
 from pmcalib.runtime.messages import listing
 
 KERNELS = ("gaussian", "matern32", "matern52", "power_exponential")
 GAUSSIAN, MATERN32, MATERN52, POWER_EXPONENTIAL = range(4)
 DEFAULT_POWER = 1.9
 _ROOT3, _ROOT5 = 3**0.5, 5**0.5
-# Taylor coefficients of exp, highest power first.
-_SERIES = tuple(1 / np.cumprod(np.arange(1.0, 14))[::-1])
 
 
 def kernel_code(name: str, power: float = DEFAULT_POWER) -> int:
@@ -31,33 +25,6 @@ def kernel_code(name: str, power: float = DEFAULT_POWER) -> int:
     if not 0 < power <= 2:
         raise ValueError(f"power={power!r} gives no valid correlation. Use a value in (0, 2].")
     return KERNELS.index(name)
-
-
-@intrinsic
-def _power_of_two(typing_context: Any, exponent: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word = ir.IntType(64)
-        biased = builder.add(
-            builder.sext(builder.fptosi(values[0], ir.IntType(32)), word), word(1023)
-        )
-        return builder.bitcast(builder.shl(biased, word(52)), ir.DoubleType())
-
-    return types.float64(types.float64), generate
-
-
-@exact_helper
-def decay(value: float) -> float:
-    """``exp(-value)`` for `value >= 0` to 1 ulp, in a form that vectorises, unlike libm's.
-
-    It is 0 beyond 230 (1e-100), which keeps slow subnormal numbers out of later products.
-    """
-    x = -value if value < 230.0 else -230.0
-    n = np.floor(x * 1.4426950408889634 + 0.5)
-    r = (x - n * 0.6931471803691238) - n * 1.9082149292705877e-10
-    c = _SERIES
-    p = (((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]) * r + c[6]
-    p = ((((((p * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]) * r + c[12]) * r + 1.0
-    return p * _power_of_two(n) if value < 230.0 else (0.0 if value == value else value)
 
 
 @helper

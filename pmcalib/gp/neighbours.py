@@ -1,20 +1,28 @@
 """Nearest runs, in the inputs as each component's lengthscales scale them.
 
 The exact search cuts the runs into small tiles, as a k-d tree would, and scans only the tiles whose
-box could hold a nearer run. Unlike SciPy's tree it can run inside a kernel, one set of tiles serves
-every component's scaling, and its scans vectorise.
+box could hold a nearer run. Unlike SciPy's tree it can run in compiled code, one set of tiles
+serves every component's scaling, and its scans vectorise.
 """
-
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pmcalib.compiled.blas import add_scaled
-from pmcalib.compiled.function import INT, INTEGER_MATRIX, MATRIX, STACK, VECTOR, compiled, helper
+from pmcalib.compiled.function import (
+    INT,
+    INTEGER_MATRIX,
+    MATRIX,
+    STACK,
+    VECTOR,
+    Lowering,
+    compiled,
+    helper,
+)
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.runtime.parallel import map_tasks
 
@@ -86,14 +94,21 @@ def _keep_nearest(
 
 
 @intrinsic
-def _scan(typing_context: Any, *arguments: Any) -> Any:
+def _trailing_zeros(typing_context: Context, word: types.Type) -> Lowering:
+    return word(word), lambda context, builder, _, values: builder.cttz(*values, cgutils.false_bit)
+
+
+@intrinsic
+def _scan(typing_context: Context, *arguments: types.Type) -> Lowering:
     """`(tiles, tile, scales, component, point, limit, out)` to a mask of the runs within `limit`.
 
     It leaves the tile's squared distances in `out`. Written with LLVM's vectors, the sums stay in
     registers, which is several times faster than a loop.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
         items = zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True)
         tiles, tile, scales, component, point, limit, out = (
             context.make_array(kind)(context, builder, v) if isinstance(kind, types.Array) else v
@@ -101,7 +116,7 @@ def _scan(typing_context: Any, *arguments: Any) -> Any:
         )
         vector, lanes = ir.VectorType(ir.DoubleType(), _TILE), ir.VectorType(ir.IntType(32), _TILE)
 
-        def spread(value: Any) -> Any:
+        def spread(value: ir.Value) -> ir.Value:
             first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
             return builder.shuffle_vector(first, first, lanes(None))
 
@@ -156,7 +171,7 @@ def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> Non
                 continue
             nearer = _scan(t.points, tile, t.scales, j, point, radii[j], total)
             while nearer:
-                i, at = np.uintp(trailing_zeros(nearer)), np.uintp(sizes[j])
+                i, at = np.uintp(_trailing_zeros(nearer)), np.uintp(sizes[j])
                 distances[j, at], found[j, at] = total[i], t.rows[tile, i]
                 nearer &= ~(1 << np.int64(i))
                 sizes[j] += 1

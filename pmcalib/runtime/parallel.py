@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import cloudpickle
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import ExecutorLike
 
 # Work that ends sooner than this many seconds shows no bar.
 _PATIENCE = 1.0
@@ -23,17 +23,17 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Task:
+class Task[R]:
     """A call that any executor can run, lambdas and closures included, with serial BLAS."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., R], *arguments: object) -> None:
         self.function, self.arguments = function, arguments
 
-    def __call__(self) -> Any:
+    def __call__(self) -> R:
         with one_blas_thread():
             return self.function(*self.arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[bytes], "Task[R]"], tuple[bytes]]:
         return _unpickle_task, (cloudpickle.dumps((self.function, *self.arguments)),)
 
 
@@ -41,7 +41,7 @@ def _unpickle_task(data: bytes) -> Task:
     return Task(*pickle.loads(data))
 
 
-def as_executor(executor: Any) -> Executor:
+def as_executor(executor: ExecutorLike) -> Executor:
     """A user's `executor=` as a `concurrent.futures.Executor`."""
     if isinstance(executor, type):
         raise TypeError(f"`executor` is a class. Give an instance: `{executor.__name__}()`.")
@@ -74,16 +74,16 @@ def progress(description: str, total: int, *, show: bool) -> Iterator[Callable[[
             bar.stop()
 
 
-def map_tasks(
-    function: Callable[..., Any],
-    tasks: Sequence[tuple[Any, ...]],
+def map_tasks[R](
+    function: Callable[..., R],
+    tasks: Sequence[tuple[object, ...]],
     *,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     advance: Callable[[], None] = lambda: None,
-) -> list[Any]:
+) -> list[R]:
     """Return `function(*task)` for each task, in order, whichever executor runs them.
 
-    The default is a thread per core, which suits kernels and LAPACK because they release the GIL.
+    The default is a thread per core, which suits compiled code and LAPACK: both release the GIL.
     """
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())

@@ -8,16 +8,16 @@ the last out lifts it. Graphs run without the GIL, so SciPy's BLAS has its count
 import ctypes
 import os
 import threading
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from llvmlite import binding
 from scipy.linalg import cython_blas
 from threadpoolctl import ThreadpoolController
 
-#: The symbol of ``void step(int)``, which takes 1 on the way in and -1 on the way out.
-STEP = "pmcalib_serial_blas"
+_SYMBOL = "pmcalib_serial_blas"
 _CODE = """
 @lock = global i32 0
 @users = global i32 0
@@ -51,12 +51,17 @@ done:
   ret void
 }
 """
-_NO_CODE = "@lock = global i32 0  @users = global i32 0  define void @step(i32 %change) {ret void}"
 
 
-@cache
-def can_limit() -> bool:
-    """Whether SciPy's BLAS is an OpenBLAS with its own threads. Graphs leave others as they are."""
+class _Native(NamedTuple):
+    engine: binding.ExecutionEngine  # owns the code
+    step: Callable[[int], None]
+    lock: ctypes.c_int32
+    users: ctypes.c_int32
+
+
+def _bind_openblas() -> bool:
+    """Whether SciPy's BLAS is an OpenBLAS with its own threads, which `_CODE` can then call."""
     library = ctypes.CDLL(cython_blas.__file__)
     for prefix in ("scipy_openblas", "openblas"):
         if getattr(library, f"{prefix}_get_parallel", int)() == 1:
@@ -67,28 +72,33 @@ def can_limit() -> bool:
     return False
 
 
-class _Native(NamedTuple):
-    engine: Any  # owns the code
-    step: Any
-    lock: ctypes.c_int32
-    users: ctypes.c_int32
-
-
-def _compile() -> _Native:
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    engine = binding.create_mcjit_compiler(
-        binding.parse_assembly(_CODE if can_limit() else _NO_CODE),
-        binding.Target.from_default_triple().create_target_machine(jit=True),
-    )
-    engine.finalize_object()
-    binding.add_symbol(STEP, address := engine.get_function_address("step"))
-    numbers = map(engine.get_global_value_address, ("lock", "users"))
+def _compile() -> _Native | None:
+    """None for another BLAS, or if OpenBLAS or llvmlite has changed. That costs only speed."""
+    try:
+        if not _bind_openblas():
+            return None
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        engine = binding.create_mcjit_compiler(
+            binding.parse_assembly(_CODE),
+            binding.Target.from_default_triple().create_target_machine(jit=True),
+        )
+        engine.finalize_object()
+        address = engine.get_function_address("step")
+        lock, users = map(engine.get_global_value_address, ("lock", "users"))
+    except (AttributeError, OSError, RuntimeError, TypeError):
+        return None
+    if not (address and lock and users):
+        return None
+    binding.add_symbol(_SYMBOL, address)
     step = ctypes.CFUNCTYPE(None, ctypes.c_int32)(address)
-    return _Native(engine, step, *map(ctypes.c_int32.from_address, numbers))
+    return _Native(engine, step, *map(ctypes.c_int32.from_address, (lock, users)))
 
 
 _NATIVE = _compile()
+#: The symbol of ``void step(int)``, which takes 1 on the way in and -1 on the way out. If it is
+#: None, graphs leave BLAS as it is.
+STEP = _SYMBOL if _NATIVE else None
 _controller = cache(ThreadpoolController)
 
 
@@ -101,15 +111,18 @@ class _SerialBlas:
             os.register_at_fork(after_in_child=self._forget_other_threads)
 
     def _forget_other_threads(self) -> None:
-        self._lock, _NATIVE.lock.value = threading.Lock(), 0
-        if lost := _NATIVE.users.value - bool(self._users):
-            _NATIVE.step(-lost)
+        self._lock = threading.Lock()
+        if _NATIVE:
+            _NATIVE.lock.value = 0
+            if lost := _NATIVE.users.value - bool(self._users):
+                _NATIVE.step(-lost)
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                _NATIVE.step(1)
-                self._limit.callback(_NATIVE.step, -1)
+                if _NATIVE:
+                    _NATIVE.step(1)
+                    self._limit.callback(_NATIVE.step, -1)
                 self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
             self._users += 1
 
@@ -123,6 +136,6 @@ class _SerialBlas:
 _SERIAL_BLAS = _SerialBlas()
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> AbstractContextManager[None]:
     """A context in which BLAS is serial: it then neither fights our threads nor rounds by count."""
     return _SERIAL_BLAS

@@ -1,7 +1,6 @@
 """The change of variables of a `sampling.ridge.Ridge`, with its Jacobian."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,6 +10,7 @@ from pmcalib.compiled.function import FLOAT, INTEGERS, MATRIX, VECTOR, compiled,
 from pmcalib.compiled.op import CompiledOp, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.gp.kernels import MATERN52, add_slopes, correlation_row
+from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.ridge import SQUASH, Ridge
 
 _TABLES = Tables(
@@ -137,7 +137,9 @@ class ToBox(CompiledOp):
     ranks = (1, 2)
     n_differentiable = (1, 1)
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         gradient = (cotangents[0][:, None] * outputs[1]).sum(axis=0)
         return [pt.specify_shape(gradient, inputs[0].type.shape), *disconnected(1)]
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from pmcalib.compiled.blas import cholesky, invert_lower
 from pmcalib.compiled.function import MATRIX, VECTOR, compiled
-from pmcalib.runtime.serial_blas import can_limit, one_blas_thread
+from pmcalib.runtime.serial_blas import STEP, one_blas_thread
 
 
 @compiled(MATRIX)
@@ -42,8 +42,8 @@ def _threads_and_sum(values):
     return (np.array([_count_threads(), values.sum()]),)
 
 
-@pytest.mark.skipif(not can_limit(), reason="SciPy's BLAS is not OpenBLAS")
-def test_linked_kernels_see_one_blas_thread_and_leave_the_setting_as_it_was():
+@pytest.mark.skipif(STEP is None, reason="SciPy's BLAS is not OpenBLAS")
+def test_linked_functions_see_one_blas_thread_and_leave_the_setting_as_it_was():
     call, _ = _threads_and_sum.link()
 
     @numba.njit(nogil=True)
@@ -63,7 +63,7 @@ def test_linked_kernels_see_one_blas_thread_and_leave_the_setting_as_it_was():
     np.testing.assert_array_equal(results, [[1, 6]] * 4)
 
 
-def test_a_model_is_the_same_to_the_bit_whether_or_not_its_kernels_were_cached(tmp_path):
+def test_a_model_is_the_same_to_the_bit_whether_or_not_its_functions_were_cached(tmp_path):
     script = """
 import pmcalib as pc
 data = pc.datasets.ball_drop()

@@ -1,4 +1,4 @@
-"""Kernels for correlations in which groups of coordinates interact, and for their gradients.
+"""Compiled correlations in which groups of coordinates interact, and their gradients.
 
 Coordinates come divided by their lengthscales, and each belongs to one of three groups. With the
 groups' squared distances `d0`, `d1`, `d2`, Gneiting's (2002) family is
@@ -8,49 +8,15 @@ groups' squared distances `d0`, `d1`, `d2`, Gneiting's (2002) family is
 and the three-way family is equation 4 of Zhang et al. (2015), for inputs, space and time.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba.core import types
-from numba.extending import intrinsic
 
+from pmcalib.compiled.elementary import decay, log
 from pmcalib.compiled.function import INT, INTEGERS, MATRIX, VECTOR, compiled, exact_helper, helper
-from pmcalib.gp.kernels import decay
 
-#: The first of a kernel's `settings`. The rest are `decay, 2 nu, c1, c2`, where the Matérn
+#: The first of `correlate`'s `settings`. The rest are `decay, 2 nu, c1, c2`, where the Matérn
 #: polynomial is ``1 + c1 s + c2 s^2`` and `2 nu` is 0 for the Gaussian; or, for the three-way
 #: family, half the number of input and of space coordinates.
 TWO_WAY, THREE_WAY = 0.0, 1.0
-# The log of a zero distance: finite, so that a zero weight still cancels it.
-_NO_DISTANCE = -1e30
-_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
-
-
-@intrinsic
-def _split(typing_context: Any, value: Any) -> Any:
-    """A mantissa in [sqrt(1/2), sqrt(2)) and its power of two."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word, real = ir.IntType(64), ir.DoubleType()
-        bits = builder.bitcast(values[0], word)
-        power = builder.ashr(builder.sub(bits, word(_ROOT_HALF_BITS)), word(52))
-        mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, word(52))), real)
-        pair = mantissa, builder.sitofp(builder.trunc(power, ir.IntType(32)), real)
-        return context.make_tuple(builder, signature.return_type, pair)
-
-    return types.UniTuple(types.float64, 2)(types.float64), generate  # type: ignore[attr-defined]
-
-
-@exact_helper
-def _log(value: float) -> float:
-    """A logarithm that vectorises, unlike libm's."""
-    mantissa, power = _split(value)
-    s = (mantissa - 1) / (mantissa + 1)
-    z = s * s
-    p = ((((z * (1 / 21) + 1 / 19) * z + 1 / 17) * z + 1 / 15) * z + 1 / 13) * z + 1 / 11
-    p = ((((p * z + 1 / 9) * z + 1 / 7) * z + 1 / 5) * z + 1 / 3) * z + 1
-    return power * 0.6931471805599453 + 2 * s * p if value > 1e-300 else _NO_DISTANCE
 
 
 @exact_helper
@@ -75,7 +41,7 @@ def _distances(
 @helper
 def _log_psi(scale: float, alpha: float, logs: np.ndarray, count: int, out: np.ndarray) -> None:
     for j in range(count):
-        out[j] = _log(1 + scale * decay(-alpha * logs[j]))
+        out[j] = log(1 + scale * decay(-alpha * logs[j]))
 
 
 @helper
@@ -86,7 +52,7 @@ def _two_way(
     tail, twice_nu, c1, c2, beta = settings[1], settings[2], settings[3], settings[4], shape[0]
     d0, d1, log_d1, log_psi, slope = work[0], work[1], work[3], work[4], work[5]
     for j in range(count):
-        log_d1[j] = _log(d1[j])
+        log_d1[j] = log(d1[j])
     _log_psi(1.0, shape[1], log_d1, count, log_psi)
     for j in range(count):
         slope[j] = d0[j] * decay(beta * log_psi[j])
@@ -138,7 +104,7 @@ def _three_way(
     for g in range(3):
         distance, logs = work[g], work[3 + g]
         for j in range(count):
-            logs[j] = _log(distance[j])
+            logs[j] = log(distance[j])
     for k, source in ((3, 5), (2, 3), (1, 5), (0, 6)):
         if k == 0:
             argument, space, log_psi, beta = work[6], work[4], work[10], shape[3]
