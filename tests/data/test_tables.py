@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import pmcalib as pc
 
-QUICK = settings(max_examples=12)
+# The examples are small already, and shrinking one can take minutes.
+QUICK = settings(max_examples=12, phases=[Phase.generate])
 NAMES = ["rate", "Young's modulus", "größe", "σ [MPa]", "k/m", "a.b"]  # noqa: RUF001
 
 

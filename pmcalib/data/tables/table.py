@@ -190,7 +190,8 @@ def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
             if len(column):
                 saved = pd.Index(frame.iloc[:, position])
             keep[position] = False
-    frame = frame.loc[:, keep]
+    if not keep.all():  # pandas 2 cannot select from big-endian columns.
+        frame = frame.loc[:, keep]
     names = None
     if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
         names = tidy_names(frame.columns, argument)
