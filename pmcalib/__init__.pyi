@@ -4,6 +4,7 @@ from . import datasets as datasets
 from .analysis.log_likelihood import compute_log_likelihood as compute_log_likelihood
 from .analysis.map import fit_map as fit_map
 from .analysis.pit import loo_pit as loo_pit
+from .analysis.prediction.emulate import emulate as emulate
 from .analysis.prediction.predict import predict as predict
 from .analysis.sensitivity import sobol_indices as sobol_indices
 from .analysis.site_validation import leave_one_site_out as leave_one_site_out
@@ -15,10 +16,12 @@ from .design.latin import latin_hypercube as latin_hypercube
 from .design.on_site import on_site_design as on_site_design
 from .design.run import run_design as run_design
 from .discrepancies.basis.discrepancy import BasisDiscrepancy as BasisDiscrepancy
+from .discrepancies.covariance.discrepancy import CovarianceDiscrepancy as CovarianceDiscrepancy
 from .discrepancies.gasp.discrepancy import GaSP as GaSP
 from .discrepancies.gasp.discrepancy import SGaSP as SGaSP
 from .emulators.basis.emulator import GPEmulator as GPEmulator
 from .emulators.basis.emulator import LocalGPEmulator as LocalGPEmulator
+from .emulators.custom.emulator import CustomEmulator as CustomEmulator
 from .emulators.nonseparable.emulator import NonseparableEmulator as NonseparableEmulator
 from .emulators.on_site.emulator import OnSiteEmulator as OnSiteEmulator
 from .emulators.ppgasp.emulator import PPGaSPEmulator as PPGaSPEmulator

@@ -39,6 +39,8 @@ class Response:
         self, given: Simulator | Emulator, x: TableLike | None, bounds: Bounds | None
     ) -> None:
         source = as_source(given)
+        if isinstance(source, Surrogate) and (x is not None or source.domain.controls is None):
+            source = source.for_sites(x)
         self._source: Any = source
         domain = source.domain
         controls, inputs, self.index = domain.controls, domain.parameters, domain.index

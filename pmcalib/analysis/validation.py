@@ -11,8 +11,9 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.index import Index
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS
+from pmcalib.emulators.custom.emulator import CustomEmulator
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.emulators.more_runs import output_order, read_inputs
+from pmcalib.emulators.more_runs import output_order, read_inputs, sites_of
 from pmcalib.emulators.source import Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.runtime.facade import core, wrap
@@ -75,6 +76,11 @@ def cross_validate(
             f"`emulator` is {type_of(emulator)}. Give a fitted emulator, or a class and "
             "the runs, as in `cross_validate(GPEmulator, runs)`."
         )
+    if emulator is CustomEmulator or (isinstance(emulator, CustomEmulator) and runs is None):
+        raise TypeError(
+            "A `CustomEmulator` stores no runs and cannot be refitted. Pass the emulator itself, "
+            "and runs that it was not trained on: `cross_validate(emulator, runs)`."
+        )
     if (refit or runs is not None) and not isinstance(runs, Ensemble):
         raise TypeError(f"`runs` is {type_of(runs)}. Give an `Ensemble(t=..., y=...)`.")
     if fit_options and not refit:
@@ -86,6 +92,8 @@ def cross_validate(
     rng = fit_generator(random_seed)
     given = None if runs is None else core(runs)
     fitted = cast(Emulator, emulator)  # used only where `refit` is false
+    if given is not None and not refit:
+        fitted = wrap(type(fitted), core(fitted).for_sites(sites_of(given)))
     domain = given.domain if refit and given is not None else core(fitted).domain
     total = len(core(fitted).run_inputs() if given is None else given)
     count = total if max_runs is None else min(total, require_count(max_runs, "max_runs"))
@@ -140,6 +148,10 @@ def _given(emulator: Surrogate, runs: Runs, folds: int | None, rng: np.random.Ge
     true = runs.outputs.read()[:, output_order(runs.index, domain.index)]
     x, t = read_inputs(runs, controls, domain.parameters)
     held = emulator.run_inputs()
+    if not len(held):
+        if folds is not None:
+            raise ValueError(f"A `{emulator.kind}` has no runs to leave out. Leave out `folds`.")
+        return LeftOut(true, *emulator.predict(x, t))
     unit = domain.encode(x, t)
     # Loose enough to know the same runs again after single precision or a text file.
     first, group = distinct_rows(np.vstack([held, unit]), tolerance=1e-6, like=held)

@@ -69,3 +69,9 @@ class Points:
         if source is None or self.index is None:
             return sparse.csr_array(np.ones((len(self), 1)))
         return interpolation(source, self.index)
+
+    def from_sites(self, source: Index | None) -> sparse.csr_array:
+        """The matrix that reads each cell off the source's `(sites, outputs)`, flattened."""
+        read = self.from_outputs(source).tocoo()
+        where = read.row, self.site[read.row] * read.shape[1] + read.col
+        return sparse.csr_array((read.data, where), (len(self), self.n_sites * read.shape[1]))

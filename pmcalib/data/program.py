@@ -54,12 +54,17 @@ class Program:
 
     def arrange(self, given: Inputs, x: np.ndarray) -> tuple[np.ndarray | pd.DataFrame, np.ndarray]:
         """The sites as `fn` gets them, sorted as ODE solvers need, and where each one went."""
-        columns = self.order(given)
-        rows = np.lexsort(x.T[columns[::-1]]) if x.size else np.arange(len(x))
+        order = self.order(given)
+        rows = np.lexsort(x.T[order[::-1]]) if x.size else np.arange(len(x))
+        return self.columns(given, x[rows]), np.argsort(rows)
+
+    def columns(self, given: Inputs, x: np.ndarray) -> np.ndarray | pd.DataFrame:
+        """A copy of `x` with the columns that `fn` expects."""
+        order = self.order(given)
         if not given.levels:
-            return x[np.ix_(rows, columns)], np.argsort(rows)
-        frame = given.to_frame(x[rows]).iloc[:, columns]
-        return frame.set_axis(self.controls or frame.columns, axis=1), np.argsort(rows)
+            return x.take(order, axis=1)
+        frame = given.to_frame(x.copy()).iloc[:, order]
+        return frame.set_axis(self.controls or frame.columns, axis=1)
 
     def describe(self, theta: np.ndarray) -> str:
         """One theta, with all its digits, for a message."""

@@ -1,13 +1,13 @@
 """The interface of trends and discrepancies."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Values
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import Facade
+from pmcalib.runtime.types import Tensor
 
 
 class Part(ABC):
@@ -24,6 +24,9 @@ class Part(ABC):
     def check(self, values: Values) -> None:  # noqa: B027
         """Warn if the part does not suit the `values` at the posterior's mode."""
 
+    def require_modular(self) -> None:  # noqa: B027
+        """Refuse if a modular fit cannot fix its hyperparameters."""
+
 
 class Specification(ABC):
     """The core of a discrepancy: what the user chose, before it meets a problem."""
@@ -37,7 +40,7 @@ class Specification(ABC):
     def bind(self, problem: Problem) -> Part:
         """Check this discrepancy against the problem, and size its priors."""
 
-    def noise_prior(self, problem: Problem) -> Any:
+    def noise_prior(self, problem: Problem) -> Tensor | None:
         """A `.dist()` for `noise_sd`, if this discrepancy's method prescribes one."""
         return None
 

@@ -1,7 +1,6 @@
 """Field data placed against a source: what the other parts size themselves by."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -10,7 +9,6 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.field import FieldData
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
-from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.emulators.source import Source
 from pmcalib.likelihood.layout import Layout
 from pmcalib.likelihood.noise import Noise
@@ -51,14 +49,10 @@ class Problem:
             raise TypeError(
                 f"`field` is {type_of(data)}. Wrap the measurements in `FieldData(y=...)`."
             )
-        field = core(data)
-        if isinstance(source, DirectSource):
-            field = source.name_controls(field)
-            source = source.for_field(field)
+        source, field = source.for_field(core(data))
         domain = source.domain
         points, noise = field.locate(domain.controls, domain.index, by_variable=True)
-        if isinstance(source, DirectSource):
-            source.inspect(points)
+        source.inspect(points)
         layout, p = source.layout(points, None), domain.parameters
         probes = qmc.Halton(len(p), scramble=False).random(_N_PROBES + 1)[1:]
         probes = (probes + 0.5 - probes[0]) % 1  # the first is the centre
@@ -85,7 +79,9 @@ class Problem:
         worked = np.isfinite(self.residuals).all(axis=1)
         return self.residuals[worked] if worked.any() else (self.y - self.y.mean())[None]
 
-    def spread(self, *, in_noise_units: bool = False, rows: Any = slice(None)) -> float:
+    def spread(
+        self, *, in_noise_units: bool = False, rows: np.ndarray | slice = slice(None)
+    ) -> float:
         """The typical misfit before calibration, the scale of our weakly informative priors.
 
         It follows a change of units, and ignores an offset of both the simulator and the data.
@@ -94,7 +90,7 @@ class Problem:
         misfit = np.median(np.sqrt(np.mean(self.usable_residuals[:, rows] ** 2 / variance, axis=1)))
         return float(misfit or np.sqrt(np.mean(self.y[rows] ** 2 / variance)) or 1.0)
 
-    def noise_spread(self) -> Any:
+    def noise_spread(self) -> np.ndarray | float:
         """`spread` in the noise's units: one number, or one for each of several noise groups."""
         groups = split_by(self.noise.group)
         spreads = np.array([self.spread(in_noise_units=True, rows=rows) for rows in groups])

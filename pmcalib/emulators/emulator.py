@@ -41,13 +41,14 @@ class Emulator[Core: Surrogate](Facade[Core]):
         xarray.Dataset
             `mean` and `sd`, shaped `(point,)` or `(point, index)`.
         """
-        domain = self._core.domain
+        surrogate = self._core.for_sites(x)
+        domain = surrogate.domain
         controls, parameters = domain.read(x, t)
         count = len(parameters)
         outputs = 1 if domain.index is None else len(domain.index)
         job = f"Predicting {outputs} outputs at {count} points"
         require_memory(24.0 * count * outputs, job, "Predict fewer points at a time.")
-        mean, variance = self._core.predict(controls, parameters)
+        mean, variance = surrogate.predict(controls, parameters)
         arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
         if domain.index is None:
             return xr.Dataset({name: ("point", array[:, 0]) for name, array in arrays.items()})

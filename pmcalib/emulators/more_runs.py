@@ -10,6 +10,7 @@ from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.names import find_names
 from pmcalib.data.tables.outputs import Outputs
+from pmcalib.runtime.types import TableLike
 
 
 def conform_runs(runs: Runs, domain: Domain) -> Runs:
@@ -23,10 +24,14 @@ def conform_runs(runs: Runs, domain: Domain) -> Runs:
 
 def read_inputs(runs: Runs, controls: Inputs, parameters: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """The runs' `x` and `t` in the columns given. Names that we made up play no part."""
-    x = runs.controls.to_frame(runs.x) if len(runs.controls) else None
-    x = x if runs.controls.named or x is None else x.to_numpy()
     t = runs.parameters.to_frame(runs.t) if runs.parameters.named else runs.t
-    return pair_rows(controls.read(x, "runs.x"), parameters.read(t, "runs.t"))
+    return pair_rows(controls.read(sites_of(runs), "runs.x"), parameters.read(t, "runs.t"))
+
+
+def sites_of(runs: Runs) -> TableLike | None:
+    """The runs' `x`, as a user would give it."""
+    x = runs.controls.to_frame(runs.x) if len(runs.controls) else None
+    return x if runs.controls.named or x is None else x.to_numpy()
 
 
 def _with_levels(known: Inputs, given: Inputs) -> Inputs:

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from pmcalib.data.domain import Domain
+from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
+from pmcalib.data.tables.inputs import Inputs
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout
+from pmcalib.runtime.types import TableLike
 
 if TYPE_CHECKING:  # fitting an emulator need not import PyMC
     from pmcalib.priors.book import Priors
@@ -45,6 +48,28 @@ class Source(ABC):
         Without a focus, the layout serves the search for the mode and must have a gradient.
         """
 
+    def exact_layout(self, points: Points) -> Layout:
+        """A layout with a gradient, whose mean and variance at each cell take no short cut.
+
+        For an emulator they are those of `predict`, at any theta.
+        """
+        return self.layout(points, None)
+
+    def for_sites(self, x: TableLike | None) -> "Source":
+        """The source with its controls and outputs known, which a function learns from `x`."""
+        return self
+
+    def for_field(self, field: Measurements) -> tuple["Source", Measurements]:
+        """The source with its outputs known, and the field data under its names for `x`."""
+        return self, field
+
+    def control_order(self, controls: Inputs) -> np.ndarray:
+        """Where each of its control inputs stands among those of some points."""
+        return np.arange(len(controls))
+
+    def inspect(self, points: Points) -> None:  # noqa: B027
+        """Try a user's function over its bounds, and tell of what would spoil a fit."""
+
     def declare(self, priors: "Priors") -> None:  # noqa: B027
         """Declare hyperparameters to sample, if it has any."""
 
@@ -71,6 +96,15 @@ class Surrogate(Source):
     @abstractmethod
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """New arrays of means and variances, `(points, outputs)`, from natural units."""
+
+    def for_sites(self, x: TableLike | None) -> "Surrogate":
+        return self
+
+    def exact_layout(self, points: Points) -> Layout:
+        """By default from `predict` itself, with finite differences."""
+        from pmcalib.emulators.direct.predicted import predicted_layout
+
+        return predicted_layout(lambda x, t, theta: self.predict(x, t), self.domain, points)
 
     def run_inputs(self) -> np.ndarray:
         """The stored runs on the unit cube, `(runs, inputs)`: encoded controls, then parameters."""

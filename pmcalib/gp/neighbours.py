@@ -184,7 +184,7 @@ def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> Non
 
 
 @compiled(BUFFER, MATRIX, INT)
-def _search(buffer: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
+def search_tiles(buffer: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
     rows = np.empty((len(queries), len(_read(buffer).scales), count), np.int64)
     for i in range(len(queries)):
         find_nearest(buffer, queries[i], rows[i])
@@ -202,7 +202,11 @@ def nearest(
     if search == "exact" or (search == "auto" and steps < _APPROXIMATE_FROM):
         buffer, queries = pack_tiles(points, rates), np.ascontiguousarray(queries)
         tasks = [(buffer, queries[i : i + 128], count) for i in range(0, len(queries), 128)]
-        return np.concatenate(map_tasks(_search, tasks)) if len(tasks) > 1 else _search(*tasks[0])
+        return (
+            np.concatenate(map_tasks(search_tiles, tasks))
+            if len(tasks) > 1
+            else search_tiles(*tasks[0])
+        )
     from pynndescent import NNDescent
 
     found = []

@@ -19,6 +19,8 @@ def assemble_modular(
     recipe: Recipe, priors: PriorsLike | None, name: str, owner: pm.Model | None, *, n_starts: int
 ) -> pm.Model:
     """Like `assemble`, with the hyperparameters fixed at the best of `n_starts` optimisations."""
+    for part in recipe.parts.values():
+        part.require_modular()
     book = scratch_model(recipe, priors, owner, None)
     with warnings.catch_warnings():
         # This pilot only focuses the emulator. The final model's speaks for the final posterior.

@@ -15,6 +15,7 @@ from pmcalib.data.grids.index import safe_name
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import find_names, locate_names, tidy_names
+from pmcalib.discrepancies.covariance.part import require_one_meaning
 from pmcalib.discrepancies.gasp.discrepancy import GaSP, SGaSP
 from pmcalib.discrepancies.gasp.part import GaSPPart
 from pmcalib.discrepancies.gasp.robust_prior import reference_noise
@@ -61,7 +62,7 @@ def multi_source_model(
     sources : dict
         From each source's name to a pair: a `Simulator` or fitted emulator, and its `FieldData`.
         Parameters with the same name are one parameter, which must lie within all its bounds.
-    discrepancy : SGaSP, GaSP, BasisDiscrepancy, None, or a dict of these by source
+    discrepancy : any discrepancy, None, or a dict of these by source
         The default is `SGaSP()`. A shared `SGaSP` without a `scaling` gets 100 times the root of
         the number of distinct points.
     measurement_bias : bool, GaSP, SGaSP, or a dict of these by source, optional
@@ -121,7 +122,8 @@ class _MultiRecipe(Recipe):
             self._recipes[key] = recipe
             self.kinds += [key, *recipe.kinds, describe(source_bias)]
 
-        _require_one_order(sources, self._recipes)
+        _require_one_order(self._recipes)
+        require_one_meaning({key: r.parts.get("discrepancy") for key, r in self._recipes.items()})
         self._shared = None
         if share and discrepancy is not None:
             assert not isinstance(discrepancy, Mapping)
@@ -192,15 +194,14 @@ def _read_names(sources: Sources) -> tuple[str, ...]:
     return names
 
 
-def _require_one_order(sources: Sources, recipes: Mapping[str, Recipe]) -> None:
+def _require_one_order(recipes: Mapping[str, Recipe]) -> None:
     """A function gets `x` by position, so the sources that share it must agree on the order."""
     seen: dict[tuple[int, frozenset[str]], tuple[str, ...]] = {}
-    for (source, _), (key, recipe) in zip(sources.values(), recipes.items(), strict=True):
+    for key, recipe in recipes.items():
         controls = recipe.problem.points.controls
-        if isinstance(source, Simulator) and core(source).controls is None and not controls.levels:
-            first = seen.setdefault(
-                (id(core(source).fn), frozenset(controls.names)), controls.names
-            )
+        program = getattr(recipe.problem.source, "program", None)
+        if program is not None and program.controls is None and not controls.levels:
+            first = seen.setdefault((id(program.fn), frozenset(controls.names)), controls.names)
             if first != controls.names:
                 raise ValueError(
                     f"The columns of `x` in the source {key!r} are {listing(controls.names)}, but "

@@ -36,7 +36,7 @@ def sgasp_model(
     ----------
     source : Simulator, Ensemble or a fitted emulator
     field : FieldData
-    discrepancy : SGaSP, GaSP, BasisDiscrepancy or None
+    discrepancy : SGaSP, GaSP, BasisDiscrepancy, CovarianceDiscrepancy or None
         The default is `SGaSP()`.
     trend, priors, name, model
         As in `calibration_model`, but the prior of `noise_sd` is always flat in its logarithm.

@@ -41,7 +41,7 @@ def calibration_model(
     ----------
     source : Simulator or a fitted emulator
     field : FieldData
-    discrepancy : GaSP, SGaSP or BasisDiscrepancy, optional
+    discrepancy : GaSP, SGaSP, BasisDiscrepancy or CovarianceDiscrepancy, optional
     trend : {"constant", "linear"} or callable, optional
         A function gets `x` as `(sites, controls)` and returns `(sites,)` or `(sites, terms)`.
     priors : dict, optional

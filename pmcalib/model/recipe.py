@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -18,6 +17,7 @@ from pmcalib.model.trend import Trend
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
 from pmcalib.runtime.facade import core
+from pmcalib.runtime.types import Prior, Tensor, TrendLike
 from pmcalib.sampling.pilot import Pilot
 
 
@@ -41,10 +41,10 @@ class Recipe:
         source: Source,
         field: FieldData,
         discrepancy: Discrepancy | None,
-        trend: str | Callable[..., Any] | None,
+        trend: TrendLike | None,
         *,
         theta_beta: float = 1.0,
-        noise_prior: Callable[[Problem], Any] | None = None,
+        noise_prior: Callable[[Problem], Tensor | None] | None = None,
         integrate_trend: bool = False,
         warn: bool = True,
     ) -> None:
@@ -95,7 +95,7 @@ class Recipe:
         """The numbers that identify this model in a posterior."""
         return fingerprint([self.problem], self.kinds, calibration.fixed)
 
-    def _default_noise(self) -> Any:
+    def _default_noise(self) -> Prior:
         if self.problem.field.known_noise:
             return 1.0
         own = self._noise_prior(self.problem) if self._noise_prior else None
@@ -116,10 +116,10 @@ def describe(discrepancy: Discrepancy | None) -> str:
     return "NoneType" if discrepancy is None else core(discrepancy).identity
 
 
-def require_discrepancy(discrepancy: Any) -> None:
+def require_discrepancy(discrepancy: object) -> None:
     """Check a user's `discrepancy`."""
     if discrepancy is not None and not isinstance(discrepancy, Discrepancy):
         raise TypeError(
-            f"`discrepancy` is {discrepancy!r}. Give None, `GaSP()`, `SGaSP()` or "
-            "`BasisDiscrepancy(basis)`."
+            f"`discrepancy` is {discrepancy!r}. Give None, `GaSP()`, `SGaSP()`, "
+            "`BasisDiscrepancy(basis)` or `CovarianceDiscrepancy(cov_func)`."
         )

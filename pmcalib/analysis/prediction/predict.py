@@ -11,7 +11,7 @@ import xarray as xr
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.analysis.prediction.new_noise import new_noise
 from pmcalib.analysis.prediction.request import Request, read_request
-from pmcalib.analysis.prediction.runs_only import emulate, has_only_runs
+from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
 from pmcalib.compiled.join import join
 from pmcalib.data.grids.index import named_coords
 from pmcalib.likelihood.predictor import Predictor
@@ -69,7 +69,7 @@ def predict(
     """
     if t is not None or has_only_runs(model, name):
         options = {"draws": draws, "random_seed": random_seed, "progressbar": progressbar}
-        return emulate(idata, model, name, x=x, t=t, index=index, **options)
+        return predict_simulator(idata, model, name, x=x, t=t, index=index, **options)
     posterior = Posterior.read(idata, model, name)
     if draws is not None:
         posterior = posterior.resample(require_count(draws, "draws"))

@@ -44,7 +44,7 @@ def has_only_runs(model: Any, name: str | None) -> bool:
     return any(f"{prefix}y" not in model.named_vars for prefix in found)
 
 
-def emulate(
+def predict_simulator(
     idata: xr.DataTree,
     model: Any,
     name: str | None,

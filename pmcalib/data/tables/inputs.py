@@ -43,11 +43,11 @@ class Inputs:
         return cls(names, low, high, table.levels, table.names is not None)
 
     @classmethod
-    def from_bounds(cls, bounds: Bounds) -> "Inputs":
+    def from_bounds(cls, bounds: Bounds, argument: str = "bounds") -> "Inputs":
         """Inputs from a user's `bounds`."""
         if not isinstance(bounds, Mapping) or not bounds:
             raise TypeError("`bounds` must map names to ranges, as in {'g': (6, 15)}.")
-        names, limits = tidy_names(bounds, "bounds"), []
+        names, limits = tidy_names(bounds, argument), []
         for name, pair in zip(names, bounds.values(), strict=True):
             try:
                 low, high = map(float, pair)
@@ -55,7 +55,7 @@ class Inputs:
                 low = high = np.nan
             if not -np.inf < low <= high < np.inf:
                 raise ValueError(
-                    f"`bounds` gives {pair!r} for {name!r}. "
+                    f"`{argument}` gives {pair!r} for {name!r}. "
                     "Give two finite numbers (low, high), the lower first."
                 )
             limits.append((low, high))

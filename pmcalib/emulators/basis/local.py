@@ -11,7 +11,7 @@ from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate, basis_layou
 from pmcalib.emulators.source import Focus
 from pmcalib.gp.conditioning import Conditioned, predict_with_neighbours
 from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
-from pmcalib.gp.neighbours import nearest
+from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.records import saved_as
@@ -151,6 +151,37 @@ class LocalSurrogate(BasisSurrogate):
                 independent_sites=True,
             )
         return self._focused_layout(points, focus)
+
+    def exact_layout(self, points: Points) -> Layout:
+        """From each theta's own neighbours, which stay fixed while it is differenced."""
+        others, m = np.arange(len(self.points)) if self.moving else self._others(), self.n_neighbors
+        if not self.n_basis or not (self.moving or len(others) > m):
+            return super().exact_layout(points)
+        from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
+        from pmcalib.emulators.direct.predicted import predicted_layout
+
+        runs, weights, encode = self.points[others], self.weights[others], self.domain.encode
+        tiles = pack_tiles(runs, self._rates)
+        buffer = pack_runs(self.processes, runs, weights, m, runs[:0]) if self.moving else None
+        bases = [] if self.moving else self.each_component(self._given_global)
+
+        def predict(
+            x: np.ndarray, t: np.ndarray, theta: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
+            queries, anchors = encode(x, t), encode(x, np.broadcast_to(theta, t.shape))
+            rows = search_tiles(tiles, np.ascontiguousarray(anchors), m)
+            if buffer is not None:
+                queries = np.ascontiguousarray(queries)
+                return self.basis.predict(
+                    *predict_from_neighbours(queries, rows.reshape(-1, m), buffer)
+                )
+            each = [
+                predict_with_neighbours(base, runs, weights[:, j], queries, rows[:, j])
+                for j, base in enumerate(bases)
+            ]
+            return self.basis.predict(*stack_weights(each, len(queries)))
+
+        return predicted_layout(predict, self.domain, points)
 
     def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
         """Component `j` given the global runs and those near the posterior.

@@ -118,10 +118,18 @@ class BasisSurrogate(Surrogate):
     def each_component[T](self, function: Callable[[int], T]) -> list[T]:
         return map_tasks(function, [(j,) for j in range(self.n_basis)])
 
+    def exact_layout(self, points: Points) -> Layout:
+        return self._smooth_layout(points, None, self.condition, whole=True)
+
     def _smooth_layout(
-        self, points: Points, focus: Focus | None, component: Callable[[int], Conditioned]
+        self,
+        points: Points,
+        focus: Focus | None,
+        component: Callable[[int], Conditioned],
+        *,
+        whole: bool = False,
     ) -> Layout:
-        """The layout of GPs on fixed runs, which `component(j)` gives."""
+        """The layout of GPs on fixed runs, which `component(j)` gives. `whole` cuts no variance."""
         from pmcalib.emulators.basis.op import MANY_SITES, local_gp, pack_components
 
         n = points.n_sites
@@ -129,7 +137,7 @@ class BasisSurrogate(Surrogate):
         require_memory(32.0 * self.n_basis * n * n, job, "Use fewer sites at a time.")
         components = self.each_component(component)
         cost = sum(c.inverse.size for c in components) / 2
-        if focus is None and n * cost > 5 * CHEAP:
+        if focus is None and not whole and n * cost > 5 * CHEAP:
             components = [c.cut(_N_PILOT) for c in components]
         elif focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
             targets = self._targets(points, focus.theta)

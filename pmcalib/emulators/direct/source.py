@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from scipy import sparse
-from scipy.stats import qmc
 
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.compiled.op import is_symbolic
@@ -19,13 +18,21 @@ from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.program import Program, in_turn
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
-from pmcalib.data.tables.names import tidy_names
+from pmcalib.emulators.direct.checks import (
+    check_jacobian,
+    index_of,
+    name_columns,
+    probes,
+    read_sites,
+    require_index,
+)
 from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.rows import distinct_rows
+from pmcalib.runtime.types import TableLike
 
 _N_PROBES = 64
 
@@ -70,38 +77,38 @@ class DirectSource(Source):
         p = program.parameters
         self.domain = Domain(p, None, index or program.index, p)
 
-    def name_controls(self, field: Measurements) -> Measurements:
-        """Unnamed columns take the simulator's names, so that `predict` matches by those."""
-        names, x = self.program.controls, field.x
-        if names and x is not None and x.names is None and x.values.shape[1] == len(names):
-            return replace(field, x=replace(x, names=names))
-        return field
+    def for_sites(self, x: TableLike | None) -> "DirectSource":
+        controls, sites = read_sites(self.program, x)
+        source = DirectSource(self.program, self.domain.index or self._find_index(controls, sites))
+        source.domain = replace(source.domain, controls=controls)
+        return source
 
-    def for_field(self, field: Measurements) -> "DirectSource":
-        """A copy that knows its outputs, which only a call can tell if there is no `index`."""
-        program, p = self.program, self.domain.parameters
-        if self.domain.index is not None:
-            return DirectSource(program, self.domain.index)
-        controls = NO_INPUTS if field.x is None else Inputs.from_table(field.x, "x")
-        x = np.empty((1, 0)) if field.x is None else controls.read(field.x, "x")
-        x = program.arrange(controls, x[distinct_rows(x)[0]])[0]
-        centre = (p.low + p.high) / 2
-        result = at_sites(program, x)[0](centre)
-        shape, index = program.numbers(result, centre).shape, None
-        several = field.index is not None and len(field.index) > 1
+    def for_field(self, field: Measurements) -> tuple["DirectSource", Measurements]:
+        program, index = self.program, self.domain.index
+        if field.x is not None:
+            field = replace(field, x=name_columns(program, field.x))
         # Scalar data leave the shape to be judged as that of a scalar simulator.
-        if field.index is not None and shape and (len(shape) == 2 or len(x) == 1):
-            index = Index.from_count(shape[-1]) if several or shape[-1] > 1 else None
-            if isinstance(result, pd.DataFrame) and not isinstance(result.columns, pd.RangeIndex):
-                index = Index.from_labels(tidy_names(result.columns, "fn(x, theta)"))
-            elif index is not None and not field.index.positional:
-                own = field.index
-                if own.rank != 1 or not np.isin(own.coordinates, index.coordinates).all():
-                    raise ValueError(
-                        f"The field data name or place their outputs, but the simulator's "
-                        f"{shape[-1]} outputs have no `index`. Give `Simulator` one."
-                    )
-        return DirectSource(program, index)
+        if index is None and field.index is not None:
+            controls = NO_INPUTS if field.x is None else Inputs.from_table(field.x, "x")
+            x = np.empty((1, 0)) if field.x is None else controls.read(field.x, "x")
+            index = self._find_index(controls, x, several=len(field.index) > 1)
+            require_index(field, index, "Simulator")
+        return DirectSource(program, index), field
+
+    def _find_index(self, controls: Inputs, x: np.ndarray, several: bool = False) -> Index | None:
+        """The outputs, which only a call can tell if there is no `index`."""
+        program, p = self.program, self.domain.parameters
+        sites = program.arrange(controls, x[distinct_rows(x)[0]])[0]
+        centre = (p.low + p.high) / 2
+        result = at_sites(program, sites)[0](centre)
+        shape = program.numbers(result, centre).shape
+        if not shape or not (len(shape) == 2 or len(sites) == 1):
+            return None
+        index = index_of(result, shape[-1], "fn(x, theta)")
+        return index if several or len(index) > 1 or not index.positional else None
+
+    def control_order(self, controls: Inputs) -> np.ndarray:
+        return self.program.order(controls)
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         cells = _Cells(self, points, focus)
@@ -116,22 +123,19 @@ class DirectSource(Source):
         return Layout(moments, mean_map=cells.read if self.program.symbolic else identity)
 
     def inspect(self, points: Points) -> None:
-        """Try the simulator over its bounds, and tell the user of what would spoil a fit."""
-        cells, p = _Cells(self, points, None), self.domain.parameters
-        unit = qmc.Halton(len(p), scramble=False).random(_N_PROBES + 1)[1:]
-        probes = p.low + (p.high - p.low) * unit
+        cells, thetas = _Cells(self, points, None), probes(self.domain.parameters, _N_PROBES)
         self._told = True
-        values = np.array([cells(theta) for theta in probes])
+        values = np.array([cells(theta) for theta in thetas])
         failed = ~np.isfinite(values).all(axis=1)
         self._told = bool(failed.any())
         if failed.any():
             warn(
-                f"The simulator returned NaN or inf at {failed.sum()} of {len(probes)} points "
-                f"within `bounds`, such as {self.program.describe(probes[failed][0])}. Such "
+                f"The simulator returned NaN or inf at {failed.sum()} of {len(thetas)} points "
+                f"within `bounds`, such as {self.program.describe(thetas[failed][0])}. Such "
                 "points are rejected, and a sampler may count them as divergences."
             )
         if not failed.all():
-            cells.inspect(probes[~failed][0], np.std(values[~failed]))
+            cells.inspect(thetas[~failed][0], np.std(values[~failed]))
 
     def tell_of_failure(self, theta: np.ndarray) -> None:
         if not self._told:
@@ -151,11 +155,9 @@ class _Cells:
         self._typical = (p.low + p.high) / 2 if focus is None else focus.theta[0]
         self._x, place = self.program.arrange(points.controls, points.x)
         self._run, self._graph = at_sites(self.program, self._x)
-        read = points.from_outputs(self._index).tocoo()
-        self._shape = len(self._x), read.shape[1]
-        where = read.row, place[points.site[read.row]] * read.shape[1] + read.col
         #: From the flattened outputs at the sorted sites to the cells.
-        self.read = sparse.csr_array((read.data, where), (len(points), np.prod(self._shape)))
+        self.read = replace(points, site=place[points.site]).from_sites(self._index)
+        self._shape = len(self._x), self.read.shape[1] // len(self._x)
 
     def outputs(self, theta: np.ndarray) -> np.ndarray:
         """All that the simulator returns, flattened."""
@@ -199,20 +201,15 @@ class _Cells:
             value = self(theta)
             given = self._given_jacobian(theta, value)
             found = self._differences.tuned(theta).jacobian(theta, value)
-            p = program.parameters
-            error, size = (
-                np.linalg.norm(m * (p.high - p.low), axis=0) for m in (given - found, found)
-            )
-            for i in np.flatnonzero(~(error <= 0.05 * size + 1e-4 * spread))[:1]:
-                warn(
-                    f"`jacobian` disagrees with finite differences for {p.names[i]!r} at "
-                    f"{program.describe(theta)}. Mend it, or leave it out."
-                )
+            check_jacobian(program, theta, given, found, spread)
 
     @cached_property
     def _differences(self) -> Differences:
         p = self.program.parameters
-        return Differences(self, p.low, p.high).tuned(self._typical)
+        return Differences(self._each, p.low, p.high).tuned(self._typical)
+
+    def _each(self, thetas: np.ndarray) -> np.ndarray:
+        return np.array([self(theta) for theta in thetas])
 
     def _given_jacobian(self, theta: np.ndarray, value: np.ndarray) -> np.ndarray:
         program = self.program

@@ -104,6 +104,9 @@ class OnSiteSurrogate(Surrogate):
         bases = [site.basis for site in self.sites]
         return np.min([b.low for b in bases], axis=0), np.max([b.high for b in bases], axis=0)
 
+    def exact_layout(self, points: Points) -> Layout:
+        return replace(self, tolerance=0.0).layout(points, None)
+
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         from pmcalib.emulators.on_site.layout import site_layout
 

@@ -1,0 +1,1 @@
+"""A discrepancy with any of PyMC's covariance functions."""

@@ -1,0 +1,79 @@
+"""The variables of the user's own model that a covariance function depends on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymc.distributions.distribution import support_point
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import MeasurableOp
+from pytensor.compile import SharedVariable
+from pytensor.graph.replace import graph_replace
+from pytensor.tensor import TensorType, constant
+
+from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.data.grids.index import safe_name
+from pmcalib.priors.book import Priors
+from pmcalib.runtime.types import Tensor, Value
+
+
+def find_variables(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """The nearest random variables and named data that `outputs` are computed from."""
+    found, seen, waiting = [], set(), list(outputs)
+    while waiting:
+        if (variable := waiting.pop()) in seen:
+            continue
+        seen.add(variable)
+        is_data = isinstance(variable, SharedVariable) and variable.name is not None
+        if isinstance(variable.type, TensorType) and (is_data or is_random(variable)):
+            found.append(variable)
+        elif variable.owner is not None:
+            waiting += variable.owner.inputs
+    return found
+
+
+def is_random(variable: Tensor) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
+
+
+def typical_value(variable: Tensor) -> np.ndarray:
+    """The present value of data, or the centre of a variable's prior."""
+    if not is_random(variable):
+        return np.array(variable.get_value())
+    parents = find_variables(variable.owner.inputs)
+    try:
+        [value] = Interpreter(parents, [support_point(variable)])(*map(typical_value, parents))
+    except NotImplementedError:
+        raise ValueError(
+            f"`cov_func` depends on {variable.name!r}, whose distribution has no `support_point` "
+            "to start from. Give it one."
+        ) from None
+    return np.asarray(value, dtype=variable.dtype)
+
+
+def declare_variable(priors: Priors, variable: Tensor) -> Value:
+    """The variable itself, or in a scratch model a stand-in for it."""
+    if is_random(variable) and variable.name is None:
+        raise ValueError(
+            "`cov_func` has a `.dist()` for a hyperparameter. `CovarianceDiscrepancy` takes "
+            "numbers, or variables of your model, as in `ls=pm.Gamma('ls', 2, 1)` in the "
+            "`with pm.Model():` block that builds the calibration."
+        )
+    if is_random(variable) and not priors.involves_user(variable):
+        raise ValueError(
+            f"`cov_func` depends on {variable.name!r}, which is not a variable of the model that "
+            "the calibration is added to. Build the calibration in that variable's "
+            "`with pm.Model():` block, or pass that model as `model=`."
+        )
+    if not priors.is_pilot:
+        return variable
+    if not is_random(variable) or variable.dtype != "float64":  # no optimiser moves an integer
+        return typical_value(variable)
+    # Sources that share the variable share its stand-in.
+    name = f"stand_in[{safe_name(variable.name)}]"
+    if name not in priors.model.named_vars:
+        parents = find_variables(variable.owner.inputs)
+        fixed = {p: p.type.filter_variable(constant(typical_value(p))) for p in parents}
+        dist = graph_replace(variable, fixed) if fixed else variable
+        # Resizing makes a copy with its own random state.
+        priors.model.register_rv(change_dist_size(dist, (), expand=True), name)
+    return priors.model[name]

@@ -1,0 +1,1 @@
+"""An emulator that the user brings, as a function."""

@@ -1,0 +1,209 @@
+"""A user's `predict` as the source of a model."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.data.domain import Domain
+from pmcalib.data.measurements import Measurements
+from pmcalib.data.points import Points
+from pmcalib.data.program import Program
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.table import Table
+from pmcalib.emulators.custom.answer import Answer, Call
+from pmcalib.emulators.direct.checks import (
+    check_jacobian,
+    name_columns,
+    probes,
+    read_sites,
+    require_index,
+)
+from pmcalib.emulators.direct.differences import Differences
+from pmcalib.emulators.direct.op import BlackBox
+from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term, white_noise
+from pmcalib.runtime.messages import listing, warn
+from pmcalib.runtime.types import TableLike
+
+# A first look takes this many values of theta, or fewer if they would give more outputs than this.
+_N_PROBES, _MOST_PROBED = 64, 1_000_000
+
+
+class CustomSurrogate(Surrogate):
+    """The core of `CustomEmulator`. What the user left unsaid is settled by `for_sites`."""
+
+    kind = "CustomEmulator"
+
+    def __init__(self, program: Program, domain: Domain) -> None:
+        self.program, self.domain, self._told = program, domain, False
+
+    def __repr__(self) -> str:
+        if self.domain.index is None:  # which need not mean scalar output
+            return f"{self.kind}(parameters {listing(self.domain.parameters.names, most=4)})"
+        return f"{self.kind}({self.domain})"
+
+    def for_sites(self, x: TableLike | Table | None) -> "CustomSurrogate":
+        controls, index = self.domain.controls, self.domain.index
+        if controls is None:
+            controls, sites = read_sites(self.program, x)
+        else:
+            sites = controls.read(x, "x")
+        if index is None:
+            # Two numbers of rows, so that a transposed answer cannot pass for a square one.
+            thetas = probes(self.domain.parameters, 3)
+            for count in (2, 3):
+                call = Call(self.program, controls, sites[[0] * count], thetas[:count])
+                call.answer(index := index or call.index(), finite=False)
+        return CustomSurrogate(self.program, replace(self.domain, controls=controls, index=index))
+
+    def for_field(self, field: Measurements) -> tuple["CustomSurrogate", Measurements]:
+        if field.x is not None:
+            field = replace(field, x=name_columns(self.program, field.x))
+        elif self.program.controls:
+            raise ValueError(
+                f"The `CustomEmulator` has the controls {listing(self.program.controls)}, but the "
+                "field data have no `x`. Give `FieldData` the value of each in each experiment."
+            )
+        index = self.for_sites(field.x).domain.index
+        require_index(field, index, self.kind)
+        return CustomSurrogate(self.program, replace(self.domain, index=index)), field
+
+    def control_order(self, controls: Inputs) -> np.ndarray:
+        return self.program.order(controls)
+
+    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        answer = Call(self.program, self.domain.controls or NO_INPUTS, x, t).answer(
+            self.domain.index
+        )
+        return answer.mean, answer.variance
+
+    def run_inputs(self) -> np.ndarray:
+        return np.empty((0, 0))
+
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
+        cells, n = _Cells(self, points, focus), len(points)
+        terms = []
+        if cells.rank:
+            terms.append(moving_term(points.site, points.n_sites, cells.rank, 1, shared=True))
+
+        def moments(values: Values) -> Moments:
+            theta = values["theta"]
+            flat = cells.op(theta) if is_symbolic(theta) else cells(theta)
+            count = len(terms)
+            return Moments(flat[:n], [np.ones(1)] * count, flat[n : 2 * n], [flat[2 * n :]] * count)
+
+        identity, white = sparse.eye_array(n, format="csr"), white_noise(np.ones(n), np.arange(n))
+        return Layout(moments, 0.0, identity, terms, white)
+
+    def exact_layout(self, points: Points) -> Layout:
+        return self.layout(points, None)
+
+    def inspect(self, points: Points) -> None:
+        _Cells(self, points, None).inspect()
+
+    def tell_of_failure(self, theta: np.ndarray) -> None:
+        if not self._told:
+            self._told = True
+            warn(
+                f"The `CustomEmulator` returned NaN or inf at {self.program.describe(theta)}. "
+                "Such points are rejected while fitting, and give NaN in a prediction."
+            )
+
+
+class _Cells:
+    """The means, white variances and loadings at some cells, end to end, as a function of theta."""
+
+    def __init__(self, source: CustomSurrogate, points: Points, focus: Focus | None) -> None:
+        self._source, self._points, p = source, points, source.domain.parameters
+        # Off centre, where a symmetric function would have no slope to tune the steps by.
+        self._typical = p.low + 0.382 * (p.high - p.low) if focus is None else focus.theta[0]
+        self._read = points.from_sites(source.domain.index)
+        first = self._ask(self._typical[None])
+        self.rank, self._single = first.factor.shape[2], first.single
+        self._has_jacobian = first.jacobian is not None
+        self._size = len(points) * (2 + self.rank)
+
+    def __call__(self, theta: np.ndarray) -> np.ndarray:
+        if np.isfinite(theta).all():
+            [values] = self._batch(theta[None])
+            if np.isfinite(values).all():
+                return values
+            self._source.tell_of_failure(theta)
+        return np.full(self._size, np.nan)
+
+    @cached_property
+    def op(self) -> BlackBox:
+        differences, n = self._differences(), len(self._points)
+
+        def jacobian(theta: np.ndarray, value: np.ndarray) -> np.ndarray:
+            slopes = differences.jacobian(theta, value)
+            if self._has_jacobian:
+                slopes[:n] = self._given_jacobian(theta)
+            return slopes
+
+        return BlackBox(self, jacobian, self._size, len(self._typical))
+
+    def inspect(self) -> None:
+        """Try the function over its bounds, and tell the user of what would spoil a fit."""
+        program, n = self._source.program, len(self._points)
+        count = np.clip(_MOST_PROBED // (self._read.shape[1] * (2 + self.rank)), 4, _N_PROBES)
+        thetas = probes(program.parameters, count)
+        means = self._batch(thetas, finite=True)[:, :n]
+        theta, spread = thetas[-1], float(np.std(means))
+        value = self(theta)
+        rounding = 1e-4 * spread + 1e-5 * np.abs(value[:n])
+        if np.any(np.abs(self(theta)[:n] - value[:n]) > rounding):
+            warn(
+                f"The `CustomEmulator` gave two different answers at {program.describe(theta)}. "
+                "A sampler needs the same one each time: fix its seed, or turn dropout off."
+            )
+        elif np.any(np.abs(means[-1] - value[:n]) > 0.01 * spread + rounding):
+            raise ValueError(
+                "The `CustomEmulator`'s answer at one point depends on the other points in the "
+                "call. Each row of `t` goes with that row of `x`: take a parameter as `t[:, 0]`, "
+                "and scale the inputs by fixed numbers, not by those of the batch."
+            )
+        elif self._has_jacobian:
+            found = self._differences().jacobian(theta, value)[:n]
+            check_jacobian(program, theta, self._given_jacobian(theta), found, spread)
+
+    def _ask(self, thetas: np.ndarray, *, finite: bool = False) -> Answer:
+        """The answer at every site, for one theta after another."""
+        source, points = self._source, self._points
+        x, t = np.tile(points.x, (len(thetas), 1)), np.repeat(thetas, points.n_sites, axis=0)
+        return Call(source.program, points.controls, x, t).answer(
+            source.domain.index, finite=finite
+        )
+
+    def _batch(self, thetas: np.ndarray, *, finite: bool = False) -> np.ndarray:
+        answer, count = self._ask(thetas, finite=finite), len(thetas)
+        if answer.factor.shape[2] != self.rank:
+            raise ValueError(
+                f"The `CustomEmulator`'s `factor` had rank {self.rank}, and now has rank "
+                f"{answer.factor.shape[2]}. Keep it the same, with columns of zeros if need be."
+            )
+        stacked = np.dstack([answer.mean, answer.variance, answer.factor])
+        by_output = stacked.reshape(count, -1, 2 + self.rank).swapaxes(0, 1)
+        at_cells = self._read @ by_output.reshape(len(by_output), -1)
+        at_cells = at_cells.reshape(-1, count, 2 + self.rank).swapaxes(0, 1)
+        mean, variance, factor = at_cells[..., 0], at_cells[..., 1], at_cells[..., 2:]
+        # Interpolating the errors would shrink them between outputs, so the total is interpolated.
+        with np.errstate(invalid="ignore", over="ignore"):
+            white = np.maximum(variance - np.sum(factor**2, axis=2), 0)
+        return np.hstack([mean, white, factor.reshape(count, -1)])
+
+    def _differences(self) -> Differences:
+        p = self._source.domain.parameters
+        return Differences(self._batch, p.low, p.high, single=self._single).tuned(self._typical)
+
+    def _given_jacobian(self, theta: np.ndarray) -> np.ndarray:
+        jacobian = self._ask(theta[None]).jacobian
+        if jacobian is None:
+            raise ValueError(
+                "The `CustomEmulator` returned a `jacobian` before, but none at "
+                f"{self._source.program.describe(theta)}. Return it always, or never."
+            )
+        return self._read @ jacobian.reshape(-1, len(theta))

@@ -1,0 +1,77 @@
+"""What a `Simulator` and a `CustomEmulator` share in trying out a user's function."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from pmcalib.data.grids.index import Index
+from pmcalib.data.measurements import Measurements
+from pmcalib.data.program import Program
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.names import tidy_names
+from pmcalib.data.tables.table import Table, read_table
+from pmcalib.runtime.messages import warn
+from pmcalib.runtime.types import TableLike
+
+
+def probes(parameters: Inputs, count: int) -> np.ndarray:
+    """Values of theta that spread over the bounds."""
+    unit = qmc.Halton(len(parameters), scramble=False).random(count + 1)[1:]
+    return parameters.low + (parameters.high - parameters.low) * unit
+
+
+def name_columns(program: Program, x: Table) -> Table:
+    """Unnamed columns take the function's names, so that `predict` matches by those."""
+    names = program.controls
+    unnamed = names and x.names is None and x.values.shape[1] == len(names)
+    return replace(x, names=names) if unnamed else x
+
+
+def read_sites(program: Program, x: TableLike | Table | None) -> tuple[Inputs, np.ndarray]:
+    """The control inputs that `x` has, and its rows, for a function that takes any."""
+    names = program.controls or ()
+    if x is None:
+        wanted = Inputs(names, np.zeros(len(names)), np.ones(len(names)))
+        return NO_INPUTS, wanted.read(None, "x")
+    if isinstance(x, pd.Series) and set(names) & set(x.index):
+        x = x.to_frame().T.infer_objects()
+    table = x if isinstance(x, Table) else read_table(x, "x", categories=True)
+    if table.flat and len(table) == len(names) > 1 and not table.levels:
+        table = Table(table.values.T)
+    table = name_columns(program, table)
+    controls = Inputs.from_table(table, "x")
+    return controls, controls.read(table, "x")
+
+
+def index_of(result: object, count: int, call: str) -> Index:
+    """The index of `count` outputs that have none: a DataFrame's labels, or else positions."""
+    if isinstance(result, pd.DataFrame) and not isinstance(result.columns, pd.RangeIndex):
+        return Index.from_labels(tidy_names(result.columns, call))
+    return Index.from_count(count)
+
+
+def require_index(field: Measurements, found: Index | None, kind: str) -> None:
+    """Refuse field data that name or place outputs which only have positions."""
+    own = field.index
+    if own is None or own.positional or found is None or not found.positional:
+        return
+    if own.rank != 1 or not np.isin(own.coordinates, found.coordinates).all():
+        raise ValueError(
+            f"The field data name or place their outputs, but the simulator's {len(found)} "
+            f"outputs have no `index`. Give `{kind}` one."
+        )
+
+
+def check_jacobian(
+    program: Program, theta: np.ndarray, given: np.ndarray, found: np.ndarray, spread: float
+) -> None:
+    """Warn if a user's Jacobian `(values, parameters)` is not the one `found` by differences."""
+    p = program.parameters
+    error, size = (np.linalg.norm(m * (p.high - p.low), axis=0) for m in (given - found, found))
+    for i in np.flatnonzero(~(error <= 0.05 * size + 1e-4 * spread))[:1]:
+        warn(
+            f"`jacobian` disagrees with finite differences for {p.names[i]!r} at "
+            f"{program.describe(theta)}. Mend it, or leave it out."
+        )
