@@ -18,6 +18,7 @@ nav:
       - priors.md
       - checking.md
       - loo.md
+      - extending.md
       - saving.md
       - scaling-out.md
       - troubleshooting.md

@@ -3,32 +3,58 @@
 from functools import cache, partial
 
 import numpy as np
+from pymc.gp import cov
 from scipy.stats import qmc
 
 import pmcalib as pc
 
 SITES, TIMES, TRUE = np.linspace(0.2, 1, 4), np.linspace(0.5, 2, 5), 1.2
 BOUNDS = {"rate": (0.5, 2.0)}
-DISCREPANCIES = {
-    "none": lambda: None,
-    "GaSP": pc.GaSP,
-    "SGaSP": pc.SGaSP,
-    "BasisDiscrepancy": partial(pc.BasisDiscrepancy, "constant"),
-}
-EMULATORS = {
-    "GPEmulator": ("GPEmulator", {}),
-    "LocalGPEmulator": ("LocalGPEmulator", {"n_global": 30, "n_neighbors": 10}),
-    "LocalGPEmulator, paper": ("LocalGPEmulator", {"algorithm": "paper", "n_basis": 1 - 1e-7}),
-    "PPGaSPEmulator": ("PPGaSPEmulator", {}),
-    "OnSiteEmulator": ("OnSiteEmulator", {}),
-    "NonseparableEmulator": ("NonseparableEmulator", {}),
-}
-SOURCES = ["Simulator", *EMULATORS, "joint SVDGP"]
 
 
 def simulate(x, rate, curve):
     y = np.exp(-np.reshape(rate, (-1, 1)) * np.reshape(x, (-1, 1)) * TIMES)
     return y if curve else y[:, 2]
+
+
+def fitted(kind, **options):
+    return lambda curve: getattr(pc, kind).fit(data(curve)[0], progressbar=False, **options)
+
+
+def guess(x, t, curve):
+    """The simulator, with an error that depends on theta and is correlated along a curve."""
+    mean = simulate(x, t, curve)
+    factor = {"factor": 0.002 * np.dstack([mean, t * np.sin(TIMES)])} if curve else {}
+    return {"mean": mean, "sd": 0.003 * (mean.T + t[:, 0]).T, **factor}
+
+
+def custom(curve):
+    index = TIMES if curve else None
+    return pc.CustomEmulator(partial(guess, curve=curve), bounds=BOUNDS, index=index)
+
+
+def covariance(curve):
+    return pc.CovarianceDiscrepancy(0.05**2 * cov.Matern52(1 + curve, [0.4, 2.0][: 1 + curve]))
+
+
+# One line in either table puts a new part through every test here. Each takes `curve`.
+EMULATORS = {
+    "GPEmulator": fitted("GPEmulator"),
+    "LocalGPEmulator": fitted("LocalGPEmulator", n_global=30, n_neighbors=10),
+    "LocalGPEmulator, paper": fitted("LocalGPEmulator", algorithm="paper", n_basis=1 - 1e-7),
+    "PPGaSPEmulator": fitted("PPGaSPEmulator"),
+    "OnSiteEmulator": fitted("OnSiteEmulator"),
+    "NonseparableEmulator": fitted("NonseparableEmulator"),
+    "CustomEmulator": custom,
+}
+DISCREPANCIES = {
+    "none": lambda curve: None,
+    "GaSP": lambda curve: pc.GaSP(),
+    "SGaSP": lambda curve: pc.SGaSP(),
+    "BasisDiscrepancy": lambda curve: pc.BasisDiscrepancy("constant"),
+    "CovarianceDiscrepancy": covariance,
+}
+SOURCES = ["Simulator", *EMULATORS, "joint SVDGP"]
 
 
 @cache
@@ -48,13 +74,18 @@ def source(name, curve):
     if name == "Simulator":
         index = TIMES if curve else None
         return pc.Simulator(lambda x, t: simulate(x, t, curve), bounds=BOUNDS, index=index)
-    kind, options = EMULATORS[name]
-    return getattr(pc, kind).fit(data(curve)[0], progressbar=False, **options)
+    return EMULATORS[name](curve)
 
 
 def build(name, discrepancy, curve, priors=None):
     runs, field, _ = data(curve)
-    options = {"discrepancy": DISCREPANCIES[discrepancy](), "priors": priors}
+    options = {"discrepancy": DISCREPANCIES[discrepancy](curve), "priors": priors}
     if name == "joint SVDGP":
         return pc.svdgp_model(runs, field, progressbar=False, **options)
     return pc.calibration_model(source(name, curve), field, **options)
+
+
+@cache
+def free_model(name, discrepancy, curve):
+    """The model with its default priors."""
+    return build(name, discrepancy, curve)

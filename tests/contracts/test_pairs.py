@@ -1,6 +1,7 @@
 """Every source with every discrepancy. `validation/pairs.py` samples them with NUTS."""
 
 from functools import cache
+from itertools import cycle
 
 import arviz as az
 import numpy as np
@@ -10,19 +11,22 @@ from scipy.special import softmax
 
 import pmcalib as pc
 from pmcalib.sampling.objective import Objective
-from tests.contracts.pairs import DISCREPANCIES, SOURCES, build, data
+from tests.contracts.pairs import DISCREPANCIES, SOURCES, build, data, free_model
 
 N_DRAWS = 120
+FIXED = {
+    "noise_sd": 0.02,
+    "discrepancy_sd": 0.05,
+    "discrepancy_lengthscale": 0.4,
+    "discrepancy_index_lengthscale": 2.0,
+}
 
 
 @cache
 def analyse(name, discrepancy, curve):
     """The posterior, by quadrature over the one parameter left free, and a prediction."""
-    priors = {"noise_sd": 0.02}
-    if discrepancy != "none":
-        priors |= {"discrepancy_sd": 0.05, "discrepancy_lengthscale": 0.4}
-    if curve and "GaSP" in discrepancy:
-        priors["discrepancy_index_lengthscale"] = 2.0
+    known = free_model("Simulator", discrepancy, curve).named_vars
+    priors = {key: value for key, value in FIXED.items() if key in known}
     model = build(name, discrepancy, curve, priors)
     objective = Objective(model, jacobian=True)
     nodes = np.tile(objective.centre, (31, 1))
@@ -72,7 +76,7 @@ def test_each_emulator_agrees_with_the_simulator(name, discrepancy, curve):
 def test_compare_across_methods_finds_the_bias():
     fits = {
         f"{name}, {discrepancy}": analyse(name, discrepancy, True)
-        for name, discrepancy in zip(SOURCES[3:7], DISCREPANCIES, strict=True)
+        for name, discrepancy in zip(cycle(SOURCES[3:]), DISCREPANCIES)
     }
     table = az.compare({key: idata for key, (idata, _) in fits.items()}, round_to="none")
     assert table.index[-1].endswith("none") and table["elpd"].iloc[-2] > table["elpd"].iloc[-1] + 20

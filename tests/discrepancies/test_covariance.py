@@ -160,7 +160,8 @@ def test_refusals():
         (cov.ExpQuad(1, pm.Gamma.dist(4, 4)), "has a `.dist..`"),
         (-1.0 * cov.ExpQuad(1, 1.0), "not a covariance"),
         (cov.ExpQuad(1, 0.0), "NaN or inf"),
-        (cov.ExpQuad(1, [1.0, 2.0]), "shapes of its hyperparameters"),
+        (cov.ExpQuad(1, [1.0, 2.0]), "one for each active column"),
+        (cov.Coregion(1, B=np.eye(2)), "raised IndexError"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             build(kernel)

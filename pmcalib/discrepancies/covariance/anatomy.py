@@ -57,7 +57,7 @@ def require_scalar_factors(kernel: cov.BaseCovariance) -> None:
         if isinstance(factor, cov.BaseCovariance):
             require_scalar_factors(factor)
             continue
-        shape = factor.type.shape if isinstance(factor, Variable) else np.shape(factor)  # type: ignore[arg-type]
+        shape = factor.type.shape if isinstance(factor, Variable) else np.asarray(factor).shape
         if any(length != 1 for length in shape):
             raise ValueError(
                 "`cov_func` adds or multiplies by an array, which has no value at new points. "

@@ -1,7 +1,7 @@
 """The inputs that a user's covariance function sees."""
 
 import numpy as np
-from pymc.gp.cov import BaseCovariance, Coregion
+from pymc.gp.cov import BaseCovariance, Coregion, Stationary
 
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.covariance.anatomy import is_stationary, leaves, reads_as_number
@@ -59,6 +59,12 @@ class Columns:
         self._origin, centred = np.zeros(width), np.ones(width, dtype=bool)
         for piece, read in leaves(cov_func, np.arange(width)):
             centred[read] &= is_stationary(piece)
+            shape = piece.ls.type.shape if isinstance(piece, Stationary) else ()
+            if shape not in ((), (1,), (None,), (len(read),)):
+                raise ValueError(
+                    f"`cov_func` gives {type(piece).__name__} lengthscales of shape {shape} for "
+                    f"{counted(len(read), 'column')}. Give one, or one for each active column."
+                )
             for column in read:
                 self._require_suitable(piece, int(column))
         # PyMC expands squared distances, which loses all their digits for inputs such as dates.

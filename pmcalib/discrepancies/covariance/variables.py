@@ -16,15 +16,23 @@ from pmcalib.priors.book import Priors
 from pmcalib.runtime.types import Tensor, Value
 
 
-def find_variables(outputs: Sequence[Tensor]) -> list[Tensor]:
-    """The nearest random variables and named data that `outputs` are computed from."""
+def find_variables(outputs: Sequence[Tensor], *, dists: bool = True) -> list[Tensor]:
+    """The nearest random variables and named data that `outputs` are computed from.
+
+    Without `dists` it looks past a nameless one, which is a component of another distribution.
+    """
     found, seen, waiting = [], set(), list(outputs)
     while waiting:
         if (variable := waiting.pop()) in seen:
             continue
         seen.add(variable)
-        is_data = isinstance(variable, SharedVariable) and variable.name is not None
-        if isinstance(variable.type, TensorType) and (is_data or is_random(variable)):
+        named = variable.name is not None
+        wanted = (
+            named or dists
+            if is_random(variable)
+            else named and isinstance(variable, SharedVariable)
+        )
+        if wanted and isinstance(variable.type, TensorType):
             found.append(variable)
         elif variable.owner is not None:
             waiting += variable.owner.inputs
@@ -39,14 +47,15 @@ def typical_value(variable: Tensor) -> np.ndarray:
     """The present value of data, or the centre of a variable's prior."""
     if not is_random(variable):
         return np.array(variable.get_value())
-    parents = find_variables(variable.owner.inputs)
     try:
-        [value] = Interpreter(parents, [support_point(variable)])(*map(typical_value, parents))
+        centre = support_point(variable)
     except NotImplementedError:
         raise ValueError(
             f"`cov_func` depends on {variable.name!r}, whose distribution has no `support_point` "
             "to start from. Give it one."
         ) from None
+    parents = find_variables(variable.owner.inputs, dists=False)
+    [value] = Interpreter(parents, [centre])(*map(typical_value, parents))
     return np.asarray(value, dtype=variable.dtype)
 
 
@@ -71,7 +80,7 @@ def declare_variable(priors: Priors, variable: Tensor) -> Value:
     # Sources that share the variable share its stand-in.
     name = f"stand_in[{safe_name(variable.name)}]"
     if name not in priors.model.named_vars:
-        parents = find_variables(variable.owner.inputs)
+        parents = find_variables(variable.owner.inputs, dists=False)
         fixed = {p: p.type.filter_variable(constant(typical_value(p))) for p in parents}
         dist = graph_replace(variable, fixed) if fixed else variable
         # Resizing makes a copy with its own random state.
