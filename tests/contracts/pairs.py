@@ -24,8 +24,8 @@ def fitted(kind, **options):
 def guess(x, t, curve):
     """The simulator, with an error that depends on theta and is correlated along a curve."""
     mean = simulate(x, t, curve)
-    factor = {"factor": 0.002 * np.dstack([mean, t * np.sin(TIMES)])} if curve else {}
-    return {"mean": mean, "sd": 0.003 * (mean.T + t[:, 0]).T, **factor}
+    factor = {"factor": 0.0002 * np.dstack([mean, t * np.sin(TIMES)])} if curve else {}
+    return {"mean": mean, "sd": 0.0003 * (mean.T + t[:, 0]).T, **factor}
 
 
 def custom(curve):

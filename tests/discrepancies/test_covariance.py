@@ -143,7 +143,7 @@ def test_awkward_variables_get_stand_ins():
     with pm.Model(coords={"input": ["x", "t"]}) as model:
         ls = pm.LogNormal("ls", dims="input") * (1 + pm.Poisson("count", 1))
         root = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Exponential.dist(1))[0]
-        size = pm.HalfFlat("size") * pm.Truncated("cut", pm.Gamma.dist(2, 1), upper=3)
+        size = pm.HalfFlat("size") * pm.Truncated("cut", pm.LogNormal.dist(), upper=3)
         build(size * root[1, 1] * cov.Matern32(2, ls), index=TIMES)
     assert not any("stand_in" in name for name in model.named_vars)
 
