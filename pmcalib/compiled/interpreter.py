@@ -5,6 +5,7 @@ much at each node that it runs several times slower than this.
 """
 
 import importlib
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -122,9 +123,12 @@ def _compiled(node: Apply) -> Callable[..., object]:
     inputs = [variable.type() for variable in node.inputs]
     outputs = node.op.make_node(*inputs).outputs
     single = len(outputs) == 1
-    return pytensor.function(
-        inputs, outputs[0] if single else outputs, mode="FAST_COMPILE", on_unused_input="ignore"
-    )
+    with warnings.catch_warnings():
+        # A loop's body is linked as C. The sampler's Numba code does not use that BLAS.
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        return pytensor.function(
+            inputs, outputs[0] if single else outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
 
 
 def _elementwise(node: Apply) -> Callable[..., object] | None:
