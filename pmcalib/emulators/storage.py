@@ -29,7 +29,7 @@ from pmcalib.runtime.types import FilePath
 if TYPE_CHECKING:
     from pmcalib.emulators.emulator import Emulator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "pmcalib emulator"
 
 
@@ -99,7 +99,7 @@ def load_emulator(path: FilePath) -> "Emulator":
         raise damaged
     public = getattr(pmcalib, kind)
     [held] = typing.get_args(types.get_original_bases(public)[0])
-    return wrap(public, _decode(held, json.loads(contents), arrays))
+    return wrap(public, _decode(held, json.loads(contents), arrays, attrs["format_version"]))
 
 
 def _checksum(contents: str, arrays: Mapping[str, np.ndarray]) -> int:
@@ -112,7 +112,7 @@ def _checksum(contents: str, arrays: Mapping[str, np.ndarray]) -> int:
 
 def _encode(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
     if dataclasses.is_dataclass(value):
-        fields = {key: getattr(value, field) for field, key in saved_keys(type(value)).items()}
+        fields = {key.name: getattr(value, field) for field, key in saved_keys(type(value)).items()}
         return {key: _encode(item, f"{name}.{key}", arrays) for key, item in fields.items()}
     if isinstance(value, np.ndarray):
         # Each netCDF variable costs milliseconds, and JSON keeps every digit of a float.
@@ -130,26 +130,31 @@ def _encode(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray]) -> object:
+def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray], version: int) -> object:
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
     if stored is None:
         return None
     if origin in (types.UnionType, typing.Union):
         [only] = (option for option in inner if option is not types.NoneType)
-        return _decode(only, stored, arrays)
+        return _decode(only, stored, arrays, version)
     if kind is np.ndarray:
         if "variable" in stored:
             return arrays[stored["variable"]]
         return np.array(stored["data"], dtype=stored["dtype"]).reshape(stored["shape"])
     if origin is tuple:
         kinds = [inner[0]] * len(stored) if inner[-1] is ... else inner
-        return tuple(_decode(k, item, arrays) for k, item in zip(kinds, stored, strict=True))
+        return tuple(
+            _decode(k, item, arrays, version) for k, item in zip(kinds, stored, strict=True)
+        )
     if origin in (Mapping, dict):
-        return {key: _decode(inner[1], item, arrays) for key, item in stored}
+        return {key: _decode(inner[1], item, arrays, version) for key, item in stored}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        keys = saved_keys(kind)
+        keys = {name: key.name for name, key in saved_keys(kind).items() if key.since <= version}
         return kind(
-            **{field: _decode(hints[field], stored[key], arrays) for field, key in keys.items()}
+            **{
+                field: _decode(hints[field], stored[key], arrays, version)
+                for field, key in keys.items()
+            }
         )
     return stored

@@ -5,12 +5,24 @@ A file uses these names and never those in the code, so renaming a field cannot 
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
-_KEYS: dict[type, Mapping[str, str]] = {}
+
+class Key(NamedTuple):
+    """A field's name in files, and the first format that has it."""
+
+    name: str
+    since: int = 1
 
 
-def saved_as[T](**fields: str) -> Callable[[type[T]], type[T]]:
-    """Give each field of a dataclass, the keyword, its key in files. A key must never change."""
+_KEYS: dict[type, Mapping[str, Key]] = {}
+
+
+def saved_as[T](**fields: str | Key) -> Callable[[type[T]], type[T]]:
+    """Give each field of a dataclass, the keyword, its key in files. A key must never change.
+
+    A field that came after format 1 gets a `Key`, and takes its default from older files.
+    """
 
     def register(kind: type[T]) -> type[T]:
         names = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
@@ -18,12 +30,12 @@ def saved_as[T](**fields: str) -> Callable[[type[T]], type[T]]:
             raise TypeError(
                 f"{kind.__name__} and its saved keys differ in {names ^ fields.keys()}."
             )
-        _KEYS[kind] = fields
+        _KEYS[kind] = {n: Key(key) if isinstance(key, str) else key for n, key in fields.items()}
         return kind
 
     return register
 
 
-def saved_keys(kind: type) -> Mapping[str, str]:
+def saved_keys(kind: type) -> Mapping[str, Key]:
     """From each field's name to its key."""
     return next(_KEYS[base] for base in kind.__mro__ if base in _KEYS)
