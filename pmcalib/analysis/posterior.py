@@ -12,6 +12,11 @@ from pmcalib.model.calibration import Calibration
 from pmcalib.model.observed import FieldRV
 from pmcalib.runtime.messages import listing
 
+_REFIT_HINT = (
+    " If an earlier pmcalib fitted that emulator, which transformed, warped and aligned nothing, "
+    "pass `transform=None, warp=None, align=None` to fit it again."
+)
+
 
 def find_model(model: pm.Model | None) -> pm.Model:
     """The user's `model=`, or the enclosing one."""
@@ -160,5 +165,5 @@ def _require_same_model(
         raise ValueError(
             f"`idata` was sampled from a different model: the two differ in their "
             f"{' and '.join(differ)}. Pass the model that was sampled, or build it again from the "
-            "same data and emulator."
+            "same data and emulator." + _REFIT_HINT * ("simulator or emulator" in differ)
         )

@@ -115,3 +115,16 @@ def _funcify(op: CompiledOp, node: Apply, **kwargs: object) -> tuple[Dispatcher,
         return call(inputs)[0]
 
     return numba_njit(only_output if len(op.ranks) == 1 else all_outputs), symbol
+
+
+class JacobianOp(CompiledOp):
+    """An Op from a vector and a buffer to a vector and its Jacobian, which gives the gradient."""
+
+    ranks = (1, 2)
+    n_differentiable = (1, 1)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        gradient = (cotangents[0][:, None] * outputs[1]).sum(axis=0)
+        return [pt.specify_shape(gradient, inputs[0].type.shape), *disconnected(1)]

@@ -8,12 +8,19 @@ import pandas as pd
 from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.table import align_rows, read_table
+from pmcalib.gp.warp import Warp
 from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 from pmcalib.runtime.types import TableLike
 
 
-@saved_as(parameters="parameters", controls="controls", index="index", covered="covered")
+@saved_as(
+    parameters="parameters",
+    controls="controls",
+    index="index",
+    covered="covered",
+    warp=Key("warp", since=2),
+)
 @dataclass(frozen=True, eq=False)
 class Domain:
     """What a source takes and gives.
@@ -28,12 +35,15 @@ class Domain:
         None for scalar output.
     covered : Inputs
         The range of the parameters over which the source can be trusted.
+    warp : Warp or None
+        From the unit cube to the coordinates of an emulator's GPs.
     """
 
     parameters: Inputs
     controls: Inputs | None
     index: Index | None
     covered: Inputs
+    warp: Warp | None = None
 
     def read(self, x: TableLike | None, t: TableLike) -> tuple[np.ndarray, np.ndarray]:
         """A user's control and calibration inputs, row for row."""
@@ -51,6 +61,15 @@ class Domain:
     def encode(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The controls and then the parameters, on the unit cube."""
         return np.hstack([(self.controls or NO_INPUTS).encode(x), self.parameters.encode(t)])
+
+    def place(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The controls and then the parameters, where the GPs see them."""
+        unit = self.encode(x, t)
+        return unit if self.warp is None else self.warp.forward(unit)
+
+    def unplace(self, placed: np.ndarray) -> np.ndarray:
+        """From the runs as `place` gives them to the unit cube."""
+        return placed if self.warp is None else self.warp.backward(placed)
 
     def __str__(self) -> str:
         parts = [f"parameters {listing(self.parameters.names, most=4)}"]

@@ -20,6 +20,8 @@ class Runs:
     t : (runs, parameters)
     name : str
         What a scalar output is called in plots.
+    blocks : (outputs,) int or None
+        Outputs in different blocks share no basis vector. The best predicted are in block 0.
     """
 
     domain: Domain
@@ -27,6 +29,7 @@ class Runs:
     t: np.ndarray
     outputs: Outputs
     name: str
+    blocks: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -62,3 +65,7 @@ class Runs:
     def unit_inputs(self) -> np.ndarray:
         """The encoded control inputs, then the calibration inputs, on the unit cube."""
         return self.domain.encode(self.x, self.t)
+
+    def placed_inputs(self) -> np.ndarray:
+        """The inputs where the GPs see them."""
+        return self.domain.place(self.x, self.t)

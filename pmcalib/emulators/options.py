@@ -19,6 +19,9 @@ type Lengthscales = Mapping[str, float] | ArrayLike
 # A preset passes its `**fit_options` on to a `fit`. These classes repeat that method's keywords
 # for type checkers, and tests/test_types.py keeps the two alike.
 class _CommonOptions(TypedDict, total=False):
+    transform: str | None
+    warp: str | None
+    align: str | None
     power: float
     nugget: float | None
     random_seed: RandomSeed

@@ -16,7 +16,7 @@ from pmcalib.gp.process import MIN_NUGGET, Process
 # The first runs, which should be spread out, give each kernel a cheap start.
 _N_PILOT = 200
 _LOG_RATES = np.log(1e-4), np.log(300.0)
-_LOG_NUGGET = np.log(MIN_NUGGET), np.log(1e3)
+_MOST_NUGGET = 1e3
 
 #: From log rates to a log prior density and its gradient.
 type RatePrior = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -28,6 +28,7 @@ class _Search(TypedDict):
     prior: RatePrior
     fit_rates: bool
     fit_nugget: bool
+    least_nugget: float
 
 
 @compiled(INT, FLOAT, VECTOR, FLOAT, MATRIX, MATRIX, VECTOR)
@@ -105,6 +106,7 @@ def climb(
     stop: Callable[[float], bool] | None = None,
     gtol: float,
     ftol: float = 1e7 * np.finfo(float).eps,
+    least_nugget: float = MIN_NUGGET,
 ) -> tuple[float, Process]:
     """Climb to a mode of the rates and nugget that `free` marks. Return its log density and itself.
 
@@ -112,7 +114,9 @@ def climb(
     Where it is not finite, line searches meet a cost of ``wall * scale``. See `descend`.
     """
     origin = np.log(np.append(start.rates, max(start.nugget, 1e-300)))
-    limits = np.array([_LOG_RATES] * len(start.rates) + [_LOG_NUGGET])[free]
+    limits = np.array([_LOG_RATES] * len(start.rates) + [np.log([least_nugget, _MOST_NUGGET])])[
+        free
+    ]
 
     def unpack(z: np.ndarray) -> tuple[Process, np.ndarray]:
         logs = origin.copy()
@@ -158,6 +162,7 @@ def optimise(
     prior: RatePrior = weak_prior,
     fit_rates: bool = True,
     fit_nugget: bool = True,
+    least_nugget: float = MIN_NUGGET,
     tolerance: float = 0.01,
 ) -> tuple[float, Process]:
     """`climb` the posterior until three steps in a row gain less than `tolerance` each."""
@@ -170,7 +175,16 @@ def optimise(
 
     free = np.append(np.full(len(start.rates), fit_rates), fit_nugget)
     stop = until_flat(3, 3 * tolerance)
-    return climb(log_density, start, free, scale=len(y), wall=1e6, stop=stop, gtol=tolerance)
+    return climb(
+        log_density,
+        start,
+        free,
+        scale=len(y),
+        wall=1e6,
+        stop=stop,
+        gtol=tolerance,
+        least_nugget=least_nugget,
+    )
 
 
 def fit_process(
@@ -183,6 +197,7 @@ def fit_process(
     nugget: float | None = None,
     prior: RatePrior = weak_prior,
     widen: bool = True,
+    least_nugget: float = MIN_NUGGET,
 ) -> Process:
     """Fit a GP with the best of the kernels in `codes`. Given `rates` or `nugget` stay fixed.
 
@@ -193,12 +208,21 @@ def fit_process(
     if rates is None and varies.any() and not varies.all():
         # A constant input says nothing of its own lengthscale, and must not sway the others.
         process = fit_process(
-            points[:, varies], y, codes, power=power, nugget=nugget, prior=prior, widen=widen
+            points[:, varies],
+            y,
+            codes,
+            power=power,
+            nugget=nugget,
+            prior=prior,
+            widen=widen,
+            least_nugget=least_nugget,
         )
         rates = np.ones(inputs)
         rates[varies] = process.rates
         return replace(process, rates=rates)
-    search = _Search(prior=prior, fit_rates=rates is None, fit_nugget=nugget is None)
+    search = _Search(
+        prior=prior, fit_rates=rates is None, fit_nugget=nugget is None, least_nugget=least_nugget
+    )
     n_pilot = max(_N_PILOT, 15 * inputs)
     first = slice(n_pilot if len(y) > 1.5 * n_pilot else len(y))
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from pmcalib.compiled.function import INT, MATRIX, compiled
 from pmcalib.gp.fit import RatePrior, fit_process, optimise, score, weak_prior
-from pmcalib.gp.process import Process
+from pmcalib.gp.process import MIN_NUGGET, Process
 
 
 @compiled(MATRIX, INT)
@@ -92,18 +93,32 @@ def fit_to_subsets(
     rates: np.ndarray | None,
     nugget: float | None,
     diameter: float | None,
+    *,
+    widen: bool = True,
+    least_nugget: float = MIN_NUGGET,
 ) -> Process:
     """The median of the posterior modes of subsets `(points, y)`. The first chooses the kernel.
 
     With the design's squared `diameter`, the lengthscales have laGP's prior.
     """
     prior = weak_prior if diameter is None else lagp_prior(diameter)
-    fixed = {"fit_rates": rates is None, "fit_nugget": nugget is None}
-    fits = [fit_process(*subsets[0], codes, power=power, rates=rates, nugget=nugget, prior=prior)]
+    climb = partial(optimise, prior=prior, fit_rates=rates is None, fit_nugget=nugget is None)
+    fits = [
+        fit_process(
+            *subsets[0],
+            codes,
+            power=power,
+            rates=rates,
+            nugget=nugget,
+            prior=prior,
+            widen=widen,
+            least_nugget=least_nugget,
+        )
+    ]
     if len(subsets) == 1:
         return fits[0]
     for points, y in subsets[1:]:
-        fits.append(optimise(fits[-1], points, y, prior=prior, tolerance=0.05, **fixed)[1])
+        fits.append(climb(fits[-1], points, y, least_nugget=least_nugget, tolerance=0.05)[1])
     median = np.median([np.append(fit.rates, fit.nugget) for fit in fits], axis=0)
     process = replace(fits[0], rates=median[:-1], nugget=float(median[-1]))
     # The last subset had no part in choosing the kernel.

@@ -110,16 +110,16 @@ def _reduce(
     from_cells, start = reduction.from_cells.tocsr(), 0
     entries, moves = [np.empty((3, 0))], [np.empty((4, 0))]
     for term in terms:
-        if term.n_moving:
-            given = term.loading.tocoo()
-            reach = from_cells.tocsc()[:, given.row].tocoo()
-            latent, source = start + given.col[reach.col], first + given.data[reach.col] - 1
-            moves.append(np.array([reach.row, latent, source, reach.data]))
+        if term.inner is not None:
+            given = term.inner.tocoo()
+            reach = (from_cells @ term.loading).tocsc()[:, given.row].tocoo()
+            latent, source = start + given.col[reach.col], first + given.row[reach.col]
+            moves.append(np.array([reach.row, latent, source, reach.data * given.data[reach.col]]))
             entries.append(np.array([reach.row, latent, 0 * latent]))
         else:
             fixed = (from_cells @ term.loading).tocoo()
             entries.append(np.array([fixed.row, start + fixed.col, fixed.data]))
-        start, first = start + term.loading.shape[1], first + term.n_moving
+        start, first = start + term.n_latent, first + term.n_moving
     rows, columns, values = np.hstack(entries)
     where = rows.astype(int), columns.astype(int)
     return sparse.csr_array((values, where), (from_cells.shape[0], start)), np.hstack(moves)

@@ -57,7 +57,7 @@ def blockwise(
 
 def count_normals(likelihood: Likelihood) -> int:
     """How many standard normals `draw_measurements` uses."""
-    latent = sum(term.loading.shape[1] for term in likelihood.terms)
+    latent = sum(term.n_latent for term in likelihood.terms)
     return latent + len(likelihood.site) + len(likelihood.noise.cell)
 
 
@@ -73,7 +73,7 @@ def draw_measurements(
     cells = likelihood.offset + likelihood.mean_map @ mean
     for term in likelihood.terms:
         blocks, covariances = np.split(covariances, [term.n_entries])
-        latent, normal = np.split(normal, [term.loading.shape[1]])
+        latent, normal = np.split(normal, [term.n_latent])
         loading, loadings = np.split(loadings, [term.n_moving])
         cells += term.spread(blockwise(colour, term, blocks, latent)[None], loading[None])[:, 0]
     white, normal = np.split(normal, [len(cells)])

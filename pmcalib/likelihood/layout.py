@@ -11,7 +11,6 @@ is the fast case, but that of a *moving* term depends on the parameters too.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,23 +29,30 @@ class Term:
     Attributes
     ----------
     loading : sparse array, (cells, blocks * size)
-        For a moving term, where each entry stands in its `Moments.loadings`, counted from 1.
+        A moving term's whole loading is ``loading @ diag(v) @ inner``, for its `Moments.loadings`.
     size : int
         The length of one block.
     shared : bool
         Whether one `(size, size)` covariance serves all blocks. Otherwise there is one for each.
-    n_moving : int
-        The length of its `Moments.loadings`, or 0 if the loading is fixed.
+    inner : sparse array, (length of v, blocks * size), or None for a fixed loading
     """
 
     loading: sparse.csr_array
     size: int
     shared: bool = False
-    n_moving: int = 0
+    inner: sparse.csr_array | None = None
+
+    @property
+    def n_latent(self) -> int:
+        return (self.loading if self.inner is None else self.inner).shape[1]
+
+    @property
+    def n_moving(self) -> int:
+        return 0 if self.inner is None else self.inner.shape[0]
 
     @property
     def n_blocks(self) -> int:
-        return self.loading.shape[1] // self.size
+        return self.n_latent // self.size
 
     @property
     def n_entries(self) -> int:
@@ -55,27 +61,14 @@ class Term:
 
     def spread(self, latent: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """The effect `(cells, draws)` of `latent`. It and `loadings` have a row for each draw."""
-        if not self.n_moving:
+        if self.inner is None:
             return self.loading @ latent.T
-        _, columns, positions, by_row, _ = self._entries
-        return by_row @ (loadings[:, positions] * latent[:, columns]).T
+        return self.loading @ (loadings.T * (self.inner @ latent.T))
 
     def gather(self, cells: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """The transpose of `spread`: from `(cells, draws)` to `(draws, latent values)`."""
-        if not self.n_moving:
-            return (self.loading.T @ cells).T
-        rows, _, positions, _, by_column = self._entries
-        return (by_column @ (loadings.T[positions] * cells[rows])).T
-
-    @cached_property
-    def _entries(self) -> tuple[np.ndarray, ...]:
-        """Each entry's row, column and position, and the sums over rows and over columns."""
-        entries = self.loading.tocoo()
-        sums = (
-            pick_rows(at, length).T
-            for at, length in zip(entries.coords, entries.shape, strict=True)
-        )
-        return entries.row, entries.col, entries.data.astype(int) - 1, *sums
+        pulled = self.loading.T @ cells
+        return (pulled if self.inner is None else self.inner.T @ (loadings.T * pulled)).T
 
 
 class Moments(NamedTuple):
@@ -114,6 +107,8 @@ class Layout:
     white : sparse array, (cells, scales), or None
         From `white_noise`: the variance of errors that are independent between cells.
     extension : Extension or None
+    limits : (cells, 2) or None
+        The least and greatest values that the part can take, to which predictions are held.
     """
 
     moments: Callable[[Values], Moments]
@@ -122,6 +117,7 @@ class Layout:
     terms: Sequence[Term] = ()
     white: sparse.csr_array | None = None
     extension: Extension | None = None
+    limits: np.ndarray | None = None
 
     def mean(self, moments: Moments) -> np.ndarray | float:
         """The expected value at each cell, from numeric moments."""
@@ -139,6 +135,7 @@ class Layout:
             [replace(term, loading=pick @ term.loading) for term in self.terms],
             None if self.white is None else pick @ self.white,
             extension and extension._replace(to_cells=pick @ extension.to_cells),
+            None if self.limits is None else pick @ self.limits,
         )
 
     def seen_through(self, view: Callable[[Values], Values]) -> "Layout":
@@ -189,8 +186,9 @@ def moving_term(
     site: np.ndarray, n_sites: int, n_vectors: int, size: int, *, shared: bool = False
 ) -> Term:
     """A term like that of `basis_loading`, whose basis `(cells, vectors)` moves."""
-    positions = np.arange(1.0, len(site) * n_vectors + 1).reshape(len(site), n_vectors)
-    return Term(basis_loading(positions, site, n_sites), size, shared, positions.size)
+    cell, vector = np.divmod(np.arange(len(site) * n_vectors), n_vectors)
+    inner = pick_rows(vector * n_sites + site[cell], n_vectors * n_sites)
+    return Term(pick_rows(cell, len(site)).T.tocsr(), size, shared, inner)
 
 
 def basis_loading(basis: np.ndarray, site: np.ndarray, n_sites: int) -> sparse.csr_array:

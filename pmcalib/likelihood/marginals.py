@@ -32,20 +32,29 @@ def marginals(layout: Layout, cells: int, values: Values) -> tuple[Value, Value]
 
 def _variance(term: Term, covariance: Value, loading: Value | None) -> Value:
     """The diagonal of `L K L'`: a sum over the pairs of a row's entries that share a block."""
-    entries, cells = term.loading.tocoo(), term.loading.shape[0]
+    cells = term.loading.shape[0]
+    if term.inner is not None and loading is not None:
+        # One entry for each path from a cell, through a moving value, to a latent value.
+        outer = term.loading.tocoo()
+        paths = term.inner[outer.col].tocoo()
+        where, position = (outer.row[paths.row], paths.col), outer.col[paths.row]
+        entries = sparse.coo_array(
+            (outer.data[paths.row] * paths.data, where), (cells, term.n_latent)
+        )
+    else:
+        entries = term.loading.tocoo()
     block, within = np.divmod(entries.col.astype(int), term.size)
     groups, group = np.unique(entries.row.astype(int) * term.n_blocks + block, return_inverse=True)
     member = pick_rows(group, len(groups))
     a, b = (member @ member.T).tocoo().coords
     at = ((0 if term.shared else block[a]) * term.size + within[a]) * term.size + within[b]
+    weights = entries.data[a] * entries.data[b]
     if loading is None:
-        weights = entries.data[a] * entries.data[b]
         shape = cells, term.n_entries
         return _times(sparse.csr_array((weights, (entries.row[a], at)), shape), covariance)
-    position = entries.data.astype(int) - 1
     left, right = (_times(pick_rows(position[k], term.n_moving), loading) for k in (a, b))
     products = left * right * _times(pick_rows(at, term.n_entries), covariance)
-    return _times(pick_rows(entries.row[a], cells).T, products)
+    return _times(pick_rows(entries.row[a], cells).T * weights, products)
 
 
 def _times(matrix: sparse.sparray, value: Value) -> Value:

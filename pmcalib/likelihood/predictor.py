@@ -71,7 +71,10 @@ class Predictor:
             part = prior.cells(len(self._site), layout.terms)
             if extension := layout.extension:
                 part += extension.to_cells @ extension.draw(values, prior.latents[0], rng).T
-            parts.append(part + np.reshape(layout.offset, (-1, 1)))
+            part += np.reshape(layout.offset, (-1, 1))
+            if layout.limits is not None:
+                np.clip(part, layout.limits[:, :1], layout.limits[:, 1:], out=part)
+            parts.append(part)
         return parts
 
     def _pull(
@@ -125,7 +128,7 @@ class _PriorDraws:
         if layout.mean_map is not None:
             self._direct += layout.mean_map @ np.array(means, dtype=float).reshape(count, -1).T
         self.latents = [
-            blockwise(colour, term, blocks, rng.standard_normal((count, term.loading.shape[1])))
+            blockwise(colour, term, blocks, rng.standard_normal((count, term.n_latent)))
             for term, blocks in zip(terms, self.covariances, strict=True)
         ]
         if layout.white is not None:

@@ -25,6 +25,8 @@ from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import listing, type_of
 from pmcalib.runtime.types import PriorsLike, TrendLike
 
+_NOT_MAPPED: SVDGPOptions = {"transform": None, "warp": None, "align": None}
+
 
 def svdgp_model(
     source: Ensemble | Simulator | Emulator,
@@ -58,9 +60,13 @@ def svdgp_model(
         For `GPEmulator.fit`, such as `n_basis`, `kernel` and `random_seed`. The joint model's
         default kernel is "gaussian", and by default it keeps at most 8 basis vectors. It also
         takes `truncation_error=False`, which leaves what the basis discards out of the field
-        data's covariance, as the paper does.
+        data's covariance, as the paper does. It never aligns, and with `priors` for its
+        hyperparameters its `transform` and `warp` are None by default.
     """
     joint = _is_joint(source, hyperparameters, fit_options)
+    if joint and isinstance(priors, Mapping) and len(_without_emulator(priors) or ()) < len(priors):
+        # Such priors are in the units of the runs as they were given.
+        fit_options = {**_NOT_MAPPED, **fit_options}
     if field is None:
         if not (joint and isinstance(source, Ensemble)):
             raise ValueError(

@@ -1,5 +1,7 @@
 """An emulator's basis vectors, and the variance that each explains."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -55,7 +57,7 @@ def plot_basis(
             f"`emulator` is {type_of(emulator)}, which has no basis. Give a fitted "
             "`GPEmulator` or `LocalGPEmulator`."
         )
-    basis = core(emulator).basis
+    basis = replace(core(emulator).basis, vectors=core(emulator).vectors)
     count = min(basis.vectors.shape[1], require_count(max_vectors, "max_vectors"))
     if not count:
         raise ValueError("The emulator has no basis vectors, because its runs are all the same.")

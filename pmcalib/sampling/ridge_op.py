@@ -1,16 +1,12 @@
 """The change of variables of a `sampling.ridge.Ridge`, with its Jacobian."""
 
-from collections.abc import Sequence
-
 import numpy as np
-import pytensor.tensor as pt
 
 from pmcalib.compiled.blas import add_scaled, dot, forward_solve
 from pmcalib.compiled.function import FLOAT, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, disconnected
+from pmcalib.compiled.op import CompiledOp, JacobianOp
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.gp.kernels import MATERN52, add_slopes, correlation_row
-from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.ridge import SQUASH, Ridge
 
 _TABLES = Tables(
@@ -130,18 +126,10 @@ def _from_box(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
     return (z,)
 
 
-class ToBox(CompiledOp):
+class ToBox(JacobianOp):
     """`(z, pack_ridge(...))` to the point followed by the log determinant, and their Jacobian."""
 
     function = _to_box
-    ranks = (1, 2)
-    n_differentiable = (1, 1)
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        gradient = (cotangents[0][:, None] * outputs[1]).sum(axis=0)
-        return [pt.specify_shape(gradient, inputs[0].type.shape), *disconnected(1)]
 
 
 class FromBox(CompiledOp):

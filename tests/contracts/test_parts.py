@@ -52,7 +52,7 @@ def dense(name, discrepancy, curve):
         for term, entries in zip(layout.terms, moments.covariances, strict=True):
             loading = term.loading.toarray()
             if term.n_moving:
-                loading = np.append(0, next(loadings))[loading.astype(int)]
+                loading = loading * np.ravel(next(loadings)) @ term.inner.toarray()
             blocks = np.resize(entries, (term.n_blocks, term.size, term.size))
             if term.n_blocks:
                 covariance += loading @ linalg.block_diag(*blocks) @ loading.T

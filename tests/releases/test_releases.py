@@ -20,7 +20,7 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: pat
 
 @cache
 def build(name):
-    return programs.MODELS[name](progressbar=False)
+    return programs.MODELS[name](progressbar=False, transform=None, warp=None, align=None)
 
 
 @each_release

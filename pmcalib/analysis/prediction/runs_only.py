@@ -81,7 +81,7 @@ def predict_simulator(
     site, output = np.divmod(np.arange(cells), cells // n)
     points = Points(controls, x, site, None if outputs is None else outputs.take(output))
     if t.size:
-        sites = np.hstack([points.unit_x, parameters.encode(t)])
+        sites = domain.place(x, t)
         layout = op.emulator.layout_at(points, sites, lambda values: np.empty(0))
     else:
         layout = op.emulator.layout(points, None)

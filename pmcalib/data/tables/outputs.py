@@ -1,6 +1,6 @@
 """The outputs of an ensemble, read in chunks so that they need not fit in memory twice."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -25,14 +25,19 @@ def stays_in_place(value: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """Some rows of a NumPy, memory-mapped or Dask matrix, in increasing order."""
+    """Some rows of a NumPy, memory-mapped or Dask matrix, in increasing order.
+
+    Each chunk goes `through` a function if there is one, and then keeps only its `columns`.
+    """
 
     matrix: "np.ndarray | da.Array"
     rows: np.ndarray
+    through: Callable[[np.ndarray], np.ndarray] | None = None
+    columns: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.rows), self.matrix.shape[1]
+        return len(self.rows), self.matrix.shape[1] if self.columns is None else len(self.columns)
 
     def take(self, rows: np.ndarray) -> "Outputs":
         """Some of the rows, by a mask or by increasing positions."""
@@ -40,11 +45,13 @@ class Outputs:
 
     def chunks(self) -> Iterator[np.ndarray]:
         """Consecutive rows as float arrays, which the caller must not change."""
-        step = max(1, _CHUNK_BYTES // (8 * self.shape[1]))
+        step = max(1, _CHUNK_BYTES // (8 * self.matrix.shape[1]))
         for start in range(0, len(self.rows), step):
             rows = self.rows[start : start + step]
             whole = rows[-1] - rows[0] == len(rows) - 1
-            yield np.asarray(self.matrix[slice(rows[0], rows[-1] + 1) if whole else rows], float)
+            chunk = np.asarray(self.matrix[slice(rows[0], rows[-1] + 1) if whole else rows], float)
+            chunk = chunk if self.through is None else self.through(chunk)
+            yield chunk if self.columns is None else chunk[:, self.columns]
 
     def read(self) -> np.ndarray:
         """All the rows, as a new array."""

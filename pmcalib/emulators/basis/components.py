@@ -1,15 +1,21 @@
 """Split an ensemble's outputs into components, and fit a GP to as many as are worth it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pmcalib.data.runs import Runs
+from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.basis.decomposition import Basis, Decomposition
+from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.process import Process
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import map_tasks, progress
+from pmcalib.runtime.rows import split_by
 from pmcalib.runtime.types import ExecutorLike
 
 _MOST_COMPONENTS = 32
@@ -21,6 +27,14 @@ _SMALL_BESIDE_ERROR = 0.01
 _SMALL = 1e-7
 
 
+class Block(NamedTuple):
+    """Some of the outputs, their components, and how many of those to keep if that is set."""
+
+    columns: np.ndarray
+    components: Decomposition
+    n_basis: int | None
+
+
 def decompose(
     runs: Runs,
     n_basis: float | None,
@@ -28,10 +42,46 @@ def decompose(
     rng: np.random.Generator,
     *,
     center: bool = True,
+    aligned: Alignment | None = None,
+) -> list[Block]:
+    """Check `n_basis` and `scaling`, and decompose each of `runs.blocks`.
+
+    A number of vectors goes to the blocks in turn. An alignment's shift and stretch come beside it.
+    """
+    outputs, groups = runs.outputs, scale_groups(runs.index, scaling)
+    if aligned is not None:
+        knots = (outputs.shape[1] - 2) // aligned.n_variables
+        groups = np.append([0, 0], np.repeat(groups[: aligned.n_variables], knots))
+    if n_basis is not None and not isinstance(n_basis, float):
+        count, most = require_count(n_basis, "n_basis"), min(outputs.shape)
+        if count > most:
+            raise ValueError(
+                f"`n_basis` is {count}, but {outputs.shape[0]} runs of {outputs.shape[1]} outputs "
+                f"have at most {most} components. Ask for fewer, or leave it out."
+            )
+    if runs.blocks is None:
+        return [Block(np.arange(len(groups)), *_decompose(outputs, groups, n_basis, rng, center))]
+    blocks = []
+    for columns in split_by(runs.blocks):
+        own, part = (
+            np.unique(groups[columns], return_inverse=True)[1],
+            replace(outputs, columns=columns),
+        )
+        blocks.append(Block(columns, *_decompose(part, own, n_basis, rng, center)))
+        if aligned is not None:
+            n_basis = None
+        elif n_basis is not None and not isinstance(n_basis, float):
+            n_basis -= blocks[-1].n_basis or 0
+    return blocks
+
+
+def _decompose(
+    outputs: Outputs,
+    groups: np.ndarray,
+    n_basis: float | None,
+    rng: np.random.Generator,
+    center: bool,
 ) -> tuple[Decomposition, int | None]:
-    """Check `n_basis` and `scaling`. Return the components, and how many to keep if that is set."""
-    outputs = runs.outputs
-    groups = scale_groups(runs.index, scaling)
     if n_basis is None:
         return Decomposition(outputs, groups, _MOST_COMPONENTS, rng, center=center), None
     if isinstance(n_basis, float):
@@ -47,19 +97,13 @@ def decompose(
             if count <= rank or rank >= min(outputs.shape):
                 return components, min(count, len(components.shares))
             rank *= 4
-    count = require_count(n_basis, "n_basis")
-    if count > min(outputs.shape):
-        raise ValueError(
-            f"`n_basis` is {count}, but {outputs.shape[0]} runs of {outputs.shape[1]} outputs have "
-            f"at most {min(outputs.shape)} components. Ask for fewer, or leave it out."
-        )
+    count = int(n_basis)
     components = Decomposition(outputs, groups, count, rng, center=center)
     return components, min(count, len(components.shares))
 
 
 def fit_components(
-    components: Decomposition,
-    count: int | None,
+    blocks: Sequence[Block],
     task: Callable[[np.ndarray], tuple[object, ...]],
     fit: Callable[..., Process],
     *,
@@ -67,6 +111,37 @@ def fit_components(
     progressbar: bool,
 ) -> tuple[Basis, np.ndarray, tuple[Process, ...]]:
     """Run `fit(*task(weights))` for each component. Return the basis, its weights and their GPs."""
+    fits = [_fit_block(b.components, b.n_basis, task, fit, executor, progressbar) for b in blocks]
+    weights = [b.components.weights[:, : len(own)] for b, own in zip(blocks, fits, strict=True)]
+    basis = join_blocks(blocks, [*map(len, fits)])
+    return basis, np.ascontiguousarray(np.hstack(weights)), tuple(p for own in fits for p in own)
+
+
+def join_blocks(blocks: Sequence[Block], counts: Sequence[int]) -> Basis:
+    """One basis with this many vectors from each block."""
+    bases = [block.components.basis(count) for block, count in zip(blocks, counts, strict=True)]
+    if len(bases) == 1:
+        return bases[0]
+    order = np.argsort(np.concatenate([block.columns for block in blocks]))
+    shares = [basis.shares * len(basis.mean) / len(order) for basis in bases]
+    kept, rest = zip(*map(np.split, shares, np.c_[counts]), strict=True)
+
+    def joined(name: str) -> np.ndarray:
+        parts = [getattr(basis, name) for basis in bases]
+        return (np.concatenate(parts) if parts[0].ndim == 1 else linalg.block_diag(*parts))[order]
+
+    names = ("mean", "vectors", "leftover", "white", "low", "high")
+    return Basis(shares=np.concatenate([*kept, *rest]), **{name: joined(name) for name in names})
+
+
+def _fit_block(
+    components: Decomposition,
+    count: int | None,
+    task: Callable[[np.ndarray], tuple[object, ...]],
+    fit: Callable[..., Process],
+    executor: ExecutorLike | None,
+    progressbar: bool,
+) -> list[Process]:
     shares, weights = components.shares, components.weights
     discarded = 1 - np.cumsum(shares)
     most = count
@@ -83,4 +158,4 @@ def fit_components(
             done = np.flatnonzero(discarded[:end] < _SMALL_BESIDE_ERROR * error)
             if count is None and len(done):
                 most = int(done[0]) + 1
-    return components.basis(most), np.ascontiguousarray(weights[:, :most]), tuple(processes[:most])
+    return processes[:most]

@@ -1,7 +1,7 @@
 """Principal components of an ensemble's outputs, and what they leave out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -72,6 +72,14 @@ class Basis:
         """In outputs, the runs with these `weights` and the predictions of them."""
         true, predicted = self._outputs(weights), self._outputs(mean)
         return LeftOut(true, predicted, variance @ self.vectors.T**2, self.truncation_variance)
+
+    def with_error(self, root: np.ndarray) -> "Basis":
+        """With a further error, of covariance ``root' root``, among what it leaves out."""
+        stacked = np.hstack([self.leftover, root.T])
+        left, values, _ = linalg.svd(stacked, full_matrices=False)
+        leftover, rest = np.split(left * values, [2 * N_SHAPED], axis=1)
+        white, shares = self.white + np.sum(rest**2, axis=1), self.shares[: self.vectors.shape[1]]
+        return replace(self, leftover=leftover, white=white, shares=shares)
 
     def _outputs(self, weights: np.ndarray) -> np.ndarray:
         outputs = weights @ self.vectors.T

@@ -1,5 +1,6 @@
 """The emulators with a GP for the weight of each principal component."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -11,6 +12,8 @@ from pmcalib.emulators.basis.exact import ExactSurrogate, require_room
 from pmcalib.emulators.basis.local import LocalSurrogate
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.maps.calibrate import calibrate
+from pmcalib.emulators.maps.prepare import MapOptions, Prepared, prepare
 from pmcalib.emulators.options import Lengthscales, kernel_choices, read_hyperparameters
 from pmcalib.gp import subsets as sampling
 from pmcalib.gp.fit import fit_process
@@ -57,6 +60,9 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
         scaling: str = "auto",
         lengthscales: Lengthscales | None = None,
         nugget: float | None = None,
+        transform: str | None = "auto",
+        warp: str | None = "auto",
+        align: str | None = "auto",
         random_seed: RandomSeed = None,
         progressbar: bool = True,
         executor: ExecutorLike | None = None,
@@ -79,6 +85,15 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
             Fix them, in natural units: the columns of `x`, then those of `t`.
         nugget : float, optional
             Fix it, as a share of the process variance.
+        transform : {"auto", "log", "sqrt", "asinh", "logit"} or None
+            Emulate this function of the outputs. Results stay in natural units.
+        warp : "auto" or None
+            Learn a monotone stretch of each input, and a mixing of them. Fixed `lengthscales` turn
+            it off.
+        align : {"auto", "affine"} or None
+            Shift and stretch each curve along its `index`, so that moving features line up.
+            "auto" takes each of these three where it improves leave-one-out predictions, and the
+            repr says what it took. With all three None, the emulator is the published one.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -90,18 +105,27 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
             read_hyperparameters(checked, lengthscales, nugget),
         )
         require_room(len(checked), 1)
-        decomposition, count = decompose(checked, n_basis, scaling, rng)
-        points = checked.unit_inputs()
+        options = MapOptions(transform, warp if rates is None else None, align)
+        prepared = prepare(checked, options, rng)
+        seen, maps = prepared.runs, prepared.maps
+        blocks = decompose(seen, n_basis, scaling, rng, aligned=maps.alignment)
+        points = seen.placed_inputs()
         rows = spread_out(points, _MOST_FITTED, rng)
-        fitted = fit_components(
-            decomposition,
-            count,
+        basis, weights, processes = fit_components(
+            blocks,
             lambda weights: (points[rows], weights[rows], codes),
-            partial(fit_process, power=power, rates=rates, nugget=nugget),
+            partial(
+                fit_process,
+                power=power,
+                rates=rates,
+                nugget=nugget,
+                **prepared.process_options(len(checked)),
+            ),
             executor=executor,
             progressbar=progressbar,
         )
-        return wrap(cls, ExactSurrogate(checked.domain, fitted[0], points, *fitted[1:]))
+        fitted = ExactSurrogate(seen.domain, basis, points, weights, processes, maps=maps)
+        return wrap(cls, _calibrated(fitted, prepared, rng))
 
 
 class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
@@ -131,6 +155,9 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
         center: bool = True,
         lengthscales: Lengthscales | None = None,
         nugget: float | None = None,
+        transform: str | None = "auto",
+        warp: str | None = "auto",
+        align: str | None = "auto",
         random_seed: RandomSeed = None,
         progressbar: bool = True,
         executor: ExecutorLike | None = None,
@@ -143,7 +170,8 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
             How many nearby runs each prediction uses.
         algorithm : {"global_local", "paper"}
             "paper" makes Student-t predictions from the neighbours alone. Its defaults are the
-            Gaussian kernel, stratified subsets and 99% of the variance.
+            Gaussian kernel, stratified subsets and 99% of the variance, and "auto" finds no
+            transform, warp or alignment for it.
         n_global : int
             The size of the space-filling set. An ensemble this small gets an exact GP.
         search : {"auto", "exact", "approximate"}
@@ -176,8 +204,11 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
             read_hyperparameters(checked, lengthscales, nugget),
         )
 
-        points = checked.unit_inputs()
-        decomposition, count = decompose(checked, n_basis, scaling, rng, center=center)
+        options = MapOptions(transform, warp if rates is None else None, align)
+        prepared = prepare(checked, options.only_if_named() if paper else options, rng)
+        seen, maps = prepared.runs, prepared.maps
+        points = seen.placed_inputs()
+        blocks = decompose(seen, n_basis, scaling, rng, center=center, aligned=maps.alignment)
         base = sampling.spread_out(points, n_global, rng)
         diameter = sampling.squared_diameter(points[base]) if paper else None
 
@@ -200,16 +231,20 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
             )
 
         basis, weights, processes = fit_components(
-            decomposition,
-            count,
+            blocks,
             task,
-            sampling.fit_to_subsets,
+            partial(sampling.fit_to_subsets, **prepared.process_options(len(base))),
             executor=executor,
             progressbar=progressbar,
         )
-        return wrap(
-            cls,
-            LocalSurrogate(
-                checked.domain, basis, points, weights, processes, base, n_neighbors, search, paper
-            ),
+        search_options = base, n_neighbors, search, paper
+        fitted = LocalSurrogate(
+            seen.domain, basis, points, weights, processes, *search_options, maps=maps
         )
+        return wrap(cls, _calibrated(fitted, prepared, rng))
+
+
+def _calibrated[S: BasisSurrogate](fitted: S, prepared: Prepared, rng: np.random.Generator) -> S:
+    if prepared.aligned is not None:
+        fitted = replace(fitted, basis=fitted.basis.with_error(prepared.aligned.unknown))
+    return fitted.widened(*calibrate(fitted, prepared, rng))

@@ -14,10 +14,17 @@ from pmcalib.gp.subsets import spread_out
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.parallel import count_cores
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 
 
-@saved_as(domain="domain", basis="basis", points="points", weights="weights", processes="processes")
+@saved_as(
+    domain="domain",
+    basis="basis",
+    points="points",
+    weights="weights",
+    processes="processes",
+    maps=Key("maps", since=2),
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class ExactSurrogate(BasisSurrogate):
     """The core of `GPEmulator`."""
@@ -31,7 +38,7 @@ class ExactSurrogate(BasisSurrogate):
     def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
         return self.condition(j)
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
         require_room(len(self.points), self.n_basis)
         if focus is not None:
             return self._focused_layout(points, focus)

@@ -7,14 +7,14 @@ import numpy as np
 
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
-from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate, basis_layout
+from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate
 from pmcalib.emulators.source import Focus
 from pmcalib.gp.conditioning import Conditioned, predict_with_neighbours
 from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 
 # The most local runs that all the sites together add to the global ones.
 _MOST_LOCAL = 400
@@ -32,6 +32,7 @@ _FEW_FOLDS = 20
     n_neighbors="n_neighbors",
     search="search",
     moving="moving",
+    maps=Key("maps", since=2),
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class LocalSurrogate(BasisSurrogate):
@@ -133,21 +134,18 @@ class LocalSurrogate(BasisSurrogate):
 
         return stack_weights(self.each_component(predict), len(rows))
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
         if focus is None or not self.n_basis:
             return self._smooth_layout(points, focus, self._given_global)
         if self.moving:
             from pmcalib.emulators.basis.moving_op import MovingGP, pack_runs
+            from pmcalib.emulators.maps.placement import place
 
-            buffer = pack_runs(
-                self.processes, self.points, self.weights, self.n_neighbors, points.unit_x
-            )
-            unit = self.domain.parameters.encode
-            return basis_layout(
-                self.basis,
-                self.domain,
+            sites, _, placed = place(self.domain, points)
+            buffer = pack_runs(self.processes, self.points, self.weights, self.n_neighbors, sites)
+            return self._layout_of(
                 points,
-                lambda values: MovingGP().run(unit(values["theta"]), buffer),
+                lambda values: MovingGP().run(placed(values["theta"]), buffer),
                 independent_sites=True,
             )
         return self._focused_layout(points, focus)
@@ -160,7 +158,7 @@ class LocalSurrogate(BasisSurrogate):
         from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
         from pmcalib.emulators.direct.predicted import predicted_layout
 
-        runs, weights, encode = self.points[others], self.weights[others], self.domain.encode
+        runs, weights, encode = self.points[others], self.weights[others], self.domain.place
         tiles = pack_tiles(runs, self._rates)
         buffer = pack_runs(self.processes, runs, weights, m, runs[:0]) if self.moving else None
         bases = [] if self.moving else self.each_component(self._given_global)
@@ -172,14 +170,15 @@ class LocalSurrogate(BasisSurrogate):
             rows = search_tiles(tiles, np.ascontiguousarray(anchors), m)
             if buffer is not None:
                 queries = np.ascontiguousarray(queries)
-                return self.basis.predict(
-                    *predict_from_neighbours(queries, rows.reshape(-1, m), buffer)
-                )
-            each = [
-                predict_with_neighbours(base, runs, weights[:, j], queries, rows[:, j])
-                for j, base in enumerate(bases)
-            ]
-            return self.basis.predict(*stack_weights(each, len(queries)))
+                own = predict_from_neighbours(queries, rows.reshape(-1, m), buffer)
+            else:
+                each = [
+                    predict_with_neighbours(base, runs, weights[:, j], queries, rows[:, j])
+                    for j, base in enumerate(bases)
+                ]
+                own = stack_weights(each, len(queries))
+            mean, variance = self.maps.backward(queries, *self.basis.predict(*own))
+            return mean, variance
 
         return predicted_layout(predict, self.domain, points)
 
@@ -191,8 +190,7 @@ class LocalSurrogate(BasisSurrogate):
         """
         others = self._others()
         if len(others) > self.n_neighbors:
-            theta = self.domain.parameters.encode(focus.theta[:1])
-            centres = np.hstack([points.unit_x, theta.repeat(points.n_sites, axis=0)])
+            centres = self.domain.place(points.x, focus.theta[:1].repeat(points.n_sites, axis=0))
             count = max(1, min(self.n_neighbors, _MOST_LOCAL // points.n_sites))
             others = others[
                 np.unique(nearest(self.points[others], self._rates[[j]], centres, count))

@@ -24,6 +24,7 @@ from pmcalib.compiled.function import (
 )
 from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected, is_symbolic
 from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.maps.op import shifted
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.runtime.types import Tensor, Value
@@ -35,6 +36,7 @@ MANY_SITES = 3
 
 _TABLES = Tables(
     n_sites=INT,
+    shifts=MATRIX,  # added to theta: one row for all the sites, or one for each
     # Per component: kernel, runs, rows of F, whether F is float32, then where its runs, its F and
     # its saved work start.
     sizes=INTEGER_MATRIX,
@@ -51,8 +53,11 @@ _TABLES = Tables(
 _read = _TABLES.reader()
 
 
-def pack_components(components: Sequence[Conditioned], sites: np.ndarray) -> np.ndarray:
-    """The buffer for these GPs at the encoded `sites`."""
+def pack_components(
+    components: Sequence[Conditioned], sites: np.ndarray, shifts: np.ndarray
+) -> np.ndarray:
+    """The buffer for these GPs at the `sites` and `shifts` of a `Placement`."""
+    apart, shifts = (shifts, shifts) if len(shifts) else (sites, np.zeros((1, shifts.shape[1])))
     n, split = sites.shape
     x, t = slice(split), slice(split, None)
     panels: dict[bool, list[np.ndarray]] = {False: [np.empty(0)], True: [np.empty(0, np.float32)]}
@@ -64,11 +69,14 @@ def pack_components(components: Sequence[Conditioned], sites: np.ndarray) -> np.
         panels[single] += [
             c.inverse[i : i + _PANEL, : i + _PANEL].ravel() for i in range(0, rank, _PANEL)
         ]
-        runs, saved = runs + len(c.points), saved + len(c.points) + n * rank
-        correlation = c.process.correlation(sites, sites, x) + c.process.nugget * np.eye(n)
+        runs, saved = runs + len(c.points), saved + len(c.points) * len(shifts) + n * rank
+        correlation = c.process.correlation(
+            apart, apart, slice(apart.shape[1])
+        ) + c.process.nugget * np.eye(n)
         prior.append(c.process.variance * correlation.ravel())
     return _TABLES.pack(
         n_sites=n,
+        shifts=shifts,
         sizes=[*sizes, [0, 0, 0, 0, runs, 0, saved]],
         powers=[c.process.power for c in components],
         variances=[c.process.variance for c in components],
@@ -115,24 +123,28 @@ def _moments(theta: np.ndarray, save: np.ndarray, buffer: np.ndarray) -> tuple[n
     t = _read(buffer)
     n, count, inputs = t.n_sites, len(t.variances), len(theta)
     mean, covariance = np.empty(count * n), np.empty(count * n * n)
-    saved = np.zeros(t.sizes[-1, 6] * save[0])
+    saved, queries = np.zeros(t.sizes[-1, 6] * save[0]), shifted(theta, t.shifts)
     for j in range(count):
         size = t.sizes[j]
         runs, rank, first, at = size[1], size[2], size[4], size[5]
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
-        state = saved[size[6] :] if save[0] else np.empty(runs)
+        state = saved[size[6] :] if save[0] else np.empty(runs * len(queries))
         weighted, k, v = np.empty(runs), np.empty((n, rank)), np.empty((n, rank))
-        correlation_row(size[0], t.powers[j], t.rates[j], theta, columns, runs, state, weighted)
-        alpha = t.alpha[first:]
-        for i in range(runs):
-            weighted[i] = state[i] * alpha[i]
+        alpha, own = t.alpha[first:], state
         for s in range(n):
+            if s < len(queries):
+                own = state[s * runs :]
+                correlation_row(
+                    size[0], t.powers[j], t.rates[j], queries[s], columns, runs, own, weighted
+                )
+                for i in range(runs):
+                    weighted[i] = own[i] * alpha[i]
             factors, out = t.site_factors[first * n + s * runs :], k[s]
             mean[j * n + s] = dot(factors, weighted, runs)
             for i in range(rank):
-                out[i] = factors[i] * state[i]
+                out[i] = factors[i] * own[i]
 
-        u = state[runs : runs + n * rank]
+        u = state[runs * len(queries) :][: n * rank]
         for start in range(0, rank, _PANEL):
             end = min(start + _PANEL, rank)
             rows = end - start
@@ -164,19 +176,20 @@ def _pullback(
     buffer: np.ndarray,
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
-    n, inputs = t.n_sites, len(theta)
+    n, inputs, queries = t.n_sites, len(theta), shifted(theta, t.shifts)
     gradient, unused, both = np.zeros(inputs), np.zeros(inputs), np.empty((n, n))
     for j in range(len(t.variances)):
         size = t.sizes[j]
         runs, rank, first = size[1], size[2], size[4]
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
         state, alpha, given = saved[size[6] :], t.alpha[first:], by_covariance[j * n * n :]
-        weights, pulled = np.zeros(runs), np.empty((n, rank))
+        weights, terms, pulled = np.zeros(runs), np.empty(runs), np.empty((n, rank))
         for a in range(n):
             for b in range(n):
                 both[a, b] = -t.variances[j] * (given[a * n + b] + given[b * n + a])
         if rank:
-            dgemm(PLAIN, PLAIN, rank, n, n, 1.0, state[runs:], rank, both, n, 0.0, pulled, rank)
+            u = state[runs * len(queries) :]
+            dgemm(PLAIN, PLAIN, rank, n, n, 1.0, u, rank, both, n, 0.0, pulled, rank)
         for s in range(n):
             factors, row, scale = (
                 t.site_factors[first * n + s * runs :],
@@ -187,11 +200,22 @@ def _pullback(
                 weights[i] += scale * factors[i] * alpha[i]
             for i in range(rank):
                 weights[i] += factors[i] * row[i]
-        for i in range(runs):
-            weights[i] *= state[i]
-        add_slopes(
-            size[0], t.powers[j], t.rates[j], theta, columns, runs, weights, gradient, unused
-        )
+            if len(queries) > 1 or s == n - 1:  # sites that share a query share its slopes
+                q = min(s, len(queries) - 1)
+                own = state[q * runs :]
+                for i in range(runs):
+                    terms[i], weights[i] = weights[i] * own[i], 0.0
+                add_slopes(
+                    size[0],
+                    t.powers[j],
+                    t.rates[j],
+                    queries[q],
+                    columns,
+                    runs,
+                    terms,
+                    gradient,
+                    unused,
+                )
     return (gradient,)
 
 

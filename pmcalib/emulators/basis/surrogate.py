@@ -2,15 +2,16 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import Basis, stack_weights
-from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
+from pmcalib.emulators.source import Focus
 from pmcalib.gp.conditioning import (
     Conditioned,
     condition,
@@ -61,35 +62,55 @@ def basis_layout(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BasisSurrogate(Surrogate):
+class BasisSurrogate(MappedSurrogate):
     """Principal components of the outputs, with a GP for the weight of each."""
 
     domain: Domain
     basis: Basis
-    #: `(runs, inputs)` on the unit cube: the encoded controls, then the parameters.
+    #: `(runs, inputs)` : the encoded controls and then the parameters, through `Domain.place`.
     points: np.ndarray
     #: `(runs, components)`.
     weights: np.ndarray
     processes: tuple[Process, ...]
+    maps: OutputMaps = field(default=NO_MAPS, kw_only=True)
 
     #: Multiplications per evaluation beyond which the variance comes from fewer runs.
     exact_up_to: ClassVar[float] = 15 * CHEAP
 
     def __repr__(self) -> str:
         sizes = f"{counted(len(self.points), 'run')}; {counted(self.n_basis, 'basis vector')}"
-        return f"{self.kind}({sizes}; {self.domain})"
+        return f"{self.kind}({sizes}; {self.domain}{self.maps.describe(self.domain)})"
 
     @property
     def n_basis(self) -> int:
         """The number of basis vectors kept."""
         return len(self.processes)
 
+    @property
+    def vectors(self) -> np.ndarray:
+        """The basis vectors on the outputs' own grid. Aligned ones are taken about the mean run."""
+        basis, alignment = self.basis, self.maps.alignment
+        if alignment is None:
+            return basis.vectors
+        up, down = (
+            alignment.backward(basis.mean + step * basis.vectors.T)[0] for step in (0.01, -0.01)
+        )
+        return (up - down).T / 0.02
+
+    def widened(self, factor: float, maps: OutputMaps) -> Self:
+        """With these maps, and every variance times `factor`."""
+        basis = replace(
+            self.basis, leftover=self.basis.leftover * factor**0.5, white=self.basis.white * factor
+        )
+        processes = tuple(replace(p, variance=p.variance * factor) for p in self.processes)
+        return replace(self, basis=basis, processes=processes, maps=maps)
+
     @abstractmethod
     def predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances, `(queries, components)`, at points of the unit cube."""
 
-    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        queries = self.domain.encode(x, t)
+    def latent_predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        queries = self.domain.place(x, t)
         weights = self.predict_weights(queries) if self.n_basis else stack_weights([], len(queries))
         return self.basis.predict(*weights)
 
@@ -97,7 +118,7 @@ class BasisSurrogate(Surrogate):
         """Component `j`, given these runs."""
         return condition(self.processes[j], self.points[rows], self.weights[rows, j])
 
-    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+    def latent_leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         return self.basis.left_out(self.weights[rows], *self.leave_weights_out(rows, fold))
 
     def leave_weights_out(
@@ -109,10 +130,10 @@ class BasisSurrogate(Surrogate):
         )
         return stack_weights(predictions, len(rows))
 
-    def run_inputs(self) -> np.ndarray:
+    def latent_inputs(self) -> np.ndarray:
         return self.points
 
-    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+    def latent_range(self) -> tuple[np.ndarray, np.ndarray]:
         return self.basis.low, self.basis.high
 
     def each_component[T](self, function: Callable[[int], T]) -> list[T]:
@@ -131,6 +152,7 @@ class BasisSurrogate(Surrogate):
     ) -> Layout:
         """The layout of GPs on fixed runs, which `component(j)` gives. `whole` cuts no variance."""
         from pmcalib.emulators.basis.op import MANY_SITES, local_gp, pack_components
+        from pmcalib.emulators.maps.placement import place
 
         n = points.n_sites
         job = f"The emulator's covariance between {n} sites"
@@ -142,18 +164,34 @@ class BasisSurrogate(Surrogate):
         elif focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
             targets = self._targets(points, focus.theta)
             components = self.each_component(lambda j: in_single_precision(components[j], targets))
-        buffer = pack_components(components, points.unit_x) if components else np.empty(0)
-        unit = self.domain.parameters.encode
-        return basis_layout(
-            self.basis, self.domain, points, lambda v: local_gp(unit(v["theta"]), buffer)
+        sites, shifts, placed = place(self.domain, points)
+        buffer = pack_components(components, sites, shifts) if components else np.empty(0)
+        return self._layout_of(points, lambda values: local_gp(placed(values["theta"]), buffer))
+
+    def _layout_of(
+        self,
+        points: Points,
+        weights: Callable[[Values], Sequence[Value]],
+        *,
+        independent_sites: bool = False,
+    ) -> Layout:
+        """`basis_layout`, through the alignment if there is one."""
+        from pmcalib.emulators.basis.aligned_op import aligned_layout
+
+        basis, domain, alignment = self.basis, self.domain, self.maps.alignment
+        if alignment is None:
+            return basis_layout(basis, domain, points, weights, independent_sites=independent_sites)
+        output, size = (
+            points.from_outputs(domain.index).indices,
+            1 if independent_sites else points.n_sites,
         )
+        return aligned_layout(basis, alignment, points.site, output, weights, size)
 
     def _targets(self, points: Points, theta: np.ndarray) -> np.ndarray:
-        """Pairs of a site and a theta, on the unit cube, that cover both sets."""
+        """Pairs of a site and a theta, as the GPs see them, that cover both sets."""
         n = points.n_sites
         turn, site = np.divmod(np.arange(max(n, min(_N_TARGETS, n * len(theta)))), n)
-        unit = self.domain.parameters.encode(theta)
-        return np.hstack([points.unit_x[site], unit[(turn + 7 * site) % len(unit)]])
+        return self.domain.place(points.x[site], theta[(turn + 7 * site) % len(theta)])
 
     @abstractmethod
     def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
@@ -183,13 +221,15 @@ class BasisSurrogate(Surrogate):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Targets over `theta`, and the variance that noise alone gives weight `j` at each."""
         targets = self._targets(points, theta)
-        vector = points.from_outputs(self.domain.index) @ self.basis.vectors[:, j]
+        vector = points.from_outputs(self.domain.index) @ self.vectors[:, j]
         # An error that all the sites share is seen by all the measurements at once.
         return targets, np.array(1 / (focus.precision @ vector**2 + 1e-300))
 
     def check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:
         if self.jumps or not self.n_basis:
             return
+
+        points, focus = self.latent_focus(points, focus)
 
         def excess(j: int) -> float:
             cheap, full = self._focused(j, points, focus)

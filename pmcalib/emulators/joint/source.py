@@ -14,7 +14,7 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS
-from pmcalib.emulators.basis.components import decompose, fit_components
+from pmcalib.emulators.basis.components import decompose, fit_components, join_blocks
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.surrogate import basis_layout
 from pmcalib.emulators.emulator import require_runs
@@ -30,6 +30,9 @@ from pmcalib.emulators.joint.priors import (
     find_start,
     from_raw,
 )
+from pmcalib.emulators.maps.outputs import OutputMaps
+from pmcalib.emulators.maps.placement import place
+from pmcalib.emulators.maps.prepare import MapOptions, prepare
 from pmcalib.emulators.options import kernel_choices
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.gp.fit import fit_process
@@ -63,6 +66,7 @@ class JointEmulator(Source):
     runs: ReducedRuns
     #: The hyperparameters from a quick fit, in the order of `NAMES`.
     fitted: dict[str, np.ndarray]
+    maps: OutputMaps
     starts: dict[tuple[str | bytes, ...], Start] = field(default_factory=dict)
 
     @classmethod
@@ -75,20 +79,28 @@ class JointEmulator(Source):
         power: float = DEFAULT_POWER,
         scaling: str = "auto",
         truncation_error: bool = True,
+        transform: str | None = "auto",
+        warp: str | None = "auto",
+        align: str | None = "auto",
         random_seed: RandomSeed = None,
         progressbar: bool = True,
         executor: ExecutorLike | None = None,
     ) -> Self:
         """Find the basis, and hyperparameters from which to start."""
         checked, codes = require_runs(runs), kernel_choices(kernel or "gaussian", power)
-        points, n = checked.unit_inputs(), len(checked)
-        decomposition, count = decompose(checked, n_basis, scaling, fit_generator(random_seed))
-        if not len(decomposition.shares):
+        rng, options = fit_generator(random_seed), MapOptions(transform, warp, align)
+        prepared = prepare(checked, options.without("The joint model", "align"), rng, mix=False)
+        seen = prepared.runs
+        if seen.blocks is not None:  # one basis for all that can be predicted
+            seen = replace(seen, blocks=prepared.unpredictable)
+        points, n = seen.placed_inputs(), len(seen)
+        blocks = decompose(seen, n_basis, scaling, rng)
+        if not len(blocks[0].components.shares):
             raise ValueError("Every run has the same output, so there is nothing to emulate.")
+        count = blocks[0].n_basis
         warned = _check_cost(n, points.shape[1], count or 1)
-        basis, weights, processes = fit_components(
-            decomposition,
-            count,
+        _, weights, processes = fit_components(
+            blocks[:1],
             lambda weights: (points, weights, codes),
             partial(fit_process, power=power),
             executor=executor,
@@ -96,13 +108,10 @@ class JointEmulator(Source):
         )
         if count is None:
             count = min(len(processes), _MOST_COMPONENTS)
-            basis, weights, processes = (
-                decomposition.basis(count),
-                weights[:, :count],
-                processes[:count],
-            )
+            weights, processes = weights[:, :count], processes[:count]
             if not warned:
                 _check_cost(n, points.shape[1], count)
+        basis = blocks[0].components.basis(count)
         # On the standardised scale, the outputs that vary have a mean variance of 1.
         outputs, left = np.count_nonzero(basis.vectors.any(axis=1)), 1 - basis.shares[:count].sum()
         spare = n * (outputs - count) if left > _NOTHING_LEFT else 0
@@ -122,24 +131,33 @@ class JointEmulator(Source):
             LENGTHSCALE: widths / [process.rates for process in processes],
             NUGGET: np.array([process.nugget for process in processes]),
         } | ({TRUNCATION: np.array(reduced.residual)} if spare else {})
+        basis = join_blocks(blocks, [count, 0][: len(blocks)])
         if not truncation_error:
             basis = replace(basis, leftover=basis.leftover[:, :0], white=0 * basis.white)
-        return cls(checked.domain, basis, reduced, fitted)
+        return cls(seen.domain, basis, reduced, fitted, prepared.maps)
 
     def typical_values(self) -> dict[str, np.ndarray]:
         return dict(self.fitted)
 
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.basis.low, self.basis.high
+        extremes = self.maps.extremes
+        return (self.basis.low, self.basis.high) if extremes is None else (*extremes.T,)
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
-        unit = self.domain.parameters.encode
-        return self.layout_at(points, points.unit_x, lambda values: unit(values["theta"]))
+        sites, _, placed = place(self.domain, points)
+        return self.layout_at(points, sites, lambda values: placed(values["theta"]))
 
     def layout_at(
         self, points: Points, sites: np.ndarray, rest: Callable[[Values], Value]
     ) -> Layout:
-        """The layout when a site's unit inputs are its row of `sites`, then `rest(values)`."""
+        """The layout when a site's placed inputs are its row of `sites`, then `rest(values)`."""
+        return self.maps.layout(
+            self.domain, points, lambda at: self._latent_layout(at, sites, rest)
+        )
+
+    def _latent_layout(
+        self, points: Points, sites: np.ndarray, rest: Callable[[Values], Value]
+    ) -> Layout:
         runs, n = self.runs, points.n_sites
         n_bytes = 32.0 * len(runs.codes) * n * (n + len(runs.points))
         job = f"The emulator's covariance between {n} sites"

@@ -12,6 +12,7 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.interpolation import read_outputs
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.maps.prepare import MapOptions
 from pmcalib.emulators.nonseparable import summaries
 from pmcalib.emulators.nonseparable.fit import Approximation, fit_correlation, widening
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
@@ -55,6 +56,9 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         n_blocks: int | None = None,
         n_knots: int | None = None,
         knots: TableLike | None = None,
+        transform: str | None = "auto",
+        warp: str | None = "auto",
+        align: str | None = "auto",
         random_seed: RandomSeed = None,
         progressbar: bool = True,
         executor: ExecutorLike | None = None,
@@ -83,12 +87,16 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             Of the approximation. One block is the exact GP, the default up to 2000 points.
         knots : (knots, inputs + coordinates), optional
             Your own: the columns of `x`, of `t`, and of `index`.
+        transform, warp, align
+            This emulator states its mean and hyperparameters in natural units, so "auto" finds
+            none of these, and naming one is an error.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the kernels are tried. The blocks always use a thread for each local core.
         """
         checked, rng = require_runs(runs), fit_generator(random_seed)
+        MapOptions(transform, warp, align).without("`NonseparableEmulator`", "transform", "align")
         data = GridRuns.read(checked, mean)
         options = candidates(data, kernel, smoothness, time)
         if hyperparameters is not None:

@@ -9,8 +9,9 @@ import pandas as pd
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.sites import describe_sites, match_sites
 from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.maps.prepare import MapOptions, extend_maps
 from pmcalib.emulators.more_runs import conform_runs
-from pmcalib.emulators.on_site.site import SiteOptions, fit_sites
+from pmcalib.emulators.on_site.site import SiteOptions, fit_sites, prepare_sites
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
@@ -37,6 +38,9 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         n_basis: int | float | None = None,
         scaling: str = "auto",
         tolerance: float = 0.02,
+        transform: str | None = "auto",
+        warp: str | None = "auto",
+        align: str | None = "auto",
         random_seed: RandomSeed = None,
         progressbar: bool = True,
         executor: ExecutorLike | None = None,
@@ -56,6 +60,9 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         tolerance : float
             In a large calibration, a site's variance near the posterior comes from a few of its
             runs. It may err by this share of the variance plus the noise's. 0 keeps it exact.
+        transform, warp, align
+            As in `GPEmulator.fit`, and the same at every site. This emulator never aligns, nor
+            mixes its inputs.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -71,9 +78,15 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
             raise ValueError(f"`tolerance` is {tolerance!r}. Give a share from 0 to below 1.")
         read_hyperparameters(checked, None, nugget)
         seed = int(fit_generator(random_seed).integers(2**32))
-        options = SiteOptions(kernel_choices(kernel, power), power, nugget, n_basis, scaling, seed)
-        x, sites = fit_sites(checked, options, executor=executor, progressbar=progressbar)
-        return wrap(cls, OnSiteSurrogate(checked.domain, x, sites, options, float(tolerance)))
+        codes, wanted = kernel_choices(kernel, power), MapOptions(transform, warp, align)
+        prepared = prepare_sites(checked, wanted.without("`OnSiteEmulator`", "align"), seed)
+        seen = prepared.runs
+        options = SiteOptions(codes, power, nugget, n_basis, scaling, seed, seen.blocks)
+        x, sites = fit_sites(seen, options, executor=executor, progressbar=progressbar)
+        fitted = OnSiteSurrogate(
+            seen.domain, x, sites, options, float(tolerance), maps=prepared.maps
+        )
+        return wrap(cls, fitted)
 
     def add_sites(
         self, runs: Ensemble, *, progressbar: bool = True, executor: ExecutorLike | None = None
@@ -96,9 +109,10 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
                 f"`runs` has sites that the emulator already has: {known}. Leave their runs out, "
                 "or call `fit` on all the runs."
             )
-        x, sites = fit_sites(new, old.options, executor=executor, progressbar=progressbar)
+        seen, maps = extend_maps(replace(new, blocks=old.options.blocks), old.maps)
+        x, sites = fit_sites(seen, old.options, executor=executor, progressbar=progressbar)
         x, sites = np.vstack([old.x, x]), old.sites + sites
-        return wrap(type(self), replace(old, domain=new.domain, x=x, sites=sites))
+        return wrap(type(self), replace(old, domain=new.domain, x=x, sites=sites, maps=maps))
 
     @property
     def sites(self) -> pd.DataFrame:

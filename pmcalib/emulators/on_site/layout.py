@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
+from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.op import OnSite, pack_sites
 from pmcalib.emulators.on_site.short_variance import Region, ShortVariance, shorten_variance
@@ -52,16 +53,17 @@ def site_layout(
     if not which:
         return Layout(lambda values: Moments(None, fixed), offset, None, terms, errors)
 
-    unit, packed = domain.parameters.encode, factors.packed
+    placed, packed = place(domain, points).theta, factors.packed
     entries = np.diff(factors.starts)[which].sum()
     if not tolerance or entries < (_CHEAP if focus else _CHEAP_TO_SEARCH):
         buffer = pack_sites(factors, which)
     else:
+        thetas = np.empty(0) if focus is None else np.array([*map(placed, focus.theta)])
         floors, limit = np.zeros(len(which)), None
         if focus is None:
             region, limit = Region.everywhere(len(domain.parameters)), _SEARCH_RANK
         else:
-            region = Region.around(unit(focus.theta))
+            region = Region.around(thetas)
             precision = focus.precision @ loading.power(2)
             np.divide(1, precision, out=floors, where=precision > 0)
 
@@ -69,7 +71,7 @@ def site_layout(
             gp = factors.conditioned(j)
             if focus is not None and not floor:
                 # Where nothing was measured, the spread that theta gives stands in for the noise.
-                means = gp.process.correlation(unit(focus.theta), gp.points) @ gp.alpha
+                means = gp.process.correlation(thetas, gp.points) @ gp.alpha
                 floor = 0.1 * means.var()
             return shorten_variance(gp, region, floor, tolerance, limit)
 
@@ -77,7 +79,7 @@ def site_layout(
         buffer = pack_sites(factors, which, region, shorts)
 
     def moments(values: Values) -> Moments:
-        mean, variance, _ = OnSite().run(unit(values["theta"]), packed, buffer)
+        mean, variance, _ = OnSite().run(placed(values["theta"]), packed, buffer)
         return Moments(mean, [variance, *fixed])
 
     return Layout(moments, offset, loading, [Term(loading, 1), *terms], errors)

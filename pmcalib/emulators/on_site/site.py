@@ -9,8 +9,9 @@ import numpy as np
 from pmcalib.data.runs import Runs
 from pmcalib.data.sites import describe_site, describe_sites
 from pmcalib.data.tables.outputs import Outputs
-from pmcalib.emulators.basis.components import decompose, fit_components
-from pmcalib.emulators.basis.decomposition import Basis, Decomposition
+from pmcalib.emulators.basis.components import Block, decompose, fit_components
+from pmcalib.emulators.basis.decomposition import Basis
+from pmcalib.emulators.maps.prepare import MapOptions, Prepared, prepare
 from pmcalib.emulators.on_site.factors import require_room
 from pmcalib.gp.fit import fit_process, score
 from pmcalib.gp.kernels import MATERN32
@@ -18,13 +19,15 @@ from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
 from pmcalib.runtime.messages import counted, warn
 from pmcalib.runtime.parallel import map_tasks, progress
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 from pmcalib.runtime.rows import distinct_rows, split_by
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import ExecutorLike
 
 # Hyperparameters come from at most this many of a site's runs. Predictions use them all.
 _MOST_FITTED = 1000
+# The maps are chosen on this many sites, with at most this many runs each.
+_N_CHOOSING, _MOST_CHOOSING = 3, 80
 # The squares of larger outputs overflow.
 _LARGEST = 1e150
 
@@ -48,7 +51,13 @@ class Site:
 
 
 @saved_as(
-    codes="codes", power="power", nugget="nugget", n_basis="n_basis", scaling="scaling", seed="seed"
+    codes="codes",
+    power="power",
+    nugget="nugget",
+    n_basis="n_basis",
+    scaling="scaling",
+    seed="seed",
+    blocks=Key("blocks", since=2),
 )
 @dataclass(frozen=True, eq=False)
 class SiteOptions:
@@ -60,6 +69,8 @@ class SiteOptions:
     n_basis: float | None
     scaling: str
     seed: int
+    #: As in `Runs`.
+    blocks: np.ndarray | None = None
 
 
 def fit_sites(
@@ -68,7 +79,7 @@ def fit_sites(
     """The distinct rows of the runs' `x`, and a surrogate for each."""
     first, group = distinct_rows(runs.x)
     x, members, controls = runs.x[first], split_by(group), runs.controls
-    points = runs.parameters.encode(runs.t)
+    points = runs.placed_inputs()[:, -len(runs.parameters) :]
     _require_enough(runs, x, [len(np.unique(points[rows], axis=0)) for rows in members])
     require_room(map(len, members))
 
@@ -83,8 +94,8 @@ def fit_sites(
             usable[i] = np.abs(at_site.outputs.matrix).max() < _LARGEST
             if usable[i]:
                 rng = np.random.default_rng(options.seed)
-                components, count = decompose(at_site, options.n_basis, options.scaling, rng)
-                tasks.append((points[rows], components, count, options))
+                blocks = decompose(at_site, options.n_basis, options.scaling, rng)
+                tasks.append((points[rows], blocks, options))
     if not usable.all():
         message = (
             f"The outputs at {describe_sites(controls, x[~usable])} pass {_LARGEST:g}, which is "
@@ -106,6 +117,19 @@ def fit_sites(
             f"`summary()`. The first cause was: {troubles[hard[0]]}"
         )
     return x, sites
+
+
+def prepare_sites(runs: Runs, options: MapOptions, seed: int) -> Prepared:
+    """The maps that all the sites share, chosen on a few of those with the most runs."""
+    members = split_by(distinct_rows(runs.x)[1])
+    sizes = [np.abs(runs.outputs.take(rows).read()).max() for rows in members]
+    if options.is_plain or max(sizes) >= _LARGEST:
+        return Prepared(runs, runs.outputs)
+    rng, points = np.random.default_rng(seed), runs.parameters.encode(runs.t)
+    chosen = sorted(members, key=len, reverse=True)[:_N_CHOOSING]
+    chosen = [rows[spread_out(points[rows], _MOST_CHOOSING, rng)] for rows in chosen]
+    rows, site = np.concatenate(chosen), np.repeat(np.eye(len(chosen)), [*map(len, chosen)], axis=0)
+    return prepare(runs, options, rng, mix=False, sample=(np.sort(rows), site[np.argsort(rows)]))
 
 
 def _require_enough(runs: Runs, x: np.ndarray, counts: list[int]) -> None:
@@ -131,9 +155,7 @@ class _Inline(Executor):
         return future
 
 
-def _fit_site(
-    points: np.ndarray, components: Decomposition, count: int | None, options: SiteOptions
-) -> tuple[Site, str]:
+def _fit_site(points: np.ndarray, blocks: list[Block], options: SiteOptions) -> tuple[Site, str]:
     """The surrogate, and what went wrong if its GPs are stand-ins."""
     rows = spread_out(points, _MOST_FITTED, np.random.default_rng(options.seed))
     troubles = []
@@ -153,6 +175,6 @@ def _fit_site(
             return score(safe, points[rows], y[rows])[1]
 
     basis, weights, processes = fit_components(
-        components, count, lambda y: (y,), fit, executor=_Inline(), progressbar=False
+        blocks, lambda y: (y,), fit, executor=_Inline(), progressbar=False
     )
     return Site(basis, points, weights, processes), "".join(troubles[:1])

@@ -1,7 +1,7 @@
 """Fitted on-site surrogates: their predictions and their part of the likelihood."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,21 +11,29 @@ from pmcalib.data.points import Points
 from pmcalib.data.sites import SiteInputs, locate_sites
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.emulators.basis.decomposition import stack_weights
+from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.site import Site, SiteOptions
-from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.emulators.source import Focus
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.messages import counted
 from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 from pmcalib.runtime.rows import split_by
 
 
-@saved_as(domain="domain", x="x", sites="sites", options="options", tolerance="tolerance")
+@saved_as(
+    domain="domain",
+    x="x",
+    sites="sites",
+    options="options",
+    tolerance="tolerance",
+    maps=Key("maps", since=2),
+)
 @dataclass(frozen=True, eq=False, repr=False)
-class OnSiteSurrogate(Surrogate):
+class OnSiteSurrogate(MappedSurrogate):
     """The core of `OnSiteEmulator`."""
 
     kind = "OnSiteEmulator"
@@ -36,6 +44,7 @@ class OnSiteSurrogate(Surrogate):
     sites: tuple[Site, ...]
     options: SiteOptions
     tolerance: float
+    maps: OutputMaps = field(default=NO_MAPS, kw_only=True)
 
     def __post_init__(self) -> None:
         domain = replace(self.domain, controls=SiteInputs(**vars(self.controls)))
@@ -43,7 +52,8 @@ class OnSiteSurrogate(Surrogate):
 
     def __repr__(self) -> str:
         runs = counted(sum(len(site.points) for site in self.sites), "run")
-        return f"OnSiteEmulator({counted(len(self.sites), 'site')}; {runs}; {self.domain})"
+        rest = f"{self.domain}{self.maps.describe(self.domain)}"
+        return f"OnSiteEmulator({counted(len(self.sites), 'site')}; {runs}; {rest})"
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "factors"}
@@ -58,8 +68,11 @@ class OnSiteSurrogate(Surrogate):
             [(p, s.points, s.weights[:, j]) for s in self.sites for j, p in enumerate(s.processes)]
         )
 
-    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        unit, site = self.domain.parameters.encode(t), locate_sites(self.controls, self.x, x)
+    def latent_predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        unit, site = (
+            self.domain.place(x, t)[:, -t.shape[1] :],
+            locate_sites(self.controls, self.x, x),
+        )
         mean, variance = np.empty((2, len(site), len(self.sites[0].basis.mean)))
 
         def fill(i: int, at: np.ndarray, gps: Iterator[Conditioned]) -> None:
@@ -81,11 +94,11 @@ class OnSiteSurrogate(Surrogate):
         ]
         map_tasks(visit, tasks)
 
-    def run_inputs(self) -> np.ndarray:
+    def latent_inputs(self) -> np.ndarray:
         x = np.repeat(self.controls.encode(self.x), [len(s.points) for s in self.sites], axis=0)
         return np.hstack([x, np.vstack([site.points for site in self.sites])])
 
-    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+    def latent_leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         starts = np.cumsum([0, *(len(site.points) for site in self.sites)])
         site = np.searchsorted(starts, rows, side="right") - 1
         true, mean, variance, unseen = np.empty((4, len(rows), len(self.sites[0].basis.mean)))
@@ -100,14 +113,14 @@ class OnSiteSurrogate(Surrogate):
         self._each_site(site, fill)
         return LeftOut(true, mean, variance, unseen)
 
-    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+    def latent_range(self) -> tuple[np.ndarray, np.ndarray]:
         bases = [site.basis for site in self.sites]
         return np.min([b.low for b in bases], axis=0), np.max([b.high for b in bases], axis=0)
 
     def exact_layout(self, points: Points) -> Layout:
         return replace(self, tolerance=0.0).layout(points, None)
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
         from pmcalib.emulators.on_site.layout import site_layout
 
         matched = locate_sites(self.controls, self.x, points.x)

@@ -1,5 +1,6 @@
 """The parallel partial Gaussian-process emulator (Gu and Berger 2016)."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -7,6 +8,8 @@ from scipy import linalg
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.maps.calibrate import calibrate
+from pmcalib.emulators.maps.prepare import MapOptions, prepare
 from pmcalib.emulators.options import Lengthscales, read_hyperparameters
 from pmcalib.emulators.ppgasp.algebra import Whitener, find_mode, refit_errors, scale_outputs
 from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate
@@ -46,6 +49,9 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
         power: float = DEFAULT_POWER,
         lengthscales: Lengthscales | None = None,
         nugget: float | None = None,
+        transform: str | None = "auto",
+        warp: str | None = "auto",
+        align: str | None = "auto",
         random_seed: RandomSeed = None,
         progressbar: bool = True,
         executor: ExecutorLike | None = None,
@@ -62,6 +68,8 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
             Fix them, in natural units: the columns of `x`, then those of `t`.
         nugget : float, optional
             Fix it, as a share of the process variance.
+        transform, warp, align
+            As in `GPEmulator.fit`, but this emulator never aligns.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -78,7 +86,10 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
             f"A PP-GaSP emulator of {n} runs and {outputs} outputs",
             "Use `LocalGPEmulator` or `flagp_model`.",
         )
-        points, y = checked.unit_inputs(), checked.outputs.read()
+        options = MapOptions(transform, warp if rates is None else None, align)
+        prepared = prepare(checked, options.without("`PPGaSPEmulator`", "align"), rng)
+        seen = prepared.runs
+        points, y = seen.placed_inputs(), seen.outputs.read()
         mean = y[0].copy()  # exact for an output that never changes
         y -= mean
         inputs = points.shape[1]
@@ -92,8 +103,10 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
             for rate, guess in _STARTS
         ]
         free = np.append(np.full(inputs, rates is None), nugget is None)
+        # The outputs that can be predicted best set the one correlation.
+        best = y if seen.blocks is None else y[:, seen.blocks == 0]
         with one_blas_thread():
-            process, optimism = _search(starts, points, y, free, rng, executor, progressbar)
+            process, optimism = _search(starts, points, best, free, rng, executor, progressbar)
             try:
                 whitener = Whitener(process, points)
             except linalg.LinAlgError:
@@ -101,11 +114,11 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
             shift = whitener.mean_weights @ y
             y -= shift
             variance, shapes = scale_outputs(whitener, y, _MOST_SHAPES)
-        variance, shapes = variance * optimism, shapes * optimism**0.5
-        return wrap(
-            cls,
-            PPGaSPSurrogate(checked.domain, process, points, mean + shift, variance, y, shapes),
-        )
+        fitted = PPGaSPSurrogate(seen.domain, process, points, mean + shift, variance, y, shapes)
+        factor, maps = calibrate(fitted, prepared, rng)
+        factor = optimism if prepared.metric is None else factor
+        variance, shapes = variance * factor, shapes * factor**0.5
+        return wrap(cls, replace(fitted, variance=variance, shapes=shapes, maps=maps))
 
 
 def _search(

@@ -23,6 +23,7 @@ from pmcalib.compiled.blas import (
 from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
 from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.maps.op import shifted
 from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.process import Process
@@ -32,6 +33,7 @@ _TABLES = Tables(
     code=INT,
     power=FLOAT,
     rates=VECTOR,
+    shifts=MATRIX,  # added to theta: one row for all the sites, or one for each
     columns=MATRIX,
     site_factors=MATRIX,
     inverse=MATRIX,
@@ -43,11 +45,14 @@ _read = _TABLES.reader()
 
 
 def pack_runs(
-    process: Process, points: np.ndarray, whitener: Whitener, sites: np.ndarray
+    process: Process, points: np.ndarray, whitener: Whitener, sites: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
-    """The buffer for runs at `points` and the encoded `sites`."""
+    """The buffer for runs at `points` and the `sites` and `shifts` of a `Placement`."""
     x, t = slice(sites.shape[1]), slice(sites.shape[1], None)
-    prior = process.correlation(sites, sites, x) + process.nugget * np.eye(len(sites))
+    apart, shifts = (shifts, shifts) if len(shifts) else (sites, np.zeros((1, shifts.shape[1])))
+    prior = process.correlation(apart, apart, slice(apart.shape[1])) + process.nugget * np.eye(
+        len(sites)
+    )
     return _TABLES.pack(
         code=process.code,
         power=process.power,
@@ -57,6 +62,7 @@ def pack_runs(
         inverse=whitener.inverse,
         constant=whitener.constant,
         size=whitener.size,
+        shifts=shifts,
         prior=prior.ravel(),
     )
 
@@ -67,8 +73,12 @@ def _kriging(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     n, runs = t.site_factors.shape
     cross, error, diagonal = np.empty(n * runs), np.empty(n * n), np.empty(n)
     whitened, of_theta, gap = np.empty((n, runs)), np.empty(runs), np.empty(n)
-    correlation_row(t.code, t.power, t.rates, theta, t.columns, runs, of_theta, cross)
+    queries = shifted(theta, t.shifts)
     for s in range(n):
+        if s < len(queries):
+            correlation_row(
+                t.code, t.power, t.rates, queries[s], t.columns, runs, of_theta, whitened[s]
+            )
         for i in range(runs):
             cross[s * runs + i] = whitened[s, i] = t.site_factors[s, i] * of_theta[i]
     dtrmm(LEFT, UPPER, TRANSPOSED, NON_UNIT, runs, n, 1.0, t.inverse, runs, whitened, runs)
@@ -106,10 +116,12 @@ def _kriging_pullback(
     for s in range(n):
         add_scaled(pulled[s], -dot(both[s], gap, n), t.constant, runs)
     dtrmm(LEFT, UPPER, PLAIN, NON_UNIT, runs, n, 1.0, t.inverse, runs, pulled, runs)
+    queries = shifted(theta, t.shifts)
     for s in range(n):
         for i in range(runs):
-            weights[i] += (pulled[s, i] + by_cross[s * runs + i]) * cross[s * runs + i]
-    add_slopes(t.code, t.power, t.rates, theta, t.columns, runs, weights, gradient, unused)
+            weights[i] = (pulled[s, i] + by_cross[s * runs + i]) * cross[s * runs + i]
+        query = queries[min(s, len(queries) - 1)]
+        add_slopes(t.code, t.power, t.rates, query, t.columns, runs, weights, gradient, unused)
     return (gradient,)
 
 

@@ -1,20 +1,21 @@
 """A fitted parallel partial GP: its predictions and its part of the likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
+from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.ppgasp.algebra import Whitener
-from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.emulators.source import Focus
 from pmcalib.gp.leave_out import LeftOut, leave_out
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 
 # In a likelihood, the most products of a shape and a site.
 _MOST_LATENT = 300
@@ -28,9 +29,10 @@ _MOST_LATENT = 300
     variance="variance",
     residuals="residuals",
     shapes="shapes",
+    maps=Key("maps", since=2),
 )
 @dataclass(frozen=True, eq=False, repr=False)
-class PPGaSPSurrogate(Surrogate):
+class PPGaSPSurrogate(MappedSurrogate):
     """The core of `PPGaSPEmulator`."""
 
     kind = "PPGaSPEmulator"
@@ -46,13 +48,15 @@ class PPGaSPSurrogate(Surrogate):
     residuals: np.ndarray
     #: `(outputs, shapes)`: the part of the process covariance that outputs share is `S S'`.
     shapes: np.ndarray
+    maps: OutputMaps = field(default=NO_MAPS, kw_only=True)
 
     def __repr__(self) -> str:
-        return f"PPGaSPEmulator({counted(len(self.points), 'run')}; {self.domain})"
+        rest = f"{self.domain}{self.maps.describe(self.domain)}"
+        return f"PPGaSPEmulator({counted(len(self.points), 'run')}; {rest})"
 
-    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def latent_predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         domain, process = self.domain, self.process
-        queries = domain.encode(x, t)
+        queries = domain.place(x, t)
         whitener = Whitener(process, self.points)
         mean, error = np.empty((len(queries), len(self.mean))), np.empty(len(queries))
         for start in range(0, len(queries), 2048):
@@ -62,7 +66,8 @@ class PPGaSPSurrogate(Surrogate):
         mean += self.mean
         return mean, np.outer(error, self.variance)
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
+        from pmcalib.emulators.maps.placement import place
         from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
 
         n, runs = points.n_sites, len(self.points)
@@ -82,11 +87,11 @@ class PPGaSPSurrogate(Surrogate):
         rest = self.variance - np.sum(shapes**2, axis=1)
         rest[rest < 1e-6 * self.variance] = 0
         term = Term(basis_loading(read @ shapes, points.site, n), n, shared=True)
-        buffer = pack_runs(self.process, self.points, whitener, points.unit_x)
-        unit = self.domain.parameters.encode
+        sites, shifts, placed = place(self.domain, points)
+        buffer = pack_runs(self.process, self.points, whitener, sites, shifts)
 
         def moments(values: Values) -> Moments:
-            cross, error, diagonal, _ = Kriging().run(unit(values["theta"]), buffer)
+            cross, error, diagonal, _ = Kriging().run(placed(values["theta"]), buffer)
             return Moments(cross, [error], diagonal)
 
         white = white_noise(read @ rest, points.site) if len(rest) > 1 else None
@@ -95,13 +100,13 @@ class PPGaSPSurrogate(Surrogate):
     def exact_layout(self, points: Points) -> Layout:
         return self.layout(points, None)
 
-    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+    def latent_range(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean + self.residuals.min(axis=0), self.mean + self.residuals.max(axis=0)
 
-    def run_inputs(self) -> np.ndarray:
+    def latent_inputs(self) -> np.ndarray:
         return self.points
 
-    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+    def latent_leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         contrast = Whitener(self.process, self.points).contrast
         solved = contrast.T @ (contrast @ self.residuals)
         residual, error = leave_out(contrast.T @ contrast, solved, fold)

@@ -1,0 +1,166 @@
+"""A basis of aligned curves, read at the outputs and linearised about its weights' means.
+
+With ``u = (s - shift) / stretch`` an output is `A(u)`, so its loading on a vector `V` is
+``V(u) + A'(u) du``, where `du` is what that vector's own shift and stretch do to `u`.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.compiled.blas import dot
+from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
+from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.basis.decomposition import Basis
+from pmcalib.emulators.maps.alignment import Alignment
+from pmcalib.emulators.maps.registration import STRETCHES
+from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term
+from pmcalib.runtime.types import Tensor, Value
+
+_TABLES = Tables(
+    rows=MATRIX,  # for the shift, the stretch and each knot: the vectors, leftover, mean and white
+    n_sites=INT,
+    n_knots=INT,
+    origin=FLOAT,
+    step=FLOAT,
+    site=INTEGERS,  # of each node, with its position and its variable's first row
+    position=VECTOR,
+    first=INTEGERS,
+)
+_read = _TABLES.reader()
+_LEAST_STRETCH = STRETCHES[0] / 2
+
+
+@helper
+def _at_node(
+    buffer: np.ndarray, weights: np.ndarray, node: int, own: np.ndarray, splines: np.ndarray
+) -> tuple[float, float]:
+    """Fill `own` with the node's weights, and `splines` with every column and its two slopes
+    there. Return `u` and the stretch."""
+    t = _read(buffer)
+    count, width = len(own), t.rows.shape[1]
+    for j in range(count):
+        own[j] = weights[j * t.n_sites + t.site[node]]
+    stretch = max(t.rows[1, -2] + dot(t.rows[1], own, count), _LEAST_STRETCH)
+    u = (t.position[node] - t.rows[0, -2] - dot(t.rows[0], own, count)) / stretch
+    place = (u - t.origin) / t.step
+    inside = min(place, t.n_knots - 2.0) if place > 1 else 1.0
+    knot = min(int(inside), t.n_knots - 3)
+    f, rate, at = inside - knot, (inside == place) / t.step, t.first[node] + knot
+    for k in range(width):
+        a, b, c, d = t.rows[at - 1, k], t.rows[at, k], t.rows[at + 1, k], t.rows[at + 2, k]
+        linear, square, cube = (c - a) / 2, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+        splines[0, k] = (a + 4 * b + c) / 6 + f * (linear + f * (square + f * cube))
+        splines[1, k] = (linear + f * (2 * square + 3 * f * cube)) * rate
+        splines[2, k] = (2 * square + 6 * f * cube) * rate * rate
+    return u, stretch
+
+
+@compiled(VECTOR, BUFFER)
+def _outputs(weights: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    n, count, width = len(t.site), len(weights) // t.n_sites, t.rows.shape[1]
+    mean, white = np.empty(n), np.empty(n)
+    kept, leftover = np.empty((n, count)), np.empty((n, width - 2 - count))
+    own, splines = np.empty(count), np.empty((3, width))
+    for node in range(n):
+        u, stretch = _at_node(buffer, weights, node, own, splines)
+        mean[node], white[node] = splines[0, -2] + dot(splines[0], own, count), splines[0, -1]
+        slope = splines[1, -2] + dot(splines[1], own, count)
+        for j in range(count):
+            kept[node, j] = splines[0, j] - slope * (t.rows[0, j] + u * t.rows[1, j]) / stretch
+        for j in range(width - 2 - count):
+            leftover[node, j] = splines[0, count + j]
+    return mean, kept, leftover, white
+
+
+@compiled(VECTOR, BUFFER, VECTOR, MATRIX, MATRIX, VECTOR)
+def _pullback(
+    weights: np.ndarray,
+    buffer: np.ndarray,
+    by_mean: np.ndarray,
+    by_kept: np.ndarray,
+    by_leftover: np.ndarray,
+    by_white: np.ndarray,
+) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    count, gradient = by_kept.shape[1], np.zeros(len(weights))
+    own, splines = np.empty(count), np.empty((3, t.rows.shape[1]))
+    for node in range(len(t.site)):
+        u, stretch = _at_node(buffer, weights, node, own, splines)
+        slope = splines[1, -2] + dot(splines[1], own, count)
+        curve = splines[2, -2] + dot(splines[2], own, count)
+        shifts, stretches = (
+            dot(by_kept[node], t.rows[0], count),
+            dot(by_kept[node], t.rows[1], count),
+        )
+        by_slope = -(shifts + u * stretches) / stretch
+        by_u = by_mean[node] * slope + by_slope * curve - slope * stretches / stretch
+        by_u += dot(by_kept[node], splines[1], count) + by_white[node] * splines[1, -1]
+        by_u += dot(by_leftover[node], splines[1, count:], by_leftover.shape[1])
+        by_stretch = -(by_u * u + by_slope * slope) / stretch * (stretch > _LEAST_STRETCH)
+        for j in range(count):
+            gradient[j * t.n_sites + t.site[node]] += (
+                by_mean[node] * splines[0, j]
+                + by_slope * splines[1, j]
+                - by_u / stretch * t.rows[0, j]
+                + by_stretch * t.rows[1, j]
+            )
+    return (gradient,)
+
+
+class _AlignedPullback(CompiledOp):
+    function = _pullback
+    ranks = (1,)
+
+
+class AlignedOutputs(CompiledOp):
+    """`(flattened weights (vectors, sites), buffer)` to each node's mean, its loadings on the
+    vectors and on the leftover, and its white variance."""
+
+    function = _outputs
+    ranks = (1, 2, 2, 1)
+    n_differentiable = (1, 4)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        given = map(dense_cotangent, cotangents, outputs)
+        return [_AlignedPullback()(*inputs, *given), *disconnected(1)]
+
+
+def aligned_layout(
+    basis: Basis,
+    alignment: Alignment,
+    site: np.ndarray,
+    output: np.ndarray,
+    weights: Callable[[Values], Sequence[Value]],
+    size: int,
+) -> Layout:
+    """Like `basis_layout`, at the simulator's own `output`s. `size` is that of `Term`."""
+    n_sites, n_knots = int(site.max()) + 1, (len(basis.mean) - 2) // alignment.n_variables
+    position, variable = np.divmod(output, alignment.n_variables)
+    buffer = _TABLES.pack(
+        rows=np.column_stack([basis.vectors, basis.leftover, basis.mean, basis.white]),
+        n_sites=n_sites,
+        n_knots=n_knots,
+        origin=alignment.origin,
+        step=alignment.step,
+        site=site,
+        position=alignment.positions[position],
+        first=2 + variable * n_knots,
+    )
+    terms = [
+        moving_term(site, n_sites, basis.vectors.shape[1], size),
+        moving_term(site, n_sites, basis.leftover.shape[1], 1, shared=True),
+    ]
+
+    def moments(values: Values) -> Moments:
+        means, covariance = weights(values)
+        mean, kept, leftover, white = AlignedOutputs().run(means, buffer)
+        return Moments(mean, [covariance, np.ones(1)], white, [kept, leftover])
+
+    nodes = sparse.eye_array(len(site), format="csr")
+    return Layout(moments, 0.0, nodes, terms, nodes)

@@ -1,0 +1,167 @@
+"""Compare warps, transforms and alignment by a shared GP's leave-one-out predictive density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmcalib.emulators.maps.alignment import align, overlap
+from pmcalib.emulators.maps.registration import Curves, register
+from pmcalib.emulators.maps.shared_gp import SharedGP
+from pmcalib.emulators.maps.transform import Transform
+
+# Errors below this share of an output's spread, or of its value, are taken to be lost in the noise.
+# Without a floor, the digits of a tail at 1e-100 would outweigh the whole curve.
+_RESOLUTION, _RELATIVE_DOWN_TO = 5e-4, 1e-2
+# What a more complex choice must gain, in log density for each value. Alignment must gain more.
+_TIE, _ALIGNMENT_TIE = 0.03, 0.2
+# With more groups of outputs than this, one transform serves them all.
+_MOST_CHOICES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A choice with its GP, the values `seen` by that, and each output's score.
+
+    `bent` and `mixed` mark what the GP's climb could move, and `warps` are those of `register`.
+    """
+
+    transform: Transform
+    gp: SharedGP
+    seen: np.ndarray
+    bent: np.ndarray
+    mixed: np.ndarray
+    scores: np.ndarray
+    warps: np.ndarray | None = None
+
+    @property
+    def score(self) -> float:
+        """The log density of a value, relative to that under an exact emulator."""
+        return float(self.scores.mean())
+
+    @property
+    def suffices(self) -> bool:
+        return self.score > -_TIE
+
+    def unless(self, other: "Trial", tie: float = _TIE) -> "Trial":
+        """This trial, unless `other` is clearly better."""
+        return other if other.score > self.score + tie else self
+
+
+class Judge:
+    """Tries maps on runs `y`, `(runs, outputs)`, whose `groups` share a scale."""
+
+    def __init__(self, y: np.ndarray, groups: np.ndarray) -> None:
+        self._y, self._groups = y, np.unique(groups, return_inverse=True)[1]
+        spread = self.spread(y)
+        # The measurements are not known yet, so both absolute and relative noise count.
+        floors = np.broadcast_arrays(spread, np.abs(y) + _RELATIVE_DOWN_TO * spread)
+        self._floors = _RESOLUTION * np.array(floors)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """For each output, the sd of its group."""
+        variance = np.bincount(self._groups, values.var(axis=0)) / np.bincount(self._groups)
+        return np.sqrt(variance)[self._groups] + 1e-150
+
+    def try_out(
+        self, transform: Transform, start: SharedGP, bent: np.ndarray, mixed: np.ndarray
+    ) -> Trial:
+        """Fit a GP to the transformed outputs."""
+        z = transform.forward(self._y)
+        gp = start.fit(seen := z / self.spread(z), bent, mixed)
+        return Trial(transform, gp, seen, bent, mixed, self._score(transform, *gp.leave_out(z)))
+
+    def best_transform(self, first: Trial, options: list[Transform]) -> Trial:
+        """The best of `first` and the `options`, or of a choice among them for each group."""
+        trials = [first]
+        for option in options:
+            if not trials[-1].suffices:
+                trials.append(self.try_out(option, first.gp, first.bent, first.mixed))
+        best = first.unless(max(trials, key=lambda trial: trial.score))
+        if best.suffices or not 0 < self._groups.max() < _MOST_CHOICES:
+            return best
+        sizes = np.bincount(self._groups)
+        scores = [np.bincount(self._groups, t.scores) / sizes + _TIE * (t is best) for t in trials]
+        picks, transform = np.argmax(scores, axis=0)[self._groups], best.transform
+        for k, trial in enumerate(trials):
+            transform = trial.transform.where(picks == k, transform)
+        if np.array_equal(transform.codes, best.transform.codes):
+            return best
+        return best.unless(self.try_out(transform, best.gp, first.bent, first.mixed))
+
+    def try_aligned(self, like: Trial, positions: np.ndarray, mixed: np.ndarray) -> Trial:
+        """Align the outputs under the transform of `like`, whose GP is not mixed."""
+        z = like.transform.forward(self._y)
+        spread = self.spread(z)
+        curves = as_curves(z / spread, positions)
+        warps = register(curves, like.gp.coordinates)
+        seen = overlap(curves, warps)
+        gp = SharedGP.start(like.gp.unit, like.gp.centre, like.bent).fit(
+            seen, like.bent, like.mixed
+        )
+
+        def trial(gp: SharedGP, mixed: np.ndarray) -> Trial:
+            aligned = align(curves, positions, warps, gp.correlation)
+            mean, variance = gp.leave_out(aligned.values)
+            variance += np.sum(aligned.unknown**2, axis=0)
+            mean, variance = aligned.alignment.backward(mean - aligned.hidden, variance)
+            # This takes in the error of interpolation.
+            variance *= np.mean((z / spread - mean) ** 2) / (np.mean(variance) + 1e-300)
+            scores = self._score(like.transform, mean * spread, variance * spread**2)
+            return Trial(like.transform, gp, seen, like.bent, mixed, scores, warps)
+
+        plain = trial(gp, like.mixed)
+        if plain.suffices or not mixed.any() or plain.score < like.score - _ALIGNMENT_TIE:
+            return plain
+        return plain.unless(trial(gp.fit(seen, like.bent, mixed), mixed))
+
+    def _score(self, transform: Transform, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Each output's log density under Student's t with 4 degrees of freedom."""
+        mean, slope = transform.backward(mean)
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = 1 + np.maximum(variance, 0) * (slope / self._floors) ** 2
+            costs = np.log(total) + 5 * np.log1p(((self._y - mean) / self._floors) ** 2 / total / 4)
+        return -np.nan_to_num(costs, nan=1e3, posinf=1e3).mean(axis=(0, 1)) / 2
+
+
+def as_curves(y: np.ndarray, positions: np.ndarray) -> Curves:
+    """Outputs `(runs, positions * variables)` in the order of their positions."""
+    order = np.argsort(positions)
+    return Curves(y.reshape(len(y), len(positions), -1)[:, order].swapaxes(1, 2), positions[order])
+
+
+def choose(
+    judge: Judge,
+    start: SharedGP,
+    transforms: list[Transform],
+    bent: np.ndarray,
+    mixed: np.ndarray,
+    positions: np.ndarray | None,
+    *,
+    must_align: bool,
+) -> Trial:
+    """The simplest choice that no other clearly beats. The first transform is the default.
+
+    `bent` and `mixed` mark what may be learned. Without `positions`, nothing is aligned.
+    """
+    unmixed = np.zeros_like(mixed)
+    plain = best = judge.try_out(transforms[0], start, np.zeros_like(bent), unmixed)
+    if not best.suffices:
+        first = plain
+        if bent.any():
+            first = judge.try_out(
+                transforms[0], SharedGP.start(start.unit, start.bends, bent), bent, unmixed
+            )
+        best = judge.best_transform(first, transforms[1:])
+        likes = [first, best][: 1 + (best is not first)]
+        if bent.any() and best is not first:
+            best = judge.try_out(best.transform, start, np.zeros_like(bent), unmixed).unless(best)
+        best = plain.unless(best)
+        if mixed.any() and not best.suffices:
+            best = best.unless(judge.try_out(best.transform, best.gp, bent, mixed))
+    else:
+        likes = [plain]
+    if positions is not None and (must_align or best.score < -_ALIGNMENT_TIE):
+        trials = [judge.try_aligned(like, positions, mixed) for like in likes]
+        aligned = trials[0].unless(trials[-1])
+        best = aligned if must_align else best.unless(aligned, _ALIGNMENT_TIE)
+    return best

@@ -1,0 +1,97 @@
+"""Carry an emulator's layout through its transform and its error's scale.
+
+The GPs are taken at *nodes*: the simulator's own outputs that the cells are interpolated from. The
+transform is linearised about their mean there, and the field data stay in their own units.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.compiled.join import join
+from pmcalib.data.domain import Domain
+from pmcalib.data.points import Points
+from pmcalib.emulators.maps.error_scale import ErrorScale
+from pmcalib.emulators.maps.op import SCALE, TRANSFORM, ErrorGain, Linearise
+from pmcalib.emulators.maps.placement import place
+from pmcalib.emulators.maps.transform import Transform
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.runtime.types import Value
+
+
+class Nodes:
+    """The nodes of some cells.
+
+    Attributes
+    ----------
+    points : Points
+    output : (nodes,) int
+    read : sparse array, (cells, nodes)
+    """
+
+    def __init__(self, domain: Domain, cells: Points) -> None:
+        read = cells.from_outputs(domain.index).tocoo()
+        keys = cells.site[read.row].astype(np.int64) * read.shape[1] + read.col
+        keys, node = np.unique(keys, return_inverse=True)
+        site, self.output = np.divmod(keys, read.shape[1])
+        index = None if domain.index is None else domain.index.take(self.output)
+        self.points = replace(cells, site=site, index=index)
+        self.read = sparse.csr_array((read.data, (read.row, node)), (len(cells), len(keys)))
+
+
+def error_gains(
+    scale: ErrorScale | None, domain: Domain, points: Points
+) -> Callable[[Values], Value]:
+    """From the parameters to each site's factor on the emulator's sd."""
+    if scale is None:
+        return lambda values: np.ones(points.n_sites)
+    sites, shifts, theta = place(domain, points)
+    sites = shifts if len(shifts) else np.pad(sites, [(0, 0), (0, shifts.shape[1])])
+    buffer = SCALE.pack(sites=sites, **vars(scale))
+    return lambda values: ErrorGain().run(theta(values["theta"]), buffer)[0]
+
+
+def transformed(
+    inner: Layout, nodes: Nodes, transform: Transform, gains: Callable[[Values], Value]
+) -> Layout:
+    """The layout at the cells, from the `inner` one at their nodes."""
+    read, (n_cells, n_nodes) = nodes.read, nodes.read.shape
+    mean_map = sparse.csr_array((n_nodes, 0)) if inner.mean_map is None else inner.mean_map
+    white = (sparse.csr_array((n_nodes, 0)) if inner.white is None else inner.white).tocoo()
+    spread = read.tocsc()[:, white.row].tocoo()
+    buffer = TRANSFORM.pack(
+        offset=np.broadcast_to(inner.offset, n_nodes),
+        starts=mean_map.indptr,
+        columns=mean_map.indices,
+        values=mean_map.data,
+        site=nodes.points.site,
+        n_cells=n_cells,
+        white_cells=spread.row,
+        white_nodes=white.row[spread.col],
+        white_slots=mean_map.shape[1] + white.col[spread.col],
+        white_values=spread.data * white.data[spread.col],
+        **vars(transform.take(nodes.output)),
+    )
+    # A term that moves already is a `moving_term`, whose values lie node after node.
+    terms = [
+        Term(read, term.size, term.shared, term.loading)
+        if term.inner is None
+        else replace(term, loading=read @ term.loading)
+        for term in inner.terms
+    ]
+
+    def moments(values: Values) -> Moments:
+        plain = inner.moments(values)
+        scales = np.ones(white.shape[1]) if plain.white_scale is None else plain.white_scale
+        vector = join([np.empty(0) if plain.mean is None else plain.mean, scales])
+        mean, slopes, variance = Linearise().run(vector, gains(values), buffer)
+        moving = iter(plain.loadings)
+        loadings = [
+            slopes if term.inner is None else next(moving) * slopes[:, None] for term in inner.terms
+        ]
+        return Moments(mean, plain.covariances, variance, loadings)
+
+    cells = sparse.eye_array(n_cells, format="csr") if white.nnz else None
+    return Layout(moments, 0.0, read, terms, cells)

@@ -1,0 +1,181 @@
+"""The Ops of the warp, the error's scale and the transform."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmcalib.compiled.blas import add_scaled
+from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
+from pmcalib.compiled.op import CompiledOp, JacobianOp, dense_cotangent, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.maps.transform import ASINH, LARGEST, LOG, PLAIN, SQRT
+from pmcalib.gp.warp import LEAST_BEND
+from pmcalib.runtime.types import Tensor
+
+WARP = Tables(low=VECTOR, width=VECTOR, bends=VECTOR, mixing=MATRIX)
+SCALE = Tables(metric=VECTOR, points=MATRIX, ratios=VECTOR, prior=FLOAT, sites=MATRIX)
+TRANSFORM = Tables(
+    offset=VECTOR,  # with the next three, as CSR: from the mean to each node's z
+    starts=INTEGERS,
+    columns=INTEGERS,
+    values=VECTOR,
+    codes=INTEGERS,
+    origins=VECTOR,
+    units=VECTOR,
+    site=INTEGERS,
+    n_cells=INT,
+    white_cells=INTEGERS,  # white[cells] += values * slope[nodes]^2 * vector[slots]
+    white_nodes=INTEGERS,
+    white_slots=INTEGERS,
+    white_values=VECTOR,
+)
+_read_warp, _read_scale, _read_transform = WARP.reader(), SCALE.reader(), TRANSFORM.reader()
+
+
+@compiled(VECTOR, BUFFER)
+def _warp(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    t = _read_warp(buffer)
+    count = t.mixing.shape[1]
+    out, jacobian = np.zeros(count), np.empty((count, len(theta)))
+    for d in range(len(theta)):
+        size, unit = max(abs(t.bends[d]), LEAST_BEND), (theta[d] - t.low[d]) / t.width[d]
+        near = 1 - unit if t.bends[d] < 0 else unit
+        growth, inside = np.expm1(size), min(max(near, 0.0), 1.0)
+        slope = growth / size / (1 + growth * inside)
+        bent = np.log1p(growth * inside) / size + (near - inside) * slope
+        add_scaled(out, 1 - bent if t.bends[d] < 0 else bent, t.mixing[d], count)
+        for k in range(count):
+            jacobian[k, d] = t.mixing[d, k] * slope / t.width[d]
+    return out, jacobian
+
+
+class WarpTheta(JacobianOp):
+    """`(theta, WARP.pack(...))` to its share of the GPs' coordinates."""
+
+    function = _warp
+
+
+@helper
+def shifted(theta: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """`theta` plus each row of `shifts`."""
+    queries = np.empty(shifts.shape)
+    for s in range(len(shifts)):
+        for d in range(len(theta)):
+            queries[s, d] = theta[d] + shifts[s, d]
+    return queries
+
+
+@compiled(VECTOR, BUFFER)
+def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    t = _read_scale(buffer)
+    n, inputs = t.sites.shape
+    first, gaps = inputs - len(theta), np.empty(inputs)
+    out, jacobian = np.empty(n), np.empty((n, len(theta)))
+    for s in range(n):
+        top, bottom, by_top, by_bottom = t.prior, t.prior, np.zeros(inputs), np.zeros(inputs)
+        for i in range(len(t.points)):
+            distance = 0.0
+            for d in range(inputs):
+                query = t.sites[s, d] + (theta[d - first] if d >= first else 0.0)
+                gaps[d] = query * t.metric[d] - t.points[i, d]
+                distance += gaps[d] * gaps[d]
+            if not distance > 40:
+                weight = np.exp(-distance)
+                top, bottom = top + weight * t.ratios[i], bottom + weight
+                add_scaled(by_top, weight * t.ratios[i], gaps, inputs)
+                add_scaled(by_bottom, weight, gaps, inputs)
+        out[s] = np.sqrt(top / bottom)
+        for d in range(first, inputs):
+            jacobian[s, d - first] = (
+                out[s] * t.metric[d] * (by_bottom[d] / bottom - by_top[d] / top)
+            )
+    return out, jacobian
+
+
+class ErrorGain(JacobianOp):
+    """`(theta's share of the coordinates, SCALE.pack(...))` to each site's factor on the sd."""
+
+    function = _error_gain
+
+
+@helper
+def _node(buffer: np.ndarray, vector: np.ndarray, node: int) -> tuple[float, float, float]:
+    """One node's `h(z)`, and its first two derivatives."""
+    t = _read_transform(buffer)
+    z, code = t.offset[node], t.codes[node]
+    for e in range(t.starts[node], t.starts[node + 1]):
+        z += t.values[e] * vector[t.columns[e]]
+    if code == PLAIN:
+        return z, 1.0, 0.0
+    if abs(z) > LARGEST:
+        z = LARGEST if z > 0 else -LARGEST
+    if code == SQRT:
+        value, slope, curve = z * z, 2 * z, 2.0
+    elif code == LOG:
+        value = slope = curve = np.exp(z)
+    elif code == ASINH:
+        value, slope, curve = np.sinh(z), np.cosh(z), np.sinh(z)
+    else:
+        value, rest = 1 / (1 + np.exp(-z)), 1 / (1 + np.exp(z))
+        slope, curve = value * rest, value * rest * (rest - value)
+    return t.origins[node] + t.units[node] * value, t.units[node] * slope, t.units[node] * curve
+
+
+@compiled(VECTOR, VECTOR, BUFFER)
+def _transform(vector: np.ndarray, gains: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+    t = _read_transform(buffer)
+    mean, slopes, white = np.empty(len(t.site)), np.empty(len(t.site)), np.zeros(t.n_cells)
+    for node in range(len(mean)):
+        mean[node], slope, _ = _node(buffer, vector, node)
+        slopes[node] = slope * gains[t.site[node]]
+    for e in range(len(t.white_cells)):
+        slope = slopes[t.white_nodes[e]]
+        white[t.white_cells[e]] += t.white_values[e] * slope * slope * vector[t.white_slots[e]]
+    return mean, slopes, white
+
+
+@compiled(VECTOR, VECTOR, BUFFER, VECTOR, VECTOR, VECTOR, VECTOR)
+def _pullback(
+    vector: np.ndarray,
+    gains: np.ndarray,
+    buffer: np.ndarray,
+    slopes: np.ndarray,
+    by_mean: np.ndarray,
+    by_slopes: np.ndarray,
+    by_white: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    t = _read_transform(buffer)
+    by_vector, by_gains, pulled = np.zeros(len(vector)), np.zeros(len(gains)), np.zeros(len(slopes))
+    for e in range(len(t.white_cells)):
+        node, slot = t.white_nodes[e], t.white_slots[e]
+        common = by_white[t.white_cells[e]] * t.white_values[e] * slopes[node]
+        pulled[node] += 2 * common * vector[slot]
+        by_vector[slot] += common * slopes[node]
+    for node in range(len(slopes)):
+        _, slope, curve = _node(buffer, vector, node)
+        by_slope = pulled[node] + by_slopes[node]
+        by_gains[t.site[node]] += by_slope * slope
+        by_z = by_mean[node] * slope + by_slope * curve * gains[t.site[node]]
+        for e in range(t.starts[node], t.starts[node + 1]):
+            by_vector[t.columns[e]] += t.values[e] * by_z
+    return by_vector, by_gains
+
+
+class _TransformPullback(CompiledOp):
+    function = _pullback
+    ranks = (1, 1)
+
+
+class Linearise(CompiledOp):
+    """`([*mean, *white scales], site gains, TRANSFORM.pack(...))` to each node's output and the
+    factor on its errors, and each cell's white variance."""
+
+    function = _transform
+    ranks = (1, 1, 1)
+    n_differentiable = (2, 3)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        given = map(dense_cotangent, cotangents, outputs)
+        return [*_TransformPullback()(*inputs, outputs[1], *given), *disconnected(1)]

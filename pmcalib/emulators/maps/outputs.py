@@ -1,0 +1,154 @@
+"""From what an emulator's GPs predict to the simulator's outputs."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmcalib.data.domain import Domain
+from pmcalib.data.points import Points
+from pmcalib.emulators.maps.alignment import Alignment
+from pmcalib.emulators.maps.error_scale import ErrorScale
+from pmcalib.emulators.maps.transform import Transform
+from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.gp.leave_out import LeftOut
+from pmcalib.likelihood.layout import Layout
+from pmcalib.runtime.messages import listing
+from pmcalib.runtime.records import saved_as
+
+
+@saved_as(
+    extremes="extremes",
+    limits="limits",
+    transform="transform",
+    alignment="alignment",
+    scale="scale",
+)
+@dataclass(frozen=True, eq=False)
+class OutputMaps:
+    """What lies between the GPs and the outputs. The default is nothing.
+
+    Attributes
+    ----------
+    extremes, limits : (outputs, 2) or None
+        The least and greatest value in the runs, and that a prediction may take.
+    """
+
+    extremes: np.ndarray | None = None
+    limits: np.ndarray | None = None
+    transform: Transform | None = None
+    alignment: Alignment | None = None
+    scale: ErrorScale | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the loadings stay fixed, which is the likelihood's fast case."""
+        return not (self.transform or self.alignment or self.scale)
+
+    def backward(
+        self, queries: np.ndarray, mean: np.ndarray, *variances: np.ndarray
+    ) -> list[np.ndarray]:
+        """The outputs at the GPs' `mean`, and each variance there to first order."""
+        if self.alignment:
+            mean, *variances = self.alignment.backward(mean, *variances)  # type: ignore[assignment]
+        factor = 1.0 if self.scale is None else self.scale(queries)[:, None]
+        if self.transform:
+            mean, slope = self.transform.backward(mean)
+            factor = factor * slope**2
+        if self.limits is not None:
+            np.clip(mean, *self.limits.T, out=mean)
+        return [mean, *(v if self.is_linear else factor * v for v in variances)]
+
+    def layout(self, domain: Domain, points: Points, inner: Callable[[Points], Layout]) -> Layout:
+        """The layout at `points`, given the function that lays out the GPs at any."""
+        from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
+
+        if self.is_linear:
+            layout = inner(points)
+        else:
+            nodes = Nodes(domain, points)
+            transform = self.transform or Transform.plain(int(nodes.output.max()) + 1)
+            gains = error_gains(self.scale, domain, points)
+            layout = transformed(inner(nodes.points), nodes, transform, gains)
+        if self.limits is None:
+            return layout
+        return replace(layout, limits=points.from_outputs(domain.index) @ self.limits)
+
+    def describe(self, domain: Domain) -> str:
+        """What was chosen, as the end of an emulator's repr."""
+        words = [f"{self.transform} outputs"] if self.transform else []
+        words += ["aligned curves"] * bool(self.alignment)
+        if (warp := domain.warp) is not None:
+            names = (
+                domain.controls.encoded_names if domain.controls else ()
+            ) + domain.parameters.names
+            bent = [name for name, a in zip(names[-len(warp) :], warp.bends, strict=True) if a]
+            words += [f"warped {listing(bent, most=4)}"] * bool(bent) + [
+                "mixed inputs"
+            ] * warp.mixes
+        words += ["local error"] * bool(self.scale)
+        return "".join(f"; {word}" for word in words)
+
+
+NO_MAPS = OutputMaps()
+
+
+class MappedSurrogate(Surrogate):
+    """A surrogate whose GPs see `domain.place` of the inputs, and reach the outputs by `maps`.
+
+    A subclass writes the `latent_` methods, in the terms of its GPs.
+    """
+
+    maps: OutputMaps
+
+    @abstractmethod
+    def latent_predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    @abstractmethod
+    def latent_leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut: ...
+
+    @abstractmethod
+    def latent_layout(self, points: Points, focus: Focus | None) -> Layout: ...
+
+    @abstractmethod
+    def latent_inputs(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def latent_range(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self.maps.backward(self.domain.place(x, t), *self.latent_predict(x, t))
+        return mean, variance
+
+    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+        left, queries = self.latent_leave_out(rows, fold), self.latent_inputs()[rows]
+        variances = [left.variance] if left.unseen is None else [left.variance, left.unseen]
+        [true] = self.maps.backward(queries, left.true)
+        return LeftOut(true, *self.maps.backward(queries, left.mean, *variances))
+
+    def run_inputs(self) -> np.ndarray:
+        return self.domain.unplace(self.latent_inputs())
+
+    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+        extremes = self.maps.extremes
+        return self.latent_range() if extremes is None else (extremes[:, 0], extremes[:, 1])
+
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
+        own = None if focus is None else self.latent_focus(points, focus)[1]
+        return self.maps.layout(self.domain, points, lambda at: self.latent_layout(at, own))
+
+    def latent_focus(self, points: Points, focus: Focus) -> tuple[Points, Focus]:
+        """The points at which `layout` takes the GPs, with the noise's precision in their terms."""
+        from pmcalib.emulators.maps.layout import Nodes
+
+        if self.maps.is_linear:
+            return points, focus
+        nodes = Nodes(self.domain, points)
+        precision = focus.precision @ nodes.read
+        if self.maps.transform:
+            theta = focus.theta[:1].repeat(points.n_sites, axis=0)
+            mean = self.latent_predict(points.x, theta)[0]
+            mean = self.maps.alignment.backward(mean)[0] if self.maps.alignment else mean
+            precision *= self.maps.transform.backward(mean)[1][nodes.points.site, nodes.output] ** 2
+        return nodes.points, replace(focus, precision=precision)

@@ -1,0 +1,333 @@
+"""Read `transform=`, `warp=` and `align=`, and put the runs in the terms of the GPs."""
+
+from dataclasses import dataclass, replace
+from typing import TypedDict
+
+import numpy as np
+
+from pmcalib.data.runs import Runs
+from pmcalib.data.tables.outputs import Outputs
+from pmcalib.emulators.maps import screening
+from pmcalib.emulators.maps.alignment import Aligned, align, find_positions
+from pmcalib.emulators.maps.choice import Judge, Trial, as_curves, choose
+from pmcalib.emulators.maps.outputs import NO_MAPS, OutputMaps
+from pmcalib.emulators.maps.registration import register
+from pmcalib.emulators.maps.shared_gp import SharedGP, least_nugget
+from pmcalib.emulators.maps.transform import ASINH, NAMES, Transform, candidates, limits
+from pmcalib.emulators.options import scale_groups
+from pmcalib.gp.fit import akaike_factor
+from pmcalib.gp.process import MIN_NUGGET
+from pmcalib.gp.subsets import spread_out
+from pmcalib.gp.warp import Warp, bend
+from pmcalib.runtime.messages import listing
+from pmcalib.runtime.serial_blas import one_blas_thread
+
+# The maps are chosen on at most this many runs and outputs.
+_MOST_RUNS, _MOST_OUTPUTS = 250, 400
+# Fewer runs than this cannot tell one map from another.
+_LEAST_RUNS = 12
+# Alignment factorises the correlation of all the runs, and holds all their curves.
+_MOST_ALIGNED, _MOST_ALIGNED_VALUES = 1000, 2e6
+_MOST_OPTIMISM = 4.0
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    """A user's `transform`, `warp` and `align`."""
+
+    transform: str | None
+    warp: str | None
+    align: str | None
+
+    def __post_init__(self) -> None:
+        known = {"transform": NAMES[1:], "warp": (), "align": ("affine",)}
+        for name, value in vars(self).items():
+            if value is not None and not (
+                isinstance(value, str) and value in ("auto", *known[name])
+            ):
+                choices = listing(["auto", *known[name]])
+                raise ValueError(f"{name}={value!r} is unknown. Use {choices} or None.")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the emulator is to be the published one, with nothing adapted."""
+        return not (self.transform or self.warp or self.align)
+
+    def only_if_named(self) -> "MapOptions":
+        """With "auto" turned off."""
+        return MapOptions(*(None if value == "auto" else value for value in vars(self).values()))
+
+    def without(self, kind: str, *names: str) -> "MapOptions":
+        """For an emulator that lacks these maps: "auto" finds none, and naming one is an error."""
+        for name in names:
+            if (value := getattr(self, name)) not in (None, "auto"):
+                raise ValueError(
+                    f"{kind} cannot take {name}={value!r}. Leave it out, or use `GPEmulator`."
+                )
+        return replace(self, **dict.fromkeys(names))
+
+
+class ProcessOptions(TypedDict):
+    """Of `fit_process`."""
+
+    widen: bool
+    least_nugget: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Runs with their maps.
+
+    Attributes
+    ----------
+    runs : Runs
+        In the terms of the GPs. Aligned outputs no longer lie on the domain's index.
+    transformed : Outputs
+        Before alignment.
+    metric : (inputs,) or None
+        The inverse lengthscales of the GPs' coordinates, if the variance is to be calibrated.
+    optimism : float
+        How much too small leave-one-out errors are, since those runs also chose the fit.
+    unpredictable : (outputs,) int or None
+        1 for each output that the inputs do not explain, if there is one.
+    """
+
+    runs: Runs
+    transformed: Outputs
+    maps: OutputMaps = NO_MAPS
+    aligned: Aligned | None = None
+    metric: np.ndarray | None = None
+    optimism: float = 1.0
+    unpredictable: np.ndarray | None = None
+
+    def process_options(self, fitted: int) -> ProcessOptions:
+        """For GPs on this many runs. Calibration takes the place of each one's own widening."""
+        adapted = self.metric is not None
+        return {
+            "widen": not adapted,
+            "least_nugget": least_nugget(fitted) if adapted else MIN_NUGGET,
+        }
+
+
+def prepare(
+    runs: Runs,
+    options: MapOptions,
+    rng: np.random.Generator,
+    *,
+    mix: bool = True,
+    sample: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Prepared:
+    """Choose the maps, with `mix` among them a mixing of the inputs.
+
+    `sample` gives the rows to choose on, and columns that stand there for the control inputs. The
+    warp then covers the parameters alone, and "auto" takes no transform that further runs might
+    lie outside of.
+    """
+    if options.is_plain:
+        return Prepared(runs, runs.outputs)
+    # A copy leaves the fit the same random numbers, whatever is tried here.
+    rng = np.random.default_rng(rng.spawn(1)[0])
+    groups, extremes = scale_groups(runs.index, "auto"), _extremes(runs.outputs)
+    low, high = _by_group(extremes, groups)
+    transforms = _transforms(options.transform, low, high, extendable=sample is not None)
+    positions = _positions(runs, options.align)
+    cube = _Cube(runs, parameters_only=sample is not None)
+    if sample is None:
+        sample = np.sort(spread_out(cube.unit, _MOST_RUNS, rng)), np.empty((len(runs), 0))
+    rows, stand_ins = sample[0], sample[1][: len(sample[0])]
+    padding = stand_ins.shape[1], 0
+    unit, bends = np.hstack([stand_ins, cube.unit[rows]]), np.pad(cube.bends, padding)
+    bent = np.pad(cube.continuous & (options.warp is not None), padding)
+    mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & mix
+    y, best, blocks = runs.outputs.take(rows).read(), None, None
+    with one_blas_thread():
+        start = SharedGP.start(unit, bends, np.zeros_like(bent))
+        errors = screening.rough_errors(y, SharedGP.start(unit, bends, bent))
+        if len(rows) >= _LEAST_RUNS and errors.any():
+            columns = np.flatnonzero(screening.worth_fitting(errors))
+            if positions is not None and _are_curves(y, errors):
+                columns = np.arange(y.shape[1])
+            elif options.align != "affine":
+                columns, positions = columns[:: -(-len(columns) // _MOST_OUTPUTS)], None
+            best, transform = _choose(
+                y, groups, columns, transforms, start, bent, mixed, positions, options
+            )
+        else:
+            transform = transforms[0]
+        if best is not None and best.warps is None:
+            fitted = screening.relative_errors(transform.forward(y), best.gp)
+            blocks = screening.find_blocks(errors := np.minimum(errors, fitted))
+        warp, metric = cube.warp(start if best is None else best.gp)
+        chosen = transform if transform.codes.any() else None
+        outputs = replace(runs.outputs, through=chosen.forward if chosen else None)
+        maps = OutputMaps(extremes, limits(low, high, chosen), chosen)
+        runs = replace(runs, domain=replace(runs.domain, warp=warp), outputs=outputs, blocks=blocks)
+        if best is None:
+            return Prepared(runs, outputs, maps)
+        optimism = akaike_factor(len(runs), len(cube.bends) + 2)
+        if best.bent.any():
+            # Runs that the sample leaves out have not been seen.
+            excess = np.clip(best.gp.optimism(best.seen, best.bent, best.mixed), 1, _MOST_OPTIMISM)
+            optimism *= 1 + (excess - 1) * len(rows) / len(runs)
+        lost = ((errors > 0) & ~screening.worth_fitting(errors)).astype(int)
+        prepared = Prepared(
+            runs, outputs, maps, None, metric, optimism, lost if lost.any() else None
+        )
+        if best.warps is None or positions is None:
+            return prepared
+        return _with_alignment(prepared, best, positions, cube.unit)
+
+
+def extend_maps(runs: Runs, maps: OutputMaps) -> tuple[Runs, OutputMaps]:
+    """Further runs in the terms of the GPs, and the maps with ranges that take them in."""
+    if maps.extremes is None:
+        return runs, maps
+    extremes, transform = _extremes(runs.outputs), maps.transform
+    if transform is not None:
+        with np.errstate(all="ignore"):
+            if not np.isfinite(transform.forward(extremes.T)).all():
+                raise ValueError(
+                    f"`runs` gives {extremes.min():.6g} to {extremes.max():.6g}, which the "
+                    f"emulator's {transform} transform cannot take. Call `fit` on all the runs."
+                )
+        runs = replace(runs, outputs=replace(runs.outputs, through=transform.forward))
+    both = np.hstack([extremes, maps.extremes])
+    extremes = np.column_stack([both.min(axis=1), both.max(axis=1)])
+    low, high = _by_group(extremes, scale_groups(runs.index, "auto"))
+    return runs, replace(maps, extremes=extremes, limits=limits(low, high, transform))
+
+
+def _choose(
+    y: np.ndarray,
+    groups: np.ndarray,
+    columns: np.ndarray,
+    transforms: list[Transform],
+    start: SharedGP,
+    bent: np.ndarray,
+    mixed: np.ndarray,
+    positions: np.ndarray | None,
+    options: MapOptions,
+) -> tuple[Trial, Transform]:
+    """The best trial on some `columns` of `y`, and its transform for all the outputs."""
+    judge, tried = Judge(y[:, columns], groups[columns]), [t.take(columns) for t in transforms]
+    best = choose(judge, start, tried, bent, mixed, positions, must_align=options.align == "affine")
+    transform = transforms[0]
+    for whole, part in zip(transforms, tried, strict=True):
+        same = (part.codes == best.transform.codes) & (part.units == best.transform.units)
+        # Outputs that were not tried follow the rest of their group, or a choice that all made.
+        taken = np.isin(groups, groups[columns[same & (part.codes > 0)]])
+        transform = whole.where(taken | (same.all() & part.codes.any()), transform)
+    return best, transform
+
+
+def _with_alignment(
+    prepared: Prepared, best: Trial, positions: np.ndarray, unit: np.ndarray
+) -> Prepared:
+    z, gp = prepared.transformed.read(), replace(best.gp, unit=unit)
+    warps, curves = best.warps, as_curves(z, positions)
+    if warps is None or len(warps) < len(z):
+        warps = register(curves, bend(unit, gp.bends)[0] * gp.rates)
+        gp = replace(gp, nugget=max(gp.nugget, least_nugget(len(z))))
+    aligned = align(curves, positions, warps, gp.correlation)
+    count = aligned.values.shape[1]
+    blocks = np.append([1, 2], np.zeros(count - 2, dtype=int))
+    runs = replace(prepared.runs, outputs=Outputs(aligned.values, np.arange(len(z))), blocks=blocks)
+    maps = replace(prepared.maps, alignment=aligned.alignment)
+    return replace(prepared, runs=runs, maps=maps, aligned=aligned)
+
+
+class _Cube:
+    """The inputs that a warp covers, scaled so that both the runs and the bounds lie in [0, 1].
+
+    Attributes
+    ----------
+    bends : (inputs,)
+        Those that give the logarithms which the user asked for.
+    continuous : (inputs,) bool
+    """
+
+    def __init__(self, runs: Runs, *, parameters_only: bool) -> None:
+        sets = [runs.parameters] if parameters_only else [runs.controls, runs.parameters]
+        unit = runs.unit_inputs()[:, -sum(len(inputs.encoded_names) for inputs in sets) :]
+        self._low = np.minimum(unit.min(axis=0), 0)
+        self._width = np.maximum(unit.max(axis=0), 1) - self._low
+        self.unit = (unit - self._low) / self._width
+        self.continuous = np.array([len(np.unique(column)) > 2 for column in unit.T])
+        names = [name for inputs in sets for name in inputs.encoded_names]
+        self.bends = np.zeros(len(names))
+        for inputs in sets:
+            for i in getattr(inputs, "logged", ()):
+                at = names.index(inputs.names[i])
+                least = inputs.low[i] + inputs.width[i] * self._low[at]
+                self.bends[at] = np.log1p(inputs.width[i] * self._width[at] / least)
+
+    def warp(self, gp: SharedGP) -> tuple[Warp | None, np.ndarray]:
+        """The warp that a GP has found, if any, and the GP's rates in its coordinates."""
+        own = slice(len(gp.bends) - len(self.bends), None)
+        bends, mixing, rates = gp.bends[own], gp.mixing[own, own], gp.rates[own]
+        if np.count_nonzero(mixing) > len(bends):
+            mixing = rates[:, None] * mixing
+            rates = np.where(
+                self.continuous, np.ptp(bend(self.unit, bends)[0] @ mixing, axis=0), rates
+            )
+            mixing = mixing / rates
+        elif not bends.any():
+            return None, rates
+        return Warp(self._low, self._width, bends, mixing), rates
+
+
+def _extremes(outputs: Outputs) -> np.ndarray:
+    ends = np.array([(chunk.min(axis=0), chunk.max(axis=0)) for chunk in outputs.chunks()])
+    return np.column_stack([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+
+
+def _by_group(extremes: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each output, the extremes of its group."""
+    low, high = np.full((2, groups.max() + 1), [[np.inf], [-np.inf]])
+    np.minimum.at(low, groups, extremes[:, 0])
+    np.maximum.at(high, groups, extremes[:, 1])
+    return low[groups], high[groups]
+
+
+def _transforms(
+    option: str | None, low: np.ndarray, high: np.ndarray, *, extendable: bool
+) -> list[Transform]:
+    """The transforms to choose from. The first wins a tie."""
+    plain = Transform.plain(len(low))
+    if option == "auto" and extendable:
+        return [plain, *(t for t in candidates(low, high, anywhere=True) if ASINH in t.codes)]
+    if option is None or option == "auto":
+        return [plain, *(candidates(low, high) if option else [])]
+    code, varies = NAMES.index(option), low < high
+    named = [t for t in candidates(low, high, anywhere=True) if (t.codes[varies] == code).all()]
+    if varies.any() and not named:
+        needs = {"log": "above 0", "sqrt": "at least 0", "logit": "from 0 to 1, or to 100"}
+        raise ValueError(
+            f"transform={option!r} needs outputs that are {needs[option]}, but the runs give "
+            f"{low.min():.6g} to {high.max():.6g}. Use 'asinh' or 'auto'."
+        )
+    return named or [plain]
+
+
+def _positions(runs: Runs, option: str | None) -> np.ndarray | None:
+    """Those of `find_positions`, if the runs may be aligned."""
+    positions = find_positions(runs.index) if option else None
+    small = _LEAST_RUNS <= len(runs) <= _MOST_ALIGNED
+    small = small and len(runs) * runs.outputs.shape[1] <= _MOST_ALIGNED_VALUES
+    if option == "affine" and (positions is None or not small):
+        raise ValueError(
+            f"align='affine' needs {_LEAST_RUNS} to {_MOST_ALIGNED} runs, of at most "
+            f"{_MOST_ALIGNED_VALUES:.0f} values in all, whose curves lie on one numeric `index` of "
+            "12 or more points. Give such runs, or leave `align` out."
+        )
+    return positions if small else None
+
+
+def _are_curves(y: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether every unpredictable output is like some other, as at a passing peak, or is small."""
+    centred = y - y.mean(axis=0)
+    sizes = np.linalg.norm(centred, axis=0)
+    suspects = np.flatnonzero(~screening.worth_fitting(errors) & (sizes > 0.1 * np.median(sizes)))
+    unit = centred / (sizes + 1e-300)
+    likeness = np.abs(unit[:, suspects[:_MOST_OUTPUTS]].T @ unit)
+    return bool(np.all(np.sort(likeness, axis=1)[:, -2] > 0.7))

@@ -1,0 +1,43 @@
+"""Find the outputs that would spoil the emulation of the others."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmcalib.emulators.maps.shared_gp import SharedGP
+
+# An output is unpredictable if its leave-one-out error is above this share of its sd.
+_UNPREDICTABLE = 0.9
+# Outputs with errors above `_HARD` are set apart from those whose errors are `_GAP` times smaller.
+_HARD, _GAP = 0.03, 5.0
+
+
+def relative_errors(y: np.ndarray, *gps: SharedGP) -> np.ndarray:
+    """Each output's least leave-one-out error under the `gps`, over its sd. A constant has 0."""
+    sd = y.std(axis=0)
+    varies = sd > 1e-13 * np.abs(y).max(axis=0)
+    errors = [np.sqrt(np.mean((y - gp.leave_out(y)[0]) ** 2, axis=0)) for gp in gps]
+    return np.divide(np.min(errors, axis=0), sd, out=np.zeros(len(sd)), where=varies)
+
+
+def rough_errors(y: np.ndarray, start: SharedGP) -> np.ndarray:
+    """`relative_errors` under GPs that are not fitted, and so not misled by any output."""
+    return relative_errors(
+        y, *(replace(start, rates=k * start.rates, nugget=0.1) for k in (0.5, 2))
+    )
+
+
+def worth_fitting(errors: np.ndarray) -> np.ndarray:
+    """The outputs that vary and are not unpredictable, or else all that vary."""
+    worth = (errors > 0) & (errors < _UNPREDICTABLE)
+    return worth if worth.any() else errors > 0
+
+
+def find_blocks(errors: np.ndarray) -> np.ndarray | None:
+    """`Runs.blocks` from `relative_errors`: the easy, hard and unpredictable outputs, or None."""
+    worth = worth_fitting(errors)
+    blocks, ordered = np.where(worth | (errors == 0), 0, 2), np.sort(errors[worth])
+    gaps = np.where(ordered[1:] > _HARD, ordered[1:] / ordered[:-1], 0)
+    if len(gaps) and gaps.max() > _GAP:
+        blocks[worth & (errors > ordered[gaps.argmax()])] = 1
+    return np.unique(blocks, return_inverse=True)[1] if blocks.any() else None
