@@ -9,11 +9,11 @@ from pmcalib.emulators.maps.registration import Curves, register
 from pmcalib.emulators.maps.shared_gp import SharedGP
 from pmcalib.emulators.maps.transform import Transform
 
-# Errors below this share of an output's spread, or of its value, are taken to be lost in the noise.
-# Without a floor, the digits of a tail at 1e-100 would outweigh the whole curve.
-_RESOLUTION, _RELATIVE_DOWN_TO = 5e-4, 1e-2
+# Errors are judged beside noise of these shares of an output's spread, or of its value down to
+# `_RELATIVE_DOWN_TO` of that. Without it, the digits of a tail at 1e-100 would outweigh a curve.
+_NOISE_SHARES, _RELATIVE_DOWN_TO = (1e-3, 1e-2, 1e-2), 1e-2
 # What a more complex choice must gain, in log density for each value. Alignment must gain more.
-_TIE, _ALIGNMENT_TIE = 0.03, 0.2
+_TIE, _ALIGNMENT_TIE = 0.02, 0.1
 # With more groups of outputs than this, one transform serves them all.
 _MOST_CHOICES = 30
 
@@ -55,7 +55,7 @@ class Judge:
         spread = self.spread(y)
         # The measurements are not known yet, so both absolute and relative noise count.
         floors = np.broadcast_arrays(spread, np.abs(y) + _RELATIVE_DOWN_TO * spread)
-        self._floors = _RESOLUTION * np.array(floors)
+        self._floors = np.concatenate([share * np.array(floors) for share in _NOISE_SHARES])
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """For each output, the sd of its group."""

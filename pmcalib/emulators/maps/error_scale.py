@@ -49,7 +49,7 @@ def fit_error_scale(
     best, factor, scale = _WORTH, mean, None
     for width in (0.5 * usual, usual, 2 * usual):
         weights = np.exp(-distances / width)
-        for prior in (0.5, 1.5):
+        for prior in (1 / freedom, 3 / freedom):
             predicted = (prior + weights @ ratios) / (prior + weights.sum(axis=1))
             level = float(np.mean(ratios / predicted))
             if (gain := -freedom / 2 * np.sum(np.log(level * predicted))) > best:
