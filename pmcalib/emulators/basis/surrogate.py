@@ -97,12 +97,13 @@ class BasisSurrogate(MappedSurrogate):
         )
         return (up - down).T / 0.02
 
-    def widened(self, factor: float, maps: OutputMaps) -> Self:
-        """With these maps, and every variance times `factor`."""
-        basis = replace(
-            self.basis, leftover=self.basis.leftover * factor**0.5, white=self.basis.white * factor
-        )
-        processes = tuple(replace(p, variance=p.variance * factor) for p in self.processes)
+    def widened(self, factors: np.ndarray, maps: OutputMaps) -> Self:
+        """With these maps, and each output's variance times its block's one of the `factors`."""
+        basis = self.basis
+        pairs = zip(self.processes, factors[np.abs(basis.vectors).argmax(axis=0)], strict=True)
+        processes = tuple(replace(p, variance=p.variance * float(factor)) for p, factor in pairs)
+        leftover = basis.leftover * np.sqrt(factors)[:, None]
+        basis = replace(basis, leftover=leftover, white=basis.white * factors)
         return replace(self, basis=basis, processes=processes, maps=maps)
 
     @abstractmethod

@@ -16,32 +16,37 @@ _MOST_VALUES, _MOST_RUNS, _FEWEST_RUNS = 2e6, 1000, 128
 
 def calibrate(
     surrogate: MappedSurrogate, prepared: Prepared, rng: np.random.Generator
-) -> tuple[float, OutputMaps]:
-    """The factor that its variances need, and its maps with any local scale that errors show."""
+) -> tuple[np.ndarray, OutputMaps]:
+    """The factor on the variance of each output of its GPs, and its maps with any local scale.
+
+    Each block of outputs has a factor of its own, but for those of an alignment.
+    """
+    (n, outputs), aligned = prepared.transformed.shape, prepared.aligned
+    factors = np.ones(prepared.runs.outputs.shape[1])
     if prepared.metric is None:
-        return 1.0, prepared.maps
-    n, outputs = prepared.transformed.shape
-    count = min(
-        n if n <= _MOST_RUNS else _FEWEST_RUNS, max(_FEWEST_RUNS, int(_MOST_VALUES / outputs))
-    )
-    rows, points = np.sort(rng.permutation(n)[:count]), surrogate.latent_inputs()
+        return factors, prepared.maps
+    count = max(_FEWEST_RUNS, int(_MOST_VALUES / outputs)) if n <= _MOST_RUNS else _FEWEST_RUNS
+    rows = np.sort(rng.permutation(n)[:count])
     left = surrogate.latent_leave_out(rows, distinct_rows(prepared.runs.unit_inputs())[1])
     mean, variance = left.mean, left.variance + (0 if left.unseen is None else left.unseen)
-    if (aligned := prepared.aligned) is not None:
+    blocks = np.zeros(outputs, dtype=int)
+    if aligned is not None:
         mean, variance = aligned.alignment.backward(mean - aligned.hidden[rows], variance)
-    groups = scale_groups(prepared.runs.index, "auto")
-    if prepared.runs.blocks is not None and aligned is None:
-        groups = groups * (prepared.runs.blocks.max() + 1) + prepared.runs.blocks
+    elif prepared.runs.blocks is not None:
+        blocks = prepared.runs.blocks
+    groups = scale_groups(prepared.runs.index, "auto") * (blocks.max() + 1) + blocks
     usual = np.bincount(groups, variance.mean(axis=0))[groups]
-    weights = np.divide(1, usual, out=np.zeros(outputs), where=usual > 0)
-    squares, expected = (
-        (prepared.transformed.take(rows).read() - mean) ** 2 @ weights,
-        variance @ weights,
-    )
-    if not (np.all(expected > 0) and squares.any()):
-        return 1.0, prepared.maps
+    weights = np.divide(1, usual, out=np.zeros(outputs), where=usual > 0)[:, None]
+    weights = weights * (blocks[:, None] == np.unique(blocks))
+    squares = (prepared.transformed.take(rows).read() - mean) ** 2 @ weights
+    expected = variance @ weights
+    if not (np.all(expected > 0) and squares.any(axis=0).all()):
+        return factors, prepared.maps
     ratios = squares / expected
-    factor, scale = float(ratios.mean()), None
+    levels, scale = ratios.mean(axis=0), None
     if len(rows) == n:
-        factor, scale = fit_error_scale(points, prepared.metric, ratios, min(outputs, 2))
-    return factor * prepared.optimism, replace(prepared.maps, scale=scale)
+        pooled, points = np.mean(ratios / levels, axis=1), surrogate.latent_inputs()
+        level, scale = fit_error_scale(points, prepared.metric, pooled, min(outputs, 2))
+        levels *= level
+    factors *= prepared.optimism * (levels[blocks] if aligned is None else levels[0])
+    return factors, replace(prepared.maps, scale=scale)

@@ -13,7 +13,7 @@ from pmcalib.emulators.maps.transform import Transform
 # `_RELATIVE_DOWN_TO` of that. Without it, the digits of a tail at 1e-100 would outweigh a curve.
 _NOISE_SHARES, _RELATIVE_DOWN_TO = (1e-3, 1e-2, 1e-2), 1e-2
 # What a more complex choice must gain, in log density for each value. Alignment must gain more.
-_TIE, _ALIGNMENT_TIE = 0.02, 0.1
+_TIE, ALIGNMENT_TIE = 0.02, 0.1
 # With more groups of outputs than this, one transform serves them all.
 _MOST_CHOICES = 30
 
@@ -110,7 +110,7 @@ class Judge:
             return Trial(like.transform, gp, seen, like.bent, mixed, scores, warps)
 
         plain = trial(gp, like.mixed)
-        if plain.suffices or not mixed.any() or plain.score < like.score - _ALIGNMENT_TIE:
+        if plain.suffices or not mixed.any() or plain.score < like.score - ALIGNMENT_TIE:
             return plain
         return plain.unless(trial(gp.fit(seen, like.bent, mixed), mixed))
 
@@ -127,41 +127,3 @@ def as_curves(y: np.ndarray, positions: np.ndarray) -> Curves:
     """Outputs `(runs, positions * variables)` in the order of their positions."""
     order = np.argsort(positions)
     return Curves(y.reshape(len(y), len(positions), -1)[:, order].swapaxes(1, 2), positions[order])
-
-
-def choose(
-    judge: Judge,
-    start: SharedGP,
-    transforms: list[Transform],
-    bent: np.ndarray,
-    mixed: np.ndarray,
-    positions: np.ndarray | None,
-    *,
-    must_align: bool,
-) -> Trial:
-    """The simplest choice that no other clearly beats. The first transform is the default.
-
-    `bent` and `mixed` mark what may be learned. Without `positions`, nothing is aligned.
-    """
-    unmixed = np.zeros_like(mixed)
-    plain = best = judge.try_out(transforms[0], start, np.zeros_like(bent), unmixed)
-    if not best.suffices:
-        first = plain
-        if bent.any():
-            first = judge.try_out(
-                transforms[0], SharedGP.start(start.unit, start.bends, bent), bent, unmixed
-            )
-        best = judge.best_transform(first, transforms[1:])
-        likes = [first, best][: 1 + (best is not first)]
-        if bent.any() and best is not first:
-            best = judge.try_out(best.transform, start, np.zeros_like(bent), unmixed).unless(best)
-        best = plain.unless(best)
-        if mixed.any() and not best.suffices:
-            best = best.unless(judge.try_out(best.transform, best.gp, bent, mixed))
-    else:
-        likes = [plain]
-    if positions is not None and (must_align or best.score < -_ALIGNMENT_TIE):
-        trials = [judge.try_aligned(like, positions, mixed) for like in likes]
-        aligned = trials[0].unless(trials[-1])
-        best = aligned if must_align else best.unless(aligned, _ALIGNMENT_TIE)
-    return best

@@ -9,21 +9,23 @@ from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.maps import screening
 from pmcalib.emulators.maps.alignment import Aligned, align, find_positions
-from pmcalib.emulators.maps.choice import Judge, Trial, as_curves, choose
+from pmcalib.emulators.maps.choice import Judge, Trial, as_curves
+from pmcalib.emulators.maps.cube import Cube
 from pmcalib.emulators.maps.outputs import NO_MAPS, OutputMaps
 from pmcalib.emulators.maps.registration import register
+from pmcalib.emulators.maps.search import Search
 from pmcalib.emulators.maps.shared_gp import SharedGP, least_nugget
 from pmcalib.emulators.maps.transform import ASINH, NAMES, Transform, candidates, limits
 from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.fit import akaike_factor
 from pmcalib.gp.process import MIN_NUGGET
 from pmcalib.gp.subsets import spread_out
-from pmcalib.gp.warp import Warp, bend
+from pmcalib.gp.warp import bend
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.serial_blas import one_blas_thread
 
-# The maps are chosen on at most this many runs and outputs.
-_MOST_RUNS, _MOST_OUTPUTS = 250, 400
+# The maps are chosen on at most this many runs.
+_MOST_RUNS = 250
 # Fewer runs than this cannot tell one map from another.
 _LEAST_RUNS = 12
 # Alignment factorises the correlation of all the runs, and holds all their curves.
@@ -131,7 +133,7 @@ def prepare(
     low, high = _by_group(extremes, groups)
     transforms = _transforms(options.transform, low, high, extendable=sample is not None)
     positions = _positions(runs, options.align)
-    cube = _Cube(runs, parameters_only=sample is not None)
+    cube = Cube(runs, parameters_only=sample is not None)
     if sample is None:
         sample = np.sort(spread_out(cube.unit, _MOST_RUNS, rng)), np.empty((len(runs), 0))
     rows, stand_ins = sample[0], sample[1][: len(sample[0])]
@@ -139,25 +141,22 @@ def prepare(
     unit, bends = np.hstack([stand_ins, cube.unit[rows]]), np.pad(cube.bends, padding)
     bent = np.pad(cube.continuous & (options.warp is not None), padding)
     mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & mix
-    y, best, blocks = runs.outputs.take(rows).read(), None, None
+    y = runs.outputs.take(rows).read()
     with one_blas_thread():
-        start = SharedGP.start(unit, bends, np.zeros_like(bent))
+        search = Search(SharedGP.start(unit, bends, np.zeros_like(bent)), bent, mixed)
         errors = screening.rough_errors(y, SharedGP.start(unit, bends, bent))
+        best, transform, blocks = None, transforms[0], None
         if len(rows) >= _LEAST_RUNS and errors.any():
-            columns = np.flatnonzero(screening.worth_fitting(errors))
-            if positions is not None and _are_curves(y, errors):
-                columns = np.arange(y.shape[1])
-            elif options.align != "affine":
-                columns, positions = columns[:: -(-len(columns) // _MOST_OUTPUTS)], None
-            best, transform = _choose(
-                y, groups, columns, transforms, start, bent, mixed, positions, options
-            )
-        else:
-            transform = transforms[0]
+            forced = options.align == "affine"
+            if positions is not None and (forced or screening.are_curves(y, errors, groups)):
+                best = search.choose(Judge(y, groups), transforms, positions, must_align=forced)
+                transform = best.transform
+            else:
+                best, transform = search.choose_by_block(y, groups, errors, transforms)
         if best is not None and best.warps is None:
-            fitted = screening.relative_errors(transform.forward(y), best.gp)
-            blocks = screening.find_blocks(errors := np.minimum(errors, fitted))
-        warp, metric = cube.warp(start if best is None else best.gp)
+            errors = np.minimum(errors, screening.relative_errors(transform.forward(y), best.gp))
+            blocks = screening.find_blocks(errors)
+        warp, metric = cube.warp(search.start if best is None else best.gp)
         chosen = transform if transform.codes.any() else None
         outputs = replace(runs.outputs, through=chosen.forward if chosen else None)
         maps = OutputMaps(extremes, limits(low, high, chosen), chosen)
@@ -197,29 +196,6 @@ def extend_maps(runs: Runs, maps: OutputMaps) -> tuple[Runs, OutputMaps]:
     return runs, replace(maps, extremes=extremes, limits=limits(low, high, transform))
 
 
-def _choose(
-    y: np.ndarray,
-    groups: np.ndarray,
-    columns: np.ndarray,
-    transforms: list[Transform],
-    start: SharedGP,
-    bent: np.ndarray,
-    mixed: np.ndarray,
-    positions: np.ndarray | None,
-    options: MapOptions,
-) -> tuple[Trial, Transform]:
-    """The best trial on some `columns` of `y`, and its transform for all the outputs."""
-    judge, tried = Judge(y[:, columns], groups[columns]), [t.take(columns) for t in transforms]
-    best = choose(judge, start, tried, bent, mixed, positions, must_align=options.align == "affine")
-    transform = transforms[0]
-    for whole, part in zip(transforms, tried, strict=True):
-        same = (part.codes == best.transform.codes) & (part.units == best.transform.units)
-        # Outputs that were not tried follow the rest of their group, or a choice that all made.
-        taken = np.isin(groups, groups[columns[same & (part.codes > 0)]])
-        transform = whole.where(taken | (same.all() & part.codes.any()), transform)
-    return best, transform
-
-
 def _with_alignment(
     prepared: Prepared, best: Trial, positions: np.ndarray, unit: np.ndarray
 ) -> Prepared:
@@ -234,46 +210,6 @@ def _with_alignment(
     runs = replace(prepared.runs, outputs=Outputs(aligned.values, np.arange(len(z))), blocks=blocks)
     maps = replace(prepared.maps, alignment=aligned.alignment)
     return replace(prepared, runs=runs, maps=maps, aligned=aligned)
-
-
-class _Cube:
-    """The inputs that a warp covers, scaled so that both the runs and the bounds lie in [0, 1].
-
-    Attributes
-    ----------
-    bends : (inputs,)
-        Those that give the logarithms which the user asked for.
-    continuous : (inputs,) bool
-    """
-
-    def __init__(self, runs: Runs, *, parameters_only: bool) -> None:
-        sets = [runs.parameters] if parameters_only else [runs.controls, runs.parameters]
-        unit = runs.unit_inputs()[:, -sum(len(inputs.encoded_names) for inputs in sets) :]
-        self._low = np.minimum(unit.min(axis=0), 0)
-        self._width = np.maximum(unit.max(axis=0), 1) - self._low
-        self.unit = (unit - self._low) / self._width
-        self.continuous = np.array([len(np.unique(column)) > 2 for column in unit.T])
-        names = [name for inputs in sets for name in inputs.encoded_names]
-        self.bends = np.zeros(len(names))
-        for inputs in sets:
-            for i in getattr(inputs, "logged", ()):
-                at = names.index(inputs.names[i])
-                least = inputs.low[i] + inputs.width[i] * self._low[at]
-                self.bends[at] = np.log1p(inputs.width[i] * self._width[at] / least)
-
-    def warp(self, gp: SharedGP) -> tuple[Warp | None, np.ndarray]:
-        """The warp that a GP has found, if any, and the GP's rates in its coordinates."""
-        own = slice(len(gp.bends) - len(self.bends), None)
-        bends, mixing, rates = gp.bends[own], gp.mixing[own, own], gp.rates[own]
-        if np.count_nonzero(mixing) > len(bends):
-            mixing = rates[:, None] * mixing
-            rates = np.where(
-                self.continuous, np.ptp(bend(self.unit, bends)[0] @ mixing, axis=0), rates
-            )
-            mixing = mixing / rates
-        elif not bends.any():
-            return None, rates
-        return Warp(self._low, self._width, bends, mixing), rates
 
 
 def _extremes(outputs: Outputs) -> np.ndarray:
@@ -321,13 +257,3 @@ def _positions(runs: Runs, option: str | None) -> np.ndarray | None:
             "12 or more points. Give such runs, or leave `align` out."
         )
     return positions if small else None
-
-
-def _are_curves(y: np.ndarray, errors: np.ndarray) -> bool:
-    """Whether every unpredictable output is like some other, as at a passing peak, or is small."""
-    centred = y - y.mean(axis=0)
-    sizes = np.linalg.norm(centred, axis=0)
-    suspects = np.flatnonzero(~screening.worth_fitting(errors) & (sizes > 0.1 * np.median(sizes)))
-    unit = centred / (sizes + 1e-300)
-    likeness = np.abs(unit[:, suspects[:_MOST_OUTPUTS]].T @ unit)
-    return bool(np.all(np.sort(likeness, axis=1)[:, -2] > 0.7))

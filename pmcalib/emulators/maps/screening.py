@@ -10,6 +10,8 @@ from pmcalib.emulators.maps.shared_gp import SharedGP
 _UNPREDICTABLE = 0.9
 # Outputs with errors above `_HARD` are set apart from those whose errors are `_GAP` times smaller.
 _HARD, _GAP = 0.03, 5.0
+# Factors on the starting rates, and nuggets: from nearly a polynomial to nearly a local mean.
+_UNFITTED = (0.1, 1e-9), (0.4, 1e-6), (0.5, 0.1), (2.0, 0.1)
 
 
 def relative_errors(y: np.ndarray, *gps: SharedGP) -> np.ndarray:
@@ -22,9 +24,8 @@ def relative_errors(y: np.ndarray, *gps: SharedGP) -> np.ndarray:
 
 def rough_errors(y: np.ndarray, start: SharedGP) -> np.ndarray:
     """`relative_errors` under GPs that are not fitted, and so not misled by any output."""
-    return relative_errors(
-        y, *(replace(start, rates=k * start.rates, nugget=0.1) for k in (0.5, 2))
-    )
+    gps = [replace(start, rates=k * start.rates, nugget=nugget) for k, nugget in _UNFITTED]
+    return relative_errors(y, *gps)
 
 
 def worth_fitting(errors: np.ndarray) -> np.ndarray:
@@ -41,3 +42,20 @@ def find_blocks(errors: np.ndarray) -> np.ndarray | None:
     if len(gaps) and gaps.max() > _GAP:
         blocks[worth & (errors > ordered[gaps.argmax()])] = 1
     return np.unique(blocks, return_inverse=True)[1] if blocks.any() else None
+
+
+def are_curves(y: np.ndarray, errors: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether the outputs that are hard to predict may be those that a feature moves through.
+
+    They are not if a whole variable is unpredictable, or a large output is unlike every other.
+    """
+    worth, centred = worth_fitting(errors), y - y.mean(axis=0)
+    if np.setdiff1d(groups[errors > 0], groups[worth]).size:
+        return False
+    sizes = np.linalg.norm(centred, axis=0)
+    suspects, unit = (
+        np.flatnonzero(~worth & (sizes > 0.1 * np.median(sizes))),
+        centred / (sizes + 1e-300),
+    )
+    likeness = np.abs(unit[:, suspects[:: 1 + len(suspects) // 400]].T @ unit)
+    return bool(np.all(np.sort(likeness, axis=1)[:, -2] > 0.7))

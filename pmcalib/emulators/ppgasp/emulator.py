@@ -115,9 +115,9 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
             y -= shift
             variance, shapes = scale_outputs(whitener, y, _MOST_SHAPES)
         fitted = PPGaSPSurrogate(seen.domain, process, points, mean + shift, variance, y, shapes)
-        factor, maps = calibrate(fitted, prepared, rng)
-        factor = optimism if prepared.metric is None else factor
-        variance, shapes = variance * factor, shapes * factor**0.5
+        factors, maps = calibrate(fitted, prepared, rng)
+        factors *= optimism if prepared.metric is None else 1.0
+        variance, shapes = variance * factors, shapes * np.sqrt(factors)[:, None]
         return wrap(cls, replace(fitted, variance=variance, shapes=shapes, maps=maps))
 
 
