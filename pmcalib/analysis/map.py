@@ -18,6 +18,9 @@ def fit_map(
 ) -> xr.DataTree:
     """Find the posterior's mode, in the parameters' natural units.
 
+    A default prior on a log scale puts the mode on that scale. A prior that is an expression puts
+    it in the `.dist()`s inside.
+
     Parameters
     ----------
     model : pm.Model

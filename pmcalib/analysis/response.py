@@ -71,7 +71,7 @@ class Response:
         x, self._place = program.arrange(self.controls, self.sites)
         self._run = at_sites(program, x)[0]
         if self.index is None:
-            centre = (self.inputs.low + self.inputs.high) / 2
+            centre = self.inputs.centre
             shape = program.numbers(result := self._run(centre), centre).shape
             if isinstance(result, pd.DataFrame) and not isinstance(result.columns, pd.RangeIndex):
                 self.index = Index.from_labels(tidy_names(result.columns, "fn(x, theta)"))
@@ -88,8 +88,8 @@ class Response:
         return self.n_sites * (1 if self.index is None else len(self.index))
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        """Uniform numbers `(points, inputs)` as uniform values of the inputs."""
-        values = self.inputs.low + unit * (self.inputs.high - self.inputs.low)
+        """Uniform numbers `(points, inputs)` as uniform or log-uniform values of the inputs."""
+        values = self.inputs.from_unit(unit)
         for i, levels in self.inputs.levels.items():
             values[:, i] = np.minimum(np.floor(unit[:, i] * len(levels)), len(levels) - 1)
         return values
@@ -121,4 +121,5 @@ class Response:
 
 def _join(controls: Inputs, parameters: Inputs) -> Inputs:
     low, high = np.append(controls.low, parameters.low), np.append(controls.high, parameters.high)
-    return Inputs(controls.names + parameters.names, low, high, controls.levels)
+    logged = controls.logged + tuple(len(controls) + i for i in parameters.logged)
+    return Inputs(controls.names + parameters.names, low, high, controls.levels, logged=logged)

@@ -26,8 +26,9 @@ def sobol_indices(
 ) -> xr.Dataset:
     """The share of the output's variance that is due to each input.
 
-    The inputs are independent and uniform over their bounds. An emulator's mean stands for the
-    simulator, so check it first with `cross_validate`.
+    The inputs are independent and uniform over their bounds, or log-uniform if in the source's
+    `log_scale`. An emulator's mean stands for the simulator, so check it first with
+    `cross_validate`.
 
     Parameters
     ----------
@@ -107,7 +108,8 @@ def main_effects(
     sample = response.from_unit(unit[:n_samples])
     with progress("Main effects", len(inputs), show=progressbar) as advance:
         for i in range(len(inputs)):
-            levels = np.linspace(inputs.low[i], inputs.high[i], n_levels)
+            spaced = np.geomspace if i in inputs.logged else np.linspace
+            levels = spaced(inputs.low[i], inputs.high[i], n_levels)
             if i in inputs.levels:
                 levels = np.arange(float(len(inputs.levels[i])))
             points = np.where(np.arange(len(inputs)) == i, levels[:, None, None], sample)

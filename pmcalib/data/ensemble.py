@@ -1,5 +1,6 @@
 """Simulator runs."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from pmcalib.data.grids.variables import (
     split_variables,
 )
 from pmcalib.data.runs import Runs
-from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.outputs import Outputs, stays_in_place
 from pmcalib.data.tables.table import Table, align_rows, read_table
 from pmcalib.runtime.facade import Facade
@@ -45,6 +46,9 @@ class Ensemble(Facade[Runs]):
     bounds : dict, optional
         From names in `t` to `(low, high)`. It names an unnamed array's columns, in order. The
         default is the range of the runs.
+    log_scale : list of str, optional
+        Positive inputs of `t` or `x` that span decades. They are log-uniform in default priors and
+        in sensitivity analyses, and get a log axis in plots. All values stay in natural units.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class Ensemble(Facade[Runs]):
         x: TableLike | None = None,
         index: IndexLike | None = None,
         bounds: Bounds | None = None,
+        log_scale: str | Iterable[str] | None = None,
     ) -> None:
         tables = {"t": read_table(t, "t")}
         if x is not None:
@@ -97,13 +102,15 @@ class Ensemble(Facade[Runs]):
         parameters = Inputs.from_table(tables["t"], "t")
         if bounds is not None:
             parameters = parameters.with_bounds(bounds)
-        covered = _covered(parameters, tables["t"].values)
         controls = Inputs.from_table(tables["x"], "x") if x is not None else NO_INPUTS
         if controls.named and (both := set(controls.names) & set(parameters.names)):
             raise ValueError(
                 f"{listing(sorted(both))} is a column of both `t` and `x`. An input is either "
                 "calibrated or controlled: drop it from one of them."
             )
+        given = [(tables[name].values, name) if name in tables else None for name in ("t", "x")]
+        parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
+        covered = _covered(parameters, tables["t"].values)
         self._core = Runs(
             Domain(parameters, controls, output_index, covered),
             tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
@@ -226,6 +233,7 @@ def _covered(bounds: Inputs, t: np.ndarray) -> Inputs:
             "the names."
         )
     levels = np.array([len(np.unique(column)) for column in t.T])
-    gap = (high - low) * np.clip(8 / levels, 0.1, 0.5)
-    low, high = np.clip(bounds.low, low - gap, low), np.clip(bounds.high, high, high + gap)
+    gap = np.clip(8 / levels, 0.1, 0.5) * (high > low)
+    lowest, highest = replace(bounds, low=low, high=high).widened(gap)
+    low, high = np.clip(bounds.low, lowest, low), np.clip(bounds.high, high, highest)
     return replace(bounds, low=low, high=high)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from pmcalib.data.grids.index import read_index, require_distinct
 from pmcalib.data.program import Program
-from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.runtime.facade import Facade
 from pmcalib.runtime.messages import counted, listing, type_of
@@ -33,6 +33,9 @@ class Simulator(Facade[Program]):
     jacobian : callable, optional
         For NumPy code: `jacobian(x, theta)` returns `(n, parameters)` or
         `(n, outputs, parameters)`. The default is finite differences that stay within `bounds`.
+    log_scale : list of str, optional
+        Positive parameters that span decades. They are log-uniform in default priors and in
+        sensitivity analyses. `fn` still gets them in natural units.
 
     Examples
     --------
@@ -49,6 +52,7 @@ class Simulator(Facade[Program]):
         index: IndexLike | None = None,
         symbolic: bool = False,
         jacobian: Callable[..., object] | None = None,
+        log_scale: str | Iterable[str] | None = None,
     ) -> None:
         if not callable(fn):
             raise TypeError(f"`fn` is {type_of(fn)}. Give a function `fn(x, theta)`.")
@@ -64,7 +68,7 @@ class Simulator(Facade[Program]):
             fn,
             jacobian,
             bool(symbolic),
-            Inputs.from_bounds(bounds),
+            with_log_scale(log_scale, Inputs.from_bounds(bounds))[0],
             None if controls is None else tidy_names(controls, "controls"),
             None if index is None else read_index(index),
         )

@@ -1,12 +1,13 @@
 """Latin hypercube designs."""
 
+from collections.abc import Iterable
 from math import isqrt
 
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.design.maximin import spread_apart
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import listing
@@ -21,6 +22,7 @@ def latin_hypercube(
     bounds: Bounds,
     *,
     method: str = "maximin",
+    log_scale: str | Iterable[str] | None = None,
     random_seed: RandomSeed = None,
 ) -> pd.DataFrame:
     """A design with one run in each of `n_runs` equal slices of every input.
@@ -34,6 +36,9 @@ def latin_hypercube(
         "maximin" pushes the closest runs apart. "orthogonal" builds on an orthogonal array, and so
         also fills a `p` by `p` grid evenly for every pair of inputs. It needs `n_runs` to be a
         multiple of ``p ** 2``, for a prime `p` that is at least the number of inputs less one.
+    log_scale : list of str, optional
+        Positive inputs whose slices are equal in the logarithm. The table does not remember them:
+        name them again to `Ensemble`, `Simulator` or `run_design`.
     random_seed : int or numpy.random.Generator, optional
         Give one to make the same design again, as for a checkpoint.
 
@@ -48,6 +53,7 @@ def latin_hypercube(
     (50, 2)
     """
     inputs, count = Inputs.from_bounds(bounds), require_count(n_runs, "n_runs")
+    inputs, _ = with_log_scale(log_scale, inputs)
     require_memory(40.0 * count * len(inputs), f"A design of {count} runs", "Lower `n_runs`.")
     values = draw_hypercube(count, inputs, method, np.random.default_rng(random_seed))
     return inputs.to_frame(values)
@@ -64,7 +70,7 @@ def draw_hypercube(count: int, inputs: Inputs, method: str, rng: np.random.Gener
     varies = inputs.high > inputs.low
     if method == "maximin" and varies.sum() > 1 and count > 2:
         unit[:, varies] = spread_apart(unit[:, varies], rng)
-    return inputs.low + (inputs.high - inputs.low) * unit
+    return inputs.from_unit(unit)
 
 
 def _orthogonal(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Designs with their own runs at each field site."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
 from pmcalib.data.field import FieldData
-from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.table import read_table
 from pmcalib.design.latin import draw_hypercube
 from pmcalib.runtime.facade import core
@@ -22,6 +24,7 @@ def on_site_design(
     bounds: Bounds,
     *,
     method: str = "maximin",
+    log_scale: str | Iterable[str] | None = None,
     random_seed: RandomSeed = None,
 ) -> pd.DataFrame:
     """A new Latin hypercube over the calibration parameters at each site.
@@ -34,8 +37,8 @@ def on_site_design(
         The runs at each site.
     bounds : dict
         From each calibration parameter's name to `(low, high)`.
-    method, random_seed
-        As in `latin_hypercube`.
+    method, log_scale, random_seed
+        As in `latin_hypercube`. The sites stay as given, even if `log_scale` names their inputs.
 
     Returns
     -------
@@ -62,6 +65,8 @@ def on_site_design(
             f"{listing(both)} is in both `sites` and `bounds`. An input is either controlled or "
             "calibrated: drop it from one of them."
         )
+    given = None, (table.values, "sites")
+    parameters, _ = with_log_scale(log_scale, parameters, controls, runs=given)
     x = table.values[distinct_rows(table.values)[0]]
     size = 24.0 * len(x) * count * (len(controls) + len(parameters))
     require_memory(size, f"A design of {len(x) * count} runs", "Lower `n_runs`.")

@@ -1,13 +1,13 @@
 """Read a user's design, and put the simulator in the form that its runs need."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from pmcalib.data.program import Program
-from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.names import are_made_up, find_names, order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
 from pmcalib.runtime.messages import listing
@@ -26,7 +26,9 @@ class Plan:
     labels: pd.Index | None
 
     @classmethod
-    def read(cls, design: TableLike, program: Program) -> "Plan":
+    def read(
+        cls, design: TableLike, program: Program, log_scale: str | Iterable[str] | None = None
+    ) -> "Plan":
         """Check all that would otherwise spoil the result only once the runs were done."""
         table, parameters = read_table(design, "design", categories=True), program.parameters
         table = table if table.rows is None else table.take(~table.empty_rows())
@@ -57,9 +59,16 @@ class Plan:
         rest = np.setdiff1d(np.arange(len(names)), positions)
         order = program.order(Inputs.from_table(_columns(table, names, rest), "x"))
         x = _columns(table, names, rest[order])
-        return cls(
-            program.name_controls(Inputs.from_table(x, "x")), parameters, x.values, t, table.rows
-        )
+        controls = program.name_controls(Inputs.from_table(x, "x"))
+        given = None, (x.values, "design")
+        parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
+        parameters.require_positive(t, "design")
+        return cls(controls, parameters, x.values, t, table.rows)
+
+    @property
+    def log_scale(self) -> list[str]:
+        """The names of the inputs that are on a log scale."""
+        return [own.names[i] for own in (self.controls, self.parameters) for i in own.logged]
 
     @property
     def values(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Run a simulator over a design."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from numbers import Real
 
@@ -33,6 +33,7 @@ def run_design(
     *,
     bounds: Bounds | None = None,
     index: IndexLike | None = None,
+    log_scale: str | Iterable[str] | None = None,
     timeout: float | None = None,
     checkpoint: FilePath | None = None,
     retry_failed: bool = False,
@@ -54,6 +55,8 @@ def run_design(
         `Simulator` names its `controls`.
     bounds, index
         As in `Simulator`, if `simulator` is a plain function.
+    log_scale : list of str, optional
+        As in `Ensemble`, if `simulator` is a plain function. A `Simulator` passes on its own.
     timeout : float, optional
         Seconds after which a run is killed, with any program that it started.
     checkpoint : path, optional
@@ -72,9 +75,11 @@ def run_design(
         rows of the design, each with its `cause`.
     """
     program = core(_as_simulator(simulator, bounds, index))
+    if isinstance(simulator, Simulator) and log_scale is not None:
+        raise TypeError("A `Simulator` has its own `log_scale`. Give it there, and not here.")
     if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
         raise ValueError(f"`timeout` is {timeout!r}. Give a positive number of seconds, or None.")
-    plan = Plan.read(design, program)
+    plan = Plan.read(design, program, log_scale)
     executor = None if executor is None else as_executor(executor)
     with ExitStack() as stack:
         file, outcomes = None, {}
@@ -156,6 +161,7 @@ def _collect(program: Program, plan: Plan, outcomes: list[Outcome], *, checkpoin
         y=y[:, 0] if index is None and size == 1 else y,
         index=index,
         bounds=dict(zip(p.names, zip(p.low, p.high, strict=True), strict=True)),
+        log_scale=plan.log_scale,
     )
     runs.failures = plan.frame().iloc[list(causes)]
     runs.failures.insert(len(plan.inputs), "cause", list(causes.values()), allow_duplicates=True)

@@ -58,8 +58,7 @@ class Problem:
         probes = (probes + 0.5 - probes[0]) % 1  # the first is the centre
         typical = source.typical_values()
         means = [
-            layout.mean(layout.moments(typical | {"theta": p.low + (p.high - p.low) * probe}))
-            for probe in probes
+            layout.mean(layout.moments(typical | {"theta": p.from_unit(probe)})) for probe in probes
         ]
         residuals = field.y - np.array(means)[:, noise.cell]
         return cls(source, field, points, noise, field.y, layout, residuals)

@@ -237,6 +237,23 @@ def _naming(source: str) -> Iterator[None]:
         raise
 
 
+def _common_scales(domains: Mapping[str, Domain], names: list[str]) -> tuple[int, ...]:
+    """Which of `names` are on a log scale. The sources that take one must agree."""
+    first: dict[int, tuple[str, bool]] = {}
+    for key, domain in domains.items():
+        p = domain.parameters
+        for at, logged in zip(find_names(p.names, names).tolist(), p.is_logged, strict=True):
+            other, expected = first.setdefault(at, (key, logged))
+            if logged != expected:
+                has, lacks = (key, other) if logged else (other, key)
+                raise ValueError(
+                    f"The source {has!r} has {names[at]!r} in its `log_scale`, but {lacks!r} does "
+                    "not. Parameters with one name are one parameter, with one default prior: "
+                    "name it in the `log_scale` of both, or of neither."
+                )
+    return tuple(at for at, (_, logged) in sorted(first.items()) if logged)
+
+
 def _common_domain(domains: Mapping[str, Domain]) -> Domain:
     """Every source's parameters, each within the bounds of all the sources that take it."""
     every = [domain.parameters for domain in domains.values()]
@@ -249,13 +266,14 @@ def _common_domain(domains: Mapping[str, Domain]) -> Domain:
     names: list[str] = []
     for p in every:
         names += [n for n, at in zip(p.names, find_names(p.names, names), strict=True) if at < 0]
+    logged = _common_scales(domains, names)
 
     def intersect(ranges: list[Inputs]) -> Inputs:
         low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
         for inputs in ranges:
             at = find_names(inputs.names, names)
             low[at], high[at] = np.maximum(low[at], inputs.low), np.minimum(high[at], inputs.high)
-        return Inputs(tuple(names), low, high)
+        return Inputs(tuple(names), low, high, logged=logged)
 
     parameters = intersect(every)
     apart = [n for n, a, b in zip(names, parameters.low, parameters.high, strict=True) if a > b]

@@ -46,8 +46,9 @@ def calibration_model(
         A function gets `x` as `(sites, controls)` and returns `(sites,)` or `(sites, terms)`.
     priors : dict, optional
         From the name of a parameter or hyperparameter (or "theta", for the whole vector) to a
-        `.dist()`, a variable of your own model, a number that fixes it, or an object with
-        `create_variable`. By default each parameter is uniform over its bounds.
+        `.dist()`, a variable of your own model, an expression of these, a number that fixes it, or
+        an object with `create_variable`. By default each parameter is uniform over its bounds, or
+        log-uniform if it is in the source's `log_scale`.
     name : str
         A prefix for the variables, as in PyMC's nested models.
     model : pm.Model, optional

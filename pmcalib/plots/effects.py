@@ -127,6 +127,8 @@ def _labelled(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects)
             across = Frame.from_labels(inputs.levels[i], inputs.names[i])
         if several:
             y = _change(y, numeric=i not in inputs.levels) / scale
+        if i in inputs.logged:
+            ax.set_xscale("log")
         lines = [across.line(ax, column, **series(k)) for k, column in enumerate(y.T)]
         across.label(ax, f"change in output{unit}" if several else str(frame.labels[0]))
     if 1 < len(lines) <= 20:
@@ -140,7 +142,8 @@ def _curves(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -
             lines = [frame.line(ax, row, **series(k)) for k, row in enumerate(change)]
             legend(ax, dict(zip(inputs.levels[i], lines, strict=True)))
         else:
-            key = cm.ScalarMappable(colors.Normalize(levels[0], levels[-1]), "viridis")
+            norm = colors.LogNorm if i in inputs.logged else colors.Normalize
+            key = cm.ScalarMappable(norm(levels[0], levels[-1]), "viridis")
             for k in range(0, len(levels), len(levels) // 4):
                 frame.line(ax, change[k], color=key.to_rgba(levels[k]))
             colour_bar(ax, key)

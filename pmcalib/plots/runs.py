@@ -104,6 +104,7 @@ def _scalar(
 ) -> Drawn:
     names = [*runs.controls.names, *runs.parameters.names]
     columns = [*runs.controls.columns(runs.x), *runs.t.T]
+    logged = np.append(runs.controls.is_logged, runs.parameters.is_logged)
     chosen: range | np.ndarray = range(len(runs.controls) or len(names))
     if against is not None:
         chosen = locate_names([tidy(against)], names, "against")
@@ -122,9 +123,13 @@ def _scalar(
                 ]
                 at = locate_names(spelled, levels, "field.x")[codes] + 0.1
             entries["field data"] = draw_data(panel, at, data.y, data.sd)
+            # A log axis would hide a measurement at or below 0.
+            logged[i] = logged[i] and np.all(at > 0)
         elif data is not None:  # a measurement has no parameters, so it is a level
             for value in np.sort(data.y)[evenly(len(data.y), 50)]:
                 entries["field data"] = panel.axhline(value, color="black", linewidth=0.8)
+        if logged[i]:
+            panel.set_xscale("log")
         if levels is None:
             write(panel, x=names[i], y=name)
         else:

@@ -7,17 +7,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmcalib.data.tables.names import find_names, locate_names, tidy, tidy_names
+from pmcalib.priors.expression import Dims, Expression, is_random
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.types import Labels, Prior, PriorsLike, Tensor, Value
 from pmcalib.sampling.start import Start, start_at
-
-#: The labels along each dimension.
-type Dims = Mapping[str, Labels] | None
 
 
 class Priors:
@@ -135,6 +132,8 @@ class Priors:
         if self.is_pilot and self.involves_user(prior):
             if isinstance(prior, Variable):
                 _require_shape(prior, shape, label)
+                # A refusal must come before anything is added to the user's model.
+                self._expression(prior, shape, label)
             self.stand_ins.add(name)
             prior = None
         if prior is None:
@@ -152,6 +151,8 @@ class Priors:
         if not isinstance(prior, Variable):
             return _fixed(prior, shape, dims, label)
         _require_shape(prior, shape, label)
+        if (expression := self._expression(prior, shape, label)) is not None:
+            return expression.build(name, dims, self.sample).astype("float64")
         if not self._is_distribution(prior):
             whole = prior.ndim == len(shape) and (1 not in prior.type.shape or max(shape) == 1)
             return prior.astype("float64") if whole else pt.full(shape, prior, "float64")
@@ -202,8 +203,10 @@ class Priors:
         return tuple(self.dimension(*item) for item in dims.items()) if dims else None
 
     def _is_distribution(self, value: Variable) -> bool:
-        measurable = value.owner is not None and isinstance(value.owner.op, MeasurableOp)
-        return measurable and value not in self.model.root.rvs_to_values
+        return is_random(value) and value not in self.model.root.rvs_to_values
+
+    def _expression(self, prior: Tensor, shape: tuple[int, ...], label: str) -> Expression | None:
+        return Expression.read(prior, shape, label, {*self._foreign, *self.model.root.basic_RVs})
 
 
 def _require_shape(prior: Variable, shape: tuple[int, ...], label: str) -> None:

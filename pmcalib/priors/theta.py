@@ -16,7 +16,10 @@ from pmcalib.runtime.types import Tensor, Value
 
 
 def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
-    """Declare `theta`. By default each parameter is Beta(`beta`, `beta`) over its bounds."""
+    """Declare `theta`. By default each parameter is Beta(`beta`, `beta`) over its bounds.
+
+    For a parameter on a log scale, that is the prior of its logarithm.
+    """
     p = domain.parameters
     priors.reserve(["theta", *p.names])
     by_name = [priors.given(name) for name in p.names]
@@ -31,11 +34,21 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
     free = np.array([prior is None for prior in by_name]) & (p.high > p.low)
 
     def default(name: str, at: int | slice | np.ndarray, dims: Dims) -> Tensor:
-        low, width = p.low[at], p.width[at]
-        if beta == 1:
+        low, width, logged = p.low[at], p.width[at], p.is_logged[at]
+        if beta == 1 and not logged.any():
             return pm.Uniform.dist(low, low + width)
-        unit = pm.Beta.dist(beta, beta, shape=np.shape(low))
-        return low + width * priors.sample(f"{name}_unit", unit, dims=dims)
+        # One vector for both scales, so that the pilot can whiten and straighten them together.
+        if beta == 1:
+            dist = pm.Uniform.dist(np.zeros_like(low), np.ones_like(low))
+        else:
+            dist = pm.Beta.dist(beta, beta, shape=np.shape(low))
+        unit = priors.sample(f"{name}_unit", dist, dims=dims)
+        if not logged.any():
+            return low + width * unit
+        span = np.log1p(logged * width / np.where(logged, low, 1))
+        values = low * pt.exp(span * unit) + ~logged * width * unit
+        # Rounding must not carry a value past its bound, where a simulator may fail.
+        return pt.minimum(values, np.where(p.high > p.low, p.high, np.inf)[at])
 
     if whole is not None or free.all():
         theta = priors.create(
@@ -76,8 +89,7 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
 
 def _warn_outside(theta: Value, given: np.ndarray, domain: Domain) -> None:
     p, covered = domain.parameters, domain.covered
-    slack = 0.02 * covered.width
-    low, high = covered.low - slack, covered.high + slack
+    low, high = covered.widened(0.02)
     beyond = ~given & ((p.low < low) | (p.high > high))
     if given.any():
         draws = np.array(list(_draws(theta)))

@@ -1,6 +1,6 @@
 """Named inputs with their ranges, and the map to the unit cube."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,11 +10,18 @@ import xarray as xr
 from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
 from pmcalib.data.tables.table import Table, read_table, to_number
 from pmcalib.runtime.messages import listing
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 from pmcalib.runtime.types import Bounds, TableLike
 
 
-@saved_as(names="names", low="low", high="high", levels="levels", named="named")
+@saved_as(
+    names="names",
+    low="low",
+    high="high",
+    levels="levels",
+    named="named",
+    logged=Key("logged", since=2),
+)
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """The calibration inputs, or the control inputs. There may be none.
@@ -27,6 +34,8 @@ class Inputs:
         From the position of each categorical input to its levels. Its values are positions there.
     named : bool
         False if we made the names up, in which case columns can only be matched by position.
+    logged : tuple of int
+        The positions of the inputs that the user put on a log scale. Their ranges are positive.
     """
 
     names: tuple[str, ...]
@@ -34,6 +43,7 @@ class Inputs:
     high: np.ndarray
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     named: bool = True
+    logged: tuple[int, ...] = ()
 
     @classmethod
     def from_table(cls, table: Table, argument: str) -> "Inputs":
@@ -73,11 +83,66 @@ class Inputs:
                     f"`bounds` has {len(given)} entries but `t` has {len(self)} unnamed columns. "
                     "Give one entry for each column, in order."
                 )
-            return given
-        positions = locate_names(given.names, self.names, "bounds")
-        low, high = self.low.copy(), self.high.copy()
-        low[positions], high[positions] = given.low, given.high
-        return replace(self, low=low, high=high)
+            bounded = replace(given, logged=self.logged)
+        else:
+            positions = locate_names(given.names, self.names, "bounds")
+            low, high = self.low.copy(), self.high.copy()
+            low[positions], high[positions] = given.low, given.high
+            bounded = replace(self, low=low, high=high)
+        bounded.require_positive_bounds()
+        return bounded
+
+    def require_positive_bounds(self) -> None:
+        """Refuse a range that has no place on a log scale."""
+        for i in self.logged:
+            if self.low[i] <= 0:
+                raise ValueError(
+                    f"`log_scale` names {self.names[i]!r}, but its `bounds` start at "
+                    f"{self.low[i]:.6g}, which has no logarithm. Give it a lower bound above 0, or "
+                    "leave it out of `log_scale`."
+                )
+
+    def require_positive(self, values: np.ndarray, argument: str) -> None:
+        """Refuse runs `(rows, inputs)` that have no place on a log scale."""
+        for i in self.logged:
+            if (lowest := values[:, i].min()) <= 0:
+                raise ValueError(
+                    f"`log_scale` names {self.names[i]!r}, but `{argument}` has the value "
+                    f"{lowest:.6g} for it, which has no logarithm. Drop the rows at or below 0, or "
+                    "leave it out of `log_scale`."
+                )
+
+    @property
+    def is_logged(self) -> np.ndarray:
+        """`logged` as a mask."""
+        return np.isin(np.arange(len(self)), self.logged)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The middle of each range, on its own scale."""
+        middle = self.from_unit(np.full(len(self), 0.5))
+        return np.where(self.is_logged, middle, (self.low + self.high) / 2)
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Spread uniform numbers `(..., inputs)` over the ranges, each on its own scale.
+
+        It is not the inverse of `encode`, which is always linear.
+        """
+        values = self.low + (self.high - self.low) * unit
+        for i in self.logged:
+            low, high = self.low[i], self.high[i]
+            values[..., i] = np.minimum(low * (high / low) ** unit[..., i], high)
+        return values
+
+    def widened(self, share: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`low` and `high`, each moved out by a `share` of the range on its own scale."""
+        share = np.broadcast_to(share, len(self))
+        low, high = self.low - share * self.width, self.high + share * self.width
+        for i in self.logged:
+            if self.high[i] > self.low[i]:
+                factor = (self.high[i] / self.low[i]) ** share[i]
+                low[i], high[i] = self.low[i] / factor, self.high[i] * factor
+        return low, high
 
     @property
     def width(self) -> np.ndarray:
@@ -172,13 +237,13 @@ class Inputs:
 
     def outside(self, values: np.ndarray, margin: float = 0.0) -> list[str]:
         """Describe each input that leaves its range by more than `margin` of that range."""
-        slack = np.where(self.high > self.low, max(margin, 1e-6), 1e-6) * self.width
-        distance = np.maximum(self.low - values, values - self.high)
+        low, high = self.widened(np.where(self.high > self.low, max(margin, 1e-6), 1e-6))
+        distance = np.maximum(low - values, values - high)
         return [
             f"{name!r} reaches {values[distance[:, i].argmax(), i]:.6g}, outside "
             f"[{self.low[i]:.6g}, {self.high[i]:.6g}]"
             for i, name in enumerate(self.names)
-            if distance[:, i].max() > slack[i]
+            if distance[:, i].max() > 0
         ]
 
     def is_one_row(self, series: object) -> bool:
@@ -225,6 +290,41 @@ def _locate_levels(
 
 
 NO_INPUTS = Inputs((), np.empty(0), np.empty(0))
+
+
+def with_log_scale(
+    log_scale: str | Iterable[str] | None,
+    parameters: Inputs,
+    controls: Inputs = NO_INPUTS,
+    *,
+    runs: Sequence[tuple[np.ndarray, str] | None] = (None, None),
+) -> tuple[Inputs, Inputs]:
+    """The parameters and the controls, with those that a user's `log_scale` names as `logged`.
+
+    `runs` has, for either that has runs, their values and the argument that they came from.
+    """
+    if log_scale is None:
+        return parameters, controls
+    if isinstance(log_scale, Mapping) or not isinstance(log_scale, Iterable):
+        raise TypeError(
+            f"`log_scale` is {log_scale!r}. Give the names of inputs, as in "
+            f"log_scale=[{parameters.names[0]!r}]."
+        )
+    names = tidy_names([log_scale] if isinstance(log_scale, str) else log_scale, "log_scale")
+    positions = np.sort(locate_names(names, controls.names + parameters.names, "log_scale"))
+    marked = []
+    for inputs, start, given in zip((parameters, controls), (len(controls), 0), runs, strict=True):
+        logged = tuple(int(i) for i in positions - start if 0 <= i < len(inputs))
+        if categorical := [inputs.names[i] for i in logged if i in inputs.levels]:
+            raise ValueError(
+                f"`log_scale` names {listing(categorical)}, which holds categories, and they have "
+                "no logarithm. Leave it out of `log_scale`, or give that column as numbers."
+            )
+        marked.append(replace(inputs, logged=logged))
+        if given is not None:
+            marked[-1].require_positive(*given)
+        marked[-1].require_positive_bounds()
+    return marked[0], marked[1]
 
 
 def pair_rows(x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

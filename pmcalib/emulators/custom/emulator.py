@@ -1,12 +1,12 @@
 """The public face of a user's own emulator."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NoReturn
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import read_index, require_distinct
 from pmcalib.data.program import Program
-from pmcalib.data.tables.inputs import Inputs
+from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.emulators.custom.surrogate import CustomSurrogate
 from pmcalib.emulators.emulator import Emulator
@@ -41,6 +41,9 @@ class CustomEmulator(Emulator[CustomSurrogate]):
         that the emulator knows: sites outside them get a warning, and `sobol_indices` varies them.
     index : (outputs,) or (outputs, k), optional
         The outputs' coordinates or labels.
+    log_scale : list of str, optional
+        Positive parameters, or controls with ranges, that span decades. They are log-uniform in
+        default priors and in sensitivity analyses. `predict` still gets them in natural units.
 
     Examples
     --------
@@ -56,6 +59,7 @@ class CustomEmulator(Emulator[CustomSurrogate]):
         bounds: Bounds,
         controls: Sequence[str] | Bounds | None = None,
         index: IndexLike | None = None,
+        log_scale: str | Iterable[str] | None = None,
     ) -> None:
         if not callable(predict):
             raise TypeError(
@@ -64,15 +68,15 @@ class CustomEmulator(Emulator[CustomSurrogate]):
             )
         controls = [controls] if isinstance(controls, str) else controls
         names = None if controls is None else tidy_names(controls, "controls")
-        ranges = None
+        ranges = NO_INPUTS
         if isinstance(controls, Mapping) and controls:
             ranges = Inputs.from_bounds(controls, "controls")
-        parameters = Inputs.from_bounds(bounds)
+        parameters, ranges = with_log_scale(log_scale, Inputs.from_bounds(bounds), ranges)
         outputs = None if index is None else read_index(index)
         if outputs is not None:
             require_distinct(outputs)
         program = Program(predict, None, False, parameters, names, outputs)
-        domain = Domain(parameters, ranges, outputs, parameters)
+        domain = Domain(parameters, ranges or None, outputs, parameters)
         vars(self)["_core"] = CustomSurrogate(program, domain)
 
     def save(self, path: FilePath) -> NoReturn:

@@ -119,7 +119,7 @@ class _Cells:
     def __init__(self, source: CustomSurrogate, points: Points, focus: Focus | None) -> None:
         self._source, self._points, p = source, points, source.domain.parameters
         # Off centre, where a symmetric function would have no slope to tune the steps by.
-        self._typical = p.low + 0.382 * (p.high - p.low) if focus is None else focus.theta[0]
+        self._typical = p.from_unit(np.full(len(p), 0.382)) if focus is None else focus.theta[0]
         self._read = points.from_sites(source.domain.index)
         first = self._ask(self._typical[None])
         self.rank, self._single = first.factor.shape[2], first.single

@@ -19,7 +19,7 @@ from pmcalib.runtime.types import TableLike
 def probes(parameters: Inputs, count: int) -> np.ndarray:
     """Values of theta that spread over the bounds."""
     unit = qmc.Halton(len(parameters), scramble=False).random(count + 1)[1:]
-    return parameters.low + (parameters.high - parameters.low) * unit
+    return parameters.from_unit(unit)
 
 
 def name_columns(program: Program, x: Table) -> Table:

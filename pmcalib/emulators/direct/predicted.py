@@ -32,7 +32,7 @@ def predicted_layout(predict: Predict, domain: Domain, points: Points) -> Layout
         return about(theta)(theta[None])[0] if np.isfinite(theta).all() else np.full(2 * n, np.nan)
 
     def op() -> BlackBox:
-        typical = p.low + 0.382 * (p.high - p.low)
+        typical = p.from_unit(np.full(len(p), 0.382))
         ratios = Differences(about(typical), p.low, p.high).tuned(typical).ratios
 
         def jacobian(theta: np.ndarray, at: np.ndarray) -> np.ndarray:

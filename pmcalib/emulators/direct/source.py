@@ -99,7 +99,7 @@ class DirectSource(Source):
         """The outputs, which only a call can tell if there is no `index`."""
         program, p = self.program, self.domain.parameters
         sites = program.arrange(controls, x[distinct_rows(x)[0]])[0]
-        centre = (p.low + p.high) / 2
+        centre = p.centre
         result = at_sites(program, sites)[0](centre)
         shape = program.numbers(result, centre).shape
         if not shape or not (len(shape) == 2 or len(sites) == 1):
@@ -152,7 +152,7 @@ class _Cells:
     def __init__(self, source: DirectSource, points: Points, focus: Focus | None) -> None:
         self._source, self.program, self._index = source, source.program, source.domain.index
         p = source.domain.parameters
-        self._typical = (p.low + p.high) / 2 if focus is None else focus.theta[0]
+        self._typical = p.centre if focus is None else focus.theta[0]
         self._x, place = self.program.arrange(points.controls, points.x)
         self._run, self._graph = at_sites(self.program, self._x)
         #: From the flattened outputs at the sorted sites to the cells.
