@@ -13,6 +13,7 @@ import pymc as pm
 
 import pmcalib as pc
 from tests.releases import programs
+from tests.support import PLAIN
 
 folder = Path(__file__).parents[1] / "tests" / "fixtures" / f"release-{sys.argv[1]}"
 folder.mkdir()
@@ -22,7 +23,7 @@ with warnings.catch_warnings(action="ignore"):  # one run fails on purpose
     programs.run_with_checkpoint(programs.checkpointed, folder / "checkpoint.sqlite")
 
 for name, build in programs.MODELS.items():
-    model = build(progressbar=False)
+    model = build(progressbar=False, **PLAIN)
     idata = pm.sample(10, tune=150, chains=2, cores=1, model=model, random_seed=1, quiet=True)
     pc.compute_log_likelihood(idata, model=model, progressbar=False)
     idata["predictions"] = pc.predict(idata, model=model, x=[[0.2]], random_seed=2)

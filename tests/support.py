@@ -9,6 +9,9 @@ import xarray as xr
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.runtime.facade import core, wrap
 
+#: The options of a `fit` that give the published emulator.
+PLAIN = {"transform": None, "warp": None, "align": None}
+
 
 def log_likelihood(model, name="y", **values):
     """The joint log density of `name`, at natural values of the model's free variables."""

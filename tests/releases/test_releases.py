@@ -13,6 +13,7 @@ import pytest
 import pmcalib as pc
 from pmcalib.runtime.records import saved_as
 from tests.releases import programs
+from tests.support import PLAIN
 
 RELEASES = sorted((Path(__file__).parents[1] / "fixtures").glob("release-*"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
@@ -20,7 +21,7 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: pat
 
 @cache
 def build(name):
-    return programs.MODELS[name](progressbar=False, transform=None, warp=None, align=None)
+    return programs.MODELS[name](progressbar=False, **PLAIN)
 
 
 @each_release

@@ -210,7 +210,7 @@ class BasisSurrogate(MappedSurrogate):
         # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
         # as that would make a false mode.
         p = self.domain.parameters
-        box = np.random.default_rng(0).uniform(p.low, p.high, (_N_FAR, len(p)))
+        box = p.from_unit(np.random.default_rng(0).random((_N_FAR, len(p))))
         far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
         centres = self._targets(points, focus.theta[:1])[np.arange(len(far)) % points.n_sites]
         misfit = full.predict(far)[0] - full.predict(centres)[0]

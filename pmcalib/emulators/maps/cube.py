@@ -27,7 +27,7 @@ class Cube:
         names = [name for inputs in sets for name in inputs.encoded_names]
         self.bends = np.zeros(len(names))
         for inputs in sets:
-            for i in getattr(inputs, "logged", ()):
+            for i in inputs.logged:
                 at = names.index(inputs.names[i])
                 least = inputs.low[i] + inputs.width[i] * self._low[at]
                 self.bends[at] = np.log1p(inputs.width[i] * self._width[at] / least)

@@ -126,9 +126,8 @@ def prepare(
     lie outside of.
     """
     if options.is_plain:
-        return Prepared(runs, runs.outputs)
-    # A copy leaves the fit the same random numbers, whatever is tried here.
-    rng = np.random.default_rng(rng.spawn(1)[0])
+        return _as_declared(runs, parameters_only=sample is not None)
+    [rng] = rng.spawn(1)  # the fit keeps its own random numbers, whatever is tried here
     groups, extremes = scale_groups(runs.index, "auto"), _extremes(runs.outputs)
     low, high = _by_group(extremes, groups)
     transforms = _transforms(options.transform, low, high, extendable=sample is not None)
@@ -175,6 +174,15 @@ def prepare(
         if best.warps is None or positions is None:
             return prepared
         return _with_alignment(prepared, best, positions, cube.unit)
+
+
+def _as_declared(runs: Runs, *, parameters_only: bool) -> Prepared:
+    """With no map but the logarithms of `log_scale`."""
+    warp = None
+    if runs.parameters.logged or runs.controls.logged:
+        cube = Cube(runs, parameters_only=parameters_only)
+        warp = cube.warp(SharedGP.start(cube.unit, cube.bends, np.zeros(len(cube.bends), bool)))[0]
+    return Prepared(replace(runs, domain=replace(runs.domain, warp=warp)), runs.outputs)
 
 
 def extend_maps(runs: Runs, maps: OutputMaps) -> tuple[Runs, OutputMaps]:

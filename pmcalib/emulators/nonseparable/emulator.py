@@ -194,7 +194,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             p, controls = self._core.domain.parameters, self._core.domain.controls or NO_INPUTS
             count = len(controls.read(x, "x"))
             unit = qmc.Halton(len(p), rng=0).random(count if count > 1 else 1024)
-            t = p.low + (p.high - p.low) * unit
+            t = p.from_unit(unit)
         inputs = np.hstack(self._core.domain.read(x, t))
         outputs = read_outputs(index, self._core.domain.index)
         with one_blas_thread():

@@ -126,7 +126,7 @@ def _require_few(cells: int, places: int) -> None:
 
 def _spread_over(parameters: Inputs) -> np.ndarray:
     unit = qmc.Halton(len(parameters), scramble=False).random(_N_TARGETS)
-    return parameters.low + (parameters.high - parameters.low) * ((unit + 0.5) % 1)
+    return parameters.from_unit((unit + 0.5) % 1)
 
 
 def _smooth_solver(

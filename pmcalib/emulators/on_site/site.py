@@ -123,8 +123,8 @@ def prepare_sites(runs: Runs, options: MapOptions, seed: int) -> Prepared:
     """The maps that all the sites share, chosen on a few of those with the most runs."""
     members = split_by(distinct_rows(runs.x)[1])
     sizes = [np.abs(runs.outputs.take(rows).read()).max() for rows in members]
-    if options.is_plain or max(sizes) >= _LARGEST:
-        return Prepared(runs, runs.outputs)
+    if max(sizes) >= _LARGEST:
+        options = MapOptions(None, None, None)
     rng, points = np.random.default_rng(seed), runs.parameters.encode(runs.t)
     chosen = sorted(members, key=len, reverse=True)[:_N_CHOOSING]
     chosen = [rows[spread_out(points[rows], _MOST_CHOOSING, rng)] for rows in chosen]

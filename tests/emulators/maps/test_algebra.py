@@ -1,0 +1,125 @@
+"""The maps' fast paths against plain formulas."""
+
+import numpy as np
+import pytest
+from scipy import interpolate
+
+from pmcalib.emulators.maps import alignment, shared_gp, spline
+from pmcalib.emulators.maps.error_scale import ErrorScale, fit_error_scale
+from pmcalib.emulators.maps.op import SCALE, WARP, ErrorGain, WarpTheta
+from pmcalib.emulators.maps.registration import Curves, register
+from pmcalib.emulators.maps.transform import candidates
+from pmcalib.gp.warp import Warp, bend, evening_bends
+
+RNG = np.random.default_rng(0)
+UNIT = RNG.random((25, 3))
+
+
+def differences(function, point, step=1e-6):
+    steps = step * np.eye(len(point))
+    return np.transpose([(function(point + s) - function(point - s)) / (2 * step) for s in steps])
+
+
+def test_a_bend_is_the_logarithm_and_an_even_design_finds_it():
+    t = np.geomspace(0.01, 10, 50)
+    unit = np.column_stack([(t - 0.01) / 9.99, 1 - (t - 0.01) / 9.99, np.linspace(0, 1, 50)])
+    even = np.linspace(0, 1, 50)
+    bends = np.log([1e3, 1e-3, 1])
+    np.testing.assert_allclose(bend(unit, bends)[0].T, [even, 1 - even, even], atol=1e-6)
+    np.testing.assert_allclose(evening_bends(unit), bends, atol=0.8)
+    slopes = (bend(unit, bends + 1e-3)[0] - bend(unit, bends - 1e-3)[0]) / 2e-3
+    np.testing.assert_allclose(bend(unit, bends)[1], slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize("theta", [[0.2, 0.7, 0.4], [-0.1, 1.3, 1.1]], ids=["inside", "outside"])
+def test_the_warp_has_an_inverse_and_its_op_agrees(theta):
+    warp = Warp(np.zeros(3), np.array([1, 1.2, 1]), np.array([3.0, -2, 0]), RNG.normal(size=(3, 3)))
+    np.testing.assert_allclose(warp.backward(warp.forward(UNIT)), UNIT, atol=1e-9)
+    value, jacobian = WarpTheta().run(theta := np.array(theta), WARP.pack(**vars(warp)))
+    np.testing.assert_allclose(value, warp.forward(theta[None])[0])
+    expected = differences(lambda t: warp.forward(t[None])[0], theta)
+    np.testing.assert_allclose(jacobian, expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("ends", [(1e-6, 0.9), (0, 100), (-3, -0.01), (-2, 5), (0, 0)])
+def test_each_transform_returns_its_outputs_with_the_right_slope(ends):
+    y = np.linspace(*ends, 9)[:, None]
+    transforms = candidates(y[0], y[-1])
+    assert bool(transforms) == (ends != (0, 0))
+    for transform in transforms:
+        back, slope = transform.backward(z := transform.forward(y))
+        np.testing.assert_allclose(back, y, atol=1e-12)
+        expected = (transform.backward(z + 1e-6)[0] - transform.backward(z - 1e-6)[0]) / 2e-6
+        np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-9)
+
+
+def test_the_shared_gp_has_the_gradient_and_leave_out_of_a_dense_one():
+    y = np.sin(3 * UNIT @ RNG.random((3, 2)))
+    _, by_points, by_nugget = shared_gp._log_likelihood(UNIT, 0.01, y)
+    expected = differences(
+        lambda v: shared_gp._log_likelihood(v[1:].reshape(UNIT.shape), np.exp(v[0]), y)[0],
+        np.append(np.log(0.01), UNIT),
+    )
+    np.testing.assert_allclose(np.append(by_nugget, by_points), expected, rtol=1e-5, atol=1e-6)
+    gp = shared_gp.SharedGP.start(UNIT, np.zeros(3), np.zeros(3, dtype=bool))
+    matrix, centred = gp.correlation, y - y.mean(axis=0)
+    slow = y.mean(axis=0) + matrix[0, 1:] @ np.linalg.solve(matrix[1:, 1:], centred[1:])
+    np.testing.assert_allclose(gp.leave_out(y)[0][0], slow)
+
+
+def test_nested_kriging_equals_one_solve_for_each_column():
+    matrix = np.exp(-np.sum((UNIT[:, None] - UNIT) ** 2, axis=2)) + 1e-3 * np.eye(25)
+    values, counts = RNG.normal(size=(25, 2, 3)), np.array([6, 17, 24])
+    filled, hidden = alignment._krige(matrix, values, counts)
+    for k, n in enumerate(counts):
+        mean, precision = values[:n, :, k].mean(axis=0), np.linalg.inv(matrix[:n, :n])
+        solved = precision @ (values[:n, :, k] - mean)
+        np.testing.assert_allclose(filled[..., k], mean + matrix[:, :n] @ solved, atol=1e-8)
+        whole = np.linalg.inv(matrix)
+        seen = whole @ (filled[..., k] - mean) / np.diag(whole)[:, None]
+        honest = solved / np.diag(precision)[:, None]
+        np.testing.assert_allclose(seen[:n] + hidden[:n, :, k], honest, atol=1e-7)
+
+
+def test_splines_agree_with_scipy():
+    rows, places = RNG.normal(size=(2, 1, 12)), RNG.uniform(1, 10, (2, 7))
+    values, slopes = spline.read(rows, places)
+    for i in range(2):
+        plain = interpolate.BSpline(np.arange(-2.0, 14), rows[i, 0], 3)
+        np.testing.assert_allclose(
+            [values[i, 0], slopes[i, 0]], [plain(places[i]), plain(places[i], 1)]
+        )
+
+
+def test_registration_follows_a_phase_through_more_than_a_period():
+    s, frequency = np.linspace(0, 1, 80), 18 + 14 * UNIT[:, 0]
+    y = np.cos(frequency[:, None] * s + 2 * UNIT[:, 1:2]) * (1 + UNIT[:, 2:])
+    warps = register(Curves(y[:, None], s), UNIT)
+    assert np.ptp(warps[:, 1] * frequency) < 0.02 * np.mean(warps[:, 1] * frequency)
+    assert np.ptp(warps[:, 0] * frequency + 2 * UNIT[:, 1]) < 0.2
+
+
+def test_the_error_scale_finds_a_rough_region_and_no_other():
+    points, noise = RNG.random((300, 2)), RNG.chisquare(2, 300) / 2
+    assert fit_error_scale(points, np.ones(2), noise, 2) == (pytest.approx(noise.mean()), None)
+    factor, scale = fit_error_scale(
+        points, np.ones(2), noise * np.where(points[:, 0] > 0.7, 20, 1), 2
+    )
+    quiet, rough = (factor * scale(np.c_[np.full(9, x), np.linspace(0, 1, 9)]) for x in (0.2, 0.9))
+    assert 0.5 < quiet.mean() < 3 and 12 < rough.mean() < 30
+
+
+def test_the_error_scale_op_agrees():
+    scale, sites = (
+        ErrorScale(np.array([2.0, 3, 1]), 2 * UNIT, RNG.random(25), 0.5),
+        RNG.random((2, 3)),
+    )
+
+    def plain(theta):
+        return np.sqrt(scale(sites + np.append(0, theta)))
+
+    value, jacobian = ErrorGain().run(
+        theta := np.array([0.1, -0.2]), SCALE.pack(sites=sites, **vars(scale))
+    )
+    np.testing.assert_allclose(value, plain(theta))
+    np.testing.assert_allclose(jacobian, differences(plain, theta), rtol=1e-5)
