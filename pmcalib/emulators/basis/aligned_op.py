@@ -15,7 +15,7 @@ from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.maps.alignment import Alignment
-from pmcalib.emulators.maps.registration import STRETCHES
+from pmcalib.emulators.maps.choice.registration import STRETCHES
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term
 from pmcalib.runtime.types import Tensor, Value
 

@@ -13,7 +13,8 @@ from pmcalib.emulators.basis.local import LocalSurrogate
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.maps.calibrate import calibrate
-from pmcalib.emulators.maps.prepare import MapOptions, Prepared, prepare
+from pmcalib.emulators.maps.choice.options import MapOptions
+from pmcalib.emulators.maps.prepare import Prepared, prepare
 from pmcalib.emulators.options import Lengthscales, kernel_choices, read_hyperparameters
 from pmcalib.gp import subsets as sampling
 from pmcalib.gp.fit import fit_process

@@ -30,9 +30,10 @@ from pmcalib.emulators.joint.priors import (
     find_start,
     from_raw,
 )
+from pmcalib.emulators.maps.choice.options import MapOptions
 from pmcalib.emulators.maps.outputs import OutputMaps
 from pmcalib.emulators.maps.placement import place
-from pmcalib.emulators.maps.prepare import MapOptions, prepare
+from pmcalib.emulators.maps.prepare import prepare
 from pmcalib.emulators.options import kernel_choices
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.gp.fit import fit_process

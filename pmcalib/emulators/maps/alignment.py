@@ -11,7 +11,7 @@ from scipy import linalg
 
 from pmcalib.data.grids.index import Index
 from pmcalib.emulators.maps import spline
-from pmcalib.emulators.maps.registration import STRETCHES, Curves
+from pmcalib.emulators.maps.choice.registration import STRETCHES, Curves
 from pmcalib.runtime.records import saved_as
 
 _LEAST_POSITIONS, _MOST_KNOTS = 12, 1000

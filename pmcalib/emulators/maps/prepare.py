@@ -1,4 +1,4 @@
-"""Read `transform=`, `warp=` and `align=`, and put the runs in the terms of the GPs."""
+"""Choose the maps, and put the runs in the terms of the GPs."""
 
 from dataclasses import dataclass, replace
 from typing import TypedDict
@@ -7,66 +7,31 @@ import numpy as np
 
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
-from pmcalib.emulators.maps import screening
-from pmcalib.emulators.maps.alignment import Aligned, align, find_positions
-from pmcalib.emulators.maps.choice import Judge, Trial, as_curves
-from pmcalib.emulators.maps.cube import Cube
+from pmcalib.emulators.maps.alignment import Aligned, align
+from pmcalib.emulators.maps.choice import screening
+from pmcalib.emulators.maps.choice.cube import Cube
+from pmcalib.emulators.maps.choice.judge import Judge, Trial, as_curves
+from pmcalib.emulators.maps.choice.options import (
+    LEAST_RUNS,
+    MapOptions,
+    positions_to_align,
+    transforms_to_try,
+)
+from pmcalib.emulators.maps.choice.registration import register
+from pmcalib.emulators.maps.choice.search import Search
+from pmcalib.emulators.maps.choice.shared_gp import SharedGP, least_nugget
 from pmcalib.emulators.maps.outputs import NO_MAPS, OutputMaps
-from pmcalib.emulators.maps.registration import register
-from pmcalib.emulators.maps.search import Search
-from pmcalib.emulators.maps.shared_gp import SharedGP, least_nugget
-from pmcalib.emulators.maps.transform import ASINH, NAMES, Transform, candidates, limits
+from pmcalib.emulators.maps.transform import limits
 from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.fit import akaike_factor
 from pmcalib.gp.process import MIN_NUGGET
 from pmcalib.gp.subsets import spread_out
 from pmcalib.gp.warp import bend
-from pmcalib.runtime.messages import listing
 from pmcalib.runtime.serial_blas import one_blas_thread
 
 # The maps are chosen on at most this many runs.
 _MOST_RUNS = 250
-# Fewer runs than this cannot tell one map from another.
-_LEAST_RUNS = 12
-# Alignment factorises the correlation of all the runs, and holds all their curves.
-_MOST_ALIGNED, _MOST_ALIGNED_VALUES = 1000, 2e6
 _MOST_OPTIMISM = 4.0
-
-
-@dataclass(frozen=True)
-class MapOptions:
-    """A user's `transform`, `warp` and `align`."""
-
-    transform: str | None
-    warp: str | None
-    align: str | None
-
-    def __post_init__(self) -> None:
-        known = {"transform": NAMES[1:], "warp": (), "align": ("affine",)}
-        for name, value in vars(self).items():
-            if value is not None and not (
-                isinstance(value, str) and value in ("auto", *known[name])
-            ):
-                choices = listing(["auto", *known[name]])
-                raise ValueError(f"{name}={value!r} is unknown. Use {choices} or None.")
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the emulator is to be the published one, with nothing adapted."""
-        return not (self.transform or self.warp or self.align)
-
-    def only_if_named(self) -> "MapOptions":
-        """With "auto" turned off."""
-        return MapOptions(*(None if value == "auto" else value for value in vars(self).values()))
-
-    def without(self, kind: str, *names: str) -> "MapOptions":
-        """For an emulator that lacks these maps: "auto" finds none, and naming one is an error."""
-        for name in names:
-            if (value := getattr(self, name)) not in (None, "auto"):
-                raise ValueError(
-                    f"{kind} cannot take {name}={value!r}. Leave it out, or use `GPEmulator`."
-                )
-        return replace(self, **dict.fromkeys(names))
 
 
 class ProcessOptions(TypedDict):
@@ -130,8 +95,8 @@ def prepare(
     [rng] = rng.spawn(1)  # the fit keeps its own random numbers, whatever is tried here
     groups, extremes = scale_groups(runs.index, "auto"), _extremes(runs.outputs)
     low, high = _by_group(extremes, groups)
-    transforms = _transforms(options.transform, low, high, extendable=sample is not None)
-    positions = _positions(runs, options.align)
+    transforms = transforms_to_try(options.transform, low, high, extendable=sample is not None)
+    positions = positions_to_align(runs, options.align)
     cube = Cube(runs, parameters_only=sample is not None)
     if sample is None:
         sample = np.sort(spread_out(cube.unit, _MOST_RUNS, rng)), np.empty((len(runs), 0))
@@ -145,7 +110,7 @@ def prepare(
         search = Search(SharedGP.start(unit, bends, np.zeros_like(bent)), bent, mixed)
         errors = screening.rough_errors(y, SharedGP.start(unit, bends, bent))
         best, transform, blocks = None, transforms[0], None
-        if len(rows) >= _LEAST_RUNS and errors.any():
+        if len(rows) >= LEAST_RUNS and errors.any():
             forced = options.align == "affine"
             if positions is not None and (forced or screening.are_curves(y, errors, groups)):
                 best = search.choose(Judge(y, groups), transforms, positions, must_align=forced)
@@ -231,37 +196,3 @@ def _by_group(extremes: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.
     np.minimum.at(low, groups, extremes[:, 0])
     np.maximum.at(high, groups, extremes[:, 1])
     return low[groups], high[groups]
-
-
-def _transforms(
-    option: str | None, low: np.ndarray, high: np.ndarray, *, extendable: bool
-) -> list[Transform]:
-    """The transforms to choose from. The first wins a tie."""
-    plain = Transform.plain(len(low))
-    if option == "auto" and extendable:
-        return [plain, *(t for t in candidates(low, high, anywhere=True) if ASINH in t.codes)]
-    if option is None or option == "auto":
-        return [plain, *(candidates(low, high) if option else [])]
-    code, varies = NAMES.index(option), low < high
-    named = [t for t in candidates(low, high, anywhere=True) if (t.codes[varies] == code).all()]
-    if varies.any() and not named:
-        needs = {"log": "above 0", "sqrt": "at least 0", "logit": "from 0 to 1, or to 100"}
-        raise ValueError(
-            f"transform={option!r} needs outputs that are {needs[option]}, but the runs give "
-            f"{low.min():.6g} to {high.max():.6g}. Use 'asinh' or 'auto'."
-        )
-    return named or [plain]
-
-
-def _positions(runs: Runs, option: str | None) -> np.ndarray | None:
-    """Those of `find_positions`, if the runs may be aligned."""
-    positions = find_positions(runs.index) if option else None
-    small = _LEAST_RUNS <= len(runs) <= _MOST_ALIGNED
-    small = small and len(runs) * runs.outputs.shape[1] <= _MOST_ALIGNED_VALUES
-    if option == "affine" and (positions is None or not small):
-        raise ValueError(
-            f"align='affine' needs {_LEAST_RUNS} to {_MOST_ALIGNED} runs, of at most "
-            f"{_MOST_ALIGNED_VALUES:.0f} values in all, whose curves lie on one numeric `index` of "
-            "12 or more points. Give such runs, or leave `align` out."
-        )
-    return positions if small else None

@@ -12,7 +12,7 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.interpolation import read_outputs
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.emulator import Emulator, require_runs
-from pmcalib.emulators.maps.prepare import MapOptions
+from pmcalib.emulators.maps.choice.options import MapOptions
 from pmcalib.emulators.nonseparable import summaries
 from pmcalib.emulators.nonseparable.fit import Approximation, fit_correlation, widening
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns

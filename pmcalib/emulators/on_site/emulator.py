@@ -9,7 +9,8 @@ import pandas as pd
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.sites import describe_sites, match_sites
 from pmcalib.emulators.emulator import Emulator, require_runs
-from pmcalib.emulators.maps.prepare import MapOptions, extend_maps
+from pmcalib.emulators.maps.choice.options import MapOptions
+from pmcalib.emulators.maps.prepare import extend_maps
 from pmcalib.emulators.more_runs import conform_runs
 from pmcalib.emulators.on_site.site import SiteOptions, fit_sites, prepare_sites
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate

@@ -11,7 +11,8 @@ from pmcalib.data.sites import describe_site, describe_sites
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.basis.components import Block, decompose, fit_components
 from pmcalib.emulators.basis.decomposition import Basis
-from pmcalib.emulators.maps.prepare import MapOptions, Prepared, prepare
+from pmcalib.emulators.maps.choice.options import MapOptions
+from pmcalib.emulators.maps.prepare import Prepared, prepare
 from pmcalib.emulators.on_site.factors import require_room
 from pmcalib.gp.fit import fit_process, score
 from pmcalib.gp.kernels import MATERN32

@@ -9,7 +9,8 @@ from scipy import linalg
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.maps.calibrate import calibrate
-from pmcalib.emulators.maps.prepare import MapOptions, prepare
+from pmcalib.emulators.maps.choice.options import MapOptions
+from pmcalib.emulators.maps.prepare import prepare
 from pmcalib.emulators.options import Lengthscales, read_hyperparameters
 from pmcalib.emulators.ppgasp.algebra import Whitener, find_mode, refit_errors, scale_outputs
 from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy import interpolate
 
-from pmcalib.emulators.maps import alignment, shared_gp, spline
+from pmcalib.emulators.maps import alignment, spline
+from pmcalib.emulators.maps.choice import shared_gp
+from pmcalib.emulators.maps.choice.registration import Curves, register
 from pmcalib.emulators.maps.error_scale import ErrorScale, fit_error_scale
 from pmcalib.emulators.maps.op import SCALE, WARP, ErrorGain, WarpTheta
-from pmcalib.emulators.maps.registration import Curves, register
 from pmcalib.emulators.maps.transform import candidates
 from pmcalib.gp.warp import Warp, bend, evening_bends
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmcalib.emulators.maps import screening
-from pmcalib.emulators.maps.choice import ALIGNMENT_TIE, Judge, Trial
-from pmcalib.emulators.maps.shared_gp import SharedGP
+from pmcalib.emulators.maps.choice import screening
+from pmcalib.emulators.maps.choice.judge import ALIGNMENT_TIE, Judge, Trial
+from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 from pmcalib.emulators.maps.transform import Transform
 
 _MOST_OUTPUTS = 400

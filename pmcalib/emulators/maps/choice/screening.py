@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmcalib.emulators.maps.shared_gp import SharedGP
+from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 
 # An output is unpredictable if its leave-one-out error is above this share of its sd.
 _UNPREDICTABLE = 0.9

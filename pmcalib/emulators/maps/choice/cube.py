@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmcalib.data.runs import Runs
-from pmcalib.emulators.maps.shared_gp import SharedGP
+from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 from pmcalib.gp.warp import Warp, bend
 
 

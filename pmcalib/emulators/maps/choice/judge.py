@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmcalib.emulators.maps.alignment import align, overlap
-from pmcalib.emulators.maps.registration import Curves, register
-from pmcalib.emulators.maps.shared_gp import SharedGP
+from pmcalib.emulators.maps.choice.registration import Curves, register
+from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 from pmcalib.emulators.maps.transform import Transform
 
 # Errors are judged beside noise of these shares of an output's spread, or of its value down to

@@ -1,0 +1,1 @@
+"""Choosing the maps from the runs."""
