@@ -15,6 +15,7 @@ nav:
       - nonseparable.md
   - Using it:
       - data.md
+      - adapting.md
       - priors.md
       - checking.md
       - loo.md

@@ -95,9 +95,28 @@ def test_the_layout_is_predict(name):
     layout = own.exact_layout(points) if name == "log" else own.layout(points, None)
     mean, variance = marginals(layout, len(points), {"theta": theta})
     np.testing.assert_allclose(mean, expected["mean"].data.ravel(), rtol=1e-6)
-    # An aligned `predict` interpolates variances, and the layout their roots.
-    slack = 0.2 if "aligned" in name else 1e-2
-    np.testing.assert_allclose(np.sqrt(variance), expected["sd"].data.ravel(), rtol=slack)
+    if own.maps.alignment is None:
+        np.testing.assert_allclose(np.sqrt(variance), expected["sd"].data.ravel(), rtol=1e-2)
+    else:
+        np.testing.assert_allclose(variance, aligned_variance(own, points.x, theta), rtol=1e-2)
+        # `predict` interpolates variances and not their roots, which by Jensen gives more.
+        ratios = expected["sd"].data.ravel() / np.sqrt(variance)
+        assert ratios.min() > 0.99
+        assert np.median(ratios) < 1.05
+
+
+def aligned_variance(own, x, theta):
+    """By differences of the whole map along each direction in which the amplitude is uncertain."""
+    queries, basis = own.domain.place(x, np.tile(theta, (len(x), 1))), own.basis
+    weights, variances = own.predict_weights(queries)
+    mean = basis.mean + weights @ basis.vectors.T
+    steps = [np.sqrt(v)[:, None] * vector for v, vector in zip(variances.T, basis.vectors.T, strict=True)]
+    total = own.maps.backward(queries, mean, basis.white)[1]
+    gain = own.maps.scale(queries)[:, None] if own.maps.scale else 1
+    for step in [*steps, *basis.leftover.T]:
+        up, down = (own.maps.backward(queries, mean + h * step)[0] for h in (1e-2, -1e-2))
+        total += ((up - down) / 2e-2) ** 2 * gain
+    return total.ravel()
 
 
 @each_case
