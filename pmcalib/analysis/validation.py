@@ -26,6 +26,8 @@ from pmcalib.runtime.types import RandomSeed
 
 # The share of the squared error that may lie outside the stored outputs without a warning.
 _MOST_UNSEEN = 0.1
+# A default basis leaves out less than this share of the outputs' variance, however good its GPs.
+_TRIFLE = 1e-6
 
 
 def cross_validate(
@@ -133,7 +135,7 @@ def _stored(emulator: Surrogate, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
     left = emulator.leave_out(rows, fold)
     if left.unseen is not None:
         unseen, error = left.unseen.mean(), np.mean((left.true - left.mean) ** 2)
-        if unseen > _MOST_UNSEEN * (unseen + error):
+        if unseen > max(_MOST_UNSEEN * (unseen + error), _TRIFLE * left.true.var(axis=0).mean()):
             warn(
                 f"{unseen / (unseen + error):.0%} of the squared error lies outside the basis, "
                 "where the emulator does not store its runs. `rmse` includes it, but the other "

@@ -5,7 +5,7 @@ from scipy import stats
 
 import pmcalib as pc
 from pmcalib.gp.leave_out import leave_out
-from tests.support import altered
+from tests.support import PLAIN, altered
 
 
 def simulate(t):
@@ -73,7 +73,7 @@ def test_closed_form_equals_dropping_the_fold(runs, kind, options, n_folds):
     for k, row in enumerate(rows):
         slow = without(emulator, fold == fold[row]).predict(t=runs.t.iloc[[row]])
         np.testing.assert_allclose(left.mean[k], slow["mean"][0], atol=1e-6)
-        np.testing.assert_allclose(left.variance[k] + left.unseen, slow["sd"][0] ** 2, rtol=1e-4)
+        np.testing.assert_allclose((left.variance + left.unseen)[k], slow["sd"][0] ** 2, rtol=1e-4)
 
 
 @pytest.mark.parametrize("prob", [0.5, 0.95])
@@ -102,7 +102,7 @@ def test_training_runs_are_recognised_however_they_are_arranged(runs, emulator):
 def test_stored_runs_serve_unless_the_basis_is_short(runs, emulator):
     alone, given = pc.cross_validate(emulator), pc.cross_validate(emulator, runs)
     assert alone.rmse == pytest.approx(given.rmse.item(), rel=0.01)
-    short = fit(pc.GPEmulator, runs, n_basis=1)
+    short = fit(pc.GPEmulator, runs, n_basis=1, **PLAIN)
     with pytest.warns(UserWarning, match="outside the basis"):
         alone = pc.cross_validate(short)
     assert alone.rmse == pytest.approx(pc.cross_validate(short, runs).rmse.item(), rel=0.05)

@@ -195,7 +195,8 @@ def test_the_default_noise_prior_follows_the_units(writing):
 
 
 # A fit stops within its optimiser's tolerance, so rounding moves it by more than rounding.
-FIT_TOLERANCE = 0.01
+# The climb that learns a warp stops sooner, once it gains under 0.1.
+FIT_TOLERANCE = 0.05
 
 
 @pytest.mark.parametrize("emulator", EMULATORS)

@@ -11,6 +11,7 @@ from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.basis import decomposition as basis
 from pmcalib.runtime import memory
 from tests.gp.test_kernels import plain_correlation
+from tests.support import PLAIN
 
 GRID = np.linspace(0, 1, 40)
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
@@ -56,7 +57,7 @@ def test_global_and_local_runs_give_the_dense_gp_on_both(n_global):
         "nugget": 1e-4,
     }
     runs = pc.Ensemble(t=t, y=y, bounds=BOUNDS)
-    emulator = pc.LocalGPEmulator.fit(runs, n_global=n_global, n_neighbors=7, **options)
+    emulator = pc.LocalGPEmulator.fit(runs, n_global=n_global, n_neighbors=7, **options, **PLAIN)
     prediction, rates = emulator.predict(t=TEST[:5]), 1 / np.array([0.4, 0.9])
     others = np.setdiff1d(range(80), emulator._core.global_rows)
     for i, point in enumerate(TEST[:5]):

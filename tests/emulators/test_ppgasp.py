@@ -13,6 +13,7 @@ from pmcalib.emulators.ppgasp.algebra import log_marginal, log_prior
 from pmcalib.gp.kernels import MATERN52
 from pmcalib.gp.process import Process
 from tests.discrepancies.gasp_support import assert_gradient, correlation, log_density, unstarted
+from tests.support import PLAIN
 
 GRID = np.linspace(0, 1, 30)
 U = qmc.LatinHypercube(3, rng=0).random(25)
@@ -29,7 +30,7 @@ def ensemble(y, u=U, **options):
 
 @pytest.fixture(scope="module")
 def emulator():
-    return pc.PPGaSPEmulator.fit(ensemble(simulate(U), index=GRID))
+    return pc.PPGaSPEmulator.fit(ensemble(simulate(U), index=GRID), **PLAIN)
 
 
 def kriging(process, points, y, queries):
@@ -103,7 +104,7 @@ def test_leave_out_is_prediction_without_the_fold(emulator):
 @pytest.mark.parametrize("scalar", [False, True])
 def test_calibration_carries_the_emulators_error(emulator, scalar):
     y = simulate(U)[:, 12:13] if scalar else simulate(U)
-    emulator = pc.PPGaSPEmulator.fit(ensemble(y[:, 0])) if scalar else emulator
+    emulator = pc.PPGaSPEmulator.fit(ensemble(y[:, 0]), **PLAIN) if scalar else emulator
     sites, theta, rows = np.array([0.2, 0.7]), np.array([0.4, 0.6]), [0, 1, 1]
     data = np.random.default_rng(0).normal(size=(3, y.shape[1]))
     field = pc.FieldData(x=sites[rows], y=data[:, 0] if scalar else data)
@@ -128,7 +129,7 @@ def test_calibration_carries_the_emulators_error(emulator, scalar):
 def test_each_output_keeps_its_own_units(emulator):
     scale = np.geomspace(1e-9, 1e9, 30)
     y = np.column_stack([(simulate(U) + 1e4) * scale, np.full(25, 0.1)])
-    found = pc.PPGaSPEmulator.fit(ensemble(y)).predict(x=[0.3], t=[0.5, 0.5])
+    found = pc.PPGaSPEmulator.fit(ensemble(y), **PLAIN).predict(x=[0.3], t=[0.5, 0.5])
     expected = emulator.predict(x=[0.3], t=[0.5, 0.5])
     np.testing.assert_allclose(found["mean"][0, :30] / scale - 1e4, expected["mean"][0], atol=1e-3)
     np.testing.assert_allclose(found["sd"][0, :30] / scale, expected["sd"][0], rtol=1e-2)
@@ -137,7 +138,9 @@ def test_each_output_keeps_its_own_units(emulator):
 
 def test_a_hundred_thousand_outputs(emulator):
     grid = np.linspace(0, 1, 100_000)
-    large = pc.PPGaSPEmulator.fit(ensemble(simulate(U, grid), index=grid), progressbar=False)
+    large = pc.PPGaSPEmulator.fit(
+        ensemble(simulate(U, grid), index=grid), progressbar=False, **PLAIN
+    )
     np.testing.assert_allclose(large._core.process.rates, emulator._core.process.rates, rtol=0.1)
     found = large.predict(x=U[3, :1], t=U[3, 1:])
     np.testing.assert_allclose(found["mean"], simulate(U[3:4], grid), atol=0.02)

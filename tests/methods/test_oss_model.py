@@ -14,7 +14,7 @@ from pmcalib.analysis.posterior import find_calibrations
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.datasets.oss import fragile_wave
 from pmcalib.emulators.on_site import layout as site_layout
-from tests.support import altered, log_likelihood, posterior_at
+from tests.support import PLAIN, altered, log_likelihood, posterior_at
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
 POINT = {
@@ -36,7 +36,9 @@ def small():
     design = pc.on_site_design({"x": SITES}, 25, BOUNDS, random_seed=2)
     design["y"] = fragile_wave(*design.to_numpy().T)
     with pytest.warns(UserWarning, match="runs failed"):
-        first = pc.OnSiteEmulator.fit(make_runs(design[:75]), kernel="gaussian", nugget=1e-4)
+        first = pc.OnSiteEmulator.fit(
+            make_runs(design[:75]), kernel="gaussian", nugget=1e-4, **PLAIN
+        )
     emulator = first.add_sites(make_runs(design[75:].dropna()))
     y = np.array([0.1, 0.9, -0.4, 0.95, 0.15, 0.05])
     priors = {name: pm.LogNormal.dist(-1, 0.3) for name in list(POINT)[1:]}

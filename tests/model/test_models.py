@@ -15,7 +15,7 @@ import pmcalib as pc
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.sampling.objective import Objective
 from tests.gp.test_kernels import plain_correlation
-from tests.support import log_likelihood, posterior_at
+from tests.support import PLAIN, log_likelihood, posterior_at
 
 GRID = np.linspace(0, 2, 14)
 BASIS = np.column_stack([np.ones(14), GRID])
@@ -46,7 +46,7 @@ def make_field(unit=1.0, offset=0.0, **options):
 
 @pytest.fixture(scope="module")
 def emulator():
-    return pc.GPEmulator.fit(make_runs(), n_basis=4)
+    return pc.GPEmulator.fit(make_runs(), n_basis=4, **PLAIN)
 
 
 @pytest.fixture(scope="module")

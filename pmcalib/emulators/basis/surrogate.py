@@ -140,7 +140,7 @@ class BasisSurrogate(MappedSurrogate):
     def each_component[T](self, function: Callable[[int], T]) -> list[T]:
         return map_tasks(function, [(j,) for j in range(self.n_basis)])
 
-    def exact_layout(self, points: Points) -> Layout:
+    def latent_exact_layout(self, points: Points) -> Layout:
         return self._smooth_layout(points, None, self.condition, whole=True)
 
     def _smooth_layout(

@@ -56,7 +56,7 @@ def error_gains(
 def transformed(
     inner: Layout, nodes: Nodes, transform: Transform, gains: Callable[[Values], Value]
 ) -> Layout:
-    """The layout at the cells, from the `inner` one at their nodes."""
+    """The layout at the cells, from the `inner` one at their nodes and each node's transform."""
     read, (n_cells, n_nodes) = nodes.read, nodes.read.shape
     mean_map = sparse.csr_array((n_nodes, 0)) if inner.mean_map is None else inner.mean_map
     white = (sparse.csr_array((n_nodes, 0)) if inner.white is None else inner.white).tocoo()
@@ -72,7 +72,7 @@ def transformed(
         white_nodes=white.row[spread.col],
         white_slots=mean_map.shape[1] + white.col[spread.col],
         white_values=spread.data * white.data[spread.col],
-        **vars(transform.take(nodes.output)),
+        **vars(transform),
     )
     # A term that moves already is a `moving_term`, whose values lie node after node.
     terms = [

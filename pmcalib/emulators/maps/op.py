@@ -32,21 +32,29 @@ TRANSFORM = Tables(
 _read_warp, _read_scale, _read_transform = WARP.reader(), SCALE.reader(), TRANSFORM.reader()
 
 
-@compiled(VECTOR, BUFFER)
-def _warp(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    t = _read_warp(buffer)
-    count = t.mixing.shape[1]
+@helper
+def warp_point(
+    theta: np.ndarray, low: np.ndarray, width: np.ndarray, bends: np.ndarray, mixing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Warp.forward` of one point, and its Jacobian."""
+    count = mixing.shape[1]
     out, jacobian = np.zeros(count), np.empty((count, len(theta)))
     for d in range(len(theta)):
-        size, unit = max(abs(t.bends[d]), LEAST_BEND), (theta[d] - t.low[d]) / t.width[d]
-        near = 1 - unit if t.bends[d] < 0 else unit
+        size, unit = max(abs(bends[d]), LEAST_BEND), (theta[d] - low[d]) / width[d]
+        near = 1 - unit if bends[d] < 0 else unit
         growth, inside = np.expm1(size), min(max(near, 0.0), 1.0)
         slope = growth / size / (1 + growth * inside)
         bent = np.log1p(growth * inside) / size + (near - inside) * slope
-        add_scaled(out, 1 - bent if t.bends[d] < 0 else bent, t.mixing[d], count)
+        add_scaled(out, 1 - bent if bends[d] < 0 else bent, mixing[d], count)
         for k in range(count):
-            jacobian[k, d] = t.mixing[d, k] * slope / t.width[d]
+            jacobian[k, d] = mixing[d, k] * slope / width[d]
     return out, jacobian
+
+
+@compiled(VECTOR, BUFFER)
+def _warp(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    t = _read_warp(buffer)
+    return warp_point(theta, t.low, t.width, t.bends, t.mixing)
 
 
 class WarpTheta(JacobianOp):

@@ -70,7 +70,7 @@ class OutputMaps:
             nodes = Nodes(domain, points)
             transform = self.transform or Transform.plain(int(nodes.output.max()) + 1)
             gains = error_gains(self.scale, domain, points)
-            layout = transformed(inner(nodes.points), nodes, transform, gains)
+            layout = transformed(inner(nodes.points), nodes, transform.take(nodes.output), gains)
         if self.limits is None:
             return layout
         return replace(layout, limits=points.from_outputs(domain.index) @ self.limits)
@@ -137,6 +137,12 @@ class MappedSurrogate(Surrogate):
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         own = None if focus is None else self.latent_focus(points, focus)[1]
         return self.maps.layout(self.domain, points, lambda at: self.latent_layout(at, own))
+
+    def exact_layout(self, points: Points) -> Layout:
+        return self.maps.layout(self.domain, points, self.latent_exact_layout)
+
+    def latent_exact_layout(self, points: Points) -> Layout:
+        return self.latent_layout(points, None)
 
     def latent_focus(self, points: Points, focus: Focus) -> tuple[Points, Focus]:
         """The points at which `layout` takes the GPs, with the noise's precision in their terms."""

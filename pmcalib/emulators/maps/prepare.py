@@ -82,30 +82,21 @@ def prepare(
     rng: np.random.Generator,
     *,
     mix: bool = True,
-    sample: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Prepared:
-    """Choose the maps, with `mix` among them a mixing of the inputs.
-
-    `sample` gives the rows to choose on, and columns that stand there for the control inputs. The
-    warp then covers the parameters alone, and "auto" takes no transform that further runs might
-    lie outside of.
-    """
+    """Choose the maps, with `mix` among them a mixing of the inputs."""
     if options.is_plain:
-        return _as_declared(runs, parameters_only=sample is not None)
+        return _as_declared(runs)
     [rng] = rng.spawn(1)  # the fit keeps its own random numbers, whatever is tried here
     groups, extremes = scale_groups(runs.index, "auto"), _extremes(runs.outputs)
     low, high = _by_group(extremes, groups)
-    transforms = transforms_to_try(options.transform, low, high, extendable=sample is not None)
+    transforms = transforms_to_try(options.transform, low, high)
     positions = positions_to_align(runs, options.align)
-    cube = Cube(runs, parameters_only=sample is not None)
-    if sample is None:
-        sample = np.sort(spread_out(cube.unit, _MOST_RUNS, rng)), np.empty((len(runs), 0))
-    rows, stand_ins = sample[0], sample[1][: len(sample[0])]
-    padding = stand_ins.shape[1], 0
-    unit, bends = np.hstack([stand_ins, cube.unit[rows]]), np.pad(cube.bends, padding)
-    bent = np.pad(cube.continuous & (options.warp is not None), padding)
+    cube = Cube(runs)
+    rows = spread_out(cube.unit, _MOST_RUNS, rng)
+    rows = rows[np.argsort(np.sin(1 + cube.unit[rows]).sum(axis=1))]  # however the runs were listed
+    unit, bends, bent = cube.unit[rows], cube.bends, cube.continuous & (options.warp is not None)
     mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & mix
-    y = runs.outputs.take(rows).read()
+    y = runs.outputs.take(np.sort(rows)).read()[np.argsort(np.argsort(rows))]
     with one_blas_thread():
         search = Search(SharedGP.start(unit, bends, np.zeros_like(bent)), bent, mixed)
         errors = screening.rough_errors(y, SharedGP.start(unit, bends, bent))
@@ -138,45 +129,28 @@ def prepare(
         )
         if best.warps is None or positions is None:
             return prepared
-        return _with_alignment(prepared, best, positions, cube.unit)
+        return _with_alignment(prepared, best, positions, cube.unit, rows)
 
 
-def _as_declared(runs: Runs, *, parameters_only: bool) -> Prepared:
+def _as_declared(runs: Runs) -> Prepared:
     """With no map but the logarithms of `log_scale`."""
     warp = None
     if runs.parameters.logged or runs.controls.logged:
-        cube = Cube(runs, parameters_only=parameters_only)
+        cube = Cube(runs)
         warp = cube.warp(SharedGP.start(cube.unit, cube.bends, np.zeros(len(cube.bends), bool)))[0]
     return Prepared(replace(runs, domain=replace(runs.domain, warp=warp)), runs.outputs)
 
 
-def extend_maps(runs: Runs, maps: OutputMaps) -> tuple[Runs, OutputMaps]:
-    """Further runs in the terms of the GPs, and the maps with ranges that take them in."""
-    if maps.extremes is None:
-        return runs, maps
-    extremes, transform = _extremes(runs.outputs), maps.transform
-    if transform is not None:
-        with np.errstate(all="ignore"):
-            if not np.isfinite(transform.forward(extremes.T)).all():
-                raise ValueError(
-                    f"`runs` gives {extremes.min():.6g} to {extremes.max():.6g}, which the "
-                    f"emulator's {transform} transform cannot take. Call `fit` on all the runs."
-                )
-        runs = replace(runs, outputs=replace(runs.outputs, through=transform.forward))
-    both = np.hstack([extremes, maps.extremes])
-    extremes = np.column_stack([both.min(axis=1), both.max(axis=1)])
-    low, high = _by_group(extremes, scale_groups(runs.index, "auto"))
-    return runs, replace(maps, extremes=extremes, limits=limits(low, high, transform))
-
-
 def _with_alignment(
-    prepared: Prepared, best: Trial, positions: np.ndarray, unit: np.ndarray
+    prepared: Prepared, best: Trial, positions: np.ndarray, unit: np.ndarray, rows: np.ndarray
 ) -> Prepared:
     z, gp = prepared.transformed.read(), replace(best.gp, unit=unit)
     warps, curves = best.warps, as_curves(z, positions)
     if warps is None or len(warps) < len(z):
         warps = register(curves, bend(unit, gp.bends)[0] * gp.rates)
         gp = replace(gp, nugget=max(gp.nugget, least_nugget(len(z))))
+    else:
+        warps = warps[np.argsort(rows)]
     aligned = align(curves, positions, warps, gp.correlation)
     count = aligned.values.shape[1]
     blocks = np.append([1, 2], np.zeros(count - 2, dtype=int))

@@ -1,6 +1,6 @@
 """Monotone transforms of the outputs. An output is `h(z)` for the value `z` that the GPs see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +38,10 @@ class Transform:
     @classmethod
     def plain(cls, outputs: int) -> "Transform":
         return cls(np.full(outputs, PLAIN), np.zeros(outputs), np.ones(outputs))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Transform"]) -> "Transform":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def take(self, outputs: np.ndarray) -> "Transform":
         return Transform(self.codes[outputs], self.origins[outputs], self.units[outputs])

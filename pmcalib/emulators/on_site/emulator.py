@@ -10,9 +10,8 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.sites import describe_sites, match_sites
 from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.maps.choice.options import MapOptions
-from pmcalib.emulators.maps.prepare import extend_maps
 from pmcalib.emulators.more_runs import conform_runs
-from pmcalib.emulators.on_site.site import SiteOptions, fit_sites, prepare_sites
+from pmcalib.emulators.on_site.site import SiteOptions, fit_sites
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
@@ -62,8 +61,7 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
             In a large calibration, a site's variance near the posterior comes from a few of its
             runs. It may err by this share of the variance plus the noise's. 0 keeps it exact.
         transform, warp, align
-            As in `GPEmulator.fit`, and the same at every site. This emulator never aligns, nor
-            mixes its inputs.
+            As in `GPEmulator.fit`, but each site makes its own choice. This emulator never aligns.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -79,14 +77,11 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
             raise ValueError(f"`tolerance` is {tolerance!r}. Give a share from 0 to below 1.")
         read_hyperparameters(checked, None, nugget)
         seed = int(fit_generator(random_seed).integers(2**32))
-        codes, wanted = kernel_choices(kernel, power), MapOptions(transform, warp, align)
-        prepared = prepare_sites(checked, wanted.without("`OnSiteEmulator`", "align"), seed)
-        seen = prepared.runs
-        options = SiteOptions(codes, power, nugget, n_basis, scaling, seed, seen.blocks)
-        x, sites = fit_sites(seen, options, executor=executor, progressbar=progressbar)
-        fitted = OnSiteSurrogate(
-            seen.domain, x, sites, options, float(tolerance), maps=prepared.maps
-        )
+        wanted = MapOptions(transform, warp, align).without("`OnSiteEmulator`", "align")
+        codes = kernel_choices(kernel, power)
+        options = SiteOptions(codes, power, nugget, n_basis, scaling, seed, wanted.transform, warp)
+        x, sites = fit_sites(checked, options, executor=executor, progressbar=progressbar)
+        fitted = OnSiteSurrogate(checked.domain, x, sites, options, float(tolerance))
         return wrap(cls, fitted)
 
     def add_sites(
@@ -110,10 +105,9 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
                 f"`runs` has sites that the emulator already has: {known}. Leave their runs out, "
                 "or call `fit` on all the runs."
             )
-        seen, maps = extend_maps(replace(new, blocks=old.options.blocks), old.maps)
-        x, sites = fit_sites(seen, old.options, executor=executor, progressbar=progressbar)
+        x, sites = fit_sites(new, old.options, executor=executor, progressbar=progressbar)
         x, sites = np.vstack([old.x, x]), old.sites + sites
-        return wrap(type(self), replace(old, domain=new.domain, x=x, sites=sites, maps=maps))
+        return wrap(type(self), replace(old, domain=new.domain, x=x, sites=sites))
 
     @property
     def sites(self) -> pd.DataFrame:
@@ -125,7 +119,8 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
 
         The columns are `n_runs`, `kernel`, the GP's `sd`, its `nugget` (a share of its variance),
         its leave-one-out `rmse`, and a `lengthscale[name]` for each parameter, all in natural
-        units. With several outputs there is a row for each basis vector of each site.
+        units unless the site has `maps`, which then lie between. With several outputs there is a
+        row for each basis vector of each site.
         """
         parameters, rows = self._core.domain.parameters, []
         lengthscales = [f"lengthscale[{name}]" for name in parameters.names]
@@ -137,4 +132,5 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
             if not site.processes:
                 rows.append([i, len(site.points), "constant", 0, 0, 0, *parameters.width * np.inf])
         columns = ["site", "n_runs", "kernel", "sd", "nugget", "rmse", *lengthscales]
-        return pd.DataFrame(rows, columns=columns).set_index("site")
+        table = pd.DataFrame(rows, columns=columns).set_index("site")
+        return table.assign(maps=np.array(self._core.describe_maps())[table.index])

@@ -1,13 +1,15 @@
 """On-site surrogates as a part of the likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
-from pmcalib.emulators.maps.placement import place
+from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
+from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.op import OnSite, pack_sites
 from pmcalib.emulators.on_site.short_variance import Region, ShortVariance, shorten_variance
@@ -22,6 +24,34 @@ _CHEAP = 1e6
 # Beyond this many, the search for the mode takes each variance from a few runs, unchecked. That
 # search only places the chains' starts and the focus, outside which the variance is exact.
 _CHEAP_TO_SEARCH, _SEARCH_RANK = 1e7, 32
+
+
+def mapped_layout(
+    domain: Domain,
+    sites: Sequence[Site],
+    points: Points,
+    focus: Focus | None,
+    inner: Callable[[Points, Focus | None], Layout],
+    typical: np.ndarray | None,
+) -> Layout:
+    """Carry the `inner` layout through the transforms of `sites`, one for each site of `points`.
+
+    With a focus, `typical` is the GPs' mean there, `(sites, outputs)`.
+    """
+    if all(site.maps.limits is None for site in sites):
+        return inner(points, focus)
+    nodes, count = Nodes(domain, points), len(sites[0].basis.mean)
+    at = nodes.points.site * count + nodes.output
+    limits = nodes.read @ np.vstack([site.maps.limits for site in sites])[at]  # type: ignore[misc]
+    if all(site.maps.is_linear for site in sites):
+        return replace(inner(points, focus), limits=limits)
+    each = [site.maps.transform or Transform.plain(count) for site in sites]
+    transform = Transform.concatenate(each).take(at)
+    if focus is not None and typical is not None:
+        slopes = transform.backward(typical.ravel()[None, at])[1][0]
+        focus = replace(focus, precision=focus.precision @ nodes.read * slopes**2)
+    gains = error_gains(None, domain, points)
+    return replace(transformed(inner(nodes.points, focus), nodes, transform, gains), limits=limits)
 
 
 def site_layout(
@@ -53,10 +83,12 @@ def site_layout(
     if not which:
         return Layout(lambda values: Moments(None, fixed), offset, None, terms, errors)
 
-    placed, packed = place(domain, points).theta, factors.packed
+    placed, packed = domain.parameters.encode, factors.packed
+    owners = [sites[site] for site in used for _ in sites[site].processes]
+    warps = [site.warp for site in owners]
     entries = np.diff(factors.starts)[which].sum()
     if not tolerance or entries < (_CHEAP if focus else _CHEAP_TO_SEARCH):
-        buffer = pack_sites(factors, which)
+        buffer = pack_sites(factors, which, warps=warps)
     else:
         thetas = np.empty(0) if focus is None else np.array([*map(placed, focus.theta)])
         floors, limit = np.zeros(len(which)), None
@@ -67,16 +99,19 @@ def site_layout(
             precision = focus.precision @ loading.power(2)
             np.divide(1, precision, out=floors, where=precision > 0)
 
-        def shorten(j: int, floor: float) -> ShortVariance | None:
+        def shorten(j: int, floor: float, site: Site) -> ShortVariance | None:
             gp = factors.conditioned(j)
             if focus is not None and not floor:
                 # Where nothing was measured, the spread that theta gives stands in for the noise.
-                means = gp.process.correlation(thetas, gp.points) @ gp.alpha
+                means = gp.process.correlation(site.place(thetas), gp.points) @ gp.alpha
                 floor = 0.1 * means.var()
-            return shorten_variance(gp, region, floor, tolerance, limit)
+            near, far = map(site.place, (region.targets, region.far_targets))
+            return shorten_variance(
+                gp, replace(region, targets=near, far_targets=far), floor, tolerance, limit
+            )
 
-        shorts = map_tasks(shorten, list(zip(which, floors, strict=True)))
-        buffer = pack_sites(factors, which, region, shorts)
+        shorts = map_tasks(shorten, list(zip(which, floors, owners, strict=True)))
+        buffer = pack_sites(factors, which, region, shorts, warps)
 
     def moments(values: Values) -> Moments:
         mean, variance, _ = OnSite().run(placed(values["theta"]), packed, buffer)

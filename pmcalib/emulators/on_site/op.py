@@ -17,9 +17,11 @@ from pmcalib.compiled.blas import add_scaled, dot
 from pmcalib.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, compiled, helper
 from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.maps.op import warp_point
 from pmcalib.emulators.on_site.factors import SiteFactors, pack_lower
 from pmcalib.emulators.on_site.short_variance import MARGIN, Region, ShortVariance
 from pmcalib.gp.kernels import add_slopes, correlation_row
+from pmcalib.gp.warp import Warp
 from pmcalib.runtime.types import Tensor
 
 # The squared radius within which the exact variance has no share.
@@ -27,11 +29,12 @@ _INNER = MARGIN**-2
 
 _TABLES = Tables(
     # Per GP: kernel, runs, where its runs and its F start, then the same three for its short
-    # variance, with -1 runs if it has none.
+    # variance, with -1 runs if it has none, and where its warp starts, or -1.
     sizes=INTEGER_MATRIX,
     # Per GP: power, variance, nugget, and the short variance's scale and reach.
     numbers=MATRIX,
     rates=MATRIX,
+    warps=MATRIX,  # for each: the rows low, width and bends, then the mixing
     columns=VECTOR,
     alpha=VECTOR,
     short_columns=VECTOR,
@@ -47,15 +50,20 @@ def pack_sites(
     which: Sequence[int],
     region: Region | None = None,
     shorts: Sequence[ShortVariance | None] | None = None,
+    warps: Sequence[Warp | None] | None = None,
 ) -> np.ndarray:
     """The buffer for the GPs `which`, with their short variances in `region` if there is one."""
     factors.prepare(which)
     gps, shorts = [factors.gps[j] for j in which], shorts or [None] * len(which)
     sizes, numbers, first, short_first, short_start = [], [], 0, 0, 0
-    for j, (process, points, _), short in zip(which, gps, shorts, strict=True):
+    warps, rows = warps or [None] * len(which), list[np.ndarray]()
+    for j, (process, points, _), short, warp in zip(which, gps, shorts, warps, strict=True):
         rank, *extent = (len(short.points), short.scale, short.reach) if short else (-1, 1, 1)
         exact = [len(points), first, factors.starts[j]]
-        sizes.append([process.code, *exact, rank, short_first, short_start])
+        sizes.append(
+            [process.code, *exact, rank, short_first, short_start, len(rows) if warp else -1]
+        )
+        rows += [warp.low, warp.width, warp.bends, *warp.mixing] if warp else []
         numbers.append([process.power, process.variance, process.nugget, *extent])
         first += len(points)
         short_first, short_start = short_first + max(rank, 0), short_start + rank * (rank + 1) // 2
@@ -64,6 +72,7 @@ def pack_sites(
         sizes=sizes,
         numbers=numbers,
         rates=[process.rates for process, *_ in gps],
+        warps=np.reshape(rows, (-1, inputs)),
         columns=np.concatenate([points.T.ravel() for _, points, _ in gps]),
         alpha=np.concatenate([factors.alpha[j] for j in which]),
         short_columns=np.concatenate([[], *(short.points.T.ravel() for short in present)]),
@@ -110,6 +119,15 @@ def _exact_share(squared: float, reach: float) -> tuple[float, float]:
     return s * s * (3 - 2 * s), 6 * s * (1 - s) / (edge * (1 - _INNER))
 
 
+@helper
+def _carry_back(gradient: np.ndarray, chain: np.ndarray) -> None:
+    """From a gradient by warped coordinates to one by theta, in place."""
+    given = gradient.copy()
+    gradient[:] = 0.0
+    for k in range(len(chain)):
+        add_scaled(gradient, given[k], chain[k], len(gradient))
+
+
 @compiled(VECTOR, VECTOR, BUFFER)
 def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
@@ -121,16 +139,21 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
     k, weights = np.empty(most), np.empty(most)
     by_radius, by_exact, by_short, unused = slopes[0], slopes[1], slopes[2], slopes[3]
     squared = _squared_radius(theta, t.centre, t.whiten, by_radius)
+    unit, unchained = theta.copy(), np.empty((0, inputs))
     for j in range(count):
         size, numbers, rates = t.sizes[j], t.numbers[j], t.rates[j]
         code, runs, first, rank, power = size[0], size[1], size[2], size[4], numbers[0]
+        own, chain, at = unit, unchained, size[7]
+        if at >= 0:
+            w = t.warps[at : at + 3 + inputs]
+            own, chain = warp_point(theta, w[0], w[1], w[2], w[3:])
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
-        correlation_row(code, power, rates, theta, columns, runs, k, weights)
+        correlation_row(code, power, rates, own, columns, runs, k, weights)
         alpha = t.alpha[first:]
         mean[j] = dot(k, alpha, runs)
         for i in range(runs):
             weights[i] = k[i] * alpha[i]
-        add_slopes(code, power, rates, theta, columns, runs, weights, jacobian[j], unused)
+        add_slopes(code, power, rates, own, columns, runs, weights, jacobian[j], unused)
 
         share, slope = (1.0, 0.0) if rank < 0 else _exact_share(squared, numbers[4])
         exact, short = 0.0, 0.0
@@ -138,13 +161,17 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
             by_exact[d] = by_short[d] = 0.0
         if share > 0:
             exact = _unexplained(factors[size[3] :], k, runs, weights)
-            add_slopes(code, power, rates, theta, columns, runs, weights, by_exact, unused)
+            add_slopes(code, power, rates, own, columns, runs, weights, by_exact, unused)
         if share < 1:
             at = size[5] * inputs
             columns = t.short_columns[at : at + rank * inputs].reshape((inputs, rank))
-            correlation_row(code, power, rates, theta, columns, rank, k, weights)
+            correlation_row(code, power, rates, own, columns, rank, k, weights)
             short = numbers[3] * _unexplained(t.short_factors[size[6] :], k, rank, weights)
-            add_slopes(code, power, rates, theta, columns, rank, weights, by_short, unused)
+            add_slopes(code, power, rates, own, columns, rank, weights, by_short, unused)
+        if len(chain):
+            _carry_back(jacobian[j], chain)
+            _carry_back(by_exact, chain)
+            _carry_back(by_short, chain)
         latent, out = share * exact + (1 - share) * short, jacobian[count + j]
         # Rounding can take the latent variance below zero at a run.
         variance[j] = numbers[1] * (numbers[2] + (0.0 if latent < 0 else latent))

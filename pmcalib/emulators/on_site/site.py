@@ -8,32 +8,39 @@ import numpy as np
 
 from pmcalib.data.runs import Runs
 from pmcalib.data.sites import describe_site, describe_sites
+from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.data.tables.outputs import Outputs
-from pmcalib.emulators.basis.components import Block, decompose, fit_components
+from pmcalib.emulators.basis.components import decompose, fit_components
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.maps.choice.options import MapOptions
-from pmcalib.emulators.maps.prepare import Prepared, prepare
+from pmcalib.emulators.maps.outputs import NO_MAPS, OutputMaps
+from pmcalib.emulators.maps.prepare import prepare
 from pmcalib.emulators.on_site.factors import require_room
 from pmcalib.gp.fit import fit_process, score
 from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
+from pmcalib.gp.warp import Warp
 from pmcalib.runtime.messages import counted, warn
 from pmcalib.runtime.parallel import map_tasks, progress
 from pmcalib.runtime.records import Key, saved_as
 from pmcalib.runtime.rows import distinct_rows, split_by
-from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import ExecutorLike
 
 # Hyperparameters come from at most this many of a site's runs. Predictions use them all.
 _MOST_FITTED = 1000
-# The maps are chosen on this many sites, with at most this many runs each.
-_N_CHOOSING, _MOST_CHOOSING = 3, 80
 # The squares of larger outputs overflow.
 _LARGEST = 1e150
 
 
-@saved_as(basis="basis", points="points", weights="weights", processes="processes")
+@saved_as(
+    basis="basis",
+    points="points",
+    weights="weights",
+    processes="processes",
+    warp=Key("warp", since=2),
+    maps=Key("maps", since=2),
+)
 @dataclass(frozen=True, eq=False)
 class Site:
     """One site's surrogate: a GP for each vector of its own basis. Scalar output has one.
@@ -41,7 +48,7 @@ class Site:
     Attributes
     ----------
     points : (runs, parameters)
-        On the unit cube.
+        Through `place`.
     weights : (runs, vectors)
     """
 
@@ -49,6 +56,12 @@ class Site:
     points: np.ndarray
     weights: np.ndarray
     processes: tuple[Process, ...]
+    warp: Warp | None = None
+    maps: OutputMaps = NO_MAPS
+
+    def place(self, unit: np.ndarray) -> np.ndarray:
+        """From the unit cube to where its GPs see the parameters."""
+        return unit if self.warp is None else self.warp.forward(unit)
 
 
 @saved_as(
@@ -58,7 +71,8 @@ class Site:
     n_basis="n_basis",
     scaling="scaling",
     seed="seed",
-    blocks=Key("blocks", since=2),
+    transform=Key("transform", since=2),
+    warp=Key("warp", since=2),
 )
 @dataclass(frozen=True, eq=False)
 class SiteOptions:
@@ -70,8 +84,8 @@ class SiteOptions:
     n_basis: float | None
     scaling: str
     seed: int
-    #: As in `Runs`.
-    blocks: np.ndarray | None = None
+    transform: str | None = None
+    warp: str | None = None
 
 
 def fit_sites(
@@ -80,23 +94,20 @@ def fit_sites(
     """The distinct rows of the runs' `x`, and a surrogate for each."""
     first, group = distinct_rows(runs.x)
     x, members, controls = runs.x[first], split_by(group), runs.controls
-    points = runs.placed_inputs()[:, -len(runs.parameters) :]
+    points = runs.parameters.encode(runs.t)
     _require_enough(runs, x, [len(np.unique(points[rows], axis=0)) for rows in members])
     require_room(map(len, members))
 
     tasks, usable = [], np.ones(len(x), dtype=bool)
-    with one_blas_thread():
-        for i, rows in enumerate(members):
-            at_site = runs.take(rows)
-            # A copy, so that a task carries no other site's outputs to its worker.
-            at_site = replace(
-                at_site, outputs=Outputs(at_site.outputs.read(), np.arange(len(rows)))
+    domain = replace(runs.domain, controls=NO_INPUTS)
+    for i, rows in enumerate(members):
+        # A copy, so that a task carries no other site's outputs to its worker.
+        outputs = Outputs(runs.outputs.take(rows).read(), np.arange(len(rows)))
+        usable[i] = np.abs(outputs.matrix).max() < _LARGEST
+        if usable[i]:
+            tasks.append(
+                (Runs(domain, runs.x[rows, :0], runs.t[rows], outputs, runs.name), options)
             )
-            usable[i] = np.abs(at_site.outputs.matrix).max() < _LARGEST
-            if usable[i]:
-                rng = np.random.default_rng(options.seed)
-                blocks = decompose(at_site, options.n_basis, options.scaling, rng)
-                tasks.append((points[rows], blocks, options))
     if not usable.all():
         message = (
             f"The outputs at {describe_sites(controls, x[~usable])} pass {_LARGEST:g}, which is "
@@ -118,19 +129,6 @@ def fit_sites(
             f"`summary()`. The first cause was: {troubles[hard[0]]}"
         )
     return x, sites
-
-
-def prepare_sites(runs: Runs, options: MapOptions, seed: int) -> Prepared:
-    """The maps that all the sites share, chosen on a few of those with the most runs."""
-    members = split_by(distinct_rows(runs.x)[1])
-    sizes = [np.abs(runs.outputs.take(rows).read()).max() for rows in members]
-    if max(sizes) >= _LARGEST:
-        options = MapOptions(None, None, None)
-    rng, points = np.random.default_rng(seed), runs.parameters.encode(runs.t)
-    chosen = sorted(members, key=len, reverse=True)[:_N_CHOOSING]
-    chosen = [rows[spread_out(points[rows], _MOST_CHOOSING, rng)] for rows in chosen]
-    rows, site = np.concatenate(chosen), np.repeat(np.eye(len(chosen)), [*map(len, chosen)], axis=0)
-    return prepare(runs, options, rng, mix=False, sample=(np.sort(rows), site[np.argsort(rows)]))
 
 
 def _require_enough(runs: Runs, x: np.ndarray, counts: list[int]) -> None:
@@ -156,8 +154,12 @@ class _Inline(Executor):
         return future
 
 
-def _fit_site(points: np.ndarray, blocks: list[Block], options: SiteOptions) -> tuple[Site, str]:
+def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
     """The surrogate, and what went wrong if its GPs are stand-ins."""
+    rng = np.random.default_rng(options.seed)
+    prepared = prepare(runs, MapOptions(options.transform, options.warp, None), rng)
+    seen = prepared.runs
+    points, blocks = seen.placed_inputs(), decompose(seen, options.n_basis, options.scaling, rng)
     rows = spread_out(points, _MOST_FITTED, np.random.default_rng(options.seed))
     troubles = []
 
@@ -178,4 +180,6 @@ def _fit_site(points: np.ndarray, blocks: list[Block], options: SiteOptions) -> 
     basis, weights, processes = fit_components(
         blocks, lambda y: (y,), fit, executor=_Inline(), progressbar=False
     )
-    return Site(basis, points, weights, processes), "".join(troubles[:1])
+    return Site(basis, points, weights, processes, seen.domain.warp, prepared.maps), "".join(
+        troubles[:1]
+    )

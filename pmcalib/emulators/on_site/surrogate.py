@@ -1,7 +1,8 @@
 """Fitted on-site surrogates: their predictions and their part of the likelihood."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,16 +12,15 @@ from pmcalib.data.points import Points
 from pmcalib.data.sites import SiteInputs, locate_sites
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.emulators.basis.decomposition import stack_weights
-from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.site import Site, SiteOptions
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.messages import counted
 from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.records import Key, saved_as
+from pmcalib.runtime.records import saved_as
 from pmcalib.runtime.rows import split_by
 
 
@@ -30,10 +30,9 @@ from pmcalib.runtime.rows import split_by
     sites="sites",
     options="options",
     tolerance="tolerance",
-    maps=Key("maps", since=2),
 )
 @dataclass(frozen=True, eq=False, repr=False)
-class OnSiteSurrogate(MappedSurrogate):
+class OnSiteSurrogate(Surrogate):
     """The core of `OnSiteEmulator`."""
 
     kind = "OnSiteEmulator"
@@ -44,7 +43,6 @@ class OnSiteSurrogate(MappedSurrogate):
     sites: tuple[Site, ...]
     options: SiteOptions
     tolerance: float
-    maps: OutputMaps = field(default=NO_MAPS, kw_only=True)
 
     def __post_init__(self) -> None:
         domain = replace(self.domain, controls=SiteInputs(**vars(self.controls)))
@@ -52,8 +50,17 @@ class OnSiteSurrogate(MappedSurrogate):
 
     def __repr__(self) -> str:
         runs = counted(sum(len(site.points) for site in self.sites), "run")
-        rest = f"{self.domain}{self.maps.describe(self.domain)}"
+        rest = str(self.domain)
+        for words, count in Counter(
+            w for own in self.describe_maps() for w in own.split("; ") if w
+        ).items():
+            rest += f"; {words} at {counted(count, 'site')}"
         return f"OnSiteEmulator({counted(len(self.sites), 'site')}; {runs}; {rest})"
+
+    def describe_maps(self) -> list[str]:
+        """What each site has chosen."""
+        bare = replace(self.domain, controls=None)
+        return [site.maps.describe(replace(bare, warp=site.warp))[2:] for site in self.sites]
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "factors"}
@@ -68,16 +75,19 @@ class OnSiteSurrogate(MappedSurrogate):
             [(p, s.points, s.weights[:, j]) for s in self.sites for j, p in enumerate(s.processes)]
         )
 
-    def latent_predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        unit, site = (
-            self.domain.place(x, t)[:, -t.shape[1] :],
-            locate_sites(self.controls, self.x, x),
-        )
+    def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._predict(x, t, mapped=True)
+
+    def _predict(
+        self, x: np.ndarray, t: np.ndarray, *, mapped: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        unit, site = self.domain.parameters.encode(t), locate_sites(self.controls, self.x, x)
         mean, variance = np.empty((2, len(site), len(self.sites[0].basis.mean)))
 
         def fill(i: int, at: np.ndarray, gps: Iterator[Conditioned]) -> None:
-            weights = stack_weights([gp.predict(unit[at]) for gp in gps], len(at))
-            mean[at], variance[at] = self.sites[i].basis.predict(*weights)
+            own, queries = self.sites[i], self.sites[i].place(unit[at])
+            latent = own.basis.predict(*stack_weights([gp.predict(queries) for gp in gps], len(at)))
+            mean[at], variance[at] = own.maps.backward(queries, *latent) if mapped else latent
 
         self._each_site(site, fill)
         return mean, variance
@@ -94,11 +104,12 @@ class OnSiteSurrogate(MappedSurrogate):
         ]
         map_tasks(visit, tasks)
 
-    def latent_inputs(self) -> np.ndarray:
+    def run_inputs(self) -> np.ndarray:
         x = np.repeat(self.controls.encode(self.x), [len(s.points) for s in self.sites], axis=0)
-        return np.hstack([x, np.vstack([site.points for site in self.sites])])
+        unit = [s.points if s.warp is None else s.warp.backward(s.points) for s in self.sites]
+        return np.hstack([x, np.vstack(unit)])
 
-    def latent_leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
+    def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         starts = np.cumsum([0, *(len(site.points) for site in self.sites)])
         site = np.searchsorted(starts, rows, side="right") - 1
         true, mean, variance, unseen = np.empty((4, len(rows), len(self.sites[0].basis.mean)))
@@ -108,22 +119,34 @@ class OnSiteSurrogate(MappedSurrogate):
             out, folds = rows[at] - starts[i], fold[starts[i] : starts[i + 1]]
             pairs = [predict_left_out(gp, weights[:, j], out, folds) for j, gp in enumerate(gps)]
             left = basis.left_out(weights[out], *stack_weights(pairs, len(at)))
-            true[at], mean[at], variance[at], unseen[at] = left
+            maps, queries = self.sites[i].maps, self.sites[i].points[out]
+            [true[at]] = maps.backward(queries, left.true)
+            mean[at], variance[at], unseen[at] = maps.backward(queries, *left[1:])  # type: ignore[arg-type]
 
         self._each_site(site, fill)
         return LeftOut(true, mean, variance, unseen)
 
-    def latent_range(self) -> tuple[np.ndarray, np.ndarray]:
-        bases = [site.basis for site in self.sites]
-        return np.min([b.low for b in bases], axis=0), np.max([b.high for b in bases], axis=0)
+    def output_range(self) -> tuple[np.ndarray, np.ndarray]:
+        ends = [
+            np.c_[s.basis.low, s.basis.high] if s.maps.extremes is None else s.maps.extremes
+            for s in self.sites
+        ]
+        return np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]
 
     def exact_layout(self, points: Points) -> Layout:
         return replace(self, tolerance=0.0).layout(points, None)
 
-    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
-        from pmcalib.emulators.on_site.layout import site_layout
+    def layout(self, points: Points, focus: Focus | None) -> Layout:
+        from pmcalib.emulators.on_site.layout import mapped_layout, site_layout
 
-        matched = locate_sites(self.controls, self.x, points.x)
-        return site_layout(
-            self.domain, self.sites, self.factors, points, matched, focus, self.tolerance
-        )
+        matched, typical = locate_sites(self.controls, self.x, points.x), None
+        own = [self.sites[i] for i in matched]
+        if focus is not None and any(site.maps.transform for site in own):
+            typical = self._predict(points.x, focus.theta[[0] * len(own)], mapped=False)[0]
+
+        def inner(at: Points, focus: Focus | None) -> Layout:
+            return site_layout(
+                self.domain, self.sites, self.factors, at, matched, focus, self.tolerance
+            )
+
+        return mapped_layout(self.domain, own, points, focus, inner, typical)

@@ -97,9 +97,6 @@ class PPGaSPSurrogate(MappedSurrogate):
         white = white_noise(read @ rest, points.site) if len(rest) > 1 else None
         return Layout(moments, read @ self.mean, mean_map, [term], white)
 
-    def exact_layout(self, points: Points) -> Layout:
-        return self.layout(points, None)
-
     def latent_range(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean + self.residuals.min(axis=0), self.mean + self.residuals.max(axis=0)
 

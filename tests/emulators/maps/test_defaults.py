@@ -110,7 +110,9 @@ def aligned_variance(own, x, theta):
     queries, basis = own.domain.place(x, np.tile(theta, (len(x), 1))), own.basis
     weights, variances = own.predict_weights(queries)
     mean = basis.mean + weights @ basis.vectors.T
-    steps = [np.sqrt(v)[:, None] * vector for v, vector in zip(variances.T, basis.vectors.T, strict=True)]
+    steps = [
+        np.sqrt(v)[:, None] * vector for v, vector in zip(variances.T, basis.vectors.T, strict=True)
+    ]
     total = own.maps.backward(queries, mean, basis.white)[1]
     gain = own.maps.scale(queries)[:, None] if own.maps.scale else 1
     for step in [*steps, *basis.leftover.T]:

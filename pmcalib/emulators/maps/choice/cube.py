@@ -17,9 +17,8 @@ class Cube:
     continuous : (inputs,) bool
     """
 
-    def __init__(self, runs: Runs, *, parameters_only: bool) -> None:
-        sets = [runs.parameters] if parameters_only else [runs.controls, runs.parameters]
-        unit = runs.unit_inputs()[:, -sum(len(inputs.encoded_names) for inputs in sets) :]
+    def __init__(self, runs: Runs) -> None:
+        sets, unit = [runs.controls, runs.parameters], runs.unit_inputs()
         self._low = np.minimum(unit.min(axis=0), 0)
         self._width = np.maximum(unit.max(axis=0), 1) - self._low
         self.unit = (unit - self._low) / self._width
@@ -34,8 +33,7 @@ class Cube:
 
     def warp(self, gp: SharedGP) -> tuple[Warp | None, np.ndarray]:
         """The warp that a GP has found, if any, and the GP's rates in its coordinates."""
-        own = slice(len(gp.bends) - len(self.bends), None)
-        bends, mixing, rates = gp.bends[own], gp.mixing[own, own], gp.rates[own]
+        bends, mixing, rates = gp.bends, gp.mixing, gp.rates
         if np.count_nonzero(mixing) > len(bends):
             mixing = rates[:, None] * mixing
             rates = np.where(

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.maps.alignment import find_positions
-from pmcalib.emulators.maps.transform import ASINH, NAMES, Transform, candidates
+from pmcalib.emulators.maps.transform import NAMES, Transform, candidates
 from pmcalib.runtime.messages import listing
 
 # Fewer runs than this cannot tell one map from another.
@@ -51,13 +51,9 @@ class MapOptions:
         return replace(self, **dict.fromkeys(names))
 
 
-def transforms_to_try(
-    option: str | None, low: np.ndarray, high: np.ndarray, *, extendable: bool
-) -> list[Transform]:
+def transforms_to_try(option: str | None, low: np.ndarray, high: np.ndarray) -> list[Transform]:
     """The transforms to choose from. The first wins a tie."""
     plain = Transform.plain(len(low))
-    if option == "auto" and extendable:
-        return [plain, *(t for t in candidates(low, high, anywhere=True) if ASINH in t.codes)]
     if option is None or option == "auto":
         return [plain, *(candidates(low, high) if option else [])]
     code, varies = NAMES.index(option), low < high
