@@ -269,7 +269,7 @@ def test_mistakes_are_explained(design, tmp_path):
             pc.run_design(*arguments, **options)
 
 
-@pytest.mark.parametrize("kind", [name for name in pc.__all__ if name.endswith("Emulator")])
+@pytest.mark.parametrize("kind", [name for name in pc.__all__ if hasattr(getattr(pc, name), "fit")])
 def test_fits_do_not_depend_on_the_executor(kind, pool, client):
     design = pc.on_site_design({"h": [1.0, 2.0, 5.0]}, 15, BOUNDS, random_seed=0)
     x, t, grid = design[["h"]], design[["a", "b"]], np.linspace(0, 1, 4)

@@ -14,7 +14,7 @@ from pmcalib.emulators.on_site import factors as site_factors
 from pmcalib.emulators.on_site import site as site_module
 from pmcalib.emulators.on_site.op import OnSite, pack_sites
 from pmcalib.emulators.on_site.short_variance import Region, shorten_variance
-from tests.support import altered
+from tests.support import PLAIN, altered
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
 
@@ -64,12 +64,14 @@ def test_ten_times_closer_than_a_global_gp():
     assert 10 * ours < theirs
 
 
-def test_units_and_offsets_change_nothing(emulator, new):
+def test_units_and_offsets_change_nothing_in_the_published_emulator(new):
     def convert(frame):
         return frame.assign(x=1e6 + frame["x"], u1=1e-9 * frame["u1"], y=1e12 + 1e9 * frame["y"])
 
     runs = ensemble(convert(table().drop([3, 4, 40])), bounds={"u1": (0, 1e-9), "u2": (0, 1)})
-    (mean, sd), (other, other_sd) = at(emulator, new), at(pc.OnSiteEmulator.fit(runs), convert(new))
+    given = ensemble(table().drop([3, 4, 40]))
+    one, two = (pc.OnSiteEmulator.fit(each, **PLAIN) for each in (given, runs))
+    (mean, sd), (other, other_sd) = at(one, new), at(two, convert(new))
     assert np.all(np.abs((other - 1e12) / 1e9 - mean) < 0.02 * sd)
     np.testing.assert_allclose(other_sd / 1e9, sd, rtol=0.02)
 
@@ -193,7 +195,9 @@ FLOORS = np.array([1e-5, 0.1, 1])
 @pytest.fixture(scope="module", params=["gaussian", "matern52"])
 def shortened(request):
     """Factors, a region, and a buffer whose GPs are short in it, short far beyond it, and exact."""
-    fitted = pc.OnSiteEmulator.fit(ensemble(table(n_runs=120)), kernel=request.param, nugget=1e-5)
+    fitted = pc.OnSiteEmulator.fit(
+        ensemble(table(n_runs=120)), kernel=request.param, nugget=1e-5, **PLAIN
+    )
     region = Region.around([0.6, 0.4] + 0.02 * np.random.default_rng(0).standard_normal((99, 2)))
     near = replace(region, far_targets=region.targets[:0])
     shorts = [

@@ -13,7 +13,7 @@ import xarray as xr
 import pmcalib as pc
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-KINDS = [name for name in pc.__all__ if name.endswith("Emulator")]
+KINDS = [name for name in pc.__all__ if name.endswith("Emulator") and name != "CustomEmulator"]
 
 
 def awkward_runs():

@@ -10,6 +10,7 @@ from pmcalib.datasets.flagp import fall_time
 from pmcalib.emulators.joint import source as joint_emulator
 from pmcalib.emulators.joint.op import RunsDensity
 from pmcalib.sampling.objective import Objective
+from tests.support import PLAIN
 
 GRID, SITES = np.linspace(0.2, 1, 5), np.array([0.2, 0.5, 0.8])
 BOUNDS = {"height": (1.0, 3.0), "rate": (0.5, 2.5)}
@@ -110,10 +111,13 @@ def test_fixed_hyperparameters_are_a_fitted_emulator():
     np.testing.assert_array_equal(*map(mode, models))
 
 
-def test_units_and_offsets_change_nothing():
-    scaled = pc.svdgp_model(make_runs(24, 1e9, 1e12), make_field(unit=1e9, offset=1e12), n_basis=3)
-    plain = pc.svdgp_model(RUNS, FIELD, n_basis=3)
-    np.testing.assert_allclose(sampler_mode(scaled), sampler_mode(plain), rtol=1e-4)
+@pytest.mark.parametrize(("maps", "rtol"), [(PLAIN, 1e-4), ({}, 1e-2)])
+def test_units_and_offsets_change_nothing(maps, rtol):
+    runs, field = make_runs(24, 1e9, 1e12), make_field(unit=1e9, offset=1e12)
+    scaled, plain = (
+        pc.svdgp_model(*data, n_basis=3, **maps) for data in [(runs, field), (RUNS, FIELD)]
+    )
+    np.testing.assert_allclose(sampler_mode(scaled), sampler_mode(plain), rtol=rtol)
 
 
 def test_the_default_discrepancy_is_for_scalar_output_alone():

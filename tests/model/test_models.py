@@ -292,7 +292,7 @@ def test_a_prior_outside_the_design_gets_a_warning(emulator, prior):
 def test_a_saved_posterior_works_and_one_from_another_model_is_refused(emulator, model, tmp_path):
     pc.fit_map(model, restarts=1).to_netcdf(tmp_path / "posterior.nc")
     idata = xr.load_datatree(tmp_path / "posterior.nc")
-    rebuilt = pc.calibration_model(pc.GPEmulator.fit(make_runs(), n_basis=4), make_field())
+    rebuilt = pc.calibration_model(pc.GPEmulator.fit(make_runs(), n_basis=4, **PLAIN), make_field())
     a, b = (pc.predict(idata, model=m, random_seed=0) for m in (model, rebuilt))
     assert a.identical(b)
     runs = make_runs()

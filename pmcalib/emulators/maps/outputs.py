@@ -56,9 +56,12 @@ class OutputMaps:
         if self.transform:
             mean, slope = self.transform.backward(mean)
             factor = factor * slope**2
+        results = [mean, *(v if self.is_linear else factor * v for v in variances)]
         if self.limits is not None:
-            np.clip(mean, *self.limits.T, out=mean)
-        return [mean, *(v if self.is_linear else factor * v for v in variances)]
+            results[0] = np.clip(mean, *self.limits.T)
+            if variances:  # the GPs may be right that the simulator crosses the limit
+                results[1] = results[1] + (mean - results[0]) ** 2
+        return results
 
     def layout(self, domain: Domain, points: Points, inner: Callable[[Points], Layout]) -> Layout:
         """The layout at `points`, given the function that lays out the GPs at any."""

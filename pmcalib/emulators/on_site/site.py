@@ -161,12 +161,17 @@ def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
     seen = prepared.runs
     points, blocks = seen.placed_inputs(), decompose(seen, options.n_basis, options.scaling, rng)
     rows = spread_out(points, _MOST_FITTED, np.random.default_rng(options.seed))
-    troubles = []
+    troubles, least = [], prepared.process_options(len(points))["least_nugget"]
 
     def fit(y: np.ndarray) -> Process:
         try:
             process = fit_process(
-                points[rows], y[rows], options.codes, power=options.power, nugget=options.nugget
+                points[rows],
+                y[rows],
+                options.codes,
+                power=options.power,
+                nugget=options.nugget,
+                least_nugget=least,
             )
             if options.nugget is not None:
                 process.factor(points)

@@ -6,10 +6,12 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import pmcalib as pc
+from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.sampling.objective import Objective
 from tests.releases import programs
@@ -92,7 +94,7 @@ def test_the_layout_is_predict(name):
     own, expected = emulator._core, emulator.predict(x=[0.3, 0.8], t=theta[None])
     data = pc.FieldData(x=[0.3, 0.8], y=expected["mean"].to_numpy(), index=GRID)
     points = data._core.locate(own.domain.controls, own.domain.index)[0]
-    layout = own.exact_layout(points) if name == "log" else own.layout(points, None)
+    layout = own.exact_layout(points)
     mean, variance = marginals(layout, len(points), {"theta": theta})
     np.testing.assert_allclose(mean, expected["mean"].data.ravel(), rtol=1e-6)
     if own.maps.alignment is None:
@@ -133,6 +135,10 @@ def test_between_grid_points_outputs_are_interpolated_in_their_own_units(name):
 @each_case
 def test_the_gradient_matches_differences(name):
     model = pc.calibration_model(case(name), field(name), discrepancy=pc.BasisDiscrepancy("linear"))
+    assert_gradient(model)
+
+
+def assert_gradient(model):
     objective = Objective(model, jacobian=True)
     point = objective.centre + 0.4
     steps = 1e-3 * np.eye(len(point))
@@ -179,6 +185,13 @@ def test_a_positive_output_is_never_predicted_negative(transform):
     assert (prediction["simulator"] > 0).all()
 
 
+def test_a_mean_that_is_held_at_zero_owns_up_to_it():
+    runs = pc.Ensemble(t=0.1 + 0.9 * UNIT[:, 0], y=0.9 * UNIT[:, 0] + 1e-3, bounds={"t": (0, 1)})
+    found = pc.GPEmulator.fit(runs, transform=None).predict(t=[0.0])
+    assert 0 < found["mean"] < 1e-9
+    assert found["sd"] == pytest.approx(0.099, rel=0.05)
+
+
 USELESS = {
     "solver noise": 1e-9 * np.random.default_rng(0).normal(size=50),
     "round-off": (UNIT[:, 0] + 0.1 + 0.2) - 0.2 - 0.1 - UNIT[:, 0],
@@ -216,15 +229,50 @@ def test_a_smooth_simulator_is_not_given_too_wide_intervals():
     assert 0.3 < np.sqrt(np.mean((error / sd) ** 2)) < 1.3
 
 
-def test_new_sites_may_leave_the_range_of_the_first():
-    t, x = np.tile(UNIT[:20, :1], (2, 1)), np.repeat([1.0, 2.0], 20)
-    first = pc.Ensemble(x=x, t=t, y=x * np.exp(-12 * t[:, 0]))
-    more = pc.Ensemble(x=np.full(20, 3.0), t=t[:20], y=-1 - t[:20, 0])
-    emulator = pc.OnSiteEmulator.fit(first, progressbar=False).add_sites(more)
-    found = emulator.predict(x=[1.0, 3.0], t=[[0.5]])["mean"]
-    np.testing.assert_allclose(found, [np.exp(-6), -1.5], rtol=0.01)
-    with pytest.raises(ValueError, match=r"log transform cannot take.*`fit`"):
-        pc.OnSiteEmulator.fit(first, transform="log", progressbar=False).add_sites(more)
+@cache
+def on_site():
+    """A steep decay at one site, a negative plane at the next, and a ridge at a later one."""
+    x, t = np.repeat([1.0, 2.0, 3.0], 50), np.tile(UNIT[:, 1:], (3, 1))
+    first, more = (
+        pc.Ensemble(x=x[rows], t=t[rows], y=at_sites(x, t)[rows], index=GRID[:4], bounds=BOUNDS)
+        for rows in (x < 3, x == 3)
+    )
+    return pc.OnSiteEmulator.fit(first, progressbar=False).add_sites(more)
+
+
+def at_sites(x, t):
+    a, b, s = t[:, :1], t[:, 1:], GRID[:4]
+    each = [np.exp(-12 * a - b * s), -1 - a - b * s, np.sin(9 * (a - b) + s)]
+    return np.choose(np.int64(x - 1)[:, None], each)
+
+
+def test_each_site_has_maps_of_its_own():
+    words = on_site().summary()["maps"].groupby("site").first()
+    assert "log outputs" in words[0] and not words[1] and "mixed" in words[2]
+    assert "log outputs at 1 site" in repr(on_site())
+    x = np.resize([1.0, 2.0, 3.0], len(NEW))
+    found = on_site().predict(x=x, t=NEW[:, 1:])["mean"]
+    np.testing.assert_allclose(found[x < 3], at_sites(x, NEW[:, 1:])[x < 3], rtol=0.01)
+    np.testing.assert_allclose(found, at_sites(x, NEW[:, 1:]), atol=0.05)
+    assert pc.cross_validate(on_site()).rmse < 0.02
+
+
+def test_the_likelihood_sees_each_sites_maps():
+    x, theta = np.array([3.0, 1.0, 2.0]), np.array([0.3, 0.6])
+    y = at_sites(x, np.tile(theta, (3, 1))) + 0.004
+    model = pc.calibration_model(on_site(), pc.FieldData(x=x, y=y, noise_sd=0.01))
+    expected = stats.norm.logpdf(y, on_site().predict(x=x, t=theta[None])["mean"], 0.01).sum()
+    assert log_likelihood(model, theta=theta) == pytest.approx(expected, abs=0.02)
+    assert_gradient(model)
+
+
+@pytest.mark.parametrize("name", [*CASES, "on-site"])
+def test_emulate_is_predict(name):
+    emulator, x = (on_site(), [3.0, 1.0]) if name == "on-site" else (case(name), [0.3, 0.8])
+    theta, expected = pt.vector(shape=(2,)), emulator.predict(x=x, t=[[0.4, 0.7]])
+    mean, sd = Interpreter([theta], list(pc.emulate(emulator, theta, x=x)))(np.array([0.4, 0.7]))
+    np.testing.assert_allclose(mean, expected["mean"], rtol=1e-6)
+    assert np.median(sd / expected["sd"]) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(

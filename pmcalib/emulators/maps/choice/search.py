@@ -1,6 +1,6 @@
 """The order in which maps are tried, from the simplest on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -80,10 +80,10 @@ class Search:
             tried.append((judge, best))
         (hard_judge, hard), (judge, easy) = tried[0], tried[-1]
         if hard is not easy:
-            shared = self._unwarped(judge, easy.transform, hard.gp)
-            gain = hard.score - self._unwarped(hard_judge, hard.transform, easy.gp).score
+            shared = self._unwarped(judge, easy.transform, hard.gp.frozen())
+            gain = hard.score - self._unwarped(hard_judge, hard.transform, easy.gp.frozen()).score
             if easy.score - shared.score < min(gain, _MOST_LOST):
-                return replace(shared, bent=hard.bent, mixed=hard.mixed), transform
+                return hard, transform
         return easy, transform
 
     def _unwarped(self, judge: Judge, transform: Transform, gp: SharedGP) -> Trial:

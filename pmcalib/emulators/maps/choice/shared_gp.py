@@ -63,6 +63,12 @@ class SharedGP:
     def precision(self) -> np.ndarray:
         return linalg.inv(self.correlation, check_finite=False)
 
+    def frozen(self) -> "SharedGP":
+        """The same GP, with its warp taken into `unit`, where new rates cannot turn the mixing."""
+        spans, flat = np.ptp(self.coordinates, axis=0) + 1e-9, np.zeros(len(self.bends))
+        unit = (self.coordinates - self.coordinates.min(axis=0)) / spans
+        return SharedGP(unit, flat, flat, spans, np.eye(len(flat)), self.nugget)
+
     def leave_out(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each run's mean and variance given the others, both shaped like `y`."""
         diagonal = np.diag(self.precision)[:, None]
