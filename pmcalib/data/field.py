@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pmcalib.data.curves import read_curves
 from pmcalib.data.errors import read_covariances, read_positive
@@ -152,8 +153,9 @@ def _are_one_row(x: TableLike, y: TableLike) -> bool:
     return named and not len(x.index.intersection(y.index))
 
 
-def _one_row(x: pd.Series, table: Table) -> Table:
+def _one_row(x: TableLike, table: Table) -> Table:
     """The controls of a single curve, given as a vector."""
-    if table.rows is not None and all(isinstance(label, str) for label in table.rows):
+    x = x.to_series() if isinstance(x, xr.DataArray) else x
+    if isinstance(x, pd.Series) and all(isinstance(label, str) for label in x.index):
         return read_table(dict(x), "x", categories=True)
     return Table(table.values.T)

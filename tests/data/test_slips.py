@@ -187,3 +187,9 @@ def test_further_runs_match_names_whatever_their_case_or_width():
     x, t = X[20:].set_axis(["POWER \uff3bW\uff3d"], axis=1), T[20:]
     untidy = pc.Ensemble(x=x, t=t, y=y[20:].rename(columns=str.upper).iloc[:, ::-1])
     np.testing.assert_array_equal(pc.cross_validate(emulator, untidy)["true"], y[20:])
+
+
+def test_the_labelled_controls_of_one_curve_keep_their_names():
+    x = xr.DataArray([2.0, 7.0], coords={"control": ["load", "drag"]})
+    frame = pc.FieldData(x=x, y=[[1.0, 2, 3]], index=[0, 1, 2]).to_frame()
+    assert (frame["load"][0], frame["drag"][0]) == (2, 7)
