@@ -28,11 +28,13 @@ def bend(unit: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def evening_bends(unit: np.ndarray) -> np.ndarray:
     """For each column, the bend that spreads its values most evenly, if that gains much."""
-    sizes = np.arange(0.25, 20, 0.25)[:, None]
-    options, bends = np.concatenate([[0], sizes[:, 0], -sizes[:, 0]]), []
+    sizes = np.arange(0.25, 20, 0.25)
+    options, bends = np.concatenate([[0], sizes, -sizes]), []
     for column in unit.T:
-        slopes = [np.expm1(sizes) / sizes / (1 + np.expm1(sizes) * u) for u in (column, 1 - column)]
-        gains = np.append(0, np.log(slopes).sum(axis=2)) - np.abs(options)
+        # By the gaps between values, since a density would grow without limit at a run on a bound.
+        levels = np.unique(np.round(np.append(column, [0, 1]), 12))
+        gaps = np.diff(bend(levels[:, None], options)[0], axis=0)
+        gains = np.log(np.maximum(gaps, 1e-300)).sum(axis=0) - np.minimum(2 * np.abs(options), 3)
         bends.append(options[gains.argmax()])
     return np.array(bends)
 

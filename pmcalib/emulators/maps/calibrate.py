@@ -12,6 +12,7 @@ from pmcalib.runtime.rows import distinct_rows
 
 # The most values, and the most runs, whose errors are taken.
 _MOST_VALUES, _MOST_RUNS, _FEWEST_RUNS = 2e6, 1000, 128
+_FEWEST_THETAS = 8
 
 
 def calibrate(
@@ -27,7 +28,11 @@ def calibrate(
         return factors, prepared.maps
     count = max(_FEWEST_RUNS, int(_MOST_VALUES / outputs)) if n <= _MOST_RUNS else _FEWEST_RUNS
     rows = np.sort(rng.permutation(n)[:count])
-    left = surrogate.latent_leave_out(rows, distinct_rows(prepared.runs.unit_inputs())[1])
+    # A calibration asks for a new theta, so all the sites that share one are left out together.
+    first, fold = distinct_rows(prepared.runs.t)
+    if len(first) < _FEWEST_THETAS:
+        fold = distinct_rows(prepared.runs.unit_inputs())[1]
+    left = surrogate.latent_leave_out(rows, fold)
     mean, variance = left.mean, left.variance + (0 if left.unseen is None else left.unseen)
     blocks = np.zeros(outputs, dtype=int)
     if aligned is not None:

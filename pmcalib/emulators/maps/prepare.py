@@ -9,7 +9,9 @@ from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.maps.alignment import Aligned, align
 from pmcalib.emulators.maps.choice import screening
+from pmcalib.emulators.maps.choice.confirm import confirm
 from pmcalib.emulators.maps.choice.cube import Cube
+from pmcalib.emulators.maps.choice.design import is_whole_grid, shares_lines
 from pmcalib.emulators.maps.choice.judge import Judge, Trial, as_curves
 from pmcalib.emulators.maps.choice.options import (
     LEAST_RUNS,
@@ -27,11 +29,12 @@ from pmcalib.gp.fit import akaike_factor
 from pmcalib.gp.process import MIN_NUGGET
 from pmcalib.gp.subsets import spread_out
 from pmcalib.gp.warp import bend
+from pmcalib.runtime.rows import distinct_rows
 from pmcalib.runtime.serial_blas import one_blas_thread
 
 # The maps are chosen on at most this many runs.
 _MOST_RUNS = 250
-_MOST_OPTIMISM = 4.0
+_LEAST_MIXED = 20
 
 
 class ProcessOptions(TypedDict):
@@ -87,6 +90,9 @@ def prepare(
     if options.is_plain:
         return _as_declared(runs)
     [rng] = rng.spawn(1)  # the fit keeps its own random numbers, whatever is tried here
+    lined = shares_lines(runs.t)
+    if lined and not is_whole_grid(runs.t):
+        options = replace(options.only_if_named(), warp=options.warp)
     groups, extremes = scale_groups(runs.index, "auto"), _extremes(runs.outputs)
     low, high = _by_group(extremes, groups)
     transforms = transforms_to_try(options.transform, low, high)
@@ -95,11 +101,19 @@ def prepare(
     rows = spread_out(cube.unit, _MOST_RUNS, rng)
     rows = rows[np.argsort(np.sin(1 + cube.unit[rows]).sum(axis=1))]  # however the runs were listed
     unit, bends, bent = cube.unit[rows], cube.bends, cube.continuous & (options.warp is not None)
+    if lined:  # a few levels say nothing of the shape between them, but their spacing does
+        bends, bent = SharedGP.start(unit, bends, bent).bends, np.zeros_like(bent)
+    # Mixing has a number for each pair of inputs. A curve says about twice as much as a scalar.
+    mix = mix and len(rows) >= max(_LEAST_MIXED, (bent.sum() + 1) ** 2 / min(len(low), 2))
     mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & mix
     y = runs.outputs.take(np.sort(rows)).read()[np.argsort(np.argsort(rows))]
     with one_blas_thread():
         search = Search(SharedGP.start(unit, bends, np.zeros_like(bent)), bent, mixed)
-        errors = screening.rough_errors(y, SharedGP.start(unit, bends, bent))
+        evened = SharedGP.start(unit, bends, bent)
+        # What only a transform makes predictable is no useless output.
+        errors = np.min(
+            [screening.rough_errors(t.forward(y), evened) for t in transforms[:2]], axis=0
+        )
         best, transform, blocks = None, transforms[0], None
         if len(rows) >= LEAST_RUNS and errors.any():
             forced = options.align == "affine"
@@ -108,8 +122,12 @@ def prepare(
                 transform = best.transform
             else:
                 best, transform = search.choose_by_block(y, groups, errors, transforms)
+            best, excess = confirm(best, search.start, _thetas(runs.t[rows]))
         if best is not None and best.warps is None:
-            errors = np.minimum(errors, screening.relative_errors(transform.forward(y), best.gp))
+            z = transform.forward(y)
+            errors = np.minimum(
+                screening.rough_errors(z, evened), screening.relative_errors(z, best.gp)
+            )
             blocks = screening.find_blocks(errors)
         warp, metric = cube.warp(search.start if best is None else best.gp)
         chosen = transform if transform.codes.any() else None
@@ -119,13 +137,16 @@ def prepare(
         if best is None:
             return Prepared(runs, outputs, maps)
         optimism = akaike_factor(len(runs), len(cube.bends) + 2)
-        if best.bent.any():
-            # Runs that the sample leaves out have not been seen.
-            excess = np.clip(best.gp.optimism(best.seen, best.bent, best.mixed), 1, _MOST_OPTIMISM)
-            optimism *= 1 + (excess - 1) * len(rows) / len(runs)
+        optimism *= 1 + (excess - 1) * len(rows) / len(runs)  # the other runs were not seen
         lost = ((errors > 0) & ~screening.worth_fitting(errors)).astype(int)
         prepared = Prepared(
-            runs, outputs, maps, None, metric, optimism, lost if lost.any() else None
+            runs,
+            outputs,
+            maps,
+            None,
+            None if lined else metric,
+            optimism,
+            lost if lost.any() else None,
         )
         if best.warps is None or positions is None:
             return prepared
@@ -157,6 +178,12 @@ def _with_alignment(
     runs = replace(prepared.runs, outputs=Outputs(aligned.values, np.arange(len(z))), blocks=blocks)
     maps = replace(prepared.maps, alignment=aligned.alignment)
     return replace(prepared, runs=runs, maps=maps, aligned=aligned)
+
+
+def _thetas(t: np.ndarray) -> np.ndarray:
+    """A number for each distinct row, in the order in which they come."""
+    first, group = distinct_rows(t)
+    return np.argsort(np.argsort(first))[group]
 
 
 def _extremes(outputs: Outputs) -> np.ndarray:

@@ -89,7 +89,7 @@ def candidates(low: np.ndarray, high: np.ndarray, *, anywhere: bool = False) -> 
     # Shares and percentages. A margin takes in those that reach their bounds.
     ceiling = np.where(high > 1 + 1e-9, 100.0, 1.0)
     bounded = (
-        (low > -1e-9 * top) & (high < (1 + 1e-9) * ceiling) & ((high > ceiling / 2) | anywhere)
+        (low > -1e-9 * top) & (high < (1 + 1e-9) * ceiling) & ((high > 0.95 * ceiling) | anywhere)
     )
     margin = np.where(positive & (high < (1 - 1e-9) * ceiling), 0, 1e-4 * ceiling)
     options = [

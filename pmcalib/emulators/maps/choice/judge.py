@@ -14,13 +14,17 @@ from pmcalib.emulators.maps.transform import Transform
 _NOISE_SHARES, _RELATIVE_DOWN_TO = (1e-3, 1e-2, 1e-2), 1e-2
 # What a more complex choice must gain, in log density for each value. Alignment must gain more.
 _TIE, ALIGNMENT_TIE = 0.02, 0.1
+# The likelihood is Gaussian, so false certainty must cost much. One run still should not decide.
+_FREEDOM = 20
+# A transform or alignment may raise the mean squared error at most this many times.
+_MOST_WORSE = 1.5
 # With more groups of outputs than this, one transform serves them all.
 _MOST_CHOICES = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A choice with its GP, the values `seen` by that, and each output's score.
+    """A choice with its GP, the values `seen` by that, and each output's score and error.
 
     `bent` and `mixed` mark what the GP's climb could move, and `warps` are those of `register`.
     """
@@ -31,6 +35,7 @@ class Trial:
     bent: np.ndarray
     mixed: np.ndarray
     scores: np.ndarray
+    errors: np.ndarray
     warps: np.ndarray | None = None
 
     @property
@@ -44,7 +49,13 @@ class Trial:
 
     def unless(self, other: "Trial", tie: float = _TIE) -> "Trial":
         """This trial, unless `other` is clearly better."""
-        return other if other.score > self.score + tie else self
+        return other if other.score > self.score + tie and other.is_safe(self) else self
+
+    def is_safe(self, like: "Trial") -> bool:
+        """Whether its better density does not come with a few huge misses."""
+        if self.transform is like.transform and self.warps is like.warps:
+            return True
+        return bool(self.errors.mean() <= _MOST_WORSE * like.errors.mean() + 1e-6)
 
 
 class Judge:
@@ -68,7 +79,7 @@ class Judge:
         """Fit a GP to the transformed outputs."""
         z = transform.forward(self._y)
         gp = start.fit(seen := z / self.spread(z), bent, mixed)
-        return Trial(transform, gp, seen, bent, mixed, self._score(transform, *gp.leave_out(z)))
+        return Trial(transform, gp, seen, bent, mixed, *self._score(transform, *gp.leave_out(z)))
 
     def best_transform(self, first: Trial, options: list[Transform]) -> Trial:
         """The best of `first` and the `options`, or of a choice among them for each group."""
@@ -76,6 +87,7 @@ class Judge:
         for option in options:
             if not trials[-1].suffices:
                 trials.append(self.try_out(option, first.gp, first.bent, first.mixed))
+        trials = [trial for trial in trials if trial.is_safe(first)]
         best = first.unless(max(trials, key=lambda trial: trial.score))
         if best.suffices or not 0 < self._groups.max() < _MOST_CHOICES:
             return best
@@ -107,20 +119,24 @@ class Judge:
             # This takes in the error of interpolation.
             variance *= np.mean((z / spread - mean) ** 2) / (np.mean(variance) + 1e-300)
             scores = self._score(like.transform, mean * spread, variance * spread**2)
-            return Trial(like.transform, gp, seen, like.bent, mixed, scores, warps)
+            return Trial(like.transform, gp, seen, like.bent, mixed, *scores, warps)
 
         plain = trial(gp, like.mixed)
         if plain.suffices or not mixed.any() or plain.score < like.score - ALIGNMENT_TIE:
             return plain
         return plain.unless(trial(gp.fit(seen, like.bent, mixed), mixed))
 
-    def _score(self, transform: Transform, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Each output's log density under Student's t with 4 degrees of freedom."""
+    def _score(
+        self, transform: Transform, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each output's log density under Student's t, and its squared error over its spread's."""
         mean, slope = transform.backward(mean)
         with np.errstate(over="ignore", invalid="ignore"):
             total = 1 + np.maximum(variance, 0) * (slope / self._floors) ** 2
-            costs = np.log(total) + 5 * np.log1p(((self._y - mean) / self._floors) ** 2 / total / 4)
-        return -np.nan_to_num(costs, nan=1e3, posinf=1e3).mean(axis=(0, 1)) / 2
+            squares = ((self._y - mean) / self._floors) ** 2 / total
+            costs = np.log(total) + (_FREEDOM + 1) * np.log1p(squares / _FREEDOM)
+            errors = np.mean(((self._y - mean) / self.spread(self._y)) ** 2, axis=0)
+        return -np.nan_to_num(costs, nan=1e3, posinf=1e3).mean(axis=(0, 1)) / 2, errors
 
 
 def as_curves(y: np.ndarray, positions: np.ndarray) -> Curves:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pmcalib.gp.descent import descend, until_flat
-from pmcalib.gp.fit import fifths, weak_prior
+from pmcalib.gp.fit import weak_prior
 from pmcalib.gp.warp import bend, evening_bends
 
 _N_COMPONENTS = 16
@@ -124,17 +124,10 @@ class SharedGP:
         log_rates, nugget, bends, mixing = unpack(z)
         return replace(self, bends=bends, rates=np.exp(log_rates), mixing=mixing, nugget=nugget)
 
-    def optimism(self, y: np.ndarray, bent: np.ndarray, mixed: np.ndarray) -> float:
-        """How many times greater the squared errors are at runs that the climb has not seen."""
-        weights, totals = _components(y), np.zeros(2)
-        for out in fifths(len(y), len(y)):
-            refit = replace(self, unit=self.unit[~out]).fit(y[~out], bent, mixed, most=25)
-            for k, gp in enumerate([replace(refit, unit=self.unit), self]):
-                covariance = np.linalg.inv(gp.precision[np.ix_(out, out)])
-                errors = covariance @ gp.precision[out] @ weights
-                # In logs, since one run in a corner would otherwise decide.
-                totals[k] += np.log(np.sum(errors**2, axis=1) + 1e-300).sum()
-        return float(np.exp((totals[0] - totals[1]) / len(y)))
+    def fold_errors(self, y: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """The squared error of each of the runs `out`, predicted from the others."""
+        gaps = self.precision[out] @ (y - y.mean(axis=0))
+        return np.sum(np.linalg.solve(self.precision[np.ix_(out, out)], gaps) ** 2, axis=1)
 
 
 def _components(y: np.ndarray) -> np.ndarray:

@@ -1,0 +1,66 @@
+"""Check a learned warp on runs that did not choose it.
+
+With few runs for each input, a climb can bend and mix until its own leave-one-out errors vanish.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pmcalib.emulators.maps.choice.judge import Trial
+from pmcalib.emulators.maps.choice.shared_gp import SharedGP
+
+# A fit is trusted if it has this many runs for each number, and refits err at most this much more.
+_ENOUGH_RUNS, _MOST_OPTIMISM = 3, 1.5
+# What a more complex warp must gain, in the log of the squared error.
+_TIE = 0.2
+
+
+def confirm(best: Trial, start: SharedGP, thetas: np.ndarray) -> tuple[Trial, float]:
+    """The trial with as much of its warp as holds up, and the factor by which it flatters itself.
+
+    Runs with the same number in `thetas` are left out together.
+    """
+    folds, (n, inputs) = [thetas % 5 == k for k in range(5)], start.unit.shape
+    folds = [out for out in folds if 0 < out.sum() <= n / 2]
+    learned = best.bent.sum() + best.mixed.sum()
+    plenty = n >= _ENOUGH_RUNS * (inputs + learned)
+    if not folds or (not learned and n >= 10 * inputs):
+        return best, 1.0
+    y, none = best.seen, (np.zeros_like(best.bent), np.zeros_like(best.mixed))
+
+    def cost(gps: list[SharedGP]) -> float:
+        """In logs, since one run in a corner would otherwise decide."""
+        squares = [
+            replace(gp, unit=start.unit).fold_errors(y, out)
+            for gp, out in zip(gps, folds, strict=True)
+        ]
+        return float(np.mean(np.log(np.concatenate(squares) + 1e-8 * np.mean(squares[0]) + 1e-300)))
+
+    def optimism(refits: float, whole: SharedGP) -> float:
+        return max(1.0, float(np.exp(refits - cost([whole] * len(folds)))))
+
+    def climbs(rows: np.ndarray) -> list[SharedGP]:
+        """From nothing: without a warp, with bends, and with mixing."""
+        unit = start.unit[rows]
+        gps = [replace(start, unit=unit).fit(y[rows], *none)]
+        if best.bent.any():
+            gps += [SharedGP.start(unit, start.bends, best.bent).fit(y[rows], best.bent, none[1])]
+        return gps + [gp.fit(y[rows], best.bent, best.mixed) for gp in gps[1:] if best.mixed.any()]
+
+    if plenty and learned:
+        # Refits that begin at the fit have seen every run, so they can only clear it of a little.
+        warm = [
+            replace(best.gp, unit=start.unit[~out]).fit(y[~out], best.bent, best.mixed, most=25)
+            for out in folds
+        ]
+        if (excess := optimism(cost(warm), best.gp)) < _MOST_OPTIMISM:
+            return best, excess
+    costs = np.array(
+        [cost(list(gps)) for gps in zip(*(climbs(~out) for out in folds), strict=True)]
+    )
+    rung = int(np.argmin(costs + _TIE * np.arange(len(costs))))
+    if rung < len(costs) - 1:
+        gp = climbs(np.ones(n, dtype=bool))[rung]
+        best = replace(best, gp=gp, bent=best.bent & bool(rung), mixed=none[1])
+    return best, optimism(costs[rung], best.gp)
