@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import pmcalib as pc
+from pmcalib.emulators.storage import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = [name for name in pc.__all__ if name.endswith("Emulator") and name != "CustomEmulator"]
@@ -60,7 +61,7 @@ def test_a_new_process_predicts_identically(emulator, tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_has_a_fixture(kind):
-    assert (FIXTURES / f"{kind}-1.nc").exists()
+    assert (FIXTURES / f"{kind}-{FORMAT_VERSION}.nc").exists()
 
 
 @pytest.mark.parametrize(

@@ -92,10 +92,11 @@ def candidates(low: np.ndarray, high: np.ndarray, *, anywhere: bool = False) -> 
         (low > -1e-9 * top) & (high < (1 + 1e-9) * ceiling) & ((high > 0.95 * ceiling) | anywhere)
     )
     margin = np.where(positive & (high < (1 - 1e-9) * ceiling), 0, 1e-4 * ceiling)
+    # The square root starts a little below the runs, or its slope and so the sd would reach zero.
     options = [
         family(LOG, positive, zero, sign * top),
         family(ASINH, (~positive | anywhere) & (least > -1e-9 * top), zero, 1e-7 * top),
-        family(SQRT, least >= 0, zero, sign * top),
+        family(SQRT, least >= 0, sign * np.minimum(least - 0.01 * top, 0), sign * top),
         *(
             family(ASINH, (least < share * top) | anywhere, zero, share * top)
             for share in (1e-1, 1e-3)

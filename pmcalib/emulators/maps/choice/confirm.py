@@ -12,8 +12,7 @@ from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 
 # A fit is trusted if it has this many runs for each number, and refits err at most this much more.
 _ENOUGH_RUNS, _MOST_OPTIMISM = 3, 1.5
-# What a more complex warp must gain, in the log of the squared error.
-_TIE = 0.2
+_MODEST = 2.0
 
 
 def confirm(best: Trial, start: SharedGP, thetas: np.ndarray) -> tuple[Trial, float]:
@@ -30,12 +29,12 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray) -> tuple[Trial, fl
     y, none = best.seen, (np.zeros_like(best.bent), np.zeros_like(best.mixed))
 
     def cost(gps: list[SharedGP]) -> float:
-        """In logs, since one run in a corner would otherwise decide."""
+        """The log of the squared mean error: one run in a corner neither decides nor is ignored."""
         squares = [
             replace(gp, unit=start.unit).fold_errors(y, out)
             for gp, out in zip(gps, folds, strict=True)
         ]
-        return float(np.mean(np.log(np.concatenate(squares) + 1e-8 * np.mean(squares[0]) + 1e-300)))
+        return float(2 * np.log(np.sqrt(np.concatenate(squares)).mean() + 1e-150))
 
     def optimism(refits: float, whole: SharedGP) -> float:
         return max(1.0, float(np.exp(refits - cost([whole] * len(folds)))))
@@ -59,7 +58,11 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray) -> tuple[Trial, fl
     costs = np.array(
         [cost(list(gps)) for gps in zip(*(climbs(~out) for out in folds), strict=True)]
     )
-    rung = int(np.argmin(costs + _TIE * np.arange(len(costs))))
+    chance, excess = 1 / np.sqrt(n), optimism(costs[-1], best.gp)
+    # Refits have fewer runs, which costs a complex warp most. So a modest one need only keep up.
+    if excess < _MODEST and costs[-1] < costs.min() + chance:
+        return best, excess
+    rung = int(np.argmin(costs + chance * np.arange(len(costs))))
     if rung < len(costs) - 1:
         gp = climbs(np.ones(n, dtype=bool))[rung]
         best = replace(best, gp=gp, bent=best.bent & bool(rung), mixed=none[1])
