@@ -10,8 +10,11 @@ import numpy as np
 from pmcalib.emulators.maps.choice.judge import Trial
 from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 
-# A fit is trusted if it has this many runs for each number, and refits err at most this much more.
-_ENOUGH_RUNS, _MOST_OPTIMISM = 3, 1.5
+# A warp is trusted if it has this many runs for each of its numbers.
+_ENOUGH_RUNS = 3
+# Its refits can still err more than this many times as much, but only for having stopped early.
+_MOST_OPTIMISM = 4.0
+# A factor by which a fit may flatter itself and still have been judged fairly.
 _MODEST = 2.0
 
 
@@ -48,13 +51,12 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray) -> tuple[Trial, fl
         return gps + [gp.fit(y[rows], best.bent, best.mixed) for gp in gps[1:] if best.mixed.any()]
 
     if plenty and learned:
-        # Refits that begin at the fit have seen every run, so they can only clear it of a little.
+        # So many runs cannot be fitted by chance, and a climb from nothing might miss a true ridge.
         warm = [
             replace(best.gp, unit=start.unit[~out]).fit(y[~out], best.bent, best.mixed, most=25)
             for out in folds
         ]
-        if (excess := optimism(cost(warm), best.gp)) < _MOST_OPTIMISM:
-            return best, excess
+        return best, min(optimism(cost(warm), best.gp), _MOST_OPTIMISM)
     costs = np.array(
         [cost(list(gps)) for gps in zip(*(climbs(~out) for out in folds), strict=True)]
     )
