@@ -1,7 +1,7 @@
 """Each of our own mechanisms, beside the same work done without it.
 
 Usage: python benchmarks/mechanisms.py [copies blas interpreter elementary ridge pool]
-`pool` needs POSIX, and `pip install loky pebble`.
+`pool` needs POSIX.
 """
 
 import importlib.util
