@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from harness import report, sample, seconds_per_call, seconds_per_gradient
+from harness import PLAIN, report, sample, seconds_per_call, seconds_per_gradient
 from threadpoolctl import threadpool_limits
 
 import pmcalib as pc
@@ -52,7 +52,7 @@ report(
 
 with threadpool_limits(1):
     data = pc.datasets.ball_drop()
-    emulator = pc.GPEmulator.fit(data.runs, kernel="gaussian", progressbar=False)
+    emulator = pc.GPEmulator.fit(data.runs, kernel="gaussian", progressbar=False, **PLAIN)
     models = pc.flagp_model(emulator, data.field), plain_model(emulator, data.field)
     ours, plain = (1e6 * seconds_per_gradient(model) for model in models)
     report("Ball drop, 242 runs: density and gradient", ours, "µs", plain, "plain PyMC")
@@ -61,7 +61,7 @@ with threadpool_limits(1):
     process = Process(MATERN32, 0.0, np.full(11, 0.5), 1e-3)
     component = condition(process, rng.random((1000, 11)), rng.normal(size=1000))
     buffer, theta, save = (
-        pack_components([component] * 12, np.empty((1, 0))),
+        pack_components([component] * 12, np.empty((1, 0)), np.empty((0, 11))),
         rng.random(11),
         np.ones(1, int),
     )

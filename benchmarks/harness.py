@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 HEADER = "| Work | Ours | Baseline | Ratio | Accuracy | Peak memory |\n|---|---|---|---|---|---|"
+#: The options of a `fit` that give the published emulator.
+PLAIN = {"transform": None, "warp": None, "align": None}
 
 
 @contextmanager

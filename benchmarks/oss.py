@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from harness import (
+    PLAIN,
     report,
     report_afterwards,
     sample,
@@ -20,6 +21,7 @@ from harness import (
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
+from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.on_site.op import OnSite, pack_sites
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52
 from pmcalib.runtime.serial_blas import one_blas_thread
@@ -85,7 +87,13 @@ def plain_model(emulator, field):
     return model
 
 
-def density_error(model, emulator, idata):
+def placed(emulator, field, theta):
+    """Theta in the coordinates of the emulator's GPs."""
+    domain = emulator._core.domain
+    return place(domain, field._core.locate(domain.controls, domain.index)[0]).theta(theta)
+
+
+def density_error(model, emulator, field, idata):
     """How far the short variances move the log density between posterior draws."""
     [calibration] = find_calibrations(model).values()
     likelihood, factors = calibration.likelihood, emulator._core.factors
@@ -95,16 +103,18 @@ def density_error(model, emulator, idata):
         values = {key: draws[name].isel(at=i).values for key, name in calibration.names.items()}
         vectors = calibration.vectors(calibration.fixed | values)
         short = likelihood.solve(vectors, data).value[0]
-        vectors[1][: len(factors.gps)] = OnSite().run(values["theta"], factors.packed, exact)[1]
+        at = placed(emulator, field, values["theta"])
+        vectors[1][: len(factors.gps)] = OnSite().run(at, factors.packed, exact)[1]
         errors.append(short - likelihood.solve(vectors, data).value[0])
     return np.std(errors)
 
 
-def time_op(model, emulator, theta):
+def time_op(model, emulator, field, theta):
     [calibration] = find_calibrations(model).values()
     factors, moments = emulator._core.factors, calibration.likelihood.layouts[0].moments
     buffer = pack_sites(factors, range(len(factors.gps)))
-    exact = seconds_per_call(lambda: OnSite().run(theta, factors.packed, buffer))
+    at = placed(emulator, field, theta)
+    exact = seconds_per_call(lambda: OnSite().run(at, factors.packed, buffer))
     limit = seconds_per_call(lambda: np.dot(factors.packed, factors.packed))
     report("On-site Op, exact variances", 1e3 * exact, "ms", 1e3 * limit, "reading the factors")
     near = seconds_per_call(lambda: moments({"theta": theta}))
@@ -116,9 +126,9 @@ def time_op(model, emulator, theta):
     report("On-site Op, near the posterior", 1e3 * near, "ms", 1e3 * limit, source)
 
 
-def fit(runs):
+def fit(runs, **options):
     with stopwatch() as watch:
-        emulator = pc.OnSiteEmulator.fit(runs, progressbar=False)
+        emulator = pc.OnSiteEmulator.fit(runs, progressbar=False, **options)
     return emulator, watch.seconds
 
 
@@ -127,7 +137,7 @@ def main(n_sites):
     # A tenth of the sites shows how the cost grows, and is as much as plain PyMC can well hold.
     few = max(n_sites // 10, 3)
     few_runs, few_field = make_problem(few)
-    few_emulator, few_seconds = fit(few_runs)
+    few_emulator, few_seconds = fit(few_runs, **PLAIN)[0], fit(few_runs)[1]
 
     runs, field = make_problem(n_sites)
     emulator, seconds = fit(runs)
@@ -150,18 +160,20 @@ def main(n_sites):
         f"R-hat {result.r_hat:.3f}; ESS {result.ess:.0f}; "
         f"{int(result.idata.sample_stats['diverging'].sum())} divergences; "
         f"truth within {miss.max():.1f} sd; "
-        f"log density within {density_error(model, emulator, result.idata):.1g} of exact"
+        f"log density within {density_error(model, emulator, field, result.idata):.1g} of exact"
     )
     total = watch.seconds + result.compile_seconds + result.seconds
     work = f"On-site full Bayes, {size} ({watch.seconds:.0f} s to build)"
     report(work, total, "s", 900, "the target", accuracy=accuracy)
     report_afterwards("On-site", model, result, emulator.sites[:100])
     with one_blas_thread():
-        time_op(model, emulator, theta.mean(axis=0))
+        time_op(model, emulator, field, theta.mean(axis=0))
         report(f"On-site density and gradient, {size}", 1e3 * seconds_per_gradient(model), "ms")
         ours = seconds_per_gradient(pc.oss_model(few_emulator, few_field))
         plain = seconds_per_gradient(plain_model(few_emulator, few_field))
-    report(f"The same at {few} sites", 1e3 * ours, "ms", 1e3 * plain, "plain PyMC")
+    report(
+        f"The same at {few} sites, published emulator", 1e3 * ours, "ms", 1e3 * plain, "plain PyMC"
+    )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ import pmcalib as pc
 from pmcalib.datasets.flagp import fall_time
 
 DATA = json.loads(Path(__file__).with_name("sepia_ball_drop.json").read_text())
+#: The options that give the published emulator, which is SEPIA's.
+PLAIN = {"transform": None, "warp": None, "align": None}
 DISTANCE = np.arange(1.0, 26)
 RUNS = pc.Ensemble(
     x={"R": DATA["runs"]["R"]},
@@ -34,7 +36,7 @@ def build(hyperparameters, with_discrepancy, **options):
         discrepancy=pc.BasisDiscrepancy(basis) if with_discrepancy else None,
         n_basis=2,
         progressbar=False,
-        **options,
+        **PLAIN | options,
     )
     return model, DATA["sepia"]["discrepancy" if with_discrepancy else "no_discrepancy"]
 

@@ -6,7 +6,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 from _report import Report
-from _sepia import RUNS, TEST, TEST_Y, build, compare
+from _sepia import PLAIN, RUNS, TEST, TEST_Y, build, compare
 
 import pmcalib as pc
 
@@ -14,7 +14,7 @@ import pmcalib as pc
 def hold_out(idata, model, kind):
     """The RMSE and the coverage of 95% intervals."""
     if kind == "fixed":
-        found = pc.GPEmulator.fit(RUNS, n_basis=2, progressbar=False).predict(**TEST)
+        found = pc.GPEmulator.fit(RUNS, n_basis=2, progressbar=False, **PLAIN).predict(**TEST)
         mean = found["mean"]
         low, high = mean - 1.96 * found["sd"], mean + 1.96 * found["sd"]
     else:
