@@ -1,6 +1,14 @@
-"""The large problem: the size of the FlaGP paper's application, with a formula for a simulator."""
+"""Two real ensembles, and the large problem.
+
+That has the size of the FlaGP paper's application, with a formula for a simulator.
+"""
+
+import os
+import sys
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 import pmcalib as pc
@@ -42,6 +50,33 @@ def large_test(after=20_000):
 def large_field():
     noise = np.random.default_rng(0).normal(0, 0.02, len(GRID))
     return pc.FieldData(y=simulate(TRUTH)[0] + noise, index=GRID)
+
+
+def find_data(name):
+    """The directory `name` in PMCALIB_DATA, or None after saying that it is skipped."""
+    root = os.environ.get("PMCALIB_DATA")
+    if root and Path(root, name).is_dir():
+        return Path(root, name)
+    print(f"{name} is skipped: set PMCALIB_DATA to the directory that holds it.", file=sys.stderr)
+    return None
+
+
+def al5083(directory):
+    """The first 900 runs, the inputs and outputs of the last 100, and the measurements."""
+    table, measured = (pd.read_csv(directory / name) for name in ("runs.csv", "field.csv"))
+    t, y = table.iloc[:, :11], table.iloc[:, 11:]
+    return pc.Ensemble(t=t[:900], y=y[:900]), (t[900:], y[900:].to_numpy()), measured
+
+
+def cu_flyer(directory):
+    """200 runs at 300 even times, and the inputs and outputs of 100 others."""
+    t, times = pd.read_csv(directory / "design.csv", index_col="run"), np.linspace(0.7, 1.6, 300)
+    traces = pd.read_csv(directory / "runs.csv.gz").set_index("run")
+    y = np.array(
+        [np.interp(times, *traces.loc[run, ["time", "velocity"]].T.values) for run in t.index]
+    )
+    fitted, tested = t.index % 5 == 0, t.index % 10 == 9
+    return pc.Ensemble(t=t[fitted], y=y[fitted], index=times), (t[tested], y[tested])
 
 
 def accuracy(prediction, truth):

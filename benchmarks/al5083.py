@@ -1,15 +1,12 @@
 """Al-5083 beside surmise, in one run. PMCALIB_DATA names the directory that holds al5083/."""
 
-import os
-import sys
 import warnings
-from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import surmise
-from _problems import accuracy
+from _problems import accuracy, al5083, find_data
 from harness import report, sample, stopwatch
 from threadpoolctl import threadpool_limits
 
@@ -45,7 +42,7 @@ def run_surmise(runs, test, measured):
     with stopwatch() as fit:
         unit = (runs.t.to_numpy() - low) / (high - low)
         emulator = surmise.emulator(x=x, theta=unit, f=runs.y.T, method="PCGPwM")
-    predicted = emulator.predict(x=x, theta=(test.to_numpy()[:, :11] - low) / (high - low))
+    predicted = emulator.predict(x=x, theta=(test[0].to_numpy() - low) / (high - low))
     prediction = {
         "mean": pd.DataFrame(predicted.mean().T),
         "sd": pd.DataFrame(predicted.var().T ** 0.5),
@@ -55,12 +52,11 @@ def run_surmise(runs, test, measured):
         step = 0.4 * pilot[len(pilot) // 3 :].std(axis=0) + 0.01
         chains = np.array([chain(pilot[-1:], step, STEPS) for _ in range(2)])
     ess = min(float(az.ess(column)) for column in chains.transpose(2, 0, 1))
-    return fit.seconds, accuracy(prediction, test.to_numpy()[:, 11:]), ess, sampling.seconds
+    return fit.seconds, accuracy(prediction, test[1]), ess, sampling.seconds
 
 
 def main(directory):
-    table, measured = (pd.read_csv(directory / name) for name in ("runs.csv", "field.csv"))
-    runs, test = pc.Ensemble(t=table.iloc[:900, :11], y=table.iloc[:900, 11:]), table[900:]
+    runs, test, measured = al5083(directory)
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         seconds, scores, ess, sampling = run_surmise(runs, test, measured)
 
@@ -68,7 +64,7 @@ def main(directory):
     for kind in (pc.GPEmulator, pc.LocalGPEmulator):
         with stopwatch() as fit:
             emulator = kind.fit(runs, progressbar=False)
-        ours = accuracy(emulator.predict(t=test.iloc[:, :11]), test.to_numpy()[:, 11:])
+        ours = accuracy(emulator.predict(t=test[0]), test[1])
         work = f"Al-5083: fit {kind.__name__} on 2 cores"
         report(
             work,
@@ -96,11 +92,5 @@ def main(directory):
     )
 
 
-if __name__ == "__main__":
-    if "PMCALIB_DATA" not in os.environ:
-        print(
-            "Al-5083 is skipped: set PMCALIB_DATA to the directory that holds al5083/.",
-            file=sys.stderr,
-        )
-    else:
-        main(Path(os.environ["PMCALIB_DATA"]) / "al5083")
+if __name__ == "__main__" and (directory := find_data("al5083")):
+    main(directory)
