@@ -21,7 +21,6 @@ from harness import (
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
-from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.on_site.op import OnSite, pack_sites
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52
 from pmcalib.runtime.serial_blas import one_blas_thread
@@ -87,33 +86,33 @@ def plain_model(emulator, field):
     return model
 
 
-def placed(emulator, field, theta):
-    """Theta in the coordinates of the emulator's GPs."""
-    domain = emulator._core.domain
-    return place(domain, field._core.locate(domain.controls, domain.index)[0]).theta(theta)
+def exact_buffer(emulator):
+    factors, sites = emulator._core.factors, emulator._core.sites
+    warps = [site.warp for site in sites for _ in site.processes]
+    return pack_sites(factors, range(len(warps)), warps=warps)
 
 
-def density_error(model, emulator, field, idata):
+def density_error(model, emulator, idata):
     """How far the short variances move the log density between posterior draws."""
     [calibration] = find_calibrations(model).values()
     likelihood, factors = calibration.likelihood, emulator._core.factors
-    exact, data = pack_sites(factors, range(len(factors.gps))), likelihood.pack(calibration.y)
+    exact, data = exact_buffer(emulator), likelihood.pack(calibration.y)
     draws, errors = idata.posterior.to_dataset().stack(at=("chain", "draw")), []
     for i in range(0, draws.sizes["at"], 100):
         values = {key: draws[name].isel(at=i).values for key, name in calibration.names.items()}
         vectors = calibration.vectors(calibration.fixed | values)
         short = likelihood.solve(vectors, data).value[0]
-        at = placed(emulator, field, values["theta"])
+        at = emulator._core.domain.parameters.encode(values["theta"])
         vectors[1][: len(factors.gps)] = OnSite().run(at, factors.packed, exact)[1]
         errors.append(short - likelihood.solve(vectors, data).value[0])
     return np.std(errors)
 
 
-def time_op(model, emulator, field, theta):
+def time_op(model, emulator, theta):
     [calibration] = find_calibrations(model).values()
     factors, moments = emulator._core.factors, calibration.likelihood.layouts[0].moments
-    buffer = pack_sites(factors, range(len(factors.gps)))
-    at = placed(emulator, field, theta)
+    buffer = exact_buffer(emulator)
+    at = emulator._core.domain.parameters.encode(theta)
     exact = seconds_per_call(lambda: OnSite().run(at, factors.packed, buffer))
     limit = seconds_per_call(lambda: np.dot(factors.packed, factors.packed))
     report("On-site Op, exact variances", 1e3 * exact, "ms", 1e3 * limit, "reading the factors")
@@ -160,14 +159,14 @@ def main(n_sites):
         f"R-hat {result.r_hat:.3f}; ESS {result.ess:.0f}; "
         f"{int(result.idata.sample_stats['diverging'].sum())} divergences; "
         f"truth within {miss.max():.1f} sd; "
-        f"log density within {density_error(model, emulator, field, result.idata):.1g} of exact"
+        f"log density within {density_error(model, emulator, result.idata):.1g} of exact"
     )
     total = watch.seconds + result.compile_seconds + result.seconds
     work = f"On-site full Bayes, {size} ({watch.seconds:.0f} s to build)"
     report(work, total, "s", 900, "the target", accuracy=accuracy)
     report_afterwards("On-site", model, result, emulator.sites[:100])
     with one_blas_thread():
-        time_op(model, emulator, field, theta.mean(axis=0))
+        time_op(model, emulator, theta.mean(axis=0))
         report(f"On-site density and gradient, {size}", 1e3 * seconds_per_gradient(model), "ms")
         ours = seconds_per_gradient(pc.oss_model(few_emulator, few_field))
         plain = seconds_per_gradient(plain_model(few_emulator, few_field))

@@ -17,7 +17,7 @@ from tests.releases import programs
 
 def beside_noise():
     runs = awkward_runs()
-    y = runs.y.assign(residual=np.random.default_rng(0).normal(size=90))
+    y = np.c_[runs.y, np.random.default_rng(0).normal(size=90)]
     return pc.GPEmulator.fit(pc.Ensemble(t=runs.t, x=runs.x, y=y, log_scale="k (W/m K)"))
 
 

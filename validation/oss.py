@@ -1,4 +1,4 @@
-"""On the on-site test problem, the posterior covers the truth and the sites beat a global GP.
+"""On the on-site test problem, the posterior covers the truth and the sites beat a stationary GP.
 
 Each data set has its own sites, runs and noise, and its own `oss_model` with every default. The
 posterior comes from adaptive importance sampling about the start that the chains would get, so
@@ -32,14 +32,18 @@ def ranks(model, truth, rng):
 
 
 def site_errors(data, on_site, rng):
-    """The median over sites of the hold-out RMSE: on-site, then of one GP on 500 runs."""
+    """The median over sites of the hold-out RMSE: on-site, then one GP on 500 runs, plain or not."""
     bounds = data.runs.bounds
     design = pc.latin_hypercube(500, {"x": (0, 1)} | bounds, random_seed=rng)
     test = pc.on_site_design(on_site.sites, 1000, bounds, random_seed=rng)
     design, test = (d.assign(y=fragile_wave(*d.to_numpy().T)).dropna() for d in (design, test))
     runs = pc.Ensemble(x=design[["x"]], t=design[list(bounds)], y=design["y"], bounds=bounds)
     errors = []
-    for emulator in (on_site, pc.GPEmulator.fit(runs, progressbar=False)):
+    plain = dict.fromkeys(["transform", "warp", "align"])
+    for emulator in (
+        on_site,
+        *(pc.GPEmulator.fit(runs, progressbar=False, **o) for o in (plain, {})),
+    ):
         mean = emulator.predict(x=test[["x"]], t=test[list(bounds)])["mean"].to_numpy()
         errors.append(((mean - test["y"]) ** 2).groupby(test["x"]).mean().pow(0.5).median())
     return errors
@@ -63,14 +67,15 @@ def main():
         sizes.append(size)
 
     report, coverage = Report("Measure", "Result"), np.mean(covered, axis=0)
-    ours, theirs = np.transpose(errors)
+    ours, theirs, adapted = np.transpose(errors)
     ratio = theirs / ours
     report.row("Data sets, and those set aside for separate modes", f"{N_SETS}, {n_warned}")
     report.row("Coverage of 95% intervals for u1, u2", ", ".join(f"{c:.0%}" for c in coverage))
     report.row("Least effective sample size", f"{min(sizes):.0f}")
     report.row(f"Median site RMSE, mean of {N_COMPARED} data sets", f"{ours.mean():.2g}")
-    report.row("The same for a global GP on 500 runs", f"{theirs.mean():.2g}")
+    report.row("The same for a stationary global GP on 500 runs", f"{theirs.mean():.2g}")
     report.row("Their ratio in each data set", ", ".join(f"{r:.0f}" for r in ratio))
+    report.row("The same for a default `GPEmulator`", f"{adapted.mean():.2g}")
     # With true coverage of 95%, fewer than 34 of 40 has a chance of 0.3%.
     report.require(coverage.min() >= 0.85, f"the intervals cover {coverage.min():.0%}")
     report.require(n_warned <= N_SETS / 10, f"{n_warned} posteriors have separate modes")

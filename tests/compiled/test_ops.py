@@ -21,6 +21,8 @@ from pmcalib.gp.process import Process
 from pmcalib.likelihood.op import GaussianDensity
 from tests.gp.test_kernels import CODES, plain_correlation
 
+NO_SHIFTS = np.empty((0, 2))
+
 
 def components(runs=70, nugget=1e-3):
     rng = np.random.default_rng(0)
@@ -44,7 +46,7 @@ def check_gradient(function, point):
 def test_local_gp_equals_the_dense_conditional(n_sites, rank):
     whole, y = components()
     sites, theta = np.linspace(0.1, 0.9, n_sites)[:, None], np.array([0.3, 0.6])
-    buffer = pack_components([c.cut(rank) for c in whole], sites)
+    buffer = pack_components([c.cut(rank) for c in whole], sites, NO_SHIFTS)
     mean, covariance = local_gp(theta, buffer)
     at = np.hstack([sites, np.tile(theta, (n_sites, 1))])
     for j, c in enumerate(whole):
@@ -70,7 +72,8 @@ def test_single_precision_is_used_only_where_it_is_harmless():
     rounded = in_single_precision(noisy, targets)
     assert rounded.inverse.dtype == np.float32
     values = [
-        local_gp(targets[0, 1:], pack_components([c], targets[:2, :1]))[1] for c in (rounded, noisy)
+        local_gp(targets[0, 1:], pack_components([c], targets[:2, :1], NO_SHIFTS))[1]
+        for c in (rounded, noisy)
     ]
     np.testing.assert_allclose(*values, atol=1e-3 * values[1].max())
 
@@ -99,7 +102,7 @@ def test_numba_agrees_with_python_and_needs_no_object_mode():
     # PyTensor warns when it falls back to object mode, and warnings are errors here.
     whole, y = components()
     sites, theta = np.array([[0.2], [0.5], [0.9]]), pt.dvector()
-    mean, covariance = local_gp(theta[::-1], pack_components(whole, sites))
+    mean, covariance = local_gp(theta[::-1], pack_components(whole, sites, NO_SHIFTS))
     moving = MovingGP().run(
         theta, pack_runs([c.process for c in whole], whole[0].points, y, 10, sites)
     )

@@ -51,7 +51,7 @@ def test_sites_have_their_own_runs_and_hyperparameters(emulator):
     assert summary["sd"].nunique() == summary["lengthscale[u1]"].nunique() == 3
 
 
-def test_ten_times_closer_than_a_global_gp():
+def test_ten_times_closer_than_a_stationary_global_gp():
     on_site = pc.OnSiteEmulator.fit(pc.datasets.on_site_problem().runs)
     design = pc.latin_hypercube(500, {"x": (0, 1)} | BOUNDS, random_seed=0)
     design = design.assign(y=fragile_wave(*design.to_numpy().T)).dropna()
@@ -59,7 +59,7 @@ def test_ten_times_closer_than_a_global_gp():
     test = test.assign(y=fragile_wave(*test.to_numpy().T)).dropna()
     ours, theirs = (
         ((at(e, test)[0] - test["y"]) ** 2).groupby(test["x"]).mean().median() ** 0.5
-        for e in (on_site, pc.GPEmulator.fit(ensemble(design)))
+        for e in (on_site, pc.GPEmulator.fit(ensemble(design), **PLAIN))
     )
     assert 10 * ours < theirs
 
