@@ -32,7 +32,7 @@ def ranks(model, truth, rng):
 
 
 def site_errors(data, on_site, rng):
-    """The median over sites of the hold-out RMSE: on-site, then one GP on 500 runs, plain or not."""
+    """The median over sites of the hold-out RMSE: on-site, then of two GPs on 500 runs."""
     bounds = data.runs.bounds
     design = pc.latin_hypercube(500, {"x": (0, 1)} | bounds, random_seed=rng)
     test = pc.on_site_design(on_site.sites, 1000, bounds, random_seed=rng)
