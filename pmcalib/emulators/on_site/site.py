@@ -162,6 +162,8 @@ def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
     points, blocks = seen.placed_inputs(), decompose(seen, options.n_basis, options.scaling, rng)
     rows = spread_out(points, _MOST_FITTED, np.random.default_rng(options.seed))
     troubles, least = [], prepared.process_options(len(points))["least_nugget"]
+    # A GP's own widening knows nothing of a warp that the same runs chose, so this replaces it.
+    flattery = prepared.optimism if seen.domain.warp and prepared.metric is not None else None
 
     def fit(y: np.ndarray) -> Process:
         try:
@@ -172,10 +174,11 @@ def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
                 power=options.power,
                 nugget=options.nugget,
                 least_nugget=least,
+                widen=flattery is None,
             )
             if options.nugget is not None:
                 process.factor(points)
-            return process
+            return replace(process, variance=process.variance * (flattery or 1))
         except Exception as error:
             troubles.append(f"{type(error).__name__}: {error}")
             # This nugget makes any design's covariance positive definite.
