@@ -1,6 +1,6 @@
 """The emulator of Higdon et al. (2008), whose hyperparameters are sampled along with theta."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
@@ -68,6 +68,8 @@ class JointEmulator(Source):
     #: The hyperparameters from a quick fit, in the order of `NAMES`.
     fitted: dict[str, np.ndarray]
     maps: OutputMaps
+    #: A factor on the GPs' covariance, since their warp is learned from the runs and not sampled.
+    flattery: float
     starts: dict[tuple[str | bytes, ...], Start] = field(default_factory=dict)
 
     @classmethod
@@ -135,7 +137,7 @@ class JointEmulator(Source):
         basis = join_blocks(blocks, [count, 0][: len(blocks)])
         if not truncation_error:
             basis = replace(basis, leftover=basis.leftover[:, :0], white=0 * basis.white)
-        return cls(seen.domain, basis, reduced, fitted, prepared.maps)
+        return cls(seen.domain, basis, reduced, fitted, prepared.maps, prepared.flattery)
 
     def typical_values(self) -> dict[str, np.ndarray]:
         return dict(self.fitted)
@@ -163,12 +165,12 @@ class JointEmulator(Source):
         n_bytes = 32.0 * len(runs.codes) * n * (n + len(runs.points))
         job = f"The emulator's covariance between {n} sites"
         require_memory(n_bytes, job, "Use fewer sites at a time.")
-        layout = basis_layout(
-            self.basis,
-            self.domain,
-            points,
-            lambda values: runs.moments(self._join(values), sites, rest(values)),
-        )
+
+        def weights(values: Values) -> Sequence[Value]:
+            mean, covariance = runs.moments(self._join(values), sites, rest(values))
+            return mean, covariance if self.flattery == 1 else self.flattery * covariance
+
+        layout = basis_layout(self.basis, self.domain, points, weights)
         if not runs.spare:
             return layout
 

@@ -58,6 +58,8 @@ class Prepared:
         The inverse lengthscales of the GPs' coordinates, if the variance is to be calibrated.
     optimism : float
         How much too small leave-one-out errors are, since those runs also chose the fit.
+    flattery : float
+        The part of that which refits measured, if a warp was learned.
     unpredictable : (outputs,) int or None
         1 for each output that the inputs do not explain, if there is one.
     """
@@ -68,6 +70,7 @@ class Prepared:
     aligned: Aligned | None = None
     metric: np.ndarray | None = None
     optimism: float = 1.0
+    flattery: float = 1.0
     unpredictable: np.ndarray | None = None
 
     def process_options(self, fitted: int) -> ProcessOptions:
@@ -136,8 +139,9 @@ def prepare(
         runs = replace(runs, domain=replace(runs.domain, warp=warp), outputs=outputs, blocks=blocks)
         if best is None:
             return Prepared(runs, outputs, maps)
-        optimism = akaike_factor(len(runs), len(cube.bends) + 2)
-        optimism *= 1 + (excess - 1) * len(rows) / len(runs)  # the other runs were not seen
+        excess = 1 + (excess - 1) * len(rows) / len(runs)  # the other runs were not seen
+        optimism = excess * akaike_factor(len(runs), len(cube.bends) + 2)
+        flattery = excess if best.bent.any() else 1.0
         lost = ((errors > 0) & ~screening.worth_fitting(errors)).astype(int)
         prepared = Prepared(
             runs,
@@ -146,6 +150,7 @@ def prepare(
             None,
             None if lined else metric,
             optimism,
+            flattery,
             lost if lost.any() else None,
         )
         if best.warps is None or positions is None:

@@ -98,3 +98,13 @@ def test_which_designs_lie_on_lines():
 def test_levels_are_evened_only_if_they_are_uneven():
     levels = np.c_[np.linspace(0, 1, 4), (np.geomspace(1, 1000, 4) - 1) / 999]
     np.testing.assert_allclose(evening_bends(np.tile(levels, (9, 1))), [0, np.log(1000)], atol=0.2)
+
+
+def test_the_sampled_emulator_allows_for_the_warp_that_it_does_not_sample():
+    design, new = latin(20, 5, 2), np.random.default_rng(1).random((100, 5))
+    runs = pc.Ensemble(t=design, y=friedman(design), bounds={f"t{i}": (0, 1) for i in range(5)})
+    field = pc.FieldData(y=friedman(new[:1]), noise_sd=5)
+    model = pc.svdgp_model(runs, field, discrepancy=None, progressbar=False)
+    found = pc.predict(pc.fit_map(model, restarts=1), model=model, t=new, draws=100, random_seed=0)
+    draws = found["simulator"].data.reshape(100, -1)
+    assert np.mean(np.abs(draws.mean(axis=0) - friedman(new)) < 1.96 * draws.std(axis=0)) > 0.8
