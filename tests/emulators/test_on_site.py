@@ -64,6 +64,14 @@ def test_ten_times_closer_than_a_stationary_global_gp():
     assert 10 * ours < theirs
 
 
+def test_a_warp_does_not_buy_the_typical_run_with_a_corner():
+    runs, errors = pc.datasets.on_site_problem(n_runs=120, random_seed=1).runs, []
+    for options in {}, PLAIN:
+        emulator = pc.OnSiteEmulator.fit(runs, progressbar=False, **options)
+        errors.append(emulator.summary()["rmse"].median())
+    assert errors[0] < 2 * errors[1]
+
+
 def test_units_and_offsets_change_nothing_in_the_published_emulator(new):
     def convert(frame):
         return frame.assign(x=1e6 + frame["x"], u1=1e-9 * frame["u1"], y=1e12 + 1e9 * frame["y"])

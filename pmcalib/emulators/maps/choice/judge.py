@@ -16,10 +16,11 @@ _NOISE_SHARES, _RELATIVE_DOWN_TO = (1e-3, 1e-2, 1e-2), 1e-2
 _TIE, ALIGNMENT_TIE = 0.02, 0.1
 # The likelihood is Gaussian, so false certainty must cost much. One run still should not decide.
 _FREEDOM = 20
-# A transform or alignment may raise the mean squared error at most this many times, and by this
+# A more complex choice may raise the mean squared error at most this many times, and by this
 # share of the outputs' variance.
 _MOST_WORSE, _TRIFLE = 1.5, 0.005
-# Errors above this share are too large to linearise, so there it must cut them to this fraction.
+# Errors above this share are too large to linearise, so there a transform or alignment must cut
+# them to this fraction.
 _ROUGH, _LEAST_BETTER = 0.03, 0.7
 # With more groups of outputs than this, one transform serves them all.
 _MOST_CHOICES = 30
@@ -56,10 +57,10 @@ class Trial:
 
     def is_safe(self, like: "Trial") -> bool:
         """Whether its better density does not come with a few huge misses."""
-        if self.transform is like.transform and self.warps is like.warps:
-            return True
         before = like.errors.mean()
-        allowed = max(min(_MOST_WORSE * before + _TRIFLE, _ROUGH), _LEAST_BETTER * before)
+        allowed = _MOST_WORSE * before + _TRIFLE
+        if self.transform is not like.transform or self.warps is not like.warps:
+            allowed = max(min(allowed, _ROUGH), _LEAST_BETTER * before)
         return bool(self.errors.mean() <= allowed)
 
 
