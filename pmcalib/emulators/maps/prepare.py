@@ -125,7 +125,7 @@ def prepare(
                 transform = best.transform
             else:
                 best, transform = search.choose_by_block(y, groups, errors, transforms)
-            best, excess = confirm(best, search.start, _thetas(runs.t[rows]))
+            best, excess = confirm(best, search.start, _thetas(runs.t[rows]), len(runs))
         if best is not None and best.warps is None:
             z = transform.forward(y)
             errors = np.minimum(

@@ -18,15 +18,16 @@ _MOST_OPTIMISM = 4.0
 _MODEST = 2.0
 
 
-def confirm(best: Trial, start: SharedGP, thetas: np.ndarray) -> tuple[Trial, float]:
+def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tuple[Trial, float]:
     """The trial with as much of its warp as holds up, and the factor by which it flatters itself.
 
-    Runs with the same number in `thetas` are left out together.
+    Runs with the same number in `thetas` are left out together. They are a sample of `runs`, whose
+    others will size the variance.
     """
     folds, (n, inputs) = [thetas % 5 == k for k in range(5)], start.unit.shape
     folds = [out for out in folds if 0 < out.sum() <= n / 2]
     learned = best.bent.sum() + best.mixed.sum()
-    plenty = n >= _ENOUGH_RUNS * (inputs + learned)
+    plenty = runs >= _ENOUGH_RUNS * (inputs + learned)
     if not folds or (not learned and n >= 10 * inputs):
         return best, 1.0
     y, none = best.seen, (np.zeros_like(best.bent), np.zeros_like(best.mixed))
