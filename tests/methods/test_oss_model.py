@@ -202,7 +202,8 @@ def test_the_search_finds_the_narrow_true_mode(seed):
 @pytest.mark.parametrize("options", [{}, {"modular": True, "theta_prior": "uniform"}])
 def test_posterior_covers_the_truth(problem, options):
     model = pc.oss_model(problem.emulator, problem.field, **options)
-    idata = pm.sample(500, tune=500, chains=2, cores=1, model=model, random_seed=1, quiet=True)
+    # Theta has a long tail, and one visit to it decides the R-hat of two short chains.
+    idata = pm.sample(1000, tune=500, chains=4, cores=1, model=model, random_seed=1, quiet=True)
     low, high = idata.posterior["theta"].quantile([0.025, 0.975], ["chain", "draw"])
     assert np.all((low < [0.8, 0.2]) & (high > [0.8, 0.2]) & (high - low < 0.15))
     assert az.rhat(idata, var_names="theta")["theta"].max() < 1.03
