@@ -8,6 +8,7 @@ import numpy as np
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
+from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import Transform
@@ -83,13 +84,10 @@ class OutputMaps:
         words = [f"{self.transform} outputs"] if self.transform else []
         words += ["aligned curves"] * bool(self.alignment)
         if (warp := domain.warp) is not None:
-            names = (
-                domain.controls.encoded_names if domain.controls else ()
-            ) + domain.parameters.names
+            names = (*(domain.controls or NO_INPUTS).encoded_names, *domain.parameters.names)
             bent = [name for name, a in zip(names[-len(warp) :], warp.bends, strict=True) if a]
-            words += [f"warped {listing(bent, most=4)}"] * bool(bent) + [
-                "mixed inputs"
-            ] * warp.mixes
+            words += [f"warped {listing(bent, most=4)}"] * bool(bent)
+            words += ["mixed inputs"] * warp.mixes
         words += ["local error"] * bool(self.scale)
         return "".join(f"; {word}" for word in words)
 

@@ -14,11 +14,11 @@ def shares_lines(t: np.ndarray) -> bool:
     t = t[:, np.ptp(t, axis=0) > 0]
     if t.shape[1] < 2:
         return False
-    lines = [distinct_rows(np.delete(t, k, axis=1))[1] for k in range(t.shape[1])]
-    others = np.array([np.bincount(line)[line] - 1 for line in lines])
     # A parameter that is free beside one with a few levels makes lines too, but harmless ones.
-    few = np.array([len(np.unique(column)) <= 0.6 * len(t) for column in t.T])
-    return bool(np.mean(others[few].sum(axis=0) >= 2) > 0.5)
+    few = [k for k, column in enumerate(t.T) if len(np.unique(column)) <= 0.6 * len(t)]
+    lines = [distinct_rows(np.delete(t, k, axis=1))[1] for k in few]
+    others = sum(np.bincount(line)[line] - 1 for line in lines)
+    return bool(np.mean(others >= 2) > 0.5)
 
 
 def is_whole_grid(t: np.ndarray) -> bool:
