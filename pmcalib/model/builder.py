@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 import pymc as pm
 
@@ -77,7 +78,7 @@ def assemble(
 
     with adding_to(owner, name) as (result, target):
         recipe.declare(book := Priors(target, priors, owner, pilot.starts))
-        calibration = recipe.calibration(book, pilot)
+        calibration = replace(recipe.calibration(book, pilot), modes=pilot.modes)
         y = observe(book, calibration)
         numbers = recipe.fingerprint(calibration)
         pm.Data(

@@ -97,6 +97,8 @@ class Calibration:
         The posterior's name for each sampled value.
     fixed : dict
         The values that are not sampled.
+    modes : (modes, parameters) or None
+        Theta at each separate mode that the pilot found, the highest first.
     """
 
     members: Sequence[Member]
@@ -104,6 +106,7 @@ class Calibration:
     likelihood: Likelihood
     names: Mapping[str, str]
     fixed: Mapping[str, np.ndarray]
+    modes: np.ndarray | None = None
 
     @classmethod
     def build(

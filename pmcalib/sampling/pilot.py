@@ -32,11 +32,14 @@ class Pilot:
         The mode, then draws that cover the posterior generously.
     values : dict
         The declared values at the mode.
+    modes : (modes, parameters)
+        Theta at each separate mode, the highest first.
     """
 
     starts: dict[str, Start]
     theta: np.ndarray
     values: dict[str, np.ndarray]
+    modes: np.ndarray
 
 
 def run_pilot(
@@ -51,13 +54,16 @@ def run_pilot(
     objective, rng = Objective(model, jacobian=True), np.random.default_rng(0)
     theta_at = objective.evaluator([sampled["theta"]])
 
-    def result(starts: dict[str, Start], mode: np.ndarray, around: Iterable[np.ndarray]) -> Pilot:
-        at_mode = zip(sampled, objective.evaluator(list(sampled.values()))(mode), strict=True)
-        theta = np.array([theta_at(point)[0] for point in [mode, *around]])
-        return Pilot(starts, theta, values | dict(at_mode))
+    def result(
+        starts: dict[str, Start], peaks: Sequence[np.ndarray], around: Iterable[np.ndarray]
+    ) -> Pilot:
+        at_mode = zip(sampled, objective.evaluator(list(sampled.values()))(peaks[0]), strict=True)
+        theta = np.array([theta_at(point)[0] for point in [peaks[0], *around]])
+        modes = np.array([theta_at(point)[0] for point in peaks])
+        return Pilot(starts, theta, values | dict(at_mode), modes)
 
     if not model.free_RVs:
-        return result({}, objective.centre, [])
+        return result({}, [objective.centre], [])
     with one_blas_thread():
         count = n_starts or _N_STARTS
         draws = objective.prior_draws(rng, 4 * count)
@@ -70,7 +76,7 @@ def run_pilot(
         if len(modes) > 1:
             _warn_of_modes([theta_at(point)[0] for (_, point), _ in modes])
             # Dispersed starts let R-hat show the trouble too.
-            return result({}, mode, rng.permutation(around))
+            return result({}, [point for (_, point), _ in modes], rng.permutation(around))
 
         starts = whitening_starts(objective, mode, root)
         starts = {n: s for n, s in starts.items() if n.removesuffix("_unit") not in stand_ins}
@@ -79,7 +85,7 @@ def run_pilot(
             if box is not None and (ridge := _ridge(objective, at, mode, widest, rng)):
                 starts[name] = replace(start, ridge=pack_ridge(ridge, *box))
                 around[:, at] = logit(np.resize(ridge.samples, around[:, at].shape))
-    return result(starts, mode, around)
+    return result(starts, [mode], around)
 
 
 def whitening_starts(objective: Objective, mode: np.ndarray, root: np.ndarray) -> dict[str, Start]:
