@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 
 import pmcalib as pc
 from pmcalib.datasets.flagp import fall_time
@@ -26,9 +27,23 @@ TEST = {"x": {"R": DATA["test"]["R"]}, "t": {"C": DATA["test"]["C"]}}
 TEST_Y = fall_time(DISTANCE, *DATA["test"].values())
 
 
+def sepia_priors(runs, basis):
+    """SEPIA's priors for a discrepancy, in our terms."""
+    # It scales the outputs by one sd, and the longest vector to length 1.
+    unit = np.sqrt(runs.y.var(axis=0, ddof=1).mean())
+    unit *= np.sqrt(np.sum(basis**2) / len(basis) / np.sum(basis**2, axis=0).max())
+    # Beta(1, 0.1) up to 0.999, beyond which SEPIA leaves little mass.
+    rho = 1 - pm.Uniform.dist(0.001**0.1, 1) ** 10
+    return {
+        "discrepancy_sd": unit * pm.Gamma.dist(1, 0.001) ** -0.5,
+        "discrepancy_lengthscale": np.ptp(runs.x.to_numpy(), axis=0) / 2 * (-pm.math.log(rho)) ** -0.5,
+    }
+
+
 def build(hyperparameters, with_discrepancy, **options):
-    """Our model, and SEPIA's results for its own."""
+    """Our model under SEPIA's priors for the discrepancy, and SEPIA's results for its own."""
     basis = np.column_stack([np.ones(25), DISTANCE / 25])
+    priors = sepia_priors(RUNS, basis) if with_discrepancy else None
     model = pc.svdgp_model(
         RUNS,
         FIELD,
@@ -36,7 +51,7 @@ def build(hyperparameters, with_discrepancy, **options):
         discrepancy=pc.BasisDiscrepancy(basis) if with_discrepancy else None,
         n_basis=2,
         progressbar=False,
-        **PLAIN | options,
+        **PLAIN | {"priors": priors} | options,
     )
     return model, DATA["sepia"]["discrepancy" if with_discrepancy else "no_discrepancy"]
 

@@ -30,9 +30,7 @@ def main():
     report = Report("Hyperparameters", "Discrepancy", *columns, "Hold-out RMSE", "Coverage")
     for kind, with_discrepancy in itertools.product(["joint", "fixed"], [False, True]):
         model, sepia = build(kind, with_discrepancy)
-        # As the docs advise: with the defaults, theta's long tails leave R-hat at up to 1.02.
-        options = {"draws": 3000, "target_accept": 0.95} if with_discrepancy else {}
-        idata = pm.sample(model=model, chains=4, random_seed=1, quiet=True, **options)
+        idata = pm.sample(model=model, chains=4, random_seed=1, quiet=True)
         (shift, ratio), (rmse, coverage) = compare(idata, sepia), hold_out(idata, model, kind)
         r_hat = float(az.rhat(idata, var_names="theta")["theta"].max())
         cells = (

@@ -281,8 +281,17 @@ def test_the_ball_drop_agrees_with_sepia(reference):
     y = fall_time(data["index"], data["runs"]["x"], data["runs"]["t"])
     runs = pc.Ensemble(**data["runs"], y=y, index=data["index"], bounds={"C": data["t_bounds"][0]})
     field = pc.FieldData(**{key: data["field"][key] for key in ("x", "y", "index")})
-    discrepancy = pc.BasisDiscrepancy(data["discrepancy_basis"])
-    model = pc.svdgp_model(runs, field, n_basis=2, discrepancy=discrepancy)
+    basis = np.array(data["discrepancy_basis"])
+    # SEPIA's priors, as in docs/svdgp.md.
+    unit = np.sqrt(y.var(axis=0, ddof=1).mean())
+    unit *= np.sqrt(np.sum(basis**2) / len(basis) / np.sum(basis**2, axis=0).max())
+    rho = 1 - pm.Uniform.dist(0.001**0.1, 1) ** 10
+    priors = {
+        "discrepancy_sd": unit * pm.Gamma.dist(1, 0.001) ** -0.5,
+        "discrepancy_lengthscale": np.ptp(runs.x.to_numpy(), axis=0) / 2 * (-pm.math.log(rho)) ** -0.5,
+    }
+    discrepancy = pc.BasisDiscrepancy(basis)
+    model = pc.svdgp_model(runs, field, n_basis=2, discrepancy=discrepancy, priors=priors)
     idata = pm.sample(model=model, **QUIET | {"draws": 1000})
     theta, sepia = idata.posterior["theta"], data["sepia"]["discrepancy"]["theta"]["C"]
     assert abs(theta.mean() - sepia["mean"]) < 0.75 * sepia["sd"]

@@ -12,6 +12,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
 from pmcalib.discrepancies.basis.built_in import BuiltIn, ByCoordinate
+from pmcalib.discrepancies.basis.size_prior import size_prior
 from pmcalib.discrepancies.part import Discrepancy, Part, Specification
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
@@ -21,10 +22,6 @@ from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import counted, listing
 from pmcalib.runtime.types import TableLike, Value
-
-# A discrepancy's size is unknown by orders of magnitude. As in Higdon et al., its prior favours a
-# few hundredths of the misfit before calibration, but ours is wide enough to reach all of it.
-_TYPICAL, _LOG_SPREAD = 0.025, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,10 +197,10 @@ class _BoundBasis(Part):
 
     def declare(self, priors: Priors) -> None:
         controls = self._problem.points.controls
-        centres = np.log([_TYPICAL * self._misfit(vectors) for _, vectors in self._placed])
+        misfits = np.array([self._misfit(vectors) for _, vectors in self._placed])
         priors.declare(
             "discrepancy_sd",
-            lambda: pm.LogNormal.dist(centres if self._dims else centres[0], _LOG_SPREAD),
+            lambda: size_prior(misfits if self._dims else misfits[0]),
             dims=self._dims,
         )
         if len(controls):
