@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
+from pymc.pytensorf import join_nonshared_inputs
+from pytensor.gradient import hessian_vector_product
 
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.runtime.facade import core, wrap
@@ -40,3 +43,24 @@ def posterior_at(model, draws=1, **values):
 def altered(emulator, **fields):
     """An emulator with some fields of its core replaced."""
     return wrap(type(emulator), replace(core(emulator), **fields))
+
+
+def curvature(cost, variables, point):
+    """The Hessian of `cost` by PyTensor, and by differences of its gradient, at a dict `point`."""
+    [cost], flat = join_nonshared_inputs(point, [cost], variables)
+    direction, at = flat.type(), np.concatenate([point[v.name] for v in variables], axis=None)
+    gradient = Interpreter([flat], [pytensor.grad(cost, flat)])
+    product = Interpreter([flat, direction], [hessian_vector_product(cost, flat, direction)])
+
+    def differences(step):
+        moves = step * np.eye(len(at))
+        return np.array([gradient(at + m)[0] - gradient(at - m)[0] for m in moves]) / (2 * step)
+
+    found = np.array([product(at, row)[0] for row in np.eye(len(at))])
+    return found, (4 * differences(0.002) - differences(0.004)) / 3
+
+
+def assert_same_hessian(found, expected, tolerance):
+    """Each entry is judged against the diagonal, so that units do not matter."""
+    scale = np.outer(*[np.sqrt(np.abs(np.diag(expected)))] * 2)
+    np.testing.assert_allclose(found / scale, expected / scale, atol=tolerance, rtol=tolerance)

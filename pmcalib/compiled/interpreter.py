@@ -13,7 +13,7 @@ import numpy as np
 import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import graph_inputs
@@ -24,6 +24,20 @@ from pytensor.tensor.shape import Shape
 
 #: A node's function, and the slots of its inputs and of its outputs.
 type _Step = tuple[Callable[..., Any], list[int], list[int]]
+
+
+class PassThrough(Op):
+    """Returns its first `count` inputs. The rest are there only for PyTensor to see."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.view_map = count, {i: [i] for i in range(count)}
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, inputs, [variable.type() for variable in inputs[: self.count]])
+
+    def perform(self, node: Apply, inputs: Sequence[object], outputs: list[list[object]]) -> None:
+        for cell, value in zip(outputs, inputs, strict=False):
+            cell[0] = value
 
 
 class Interpreter:
@@ -53,6 +67,11 @@ class Interpreter:
 
         self._steps: list[_Step] = []
         for node in graph.toposort():
+            if isinstance(node.op, PassThrough):
+                for output, source in zip(node.outputs, node.inputs, strict=False):
+                    slots[output] = slot(source)
+                    known.update([output] * (source in known))
+                continue
             step = _function(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
             if isinstance(node.op, Shape) and None not in node.inputs[0].type.shape:
                 self._values[step[2][0]] = np.array(node.inputs[0].type.shape, dtype=np.int64)

@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from numba.core import types
 from numba.core.dispatcher import Dispatcher
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, FunctionGraph, Op, Variable
+from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pmcalib.compiled.function import Compiled
 from pmcalib.compiled.python_call import in_object_mode
+from pmcalib.compiled.smooth import SmoothOp
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import Tensor, Value
 
@@ -45,7 +46,7 @@ def _as_tensor(value: Value) -> Tensor:
     return pytensor.shared(value, borrow=True)
 
 
-class CompiledOp(Op):
+class CompiledOp(SmoothOp):
     """An Op that runs one `Compiled`, in nopython mode under the Numba back end.
 
     A subclass sets `function`, whose arguments are all arrays of at least one dimension and which
@@ -56,8 +57,6 @@ class CompiledOp(Op):
     __props__ = ()
     function: ClassVar[Compiled]
     ranks: ClassVar[tuple[int, ...]]
-    #: The leading inputs and outputs that carry a gradient.
-    n_differentiable: ClassVar[tuple[int, int]] = (0, 0)
 
     def run(self, *inputs: Value) -> Sequence[Value]:
         """Return all outputs: tensors if any input is one, and otherwise arrays, at once."""
@@ -84,14 +83,6 @@ class CompiledOp(Op):
     ) -> None:
         for cell, value in zip(outputs, self.run(*inputs), strict=True):
             cell[0] = value
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        inputs, outputs = self.n_differentiable
-        # Without a pullback every input stays connected, so that asking for a gradient fails.
-        return [
-            [not inputs or (i < inputs and j < outputs) for j in range(len(node.outputs))]
-            for i in range(len(node.inputs))
-        ]
 
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False

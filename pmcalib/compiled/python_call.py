@@ -6,13 +6,14 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from numba.core.dispatcher import Dispatcher
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 
+from pmcalib.compiled.smooth import SmoothOp
 from pmcalib.runtime.types import ArrayLike, Value
 
 
-class PythonCall(Op):
+class PythonCall(SmoothOp):
     """Call `function(*arrays)`, which returns one float array for each of `shapes`."""
 
     dtype = "float64"

@@ -144,7 +144,7 @@ class _Cells:
                 slopes[:n] = self._given_jacobian(theta)
             return slopes
 
-        return BlackBox(self, jacobian, self._size, len(self._typical))
+        return BlackBox(self, jacobian, self._size, self._source.domain.parameters)
 
     def inspect(self) -> None:
         """Try the function over its bounds, and tell the user of what would spoil a fit."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmcalib.compiled.python_call import PythonCall
+from pmcalib.data.tables.inputs import Inputs
 
 
 class _Reported(PythonCall):
@@ -38,8 +39,10 @@ class BlackBox(_Reported):
         function: Callable[[np.ndarray], np.ndarray],
         jacobian: Callable[[np.ndarray, np.ndarray], np.ndarray],
         size: int,
-        n_parameters: int,
+        parameters: Inputs,
     ) -> None:
+        n_parameters, self.box = len(parameters), (parameters.low, parameters.high)
+
         def pull(theta: np.ndarray, value: np.ndarray, cotangent: np.ndarray) -> list[np.ndarray]:
             if not np.isfinite(value).all():
                 return [np.zeros(n_parameters)]

@@ -38,7 +38,7 @@ def predicted_layout(predict: Predict, domain: Domain, points: Points) -> Layout
         def jacobian(theta: np.ndarray, at: np.ndarray) -> np.ndarray:
             return Differences(about(theta), p.low, p.high, ratios).jacobian(theta, at)
 
-        return BlackBox(value, jacobian, 2 * n, len(p))
+        return BlackBox(value, jacobian, 2 * n, p)
 
     def moments(values: Values) -> Moments:
         theta = values["theta"]

@@ -177,7 +177,7 @@ class _Cells:
             return self._graph(theta)
         given = self.program.jacobian is not None
         jacobian = self._given_jacobian if given else self._differences.jacobian
-        return BlackBox(self, jacobian, self.read.shape[0], len(self._typical))(theta)
+        return BlackBox(self, jacobian, self.read.shape[0], self.program.parameters)(theta)
 
     def inspect(self, theta: np.ndarray, spread: float) -> None:
         """Check, at a theta that works, that `fn` is a function of each site and of theta."""

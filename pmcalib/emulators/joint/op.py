@@ -261,6 +261,7 @@ class SiteMoments(CompiledOp):
     function = _moments
     ranks = (1, 1, 2)
     n_differentiable = (2, 2)
+    derived = ((2, 1),)
 
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
