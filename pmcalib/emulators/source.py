@@ -11,7 +11,7 @@ from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.gp.leave_out import LeftOut
-from pmcalib.likelihood.layout import Layout
+from pmcalib.likelihood.layout import Layout, Values
 from pmcalib.runtime.types import TableLike
 
 if TYPE_CHECKING:  # fitting an emulator need not import PyMC
@@ -86,6 +86,14 @@ class Source(ABC):
         """The least and greatest value of each output in the runs, if there are runs."""
         return None
 
+    def run_inputs(self) -> np.ndarray:
+        """Any stored runs on the unit cube, `(runs, inputs)`: encoded controls, then parameters."""
+        return np.empty((0, 0))
+
+    def as_surrogate(self, values: Values) -> "Surrogate | None":
+        """The emulator that it is at these values of what it declares, if it is one."""
+        return None
+
     def check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:  # noqa: B027
         """Warn if the posterior draws `theta` lie where the focused layout is poor."""
 
@@ -106,9 +114,8 @@ class Surrogate(Source):
 
         return predicted_layout(lambda x, t, theta: self.predict(x, t), self.domain, points)
 
-    def run_inputs(self) -> np.ndarray:
-        """The stored runs on the unit cube, `(runs, inputs)`: encoded controls, then parameters."""
-        raise NotImplementedError
+    def as_surrogate(self, values: Values) -> "Surrogate":
+        return self
 
     def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         """Predict the stored runs `rows` from those outside their folds, without refitting.

@@ -123,6 +123,12 @@ class Calibration:
         """The first member's problem, which is usually the only one."""
         return self.members[0].problem
 
+    @property
+    def part_names(self) -> list[str]:
+        """What each of the likelihood's layouts is called in a prediction."""
+        own = [name for member in self.members for name in ("simulator", *member.parts)]
+        return own + ["discrepancy"] * (self.shared is not None)
+
     @cached_property
     def y(self) -> np.ndarray:
         """The measurements, source after source and experiment after experiment."""

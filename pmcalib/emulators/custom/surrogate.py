@@ -80,9 +80,6 @@ class CustomSurrogate(Surrogate):
         )
         return answer.mean, answer.variance
 
-    def run_inputs(self) -> np.ndarray:
-        return np.empty((0, 0))
-
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         cells, n = _Cells(self, points, focus), len(points)
         terms = []

@@ -16,6 +16,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.basis.components import decompose, fit_components, join_blocks
 from pmcalib.emulators.basis.decomposition import Basis
+from pmcalib.emulators.basis.exact import ExactSurrogate
 from pmcalib.emulators.basis.surrogate import basis_layout
 from pmcalib.emulators.emulator import require_runs
 from pmcalib.emulators.joint import observed as observed_runs
@@ -38,6 +39,7 @@ from pmcalib.emulators.options import kernel_choices
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.gp.fit import fit_process
 from pmcalib.gp.kernels import DEFAULT_POWER
+from pmcalib.gp.process import MIN_NUGGET, Process
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.memory import require_memory
@@ -145,6 +147,22 @@ class JointEmulator(Source):
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
         extremes = self.maps.extremes
         return (self.basis.low, self.basis.high) if extremes is None else (*extremes.T,)
+
+    def run_inputs(self) -> np.ndarray:
+        return self.domain.unplace(self.runs.points)
+
+    def as_surrogate(self, values: Values) -> ExactSurrogate:
+        runs, variances = self.runs, values[SD] ** 2
+        cut = values.get(TRUNCATION, 0.0) ** 2 / runs.norms / variances
+        nuggets, rates = values[NUGGET] + cut + MIN_NUGGET, runs.widths / values[LENGTHSCALE]
+        processes = tuple(
+            Process(int(code), runs.power, rates[j], nuggets[j], self.flattery * variances[j])
+            for j, code in enumerate(runs.codes)
+        )
+        weights = runs.weights.T
+        return ExactSurrogate(
+            self.domain, self.basis, runs.points, weights, processes, maps=self.maps
+        )
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         sites, _, placed = place(self.domain, points)

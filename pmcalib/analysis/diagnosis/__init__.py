@@ -1,0 +1,1 @@
+"""Say when a posterior should not be trusted, and why."""

@@ -1,0 +1,184 @@
+"""A posterior with what every check needs: its parameters, their prior, and a few good draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import collect_default_updates
+from scipy import stats
+
+from pmcalib.analysis.diagnosis.convergence import varies
+from pmcalib.analysis.posterior import Posterior
+from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.data.tables.inputs import Inputs
+from pmcalib.likelihood.layout import Values
+from pmcalib.model.calibration import Calibration, Member
+from pmcalib.runtime.types import Tensor
+
+_N_PRIOR = 600
+#: With fewer draws than this, a posterior is taken as a point.
+FEWEST_DRAWS = 20
+
+
+class Case:
+    """One calibration's posterior.
+
+    The *coefficients* are all that is sampled and moves the mean: theta, and then any trend's.
+
+    Attributes
+    ----------
+    parameters : Inputs
+    theta : (draws, parameters)
+    coefficients, prior : (draws, coefficients)
+        From the posterior, and from the prior or, if that is improper, from a wide stand-in.
+    proper : bool
+        Whether theta's prior is.
+    logged : (coefficients,) bool
+        Those whose prior is nearer to a Gaussian on a log scale.
+    """
+
+    def __init__(self, posterior: Posterior, model: pm.Model) -> None:
+        self.posterior, self.calibration = posterior, posterior.calibration
+        self.theta = posterior.draws["theta"]
+        self.parameters = p = _all_parameters(self.calibration, self.theta.shape[1])
+        self._keys = ["theta", *(k for k in posterior.draws if k.endswith("trend_coefficients"))]
+        self.coefficients = np.hstack([posterior.draws[key] for key in self._keys])
+
+        rng, columns, self.proper = np.random.default_rng(0), [], True
+        for key in self._keys:
+            own, drawn = posterior.draws[key], _draw(model[self.calibration.names[key]], rng)
+            if drawn is None:
+                self.proper &= key != "theta"
+                scale = p.width if key == "theta" else np.abs(own).max(axis=0)
+                drawn = own[0] + 100 * scale * rng.standard_normal((_N_PRIOR, own.shape[1]))
+            columns.append(drawn)
+        self.prior = np.hstack(columns)
+
+        self.free = varies(self.prior) | varies(self.coefficients)
+        positive = self.free & (np.vstack([self.prior, self.coefficients]).min(axis=0) > 0)
+        self.logged = np.zeros(len(positive), dtype=bool)
+        for j in np.flatnonzero(positive & varies(self.prior)):
+            draws = self.prior[:, j]
+            evener = abs(stats.skew(np.log(draws))) < abs(stats.skew(draws)) - 0.5
+            self.logged[j] = evener or j in p.logged
+
+    @property
+    def is_point(self) -> bool:
+        """Whether there is no sample to speak of, as after `fit_map`."""
+        return len(self.theta) < FEWEST_DRAWS or not varies(self.theta).any()
+
+    def scaled(self, coefficients: np.ndarray) -> np.ndarray:
+        """The first coefficients, or all, with the `logged` ones as logarithms."""
+        logged = self.logged[: coefficients.shape[-1]]
+        return np.where(logged, np.log(np.where(logged, coefficients, 1)), coefficients)
+
+    @cached_property
+    def prior_root(self) -> np.ndarray:
+        """A root `(coefficients, directions)` of the `scaled` prior's covariance."""
+        draws = self.scaled(self.prior)
+        low, centre, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
+        # A heavy tail would otherwise set the scale.
+        draws = np.clip(draws - centre, 3 * (low - high), 3 * (high - low))
+        sd = draws.std(axis=0) * self.free
+        unit = (draws - draws.mean(axis=0)) * self.free / np.where(sd > 0, sd, 1)
+        _, values, vectors = np.linalg.svd(unit / np.sqrt(len(unit)), full_matrices=False)
+        return sd[:, None] * (vectors.T * values)[:, values > 1e-6]
+
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The range of each coefficient, within which the simulator may be called."""
+        both = np.vstack([self.prior, self.coefficients])
+        return both.min(axis=0), both.max(axis=0)
+
+    def spread_draws(self, count: int) -> list[Values]:
+        """The values at up to `count` draws, from all along the chains."""
+        total, fixed = len(self.theta), dict(self.calibration.fixed)
+        rows = np.unique(((np.arange(count) + 0.5) * total / count).astype(int))
+        return [fixed | {key: own[i] for key, own in self.posterior.draws.items()} for i in rows]
+
+    def flatten(self, values: Values) -> np.ndarray:
+        """The coefficients among `values`."""
+        return np.concatenate([values[key] for key in self._keys])
+
+    def with_coefficients(self, values: Values, coefficients: np.ndarray) -> Values:
+        """The inverse of `flatten`."""
+        ends = np.cumsum([len(values[key]) for key in self._keys])[:-1]
+        return {**values, **dict(zip(self._keys, np.split(coefficients, ends), strict=True))}
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The runs behind one member's emulator, beside the posterior.
+
+    Attributes
+    ----------
+    x : (runs, encoded controls)
+    t, theta : (runs, parameters) and (draws, parameters)
+        In natural units. The draws are at most a few hundred.
+    """
+
+    member: Member
+    x: np.ndarray
+    t: np.ndarray
+    theta: np.ndarray
+
+    @classmethod
+    def read(cls, case: Case, member: Member) -> "Design":
+        p, unit = member.problem.domain.parameters, member.problem.source.run_inputs()
+        x, t = np.hsplit(unit if len(unit) else np.empty((0, len(p))), [-len(p)])
+        rows = np.unique(np.linspace(0, len(case.theta) - 1, 200).astype(int))
+        return cls(member, x, p.low + p.width * t, member.own_theta(case.theta[rows]))
+
+    @cached_property
+    def _logged(self) -> np.ndarray:
+        """The parameters whose runs are spread more evenly on a log scale, declared or not."""
+
+        def unevenness(column: np.ndarray) -> float:
+            levels = np.unique(column)
+            return np.abs(levels - np.linspace(levels[0], levels[-1], len(levels))).max() / np.ptp(
+                levels
+            )
+
+        positive = varies(self.t) & (np.vstack([self.t, self.theta]).min(axis=0) > 0)
+        return np.array(
+            [
+                bool(allowed and unevenness(np.log(column)) < 0.7 * unevenness(column))
+                for allowed, column in zip(positive, self.t.T, strict=True)
+            ]
+        )
+
+    def unit(self, t: np.ndarray) -> np.ndarray:
+        """Parameters on the cube that the runs span."""
+        logged, floor = self._logged, np.where(self._logged, 1e-6 * self.t.min(axis=0), 1)
+        own, runs = (np.where(logged, np.log(np.maximum(a, floor)), a) for a in (t, self.t))
+        return (own - runs.min(axis=0)) / np.where(varies(self.t), np.ptp(runs, axis=0), np.inf)
+
+
+def of_source(member: Member) -> str:
+    """The words that name a member, if there are several."""
+    return f" of the source {member.name!r}" * bool(member.name)
+
+
+def _all_parameters(calibration: Calibration, count: int) -> Inputs:
+    """Every member's parameters, each within the bounds of all that take it."""
+    names, low, high, logged = [""] * count, np.full(count, -np.inf), np.full(count, np.inf), set()
+    for member in reversed(calibration.members):
+        p, at = member.problem.domain.parameters, member.own_theta(np.arange(count)[None])[0]
+        low[at], high[at] = np.maximum(low[at], p.low), np.minimum(high[at], p.high)
+        logged |= set(at[p.is_logged].tolist())
+        for j, name in zip(at, p.names, strict=True):
+            names[j] = name
+    return Inputs(tuple(names), low, high, logged=tuple(sorted(logged)))
+
+
+def _draw(variable: Tensor, rng: np.random.Generator) -> np.ndarray | None:
+    """Draws of a vector from its prior, if that can be drawn from."""
+    generators = list(collect_default_updates(outputs=[variable]))
+    try:
+        run = Interpreter(generators, [variable])
+        draws = np.array([run(*rng.spawn(len(generators)))[0] for _ in range(_N_PRIOR)], float)
+    except NotImplementedError:
+        return None
+    draws = draws[np.isfinite(draws).all(axis=1)]
+    return draws[np.arange(_N_PRIOR) % len(draws)] if len(draws) else None

@@ -1,0 +1,75 @@
+"""Run every check on a posterior."""
+
+import pymc as pm
+import xarray as xr
+
+from pmcalib.analysis.diagnosis.bounds import check_bounds
+from pmcalib.analysis.diagnosis.case import Case, Design
+from pmcalib.analysis.diagnosis.convergence import check_convergence, measure_convergence, varies
+from pmcalib.analysis.diagnosis.holes import check_design
+from pmcalib.analysis.diagnosis.linear import Slopes
+from pmcalib.analysis.diagnosis.misfit import check_fit
+from pmcalib.analysis.diagnosis.modes import check_modes
+from pmcalib.analysis.diagnosis.overconfidence import check_errors
+from pmcalib.analysis.diagnosis.report import CODES, Diagnosis
+from pmcalib.analysis.diagnosis.widths import Widths, check_emulator_width, check_identification
+from pmcalib.analysis.posterior import Posterior, find_model
+from pmcalib.runtime.serial_blas import one_blas_thread
+
+#: A sampler that has tried every known mode sets this attribute of the posterior to 1.
+MODES_WEIGHED = "modes_weighed"
+
+
+def diagnose(
+    idata: xr.DataTree, *, model: pm.Model | None = None, name: str | None = None
+) -> Diagnosis:
+    """Say whether a posterior can be trusted and, if not, why and what to do next.
+
+    It checks the chains, the fit to the measurements, the bounds, and the emulator where the
+    posterior lies. Print the result, or show it in a notebook.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From `sample`, `pm.sample`, `pm.sample_smc` or `fit_map`. It is not changed.
+    model : pm.Model, optional
+    name : str, optional
+        Which calibration, if the model holds several.
+
+    Returns
+    -------
+    Diagnosis
+        `findings` is a list, each with a `code` and a `message`. The codes are `not_converged`,
+        `several_modes`, `outliers`, `misfit`, `at_bound`, `outside_design`,
+        `emulator_overconfident`, `emulator_dominates` and `weakly_identified`. `ok` is true if
+        there is none but the last. `table` is a DataFrame with a row for each parameter: its
+        `mean`, `sd` and `prior_sd`; `learned`, the share of the prior's sd that the data removed;
+        the shares of its variance due to `noise`, the `emulator` and the `discrepancy`; `r_hat`
+        and `ess_bulk`.
+    """
+    posterior = Posterior.read(idata, model, name)
+    calibration = posterior.calibration
+    with one_blas_thread():
+        case = Case(posterior, find_model(model))
+        slopes = Slopes(case)
+        widths = Widths(case, slopes)
+        table = widths.table()
+        sd = table["sd"].to_numpy()
+
+        stuck = len(posterior) > 1 and sd.any() and not varies(case.theta).any()
+        convergence = measure_convergence(idata, calibration.names.values())
+        findings = check_convergence(convergence, stuck=bool(stuck))
+        findings += check_modes(case, sd, weighed=_has_weighed_modes(idata))
+        findings += check_fit(case, slopes, sd)
+        findings += check_bounds(case, sd)
+        for member, layout in zip(calibration.members, widths.simulators, strict=True):
+            design = Design.read(case, member)
+            findings += check_design(design) + check_errors(case, design, widths, layout)
+        findings += check_emulator_width(case, widths)
+        findings += check_identification(case, widths, table)
+    return Diagnosis(table, sorted(findings, key=lambda finding: CODES.index(finding.code)))
+
+
+def _has_weighed_modes(idata: xr.DataTree) -> bool:
+    tempered = "sample_stats" in idata.children and "beta" in idata["sample_stats"]
+    return tempered or bool(idata["posterior"].attrs.get(MODES_WEIGHED))

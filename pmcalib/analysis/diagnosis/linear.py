@@ -1,0 +1,106 @@
+"""The calibration as a linear Gaussian model about one draw, solved by the likelihood itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.compiled.join import join
+from pmcalib.emulators.direct.differences import Differences
+from pmcalib.likelihood.density import TABLES
+from pmcalib.likelihood.layout import Layout, Moments, Values
+from pmcalib.model.calibration import Calibration, arrange
+
+# Long enough for a solver's own noise, as a share of a coefficient's range.
+_STEP = 1e-3
+
+
+class Covariance:
+    """The covariance of the measurements at one draw.
+
+    `factors` scales the variance of some of the likelihood's layouts, given by position.
+    """
+
+    def __init__(
+        self, calibration: Calibration, values: Values, factors: Mapping[int, float] | None = None
+    ) -> None:
+        self.likelihood = likelihood = calibration.likelihood
+        moments = [layout.moments(values) for layout in likelihood.layouts]
+        for k, factor in (factors or {}).items():
+            moments[k] = _scaled(likelihood.layouts[k], moments[k], factor)
+        pieces = likelihood.pieces(moments, calibration.noise_variances(values))
+        self.vectors = [join(piece) for piece in pieces]
+        centre = self.vectors[0][: likelihood.mean_map.shape[1]]
+        self.mean = (likelihood.offset + likelihood.mean_map @ centre)[likelihood.noise.cell]
+        self.noise_sd = np.sqrt(likelihood.noise.variance * self.vectors[2][likelihood.noise.group])
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """The precision times `(measurements, columns)`."""
+        likelihood, reduction = self.likelihood, self.likelihood.reduction
+        vectors = [self.vectors[0].copy(), *self.vectors[1:]]
+        vectors[0][: likelihood.mean_map.shape[1]] = 0
+        buffer = likelihood.pack(likelihood.offset[likelihood.noise.cell])
+        data, whitened = TABLES.view(buffer, "data"), reduction.whiten @ columns
+        reduced = reduction.project @ whitened
+        solved = np.empty(reduced.shape)
+        for k in range(columns.shape[1]):
+            data[:] = reduced[:, k]
+            solved[:, k] = likelihood.solve(vectors, buffer).solved
+        group = likelihood.noise.group
+        between = (reduction.spare[group] > 0) / vectors[2][group]
+        scatter = (whitened - reduction.project.T @ reduced) * between[:, None]
+        return reduction.whiten.T @ scatter + reduction.from_measurements.T @ solved
+
+
+def _scaled(layout: Layout, moments: Moments, factor: float) -> Moments:
+    white = moments.white_scale
+    if layout.white is not None:
+        white = factor * (np.ones(layout.white.shape[1]) if white is None else white)
+    return moments._replace(
+        covariances=[factor * own for own in moments.covariances], white_scale=white
+    )
+
+
+class Slopes:
+    """The derivatives of the measurements' mean by the `scaled` coefficients."""
+
+    def __init__(self, case: Case) -> None:
+        calibration, self._case = case.calibration, case
+        members, likelihood = calibration.members, calibration.likelihood
+        layouts: Sequence[Layout] = likelihood.layouts
+        self._cell = likelihood.noise.cell
+        if any(member.problem.source.jumps for member in members):
+            smooth = [replace(member, focus=None) for member in members]
+            stack, named = arrange(smooth, None, [member.problem.points for member in members])
+            layouts, self._cell = [layout for _, layout in named], stack.noise.cell
+        # The offsets would only cost digits.
+        self._layouts = [replace(own, offset=0.0) for own in layouts if own.mean_map is not None]
+
+    def __call__(self, values: Values) -> np.ndarray:
+        """`(measurements, coefficients)`, with zeros for those that are fixed."""
+        case, point = self._case, self._case.flatten(values)
+        free, (low, high) = case.free, case.limits
+
+        def means(rows: np.ndarray) -> np.ndarray:
+            moved = np.tile(point, (len(rows), 1))
+            moved[:, free] = rows
+            return np.array([self._mean(case.with_coefficients(values, own)) for own in moved])
+
+        slopes = np.zeros((len(self._cell), len(point)))
+        if free.any():
+            steps = Differences(means, low[free], high[free], np.full(free.sum(), _STEP))
+            slopes[:, free] = steps.jacobian(point[free], self._mean(values))
+        return slopes * np.where(case.logged, point, 1)
+
+    def _mean(self, values: Values) -> np.ndarray:
+        total = np.zeros(self._cell.max() + 1)
+        for layout in self._layouts:
+            total += layout.mean(layout.moments(values))
+        return total[self._cell]
+
+
+def posterior_root(information: np.ndarray) -> np.ndarray:
+    """A root of the posterior covariance, where the prior's is the identity."""
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    return vectors / np.sqrt(1 + np.maximum(values, 0))

@@ -1,0 +1,147 @@
+"""How the measurements are arranged, and what the user calls them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import rankdata
+
+from pmcalib.analysis.diagnosis.case import of_source
+from pmcalib.model.calibration import Calibration, Member
+from pmcalib.runtime.rows import distinct_rows, split_by
+
+_MOST_KINDS = 6
+
+
+class Group(NamedTuple):
+    """Some measurements, and the words for them or for what they lie along."""
+
+    words: str
+    rows: np.ndarray
+
+
+class Measured:
+    """One member's measurements.
+
+    Attributes
+    ----------
+    rows : (measurements,) int
+        Their positions in the calibration's `y`.
+    kind : (measurements,) int
+        The output variable or label of each.
+    """
+
+    def __init__(self, member: Member, start: int) -> None:
+        self.member, problem = member, member.problem
+        points, cell = problem.points, problem.noise.cell
+        self.rows, self.experiment = start + np.arange(len(cell)), problem.noise.experiment
+        self._site = points.site[cell]
+        self._index = index = points.index and points.index.as_shown().take(cell)
+        self._coordinates = np.empty((len(cell), 0)) if index is None else index.coordinates
+        labels = np.full(len(cell), "") if index is None or index.labels is None else index.labels
+        self._labels, self.kind = np.unique(labels, return_inverse=True)
+
+    @classmethod
+    def all(cls, calibration: Calibration) -> list["Measured"]:
+        starts = np.cumsum([0, *(len(member.problem.y) for member in calibration.members)])
+        return [cls(*pair) for pair in zip(calibration.members, starts[:-1], strict=True)]
+
+    def describe(self, row: int) -> str:
+        """Where the calibration's measurement `row` was made."""
+        i, index = row - self.rows[0], self._index
+        words = self._experiment(self.experiment[i])
+        if index is None:
+            return words
+        axes = zip(index.axis_names, self._coordinates[i], strict=True)
+        label = [repr(str(self._labels[self.kind[i]]))] * (index.labels is not None)
+        return f"{words} at {', '.join([*label, *(f'{name} = {at:.6g}' for name, at in axes)])}"
+
+    def _experiment(self, number: int) -> str:
+        problem = self.member.problem
+        controls, site = problem.points.controls, self._site[np.argmax(self.experiment == number)]
+        columns = controls.columns(problem.points.x[[site]])
+        pairs = [
+            f"{name} = {str(own[0])!r}" if j in controls.levels else f"{name} = {own[0]:.6g}"
+            for j, (name, own) in enumerate(zip(controls.names, columns, strict=True))
+        ]
+        where = f" ({', '.join(pairs[:3] + ['...'] * (len(pairs) > 3))})" * bool(pairs)
+        return f"row {problem.field.rows[number]}{where}{of_source(self.member)}"
+
+    def experiments(self) -> list[np.ndarray]:
+        """The rows of each experiment, if there are several."""
+        each = split_by(self.experiment)
+        return [self.rows[at] for at in each if 1 < len(at) < len(self.rows)]
+
+    def name_experiment(self, rows: np.ndarray) -> str:
+        return f"the experiment in {self._experiment(self.experiment[rows[0] - self.rows[0]])}"
+
+    def variables(self) -> list[Group]:
+        """The output variables with several measurements each, or all together if just one."""
+        source = of_source(self.member)
+        if len(self._labels) == 1:
+            return [Group(f"the measurements{source}", self.rows)]
+        pairs = zip(self._labels, split_by(self.kind), strict=True)
+        return [Group(f"{str(n)!r}{source}", self.rows[at]) for n, at in pairs if len(at) > 1]
+
+    def categories(self) -> list[Group]:
+        """The measurements at each level of each categorical control."""
+        points = self.member.problem.points
+        groups = [
+            Group(
+                f"the experiments with {points.controls.names[j]} = {level!r}"
+                + of_source(self.member),
+                self.rows[points.x[self._site, j] == code],
+            )
+            for j, levels in points.controls.levels.items()
+            for code, level in enumerate(levels)
+        ]
+        return [group for group in groups if 1 < len(group.rows) < len(self.rows)]
+
+    def axes(self) -> Iterator[tuple[Group, np.ndarray]]:
+        """Each variable along each coordinate and control, with its places on (0, 1) by rank."""
+        points = self.member.problem.points
+        axes = [
+            (repr(name), points.x[self._site, j])
+            for j, name in enumerate(points.controls.names)
+            if j not in points.controls.levels
+        ]
+        if self._index is not None:
+            names = [repr(n) if self._index.names else "the index" for n in self._index.axis_names]
+            axes += zip(names, self._coordinates.T, strict=True)
+        groups = self.variables()
+        if len(groups) > _MOST_KINDS:
+            groups = [Group(f"the measurements{of_source(self.member)}", self.rows)]
+        for words, rows in groups:
+            for name, values in axes:
+                rank = rankdata(values[rows - self.rows[0]], "dense")
+                if rank.max() > 2:
+                    yield Group(f"{words} along {name}", rows), (rank - 0.5) / rank.max()
+
+    @cached_property
+    def neighbours(self) -> list[Group]:
+        """Pairs of rows, `(2, pairs)`: adjacent within a curve, and alike but for their site."""
+        points, found = self.member.problem.points, []
+        if self._coordinates.size:
+            curve = distinct_rows(np.column_stack([self.experiment, self.kind]))[1]
+            found.append(("along the index", _pairs(self._coordinates, curve)))
+        if len(points.controls):
+            output = distinct_rows(np.column_stack([self._coordinates, self.kind]))[1]
+            found.append(("between nearby sites", _pairs(points.unit_x[self._site], output)))
+        source = of_source(self.member)
+        return [Group(words + source, self.rows[pairs]) for words, pairs in found if pairs.size]
+
+
+def _pairs(places: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Each measurement with the next on a line, or else its nearest two, within its group."""
+    places = places[:, np.ptp(places, axis=0) > 0]
+    if places.shape[1] <= 1:
+        order = np.lexsort([*places.T, group])
+        return np.array([order[:-1], order[1:]])[:, np.diff(group[order]) == 0]
+    unit = places / np.ptp(places, axis=0)
+    apart = np.column_stack([unit, 2.0 * unit.shape[1] * group])
+    near = KDTree(apart).query(apart, k=min(3, len(apart)))[1]
+    own, other = np.arange(len(near)).repeat(near.shape[1]), near.ravel()
+    kept = (own != other) & (group[own] == group[other])
+    return np.unique(np.sort([own[kept], other[kept]], axis=0), axis=1)

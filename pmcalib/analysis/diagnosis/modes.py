@@ -1,0 +1,144 @@
+"""Find separate modes in the draws, and those of the model that the draws have missed."""
+
+import numpy as np
+
+from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.analysis.diagnosis.convergence import varies
+from pmcalib.analysis.diagnosis.report import Finding, assignments, some
+
+# A mode holds at least this share of the draws, and this many.
+_LEAST_SHARE, _FEWEST = 0.02, 10
+# Between two modes, the density is under this share of the lesser one's.
+_VALLEY = 0.05
+_MOST_MODES, _MOST_DRAWS = 8, 4000
+
+
+def find_clusters(draws: np.ndarray, chain: np.ndarray) -> list[np.ndarray]:
+    """The rows of each well separated cluster, the largest first."""
+    least = max(_FEWEST, int(_LEAST_SHARE * len(draws)))
+    waiting = [np.arange(len(draws))]
+    done: list[np.ndarray] = []
+    while waiting:
+        rows = waiting.pop()
+        room = len(done) + len(waiting) + 1 < _MOST_MODES
+        side = _split(draws[rows], chain[rows], least) if room else None
+        if side is None:
+            done.append(rows)
+        else:
+            waiting += [rows[side], rows[~side]]
+    return sorted(done, key=len, reverse=True)
+
+
+def _split(draws: np.ndarray, chain: np.ndarray, least: int) -> np.ndarray | None:
+    """One side of the deepest valley along an axis, a principal axis, or towards a chain."""
+    draws = draws[:, varies(draws)]
+    if len(draws) < 2 * least or not draws.size:
+        return None
+    unit = (draws - draws.mean(axis=0)) / draws.std(axis=0)
+    left, values, _ = np.linalg.svd(unit, full_matrices=False)
+    white = left[:, values > 1e-8 * values[0]]
+    lines = [*unit.T, *white.T]
+    if len(labels := np.unique(chain)) > 1:
+        lines += [white @ white[chain == label].mean(axis=0) for label in labels]
+    depth, side = min((_valley(line, least) for line in lines), key=lambda pair: pair[0])
+    return side if depth < _VALLEY else None
+
+
+def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
+    """The density in the widest gap of the draws, as a share of that on its thinner side."""
+    ordered, n = np.sort(line), len(line)
+    best, step = (1.0, line > 0), max(1, n // 500)
+    at = np.arange(least - 1, n - least - step + 1)
+    if not len(at):
+        return best
+    gaps = ordered[at + step] - ordered[at]
+    # The widest gaps of all may lie in a tail, so the middle gets a turn too.
+    for part in np.array_split(np.arange(len(at)), min(5, len(at))):
+        i = at[part[gaps[part].argmax()]]
+        cut = (ordered[i] + ordered[i + step]) / 2
+        sides = np.split(ordered, [np.searchsorted(ordered, cut)])
+        if min(map(len, sides)) < least or not gaps[part].max():
+            continue
+        quartiles = np.array([np.quantile(side, [0.25, 0.75]) for side in sides])
+        half = (quartiles[1, 0] - quartiles[0, 1]) / 6
+        inside = np.sum(np.abs(ordered - cut) < half)
+        peaks = [np.max(np.searchsorted(s, s + 2 * half) - np.arange(len(s))) for s in sides]
+        # One more in the valley keeps a handful of draws in a tail from passing for a mode.
+        if (depth := (inside + 1) / max(1, min(peaks))) < best[0]:
+            best = depth, line > cut
+    return best
+
+
+def _missed(case: Case, draws: np.ndarray, clusters: list[np.ndarray]) -> list[np.ndarray]:
+    """The modes that the build found, which the prior allows and no cluster reaches."""
+    known, count = case.calibration.modes, draws.shape[1]
+    if known is None or len(known) < 2:
+        return []
+    low, high = (limit[:count] for limit in case.limits)
+    slack = 0.02 * (high - low) + 1e-12 * np.abs(high)
+    known = known[np.all((known >= low - slack) & (known <= high + slack), axis=1)]
+    if case.is_point and len(known):
+        gaps = np.abs(known - draws[0]) / np.where(high > low, high - low, np.inf)
+        return list(np.delete(known, gaps.sum(axis=1).argmin(), axis=0))
+
+    def reaches(own: np.ndarray, mode: np.ndarray) -> bool:
+        moving = varies(own)
+        gaps = (own - mode)[:, moving] / own[:, moving].std(axis=0)
+        if not moving.any():
+            return False
+        precision = np.linalg.pinv(np.atleast_2d(np.cov(gaps.T)), hermitian=True)
+        return bool(np.sum(gaps @ precision * gaps, axis=1).min() < 4 + moving.sum())
+
+    return [mode for mode in known if not any(reaches(draws[rows], mode) for rows in clusters)]
+
+
+def check_modes(case: Case, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
+    """`weighed` says that the sampler tried every known mode, so one without draws has no mass."""
+    chains, length = case.posterior.shape
+    step = -(-len(case.theta) // _MOST_DRAWS)
+    draws, chain = case.theta[::step], np.repeat(np.arange(chains), length)[::step]
+    clusters = [np.arange(len(draws))]
+    if not case.is_point:
+        clusters = find_clusters(case.scaled(draws), chain)
+    missed = [] if weighed else _missed(case, draws, clusters)
+    if len(clusters) + len(missed) < 2:
+        return []
+
+    centres = np.array([*(np.median(draws[rows], axis=0) for rows in clusters), *missed])
+    within = sd if case.is_point else draws[clusters[0]].std(axis=0)
+    apart = np.ptp(centres, axis=0) / np.where(within > 0, within, np.inf)
+    shown = np.sort(np.argsort(-apart)[: int(np.clip(np.sum(apart > 2), 1, 4))])
+    names = [case.parameters.names[j] for j in shown]
+    places = [assignments(names, centre[shown], within[shown]) for centre in centres]
+    if missed:
+        message = (
+            f"The posterior has separate modes, and `idata` misses {len(missed)} that the search "
+            f"found when the model was built: {some(places[len(clusters) :])}. It has only "
+            f"{some(places[: len(clusters)])}. Use `pc.sample`, which gives each mode its weight, "
+            "or rule some out with `bounds` or `priors`."
+        )
+        return [Finding("several_modes", message)]
+
+    label = np.empty(len(draws), dtype=int)
+    for k, rows in enumerate(clusters):
+        label[rows] = k
+    shares = np.array([np.bincount(label[chain == c], minlength=len(places)) for c in set(chain)])
+    shares = shares / shares.sum(axis=1, keepdims=True)
+    crossings = min(np.count_nonzero(np.diff(label[chain == c])) for c in set(chain))
+    listed = some([f"{p} ({s:.0%})" for p, s in zip(places, shares.mean(axis=0), strict=True)])
+    # Particles of SMC come in no order, so only the agreement of its chains speaks for them.
+    if np.ptp(shares, axis=0).max() < 0.2 and (crossings >= 10 or (weighed and chains > 1)):
+        message = (
+            f"The posterior has {len(places)} separate modes: {listed}. The chains agree on "
+            "these weights, so the draws and predictions from them hold, but a mean and an sd "
+            "describe none of the modes. Report each by itself, or rule some out with `bounds`, "
+            "`priors` or a measurement on which they differ."
+        )
+    else:
+        message = (
+            f"The draws lie in {len(places)} separate modes: {listed}. The chains seldom or never "
+            "cross between them, so those shares are accidents of where they began. Use "
+            "`pc.sample`, which gives each mode its weight, or rule some out with `bounds` or "
+            "`priors`."
+        )
+    return [Finding("several_modes", message)]

@@ -1,0 +1,130 @@
+"""What `diagnose` returns, as text and as HTML."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.runtime.messages import counted
+
+#: Every code, in the order in which findings are listed: a cause comes before its symptoms.
+CODES = (
+    "not_converged",
+    "several_modes",
+    "outliers",
+    "misfit",
+    "at_bound",
+    "outside_design",
+    "emulator_overconfident",
+    "emulator_dominates",
+    "weakly_identified",
+)
+_NOTE = "weakly_identified"
+_LEGEND = (
+    "learned: how much narrower than its prior. noise, emulator, discrepancy: shares of the "
+    "variance."
+)
+_WIDTH = 88
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing to know about a posterior.
+
+    Attributes
+    ----------
+    code : str
+        Its kind, such as "misfit".
+    message : str
+        The evidence, and the next step.
+    """
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """Whether to trust a posterior.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each calibration parameter.
+    findings : list of Finding
+    """
+
+    table: pd.DataFrame
+    findings: list[Finding]
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no finding, apart from `weakly_identified`."""
+        return all(finding.code == _NOTE for finding in self.findings)
+
+    def __repr__(self) -> str:
+        blocks = [self._verdict()]
+        blocks += [
+            textwrap.fill(str(finding), _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            for finding in self.findings
+        ]
+        table = self._shown().to_string(index_names=False)
+        return "\n\n".join([*blocks, f"{table}\n{textwrap.fill(_LEGEND, _WIDTH)}"])
+
+    def _repr_html_(self) -> str:
+        items = "".join(
+            f'<li style="margin-bottom: 0.5em"><b><code>{escape(finding.code)}</code></b> '
+            f"{_as_html(finding.message)}</li>"
+            for finding in self.findings
+        )
+        colour = "#2e8540" if self.ok else "#d1493f"
+        return (
+            f'<div style="border-left: 4px solid {colour}; padding-left: 1em; max-width: 60em">'
+            f"<p><b>{self._verdict()}</b></p>{f'<ul>{items}</ul>' * bool(items)}"
+            f"{self._shown().to_html(index_names=False, border=0)}"
+            f"<p><small>{_LEGEND}</small></p></div>"
+        )
+
+    def _verdict(self) -> str:
+        notes = sum(finding.code == _NOTE for finding in self.findings)
+        problems = len(self.findings) - notes
+        head = f"{counted(problems, 'problem')} found" if problems else "No problem found"
+        return head + f", and {counted(notes, 'note')}" * bool(notes) + "."
+
+    def _shown(self) -> pd.DataFrame:
+        table = self.table
+        formats = {"sd": ".2g", "prior_sd": ".2g", "r_hat": ".3f", "ess_bulk": ".0f"}
+        columns = {"mean": [to_precision(*pair) for pair in table[["mean", "sd"]].to_numpy()]}
+        for name in table.columns[1:]:
+            style = formats.get(name, ".0%")
+            columns[name] = ["-" if np.isnan(v) else format(v, style) for v in table[name]]
+        return pd.DataFrame(columns, table.index)
+
+
+def _as_html(message: str) -> str:
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message, quote=False))
+
+
+def to_precision(value: float, sd: float) -> str:
+    """A value, with the digits that its sd warrants."""
+    digits = np.log10(abs(value) / sd) + 2 if value and 0 < sd < np.inf else 6
+    return f"{value:.{int(np.clip(digits, 3, 10))}g}"
+
+
+def assignments(names: Iterable[str], values: Iterable[float], sds: Iterable[float]) -> str:
+    """As in 'k = 0.3, a = 18'."""
+    rows = zip(names, values, sds, strict=True)
+    return ", ".join(f"{name} = {to_precision(value, sd)}" for name, value, sd in rows)
+
+
+def some(phrases: Sequence[str], most: int = 4) -> str:
+    """Join phrases, cutting a long list short."""
+    rest = len(phrases) - most
+    return "; ".join(phrases[:most]) + f"; and {rest} more" * (rest > 0)

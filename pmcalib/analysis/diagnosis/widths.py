@@ -1,0 +1,186 @@
+"""What makes a posterior as wide as it is.
+
+With slopes `G` and the measurements' covariance `C`, the posterior's precision is about
+``G' C^-1 G`` plus the prior's. Taking a part out of `C` shows what that part costs.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
+from pmcalib.analysis.diagnosis.linear import Covariance, Slopes, posterior_root
+from pmcalib.analysis.diagnosis.report import Finding, some
+from pmcalib.emulators.direct.source import DirectSource
+from pmcalib.runtime.messages import listing
+
+_N_DRAWS = 8
+# The emulator dominates if it widens one parameter, or all directions on average, this much.
+_MOST_WIDENING, _MOST_MEAN_WIDENING = 2.0, 1.5
+# A parameter is weakly identified if its sd is still this share of its prior's,
+_HARDLY_NARROWER = 0.7
+# or the lesser share if the prior sets most of its variance. Or if a discrepancy widens it so much.
+_NARROWER, _MIMICKED = 0.25, 2.0
+
+
+class Spread(NamedTuple):
+    """The linearised posterior of `scaled` theta at each of a few draws."""
+
+    #: `(draws, parameters, parameters)`.
+    covariance: np.ndarray
+    #: `(parameters,)`: the part of the mean variance that grows with the prior's.
+    from_prior: np.ndarray
+
+    @property
+    def variance(self) -> np.ndarray:
+        return np.diagonal(self.covariance.mean(axis=0))
+
+    def beside(self, other: "Spread") -> tuple[np.ndarray, float]:
+        """How many times as wide it is: in each parameter, and over all principal axes."""
+        free = other.variance > 0
+        each = np.sqrt(np.divide(self.variance, other.variance, np.ones(len(free)), where=free))
+        logs = []
+        for own, base in zip(self.covariance, other.covariance, strict=True):
+            sd = np.sqrt(np.diag(base)[free])
+            own, base = (matrix[np.ix_(free, free)] / np.outer(sd, sd) for matrix in (own, base))
+            values, vectors = np.linalg.eigh(base)
+            whiten = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
+            logs.append(np.linalg.slogdet(whiten.T @ own @ whiten)[1] / max(1, whiten.shape[1]))
+        return each, float(np.exp(np.mean(logs) / 2))
+
+
+class Widths:
+    """The posterior's width with all its parts, with an exact simulator, and with noise alone."""
+
+    def __init__(self, case: Case, slopes: Slopes) -> None:
+        self._case, self._draws = case, case.spread_draws(_N_DRAWS)
+        self._slopes = [slopes(values) for values in self._draws]
+        calibration, count = case.calibration, len(case.parameters)
+        #: The position of each member's simulator among the likelihood's layouts.
+        self.simulators = [k for k, n in enumerate(calibration.part_names) if n == "simulator"]
+        others = [k for k, name in enumerate(calibration.part_names) if name != "simulator"]
+        emulated = not all(isinstance(m.problem.source, DirectSource) for m in calibration.members)
+        self.whole = self.spread({})
+        self.exact = self.spread(dict.fromkeys(self.simulators, 0.0)) if emulated else self.whole
+        self.noise = self.exact
+        if others:
+            self.noise = self.spread(dict.fromkeys(self.simulators + others, 0.0), trend=False)
+        noise_sd = Covariance(calibration, self._draws[0]).noise_sd[:, None]
+        #: How far each parameter moves the measurements over its prior, in noise sds.
+        self.reach = np.sqrt(
+            np.mean([np.sum((own / noise_sd) ** 2, axis=0) for own in self._slopes], axis=0)
+            * np.sum(case.prior_root**2, axis=1)
+        )[:count]
+
+    def spread(self, factors: Mapping[int, float], *, trend: bool = True) -> Spread:
+        """With some layouts' variances scaled, and with or without a sampled trend."""
+        case, count = self._case, len(self._case.parameters)
+        root, covariances, from_prior = case.prior_root, [], []
+        for values, slopes in zip(self._draws, self._slopes, strict=True):
+            moves = slopes @ root if trend else slopes[:, :count] @ root[:count]
+            solved = Covariance(case.calibration, values, factors).solve(moves)
+            own = posterior_root(moves.T @ solved)
+            theta = root[:count] @ own
+            covariances.append(theta @ theta.T)
+            from_prior.append(np.sum((theta @ own.T) ** 2, axis=1))
+        return Spread(np.array(covariances), np.mean(from_prior, axis=0))
+
+    def table(self) -> pd.DataFrame:
+        """A row for each parameter."""
+        case, count = self._case, len(self._case.parameters)
+        theta, free, mean = case.theta, case.free[:count], case.theta.mean(axis=0)
+        sd, scaled_sd = theta.std(axis=0) * free, case.scaled(theta).std(axis=0)
+        if case.is_point:
+            scaled_sd = np.sqrt(self.whole.variance)
+            sd = scaled_sd * np.where(case.logged[:count], mean, 1)
+        prior_sd = np.linalg.norm(case.prior_root[:count], axis=1)
+        blank = np.where(prior_sd > 0, 0, np.nan)
+        whole = self.whole.variance + blank
+        exact = np.minimum(self.exact.variance / whole, 1)
+        noise = np.minimum(self.noise.variance / whole, exact)
+        rhat, ess = rhat_and_ess(theta.reshape(*case.posterior.shape, count))
+        columns = {
+            "mean": np.where(free, mean, theta[0]),
+            "sd": sd,
+            "prior_sd": case.prior[:, :count].std(axis=0) * free if case.proper else np.inf,
+            "learned": np.clip(1 - scaled_sd / (prior_sd + blank) * case.proper, 0, 1),
+            "noise": noise,
+            "emulator": 1 - exact,
+            "discrepancy": exact - noise,
+            "r_hat": rhat,
+            "ess_bulk": ess,
+        }
+        return pd.DataFrame(columns, pd.Index(case.parameters.names, name="parameter"))
+
+
+def check_emulator_width(case: Case, widths: Widths) -> list[Finding]:
+    """Whether better runs would narrow the posterior much."""
+    each, mean = widths.whole.beside(widths.exact)
+    if each.max() < _MOST_WIDENING and mean < _MOST_MEAN_WIDENING:
+        return []
+    names, order = case.parameters.names, np.argsort(-each)
+    phrases = [f"{names[j]!r} {each[j]:.1f} times" for j in order if each[j] > 1.2]
+    message = (
+        f"The emulator's error, more than the measurements, sets the width. The posterior is "
+        f"{mean:.1f} times as wide as the simulator itself would make it, over all directions"
+        + f" ({some(phrases)})" * bool(phrases)
+        + f". Add runs near the posterior, {where_to_run(case)}, and fit the emulator again."
+    )
+    return [Finding("emulator_dominates", message)]
+
+
+def where_to_run(case: Case) -> str:
+    """Where further runs would help, as part of a sentence."""
+    if case.is_point:
+        return "around the estimate"
+    low, high = np.quantile(case.theta, [0.005, 0.995], axis=0)
+    left = (high - low) / case.parameters.width
+    order = [j for j in np.argsort(left) if 0 < left[j] < 0.5][:3]
+    ranges = [f"{case.parameters.names[j]} in [{low[j]:.4g}, {high[j]:.4g}]" for j in order]
+    return "at draws of theta" + f" ({', '.join(ranges)})" * bool(ranges)
+
+
+def check_identification(case: Case, widths: Widths, table: pd.DataFrame) -> list[Finding]:
+    """Which parameters the data say little about, and why."""
+    names, left = case.parameters.names, 1 - table["learned"].to_numpy()
+    inflation = widths.exact.beside(widths.noise)[0]
+    prior_led = widths.whole.from_prior > 0.5 * widths.whole.variance
+    weak = (left > _HARDLY_NARROWER) | (prior_led & (left > _NARROWER))
+    mimicked, blurred = inflation > _MIMICKED, widths.whole.beside(widths.exact)[0] > _MOST_WIDENING
+    unfelt = weak & ~mimicked & ~blurred & (widths.reach < 2)
+    covariance = widths.whole.covariance.mean(axis=0)
+    sentences = []
+    if mimicked.any():
+        parts = [name for name in dict.fromkeys(case.calibration.part_names) if name != "simulator"]
+        phrases = [f"{names[j]!r} {inflation[j]:.1f} times" for j in np.flatnonzero(mimicked)]
+        sentences.append(
+            f"The {' and '.join(parts).replace('_', ' ')} can mimic a change in theta, which "
+            f"widens {some(phrases)}. More of the same measurements will hardly help: give "
+            "`priors` what you know of the parameter or of the discrepancy's size, or measure "
+            "another kind of output."
+        )
+    if unfelt.any():
+        phrases = [f"{names[j]!r} ({min(left[j], 1):.0%})" for j in np.flatnonzero(unfelt)]
+        sentences.append(
+            f"The measurements hardly respond to {', '.join(phrases)}, where the percentage is "
+            "how much of the prior's sd remains. Report the prior as the source of such a value, "
+            "or measure something that depends on it: `pc.sobol_indices` shows what does."
+        )
+    if (rest := weak & ~mimicked & ~unfelt).any():
+        phrases = []
+        for j in np.flatnonzero(rest):
+            tie = np.abs(covariance[j]) / np.sqrt(np.diag(covariance) * covariance[j, j] + 1e-300)
+            tie[j] = 0
+            partners = [names[k] for k in np.argsort(-tie)[:2] if tie[k] > 0.4]
+            cause = f", and trades off against {listing(partners)}" * bool(partners)
+            cause = ", through the emulator's error" if blurred[j] else cause
+            phrases.append(f"{names[j]!r} keeps {left[j]:.0%} of its prior's sd{cause}")
+        sentences.append(
+            f"The data do not settle each parameter by itself: {some(phrases, 6)}. Use the joint "
+            "draws and not the separate means, and add prior knowledge or another kind of "
+            "measurement to tell them apart."
+        )
+    return [Finding("weakly_identified", " ".join(sentences))] if sentences else []
