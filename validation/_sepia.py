@@ -36,7 +36,9 @@ def sepia_priors(runs, basis):
     rho = 1 - pm.Uniform.dist(0.001**0.1, 1) ** 10
     return {
         "discrepancy_sd": unit * pm.Gamma.dist(1, 0.001) ** -0.5,
-        "discrepancy_lengthscale": np.ptp(runs.x.to_numpy(), axis=0) / 2 * (-pm.math.log(rho)) ** -0.5,
+        "discrepancy_lengthscale": np.ptp(runs.x.to_numpy(), axis=0)
+        / 2
+        * (-pm.math.log(rho)) ** -0.5,
     }
 
 

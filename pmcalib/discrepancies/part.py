@@ -13,6 +13,9 @@ from pmcalib.runtime.types import Tensor
 class Part(ABC):
     """An additive part of the model, bound to one problem."""
 
+    #: Whether the model takes out of its layout whatever theta and the trend could do.
+    orthogonal = False
+
     @abstractmethod
     def declare(self, priors: Priors) -> None:
         """Declare its parameters. `theta` and the noise's are already in `priors.values`."""

@@ -25,7 +25,7 @@ from pmcalib.methods.preset import DEFAULT
 from pmcalib.model.builder import as_source, assemble, find_owner
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
-from pmcalib.model.recipe import Recipe, describe, require_discrepancy, tuned
+from pmcalib.model.recipe import Recipe, describe, require_discrepancy
 from pmcalib.model.shared import Shared
 from pmcalib.priors.book import Priors
 from pmcalib.priors.scope import Scope
@@ -171,7 +171,7 @@ class _MultiRecipe(Recipe):
         shared = self._shared
         if pilot is not None and shared is not None:
             shared.part.check(shared.view(pilot.values))
-        return Calibration.build([tuned(m, pilot) for m in self._members], self._shared, priors)
+        return self._build(self._members, shared, self._domain, priors, pilot)
 
     def fingerprint(self, calibration: Calibration) -> np.ndarray:
         return fingerprint([m.problem for m in self._members], self.kinds, calibration.fixed)
@@ -225,6 +225,11 @@ def _read_bias(bias: object) -> GaSP | None:
         return GaSP() if bias else None
     if not isinstance(bias, GaSP):
         raise TypeError(f"`measurement_bias` is {bias!r}. Give True, False, `GaSP()` or `SGaSP()`.")
+    if core(bias).orthogonal:
+        raise ValueError(
+            "`measurement_bias` has `orthogonal=True`, but a bias is no part of reality, so the "
+            "best fit says nothing of it. Give `orthogonal=True` to `discrepancy` alone."
+        )
     return bias
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmcalib.compiled.join import join
 from pmcalib.data.points import Points
+from pmcalib.discrepancies.orthogonal.tangent import Tangent, orthogonalise
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.source import Focus
@@ -34,6 +35,8 @@ class Member:
         Empty if the calibration has just this source.
     theta : (parameters,) int or None
         Which of the calibration's parameters it takes, unless it takes them all in order.
+    tangent : Tangent or None
+        What its discrepancy is orthogonal to, if anything.
     """
 
     problem: Problem
@@ -41,6 +44,7 @@ class Member:
     focus: Focus | None = None
     name: str = ""
     theta: np.ndarray | None = None
+    tangent: Tangent | None = None
 
     def view(self, values: Values) -> Values:
         """The values under the names that its own parts use."""
@@ -71,7 +75,7 @@ def arrange(
 ) -> tuple[Stack, list[tuple[str, Layout]]]:
     """Stack each member's `points`, and lay out every part there, with its name in a prediction."""
     stack = Stack([member.problem.noise for member in members], [own.site for own in points])
-    layouts = []
+    layouts, orthogonal, tangents = [], [], []
     for i, (member, own) in enumerate(zip(members, points, strict=True)):
         problem, found = member.problem, {}
         unchanged = member.focus is None and own is problem.points
@@ -79,8 +83,17 @@ def arrange(
             problem.layout if unchanged else problem.source.layout(own, member.focus)
         )
         found |= {name: part.layout(own) for name, part in member.parts.items()}
+        if member.tangent is not None:
+            directions = member.tangent.directions(own, found.get("trend"))
+            tangents.append((member.tangent, directions, stack.cells[i]))
+            if "discrepancy" in found:
+                orthogonal.append(stack.place(i, found.pop("discrepancy"), member.view))
         layouts += [(name, stack.place(i, layout, member.view)) for name, layout in found.items()]
-    if shared is not None:
+    if tangents:
+        orthogonal += [] if shared is None else [shared.layout(points, stack)]
+        measured = int(stack.noise.cell.max()) + 1
+        layouts.append(("discrepancy", orthogonalise(orthogonal, tangents, measured)))
+    elif shared is not None:
         layouts.append(("discrepancy", shared.layout(points, stack)))
     return stack, layouts
 

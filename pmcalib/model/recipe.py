@@ -1,18 +1,21 @@
 """The parts of one calibration, ready to be declared in a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pymc as pm
 
+from pmcalib.data.domain import Domain
 from pmcalib.data.field import FieldData
 from pmcalib.discrepancies.part import Discrepancy, Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.source import Source
+from pmcalib.model.best_fit import BestFit
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
 from pmcalib.model.mistakes import warn_of_mistakes
+from pmcalib.model.shared import Shared
 from pmcalib.model.trend import Trend
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
@@ -35,6 +38,8 @@ class Recipe:
     warn : bool
         Whether to warn of field data that look like a mistake.
     """
+
+    _best_fit: BestFit | None = None
 
     def __init__(
         self,
@@ -89,7 +94,28 @@ class Recipe:
 
     def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
         """The likelihood over the declared parameters, tuned to the pilot if there has been one."""
-        return Calibration.build([tuned(Member(self.problem, self.parts), pilot)], None, priors)
+        return self._build(
+            [Member(self.problem, self.parts)], None, self.problem.domain, priors, pilot
+        )
+
+    def _build(
+        self,
+        members: Sequence[Member],
+        shared: Shared | None,
+        domain: Domain,
+        priors: Priors,
+        pilot: Pilot | None,
+    ) -> Calibration:
+        parts = [m.parts.get("discrepancy") if shared is None else shared.part for m in members]
+        if fitted := [
+            m for m, part in zip(members, parts, strict=True) if part and part.orthogonal
+        ]:
+            # Found for the first scratch model, and kept for the others.
+            self._best_fit = self._best_fit or BestFit(fitted, priors, domain)
+            members = [self._best_fit.attach(member) for member in members]
+            if pilot is not None and not priors.is_pilot:
+                self._best_fit.check(pilot.modes)
+        return Calibration.build([_tuned(member, pilot) for member in members], shared, priors)
 
     def fingerprint(self, calibration: Calibration) -> np.ndarray:
         """The numbers that identify this model in a posterior."""
@@ -102,7 +128,7 @@ class Recipe:
         return pm.HalfCauchy.dist(self.problem.noise_spread()) if own is None else own
 
 
-def tuned(member: Member, pilot: Pilot | None) -> Member:
+def _tuned(member: Member, pilot: Pilot | None) -> Member:
     """The member, focused where the pilot found the posterior."""
     if pilot is None:
         return member

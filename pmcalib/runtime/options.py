@@ -17,6 +17,13 @@ def require_count(value: object, argument: str, least: int = 1) -> int:
     return int(value)
 
 
+def require_flag(value: object, argument: str) -> bool:
+    """Check an option that is on or off."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{argument}` is {value!r}. Give True or False.")
+    return bool(value)
+
+
 def require_probability(prob: float) -> None:
     """Check the `prob` of an interval."""
     if not 0 < prob < 1:

@@ -53,6 +53,9 @@ DISCREPANCIES = {
     "SGaSP": lambda curve: pc.SGaSP(),
     "BasisDiscrepancy": lambda curve: pc.BasisDiscrepancy("constant"),
     "CovarianceDiscrepancy": covariance,
+    "orthogonal": lambda curve: (
+        pc.BasisDiscrepancy("constant", orthogonal=True) if curve else pc.GaSP(orthogonal=True)
+    ),
 }
 SOURCES = ["Simulator", *EMULATORS, "joint SVDGP"]
 

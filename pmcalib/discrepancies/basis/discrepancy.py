@@ -1,6 +1,6 @@
 """A discrepancy in the span of chosen basis vectors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,14 +13,16 @@ from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
 from pmcalib.discrepancies.basis.built_in import BuiltIn, ByCoordinate
 from pmcalib.discrepancies.basis.size_prior import size_prior
+from pmcalib.discrepancies.gasp.extension import GridProcess
 from pmcalib.discrepancies.part import Discrepancy, Part, Specification
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
 from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
+from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, basis_loading
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import counted, listing
+from pmcalib.runtime.options import require_flag
 from pmcalib.runtime.types import TableLike, Value
 
 
@@ -37,10 +39,12 @@ class _Group:
 @dataclass(frozen=True, eq=False)
 class _Groups(Specification):
     groups: list[_Group]
+    orthogonal: bool
 
     @property
     def identity(self) -> str:
-        return "; ".join(f"{g.name} {g.code} {g.power:g} {_spell(g.basis)}" for g in self.groups)
+        groups = [f"{g.name} {g.code} {g.power:g} {_spell(g.basis)}" for g in self.groups]
+        return "; ".join(groups + ["orthogonal"] * self.orthogonal)
 
     def bind(self, problem: Problem) -> Part:
         placed = []
@@ -49,7 +53,7 @@ class _Groups(Specification):
                 placed += _place_built_in(group, group.basis, problem.domain.index)
             else:
                 placed.append(_place_table(group, group.basis, problem.domain.index))
-        return _BoundBasis(placed, problem)
+        return _BoundBasis(placed, problem, self.orthogonal)
 
 
 class BasisDiscrepancy(Discrepancy[_Groups]):
@@ -74,6 +78,10 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
         The weights' correlation over the control inputs.
     power : float
         The exponent of the power-exponential kernel.
+    orthogonal : bool
+        Take out of the discrepancy whatever a small change of theta or of the trend could do. Theta
+        is then the least-squares fit to reality over the region that was measured. It applies to
+        the sum of all the groups.
 
     Examples
     --------
@@ -92,6 +100,7 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
         period: ByCoordinate = None,
         kernel: str = "gaussian",
         power: float = DEFAULT_POWER,
+        orthogonal: bool = False,
     ) -> None:
         given = {"": basis}
         if isinstance(basis, Mapping):
@@ -100,9 +109,14 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
             raise ValueError("`basis` is an empty dict. Give at least one group.")
         code = kernel_code(kernel, power)
         groups: list[_Group] = []
-        self._core = _Groups(groups)
+        self._core = _Groups(groups, require_flag(orthogonal, "orthogonal"))
         for name, entry in given.items():
             if isinstance(entry, BasisDiscrepancy):
+                if core(entry).orthogonal and not orthogonal:
+                    raise ValueError(
+                        "A group in `basis` has `orthogonal=True`, which applies only to the sum "
+                        "of all the groups. Give it to the outer `BasisDiscrepancy`."
+                    )
                 groups += [replace(g, name=f"{name} {g.name}".strip()) for g in core(entry).groups]
             elif isinstance(entry, str):
                 groups.append(_Group(name, BuiltIn(entry, n_kernels, width, period), code, power))
@@ -125,6 +139,7 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
             )
             for g in self._core.groups
         ]
+        parts += ["orthogonal=True"] * self._core.orthogonal
         return f"BasisDiscrepancy({', '.join(parts)})"
 
 
@@ -188,8 +203,8 @@ def _place_built_in(group: _Group, basis: BuiltIn, index: Index | None) -> list[
 
 
 class _BoundBasis(Part):
-    def __init__(self, placed: list[_Placed], problem: Problem) -> None:
-        self._placed, self._problem = placed, problem
+    def __init__(self, placed: list[_Placed], problem: Problem, orthogonal: bool) -> None:
+        self._placed, self._problem, self.orthogonal = placed, problem, orthogonal
         names = [group.name for group, _ in placed]
         if len(set(names)) < len(names):
             raise ValueError(f"`basis` has the groups {listing(names)}. Give each its own name.")
@@ -221,19 +236,40 @@ class _BoundBasis(Part):
         return problem.spread(rows=rows) if rows.any() else problem.spread()
 
     def layout(self, points: Points) -> Layout:
-        n, sites = points.n_sites, points.unit_x * points.controls.encoded_width
-        terms = [
-            Term(basis_loading(vectors(points), points.site, n), n, shared=True)
-            for _, vectors in self._placed
-        ]
-        buffers = [pack_points(group.code, sites, group.power) for group, _ in self._placed]
-        names = ["discrepancy_sd", "discrepancy_lengthscale"][: 1 + bool(len(points.controls))]
+        sites = points.unit_x * points.controls.encoded_width
+        # An orthogonal discrepancy's weights all join one matrix, so new sites stay out of it.
+        n = self._problem.points.n_sites if self.orthogonal else len(sites)
+        bases, new = [vectors(points) for _, vectors in self._placed], np.c_[points.site >= n]
+        site = np.minimum(points.site, n - 1)
+        terms = [Term(basis_loading(basis * ~new, site, n), n, shared=True) for basis in bases]
+        buffers = [pack_points(group.code, sites[:n], group.power) for group, _ in self._placed]
 
         def moments(values: Values) -> Moments:
             covariances: list[Value] = []
             for g, buffer in enumerate(buffers):
-                parameters = join([values[k][g] if self._dims else values[k] for k in names])
-                covariances += Covariance().run(parameters, buffer)
+                covariances += Covariance().run(self._parameters(values, g), buffer)
             return Moments(None, covariances)
 
-        return Layout(moments, terms=terms)
+        if n == len(sites):
+            return Layout(moments, terms=terms)
+        ends = np.cumsum([term.n_latent for term in terms])[:-1]
+        grids = [
+            GridProcess(g.code, g.power, sites, np.empty((1, 0)), np.arange(n), np.zeros(n, int))
+            for g, _ in self._placed
+        ]
+
+        def draw(each: Sequence[Values], known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            weights = [
+                grids[g].draw(np.array([self._parameters(v, g) for v in each]), own, rng)
+                for g, own in enumerate(np.split(known, ends, axis=1))
+            ]
+            return np.hstack(weights)
+
+        to_cells = basis_loading(np.hstack(bases) * new, points.site, len(sites))
+        return Layout(moments, terms=terms, extension=Extension(draw, to_cells))
+
+    def _parameters(self, values: Values, group: int) -> Value:
+        """A group's sd and lengthscales."""
+        names = ["discrepancy_sd"]
+        names += ["discrepancy_lengthscale"] * bool(len(self._problem.points.controls))
+        return join([values[name][group] if self._dims else values[name] for name in names])

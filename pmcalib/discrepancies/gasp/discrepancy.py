@@ -7,7 +7,7 @@ import numpy as np
 from pmcalib.discrepancies.gasp.part import Settings
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS, kernel_code
-from pmcalib.runtime.options import require_count
+from pmcalib.runtime.options import require_count, require_flag
 
 
 class GaSP(Discrepancy[Settings]):
@@ -29,6 +29,9 @@ class GaSP(Discrepancy[Settings]):
     n_knots : int, optional
         The most knots over the output index. By default the process is exact up to 250 measured
         cells, and beyond that it is interpolated from up to 64 knots a curve, or 144 an image.
+    orthogonal : bool
+        Take out of the process whatever a small change of theta or of the trend could do. Theta is
+        then the least-squares fit to reality over the region that was measured.
     """
 
     def __init__(
@@ -39,6 +42,7 @@ class GaSP(Discrepancy[Settings]):
         prior_shape: float = 1.5,
         prior_rate: float = 1.0,
         n_knots: int | None = None,
+        orthogonal: bool = False,
     ) -> None:
         self._core = Settings(
             kernel_code(kernel, power),
@@ -46,11 +50,13 @@ class GaSP(Discrepancy[Settings]):
             _positive(prior_shape, "prior_shape"),
             _positive(prior_rate, "prior_rate"),
             None if n_knots is None else require_count(n_knots, "n_knots", 2),
+            require_flag(orthogonal, "orthogonal"),
         )
 
     def __repr__(self) -> str:
         scaling = self._core.scaling
         fixed = "" if scaling is None else f", scaling={scaling:g}"
+        fixed += ", orthogonal=True" * self._core.orthogonal
         return f"{type(self).__name__}(kernel={KERNELS[self._core.code]!r}{fixed})"
 
 
@@ -62,7 +68,7 @@ class SGaSP(GaSP):
     scaling : float, optional
         The paper's lambda: the larger, the smaller the discrepancy. By default it follows the
         number of measurements, the lengthscales, and the discrepancy's size beside the noise.
-    kernel, power, prior_shape, prior_rate, n_knots
+    kernel, power, prior_shape, prior_rate, n_knots, orthogonal
         As in `GaSP`.
     """
 
@@ -75,6 +81,7 @@ class SGaSP(GaSP):
         prior_shape: float = 1.5,
         prior_rate: float = 1.0,
         n_knots: int | None = None,
+        orthogonal: bool = False,
     ) -> None:
         super().__init__(
             kernel=kernel,
@@ -82,6 +89,7 @@ class SGaSP(GaSP):
             prior_shape=prior_shape,
             prior_rate=prior_rate,
             n_knots=n_knots,
+            orthogonal=orthogonal,
         )
         scaling = None if scaling is None else _positive(scaling, "scaling")
         self._core = replace(self._core, scaled=True, scaling=scaling)

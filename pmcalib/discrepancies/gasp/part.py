@@ -42,12 +42,14 @@ class Settings(Specification):
     prior_shape: float
     prior_rate: float
     n_knots: int | None
+    orthogonal: bool = False
     scaled: bool = False
     scaling: float | None = None
 
     @property
     def identity(self) -> str:
         name = "SGaSP" if self.scaled else "GaSP"
+        name += " orthogonal" * self.orthogonal
         return f"{name} {self.code} {self.power} {self.n_knots} {self.scaling}"
 
     def bind(self, problem: Problem) -> Part:
@@ -77,6 +79,7 @@ class GaSPPart(Part):
 
     def __init__(self, settings: Settings, problem: Problem, name: str = "discrepancy") -> None:
         self._settings, self._problem, self._name = settings, problem, name
+        self.orthogonal = settings.orthogonal
         points, noise = problem.points, problem.noise
         sites, coordinates = _sites(points), _coordinates(points)
         self._knots, self._read = _choose_knots(points, settings.n_knots)

@@ -1,0 +1,1 @@
+"""Take out of a discrepancy what a change of theta could do."""

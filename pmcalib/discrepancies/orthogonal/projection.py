@@ -1,0 +1,160 @@
+"""The layout of ``delta - directions @ c``, where ``c = reader @ delta`` at the measured cells.
+
+With `reader` a least-squares fit of the directions, what is left is orthogonal to them. The few
+numbers `c` join the latent values `u`, so the loadings stay sparse: for ``c = C u`` the covariance
+of the two together is `K` with a border, ``[[K, K C'], [C K, C K C']]``.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.compiled.blas import add_scaled, dot
+from pmcalib.compiled.function import INTEGERS, MATRIX, VECTOR, compiled
+from pmcalib.compiled.join import join
+from pmcalib.compiled.op import CompiledOp, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, total_offset
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.types import Tensor
+
+# For each block: its first latent value, its size, where its covariance begins, a factor on that.
+_BLOCKS = Tables(firsts=INTEGERS, sizes=INTEGERS, places=INTEGERS, factors=VECTOR, reader=MATRIX)
+_read = _BLOCKS.reader()
+
+
+def project(
+    layouts: Sequence[Layout], directions: np.ndarray, reader: np.ndarray, precision: np.ndarray
+) -> Layout:
+    """The sum of some zero-mean parts, less its fit by `directions`.
+
+    Parameters
+    ----------
+    layouts : sequence of Layout
+        With fixed loadings. An extension gets the latent values of all its layout's terms.
+    directions : (cells, count)
+    reader : (count, measured cells)
+    precision : (measured cells,)
+        Roughly that of the noise, or 0 at cells that the parts do not reach.
+    """
+    terms = [term for layout in layouts for term in layout.terms]
+    sizes = np.array([term.size for term in terms for _ in range(term.n_blocks)])
+    starts = np.cumsum([0, *(term.n_entries for term in terms)])
+    places = [
+        start + block * term.size**2 * (not term.shared)
+        for term, start in zip(terms, starts, strict=False)
+        for block in range(term.n_blocks)
+    ]
+    size = int(sizes.sum()) + len(reader)
+    require_memory(
+        48.0 * size**2,
+        f"An orthogonal discrepancy with {size} latent values",
+        "Use fewer distinct sites, basis vectors or knots.",
+    )
+    # One matrix holds them all, so parts in different units must first be made alike in size.
+    scales = np.concatenate([_scales(term, precision) for term in terms])
+    scale = np.repeat(scales, sizes)
+    loading = sparse.hstack([t.loading for t in terms], "csr") @ sparse.diags_array(1 / scale)
+    buffer = _BLOCKS.pack(
+        firsts=np.cumsum(sizes) - sizes,
+        sizes=sizes,
+        places=places,
+        factors=scales**2,
+        reader=reader @ loading.tocsr()[: len(precision)],
+    )
+
+    def moments(values: Values) -> Moments:
+        flat = join([c for layout in layouts for c in layout.moments(values).covariances])
+        return Moments(None, Bordered().run(flat, buffer))
+
+    term = Term(sparse.hstack([loading, sparse.csr_array(-directions)], "csr"), size)
+    offset = total_offset(layouts, len(directions))
+    return Layout(moments, offset, terms=[term], extension=_extension(layouts, scale))
+
+
+def _scales(term: Term, precision: np.ndarray) -> np.ndarray:
+    """For each block, the inverse of the typical noise where it acts."""
+    entries = term.loading[: len(precision)].tocoo()
+    usual = np.log(precision[precision > 0]).mean()
+    block = entries.col // term.size * (not term.shared)
+    count = np.bincount(block, minlength=term.n_blocks)
+    total = np.bincount(block, np.log(precision[entries.row]), term.n_blocks)
+    logs = np.where(count > 0, total / np.maximum(count, 1), usual)
+    return np.exp((np.full(term.n_blocks, logs[0]) if term.shared else logs) / 2)
+
+
+def _extension(layouts: Sequence[Layout], scale: np.ndarray) -> Extension | None:
+    ends = np.cumsum([0, *(sum(term.n_latent for term in own.terms) for own in layouts)])
+    found = [(own.extension, slice(*ends[i : i + 2])) for i, own in enumerate(layouts)]
+    given = [(extension, at) for extension, at in found if extension is not None]
+
+    def draw(each: Sequence[Values], latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return np.hstack([own.draw(each, latent[:, at] / scale[at], rng) for own, at in given])
+
+    if not given:
+        return None
+    return Extension(draw, sparse.hstack([own.to_cells for own, _ in given], "csr"))
+
+
+@compiled(VECTOR, BUFFER)
+def _bordered(covariances: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    count, n = t.reader.shape
+    size = n + count
+    out = np.zeros(size * size)
+    for b in range(len(t.sizes)):
+        first, length = t.firsts[b], t.sizes[b]
+        for i in range(first, first + length):
+            row = out[i * size :]
+            add_scaled(
+                row[first:], t.factors[b], covariances[t.places[b] + (i - first) * length :], length
+            )
+            for a in range(count):
+                row[n + a] = dot(row[first:], t.reader[a][first:], length)
+                out[(n + a) * size + i] = row[n + a]
+    for a in range(count):
+        for c in range(a + 1):
+            corner = dot(out[(n + a) * size :], t.reader[c], n)
+            out[(n + a) * size + n + c], out[(n + c) * size + n + a] = corner, corner
+    return (out,)
+
+
+@compiled(VECTOR, VECTOR, BUFFER)
+def _bordered_pullback(
+    covariances: np.ndarray, cotangent: np.ndarray, buffer: np.ndarray
+) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    count, n = t.reader.shape
+    size, out = n + count, np.zeros(len(covariances))
+    for b in range(len(t.sizes)):
+        first, length, factor = t.firsts[b], t.sizes[b], t.factors[b]
+        for i in range(first, first + length):
+            row = out[t.places[b] + (i - first) * length :]
+            add_scaled(row, factor, cotangent[i * size + first :], length)
+            for a in range(count):
+                weight = cotangent[i * size + n + a]
+                for c in range(count):
+                    weight += t.reader[c, i] * cotangent[(n + c) * size + n + a]
+                add_scaled(row, factor * weight, t.reader[a][first:], length)
+                edge = cotangent[(n + a) * size + first :]
+                add_scaled(row, factor * t.reader[a, i], edge, length)
+    return (out,)
+
+
+class _BorderedPullback(CompiledOp):
+    function = _bordered_pullback
+    ranks = (1,)
+
+
+class Bordered(CompiledOp):
+    """`(the blocks' covariances, buffer)` to the flattened covariance of `u` and `c`."""
+
+    function = _bordered
+    ranks = (1,)
+    n_differentiable = (1, 1)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return [_BorderedPullback()(inputs[0], cotangents[0], inputs[1]), *disconnected(1)]

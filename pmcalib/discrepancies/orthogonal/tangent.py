@@ -1,0 +1,89 @@
+"""How a source's output moves with theta and the trend, about their best fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmcalib.data.points import Points
+from pmcalib.discrepancies.orthogonal.projection import project
+from pmcalib.emulators.direct.differences import Differences
+from pmcalib.emulators.source import Source
+from pmcalib.likelihood.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """One source's share of the directions that orthogonal discrepancies leave out.
+
+    Attributes
+    ----------
+    theta : (parameters,)
+        The source's own, at the best fit.
+    steps : (parameters,)
+        Of the finite differences there.
+    mixing : (parameters + trend terms, directions)
+        From the slopes by theta and the trend's features to the directions.
+    reader : (directions, measured cells)
+        Summed over the sources, the least-squares coefficients of the directions.
+    precision : (measured cells,)
+        Each cell's weight in that fit.
+    """
+
+    source: Source
+    theta: np.ndarray
+    steps: np.ndarray | None
+    mixing: np.ndarray
+    reader: np.ndarray
+    precision: np.ndarray
+
+    def directions(self, points: Points, trend: Layout | None) -> np.ndarray:
+        """The directions at any points, `(cells, directions)`, given the trend's layout there."""
+        slopes = find_slopes(self.source, points, self.theta, self.steps)[0]
+        columns = np.hstack([slopes, trend_features(trend, len(points))])
+        return columns[:, : len(self.mixing)] @ self.mixing
+
+
+def find_slopes(
+    source: Source, points: Points, theta: np.ndarray, steps: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The slopes of the source's mean, `(cells, parameters)`, and the steps that gave them."""
+    layout, typical = source.exact_layout(points), source.typical_values()
+
+    def mean(at: np.ndarray) -> np.ndarray:
+        return layout.mean(layout.moments(typical | {"theta": at})) + np.zeros(len(points))
+
+    # A simulator that fails at some new site must not spoil the slopes at the others.
+    value, bounds = mean(theta), source.domain.parameters
+    failed = ~np.isfinite(value)
+    differences = Differences(
+        lambda thetas: np.where(failed, 0, [*map(mean, thetas)]), bounds.low, bounds.high, steps
+    )
+    if steps is None:
+        differences = differences.tuned(theta)
+    return differences.jacobian(theta, np.where(failed, 0, value)), differences.ratios
+
+
+def trend_features(trend: Layout | None, cells: int) -> np.ndarray:
+    """What the trend's coefficients multiply, whether they are sampled or integrated out."""
+    if trend is None:
+        return np.empty((cells, 0))
+    return (trend.terms[0].loading if trend.mean_map is None else trend.mean_map).toarray()
+
+
+def orthogonalise(
+    layouts: Sequence[Layout],
+    members: Sequence[tuple[Tangent, np.ndarray, np.ndarray]],
+    measured: int,
+) -> Layout:
+    """Stacked discrepancies as one that is orthogonal to the tangents, summed over the sources.
+
+    Each of `members` is a tangent, its directions, and where its cells lie in the stack.
+    """
+    count, cells = len(members[0][0].reader), layouts[0].terms[0].loading.shape[0]
+    directions, reader = np.zeros((cells, count)), np.zeros((count, measured))
+    precision = np.zeros(measured)
+    for tangent, own, at in members:
+        known = at[: len(tangent.precision)]
+        directions[at], reader[:, known], precision[known] = own, tangent.reader, tangent.precision
+    return project(layouts, directions, reader, precision)
