@@ -1,6 +1,7 @@
 # The public names. Type checkers read this list, and so does `__init__.py` at run time.
 
 from . import datasets as datasets
+from .analysis.closure.run import closure_test as closure_test
 from .analysis.diagnosis.diagnose import diagnose as diagnose
 from .analysis.log_likelihood import compute_log_likelihood as compute_log_likelihood
 from .analysis.map import fit_map as fit_map

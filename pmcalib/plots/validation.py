@@ -7,6 +7,7 @@ from scipy import stats
 
 from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import AxesLike, Drawn, is_single, legend, make_axes, returned, write
+from pmcalib.plots.closure import plot_closure
 from pmcalib.plots.frame import on_different_scales, output_frames
 from pmcalib.plots.results import require_result, unlabel
 
@@ -19,21 +20,24 @@ def plot_validation(
 ) -> Drawn:
     """Plot predicted against true with intervals, and the errors in predicted sds.
 
-    The figures in the titles are for all the values, of which at most 2000 are drawn.
+    The figures in the titles are for all the values, of which at most 2000 are drawn. A closure
+    test gets a panel for each parameter, with its posteriors against the truths, and one of ranks.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `cross_validate`.
+        From `cross_validate` or `closure_test`.
     output : str, optional
-        One output variable or label. The default is a row of panels for each variable.
+        One output variable or label, or a closure test's parameter. The default is all of them.
     ax : matplotlib axes, optional
-        One for each panel, or a single one for predicted against true.
+        One for each panel, or a single one for predicted against true, or for a closure's ranks.
 
     Returns
     -------
     matplotlib axes, or an array of them
     """
+    if isinstance(result, xr.Dataset) and "test" in result.dims:
+        return plot_closure(result, output, ax)
     require_result(result, "result", ["true", "mean", "sd"], "cross_validate")
     (result, index), prob = unlabel(result), result.attrs.get("prob", 0.95)
     frames = output_frames(index or Index.from_count(1), output)

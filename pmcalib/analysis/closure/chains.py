@@ -1,0 +1,171 @@
+"""Sample one test's posterior, from its own modes and at their own scales."""
+
+from collections.abc import Callable
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+from scipy.special import chdtri, logsumexp, softmax
+
+from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
+from pmcalib.sampling.modes import find_optima, is_separate, laplace_root, prior_spread
+from pmcalib.sampling.objective import Objective
+
+#: A rank needs less than a published posterior: 100 effective draws give it to 0.03 at 0.9.
+MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.05, 100, 0.02
+_N_STARTS, _N_CHAINS = 12, 4
+# Each attempt's multiple of the draws, target acceptance rate and greatest tree depth.
+_ATTEMPTS = (1, 0.8, 6), (2, 0.9, 8), (4, 0.95, 8)
+# Beyond this R-hat at the second attempt, a third is not worth its cost.
+_HOPELESS = 1.2
+# In log density: how far below the best an optimum may lie, and the dip that makes it a mode.
+_LOWEST, _VALLEY = 8.0, 3.0
+# A mode with less of the mass than this cannot move a rank, however its chains behave.
+_SLIGHT = 0.01
+
+
+class Sample(NamedTuple):
+    """Weighted draws of the unconstrained variables, and the worst of their diagnostics."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    r_hat: float
+    ess: float
+    divergent: float
+    n_modes: int = 1
+
+    @property
+    def converged(self) -> bool:
+        return (
+            self.r_hat <= MOST_R_HAT and self.ess >= LEAST_ESS and self.divergent <= MOST_DIVERGENT
+        )
+
+
+def sample(objective: Objective, prior: np.ndarray, draws: int, rng: np.random.Generator) -> Sample:
+    """About `draws` from each mode. The search starts from the `prior` draws, never the truth."""
+    optima = find_optima(objective, prior, _N_STARTS, rough=True)
+    widest, modes = 1.2 * prior_spread(prior), [optima[0]]
+    parts: list[Sample] = []
+    for optimum in optima[1:]:
+        if optimum[0] < optima[0][0] + _LOWEST and all(
+            is_separate(objective, mode, optimum, _VALLEY) for mode in modes
+        ):
+            modes.append(optimum)
+    for _, mode in modes:
+        root = laplace_root(objective, mode, widest)
+        # Chains may find a way round the valley, and their draws then stand for this mode too.
+        if not any(_visits(part.points, mode, root) for part in parts):
+            parts.append(_sample_mode(objective, mode, root, draws, rng))
+    if len(parts) == 1:
+        return parts[0]
+    shares = softmax([_log_mass(objective, part.points, rng) for part in parts])
+    weighty = [part for part, share in zip(parts, shares, strict=True) if not share < _SLIGHT]
+    return Sample(
+        np.vstack([part.points for part in parts]),
+        np.concatenate([share * part.weights for part, share in zip(parts, shares, strict=True)]),
+        max(part.r_hat for part in weighty),
+        min(part.ess for part in weighty),
+        max(part.divergent for part in weighty),
+        len(weighty),
+    )
+
+
+def _visits(points: np.ndarray, mode: np.ndarray, root: np.ndarray) -> bool:
+    """Whether some of the draws lie in the inner half of the Gaussian about a mode."""
+    squares = np.sum(np.linalg.solve(root, (points - mode).T) ** 2, axis=0)
+    return bool(np.mean(squares < chdtri(len(mode), 0.5)) > _SLIGHT)
+
+
+def _sample_mode(
+    objective: Objective, centre: np.ndarray, root: np.ndarray, draws: int, rng: np.random.Generator
+) -> Sample:
+    """Run short chains and, if they fail, longer ones in the shape that those found."""
+    starts = centre[None]
+    for factor, accept, depth in _ATTEMPTS:
+        length = -(-factor * draws // _N_CHAINS)
+        options = {"tune": 120 * factor, "target_accept": accept, "maxdepth": depth}
+        chains, divergent = _nuts(objective, centre, root, starts, rng, draws=length, **options)
+        points, (r_hats, sizes) = chains.reshape(-1, len(centre)), rhat_and_ess(chains)
+        # NaN means that the chains never moved.
+        r_hat, ess = np.nan_to_num(r_hats.max(), nan=np.inf), np.nan_to_num(sizes.min())
+        result = Sample(points, np.full(len(points), 1 / len(points)), r_hat, ess, divergent)
+        if result.converged or (factor > 1 and r_hat > _HOPELESS):
+            break
+        centre, starts = points.mean(axis=0), chains[:, -1]
+        root = _root(np.vstack([points - centre, root.T, -root.T]))
+    return result
+
+
+def _nuts(
+    objective: Objective,
+    centre: np.ndarray,
+    root: np.ndarray,
+    starts: np.ndarray,
+    rng: np.random.Generator,
+    **options: float,
+) -> tuple[np.ndarray, float]:
+    """Draws `(chains, draws, size)` made as ``centre + root @ z``, and the share that diverged."""
+    size, turns = len(centre), cycle(np.linalg.solve(root, (starts - centre).T).T)
+
+    def density(z: np.ndarray) -> tuple[float, np.ndarray]:
+        cost, gradient = objective(centre + root @ z)
+        return -cost, -gradient @ root
+
+    def start(seed: int) -> np.ndarray:
+        return next(turns) + np.random.default_rng(seed).uniform(-1, 1, size)
+
+    def keeper(*seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        return lambda z: {"point": centre + root @ z}
+
+    model = from_pyfunc(
+        size,
+        lambda: density,
+        keeper,
+        [np.dtype(float)],
+        [(size,)],
+        ["point"],
+        make_initial_point_fn=start,
+    )
+    # One core, since the chains share one function. A blocking call would swallow an interrupt.
+    running = nutpie.sample(  # type: ignore[call-overload]
+        model,
+        chains=_N_CHAINS,
+        cores=1,
+        seed=int(rng.integers(2**32)),
+        save_warmup=False,
+        progress_bar=False,
+        blocking=False,
+        **options,
+    )
+    try:
+        trace = running.wait()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    return trace["posterior"]["point"].to_numpy(), float(trace["sample_stats"]["diverging"].mean())
+
+
+def _root(offsets: np.ndarray) -> np.ndarray:
+    """A root of the rows' second moment, which stays accurate for a thin cloud."""
+    return np.linalg.qr(offsets / np.sqrt(len(offsets)), mode="r").T
+
+
+def _log_mass(objective: Objective, points: np.ndarray, rng: np.random.Generator) -> float:
+    """A mode's integral, by a bridge from its draws to a Gaussian (Meng and Wong, 1996)."""
+    centre = points.mean(axis=0)
+    root = _root(points - centre)
+    if not np.diag(root).all():
+        root = root + 1e-12 * np.eye(len(root))
+    log_volume = np.log(np.abs(np.diag(root))).sum()
+
+    def log_ratios(white: np.ndarray) -> np.ndarray:
+        costs = np.array([objective.value(centre + root @ z) for z in white])
+        return np.sum(white**2, axis=1) / 2 + log_volume - costs
+
+    own = log_ratios(np.linalg.solve(root, (points - centre).T).T)
+    other, mass = log_ratios(rng.standard_normal(points.shape)), float(np.median(own))
+    for _ in range(30):
+        mass = logsumexp(other - np.logaddexp(other, mass)) - logsumexp(-np.logaddexp(own, mass))
+    return mass
