@@ -34,11 +34,10 @@ def sepia_priors(runs, basis):
     unit *= np.sqrt(np.sum(basis**2) / len(basis) / np.sum(basis**2, axis=0).max())
     # Beta(1, 0.1) up to 0.999, beyond which SEPIA leaves little mass.
     rho = 1 - pm.Uniform.dist(0.001**0.1, 1) ** 10
+    width = np.ptp(runs.x.to_numpy(), axis=0)
     return {
         "discrepancy_sd": unit * pm.Gamma.dist(1, 0.001) ** -0.5,
-        "discrepancy_lengthscale": np.ptp(runs.x.to_numpy(), axis=0)
-        / 2
-        * (-pm.math.log(rho)) ** -0.5,
+        "discrepancy_lengthscale": width / 2 * (-pm.math.log(rho)) ** -0.5,
     }
 
 

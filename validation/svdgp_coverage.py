@@ -1,4 +1,4 @@
-"""With a real discrepancy in the basis's span, 90% intervals cover at least 80%.
+"""With an emulator and a real discrepancy in the basis's span, 90% intervals cover at least 80%.
 
 Each case is compiled once, with the default priors as sized for a typical data set, and NUTS then
 runs on each new set. The discrepancies are not draws from those priors: their weights are constant

@@ -1,4 +1,4 @@
-"""`svdgp_model` agrees with SEPIA on the ball drop, and its emulator does at least as well."""
+"""`svdgp_model` agrees with SEPIA, given its discrepancy's priors, and emulates as well."""
 
 import itertools
 

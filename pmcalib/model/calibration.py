@@ -89,12 +89,13 @@ def arrange(
             if "discrepancy" in found:
                 orthogonal.append(stack.place(i, found.pop("discrepancy"), member.view))
         layouts += [(name, stack.place(i, layout, member.view)) for name, layout in found.items()]
-    if tangents:
-        orthogonal += [] if shared is None else [shared.layout(points, stack)]
-        measured = int(stack.noise.cell.max()) + 1
-        layouts.append(("discrepancy", orthogonalise(orthogonal, tangents, measured)))
+    if shared is not None and tangents:
+        orthogonal.append(shared.layout(points, stack))
     elif shared is not None:
         layouts.append(("discrepancy", shared.layout(points, stack)))
+    if orthogonal:
+        measured = int(stack.noise.cell.max()) + 1
+        layouts.append(("discrepancy", orthogonalise(orthogonal, tangents, measured)))
     return stack, layouts
 
 

@@ -53,6 +53,7 @@ DISCREPANCIES = {
     "SGaSP": lambda curve: pc.SGaSP(),
     "BasisDiscrepancy": lambda curve: pc.BasisDiscrepancy("constant"),
     "CovarianceDiscrepancy": covariance,
+    # The scalar case takes one kind and the curve the other, to keep the suite short.
     "orthogonal": lambda curve: (
         pc.BasisDiscrepancy("constant", orthogonal=True) if curve else pc.GaSP(orthogonal=True)
     ),

@@ -1,5 +1,6 @@
 import pickle
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -252,7 +253,6 @@ def test_each_level_of_a_categorical_control_has_its_own_shares():
 
 
 def test_a_posterior_belongs_to_one_setting_and_the_model_can_be_pickled():
-    cloudpickle = pytest.importorskip("cloudpickle")
     for kind in (pc.GaSP, lambda **options: pc.BasisDiscrepancy("constant", **options)):
         plain, orthogonal = (
             pc.calibration_model(SCALAR, FIELD, discrepancy=kind(orthogonal=flag), priors=HYPER)

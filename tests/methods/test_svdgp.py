@@ -286,11 +286,10 @@ def test_the_ball_drop_agrees_with_sepia(reference):
     unit = np.sqrt(y.var(axis=0, ddof=1).mean())
     unit *= np.sqrt(np.sum(basis**2) / len(basis) / np.sum(basis**2, axis=0).max())
     rho = 1 - pm.Uniform.dist(0.001**0.1, 1) ** 10
+    width = np.ptp(runs.x.to_numpy(), axis=0)
     priors = {
         "discrepancy_sd": unit * pm.Gamma.dist(1, 0.001) ** -0.5,
-        "discrepancy_lengthscale": np.ptp(runs.x.to_numpy(), axis=0)
-        / 2
-        * (-pm.math.log(rho)) ** -0.5,
+        "discrepancy_lengthscale": width / 2 * (-pm.math.log(rho)) ** -0.5,
     }
     discrepancy = pc.BasisDiscrepancy(basis)
     model = pc.svdgp_model(runs, field, n_basis=2, discrepancy=discrepancy, priors=priors)
