@@ -19,6 +19,7 @@ nav:
       - priors.md
       - checking.md
       - loo.md
+      - pymc.md
       - extending.md
       - saving.md
       - scaling-out.md

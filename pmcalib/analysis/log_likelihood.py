@@ -1,5 +1,6 @@
 """Log-likelihoods for leave-one-out cross-validation."""
 
+from collections.abc import Iterator, Mapping
 from itertools import islice
 
 import numpy as np
@@ -8,12 +9,30 @@ import xarray as xr
 
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
 from pmcalib.likelihood.conditionals import Conditionals, log_normal
+from pmcalib.likelihood.density import VALUE, log_density
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.parallel import progress
 from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import RandomSeed
 
 # Draws are evaluated in batches of about this many measurements.
 _BATCH = 100_000
+_JOINT = "joint_log_likelihood"
+_ROUTES = {
+    "description": "Log densities given the other measurements, for az.loo and az.compare.",
+    "psense": (
+        "With a discrepancy, an emulator or correlated noise, these do not sum to the joint "
+        "density, and az.psense(idata) is wrong for the likelihood. Use "
+        f"az.psense_summary(idata.assign(log_likelihood=idata['{_JOINT}'])), or "
+        "pm.compute_log_likelihood on a copy."
+    ),
+    "loo_pit": (
+        "With a discrepancy, an emulator or correlated noise, az.loo_pit is wrong on the draws of "
+        "pm.sample_posterior_predictive. Use pc.loo_pit, or replace those draws by "
+        "pc.compute_log_likelihood(idata, predictive=True)."
+    ),
+}
+_DRAWN = {"description": "Each measurement drawn given the others, for az.loo_pit."}
 
 
 def compute_log_likelihood(
@@ -21,12 +40,16 @@ def compute_log_likelihood(
     *,
     model: pm.Model | None = None,
     by: str = "point",
+    predictive: bool = False,
+    random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> xr.DataTree:
     """Add the `log_likelihood` group that `az.loo` and `az.compare` need, in place.
 
     Each value is log p(y_i | the other measurements, parameters) in the data's own units, which is
     what LOO needs when a discrepancy or the emulator's error makes the measurements dependent.
+    Their sum is then not the joint density that `az.psense` needs. That goes in the group
+    `joint_log_likelihood`, and the attributes of `log_likelihood` say how to use it.
 
     Parameters
     ----------
@@ -34,6 +57,11 @@ def compute_log_likelihood(
     model : pm.Model, optional
     by : {"point", "experiment"}
         Leave out single measurements, or whole experiments.
+    predictive : bool
+        Also draw each measurement given the others, which is what `az.loo_pit` needs. The draws
+        go in `posterior_predictive`, in place of any that it has of these measurements.
+    random_seed : int or numpy.random.Generator, optional
+        For those draws.
     progressbar : bool
 
     Returns
@@ -43,11 +71,15 @@ def compute_log_likelihood(
     """
     if by not in ("point", "experiment"):
         raise ValueError(f"by={by!r} is unknown. Use 'point' or 'experiment'.")
-    model, arrays = find_model(model), {}
+    if predictive and by != "point":
+        raise ValueError("`predictive=True` draws single measurements. Use it with by='point'.")
+    model, rng = find_model(model), np.random.default_rng(random_seed)
+    terms, joints, drawn = {}, {}, {}
     for observed in find_calibrations(model):
         prefix = observed.removesuffix("y")
         posterior = Posterior.read(idata, model, prefix.removesuffix("::"))
         posterior.check_focus()
+        posterior.check_reweighting()
         calibration = posterior.calibration
         if by == "point":
             [dim] = model.named_vars_to_dims[observed]
@@ -55,32 +87,67 @@ def compute_log_likelihood(
         else:
             dim, labels = f"{prefix}experiment", calibration.experiments
         job = f"The log-likelihood of {len(labels)} points at {len(posterior)} draws"
-        require_memory(
-            8.0 * len(labels) * len(posterior), job, "Use by='experiment', or thin `idata`."
+        size = 8.0 * (1 + predictive) * len(labels) * len(posterior)
+        require_memory(size, job, "Use by='experiment', or thin `idata`.")
+        out, joint, new = _evaluate(
+            posterior, len(labels), rng if predictive else None, progressbar
         )
-        out = _evaluate(posterior, len(labels), progressbar)
-        coords = posterior.coords | {dim: labels}
-        arrays[observed] = xr.DataArray(out.reshape(*posterior.shape, -1), coords, tuple(coords))
+        coords, shape = posterior.coords | {dim: labels}, (*posterior.shape, -1)
+        terms[observed] = xr.DataArray(out.reshape(shape), coords, tuple(coords), attrs=_ROUTES)
+        joints[observed] = xr.DataArray(
+            joint.reshape(shape[:2]), posterior.coords, ("chain", "draw")
+        )
+        if predictive:
+            drawn[observed] = xr.DataArray(new.reshape(shape), coords, tuple(coords), attrs=_DRAWN)
 
-    # Values of the user's own observed variables stay.
-    old = idata["log_likelihood"].data_vars if "log_likelihood" in idata.children else {}
-    idata["log_likelihood"] = xr.DataTree(xr.Dataset({**old, **arrays}))
+    _add(idata, "log_likelihood", terms, _ROUTES)
+    # With the user's own observed variables, this group is the whole likelihood.
+    every = {str(key): array for key, array in idata["log_likelihood"].data_vars.items()}
+    _add(idata, _JOINT, every | joints, {})
+    if predictive:
+        _add(idata, "posterior_predictive", drawn, {})
     return idata
 
 
-def _evaluate(posterior: Posterior, count: int, progressbar: bool) -> np.ndarray:
-    """`(draws, count)`: by point if there are as many points, and otherwise by experiment."""
+def _add(
+    idata: xr.DataTree, group: str, arrays: Mapping[str, xr.DataArray], attrs: Mapping[str, str]
+) -> None:
+    """Values of the user's own observed variables stay."""
+    old = idata[group] if group in idata.children else xr.DataTree()
+    idata[group] = xr.DataTree(
+        xr.Dataset({**old.data_vars, **arrays}, attrs={**old.attrs, **attrs})
+    )
+
+
+def _evaluate(
+    posterior: Posterior, count: int, rng: np.random.Generator | None, progressbar: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The terms `(draws, count)`, the joint densities, and with `rng` a draw of each measurement.
+
+    The terms are by point if there are as many points, and otherwise by experiment.
+    """
     calibration, out = posterior.calibration, np.empty((len(posterior), count))
+    joint, new = np.empty(len(out)), np.empty((len(out), 0 if rng is None else count))
     conditionals = Conditionals(calibration.likelihood, calibration.y)
-    draws = map(calibration.vectors, posterior)
-    step = int(np.clip(_BATCH // len(calibration.y), 1, 100))
+    buffer = calibration.likelihood.pack(calibration.y)
+
+    def draws() -> Iterator[list[np.ndarray]]:
+        for i, values in enumerate(posterior):
+            vectors = calibration.vectors(values)
+            joint[i] = log_density(*vectors, buffer, VALUE)[0][0]
+            yield vectors
+
+    step, remaining = int(np.clip(_BATCH // len(calibration.y), 1, 100)), draws()
     starts = range(0, len(out), step)
     with one_blas_thread(), progress("Log-likelihood", len(starts), show=progressbar) as advance:
         for start in starts:
-            batch, rows = islice(draws, step), slice(start, start + step)
+            batch, rows = islice(remaining, step), slice(start, start + step)
             if count == len(calibration.y):
-                out[rows] = log_normal(*conditionals.points_at(batch))
+                residual, variance = conditionals.points_at(batch)
+                out[rows] = log_normal(residual, variance)
+                if rng is not None:
+                    new[rows] = rng.normal(calibration.y - residual, np.sqrt(variance))
             else:
                 out[rows] = [conditionals.log_experiments(vectors) for vectors in batch]
             advance()
-    return out
+    return out, joint, new

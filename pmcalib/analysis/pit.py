@@ -21,9 +21,9 @@ def loo_pit(
 ) -> xr.Dataset:
     """Where each measurement falls in its distribution given all the others.
 
-    If the model is right, the values are about uniform on (0, 1). Use this instead of `az.loo_pit`,
-    whose posterior predictive draws each have a new discrepancy and a new emulator error, and so
-    ignore what the other measurements say of them.
+    If the model is right, the values are about uniform on (0, 1). `az.loo_pit` estimates the same,
+    with more noise, after `compute_log_likelihood(predictive=True)`. It is wrong with PyMC's
+    posterior predictive draws, which each have a new discrepancy and a new emulator error.
 
     Parameters
     ----------
@@ -47,6 +47,7 @@ def loo_pit(
                 f"{_LEAST_DRAWS} draws, and `idata` has {len(posterior)}. Use `pm.sample`."
             )
         posterior.check_focus()
+        posterior.check_reweighting()
         residuals, log_densities = _conditionals(posterior, progressbar)
         (pit, shape), limit = np.empty((2, len(residuals))), pareto_limit(len(posterior))
         for i, (z, log_density) in enumerate(zip(residuals, log_densities, strict=True)):

@@ -1,16 +1,19 @@
 """Pair a posterior with the calibration that it came from."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.pytensorf import extract_obs_data
 
+from pmcalib.analysis.draws import current_draws
+from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.observed import FieldRV
-from pmcalib.runtime.messages import listing
+from pmcalib.runtime.messages import listing, warn
 
 _REFIT_HINT = (
     " If an earlier pmcalib fitted that emulator, which transformed, warped and aligned nothing, "
@@ -55,22 +58,6 @@ def require_posterior(idata: object) -> None:
         raise TypeError("`idata` has no posterior. Pass the result of `pm.sample` or `fit_map`.")
 
 
-def read_draws(idata: xr.DataTree, model: pm.Model, names: Collection[str]) -> xr.Dataset:
-    """These variables as `(chain, draw, ...)`, with their labels in the model's order."""
-    posterior = idata["posterior"].to_dataset()
-    if missing := [name for name in names if name not in posterior]:
-        raise ValueError(
-            f"The posterior lacks {listing(missing)}, so it comes from a different model, or "
-            "was sampled with `var_names`. Sample this model, and keep all its variables."
-        )
-    for dim in ("draw", "chain"):
-        posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
-    posterior = posterior.drop_vars(set(posterior.data_vars) - set(names))
-    used = {dim for array in posterior.values() for dim in array.indexes if dim in model.coords}
-    ordered = posterior.sel({dim: list(model.coords[dim]) for dim in used})
-    return ordered.transpose("chain", "draw", ...)
-
-
 def _prefixes(calibrations: dict[str, Calibration]) -> list[str]:
     return [key.rpartition("::")[0] for key in calibrations]
 
@@ -84,12 +71,17 @@ class Posterior:
     observed: str
     draws: dict[str, np.ndarray]
     coords: dict[str, np.ndarray]
+    #: The variables that the model sets to other values than they had when it was sampled.
+    intervened: tuple[str, ...] = ()
 
     @classmethod
     def read(
         cls, idata: xr.DataTree, model: pm.Model | None, name: str | None = None
     ) -> "Posterior":
-        """Check that `idata` was sampled from `model`, and take the draws of one calibration."""
+        """Check that `idata` was sampled from `model`, and take the draws of one calibration.
+
+        They follow any `pm.do`, `pm.observe` or `pm.set_data` that `model` has been through.
+        """
         calibrations = find_calibrations(model, name)
         if len(calibrations) > 1:
             raise ValueError(
@@ -98,13 +90,13 @@ class Posterior:
             )
         [(observed, calibration)] = calibrations.items()
         require_posterior(idata)
-        _require_same_model(idata, find_model(model), observed, calibration)
-        posterior, draws = read_draws(idata, find_model(model), calibration.names.values()), {}
-        for key, variable in calibration.names.items():
-            values = np.array(posterior[variable], dtype=float)
-            draws[key] = values.reshape(-1, *values.shape[2:])
-        coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
-        return cls(calibration, observed, draws, coords)
+        model = find_model(model)
+        _require_same_model(idata, model, observed, calibration)
+        found = current_draws(idata, model, calibration.names, model[observed].owner.op.definitions)
+        draws = {key: a.reshape(-1, *a.shape[2:]) for key, a in found.values.items()}
+        if "theta" in found.set_anew:
+            _warn_outside(calibration, draws["theta"])
+        return cls(calibration, observed, draws, found.coords, found.intervened)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -125,7 +117,7 @@ class Posterior:
         rows = (np.arange(chains)[:, None] * length + kept).ravel()
         draws = {key: values[rows] for key, values in self.draws.items()}
         labels = self.coords["draw"][kept] if count <= length else np.arange(count)
-        return Posterior(self.calibration, self.observed, draws, self.coords | {"draw": labels})
+        return replace(self, draws=draws, coords=self.coords | {"draw": labels})
 
     def typical_theta(self) -> np.ndarray:
         """A few hundred draws of theta, the most central first."""
@@ -142,21 +134,41 @@ class Posterior:
             if member.focus is not None:
                 problem.source.check_focus(problem.points, member.focus, theta)
 
+    def check_reweighting(self) -> None:
+        """Warn if the draws are not the model's own posterior, which leaving data out assumes."""
+        if self.intervened:
+            warn(
+                f"`model` has changed {listing(self.intervened)} since `idata` was sampled. The "
+                "densities follow that, but leave-out estimates need the model's own posterior. "
+                "For those, sample the changed model."
+            )
+
+
+def _warn_outside(calibration: Calibration, theta: np.ndarray) -> None:
+    for member in calibration.members:
+        source = member.problem.source
+        outside = source.domain.covered.outside(member.own_theta(theta), margin=0.05)
+        if outside and not isinstance(source, DirectSource):
+            warn(
+                f"`model` sets theta outside the design: {'; '.join(outside)}. The emulator "
+                "extrapolates there."
+            )
+
 
 def _require_same_model(
     idata: xr.DataTree, model: pm.Model, observed: str, calibration: Calibration
 ) -> None:
     key, differ = observed.removesuffix("y") + fingerprint.NAME, []
-    if not np.array_equal(
-        getattr(model.rvs_to_values.get(model[observed]), "data", calibration.y), calibration.y
-    ):
+    value = model.rvs_to_values.get(model[observed])
+    if value is not None and not np.array_equal(extract_obs_data(value), calibration.y):
         raise ValueError(
             f"The observations of {observed!r} were replaced after the model was built. Build a "
             "new model from the new `FieldData`."
         )
-    if "constant_data" in idata.children and key in idata["constant_data"]:
+    # `pm.do(prune_vars=True)` drops the fingerprint.
+    if key in model and "constant_data" in idata.children and key in idata["constant_data"]:
         differ = fingerprint.differences(
-            idata["constant_data"][key].to_numpy(), model[key].get_value()
+            idata["constant_data"][key].to_numpy(), extract_obs_data(model[key])
         )
     elif "observed_data" in idata.children and observed in idata["observed_data"]:
         same = np.array_equal(idata["observed_data"][observed], calibration.y)

@@ -61,6 +61,7 @@ def leave_one_site_out(
     size = 16.0 * len(y) * len(posterior) + 48.0 * np.sum(np.bincount(site) ** 2.0)
     require_memory(size, f"Validating {len(y)} measurements", "Thin `idata`, or the outputs.")
     posterior.check_focus()
+    posterior.check_reweighting()
 
     conditionals = Conditionals(likelihood, y)
     residuals, variances = np.empty((2, len(posterior), len(y)))

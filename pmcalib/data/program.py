@@ -1,10 +1,12 @@
 """Call a user's simulator, and read what it returns."""
 
+import copy
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, SupportsIndex
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,7 @@ from pmcalib.data.tables.names import are_made_up, order_by_name, tidy_names
 from pmcalib.runtime.messages import counted, listing, type_of
 
 _LOCK = threading.RLock()
+_PICKLING: set[tuple[int, int]] = set()
 
 
 def in_turn[T](function: Callable[..., T], *arguments: object) -> T:
@@ -21,6 +24,18 @@ def in_turn[T](function: Callable[..., T], *arguments: object) -> T:
     writes files cannot share."""
     with _LOCK, np.errstate(all="ignore"):
         return function(*arguments)
+
+
+def _require_picklable(function: object) -> None:
+    try:
+        cloudpickle.dumps(function)
+    except Exception as error:
+        name = getattr(function, "__name__", type(function).__name__)
+        raise TypeError(
+            f"The simulator {name!r} cannot be pickled, to be sent to another process ({error}). "
+            "Open such things inside the function, or stay in this process: pass `cores=1`, or "
+            "use `pm.sample` with nutpie, whose chains are threads."
+        ) from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +48,23 @@ class Program:
     parameters: Inputs
     controls: tuple[str, ...] | None
     index: Index | None
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        # A function may lead back here, through an object that holds its own `Simulator`.
+        if (key := (threading.get_ident(), id(self))) not in _PICKLING:
+            _PICKLING.add(key)
+            try:
+                for function in (self.fn, self.jacobian):
+                    _require_picklable(function)
+            finally:
+                _PICKLING.discard(key)
+        return object.__reduce_ex__(self, protocol)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Program":
+        """A function that cannot be pickled can still be copied."""
+        memo[id(self)] = new = object.__new__(Program)
+        vars(new).update(copy.deepcopy(vars(self), memo))
+        return new
 
     def order(self, given: Inputs) -> np.ndarray:
         """Where each column that `fn` expects stands among the `given` control inputs."""

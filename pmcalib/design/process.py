@@ -37,7 +37,7 @@ def pickle_simulator(function: Function) -> bytes:
         return cloudpickle.dumps(function)
     except Exception as error:
         raise TypeError(
-            f"`simulator` cannot be sent to another process ({error}). {_ADVICE}"
+            f"`simulator` cannot be sent to another process ({error.__cause__ or error}). {_ADVICE}"
         ) from error
 
 

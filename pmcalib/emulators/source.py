@@ -70,6 +70,10 @@ class Source(ABC):
     def inspect(self, points: Points) -> None:  # noqa: B027
         """Try a user's function over its bounds, and tell of what would spoil a fit."""
 
+    def ignored(self, points: Points, among: list[int]) -> list[int]:
+        """Which of these parameters change no output at the sites. An emulator cannot tell."""
+        return []
+
     def declare(self, priors: "Priors") -> None:  # noqa: B027
         """Declare hyperparameters to sample, if it has any."""
 

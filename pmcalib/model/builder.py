@@ -17,6 +17,7 @@ from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.observed import field_distribution
 from pmcalib.model.recipe import Recipe
+from pmcalib.model.unused import warn_of_unused
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.memory import require_memory
@@ -84,6 +85,7 @@ def assemble(
         pm.Data(
             fingerprint.NAME, numbers, dims=book.dimension("pmcalib_check", range(len(numbers)))
         )
+    warn_of_unused(calibration, book.values["theta"])
     if recipe.jumps:
         prefer_metropolis(result, y)
     return result

@@ -7,6 +7,7 @@ draw, which cannot be mistaken for pointwise ones.
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
@@ -19,6 +20,7 @@ from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.op import GaussianDensity
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.model.calibration import Calibration
+from pmcalib.priors.definitions import Definition, definitions
 from pmcalib.runtime.types import Tensor, Value
 
 
@@ -31,12 +33,14 @@ class FieldRV(SymbolicRandomVariable):
     likelihood: Likelihood
     #: Copies of the model keep it, because they keep the Op.
     calibration: Calibration
+    #: How the model defined the calibration's variables when it was built.
+    definitions: dict[str, Definition]
 
 
 def field_distribution(
     likelihood: Likelihood, vectors: Sequence[Value], calibration: Calibration
 ) -> Tensor:
-    """The unregistered variable."""
+    """The unregistered variable, for the enclosing model."""
     tensors = [pt.as_tensor(vector) for vector in vectors]
     rng = pytensor.shared(np.random.default_rng())
     inner_rng, inner = rng.type(), [tensor.type() for tensor in tensors]
@@ -51,6 +55,7 @@ def field_distribution(
     y = PythonCall(draw, [likelihood.noise.cell.shape])(*inner, normal)
     op = FieldRV(inputs=[inner_rng, *inner], outputs=[next_rng, y])
     op.likelihood, op.calibration = likelihood, calibration
+    op.definitions = definitions(pm.modelcontext(None), calibration.names.values())
     return op(rng, *tensors)
 
 

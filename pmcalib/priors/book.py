@@ -157,7 +157,11 @@ class Priors:
             whole = prior.ndim == len(shape) and (1 not in prior.type.shape or max(shape) == 1)
             return prior.astype("float64") if whole else pt.full(shape, prior, "float64")
         if prior.dtype != "float64":
-            raise TypeError(f"The prior for {label!r} is discrete. Give a continuous distribution.")
+            raise TypeError(
+                f"The prior for {label!r} is a discrete `.dist()`. Give a variable of your own "
+                "model instead: inside `with pm.Model():`, pass "
+                f"priors={{{label!r}: pm.DiscreteUniform('k', low, high)}}."
+            )
         # Resizing makes a copy with its own random state, so one `.dist()` can serve many names.
         batch = shape[: len(shape) - prior.owner.op.ndim_supp]
         return self.sample(name, change_dist_size(prior, batch), dims=dims)
@@ -167,6 +171,8 @@ class Priors:
         if isinstance(value, Variable):
             self.names[name] = full = self.model.name_for(name)
             if self.model.named_vars.get(full) is not value:
+                # A copy of the model would bypass a mere alias, which `pm.do` could then not set.
+                value = value * 1.0 if value in self._foreign else value
                 value = pm.Deterministic(name, value, model=self.model, dims=self._dims(dims))
         self.values[name] = value
         return value

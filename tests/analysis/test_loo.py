@@ -72,6 +72,20 @@ def test_named_calibrations_each_get_their_pit():
     np.testing.assert_allclose(pit["a::y"].values, 1 - pit["b::y"].values, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")  # inside ArviZ
+def test_arviz_loo_pit_equals_refits_with_our_draws(model):
+    idata, options = exact_posterior(model), {"model": model, "progressbar": False}
+    idata["observed_data"] = xr.Dataset({"y": ("measurement", Y)})
+    assert "posterior_predictive" not in pc.compute_log_likelihood(idata, **options).children
+    pc.compute_log_likelihood(idata, predictive=True, random_seed=0, **options)
+    np.testing.assert_allclose(az.loo_pit(idata)["y"], refits().cdf(Y), atol=0.04)
+    mean = idata.posterior["theta"].to_numpy()[0] * X
+    joint = stats.multivariate_normal(cov=NOISE + DISCREPANCY).logpdf(Y - mean)
+    np.testing.assert_allclose(idata.joint_log_likelihood["y"][0], joint, rtol=1e-5)
+    with pytest.raises(ValueError, match="by='point'"):
+        pc.compute_log_likelihood(idata, predictive=True, by="experiment", **options)
+
+
 def test_loo_pit_refuses_a_point_estimate_and_warns_of_high_pareto_k(model):
     with pytest.raises(ValueError, match="at least 100 draws"):
         pc.loo_pit(posterior_at(model, theta=[0.0]), model=model)

@@ -45,6 +45,8 @@ def predict(
     idata : xarray.DataTree
         From `pm.sample`, `pm.sample_smc` or `fit_map`.
     model : pm.Model, optional
+        It may have been through `pm.do`. The discrepancy, a trend that is integrated out and the
+        emulator's error are then conditioned on the field data under that intervention.
     x : (sites, controls), optional
         The default is the distinct sites of the field data.
     t : (sites, parameters), optional

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmcalib.analysis.posterior import find_model, read_draws, require_posterior
+from pmcalib.analysis.draws import current_draws
+from pmcalib.analysis.posterior import find_model, require_posterior
 from pmcalib.compiled.join import join
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.interpolation import read_outputs
@@ -88,7 +89,7 @@ def predict_simulator(
     # These are measurements of the emulator alone, with a noise variance of zero.
     noise = Noise(np.arange(cells), site, np.zeros(cells, dtype=int), np.ones(cells), [])
     likelihood, root = Likelihood(noise, site, [layout]), noise.root()
-    arrays = {key: posterior[variable].to_numpy() for key, variable in op.names.items()}
+    arrays = {key: posterior[key].to_numpy() for key in op.names}
     out, rng = np.empty((*shape[:2], cells)), np.random.default_rng(random_seed)
     with one_blas_thread(), progress("Predicting", total, show=progressbar) as advance:
         for at in np.ndindex(*shape[:2]):
@@ -124,4 +125,9 @@ def _read_posterior(idata: Any, model: Any, name: str | None) -> tuple[RunsRV, x
     seen = observed.get(prefix + NAME, own := op.runs.statistics)
     if seen.shape != own.shape or not np.allclose(seen, own, atol=1e-4):
         raise ValueError("`idata` comes from a different model: the runs differ. Sample this one.")
-    return op, read_draws(idata, model, op.names.values())
+    draws = current_draws(idata, model, op.names, op.definitions)
+    arrays = {
+        key: (["chain", "draw", *(f"{key}_{k}" for k in range(2, array.ndim))], array)
+        for key, array in draws.values.items()
+    }
+    return op, xr.Dataset(arrays, draws.coords)

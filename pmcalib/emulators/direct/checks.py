@@ -1,6 +1,9 @@
 """What a `Simulator` and a `CustomEmulator` share in trying out a user's function."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -20,6 +23,28 @@ def probes(parameters: Inputs, count: int) -> np.ndarray:
     """Values of theta that spread over the bounds."""
     unit = qmc.Halton(len(parameters), scramble=False).random(count + 1)[1:]
     return parameters.from_unit(unit)
+
+
+def find_ignored(
+    function: Callable[[np.ndarray], np.ndarray], parameters: Inputs, among: list[int]
+) -> list[int]:
+    """Those parameters whose change leaves `function` exactly as it was, all over the bounds.
+
+    One that matters usually costs a single call.
+    """
+    thetas = probes(parameters, 32)
+    # A switch may act only at an end of its range.
+    others = np.vstack([thetas[::-1], *[[parameters.low, parameters.high]] * 2])
+    worked, axes = False, np.eye(len(parameters), dtype=bool)
+    for theta, other in zip(cycle(thetas), others, strict=False):
+        moved = np.where(axes, other + 1e-3 * (theta - other), theta)
+        try:
+            if among and np.isfinite(value := function(theta)).any():
+                same = partial(np.array_equal, value, equal_nan=True)
+                worked, among = True, [i for i in among if same(function(moved[i]))]
+        except RuntimeError:  # the function raised, at a point that a fit may never visit
+            return []
+    return among if worked else []
 
 
 def name_columns(program: Program, x: Table) -> Table:

@@ -20,6 +20,7 @@ from pmcalib.data.program import Program, in_turn
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.emulators.direct.checks import (
     check_jacobian,
+    find_ignored,
     index_of,
     name_columns,
     probes,
@@ -136,6 +137,9 @@ class DirectSource(Source):
             )
         if not failed.all():
             cells.inspect(thetas[~failed][0], np.std(values[~failed]))
+
+    def ignored(self, points: Points, among: list[int]) -> list[int]:
+        return find_ignored(_Cells(self, points, None).outputs, self.domain.parameters, among)
 
     def tell_of_failure(self, theta: np.ndarray) -> None:
         if not self._told:

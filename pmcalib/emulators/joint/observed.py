@@ -19,6 +19,7 @@ from pytensor.graph import Constant
 from pmcalib.compiled.op import is_symbolic
 from pmcalib.compiled.python_call import PythonCall
 from pmcalib.emulators.joint.op import DESIGN, RunsDensity, SiteMoments
+from pmcalib.priors.definitions import Definition
 from pmcalib.runtime.types import Tensor, Value
 
 NAME = "emulator_runs"
@@ -99,6 +100,8 @@ class RunsRV(SymbolicRandomVariable):
     emulator: Any
     names: Mapping[str, str]
     fixed: Mapping[str, np.ndarray]
+    #: How the model defined those variables when it was built.
+    definitions: Mapping[str, Definition]
 
 
 def runs_distribution(runs: ReducedRuns, hyper: Tensor) -> Tensor:

@@ -42,6 +42,7 @@ from pmcalib.gp.kernels import DEFAULT_POWER
 from pmcalib.gp.process import MIN_NUGGET, Process
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.priors.book import Priors
+from pmcalib.priors.definitions import definitions
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted, warn
 from pmcalib.runtime.options import fit_generator
@@ -231,6 +232,7 @@ class JointEmulator(Source):
             op.emulator = self
             op.names = {name: priors.names[name] for name in names if name in priors.names}
             op.fixed = {name: priors.values[name] for name in names if name not in priors.names}
+            op.definitions = definitions(priors.model, op.names.values())
             data = self.runs.statistics
             along = (priors.dimension("run_statistic", range(len(data))),)
             priors.model.register_rv(dist, observed_runs.NAME, observed=data, dims=along)
