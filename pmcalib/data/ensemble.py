@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.data.curves import read_curves
 from pmcalib.data.domain import Domain
+from pmcalib.data.errors import read_run_sd
 from pmcalib.data.grids.index import Index, index_of_columns, require_distinct
 from pmcalib.data.grids.variables import (
     Variables,
@@ -49,6 +51,14 @@ class Ensemble(Facade[Runs]):
     log_scale : list of str, optional
         Positive inputs of `t` or `x` that span decades. They are log-uniform in default priors and
         in sensitivity analyses, and get a log axis in plots. All values stay in natural units.
+    keep_partial : bool
+        Keep a run that has NaN or inf in only some outputs, and use the values that it did produce.
+    y_sd : float, (runs,), (outputs,) or shaped like `y`, optional
+        The standard error of each value of a stochastic simulator. It may be zero.
+    reality : {"mean", "run"}, optional
+        Declares the simulator stochastic, and says what the field data measure: its mean, or one
+        run of it with noise of its own. With `y_sd` the default is "mean". With neither, whatever
+        the emulator cannot explain in the runs counts as part of reality.
 
     Examples
     --------
@@ -65,7 +75,17 @@ class Ensemble(Facade[Runs]):
         index: IndexLike | None = None,
         bounds: Bounds | None = None,
         log_scale: str | Iterable[str] | None = None,
+        keep_partial: bool = False,
+        y_sd: TableLike | None = None,
+        reality: Literal["mean", "run"] | None = None,
     ) -> None:
+        if reality not in (None, "mean", "run"):
+            raise ValueError(
+                f"reality={reality!r} is unknown. Use 'mean' if the field data measure the "
+                "simulator's mean, or 'run' if each experiment is like one run, noise and all."
+            )
+        if not isinstance(keep_partial, bool | np.bool_):
+            raise TypeError(f"`keep_partial` is {keep_partial!r}. Give True or False.")
         tables = {"t": read_table(t, "t")}
         if x is not None:
             tables["x"] = read_table(x, "x", categories=True)
@@ -86,17 +106,22 @@ class Ensemble(Facade[Runs]):
         if not tables["t"].values.size:
             raise ValueError("`t` is empty. Give one row per run and one column per parameter.")
 
-        worked = np.isfinite(rows)
-        worked[worked] = n_finite[rows[worked].astype(int)] == outputs.shape[1]
+        started = np.isfinite(rows)
+        whole = started.copy()
+        whole[started] = n_finite[rows[started].astype(int)] == outputs.shape[1]
+        worked = started if keep_partial else whole
+        mend = ""
+        if partial := np.sum(started & ~worked):
+            mend = f" `keep_partial=True` would use what {partial} of them did produce."
         if not worked.any():
             raise ValueError(
                 "Every run has NaN or inf in `y`, so no run is left. If one output is never "
-                "computed, drop that column."
+                "computed, drop that column." + mend
             )
         if not worked.all():
             warn(
                 f"{np.sum(~worked)} of {len(worked)} runs failed (NaN or inf in `y`) and are left "
-                f"out: rows {listing(np.flatnonzero(~worked), most=6)}."
+                f"out: rows {listing(np.flatnonzero(~worked), most=6)}.{mend}"
             )
 
         parameters = Inputs.from_table(tables["t"], "t")
@@ -111,13 +136,18 @@ class Ensemble(Facade[Runs]):
         given = [(tables[name].values, name) if name in tables else None for name in ("t", "x")]
         parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
         covered = _covered(parameters, tables["t"].values)
+        kept = rows[worked].astype(int)
         self._core = Runs(
             Domain(parameters, controls, output_index, covered),
             tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
             tables["t"].values[worked],
-            outputs.take(rows[worked].astype(int)),
+            outputs.take(kept),
             table.names[0] if table.flat and table.names else "output",
+            has_gaps=bool(np.any(worked & ~whole)),
+            sd=None if y_sd is None else Outputs(_read_sd(y_sd, y, index, outputs.shape), kept),
+            reality=reality or (None if y_sd is None else "mean"),
         )
+        _require_every_output(self._core)
         _warn_of_inputs_in(self._core, table.names or ())
         _warn_of_totals(self._core)
 
@@ -154,6 +184,24 @@ class Ensemble(Facade[Runs]):
         """The range of each calibration parameter."""
         p = self._core.parameters
         return {n: (float(a), float(b)) for n, a, b in zip(p.names, p.low, p.high, strict=True)}
+
+
+def _read_sd(
+    y_sd: TableLike, y: TableLike, index: IndexLike | None, shape: tuple[int, int]
+) -> np.ndarray:
+    if isinstance(y_sd, int | float) and 0 <= y_sd < np.inf:  # a large `y` stays where it lies
+        return np.broadcast_to(float(y_sd), shape)
+    return read_run_sd(y_sd, read_curves(y, index, has_controls=True)).reshape(shape)
+
+
+def _require_every_output(runs: Runs) -> None:
+    if runs.has_gaps:
+        counts = np.sum([np.isfinite(chunk).sum(axis=0) for chunk in runs.outputs.chunks()], axis=0)
+        if len(rare := np.flatnonzero(counts < min(3, len(runs)))):
+            raise ValueError(
+                f"Columns {listing(rare, most=6)} of `y` have a value in fewer than 3 runs, so "
+                "nothing can be learned of them, even with `keep_partial=True`. Drop them."
+            )
 
 
 def _warn_of_inputs_in(runs: Runs, outputs: tuple[str, ...]) -> None:

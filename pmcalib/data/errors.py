@@ -27,6 +27,18 @@ def read_positive(value: TableLike, curves: Curves, argument: str) -> np.ndarray
     return spread
 
 
+def read_run_sd(value: TableLike, curves: Curves) -> np.ndarray:
+    """`y_sd` for each entry of `y`. It may be zero, and is zero where a run has no value."""
+    spread, given = _broadcast(value, curves, "y_sd"), np.isfinite(curves.values)
+    bad = given & ~((spread >= 0) & (spread < np.inf))
+    if bad.any():
+        raise ValueError(
+            f"`y_sd` is {spread[bad][0]} for a value in row {curves.row[bad][0]}, but must be "
+            "finite and not negative. Give the standard error of each value, or 0 if it is exact."
+        )
+    return np.where(given, spread, 0)
+
+
 def _by_variable(value: Any, curves: Curves, argument: str) -> list[TableLike]:
     """What `value` holds for each output variable."""
     names, first = list(curves.parts), next(iter(curves.parts.values()))
@@ -101,7 +113,7 @@ def _broadcast(value: Any, curves: Curves, argument: str) -> np.ndarray:
     if values.shape[0] not in (1, rows) or values.shape[1] not in (1, outputs):
         raise ValueError(
             f"`{argument}` has shape {np.shape(value)}, which does not fit `y`. Give one number, "
-            "one per experiment, one per output, or the shape of `y`."
+            "one per row, one per output, or the shape of `y`."
         )
     return values[curves.row % len(values), curves.output % values.shape[1]]
 

@@ -22,6 +22,12 @@ class Runs:
         What a scalar output is called in plots.
     blocks : (outputs,) int or None
         Outputs in different blocks share no basis vector. The best predicted are in block 0.
+    has_gaps : bool
+        Whether `outputs` may hold NaN or inf, which mark what a run did not produce.
+    sd : Outputs or None
+        The known sd of each value's sampling noise, shaped like `outputs`.
+    reality : {"mean", "run"} or None
+        What the field data measure, if the simulator is declared to be stochastic.
     """
 
     domain: Domain
@@ -30,6 +36,9 @@ class Runs:
     outputs: Outputs
     name: str
     blocks: np.ndarray | None = None
+    has_gaps: bool = False
+    sd: Outputs | None = None
+    reality: str | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -48,7 +57,8 @@ class Runs:
 
     def take(self, rows: np.ndarray) -> "Runs":
         """Some of the runs (a mask, or increasing positions), with the same names and scaling."""
-        return replace(self, x=self.x[rows], t=self.t[rows], outputs=self.outputs.take(rows))
+        sd = None if self.sd is None else self.sd.take(rows)
+        return replace(self, x=self.x[rows], t=self.t[rows], outputs=self.outputs.take(rows), sd=sd)
 
     def distinct(self) -> "Runs":
         """Without exact repeats, which say nothing new and would make an emulator too sure."""

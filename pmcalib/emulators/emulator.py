@@ -69,6 +69,10 @@ def require_runs(runs: object, least: int = 3) -> Runs:
         raise TypeError(
             f"`runs` is {type_of(runs)}. Wrap the runs in `Ensemble(t=..., y=...)` first."
         )
+    if core(runs).has_gaps or core(runs).reality:
+        raise NotImplementedError(
+            "No emulator takes runs with `keep_partial=True`, `y_sd` or `reality` yet."
+        )
     distinct = core(runs).distinct()
     if len(distinct) < least:
         raise ValueError(
