@@ -9,11 +9,11 @@ from scipy.special import ndtri
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.index import Index
+from pmcalib.data.more_runs import output_order, read_inputs, sites_of
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.custom.emulator import CustomEmulator
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.emulators.more_runs import output_order, read_inputs, sites_of
 from pmcalib.emulators.source import Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.runtime.facade import core, wrap

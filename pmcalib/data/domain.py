@@ -77,3 +77,21 @@ class Domain:
             parts.append(f"controls {listing(self.controls.names, most=4)}")
         parts.append("scalar output" if self.index is None else counted(len(self.index), "output"))
         return "; ".join(parts)
+
+
+def covered_by(bounds: Inputs, t: np.ndarray) -> Inputs:
+    """The range of the runs, stretched towards the bounds by the gap that a design may leave."""
+    low, high = t.min(axis=0), t.max(axis=0)
+    apart = (low > bounds.high) | (high < bounds.low)
+    if apart.any():
+        i = int(apart.argmax())
+        raise ValueError(
+            f"`bounds` gives [{bounds.low[i]:.6g}, {bounds.high[i]:.6g}] for {bounds.names[i]!r}, "
+            f"but its runs lie in [{low[i]:.6g}, {high[i]:.6g}]. Check the units and the order of "
+            "the names."
+        )
+    levels = np.array([len(np.unique(column)) for column in t.T])
+    gap = np.clip(8 / levels, 0.1, 0.5) * (high > low)
+    lowest, highest = replace(bounds, low=low, high=high).widened(gap)
+    low, high = np.clip(bounds.low, lowest, low), np.clip(bounds.high, high, highest)
+    return replace(bounds, low=low, high=high)

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmcalib.data.curves import read_curves
-from pmcalib.data.domain import Domain
+from pmcalib.data.domain import Domain, covered_by
 from pmcalib.data.errors import read_run_sd
 from pmcalib.data.grids.index import Index, index_of_columns, require_distinct
 from pmcalib.data.grids.variables import (
@@ -19,12 +19,14 @@ from pmcalib.data.grids.variables import (
     join_indexes,
     split_variables,
 )
+from pmcalib.data.more_runs import join_runs
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
+from pmcalib.data.tables.names import tidy_names
 from pmcalib.data.tables.outputs import Outputs, stays_in_place
 from pmcalib.data.tables.table import Table, align_rows, read_table
-from pmcalib.runtime.facade import Facade
-from pmcalib.runtime.messages import counted, listing, warn
+from pmcalib.runtime.facade import Facade, core, wrap
+from pmcalib.runtime.messages import counted, listing, type_of, warn
 from pmcalib.runtime.types import Bounds, IndexLike, TableLike
 
 
@@ -135,7 +137,7 @@ class Ensemble(Facade[Runs]):
             )
         given = [(tables[name].values, name) if name in tables else None for name in ("t", "x")]
         parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
-        covered = _covered(parameters, tables["t"].values)
+        covered = covered_by(parameters, tables["t"].values)
         kept = rows[worked].astype(int)
         self._core = Runs(
             Domain(parameters, controls, output_index, covered),
@@ -143,6 +145,8 @@ class Ensemble(Facade[Runs]):
             tables["t"].values[worked],
             outputs.take(kept),
             table.names[0] if table.flat and table.names else "output",
+            tried=tables["t"].values,
+            bounded=() if bounds is None else tidy_names(bounds, "bounds"),
             has_gaps=bool(np.any(worked & ~whole)),
             sd=None if y_sd is None else Outputs(_read_sd(y_sd, y, index, outputs.shape), kept),
             reality=reality or (None if y_sd is None else "mean"),
@@ -156,6 +160,21 @@ class Ensemble(Facade[Runs]):
 
     def __repr__(self) -> str:
         return f"Ensemble({counted(len(self), 'run')}; {self._core.domain})"
+
+    def extend(self, runs: "Ensemble") -> Self:
+        """A new `Ensemble` of these runs followed by `runs`. Neither is changed.
+
+        Inputs, categories and outputs are matched by name. The `bounds` and `log_scale` given to
+        this ensemble carry over, and a parameter that had no `bounds` spans all the runs.
+        """
+        if not isinstance(runs, Ensemble):
+            raise TypeError(f"`runs` is {type_of(runs)}. Give an `Ensemble(t=..., y=...)`.")
+        joined = wrap(type(self), join_runs(self._core, core(runs)))
+        # What `run_design` returns also lists the runs that failed.
+        if failures := [vars(own)["failures"] for own in (self, runs) if "failures" in vars(own)]:
+            listed = [frame for frame in failures if len(frame)] or failures[:1]
+            vars(joined)["failures"] = pd.concat(listed)
+        return joined
 
     @property
     def t(self) -> pd.DataFrame:
@@ -267,21 +286,3 @@ def _read_outputs(y: TableLike) -> tuple[Outputs, Table]:
     if not matrix.shape[1]:
         raise ValueError("`y` has no columns. Give at least one output for each run.")
     return Outputs(matrix, np.arange(len(table))), table
-
-
-def _covered(bounds: Inputs, t: np.ndarray) -> Inputs:
-    """The range of the runs, stretched towards the bounds by the gap that a design may leave."""
-    low, high = t.min(axis=0), t.max(axis=0)
-    apart = (low > bounds.high) | (high < bounds.low)
-    if apart.any():
-        i = int(apart.argmax())
-        raise ValueError(
-            f"`bounds` gives [{bounds.low[i]:.6g}, {bounds.high[i]:.6g}] for {bounds.names[i]!r}, "
-            f"but its runs lie in [{low[i]:.6g}, {high[i]:.6g}]. Check the units and the order of "
-            "the names."
-        )
-    levels = np.array([len(np.unique(column)) for column in t.T])
-    gap = np.clip(8 / levels, 0.1, 0.5) * (high > low)
-    lowest, highest = replace(bounds, low=low, high=high).widened(gap)
-    low, high = np.clip(bounds.low, lowest, low), np.clip(bounds.high, high, highest)
-    return replace(bounds, low=low, high=high)

@@ -22,6 +22,9 @@ class Runs:
         What a scalar output is called in plots.
     blocks : (outputs,) int or None
         Outputs in different blocks share no basis vector. The best predicted are in block 0.
+    tried : (runs and failed runs, parameters) or None
+    bounded : tuple of str
+        The parameters whose bounds the user gave.
     has_gaps : bool
         Whether `outputs` may hold NaN or inf, which mark what a run did not produce.
     sd : Outputs or None
@@ -36,6 +39,8 @@ class Runs:
     outputs: Outputs
     name: str
     blocks: np.ndarray | None = None
+    tried: np.ndarray | None = None
+    bounded: tuple[str, ...] = ()
     has_gaps: bool = False
     sd: Outputs | None = None
     reality: str | None = None

@@ -20,13 +20,13 @@ from pmcalib.analysis.closure.report import Outcome, score, summarise, unconverg
 from pmcalib.analysis.closure.truths import Prior, Truth, choose_truths, find_candidates
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.more_runs import conform_runs, sites_of
 from pmcalib.data.runs import Runs
 from pmcalib.data.sites import match_sites
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.basis.emulator import GPEmulator, LocalGPEmulator
 from pmcalib.emulators.custom.emulator import CustomEmulator
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.emulators.more_runs import conform_runs, sites_of
 from pmcalib.emulators.on_site.emulator import OnSiteEmulator
 from pmcalib.emulators.source import Surrogate
 from pmcalib.methods.preset import ModelOptions, fit_if_needed

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.more_runs import conform_runs
 from pmcalib.data.sites import describe_sites, match_sites
 from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.maps.choice.options import MapOptions
-from pmcalib.emulators.more_runs import conform_runs
 from pmcalib.emulators.on_site.site import SiteOptions, fit_sites
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.options import kernel_choices, read_hyperparameters
