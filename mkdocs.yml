@@ -18,6 +18,7 @@ nav:
       - adapting.md
       - priors.md
       - checking.md
+      - diagnose.md
       - loo.md
       - pymc.md
       - extending.md

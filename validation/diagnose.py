@@ -24,6 +24,7 @@ from suite.problem import compare
 from unseen import GROUPS, PROBLEMS
 
 import pmcalib as pc
+from pmcalib.runtime.facade import core, wrap
 
 BAD_WIDENING, BAD_SHIFT, SOUND_WIDENING = 2, 3, 1.5
 LEAST_CAUGHT, MOST_ALARMS = 0.95, 0.05
@@ -63,10 +64,6 @@ def few_runs(name, problem, rng):
     return problem, fit(problem.ensemble(*problem.design(problem.n_runs // 3)))
 
 
-def half_the_runs(name, problem, rng):
-    return problem, fit(problem.ensemble(*problem.design(problem.n_runs // 2, seed=4)))
-
-
 def hole(name, problem, rng):
     """A linear constraint on two parameters keeps the runs away from the truth."""
     x, t = problem.design(2 * problem.n_runs)
@@ -76,7 +73,7 @@ def hole(name, problem, rng):
     return problem, fit(problem.ensemble(x[kept], t[kept]))
 
 
-def overconfident(name, problem, rng):
+def jump(name, problem, rng):
     """The simulator has a step close to the truth, in a direction along no axis."""
     truth, normal = problem.unit(problem.truth), rng.normal(size=len(problem.bounds))
     size = 12 * exact(name, 0).std(axis=0) * rng.choice([-1, 1], len(truth))
@@ -88,6 +85,13 @@ def overconfident(name, problem, rng):
         return problem.simulator(*inputs[:-1], problem.natural(moved))
 
     return problem, fit(replace(problem, simulator=stepped).ensemble())
+
+
+def overconfident(name, problem, rng):
+    """An emulator on half the runs claims a tenth of its true sd."""
+    own = core(fit(problem.ensemble(*problem.design(problem.n_runs // 2, seed=4))))
+    sure = own.widened(np.full(len(own.basis.mean), 0.01), own.maps)
+    return problem, wrap(pc.LocalGPEmulator, sure)
 
 
 def beyond_bound(name, problem, rng):
@@ -135,7 +139,7 @@ def disagreement(name, problem, rng):
     return measured(problem, y + change * (np.arange(len(y)) >= 2 * len(y) / 3)), None
 
 
-FAULTS = [few_runs, half_the_runs, hole, overconfident, beyond_bound]
+FAULTS = [few_runs, hole, jump, overconfident, beyond_bound]
 FAULTS += [understated_noise, correlated_noise, discrepancy, outliers, disagreement]
 CASES = {f"truth_{i}": i for i in range(3)} | {fault.__name__: fault for fault in FAULTS}
 

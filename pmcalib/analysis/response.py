@@ -17,7 +17,6 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
 from pmcalib.model.builder import as_source
-from pmcalib.model.mistakes import warn_outside_design
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.types import Bounds, TableLike
 
@@ -54,7 +53,7 @@ class Response:
         if self.sites is None:
             inputs, trusted = _join(controls, inputs), _join(controls, trusted)
         else:
-            warn_outside_design(domain, self.sites, "`x` has sites")
+            domain.warn_of_sites(self.sites, "`x` has sites")
         self.inputs = inputs if bounds is None else replace(inputs, named=True).with_bounds(bounds)
         outside = trusted.outside(np.array([self.inputs.low, self.inputs.high]), margin=0.05)
         if outside and isinstance(source, Surrogate):

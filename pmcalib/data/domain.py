@@ -9,9 +9,12 @@ from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.table import align_rows, read_table
 from pmcalib.gp.warp import Warp
-from pmcalib.runtime.messages import counted, listing
+from pmcalib.runtime.messages import counted, listing, warn
 from pmcalib.runtime.records import Key, saved_as
 from pmcalib.runtime.types import TableLike
+
+#: How far beyond the runs an emulator is trusted, as a share of their range.
+MARGIN = 0.05
 
 
 @saved_as(
@@ -70,6 +73,23 @@ class Domain:
     def unplace(self, placed: np.ndarray) -> np.ndarray:
         """From the runs as `place` gives them to the unit cube."""
         return placed if self.warp is None else self.warp.backward(placed)
+
+    def warn_of_sites(self, x: np.ndarray, subject: str, margin: float = MARGIN) -> bool:
+        """Warn of sites that an emulator can only extrapolate to, and say if there are any."""
+        if found := self.controls.outside(x, margin) if self.controls else []:
+            warn(
+                f"{subject} outside the design: {'; '.join(found)}. The emulator extrapolates "
+                "there, so check the units of `x`, or add runs."
+            )
+        return bool(found)
+
+    def warn_of_parameters(self, t: np.ndarray, margin: float = MARGIN) -> None:
+        """Warn of a user's `t` that an emulator can only extrapolate to."""
+        if t.size and (found := self.covered.outside(t, margin)):
+            warn(
+                f"`t` lies outside the design: {'; '.join(found)}. The emulator extrapolates "
+                "there, so check the units of `t`, or add runs."
+            )
 
     def __str__(self) -> str:
         parts = [f"parameters {listing(self.parameters.names, most=4)}"]

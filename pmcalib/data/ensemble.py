@@ -137,7 +137,7 @@ class Ensemble(Facade[Runs]):
             )
         given = [(tables[name].values, name) if name in tables else None for name in ("t", "x")]
         parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
-        covered = covered_by(parameters, tables["t"].values)
+        covered = covered_by(parameters, tables["t"].values[worked])
         kept = rows[worked].astype(int)
         self._core = Runs(
             Domain(parameters, controls, output_index, covered),

@@ -49,9 +49,8 @@ def join_runs(old: Runs, new: Runs) -> Runs:
     tried = np.vstack([_tried(old, old.parameters), _tried(given, old.parameters)])
     stated = np.isin(range(len(old.parameters)), find_names(old.bounded, old.parameters.names))
     parameters = _spanning(old.parameters, np.where(stated, old.parameters.low, tried))
-    domain = Domain(
-        parameters, _spanning(new.controls, new.x), old.index, covered_by(parameters, tried)
-    )
+    covered = covered_by(parameters, np.vstack([old.t, new.t]))
+    domain = Domain(parameters, _spanning(new.controls, new.x), old.index, covered)
     return replace(
         old,
         domain=domain,

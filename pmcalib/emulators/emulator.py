@@ -28,7 +28,7 @@ class Emulator[Core: Surrogate](Facade[Core]):
         return repr(self._core)
 
     def predict(self, *, t: TableLike, x: TableLike | None = None) -> xr.Dataset:
-        """Predict the simulator's output.
+        """Predict the simulator's output. Inputs well outside the design give a warning.
 
         Parameters
         ----------
@@ -43,7 +43,7 @@ class Emulator[Core: Surrogate](Facade[Core]):
         """
         surrogate = self._core.for_sites(x)
         domain = surrogate.domain
-        controls, parameters = domain.read(x, t)
+        controls, parameters = surrogate.read_inputs(x, t)
         count = len(parameters)
         outputs = 1 if domain.index is None else len(domain.index)
         job = f"Predicting {outputs} outputs at {count} points"

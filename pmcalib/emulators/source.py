@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from pmcalib.data.domain import Domain
+from pmcalib.data.domain import MARGIN, Domain
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
@@ -117,6 +117,20 @@ class Surrogate(Source):
         from pmcalib.emulators.direct.predicted import predicted_layout
 
         return predicted_layout(lambda x, t, theta: self.predict(x, t), self.domain, points)
+
+    def read_inputs(self, x: TableLike | None, t: TableLike) -> tuple[np.ndarray, np.ndarray]:
+        """A user's inputs to `predict`, with a warning if they lie outside the design."""
+        domain = self.domain
+        controls, parameters = domain.read(x, t)
+        if domain.covered.outside(parameters, MARGIN) or (
+            domain.controls and domain.controls.outside(controls, MARGIN)
+        ):
+            # A few random runs stop well short of the box that they, and test points, come from.
+            runs = len(self.run_inputs())
+            margin = float(np.clip(6 / runs, MARGIN, 0.3)) if runs else MARGIN
+            domain.warn_of_sites(controls, "`x` has sites", margin)
+            domain.warn_of_parameters(parameters, margin)
+        return controls, parameters
 
     def as_surrogate(self, values: Values) -> "Surrogate":
         return self

@@ -122,6 +122,7 @@ class _MultiRecipe(Recipe):
             self._recipes[key] = recipe
             self.kinds += [key, *recipe.kinds, describe(source_bias)]
 
+        self.quiet = any(recipe.quiet for recipe in self._recipes.values())
         _require_one_order(self._recipes)
         require_one_meaning({key: r.parts.get("discrepancy") for key, r in self._recipes.items()})
         self._shared = None

@@ -111,6 +111,8 @@ class Calibration:
         The posterior's name for each sampled value.
     fixed : dict
         The values that are not sampled.
+    part_names : sequence of str
+        What each of the likelihood's layouts is called in a prediction.
     modes : (modes, parameters) or None
         Theta at each separate mode that the pilot found, the highest first.
     """
@@ -120,6 +122,7 @@ class Calibration:
     likelihood: Likelihood
     names: Mapping[str, str]
     fixed: Mapping[str, np.ndarray]
+    part_names: Sequence[str]
     modes: np.ndarray | None = None
 
     @classmethod
@@ -130,18 +133,12 @@ class Calibration:
         stack, layouts = arrange(members, shared, [member.problem.points for member in members])
         likelihood = Likelihood(stack.noise, stack.site, [layout for _, layout in layouts])
         fixed = {key: value for key, value in priors.values.items() if key not in priors.names}
-        return cls(members, shared, likelihood, priors.names, fixed)
+        return cls(members, shared, likelihood, priors.names, fixed, [n for n, _ in layouts])
 
     @property
     def problem(self) -> Problem:
         """The first member's problem, which is usually the only one."""
         return self.members[0].problem
-
-    @property
-    def part_names(self) -> list[str]:
-        """What each of the likelihood's layouts is called in a prediction."""
-        own = [name for member in self.members for name in ("simulator", *member.parts)]
-        return own + ["discrepancy"] * (self.shared is not None)
 
     @cached_property
     def y(self) -> np.ndarray:

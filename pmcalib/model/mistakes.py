@@ -1,34 +1,87 @@
-"""Warn of field data that look like a slip: a wrong unit, or a code for a missing value."""
+"""Warn of field data that look like a slip: a wrong unit or order, or a code for a missing value.
+
+These are the gross cases, for users who never call `diagnose`.
+"""
 
 import numpy as np
+from scipy import stats
 
-from pmcalib.data.domain import Domain
 from pmcalib.discrepancies.problem import Problem
+from pmcalib.likelihood.conditionals import Conditionals
+from pmcalib.likelihood.layout import Values
+from pmcalib.model.calibration import Calibration, Member
 from pmcalib.runtime.messages import counted, listing, warn
 from pmcalib.runtime.rows import split_by
 
-
-def warn_of_mistakes(problem: Problem, *, has_trend: bool) -> None:
-    """Warn of field data that the runs do not reach. A trend may explain a large offset."""
-    warn_outside_design(problem.domain, problem.points.x, "The field data have sites")
-    _warn_of_index(problem)
-    if not has_trend:
-        _warn_of_values(problem)
+# A gross misfit, as a root mean square in the sds that the model allows.
+_GROSS = 5.0
+# Stray values miss by this many times the usual residual, and this many times any other.
+_STRAY, _GAP = 10.0, 3.0
 
 
-def warn_outside_design(domain: Domain, x: np.ndarray, subject: str) -> None:
-    """Warn of sites that an emulator can only extrapolate to."""
-    if domain.controls and (found := domain.controls.outside(x, margin=0.05)):
+def warn_of_mistakes(problem: Problem, *, has_trend: bool) -> bool:
+    """Warn of field data that the runs do not reach, and say whether there was a warning.
+
+    A trend may explain a large offset.
+    """
+    sites = problem.domain.warn_of_sites(problem.points.x, "The field data have sites")
+    return sites | _warn_of_index(problem) | (not has_trend and _warn_of_values(problem))
+
+
+def warn_of_misfit(calibration: Calibration, values: Values) -> None:
+    """Warn if the best fit that the pilot found, at `values`, is far from the data."""
+    likelihood, vectors = calibration.likelihood, calibration.vectors(values)
+    try:
+        left_out, variance = Conditionals(likelihood, calibration.y).points(vectors)
+    except ValueError:  # fixed values at which the simulator fails
+        return
+    centre = vectors[0][: likelihood.mean_map.shape[1]]
+    fit = (likelihood.offset + likelihood.mean_map @ centre)[likelihood.noise.cell]
+    z, squares = left_out / np.sqrt(variance), (calibration.y - fit) * left_out / variance
+    ends = np.cumsum([len(member.problem.y) for member in calibration.members])[:-1]
+    pieces = (np.split(array, ends) for array in (fit, np.abs(z), squares))
+    for member, *own in zip(calibration.members, *pieces, strict=True):
+        prefix = f"{member.name}::" * bool(member.name)
+        known = prefix + member.problem.noise_name in calibration.fixed
+        if _warn_of_fit(member, *own, known=known):
+            return
+
+
+def _warn_of_fit(
+    member: Member, fit: np.ndarray, z: np.ndarray, squares: np.ndarray, *, known: bool
+) -> bool:
+    """`z` has the sizes of the leave-one-out residuals, and `squares` sums to chi-squared."""
+    problem, n, order = member.problem, len(z), np.argsort(-z)
+    data = "field data" + f" of {member.name!r}" * bool(member.name)
+    i, ranked = order[0], z[order]
+    row, index = problem.field.rows[problem.noise.experiment[i]], problem.points.index
+    where = "" if index is None else f" at {index.describe(problem.noise.cell[i])}"
+    example = f"{problem.y[i]:.6g} in row {row}{where}, where the best fit gives {fit[i]:.6g}"
+
+    usual = max(1.4826 * float(np.median(z)), float(known))
+    most = n // 8
+    stray = ranked[:most] > np.maximum(max(_STRAY * usual, 2), _GAP * ranked[1 : most + 1])
+    if stray.any():
         warn(
-            f"{subject} outside the design: {'; '.join(found)}. The emulator extrapolates there, "
-            "so check the units of `x`, or add runs."
+            f"The {data} have {counted(int(np.flatnonzero(stray)[-1]) + 1, 'value')} far from the "
+            f"runs and from the rest: for instance {example}. If that means not measured, use NaN."
         )
+        return True
+    if known and squares.sum() > max(_GROSS**2 * n, stats.chi2.isf(1e-9, n)):
+        warn(
+            f"The best fit misses the {data} by {np.sqrt(squares.mean()):.3g} noise sds (root mean "
+            f"square): for instance {example}. With such a misfit, theta will look precise and be "
+            "wrong. Check the units and order of the data, and `bounds`. Otherwise add a "
+            "`discrepancy`, or have the noise estimated. `pc.diagnose` says more."
+        )
+        return True
+    return False
 
 
-def _warn_of_index(problem: Problem) -> None:
+def _warn_of_index(problem: Problem) -> bool:
     own, source = problem.points.index, problem.domain.index
     if own is None or source is None or own.rank != 1:
-        return
+        return False
     measured, grid = (np.unique(i.coordinates) for i in (own, source.as_numbers() or source))
     if (
         min(len(measured), len(grid)) >= 3
@@ -40,13 +93,15 @@ def _warn_of_index(problem: Problem) -> None:
             f"step of the simulator's, which spans {grid[0]:.6g} to {grid[-1]:.6g}. Check that "
             "they have the same units, or run the simulator on a finer grid."
         )
+        return True
+    return False
 
 
-def _warn_of_values(problem: Problem) -> None:
+def _warn_of_values(problem: Problem) -> bool:
     source, field, points, noise = problem.source, problem.field, problem.points, problem.noise
     extremes = source.output_range()
     if extremes is None:
-        return
+        return False
     read = points.from_outputs(source.domain.index)
     low, high = ((read @ values)[noise.cell] for values in extremes)
     y, width = field.y, high - low
@@ -69,7 +124,7 @@ def _warn_of_values(problem: Problem) -> None:
             f"the runs: for instance {y[i]:.6g}, where the runs give {low[i]:.6g} to "
             f"{high[i]:.6g}. Check that the field data and the runs have the same units."
         )
-        return
+        return True
     # A stray value is far from the runs by their own measure, and by that of the other values.
     stray = np.zeros(len(y), dtype=bool)
     for rows in split_by(np.unique(kinds, return_inverse=True)[1]):
@@ -84,3 +139,4 @@ def _warn_of_values(problem: Problem) -> None:
             f"the rest: for instance {y[i]:.6g} in row {field.rows[noise.experiment[i]]}, where "
             f"the runs give {low[i]:.6g} to {high[i]:.6g}. If that means not measured, use NaN."
         )
+    return bool(stray.any())

@@ -14,7 +14,7 @@ from pmcalib.emulators.source import Source
 from pmcalib.model.best_fit import BestFit
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
-from pmcalib.model.mistakes import warn_of_mistakes
+from pmcalib.model.mistakes import warn_of_misfit, warn_of_mistakes
 from pmcalib.model.shared import Shared
 from pmcalib.model.trend import Trend
 from pmcalib.priors.book import Priors
@@ -55,8 +55,8 @@ class Recipe:
     ) -> None:
         require_discrepancy(discrepancy)
         self.problem = problem = Problem.locate(source, field)
-        if warn:
-            warn_of_mistakes(problem, has_trend=trend is not None)
+        #: Whether to say no more of the field data, since one warning of their cause is enough.
+        self.quiet = not warn or warn_of_mistakes(problem, has_trend=trend is not None)
         self.parts: dict[str, Part] = {}
         if trend is not None:
             integrate = integrate_trend or discrepancy is not None
@@ -115,6 +115,9 @@ class Recipe:
             members = [self._best_fit.attach(member) for member in members]
             if pilot is not None and not priors.is_pilot:
                 self._best_fit.check(pilot.modes)
+        if pilot and not (priors.is_pilot or self.quiet) and _is_a_fit(pilot, domain):
+            # Untuned, as the pilot saw it: its mode need not be that of a sharper emulator.
+            warn_of_misfit(Calibration.build(members, shared, priors), pilot.values)
         return Calibration.build([_tuned(member, pilot) for member in members], shared, priors)
 
     def fingerprint(self, calibration: Calibration) -> np.ndarray:
@@ -126,6 +129,12 @@ class Recipe:
             return 1.0
         own = self._noise_prior(self.problem) if self._noise_prior else None
         return pm.HalfCauchy.dist(self.problem.noise_spread()) if own is None else own
+
+
+def _is_a_fit(pilot: Pilot, domain: Domain) -> bool:
+    """Whether theta was free, and stayed in the design. Leaving that has a warning of its own."""
+    inside = not domain.covered.outside(pilot.theta[:1], margin=0.02)
+    return inside and bool(np.ptp(pilot.theta, axis=0).any())
 
 
 def _tuned(member: Member, pilot: Pilot | None) -> Member:

@@ -41,7 +41,7 @@ def as_posterior(model, objective, points):
     return xr.DataTree.from_dict({"posterior": posterior})
 
 
-def resampled(model, count=400):
+def resampled(model, count=300):
     """Independent draws about the highest mode, by importance resampling."""
     objective, rng = Objective(model, jacobian=True), np.random.default_rng(0)
     draws = objective.prior_draws(rng, 8)
@@ -52,6 +52,13 @@ def resampled(model, count=400):
     points = mode + z @ root.T
     weights = softmax(-np.array([objective.value(point) for point in points]) - proposal.logpdf(z))
     return as_posterior(model, objective, points[rng.choice(count, (4, 600), p=weights)])
+
+
+def with_theta(idata, theta):
+    """A posterior with other draws of theta."""
+    posterior = idata["posterior"].to_dataset()
+    changed = posterior.assign(theta=posterior["theta"].copy(data=theta))
+    return xr.DataTree.from_dict({"posterior": changed})
 
 
 def codes(diagnosis):

@@ -15,7 +15,16 @@ import pmcalib as pc
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.sampling.objective import Objective
-from tests.contracts.pairs import DISCREPANCIES, EMULATORS, SITES, SOURCES, free_model, source
+from tests.contracts.pairs import (
+    DISCREPANCIES,
+    EMULATORS,
+    SITES,
+    SOURCES,
+    data,
+    free_model,
+    simulate,
+    source,
+)
 from tests.support import log_likelihood, posterior_at
 
 PAIRS = [(name, "none") for name in SOURCES]
@@ -147,3 +156,19 @@ def test_an_emulator_pickles_and_saves_or_refuses_by_name(name, curve, tmp_path)
     for copy in copies:
         assert type(copy) is type(emulator)
         assert copy.predict(t=[1.1], x=SITES).identical(emulator.predict(t=[1.1], x=SITES))
+
+
+@each_shape
+@each_part
+def test_diagnose_splits_the_width_as_a_dense_gaussian_does(name, discrepancy, curve):
+    model, own = free_model(name, discrepancy, curve), dense(name, discrepancy, curve)
+    table = pc.diagnose(posterior_at(model, **own.free), model=model).table
+    rate, x = own.free["theta"], data(curve)[1].to_frame()["x0"].to_numpy()[:: 5 if curve else 1]
+    slope = (simulate(x, rate + 1e-5, curve) - simulate(x, rate - 1e-5, curve)).ravel() / 2e-5
+    whole, noise = (
+        1 / (slope @ np.linalg.solve(covariance, slope) + table["prior_sd"].item() ** -2)
+        for covariance in (own.total, own.total - own.covariance)
+    )
+    assert table["sd"].item() == pytest.approx(np.sqrt(whole), rel=0.02)
+    assert table["noise"].item() == pytest.approx(noise / whole, rel=0.02)
+    assert table["discrepancy" if discrepancy == "none" else "emulator"].item() == 0

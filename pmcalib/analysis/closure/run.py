@@ -30,7 +30,6 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.emulator import OnSiteEmulator
 from pmcalib.emulators.source import Surrogate
 from pmcalib.methods.preset import ModelOptions, fit_if_needed
-from pmcalib.model.mistakes import warn_outside_design
 from pmcalib.model.recipe import Recipe
 from pmcalib.runtime.facade import core, wrap
 from pmcalib.runtime.messages import counted, listing, type_of, warn
@@ -136,7 +135,7 @@ def closure_test(
         source = fitted or fit(given.take(~held))
         _require_gradient(source)
         if not fold:
-            warn_outside_design(source.domain, points.x, "The field data have sites")
+            source.domain.warn_of_sites(points.x, "The field data have sites")
         if carried and carrier is None:
             carrier = fit(given)
         recipe = partial(Recipe, source, discrepancy=discrepancy, trend=trend, warn=False)

@@ -47,7 +47,8 @@ class Case:
 
         rng, columns, self.proper = np.random.default_rng(0), [], True
         for key in self._keys:
-            own, drawn = posterior.draws[key], _draw(model[self.calibration.names[key]], rng)
+            own, name = posterior.draws[key], self.calibration.names[key]
+            drawn = _draw(model[name], rng) if name in model else None
             if drawn is None:
                 self.proper &= key != "theta"
                 scale = p.width if key == "theta" else np.abs(own).max(axis=0)

@@ -14,6 +14,7 @@ from pmcalib.analysis.diagnosis.overconfidence import check_errors
 from pmcalib.analysis.diagnosis.report import CODES, Diagnosis
 from pmcalib.analysis.diagnosis.widths import Widths, check_emulator_width, check_identification
 from pmcalib.analysis.posterior import Posterior, find_model
+from pmcalib.runtime.messages import listing
 from pmcalib.runtime.serial_blas import one_blas_thread
 
 #: A sampler that has tried every known mode sets this attribute of the posterior to 1.
@@ -48,7 +49,13 @@ def diagnose(
         and `ess_bulk`.
     """
     posterior = Posterior.read(idata, model, name)
+    if posterior.intervened:
+        raise ValueError(
+            f"`model` has changed {listing(posterior.intervened)} since `idata` was sampled, so "
+            "that is not its posterior. Pass the model that was sampled, or sample this one."
+        )
     calibration = posterior.calibration
+    sampled = [name for name in calibration.names.values() if name in idata["posterior"]]
     with one_blas_thread():
         case = Case(posterior, find_model(model))
         slopes = Slopes(case)
@@ -57,7 +64,7 @@ def diagnose(
         sd = table["sd"].to_numpy()
 
         stuck = len(posterior) > 1 and sd.any() and not varies(case.theta).any()
-        convergence = measure_convergence(idata, calibration.names.values())
+        convergence = measure_convergence(idata, sampled)
         findings = check_convergence(convergence, stuck=bool(stuck))
         findings += check_modes(case, sd, weighed=_has_weighed_modes(idata))
         findings += check_fit(case, slopes, sd)

@@ -7,7 +7,7 @@ distant centre is a half-space.
 """
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, permutations
 from math import comb
 from typing import NamedTuple
 
@@ -22,9 +22,14 @@ from pmcalib.analysis.diagnosis.report import Finding, assignments, some
 from pmcalib.emulators.direct.source import DirectSource
 
 # The least share of the posterior in a hole, and how deep inside, on the unit cube.
-_LEAST_SHARE, _DEPTH = 0.3, 0.01
-_LEAST_VOLUME, _CHANCE = 0.01, 0.003
+_LEAST_SHARE, _DEPTH = 0.25, 0.01
+_LEAST_VOLUME, _CHANCE = 0.01, 0.03
+# In more than two parameters, even the cells of a grid are large empty balls.
+_STRICTER = 10
 _MOST_SUBSETS, _N_CENTRES, _N_SCREEN = 500, 64, 300
+
+#: Words for the message, by the positions of the parameters that they are about.
+type Evidence = dict[tuple[int, ...], str]
 
 
 class Hole(NamedTuple):
@@ -41,21 +46,25 @@ def check_design(design: Design) -> list[Finding]:
     if isinstance(design.member.problem.source, DirectSource):
         return []
     evidence = _beyond_the_range(design)
-    if evidence is None and len(design.t):
-        hole = find_hole(design.unit(design.t), design.unit(design.theta))
-        evidence = None if hole is None else _describe(design, hole)
-    if evidence is None:
+    if not evidence and len(design.t):
+        evidence, hole = (
+            _out_of_order(design),
+            find_hole(*map(design.unit, (design.t, design.theta))),
+        )
+        if hole is not None and hole.at not in evidence:
+            evidence[hole.at] = _describe(design, hole)
+    if not evidence:
         return []
     message = (
-        f"The posterior lies where the emulator{of_source(design.member)} has no runs: {evidence}. "
-        "Its values there are extrapolated, and cross-validation says nothing of them. Add runs "
-        "there. If the simulator fails there or such values are impossible, rule them out with "
-        "`bounds`, `priors` or a `pm.Potential`."
+        f"The posterior lies where the emulator{of_source(design.member)} has no runs: "
+        f"{some(list(evidence.values()))}. The emulator extrapolates there, which cross-validation "
+        "does not test. Add runs there. If the simulator fails there or such values are "
+        "impossible, rule them out with `bounds`, `priors` or a `pm.Potential`."
     )
     return [Finding("outside_design", message)]
 
 
-def _beyond_the_range(design: Design) -> str | None:
+def _beyond_the_range(design: Design) -> Evidence:
     domain, theta, runs = design.member.problem.domain, design.theta, design.t
     low, high = domain.covered.widened(0.02)
     rounding = 1e-6 * domain.covered.width
@@ -67,13 +76,29 @@ def _beyond_the_range(design: Design) -> str | None:
         ends = runs.min(axis=0), runs.max(axis=0)
     else:
         ends = domain.covered.low, domain.covered.high
-    phrases = [
-        f"{outside[:, j].mean():.0%} of it has {domain.parameters.names[j]!r} well outside the "
+    return {
+        (
+            int(j),
+        ): f"{outside[:, j].mean():.0%} of it has {domain.parameters.names[j]!r} well outside the "
         f"design's [{ends[0][j]:.4g}, {ends[1][j]:.4g}], at about "
         f"{np.median(theta[outside[:, j], j]):.4g}"
         for j in np.flatnonzero(outside.mean(axis=0) >= _LEAST_SHARE)
-    ]
-    return some(phrases) or None
+    }
+
+
+def _out_of_order(design: Design) -> Evidence:
+    """The commonest constraint, a <= b, which need be neither straight nor deep on the cube."""
+    runs, names = np.unique(design.t, axis=0), design.member.problem.domain.parameters.names
+    found: Evidence = {}
+    for a, b in permutations(range(len(names)), 2):
+        share = np.mean(design.theta[:, a] > design.theta[:, b])
+        if share >= _LEAST_SHARE and np.all(runs[:, a] <= runs[:, b]):
+            # How often the order would fail if the runs' values were paired at random.
+            usual = np.searchsorted(np.sort(runs[:, b]), runs[:, a]).mean() / len(runs)
+            if (1 - usual) ** len(runs) * len(names) ** 2 < _CHANCE:
+                order = f"{names[a]} > {names[b]}"
+                found[min(a, b), max(a, b)] = f"{share:.0%} of it has {order}, which no run has"
+    return found
 
 
 def find_hole(runs: np.ndarray, draws: np.ndarray) -> Hole | None:
@@ -87,7 +112,7 @@ def find_hole(runs: np.ndarray, draws: np.ndarray) -> Hole | None:
             continue
         box = qmc.Sobol(size, rng=0).random(1024)
         holes = [
-            hole._replace(chance=hole.chance * count)
+            hole._replace(chance=hole.chance * count * (1 if size <= 2 else _STRICTER))
             for at in combinations(axes.tolist(), size)
             for hole in _largest_ball(runs[:, at], draws[:, at], box, at)
         ]
@@ -102,13 +127,15 @@ def _largest_ball(
     size, middle = len(at), np.median(draws, axis=0)
     # A constraint shifts the runs' mean, or correlates them.
     covariance = np.atleast_2d(np.cov(runs.T)) + 1e-6 * np.eye(size)
-    normals = np.linalg.solve(covariance, (np.array([middle, [0.5] * size]) - runs.mean(axis=0)).T)
+    shift = np.linalg.solve(covariance, 0.5 - runs.mean(axis=0))
     thinnest = np.linalg.eigh(covariance)[1][:, 0]
-    ways = np.vstack([normals.T, thinnest, -thinnest, box[:_N_CENTRES] - 0.5])
+    ways = np.vstack([shift, thinnest, -thinnest, box[:_N_CENTRES] - 0.5])
     ways /= np.linalg.norm(ways, axis=1, keepdims=True) + 1e-300
-    centres = np.vstack([middle, *(middle + far * ways for far in (0.1, 0.3, 1, 30))])
-
+    # Beside a true hole, a ball can bulge between the runs, and so can a plane with room to tilt.
+    planes = middle + 30 * (ways if size <= 2 else ways[:3])
+    centres = np.vstack([planes, middle, *(middle + far * ways for far in (0.1, 0.3, 1))])
     depth = np.quantile(cdist(centres, draws), _LEAST_SHARE, axis=1) + _DEPTH
+    depth[len(planes) :] += 0.5 * len(runs) ** (-1 / size)
     for some_runs in runs[:_N_SCREEN], runs:
         radii = cdist(centres, some_runs).min(axis=1)
         holds = depth < radii
@@ -129,12 +156,8 @@ def _describe(design: Design, hole: Hole) -> str:
     centre, digits = np.median(design.theta[hole.inside], axis=0), 0.1 * p.width[at]
     gaps = (design.unit(design.t) - design.unit(centre))[:, at]
     nearest = runs[np.linalg.norm(gaps, axis=1).argmin()]
-    words = (
+    return (
         f"{hole.inside.mean():.0%} of it is around {assignments(names, centre[at], digits)}, in a "
         f"region that takes up {hole.volume:.0%} of the box and holds none of the {len(runs)} "
-        f"runs. The nearest has {assignments(names, nearest, digits)}"
+        f"runs (the nearest has {assignments(names, nearest, digits)})"
     )
-    for a, b in [(0, 1), (1, 0)] * (len(at) == 2):
-        if centre[at[a]] > centre[at[b]] and np.all(runs[:, a] <= runs[:, b]):
-            words += f", and no run has {names[a]} > {names[b]}"
-    return words

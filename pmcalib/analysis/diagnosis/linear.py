@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.compiled.join import join
 from pmcalib.emulators.direct.differences import Differences
 from pmcalib.likelihood.density import TABLES
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.model.calibration import Calibration, arrange
 
-# Long enough for a solver's own noise, as a share of a coefficient's range.
+# Long enough for a solver's own noise, as a share of a coefficient's box.
 _STEP = 1e-3
 
 
@@ -74,13 +75,22 @@ class Slopes:
             smooth = [replace(member, focus=None) for member in members]
             stack, named = arrange(smooth, None, [member.problem.points for member in members])
             layouts, self._cell = [layout for _, layout in named], stack.noise.cell
+        # A vague prior must not set the steps, so they are taken in a box about the posterior.
+        draws, room = case.coefficients, case.limits[1] - case.limits[0]
+        room[: len(case.parameters)] = case.parameters.width
+        if not case.is_point:
+            room = np.where(varies(draws), np.minimum(room, 100 * draws.std(axis=0)), room)
+        self._box = (
+            np.maximum(case.limits[0], draws.min(axis=0) - room),
+            np.minimum(case.limits[1], draws.max(axis=0) + room),
+        )
         # The offsets would only cost digits.
         self._layouts = [replace(own, offset=0.0) for own in layouts if own.mean_map is not None]
 
     def __call__(self, values: Values) -> np.ndarray:
         """`(measurements, coefficients)`, with zeros for those that are fixed."""
         case, point = self._case, self._case.flatten(values)
-        free, (low, high) = case.free, case.limits
+        free, (low, high) = case.free, self._box
 
         def means(rows: np.ndarray) -> np.ndarray:
             moved = np.tile(point, (len(rows), 1))

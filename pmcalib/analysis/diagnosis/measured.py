@@ -37,7 +37,7 @@ class Measured:
         self.member, problem = member, member.problem
         points, cell = problem.points, problem.noise.cell
         self.rows, self.experiment = start + np.arange(len(cell)), problem.noise.experiment
-        self._site = points.site[cell]
+        self._site, self._columns = points.site[cell], points.controls.columns(points.x)
         self._index = index = points.index and points.index.as_shown().take(cell)
         self._coordinates = np.empty((len(cell), 0)) if index is None else index.coordinates
         labels = np.full(len(cell), "") if index is None or index.labels is None else index.labels
@@ -61,10 +61,9 @@ class Measured:
     def _experiment(self, number: int) -> str:
         problem = self.member.problem
         controls, site = problem.points.controls, self._site[np.argmax(self.experiment == number)]
-        columns = controls.columns(problem.points.x[[site]])
         pairs = [
-            f"{name} = {str(own[0])!r}" if j in controls.levels else f"{name} = {own[0]:.6g}"
-            for j, (name, own) in enumerate(zip(controls.names, columns, strict=True))
+            f"{name} = {str(own[site])!r}" if j in controls.levels else f"{name} = {own[site]:.6g}"
+            for j, (name, own) in enumerate(zip(controls.names, self._columns, strict=True))
         ]
         where = f" ({', '.join(pairs[:3] + ['...'] * (len(pairs) > 3))})" * bool(pairs)
         return f"row {problem.field.rows[number]}{where}{of_source(self.member)}"

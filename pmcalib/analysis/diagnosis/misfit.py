@@ -11,15 +11,16 @@ from pmcalib.analysis.diagnosis.linear import Slopes
 from pmcalib.analysis.diagnosis.measured import Group, Measured
 from pmcalib.analysis.diagnosis.report import Finding, some, to_precision
 from pmcalib.analysis.diagnosis.residuals import Residuals, Score, best_draw
+from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.runtime.messages import counted
 
 # The chance of a false alarm from each of the five kinds of test, however many it makes.
-_CHANCE = 0.002
+_CHANCE = 0.005
 # Long curves make trifles significant, so the residuals must also be this many times too large,
 _LEAST_EXCESS = 1.2
 # or this much too correlated, and a pattern must hold this many times its share of chi-squared.
 _LEAST_CORRELATION, _LEAST_GAIN = 0.2, 3.0
-_MOST_OUTLIERS, _MOST_GROUPS, _N_SIMULATED = 30, 4, 64
+_MOST_OUTLIERS, _MOST_SOLVED, _N_SIMULATED = 30, 6, 64
 _ORDERS = (4, 10)
 
 
@@ -27,13 +28,15 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
     """The findings `outliers` and `misfit`."""
     members = Measured.all(case.calibration)
     whole = Residuals(case, slopes, best_draw(case))
-    names = case.calibration.names
-    known = not any(key.endswith(("noise_sd", "noise_scale")) for key in names)
+    known = not any(key.endswith(("noise_sd", "noise_scale")) for key in case.calibration.names)
     findings, rest = [], whole
     if wild := _find_outliers(whole, known=known):
         rest = _refit_without(case, slopes, whole, wild)
-        findings.append(_report_outliers(case, members, rest, sd))
-        if _form_a_stretch(members, wild):
+        # Where all the data fit badly, the worst are no outliers.
+        apart = rest.chi_squared < max(4 * rest.freedom, 0.25 * whole.chi_squared)
+        if apart:
+            findings.append(_report_outliers(case, members, rest, sd, known=known))
+        if not apart or _form_a_stretch(members, wild):
             rest = whole
     tests = _Tests(case, members, rest, known=known)
     size, pattern, conflict = tests.size(), tests.correlation() or tests.shape(), tests.conflict()
@@ -54,6 +57,8 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
             "If the noise may be larger than stated, leave out `noise_sd` to have it estimated"
             + ("." if pattern or conflict or has_part else ", or else add a `discrepancy`.")
         )
+    if not all(isinstance(own.member.problem.source, DirectSource) for own in members):
+        steps.append("To rule out the emulator, compare it with a new run at the posterior mean.")
     evidence = [words for words in (size, pattern, conflict) if words]
     verdict = "The model does not describe the data, so theta may be wrong by many of its sds."
     return [*findings, Finding("misfit", " ".join([verdict, *evidence, *steps]))]
@@ -113,7 +118,7 @@ def _place(members: list[Measured], row: int) -> str:
 
 
 def _report_outliers(
-    case: Case, members: list[Measured], rest: Residuals, sd: np.ndarray
+    case: Case, members: list[Measured], rest: Residuals, sd: np.ndarray, *, known: bool
 ) -> Finding:
     y, values, rows = case.calibration.y, rest.refitted(), rest.aside
     phrases = [
@@ -124,16 +129,16 @@ def _report_outliers(
     without, now = values["theta"], case.theta.mean(axis=0)
     moves = np.abs(without - now) / np.where(sd > 0, sd, np.inf)
     j, them = int(moves.argmax()), "it" if len(rows) == 1 else "them"
-    effect = f"Without {them}, no parameter would move by more than its sd."
-    if moves[j] > 1:
-        effect = (
-            f"Without {them}, {case.parameters.names[j]!r} would be about "
-            f"{to_precision(without[j], sd[j])} and not {to_precision(now[j], sd[j])}, a move of "
-            f"{moves[j]:.1f} sds."
-        )
+    effect = (
+        f"Without {them}, {case.parameters.names[j]!r} would be about "
+        f"{to_precision(without[j], sd[j])} and not {to_precision(now[j], sd[j])}, a move of "
+        f"{moves[j]:.1f} sds. "
+    ) * bool(sd.any())
+    if not known and 0 < (left := np.sqrt(rest.chi_squared / max(rest.freedom, 1))) < 0.8:
+        effect += f"The estimated noise is {1 / left:.1f} times what the others need. "
     message = (
         f"{counted(len(rows), 'measurement')} of {len(y)} {'is' if len(rows) == 1 else 'are'} far "
-        f"from what the others imply: {some(phrases)}. {effect} Check {them} against your "
+        f"from what the others imply: {some(phrases)}. {effect}Check {them} against your "
         "records. Use NaN for a value that is wrong or was not measured, or give it a larger "
         "`noise_sd`."
     )
@@ -199,16 +204,14 @@ class _Tests(NamedTuple):
 
     def shape(self) -> str:
         """Whether the residuals follow a smooth curve, which may be lower than the noise."""
-        own, found = self.residuals, []
-        for (words, rows), place in (axis for m in self.members for axis in m.axes()):
+        sd, tries = self.residuals.covariance.noise_sd, []
+        for group, place in (axis for m in self.members for axis in m.axes()):
             for order in sorted({min(order, len(np.unique(place))) for order in _ORDERS}):
-                columns = np.zeros((len(own.pull), order))
                 waves = np.cos(np.pi * np.outer(place, np.arange(order)))
-                columns[rows] = waves * own.covariance.noise_sd[rows, None]
-                found.append((self._chance(score := own.score(columns)), words, score))
-        if not found or min(row[0] for row in found) * len(found) > _CHANCE:
+                tries.append((group, waves * sd[group.rows, None]))
+        if (found := self._strongest(tries)) is None:
             return ""
-        _, words, score = min(found, key=lambda row: row[0])
+        words, score = found
         return (
             f"The residuals of {words} follow a smooth pattern, "
             f"{np.sqrt(score.gain / score.freedom):.1f} times as strong as chance would make."
@@ -217,25 +220,16 @@ class _Tests(NamedTuple):
     def conflict(self) -> str:
         """Whether one source, variable or experiment wants other parameters than the rest."""
         own, case = self.residuals, self.case
-        count, groups = len(case.parameters), self._groups()
-        free = np.flatnonzero(case.free[:count])
+        free = np.flatnonzero(case.free[: len(case.parameters)])
         # The last column is an offset.
         slopes = np.column_stack([own.slopes[:, free], np.ones(len(own.pull))])
-        weights = np.sqrt(own.precision)
-
-        def promise(group: Group) -> float:
-            design = slopes[group.rows] * weights[group.rows, None]
-            basis = np.linalg.qr(design)[0]
-            return np.sum((own.standardise(own.pull)[group.rows] @ basis) ** 2) / basis.shape[1]
-
-        found = []
-        for words, rows in sorted(groups, key=promise, reverse=True)[:_MOST_GROUPS]:
-            columns = np.zeros(slopes.shape)
-            columns[rows] = slopes[rows]
-            found.append((self._chance(score := own.score(columns)), -score.gain, words, score))
-        if not found or min(row[0] for row in found) * len(groups) > _CHANCE:
+        found = self._strongest([(group, slopes[group.rows]) for group in self._groups()])
+        if found is None:
             return ""
-        *_, words, score = min(found, key=lambda row: row[:2])
+        words, score = found
+        # Under a misfit of all the data, every group is at odds with the rest, which says nothing.
+        if own.chi_squared - score.gain > max(4 * own.freedom, score.gain):
+            return ""
         k = int(np.abs(score.z).argmax())
         size, way = score.sizes[k], "higher" if score.sizes[k] > 0 else "lower"
         wish = f"an offset of {size:.2g} from"
@@ -246,6 +240,26 @@ class _Tests(NamedTuple):
             f"The data disagree among themselves: {words} would have {wish} the rest, by "
             f"{abs(score.z[k]):.1f} standard errors."
         )
+
+    def _strongest(self, tries: list[tuple[Group, np.ndarray]]) -> tuple[str, Score] | None:
+        """Of some columns over each group, those that the mean most clearly lacks, if any."""
+        own = self.residuals
+        weights, z = np.sqrt(own.precision), own.standardise(own.pull)
+
+        def promise(pair: tuple[Group, np.ndarray]) -> float:
+            """As if the residuals were independent, which needs no solve."""
+            (_, rows), columns = pair
+            basis = np.linalg.qr(columns * weights[rows, None])[0]
+            return (np.sum((z[rows] @ basis) ** 2) - basis.shape[1]) / np.sqrt(basis.shape[1])
+
+        found = []
+        for (words, rows), columns in sorted(tries, key=promise, reverse=True)[:_MOST_SOLVED]:
+            padded = np.zeros((len(z), columns.shape[1]))
+            padded[rows] = columns
+            score = own.score(padded)
+            if (chance := self._chance(score)) * len(tries) < _CHANCE:
+                found.append((chance, -score.gain, words, score))
+        return min(found, key=lambda row: row[:2])[2:] if found else None
 
     def _groups(self) -> list[Group]:
         """The sources, variables, categories and experiments that are not all of the data."""

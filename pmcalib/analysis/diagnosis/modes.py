@@ -31,7 +31,8 @@ def find_clusters(draws: np.ndarray, chain: np.ndarray) -> list[np.ndarray]:
 
 def _split(draws: np.ndarray, chain: np.ndarray, least: int) -> np.ndarray | None:
     """One side of the deepest valley along an axis, a principal axis, or towards a chain."""
-    draws = draws[:, varies(draws)]
+    # The levels of a whole number are no modes.
+    draws = draws[:, varies(draws) & np.any(draws % 1 != 0, axis=0)]
     if len(draws) < 2 * least or not draws.size:
         return None
     unit = (draws - draws.mean(axis=0)) / draws.std(axis=0)

@@ -14,7 +14,7 @@ from pmcalib.runtime.rows import distinct_rows
 # How many of the nearest runs are judged together.
 _NEAREST = (4, 10, 30)
 _CHANCE, _LEAST_RATIO = 1e-4, 4.0
-# An understated error matters if the true one would widen a parameter this much.
+# An understated error matters if the true one would widen the posterior this much.
 _MATTERS = 1.3
 
 
@@ -51,15 +51,16 @@ def check_errors(case: Case, design: Design, widths: Widths, layout: int) -> lis
     if not found:
         return []
     ratio, count = max(found)
-    each, _ = widths.spread({layout: min(ratio, 1e12)}).beside(widths.whole)
-    if each.max() < _MATTERS:
+    each, mean = widths.spread({layout: min(ratio, 1e12)}).beside(widths.whole)
+    if max(each.max(), mean) < _MATTERS:
         return []
     message = (
         f"At the {count} runs nearest the posterior, the leave-one-out errors of the emulator"
         f"{of_source(member)} are {np.sqrt(ratio):.1f} times the sd that it claims. Errors of "
-        f"that size would make {case.parameters.names[each.argmax()]!r} {each.max():.1f} times as "
-        f"wide, so the posterior is too narrow and may be shifted. Add runs {where_to_run(case)}, "
-        "and look for a jump or a faulty run with `pc.plot_validation`."
+        f"that size would make the posterior {mean:.1f} times as wide over all directions "
+        f"({case.parameters.names[each.argmax()]!r} {each.max():.1f} times), so it is too narrow "
+        f"and may be shifted. Add runs {where_to_run(case)}, and look for a jump or a faulty run "
+        "with `pc.plot_validation`."
     )
     return [Finding("emulator_overconfident", message)]
 

@@ -17,9 +17,9 @@ from pmcalib.analysis.diagnosis.report import Finding, some
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.runtime.messages import listing
 
-_N_DRAWS = 8
+_N_DRAWS = 16
 # The emulator dominates if it widens one parameter, or all directions on average, this much.
-_MOST_WIDENING, _MOST_MEAN_WIDENING = 2.0, 1.5
+_MOST_WIDENING, _MOST_MEAN_WIDENING = 2.0, 1.55
 # A parameter is weakly identified if its sd is still this share of its prior's,
 _HARDLY_NARROWER = 0.7
 # or the lesser share if the prior sets most of its variance. Or if a discrepancy widens it so much.
@@ -105,8 +105,8 @@ class Widths:
         columns = {
             "mean": np.where(free, mean, theta[0]),
             "sd": sd,
-            "prior_sd": case.prior[:, :count].std(axis=0) * free if case.proper else np.inf,
-            "learned": np.clip(1 - scaled_sd / (prior_sd + blank) * case.proper, 0, 1),
+            "prior_sd": case.prior[:, :count].std(axis=0) * free if case.proper else np.nan,
+            "learned": np.clip(1 - scaled_sd / (prior_sd + blank), 0, 1) if case.proper else np.nan,
             "noise": noise,
             "emulator": 1 - exact,
             "discrepancy": exact - noise,

@@ -15,7 +15,6 @@ from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.builder import as_source
-from pmcalib.model.mistakes import warn_outside_design
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.rows import distinct_rows
 from pmcalib.runtime.types import TableLike, Tensor, Value
@@ -70,7 +69,7 @@ def emulate(
         sites, numbers = domain.read(x, theta)
         distinct, which = np.unique(numbers, axis=0, return_inverse=True)
         thetas = list(distinct)
-    warn_outside_design(domain, sites, "`x` has sites")
+    domain.warn_of_sites(sites, "`x` has sites")
     count = 1 if index is None else len(index)
 
     def cells_at(rows: np.ndarray) -> tuple[Points, np.ndarray]:

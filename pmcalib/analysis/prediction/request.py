@@ -12,7 +12,6 @@ from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.model.calibration import Member
-from pmcalib.model.mistakes import warn_outside_design
 from pmcalib.model.shared import common_controls, in_terms_of, why_unlike
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import listing
@@ -70,7 +69,7 @@ def read_request(
     for i, problem in problems.items():
         own = sites if len(problems) == 1 else in_terms_of(problem.points.controls, asked)
         if x is not None or len(problems) > 1:
-            warn_outside_design(problem.domain, own, "`x` has sites")
+            problem.domain.warn_of_sites(own, "`x` has sites")
         points[i], cells[i] = _extend(problem.points, own, outputs[i])
     return Request(controls, sites, shown, points, cells)
 

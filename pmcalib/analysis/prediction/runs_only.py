@@ -16,9 +16,8 @@ from pmcalib.emulators.joint.observed import NAME, RunsRV
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.noise import Noise
 from pmcalib.likelihood.structure import Likelihood
-from pmcalib.model.mistakes import warn_outside_design
 from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing, warn
+from pmcalib.runtime.messages import listing
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import progress
 from pmcalib.runtime.serial_blas import one_blas_thread
@@ -69,9 +68,8 @@ def predict_simulator(
     t = np.empty((1, 0)) if t is None else parameters.read(t, "t")
     x, t = pair_rows(x, t)
     n = len(x)
-    warn_outside_design(domain, x, "`x` has sites")
-    if t.size and (outside := domain.covered.outside(t, margin=0.05)):
-        warn(f"`t` lies outside the design: {'; '.join(outside)}. The emulator extrapolates there.")
+    domain.warn_of_sites(x, "`x` has sites")
+    domain.warn_of_parameters(t)
     outputs = read_outputs(index, outputs)
     shape = [posterior.sizes["chain"], posterior.sizes["draw"], n]
     shape += [] if outputs is None else [len(outputs)]

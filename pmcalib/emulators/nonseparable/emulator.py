@@ -159,7 +159,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             `mean` and `sd`, shaped `(point,)`, `(point, index)` or `(point, index, output)`.
         """
         outputs = read_outputs(index, self._core.domain.index)
-        mean, variance = self._core.predict_at(np.hstack(self._core.domain.read(x, t)), outputs)
+        mean, variance = self._core.predict_at(np.hstack(self._core.read_inputs(x, t)), outputs)
         arrays = {"mean": mean, "sd": np.sqrt(variance, out=variance)}
         result = xr.Dataset({name: (("point", "index"), array) for name, array in arrays.items()})
         return result.isel(index=0) if outputs is None else outputs.label(result)
