@@ -12,7 +12,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.names import locate_names
 from pmcalib.data.tables.table import Table
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 from pmcalib.runtime.messages import listing, warn
 
 
@@ -49,7 +49,7 @@ class Measurements:
 
     def locate(
         self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False
-    ) -> tuple[Points, Noise]:
+    ) -> tuple[Points, Errors]:
         """Place the measurements among a source's inputs and outputs.
 
         `controls` is None for a source that takes whatever control inputs the field data have.
@@ -73,7 +73,7 @@ class Measurements:
         group = np.zeros(len(cell), dtype=int)
         if by_variable and not self.known_noise and points.index and points.index.variables:
             group = pd.factorize(points.index.labels)[0][cell]
-        return points, Noise(cell, self.experiment, group, self.variance, self.blocks)
+        return points, Errors(cell, self.experiment, group, self.variance, self.blocks)
 
     def outputs_in(self, source: Index | None) -> Index | None:
         """The output of each measurement, in the source's terms."""

@@ -11,7 +11,7 @@ from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.emulators.source import Source
 from pmcalib.likelihood.layout import Layout
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.rows import split_by
@@ -37,7 +37,7 @@ class Problem:
     source: Source
     field: Measurements
     points: Points
-    noise: Noise
+    noise: Errors
     y: np.ndarray
     layout: Layout
     residuals: np.ndarray

@@ -11,7 +11,7 @@ from pmcalib.runtime.rows import split_by
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class Errors:
     """The errors of the measurements: a known covariance times one unknown variance per group.
 
     Attributes
@@ -57,13 +57,13 @@ class Reduction:
 
     Parameters
     ----------
-    noise : Noise
+    noise : Errors
         With one group for each cell.
     site, white : (cells,)
         Each cell's site, and its variance that replicates share.
     """
 
-    def __init__(self, noise: Noise, site: np.ndarray, white: np.ndarray) -> None:
+    def __init__(self, noise: Errors, site: np.ndarray, white: np.ndarray) -> None:
         count, cells = len(noise.cell), len(site)
         self.noise = noise
         self.whiten = noise.root(inverse=True)

@@ -9,7 +9,7 @@ from scipy import sparse
 from pmcalib.likelihood.density import TABLES
 from pmcalib.likelihood.draws import blockwise, colour, multiply
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, pick_rows, total_offset
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood, suit_noise
 
 
@@ -21,7 +21,7 @@ class Predictor:
 
     Parameters
     ----------
-    noise : Noise
+    noise : Errors
     y : (measurements,)
     site : (cells,) int
         The measured cells come first, and so do their sites.
@@ -30,7 +30,7 @@ class Predictor:
     """
 
     def __init__(
-        self, noise: Noise, y: np.ndarray, site: np.ndarray, layouts: Sequence[Layout]
+        self, noise: Errors, y: np.ndarray, site: np.ndarray, layouts: Sequence[Layout]
     ) -> None:
         self._measured = measured = int(noise.cell.max()) + 1
         first = pick_rows(np.arange(measured), len(site))

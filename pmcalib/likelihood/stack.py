@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pmcalib.likelihood.layout import Layout, Values, pick_rows
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 
 
 class Stack:
@@ -13,19 +13,19 @@ class Stack:
 
     Parameters
     ----------
-    noises : sequence of Noise
+    noises : sequence of Errors
     sites : sequence of (cells,) int
         For each source, the site of each of its cells, the measured ones first.
 
     Attributes
     ----------
-    noise : Noise
+    noise : Errors
     site : (cells,) int
     cells : list of (cells,) int
         Where each source's cells lie in the stack.
     """
 
-    def __init__(self, noises: Sequence[Noise], sites: Sequence[np.ndarray]) -> None:
+    def __init__(self, noises: Sequence[Errors], sites: Sequence[np.ndarray]) -> None:
         measured = [int(noise.cell.max()) + 1 for noise in noises]
         self.cells = _places(measured, [len(site) for site in sites])
         site_places = _places(
@@ -36,7 +36,7 @@ class Stack:
         for cells, places, site in zip(self.cells, site_places, sites, strict=True):
             self.site[cells] = places[site]
         starts = np.cumsum([0, *(len(noise.cell) for noise in noises)])
-        self.noise = Noise(
+        self.noise = Errors(
             _end_to_end([noise.cell for noise in noises]),
             _end_to_end([noise.experiment for noise in noises]),
             _end_to_end([noise.group for noise in noises]),

@@ -10,7 +10,7 @@ from scipy import sparse
 from pmcalib.likelihood.cores import Cores
 from pmcalib.likelihood.density import EVERYTHING, TABLES, log_density
 from pmcalib.likelihood.layout import Layout, Moments, pick_rows, total_offset
-from pmcalib.likelihood.noise import Noise, Reduction
+from pmcalib.likelihood.noise import Errors, Reduction
 from pmcalib.runtime.types import Value
 
 
@@ -36,13 +36,13 @@ class Likelihood:
 
     Parameters
     ----------
-    noise : Noise
+    noise : Errors
     site : (cells,) int
     layouts : sequence of Layout
         At most one may have white variance at any cell.
     """
 
-    def __init__(self, noise: Noise, site: np.ndarray, layouts: Sequence[Layout]) -> None:
+    def __init__(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         layouts = [suit_noise(layout, noise, site) for layout in layouts]
         if _splits_cells(noise):
             pairs, cell = np.unique(noise.cell * noise.n_groups + noise.group, return_inverse=True)
@@ -116,7 +116,7 @@ class Likelihood:
         return variances[t["noise_slot"]] + t["white"] * variances[t["white_slot"]]
 
 
-def suit_noise(layout: Layout, noise: Noise, site: np.ndarray) -> Layout:
+def suit_noise(layout: Layout, noise: Errors, site: np.ndarray) -> Layout:
     """The layout, with its white variance as a term if the statistics cannot keep it diagonal."""
     if layout.white is None:
         return layout
@@ -128,7 +128,7 @@ def suit_noise(layout: Layout, noise: Noise, site: np.ndarray) -> Layout:
     return layout
 
 
-def _splits_cells(noise: Noise) -> bool:
+def _splits_cells(noise: Errors) -> bool:
     """Whether some replicates have different variances, so that no fixed average serves them."""
     group = np.empty(noise.cell.max() + 1, dtype=int)
     group[noise.cell] = noise.group

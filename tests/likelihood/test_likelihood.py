@@ -19,7 +19,7 @@ from pmcalib.likelihood.layout import (
     pick_rows,
     white_noise,
 )
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.runtime.rows import split_by
@@ -58,7 +58,7 @@ class Case:
         group = output % 2 * (noise == "weights")
         group = {"by cell": cell, "by measurement": np.arange(count)}.get(noise, group)
         self.variances = rng.uniform(0.3, 0.8, group.max() + 1)
-        self.noise = Noise(cell, experiment, group, np.diag(self.known), blocks)
+        self.noise = Errors(cell, experiment, group, np.diag(self.known), blocks)
 
         basis = rng.normal(size=(cells, 2))
         terms, covariances = [], []

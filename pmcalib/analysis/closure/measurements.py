@@ -13,7 +13,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.source import Surrogate
 from pmcalib.likelihood.draws import count_normals, draw_measurements
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.runtime.messages import listing
 
@@ -24,7 +24,7 @@ type NoiseSd = float | Mapping[str, float]
 _ENOUGH_REPLICATES = 10
 
 
-def read_noise_sd(given: NoiseSd, points: Points, noise: Noise) -> np.ndarray:
+def read_noise_sd(given: NoiseSd, points: Points, noise: Errors) -> np.ndarray:
     """A user's `noise_sd`, for each noise group."""
     names = list(points.index.variables) if points.index else []
     by_name = isinstance(given, Mapping) and given.keys() == set(names)

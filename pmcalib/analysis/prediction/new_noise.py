@@ -8,11 +8,11 @@ from scipy import spatial
 
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 from pmcalib.runtime.rows import split_by
 
 
-def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
+def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Errors:
     """The relative noise of new measurements at `cells`, `(sites, outputs)`.
 
     Each has the weight or known variance of the nearest measurement with the same label, or the
@@ -58,4 +58,4 @@ def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Noise:
     measured = problem.points.index
     if measured and measured.variables and points.index and not problem.field.known_noise:
         group = pd.Index(measured.variables).get_indexer(points.index.labels)[flat]
-    return Noise(flat, rows, group, variance, blocks)
+    return Errors(flat, rows, group, variance, blocks)

@@ -14,7 +14,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS, pair_rows
 from pmcalib.emulators.joint.observed import NAME, RunsRV
 from pmcalib.likelihood.draws import count_normals, draw_measurements
-from pmcalib.likelihood.noise import Noise
+from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import listing
@@ -85,7 +85,7 @@ def predict_simulator(
     else:
         layout = op.emulator.layout(points, None)
     # These are measurements of the emulator alone, with a noise variance of zero.
-    noise = Noise(np.arange(cells), site, np.zeros(cells, dtype=int), np.ones(cells), [])
+    noise = Errors(np.arange(cells), site, np.zeros(cells, dtype=int), np.ones(cells), [])
     likelihood, root = Likelihood(noise, site, [layout]), noise.root()
     arrays = {key: posterior[key].to_numpy() for key in op.names}
     out, rng = np.empty((*shape[:2], cells)), np.random.default_rng(random_seed)
