@@ -2,14 +2,16 @@
 
 import os
 import pickle
+import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import cloudpickle
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from pmcalib.runtime.cluster import Cluster
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import ExecutorLike
@@ -46,13 +48,25 @@ def as_executor(executor: ExecutorLike) -> Executor:
     if isinstance(executor, type):
         raise TypeError(f"`executor` is a class. Give an instance: `{executor.__name__}()`.")
     if hasattr(executor, "get_executor"):  # a Dask client
-        return executor.get_executor(pure=False)
+        return Cluster(executor)
+    if type(executor).__name__ == "ClientExecutor":  # from that client's `get_executor`
+        return Cluster(vars(executor)["_client"], **vars(executor)["_kwargs"])
     if not isinstance(executor, Executor):
         raise TypeError(
             f"`executor` is {type_of(executor)}. "
             "Give a concurrent.futures.Executor, a Dask Client, or None for the local cores."
         )
     return executor
+
+
+def next_ended(ended: queue.SimpleQueue[Future], executor: Executor) -> Future:
+    """Wait for a task to be put in `ended`, but not in silence if nothing can run it."""
+    while True:
+        try:
+            return ended.get(timeout=1.0)
+        except queue.Empty:
+            if isinstance(executor, Cluster):
+                executor.check()
 
 
 @contextmanager
@@ -92,9 +106,12 @@ def map_tasks[R](
         else:
             pool = as_executor(executor)
         futures = [pool.submit(Task(function, *task)) for task in tasks]
+        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         try:
-            for future in as_completed(futures):
-                future.result()
+            for future in futures:
+                future.add_done_callback(ended.put)
+            for _ in futures:
+                next_ended(ended, pool).result()
                 advance()
         finally:
             for future in futures:

@@ -163,6 +163,54 @@ def test_a_run_that_kills_every_dask_worker_fails_alone(design, client):
 
 
 @posix
+def test_runs_that_dask_blames_with_the_guilty_are_cleared(design):
+    distributed = pytest.importorskip("distributed")
+    dask, guilty = pytest.importorskip("dask"), [2, 4]
+    # With no second chance, whatever waits on a worker is blamed for its first death.
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    own = simulator(design, dict.fromkeys(guilty, lambda: os.kill(os.getpid(), signal.SIGKILL)))
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=3, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        pytest.warns(UserWarning, match="2 of 8 runs failed.*crashed its process"),
+    ):
+        runs = pc.run_design(own, design[:8], executor=client.get_executor())
+    np.testing.assert_array_equal(runs.y, np.delete(expected(design[:8]), guilty))
+
+
+def test_a_crash_in_a_process_pool_fails_alone_and_the_initializer_still_runs(design, tmp_path):
+    def fn(x, theta):
+        if theta[0] in guilty:
+            os._exit(1)
+        return theta[0] * os.path.exists("marker")
+
+    guilty, context = list(design["a"][[2, 9]]), multiprocessing.get_context("spawn")
+    (tmp_path / "marker").touch()
+    with (
+        ProcessPoolExecutor(1, context, os.chdir, (tmp_path,)) as pool,
+        pytest.warns(UserWarning, match="2 of 24 runs failed.*crashed its process"),
+    ):
+        runs = pc.run_design(fn, design, bounds=BOUNDS, executor=pool)
+    np.testing.assert_array_equal(runs.y, design["a"].drop([2, 9]))
+
+
+def test_a_cluster_without_workers_is_reported(design, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("pmcalib.runtime.cluster._PATIENCE", 0.0)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with (
+        distributed.LocalCluster(n_workers=0, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        # The suite turns the warning into an error, which ends the wait.
+        with pytest.raises(UserWarning, match="no workers"):
+            pc.run_design(simulator(design), design, executor=client)
+        with pytest.raises(UserWarning, match="no workers"):
+            map_tasks(abs, [(1,)], executor=client)
+
+
+@posix
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_finished_runs_survive_a_kill(design, tmp_path, stop):
     design.to_csv(tmp_path / "design.csv")
