@@ -17,6 +17,7 @@ nav:
       - data.md
       - adapting.md
       - priors.md
+      - varying.md
       - checking.md
       - diagnose.md
       - loo.md

@@ -39,5 +39,6 @@ from .plots.effects import plot_main_effects as plot_main_effects
 from .plots.prediction import plot_prediction as plot_prediction
 from .plots.runs import plot_runs as plot_runs
 from .plots.validation import plot_validation as plot_validation
+from .priors.varying import Varying as Varying
 
 __version__: str

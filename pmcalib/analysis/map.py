@@ -1,9 +1,11 @@
 """Point estimates, by optimisation from many starts."""
 
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from pmcalib.analysis.posterior import find_model
+from pmcalib.model.varying.population import Frame, UnitsRV
 from pmcalib.runtime.options import fit_generator, require_count
 from pmcalib.runtime.types import RandomSeed
 from pmcalib.sampling.optima import climb
@@ -19,7 +21,8 @@ def fit_map(
     """Find the posterior's mode, in the parameters' natural units.
 
     A default prior on a log scale puts the mode on that scale. A prior that is an expression puts
-    it in the `.dist()`s inside.
+    it in the `.dist()`s inside. The units of a `Varying` parameter are integrated out by Laplace's
+    method, and reported at their mode given the rest.
 
     Parameters
     ----------
@@ -41,4 +44,14 @@ def fit_map(
     model, count = find_model(model), require_count(restarts, "restarts")
     if not model.free_RVs:
         raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
+    if names := [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, UnitsRV)]:
+        if method == "mle":
+            raise ValueError(
+                "method='mle' leaves out the priors, and so the population of a `Varying` "
+                "parameter. Use method='map'."
+            )
+        with (model := model.copy()):
+            # The volume that the units can fill. Without it, the mode has no spread at all.
+            volume = sum(pt.log(Frame(*model[n].owner.inputs[-3:]).steps).sum() for n in names)
+            pm.Potential("units_volume", volume)
     return climb(model, count, fit_generator(random_seed), likelihood_only=method == "mle")

@@ -51,6 +51,11 @@ def leave_one_site_out(
     require_probability(prob)
     posterior = Posterior.read(idata, model, name)
     calibration = posterior.calibration
+    if calibration.members[0].units is not None:
+        raise ValueError(
+            "`leave_one_site_out` does not take a model with a `Varying` parameter. Use "
+            "`compute_log_likelihood(by='experiment')` and `az.loo`."
+        )
     likelihood, y = calibration.likelihood, calibration.y
     site = likelihood.site[likelihood.noise.cell]
     if likelihood.n_sites < 2:

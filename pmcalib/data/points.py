@@ -23,12 +23,15 @@ class Points:
     site : (cells,) int
     index : Index or None
         Each cell's output, in the source's terms. None for scalar output, where cell i is site i.
+    unit : (sites, varied parameters) int, or None
+        If parameters vary between experiments, the unit of each. Sites may then share their `x`.
     """
 
     controls: Inputs
     x: np.ndarray
     site: np.ndarray
     index: Index | None
+    unit: np.ndarray | None = None
 
     @classmethod
     def distinct(

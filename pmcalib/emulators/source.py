@@ -45,8 +45,13 @@ class Source(ABC):
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         """The source at `points`. Its moments read `values["theta"]`, in natural units.
 
-        Without a focus, the layout serves the search for the mode and must have a gradient.
+        Without a focus, the layout serves the search for the mode and must have a gradient. If
+        the `points` have units, that theta and the focus's have a row for each site.
         """
+
+    def why_one_theta(self) -> str | None:
+        """If its layout cannot give each site a theta of its own: why not, and what to do."""
+        return f"`{self.kind}` takes one theta for all the experiments. Use `GPEmulator`."
 
     def exact_layout(self, points: Points) -> Layout:
         """A layout with a gradient, whose mean and variance at each cell take no short cut.

@@ -17,7 +17,7 @@ def marginals(layout: Layout, cells: int, values: Values) -> tuple[Value, Value]
     moments = layout.moments(values)
     mean, variance = layout.offset + np.zeros(cells), np.zeros(cells)
     if layout.mean_map is not None and moments.mean is not None:
-        mean = _times(layout.mean_map, moments.mean) + mean
+        mean = times(layout.mean_map, moments.mean) + mean
     loadings = iter(moments.loadings)
     for term, covariance in zip(layout.terms, moments.covariances, strict=True):
         loading = next(loadings) if term.n_moving else None
@@ -26,7 +26,7 @@ def marginals(layout: Layout, cells: int, values: Values) -> tuple[Value, Value]
     if layout.white is not None:
         scale = moments.white_scale
         scale = np.ones(layout.white.shape[1]) if scale is None else scale
-        variance = _times(layout.white, scale) + variance
+        variance = times(layout.white, scale) + variance
     return mean, variance
 
 
@@ -51,13 +51,13 @@ def _variance(term: Term, covariance: Value, loading: Value | None) -> Value:
     weights = entries.data[a] * entries.data[b]
     if loading is None:
         shape = cells, term.n_entries
-        return _times(sparse.csr_array((weights, (entries.row[a], at)), shape), covariance)
-    left, right = (_times(pick_rows(position[k], term.n_moving), loading) for k in (a, b))
-    products = left * right * _times(pick_rows(at, term.n_entries), covariance)
-    return _times(pick_rows(entries.row[a], cells).T * weights, products)
+        return times(sparse.csr_array((weights, (entries.row[a], at)), shape), covariance)
+    left, right = (times(pick_rows(position[k], term.n_moving), loading) for k in (a, b))
+    products = left * right * times(pick_rows(at, term.n_entries), covariance)
+    return times(pick_rows(entries.row[a], cells).T * weights, products)
 
 
-def _times(matrix: sparse.sparray, value: Value) -> Value:
+def times(matrix: sparse.sparray, value: Value) -> Value:
     """`matrix` times the flattened `value`."""
     if not matrix.nnz:
         return np.zeros(matrix.shape[0])

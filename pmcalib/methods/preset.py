@@ -20,6 +20,7 @@ from pmcalib.emulators.source import Focus, Source
 from pmcalib.likelihood.layout import Layout, Moments
 from pmcalib.model.builder import find_owner
 from pmcalib.model.recipe import Recipe
+from pmcalib.model.varying.recipe import read_varying
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import listing, type_of
@@ -88,5 +89,5 @@ def fit_if_needed(
         _Unfitted(core(source).domain), field, model["discrepancy"], model["trend"], warn=False
     )
     with pm.Model(model=None) as scratch:
-        recipe.declare(Priors(scratch, model["priors"], owner))
+        recipe.declare(Priors(scratch, read_varying(recipe.problem, model["priors"])[1], owner))
     return emulator.fit(source, **options)

@@ -18,6 +18,7 @@ from pmcalib.model.calibration import Calibration
 from pmcalib.model.observed import field_distribution
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.unused import warn_of_unused
+from pmcalib.model.varying.recipe import with_units
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.memory import require_memory
@@ -50,7 +51,7 @@ def calibration_model(
         From the name of a parameter or hyperparameter (or "theta", for the whole vector) to a
         `.dist()`, a variable of your own model, an expression of these, a number that fixes it, or
         an object with `create_variable`. By default each parameter is uniform over its bounds, or
-        log-uniform if it is in the source's `log_scale`.
+        log-uniform if it is in the source's `log_scale`. `Varying()` lets it differ by experiment.
     name : str
         A prefix for the variables, as in PyMC's nested models.
     model : pm.Model, optional
@@ -74,6 +75,7 @@ def assemble(
     n_starts: int | None = None,
 ) -> pm.Model:
     """Build a scratch model to find the mode, then the real one, started and tuned there."""
+    recipe, priors = with_units(recipe, priors, lambda r, p: scratch_model(r, p, owner, None))
     book = scratch_model(recipe, priors, owner, None)
     pilot = run_pilot(book.model, book.values, book.stand_ins, n_starts=n_starts)
 

@@ -16,6 +16,7 @@ from pmcalib.likelihood.layout import Layout, Values
 from pmcalib.likelihood.stack import Stack
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.model.shared import Shared
+from pmcalib.model.varying.units import Units
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.types import Value
 
@@ -37,6 +38,8 @@ class Member:
         Which of the calibration's parameters it takes, unless it takes them all in order.
     tangent : Tangent or None
         What its discrepancy is orthogonal to, if anything.
+    units : Units or None
+        Its parameters that vary between experiments, if any do.
     """
 
     problem: Problem
@@ -45,6 +48,20 @@ class Member:
     name: str = ""
     theta: np.ndarray | None = None
     tangent: Tangent | None = None
+    units: Units | None = None
+
+    def simulator(self, points: Points) -> Layout:
+        """Its source at `points`."""
+        source = self.problem.source
+        if self.focus is None and points is self.problem.points:
+            return self.problem.layout
+        if self.units is None:
+            return source.layout(points, self.focus)
+        return self.units.layout(source, points, self.focus)
+
+    def sites(self, points: Points) -> np.ndarray:
+        """Each cell's site, for the likelihood."""
+        return points.site if self.units is None else self.units.sites(points)
 
     def view(self, values: Values) -> Values:
         """The values under the names that its own parts use."""
@@ -74,14 +91,12 @@ def arrange(
     members: Sequence[Member], shared: Shared | None, points: Sequence[Points]
 ) -> tuple[Stack, list[tuple[str, Layout]]]:
     """Stack each member's `points`, and lay out every part there, with its name in a prediction."""
-    stack = Stack([member.problem.noise for member in members], [own.site for own in points])
+    stack = Stack(
+        [member.problem.noise for member in members], [*map(Member.sites, members, points)]
+    )
     layouts, orthogonal, tangents = [], [], []
     for i, (member, own) in enumerate(zip(members, points, strict=True)):
-        problem, found = member.problem, {}
-        unchanged = member.focus is None and own is problem.points
-        found["simulator"] = (
-            problem.layout if unchanged else problem.source.layout(own, member.focus)
-        )
+        found = {"simulator": member.simulator(own)}
         found |= {name: part.layout(own) for name, part in member.parts.items()}
         if member.tangent is not None:
             directions = member.tangent.directions(own, found.get("trend"))

@@ -17,7 +17,8 @@ def warn_of_unused(calibration: Calibration, theta: Tensor) -> None:
         own = problem.domain.parameters.names
         place = range(len(own)) if member.theta is None else member.theta.tolist()
         asked = [i for i, at in enumerate(place) if at not in used]
-        ignored = problem.source.ignored(problem.points, asked)
+        points = problem.points if member.units is None else member.units.pooled
+        ignored = problem.source.ignored(points, asked)
         names |= dict(zip(place, own, strict=True))
         used.update(place[i] for i in asked if i not in ignored)
     if used.issuperset(names):

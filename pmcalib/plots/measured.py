@@ -33,12 +33,15 @@ class Measured:
         Each control input of the plot, as numbers or text.
     index : Index or None
         Each measurement's output.
+    site : (measurements,) int, or None
+        Each one's site in the plot, or -1, if sites differ by more than their controls.
     """
 
     y: np.ndarray
     sd: np.ndarray | None
     x: list[np.ndarray]
     index: Index | None
+    site: np.ndarray | None = None
 
     @classmethod
     def read(cls, data: FieldData, controls: Sequence[str], source: Index | None) -> "Measured":
@@ -62,7 +65,8 @@ class Measured:
         """Some of the measurements."""
         sd = None if self.sd is None else self.sd[rows]
         index = None if self.index is None else self.index.take(rows)
-        return Measured(self.y[rows], sd, [column[rows] for column in self.x], index)
+        site = None if self.site is None else self.site[rows]
+        return Measured(self.y[rows], sd, [column[rows] for column in self.x], index, site)
 
     def sites_among(self, columns: Sequence[np.ndarray], skip: Sequence[int] = ()) -> np.ndarray:
         """Each measurement's row in `columns`, or -1. The controls in `skip` need not agree."""
@@ -74,7 +78,7 @@ class Measured:
             for given, column in pairs:
                 same &= _agree(given, column, row)
             rows[same] = row
-        return rows
+        return rows if self.site is None or skip else np.where(rows < 0, rows, self.site)
 
     def place(self, frame: Frame, source: Index) -> np.ndarray:
         """Each measurement's place in a frame of `source`, or NaN if it has none there."""

@@ -142,7 +142,11 @@ def _read_field(
             "`field` has no `index`, and `prediction` is not on the simulator's own outputs, so "
             "they cannot be matched. Give `FieldData` its `index`."
         )
-    return Measured.read(field, controls, index)
+    data, site = Measured.read(field, controls, index), prediction.attrs.get("experiment_site")
+    if site is None or np.size(site) != len(field):
+        return data
+    shown = prediction.indexes["site"].get_indexer(np.ravel(site))
+    return replace(data, site=shown[core(field).experiment])
 
 
 def _title(panel: list[str], has_others: bool) -> str:

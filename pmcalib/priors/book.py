@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmcalib.data.tables.names import find_names, locate_names, tidy, tidy_names
 from pmcalib.priors.expression import Dims, Expression, is_random
+from pmcalib.priors.varying import Varying
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.types import Labels, Prior, PriorsLike, Tensor, Value
 from pmcalib.sampling.start import Start, start_at
@@ -62,6 +63,8 @@ class Priors:
         self.names: dict[str, str] = {}
         #: Variables of the pilot whose prior is not the one the real model will have.
         self.stand_ins: set[str] = set()
+        #: Where the pilot's search should begin, by free variable, if that is known already.
+        self.guesses: Mapping[str, np.ndarray] = {}
 
     @property
     def is_pilot(self) -> bool:
@@ -116,6 +119,8 @@ class Priors:
         labelled, options = self._dims(dims), {}
         if self._starts and name in self._starts:
             dist, options["default_transform"] = start_at(dist, self._starts[name])
+        elif self.is_pilot and (guess := self.guesses.get(name)) is not None:
+            dist = start_at(dist, Start(guess, guess, np.eye(guess.size)))[0]
         return self.model.register_rv(dist, name, dims=labelled, **options)
 
     def create(
@@ -129,6 +134,12 @@ class Priors:
     ) -> Value:
         """The value for `prior`, which the user gave under `label`: a tensor, or a fixed array."""
         shape, label = tuple(map(len, (dims or {}).values())), label or name
+        if isinstance(prior, Varying):
+            raise ValueError(
+                f"The prior for {label!r} is `Varying`, which only a calibration parameter can be, "
+                "and not in `multi_source_model`, `closure_test` or with `modular=True`. Give "
+                "another prior, or use `calibration_model`."
+            )
         if self.is_pilot and self.involves_user(prior):
             if isinstance(prior, Variable):
                 _require_shape(prior, shape, label)

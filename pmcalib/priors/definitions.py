@@ -38,7 +38,9 @@ def definitions(model: pm.Model, names: Iterable[str]) -> dict[str, Definition]:
         if variable.owner is None or variable in observed:
             found[name] = Definition(GIVEN, ())
             return
-        behind = ancestors(variable.owner.inputs, blockers=named)
+        # A distribution may have further inputs that only its transform reads.
+        count = getattr(variable.owner.op, "n_defining", None)
+        behind = ancestors(variable.owner.inputs[:count], blockers=named)
         parents = {v: named[v] for v in behind if v in named}
         for parent in parents.values():
             visit(parent)

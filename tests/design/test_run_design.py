@@ -167,7 +167,7 @@ def test_runs_that_dask_blames_with_the_guilty_are_cleared(design):
     distributed = pytest.importorskip("distributed")
     dask, guilty = pytest.importorskip("dask"), [2, 4]
     # With no second chance, whatever waits on a worker is blamed for its first death.
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     own = simulator(design, dict.fromkeys(guilty, lambda: os.kill(os.getpid(), signal.SIGKILL)))
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
@@ -198,7 +198,7 @@ def test_a_crash_in_a_process_pool_fails_alone_and_the_initializer_still_runs(de
 def test_a_cluster_without_workers_is_reported(design, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr("pmcalib.runtime.cluster._PATIENCE", 0.0)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=0, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,

@@ -105,7 +105,13 @@ class Case:
     def with_coefficients(self, values: Values, coefficients: np.ndarray) -> Values:
         """The inverse of `flatten`."""
         ends = np.cumsum([len(values[key]) for key in self._keys])[:-1]
-        return {**values, **dict(zip(self._keys, np.split(coefficients, ends), strict=True))}
+        moved = {**values, **dict(zip(self._keys, np.split(coefficients, ends), strict=True))}
+        units = self.calibration.members[0].units
+        for own in () if units is None else units.varied:
+            # The units move with their mean.
+            new, old = (own.scale.to(v["theta"][own.position]) for v in (moved, values))
+            moved[own.key] = own.scale.back(own.scale.to(values[own.key]) + new - old)
+        return moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +135,13 @@ class Design:
         p, unit = member.problem.domain.parameters, member.problem.source.run_inputs()
         x, t = np.hsplit(unit if len(unit) else np.empty((0, len(p))), [-len(p)])
         rows = np.unique(np.linspace(0, len(case.theta) - 1, 200).astype(int))
-        return cls(member, x, p.low + p.width * t, member.own_theta(case.theta[rows]))
+        theta, sites = member.own_theta(case.theta[rows]), member.problem.points.unit
+        if member.units is not None and sites is not None:
+            # The emulator is asked at the units, and not at their mean.
+            at = sites[np.random.default_rng(0).integers(len(sites), size=len(rows))]
+            for own, column in zip(member.units.varied, at.T, strict=True):
+                theta[:, own.position] = case.posterior.draws[own.key][rows, column]
+        return cls(member, x, p.low + p.width * t, theta)
 
     @cached_property
     def _logged(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from pmcalib.analysis.diagnosis.misfit import check_fit
 from pmcalib.analysis.diagnosis.modes import check_modes
 from pmcalib.analysis.diagnosis.overconfidence import check_errors
 from pmcalib.analysis.diagnosis.report import CODES, Diagnosis
+from pmcalib.analysis.diagnosis.units import check_units
 from pmcalib.analysis.diagnosis.widths import Widths, check_emulator_width, check_identification
 from pmcalib.analysis.posterior import Posterior, find_model
 from pmcalib.runtime.messages import listing
@@ -68,7 +69,7 @@ def diagnose(
         findings = check_convergence(convergence, stuck=bool(stuck))
         findings += check_modes(case, sd, weighed=_has_weighed_modes(idata))
         findings += check_fit(case, slopes, sd)
-        findings += check_bounds(case, sd)
+        findings += check_bounds(case, sd) or check_units(case)
         for member, layout in zip(calibration.members, widths.simulators, strict=True):
             design = Design.read(case, member)
             findings += check_design(design) + check_errors(case, design, widths, layout)

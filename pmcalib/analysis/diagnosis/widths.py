@@ -15,9 +15,13 @@ from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
 from pmcalib.analysis.diagnosis.linear import Covariance, Slopes, posterior_root
 from pmcalib.analysis.diagnosis.report import Finding, some
 from pmcalib.emulators.direct.source import DirectSource
+from pmcalib.likelihood.layout import Values
+from pmcalib.model.varying.linear import unit_slopes
 from pmcalib.runtime.messages import listing
 
 _N_DRAWS = 16
+# Each unit of a varying parameter costs a solve.
+_N_WITH_UNITS = 3
 # The emulator dominates if it widens one parameter, or all directions on average, this much.
 _MOST_WIDENING, _MOST_MEAN_WIDENING = 2.0, 1.55
 # A parameter is weakly identified if its sd is still this share of its prior's,
@@ -56,8 +60,10 @@ class Widths:
     """The posterior's width with all its parts, with an exact simulator, and with noise alone."""
 
     def __init__(self, case: Case, slopes: Slopes) -> None:
-        self._case, self._draws = case, case.spread_draws(_N_DRAWS)
+        varies = case.calibration.members[0].units is not None
+        self._case, self._draws = case, case.spread_draws(_N_WITH_UNITS if varies else _N_DRAWS)
         self._slopes = [slopes(values) for values in self._draws]
+        self._units = [_unit_moves(case, values) for values in self._draws]
         calibration, count = case.calibration, len(case.parameters)
         #: The position of each member's simulator among the likelihood's layouts.
         self.simulators = [k for k, n in enumerate(calibration.part_names) if n == "simulator"]
@@ -79,10 +85,11 @@ class Widths:
         """With some layouts' variances scaled, and with or without a sampled trend."""
         case, count = self._case, len(self._case.parameters)
         root, covariances, from_prior = case.prior_root, [], []
-        for values, slopes in zip(self._draws, self._slopes, strict=True):
+        for values, slopes, units in zip(self._draws, self._slopes, self._units, strict=True):
             moves = slopes @ root if trend else slopes[:, :count] @ root[:count]
+            moves = np.hstack([moves, units])
             solved = Covariance(case.calibration, values, factors).solve(moves)
-            own = posterior_root(moves.T @ solved)
+            own = posterior_root(moves.T @ solved)[: root.shape[1]]
             theta = root[:count] @ own
             covariances.append(theta @ theta.T)
             from_prior.append(np.sum((theta @ own.T) ** 2, axis=1))
@@ -114,6 +121,19 @@ class Widths:
             "ess_bulk": ess,
         }
         return pd.DataFrame(columns, pd.Index(case.parameters.names, name="parameter"))
+
+
+def _unit_moves(case: Case, values: Values) -> np.ndarray:
+    """`(measurements, units)`: the effect of moving each unit by its population's spread."""
+    calibration, units = case.calibration, case.calibration.members[0].units
+    likelihood, columns = calibration.likelihood, [np.empty((len(calibration.y), 0))]
+    for own in () if units is None else units.varied:
+        slopes = (likelihood.mean_map @ unit_slopes(calibration, own, values))[
+            likelihood.noise.cell
+        ]
+        member = own.unit[likelihood.noise.experiment, None] == np.arange(len(own.labels))
+        columns.append(member * slopes[:, None] * values[own.spread_key])
+    return np.hstack(columns)
 
 
 def check_emulator_width(case: Case, widths: Widths) -> list[Finding]:

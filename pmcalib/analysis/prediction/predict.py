@@ -12,10 +12,12 @@ from pmcalib.analysis.posterior import Posterior
 from pmcalib.analysis.prediction.new_noise import new_noise
 from pmcalib.analysis.prediction.request import Request, read_request
 from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
+from pmcalib.analysis.prediction.units import unit_coords, with_new_units
 from pmcalib.compiled.join import join
 from pmcalib.data.grids.index import named_coords
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.model.calibration import arrange
+from pmcalib.model.varying.units import sites_of
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import map_tasks, progress
@@ -32,6 +34,7 @@ def predict(
     x: Any = None,
     t: Any = None,
     index: Any = None,
+    unit: Any = None,
     source: str | None = None,
     name: str | None = None,
     draws: int | None = None,
@@ -53,6 +56,10 @@ def predict(
         For the joint `svdgp_model`: draw only `simulator`, at these inputs in place of theta.
     index : array, optional
         Coordinates or labels. The default is the simulator's own index.
+    unit : label, "new", a list of these by site, or a dict by parameter, optional
+        For a `Varying` parameter. "new" is one unit drawn from the population, the same at every
+        site. It is the default with `x`, unless a control names the unit. Without `x` or `unit`,
+        each measured unit is predicted at its own sites.
     source : str, optional
         Which source of a `multi_source_model`. The default is all, along a dimension `source`.
     name : str, optional
@@ -75,9 +82,12 @@ def predict(
     posterior = Posterior.read(idata, model, name)
     if draws is not None:
         posterior = posterior.resample(require_count(draws, "draws"))
-    request = read_request(posterior.calibration.members, source, x, index, len(posterior))
+    request = read_request(posterior.calibration.members, source, x, index, len(posterior), unit)
     posterior.check_focus()
-    arrays = _draw(posterior, request, np.random.default_rng(random_seed), progressbar)
+    rng, units = np.random.default_rng(random_seed), posterior.calibration.members[0].units
+    if units is not None and request.unit is not None:
+        posterior = with_new_units(posterior, units, request.unit, rng)
+    arrays = _draw(posterior, request, rng, progressbar)
 
     controls, outputs = request.controls, request.outputs
     columns = controls.columns(request.sites)
@@ -89,6 +99,11 @@ def predict(
     sizes |= {} if outputs is None else {"index": len(outputs)}
     variables = {key: (list(sizes), a.reshape(*sizes.values())) for key, a in arrays.items()}
     result = xr.Dataset(variables, named_coords("site", controls.names, columns) | coords)
+    if units is not None and request.unit is not None:
+        result = result.assign_coords(unit_coords(units, request.unit))
+        if x is None and unit is None:
+            # Plots cannot tell by `x` alone whose measurements are whose.
+            result.attrs["experiment_site"] = sites_of(posterior.calibration.problem)
     if index is not None:
         result.attrs["index_given"] = 1
     return result if outputs is None else outputs.label(result)

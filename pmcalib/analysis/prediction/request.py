@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pmcalib.analysis.prediction.units import choose_units
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.interpolation import read_outputs
 from pmcalib.data.points import Points
@@ -13,6 +14,7 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.model.calibration import Member
 from pmcalib.model.shared import common_controls, in_terms_of, why_unlike
+from pmcalib.model.varying.units import distinct_points
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.rows import distinct_rows
@@ -28,6 +30,7 @@ class Request:
         For each source, its measured cells followed by the new ones.
     cells : dict
         From the position of each source that is asked for to its cells, `(sites, outputs)`.
+    unit : (sites, varied parameters) int, or None
     """
 
     controls: Inputs
@@ -35,10 +38,11 @@ class Request:
     outputs: Index | None
     points: list[Points]
     cells: dict[int, np.ndarray]
+    unit: np.ndarray | None = None
 
 
 def read_request(
-    members: Sequence[Member], source: Any, x: Any, index: Any, n_draws: int
+    members: Sequence[Member], source: Any, x: Any, index: Any, n_draws: int, unit: object = None
 ) -> Request:
     """Check the arguments of `predict`."""
     problems = {i: members[i].problem for i in _choose(members, source)}
@@ -60,6 +64,11 @@ def read_request(
         sites = sites[distinct_rows(sites)[0]]
     if x is not None:
         sites = controls.read(x, "x")
+    codes = None
+    if (units := members[0].units) is not None:
+        sites, codes = choose_units(units, first.points, None if x is None else sites, unit)
+    elif unit is not None:
+        raise ValueError("`unit` only applies to a model with a `Varying` parameter. Leave it out.")
 
     count = len(problems) * len(sites) * (1 if shown is None else len(shown))
     job = f"Predicting {count} values at {n_draws} draws"
@@ -70,8 +79,8 @@ def read_request(
         own = sites if len(problems) == 1 else in_terms_of(problem.points.controls, asked)
         if x is not None or len(problems) > 1:
             problem.domain.warn_of_sites(own, "`x` has sites")
-        points[i], cells[i] = _extend(problem.points, own, outputs[i])
-    return Request(controls, sites, shown, points, cells)
+        points[i], cells[i] = _extend(problem.points, own, outputs[i], codes)
+    return Request(controls, sites, shown, points, cells, codes)
 
 
 def _choose(members: Sequence[Member], source: Any) -> list[int]:
@@ -88,7 +97,9 @@ def _same(a: Index | None, b: Index | None) -> bool:
     return np.array_equal(a.coordinates, b.coordinates) and np.array_equal(a.labels, b.labels)  # type: ignore[arg-type]
 
 
-def _extend(field: Points, sites: np.ndarray, outputs: Index | None) -> tuple[Points, np.ndarray]:
+def _extend(
+    field: Points, sites: np.ndarray, outputs: Index | None, unit: np.ndarray | None
+) -> tuple[Points, np.ndarray]:
     """The measured cells followed by the new ones, and the cell of each `(site, output)`."""
     count = 1 if outputs is None else len(outputs)
     site, output = np.divmod(np.arange(len(sites) * count), count)
@@ -99,7 +110,9 @@ def _extend(field: Points, sites: np.ndarray, outputs: Index | None) -> tuple[Po
             both = [part.as_numbers() or part for part in both]
         index = Index.concatenate(both)
     rows = np.concatenate([field.site, field.n_sites + site])
-    points, cell = Points.distinct(
-        field.controls, np.vstack([field.x, sites]), rows, index, kept=field
-    )
+    x = np.vstack([field.x, sites])
+    if field.unit is None or unit is None:
+        points, cell = Points.distinct(field.controls, x, rows, index, kept=field)
+    else:
+        points, cell = distinct_points(field, x, np.vstack([field.unit, unit]), rows, index)
     return points, cell[len(field) :].reshape(len(sites), count)

@@ -190,7 +190,8 @@ class LocalSurrogate(BasisSurrogate):
         """
         others = self._others()
         if len(others) > self.n_neighbors:
-            centres = self.domain.place(points.x, focus.theta[:1].repeat(points.n_sites, axis=0))
+            typical = focus.theta[:1].repeat(points.n_sites, axis=0)
+            centres = self.domain.place(points.x, typical if points.unit is None else focus.theta)
             count = max(1, min(self.n_neighbors, _MOST_LOCAL // points.n_sites))
             others = others[
                 np.unique(nearest(self.points[others], self._rates[[j]], centres, count))

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -153,6 +154,7 @@ class BasisSurrogate(MappedSurrogate):
     ) -> Layout:
         """The layout of GPs on fixed runs, which `component(j)` gives. `whole` cuts no variance."""
         from pmcalib.emulators.basis.op import MANY_SITES, local_gp, pack_components
+        from pmcalib.emulators.by_site.kriging import at_queries, predict_jointly
         from pmcalib.emulators.maps.placement import place
 
         n = points.n_sites
@@ -162,7 +164,11 @@ class BasisSurrogate(MappedSurrogate):
         cost = sum(c.inverse.size for c in components) / 2
         if focus is None and not whole and n * cost > 5 * CHEAP:
             components = [c.cut(_N_PILOT) for c in components]
-        elif focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
+        if points.unit is not None:
+            shapes = [(self.n_basis, n), (self.n_basis, n, n)]
+            weights = at_queries(self.domain, points, partial(predict_jointly, components), shapes)
+            return self._layout_of(points, lambda values: [w.ravel() for w in weights(values)])
+        if focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
             targets = self._targets(points, focus.theta)
             components = self.each_component(lambda j: in_single_precision(components[j], targets))
         sites, shifts, placed = place(self.domain, points)
@@ -204,7 +210,8 @@ class BasisSurrogate(MappedSurrogate):
     def _focused(self, j: int, points: Points, focus: Focus) -> tuple[Conditioned, Conditioned]:
         """`_near` with a variance from as few runs as will do, and whole."""
         full = self._near(j, points, focus)
-        if self.n_basis * points.n_sites * full.inverse.size / 2 <= self.exact_up_to:
+        cost = self.n_basis * points.n_sites * full.inverse.size / 2
+        if cost <= self.exact_up_to or points.unit is not None:
             return full, full
         targets, floor = self._judged(j, points, focus, focus.theta)
         # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
@@ -226,8 +233,14 @@ class BasisSurrogate(MappedSurrogate):
         # An error that all the sites share is seen by all the measurements at once.
         return targets, np.array(1 / (focus.precision @ vector**2 + 1e-300))
 
+    def why_one_theta(self) -> str | None:
+        reason = (
+            "algorithm='paper' has no gradient to move the units by. Use the default algorithm."
+        )
+        return reason if self.jumps else None
+
     def check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:
-        if self.jumps or not self.n_basis:
+        if self.jumps or not self.n_basis or points.unit is not None:
             return
 
         points, focus = self.latent_focus(points, focus)

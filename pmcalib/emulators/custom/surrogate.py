@@ -13,6 +13,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.program import Program
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.table import Table
+from pmcalib.emulators.by_site.differences import SiteBox
 from pmcalib.emulators.custom.answer import Answer, Call
 from pmcalib.emulators.direct.checks import (
     check_jacobian,
@@ -95,6 +96,9 @@ class CustomSurrogate(Surrogate):
         identity, white = sparse.eye_array(n, format="csr"), white_noise(np.ones(n), np.arange(n))
         return Layout(moments, 0.0, identity, terms, white)
 
+    def why_one_theta(self) -> str | None:
+        return None
+
     def exact_layout(self, points: Points) -> Layout:
         return self.layout(points, None)
 
@@ -122,18 +126,24 @@ class _Cells:
         self.rank, self._single = first.factor.shape[2], first.single
         self._has_jacobian = first.jacobian is not None
         self._size = len(points) * (2 + self.rank)
+        self._site = np.concatenate([points.site, points.site, points.site.repeat(self.rank)])
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
+        """`theta` may have a row for each site."""
         if np.isfinite(theta).all():
             [values] = self._batch(theta[None])
-            if np.isfinite(values).all():
+            if (finite := np.isfinite(values)).all():
                 return values
-            self._source.tell_of_failure(theta)
+            self._source.tell_of_failure(
+                theta[self._site[finite.argmin()]] if theta.ndim > 1 else theta
+            )
         return np.full(self._size, np.nan)
 
     @cached_property
-    def op(self) -> BlackBox:
+    def op(self) -> BlackBox | SiteBox:
         differences, n = self._differences(), len(self._points)
+        if self._points.unit is not None:
+            return SiteBox(self, self._site, self._points.n_sites, differences)
 
         def jacobian(theta: np.ndarray, value: np.ndarray) -> np.ndarray:
             slopes = differences.jacobian(theta, value)
@@ -170,7 +180,8 @@ class _Cells:
     def _ask(self, thetas: np.ndarray, *, finite: bool = False) -> Answer:
         """The answer at every site, for one theta after another."""
         source, points = self._source, self._points
-        x, t = np.tile(points.x, (len(thetas), 1)), np.repeat(thetas, points.n_sites, axis=0)
+        t = np.repeat(thetas, points.n_sites, axis=0) if thetas.ndim == 2 else np.vstack([*thetas])
+        x = np.tile(points.x, (len(thetas), 1))
         return Call(source.program, points.controls, x, t).answer(
             source.domain.index, finite=finite
         )

@@ -55,6 +55,16 @@ class Differences:
                 ratios[i] = _RATIOS[change.argmin()] / 3
         return replace(self, ratios=ratios)
 
+    def forward_steps(self, points: np.ndarray) -> np.ndarray:
+        """Steps into the box from each of `(points, inputs)`, for first-order differences."""
+        ratios = np.full(len(self.low), _USUAL) if self.ratios is None else self.ratios
+        low, high, size = self.low, self.high, np.abs(points)
+        least = np.where(low * high, 0, (0.1 if self.single else 1e-3) * (high - low))
+        scale = np.where(low * high >= 0, np.minimum(high - low, size.clip(least)), high - low)
+        spacing = np.spacing(size.astype(np.float32) if self.single else size)
+        steps = np.maximum(np.maximum(ratios, _SINGLE * self.single) ** 1.5 * scale, 64 * spacing)
+        return np.where(points + steps > high, -steps, steps)
+
     def _slopes(
         self, point: np.ndarray, value: np.ndarray, steps: list[tuple[int, float]]
     ) -> np.ndarray:

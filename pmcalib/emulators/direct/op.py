@@ -11,7 +11,7 @@ from pmcalib.compiled.python_call import PythonCall
 from pmcalib.data.tables.inputs import Inputs
 
 
-class _Reported(PythonCall):
+class Reported(PythonCall):
     """nutpie swallows an exception and rejects the point, so the first one there is logged."""
 
     _logged = False
@@ -28,7 +28,7 @@ class _Reported(PythonCall):
             raise
 
 
-class BlackBox(_Reported):
+class BlackBox(Reported):
     """`theta` to `function(theta)`, a vector of length `size`.
 
     `jacobian(theta, value)` runs in an Op of its own, so samplers without gradients never pay.
@@ -49,7 +49,7 @@ class BlackBox(_Reported):
             return [cotangent @ jacobian(theta, value)]
 
         super().__init__(lambda theta: [function(theta)], [(size,)])
-        self._pull = _Reported(pull, [(n_parameters,)])
+        self._pull = Reported(pull, [(n_parameters,)])
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
         return [self._pull(inputs[0], outputs[0], cotangents[0])]

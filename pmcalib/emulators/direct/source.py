@@ -111,7 +111,15 @@ class DirectSource(Source):
     def control_order(self, controls: Inputs) -> np.ndarray:
         return self.program.order(controls)
 
+    def why_one_theta(self) -> str | None:
+        return None
+
     def layout(self, points: Points, focus: Focus | None) -> Layout:
+        if points.unit is not None:
+            from pmcalib.emulators.by_site.simulator import simulator_by_site
+
+            centre = self.domain.parameters.centre
+            return simulator_by_site(self, points, centre if focus is None else focus.theta[0])
         cells = _Cells(self, points, focus)
 
         def moments(values: Values) -> Moments:

@@ -165,6 +165,9 @@ class JointEmulator(Source):
             self.domain, self.basis, runs.points, weights, processes, maps=self.maps
         )
 
+    def why_one_theta(self) -> str | None:
+        return "the joint `svdgp_model` takes one theta. Pass hyperparameters='fixed'."
+
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         sites, _, placed = place(self.domain, points)
         return self.layout_at(points, sites, lambda values: placed(values["theta"]))

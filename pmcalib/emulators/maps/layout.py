@@ -6,6 +6,7 @@ transform is linearised about their mean there, and the field data stay in their
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from scipy import sparse
 from pmcalib.compiled.join import join
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
+from pmcalib.emulators.by_site.kriging import at_queries, error_gain
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.op import SCALE, TRANSFORM, ErrorGain, Linearise
 from pmcalib.emulators.maps.placement import place
@@ -47,6 +49,9 @@ def error_gains(
     """From the parameters to each site's factor on the emulator's sd."""
     if scale is None:
         return lambda values: np.ones(points.n_sites)
+    if points.unit is not None:
+        gains = at_queries(domain, points, partial(error_gain, scale), [(points.n_sites,)])
+        return lambda values: gains(values)[0]
     sites, shifts, theta = place(domain, points)
     sites = shifts if len(shifts) else np.pad(sites, [(0, 0), (0, shifts.shape[1])])
     buffer = SCALE.pack(sites=sites, **vars(scale))

@@ -133,10 +133,14 @@ class OnSiteSurrogate(Surrogate):
         ]
         return np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]
 
+    def why_one_theta(self) -> str | None:
+        return None
+
     def exact_layout(self, points: Points) -> Layout:
         return replace(self, tolerance=0.0).layout(points, None)
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
+        from pmcalib.emulators.by_site.on_site import on_site_by_unit
         from pmcalib.emulators.on_site.layout import mapped_layout, site_layout
 
         matched, typical = locate_sites(self.controls, self.x, points.x), None
@@ -145,6 +149,8 @@ class OnSiteSurrogate(Surrogate):
             typical = self._predict(points.x, focus.theta[[0] * len(own)], mapped=False)[0]
 
         def inner(at: Points, focus: Focus | None) -> Layout:
+            if at.unit is not None:
+                return on_site_by_unit(self.domain, self.sites, self.factors, at, matched)
             return site_layout(
                 self.domain, self.sites, self.factors, at, matched, focus, self.tolerance
             )

@@ -1,6 +1,7 @@
 """A fitted parallel partial GP: its predictions and its part of the likelihood."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -67,6 +68,7 @@ class PPGaSPSurrogate(MappedSurrogate):
         return mean, np.outer(error, self.variance)
 
     def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
+        from pmcalib.emulators.by_site.kriging import at_queries, parallel_partial
         from pmcalib.emulators.maps.placement import place
         from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
 
@@ -89,13 +91,21 @@ class PPGaSPSurrogate(MappedSurrogate):
         term = Term(basis_loading(read @ shapes, points.site, n), n, shared=True)
         sites, shifts, placed = place(self.domain, points)
         buffer = pack_runs(self.process, self.points, whitener, sites, shifts)
+        function = partial(parallel_partial, self.process, self.points, whitener)
+        by_site = at_queries(self.domain, points, function, [(n, runs), (n, n), (n,)])
 
         def moments(values: Values) -> Moments:
-            cross, error, diagonal, _ = Kriging().run(placed(values["theta"]), buffer)
+            if points.unit is None:
+                cross, error, diagonal, _ = Kriging().run(placed(values["theta"]), buffer)
+            else:
+                cross, error, diagonal = (own.ravel() for own in by_site(values))
             return Moments(cross, [error], diagonal)
 
         white = white_noise(read @ rest, points.site) if len(rest) > 1 else None
         return Layout(moments, read @ self.mean, mean_map, [term], white)
+
+    def why_one_theta(self) -> str | None:
+        return None
 
     def latent_range(self) -> tuple[np.ndarray, np.ndarray]:
         return self.mean + self.residuals.min(axis=0), self.mean + self.residuals.max(axis=0)

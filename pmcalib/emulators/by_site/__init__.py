@@ -1,0 +1,1 @@
+"""Sources at sites that each have their own theta."""

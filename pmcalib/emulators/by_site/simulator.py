@@ -1,0 +1,206 @@
+"""A `Simulator` at sites that each have their own theta.
+
+Its function takes one theta, so in general it is called once for each unit. But most functions
+broadcast: given a column in place of each parameter, they answer for all the sites in one call.
+That is used if it reproduces the separate calls all over the bounds.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph import vectorize_graph
+
+from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.data.points import Points
+from pmcalib.data.program import in_turn
+from pmcalib.emulators.by_site.differences import BySite, SiteBox
+from pmcalib.emulators.direct.differences import Differences
+from pmcalib.emulators.direct.source import DirectSource, at_sites
+from pmcalib.likelihood.layout import Layout, Moments, Values
+from pmcalib.runtime.rows import distinct_rows, split_by
+from pmcalib.runtime.types import Tensor, Value
+
+# Broadcasting is tried on this many sites first, since a wrong guess may square the output's size.
+_FEW_SITES = 7
+_N_TRIALS, _MOST_CHECKED = 4, 24
+
+#: From the sites as `fn` takes them, and their thetas, to the flattened outputs.
+type _Way = Callable[[np.ndarray | pd.DataFrame, Value], Value]
+
+
+def simulator_by_site(source: DirectSource, points: Points, typical: np.ndarray) -> Layout:
+    """The layout, whose moments read theta as `(sites, parameters)`."""
+    sites = _Sites(source, points, typical)
+
+    def moments(values: Values) -> Moments:
+        thetas = values["theta"]
+        return Moments(sites.graph(thetas) if is_symbolic(thetas) else sites(thetas))
+
+    return Layout(moments, mean_map=points.from_sites(source.domain.index))
+
+
+class _Sites:
+    """All that the simulator returns, site after site."""
+
+    def __init__(self, source: DirectSource, points: Points, typical: np.ndarray) -> None:
+        assert points.unit is not None
+        self._source, self._points, self._typical = source, points, typical
+        self._program, self._index = source.program, source.domain.index
+        self._width = 1 if self._index is None else len(self._index)
+        self._unit = distinct_rows(points.unit, tolerance=0)[1]
+        #: For each unit: its sites as `fn` takes them, and which of all the sites each one is.
+        self._calls = []
+        for rows in split_by(self._unit):
+            x, place = self._program.arrange(points.controls, points.x[rows])
+            self._calls.append((x, rows[np.argsort(place)]))
+        self._runs: dict[int, Callable[[np.ndarray], object]] = {}
+        self._way, self._together = self._find_way()
+
+    def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        if not np.isfinite(thetas).all():
+            return np.full(len(thetas) * self._width, np.nan)
+        values = None
+        if self._together is not None:
+            with suppress(Exception):  # the separate calls will say which theta is at fault
+                values = in_turn(self._together, thetas)
+        values = in_turn(self._apart, thetas) if values is None else values
+        if not (finite := np.isfinite(values)).all():
+            self._source.tell_of_failure(thetas[finite.argmin() // self._width])
+        return values
+
+    def graph(self, thetas: Tensor) -> Tensor:
+        if self._program.symbolic and self._way is not None:
+            return self._way(self._columns(slice(None)), thetas)
+        return self._op(thetas)
+
+    @cached_property
+    def _op(self) -> SiteBox:
+        p, n = self._program.parameters, self._points.n_sites
+
+        def of_first(thetas: np.ndarray) -> np.ndarray:
+            return np.array([self._one(0, theta).ravel() for theta in thetas])
+
+        differences = Differences(of_first, p.low, p.high).tuned(self._typical)
+        given = self._program.jacobian is not None and self._together is None
+        site = np.arange(n).repeat(self._width)
+        return SiteBox(self, site, n, differences, self._jacobian if given else None)
+
+    def _columns(self, rows: np.ndarray | slice) -> np.ndarray | pd.DataFrame:
+        return self._program.columns(self._points.controls, self._points.x[rows])
+
+    def _one(self, k: int, theta: np.ndarray) -> np.ndarray:
+        x = self._calls[k][0]
+        if k not in self._runs:
+            self._runs[k] = at_sites(self._program, x)[0]
+        return self._program.read(self._runs[k](theta), len(x), self._index, theta)
+
+    def _apart(self, thetas: np.ndarray) -> np.ndarray:
+        """One call for each unit. Checks would cost more than a quick function, so few are made."""
+        program, width, pieces = self._program, self._width, []
+        for k, own in enumerate(thetas[self._first]):
+            x = self._calls[k][0]
+            try:
+                result = None if program.symbolic else program.fn(x.copy(), own)
+            except Exception:
+                result = None
+            if result is None:
+                result = self._one(k, thetas[self._first[k]])
+            elif (
+                type(result) is not np.ndarray
+                or result.dtype != float
+                or result.size != len(x) * width
+            ):
+                result = program.read(result, len(x), self._index, thetas[self._first[k]])
+            pieces.append(result.flatten())
+        return np.concatenate(pieces).reshape(-1, width)[self._order].ravel()
+
+    @cached_property
+    def _first(self) -> np.ndarray:
+        return np.array([rows[0] for _, rows in self._calls])
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(np.concatenate([rows for _, rows in self._calls]))
+
+    def _jacobian(self, thetas: np.ndarray) -> np.ndarray:
+        program, out = self._program, np.empty((len(thetas), self._width, thetas.shape[1]))
+        for x, rows in self._calls:
+            theta = thetas[rows[0]]
+            found = program.numbers(program.call(x, theta, "jacobian"), theta, "jacobian")
+            out[rows] = found.reshape(len(rows), self._width, -1)
+        return out.reshape(-1, thetas.shape[1])
+
+    def _ways(self) -> Iterator[_Way]:
+        for column, transposed in ((False, False), (True, False), (False, True)):
+            yield partial(self._broadcast, column=column, transposed=transposed)
+        if self._program.symbolic:
+            yield self._vectorised
+
+    def _broadcast(
+        self, x: np.ndarray | pd.DataFrame, thetas: Value, *, column: bool, transposed: bool
+    ) -> Value:
+        program, theta = self._program, thetas.T[:, :, None] if column else thetas.T
+        if program.symbolic:
+            sites = x.copy() if isinstance(x, pd.DataFrame) else pt.constant(x.copy())
+            result = pt.as_tensor(program.fn(sites, theta)).astype("float64")
+        else:
+            result = program.fn(x.copy(), theta.copy())
+            if isinstance(result, np.ndarray):
+                result = program.numbers(result, thetas[0])
+            else:
+                result = program.read(result, len(x), self._index, thetas[0])
+        if transposed:
+            result = result.reshape((self._width, len(x))).T
+        return result.reshape((len(x) * self._width,))
+
+    def _vectorised(self, x: np.ndarray | pd.DataFrame, thetas: Tensor) -> Tensor:
+        """PyTensor repeats the graph of one site."""
+        site = pt.matrix(shape=(1, x.shape[1]), dtype="float64")
+        theta = pt.vector(shape=(len(self._program.parameters),), dtype="float64")
+        one = pt.as_tensor(self._program.fn(site, theta)).astype("float64")
+        batched = {site: pt.constant(np.array(x, dtype=float)[:, None]), theta: thetas}
+        return vectorize_graph(one, batched).reshape((len(x) * self._width,))
+
+    def _prepare(self, way: _Way, rows: np.ndarray) -> BySite:
+        if not self._program.symbolic:
+            return partial(way, self._columns(rows))
+        thetas = pt.matrix(shape=(len(rows), len(self._program.parameters)), dtype="float64")
+        run = Interpreter([thetas], [way(self._columns(rows), thetas)])
+        return lambda values: run(values)[0]
+
+    def _find_way(self) -> tuple[_Way | None, BySite | None]:
+        p, n, count = self._program.parameters, self._points.n_sites, len(self._calls)
+        shares = np.random.default_rng(0).random((_N_TRIALS, count, len(p)))
+        shares[-1] = np.where(shares[-1] < 0.5, 0.001, 0.999)
+        trials = p.from_unit(shares)[:, self._unit]
+        checked = np.unique(np.linspace(0, count - 1, _MOST_CHECKED).astype(int)).tolist()
+        expected: dict[tuple[int, int], np.ndarray] = {}
+
+        def agrees(run: BySite, i: int) -> bool:
+            try:
+                for k in checked:
+                    if (i, k) not in expected:
+                        expected[i, k] = self._one(k, trials[i, self._calls[k][1][0]])
+            except RuntimeError:  # it cannot run there, which a fit may never notice
+                return i > 0
+            found = in_turn(run, trials[i]).reshape(n, self._width)
+            found = np.vstack([found[self._calls[k][1]] for k in checked])
+            wanted = np.vstack([expected[i, k] for k in checked])
+            floor = 1e-13 * np.abs(wanted[np.isfinite(wanted)]).max(initial=0)
+            return np.allclose(found, wanted, rtol=1e-11, atol=floor, equal_nan=True)
+
+        for way in self._ways():
+            with suppress(Exception), warnings.catch_warnings():
+                warnings.simplefilter("error")
+                few = np.arange(min(n, _FEW_SITES))
+                in_turn(self._prepare(way, few), trials[0, few])
+                run = self._prepare(way, np.arange(n))
+                if all(agrees(run, i) for i in range(_N_TRIALS)):
+                    return way, run
+        return None, None

@@ -1,0 +1,1 @@
+"""Parameters that differ between experiments or groups, about a population mean."""

@@ -1,0 +1,239 @@
+"""A recipe whose parameters vary, and the search that places their units.
+
+A centred hierarchy's density has no mode: it grows without limit as the spread shrinks. In the
+space of `Conditioned` it has one, which is that of the posterior with the units integrated out.
+That space depends on the mode, so the two are found in turn. The pilot then holds the units still
+in that space, and so has only the few other variables to look at.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import linalg
+
+from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.data.tables.names import find_names, tidy_names
+from pmcalib.discrepancies.problem import Problem
+from pmcalib.likelihood.density import VALUE, log_density
+from pmcalib.model.calibration import Calibration, Member
+from pmcalib.model.fingerprint import fingerprint
+from pmcalib.model.recipe import Recipe
+from pmcalib.model.varying.linear import Evidence, weigh
+from pmcalib.model.varying.population import Conditioned, population
+from pmcalib.model.varying.units import Pooled, Units, Varied
+from pmcalib.priors.book import Priors
+from pmcalib.priors.varying import Variation, Varying
+from pmcalib.runtime.facade import core
+from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.runtime.types import PriorsLike, Value
+from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread
+from pmcalib.sampling.objective import Objective
+from pmcalib.sampling.pilot import Pilot
+
+_N_STARTS, _N_SCANNED, _MOST_ROUNDS = 4, 48, 10
+# The search ends once a round gains less than this in log density.
+_SETTLED = 0.5
+# A unit jumps to another place only for this much, since its scan ignores the others.
+_WORTH = 3.0
+
+type _Arrays = dict[str, np.ndarray]
+#: Declares a recipe in a model of its own.
+type _Scratch = Callable[[Recipe, PriorsLike | None], Priors]
+
+
+def read_varying(
+    problem: Problem, priors: PriorsLike | None
+) -> tuple[list[tuple[Varied, Variation]], PriorsLike | None]:
+    """The parameters that vary, coarsest first, and `priors` with their means in their place."""
+    if not isinstance(priors, Mapping) or not any(isinstance(v, Varying) for v in priors.values()):
+        return [], priors
+    names, rest = problem.domain.parameters.names, dict(priors)
+    found: dict[int, Variation] = {}
+    places = find_names(tidy_names(priors, "priors"), names)
+    for (key, prior), at in zip(priors.items(), places.tolist(), strict=True):
+        if isinstance(prior, Varying) and (at >= 0 or key == "theta"):
+            found |= dict.fromkeys([at] if at >= 0 else range(len(names)), core(prior))
+            rest[key] = core(prior).mean
+    varied = [(Varied.read(problem, at, given), given) for at, given in sorted(found.items())]
+    return sorted(varied, key=lambda pair: len(pair[0].labels)), rest
+
+
+def with_units(
+    recipe: Recipe, priors: PriorsLike | None, scratch: _Scratch
+) -> tuple[Recipe, PriorsLike | None]:
+    """The recipe and priors to build, which are those given unless a parameter is `Varying`."""
+    # A recipe of several sources has no one problem, and `Priors` refuses for it.
+    varied, rest = (
+        read_varying(recipe.problem, priors) if hasattr(recipe, "problem") else ([], None)
+    )
+    if not varied:
+        return recipe, priors
+    result = _VaryingRecipe(recipe, varied)
+    with one_blas_thread():
+        result.search(scratch(recipe, rest), lambda: scratch(result, rest))
+    return result, rest
+
+
+class _VaryingRecipe(Recipe):
+    def __init__(self, pooled: Recipe, varied: list[tuple[Varied, Variation]]) -> None:
+        vars(self).update(vars(pooled))
+        problem = pooled.problem
+        if reason := problem.source.why_one_theta():
+            raise ValueError(f"`priors` has a `Varying` parameter, but {reason}")
+        if any(part.orthogonal for part in pooled.parts.values()):
+            raise ValueError(
+                "`priors` has a `Varying` parameter, but `orthogonal=True` needs one best theta "
+                "for all the experiments. Leave one of them out."
+            )
+        pools = "discrepancy" in pooled.parts and not (problem.layout.terms or problem.noise.blocks)
+        count = len(problem.domain.parameters)
+        self._units = units = Units([own for own, _ in varied], count, problem.points, pools)
+        self._pooled, self._spreads = pooled, [given.spread for _, given in varied]
+        self.problem = units.split(problem)
+        self.parts = {name: Pooled(part, units) for name, part in pooled.parts.items()}
+        self._evidence: list[Evidence] = []
+        #: Once the search is over: the other variables at the mode, and the units in their space.
+        self._mode: _Arrays = {}
+        self._held: _Arrays = {}
+
+    def declare(self, priors: Priors) -> None:
+        priors.guesses = self._mode
+        self._pooled.declare(priors)
+        for own, prior in zip(self._units.varied, self._spreads, strict=True):
+            default = pm.HalfNormal.dist(np.float64(own.scale.width / 4))
+            label = f"the spread of {own.name}"
+            spread = priors.create(own.spread_key, prior, lambda d=default: d, label=label)  # type: ignore[misc]
+            if not is_symbolic(spread) and spread <= 0:
+                raise ValueError(
+                    f"`spread` is {spread} for {own.name!r}. Give a positive number, or leave "
+                    "`Varying` out for a parameter that all the experiments share."
+                )
+            priors.record(own.spread_key, spread)
+        for k, evidence in enumerate(self._evidence):
+            own, values = self._units.varied[k], priors.values
+            dims, frame = {own.dimension: own.labels}, evidence.frame(self._units, k, values)
+            mean, spread = values["theta"][own.position], values[own.spread_key]
+            dist = population(own.scale, len(own.labels), mean, spread, frame, evidence.axes)
+            if priors.is_pilot and self._held:
+                transform, z = (
+                    Conditioned(own.scale, evidence.axes),
+                    pt.constant(self._held[own.key]),
+                )
+                units = transform.backward(z, *frame)
+                density = pm.logp(dist, units, warn_rvs=False) + transform.log_jac_det(z, *frame)
+                pm.Potential(f"{own.key}_density", density)
+            else:
+                units = priors.sample(own.key, dist, dims=dims)
+            priors.record(own.key, units, dims=dims)
+
+    def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
+        units = replace(self._units, typical=None if pilot is None else pilot.values)
+        member = Member(self.problem, self.parts, units=units)
+        return self._build([member], None, self.problem.domain, priors, pilot)
+
+    def fingerprint(self, calibration: Calibration) -> np.ndarray:
+        kinds = [*self.kinds, *(own.identity for own in self._units.varied)]
+        return fingerprint([self._pooled.problem], kinds, calibration.fixed)
+
+    def search(self, pooled: Priors, scratch: Callable[[], Priors]) -> None:
+        """Find the mode, from that of the `pooled` model, in which nothing varies."""
+        rng, varied = np.random.default_rng(0), self._units.varied
+        objective = Objective(pooled.model, jacobian=True)
+        point = objective.centre
+        if pooled.model.free_RVs:
+            draws = objective.prior_draws(rng, 4 * _N_STARTS)
+            point = find_optima(objective, draws, _N_STARTS, rough=True)[0][1]
+        values, free = _read(objective, pooled, point)
+        calibration = self.calibration(pooled, None)
+        for own in varied:
+            start = np.clip(values["theta"][own.position], own.scale.low, own.scale.high)
+            values[own.key] = np.full(len(own.labels), start)
+            values[own.spread_key] = np.array(own.scale.width / 4)
+        for own in [*varied, *varied[: len(varied) - 1]]:
+            values[own.key] = _scan(calibration, own, values, 0.0)
+        for own in varied:
+            spread = max(np.std(own.scale.to(values[own.key])), own.scale.width / _N_SCANNED / 2)
+            free[own.spread_key] = values[own.spread_key] = np.array(spread)
+
+        for _ in range(_MOST_ROUNDS):
+            self._evidence = weigh(calibration, self._units, values)
+            book = scratch()
+            objective = Objective(book.model, jacobian=True)
+            free |= {own.key: values[own.key] for own in varied}
+            gain, point = _climb(objective, free, [own.key for own in varied], rng)
+            values, free = _read(objective, book, point)
+            for own in varied:
+                scanned = _scan(calibration, own, values, _WORTH)
+                gain += np.inf if np.any(scanned != values[own.key]) else 0
+                values[own.key] = scanned
+            if gain < _SETTLED:
+                break
+        self._held = {own.key: point[objective.slices[own.key]] for own in varied}
+        self._mode = {name: value for name, value in free.items() if name not in self._held}
+
+
+def _read(objective: Objective, book: Priors, point: np.ndarray) -> tuple[_Arrays, _Arrays]:
+    """The declared values at `point`, and the free variables."""
+    sampled: dict[str, Value] = {key: book.values[key] for key in book.names}
+    free = {rv.name: rv for rv in book.model.free_RVs}
+    found = iter(objective.evaluator([*sampled.values(), *free.values()])(point))
+    values, natural = ({key: np.asarray(next(found)) for key in own} for own in (sampled, free))
+    return book.values | values, natural
+
+
+def _climb(
+    objective: Objective, free: _Arrays, keys: list[str], rng: np.random.Generator
+) -> tuple[float, np.ndarray]:
+    """The gain and the optimum, from the variables in `free`. The units, `keys`, come last."""
+    rvs = objective.model.free_RVs
+    usual = objective.evaluator(rvs)(objective.centre)
+    natural = [free.get(rv.name, value) for rv, value in zip(rvs, usual, strict=True)]
+    start = np.concatenate(Interpreter(rvs, objective.to_free)(*natural), axis=None)
+    first, count = objective.value(start), objective.slices[keys[0]].start
+    if not np.isfinite(first):  # a prior of the user's rules out our guess at a spread
+        start = np.where(np.isfinite(start), start, objective.centre)
+
+    def of_rest(rest: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(np.append(rest, start[count:]))
+        return value, gradient[:count]
+
+    steps = np.eye(len(start) - count)
+    if count:
+        widest = prior_spread(objective.prior_draws(rng)[:, :count])
+        root = laplace_root(of_rest, start[:count], widest)  # type: ignore[arg-type, unused-ignore]
+        steps = linalg.block_diag(root, steps)
+    last, point = objective.minimise(start, steps, rough=True)
+    return first - last, point
+
+
+def _scan(calibration: Calibration, own: Varied, values: _Arrays, worth: float) -> np.ndarray:
+    """Move each unit to the best place on a grid, since its data may have several optima."""
+    likelihood, y, scale = calibration.likelihood, calibration.y, own.scale
+    noise, now, mean = likelihood.noise, values[own.key], scale.to(values["theta"][own.position])
+    variance = noise.variance * calibration.vectors(values)[2][noise.group]
+
+    def prior(units: np.ndarray) -> np.ndarray:
+        return ((scale.to(units) - mean) / values[own.spread_key]) ** 2 / 2
+
+    def costs(units: np.ndarray) -> np.ndarray:
+        means = calibration.vectors(values | {own.key: units})[0][: likelihood.mean_map.shape[1]]
+        misfit = y - (likelihood.offset + likelihood.mean_map @ means)[noise.cell]
+        return np.bincount(own.unit[noise.experiment], misfit**2 / variance) / 2 + prior(units)
+
+    def joint(units: np.ndarray) -> float:
+        vectors = calibration.vectors(values | {own.key: units})
+        return log_density(*vectors, likelihood.pack(y), VALUE)[0][0] - prior(units).sum()
+
+    grid = scale.back(scale.ends[0] + scale.width * (np.arange(_N_SCANNED) + 0.5) / _N_SCANNED)
+    options = np.array([now, *(np.full(len(now), place) for place in grid)])
+    with np.errstate(all="ignore"):
+        table = np.nan_to_num([costs(units) for units in options], nan=np.inf)
+    table[0] -= worth
+    best = options[table.argmin(axis=0), np.arange(len(now))]
+    # Errors that units share can explain what the scan takes for a misfit. At the first look they
+    # have swollen to explain the spread itself.
+    return best if not worth or joint(best) > joint(now) else now
