@@ -8,6 +8,7 @@ from .analysis.map import fit_map as fit_map
 from .analysis.pit import loo_pit as loo_pit
 from .analysis.prediction.emulate import emulate as emulate
 from .analysis.prediction.predict import predict as predict
+from .analysis.sample.sample import sample as sample
 from .analysis.sensitivity import sobol_indices as sobol_indices
 from .analysis.site_validation import leave_one_site_out as leave_one_site_out
 from .analysis.validation import cross_validate as cross_validate

@@ -26,7 +26,11 @@ from pytensor.tensor.shape import Shape
 type _Step = tuple[Callable[..., Any], list[int], list[int]]
 
 
-class PassThrough(Op):
+class Passing:
+    """Marks an Op whose outputs are its first inputs, so that the rest need not be evaluated."""
+
+
+class PassThrough(Op, Passing):
     """Returns its first `count` inputs. The rest are there only for PyTensor to see."""
 
     def __init__(self, count: int) -> None:
@@ -67,7 +71,7 @@ class Interpreter:
 
         self._steps: list[_Step] = []
         for node in graph.toposort():
-            if isinstance(node.op, PassThrough):
+            if isinstance(node.op, Passing):
                 for output, source in zip(node.outputs, node.inputs, strict=False):
                     slots[output] = slot(source)
                     known.update([output] * (source in known))

@@ -1,11 +1,12 @@
 """Assemble simulator + trend + discrepancy + noise into a PyMC model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import pymc as pm
 
+from pmcalib.compiled.op import is_symbolic
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
@@ -23,9 +24,11 @@ from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.types import PriorsLike, Tensor, TrendLike
+from pmcalib.runtime.types import PriorsLike, Tensor, TrendLike, Value
+from pmcalib.sampling.guide import guide_variables
 from pmcalib.sampling.metropolis import prefer_metropolis
 from pmcalib.sampling.pilot import Pilot, run_pilot
+from pmcalib.sampling.target import free_parents
 
 
 def calibration_model(
@@ -87,10 +90,23 @@ def assemble(
         pm.Data(
             fingerprint.NAME, numbers, dims=book.dimension("pmcalib_check", range(len(numbers)))
         )
+    _guide(result.root, y, book.values["theta"], pilot, target.name_for)
     warn_of_unused(calibration, book.values["theta"])
     if recipe.jumps:
         prefer_metropolis(result, y)
     return result
+
+
+def _guide(
+    model: pm.Model, y: Tensor, theta: Value, pilot: Pilot, full_name: Callable[[str], str]
+) -> None:
+    """Ask for a flow, unless whitening each variable will do or the modes lie apart."""
+    behind = free_parents(model, [y])
+    hierarchy = any(len(free_parents(model, [rv])) > 1 for rv in behind)
+    if len(pilot.modes) == 1 and (hierarchy or pilot.is_awkward):
+        first = free_parents(model, [theta]) if is_symbolic(theta) else []
+        starts = {full_name(name): start for name, start in pilot.starts.items()}
+        guide_variables(model, first, behind, starts, reorder=pilot.is_thin)
 
 
 @contextmanager

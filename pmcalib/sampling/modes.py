@@ -3,7 +3,6 @@
 import numpy as np
 
 from pmcalib.sampling.objective import Objective
-from pmcalib.sampling.ridge import Cost
 from pmcalib.sampling.screening import fresh_starts
 
 #: A cost, and where it was found.
@@ -54,16 +53,14 @@ def prior_spread(draws: np.ndarray) -> np.ndarray:
     return np.where(high > low, (high - low) / 2, 1.0)
 
 
-def laplace_root(
-    objective: Cost, mode: np.ndarray, widest: np.ndarray, *, local: bool = False
-) -> np.ndarray:
+def laplace_root(objective: Objective, mode: np.ndarray, widest: np.ndarray) -> np.ndarray:
     """A root of the covariance of a Gaussian that fits about `mode`, no wider than `widest`.
 
-    Unless `local`, the second pass takes differences over a standard deviation, so that it sees
+    The second pass takes differences over a standard deviation, so that it sees
     the posterior's overall shape and not the ripples of a rough emulator.
     """
     root = np.diag(widest)
-    for step in (1e-4, 0.05 if local else 1.0):
+    for step in (1e-4, 1.0):
         columns = []
         for direction in root.T:
             for size in step * 0.25 ** np.arange(8):
@@ -93,7 +90,7 @@ def is_separate(
 
 
 def separate_modes(
-    objective: Objective, optima: list[Optimum], widest: np.ndarray
+    objective: Objective, optima: list[Optimum], widest: np.ndarray, share: float = _SHARE
 ) -> list[tuple[Optimum, np.ndarray]]:
     """The best optimum and those that a chain could not reach from it, each with `laplace_root`."""
     best = optima[0]
@@ -104,7 +101,7 @@ def separate_modes(
         ):
             root = laplace_root(objective, other[1], widest)
             volume = np.linalg.slogdet(root)[1] - np.linalg.slogdet(modes[0][1])[1]
-            if best[0] - other[0] + volume > np.log(_SHARE):
+            if best[0] - other[0] + volume > np.log(share):
                 modes.append((other, root))
     return modes
 

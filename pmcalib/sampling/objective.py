@@ -1,18 +1,24 @@
 """A model's density as a plain function of one vector, for optimisers. It compiles nothing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.pytensorf import collect_default_updates
+from pymc.vartypes import discrete_types
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph import graph_replace
+from pytensor.graph.traversal import graph_inputs
 from scipy import optimize
 
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.gp.descent import descend, until_flat
 from pmcalib.runtime.types import Tensor
+from pmcalib.sampling.guided import Straightened, unguided, unwhitened
 
 _N_PRIOR_DRAWS = 24
 
@@ -26,30 +32,56 @@ class Objective:
         True for the density that a sampler sees, and False for that of the natural parameters.
     likelihood_only : bool
         Leave out the priors, apart from their support.
+    terms : sequence of variables, optional
+        The only ones whose densities count.
+    free : sequence of variables, optional
+        The only ones that move, and they do so under their default transforms. The others are
+        held at their starts.
     """
 
-    def __init__(self, model: pm.Model, *, jacobian: bool, likelihood_only: bool = False) -> None:
-        if model.discrete_value_vars:
+    def __init__(
+        self,
+        model: pm.Model,
+        *,
+        jacobian: bool,
+        likelihood_only: bool = False,
+        terms: Sequence[Tensor] | None = None,
+        free: Sequence[Tensor] | None = None,
+    ) -> None:
+        self.model = model = _without_flows(model, free or ())
+        self.free = list(model.free_RVs if free is None else free)
+        if any(rv.dtype in discrete_types for rv in self.free):
             raise ValueError("The model has discrete variables, which an optimiser cannot move.")
-        self.model = model
-        self.variables = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        terms = model.observed_RVs + model.potentials if likelihood_only else None
-        cost = -model.logp(terms, jacobian=jacobian)
-        try:
-            gradients = pytensor.grad(cost, self.variables, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
-            gradients = []
-        self.smooth = bool(gradients)
-        self._cost = Interpreter(self.variables, [cost, *gradients])
+        self.variables = [model.rvs_to_values[rv] for rv in self.free]
+        starts = self._support_point()
+        self._centre = [starts.pop(rv) for rv in self.free]
+        self._held = {model.rvs_to_values[rv]: pt.constant(value) for rv, value in starts.items()}
+        terms = model.observed_RVs + model.potentials if likelihood_only else terms
+        [cost] = self._hold([-model.logp(terms, jacobian=jacobian)])
         self._value = Interpreter(self.variables, [cost])
+        self._symbolic_cost = cost
 
-        self.to_free = [self._unconstrain(rv, rv) for rv in model.free_RVs]
-        self._centre = self._support_point()
+        self.to_free = [self._unconstrain(rv, rv) for rv in self.free]
         self._shapes = [np.shape(value) for value in self._centre]
         ends = np.cumsum([0, *(np.size(value) for value in self._centre)])
         #: Where each free variable lies in the vector.
-        self.slices = {rv.name: slice(*ends[i : i + 2]) for i, rv in enumerate(model.free_RVs)}
+        self.slices = {rv.name: slice(*ends[i : i + 2]) for i, rv in enumerate(self.free)}
         self.centre = _flatten(self._centre)
+
+    @cached_property
+    def _gradients(self) -> list[Tensor]:
+        try:
+            return pytensor.grad(self._symbolic_cost, self.variables, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError):
+            return []
+
+    @property
+    def smooth(self) -> bool:
+        return bool(self._gradients)
+
+    @cached_property
+    def _cost(self) -> Interpreter:
+        return Interpreter(self.variables, [self._symbolic_cost, *self._gradients])
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and its gradient, which is empty if the density has none."""
@@ -72,7 +104,7 @@ class Objective:
 
     def evaluator(self, outputs: Sequence[Tensor]) -> Callable[[np.ndarray], list[np.ndarray]]:
         """A function from a vector to the values of the model's variables `outputs`."""
-        run = Interpreter(self.variables, self.model.replace_rvs_by_values(outputs))
+        run = Interpreter(self.variables, self._hold(self.model.replace_rvs_by_values(outputs)))
         return lambda point: run(*self.split(point))
 
     def prior_draws(self, rng: np.random.Generator, count: int = _N_PRIOR_DRAWS) -> np.ndarray:
@@ -117,15 +149,39 @@ class Objective:
         transform = self.model.rvs_to_transforms[rv]
         return value if transform is None else transform.forward(value, *rv.owner.inputs)
 
-    def _support_point(self) -> list[np.ndarray]:
-        rvs, free = self.model.free_RVs, []
+    def _hold(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+        used = set(graph_inputs(outputs)) if self._held else set()
+        held = {v: v.type.filter_variable(value) for v, value in self._held.items() if v in used}
+        return graph_replace(list(outputs), held) if held else list(outputs)
+
+    def _support_point(self) -> dict[Tensor, np.ndarray]:
+        rvs, free = self.model.free_RVs, {}
         natural: list[np.ndarray] = []
         for i, rv in enumerate(rvs):
-            point = support_point(rv)
-            pair = Interpreter(rvs[:i], [point, self._unconstrain(rv, point)])(*natural)
-            natural.append(pair[0])
-            free.append(pair[1])
+            point = support_point(unguided(rv))
+            value, free[rv] = Interpreter(rvs[:i], [point, self._unconstrain(rv, point)])(*natural)
+            natural.append(value)
         return free
+
+
+def _without_flows(model: pm.Model, bare: Collection[Tensor]) -> pm.Model:
+    """A view of the model with the same variables. The `bare` ones are not whitened either."""
+    view = object.__new__(type(model))
+    transforms = {
+        rv: unwhitened(t) if rv in bare else t.before if isinstance(t, Straightened) else t
+        for rv, t in model.rvs_to_transforms.items()
+    }
+    vars(view).update(vars(model), rvs_to_transforms=transforms)
+    return view
+
+
+def value_shape(model: pm.Model, rv: Tensor) -> tuple[int, ...]:
+    """The shape of a free variable's unconstrained value."""
+    if None not in (shape := model.rvs_to_values[rv].type.shape):
+        return shape
+    transform, dist = unwhitened(model.rvs_to_transforms[rv]), unguided(rv)
+    value = dist if transform is None else transform.forward(dist, *rv.owner.inputs)
+    return tuple(value.shape.eval(mode="FAST_COMPILE").tolist())
 
 
 def _flatten(arrays: Sequence[np.ndarray]) -> np.ndarray:

@@ -5,19 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
-from scipy.special import logit
 
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import Tensor, Value
-from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread, separate_modes
+from pmcalib.runtime.types import Value
+from pmcalib.sampling.modes import Optimum, find_optima, prior_spread, separate_modes
 from pmcalib.sampling.objective import Objective
-from pmcalib.sampling.ridge import Ridge, trace_ridge
-from pmcalib.sampling.ridge_op import pack_ridge
 from pmcalib.sampling.start import Start
 
 _N_STARTS = 6
 _N_FOCUS = 256
+_N_PROBES = 32
+_AWKWARD = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +33,28 @@ class Pilot:
         The declared values at the mode.
     modes : (modes, parameters)
         Theta at each separate mode, the highest first.
+    misfit : float
+        By how much the log density departs from that of a Gaussian, where that Gaussian lies.
+    correlation : float
+        The greatest in that Gaussian between one variable and the others.
     """
 
     starts: dict[str, Start]
     theta: np.ndarray
     values: dict[str, np.ndarray]
     modes: np.ndarray
+    misfit: float = 0.0
+    correlation: float = 0.0
+
+    @property
+    def is_awkward(self) -> bool:
+        """Whether NUTS needs more help than whitening each variable."""
+        return self.misfit > _AWKWARD or self.correlation > 0.7
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the posterior may be a thin ridge."""
+        return self.misfit > 20 or self.correlation > 0.95
 
 
 def run_pilot(
@@ -80,17 +95,46 @@ def run_pilot(
 
         starts = whitening_starts(objective, mode, root)
         starts = {n: s for n, s in starts.items() if n.removesuffix("_unit") not in stand_ins}
-        for name, start in starts.items():
-            box, at = _box(model[name]), objective.slices[name]
-            if box is not None and (ridge := _ridge(objective, at, mode, widest, rng)):
-                starts[name] = replace(start, ridge=pack_ridge(ridge, *box))
-                around[:, at] = logit(np.resize(ridge.samples, around[:, at].shape))
-    return result(starts, [mode], around)
+        # Along one axis, NUTS needs no help.
+        misfit = _misfit(objective, optima, root, rng) if len(mode) > 1 else 0.0
+        correlation = _correlation(objective, root)
+    if misfit > _AWKWARD:
+        # Such a posterior may reach much farther than it seems to at its mode.
+        axes, widths, _ = np.linalg.svd(root / widest[:, None])
+        wide = widest[:, None] * axes * np.minimum(4 * widths, 1)
+        around[::2] = mode + normal[0, ::2] @ wide.T
+    return replace(result(starts, [mode], around), misfit=misfit, correlation=correlation)
+
+
+def _misfit(
+    objective: Objective, optima: Sequence[Optimum], root: np.ndarray, rng: np.random.Generator
+) -> float:
+    """The range of the log ratio to the Gaussian, at its draws and at the other good optima."""
+    best, mode = optima[0]
+
+    def ratio(z: np.ndarray, cost: float | None = None) -> float:
+        return z @ z / 2 + best - (objective.value(mode + root @ z) if cost is None else cost)
+
+    ratios = [*map(ratio, rng.standard_normal((_N_PROBES, len(mode))))]
+    ratios += [ratio(np.linalg.solve(root, at - mode), c) for c, at in optima if c < best + 6]
+    # `root` fits a curved ridge only as far as it is straight. So far out, some misfit is usual.
+    axes = np.eye(len(mode))[np.argsort(np.linalg.norm(root, axis=0))[-4:]]
+    ratios += [ratio(far * z) / by for z in [*axes, *-axes] for far, by in ((3, 2), (8, 40))]
+    return float(np.ptp(ratios))
+
+
+def _correlation(objective: Objective, root: np.ndarray) -> float:
+    """The greatest canonical correlation of a variable with the rest."""
+    greatest = 0.0
+    for at in objective.slices.values():
+        own, rest = (np.linalg.qr(rows.T)[0] for rows in (root[at], np.delete(root, at, axis=0)))
+        greatest = max(greatest, np.linalg.norm(own.T @ rest, 2) if rest.size else 0.0)
+    return float(greatest)
 
 
 def whitening_starts(objective: Objective, mode: np.ndarray, root: np.ndarray) -> dict[str, Start]:
     """Each free variable's share of a mode and of the root of its covariance."""
-    natural, starts = objective.evaluator(objective.model.free_RVs)(mode), {}
+    natural, starts = objective.evaluator(objective.free)(mode), {}
     rows = zip(objective.slices.items(), natural, objective.split(mode), strict=True)
     for (name, at), value, centre in rows:
         factor = np.diag(np.linalg.norm(root[at], axis=1))
@@ -101,40 +145,10 @@ def whitening_starts(objective: Objective, mode: np.ndarray, root: np.ndarray) -
     return starts
 
 
-def _box(rv: Tensor) -> tuple[np.ndarray, np.ndarray] | None:
-    """The bounds of a vector of calibration parameters that the sampler would see as logits."""
-    if not rv.name.startswith("theta") or rv.ndim != 1:
-        return None
-    size, op = rv.type.shape[0], rv.owner.op
-    if isinstance(op, pm.Beta):
-        return np.zeros(size), np.ones(size)
-    limits: Sequence[Tensor] = op.dist_params(rv.owner) if isinstance(op, pm.Uniform) else [None]
-    if all(hasattr(limit, "data") for limit in limits):
-        return np.broadcast_to(limits[0].data, size), np.broadcast_to(limits[1].data, size)
-    return None
-
-
-def _ridge(
-    objective: Objective, at: slice, mode: np.ndarray, widest: np.ndarray, rng: np.random.Generator
-) -> Ridge | None:
-    """The ridge of the variable `at`, with the other variables held at the mode."""
-    if at.stop - at.start < 2:
-        return None
-
-    def cost(logits: np.ndarray) -> tuple[float, np.ndarray]:
-        point = mode.copy()
-        point[at] = logits
-        value, gradient = objective(point)
-        return value, gradient[at]
-
-    root = laplace_root(cost, mode[at], widest[at], local=True)
-    return trace_ridge(cost, mode[at], root @ root.T, rng)
-
-
 def _warn_of_modes(thetas: list[np.ndarray]) -> None:
     places = "; ".join(np.array2string(theta, precision=4) for theta in thetas)
     warn(
         f"The posterior has {len(thetas)} or more separate modes, at theta = {places}. A chain "
-        "of `pm.sample` stays in one of them: use `pm.sample_smc`, or rule some out with "
-        "`bounds` or `priors`."
+        "of `pm.sample` stays in one of them: use `pc.sample` or `pm.sample_smc`, or rule some "
+        "out with `bounds` or `priors`."
     )

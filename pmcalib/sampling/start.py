@@ -17,7 +17,6 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph import Apply, Op
 
 from pmcalib.runtime.types import Tensor
-from pmcalib.sampling.ridge_op import FromBox, ToBox
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +24,12 @@ class Start:
     """A variable's mode, and its posterior in the default unconstrained space.
 
     That posterior is about ``centre + root @ z`` for standard normal `z`; `root` is lower
-    triangular. Where it is a curved ridge instead, `ridge` holds that map's buffer.
+    triangular.
     """
 
     value: np.ndarray
     centre: np.ndarray
     root: np.ndarray
-    ridge: np.ndarray | None = None
 
 
 class Whitened(Transform):
@@ -64,25 +62,6 @@ class Whitened(Transform):
         return base + (log_scales if base.ndim == log_scales.ndim else log_scales.sum(axis=-1))
 
 
-class Straightened(Transform):
-    """From a box to distances along and across a ridge."""
-
-    name = "straightened"
-    ndim_supp = 1
-
-    def __init__(self, start: Start) -> None:
-        self.shape, self.buffer = start.centre.shape, pt.constant(start.ridge)
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.specify_shape(FromBox()(value, self.buffer), self.shape)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.specify_shape(ToBox()(value, self.buffer)[0][:-1], self.shape)
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return ToBox()(value, self.buffer)[0][-1]
-
-
 class _Started:
     """Mixed into a random variable's Op to give it another support point."""
 
@@ -109,8 +88,6 @@ def start_at(dist: Tensor, start: Start) -> tuple[Tensor, Transform]:
     op: Op = object.__new__(_started_type(node.op.__class__))
     vars(op).update(vars(node.op), start=start.value)
     outputs = Apply(op, node.inputs, [output.type() for output in node.outputs]).outputs
-    if start.ridge is not None:
-        return outputs[dist.index], Straightened(start)
     return outputs[dist.index], Whitened(
         _default_transform(node.op, dist), start, node.op.ndim_supp
     )

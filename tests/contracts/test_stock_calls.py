@@ -62,7 +62,8 @@ def near_the_start(model):
         coords={dim: list(labels) for dim, labels in model.coords.items()},
         dims={key: list(dims) for key, dims in model.named_vars_to_dims.items()},
     )
-    return idata, -objective.value(points[0]), objective.split(points[0])
+    start = objective.split(points[0])
+    return idata, Interpreter(model.value_vars, [model.logp()])(*start)[0], start
 
 
 @pytest.fixture

@@ -104,7 +104,7 @@ def test_the_default_prior_is_in_the_logarithm(beta):
     top, half = pm.draw(model["theta"], 1000, random_seed=1, mode="FAST_COMPILE").T
     for unit in ((top + 1) / 4, (np.log10(half) + 3) / 4):
         assert stats.kstest(unit, stats.beta(beta, beta).cdf).pvalue > 1e-3
-    assert model.rvs_to_transforms[model["theta_unit"]].name == "whitened"
+    assert model.rvs_to_transforms[model["theta_unit"]].name in ("whitened", "straightened")
 
 
 def test_the_sampler_sees_the_model_that_is_written_in_logarithms():

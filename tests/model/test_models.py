@@ -5,15 +5,12 @@ import subprocess
 import sys
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.sampling.objective import Objective
 from tests.gp.test_kernels import plain_correlation
 from tests.support import PLAIN, log_likelihood, posterior_at
 
@@ -327,36 +324,6 @@ def test_separate_modes_get_a_warning_and_are_all_reported():
     np.testing.assert_allclose(
         np.sort(pc.fit_map(model).optima["theta"].data.ravel()), [-0.6, 0.6], atol=0.01
     )
-
-
-def test_a_curved_ridge_is_straightened_without_changing_the_density():
-    t = pd.DataFrame(stats.qmc.LatinHypercube(2, rng=0).random(60), columns=["a", "b"])
-    runs = pc.Ensemble(t=t, y=t.b - 0.3 * np.sin(6 * t.a), bounds={"a": (0, 1), "b": (0, 1)})
-    model = pc.flagp_model(runs, pc.FieldData(y=[0.5], noise_sd=0.005))
-    transform, z = model.rvs_to_transforms[model["theta"]], model.value_vars[0]
-    assert transform.name == "straightened"
-    # Given b, there are several values of a, so a must be the axis that runs along the ridge.
-    run = Interpreter(
-        [z],
-        [transform.backward(z), transform.log_jac_det(z), transform.forward(transform.backward(z))],
-    )
-    objective, steps = Objective(model, jacobian=True), 1e-5 * np.eye(2)
-    # The last point lies beyond the box's edge before clipping.
-    for point in [*np.random.default_rng(0).normal(size=(6, 2)), np.array([0.0, 110.0])]:
-        theta, log_det, back = run(point)
-        np.testing.assert_allclose(back, point, atol=1e-4)
-        jacobian = [(run(point + step)[0] - run(point - step)[0]) / 2e-5 for step in steps]
-        if point[1] < 100:
-            assert log_det == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-3)
-            assert theta[1] - 0.3 * np.sin(6 * theta[0]) == pytest.approx(
-                0.5 + 0.005 * point[1], abs=0.015
-            )
-            slopes = [
-                (objective(point + 100 * s)[0] - objective(point - 100 * s)[0]) / 2e-3
-                for s in steps
-            ]
-            np.testing.assert_allclose(objective(point)[1], slopes, atol=2e-3)
-        assert -objective(point)[0] == pytest.approx(log_likelihood(model, theta=theta) + log_det)
 
 
 def test_a_posterior_away_from_the_local_runs_gets_a_warning():

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
-from scipy.special import chdtri, logsumexp, softmax
 
 from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
+from pmcalib.sampling.bridge import SLIGHT, mode_shares, visits
 from pmcalib.sampling.modes import find_optima, is_separate, laplace_root, prior_spread
 from pmcalib.sampling.objective import Objective
 
@@ -22,8 +22,6 @@ _ATTEMPTS = (1, 0.8, 6), (2, 0.9, 8), (4, 0.95, 8)
 _HOPELESS = 1.2
 # In log density: how far below the best an optimum may lie, and the dip that makes it a mode.
 _LOWEST, _VALLEY = 8.0, 3.0
-# A mode with less of the mass than this cannot move a rank, however its chains behave.
-_SLIGHT = 0.01
 
 
 class Sample(NamedTuple):
@@ -56,12 +54,12 @@ def sample(objective: Objective, prior: np.ndarray, draws: int, rng: np.random.G
     for _, mode in modes:
         root = laplace_root(objective, mode, widest)
         # Chains may find a way round the valley, and their draws then stand for this mode too.
-        if not any(_visits(part.points, mode, root) for part in parts):
+        if not any(visits(part.points, mode, root) for part in parts):
             parts.append(_sample_mode(objective, mode, root, draws, rng))
     if len(parts) == 1:
         return parts[0]
-    shares = softmax([_log_mass(objective, part.points, rng) for part in parts])
-    weighty = [part for part, share in zip(parts, shares, strict=True) if not share < _SLIGHT]
+    shares = mode_shares(objective.value, [part.points for part in parts], rng)
+    weighty = [part for part, share in zip(parts, shares, strict=True) if not share < SLIGHT]
     return Sample(
         np.vstack([part.points for part in parts]),
         np.concatenate([share * part.weights for part, share in zip(parts, shares, strict=True)]),
@@ -70,12 +68,6 @@ def sample(objective: Objective, prior: np.ndarray, draws: int, rng: np.random.G
         max(part.divergent for part in weighty),
         len(weighty),
     )
-
-
-def _visits(points: np.ndarray, mode: np.ndarray, root: np.ndarray) -> bool:
-    """Whether some of the draws lie in the inner half of the Gaussian about a mode."""
-    squares = np.sum(np.linalg.solve(root, (points - mode).T) ** 2, axis=0)
-    return bool(np.mean(squares < chdtri(len(mode), 0.5)) > _SLIGHT)
 
 
 def _sample_mode(
@@ -150,22 +142,3 @@ def _nuts(
 def _root(offsets: np.ndarray) -> np.ndarray:
     """A root of the rows' second moment, which stays accurate for a thin cloud."""
     return np.linalg.qr(offsets / np.sqrt(len(offsets)), mode="r").T
-
-
-def _log_mass(objective: Objective, points: np.ndarray, rng: np.random.Generator) -> float:
-    """A mode's integral, by a bridge from its draws to a Gaussian (Meng and Wong, 1996)."""
-    centre = points.mean(axis=0)
-    root = _root(points - centre)
-    if not np.diag(root).all():
-        root = root + 1e-12 * np.eye(len(root))
-    log_volume = np.log(np.abs(np.diag(root))).sum()
-
-    def log_ratios(white: np.ndarray) -> np.ndarray:
-        costs = np.array([objective.value(centre + root @ z) for z in white])
-        return np.sum(white**2, axis=1) / 2 + log_volume - costs
-
-    own = log_ratios(np.linalg.solve(root, (points - centre).T).T)
-    other, mass = log_ratios(rng.standard_normal(points.shape)), float(np.median(own))
-    for _ in range(30):
-        mass = logsumexp(other - np.logaddexp(other, mass)) - logsumexp(-np.logaddexp(own, mass))
-    return mass

@@ -33,7 +33,7 @@ CHEAP = 2e5
 _N_TARGETS = 256
 # How much too large a shortened variance may be, as a share of the exact variance plus the noise.
 _TOLERANCE = 0.1
-_N_FAR = 64
+_N_FAR = 96
 # The search for the mode takes the variance from this many runs, which must be spread out.
 _N_PILOT = 256
 
@@ -217,7 +217,9 @@ class BasisSurrogate(MappedSurrogate):
         # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
         # as that would make a false mode.
         p = self.domain.parameters
-        box = p.from_unit(np.random.default_rng(0).random((_N_FAR, len(p))))
+        unit = np.random.default_rng(0).random((_N_FAR, len(p)))
+        unit[::2] = unit[::2].round()  # the corners, where it is greatest
+        box = p.from_unit(unit)
         far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
         centres = self._targets(points, focus.theta[:1])[np.arange(len(far)) % points.n_sites]
         misfit = full.predict(far)[0] - full.predict(centres)[0]

@@ -1,0 +1,1 @@
+"""Sample until the chains converge, and weigh separate modes."""
