@@ -35,6 +35,7 @@ from .methods.oss import oss_model as oss_model
 from .methods.sgasp import sgasp_model as sgasp_model
 from .methods.svdgp import svdgp_model as svdgp_model
 from .model.builder import calibration_model as calibration_model
+from .model.noise.options import Noise as Noise
 from .plots.basis import plot_basis as plot_basis
 from .plots.effects import plot_main_effects as plot_main_effects
 from .plots.prediction import plot_prediction as plot_prediction

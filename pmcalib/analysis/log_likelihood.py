@@ -7,9 +7,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
-from pmcalib.likelihood.conditionals import Conditionals, log_normal
-from pmcalib.likelihood.density import VALUE, log_density
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.parallel import progress
 from pmcalib.runtime.serial_blas import one_blas_thread
@@ -128,14 +127,12 @@ def _evaluate(
     """
     calibration, out = posterior.calibration, np.empty((len(posterior), count))
     joint, new = np.empty(len(out)), np.empty((len(out), 0 if rng is None else count))
-    conditionals = Conditionals(calibration.likelihood, calibration.y)
-    buffer = calibration.likelihood.pack(calibration.y)
+    leave_out = LeaveOut(posterior)
 
-    def draws() -> Iterator[list[np.ndarray]]:
+    def draws() -> Iterator[Draw]:
         for i, values in enumerate(posterior):
-            vectors = calibration.vectors(values)
-            joint[i] = log_density(*vectors, buffer, VALUE)[0][0]
-            yield vectors
+            joint[i] = leave_out.joint(draw := Draw(posterior, values))
+            yield draw
 
     step, remaining = int(np.clip(_BATCH // len(calibration.y), 1, 100)), draws()
     starts = range(0, len(out), step)
@@ -143,11 +140,11 @@ def _evaluate(
         for start in starts:
             batch, rows = islice(remaining, step), slice(start, start + step)
             if count == len(calibration.y):
-                residual, variance = conditionals.points_at(batch)
-                out[rows] = log_normal(residual, variance)
+                predictive = leave_out.points(batch)
+                out[rows] = predictive.log_density()
                 if rng is not None:
-                    new[rows] = rng.normal(calibration.y - residual, np.sqrt(variance))
+                    new[rows] = predictive.draw(calibration.y, rng)
             else:
-                out[rows] = [conditionals.log_experiments(vectors) for vectors in batch]
+                out[rows] = [leave_out.log_experiments(draw) for draw in batch]
             advance()
     return out, joint, new

@@ -3,11 +3,10 @@
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import ndtr
 
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
+from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
-from pmcalib.likelihood.conditionals import Conditionals
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import listing, warn
 from pmcalib.runtime.parallel import progress
@@ -48,11 +47,11 @@ def loo_pit(
             )
         posterior.check_focus()
         posterior.check_reweighting()
-        residuals, log_densities = _conditionals(posterior, progressbar)
-        (pit, shape), limit = np.empty((2, len(residuals))), pareto_limit(len(posterior))
-        for i, (z, log_density) in enumerate(zip(residuals, log_densities, strict=True)):
+        ranks, log_densities = _conditionals(posterior, progressbar)
+        (pit, shape), limit = np.empty((2, len(ranks))), pareto_limit(len(posterior))
+        for i, (rank, log_density) in enumerate(zip(ranks, log_densities, strict=True)):
             weights, shape[i] = leave_out_weights(log_density)
-            pit[i] = min(weights @ ndtr(z), 1.0)
+            pit[i] = min(weights @ rank, 1.0)
         if (bad := np.flatnonzero(~(shape <= limit))).size:
             warn(
                 f"Pareto k is above {limit:.2f} for the measurements {listing(bad)} of "
@@ -66,16 +65,15 @@ def loo_pit(
 
 
 def _conditionals(posterior: Posterior, progressbar: bool) -> np.ndarray:
-    """Standardised residuals and log densities given the others, `(2, measurements, draws)`."""
+    """Distribution functions and log densities given the others, `(2, measurements, draws)`."""
     calibration = posterior.calibration
     job = f"LOO-PIT of {len(calibration.y)} measurements at {len(posterior)} draws"
     require_memory(16.0 * len(calibration.y) * len(posterior), job, "Thin `idata`.")
-    conditionals = Conditionals(calibration.likelihood, calibration.y)
+    leave_out = LeaveOut(posterior)
     out = np.empty((2, len(calibration.y), len(posterior)))
     with one_blas_thread(), progress("LOO-PIT", len(posterior), show=progressbar) as advance:
         for i, values in enumerate(posterior):
-            residual, variance = conditionals.points(calibration.vectors(values))
-            z = residual / np.sqrt(variance)
-            out[:, :, i] = z, -(z**2 + np.log(variance)) / 2
+            predictive = leave_out.points([Draw(posterior, values)])
+            out[:, :, i] = predictive.cdf()[0], predictive.log_density()[0]
             advance()
     return out

@@ -3,11 +3,10 @@
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import ndtr
 
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
+from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior
-from pmcalib.likelihood.conditionals import Conditionals
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import listing, warn
 from pmcalib.runtime.options import require_probability
@@ -63,19 +62,18 @@ def leave_one_site_out(
             "The field data have one site, so none can be left out. Use `compute_log_likelihood` "
             "and `az.loo` to leave out single measurements."
         )
-    size = 16.0 * len(y) * len(posterior) + 48.0 * np.sum(np.bincount(site) ** 2.0)
+    size = 24.0 * len(y) * len(posterior) + 48.0 * np.sum(np.bincount(site) ** 2.0)
     require_memory(size, f"Validating {len(y)} measurements", "Thin `idata`, or the outputs.")
     posterior.check_focus()
     posterior.check_reweighting()
 
-    conditionals = Conditionals(likelihood, y)
-    residuals, variances = np.empty((2, len(posterior), len(y)))
+    leave_out = LeaveOut(posterior)
+    residuals, variances, ranks = np.empty((3, len(posterior), len(y)))
     densities = np.empty((len(posterior), likelihood.n_sites))
     with one_blas_thread(), progress("Validating", len(posterior), show=progressbar) as advance:
         for i, values in enumerate(posterior):
-            residuals[i], variances[i], densities[i] = conditionals.sites(
-                calibration.vectors(values)
-            )
+            own, densities[i] = leave_out.sites(Draw(posterior, values))
+            residuals[i], variances[i], ranks[i] = own.residual, own.total_variance(), own.cdf()
             advance()
 
     error, variance, rank = np.empty((3, len(y)))
@@ -83,8 +81,10 @@ def leave_one_site_out(
     for s, rows in enumerate(split_by(site)):
         weights, shapes[s] = leave_out_weights(densities[:, s])
         error[rows] = weights @ residuals[:, rows]
-        variance[rows] = weights @ (variances[:, rows] + (residuals[:, rows] - error[rows]) ** 2)
-        rank[rows] = weights @ ndtr(residuals[:, rows] / np.sqrt(variances[:, rows]))
+        squares = variances[:, rows] + (residuals[:, rows] - error[rows]) ** 2
+        # Very heavy tails have an infinite variance, which a weight of 0 would make NaN.
+        variance[rows] = np.maximum(weights, 1e-300) @ squares
+        rank[rows] = weights @ ranks[:, rows]
     limit = pareto_limit(len(posterior))
     if (bad := np.flatnonzero(~(shapes <= limit))).size:
         warn(

@@ -108,6 +108,7 @@ class FieldData(Facade[Measurements]):
             index=curves.index,
             known_noise=noise_sd is not None or noise_cov is not None,
             named_variables=curves.named,
+            n_rows=curves.n_rows,
         )
 
     def __len__(self) -> int:

@@ -34,6 +34,8 @@ class Measurements:
         One row for each experiment.
     named_variables : bool
         False if we made up the names of the output variables.
+    n_rows : int
+        How many rows the user gave, with those that have no measurement.
     """
 
     y: np.ndarray
@@ -46,6 +48,7 @@ class Measurements:
     index: Index | None
     known_noise: bool
     named_variables: bool
+    n_rows: int
 
     def locate(
         self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False

@@ -44,6 +44,13 @@ def _dense(
     if within.ndim == 1:
         within, reduce = np.diag(within), np.diag(reduce)
     precision = within + reduce.T * inverse @ reduce + factor @ core @ factor.T
+    return from_precision(precision, solved)
+
+
+def from_precision(
+    precision: np.ndarray, solved: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The residuals, variances and joint log density of a set, from its `P_ee` and `g_e`."""
     root = linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=True)[0]
     z = root @ solved
     density = -np.log(np.diag(root) * np.sqrt(2 * np.pi)).sum() - z @ z / 2

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pmcalib.compiled.blas import UPPER, add_scaled, cholesky, copy_lower, dot, routine
 from pmcalib.compiled.function import STACK, Compiled, compiled
 from pmcalib.likelihood.layout import Term
+from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood
 
 _dpstrf = routine("dpstrf", "lapack")
@@ -58,7 +59,36 @@ def blockwise(
 def count_normals(likelihood: Likelihood) -> int:
     """How many standard normals `draw_measurements` uses."""
     latent = sum(term.n_latent for term in likelihood.terms)
-    return latent + len(likelihood.site) + len(likelihood.noise.cell)
+    return latent + len(likelihood.site) + count_error_normals(likelihood.noise)
+
+
+def count_error_normals(noise: Errors) -> int:
+    """How many standard normals each draw of `draw_errors` uses."""
+    return len(noise.cell) * (1 if noise.curve is None else 2)
+
+
+def draw_errors(
+    noise: Errors, root: sparse.csr_array, variances: np.ndarray, normal: np.ndarray
+) -> np.ndarray:
+    """Gaussian errors `(measurements, draws)`, from standard normals `(normals, draws)`.
+
+    `variances` has a column for each draw. It begins with those of the groups, and ends with what
+    describes any errors along curves.
+    """
+    count = len(noise.cell)
+    errors = np.sqrt(variances[noise.group]) * (root @ normal[:count])
+    if noise.curve is None or noise.place is None:
+        return errors
+    size, rate = (own[noise.group] for own in np.split(variances[-noise.n_serial :], 2))
+    (before, gap), order = noise.steps(), np.lexsort([noise.place, noise.curve])
+    decay = np.where(before[:, None] < 0, 0, np.exp(-gap[:, None] * np.nan_to_num(rate)))[order]
+    # One bidiagonal system runs every curve of every draw.
+    bands = np.ones((2, decay.size))
+    bands[1, :-1] = -decay.T.ravel()[1:]
+    new = (np.sqrt(1 - decay**2) * normal[count:]).T.ravel()
+    unit = linalg.solve_banded((1, 0), bands, new).reshape(-1, count).T
+    errors[order] += np.sqrt(size * (noise.variance * (noise.curve >= 0))[:, None])[order] * unit
+    return errors
 
 
 def draw_measurements(
@@ -77,5 +107,8 @@ def draw_measurements(
         loading, loadings = np.split(loadings, [term.n_moving])
         cells += term.spread(blockwise(colour, term, blocks, latent)[None], loading[None])[:, 0]
     white, normal = np.split(normal, [len(cells)])
-    cells += white * np.sqrt(likelihood.white @ variances[noise.n_groups :])
-    return cells[noise.cell] + np.sqrt(variances[noise.group]) * (noise_root @ normal)
+    cells += white * np.sqrt(
+        likelihood.white @ variances[noise.n_groups :][: likelihood.white.shape[1]]
+    )
+    errors = draw_errors(noise, noise_root, variances[:, None], normal[:, None])
+    return cells[noise.cell] + errors[:, 0]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pmcalib.compiled.function import INTEGERS, VECTOR, compiled
 from pmcalib.compiled.join import join
-from pmcalib.compiled.op import CompiledOp, disconnected
+from pmcalib.compiled.op import CompiledOp, disconnected, is_symbolic
 from pmcalib.likelihood.layout import Layout, Term, Values, pick_rows
 from pmcalib.runtime.types import Tensor, Value
 
@@ -61,6 +61,8 @@ def times(matrix: sparse.sparray, value: Value) -> Value:
     """`matrix` times the flattened `value`."""
     if not matrix.nnz:
         return np.zeros(matrix.shape[0])
+    if not is_symbolic(value):
+        return matrix @ np.ravel(value)
     entries = matrix.tocoo()
     integers = (np.array(own, dtype=np.int64) for own in (*entries.coords, matrix.shape))
     return SparseProduct().run(join([value]), entries.data.astype(float), *integers)[0]

@@ -23,6 +23,12 @@ class Errors:
         The diagonal of the known covariance.
     blocks : sequence of (rows, covariance)
         Sets of measurements whose errors are correlated.
+    curve, place : (measurements,), or None
+        Measurements on one `curve`, unless that is -1, have a further error whose correlation
+        decays exponentially with the distance between their places. Each group then has two more
+        unknowns: that error's variance, and its rate of decay.
+    nu : (measurements,), or None
+        Where it is finite, the error that is not along a curve is Student-t: see `student.tails`.
     """
 
     cell: np.ndarray
@@ -30,10 +36,28 @@ class Errors:
     group: np.ndarray
     variance: np.ndarray
     blocks: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    curve: np.ndarray | None = None
+    place: np.ndarray | None = None
+    nu: np.ndarray | None = None
 
     @property
     def n_groups(self) -> int:
         return int(self.group.max()) + 1
+
+    @property
+    def n_serial(self) -> int:
+        """How many unknowns describe the errors along curves."""
+        return 0 if self.curve is None else 2 * self.n_groups
+
+    def steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The measurement before each on its curve, or -1, and the distance from that."""
+        before, gap = np.full(len(self.cell), -1), np.zeros(len(self.cell))
+        if self.curve is not None and self.place is not None:
+            order = np.lexsort([self.place, self.curve])
+            joined = (np.diff(self.curve[order]) == 0) & (self.curve[order[1:]] >= 0)
+            later, earlier = order[1:][joined], order[:-1][joined]
+            before[later], gap[later] = earlier, self.place[later] - self.place[earlier]
+        return before, gap
 
     def root(self, *, inverse: bool = False) -> sparse.csr_array:
         """The Cholesky factor of the known covariance, or its inverse."""

@@ -1,15 +1,17 @@
 """The one predictor: joint draws of the model's parts, given the field data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from pmcalib.likelihood.density import TABLES
-from pmcalib.likelihood.draws import blockwise, colour, multiply
+from pmcalib.likelihood.draws import blockwise, colour, count_error_normals, draw_errors, multiply
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, pick_rows, total_offset
 from pmcalib.likelihood.noise import Errors
+from pmcalib.likelihood.serial.structure import SerialLikelihood, needs_whitening
 from pmcalib.likelihood.structure import Likelihood, suit_noise
 
 
@@ -34,18 +36,21 @@ class Predictor:
     ) -> None:
         self._measured = measured = int(noise.cell.max()) + 1
         first = pick_rows(np.arange(measured), len(site))
-        self._site, self._layouts = site, [suit_noise(layout, noise, site) for layout in layouts]
+        serial = needs_whitening(noise, site[:measured], layouts)
+        self._site = site
+        self._layouts = [own if serial else suit_noise(own, noise, site) for own in layouts]
         self._restricted = [
             replace(layout, offset=0.0, mean_map=None).at(first) for layout in self._layouts
         ]
         # The means are handled here, so the likelihood takes the misfit as its mean.
         misfit = Layout(lambda values: Moments(), mean_map=sparse.eye_array(measured, format="csr"))
-        likelihood = Likelihood(noise, site[:measured], [misfit, *self._restricted])
+        kind = SerialLikelihood if serial else Likelihood
+        likelihood = kind(noise, site[:measured], [misfit, *self._restricted])
         self._likelihood = likelihood
         self._buffer = likelihood.pack(np.zeros(len(y)))
         # Taking out the offsets first keeps the digits of data that lie far from zero.
-        offset = total_offset(layouts, len(site))
-        self._data = likelihood.reduction.statistics(y - offset[noise.cell])[0]
+        left = y - total_offset(layouts, len(site))[noise.cell]
+        self._data = left if serial else likelihood.reduction.statistics(left)[0]
 
     @property
     def size(self) -> int:
@@ -59,7 +64,8 @@ class Predictor:
     ) -> list[np.ndarray]:
         """Each part as `(cells, draws)`: one joint draw for each of `values`.
 
-        `noise_variances` is `(draws, groups)`. Several threads may call this at once.
+        `noise_variances` has a row for each draw: the likelihood's third vector, without the white
+        scales. Several threads may call this at once.
         """
         draws = [_PriorDraws(layout, len(self._site), values, rng) for layout in self._layouts]
         if self._likelihood.terms or self._likelihood.white.nnz:
@@ -87,13 +93,20 @@ class Predictor:
         loadings = [loading for prior in draws for loading in prior.loadings]
         means = np.ascontiguousarray(np.hstack([means.T, *loadings]))
         pieces = [np.empty((count, 0)), *(c for prior in draws for c in prior.covariances)]
-        variances = np.hstack([noise_variances, *(prior.scale for prior in draws)])
-        noise_sd = np.sqrt(noise_variances[:, likelihood.reduction.group])
-        data = self._data - noise_sd * rng.standard_normal(noise_sd.shape)
-        buffer = self._buffer.copy()
-        statistics, pull = TABLES.view(buffer, "data"), np.empty((count, measured))
+        groups, serial = np.hsplit(noise_variances, [likelihood.noise.n_groups])
+        variances = np.hstack([groups, *(prior.scale for prior in draws), serial])
+        buffer, pull = self._buffer.copy(), np.empty((count, measured))
+        repack: Callable[[np.ndarray], None]
+        if isinstance(likelihood, SerialLikelihood):
+            noise, repack = likelihood.noise, partial(likelihood.repack, buffer)
+            normal = rng.standard_normal((count_error_normals(noise), count))
+            data = self._data - draw_errors(noise, noise.root(), variances.T, normal).T
+        else:
+            noise_sd = np.sqrt(groups[:, likelihood.reduction.group])
+            data = self._data - noise_sd * rng.standard_normal(noise_sd.shape)
+            repack = partial(np.copyto, TABLES.view(buffer, "data"))
         for i in range(count):
-            statistics[:] = data[i]
+            repack(data[i])
             vectors = means[i], np.concatenate([piece[i] for piece in pieces]), variances[i]
             pull[i] = likelihood.solve(vectors, buffer).by_mean[:measured]
         return pull.T

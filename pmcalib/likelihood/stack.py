@@ -42,7 +42,12 @@ class Stack:
             _end_to_end([noise.group for noise in noises]),
             np.concatenate([noise.variance for noise in noises]),
             [(starts[i] + rows, c) for i, noise in enumerate(noises) for rows, c in noise.blocks],
+            _optional(noises, "curve", -1),
+            _optional(noises, "place", 0.0),
+            _optional(noises, "nu", np.inf),
         )
+        if (curve := self.noise.curve) is not None:
+            curve += (curve >= 0) * starts[:-1].repeat(np.diff(starts))
 
     def place(self, source: int, layout: Layout, view: Callable[[Values], Values]) -> Layout:
         """One source's `layout` as a layout of the stack. `view` gives the values it reads."""
@@ -57,6 +62,14 @@ def _places(measured: Sequence[int], totals: Sequence[int]) -> list[np.ndarray]:
         np.concatenate([np.arange(*first[i : i + 2]), first[-1] + np.arange(*rest[i : i + 2])])
         for i in range(len(totals))
     ]
+
+
+def _optional(noises: Sequence[Errors], name: str, default: float) -> np.ndarray | None:
+    """An attribute that some sources lack, end to end."""
+    pairs = [(getattr(noise, name), len(noise.cell)) for noise in noises]
+    if all(own is None for own, _ in pairs):
+        return None
+    return np.concatenate([np.full(n, default) if own is None else own for own, n in pairs])
 
 
 def _end_to_end(labels: Sequence[np.ndarray]) -> np.ndarray:

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from pmcalib.compiled.op import is_symbolic
 from pmcalib.likelihood.cores import Cores
-from pmcalib.likelihood.density import EVERYTHING, TABLES, log_density
+from pmcalib.likelihood.density import EVERYTHING, TABLES, VALUE, log_density
 from pmcalib.likelihood.layout import Layout, Moments, pick_rows, total_offset
 from pmcalib.likelihood.noise import Errors, Reduction
+from pmcalib.likelihood.op import GaussianDensity
 from pmcalib.runtime.types import Value
 
 
@@ -32,7 +34,7 @@ class Likelihood:
 
     The density takes three flat vectors, which `pieces` collects: the parts' means and then their
     moving loadings, their covariances, and the variances (of each noise group, then the white
-    scales).
+    scales, then what describes any errors along curves).
 
     Parameters
     ----------
@@ -44,18 +46,13 @@ class Likelihood:
 
     def __init__(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         layouts = [suit_noise(layout, noise, site) for layout in layouts]
-        if _splits_cells(noise):
+        if splits_cells(noise):
             pairs, cell = np.unique(noise.cell * noise.n_groups + noise.group, return_inverse=True)
             source = pairs // noise.n_groups
             layouts = [layout.at(pick_rows(source, len(site))) for layout in layouts]
             noise, site = replace(noise, cell=cell), site[source]
         cells = len(site)
-        self.noise, self.site, self.layouts = noise, site, layouts
-        self.n_sites = int(site.max()) + 1
-        self.offset = total_offset(layouts, cells)
-        self.terms = [term for layout in layouts for term in layout.terms]
-        self.mean_map = _side_by_side(cells, [layout.mean_map for layout in layouts])
-        self.white = _side_by_side(cells, [layout.white for layout in layouts])
+        self._describe(noise, site, layouts)
         self.reduction = reduction = Reduction(noise, site, self.white.sum(axis=1))
         self.cores = Cores(reduction, self.terms, self.mean_map.shape[1])
 
@@ -65,7 +62,7 @@ class Likelihood:
         slot, usual = slot[reduction.cell], np.zeros(cells, dtype=int)
         np.maximum.at(usual, reduction.cluster, slot)
         mean_map = (reduction.from_cells @ self.mean_map).tocsr()
-        self._tables = {
+        self._tables: dict[str, Any] = {
             "constant": reduction.log_constant,
             "spare": reduction.spare,
             "mean_starts": mean_map.indptr,
@@ -76,6 +73,28 @@ class Likelihood:
             "white": reduction.white,
             **self.cores.tables,
         }
+
+    def _describe(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
+        cells = len(site)
+        self.noise, self.site, self.layouts = noise, site, layouts
+        self.n_sites = int(site.max()) + 1
+        self.offset = total_offset(layouts, cells)
+        self.terms = [term for layout in layouts for term in layout.terms]
+        self.mean_map = _side_by_side(cells, [layout.mean_map for layout in layouts])
+        self.white = _side_by_side(cells, [layout.white for layout in layouts])
+        self.n_variances = noise.n_groups + self.white.shape[1] + noise.n_serial
+
+    def mean_at(self, rows: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        """An offset and a matrix, which give these measurements' means from the first vector."""
+        cell = self.noise.cell[rows]
+        moving = sparse.csr_array((len(cell), sum(term.n_moving for term in self.terms)))
+        return self.offset[cell], sparse.hstack([self.mean_map[cell], moving], format="csr")
+
+    def error_variances(self, variances: np.ndarray) -> np.ndarray:
+        """Of each measurement's whole error, from the third vector."""
+        noise = self.noise
+        serial = variances[-noise.n_serial :][noise.group] if noise.n_serial else 0.0
+        return noise.variance * (variances[noise.group] + serial)
 
     def pack(self, y: np.ndarray) -> np.ndarray:
         """The buffer that `log_density` needs for the measurements `y`."""
@@ -100,6 +119,11 @@ class Likelihood:
             [*noise_variances, *scales],
         )
 
+    def log_density(self, vectors: Sequence[Value], buffer: Value) -> Value:
+        """The Gaussian log density, as a number or a tensor."""
+        wanted = EVERYTHING if is_symbolic(*vectors, buffer) else VALUE
+        return GaussianDensity().run(*vectors, buffer, wanted)[0][0]
+
     def solve(self, vectors: Sequence[np.ndarray], buffer: np.ndarray) -> Evaluation:
         """The density and its by-products at a posterior draw, where it must be finite."""
         result = Evaluation(*log_density(*vectors, buffer, EVERYTHING))
@@ -109,6 +133,22 @@ class Likelihood:
                 "Pass the posterior that was sampled from this model."
             )
         return result
+
+    def precision_times(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
+        """The precision of the measurements times `(measurements, columns)`."""
+        reduction, vectors = self.reduction, [vectors[0].copy(), *vectors[1:]]
+        vectors[0][: self.mean_map.shape[1]] = 0
+        buffer = self.pack(self.offset[self.noise.cell])
+        data, whitened = TABLES.view(buffer, "data"), reduction.whiten @ columns
+        reduced = reduction.project @ whitened
+        solved = np.empty(reduced.shape)
+        for k in range(columns.shape[1]):
+            data[:] = reduced[:, k]
+            solved[:, k] = self.solve(vectors, buffer).solved
+        group = self.noise.group
+        between = (reduction.spare[group] > 0) / vectors[2][group]
+        scatter = (whitened - reduction.project.T @ reduced) * between[:, None]
+        return reduction.whiten.T @ scatter + reduction.from_measurements.T @ solved
 
     def diagonal(self, variances: np.ndarray) -> np.ndarray:
         """The independent variance of each statistic."""
@@ -123,12 +163,12 @@ def suit_noise(layout: Layout, noise: Errors, site: np.ndarray) -> Layout:
     slot, entries = np.full(len(site), -1), layout.white.tocoo()
     slot[entries.row] = entries.col
     mixed = (slot[np.isin(site, site[noise.cell[rows]])] for rows, _ in noise.blocks)
-    if _splits_cells(noise) or any(len(np.unique(slots[slots >= 0])) > 1 for slots in mixed):
+    if splits_cells(noise) or any(len(np.unique(slots[slots >= 0])) > 1 for slots in mixed):
         return layout.without_white()
     return layout
 
 
-def _splits_cells(noise: Errors) -> bool:
+def splits_cells(noise: Errors) -> bool:
     """Whether some replicates have different variances, so that no fixed average serves them."""
     group = np.empty(noise.cell.max() + 1, dtype=int)
     group[noise.cell] = noise.group

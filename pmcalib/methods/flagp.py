@@ -13,6 +13,7 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.options import LocalGPOptions
 from pmcalib.methods.preset import ModelOptions, fit_if_needed
 from pmcalib.model.builder import calibration_model
+from pmcalib.model.noise.options import Noise
 from pmcalib.runtime.types import PriorsLike, TrendLike
 
 
@@ -22,6 +23,7 @@ def flagp_model(
     *,
     discrepancy: Discrepancy | None = None,
     trend: TrendLike | None = None,
+    noise: Noise | None = None,
     priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
@@ -33,13 +35,13 @@ def flagp_model(
     ----------
     source : Ensemble or a fitted emulator
     field : FieldData
-    discrepancy, trend, priors, name, model
+    discrepancy, trend, noise, priors, name, model
         As in `calibration_model`. There is no discrepancy by default.
     **fit_options
         For `LocalGPEmulator.fit`, such as `n_basis` and `random_seed`.
     """
     shared = ModelOptions(
-        discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
+        discrepancy=discrepancy, trend=trend, noise=noise, priors=priors, name=name, model=model
     )
     fitted = fit_if_needed(source, LocalGPEmulator, fit_options, field, shared)
     return calibration_model(fitted, field, **shared)

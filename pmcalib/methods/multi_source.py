@@ -25,6 +25,7 @@ from pmcalib.methods.preset import DEFAULT
 from pmcalib.model.builder import as_source, assemble, find_owner
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
+from pmcalib.model.noise.options import Noise
 from pmcalib.model.recipe import Recipe, describe, require_discrepancy
 from pmcalib.model.shared import Shared
 from pmcalib.priors.book import Priors
@@ -47,6 +48,7 @@ def multi_source_model(
     discrepancy: BySource[Discrepancy | None] = DEFAULT,
     measurement_bias: BySource[bool | GaSP | None] = None,
     trend: BySource[TrendLike | None] = None,
+    noise: BySource[Noise | None] = None,
     priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
@@ -68,6 +70,7 @@ def multi_source_model(
     measurement_bias : bool, GaSP, SGaSP, or a dict of these by source, optional
         True means `GaSP()`.
     trend : {"constant", "linear"}, callable, or a dict of these by source, optional
+    noise : Noise, or a dict of them by source, optional
     priors : dict, optional
         As in `calibration_model`. A name such as "noise_sd" applies to every source, and
         "gps::noise_sd" to the source "gps" alone.
@@ -81,7 +84,7 @@ def multi_source_model(
     """
     owner = find_owner(model, name)
     return assemble(
-        _MultiRecipe(sources, discrepancy, measurement_bias, trend), priors, name, owner
+        _MultiRecipe(sources, discrepancy, measurement_bias, trend, noise), priors, name, owner
     )
 
 
@@ -92,6 +95,7 @@ class _MultiRecipe(Recipe):
         discrepancy: BySource[Discrepancy | None],
         bias: BySource[bool | GaSP | None],
         trend: BySource[TrendLike | None],
+        noise: BySource[Noise | None],
     ) -> None:
         names = _read_names(sources)
         biases = [_read_bias(entry) for entry in _by_source(bias, names, "measurement_bias")]
@@ -105,6 +109,7 @@ class _MultiRecipe(Recipe):
         discrepancy = default if discrepancy is DEFAULT else discrepancy
         discrepancies = _by_source(None if share else discrepancy, names, "discrepancy", default)
         rows = zip(sources.values(), discrepancies, _by_source(trend, names, "trend"), strict=True)
+        noises = dict(zip(names, _by_source(noise, names, "noise"), strict=True))
         self._recipes: dict[str, Recipe] = {}
         self.kinds = []
         for key, source_bias, ((source, field), *parts) in zip(names, biases, rows, strict=True):
@@ -113,6 +118,7 @@ class _MultiRecipe(Recipe):
                     as_source(source),
                     field,
                     *parts,
+                    noise=noises[key],
                     noise_prior=reference_noise,
                     integrate_trend=share,
                 )
@@ -142,7 +148,9 @@ class _MultiRecipe(Recipe):
         for key, recipe in self._recipes.items():
             at = find_names(recipe.problem.domain.parameters.names, known)
             theta = None if np.array_equal(at, np.arange(len(known))) else at
-            self._members.append(Member(recipe.problem, recipe.parts, None, key, theta))
+            self._members.append(
+                Member(recipe.problem, recipe.parts, None, key, theta, noise=recipe.noise)
+            )
 
     @property
     def jumps(self) -> bool:

@@ -16,6 +16,7 @@ from pmcalib.emulators.options import OnSiteOptions
 from pmcalib.methods.modular import assemble_modular
 from pmcalib.methods.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.model.builder import as_source, assemble, find_owner
+from pmcalib.model.noise.options import Noise
 from pmcalib.model.recipe import Recipe
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.options import require_count
@@ -31,6 +32,7 @@ def oss_model(
     *,
     discrepancy: Discrepancy | None = DEFAULT,
     trend: TrendLike | None = None,
+    noise: Noise | None = None,
     priors: PriorsLike | None = None,
     theta_prior: str = "beta",
     modular: bool = False,
@@ -46,7 +48,7 @@ def oss_model(
     source : Ensemble or a fitted emulator
         With runs at every site of the field data, as from `on_site_design`.
     field : FieldData
-    discrepancy, trend, priors, name, model
+    discrepancy, trend, noise, priors, name, model
         As in `calibration_model`. The default discrepancy is `GaSP(kernel="gaussian")`.
     theta_prior : {"beta", "uniform"}
         The prior of each parameter that `priors` leaves out: Beta(2, 2) or flat, over its bounds.
@@ -77,10 +79,12 @@ def oss_model(
         sites = runs.x[distinct_rows(runs.x)[0]]
         locate_sites(runs.controls, sites, core(field).locate(runs.controls, runs.index)[0].x)
     shared = ModelOptions(
-        discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
+        discrepancy=discrepancy, trend=trend, noise=noise, priors=priors, name=name, model=model
     )
     fitted = as_source(fit_if_needed(source, OnSiteEmulator, fit_options, field, shared))
     owner = find_owner(model, name)
-    recipe = Recipe(fitted, field, discrepancy, trend, theta_beta=_THETA_PRIORS[theta_prior])
+    recipe = Recipe(
+        fitted, field, discrepancy, trend, noise=noise, theta_beta=_THETA_PRIORS[theta_prior]
+    )
     build = assemble_modular if modular else assemble
     return build(recipe, priors, name, owner, n_starts=restarts)

@@ -19,6 +19,7 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.likelihood.layout import Layout, Moments
 from pmcalib.model.builder import find_owner
+from pmcalib.model.noise.options import Noise
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.varying.recipe import read_varying
 from pmcalib.priors.book import Priors
@@ -53,6 +54,7 @@ class ModelOptions(TypedDict):
 
     discrepancy: Discrepancy | None
     trend: TrendLike | None
+    noise: Noise | None
     priors: PriorsLike | None
     name: str
     model: pm.Model | None
@@ -86,7 +88,12 @@ def fit_if_needed(
         return source
     owner = find_owner(model["model"], model["name"])
     recipe = Recipe(
-        _Unfitted(core(source).domain), field, model["discrepancy"], model["trend"], warn=False
+        _Unfitted(core(source).domain),
+        field,
+        model["discrepancy"],
+        model["trend"],
+        noise=model["noise"],
+        warn=False,
     )
     with pm.Model(model=None) as scratch:
         recipe.declare(Priors(scratch, read_varying(recipe.problem, model["priors"])[1], owner))

@@ -15,6 +15,7 @@ from pmcalib.emulators.options import PPGaSPOptions
 from pmcalib.emulators.ppgasp.emulator import PPGaSPEmulator
 from pmcalib.methods.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.model.builder import as_source, assemble, find_owner
+from pmcalib.model.noise.options import Noise
 from pmcalib.model.recipe import Recipe
 from pmcalib.runtime.types import PriorsLike, TrendLike
 
@@ -25,6 +26,7 @@ def sgasp_model(
     *,
     discrepancy: Discrepancy | None = DEFAULT,
     trend: TrendLike | None = None,
+    noise: Noise | None = None,
     priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
@@ -38,16 +40,18 @@ def sgasp_model(
     field : FieldData
     discrepancy : SGaSP, GaSP, BasisDiscrepancy, CovarianceDiscrepancy or None
         The default is `SGaSP()`.
-    trend, priors, name, model
+    trend, noise, priors, name, model
         As in `calibration_model`, but the prior of `noise_sd` is always flat in its logarithm.
     **fit_options
         For `PPGaSPEmulator.fit`, such as `kernel` and `nugget`.
     """
     discrepancy = SGaSP() if discrepancy is DEFAULT else discrepancy
     shared = ModelOptions(
-        discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
+        discrepancy=discrepancy, trend=trend, noise=noise, priors=priors, name=name, model=model
     )
     fitted = fit_if_needed(source, PPGaSPEmulator, fit_options, field, shared)
     owner = find_owner(model, name)
-    recipe = Recipe(as_source(fitted), field, discrepancy, trend, noise_prior=reference_noise)
+    recipe = Recipe(
+        as_source(fitted), field, discrepancy, trend, noise=noise, noise_prior=reference_noise
+    )
     return assemble(recipe, priors, name, owner)

@@ -19,6 +19,7 @@ from pmcalib.emulators.joint.source import JointEmulator
 from pmcalib.emulators.options import SVDGPOptions
 from pmcalib.methods.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.model.builder import adding_to, as_source, calibration_model, find_owner
+from pmcalib.model.noise.options import Noise
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
 from pmcalib.runtime.facade import core
@@ -35,6 +36,7 @@ def svdgp_model(
     hyperparameters: str | None = None,
     discrepancy: Discrepancy | None = DEFAULT,
     trend: TrendLike | None = None,
+    noise: Noise | None = None,
     priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
@@ -53,7 +55,7 @@ def svdgp_model(
         emulator as `source` means "fixed".
     discrepancy : optional
         The default is a GP over the control inputs for scalar output, and otherwise none.
-    trend, priors, name, model
+    trend, noise, priors, name, model
         As in `calibration_model`. The joint model adds the names `emulator_sd`,
         `emulator_lengthscale`, `emulator_nugget` and `truncation_sd`.
     **fit_options
@@ -75,13 +77,15 @@ def svdgp_model(
             )
         if trend is not None or not (discrepancy is DEFAULT or discrepancy is None):
             raise ValueError("A `discrepancy` or `trend` needs field data. Give `field` too.")
+        if noise is not None:
+            raise ValueError("`noise` describes field data. Give `field` too.")
         return _emulator_model(source, priors, name, model, fit_options)
 
     if discrepancy is DEFAULT:
         domain = (core(source) if isinstance(source, Ensemble) else as_source(source)).domain
         discrepancy = BasisDiscrepancy("constant") if domain.index is None else None
     shared = ModelOptions(
-        discrepancy=discrepancy, trend=trend, priors=priors, name=name, model=model
+        discrepancy=discrepancy, trend=trend, noise=noise, priors=priors, name=name, model=model
     )
     # The emulator's own priors can be checked only once its basis is known.
     others = _without_emulator(priors) if joint else priors

@@ -16,6 +16,7 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
+from pmcalib.model.noise.options import Noise
 from pmcalib.model.observed import field_distribution
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.unused import warn_of_unused
@@ -37,6 +38,7 @@ def calibration_model(
     *,
     discrepancy: Discrepancy | None = None,
     trend: TrendLike | None = None,
+    noise: Noise | None = None,
     priors: PriorsLike | None = None,
     name: str = "",
     model: pm.Model | None = None,
@@ -50,6 +52,8 @@ def calibration_model(
     discrepancy : GaSP, SGaSP, BasisDiscrepancy or CovarianceDiscrepancy, optional
     trend : {"constant", "linear"} or callable, optional
         A function gets `x` as `(sites, controls)` and returns `(sites,)` or `(sites, terms)`.
+    noise : Noise, optional
+        For errors that are relative, differ between outputs, are autocorrelated or have outliers.
     priors : dict, optional
         From the name of a parameter or hyperparameter (or "theta", for the whole vector) to a
         `.dist()`, a variable of your own model, an expression of these, a number that fixes it, or
@@ -66,7 +70,8 @@ def calibration_model(
         With `theta`, `noise_sd` if the noise is estimated, and the observed variable `y`.
     """
     owner = find_owner(model, name)
-    return assemble(Recipe(as_source(source), field, discrepancy, trend), priors, name, owner)
+    recipe = Recipe(as_source(source), field, discrepancy, trend, noise=noise)
+    return assemble(recipe, priors, name, owner)
 
 
 def assemble(
@@ -135,7 +140,7 @@ def observe(book: Priors, calibration: Calibration) -> Tensor:
         f"A likelihood that ties together {order} values",
         "Use fewer distinct sites, or fewer basis vectors.",
     )
-    dist = field_distribution(calibration.likelihood, calibration.vectors(book.values), calibration)
+    dist = field_distribution(calibration, book.values)
     dims = (book.dimension("measurement", range(len(calibration.y))),)
     return book.model.register_rv(dist, "y", observed=calibration.y, dims=dims)
 

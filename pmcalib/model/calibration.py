@@ -1,10 +1,11 @@
 """The record of a calibration, which rides on its observed variable and serves every analysis."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pmcalib.compiled.join import join
 from pmcalib.data.points import Points
@@ -12,9 +13,14 @@ from pmcalib.discrepancies.orthogonal.tangent import Tangent, orthogonalise
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.source import Focus
-from pmcalib.likelihood.layout import Layout, Values
+from pmcalib.likelihood.layout import Layout, Moments, Values
+from pmcalib.likelihood.marginals import times
+from pmcalib.likelihood.serial.structure import likelihood_of
 from pmcalib.likelihood.stack import Stack
 from pmcalib.likelihood.structure import Likelihood
+from pmcalib.likelihood.student.tails import Tails
+from pmcalib.model.noise.bound import BoundNoise
+from pmcalib.model.noise.weights import LOG_WEIGHT
 from pmcalib.model.shared import Shared
 from pmcalib.model.varying.units import Units
 from pmcalib.priors.book import Priors
@@ -40,6 +46,7 @@ class Member:
         What its discrepancy is orthogonal to, if anything.
     units : Units or None
         Its parameters that vary between experiments, if any do.
+    noise : BoundNoise
     """
 
     problem: Problem
@@ -49,6 +56,7 @@ class Member:
     theta: np.ndarray | None = None
     tangent: Tangent | None = None
     units: Units | None = None
+    noise: BoundNoise = field(kw_only=True)
 
     def simulator(self, points: Points) -> Layout:
         """Its source at `points`."""
@@ -76,7 +84,7 @@ class Member:
         return theta if self.theta is None else theta[:, self.theta]
 
     def noise_variance(self, values: Values) -> Value:
-        """What multiplies the known covariance of each of its noise groups."""
+        """What typically multiplies the known covariance of each of its problem's noise groups."""
         name = self.problem.noise_name
         return values[f"{self.name}::{name}" if self.name else name] ** 2
 
@@ -91,9 +99,7 @@ def arrange(
     members: Sequence[Member], shared: Shared | None, points: Sequence[Points]
 ) -> tuple[Stack, list[tuple[str, Layout]]]:
     """Stack each member's `points`, and lay out every part there, with its name in a prediction."""
-    stack = Stack(
-        [member.problem.noise for member in members], [*map(Member.sites, members, points)]
-    )
+    stack = Stack([member.noise.errors for member in members], [*map(Member.sites, members, points)])
     layouts, orthogonal, tangents = [], [], []
     for i, (member, own) in enumerate(zip(members, points, strict=True)):
         found = {"simulator": member.simulator(own)}
@@ -146,7 +152,7 @@ class Calibration:
     ) -> "Calibration":
         """The likelihood over the parameters that `priors` has declared."""
         stack, layouts = arrange(members, shared, [member.problem.points for member in members])
-        likelihood = Likelihood(stack.noise, stack.site, [layout for _, layout in layouts])
+        likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
         fixed = {key: value for key, value in priors.values.items() if key not in priors.names}
         return cls(members, shared, likelihood, priors.names, fixed, [n for n, _ in layouts])
 
@@ -167,11 +173,51 @@ class Calibration:
             return self.problem.field.rows
         return np.array([f"{m.name}::{row}" for m in self.members for row in m.problem.field.rows])
 
-    def noise_variances(self, values: Values) -> list[Value]:
-        """For each member, what multiplies the known covariance of its noise groups."""
-        return [member.noise_variance(values) for member in self.members]
+    @cached_property
+    def tails(self) -> Tails | None:
+        """The Student-t errors, if there are any."""
+        return None if self.likelihood.noise.nu is None else Tails(self.likelihood)
 
-    def vectors(self, values: Values) -> list[Value]:
-        """The likelihood's three vectors, as arrays or tensors."""
-        moments = [layout.moments(values) for layout in self.likelihood.layouts]
-        return [join(p) for p in self.likelihood.pieces(moments, self.noise_variances(values))]
+    def vectors(self, values: Values, moments: Sequence[Moments] | None = None) -> list[Value]:
+        """The likelihood's three vectors, as arrays or tensors, for the Gaussian at `values`."""
+        return self.weigh(self.unweighted(values, moments), values)
+
+    def unweighted(self, values: Values, moments: Sequence[Moments] | None = None) -> list[Value]:
+        """The vectors in which a Student-t error has its squared scale as its variance."""
+        moments = moments or [layout.moments(values) for layout in self.likelihood.layouts]
+        means, covariances, scales = self.likelihood.pieces(moments, [])
+        mean = join(means)
+        groups, serial = self._noise_pieces(values, mean)
+        return [mean, join(covariances), join([*groups, *scales, *serial])]
+
+    def weigh(self, vectors: list[Value], values: Values) -> list[Value]:
+        """Give Student-t errors their weights in `values`, or else their likeliest ones."""
+        if (tails := self.tails) is None:
+            return vectors
+        logs = values[LOG_WEIGHT] if LOG_WEIGHT in values else tails.best(vectors, self.y)
+        return tails.weigh(vectors, logs)
+
+    def noise_variances(self, values: Values) -> np.ndarray:
+        """The third of the `vectors`, without the white scales."""
+        if self.tails is None and not any(self._levels):
+            return join([own for pieces in self._noise_pieces(values, None) for own in pieces])
+        white = self.likelihood.noise.n_groups + np.arange(self.likelihood.white.shape[1])
+        return np.delete(self.vectors(values)[2], white)
+
+    def _noise_pieces(self, values: Values, mean: Value | None) -> tuple[list[Value], list[Value]]:
+        """What comes before the white scales in the third vector, and what comes after."""
+        found = [
+            member.noise.variances(member.view(values), level and times(level[1], mean) + level[0])
+            for member, level in zip(self.members, self._levels, strict=True)
+        ]
+        groups, sizes, rates = map(list, zip(*found, strict=True))
+        return groups, sizes + rates if self.likelihood.noise.n_serial else []
+
+    @cached_property
+    def _levels(self) -> list[tuple[np.ndarray, sparse.csr_array] | None]:
+        """For each member with relative errors, what gives the means that they follow."""
+        starts = np.cumsum([0, *(len(member.problem.y) for member in self.members)])
+        return [
+            self.likelihood.mean_at(start + m.noise.first) if m.noise.options.relative else None
+            for m, start in zip(self.members, starts, strict=False)
+        ]

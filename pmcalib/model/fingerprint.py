@@ -15,7 +15,7 @@ NAME = "pmcalib_fingerprint"
 _VERSION = 1
 # What each number after the version stands for, and how far it may move.
 _CHECKS = (
-    ("parameters, trend or discrepancy", 0.0),
+    ("parameters, trend or discrepancy, or `noise`", 0.0),
     ("fixed values", 1e-9),
     ("field data", 1e-9),
     ("field sites", 1e-9),
@@ -28,7 +28,7 @@ _CHECKS = (
 def fingerprint(
     problems: Sequence[Problem], kinds: Sequence[str], fixed: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """`kinds` names the model's structure: its source, trend and discrepancy."""
+    """`kinds` names the model's structure: its source, trend, discrepancy and any `Noise`."""
     words = [*kinds, *(name for problem in problems for name in problem.domain.parameters.names)]
     where = [p.points.x[p.points.site[p.noise.cell]] for p in problems]
     where += [p.points.index.coordinates[p.noise.cell] for p in problems if p.points.index]

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.likelihood.conditionals import Conditionals
 from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.serial.conditionals import conditionals_of
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.runtime.messages import counted, listing, warn
 from pmcalib.runtime.rows import split_by
@@ -19,20 +19,21 @@ _GROSS = 5.0
 _STRAY, _GAP = 10.0, 3.0
 
 
-def warn_of_mistakes(problem: Problem, *, has_trend: bool) -> bool:
+def warn_of_mistakes(problem: Problem, *, has_trend: bool, has_tails: bool) -> bool:
     """Warn of field data that the runs do not reach, and say whether there was a warning.
 
-    A trend may explain a large offset.
+    A trend may explain a large offset, and heavy tails a stray value.
     """
     sites = problem.domain.warn_of_sites(problem.points.x, "The field data have sites")
-    return sites | _warn_of_index(problem) | (not has_trend and _warn_of_values(problem))
+    sites |= _warn_of_index(problem)
+    return sites | (not has_trend and _warn_of_values(problem, strays=not has_tails))
 
 
 def warn_of_misfit(calibration: Calibration, values: Values) -> None:
     """Warn if the best fit that the pilot found, at `values`, is far from the data."""
     likelihood, vectors = calibration.likelihood, calibration.vectors(values)
     try:
-        left_out, variance = Conditionals(likelihood, calibration.y).points(vectors)
+        left_out, variance = conditionals_of(likelihood, calibration.y).points(vectors)
     except ValueError:  # fixed values at which the simulator fails
         return
     centre = vectors[0][: likelihood.mean_map.shape[1]]
@@ -61,10 +62,11 @@ def _warn_of_fit(
     usual = max(1.4826 * float(np.median(z)), float(known))
     most = n // 8
     stray = ranked[:most] > np.maximum(max(_STRAY * usual, 2), _GAP * ranked[1 : most + 1])
-    if stray.any():
+    if stray.any() and not member.noise.options.nu:
         warn(
             f"The {data} have {counted(int(np.flatnonzero(stray)[-1]) + 1, 'value')} far from the "
-            f"runs and from the rest: for instance {example}. If that means not measured, use NaN."
+            f"runs and from the rest: for instance {example}. If that means not measured, use NaN. "
+            "To discount outliers, give `noise=pc.Noise(nu=4)`."
         )
         return True
     if known and squares.sum() > max(_GROSS**2 * n, stats.chi2.isf(1e-9, n)):
@@ -97,7 +99,7 @@ def _warn_of_index(problem: Problem) -> bool:
     return False
 
 
-def _warn_of_values(problem: Problem) -> bool:
+def _warn_of_values(problem: Problem, *, strays: bool) -> bool:
     source, field, points, noise = problem.source, problem.field, problem.points, problem.noise
     extremes = source.output_range()
     if extremes is None:
@@ -125,6 +127,8 @@ def _warn_of_values(problem: Problem) -> bool:
             f"{high[i]:.6g}. Check that the field data and the runs have the same units."
         )
         return True
+    if not strays:
+        return False
     # A stray value is far from the runs by their own measure, and by that of the other values.
     stray = np.zeros(len(y), dtype=bool)
     for rows in split_by(np.unique(kinds, return_inverse=True)[1]):
@@ -137,6 +141,7 @@ def _warn_of_values(problem: Problem) -> bool:
         warn(
             f"The field data have {counted(int(stray.sum()), 'value')} far from the runs and from "
             f"the rest: for instance {y[i]:.6g} in row {field.rows[noise.experiment[i]]}, where "
-            f"the runs give {low[i]:.6g} to {high[i]:.6g}. If that means not measured, use NaN."
+            f"the runs give {low[i]:.6g} to {high[i]:.6g}. If that means not measured, use NaN. "
+            "To discount outliers, give `noise=pc.Noise(nu=4)`."
         )
     return bool(stray.any())

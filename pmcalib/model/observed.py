@@ -1,4 +1,4 @@
-"""The distribution of the field data: one joint Gaussian that can be evaluated and drawn from.
+"""The distribution of the field data: one joint density that can be evaluated and drawn from.
 
 It is a single multivariate variable, so PyMC's `compute_log_likelihood` gives one joint value per
 draw, which cannot be mistaken for pointwise ones.
@@ -15,11 +15,11 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
 from pmcalib.compiled.python_call import PythonCall
-from pmcalib.likelihood.density import EVERYTHING
 from pmcalib.likelihood.draws import count_normals, draw_measurements
-from pmcalib.likelihood.op import GaussianDensity
+from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.model.calibration import Calibration
+from pmcalib.model.noise.weights import LOG_WEIGHT
 from pmcalib.priors.definitions import Definition, definitions
 from pmcalib.runtime.types import Tensor, Value
 
@@ -37,23 +37,40 @@ class FieldRV(SymbolicRandomVariable):
     definitions: dict[str, Definition]
 
 
-def field_distribution(
-    likelihood: Likelihood, vectors: Sequence[Value], calibration: Calibration
-) -> Tensor:
+class _WeightedFieldRV(FieldRV):
+    """With the sampled weights of Student-t errors, given which the density is Gaussian.
+
+    New data take new weights, or they would have their outliers where the old ones were.
+    """
+
+    extended_signature = "[rng],(m),(c),(v),(w)->[rng],(n)"
+
+
+def field_distribution(calibration: Calibration, values: Values) -> Tensor:
     """The unregistered variable, for the enclosing model."""
-    tensors = [pt.as_tensor(vector) for vector in vectors]
+    likelihood, tails = calibration.likelihood, calibration.tails
+    weights = [values[LOG_WEIGHT]] if LOG_WEIGHT in values else []
+    tensors = [pt.as_tensor(vector) for vector in calibration.unweighted(values)] + weights
     rng = pytensor.shared(np.random.default_rng())
     inner_rng, inner = rng.type(), [tensor.type() for tensor in tensors]
     next_rng, normal = pt.random.normal(
         size=count_normals(likelihood), rng=inner_rng, return_next_rng=True
     )
-    root = likelihood.noise.root()
+    root, variates = likelihood.noise.root(), [normal]
+    if tails is not None:
+        next_rng, gamma = pt.random.gamma(
+            tails.nu / 2, scale=1.0, rng=next_rng, return_next_rng=True
+        )
+        variates.insert(0, gamma)
 
     def draw(*arrays: np.ndarray) -> list[np.ndarray]:
-        return [draw_measurements(likelihood, root, arrays[:3], arrays[3])]
+        vectors = arrays[:3] if tails is None else tails.draw(arrays[:3], arrays[-2])
+        return [draw_measurements(likelihood, root, vectors, arrays[-1])]
 
-    y = PythonCall(draw, [likelihood.noise.cell.shape])(*inner, normal)
-    op = FieldRV(inputs=[inner_rng, *inner], outputs=[next_rng, y])
+    y = PythonCall(draw, [likelihood.noise.cell.shape])(*inner, *variates)
+    op = (_WeightedFieldRV if weights else FieldRV)(
+        inputs=[inner_rng, *inner], outputs=[next_rng, y]
+    )
     op.likelihood, op.calibration = likelihood, calibration
     op.definitions = definitions(pm.modelcontext(None), calibration.names.values())
     return op(rng, *tensors)
@@ -69,7 +86,11 @@ def _log_density(
     else:
         # Data that can change, as under `pm.logp` or `pm.Data`, are reduced at each evaluation.
         buffer = _Pack(likelihood)(value)
-    return GaussianDensity().run(*vectors, buffer, EVERYTHING)[0][0]
+    if (tails := op.calibration.tails) is None:
+        return likelihood.log_density(vectors, buffer)
+    if isinstance(op, _WeightedFieldRV):
+        return likelihood.log_density(tails.weigh(vectors[:3], vectors[3]), buffer)
+    return tails.log_density(vectors, value.data if isinstance(value, Constant) else value, buffer)
 
 
 @_support_point.register(FieldRV)

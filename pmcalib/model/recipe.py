@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pymc as pm
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.field import FieldData
@@ -15,6 +14,9 @@ from pmcalib.model.best_fit import BestFit
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
 from pmcalib.model.mistakes import warn_of_misfit, warn_of_mistakes
+from pmcalib.model.noise.bound import BoundNoise
+from pmcalib.model.noise.options import Noise, read_noise
+from pmcalib.model.noise.weights import declare_weights
 from pmcalib.model.shared import Shared
 from pmcalib.model.trend import Trend
 from pmcalib.priors.book import Priors
@@ -48,15 +50,20 @@ class Recipe:
         discrepancy: Discrepancy | None,
         trend: TrendLike | None,
         *,
+        noise: Noise | None = None,
         theta_beta: float = 1.0,
         noise_prior: Callable[[Problem], Tensor | None] | None = None,
         integrate_trend: bool = False,
         warn: bool = True,
     ) -> None:
         require_discrepancy(discrepancy)
-        self.problem = problem = Problem.locate(source, field)
+        options, problem = read_noise(noise), Problem.locate(source, field)
+        self.noise = BoundNoise(options, problem)
         #: Whether to say no more of the field data, since one warning of their cause is enough.
-        self.quiet = not warn or warn_of_mistakes(problem, has_trend=trend is not None)
+        self.quiet = not warn or warn_of_mistakes(
+            problem, has_trend=trend is not None, has_tails=options.nu is not None
+        )
+        self.problem = problem = self.noise.problem
         self.parts: dict[str, Part] = {}
         if trend is not None:
             integrate = integrate_trend or discrepancy is not None
@@ -70,6 +77,7 @@ class Recipe:
             problem.source.kind,
             describe(discrepancy),
             getattr(self.parts.get("trend"), "identity", ""),
+            *self.noise.identity,
         ]
 
     @property
@@ -85,18 +93,17 @@ class Recipe:
 
     def declare_own(self, priors: Priors) -> None:
         """Declare what belongs to this source alone, which is all but theta."""
-        problem, index = self.problem, self.problem.points.index
-        dims = {"output": index.variables} if index and problem.noise.n_groups > 1 else None
-        priors.declare(problem.noise_name, self._default_noise, dims=dims)
+        problem = self.problem
+        priors.declare(problem.noise_name, self._default_noise, dims=self.noise.dims)
+        self.noise.declare(priors)
         problem.source.declare(priors)
         for part in self.parts.values():
             part.declare(priors)
 
     def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
         """The likelihood over the declared parameters, tuned to the pilot if there has been one."""
-        return self._build(
-            [Member(self.problem, self.parts)], None, self.problem.domain, priors, pilot
-        )
+        member = Member(self.problem, self.parts, noise=self.noise)
+        return self._build([member], None, self.problem.domain, priors, pilot)
 
     def _build(
         self,
@@ -110,6 +117,7 @@ class Recipe:
         if fitted := [
             m for m, part in zip(members, parts, strict=True) if part and part.orthogonal
         ]:
+            _require_least_squares(fitted)
             # Found for the first scratch model, and kept for the others.
             self._best_fit = self._best_fit or BestFit(fitted, priors, domain)
             members = [self._best_fit.attach(member) for member in members]
@@ -118,7 +126,12 @@ class Recipe:
         if pilot and not (priors.is_pilot or self.quiet) and _is_a_fit(pilot, domain):
             # Untuned, as the pilot saw it: its mode need not be that of a sharper emulator.
             warn_of_misfit(Calibration.build(members, shared, priors), pilot.values)
-        return Calibration.build([_tuned(member, pilot) for member in members], shared, priors)
+        calibration = Calibration.build([_tuned(own, pilot) for own in members], shared, priors)
+        if pilot and not priors.is_pilot and (tails := calibration.tails) and tails.sampled:
+            # The pilot has no weights among its variables: it takes the best ones at each point.
+            start = tails.best(calibration.unweighted(pilot.values), calibration.y)
+            declare_weights(priors, tails, start, len(calibration.y))
+        return calibration
 
     def fingerprint(self, calibration: Calibration) -> np.ndarray:
         """The numbers that identify this model in a posterior."""
@@ -128,7 +141,15 @@ class Recipe:
         if self.problem.field.known_noise:
             return 1.0
         own = self._noise_prior(self.problem) if self._noise_prior else None
-        return pm.HalfCauchy.dist(self.problem.noise_spread()) if own is None else own
+        return self.noise.default_sd() if own is None else own
+
+
+def _require_least_squares(members: Sequence[Member]) -> None:
+    if any(member.noise.options.nu for member in members):
+        raise ValueError(
+            "`orthogonal=True` defines theta by a least-squares fit, which outliers would drag, so "
+            "it cannot go with `Noise(nu=...)`. Leave one out, and set known outliers to NaN."
+        )
 
 
 def _is_a_fit(pilot: Pilot, domain: Domain) -> bool:

@@ -13,8 +13,6 @@ from pytensor.graph import graph_replace, rewrite_graph
 from pmcalib.analysis.closure.chains import Sample, sample
 from pmcalib.compiled.op import is_symbolic
 from pmcalib.data.field import FieldData
-from pmcalib.likelihood.density import EVERYTHING
-from pmcalib.likelihood.op import GaussianDensity
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
@@ -46,7 +44,7 @@ class Density(Objective):
             self.likelihood = calibration.likelihood
             self._buffer = pytensor.shared(self.likelihood.pack(problem.y))
             vectors = calibration.vectors(book.values)
-            pm.Potential("y", GaussianDensity().run(*vectors, self._buffer, EVERYTHING)[0][0])
+            pm.Potential("y", self.likelihood.log_density(vectors, self._buffer))
         super().__init__(model, jacobian=True)
         #: The declared values: tensors, or arrays where they are fixed.
         self.values = book.values

@@ -122,7 +122,9 @@ def closure_test(
     plan = choose_truths(candidates, prior, n_tests, folds, rng, refit=fitted is None)
     carried = plan[0][0].at_sites is None
     kind = emulator or _default_emulator(given, points.x, carried=carried)
-    model = ModelOptions(discrepancy=discrepancy, trend=trend, priors=priors, name="", model=None)
+    model = ModelOptions(
+        discrepancy=discrepancy, trend=trend, noise=None, priors=priors, name="", model=None
+    )
     options = {**fit_options, "random_seed": int(rng.integers(2**32)), "progressbar": progressbar}
     fit = partial(_fit, kind, options, field, model)
 
@@ -194,6 +196,11 @@ def _check(
     if not isinstance(field, FieldData):
         raise TypeError(
             f"`field` is {type_of(field)}. Wrap the measurements in `FieldData(y=...)`."
+        )
+    if "noise" in fit_options:
+        raise TypeError(
+            "`closure_test` takes no `Noise`: it adds Gaussian errors of its own to the runs, to "
+            "test the emulator. Leave `noise` out, and set their size with `noise_sd`."
         )
     if noise_sd is not None and core(field).known_noise:
         raise ValueError(

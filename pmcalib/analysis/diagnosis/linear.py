@@ -7,9 +7,7 @@ import numpy as np
 
 from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.convergence import varies
-from pmcalib.compiled.join import join
 from pmcalib.emulators.direct.differences import Differences
-from pmcalib.likelihood.density import TABLES
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.model.calibration import Calibration, arrange
 
@@ -20,7 +18,8 @@ _STEP = 1e-3
 class Covariance:
     """The covariance of the measurements at one draw.
 
-    `factors` scales the variance of some of the likelihood's layouts, given by position.
+    `factors` scales the variance of some of the likelihood's layouts, given by position. Student-t
+    errors count as Gaussian ones with their weights.
     """
 
     def __init__(
@@ -30,28 +29,14 @@ class Covariance:
         moments = [layout.moments(values) for layout in likelihood.layouts]
         for k, factor in (factors or {}).items():
             moments[k] = _scaled(likelihood.layouts[k], moments[k], factor)
-        pieces = likelihood.pieces(moments, calibration.noise_variances(values))
-        self.vectors = [join(piece) for piece in pieces]
+        self.vectors = calibration.vectors(values, moments)
         centre = self.vectors[0][: likelihood.mean_map.shape[1]]
         self.mean = (likelihood.offset + likelihood.mean_map @ centre)[likelihood.noise.cell]
-        self.noise_sd = np.sqrt(likelihood.noise.variance * self.vectors[2][likelihood.noise.group])
+        self.noise_sd = np.sqrt(likelihood.error_variances(self.vectors[2]))
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The precision times `(measurements, columns)`."""
-        likelihood, reduction = self.likelihood, self.likelihood.reduction
-        vectors = [self.vectors[0].copy(), *self.vectors[1:]]
-        vectors[0][: likelihood.mean_map.shape[1]] = 0
-        buffer = likelihood.pack(likelihood.offset[likelihood.noise.cell])
-        data, whitened = TABLES.view(buffer, "data"), reduction.whiten @ columns
-        reduced = reduction.project @ whitened
-        solved = np.empty(reduced.shape)
-        for k in range(columns.shape[1]):
-            data[:] = reduced[:, k]
-            solved[:, k] = likelihood.solve(vectors, buffer).solved
-        group = likelihood.noise.group
-        between = (reduction.spare[group] > 0) / vectors[2][group]
-        scatter = (whitened - reduction.project.T @ reduced) * between[:, None]
-        return reduction.whiten.T @ scatter + reduction.from_measurements.T @ solved
+        return self.likelihood.precision_times(self.vectors, columns)
 
 
 def _scaled(layout: Layout, moments: Moments, factor: float) -> Moments:

@@ -48,6 +48,12 @@ class Measured:
         starts = np.cumsum([0, *(len(member.problem.y) for member in calibration.members)])
         return [cls(*pair) for pair in zip(calibration.members, starts[:-1], strict=True)]
 
+    @property
+    def may_be_autocorrelated(self) -> bool:
+        """Whether `Noise(autocorrelated=True)` applies, and is not yet in the model."""
+        taken = self.member.noise.options.autocorrelated or self.member.problem.field.blocks
+        return self._coordinates.shape[1] == 1 and not taken
+
     def describe(self, row: int) -> str:
         """Where the calibration's measurement `row` was made."""
         i, index = row - self.rows[0], self._index

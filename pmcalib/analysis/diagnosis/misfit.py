@@ -50,8 +50,15 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
     if pattern or conflict:
         steps.append(
             f"If the simulator is at fault, {'allow a more flexible' if has_part else 'add a'} "
-            "`discrepancy`. If the errors are correlated, give `noise_cov`."
+            "`discrepancy`."
         )
+        if any(own.may_be_autocorrelated for own in members):
+            steps.append(
+                "If the errors are correlated along the index, give "
+                "`noise=pc.Noise(autocorrelated=True)`, or `noise_cov` if you know how."
+            )
+        elif not any(own.member.noise.options.autocorrelated for own in members):
+            steps.append("If the errors are correlated, give `noise_cov`.")
     if size:
         steps.append(
             "If the noise may be larger than stated, leave out `noise_sd` to have it estimated"
@@ -67,8 +74,10 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
 def _find_outliers(residuals: Residuals, *, known: bool) -> list[int]:
     """Set aside the worst in turn, so that they cannot hide each other (Rosner 1983)."""
     rest, n, count = copy(residuals), len(residuals.pull), 0
+    # Student-t errors already allow for outliers.
+    nu = residuals.covariance.likelihood.noise.nu
     for _ in range(int(np.clip(n // 8, 1, _MOST_OUTLIERS))):
-        z = np.abs(rest.standardise(rest.pull))
+        z = np.abs(rest.standardise(rest.pull)) * (True if nu is None else np.isinf(nu))
         if not z.any():
             break
         rest.set_aside(int(z.argmax()))
@@ -140,7 +149,7 @@ def _report_outliers(
         f"{counted(len(rows), 'measurement')} of {len(y)} {'is' if len(rows) == 1 else 'are'} far "
         f"from what the others imply: {some(phrases)}. {effect}Check {them} against your "
         "records. Use NaN for a value that is wrong or was not measured, or give it a larger "
-        "`noise_sd`."
+        "`noise_sd`. To have the model discount outliers, give `noise=pc.Noise(nu=4)`."
     )
     return Finding("outliers", message)
 

@@ -6,19 +6,18 @@ import numpy as np
 
 from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.linear import Covariance, Slopes, posterior_root
-from pmcalib.likelihood.conditionals import Conditionals
-from pmcalib.likelihood.density import VALUE, log_density
+from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.serial.conditionals import conditionals_of
 
 _N_CANDIDATES = 48
 
 
 def best_draw(case: Case) -> Values:
     """Of a few dozen draws, the one under which the measurements are likeliest."""
-    calibration, draws = case.calibration, case.spread_draws(_N_CANDIDATES)
-    buffer = calibration.likelihood.pack(calibration.y)
-    scores = [log_density(*calibration.vectors(own), buffer, VALUE)[0][0] for own in draws]
+    leave_out, draws = LeaveOut(case.posterior), case.spread_draws(_N_CANDIDATES)
+    scores = [leave_out.joint(Draw(case.posterior, own)) for own in draws]
     return draws[int(np.argmax(scores))]
 
 
@@ -57,7 +56,7 @@ class Residuals:
         solved = covariance.solve(np.column_stack([self.residual, self._moves]))
         self._root = posterior_root(self._moves.T @ solved[:, 1:])
         self._taken = self._fitted = solved[:, 1:] @ self._root
-        conditionals = Conditionals(calibration.likelihood, calibration.y)
+        conditionals = conditionals_of(calibration.likelihood, calibration.y)
         self._diagonal = 1 / conditionals.points(covariance.vectors)[1]
         #: Chi-squared at the draw itself, with a degree of freedom for each measurement.
         self.plain = float(self.residual @ solved[:, 0])

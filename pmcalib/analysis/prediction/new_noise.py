@@ -1,6 +1,8 @@
 """The noise of a new measurement, which borrows from the nearest real one."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,18 +10,60 @@ from scipy import spatial
 
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
+from pmcalib.likelihood.draws import count_error_normals, draw_errors
+from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.noise import Errors
+from pmcalib.model.calibration import Member
+from pmcalib.model.noise.bound import CORRELATION, LENGTHSCALE
+from pmcalib.model.noise.groups import groups_at
 from pmcalib.runtime.rows import split_by
 
 
-def new_noise(problem: Problem, points: Points, cells: np.ndarray) -> Errors:
-    """The relative noise of new measurements at `cells`, `(sites, outputs)`.
+class NewNoise:
+    """Draws the errors of new experiments at `cells`, `(sites, outputs)`, of one source."""
+
+    def __init__(self, member: Member, points: Points, cells: np.ndarray) -> None:
+        self._member, self._options, problem = member, member.noise.options, member.problem
+        errors = _borrow(problem, points, cells)
+        self._sd = errors.group
+        if by := self._options.per_output:
+            self._sd = groups_at(problem, by, points, errors.cell)
+        if self._options.autocorrelated:
+            self._variable = member.noise.variable_of(points)[errors.cell]
+        self._errors = member.noise.shaped(replace(errors, group=np.arange(cells.size)), points)
+        self._root = errors.root()
+
+    def draw(
+        self, values: Sequence[Values], measured: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The errors in `measured`, `(cells, draws)`: NaN where their sd was never estimated."""
+        options, own = self._options, [self._member.view(each) for each in values]
+
+        def read(name: str, at: np.ndarray) -> np.ndarray:
+            table = np.reshape([each[name] for each in own], (len(own), -1)).T
+            return np.vstack([table, np.full(len(own), np.nan)])[at]
+
+        variance, serial = read(self._member.problem.noise_name, self._sd) ** 2, []
+        if options.relative:
+            variance *= measured**2
+        if options.autocorrelated:
+            share = read(CORRELATION, self._variable)
+            serial = [variance * share, 1 / read(LENGTHSCALE, self._variable)]
+            variance *= 1 - share
+        if options.nu:
+            variance /= rng.gamma(options.nu / 2, 2 / options.nu, variance.shape)
+        normal = rng.standard_normal((count_error_normals(self._errors), len(own)))
+        return draw_errors(self._errors, self._root, np.vstack([variance, *serial]), normal)
+
+
+def _borrow(problem: Problem, points: Points, cells: np.ndarray) -> Errors:
+    """The known covariance of new measurements.
 
     Each has the weight or known variance of the nearest measurement with the same label, or the
     mean one if there is none. Outputs measured at the nearest site keep their correlation.
     The group is -1 for an output variable whose noise is neither known nor estimated.
     """
-    noise, flat = problem.noise, cells.ravel()
+    noise, flat = replace(problem.noise, variance=problem.field.variance), cells.ravel()
     rows = np.repeat(np.arange(len(cells)), cells.shape[1])
     variance = np.full(len(flat), noise.variance.mean())
     output = (

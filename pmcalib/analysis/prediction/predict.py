@@ -1,6 +1,5 @@
 """Predict reality, and split it into its parts."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -9,11 +8,10 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.analysis.posterior import Posterior
-from pmcalib.analysis.prediction.new_noise import new_noise
+from pmcalib.analysis.prediction.new_noise import NewNoise
 from pmcalib.analysis.prediction.request import Request, read_request
 from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
 from pmcalib.analysis.prediction.units import unit_coords, with_new_units
-from pmcalib.compiled.join import join
 from pmcalib.data.grids.index import named_coords
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.model.calibration import arrange
@@ -122,23 +120,20 @@ def _draw(
     predictor = Predictor(stack.noise, calibration.y, stack.site, [own for _, own in layouts])
     require_memory(32.0 * predictor.size, "One draw of this prediction", "Use fewer sites.")
     wanted = np.concatenate([stack.cells[i][cells.ravel()] for i, cells in request.cells.items()])
-    noises = [
-        (members[i], noise := new_noise(members[i].problem, request.points[i], cells), noise.root())
-        for i, cells in request.cells.items()
-    ]
+    noises = [NewNoise(members[i], request.points[i], own) for i, own in request.cells.items()]
     names = [*_REALITY, *(key for key, _ in layouts), "reality", "observation"]
     out = {key: np.zeros((len(values), len(wanted))) for key in dict.fromkeys(names)}
 
     def draw(rows: slice, rng: np.random.Generator) -> None:
-        variances = np.array([join(calibration.noise_variances(v)) for v in values[rows]])
+        variances = np.array([calibration.noise_variances(v) for v in values[rows]])
         parts = predictor.draw(values[rows], variances, rng)
         found: dict[str, np.ndarray] = {}
         for (key, _), part in zip(layouts, parts, strict=True):
             found[key] = found[key] + part[wanted] if key in found else part[wanted]
         found["reality"] = reduce(np.add, (found[key] for key in _REALITY if key in found))
-        errors = np.vstack([_errors(*own, values[rows], rng) for own in noises])
-        errors += found.get("measurement_bias", 0.0)
-        found["observation"] = np.add(errors, found["reality"], out=errors)
+        found["observation"] = found["reality"] + found.get("measurement_bias", 0.0)
+        for noise, own in zip(noises, np.split(found["observation"], len(noises)), strict=True):
+            own += noise.draw(values[rows], own, rng)
         for key, cells in found.items():
             out[key][rows] = cells.T
 
@@ -147,12 +142,3 @@ def _draw(
     with progress("Predicting", len(batches), show=progressbar) as advance:
         map_tasks(draw, list(zip(batches, rng.spawn(len(batches)), strict=True)), advance=advance)
     return out
-
-
-def _errors(
-    member: Any, noise: Any, root: Any, values: Sequence[Any], rng: np.random.Generator
-) -> np.ndarray:
-    """New noise, `(cells, draws)`. It is NaN for a variable whose noise was never estimated."""
-    variances = np.reshape([member.noise_variance(v) for v in values], (len(values), -1))
-    sd = np.vstack([np.sqrt(variances).T, np.full(len(values), np.nan)])[noise.group]
-    return sd * (root @ rng.standard_normal(sd.shape))

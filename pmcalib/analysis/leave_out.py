@@ -1,0 +1,107 @@
+"""What the other measurements say of those left out, at each draw of a posterior."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pmcalib.analysis.posterior import Posterior
+from pmcalib.likelihood.conditionals import log_normal
+from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.serial.conditionals import conditionals_of
+from pmcalib.likelihood.student.predictive import Predictive
+from pmcalib.model.noise.weights import LOG_WEIGHT
+
+
+class Draw:
+    """One draw as a Gaussian model.
+
+    Attributes
+    ----------
+    unweighted, vectors : list of arrays
+        The likelihood's, before and after the weights of any Student-t errors.
+    """
+
+    def __init__(self, posterior: Posterior, values: Values) -> None:
+        self.unweighted = posterior.calibration.unweighted(values)
+        self.vectors = posterior.calibration.weigh(self.unweighted, values)
+
+
+class LeaveOut:
+    """Leave-out distributions in which a Student-t error has a new weight.
+
+    Given its own sampled weight, an outlier would look as if it had been foreseen.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, calibration = posterior, posterior.calibration
+        self._likelihood, self._y = calibration.likelihood, calibration.y
+        self._tails = calibration.tails
+        self._conditionals = conditionals_of(self._likelihood, self._y)
+        self._buffer = self._likelihood.pack(self._y)
+
+    def joint(self, draw: Draw) -> float:
+        """The log density of all the measurements, as the model has it."""
+        if self._tails is not None and not self._tails.sampled:
+            return float(self._tails.log_density(draw.unweighted, self._y, self._buffer))
+        return float(self._likelihood.log_density(draw.vectors, self._buffer))
+
+    def points(self, draws: Iterable[Draw]) -> Predictive:
+        """Of each measurement, `(draws, measurements)`."""
+        variances = []
+
+        def vectors() -> Iterator[list[np.ndarray]]:
+            # One at a time, since the covariances may be large.
+            for draw in draws:
+                variances.append((draw.unweighted[2], draw.vectors[2]))
+                yield draw.vectors
+
+        return self._renew(*self._conditionals.points_at(vectors()), variances)
+
+    def log_experiments(self, draw: Draw) -> np.ndarray:
+        """The log density of each experiment."""
+        density = self._conditionals.log_experiments(draw.vectors)
+        return density + self._correction(draw, self._likelihood.noise.experiment)
+
+    def sites(self, draw: Draw) -> tuple[Predictive, np.ndarray]:
+        """Of each measurement without its site, `(1, measurements)`; and each site's density."""
+        residual, variance, density = self._conditionals.sites(draw.vectors)
+        site = self._likelihood.site[self._likelihood.noise.cell]
+        found = self._renew(residual[None], variance[None], [(draw.unweighted[2], draw.vectors[2])])
+        return found, density + self._correction(draw, site)
+
+    def _renew(
+        self,
+        residual: np.ndarray,
+        variance: np.ndarray,
+        variances: Sequence[tuple[np.ndarray, np.ndarray]],
+    ) -> Predictive:
+        """Put a Student-t error in the place of each weighted one, given both third vectors."""
+        if (tails := self._tails) is None:
+            return Predictive(residual, variance)
+        scale, weighted = np.stack([[*map(tails.squared_scales, v)] for v in variances], axis=1)
+        squared_scale, rows = np.zeros(variance.shape), tails.rows
+        squared_scale[:, rows] = scale
+        variance[:, rows] = np.maximum(variance[:, rows] - weighted, 0) * tails.sampled
+        return Predictive(residual, variance, squared_scale, self._likelihood.noise.nu)
+
+    def _correction(self, draw: Draw, label: np.ndarray) -> np.ndarray | float:
+        """What takes the weights of each set of measurements out of its density.
+
+        For any distribution q of those weights that does not depend on their drawn values, the
+        density times prior / q gives valid importance ratios (Gelfand and Dey 1994). Here q is
+        each weight's posterior when the others are typical. If the errors are all that the set's
+        measurements leave uncertain, that is the exact integral.
+        """
+        if (tails := self._tails) is None:
+            return 0.0
+        typical = tails.weigh(draw.unweighted, self._typical) if tails.sampled else draw.vectors
+        residual, variance = self._conditionals.points_at([typical])
+        own, rows = self._renew(residual, variance, [(draw.unweighted[2], typical[2])]), tails.rows
+        drawn = own.variance[0, rows] + tails.squared_scales(draw.vectors[2])
+        gain = own.log_density()[0, rows] - log_normal(residual[0, rows], drawn)
+        return np.bincount(label[rows], gain, label.max() + 1)
+
+    @cached_property
+    def _typical(self) -> np.ndarray:
+        return self._posterior.draws[LOG_WEIGHT].mean(axis=0)

@@ -1,0 +1,1 @@
+"""Student-t errors, as Gaussian ones with a weight each."""

@@ -1,0 +1,104 @@
+"""The weights that make Gaussian errors Student-t ones (Geweke 1993).
+
+An error whose variance is divided by a weight from Gamma(nu / 2, rate nu / 2) has the Student-t
+distribution. Maximising over the weights' logarithms, in place of integrating, gives exactly that
+density up to a constant if nothing else is uncertain at the measurement. Otherwise it gives the
+mean-field bound, which serves the search for the mode, and the sampler takes the weights.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from scipy import sparse
+from scipy.special import gammaln
+
+from pmcalib.compiled.op import is_symbolic
+from pmcalib.compiled.python_call import PythonCall
+from pmcalib.likelihood.layout import pick_rows
+from pmcalib.likelihood.marginals import times
+from pmcalib.likelihood.structure import Likelihood
+from pmcalib.runtime.types import Value
+
+_MOST_STEPS, _TOLERANCE = 30, 2e-3
+
+
+class Tails:
+    """The measurements of a likelihood that have Student-t errors, each in a group of its own.
+
+    Attributes
+    ----------
+    rows : (weights,) int
+        Those measurements.
+    nu : (weights,)
+    sampled : bool
+        Whether Gaussian terms reach any of them, so that the weights have to be sampled.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        noise = likelihood.noise
+        assert noise.nu is not None
+        self.rows = rows = np.flatnonzero(np.isfinite(noise.nu))
+        self.nu, self._variance = noise.nu[rows], noise.variance[rows]
+        self._likelihood, self._slots = likelihood, noise.group[rows]
+        self._pick = pick_rows(self._slots, likelihood.n_variances)
+        self._spread = sparse.coo_array(self._pick.T)
+        loadings = [likelihood.white, *(term.loading for term in likelihood.terms)]
+        self.sampled = any(loading[noise.cell[rows]].count_nonzero() for loading in loadings) or (
+            noise.curve is not None and bool(np.any(noise.curve[rows] >= 0))
+        )
+        self._offset, self._mean_map = likelihood.mean_at(rows)
+
+    def squared_scales(self, variances: Value) -> Value:
+        """Of the Student-t errors, from the third vector before it is weighted."""
+        return times(self._pick, variances) * self._variance
+
+    def weigh(self, vectors: Sequence[Value], log_weights: Value) -> list[Value]:
+        """The vectors of the Gaussian that these weights give."""
+        logs = times(self._spread, log_weights)
+        return [*vectors[:2], vectors[2] * (pt if is_symbolic(logs) else np).exp(-logs)]
+
+    def draw(self, vectors: Sequence[np.ndarray], gammas: np.ndarray) -> list[np.ndarray]:
+        """`weigh` with new weights, from standard gamma variates of shape `nu / 2`."""
+        return self.weigh(vectors, np.log(np.maximum(gammas * 2 / self.nu, 1e-200)))
+
+    def best(self, vectors: Sequence[Value], y: Value) -> Value:
+        """The logarithms of the likeliest weights."""
+        if not self.sampled:
+            return self._alone(vectors, y)
+        if not is_symbolic(*vectors, y):
+            return self._settle(vectors, y)
+        # The density is flat in the weights there, so its gradient need not follow them.
+        settle = PythonCall(lambda *own: [self._settle(own[:3], own[3])], [self.rows.shape])
+        return disconnected_grad(settle(*vectors, y))
+
+    def log_density(self, vectors: Sequence[Value], y: Value, buffer: Value) -> Value:
+        """The density at the `best` weights, which is exact unless they have to be `sampled`."""
+        logs, nu = self.best(vectors, y), self.nu
+        constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(nu / 2) / 2
+        constant += (1 - (nu + 1) * np.log1p(1 / nu)) / 2
+        prior = (logs - (pt if is_symbolic(logs) else np).expm1(logs)) * (nu / 2)
+        gaussian = self._likelihood.log_density(self.weigh(vectors, logs), buffer)
+        return gaussian + prior.sum() + constant.sum()
+
+    def _alone(self, vectors: Sequence[Value], y: Value) -> Value:
+        """As if each residual were all error."""
+        residual = y[self.rows] - self._offset - times(self._mean_map, vectors[0])
+        squares = residual**2 / self.squared_scales(vectors[2])
+        return -(pt if is_symbolic(squares) else np).log((squares + self.nu) / (self.nu + 1))
+
+    def _settle(self, vectors: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray:
+        """Expectation maximisation. The gradient by a variance gives the error's mean square."""
+        likelihood, slots, nu = self._likelihood, self._slots, self.nu
+        buffer, variances, weights = likelihood.pack(y), vectors[2].copy(), np.ones(len(nu))
+        for _ in range(_MOST_STEPS):
+            variances[slots] = own = vectors[2][slots] / weights
+            try:
+                slope = likelihood.solve([*vectors[:2], variances], buffer).by_variance[slots]
+            except ValueError:  # the density is zero whatever the weights
+                break
+            old, weights = weights, (nu + 1) / (nu + np.maximum(1 + 2 * own * slope, 0) / weights)
+            if np.abs(weights / old - 1).max() < _TOLERANCE:
+                break
+        return np.log(weights)

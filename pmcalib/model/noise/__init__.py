@@ -1,0 +1,1 @@
+"""`Noise`: what users say of the measurement errors, and the variables that follow from it."""

@@ -1,0 +1,108 @@
+"""Which measurements share a `noise_sd`, and which one a new measurement takes."""
+
+import numpy as np
+import pandas as pd
+from scipy import spatial
+
+from pmcalib.data.points import Points
+from pmcalib.data.tables.names import find_names, locate_names
+from pmcalib.discrepancies.problem import Problem
+from pmcalib.model.noise.options import Grouping
+from pmcalib.runtime.messages import counted, listing
+from pmcalib.runtime.rows import split_by
+
+
+def find_groups(problem: Problem, by: Grouping) -> tuple[np.ndarray, dict[str, tuple[str, ...]]]:
+    """The group of each measurement, and the groups' dimension with its labels."""
+    noise, field, index = problem.noise, problem.field, problem.points.index
+    _check(problem, by)
+    names = _kinds(problem.points, by)[noise.cell]
+    if isinstance(by, tuple):
+        names = _joined(names, np.array(by)[field.rows[noise.experiment]])
+    elif by is True and index is not None and index.labels is None:
+        first, output = index.distinct()
+        names = np.array([", ".join(f"{c:.14g}" for c in index.coordinates[i]) for i in first])
+        names = names[output[noise.cell]]
+    group, labels = pd.factorize(names)
+    variables = by is True and index is not None and index.variables
+    dim = "output" if variables else "noise_output" if by is True else "noise_group"
+    return group, {dim: tuple(map(str, labels))}
+
+
+def groups_at(problem: Problem, by: Grouping, points: Points, cells: np.ndarray) -> np.ndarray:
+    """The group of the nearest measurement of the same kind as each of `cells`, or else -1.
+
+    `points` begin with the measured cells.
+    """
+    noise, index, place = problem.noise, points.index, np.zeros((len(points), 1))
+    if isinstance(by, tuple):
+        place = np.hstack([place, points.unit_x[points.site]])
+    elif by is True and index is not None and index.labels is None:
+        place = index.coordinates
+    elif isinstance(by, dict) and index is not None and index.labels is None:
+        by, place = False, index.coordinates  # labels that are numbers, asked for as a grid
+    kind, found = pd.factorize(_kinds(points, by))[0], np.full(len(cells), -1)
+    measured, first = np.unique(noise.cell, return_index=True)
+    for own, at in enumerate(split_by(kind[measured])):
+        wanted = kind[cells] == own
+        if len(at) and wanted.any():
+            nearest = spatial.KDTree(place[measured[at]]).query(place[cells[wanted]])[1]
+            found[wanted] = noise.group[first[at[nearest]]]
+    return found
+
+
+def variables_at(points: Points) -> np.ndarray:
+    """The output variable of each cell, or '' if there are none."""
+    index = points.index
+    named = index is not None and index.labels is not None and index.variables
+    return index.labels if named else np.full(len(points), "")  # type: ignore[union-attr, return-value]
+
+
+def _kinds(points: Points, by: Grouping) -> np.ndarray:
+    """For each cell, what all the members of its group have in common."""
+    labels = None if points.index is None else points.index.labels
+    if by is True and labels is not None:
+        return labels
+    if isinstance(by, dict) and labels is not None:
+        names, label = np.unique(labels, return_inverse=True)
+        return np.array([*by.values(), ""])[find_names(names.tolist(), list(by))][label]
+    if isinstance(by, str):
+        [j] = find_names([by], points.controls.names)
+        column = points.controls.columns(points.x)[j]
+        levels = [str(v) if j in points.controls.levels else f"{v:.14g}" for v in column]
+        return _joined(variables_at(points), np.array(levels)[points.site])
+    return variables_at(points)
+
+
+def _joined(variables: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Variables have their own units, so they never share an sd unless the user says so."""
+    several = len(np.unique(variables)) > 1
+    return np.char.add(np.char.add(variables, ", "), groups) if several else groups
+
+
+def _check(problem: Problem, by: Grouping) -> None:
+    points, index = problem.points, problem.domain.index
+    if isinstance(by, str) and find_names([by], points.controls.names)[0] < 0:
+        known = listing(points.controls.names) if len(points.controls) else "none"
+        raise ValueError(
+            f"per_output={by!r} is not a control input: the field data have {known}. For groups "
+            "that the simulator does not see, give one label for each row of `y`."
+        )
+    if isinstance(by, tuple) and len(by) != problem.field.n_rows:
+        raise ValueError(
+            f"`per_output` has {counted(len(by), 'label')}, but the field's `y` has "
+            f"{counted(problem.field.n_rows, 'row')}. Give one for each row or, to group the "
+            "outputs, a dict from each output to its group."
+        )
+    if isinstance(by, dict):
+        if points.index is None or points.index.labels is None:
+            raise ValueError(
+                "`per_output` is a dict by output, but the outputs have no labels. Name them, or "
+                "give `per_output=True`."
+            )
+        measured = pd.unique(points.index.labels).tolist()
+        every = measured if index is None or index.labels is None else index.labels.tolist()
+        locate_names(list(by), list(dict.fromkeys([*every, *measured])), "per_output")
+        at = find_names(measured, list(by))
+        if missing := [name for name, i in zip(measured, at, strict=True) if i < 0]:
+            raise ValueError(f"`per_output` lacks {listing(missing)}. Give each output a group.")
