@@ -1,7 +1,9 @@
 """What every source and every discrepancy in `pairs.py` must do, against brute force."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import cloudpickle
@@ -14,12 +16,16 @@ from scipy import linalg, stats
 import pmcalib as pc
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.noise.bound import BoundNoise
+from pmcalib.model.noise.options import NoiseOptions
 from pmcalib.sampling.objective import Objective
 from tests.contracts.pairs import (
     DISCREPANCIES,
     EMULATORS,
     SITES,
     SOURCES,
+    TIMES,
     data,
     free_model,
     simulate,
@@ -172,3 +178,24 @@ def test_diagnose_splits_the_width_as_a_dense_gaussian_does(name, discrepancy, c
     assert table["sd"].item() == pytest.approx(np.sqrt(whole), rel=0.02)
     assert table["noise"].item() == pytest.approx(noise / whole, rel=0.02)
     assert table["discrepancy" if discrepancy == "none" else "emulator"].item() == 0
+
+
+@each_part
+@pytest.mark.parametrize("autocorrelated", [False, True])
+def test_each_part_takes_every_kind_of_noise(name, discrepancy, autocorrelated):
+    own, model = dense(name, discrepancy, True), free_model(name, discrepancy, True)
+    posterior = Posterior.read(posterior_at(model, **own.free), model)
+    [values], [member] = posterior, posterior.calibration.members
+    # Swapping the noise of the model that is already built spares a search for the mode.
+    noise = BoundNoise(NoiseOptions(True, False, autocorrelated, 4.0), member.problem)
+    nothing = SimpleNamespace(values={}, names={})
+    calibration = Calibration.build([replace(member, noise=noise)], None, nothing)
+    logs, share = np.sin(np.arange(len(own.y))), 0.7 * autocorrelated
+    values |= {"noise_correlation": share, "noise_lengthscale": 0.8, "noise_log_weight": logs}
+
+    sd, times = values["noise_sd"] * own.mean, np.resize(TIMES, len(own.y))
+    serial = np.exp(-np.abs(times[:, None] - times) / 0.8) * np.kron(np.eye(8), np.ones((5, 5)))
+    total = own.covariance + np.outer(sd, sd) * (share * serial + np.diag((1 - share) / np.exp(logs)))
+    likelihood = calibration.likelihood
+    found = likelihood.log_density(calibration.vectors(values), likelihood.pack(own.y))
+    assert found == pytest.approx(stats.multivariate_normal(own.mean, total).logpdf(own.y), rel=1e-6)

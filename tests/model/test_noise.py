@@ -7,12 +7,13 @@ import pymc as pm
 import pytest
 import xarray as xr
 from pymc.pytensorf import collect_default_updates
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import pmcalib as pc
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.model.fingerprint import NAME
 from pmcalib.sampling.objective import Objective
+from tests.contracts import pairs
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS, GRID = {"rate": (0.5, 2.0)}, np.array([0.0, 0.2, 0.3, 0.7, 1.0, 1.6])
@@ -296,3 +297,31 @@ def test_other_refusals():
         pc.closure_test(runs, FIELD, noise=pc.Noise(nu=4))
     with pytest.raises(ValueError, match="`noise` describes field data"):
         pc.svdgp_model(runs, noise=pc.Noise(nu=4))
+
+
+@pytest.mark.parametrize("preset", ["flagp_model", "sgasp_model", "svdgp_model", "oss_model"])
+def test_each_preset_takes_noise(preset):
+    runs, field, _ = pairs.data(True)
+    source = runs if preset == "svdgp_model" else pairs.source("Simulator", True)
+    options = {"noise": pc.Noise(nu=4), "discrepancy": None, "name": "own"}
+    model = getattr(pc, preset)(source, field, **options, **QUIET)
+    assert model["own::y"].owner.op.calibration.tails.sampled == (source is runs)
+    assert ("own::noise_log_weight" in model.named_vars) == (source is runs)
+
+
+@pytest.mark.parametrize(("kind", "code"), [("nu", "outliers"), ("autocorrelated", "misfit")])
+def test_diagnose_names_the_noise_that_it_then_accepts(kind, code):
+    times, rng = np.linspace(0, 2, 150), np.random.default_rng(4)
+    source = pc.Simulator(lambda x, t: np.exp(-t[0] * times), bounds=BOUNDS, index=times)
+    error = rng.normal(0, 0.02, len(times))
+    if kind == "nu":
+        error[[20, 70, 71, 120]] += [0.15, -0.15, 0.15, 0.15]
+    else:
+        error = signal.lfilter([0.6], [1, -0.8], error)
+    field, messages = pc.FieldData(y=np.exp(-1.2 * times) + error, index=times), []
+    for noise in None, pc.Noise(**{kind: EVERYTHING[kind]}):
+        model = pc.calibration_model(source, field, noise=noise)
+        findings = pc.diagnose(pc.fit_map(model, restarts=1), model=model).findings
+        messages.append({finding.code: finding.message for finding in findings})
+    assert f"pc.Noise({kind}=" in messages[0][code]
+    assert not messages[1]
