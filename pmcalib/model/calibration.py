@@ -99,7 +99,9 @@ def arrange(
     members: Sequence[Member], shared: Shared | None, points: Sequence[Points]
 ) -> tuple[Stack, list[tuple[str, Layout]]]:
     """Stack each member's `points`, and lay out every part there, with its name in a prediction."""
-    stack = Stack([member.noise.errors for member in members], [*map(Member.sites, members, points)])
+    stack = Stack(
+        [member.noise.errors for member in members], [*map(Member.sites, members, points)]
+    )
     layouts, orthogonal, tangents = [], [], []
     for i, (member, own) in enumerate(zip(members, points, strict=True)):
         found = {"simulator": member.simulator(own)}

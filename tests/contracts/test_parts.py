@@ -187,7 +187,12 @@ def test_each_part_takes_every_kind_of_noise(name, discrepancy, autocorrelated):
     posterior = Posterior.read(posterior_at(model, **own.free), model)
     [values], [member] = posterior, posterior.calibration.members
     # Swapping the noise of the model that is already built spares a search for the mode.
-    noise = BoundNoise(NoiseOptions(True, False, autocorrelated, 4.0), member.problem)
+    options = NoiseOptions(True, False, autocorrelated, 4.0)
+    if member.problem.source.jumps:
+        with pytest.raises(ValueError, match="needs gradients"):
+            BoundNoise(options, member.problem)
+        return
+    noise = BoundNoise(options, member.problem)
     nothing = SimpleNamespace(values={}, names={})
     calibration = Calibration.build([replace(member, noise=noise)], None, nothing)
     logs, share = np.sin(np.arange(len(own.y))), 0.7 * autocorrelated
@@ -195,7 +200,11 @@ def test_each_part_takes_every_kind_of_noise(name, discrepancy, autocorrelated):
 
     sd, times = values["noise_sd"] * own.mean, np.resize(TIMES, len(own.y))
     serial = np.exp(-np.abs(times[:, None] - times) / 0.8) * np.kron(np.eye(8), np.ones((5, 5)))
-    total = own.covariance + np.outer(sd, sd) * (share * serial + np.diag((1 - share) / np.exp(logs)))
+    total = own.covariance + np.outer(sd, sd) * (
+        share * serial + np.diag((1 - share) / np.exp(logs))
+    )
     likelihood = calibration.likelihood
     found = likelihood.log_density(calibration.vectors(values), likelihood.pack(own.y))
-    assert found == pytest.approx(stats.multivariate_normal(own.mean, total).logpdf(own.y), rel=1e-6)
+    assert found == pytest.approx(
+        stats.multivariate_normal(own.mean, total).logpdf(own.y), rel=1e-6
+    )

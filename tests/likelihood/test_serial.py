@@ -76,7 +76,10 @@ def test_density_and_gradient(case):
 
 
 def test_conditionals_equal_brute_force(case, monkeypatch):
-    own, precision = conditionals.conditionals_of(case.likelihood, case.y), np.linalg.inv(case.covariance)
+    own, precision = (
+        conditionals.conditionals_of(case.likelihood, case.y),
+        np.linalg.inv(case.covariance),
+    )
     pull, experiment = precision @ (case.y - case.mean), case.noise.experiment
     residual, variance = own.points(case.vectors)
     np.testing.assert_allclose([residual, variance], [pull, 0 * pull + 1] / np.diag(precision))
@@ -93,12 +96,16 @@ def test_conditionals_equal_brute_force(case, monkeypatch):
         assert density[site] == pytest.approx(case.dense() - case.dense(~at))
 
 
-@pytest.mark.parametrize("options", [(5, "everything", "weights", 2), (4, "moving", "by measurement", 2)])
+@pytest.mark.parametrize(
+    "options", [(5, "everything", "weights", 2), (4, "moving", "by measurement", 2)]
+)
 def test_draws_and_predictions_have_the_dense_moments(options):
     case = Serial(*options, seed=3)
     count, root = count_normals(case.likelihood), case.noise.root()
     normals = np.eye(count + 1, count)
-    spread = [draw_measurements(case.likelihood, root, case.vectors, z) - case.mean for z in normals]
+    spread = [
+        draw_measurements(case.likelihood, root, case.vectors, z) - case.mean for z in normals
+    ]
     np.testing.assert_allclose(np.transpose(spread) @ spread, case.covariance, atol=1e-8)
 
     predictor = Predictor(case.noise, case.y, case.site, [case.layout])
@@ -127,5 +134,7 @@ def test_gaussian_plus_student_equals_their_convolution(nu, residual, sd):
     own = Predictive(*np.array([[residual], [sd**2], [1.0], [nu]], dtype=float))
     grid = np.linspace(-12 * sd, 12 * sd, 20_001)
     for found, student in (np.exp(own.log_density()), stats.t.pdf), (own.cdf(), stats.t.cdf):
-        expected = integrate.trapezoid(stats.norm.pdf(grid, 0, sd) * student(residual - grid, nu), grid)
+        expected = integrate.trapezoid(
+            stats.norm.pdf(grid, 0, sd) * student(residual - grid, nu), grid
+        )
         assert found[0] == pytest.approx(expected, rel=1e-4, abs=0)

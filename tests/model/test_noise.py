@@ -132,12 +132,17 @@ def test_sampled_weights_are_integrated_out_of_what_is_left_out():
     idata = posterior_at(model, len(drawn), **first)
     stored = idata.posterior["noise_log_weight"]
     idata.posterior["noise_log_weight"] = stored.copy(data=np.log(weights[drawn])[None])
-    for by, label, chosen in (("point", np.arange(len(ROW)), [0, wild]), ("experiment", ROW, [0, 1])):
+    for by, label, chosen in (
+        ("point", np.arange(len(ROW)), [0, wild]),
+        ("experiment", ROW, [0, 1]),
+    ):
         terms = leave_out(idata, model, by)[:, chosen]
         found = np.log(len(terms)) - special.logsumexp(-terms, axis=0)
         for i, value in zip(chosen, found, strict=True):
             rest = densities(covariances, label != i) + ratio * (label[wild] != i)
-            assert value == pytest.approx(special.logsumexp(whole) - special.logsumexp(rest), abs=0.1)
+            assert value == pytest.approx(
+                special.logsumexp(whole) - special.logsumexp(rest), abs=0.1
+            )
 
 
 def test_new_data_have_new_weights_and_the_stated_covariance():
@@ -196,8 +201,12 @@ def test_groups_have_their_labels_in_the_density_and_in_predictions(by, labels, 
     sd = values["noise_sd"][np.array(group)]
     expected = stats.norm(curves([1, 1, 2, 2], 1.1)[:, 1:4], sd).logpdf(TABLE).sum()
     assert log_likelihood(model, **values) == pytest.approx(expected)
-    found = pc.predict(posterior_at(model, **values), model=model, draws=200, random_seed=0, **QUIET)
-    np.testing.assert_allclose((found.observation - found.reality).std("draw")[0], sd[::2], rtol=0.2)
+    found = pc.predict(
+        posterior_at(model, **values), model=model, draws=200, random_seed=0, **QUIET
+    )
+    np.testing.assert_allclose(
+        (found.observation - found.reality).std("draw")[0], sd[::2], rtol=0.2
+    )
 
 
 def test_each_variable_is_a_curve_of_its_own():
@@ -210,8 +219,14 @@ def test_each_variable_is_a_curve_of_its_own():
     runs = pc.Ensemble(t=runs_t, y=both(1.0, runs_t), index=GRID, bounds=BOUNDS)
     emulator = pc.GPEmulator.fit(runs, n_basis=6, **QUIET)
     field = pc.FieldData(y={k: truth[k] + r for k, r in zip("uv", residuals, strict=True)})
-    priors = {"noise_sd": [0.05, 3], "noise_lengthscale": {"v": 2, "u": 0.3}, "noise_correlation": 1}
-    model = pc.calibration_model(emulator, field, noise=pc.Noise(autocorrelated=True), priors=priors)
+    priors = {
+        "noise_sd": [0.05, 3],
+        "noise_lengthscale": {"v": 2, "u": 0.3},
+        "noise_correlation": 1,
+    }
+    model = pc.calibration_model(
+        emulator, field, noise=pc.Noise(autocorrelated=True), priors=priors
+    )
     gaps = np.abs(GRID[:, None] - GRID)
     expected = sum(
         stats.multivariate_normal(cov=sd**2 * np.exp(-gaps / length)).logpdf(own)
@@ -290,7 +305,7 @@ def test_other_refusals():
         pc.calibration_model(LABELLED, table, noise=pc.Noise(autocorrelated=True))
     with pytest.warns(UserWarning, match="3 groups with one measurement"):
         pc.calibration_model(LABELLED, table, noise=pc.Noise(per_output=True))
-    with pytest.raises(TypeError, match="`noise` is 0.1"):
+    with pytest.raises(TypeError, match=r"`noise` is 0\.1"):
         pc.calibration_model(SIMULATOR, FIELD, noise=0.1)
     runs = pc.Ensemble(t=[0.5, 1, 2], y=curves(1, [0.5, 1, 2]), index=GRID)
     with pytest.raises(TypeError, match="takes no `Noise`"):
@@ -325,3 +340,28 @@ def test_diagnose_names_the_noise_that_it_then_accepts(kind, code):
         messages.append({finding.code: finding.message for finding in findings})
     assert f"pc.Noise({kind}=" in messages[0][code]
     assert not messages[1]
+
+
+@pytest.mark.parametrize("source", [SIMULATOR, EMULATOR], ids=["exact", "emulated"])
+def test_units_of_a_varying_parameter_have_their_own_errors(source):
+    """The first and last experiments, which were replicates, now differ in mean and in noise."""
+    options = EVERYTHING | {"autocorrelated": source is EMULATOR}
+    priors = {"rate": pc.Varying(), "noise_sd": pm.HalfNormal.dist(0.3)}
+    priors |= FIXED if source is EMULATOR else {}
+    model = pc.calibration_model(source, FIELD, noise=pc.Noise(**options), priors=priors)
+    (values, own, serial), rates = errors(options), np.array([1.0, 1.2, 1.4])
+    values |= {"rate_units": rates, "rate_spread": 0.2}
+    mean = curves(X, rates)[:, PLACES][ROW, COLUMN]
+    ratio, residual = mean / MEAN, Y[ROW, COLUMN] - mean
+    expected = stats.t(4, scale=np.sqrt(own) * ratio).logpdf(residual).sum()
+    if source is EMULATOR:
+        values["noise_log_weight"] = logs = -np.abs(residual)
+        covariance = (serial + np.diag(own / np.exp(logs))) * np.outer(ratio, ratio)
+        covariance += SHARED * (ROW[:, None] == ROW)
+        expected = stats.multivariate_normal(cov=covariance).logpdf(residual)
+    idata = posterior_at(model, **values)
+    assert leave_out(idata, model, "point").shape == (1, len(ROW))
+    assert idata["joint_log_likelihood"]["y"].item() == pytest.approx(expected)
+    found = pc.predict(idata, model=model, draws=300, random_seed=0, **QUIET)
+    scaled = np.abs(found.observation / found.reality - 1).median(["chain", "draw", "index"])
+    assert scaled[2] > 1.4 * scaled[0]

@@ -1,6 +1,7 @@
 """A `Noise` that has met its field data: its checks, its variables and its variances."""
 
 import zlib
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -52,8 +53,17 @@ class BoundNoise:
             sizes = np.bincount(noise.cell, np.abs(problem.y)) / np.bincount(noise.cell)
             self._sizes = sizes[noise.cell]
             noise = replace(noise, variance=noise.variance * self._sizes**2)
-        self.options, self.problem = options, replace(problem, noise=noise)
-        self.dims = dims if noise.n_groups > 1 else None
+        self.options, self.dims = options, dims if noise.n_groups > 1 else None
+        self._arrange(replace(problem, noise=noise))
+
+    def with_cells_of(self, problem: Problem) -> "BoundNoise":
+        """The same errors, for its own problem once some replicates have been told apart."""
+        result = copy(self)
+        result._arrange(problem)  # noqa: SLF001
+        return result
+
+    def _arrange(self, problem: Problem) -> None:
+        self.problem, noise, options = problem, problem.noise, self.options
         self.errors, self.first = noise, np.unique(noise.group, return_index=True)[1]
         if not (options.relative or options.autocorrelated or options.nu):
             return

@@ -11,6 +11,9 @@ from pmcalib.model.noise.options import Grouping
 from pmcalib.runtime.messages import counted, listing
 from pmcalib.runtime.rows import split_by
 
+# Enough to break a tie between sites, and no more.
+_UNIT_STEP = 1e-9
+
 
 def find_groups(problem: Problem, by: Grouping) -> tuple[np.ndarray, dict[str, tuple[str, ...]]]:
     """The group of each measurement, and the groups' dimension with its labels."""
@@ -37,6 +40,8 @@ def groups_at(problem: Problem, by: Grouping, points: Points, cells: np.ndarray)
     noise, index, place = problem.noise, points.index, np.zeros((len(points), 1))
     if isinstance(by, tuple):
         place = np.hstack([place, points.unit_x[points.site]])
+        if points.unit is not None:  # a measured unit of a `Varying` parameter keeps its group
+            place = np.hstack([place, _UNIT_STEP * points.unit[points.site]])
     elif by is True and index is not None and index.labels is None:
         place = index.coordinates
     elif isinstance(by, dict) and index is not None and index.labels is None:

@@ -140,7 +140,7 @@ def unit_slopes(calibration: Calibration, own: Varied, values: Values) -> np.nda
     scaled, count = own.scale.to(values[own.key]), calibration.likelihood.mean_map.shape[1]
     step = _STEP * min(own.scale.width, 100 * float(values[own.spread_key]))
     pair = [own.scale.back(scaled + sign * step) for sign in (1, -1)]
-    up, down = (calibration.vectors({**values, own.key: end})[0][:count] for end in pair)
+    up, down = (calibration.unweighted({**values, own.key: end})[0][:count] for end in pair)
     gap = own.scale.to(pair[0]) - own.scale.to(pair[1])
     return np.nan_to_num((up - down) / gap[own.unit[_experiments(calibration)]], posinf=0, neginf=0)
 
@@ -163,7 +163,7 @@ def _shared_slopes(calibration: Calibration, units: Units, values: _Arrays) -> n
 
     def means(key: str, i: int, value: float) -> np.ndarray:
         moved = np.where(np.arange(len(values[key])) == i, value, values[key])
-        return calibration.vectors({**values, key: moved})[0][:count]
+        return calibration.unweighted({**values, key: moved})[0][:count]
 
     varied = {own.position for own in units.varied}
     for i in sorted(set(np.flatnonzero(p.high > p.low).tolist()) - varied):

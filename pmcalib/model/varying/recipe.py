@@ -18,7 +18,6 @@ from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.compiled.op import is_symbolic
 from pmcalib.data.tables.names import find_names, tidy_names
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.likelihood.density import VALUE, log_density
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
 from pmcalib.model.recipe import Recipe
@@ -94,6 +93,7 @@ class _VaryingRecipe(Recipe):
         self._units = units = Units([own for own, _ in varied], count, problem.points, pools)
         self._pooled, self._spreads = pooled, [given.spread for _, given in varied]
         self.problem = units.split(problem)
+        self.noise = pooled.noise.with_cells_of(self.problem)
         self.parts = {name: Pooled(part, units) for name, part in pooled.parts.items()}
         self._evidence: list[Evidence] = []
         #: Once the search is over: the other variables at the mode, and the units in their space.
@@ -132,7 +132,7 @@ class _VaryingRecipe(Recipe):
 
     def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
         units = replace(self._units, typical=None if pilot is None else pilot.values)
-        member = Member(self.problem, self.parts, units=units)
+        member = Member(self.problem, self.parts, units=units, noise=self.noise)
         return self._build([member], None, self.problem.domain, priors, pilot)
 
     def fingerprint(self, calibration: Calibration) -> np.ndarray:
@@ -214,19 +214,30 @@ def _scan(calibration: Calibration, own: Varied, values: _Arrays, worth: float) 
     """Move each unit to the best place on a grid, since its data may have several optima."""
     likelihood, y, scale = calibration.likelihood, calibration.y, own.scale
     noise, now, mean = likelihood.noise, values[own.key], scale.to(values["theta"][own.position])
-    variance = noise.variance * calibration.vectors(values)[2][noise.group]
+    tails, buffer = calibration.tails, likelihood.pack(y)
 
     def prior(units: np.ndarray) -> np.ndarray:
         return ((scale.to(units) - mean) / values[own.spread_key]) ** 2 / 2
 
     def costs(units: np.ndarray) -> np.ndarray:
-        means = calibration.vectors(values | {own.key: units})[0][: likelihood.mean_map.shape[1]]
+        first, _, variances = calibration.unweighted(values | {own.key: units})
+        means, variance = (
+            first[: likelihood.mean_map.shape[1]],
+            likelihood.error_variances(variances),
+        )
         misfit = y - (likelihood.offset + likelihood.mean_map @ means)[noise.cell]
-        return np.bincount(own.unit[noise.experiment], misfit**2 / variance) / 2 + prior(units)
+        squares = misfit**2 / variance
+        if tails is not None:
+            squares = (tails.nu + 1) * np.log1p(squares / tails.nu)
+        return np.bincount(own.unit[noise.experiment], squares + np.log(variance)) / 2 + prior(
+            units
+        )
 
     def joint(units: np.ndarray) -> float:
-        vectors = calibration.vectors(values | {own.key: units})
-        return log_density(*vectors, likelihood.pack(y), VALUE)[0][0] - prior(units).sum()
+        vectors = calibration.unweighted(values | {own.key: units})
+        if tails is None:
+            return likelihood.log_density(vectors, buffer) - prior(units).sum()
+        return tails.log_density(vectors, y, buffer) - prior(units).sum()
 
     grid = scale.back(scale.ends[0] + scale.width * (np.arange(_N_SCANNED) + 0.5) / _N_SCANNED)
     options = np.array([now, *(np.full(len(now), place) for place in grid)])
