@@ -121,4 +121,5 @@ class Response:
 def _join(controls: Inputs, parameters: Inputs) -> Inputs:
     low, high = np.append(controls.low, parameters.low), np.append(controls.high, parameters.high)
     logged = controls.logged + tuple(len(controls) + i for i in parameters.logged)
-    return Inputs(controls.names + parameters.names, low, high, controls.levels, logged=logged)
+    names = controls.names + parameters.names
+    return Inputs(names, low, high, controls.levels, logged=logged, clocks=controls.clocks)

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.index import Index
-from pmcalib.data.more_runs import output_order, read_inputs, sites_of
+from pmcalib.data.more_runs import on_grid, output_order, read_inputs, sites_of
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.custom.emulator import CustomEmulator
@@ -96,6 +96,7 @@ def cross_validate(
     fitted = cast(Emulator, emulator)  # used only where `refit` is false
     if given is not None and not refit:
         fitted = wrap(type(fitted), core(fitted).for_sites(sites_of(given)))
+        given = on_grid(given, core(fitted).domain.index)
     domain = given.domain if refit and given is not None else core(fitted).domain
     total = len(core(fitted).run_inputs() if given is None else given)
     count = total if max_runs is None else min(total, require_count(max_runs, "max_runs"))

@@ -1,4 +1,4 @@
-"""Read field measurements, in any of their accepted shapes, as one flat list."""
+"""Read measurements or runs, in any of their accepted shapes, as one flat list."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +18,7 @@ from pmcalib.data.grids.variables import (
     split_one_experiment,
     split_variables,
 )
+from pmcalib.data.tables.codes import Missing
 from pmcalib.data.tables.table import Table, read_table
 from pmcalib.runtime.types import ArrayLike, IndexLike, TableLike
 
@@ -43,6 +44,8 @@ class Curves:
         Where each entry stands among those of all the `parts`, laid end to end.
     named : bool
         False if we made up the variables' names.
+    name : str or None
+        What the values are called, if they came from a long table.
     """
 
     values: np.ndarray
@@ -57,6 +60,17 @@ class Curves:
     order: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     named: bool = True
     saved_rows: pd.Index | None = None
+    name: str | None = None
+
+    @property
+    def row_names(self) -> np.ndarray:
+        """What messages call each row: its label in a long table, or else its number."""
+        return np.arange(self.n_rows) if self.name is None else np.asarray(self.row_labels)
+
+    def without(self, missing: Missing) -> "Curves":
+        """With NaN for the numbers that mean no value."""
+        parts = {name: part.without(missing) for name, part in self.parts.items()}
+        return replace(self, values=missing.without_numbers(self.values), parts=parts)
 
     def as_table(self) -> Table:
         """A stand-in for the row checks: each row's number, or NaN if it is empty."""
@@ -67,23 +81,15 @@ class Curves:
 
 def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
     """Read the `y` and `index` of `FieldData`."""
+    if isinstance(y, Curves):
+        return y
     if (variables := split_variables(y, index) or split_one_experiment(y, index)) is not None:
         return _read_variables(variables, index)
     y = flatten_grid(y)
-    if _is_list_of_arrays(y) and _is_list_of_grids(index, y):
-        grids = [read_index(grid) for grid in index]
-        curves = [read_table(curve, "y").values.ravel() for curve in y]
-        lengths = [len(curve) for curve in curves]
-        for row, (length, grid) in enumerate(zip(lengths, grids, strict=True)):
-            if length != len(grid):
-                raise ValueError(
-                    f"Curve {row} of `y` has {length} values but its grid in `index` has "
-                    f"{len(grid)}. Their lengths must match."
-                )
-        joined = Index.concatenate(grids)
-        first, output = joined.distinct()
-        rows = np.repeat(np.arange(len(curves)), lengths)
-        return Curves(np.concatenate(curves), rows, len(curves), joined.take(first), output)
+    if (pairs := _with_own_grids(y, index)) is not None:
+        return replace(
+            _read_ragged(*pairs), row_labels=y.index if isinstance(y, pd.DataFrame) else None
+        )
 
     table = read_table(y, "y")
     if table.flat and index is None and not has_controls:
@@ -102,6 +108,63 @@ def read_curves(y: Any, index: Any, *, has_controls: bool) -> Curves:
         values.ravel(), rows, count, output_index, columns, (count, outputs), table.rows, names
     )
     return replace(plain, saved_rows=table.saved_rows)
+
+
+def has_own_grids(y: Any, index: Any) -> bool:
+    """Whether each row of `y`, or of one of its variables, comes with its own grid."""
+    if isinstance(y, Curves):
+        return True
+    if (variables := split_variables(y, index)) is None:
+        return _with_own_grids(y, index) is not None
+    pairs = zip(variables.values.values(), variables.grids(index), strict=True)
+    return any(_with_own_grids(*pair) is not None for pair in pairs)
+
+
+def _with_own_grids(y: Any, index: Any) -> tuple[Sequence[Any], Sequence[Any]] | None:
+    """A list of curves and a list of their grids, if that is what these are."""
+    if index is None and isinstance(y, list | tuple) and all(isinstance(c, pd.Series) for c in y):
+        grids = [curve.index for curve in y]
+        placed = all(grid.dtype.kind in "fmM" for grid in grids)
+        return (y, grids) if placed and not all(g.equals(grids[0]) for g in grids) else None
+    if count_axes(y) < 2 or count_axes(index) < 2:
+        return None
+    if not (isinstance(y, list | tuple) and isinstance(index, list | tuple)):
+        # A matrix of grids has the shape of `y`, where one grid has a few columns.
+        if len(y) != len(index) or count_axes(y) + count_axes(index) > 4:
+            return None
+        y, index = (
+            own if isinstance(own, list | tuple) else list(np.asarray(own)) for own in (y, index)
+        )
+        lengths = [np.size(curve) for curve in y]
+        if lengths != [len(grid) for grid in index] or (len(y) <= 3 and set(lengths) == {len(y)}):
+            return None
+    y, index = ([[] if item is None else item for item in own] for own in (y, index))
+    return (y, index) if _is_list_of_arrays(y) and _is_list_of_grids(index, y) else None
+
+
+def _read_ragged(y: Sequence[Any], index: Sequence[Any]) -> Curves:
+    curves = [read_table(curve, "y").values.ravel() for curve in y]
+    grids: dict[int, Index] = {}
+    for row, (curve, grid) in enumerate(zip(curves, index, strict=True)):
+        if len(curve) != len(grid):
+            raise ValueError(
+                f"Curve {row} of `y` has {len(curve)} values but its grid in `index` has "
+                f"{len(grid)}. Their lengths must match."
+            )
+        if not (missing := np.isnan(curve)).all():
+            blanks = missing.any() and not isinstance(grid, Index)
+            grids[row] = read_index(_fill_blanks(grid, missing) if blanks else grid)
+    # The grid of a curve with no values may hold anything.
+    spare = next(iter(grids.values()), Index(np.zeros((1, 1))))
+    lengths = [len(curve) for curve in curves]
+    joined = Index.concatenate(
+        [grids.get(row) or spare.take(np.zeros(n, dtype=int)) for row, n in enumerate(lengths)]
+    )
+    if not len(joined):
+        raise ValueError("Every curve of `y` is empty. Give at least one value.")
+    first, output = joined.distinct()
+    rows = np.repeat(np.arange(len(curves)), lengths)
+    return Curves(np.concatenate(curves), rows, len(curves), joined.take(first), output)
 
 
 def _read_variables(variables: Variables, index: IndexLike | None) -> Curves:
@@ -155,7 +218,7 @@ def _carried_index(y: TableLike) -> pd.Index | None:
 
 
 def _is_list_of_arrays(value: object) -> bool:
-    return isinstance(value, list | tuple) and len(value) > 0 and all(np.ndim(v) for v in value)
+    return isinstance(value, list | tuple) and len(value) > 0 and all(map(count_axes, value))
 
 
 def _is_list_of_grids(index: Any, y: Sequence[ArrayLike]) -> bool:
@@ -164,7 +227,7 @@ def _is_list_of_grids(index: Any, y: Sequence[ArrayLike]) -> bool:
     lengths = [np.size(curve) for curve in y]
     if len(index) == len(y) and lengths == [len(grid) for grid in index]:
         return True
-    if set(lengths) == {len(index)} and len({np.shape(row) for row in index}) == 1:
+    if set(lengths) == {len(index)} and len({len(row) for row in index}) == 1:
         return False  # one (outputs, k) grid written as a list of rows
     if len(index) != len(y):
         raise ValueError(

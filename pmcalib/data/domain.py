@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.grids.index import Index
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.table import align_rows, read_table
 from pmcalib.gp.warp import Warp
@@ -23,6 +24,7 @@ MARGIN = 0.05
     index="index",
     covered="covered",
     warp=Key("warp", since=2),
+    resampling_error=Key("resampling_error", since=3),
 )
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -40,6 +42,8 @@ class Domain:
         The range of the parameters over which the source can be trusted.
     warp : Warp or None
         From the unit cube to the coordinates of an emulator's GPs.
+    resampling_error : (outputs,) or None
+        For runs that came on grids of their own, the typical error of interpolation.
     """
 
     parameters: Inputs
@@ -47,9 +51,11 @@ class Domain:
     index: Index | None
     covered: Inputs
     warp: Warp | None = None
+    resampling_error: np.ndarray | None = None
 
     def read(self, x: TableLike | None, t: TableLike) -> tuple[np.ndarray, np.ndarray]:
         """A user's control and calibration inputs, row for row."""
+        x, t = plain(x), plain(t)
         if (
             isinstance(x, pd.DataFrame | pd.Series)
             and isinstance(t, pd.DataFrame | pd.Series)

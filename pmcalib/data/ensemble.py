@@ -1,30 +1,24 @@
 """Simulator runs."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pmcalib.data.curves import read_curves
+from pmcalib.data.curves import Curves
 from pmcalib.data.domain import Domain, covered_by
-from pmcalib.data.errors import read_run_sd
-from pmcalib.data.grids.index import Index, index_of_columns, require_distinct
-from pmcalib.data.grids.variables import (
-    Variables,
-    common_rows,
-    flatten_grid,
-    join_indexes,
-    split_variables,
-)
 from pmcalib.data.more_runs import join_runs
-from pmcalib.data.runs import Runs
+from pmcalib.data.ragged.long import Names, one_of, read_long
+from pmcalib.data.run_outputs import read_run_outputs
+from pmcalib.data.runs import Runs, which_worked
+from pmcalib.data.suspects import warn_of_corrupt_runs
+from pmcalib.data.tables.codes import Missing, MissingLike
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
-from pmcalib.data.tables.outputs import Outputs, stays_in_place
-from pmcalib.data.tables.table import Table, align_rows, read_table
+from pmcalib.data.tables.outputs import Outputs
+from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
 from pmcalib.runtime.facade import Facade, core, wrap
 from pmcalib.runtime.messages import counted, listing, type_of, warn
 from pmcalib.runtime.types import Bounds, IndexLike, TableLike
@@ -37,16 +31,17 @@ class Ensemble(Facade[Runs]):
     ----------
     t : (runs, parameters)
         The calibration inputs.
-    y : (runs,), (runs, outputs), (runs, outputs, variables), or a dict by variable
+    y : (runs,), (runs, outputs), (runs, outputs, variables), a list of curves, or a dict of them
         Variables are several quantities on one `index`; an xarray object names them too.
         A run with NaN or inf output has failed, and is left out with a warning. A memory-mapped or
         Dask array, or one above 128 MB, is read in chunks and never copied: leave it unchanged
         until the emulator is fitted.
     x : (runs, controls), optional
         The control inputs. A text or categorical column holds unordered categories.
-    index : (outputs,) or (outputs, k), optional
+    index : (outputs,), (outputs, k), or a list of grids, optional
         The outputs' coordinates or labels. The default is the column names of `y`. A dict by
-        variable gives each variable a grid of its own.
+        variable gives each variable a grid of its own. With a list, each run has its own, and all
+        are resampled to a common one. Coordinates and control inputs may be dates or durations.
     bounds : dict, optional
         From names in `t` to `(low, high)`. It names an unnamed array's columns, in order. The
         default is the range of the runs.
@@ -61,6 +56,11 @@ class Ensemble(Facade[Runs]):
         Declares the simulator stochastic, and says what the field data measure: its mean, or one
         run of it with noise of its own. With `y_sd` the default is "mean". With neither, whatever
         the emulator cannot explain in the runs counts as part of reality.
+    missing_values : number, str or a list of them, optional
+        Codes in `y` that mean no value, such as -9999. They count as NaN.
+    grid : (outputs,), or a dict by variable, optional
+        The common grid for runs that each have their own. The default spans what most runs cover,
+        and is fine where the curves bend.
 
     Examples
     --------
@@ -80,6 +80,8 @@ class Ensemble(Facade[Runs]):
         keep_partial: bool = False,
         y_sd: TableLike | None = None,
         reality: Literal["mean", "run"] | None = None,
+        missing_values: MissingLike = None,
+        grid: IndexLike | None = None,
     ) -> None:
         if reality not in (None, "mean", "run"):
             raise ValueError(
@@ -88,13 +90,22 @@ class Ensemble(Facade[Runs]):
             )
         if not isinstance(keep_partial, bool | np.bool_):
             raise TypeError(f"`keep_partial` is {keep_partial!r}. Give True or False.")
+        missing = Missing.declared(missing_values)
+        y, index, y_sd = missing.without_words(plain(y)), plain(index), plain(y_sd)
         tables = {"t": read_table(t, "t")}
         if x is not None:
             tables["x"] = read_table(x, "x", categories=True)
-        if (variables := split_variables(y, index)) is None:
-            outputs, table, output_index = _read_variable(flatten_grid(y), index, len(tables["t"]))
-        else:
-            outputs, table, output_index = _read_variables(y, variables, index, len(tables["t"]))
+        read = read_run_outputs(
+            y,
+            index,
+            y_sd,
+            runs=len(tables["t"]),
+            missing=missing,
+            grid=grid,
+            keep_partial=keep_partial,
+            noisy=y_sd is not None or bool(reality),
+        )
+        outputs, table = read.outputs, read.table
 
         # A small stand-in for y goes through the row checks: NaN if empty, else the row's number.
         finite = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
@@ -108,23 +119,16 @@ class Ensemble(Facade[Runs]):
         if not tables["t"].values.size:
             raise ValueError("`t` is empty. Give one row per run and one column per parameter.")
 
-        started = np.isfinite(rows)
-        whole = started.copy()
-        whole[started] = n_finite[rows[started].astype(int)] == outputs.shape[1]
-        worked = started if keep_partial else whole
-        mend = ""
-        if partial := np.sum(started & ~worked):
-            mend = f" `keep_partial=True` would use what {partial} of them did produce."
-        if not worked.any():
-            raise ValueError(
-                "Every run has NaN or inf in `y`, so no run is left. If one output is never "
-                "computed, drop that column." + mend
-            )
-        if not worked.all():
-            warn(
-                f"{np.sum(~worked)} of {len(worked)} runs failed (NaN or inf in `y`) and are left "
-                f"out: rows {listing(np.flatnonzero(~worked), most=6)}.{mend}"
-            )
+        counts = np.where(np.isnan(rows), 0, n_finite[np.nan_to_num(rows).astype(int)])
+        labelled = isinstance(y, Curves) and len(y.row_names) == len(rows)
+        names = y.row_names if labelled else np.arange(len(rows))  # type: ignore[union-attr]
+        worked = which_worked(
+            counts,
+            outputs.shape[1],
+            names,
+            keep_partial=keep_partial,
+            grid=read.index if read.own_grids else None,
+        )
 
         parameters = Inputs.from_table(tables["t"], "t")
         if bounds is not None:
@@ -140,20 +144,91 @@ class Ensemble(Facade[Runs]):
         covered = covered_by(parameters, tables["t"].values[worked])
         kept = rows[worked].astype(int)
         self._core = Runs(
-            Domain(parameters, controls, output_index, covered),
+            Domain(
+                parameters, controls, read.index, covered, resampling_error=read.resampling_error
+            ),
             tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
             tables["t"].values[worked],
             outputs.take(kept),
             table.names[0] if table.flat and table.names else "output",
             tried=tables["t"].values,
             bounded=() if bounds is None else tidy_names(bounds, "bounds"),
-            has_gaps=bool(np.any(worked & ~whole)),
-            sd=None if y_sd is None else Outputs(_read_sd(y_sd, y, index, outputs.shape), kept),
+            has_gaps=bool(np.any(counts[worked] < outputs.shape[1])),
+            sd=None if read.sd is None else Outputs(read.sd, kept),
             reality=reality or (None if y_sd is None else "mean"),
+            own_grids=read.own_grids,
         )
         _require_every_output(self._core)
         _warn_of_inputs_in(self._core, table.names or ())
         _warn_of_totals(self._core)
+        warn_of_near_twins(controls.levels, controls.names)
+        warn_of_corrupt_runs(self._core, names[worked])
+
+    @classmethod
+    def from_long(
+        cls,
+        table: TableLike,
+        *,
+        t: Names | TableLike | None = None,
+        x: Names | TableLike | None = None,
+        run: Names | None = None,
+        index: Names | None = None,
+        value: Names | None = None,
+        variable: Names | None = None,
+        sd: Names | float | Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        log_scale: str | Iterable[str] | None = None,
+        keep_partial: bool = False,
+        reality: Literal["mean", "run"] | None = None,
+        missing_values: MissingLike = None,
+        grid: IndexLike | None = None,
+        experiment: Names | None = None,
+        y_sd: Names | float | Mapping[str, float] | None = None,
+    ) -> Self:
+        """Runs from a table with a row for each value, in any order.
+
+        Parameters
+        ----------
+        table : a pandas, Polars or Arrow table, or a dict of columns
+        t, x : list of str, or a table
+            Columns of `table`; or a table with a row for each run, and the run's label as a column
+            or as its index. One of them may name columns of the other's table. The default for `t`
+            is the names in `bounds`.
+        run, index, value, variable, sd : str, optional
+            The columns that hold the run's label, the place along the curve, the output, its name
+            and its standard error. Each is found by itself if the names leave no doubt. Several
+            columns as `value` are several variables. `sd` may also be a number, or a dict of them
+            by variable.
+        bounds, log_scale, keep_partial, reality, missing_values, grid
+            As in `Ensemble`.
+        experiment, y_sd
+            Other names for `run` and `sd`.
+        """
+        if t is None and not isinstance(bounds, Mapping):
+            raise TypeError(
+                "`t` is missing. Give the names of the columns that hold the calibration inputs, "
+                "or a table of them with a row for each run."
+            )
+        long = read_long(
+            table,
+            run=one_of(run=run, experiment=experiment),
+            index=index,
+            value=value,
+            variable=variable,
+            inputs={"t": list(bounds or ()) if t is None else t, "x": x},
+            extras={"sd": one_of(sd=sd, y_sd=y_sd)},
+            missing=Missing.declared(missing_values),
+            noun="run",
+        )
+        given: dict[str, Any] = {"y": long.curves, "y_sd": long.extras.get("sd"), **long.inputs}
+        return cls(
+            **given,
+            bounds=bounds,
+            log_scale=log_scale,
+            keep_partial=keep_partial,
+            reality=reality,
+            grid=grid,
+        )
 
     def __len__(self) -> int:
         return len(self._core.t)
@@ -165,7 +240,8 @@ class Ensemble(Facade[Runs]):
         """A new `Ensemble` of these runs followed by `runs`. Neither is changed.
 
         Inputs, categories and outputs are matched by name. The `bounds` and `log_scale` given to
-        this ensemble carry over, and a parameter that had no `bounds` spans all the runs.
+        this ensemble carry over, and a parameter that had no `bounds` spans all the runs. Runs
+        that came on their own grids are resampled together.
         """
         if not isinstance(runs, Ensemble):
             raise TypeError(f"`runs` is {type_of(runs)}. Give an `Ensemble(t=..., y=...)`.")
@@ -199,18 +275,23 @@ class Ensemble(Facade[Runs]):
         return values if grid is None else values.reshape(len(values), len(grid), -1)
 
     @property
+    def index(self) -> np.ndarray | pd.Index | pd.DataFrame | None:
+        """Where the columns of `y` lie: numbers, labels, dates or durations.
+
+        It is a DataFrame for several coordinates or several grids, and None for scalar output.
+        """
+        if (index := self._core.index) is None:
+            return None
+        index = (index.shared_grid() or index).as_shown()
+        labels = {} if index.labels is None else {"output": index.labels}
+        columns = labels | dict(zip(index.axis_names, index.columns(), strict=True))
+        return pd.DataFrame(columns) if len(columns) > 1 else columns.popitem()[1].copy()
+
+    @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each calibration parameter."""
         p = self._core.parameters
         return {n: (float(a), float(b)) for n, a, b in zip(p.names, p.low, p.high, strict=True)}
-
-
-def _read_sd(
-    y_sd: TableLike, y: TableLike, index: IndexLike | None, shape: tuple[int, int]
-) -> np.ndarray:
-    if isinstance(y_sd, int | float) and 0 <= y_sd < np.inf:  # a large `y` stays where it lies
-        return np.broadcast_to(float(y_sd), shape)
-    return read_run_sd(y_sd, read_curves(y, index, has_controls=True)).reshape(shape)
 
 
 def _require_every_output(runs: Runs) -> None:
@@ -236,53 +317,3 @@ def _warn_of_totals(runs: Runs) -> None:
     last, total = runs.t[-1], runs.t[:-1].sum(axis=0)
     if len(runs) > 5 and total.all() and np.allclose(last, total, rtol=1e-4, atol=0):
         warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")
-
-
-def _read_variable(
-    y: TableLike, index: IndexLike | None, runs: int
-) -> tuple[Outputs, Table, Index | None]:
-    """`_read_outputs`, and their index: None for scalar output."""
-    outputs, table = _read_outputs(y)
-    if table.flat and index is None:
-        return outputs, table, None
-    if len(table) != runs == outputs.shape[1]:
-        raise ValueError(
-            f"`y` has shape {outputs.shape} but `t` has {runs} rows, so `y` looks "
-            "transposed. It needs one row per run: pass `y.T`."
-        )
-    output_index = index_of_columns(y, table.names, outputs.shape[1], index)
-    require_distinct(output_index)
-    return outputs, table, output_index
-
-
-def _read_variables(
-    y: TableLike, variables: Variables, index: IndexLike | None, runs: int
-) -> tuple[Outputs, Table, Index]:
-    """`_read_variable` for several variables, side by side."""
-    pairs = zip(variables.values.values(), variables.grids(index), strict=True)
-    parts, tables, grids = zip(*(_read_variable(*pair, runs) for pair in pairs), strict=True)
-    names = list(variables.values)
-    labels = common_rows(names, [len(table) for table in tables], [t.rows for t in tables])
-    output_index, order = join_indexes(names, grids)
-    if isinstance(y, np.memmap) and y.flags.c_contiguous:
-        matrix = y.reshape(len(y), -1)
-    else:
-        matrix = np.concatenate([part.matrix for part in parts], axis=1)[:, order]
-    return (
-        replace(parts[0], matrix=matrix),
-        Table(np.empty((len(matrix), 0)), rows=labels),
-        output_index,
-    )
-
-
-def _read_outputs(y: TableLike) -> tuple[Outputs, Table]:
-    """The outputs, and a table with their names, row labels and length."""
-    matrix: Any = y.data if isinstance(y, xr.DataArray) else y
-    if stays_in_place(matrix):
-        table = Table(np.empty((matrix.shape[0], 0)))
-    else:
-        table = read_table(y, "y")
-        matrix = table.values
-    if not matrix.shape[1]:
-        raise ValueError("`y` has no columns. Give at least one output for each run.")
-    return Outputs(matrix, np.arange(len(table))), table

@@ -1,5 +1,8 @@
 """Field measurements."""
 
+from collections.abc import Mapping
+from typing import Any, Self
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -7,8 +10,11 @@ import xarray as xr
 from pmcalib.data.curves import read_curves
 from pmcalib.data.errors import read_covariances, read_positive
 from pmcalib.data.measurements import Measurements
+from pmcalib.data.ragged.long import Names, one_of, read_long
+from pmcalib.data.tables.codes import Missing, MissingLike
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
-from pmcalib.data.tables.table import Table, align_rows, read_table
+from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
 from pmcalib.runtime.facade import Facade
 from pmcalib.runtime.messages import counted
 from pmcalib.runtime.types import ArrayLike, IndexLike, TableLike
@@ -27,7 +33,8 @@ class FieldData(Facade[Measurements]):
     index : (outputs,), (outputs, k), or a list of grids, optional
         Numeric coordinates are interpolated from the simulator's, and labels are matched. The
         default is the column names of `y`, or else the simulator's own index. A dict by variable
-        gives each variable a grid of its own.
+        gives each variable a grid of its own. Coordinates and control inputs may be dates or
+        durations.
     noise_sd : number or array, optional
         Known noise: one value, one per experiment, one per output, or one per measurement. With
         several variables, also one per variable, or a dict by variable of any of those.
@@ -37,6 +44,8 @@ class FieldData(Facade[Measurements]):
         `(outputs, variables)`. Without `noise_sd` or `noise_cov`, the noise is estimated.
     weights : array, optional
         Relative precisions, shaped like `noise_sd`: a variance is divided by its weight.
+    missing_values : number, str or a list of them, optional
+        Codes in `y` that mean not measured, such as -9999.
 
     Examples
     --------
@@ -53,13 +62,20 @@ class FieldData(Facade[Measurements]):
         noise_sd: TableLike | None = None,
         noise_cov: TableLike | None = None,
         weights: TableLike | None = None,
+        missing_values: MissingLike = None,
     ) -> None:
         if noise_cov is not None and (noise_sd is not None or weights is not None):
             raise ValueError(
                 "`noise_cov` already gives every variance, so it cannot go with `noise_sd` or "
                 "`weights`. Give one or the other."
             )
+        y, x, index, noise_sd, noise_cov, weights = map(
+            plain, (y, x, index, noise_sd, noise_cov, weights)
+        )
+        missing = Missing.declared(missing_values)
+        y = missing.without_words(y)
         curves = read_curves(y, index, has_controls=x is not None and not _are_one_row(x, y))
+        curves = curves.without(missing)
         if np.isinf(curves.values).any():
             row = curves.row[np.isinf(curves.values)][0]
             raise ValueError(
@@ -83,6 +99,7 @@ class FieldData(Facade[Measurements]):
             tables = align_rows({"x": table, "y": curves.as_table()})
             sites = tables["x"].take(~tables["y"].empty_rows())
             sites.require_finite("x")
+            warn_of_near_twins(sites.levels, sites.names)
 
         variance = np.ones(len(measured))
         if noise_sd is not None:
@@ -109,7 +126,58 @@ class FieldData(Facade[Measurements]):
             known_noise=noise_sd is not None or noise_cov is not None,
             named_variables=curves.named,
             n_rows=curves.n_rows,
+            labels=None if curves.name is None else pd.Index(curves.row_labels)[numbers],
         )
+
+    @classmethod
+    def from_long(
+        cls,
+        table: TableLike,
+        *,
+        x: Names | TableLike | None = None,
+        experiment: Names | None = None,
+        index: Names | None = None,
+        value: Names | None = None,
+        variable: Names | None = None,
+        sd: Names | float | Mapping[str, float] | None = None,
+        weights: Names | Mapping[str, float] | None = None,
+        missing_values: MissingLike = None,
+        run: Names | None = None,
+        noise_sd: Names | float | Mapping[str, float] | None = None,
+    ) -> Self:
+        """Measurements from a table with a row for each, in any order.
+
+        Parameters
+        ----------
+        table : a pandas, Polars or Arrow table, or a dict of columns
+        x : list of str, or a table, optional
+            Columns of `table`; or a table with a row for each experiment, and its label as a column
+            or as the index.
+        experiment, index, value, variable, sd : str, optional
+            The columns that hold the experiment's label, the place along the curve, the value,
+            its name and its known noise. Each is found by itself if the names leave no doubt.
+            Without an `experiment`, rows with the same `x` are one. Several columns as `value` are
+            several variables. `sd` may also be a number, or a dict of them by variable.
+        weights : str, optional
+            A column of relative precisions.
+        missing_values
+            As in `FieldData`.
+        run, noise_sd
+            Other names for `experiment` and `sd`.
+        """
+        long = read_long(
+            table,
+            run=one_of(experiment=experiment, run=run),
+            index=index,
+            value=value,
+            variable=variable,
+            inputs={"x": x},
+            extras={"sd": one_of(sd=sd, noise_sd=noise_sd), "weights": weights},
+            missing=Missing.declared(missing_values),
+            noun="experiment",
+        )
+        given: dict[str, Any] = {"y": long.curves, **long.inputs}
+        return cls(**given, noise_sd=long.extras.get("sd"), weights=long.extras.get("weights"))
 
     def __len__(self) -> int:
         return len(self._core.rows)
@@ -121,11 +189,13 @@ class FieldData(Facade[Measurements]):
     def to_frame(self) -> pd.DataFrame:
         """The measurements as they were read, numbered as in the model's `y` and in LOO.
 
-        The columns are `experiment` (the row of `y`), the control inputs, the label or coordinates
-        of the output, `y`, and `noise_sd` if it is known. A name that is taken gets a `_`.
+        The columns are `experiment` (the row of `y`, or its label in a long table), the control
+        inputs, the label or coordinates of the output, `y`, and `noise_sd` if it is known. A name
+        that is taken gets a `_`.
         """
         data = self._core
-        columns: dict[str, ArrayLike] = {"experiment": data.rows[data.experiment]}
+        labels = data.rows if data.labels is None else data.labels
+        columns: dict[str, ArrayLike] = {"experiment": labels[data.experiment]}
 
         def add(name: str, values: ArrayLike) -> None:
             while name in (*columns, "y", "noise_sd"):
@@ -140,7 +210,7 @@ class FieldData(Facade[Measurements]):
             index = data.index.as_shown().take(data.output)
             if index.labels is not None:
                 add("output", index.labels)
-            for name, values in zip(index.axis_names, index.coordinates.T, strict=True):
+            for name, values in zip(index.axis_names, index.columns(), strict=True):
                 add(name, values)
         known = {"noise_sd": np.sqrt(data.variance)} if data.known_noise else {}
         return pd.DataFrame(columns | {"y": data.y} | known, copy=True).rename_axis("measurement")
@@ -159,4 +229,5 @@ def _one_row(x: TableLike, table: Table) -> Table:
     x = x.to_series() if isinstance(x, xr.DataArray) else x
     if isinstance(x, pd.Series) and all(isinstance(label, str) for label in x.index):
         return read_table(dict(x), "x", categories=True)
-    return Table(table.values.T)
+    clocks = {k: clock for k in range(len(table)) for clock in table.clocks.values()}
+    return Table(table.values.T, clocks=clocks)

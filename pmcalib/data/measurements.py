@@ -36,6 +36,8 @@ class Measurements:
         False if we made up the names of the output variables.
     n_rows : int
         How many rows the user gave, with those that have no measurement.
+    labels : (experiments,) or None
+        What a long table calls each experiment.
     """
 
     y: np.ndarray
@@ -49,6 +51,13 @@ class Measurements:
     known_noise: bool
     named_variables: bool
     n_rows: int
+    labels: pd.Index | None = None
+
+    def describe(self, experiment: int) -> str:
+        """An experiment, for a message."""
+        if self.labels is None:
+            return f"row {self.rows[experiment]}"
+        return f"experiment {listing(self.labels[[experiment]])}"
 
     def locate(
         self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False

@@ -7,15 +7,18 @@ import pandas as pd
 
 from pmcalib.data.domain import Domain, covered_by
 from pmcalib.data.grids.index import Index
-from pmcalib.data.runs import Runs
+from pmcalib.data.ragged.resample import OwnGrids, is_line
+from pmcalib.data.runs import Runs, which_worked
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.names import find_names
 from pmcalib.data.tables.outputs import Outputs
+from pmcalib.data.tables.table import warn_of_near_twins
 from pmcalib.runtime.types import TableLike
 
 
 def conform_runs(runs: Runs, domain: Domain) -> Runs:
     """The runs with `domain`'s columns and scaling, on which a posterior's meaning depends."""
+    runs = on_grid(runs, domain.index)
     controls = _with_levels(domain.controls or NO_INPUTS, runs.controls)
     x, t = read_inputs(runs, controls, domain.parameters)
     order = output_order(runs.index, domain.index)
@@ -28,7 +31,43 @@ def conform_runs(runs: Runs, domain: Domain) -> Runs:
         sd=None if runs.sd is None else _stacked(runs.sd.read()[:, order]),
         blocks=None,
         tried=None,
+        own_grids=None,
     )
+
+
+def on_grid(runs: Runs, index: Index | None) -> Runs:
+    """Runs that came on grids of their own, resampled to `index`. Any others stay as they are."""
+    own, index = runs.own_grids, index and (index.as_numbers() or index)
+    if own is None or index is None or not is_line(index):
+        return runs
+    traces = own.like_those_of(index)[runs.outputs.rows]
+    return _resampled(runs, replace(own, traces=traces, like=index, grid=index))
+
+
+def _resampled(runs: Runs, own: OwnGrids) -> Runs:
+    """The runs with the outputs of `own`, without those that fall short of its grid."""
+    y, sd, index, error = own.resample()
+    counts, rows = np.isfinite(y).sum(axis=1), np.arange(len(y))
+    worked = which_worked(counts, y.shape[1], rows, keep_partial=own.keep_partial, grid=index)
+    return replace(
+        runs,
+        domain=replace(runs.domain, index=index, resampling_error=error),
+        outputs=Outputs(y, rows),
+        sd=runs.sd and Outputs(sd, rows),
+        has_gaps=bool(np.any(counts[worked] < y.shape[1])),
+        own_grids=own,
+    ).take(worked)
+
+
+def _as_they_came(runs: Runs) -> OwnGrids | None:
+    if (own := runs.own_grids) is not None:
+        return replace(own, traces=own.traces[runs.outputs.rows])
+    index = runs.index and (runs.index.as_numbers() or runs.index)
+    if index is None or not is_line(index):
+        return None
+    y = runs.outputs.read()
+    own = OwnGrids.from_matrix(y, np.zeros(y.shape) if runs.sd is None else runs.sd.read(), index)
+    return replace(own, keep_partial=runs.has_gaps)
 
 
 def _stacked(*parts: np.ndarray) -> Outputs:
@@ -43,24 +82,39 @@ def join_runs(old: Runs, new: Runs) -> Runs:
             f"`runs` has {'no ' * (new.sd is None)}`y_sd`, unlike the runs that it extends. Give "
             "both their `y_sd`, with 0 for runs that are exact."
         )
-    given, new = new, conform_runs(new, old.domain)
-    new.parameters.require_positive(new.t, "runs.t")
-    new.controls.require_positive(new.x, "runs.x")
-    tried = np.vstack([_tried(old, old.parameters), _tried(given, old.parameters)])
+    own = old.own_grids and _as_they_came(old)
+    more = own and _as_they_came(new)
+    new = new if more else on_grid(new, old.index)
+    controls = _with_levels(old.controls, new.controls)
+    if controls.levels != old.controls.levels:
+        warn_of_near_twins(controls.levels, controls.names)
+    x, t = read_inputs(new, controls, old.parameters)
+    old.parameters.require_positive(t, "runs.t")
+    controls.require_positive(x, "runs.x")
+    tried = np.vstack([_tried(old, old.parameters), _tried(new, old.parameters)])
     stated = np.isin(range(len(old.parameters)), find_names(old.bounded, old.parameters.names))
     parameters = _spanning(old.parameters, np.where(stated, old.parameters.low, tried))
-    covered = covered_by(parameters, np.vstack([old.t, new.t]))
-    domain = Domain(parameters, _spanning(new.controls, new.x), old.index, covered)
-    return replace(
+    joined = replace(
         old,
-        domain=domain,
-        x=np.vstack([old.x, new.x]),
-        t=np.vstack([old.t, new.t]),
-        outputs=_stacked(*old.outputs.chunks(), *new.outputs.chunks()),
+        domain=Domain(parameters, _spanning(controls, x), old.index, covered_by(parameters, tried)),
+        x=np.vstack([old.x, x]),
+        t=np.vstack([old.t, t]),
         tried=tried,
-        has_gaps=old.has_gaps or new.has_gaps,
-        sd=old.sd and new.sd and _stacked(*old.sd.chunks(), *new.sd.chunks()),
         reality=old.reality or new.reality,
+    )
+    if own and more:
+        traces = np.vstack([own.traces, more.like_those_of(own.like)])
+        partial = own.keep_partial or more.keep_partial
+        return _resampled(joined, replace(own, traces=traces, keep_partial=partial))
+    order = output_order(new.index, old.index)
+    error = old.domain.resampling_error if new.own_grids is None else new.domain.resampling_error
+    return replace(
+        joined,
+        domain=replace(joined.domain, resampling_error=error),
+        outputs=_stacked(*old.outputs.chunks(), new.outputs.read()[:, order]),
+        has_gaps=old.has_gaps or new.has_gaps,
+        sd=old.sd and new.sd and _stacked(*old.sd.chunks(), new.sd.read()[:, order]),
+        own_grids=None,
     )
 
 

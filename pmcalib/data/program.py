@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.grids.index import Index
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import are_made_up, order_by_name, tidy_names
 from pmcalib.runtime.messages import counted, listing, type_of
@@ -93,7 +94,7 @@ class Program:
     def columns(self, given: Inputs, x: np.ndarray) -> np.ndarray | pd.DataFrame:
         """A copy of `x` with the columns that `fn` expects."""
         order = self.order(given)
-        if not given.levels:
+        if given.are_numbers:
             return x.take(order, axis=1)
         frame = given.to_frame(x.copy()).iloc[:, order]
         return frame.set_axis(self.controls or frame.columns, axis=1)
@@ -108,7 +109,7 @@ class Program:
         function = self.fn if argument == "fn" else self.jacobian
         assert function is not None
         try:
-            return in_turn(function, x.copy(), theta.copy())
+            return plain(in_turn(function, x.copy(), theta.copy()))
         except Exception as error:
             raise RuntimeError(
                 f"The simulator's `{argument}` raised {type(error).__name__} at "
@@ -139,10 +140,9 @@ class Program:
         try:
             if result is None:
                 raise TypeError
+            result = plain(result)
             if np.iscomplexobj(result):
                 result = np.where(np.imag(result) == 0, np.real(result), np.nan)
-            if np.ma.isMaskedArray(result):
-                result = np.ma.filled(result.astype(float), np.nan)
             return np.array(result, dtype=float)
         except (TypeError, ValueError) as error:
             symbolic = type(result).__module__.startswith("pytensor")

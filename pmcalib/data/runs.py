@@ -6,8 +6,10 @@ import numpy as np
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
+from pmcalib.data.ragged.resample import OwnGrids
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.outputs import Outputs
+from pmcalib.runtime.messages import listing, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class Runs:
         The known sd of each value's sampling noise, shaped like `outputs`.
     reality : {"mean", "run"} or None
         What the field data measure, if the simulator is declared to be stochastic.
+    own_grids : OwnGrids or None
+        The runs as they came, if each had its own grid: one for each row of `outputs.matrix`.
     """
 
     domain: Domain
@@ -44,6 +48,7 @@ class Runs:
     has_gaps: bool = False
     sd: Outputs | None = None
     reality: str | None = None
+    own_grids: OwnGrids | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -84,3 +89,28 @@ class Runs:
     def placed_inputs(self) -> np.ndarray:
         """The inputs where the GPs see them."""
         return self.domain.place(self.x, self.t)
+
+
+def which_worked(
+    counts: np.ndarray, outputs: int, names: np.ndarray, *, keep_partial: bool, grid: Index | None
+) -> np.ndarray:
+    """Which runs to keep, from their `counts` of values. `grid` is one they were resampled to."""
+    worked = counts > 0 if keep_partial else counts == outputs
+    cause, mend = "NaN or inf in `y`", ""
+    if partial := np.sum((counts > 0) & ~worked):
+        mend = f" `keep_partial=True` would use what {partial} of them did produce."
+    if grid is not None:
+        first, last = (grid.spell(int(at(grid.coordinates)))[0] for at in (np.argmin, np.argmax))
+        cause += f", or values that do not reach from {first} to {last}"
+        mend += " `grid=` can set a shorter common grid." * bool(partial)
+    if not worked.any():
+        raise ValueError(
+            f"Every run has {cause}, so no run is left. If one output is never computed, drop that "
+            "column." + mend
+        )
+    if not worked.all():
+        warn(
+            f"{np.sum(~worked)} of {len(worked)} runs failed ({cause}) and are left out: rows "
+            f"{listing(names[~worked], most=6)}.{mend}"
+        )
+    return worked

@@ -49,10 +49,7 @@ def locate_sites(controls: Inputs, sites: np.ndarray, x: np.ndarray) -> np.ndarr
 
 def describe_site(controls: Inputs, site: np.ndarray) -> str:
     """A site, for a message."""
-    values = [
-        repr(controls.levels[i][int(value)]) if i in controls.levels else f"{value:.12g}"
-        for i, value in enumerate(site)
-    ]
+    values = [controls.spell(i, value, 12) for i, value in enumerate(site)]
     pairs = zip(controls.names, values, strict=True)
     return f"({', '.join(f'{name}={value}' for name, value in pairs)})"
 

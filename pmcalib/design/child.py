@@ -28,12 +28,21 @@ def run_once(function: Function, x: np.ndarray, theta: np.ndarray) -> Outcome:
             return "returned None"
         if np.iscomplexobj(value):
             return "returned complex numbers"
-        value = np.array(np.ma.filled(value, np.nan) if np.ma.isMA(value) else value, dtype=float)
+        value = _numbers(value)
     except (Exception, SystemExit) as error:
         return f"raised {type(error).__name__}: {error}"[:500]
     if not value.size or value.size != max(value.shape, default=1):
         return f"returned shape {value.shape}, not a number or one row of outputs"
     return value.ravel() if np.isfinite(value).all() else "returned NaN or inf"
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """A new float array, with NaN for what is masked at any depth."""
+    if isinstance(value, list | tuple):
+        return np.array([_numbers(item) for item in value])
+    return np.array(
+        np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else value, float
+    )
 
 
 def _listen(requests: BinaryIO, inbox: queue.SimpleQueue) -> None:

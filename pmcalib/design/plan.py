@@ -1,7 +1,7 @@
 """Read a user's design, and put the simulator in the form that its runs need."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,8 @@ class Plan:
     def inputs(self) -> Inputs:
         """The columns of `values`."""
         names, values = self.controls.names + self.parameters.names, self.values
-        return Inputs(names, values.min(axis=0), values.max(axis=0), self.controls.levels)
+        low, high = values.min(axis=0), values.max(axis=0)
+        return Inputs(names, low, high, self.controls.levels, clocks=self.controls.clocks)
 
     def frame(self) -> pd.DataFrame:
         """The design as the user would write it."""
@@ -87,24 +88,24 @@ class Plan:
 
     def x_table(self) -> Table:
         """The control inputs. The names that `on_site_design` makes up count as no names."""
-        names = self.controls.names
-        return Table(self.x, None if are_made_up(names) else names, levels=self.controls.levels)
+        own = self.controls
+        names = None if are_made_up(own.names) else own.names
+        return Table(self.x, names, levels=own.levels, clocks=own.clocks)
 
 
 def _columns(table: Table, names: tuple[str, ...], which: np.ndarray) -> Table:
-    levels = {new: table.levels[old] for new, old in enumerate(which) if old in table.levels}
-    return Table(table.values[:, which], tuple(names[i] for i in which), levels=levels)
+    return replace(table, names=names, rows=None, saved_rows=None, flat=False).select(which)
 
 
 def adapt(program: Program, controls: Inputs) -> Callable[..., object]:
     """A function of two arrays. Where that can be the user's own, workers need not import ours."""
     function, index, symbolic = program.fn, program.index, program.symbolic
     labels = None if index is None or index.rank or index.labels is None else list(index.labels)
-    if not (controls.levels or labels or symbolic):
+    if controls.are_numbers and not (labels or symbolic):
         return function
 
     def adapted(x: np.ndarray, theta: np.ndarray) -> object:
-        given = controls.to_frame(x) if controls.levels else x
+        given = x if controls.are_numbers else controls.to_frame(x)
         result = _evaluate(function, given, theta) if symbolic else function(given, theta)
         if labels and isinstance(result, pd.Series) and isinstance(result.index[0], str):
             result = dict(result)

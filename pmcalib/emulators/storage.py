@@ -29,7 +29,7 @@ from pmcalib.runtime.types import FilePath
 if TYPE_CHECKING:
     from pmcalib.emulators.emulator import Emulator
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "pmcalib emulator"
 
 

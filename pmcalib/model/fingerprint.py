@@ -31,7 +31,9 @@ def fingerprint(
     """`kinds` names the model's structure: its source, trend, discrepancy and any `Noise`."""
     words = [*kinds, *(name for problem in problems for name in problem.domain.parameters.names)]
     where = [p.points.x[p.points.site[p.noise.cell]] for p in problems]
-    where += [p.points.index.coordinates[p.noise.cell] for p in problems if p.points.index]
+    # A header of dates once gave labels, which have no coordinates. The misfit covers the dates.
+    grids = [(p.points.index, p.noise.cell) for p in problems if p.points.index]
+    where += [np.delete(grid.coordinates, list(grid.clocks), axis=1)[cell] for grid, cell in grids]
     noise = [np.log(p.noise.variance) for p in problems]
     noise += [np.log(np.linalg.eigvalsh(block)) for p in problems for _, block in p.noise.blocks]
     misfit = [p.usable_residuals / p.spread() for p in problems]

@@ -17,6 +17,8 @@ from pmcalib.runtime.rows import split_by
 _GROSS = 5.0
 # Stray values miss by this many times the usual residual, and this many times any other.
 _STRAY, _GAP = 10.0, 3.0
+# The share of the noise sd, as a root mean square, that an error of interpolation may have.
+_INTERPOLATION = 0.3
 
 
 def warn_of_mistakes(problem: Problem, *, has_trend: bool, has_tails: bool) -> bool:
@@ -27,6 +29,24 @@ def warn_of_mistakes(problem: Problem, *, has_trend: bool, has_tails: bool) -> b
     sites = problem.domain.warn_of_sites(problem.points.x, "The field data have sites")
     sites |= _warn_of_index(problem)
     return sites | (not has_trend and _warn_of_values(problem, strays=not has_tails))
+
+
+def warn_of_resampling(member: Member, values: Values) -> None:
+    """Warn if the error of putting the runs on one grid matters beside the noise at `values`."""
+    problem, noise = member.problem, member.problem.noise
+    if (error := problem.domain.resampling_error) is None:
+        return
+    error = (problem.points.from_outputs(problem.domain.index) @ error)[noise.cell]
+    sd = np.sqrt(noise.variance * np.ravel(member.noise_variance(values))[noise.group])
+    if np.mean((error / sd) ** 2) > _INTERPOLATION**2 and problem.points.index:
+        i = int(np.argmax(error / sd))
+        warn(
+            f"The error of interpolating the runs to a common grid matters beside the noise: at "
+            f"{problem.points.index.describe(noise.cell[i])} it is about {error[i]:.2g}, and the "
+            f"noise sd is {sd[i]:.2g}. The model does not count it, so the posterior may be "
+            "biased. Have the simulator report more steps there, or give `Ensemble` a `grid` that "
+            "holds the measured points."
+        )
 
 
 def warn_of_misfit(calibration: Calibration, values: Values) -> None:
@@ -55,9 +75,9 @@ def _warn_of_fit(
     problem, n, order = member.problem, len(z), np.argsort(-z)
     data = "field data" + f" of {member.name!r}" * bool(member.name)
     i, ranked = order[0], z[order]
-    row, index = problem.field.rows[problem.noise.experiment[i]], problem.points.index
+    row, index = problem.field.describe(problem.noise.experiment[i]), problem.points.index
     where = "" if index is None else f" at {index.describe(problem.noise.cell[i])}"
-    example = f"{problem.y[i]:.6g} in row {row}{where}, where the best fit gives {fit[i]:.6g}"
+    example = f"{problem.y[i]:.6g} in {row}{where}, where the best fit gives {fit[i]:.6g}"
 
     usual = max(1.4826 * float(np.median(z)), float(known))
     most = n // 8
@@ -140,7 +160,7 @@ def _warn_of_values(problem: Problem, *, strays: bool) -> bool:
         i = int(stray.argmax())
         warn(
             f"The field data have {counted(int(stray.sum()), 'value')} far from the runs and from "
-            f"the rest: for instance {y[i]:.6g} in row {field.rows[noise.experiment[i]]}, where "
+            f"the rest: for instance {y[i]:.6g} in {field.describe(noise.experiment[i])}, where "
             f"the runs give {low[i]:.6g} to {high[i]:.6g}. If that means not measured, use NaN. "
             "To discount outliers, give `noise=pc.Noise(nu=4)`."
         )

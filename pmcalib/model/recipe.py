@@ -13,7 +13,7 @@ from pmcalib.emulators.source import Source
 from pmcalib.model.best_fit import BestFit
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
-from pmcalib.model.mistakes import warn_of_misfit, warn_of_mistakes
+from pmcalib.model.mistakes import warn_of_misfit, warn_of_mistakes, warn_of_resampling
 from pmcalib.model.noise.bound import BoundNoise
 from pmcalib.model.noise.options import Noise, read_noise
 from pmcalib.model.noise.weights import declare_weights
@@ -123,6 +123,8 @@ class Recipe:
             members = [self._best_fit.attach(member) for member in members]
             if pilot is not None and not priors.is_pilot:
                 self._best_fit.check(pilot.modes)
+        for member in members if pilot and not priors.is_pilot else ():
+            warn_of_resampling(member, pilot.values)  # type: ignore[union-attr]
         if pilot and not (priors.is_pilot or self.quiet) and _is_a_fit(pilot, domain):
             # Untuned, as the pilot saw it: its mode need not be that of a sharper emulator.
             warn_of_misfit(Calibration.build(members, shared, priors), pilot.values)

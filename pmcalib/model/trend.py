@@ -98,7 +98,7 @@ class Trend(Part):
         if isinstance(self._trend, str):
             centred = (points.unit_x - 0.5) * controls.encoded_width
             return np.hstack([ones, centred])[points.site], ("constant", *controls.encoded_names)
-        x = controls.to_frame(points.x) if controls.levels else points.x.copy()
+        x = points.x.copy() if controls.are_numbers else controls.to_frame(points.x)
         table = read_table(self._trend(x), "trend(x)")
         if len(table) != points.n_sites:
             raise ValueError(

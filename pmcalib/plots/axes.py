@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 
 from pmcalib.runtime.messages import counted, type_of
@@ -97,9 +98,11 @@ def legend(
         figure.set_figwidth(figure.get_figwidth() + box.get_window_extent().width / figure.dpi)
 
 
-def colour_bar(ax: Axes, artist: ScalarMappable, name: str = "") -> None:
-    """A key to the colours of `artist`, beside `ax`."""
-    ax.figure.colorbar(artist, ax=ax).set_label(name, parse_math=False)
+def colour_bar(ax: Axes, artist: ScalarMappable, name: str = "") -> Axis:
+    """Put a key to the colours of `artist` beside `ax`, and return its axis."""
+    bar = ax.figure.colorbar(artist, ax=ax)
+    bar.set_label(name, parse_math=False)
+    return bar.ax.yaxis
 
 
 def evenly(count: int, most: int) -> np.ndarray:

@@ -23,6 +23,7 @@ from pmcalib.plots.axes import (
     write,
 )
 from pmcalib.plots.frame import Frame, output_frames
+from pmcalib.plots.times import Ruler
 from pmcalib.runtime.options import fit_generator, require_count
 from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
@@ -122,7 +123,9 @@ def _labelled(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects)
     assert frame.labels is not None
     several, (scale, unit) = len(frame.labels) > 1, _label_scale(inputs, effects)
     for i, (ax, (levels, y)) in enumerate(zip(axes, effects, strict=True)):
-        across = Frame(np.arange(len(levels)), levels[:, None], (inputs.names[i],))
+        ruler = Ruler.over(levels, inputs.clocks.get(i))
+        at = ruler.place(levels)[:, None]
+        across = Frame(np.arange(len(levels)), at, (inputs.names[i],), rulers=(ruler,))
         if i in inputs.levels:
             across = Frame.from_labels(inputs.levels[i], inputs.names[i])
         if several:
@@ -142,11 +145,13 @@ def _curves(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -
             lines = [frame.line(ax, row, **series(k)) for k, row in enumerate(change)]
             legend(ax, dict(zip(inputs.levels[i], lines, strict=True)))
         else:
+            ruler = Ruler.over(levels, inputs.clocks.get(i))
+            levels = ruler.place(levels)
             norm = colors.LogNorm if i in inputs.logged else colors.Normalize
             key = cm.ScalarMappable(norm(levels[0], levels[-1]), "viridis")
             for k in range(0, len(levels), len(levels) // 4):
                 frame.line(ax, change[k], color=key.to_rgba(levels[k]))
-            colour_bar(ax, key)
+            ruler.mark(colour_bar(ax, key, ruler.name("")))
         frame.label(ax, f"change in {frame.variable or 'output'}", inputs.names[i])
 
 

@@ -1,6 +1,6 @@
 """Where values go in a panel: along a line, under labels, or over an image."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,10 @@ from matplotlib.tri import Triangulation
 from scipy import spatial
 
 from pmcalib.data.grids.index import Index
+from pmcalib.data.tables.clock import Clock
 from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.plots.axes import colour_bar, evenly, write
+from pmcalib.plots.times import Ruler, as_seconds
 from pmcalib.runtime.types import Labels
 
 _MOST_TICKS = 30
@@ -35,6 +37,8 @@ class Frame:
         For places that have no order, and that no line may join.
     variable : str
         The name of the output variable, if there are several.
+    rulers : tuple of Ruler
+        What gave each column of `at`.
     """
 
     columns: np.ndarray
@@ -42,6 +46,7 @@ class Frame:
     names: tuple[str, ...]
     labels: np.ndarray | None = None
     variable: str = ""
+    rulers: tuple[Ruler, ...] = (Ruler(), Ruler())
 
     @classmethod
     def from_labels(cls, labels: Labels, name: str = "") -> "Frame":
@@ -50,17 +55,24 @@ class Frame:
 
     @classmethod
     def from_numbers(
-        cls, at: np.ndarray, names: Sequence[str], columns: np.ndarray, variable: str = ""
+        cls,
+        at: np.ndarray,
+        names: Sequence[str],
+        columns: np.ndarray,
+        variable: str,
+        clocks: Mapping[int, Clock | None],
     ) -> "Frame":
         """A line or an image over the coordinates that vary, or else a line over positions."""
         varies = np.ptp(at, axis=0) > 0
         varies[0] |= not varies.any()
-        at, kept = at[:, varies], tuple(str(name) for name in np.array(names)[varies])
+        drawn = np.flatnonzero(varies).tolist()
+        rulers = tuple(Ruler.over(at[:, k], clocks.get(k)) for k in drawn)
+        at, kept = _placed(rulers, at[:, drawn]), tuple(str(names[k]) for k in drawn)
         if at.shape[1] == 1:
             order = np.argsort(at[:, 0], kind="stable")
-            return cls(columns[order], at[order], kept, None, variable)
+            return cls(columns[order], at[order], kept, None, variable, rulers)
         if at.shape[1] == 2 and np.linalg.matrix_rank(_unit(at) - _unit(at)[0], tol=1e-9) == 2:
-            return cls(columns, at, kept, None, variable)
+            return cls(columns, at, kept, None, variable, rulers)
         return cls(columns, columns[:, None].astype(float), ("output number",), None, variable)
 
     @property
@@ -71,12 +83,17 @@ class Frame:
     def is_line(self) -> bool:
         return self.labels is None and not self.is_image and len(self.at) > 1
 
+    def place(self, values: np.ndarray) -> np.ndarray:
+        """Where other points go, given like `at` but with dates and durations in seconds."""
+        return _placed(self.rulers, values)
+
     def label(self, ax: Axes, y: str, title: str = "") -> None:
         """Name the axes. `y` names the values."""
+        self.rulers[0].mark(ax.xaxis)
         if self.is_image:
-            write(ax, x=self.names[0], y=self.names[1], title=title)
-            return
-        write(ax, x=self.names[0], y=y, title=title)
+            self.rulers[1].mark(ax.yaxis)
+            y = self.rulers[1].name(self.names[1])
+        write(ax, x=self.rulers[0].name(self.names[0]), y=y, title=title)
         if self.labels is not None:
             shown = evenly(len(self.labels), _MOST_TICKS)
             slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
@@ -116,6 +133,10 @@ class Frame:
         return artist
 
 
+def _placed(rulers: Sequence[Ruler], values: np.ndarray) -> np.ndarray:
+    return np.column_stack([ruler.place(at) for ruler, at in zip(rulers, values.T, strict=False)])
+
+
 def _unit(at: np.ndarray) -> np.ndarray:
     return (at - at.min(axis=0)) / np.ptp(at, axis=0)
 
@@ -141,7 +162,7 @@ def output_frames(index: Index, output: str | None) -> list[Frame]:
     names = ("output number",) if index.positional else index.axis_names
     groups = {name: np.flatnonzero(index.labels == name) for name in wanted}
     return [
-        Frame.from_numbers(index.coordinates[columns], names, columns, name)
+        Frame.from_numbers(index.coordinates[columns], names, columns, name, index.clocks)
         for name, columns in (groups or {"": np.arange(len(index))}).items()
     ]
 
@@ -149,12 +170,13 @@ def output_frames(index: Index, output: str | None) -> list[Frame]:
 def site_frame(names: Sequence[str], columns: Sequence[np.ndarray], count: int) -> Frame:
     """A frame for scalar output at `count` sites, from their control inputs."""
     varying = [i for i, column in enumerate(columns) if len(set(column)) > 1] or range(len(names))
-    numeric = all(columns[i].dtype.kind == "f" for i in varying)
+    numeric = all(columns[i].dtype.kind in "fmM" for i in varying)
     if len(varying) == 1 and not numeric:
         return Frame.from_labels(columns[varying[0]], names[varying[0]])
     if numeric and (len(varying) == 1 or (len(varying) == 2 and count >= 25)):
-        at = np.column_stack([columns[i] for i in varying])
-        frame = Frame.from_numbers(at, [names[i] for i in varying], np.arange(count))
+        numbers, clocks = zip(*(as_seconds(columns[i]) for i in varying), strict=True)
+        at, shown = np.column_stack(numbers), [names[i] for i in varying]
+        frame = Frame.from_numbers(at, shown, np.arange(count), "", dict(enumerate(clocks)))
         if len(frame.names) == len(varying):
             return frame
     return Frame.from_labels(np.arange(count), "site") if names else Frame.from_labels([""])

@@ -10,10 +10,13 @@ from matplotlib.container import ErrorbarContainer
 
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
+from pmcalib.data.grids.interpolation import match_text_and_times
 from pmcalib.data.measurements import Measurements
+from pmcalib.data.tables.clock import require_same_kind
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import are_made_up, find_names, order_by_name
 from pmcalib.plots.frame import Frame
+from pmcalib.plots.times import as_seconds
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import counted, listing, type_of
 
@@ -30,7 +33,7 @@ class Measured:
     sd : (measurements,) or None
         The noise, where it is known.
     x : list of (measurements,)
-        Each control input of the plot, as numbers or text.
+        Each control input of the plot, as `Inputs.columns` gives it.
     index : Index or None
         Each measurement's output.
     site : (measurements,) int, or None
@@ -68,11 +71,18 @@ class Measured:
         site = None if self.site is None else self.site[rows]
         return Measured(self.y[rows], sd, [column[rows] for column in self.x], index, site)
 
+    def along(self, position: int, column: np.ndarray) -> np.ndarray:
+        """A control input, with dates and durations as seconds. The plot has `column` for it."""
+        values, clock = as_seconds(self.x[position])
+        require_same_kind(clock, as_seconds(column)[1], "The `x` of `field`", "that of the plot")
+        return values
+
     def sites_among(self, columns: Sequence[np.ndarray], skip: Sequence[int] = ()) -> np.ndarray:
         """Each measurement's row in `columns`, or -1. The controls in `skip` need not agree."""
         count = len(columns[0]) if len(columns) else 1
         rows = np.full(len(self.y), -1)
-        pairs = [pair for i, pair in enumerate(zip(self.x, columns, strict=True)) if i not in skip]
+        pairs = [(self.along(i, own), as_seconds(own)[0]) for i, own in enumerate(columns)]
+        pairs = [pair for i, pair in enumerate(pairs) if i not in skip]
         for row in range(count if pairs else 1)[::-1]:
             same = np.ones(len(self.y), dtype=bool)
             for given, column in pairs:
@@ -84,6 +94,7 @@ class Measured:
         """Each measurement's place in a frame of `source`, or NaN if it has none there."""
         index, source = self.index, source.as_numbers() or source
         assert index is not None
+        index = match_text_and_times(index, source)
         index = index if frame.labels is not None else index.as_numbers() or index
         if (index.labels is None, index.rank) != (source.labels is None, source.rank):
             raise ValueError(
@@ -97,15 +108,14 @@ class Measured:
             inside = position >= 0
             if frame.labels is not None:
                 return np.where(inside, position, np.nan)[:, None]
-        at, grid = index.coordinates, source.coordinates[frame.columns]
-        if index.names and source.names and source.rank > 1:
-            at = at[:, order_by_name(index.names, source.names, "index")]
+        at = index.coordinates_like(source, "The `index` of `field`", "that of the plot")
+        grid = source.coordinates[frame.columns]
         varies = np.ptp(grid, axis=0) > 0
         varies[0] |= not varies.any()
         for k in np.flatnonzero(~varies):
             inside &= _agree(at[:, k], grid[:, k], 0)
         if varies.sum() == frame.at.shape[1]:
-            return np.where(inside[:, None], at[:, varies], np.nan)
+            return np.where(inside[:, None], frame.place(at[:, varies]), np.nan)
         # Too many coordinates to draw: the outputs are numbered, and only exact matches show.
         group = Index(np.vstack([grid, at])).distinct()[1][len(grid) :]
         number = frame.at[np.minimum(group, len(grid) - 1)]

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.data.grids.index import Index
+from pmcalib.data.grids.zoned import with_zone
+from pmcalib.plots.times import as_seconds
 from pmcalib.runtime.messages import type_of
 
 
@@ -19,14 +21,18 @@ def require_result(result: object, argument: str, variables: list[str], maker: s
 
 
 def named_columns(result: xr.Dataset, dim: str) -> dict[str, np.ndarray]:
-    """The extra coordinates along `dim`, as numbers or text, under the names that users gave."""
+    """The extra coordinates along `dim`, as numbers, text or times, under users' names."""
     return {
-        coord.attrs["long_name"]: coord.to_numpy().astype(
-            float if coord.dtype.kind in "fiu" else str
-        )
+        coord.attrs["long_name"]: _column(coord)
         for name, coord in result.coords.items()
         if coord.dims == (dim,) and name != dim and "long_name" in coord.attrs
     }
+
+
+def _column(coord: xr.DataArray) -> np.ndarray:
+    if coord.dtype.kind in "mM":
+        return with_zone(coord)  # type: ignore[return-value]
+    return coord.to_numpy().astype(float if coord.dtype.kind in "fiu" else str)
 
 
 def unlabel(result: xr.Dataset) -> tuple[xr.Dataset, Index | None]:
@@ -56,9 +62,11 @@ def _index_of(result: xr.Dataset) -> Index:
         labels = result["output"].to_numpy().astype(str) if "output" in result.coords else None
         names = tuple(columns)
         made_up = names == tuple(f"index{k}" for k in range(len(names)))
-        return Index(np.column_stack(list(columns.values())), labels, None if made_up else names)
-    if coordinate.dtype.kind not in "fiu":
+        numbers, found = zip(*map(as_seconds, columns.values()), strict=True)
+        clocks = {k: clock for k, clock in enumerate(found) if clock}
+        return Index(np.column_stack(numbers), labels, None if made_up else names, False, clocks)
+    if coordinate.dtype.kind not in "fiumM":
         return Index.from_labels(list(coordinate.to_numpy().astype(str)))
     name = coordinate.attrs.get("long_name")
-    values = coordinate.to_numpy().astype(float)[:, None]
-    return Index(values, None, None if name is None else (name,), coordinate.dtype.kind != "f")
+    (values, clock), positional = as_seconds(_column(coordinate)), coordinate.dtype.kind in "iu"
+    return Index(values[:, None], None, name and (name,), positional, {0: clock} if clock else {})

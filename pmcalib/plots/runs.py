@@ -21,6 +21,7 @@ from pmcalib.plots.axes import (
 )
 from pmcalib.plots.frame import Frame, on_different_scales, output_frames
 from pmcalib.plots.measured import Measured, draw_data
+from pmcalib.plots.times import Ruler, as_seconds
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.options import require_count
@@ -112,10 +113,12 @@ def _scalar(
     axes = wrapped_axes(ax, len(chosen), advice=", choose an input with `against`")
     for panel, i in zip(axes, chosen, strict=True):
         levels = runs.controls.levels.get(i)
-        across = columns[i] if levels is None else runs.x[:, i] - 0.1
+        values, clock = as_seconds(columns[i])
+        ruler = Ruler.over(values, clock)
+        across = ruler.place(values) if levels is None else runs.x[:, i] - 0.1
         entries: Legend = {"runs": panel.scatter(across, y, s=10, color="C0", alpha=0.5)}
         if data is not None and i < len(runs.controls):
-            at = data.x[i]
+            at = ruler.place(data.along(i, columns[i]))
             if levels is not None:
                 given, codes = np.unique(at.astype(str), return_inverse=True)
                 spelled = [
@@ -131,7 +134,8 @@ def _scalar(
         if logged[i]:
             panel.set_xscale("log")
         if levels is None:
-            write(panel, x=names[i], y=name)
+            ruler.mark(panel.xaxis)
+            write(panel, x=ruler.name(names[i]), y=name)
         else:
             Frame.from_labels(levels, names[i]).label(panel, name)
         if panel is axes[0]:

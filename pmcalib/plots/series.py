@@ -51,7 +51,9 @@ def _series(
 
 def _describe(controls: dict[str, np.ndarray], site: int) -> str:
     return ", ".join(
-        f"{key} = {column[site]:{'.4g' if column.dtype.kind == 'f' else ''}}"
+        f"{key} = {column[site]:{'.4g' if column.dtype.kind == 'f' else ''}}".removesuffix(
+            " 00:00:00"
+        )
         for key, column in controls.items()
     )
 
@@ -70,7 +72,8 @@ def over_sites(
     if measured is not None:
         drawn = [] if frame.labels is not None else [names.index(name) for name in frame.names]
         site = measured.sites_among(columns, skip=drawn)
-        at = np.column_stack([measured.x[i] for i in drawn] or [site]).astype(float)
+        along = [measured.along(i, columns[i]) for i in drawn]
+        at = frame.place(np.column_stack(along or [site]).astype(float))
         at[site < 0] = np.nan
     if index is not None:
         [only] = frames
@@ -80,7 +83,14 @@ def over_sites(
             where = f"output at {', '.join(index.axis_names)} = {where}"
         frame = replace(frame, variable=where)
         if measured is not None and at is not None:
-            at[~np.isclose(measured.place(only, index), only.at, rtol=1e-9, atol=0)[:, 0]] = np.nan
+            at[
+                ~np.isclose(
+                    measured.place(only, index),
+                    only.at,
+                    rtol=1e-13 if index.clocks else 1e-9,
+                    atol=0,
+                )[:, 0]
+            ] = np.nan
     held = {name: c for name, c in controls.items() if name not in frame.names and len(set(c)) == 1}
     if 0 < len(held) <= 3 and not frame.is_image:
         frame = replace(frame, names=(f"{frame.names[0]}\nat {_describe(held, 0)}",))

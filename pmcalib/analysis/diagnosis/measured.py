@@ -37,7 +37,7 @@ class Measured:
         self.member, problem = member, member.problem
         points, cell = problem.points, problem.noise.cell
         self.rows, self.experiment = start + np.arange(len(cell)), problem.noise.experiment
-        self._site, self._columns = points.site[cell], points.controls.columns(points.x)
+        self._site = points.site[cell]
         self._index = index = points.index and points.index.as_shown().take(cell)
         self._coordinates = np.empty((len(cell), 0)) if index is None else index.coordinates
         labels = np.full(len(cell), "") if index is None or index.labels is None else index.labels
@@ -60,19 +60,19 @@ class Measured:
         words = self._experiment(self.experiment[i])
         if index is None:
             return words
-        axes = zip(index.axis_names, self._coordinates[i], strict=True)
+        axes = zip(index.axis_names, index.spell(i), strict=True)
         label = [repr(str(self._labels[self.kind[i]]))] * (index.labels is not None)
-        return f"{words} at {', '.join([*label, *(f'{name} = {at:.6g}' for name, at in axes)])}"
+        return f"{words} at {', '.join([*label, *(f'{name} = {at}' for name, at in axes)])}"
 
     def _experiment(self, number: int) -> str:
         problem = self.member.problem
         controls, site = problem.points.controls, self._site[np.argmax(self.experiment == number)]
         pairs = [
-            f"{name} = {str(own[site])!r}" if j in controls.levels else f"{name} = {own[site]:.6g}"
-            for j, (name, own) in enumerate(zip(controls.names, self._columns, strict=True))
+            f"{name} = {controls.spell(j, problem.points.x[site, j])}"
+            for j, name in enumerate(controls.names)
         ]
         where = f" ({', '.join(pairs[:3] + ['...'] * (len(pairs) > 3))})" * bool(pairs)
-        return f"row {problem.field.rows[number]}{where}{of_source(self.member)}"
+        return f"{problem.field.describe(number)}{where}{of_source(self.member)}"
 
     def experiments(self) -> list[np.ndarray]:
         """The rows of each experiment, if there are several."""

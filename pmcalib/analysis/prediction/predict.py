@@ -13,6 +13,7 @@ from pmcalib.analysis.prediction.request import Request, read_request
 from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
 from pmcalib.analysis.prediction.units import unit_coords, with_new_units
 from pmcalib.data.grids.index import named_coords
+from pmcalib.data.grids.zoned import savable
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.model.calibration import arrange
 from pmcalib.model.varying.units import sites_of
@@ -104,7 +105,7 @@ def predict(
             result.attrs["experiment_site"] = sites_of(posterior.calibration.problem)
     if index is not None:
         result.attrs["index_given"] = 1
-    return result if outputs is None else outputs.label(result)
+    return savable(result if outputs is None else outputs.label(result))
 
 
 def _draw(

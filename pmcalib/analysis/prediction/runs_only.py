@@ -10,6 +10,7 @@ from pmcalib.analysis.posterior import find_model, require_posterior
 from pmcalib.compiled.join import join
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.interpolation import read_outputs
+from pmcalib.data.grids.zoned import savable
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS, pair_rows
 from pmcalib.emulators.joint.observed import NAME, RunsRV
@@ -103,7 +104,7 @@ def predict_simulator(
     coords |= {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
     dims = ("chain", "draw", "site", "index")[: len(shape)]
     result = xr.Dataset({"simulator": (dims, out.reshape(shape))}, coords)
-    return result if outputs is None else outputs.label(result)
+    return savable(result if outputs is None else outputs.label(result))
 
 
 def _read_posterior(idata: Any, model: Any, name: str | None) -> tuple[RunsRV, xr.Dataset]:

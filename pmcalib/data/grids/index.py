@@ -1,22 +1,31 @@
 """Where each output lies: on a grid, under a label, or both."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.data.grids.zoned import savable
+from pmcalib.data.tables.clock import Clock, require_same_kind, spell
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import order_by_name, tidy
 from pmcalib.data.tables.table import read_table
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.records import Key, saved_as
 from pmcalib.runtime.rows import distinct_rows
 from pmcalib.runtime.types import ArrayLike, IndexLike
 
 
-@saved_as(coordinates="coordinates", labels="labels", names="names", positional="positional")
+@saved_as(
+    coordinates="coordinates",
+    labels="labels",
+    names="names",
+    positional="positional",
+    clocks=Key("clocks", since=3),
+)
 @dataclass(frozen=True, eq=False)
 class Index:
     """The coordinates of a set of outputs.
@@ -31,12 +40,15 @@ class Index:
         The names of the coordinates.
     positional : bool
         True if the user gave no index, so that the coordinates are just 0, 1, 2 and so on.
+    clocks : dict
+        From the position of each coordinate of dates or durations, held as seconds, to its clock.
     """
 
     coordinates: np.ndarray
     labels: np.ndarray | None = None
     names: tuple[str, ...] | None = None
     positional: bool = False
+    clocks: Mapping[int, Clock] = field(default_factory=dict)
 
     @classmethod
     def from_labels(cls, labels: Sequence[str]) -> "Index":
@@ -49,6 +61,7 @@ class Index:
     @classmethod
     def concatenate(cls, parts: Sequence["Index"]) -> "Index":
         """Join indexes of one kind."""
+        parts = [part for part in parts if len(part)] or parts
         first = parts[0]
         if any((p.rank, p.labels is None) != (first.rank, first.labels is None) for p in parts):
             raise ValueError(
@@ -56,12 +69,7 @@ class Index:
                 "Give all as labels, or all as numbers with the same number of columns."
             )
         labels = None if first.labels is None else np.concatenate([p.labels for p in parts])
-        coordinates = [
-            p.coordinates[:, order_by_name(p.names, first.names, "index")]
-            if p.names and first.names and p.rank > 1
-            else p.coordinates
-            for p in parts
-        ]
+        coordinates = [p.coordinates_like(first, "One grid in `index`", "another") for p in parts]
         return replace(first, coordinates=np.vstack(coordinates), labels=labels)
 
     def __len__(self) -> int:
@@ -84,6 +92,29 @@ class Index:
         if self.labels is None or not self.rank:
             return ()
         return tuple(map(str, pd.unique(self.labels)))
+
+    def by_variable(self) -> list[np.ndarray]:
+        """The outputs of each variable, or all of them together."""
+        return [np.flatnonzero(self.labels == n) for n in self.variables] or [np.arange(len(self))]
+
+    def coordinates_like(self, known: "Index", subject: str, other: str) -> np.ndarray:
+        """The coordinates in the order of those of `known`, whose kinds they must have."""
+        order = list(range(self.rank))
+        if self.names and known.names and self.rank > 1:
+            order = order_by_name(self.names, known.names, "index").tolist()
+        for k, own in enumerate(order):
+            require_same_kind(self.clocks.get(own), known.clocks.get(k), subject, other)
+        return self.coordinates[:, order]
+
+    def columns(self) -> list[np.ndarray | pd.Index]:
+        """Each coordinate, with dates and durations as such."""
+        pairs = enumerate(self.coordinates.T)
+        return [self.clocks[k].show(at) if k in self.clocks else at for k, at in pairs]
+
+    def spell(self, position: int, digits: int = 6) -> list[str]:
+        """The coordinates of one output, for a message."""
+        pairs = enumerate(self.coordinates[position])
+        return [spell(at, self.clocks.get(k), digits) for k, at in pairs]
 
     def shared_grid(self) -> "Index | None":
         """The variables' grid, if these outputs are a flattened `(grid, variables)` array."""
@@ -112,7 +143,7 @@ class Index:
     def describe(self, position: int) -> str:
         """One output, for a message."""
         label = [] if self.labels is None else [repr(str(self.labels[position]))]
-        return ", ".join([*label, *(f"{value:.6g}" for value in self.coordinates[position])])
+        return ", ".join([*label, *self.spell(position)])
 
     def as_numbers(self) -> "Index | None":
         """Plain labels such as '0.5' read as a grid, or None if they are not all numbers."""
@@ -146,15 +177,16 @@ class Index:
                 return grid.label(result)
             return result.assign_coords(index=self.labels)
         if self.labels is None and self.rank == 1:
-            values = self.coordinates[:, 0].astype(int if self.positional else float)
+            [values] = self.columns()
+            values = values if self.clocks else values.astype(int if self.positional else float)
             attrs = {"long_name": self.names[0]} if self.names else {}
-            return result.assign_coords(index=("index", values, attrs))
+            return savable(result.assign_coords(index=("index", values, attrs)))
         names = self.names or tuple(f"index{k}" for k in range(self.rank))
         coords: dict[str, object] = {"index": np.arange(len(self))}
-        coords |= named_coords("index", names, self.coordinates.T)
+        coords |= named_coords("index", names, self.columns())
         if self.labels is not None:
             coords["output"] = ("index", self.labels)
-        return result.assign_coords(coords)
+        return savable(result.assign_coords(coords))
 
 
 _RESERVED = {"chain", "draw", "site", "point", "index", "output", "mean", "sd", "simulator"}
@@ -169,10 +201,10 @@ def safe_name(name: str) -> str:
 
 def named_coords(
     dim: str, names: Sequence[str], columns: Iterable[ArrayLike]
-) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
+) -> dict[str, tuple[str, ArrayLike, dict[str, str]]]:
     """Extra coordinates along `dim`, under users' names where netCDF and our results allow."""
     return {
-        safe_name(name) + "_" * (name in _RESERVED): (dim, np.asarray(column), {"long_name": name})
+        safe_name(name) + "_" * (name in _RESERVED): (dim, column, {"long_name": name})
         for name, column in zip(names, columns, strict=True)
     }
 
@@ -181,19 +213,20 @@ def read_index(value: IndexLike | Index, argument: str = "index") -> Index:
     """A user's `index`: numbers `(outputs,)` or `(outputs, k)`, or labels."""
     if isinstance(value, Index):
         return value
+    value = plain(value)
     if isinstance(value, xr.DataArray) and value.ndim == 1:
         value = value.to_index() if value.name in value.indexes else value.to_series()
     if isinstance(value, pd.MultiIndex):
         value = value.to_frame(index=False)
     if isinstance(value, str):
         value = [value]
-    if isinstance(value, list | tuple | np.ndarray | pd.Series | pd.Index) and len(value):
-        items = np.asarray(value, dtype=object)
-        if items.ndim == 1 and all(isinstance(item, str) for item in items):
-            return Index.from_labels([tidy(item) for item in items])
-    table = read_table(value, argument)
+    listed = isinstance(value, list | tuple | np.ndarray | pd.Series | pd.Index)
+    items: Any = value if listed else ()
+    if len(items) and all(isinstance(item, str) for item in items):
+        return Index.from_labels([tidy(item) for item in items])
+    table = read_table(value, argument, times=True)
     table.require_finite(argument)
-    return Index(table.values, names=table.names)
+    return Index(table.values, names=table.names, clocks=table.clocks)
 
 
 def index_of_columns(
@@ -202,6 +235,9 @@ def index_of_columns(
     """The index of the `count` columns of `y`: the user's, or else the one that `y` carries."""
     if index is None and isinstance(y, xr.DataArray) and y.dims[-1] in y.indexes:
         index = y.indexes[y.dims[-1]]
+    header = y.columns if isinstance(y, pd.DataFrame) else None
+    dated = isinstance(header, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+    index = header if index is None and dated else index
     if index is None:
         return Index.from_count(count) if names is None else Index.from_labels(names)
     given = read_index(index)
@@ -217,11 +253,11 @@ def index_of_columns(
         # Columns that carry the same names in another order go by their names.
         if given.labels is not None and not given.rank and set(given.labels) == set(names):
             return labelled
-        numbers = labelled.as_numbers()
-        if numbers is not None and given.rank == 1:
+        numbers = read_index(header) if dated else labelled.as_numbers()
+        if numbers is not None and given.rank == 1 and bool(given.clocks) == dated:
             grids = np.sort(numbers.coordinates, axis=0), np.sort(given.coordinates, axis=0)
             if np.allclose(*grids, rtol=1e-12, atol=0):
-                return replace(numbers, names=given.names)
+                return replace(numbers, names=given.names, clocks=given.clocks)
     return given
 
 

@@ -1,13 +1,15 @@
 """Carry values from a simulator's outputs to the outputs that were measured or asked for."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse, spatial
 
 from pmcalib.data.grids.index import Index, read_index
-from pmcalib.data.tables.names import locate_names, order_by_name
+from pmcalib.data.tables.clock import Clock, parse_times, spell
+from pmcalib.data.tables.names import locate_names
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.types import IndexLike
 
@@ -26,6 +28,7 @@ def conform(index: Index, source: Index, argument: str = "index") -> Index:
                 "Give `index`, to say which outputs were measured, or transpose `y`."
             )
         return source
+    index = match_text_and_times(index, source)
     if source.labels is None and index.labels is not None:
         numbers = index.as_numbers()
         if numbers is None:
@@ -58,15 +61,26 @@ def conform(index: Index, source: Index, argument: str = "index") -> Index:
             f"`{argument}` has {index.rank} coordinates for each output but the simulator's index "
             f"has {source.rank}. Give it the shape (outputs, {source.rank})."
         )
-    coordinates = index.coordinates
+    coordinates = index.coordinates_like(source, f"`{argument}`", "the simulator's index")
     if source.positional and (between := coordinates[coordinates % 1 != 0]).size:
         raise ValueError(
             f"`{argument}` has the coordinate {between[0]:.6g}, but the runs or the simulator have "
             "no `index`, so their outputs are only numbered from 0. Give them their `index` too."
         )
-    if index.names and source.names and source.rank > 1:
-        coordinates = coordinates[:, order_by_name(index.names, source.names, argument)]
-    return replace(index, coordinates=coordinates, names=source.names)
+    return replace(index, coordinates=coordinates, names=source.names, clocks=source.clocks)
+
+
+def match_text_and_times(index: Index, source: Index) -> Index:
+    """If one side has dates and the other spells them as labels, give `index` the source's kind."""
+    if source.clocks and not index.rank and (parsed := parse_times(index.labels)):  # type: ignore[arg-type]
+        return Index(parsed[0][:, None], clocks={0: parsed[1]})
+    timed = index.clocks and index.rank == 1 and index.labels is None
+    if timed and not source.rank and (parsed := parse_times(source.labels)):  # type: ignore[arg-type]
+        known = Index(parsed[0][:, None], clocks={0: parsed[1]})
+        at = index.coordinates_like(known, "`index`", "the simulator's index")[:, 0]
+        label = dict(zip(parsed[0], source.labels, strict=True))  # type: ignore[arg-type]
+        return Index.from_labels([label.get(own) or spell(own, parsed[1]) for own in at])
+    return index
 
 
 def _by_variable(index: Index, source: Index) -> Index:
@@ -107,7 +121,7 @@ def interpolation(source: Index, target: Index, argument: str = "index") -> spar
     """
     if target.labels is None:
         source = source.as_numbers() or source
-        return _interpolate(source.coordinates, target.coordinates, argument)
+        return _interpolate(source.coordinates, target.coordinates, argument, source.clocks)
     assert source.labels is not None
     if not source.rank:
         position = {label: i for i, label in enumerate(source.labels)}
@@ -119,7 +133,7 @@ def interpolation(source: Index, target: Index, argument: str = "index") -> spar
             np.flatnonzero(target.labels == label),
         )
         piece = _interpolate(
-            source.coordinates[available], target.coordinates[wanted], argument
+            source.coordinates[available], target.coordinates[wanted], argument, source.clocks
         ).tocoo()
         rows.append(wanted[piece.row])
         columns.append(available[piece.col])
@@ -128,12 +142,14 @@ def interpolation(source: Index, target: Index, argument: str = "index") -> spar
     return sparse.csr_array((np.concatenate(values), where), (len(target), len(source)))
 
 
-def _interpolate(grid: np.ndarray, points: np.ndarray, argument: str) -> sparse.csr_array:
+def _interpolate(
+    grid: np.ndarray, points: np.ndarray, argument: str, clocks: Mapping[int, Clock]
+) -> sparse.csr_array:
     low, high = grid.min(axis=0), grid.max(axis=0)
     width = np.where(high > low, high - low, np.abs(low) + (low == 0))
     beyond = np.any(np.maximum(low - points, points - high) > _ROUNDING * width, axis=1)
     if beyond.any():
-        raise _outside(points[beyond][0], low, high, argument)
+        raise _outside(points[beyond][0], low, high, argument, clocks)
     grid, unit = (grid - low) / width, (np.clip(points, low, high) - low) / width
     distance, nearest = spatial.KDTree(grid).query(unit)
     between = np.flatnonzero(distance > 1e-12)
@@ -147,7 +163,9 @@ def _interpolate(grid: np.ndarray, points: np.ndarray, argument: str) -> sparse.
         else:
             columns, weights = _on_triangles(grid, unit)
             if (columns < 0).any():
-                raise _outside(points[between[columns.min(axis=1).argmin()]], low, high, argument)
+                raise _outside(
+                    points[between[columns.min(axis=1).argmin()]], low, high, argument, clocks
+                )
     rows = np.concatenate([exact, np.repeat(between, columns.shape[1])])
     values = np.concatenate([np.ones(len(exact)), weights.ravel()])
     where = rows, np.concatenate([nearest[exact], columns.ravel()])
@@ -185,9 +203,13 @@ def _on_triangles(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.
     return columns, np.column_stack([weights, 1 - weights.sum(axis=1)])
 
 
-def _outside(point: np.ndarray, low: np.ndarray, high: np.ndarray, argument: str) -> ValueError:
-    extent = " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(low, high, strict=True))
+def _outside(
+    point: np.ndarray, low: np.ndarray, high: np.ndarray, argument: str, clocks: Mapping[int, Clock]
+) -> ValueError:
+    corners = Index(np.array([point, low, high]), clocks=clocks)
+    extent = " x ".join(map("[{}, {}]".format, corners.spell(1), corners.spell(2)))
+    where = corners.describe(0) if clocks else listing(point)
     return ValueError(
-        f"`{argument}` has the point {listing(point)}, which is outside the simulator's grid "
+        f"`{argument}` has the point {where}, which is outside the simulator's grid "
         f"({extent}). Check the units, drop such points, or run the simulator on a wider grid."
     )

@@ -70,13 +70,20 @@ def split_variables(y: Any, index: Any = None, argument: str = "y") -> Variables
                 "more. Give each variable as (rows, outputs), or drop those that are not curves."
             )
         return _variables(_in_one_layout(list(y.values())), list(y), argument)
+    if _are_tables_on_grids(y, index):
+        if isinstance(y[0], np.ndarray):
+            return _variables(list(zip(*(own.T for own in y), strict=True)), None, argument)
+        names = tidy_names(y[0], argument)
+        return _variables(
+            list(zip(*(pick(own, names, argument) for own in y), strict=True)), names, argument
+        )
     # A list of columns, each `(outputs, 1)`, is a list of curves.
     if count_axes(y) != 3 or (isinstance(y, list | tuple) and np.shape(y[0])[1] == 1):
         return None
     if not hasattr(y, "ndim") and len({np.shape(row) for row in y}) > 1:
         raise ValueError(
-            f"The rows of `{argument}` differ in shape. Pad them with NaN or, for field data, give "
-            "a dict with a list of curves for each variable."
+            f"The rows of `{argument}` differ in shape. Pad them with NaN, or give one grid for "
+            "each in `index`."
         )
     array = y if hasattr(y, "ndim") else np.asarray(y)
     if count_axes(index) and len(index) == array.shape[1] * array.shape[2] != array.shape[1]:
@@ -134,8 +141,23 @@ def common_rows(
 def count_axes(value: object) -> int:
     """Like `np.ndim`, but it loads nothing and allows lists of uneven rows."""
     if isinstance(value, list | tuple):
-        return 1 + (count_axes(value[0]) if len(value) else 0)
+        return 1 + count_axes(next((item for item in value if item is not None), None))
+    if isinstance(value, Index):
+        return 1
     return getattr(value, "ndim", 0)
+
+
+def _are_tables_on_grids(y: Any, index: Any) -> bool:
+    """Whether each item of `y` has the same variables, on the grid that `index` has for it."""
+    if not (isinstance(y, list | tuple) and isinstance(index, list | tuple)):
+        return False
+    if len(y) != len(index) or count_axes(index) != 2:
+        return False
+    if all(isinstance(own, Mapping | pd.DataFrame) for own in y):
+        return len(y[0].keys()) > 1
+    shapes = {own.shape if isinstance(own, np.ndarray) else () for own in y}
+    widths = {shape[1:] for shape in shapes}
+    return len(shapes) > len(widths) == 1 and len(width := widths.pop()) == 1 and max(width) > 1
 
 
 def _variables(

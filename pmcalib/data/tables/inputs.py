@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.data.tables.clock import Clock, parse_times, require_same_kind, spell
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
 from pmcalib.data.tables.table import Table, read_table, to_number
 from pmcalib.runtime.messages import listing
@@ -21,6 +23,7 @@ from pmcalib.runtime.types import Bounds, TableLike
     levels="levels",
     named="named",
     logged=Key("logged", since=2),
+    clocks=Key("clocks", since=3),
 )
 @dataclass(frozen=True, eq=False)
 class Inputs:
@@ -36,6 +39,8 @@ class Inputs:
         False if we made the names up, in which case columns can only be matched by position.
     logged : tuple of int
         The positions of the inputs that the user put on a log scale. Their ranges are positive.
+    clocks : dict
+        As in `Table`.
     """
 
     names: tuple[str, ...]
@@ -44,13 +49,14 @@ class Inputs:
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     named: bool = True
     logged: tuple[int, ...] = ()
+    clocks: Mapping[int, Clock] = field(default_factory=dict)
 
     @classmethod
     def from_table(cls, table: Table, argument: str) -> "Inputs":
         """Inputs that span the table's values. Unnamed columns become `x0`, `x1` and so on."""
         names = table.names or tuple(f"{argument}{i}" for i in range(table.values.shape[1]))
         low, high = table.values.min(axis=0), table.values.max(axis=0)
-        return cls(names, low, high, table.levels, table.names is not None)
+        return cls(names, low, high, table.levels, table.names is not None, (), table.clocks)
 
     @classmethod
     def from_bounds(cls, bounds: Bounds, argument: str = "bounds") -> "Inputs":
@@ -73,6 +79,11 @@ class Inputs:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether an array can hold them. If not, a user's function gets a DataFrame."""
+        return not (self.levels or self.clocks)
 
     def with_bounds(self, bounds: Bounds) -> "Inputs":
         """These inputs with the ranges in `bounds`, which also names them if they are unnamed."""
@@ -192,13 +203,14 @@ class Inputs:
                 f"`{argument}` was given, but the model has no control inputs. Leave it out, or "
                 "build the runs and the field data with it."
             )
+        value = plain(value)
         if isinstance(value, xr.DataArray) and value.ndim == 1:
             series = value.to_series()
             value = series if self.is_one_row(series) else value
         if self.is_one_row(value):
             value = pd.Series(value).to_frame().T.infer_objects()
-        table = read_table(value, argument, categories=bool(self.levels))
-        if table.flat and len(self) > 1 and len(table) == len(self) and not table.levels:
+        table = read_table(value, argument, categories=not self.are_numbers, times=True)
+        if table.flat and len(self) > 1 and len(table) == len(self) and table.are_numbers:
             table = Table(table.values.T)
         if table.rows is not None:
             table = table.take(~table.empty_rows())
@@ -220,28 +232,38 @@ class Inputs:
         return np.column_stack(columns)
 
     def to_frame(self, values: np.ndarray) -> pd.DataFrame:
-        """Values as users wrote them: named, with categories as text."""
+        """Values as users wrote them: named, with their categories, dates and durations."""
         frame = pd.DataFrame(values, columns=list(self.names))
         for position, levels in self.levels.items():
             codes = values[:, position].astype(int)
             frame[self.names[position]] = pd.Categorical.from_codes(codes, levels)
+        for position, clock in self.clocks.items():
+            frame[self.names[position]] = clock.show(values[:, position])
         return frame
 
-    def columns(self, values: np.ndarray) -> list[np.ndarray]:
-        """Each input, as numbers or as text."""
+    def columns(self, values: np.ndarray) -> list[np.ndarray | pd.Index]:
+        """Each input: an array of numbers or of text, or a pandas index of dates or durations."""
         frame = self.to_frame(values)
         return [
-            frame[n].to_numpy(dtype=str if i in self.levels else float)
+            pd.Index(frame[n])
+            if i in self.clocks
+            else frame[n].to_numpy(dtype=str if i in self.levels else float)
             for i, n in enumerate(self.names)
         ]
+
+    def spell(self, position: int, value: float, digits: int = 6) -> str:
+        """One value of an input, for a message."""
+        if position in self.levels:
+            return repr(self.levels[position][int(value)])
+        return spell(value, self.clocks.get(position), digits)
 
     def outside(self, values: np.ndarray, margin: float = 0.0) -> list[str]:
         """Describe each input that leaves its range by more than `margin` of that range."""
         low, high = self.widened(np.where(self.high > self.low, max(margin, 1e-6), 1e-6))
         distance = np.maximum(low - values, values - high)
         return [
-            f"{name!r} reaches {values[distance[:, i].argmax(), i]:.6g}, outside "
-            f"[{self.low[i]:.6g}, {self.high[i]:.6g}]"
+            f"{name!r} reaches {self.spell(i, values[distance[:, i].argmax(), i])}, outside "
+            f"[{self.spell(i, self.low[i])}, {self.spell(i, self.high[i])}]"
             for i, name in enumerate(self.names)
             if distance[:, i].max() > 0
         ]
@@ -254,12 +276,26 @@ class Inputs:
 
     def _recode(self, table: Table, given: int, own: int, argument: str) -> np.ndarray:
         column, levels = table.values[:, given], table.levels.get(given)
+        clock, where = table.clocks.get(given), f"Column {self.names[own]!r} of `{argument}`"
+        if own in self.clocks and levels and (parsed := parse_times(levels)):
+            column, clock, levels = parsed[0][column.astype(int)], parsed[1], None
+        if clock and own in self.levels:
+            raise ValueError(
+                f"{where} holds dates or durations, but that input has the categories "
+                f"{listing(self.levels[own], most=4)}. Give both as dates, with `pd.to_datetime`."
+            )
         if own not in self.levels:
+            if levels and own in self.clocks:
+                raise ValueError(
+                    f"{where} holds the text {levels[0]!r}, but that input is a date or a "
+                    "duration. Convert it with `pd.to_datetime` or `pd.to_timedelta`."
+                )
             if levels:
                 raise ValueError(
                     f"Column {self.names[own]!r} of `{argument}` holds the categories "
                     f"{listing(levels)}, but that input is a number. Give numbers."
                 )
+            require_same_kind(clock, self.clocks.get(own), where, "the simulator's input")
             return column
         used, codes = np.unique(column, return_inverse=True)
         values = [levels[int(code)] for code in used] if levels else used.tolist()
@@ -319,6 +355,11 @@ def with_log_scale(
             raise ValueError(
                 f"`log_scale` names {listing(categorical)}, which holds categories, and they have "
                 "no logarithm. Leave it out of `log_scale`, or give that column as numbers."
+            )
+        if dated := [inputs.names[i] for i, c in inputs.clocks.items() if c.dated and i in logged]:
+            raise ValueError(
+                f"`log_scale` names {listing(dated)}, which holds dates, and they have no "
+                "logarithm. Leave it out of `log_scale`, or give that column as durations."
             )
         marked.append(replace(inputs, logged=logged))
         if given is not None:

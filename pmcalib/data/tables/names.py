@@ -1,5 +1,6 @@
 """Match users' names to ours, forgiving case and stray spaces."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -39,6 +40,22 @@ def are_made_up(names: Sequence[str]) -> bool:
 def _fold(name: str) -> str:
     """A name without its case, and with full-width letters and the like as plain ones."""
     return unicodedata.normalize("NFKC", name).casefold()
+
+
+def near_twins(names: Sequence[str]) -> list[list[str]]:
+    """The groups of names that differ only by punctuation, spaces or Unicode form."""
+    groups: dict[str, list[str]] = {}
+    signed = any(name.endswith("+") for name in names)  # as with the grades A+, A and A-
+    for name in names:
+        text = "".join("-" if unicodedata.category(c) == "Pd" else c for c in _fold(name))
+        # A mark between digits, or a sign or point before them, is part of the number.
+        numbers = re.finditer(r"(?<=\d)[^\w](?=\d)|(?<!\w)[-.](?=\d)" + "|-$" * signed, text)
+        kept = {mark.start() for mark in numbers}
+        bare = (
+            c for k, c in enumerate(text) if k in kept or unicodedata.category(c)[0] not in "PZC"
+        )
+        groups.setdefault("".join(bare), []).append(name)
+    return [group for key, group in groups.items() if key and len(group) > 1]
 
 
 def find_names(names: Sequence[str], known: Sequence[str]) -> np.ndarray:

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pmcalib.data.tables.codes import Missing
+from pmcalib.data.tables.forms import plain
+
 if TYPE_CHECKING:
     import dask.array as da
 
@@ -27,13 +30,15 @@ def stays_in_place(value: object) -> bool:
 class Outputs:
     """Some rows of a NumPy, memory-mapped or Dask matrix, in increasing order.
 
-    Each chunk goes `through` a function if there is one, and then keeps only its `columns`.
+    Each chunk has NaN put for the `missing` codes, goes `through` a function if there is one, and
+    then keeps only its `columns`.
     """
 
     matrix: "np.ndarray | da.Array"
     rows: np.ndarray
     through: Callable[[np.ndarray], np.ndarray] | None = None
     columns: np.ndarray | None = None
+    missing: Missing | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,7 +54,12 @@ class Outputs:
         for start in range(0, len(self.rows), step):
             rows = self.rows[start : start + step]
             whole = rows[-1] - rows[0] == len(rows) - 1
-            chunk = np.asarray(self.matrix[slice(rows[0], rows[-1] + 1) if whole else rows], float)
+            chunk = self.matrix[slice(rows[0], rows[-1] + 1) if whole else rows]
+            # A Dask array's chunks may be masked.
+            chunk = np.asarray(
+                plain(chunk.compute() if hasattr(chunk, "compute") else chunk), float
+            )
+            chunk = chunk if self.missing is None else self.missing.without_numbers(chunk)
             chunk = chunk if self.through is None else self.through(chunk)
             yield chunk if self.columns is None else chunk[:, self.columns]
 

@@ -3,13 +3,16 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmcalib.data.tables.names import tidy, tidy_names
-from pmcalib.runtime.messages import listing
+from pmcalib.data.tables.clock import Clock, read_times
+from pmcalib.data.tables.forms import NO_LABELS, plain
+from pmcalib.data.tables.names import near_twins, tidy, tidy_names
+from pmcalib.runtime.messages import listing, warn
 from pmcalib.runtime.types import TableLike
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
@@ -36,6 +39,8 @@ class Table:
         Whether the user gave one dimension only.
     saved_rows : pandas.Index or None
         The row labels that a file brought along in an unnamed column.
+    clocks : dict
+        From the position of each column of dates or durations, which holds seconds, to its clock.
     """
 
     values: np.ndarray
@@ -44,14 +49,30 @@ class Table:
     levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
     flat: bool = False
     saved_rows: pd.Index | None = None
+    clocks: Mapping[int, Clock] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether no column holds categories, dates or durations."""
+        return not (self.levels or self.clocks)
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows."""
         own, saved = (None if at is None else at[rows] for at in (self.rows, self.saved_rows))
         return replace(self, values=self.values[rows], rows=own, saved_rows=saved)
+
+    def select(self, columns: Sequence[int] | np.ndarray) -> "Table":
+        """Some of the columns."""
+        return replace(
+            self,
+            values=self.values[:, columns],
+            names=self.names and tuple(self.names[i] for i in columns),
+            levels={new: self.levels[old] for new, old in enumerate(columns) if old in self.levels},
+            clocks={new: self.clocks[old] for new, old in enumerate(columns) if old in self.clocks},
+        )
 
     def empty_rows(self) -> np.ndarray:
         """Whether each row holds nothing at all."""
@@ -73,10 +94,27 @@ class Table:
             )
 
 
-def read_table(value: TableLike | Table, argument: str, *, categories: bool = False) -> Table:
-    """Copy `value` into a `Table`. With `categories`, text columns are categorical."""
+def read_table(
+    value: TableLike | Table, argument: str, *, categories: bool = False, times: bool = False
+) -> Table:
+    """Copy `value` into a `Table`.
+
+    With `categories`, text columns are categorical. With that or `times`, columns may hold dates
+    and durations.
+    """
     if isinstance(value, Table):
         return value
+    table = _read_table(plain(value), argument, categories)
+    if table.clocks and not (categories or times):
+        raise ValueError(
+            f"Column {table.column_name(min(table.clocks))} of `{argument}` holds dates or "
+            "durations, which only control inputs and an `index` may. Convert them, for instance "
+            "to seconds since the start."
+        )
+    return table
+
+
+def _read_table(value: TableLike, argument: str, categories: bool) -> Table:
     if isinstance(value, xr.Dataset):
         value = {name: column.to_numpy() for name, column in value.data_vars.items()}
     if isinstance(value, Mapping):
@@ -102,7 +140,7 @@ def read_table(value: TableLike | Table, argument: str, *, categories: bool = Fa
     array = _as_array(value, argument)
     if array.dtype.names:
         columns = {name: _as_array(array[name], argument) for name in array.dtype.names}
-        return read_table(columns, argument, categories=categories)
+        return _read_table(columns, argument, categories)
     if array.ndim > 2:
         raise ValueError(
             f"`{argument}` has shape {array.shape}, but must have one row per run or experiment. "
@@ -140,8 +178,13 @@ def align_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
     return aligned
 
 
-def _require_same_labels(labels: Mapping[str, pd.Index | None]) -> None:
-    labelled = [(name, rows) for name, rows in labels.items() if rows is not None]
+def has_labels(rows: pd.Index | None) -> bool:
+    """Whether these row labels are the user's."""
+    return rows is not None and rows.name != NO_LABELS
+
+
+def _require_same_labels(labels: Mapping[str, Any]) -> None:
+    labelled = [(name, rows) for name, rows in labels.items() if has_labels(rows)]
     for name, rows in labelled[1:]:
         differ = np.flatnonzero(np.asarray(rows, object) != np.asarray(labelled[0][1], object))
         if len(differ) and not rows.equals(labelled[0][1]):
@@ -155,28 +198,25 @@ def _require_same_labels(labels: Mapping[str, pd.Index | None]) -> None:
 
 def _as_array(value: object, argument: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        if value.dtype.names:
-            return value
-        if value.dtype.kind in "biuf":
-            return np.ma.filled(value.astype(float), np.nan)
-        if value.dtype.kind in "OSUT":
-            return np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(object))
+        return plain(value)
+    if isinstance(value, xr.DataArray):
+        value = value.to_numpy() if value.chunks is None else value.data
+    if type(value).__module__.startswith("dask.array"):
+        return plain(value.compute())  # type: ignore[attr-defined]
     listed = isinstance(value, list | tuple)
-    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
-        value = [_as_array(row, argument) for row in value]
     try:
         array = np.asarray(value)
         # Beside text, NumPy would turn NaN into the word "nan".
         return np.asarray(value, dtype=object) if listed and array.dtype.kind in "SU" else array
     except ValueError:
         raise ValueError(
-            f"The rows of `{argument}` differ in length. Pad them with NaN or, for field data, "
+            f"The rows of `{argument}` differ in length. Pad them with NaN, or "
             "give one grid for each curve in `index`."
         ) from None
 
 
 def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
-    _refuse_unsplit(frame, argument)
+    refuse_unsplit(frame, argument)
     rows, saved, keep = frame.index, None, np.ones(frame.shape[1], dtype=bool)
     for position, name in enumerate(frame.columns):
         if isinstance(name, str) and (_UNNAMED.match(name) or _is_padding(frame, position)):
@@ -195,20 +235,24 @@ def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
     names = None
     if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
         names = tidy_names(frame.columns, argument)
-        _refuse_renamed_twins(names, argument)
+        refuse_renamed_twins(names, argument)
     if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
         return Table(np.array(frame, dtype=float, order="C"), names, rows, saved_rows=saved)
 
-    table = Table(np.empty(frame.shape), names, rows, levels := {}, saved_rows=saved)
+    table = Table(np.empty(frame.shape), names, rows, levels := {}, False, saved, clocks := {})
     for position in range(frame.shape[1]):
         where = f"Column {table.column_name(position)} of `{argument}`"
+        if timed := read_times(frame.iloc[:, position], where):
+            table.values[:, position], clocks[position] = timed
+            continue
         table.values[:, position], found = _read_column(frame.iloc[:, position], where, categories)
         if found:
             levels[position] = found
     return table
 
 
-def _refuse_unsplit(frame: pd.DataFrame, argument: str) -> None:
+def refuse_unsplit(frame: pd.DataFrame, argument: str) -> None:
+    """Refuse a file that was read with the wrong separator."""
     if frame.shape[1] == 1 and len(frame) and isinstance(name := frame.columns[0], str):
         for mark in ";\t":
             if str(frame.iat[0, 0]).count(mark) == name.count(mark) > 0:
@@ -231,8 +275,8 @@ def _is_row_labels(column: pd.Series) -> bool:
     return bool(numbers.isna().all() or (numbers % 1 == 0).all())
 
 
-def _refuse_renamed_twins(names: Sequence[str], argument: str) -> None:
-    # pandas reads a repeated header "a" as "a.1". A series such as a, a.1, a.2 looks the same.
+def refuse_renamed_twins(names: Sequence[str], argument: str) -> None:
+    """pandas reads a repeated header "a" as "a.1". A series such as a, a.1, a.2 looks the same."""
     present = set(names)
     for name in names:
         if f"{name}.1" in present and not re.search(r"\d$", name):
@@ -245,15 +289,15 @@ def _refuse_renamed_twins(names: Sequence[str], argument: str) -> None:
 def _read_column(
     column: pd.Series, where: str, categories: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    if column.dtype.kind in "mMc":
+    if column.dtype.kind == "c":
         raise ValueError(
             f"{where} holds {column.dtype} values, which have no single value as a real number. "
-            "Convert them, for instance to seconds since the start."
+            "Convert them, for instance to their real and imaginary parts."
         )
     declared = categories and isinstance(column.dtype, pd.CategoricalDtype)
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(dtype=float, na_value=np.nan), ()
-    text = column.astype(object).map(tidy)
+    text = column.astype(object).map(lambda cell: "" if cell is np.ma.masked else tidy(cell))
     missing = column.isna().to_numpy() | (text == "").to_numpy()
     if not declared:
         numbers = np.array([to_number(item) for item in text.where(~missing, "")], dtype=object)
@@ -279,6 +323,17 @@ def _read_column(
     spelling = dict(zip(folded[~missing][::-1], text[~missing][::-1], strict=True))
     codes = {level: float(code) for code, level in enumerate(sorted(spelling))}
     return np.where(missing, np.nan, folded.map(codes)), tuple(spelling[level] for level in codes)
+
+
+def warn_of_near_twins(levels: Mapping[int, Sequence[str]], names: Sequence[str] | None) -> None:
+    """Warn of categories of `x` that are probably one, misspelled."""
+    for position, own in levels.items():
+        for twins in near_twins(own)[:1]:
+            warn(
+                f"Column {repr(names[position]) if names else position} of `x` has the categories "
+                f"{listing(twins)}, which differ only by punctuation or Unicode form. They count "
+                "as different: if they are one, spell them the same."
+            )
 
 
 def to_number(text: str) -> float | None:

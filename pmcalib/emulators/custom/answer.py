@@ -9,6 +9,7 @@ import pandas as pd
 from pmcalib.data.grids.index import Index
 from pmcalib.data.program import Program, in_turn
 from pmcalib.data.sites import describe_site
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.emulators.direct.checks import index_of
@@ -49,7 +50,7 @@ class Call:
                 + "\nIf it needs control inputs, give `x`."
                 * (not len(controls))
             ) from error
-        self._parts = _by_name(result)
+        self._parts = plain(_by_name(result))
 
     def index(self) -> Index | None:
         """The outputs that the mean's shape implies."""

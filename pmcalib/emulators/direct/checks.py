@@ -63,7 +63,7 @@ def read_sites(program: Program, x: TableLike | Table | None) -> tuple[Inputs, n
     if isinstance(x, pd.Series) and set(names) & set(x.index):
         x = x.to_frame().T.infer_objects()
     table = x if isinstance(x, Table) else read_table(x, "x", categories=True)
-    if table.flat and len(table) == len(names) > 1 and not table.levels:
+    if table.flat and len(table) == len(names) > 1 and table.are_numbers:
         table = Table(table.values.T)
     table = name_columns(program, table)
     controls = Inputs.from_table(table, "x")

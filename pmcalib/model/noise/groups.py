@@ -24,7 +24,7 @@ def find_groups(problem: Problem, by: Grouping) -> tuple[np.ndarray, dict[str, t
         names = _joined(names, np.array(by)[field.rows[noise.experiment]])
     elif by is True and index is not None and index.labels is None:
         first, output = index.distinct()
-        names = np.array([", ".join(f"{c:.14g}" for c in index.coordinates[i]) for i in first])
+        names = np.array([", ".join(index.spell(i, digits=14)) for i in first])
         names = names[output[noise.cell]]
     group, labels = pd.factorize(names)
     variables = by is True and index is not None and index.variables

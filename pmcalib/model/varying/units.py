@@ -61,7 +61,8 @@ class Varied:
                     f"[{listing(points.controls.names)}]. Name one of those, or give a label for "
                     "each experiment."
                 )
-        labels = pd.Series(rows) if by is None else _of_experiments(by, rows, name)
+        own = rows if problem.field.labels is None else problem.field.labels
+        labels = pd.Series(own) if by is None else _of_experiments(by, rows, name)
         unit, distinct = pd.factorize(labels, sort=True)
         if len(distinct) < 2 and given.spread is None:
             raise ValueError(

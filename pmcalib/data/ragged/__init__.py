@@ -1,0 +1,1 @@
+"""Runs on grids of their own, and tables with a row for each value."""
