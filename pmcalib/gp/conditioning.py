@@ -22,12 +22,16 @@ class Conditioned:
     inverse : (rank, rank)
         The inverse Cholesky factor of the first `rank` runs. The mean uses every run; a variance
         from fewer can only be too large.
+    noise : (runs,) or float
+        The variance of each run's noise, as a share of the process variance. Unlike the nugget, it
+        is no part of what is predicted.
     """
 
     process: Process
     points: np.ndarray
     alpha: np.ndarray
     inverse: np.ndarray
+    noise: np.ndarray | float = 0.0
 
     def predict(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance at each query."""
@@ -51,11 +55,18 @@ class Conditioned:
         return linalg.blas.dtrmm(1.0, self.inverse.T, cross[:, : len(self.inverse)].T, trans_a=1).T
 
 
-def condition(process: Process, points: np.ndarray, y: np.ndarray) -> Conditioned:
+def condition(
+    process: Process, points: np.ndarray, y: np.ndarray, noise: np.ndarray | float = 0.0
+) -> Conditioned:
     """The GP given all these runs."""
-    factor = process.factor(points)
+    factor = process.factor(points, noise)
     alpha = linalg.cho_solve((factor.T, False), y, check_finite=False)
-    return Conditioned(process, points, alpha, invert_factor(factor))
+    return Conditioned(process, points, alpha, invert_factor(factor), noise)
+
+
+def noise_at(noise: np.ndarray | float, rows: np.ndarray | slice) -> np.ndarray | float:
+    """`Conditioned.noise` of some of the runs."""
+    return noise[rows] if isinstance(noise, np.ndarray) else noise
 
 
 def excess_variance(
@@ -83,7 +94,7 @@ class GreedyRuns:
         self._gp, self._cross, self._stride = gp, cross, stride
         self.order: list[int] = []
         self.between = np.array(cross[::stride], order="F")
-        self._unexplained = np.full(len(gp.points), 1 + gp.process.nugget)
+        self._unexplained = np.full(len(gp.points), 1 + gp.process.nugget) + gp.noise
         self._of_runs, self._of_targets = (
             np.empty((most, len(gp.points))),
             np.empty((most, len(cross))),
@@ -127,8 +138,9 @@ def shorten(
             return full
         excess -= runs.add(np.einsum("ij,ij->j", runs.between, runs.between)).sum()
     rows = np.concatenate([runs.order, np.setdiff1d(np.arange(n), runs.order)]).astype(int)
-    inverse = process.inverse_factor(points[runs.order])
-    return Conditioned(process, points[rows], full.alpha[rows], inverse)
+    chosen = rows[: len(runs.order)]
+    inverse = process.inverse_factor(points[chosen], noise_at(full.noise, chosen))
+    return Conditioned(process, points[rows], full.alpha[rows], inverse, noise_at(full.noise, rows))
 
 
 def in_single_precision(exact: Conditioned, targets: np.ndarray) -> Conditioned:
@@ -141,7 +153,12 @@ def in_single_precision(exact: Conditioned, targets: np.ndarray) -> Conditioned:
 
 
 def predict_with_neighbours(
-    base: Conditioned, points: np.ndarray, y: np.ndarray, queries: np.ndarray, rows: np.ndarray
+    base: Conditioned,
+    points: np.ndarray,
+    y: np.ndarray,
+    queries: np.ndarray,
+    rows: np.ndarray,
+    noise: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predict each query from the base's runs and its own `rows` of the further runs `points`."""
     process = base.process
@@ -158,6 +175,7 @@ def predict_with_neighbours(
             explained = np.vstack([whitened[near], at_queries[i - start]])
             matrix = process.correlation(both, both) - explained @ explained.T
             matrix.flat[:: len(both) + 1] += process.nugget
+            matrix.flat[: -1 : len(both) + 1] += noise_at(noise, used[near])
             factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
             if not failed:
                 solved = linalg.blas.dtrsv(factor[:-1, :-1], residual[near], lower=True)

@@ -15,7 +15,7 @@ from pmcalib.gp.process import MIN_NUGGET, Process
 
 # The first runs, which should be spread out, give each kernel a cheap start.
 _N_PILOT = 200
-_LOG_RATES = np.log(1e-4), np.log(300.0)
+LOG_RATES = np.log(1e-4), np.log(300.0)
 _MOST_NUGGET = 1e3
 
 #: From log rates to a log prior density and its gradient.
@@ -114,9 +114,7 @@ def climb(
     Where it is not finite, line searches meet a cost of ``wall * scale``. See `descend`.
     """
     origin = np.log(np.append(start.rates, max(start.nugget, 1e-300)))
-    limits = np.array([_LOG_RATES] * len(start.rates) + [np.log([least_nugget, _MOST_NUGGET])])[
-        free
-    ]
+    limits = np.array([LOG_RATES] * len(start.rates) + [np.log([least_nugget, _MOST_NUGGET])])[free]
 
     def unpack(z: np.ndarray) -> tuple[Process, np.ndarray]:
         logs = origin.copy()

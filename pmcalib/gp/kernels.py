@@ -122,3 +122,25 @@ def correlation(
     """Correlations `(len(a), len(b))` between two sets of points, each `(points, inputs)`."""
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (rates, a, b.T))
     return _correlation(code, power, *arrays)
+
+
+@compiled(INT, FLOAT, VECTOR, MATRIX, MATRIX, MATRIX)
+def _slopes(
+    code: int,
+    power: float,
+    rates: np.ndarray,
+    points: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    out, unused = np.zeros(len(rates)), np.zeros(len(rates))
+    for i in range(len(points)):
+        add_slopes(code, power, rates, points[i], columns, i, weights[i], unused, out)
+    return out
+
+
+def slopes_by_log_rate(
+    code: int, power: float, rates: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The gradient of ``sum(weights * log(correlation)) / 2``, for symmetric `weights`."""
+    return _slopes(code, power, rates, *map(np.ascontiguousarray, (points, points.T, weights)))

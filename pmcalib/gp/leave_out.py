@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pmcalib.gp.conditioning import Conditioned
+from pmcalib.gp.conditioning import Conditioned, noise_at
 from pmcalib.gp.neighbours import nearest
 
 _MOST_NEIGHBOURS = 16384
@@ -24,12 +24,18 @@ class LeftOut(NamedTuple):
     unseen : (outputs,), (rows, outputs) or None
         The variance of a part of the outputs that the emulator does not store, and that `true`
         and `variance` therefore both lack.
+    noise : (rows, outputs) or None
+        The part of `variance` that is the runs' own noise, if the simulator is stochastic.
+    filled : (rows, outputs) bool or None
+        Where `true` is no value of the run, but was filled into a gap.
     """
 
     true: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
     unseen: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    filled: np.ndarray | None = None
 
 
 def leave_fold_out(precision: np.ndarray, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +111,7 @@ def leave_out_with_neighbours(
     rows: np.ndarray,
     fold: np.ndarray,
     neighbours: list[np.ndarray],
+    noise: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`predict_left_out`, with each row from the GP on the base's runs and its own `neighbours`."""
     process, in_base = base.process, np.isin(rows, base_rows)
@@ -122,7 +129,7 @@ def leave_out_with_neighbours(
             at, mates = np.searchsorted(used, extra), fold[base_rows] == fold[rows[i]]
             schur = process.correlation(points[extra], points[extra])
             schur -= whitened[at] @ whitened[at].T
-            schur.flat[:: len(extra) + 1] += process.nugget
+            schur.flat[:: len(extra) + 1] += process.nugget + noise_at(noise, extra)
             # The columns, for the runs left out, of the joint inverse Cholesky factor.
             top, itself = base.inverse[:, mates], np.eye(len(extra))[:, extra == rows[i]]
             sides = np.column_stack([-whitened[at] @ top, itself, surprise[at]])

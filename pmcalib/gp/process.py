@@ -40,15 +40,15 @@ class Process:
         """Correlations between rows of `a` and of `b`, which hold just the given `inputs`."""
         return correlation(self.code, self.rates[inputs], a, b, self.power)
 
-    def factor(self, points: np.ndarray) -> np.ndarray:
-        """The lower Cholesky factor of the runs' correlation, with the nugget."""
+    def factor(self, points: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """The lower Cholesky factor of the runs' correlation, with the nugget and their `noise`."""
         matrix = self.correlation(points, points)
-        matrix.flat[:: len(matrix) + 1] += self.nugget
+        matrix.flat[:: len(matrix) + 1] += self.nugget + noise
         return linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False).T
 
-    def inverse_factor(self, points: np.ndarray) -> np.ndarray:
+    def inverse_factor(self, points: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
         """The inverse of `factor`."""
-        return invert_factor(self.factor(points)) if len(points) else np.empty((0, 0))
+        return invert_factor(self.factor(points, noise)) if len(points) else np.empty((0, 0))
 
 
 def invert_factor(factor: np.ndarray) -> np.ndarray:

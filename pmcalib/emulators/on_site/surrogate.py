@@ -121,7 +121,7 @@ class OnSiteSurrogate(Surrogate):
             left = basis.left_out(weights[out], *stack_weights(pairs, len(at)))
             maps, queries = self.sites[i].maps, self.sites[i].points[out]
             [true[at]] = maps.backward(queries, left.true)
-            mean[at], variance[at], unseen[at] = maps.backward(queries, *left[1:])  # type: ignore[arg-type]
+            mean[at], variance[at], unseen[at] = maps.backward(queries, *left[1:4])  # type: ignore[arg-type]
 
         self._each_site(site, fill)
         return LeftOut(true, mean, variance, unseen)

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
 from pmcalib.gp.fit import climb
-from pmcalib.gp.kernels import add_slopes
+from pmcalib.gp.kernels import slopes_by_log_rate
 from pmcalib.gp.process import Process
 
 # Outputs are handled this many at a time, so that the work stays in cache.
@@ -50,21 +49,6 @@ class Whitener:
         return whitened @ self.contrast, np.maximum(error, 0)
 
 
-@compiled(INT, FLOAT, VECTOR, MATRIX, MATRIX, MATRIX)
-def _slopes(
-    code: int,
-    power: float,
-    rates: np.ndarray,
-    points: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    out, unused = np.zeros(len(rates)), np.zeros(len(rates))
-    for i in range(len(points)):
-        add_slopes(code, power, rates, points[i], columns, i, weights[i], unused, out)
-    return out
-
-
 def log_marginal(process: Process, points: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
     """The log likelihood of `y`, `(runs, outputs)`, with the means and variances integrated out.
 
@@ -82,8 +66,8 @@ def log_marginal(process: Process, points: np.ndarray, y: np.ndarray) -> tuple[f
     gram *= n - 1
     gram.flat[:: n + 1] -= outputs
     twice = whitener.contrast.T @ gram @ whitener.contrast
-    arrays = points, points.T, twice * process.correlation(points, points)
-    slopes = _slopes(process.code, process.power, process.rates, *map(np.ascontiguousarray, arrays))
+    weights = twice * process.correlation(points, points)
+    slopes = slopes_by_log_rate(process.code, process.power, process.rates, points, weights)
     gradient = np.append(slopes, process.nugget * np.trace(twice) / 2)
     return -outputs * half_log_det - (n - 1) * total / 2, gradient
 

@@ -1,0 +1,71 @@
+"""GPs on runs that each have their own noise, against dense formulas."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pmcalib.gp.conditioning import condition, predict_with_neighbours, shorten
+from pmcalib.gp.kernels import GAUSSIAN, MATERN52
+from pmcalib.gp.leave_out import leave_out_with_neighbours, predict_left_out
+from pmcalib.gp.noisy_fit import fit_noisy, log_likelihood
+from pmcalib.gp.process import Process
+
+RNG = np.random.default_rng(0)
+POINTS, QUERIES, NOISE = RNG.random((40, 2)), RNG.random((5, 2)), RNG.random(40) ** 3 / 5
+Y = np.sin(4 * POINTS[:, 0]) + np.sqrt(NOISE) * RNG.standard_normal(40)
+GP = Process(MATERN52, 1.9, np.array([2.0, 0.7]), 1e-3, 1.7)
+
+
+def dense(rows, queries):
+    matrix = GP.correlation(POINTS[rows], POINTS[rows]) + np.diag(GP.nugget + NOISE[rows])
+    cross = GP.correlation(queries, POINTS[rows])
+    weights = np.linalg.solve(matrix, cross.T).T
+    return weights @ Y[rows], GP.variance * (1 + GP.nugget - np.sum(weights * cross, axis=1))
+
+
+def test_every_way_to_condition_counts_the_noise():
+    every, full = np.arange(40), condition(GP, POINTS, Y, NOISE)
+    np.testing.assert_allclose(full.predict(QUERIES), dense(every, QUERIES))
+    base, near = condition(GP, POINTS[:25], Y[:25], NOISE[:25]), np.tile(np.arange(15), (5, 1))
+    local = predict_with_neighbours(base, POINTS[25:], Y[25:], QUERIES, near, NOISE[25:])
+    np.testing.assert_allclose(local, dense(every, QUERIES))
+
+    short = shorten(full, QUERIES[:1], np.array(0.05), 0.1)
+    rows = [np.abs(POINTS - point).sum(axis=1).argmin() for point in short.points]
+    assert len(short.inverse) < 30
+    np.testing.assert_array_equal(short.noise, NOISE[rows])
+    expected = dense(rows[: len(short.inverse)], QUERIES)[1]
+    np.testing.assert_allclose(short.predict(QUERIES), [dense(every, QUERIES)[0], expected])
+
+    out = np.array([3, 30])
+    expected = np.hstack([dense(np.delete(every, i), POINTS[[i]]) for i in out])
+    expected[1] += GP.variance * NOISE[out]
+    np.testing.assert_allclose(predict_left_out(full, Y, out, every), expected)
+    others = [np.setdiff1d(every[25:], i) for i in out]
+    found = leave_out_with_neighbours(base, every[:25], POINTS, Y, out, every, others, NOISE)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_the_likelihood_and_its_gradient():
+    def plain(logs):
+        rates, (variance, white, factor) = np.exp(logs[:2]), np.exp(logs[2:])
+        signal = variance * replace(GP, rates=rates).correlation(POINTS, POINTS)
+        return stats.multivariate_normal(cov=signal + np.diag(white + factor * NOISE)).logpdf(Y)
+
+    at = np.log([*GP.rates, GP.variance, GP.variance * GP.nugget, 1])
+    value, _, gradient = log_likelihood(GP, POINTS, Y, NOISE)
+    assert value - 20 * np.log(2 * np.pi) == pytest.approx(plain(at))
+    slopes = [(plain(at + step) - plain(at - step)) / 2e-5 for step in 1e-5 * np.eye(5)]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-5)
+
+
+def test_what_the_stated_noise_cannot_explain_becomes_a_nugget():
+    def white(noise):
+        fit = fit_noisy(POINTS, Y, noise, (1, 1), [GAUSSIAN], 1.9, None, None, 1e-8)
+        assert fit.factor == pytest.approx(1)
+        return fit.process.variance * fit.process.nugget
+
+    assert white(NOISE) < 1e-5
+    assert 0.4 < white(NOISE / 1000) / NOISE.mean() < 2.5
