@@ -11,6 +11,7 @@ import numpy as np
 import pmcalib as pc
 from pmcalib.emulators.storage import FORMAT_VERSION
 from tests.emulators.maps.test_defaults import case, on_site
+from tests.emulators.test_imperfect import fitted
 from tests.emulators.test_storage import FIXTURES, awkward_runs, probe
 from tests.releases import programs
 
@@ -25,6 +26,8 @@ def beside_noise():
 MAKERS = {
     "GPEmulator-{}": beside_noise,
     "GPEmulator-{}-aligned": lambda: case("aligned log"),
+    "GPEmulator-{}-gaps": lambda: fitted("gaps"),
+    "LocalGPEmulator-{}-noise": lambda: fitted("noise"),
     "LocalGPEmulator-{}": lambda: case("log"),
     "PPGaSPEmulator-{}": lambda: case("mixed PP-GaSP"),
     "OnSiteEmulator-{}": on_site,

@@ -43,7 +43,9 @@ def cross_validate(
 ) -> xr.Dataset:
     """Predict runs without showing them to the emulator, and score the predictions.
 
-    Runs with the same inputs are always left out together.
+    Runs with the same inputs are always left out together. Values that a run did not produce are
+    not scored. The `sd` for a stochastic simulator includes the noise of the run that is predicted,
+    and its emulator stores the mean of each set of replicates.
 
     Parameters
     ----------
@@ -148,13 +150,15 @@ def _stored(emulator: Surrogate, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
 def _given(emulator: Surrogate, runs: Runs, folds: int | None, rng: np.random.Generator) -> LeftOut:
     """Leave out those of `runs` that the emulator holds, and simply predict the others."""
     domain, controls = emulator.domain, emulator.domain.controls or NO_INPUTS
-    true = runs.outputs.read()[:, output_order(runs.index, domain.index)]
+    order = output_order(runs.index, domain.index)
+    true, sd = runs.outputs.read()[:, order], None if runs.sd is None else runs.sd.read()[:, order]
     x, t = read_inputs(runs, controls, domain.parameters)
     held = emulator.run_inputs()
     if not len(held):
         if folds is not None:
             raise ValueError(f"A `{emulator.kind}` has no runs to leave out. Leave out `folds`.")
-        return LeftOut(true, *emulator.predict(x, t))
+        mean, variance = emulator.predict_mean(x, t)
+        return LeftOut(true, mean, variance + _noise(emulator, x, t, mean, sd))
     unit = domain.encode(x, t)
     # Loose enough to know the same runs again after single precision or a text file.
     first, group = distinct_rows(np.vstack([held, unit]), tolerance=1e-6, like=held)
@@ -165,10 +169,21 @@ def _given(emulator: Surrogate, runs: Runs, folds: int | None, rng: np.random.Ge
         rows, back = np.unique(twin[seen], return_inverse=True)
         left = emulator.leave_out(rows, _assign(held, folds, rng))
         mean[seen] = left.mean[back]
-        variance[seen] = (left.variance + (0 if left.unseen is None else left.unseen))[back]
+        own = left.variance - (0 if left.noise is None else left.noise)
+        variance[seen] = (own + (0 if left.unseen is None else left.unseen))[back]
     if not seen.all():
-        mean[~seen], variance[~seen] = emulator.predict(x[~seen], t[~seen])
-    return LeftOut(true, mean, variance)
+        mean[~seen], variance[~seen] = emulator.predict_mean(x[~seen], t[~seen])
+    return LeftOut(true, mean, variance + _noise(emulator, x, t, mean, sd))
+
+
+def _noise(
+    emulator: Surrogate, x: np.ndarray, t: np.ndarray, mean: np.ndarray, sd: np.ndarray | None
+) -> np.ndarray | float:
+    """The variance of runs about the simulator's mean: from their own `sd`, if they have one."""
+    if sd is not None:
+        return sd**2
+    learned = emulator.run_noise(x, t, mean)
+    return 0.0 if learned is None else learned
 
 
 def _refitted(
@@ -187,29 +202,39 @@ def _refitted(
             held_out = fold[rows] == label
             rest = wrap(Ensemble, runs.take(fold != label))
             fitted = kind.fit(rest, random_seed=rng, progressbar=False, **options)
-            mean[held_out], variance[held_out] = core(fitted).predict(
-                runs.x[rows[held_out]], runs.t[rows[held_out]]
-            )
+            out = runs.take(rows[held_out])
+            mean[held_out], own = core(fitted).predict_mean(out.x, out.t)
+            sd = None if out.sd is None else out.sd.read()
+            variance[held_out] = own + _noise(core(fitted), out.x, out.t, mean[held_out], sd)
             advance()
     return LeftOut(true, mean, variance)
 
 
 def _score(left: LeftOut, rows: np.ndarray, index: Index | None, prob: float) -> xr.Dataset:
     sd = np.sqrt(np.maximum(left.variance, 0))
-    error, half = np.abs(left.true - left.mean), ndtri((1 + prob) / 2) * sd
-    rounding = 8 * np.spacing(np.abs(left.true).max(axis=0))
-    squared = np.mean(error**2 + (0 if left.unseen is None else left.unseen), axis=0)
-    covered = np.mean(error <= half + rounding, axis=0)
+    made = np.isfinite(left.true) & (True if left.filled is None else ~left.filled)
+    true, counts = np.where(made, left.true, left.mean), made.sum(axis=0)
+    error, half = np.abs(true - left.mean), ndtri((1 + prob) / 2) * sd
+    rounding = 8 * np.spacing(np.abs(true).max(axis=0))
+
+    def by_output(values: np.ndarray) -> np.ndarray:
+        return np.sum(values, axis=0, where=made) / np.where(counts > 0, counts, np.nan)
+
+    def overall(values: np.ndarray, among: np.ndarray) -> float:
+        return float(np.average(values[among], weights=counts[among]))
+
+    squared = by_output(error**2 + (0 if left.unseen is None else left.unseen))
+    covered = by_output(error <= half + rounding)
     # Gneiting and Raftery's score: the width, plus a penalty for each miss.
-    score = np.mean(2 * half + 2 / (1 - prob) * np.maximum(error - half, 0), axis=0)
+    score = by_output(2 * half + 2 / (1 - prob) * np.maximum(error - half, 0))
     # An output that never changes is always covered, which says nothing about the intervals.
-    uncertain = np.maximum(error, half).max(axis=0) > rounding
+    uncertain = (np.maximum(error, half).max(axis=0) > rounding) & (counts > 0)
     variables: dict[str, object] = {
-        "rmse": np.sqrt(squared.mean()),
-        "coverage": covered[uncertain].mean() if uncertain.any() else 1.0,
-        "interval_score": score.mean(),
+        "rmse": np.sqrt(overall(squared, counts > 0)),
+        "coverage": overall(covered, uncertain) if uncertain.any() else 1.0,
+        "interval_score": overall(score, counts > 0),
     }
-    arrays = {"true": left.true, "mean": left.mean, "sd": sd}
+    arrays = {"true": np.where(made, true, np.nan), "mean": left.mean, "sd": sd}
     if index is None:
         variables |= {name: ("run", array[:, 0]) for name, array in arrays.items()}
     else:

@@ -86,7 +86,7 @@ class Ensemble(Facade[Runs]):
         if reality not in (None, "mean", "run"):
             raise ValueError(
                 f"reality={reality!r} is unknown. Use 'mean' if the field data measure the "
-                "simulator's mean, or 'run' if each experiment is like one run, noise and all."
+                "simulator's mean, or 'run' if they measure one run at each site, noise and all."
             )
         if not isinstance(keep_partial, bool | np.bool_):
             raise TypeError(f"`keep_partial` is {keep_partial!r}. Give True or False.")

@@ -12,6 +12,7 @@ from pmcalib.emulators.storage import write_emulator
 from pmcalib.runtime.facade import Facade, core
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import type_of
+from pmcalib.runtime.rows import distinct_rows
 from pmcalib.runtime.types import FilePath, TableLike
 
 
@@ -63,20 +64,34 @@ class Emulator[Core: Surrogate](Facade[Core]):
         write_emulator(self._core, path)
 
 
-def require_runs(runs: object, least: int = 3) -> Runs:
-    """Check the `runs` of a `fit`, and return them without exact repeats."""
+def require_runs(
+    runs: object, kind: type | str, least: int = 3, *, gaps: bool = False, noise: bool = False
+) -> Runs:
+    """Check the `runs` of a `fit`, and return them without exact repeats.
+
+    `gaps` and `noise` say what this `kind` of emulator can take.
+    """
     if not isinstance(runs, Ensemble):
         raise TypeError(
             f"`runs` is {type_of(runs)}. Wrap the runs in `Ensemble(t=..., y=...)` first."
         )
-    if core(runs).has_gaps or core(runs).reality:
-        raise NotImplementedError(
-            "No emulator takes runs with `keep_partial=True`, `y_sd` or `reality` yet."
-        )
-    distinct = core(runs).distinct()
-    if len(distinct) < least:
+    given, name = core(runs), kind if isinstance(kind, str) else kind.__name__
+    if given.has_gaps and not gaps:
         raise ValueError(
-            f"`runs` has {len(distinct)} distinct runs, and an emulator needs at least {least}. "
+            f"`{name}` cannot take runs with gaps. Leave out `keep_partial`, or use `GPEmulator`, "
+            "`LocalGPEmulator` or `PPGaSPEmulator`."
+        )
+    if given.reality and not noise:
+        raise ValueError(
+            f"`{name}` cannot take runs with `y_sd` or `reality`. Use `GPEmulator` or "
+            "`LocalGPEmulator`, or leave both out to count the runs' noise as part of reality."
+        )
+    # Equal replicates of a stochastic simulator, such as counts, are evidence like any other.
+    distinct = given if given.reality else given.distinct()
+    count = len(distinct_rows(given.unit_inputs())[0] if given.reality else distinct)
+    if count < least:
+        raise ValueError(
+            f"`runs` has {count} distinct runs, and an emulator needs at least {least}. "
             "About ten per input is a good start."
         )
     return distinct

@@ -114,6 +114,14 @@ class Surrogate(Source):
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """New arrays of means and variances, `(points, outputs)`, from natural units."""
 
+    def predict_mean(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`predict` without the noise of a stochastic simulator, whatever reality is."""
+        return self.predict(x, t)
+
+    def run_noise(self, x: np.ndarray, t: np.ndarray, mean: np.ndarray) -> np.ndarray | None:
+        """The variance of one run about its predicted `mean`, if the simulator is stochastic."""
+        return None
+
     def for_sites(self, x: TableLike | None) -> "Surrogate":
         return self
 

@@ -52,7 +52,7 @@ def svdgp_model(
     hyperparameters : {"joint", "fixed"}, optional
         "joint", the default for an `Ensemble`, samples the emulator's hyperparameters with theta.
         "fixed" fits a `GPEmulator` first, and suits more than a few hundred runs. A fitted
-        emulator as `source` means "fixed".
+        emulator as `source` means "fixed", and so do runs with gaps, `y_sd` or `reality`.
     discrepancy : optional
         The default is a GP over the control inputs for scalar output, and otherwise none.
     trend, noise, priors, name, model
@@ -102,6 +102,8 @@ def _is_joint(source: object, hyperparameters: str | None, options: SVDGPOptions
             f"hyperparameters='joint' needs the runs, but `source` is {type_of(source)}. "
             "Pass the `Ensemble`."
         )
+    if isinstance(source, Ensemble) and (core(source).has_gaps or core(source).reality):
+        hyperparameters = hyperparameters or "fixed"
     joint = isinstance(source, Ensemble) and hyperparameters != "fixed"
     if joint and (given := sorted(options.keys() & {"lengthscales", "nugget"})):
         raise TypeError(

@@ -67,6 +67,7 @@ def plot_runs(
     order = np.random.default_rng(0).permutation(len(runs))
     kept = core(runs).take(np.sort(order[: require_count(max_runs, "max_runs")]))
     y, index = kept.outputs.read(), kept.index
+    y[np.isinf(y)] = np.nan
     data = None if field is None else Measured.read(field, kept.controls.names, index)
     if index is None:
         if output is not None:
@@ -143,13 +144,22 @@ def _scalar(
     return returned(axes)
 
 
+def _moments(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each output's mean and sd, over the runs that have it."""
+    masked = np.ma.masked_invalid(y)
+    return masked.mean(axis=0).filled(np.nan), masked.std(axis=0).filled(np.nan)
+
+
 def _curves(
     axes: np.ndarray, frame: Frame, y: np.ndarray, data: tuple[np.ndarray, Measured] | None
 ) -> None:
     ax: Axes = axes[0]
     name, centre, scale = frame.variable or "output", np.zeros(y.shape[1]), np.ones(y.shape[1])
-    if frame.labels is not None and on_different_scales(y.mean(axis=0), np.ptp(y, axis=0)):
-        name, centre, scale = "sds from the runs' mean", y.mean(axis=0), y.std(axis=0)
+    mean, sd = _moments(y)
+    if frame.labels is not None and on_different_scales(
+        mean, np.ptp(np.where(np.isnan(y), mean, y), axis=0)
+    ):
+        name, centre, scale = "sds from the runs' mean", mean, sd
         scale = np.where(scale > 0, scale, np.abs(centre) + (centre == 0))
     alpha = float(np.clip(25 / len(y), 0.1, 0.8))
     frame.line(ax, (y - centre) / scale, color="C0", alpha=alpha, linewidth=0.8)
@@ -158,8 +168,8 @@ def _curves(
     if data is not None and len(data[0]):
         at, measured = data[0][:, 0], data[1]
         place = np.zeros(len(at), dtype=int) if frame.labels is None else at.astype(int)
-        sd = None if measured.sd is None else measured.sd / scale[place]
-        entries["field data"] = draw_data(ax, at, (measured.y - centre[place]) / scale[place], sd)
+        bars = None if measured.sd is None else measured.sd / scale[place]
+        entries["field data"] = draw_data(ax, at, (measured.y - centre[place]) / scale[place], bars)
     frame.label(ax, name)
     legend(ax, entries)
 
@@ -167,9 +177,9 @@ def _curves(
 def _image(
     axes: np.ndarray, frame: Frame, y: np.ndarray, data: tuple[np.ndarray, Measured] | None
 ) -> None:
-    mean, dots = y.mean(axis=0), data is not None and len(data[0]) > 0
+    (mean, sd), dots = _moments(y), data is not None and len(data[0]) > 0
     values = mean if data is None else np.concatenate([mean, data[1].y])
-    colours = {"vmin": values.min(), "vmax": values.max()}
+    colours = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)}
     frame.image(axes[0], mean, frame.variable, **colours)
     if data is not None and dots:
         shown = np.random.default_rng(0).permutation(len(data[0]))[:150]
@@ -177,5 +187,5 @@ def _image(
         axes[0].scatter(*data[0][shown].T, c=data[1].y[shown], s=16, **edges, **colours)
     frame.label(axes[0], "", "Mean of the runs" + ", and field data" * dots)
     if len(axes) > 1:
-        frame.image(axes[1], y.std(axis=0), frame.variable, cmap="magma", vmin=0)
+        frame.image(axes[1], sd, frame.variable, cmap="magma", vmin=0)
         frame.label(axes[1], "", "Sd of the runs")

@@ -52,11 +52,14 @@ def plot_validation(
         name = frame.variable or "output"
         if frame.labels is not None and len(frame.labels) == 1:
             name = str(frame.labels[0])
+        made = ~np.isnan(true)
+        true = np.where(made, true, mean)
         centre, scale = true.mean(axis=0), true.std(axis=0)
         if frame.labels is not None and on_different_scales(centre, np.ptp(true, axis=0)):
             scale, name = np.where(scale > 0, scale, 1), "output, standardised"
             true, mean, sd = (true - centre) / scale, (mean - centre) / scale, sd / scale
-        _scatter(row[0], true.ravel(), mean.ravel(), sd.ravel(), name, prob)
+        true, mean, sd = true[made], mean[made], sd[made]
+        _scatter(row[0], true, mean, sd, name, prob)
         if len(row) > 1:
             _errors(row[1], (true - mean)[sd > 0] / sd[sd > 0], prob)
     return returned(axes)

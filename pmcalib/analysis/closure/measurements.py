@@ -117,10 +117,8 @@ class Measurer:
         runs, rows = self._runs, truth.rows if truth.at_sites is None else truth.at_sites
         mean, variance = self._emulator.predict(runs.x[rows], runs.t[rows])
         weights = np.bincount(self._noise.cell, precision) @ self._points.from_outputs(runs.index)
-        actual, claimed = (
-            np.sum((self._read(rows) - mean) ** 2 @ weights),
-            np.sum(variance @ weights),
-        )
+        made = np.isfinite(errors := self._read(rows) - mean)
+        actual, claimed = (np.sum(np.where(made, v, 0) @ weights) for v in (errors**2, variance))
         return float(np.sqrt(actual / claimed)) if claimed > 0 else np.nan
 
     def _carry(self, theta: np.ndarray, error: float, rng: np.random.Generator) -> np.ndarray:

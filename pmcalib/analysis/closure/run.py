@@ -109,6 +109,11 @@ def closure_test(
     draws, rng = require_count(draws, "draws", 20), fit_generator(random_seed)
     n_tests = None if n_tests is None else require_count(n_tests, "n_tests")
     given, measured, fitted = core(runs), core(field), None
+    if given.reality == "mean":
+        raise ValueError(
+            "`closure_test` takes single runs as reality, but `runs` says that reality is their "
+            "mean. Give the `Ensemble` `reality='run'` for this test."
+        )
     if isinstance(emulator, Emulator):
         fitted = core(emulator).for_sites(sites_of(given))
         given, measured = conform_runs(given, fitted.domain), fitted.for_field(measured)[1]
@@ -246,7 +251,8 @@ def _unseen(candidates: list[Truth], runs: Runs, emulator: Surrogate) -> list[Tr
 
 
 def _default_emulator(runs: Runs, sites: np.ndarray, *, carried: bool) -> type[Emulator]:
-    if len(runs.controls) and len(sites) > 1 and (carried or len(runs) > _MOST_EXACT):
+    plain = not (runs.has_gaps or runs.reality)
+    if plain and len(runs.controls) and len(sites) > 1 and (carried or len(runs) > _MOST_EXACT):
         site, same = match_sites(runs.controls, sites, runs.x)
         if same.all() and np.bincount(site, minlength=len(sites)).min() >= _LEAST_ON_SITE:
             return OnSiteEmulator

@@ -108,6 +108,8 @@ def find_candidates(
     site, on_site = np.zeros(len(runs), dtype=int), np.ones(len(runs), dtype=bool)
     if len(runs.controls):
         site, on_site = match_sites(runs.controls, sites, runs.x)
+    if runs.has_gaps:  # a partial run cannot stand for the field data
+        on_site &= np.isfinite(runs.outputs.read()).all(axis=1)
     thetas = np.where(prior.free, runs.t[first], prior.draws[0])
     unmoved = np.all(np.abs(thetas - runs.t[first]) <= 1e-9 * runs.parameters.width, axis=1)
     candidates = []

@@ -8,18 +8,21 @@ import numpy as np
 from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.emulators.direct.differences import Differences
+from pmcalib.emulators.imperfect.scatter import RUN_NOISE_FACTOR
+from pmcalib.emulators.maps.outputs import MappedSurrogate
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.model.calibration import Calibration, arrange
 
 # Long enough for a solver's own noise, as a share of a coefficient's box.
 _STEP = 1e-3
+_TINY = 1e-20
 
 
 class Covariance:
     """The covariance of the measurements at one draw.
 
-    `factors` scales the variance of some of the likelihood's layouts, given by position. Student-t
-    errors count as Gaussian ones with their weights.
+    `factors` scales the variance of some of the likelihood's layouts, given by position, but for
+    the noise of a run that is reality. Student-t errors count as Gaussian ones with their weights.
     """
 
     def __init__(
@@ -28,6 +31,10 @@ class Covariance:
         self.likelihood = likelihood = calibration.likelihood
         moments = [layout.moments(values) for layout in likelihood.layouts]
         for k, factor in (factors or {}).items():
+            if keys := _run_noise_keys(calibration):
+                factor = max(factor, _TINY)
+                undone = {**values, **dict.fromkeys(keys, 1 / factor)}
+                moments[k] = likelihood.layouts[k].moments(undone)
             moments[k] = _scaled(likelihood.layouts[k], moments[k], factor)
         self.vectors = calibration.vectors(values, moments)
         centre = self.vectors[0][: likelihood.mean_map.shape[1]]
@@ -37,6 +44,15 @@ class Covariance:
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The precision times `(measurements, columns)`."""
         return self.likelihood.precision_times(self.vectors, columns)
+
+
+def _run_noise_keys(calibration: Calibration) -> list[str]:
+    return [
+        f"{member.name}::" * bool(member.name) + RUN_NOISE_FACTOR
+        for member in calibration.members
+        if isinstance(source := member.problem.source, MappedSurrogate)
+        and source.maps.reality == "run"
+    ]
 
 
 def _scaled(layout: Layout, moments: Moments, factor: float) -> Moments:

@@ -42,7 +42,10 @@ def check_errors(case: Case, design: Design, widths: Widths, layout: int) -> lis
     weights = focus.precision @ abs(points.from_outputs(surrogate.domain.index))
     squares, claimed = np.empty((2, len(rows)))
     unseen = 0 if left.unseen is None else left.unseen
-    squares[order] = ((left.true - left.mean) ** 2 + unseen) @ weights
+    errors = (left.true - left.mean) ** 2
+    if left.filled is not None:  # such a value is no evidence either way
+        errors = np.where(left.filled, left.variance, errors)
+    squares[order] = (errors + unseen) @ weights
     claimed[order] = (left.variance + unseen) @ weights
     ratios = squares / np.maximum(claimed * _local_scale(surrogate, design, rows), 1e-300)
 

@@ -151,6 +151,12 @@ class Decomposition:
         self._vectors = right[:keep].T * (signs * values[:keep] / np.sqrt(runs))
         self._vectors *= self._scale[:, None]
 
+    @property
+    def projection(self) -> np.ndarray:
+        """`(outputs, k)`: from the centred outputs to the weights."""
+        scaled = self._vectors * self._inverse[:, None]
+        return scaled * self._inverse[:, None] / np.sum(scaled**2, axis=0)
+
     def basis(self, n_basis: int) -> Basis:
         """Keep `n_basis` components, and describe the rest as error."""
         runs, count = self._outputs.shape

@@ -1,26 +1,25 @@
 """The emulators with a GP for the weight of each principal component."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
 from pmcalib.data.ensemble import Ensemble
-from pmcalib.emulators.basis.components import decompose, fit_components
+from pmcalib.emulators.basis.components import Block, decompose, fit_components
 from pmcalib.emulators.basis.exact import ExactSurrogate, require_room
+from pmcalib.emulators.basis.fitting import Fitting, ProcessChoices
 from pmcalib.emulators.basis.local import LocalSurrogate
+from pmcalib.emulators.basis.noisy import Components
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.emulator import Emulator, require_runs
-from pmcalib.emulators.maps.calibrate import calibrate
 from pmcalib.emulators.maps.choice.options import MapOptions
-from pmcalib.emulators.maps.prepare import Prepared, prepare
+from pmcalib.emulators.maps.prepare import Prepared
 from pmcalib.emulators.options import Lengthscales, kernel_choices, read_hyperparameters
 from pmcalib.gp import subsets as sampling
 from pmcalib.gp.fit import fit_process
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
 from pmcalib.gp.neighbours import SEARCHES
-from pmcalib.gp.subsets import spread_out
 from pmcalib.runtime.facade import wrap
 from pmcalib.runtime.messages import listing
 from pmcalib.runtime.options import fit_generator, require_count
@@ -100,33 +99,38 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the vectors are fitted. The default is a thread for each local core.
         """
-        checked, rng = require_runs(runs), fit_generator(random_seed)
+        checked, rng = require_runs(runs, cls, gaps=True, noise=True), fit_generator(random_seed)
         codes, rates = (
             kernel_choices(kernel, power),
             read_hyperparameters(checked, lengthscales, nugget),
         )
         require_room(len(checked), 1)
         options = MapOptions(transform, warp if rates is None else None, align)
-        prepared = prepare(checked, options, rng)
-        seen, maps = prepared.runs, prepared.maps
-        blocks = decompose(seen, n_basis, scaling, rng, aligned=maps.alignment)
-        points = seen.placed_inputs()
-        rows = spread_out(points, _MOST_FITTED, rng)
-        basis, weights, processes = fit_components(
-            blocks,
-            lambda weights: (points[rows], weights[rows], codes),
-            partial(
-                fit_process,
-                power=power,
-                rates=rates,
-                nugget=nugget,
-                **prepared.process_options(len(checked)),
-            ),
-            executor=executor,
-            progressbar=progressbar,
+
+        def fit_exact(
+            blocks: list[Block], prepared: Prepared, points: np.ndarray, rows: np.ndarray
+        ) -> Components:
+            own = prepared.process_options(len(checked))
+            found = fit_components(
+                blocks,
+                lambda weights: (points[rows], weights[rows], codes),
+                partial(fit_process, power=power, rates=rates, nugget=nugget, **own),
+                executor=executor,
+                progressbar=progressbar,
+            )
+            return Components(*found)
+
+        fitting = Fitting(
+            options,
+            ProcessChoices(codes, power, rates, nugget, _MOST_FITTED),
+            partial(decompose, n_basis=n_basis, scaling=scaling, rng=rng),
+            fit_exact,
+            lambda parts, rows: ExactSurrogate(*parts),
+            rng,
+            executor,
+            progressbar,
         )
-        fitted = ExactSurrogate(seen.domain, basis, points, weights, processes, maps=maps)
-        return wrap(cls, _calibrated(fitted, prepared, rng))
+        return wrap(cls, fitting.fit(checked))
 
 
 class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
@@ -192,7 +196,13 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
         ]:
             if value not in known:
                 raise ValueError(f"{name}={value!r} is unknown. Use one of {listing(known)}.")
-        checked, rng, paper = require_runs(runs), fit_generator(random_seed), algorithm == "paper"
+        checked = require_runs(runs, cls, gaps=True, noise=True)
+        rng, paper = fit_generator(random_seed), algorithm == "paper"
+        if checked.reality and (paper or subsets):
+            raise ValueError(
+                "`algorithm='paper'` and `subsets` cannot take runs with `y_sd` or `reality`. "
+                "Leave them out."
+            )
         n_neighbors = min(require_count(n_neighbors, "n_neighbors", 3), len(checked))
         require_count(n_global, "n_global", 10)
         require_count(subset_size, "subset_size", 10)
@@ -206,46 +216,37 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
         )
 
         options = MapOptions(transform, warp if rates is None else None, align)
-        prepared = prepare(checked, options.only_if_named() if paper else options, rng)
-        seen, maps = prepared.runs, prepared.maps
-        points = seen.placed_inputs()
-        blocks = decompose(seen, n_basis, scaling, rng, center=center, aligned=maps.alignment)
-        base = sampling.spread_out(points, n_global, rng)
-        diameter = sampling.squared_diameter(points[base]) if paper else None
 
-        def task(y: np.ndarray) -> tuple[object, ...]:
-            drawn = [base]
-            if subsets == "blhs":
-                drawn = [
-                    sampling.block_latin_hypercube(points, subset_size, rng)
-                    for _ in range(n_subsets)
-                ]
-            elif subsets == "stratified":
-                drawn = [sampling.stratified(y, subset_size, rng) for _ in range(n_subsets)]
-            return (
-                [(points[rows], y[rows]) for rows in drawn],
-                codes,
-                power,
-                rates,
-                nugget,
-                diameter,
+        def fit_exact(
+            blocks: list[Block], prepared: Prepared, points: np.ndarray, base: np.ndarray
+        ) -> Components:
+            diameter = sampling.squared_diameter(points[base]) if paper else None
+
+            def task(y: np.ndarray) -> tuple[object, ...]:
+                drawn = [base]
+                if subsets == "blhs":
+                    drawn = [
+                        sampling.block_latin_hypercube(points, subset_size, rng)
+                        for _ in range(n_subsets)
+                    ]
+                elif subsets == "stratified":
+                    drawn = [sampling.stratified(y, subset_size, rng) for _ in range(n_subsets)]
+                pairs = [(points[rows], y[rows]) for rows in drawn]
+                return pairs, codes, power, rates, nugget, diameter
+
+            fit = partial(sampling.fit_to_subsets, **prepared.process_options(len(base)))
+            return Components(
+                *fit_components(blocks, task, fit, executor=executor, progressbar=progressbar)
             )
 
-        basis, weights, processes = fit_components(
-            blocks,
-            task,
-            partial(sampling.fit_to_subsets, **prepared.process_options(len(base))),
-            executor=executor,
-            progressbar=progressbar,
+        fitting = Fitting(
+            options.only_if_named() if paper else options,
+            ProcessChoices(codes, power, rates, nugget, n_global),
+            partial(decompose, n_basis=n_basis, scaling=scaling, rng=rng, center=center),
+            fit_exact,
+            lambda parts, base: LocalSurrogate(*parts, base, n_neighbors, search, paper),
+            rng,
+            executor,
+            progressbar,
         )
-        search_options = base, n_neighbors, search, paper
-        fitted = LocalSurrogate(
-            seen.domain, basis, points, weights, processes, *search_options, maps=maps
-        )
-        return wrap(cls, _calibrated(fitted, prepared, rng))
-
-
-def _calibrated[S: BasisSurrogate](fitted: S, prepared: Prepared, rng: np.random.Generator) -> S:
-    if prepared.aligned is not None:
-        fitted = replace(fitted, basis=fitted.basis.with_error(prepared.aligned.unknown))
-    return fitted.widened(*calibrate(fitted, prepared, rng))
+        return wrap(cls, fitting.fit(checked))

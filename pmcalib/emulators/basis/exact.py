@@ -24,6 +24,7 @@ from pmcalib.runtime.records import Key, saved_as
     weights="weights",
     processes="processes",
     maps=Key("maps", since=2),
+    noise=Key("noise", since=3),
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class ExactSurrogate(BasisSurrogate):

@@ -33,6 +33,7 @@ _FEW_FOLDS = 20
     search="search",
     moving="moving",
     maps=Key("maps", since=2),
+    noise=Key("noise", since=3),
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class LocalSurrogate(BasisSurrogate):
@@ -75,7 +76,9 @@ class LocalSurrogate(BasisSurrogate):
             if len(others) <= self.n_neighbors:
                 return self._given_global(j, others).predict(queries)
             base = self._given_global(j)
-            return predict_with_neighbours(base, points, weights[:, j], queries, rows[:, j])
+            return predict_with_neighbours(
+                base, points, weights[:, j], queries, rows[:, j], self.noise_of(j, others)
+            )
 
         return stack_weights(self.each_component(predict), len(queries))
 
@@ -111,9 +114,10 @@ class LocalSurrogate(BasisSurrogate):
                     weights=weights[kept],
                     global_rows=(np.cumsum(kept) - 1)[self.global_rows[kept[self.global_rows]]],
                     n_neighbors=count,
+                    noise=None if self.noise is None else self.noise[kept],
                 )
                 mean[out], variance[out] = rest.predict_weights(points[rows[out]])
-            return mean, variance
+            return mean, variance + self._noise_variance(rows)
 
         others = np.arange(len(points)) if self.moving else self._others()
         if not len(others):
@@ -124,7 +128,14 @@ class LocalSurrogate(BasisSurrogate):
             near = nearest_outside_fold(points, process.rates, others, rows, fold, count)
             if not self.moving:
                 return leave_out_with_neighbours(
-                    self._given_global(j), self.global_rows, points, weights[:, j], rows, fold, near
+                    self._given_global(j),
+                    self.global_rows,
+                    points,
+                    weights[:, j],
+                    rows,
+                    fold,
+                    near,
+                    self.noise_of(j),
                 )
             from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
 
@@ -173,7 +184,9 @@ class LocalSurrogate(BasisSurrogate):
                 own = predict_from_neighbours(queries, rows.reshape(-1, m), buffer)
             else:
                 each = [
-                    predict_with_neighbours(base, runs, weights[:, j], queries, rows[:, j])
+                    predict_with_neighbours(
+                        base, runs, weights[:, j], queries, rows[:, j], self.noise_of(j, others)
+                    )
                     for j, base in enumerate(bases)
                 ]
                 own = stack_weights(each, len(queries))

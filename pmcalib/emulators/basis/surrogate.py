@@ -74,6 +74,8 @@ class BasisSurrogate(MappedSurrogate):
     weights: np.ndarray
     processes: tuple[Process, ...]
     maps: OutputMaps = field(default=NO_MAPS, kw_only=True)
+    #: `(runs, components)`: each weight's `Conditioned.noise`, if the simulator is stochastic.
+    noise: np.ndarray | None = field(default=None, kw_only=True)
 
     #: Multiplications per evaluation beyond which the variance comes from fewer runs.
     exact_up_to: ClassVar[float] = 15 * CHEAP
@@ -118,15 +120,31 @@ class BasisSurrogate(MappedSurrogate):
 
     def condition(self, j: int, rows: np.ndarray | slice = slice(None)) -> Conditioned:
         """Component `j`, given these runs."""
-        return condition(self.processes[j], self.points[rows], self.weights[rows, j])
+        noise = self.noise_of(j, rows)
+        return condition(self.processes[j], self.points[rows], self.weights[rows, j], noise)
+
+    def noise_of(self, j: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray | float:
+        """`Conditioned.noise` of component `j` at these runs."""
+        return 0.0 if self.noise is None else self.noise[rows, j]
 
     def latent_leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
-        return self.basis.left_out(self.weights[rows], *self.leave_weights_out(rows, fold))
+        left = self.basis.left_out(self.weights[rows], *self.leave_weights_out(rows, fold))
+        if self.noise is None:
+            return left
+        noise = self._noise_variance(rows)
+        return left._replace(noise=noise @ self.basis.vectors.T**2)
+
+    def _noise_variance(self, rows: np.ndarray) -> np.ndarray:
+        noise = np.zeros((len(rows), self.n_basis)) if self.noise is None else self.noise[rows]
+        return noise * [process.variance for process in self.processes]
 
     def leave_weights_out(
         self, rows: np.ndarray, fold: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`predict_weights` at the runs `rows`, by GPs on all the runs outside each one's fold."""
+        """`predict_weights` at the runs `rows`, by GPs on all the runs outside each one's fold.
+
+        The variances include the runs' own noise.
+        """
         predictions = self.each_component(
             lambda j: predict_left_out(self.condition(j), self.weights[:, j], rows, fold)
         )

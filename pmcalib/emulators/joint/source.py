@@ -93,7 +93,10 @@ class JointEmulator(Source):
         executor: ExecutorLike | None = None,
     ) -> Self:
         """Find the basis, and hyperparameters from which to start."""
-        checked, codes = require_runs(runs), kernel_choices(kernel or "gaussian", power)
+        checked, codes = (
+            require_runs(runs, "hyperparameters='joint'"),
+            kernel_choices(kernel or "gaussian", power),
+        )
         rng, options = fit_generator(random_seed), MapOptions(transform, warp, align)
         prepared = prepare(checked, options.without("The joint model", "align"), rng, mix=False)
         seen = prepared.runs

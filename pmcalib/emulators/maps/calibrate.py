@@ -16,11 +16,15 @@ _FEWEST_THETAS = 8
 
 
 def calibrate(
-    surrogate: MappedSurrogate, prepared: Prepared, rng: np.random.Generator
+    surrogate: MappedSurrogate,
+    prepared: Prepared,
+    rng: np.random.Generator,
+    missing: np.ndarray | None = None,
 ) -> tuple[np.ndarray, OutputMaps]:
     """The factor on the variance of each output of its GPs, and its maps with any local scale.
 
-    Each block of outputs has a factor of its own, but for those of an alignment.
+    Each block of outputs has a factor of its own, but for those of an alignment. Values that
+    were `missing` and have been filled in are too easy to predict, and so do not count.
     """
     (n, outputs), aligned = prepared.transformed.shape, prepared.aligned
     factors = np.ones(prepared.runs.outputs.shape[1])
@@ -32,18 +36,22 @@ def calibrate(
     first, fold = distinct_rows(prepared.runs.t)
     if len(first) < _FEWEST_THETAS:
         fold = distinct_rows(prepared.runs.unit_inputs())[1]
-    left = surrogate.latent_leave_out(rows, fold)
-    mean, variance = left.mean, left.variance + (0 if left.unseen is None else left.unseen)
+    if prepared.maps.noise is not None:
+        return factors * prepared.optimism * _beside_noise(surrogate, rows, fold), prepared.maps
+    mean, variance = left_out_transformed(surrogate, prepared, rows, fold)
     blocks = np.zeros(outputs, dtype=int)
-    if aligned is not None:
-        mean, variance = aligned.alignment.backward(mean - aligned.hidden[rows], variance)
-    elif prepared.runs.blocks is not None:
+    if aligned is None and prepared.runs.blocks is not None:
         blocks = prepared.runs.blocks
     groups = scale_groups(prepared.runs.index, "auto") * (blocks.max() + 1) + blocks
     usual = np.bincount(groups, variance.mean(axis=0))[groups]
     weights = np.divide(1, usual, out=np.zeros(outputs), where=usual > 0)[:, None]
     weights = weights * (blocks[:, None] == np.unique(blocks))
-    squares = (prepared.transformed.take(rows).read() - mean) ** 2 @ weights
+    squares = (prepared.transformed.take(rows).read() - mean) ** 2
+    if missing is not None:
+        real, claimed = (np.sum(v, axis=0, where=~missing[rows]) for v in (squares, variance))
+        usual_ratio = np.divide(real, claimed, out=np.ones(outputs), where=claimed > 0)
+        squares = np.where(missing[rows], variance * usual_ratio, squares)
+    squares = squares @ weights
     expected = variance @ weights
     if not (np.all(expected > 0) and squares.any(axis=0).all()):
         return factors, prepared.maps
@@ -55,3 +63,24 @@ def calibrate(
         levels *= level
     factors *= prepared.optimism * (levels[blocks] if aligned is None else levels[0])
     return factors, replace(prepared.maps, scale=scale)
+
+
+def left_out_transformed(
+    surrogate: MappedSurrogate, prepared: Prepared, rows: np.ndarray, fold: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Predictions of the transformed outputs from other folds, and their variance without noise."""
+    left, aligned = surrogate.latent_leave_out(rows, fold), prepared.aligned
+    mean, variance = left.mean, left.variance + (0 if left.unseen is None else left.unseen)
+    if left.noise is not None:
+        variance = np.maximum(variance - left.noise, 0)
+    if aligned is not None:
+        mean, variance = aligned.alignment.backward(mean - aligned.hidden[rows], variance)
+    return mean, variance
+
+
+def _beside_noise(surrogate: MappedSurrogate, rows: np.ndarray, fold: np.ndarray) -> float:
+    """Noise hides the emulator's own errors, so they may widen it, but never narrow it."""
+    left = surrogate.latent_leave_out(rows, fold)
+    weights = 1 / (left.variance.mean(axis=0) + 1e-300)
+    ratios = (left.true - left.mean) ** 2 @ weights / (left.variance @ weights + 1e-300)
+    return max(1.0, float(ratios.mean()))

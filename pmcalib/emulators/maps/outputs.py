@@ -9,14 +9,15 @@ import numpy as np
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS
+from pmcalib.emulators.imperfect.scatter import Scatter
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.records import saved_as
+from pmcalib.runtime.messages import counted, listing
+from pmcalib.runtime.records import Key, saved_as
 
 
 @saved_as(
@@ -25,6 +26,10 @@ from pmcalib.runtime.records import saved_as
     transform="transform",
     alignment="alignment",
     scale="scale",
+    gaps=Key("gaps", since=3),
+    filled=Key("filled", since=3),
+    noise=Key("noise", since=3),
+    reality=Key("reality", since=3),
 )
 @dataclass(frozen=True, eq=False)
 class OutputMaps:
@@ -34,6 +39,12 @@ class OutputMaps:
     ----------
     extremes, limits : (outputs, 2) or None
         The least and greatest value in the runs, and that a prediction may take.
+    gaps : Scatter or None
+        The error that comes from the values which were filled into the runs' gaps.
+    filled : (values,) int or None
+        Where those stand among the stored runs' outputs, flattened.
+    noise : Scatter or None
+        That of one run of a stochastic simulator. It is predicted only if `reality` is "run".
     """
 
     extremes: np.ndarray | None = None
@@ -41,18 +52,33 @@ class OutputMaps:
     transform: Transform | None = None
     alignment: Alignment | None = None
     scale: ErrorScale | None = None
+    gaps: Scatter | None = None
+    filled: np.ndarray | None = None
+    noise: Scatter | None = None
+    reality: str | None = None
+
+    @property
+    def scatters(self) -> list[Scatter]:
+        """The errors that a prediction has beside those of the GPs."""
+        return [s for s in (self.gaps, self.noise if self.reality == "run" else None) if s]
 
     @property
     def is_linear(self) -> bool:
         """Whether the loadings stay fixed, which is the likelihood's fast case."""
-        return not (self.transform or self.alignment or self.scale)
+        return not (self.transform or self.alignment or self.scale or self.scatters)
 
     def backward(
         self, queries: np.ndarray, mean: np.ndarray, *variances: np.ndarray
     ) -> list[np.ndarray]:
-        """The outputs at the GPs' `mean`, and each variance there to first order."""
+        """The outputs at the GPs' `mean`, and each variance there to first order.
+
+        The first variance also gets the `scatters`.
+        """
         if self.alignment:
             mean, *variances = self.alignment.backward(mean, *variances)  # type: ignore[assignment]
+        if variances and self.scatters:
+            own = sum(scatter.variance(queries) for scatter in self.scatters)
+            variances = (variances[0] + own, *variances[1:])
         factor = 1.0 if self.scale is None else self.scale(queries)[:, None]
         if self.transform:
             mean, slope = self.transform.backward(mean)
@@ -74,7 +100,13 @@ class OutputMaps:
             nodes = Nodes(domain, points)
             transform = self.transform or Transform.plain(int(nodes.output.max()) + 1)
             gains = error_gains(self.scale, domain, points)
-            layout = transformed(inner(nodes.points), nodes, transform.take(nodes.output), gains)
+            layout = inner(nodes.points)
+            for scatter in self.scatters:
+                is_noise = scatter is self.noise
+                layout = scatter.add_to(
+                    layout, domain, nodes.points, nodes.output, is_noise=is_noise
+                )
+            layout = transformed(layout, nodes, transform.take(nodes.output), gains)
         if self.limits is None:
             return layout
         return replace(layout, limits=points.from_outputs(domain.index) @ self.limits)
@@ -89,6 +121,9 @@ class OutputMaps:
             words += [f"warped {listing(bent, most=4)}"] * bool(bent)
             words += ["mixed inputs"] * warp.mixes
         words += ["local error"] * bool(self.scale)
+        words += [] if self.filled is None else [f"{counted(len(self.filled), 'value')} filled in"]
+        if self.noise:
+            words += [f"{'varying ' * bool(self.noise.level)}run noise, reality={self.reality!r}"]
         return "".join(f"; {word}" for word in words)
 
 
@@ -124,9 +159,32 @@ class MappedSurrogate(Surrogate):
 
     def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
         left, queries = self.latent_leave_out(rows, fold), self.latent_inputs()[rows]
-        variances = [left.variance] if left.unseen is None else [left.variance, left.unseen]
-        [true] = self.maps.backward(queries, left.true)
-        return LeftOut(true, *self.maps.backward(queries, left.mean, *variances))
+        maps = replace(self.maps, reality=None)  # each run's own noise is in the variance already
+        given = {
+            k: v for k in ("variance", "unseen", "noise") if (v := getattr(left, k)) is not None
+        }
+        [true] = maps.backward(queries, left.true)
+        mean, *variances = maps.backward(queries, left.mean, *given.values())
+        left = LeftOut(true, mean, **dict(zip(given, variances, strict=True)))
+        if maps.filled is None:
+            return left
+        places = rows[:, None] * true.shape[1] + np.arange(true.shape[1])
+        return left._replace(filled=np.isin(places, maps.filled))
+
+    def predict_mean(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        maps = replace(self.maps, reality=None)
+        mean, variance = maps.backward(self.domain.place(x, t), *self.latent_predict(x, t))
+        return mean, variance
+
+    def run_noise(self, x: np.ndarray, t: np.ndarray, mean: np.ndarray) -> np.ndarray | None:
+        noise, transform = self.maps.noise, self.maps.transform
+        if noise is None:
+            return None
+        slope: np.ndarray | float = 1.0
+        if transform is not None:
+            with np.errstate(all="ignore"):  # a mean at its limit has no noise
+                slope = np.nan_to_num(transform.backward(transform.forward(mean))[1])
+        return noise.variance(self.domain.place(x, t)) * slope**2
 
     def run_inputs(self) -> np.ndarray:
         return self.domain.unplace(self.latent_inputs())

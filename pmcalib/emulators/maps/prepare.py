@@ -1,5 +1,6 @@
 """Choose the maps, and put the runs in the terms of the GPs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypedDict
 
@@ -62,6 +63,8 @@ class Prepared:
         The part of that which refits measured, if a warp was learned.
     unpredictable : (outputs,) int or None
         1 for each output that the inputs do not explain, if there is one.
+    realign : callable or None
+        Aligns other transformed outputs by the same shifts and stretches.
     """
 
     runs: Runs
@@ -72,6 +75,14 @@ class Prepared:
     optimism: float = 1.0
     flattery: float = 1.0
     unpredictable: np.ndarray | None = None
+    realign: Callable[[np.ndarray], Aligned] | None = None
+
+    def with_transformed(self, z: np.ndarray) -> "Prepared":
+        """With these transformed outputs in place of its own."""
+        rows, aligned = np.arange(len(z)), self.realign(z) if self.realign else None
+        runs = replace(self.runs, outputs=Outputs(z if aligned is None else aligned.values, rows))
+        maps = replace(self.maps, alignment=None if aligned is None else aligned.alignment)
+        return replace(self, runs=runs, transformed=Outputs(z, rows), maps=maps, aligned=aligned)
 
     def process_options(self, fitted: int) -> ProcessOptions:
         """For GPs on this many runs. Calibration takes the place of each one's own widening."""
@@ -110,8 +121,9 @@ def prepare(
     mix = mix and len(rows) >= max(_LEAST_MIXED, (bent.sum() + 1) ** 2 / min(len(low), 2))
     mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & mix
     y = runs.outputs.take(np.sort(rows)).read()[np.argsort(np.argsort(rows))]
+    noisy = runs.reality is not None
     with one_blas_thread():
-        search = Search(SharedGP.start(unit, bends, np.zeros_like(bent)), bent, mixed)
+        search = Search(SharedGP.start(unit, bends, np.zeros_like(bent)), bent, mixed, noisy)
         evened = SharedGP.start(unit, bends, bent)
         # What only a transform makes predictable is no useless output.
         errors = np.min(
@@ -120,8 +132,10 @@ def prepare(
         best, transform, blocks = None, transforms[0], None
         if len(rows) >= LEAST_RUNS and errors.any():
             forced = options.align == "affine"
-            if positions is not None and (forced or screening.are_curves(y, errors, groups)):
-                best = search.choose(Judge(y, groups), transforms, positions, must_align=forced)
+            if positions is not None and (forced or screening.are_curves(y, errors, groups, noisy)):
+                best = search.choose(
+                    Judge(y, groups, noisy), transforms, positions, must_align=forced
+                )
                 transform = best.transform
             else:
                 best, transform = search.choose_by_block(y, groups, errors, transforms)
@@ -177,12 +191,13 @@ def _with_alignment(
         gp = replace(gp, nugget=max(gp.nugget, least_nugget(len(z))))
     else:
         warps = warps[np.argsort(rows)]
-    aligned = align(curves, positions, warps, gp.correlation)
-    count = aligned.values.shape[1]
-    blocks = np.append([1, 2], np.zeros(count - 2, dtype=int))
-    runs = replace(prepared.runs, outputs=Outputs(aligned.values, np.arange(len(z))), blocks=blocks)
-    maps = replace(prepared.maps, alignment=aligned.alignment)
-    return replace(prepared, runs=runs, maps=maps, aligned=aligned)
+
+    def realign(z: np.ndarray) -> Aligned:
+        return align(as_curves(z, positions), positions, warps, gp.correlation)
+
+    prepared = replace(prepared, realign=realign).with_transformed(z)
+    blocks = np.append([1, 2], np.zeros(prepared.runs.outputs.shape[1] - 2, dtype=int))
+    return replace(prepared, runs=replace(prepared.runs, blocks=blocks))
 
 
 def _thetas(t: np.ndarray) -> np.ndarray:

@@ -95,7 +95,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the kernels are tried. The blocks always use a thread for each local core.
         """
-        checked, rng = require_runs(runs), fit_generator(random_seed)
+        checked, rng = require_runs(runs, cls), fit_generator(random_seed)
         MapOptions(transform, warp, align).without("`NonseparableEmulator`", "transform", "align")
         data = GridRuns.read(checked, mean)
         options = candidates(data, kernel, smoothness, time)

@@ -67,7 +67,7 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the sites are fitted. The default is a thread for each local core.
         """
-        checked = require_runs(runs)
+        checked = require_runs(runs, cls)
         if not len(checked.controls):
             raise ValueError(
                 "`runs` has no control inputs, so it has no sites. Give `Ensemble` its `x`, or "
@@ -97,7 +97,7 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
             As in `fit`, whose other options are kept.
         """
         old = self._core
-        new = conform_runs(require_runs(runs), old.domain)
+        new = conform_runs(require_runs(runs, type(self)), old.domain)
         nearest, same = match_sites(new.controls, old.x, new.x)
         if same.any():
             known = describe_sites(new.controls, old.x[np.unique(nearest[same])])

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.emulators.basis.fitting import fit_pilot
 from pmcalib.emulators.emulator import Emulator, require_runs
+from pmcalib.emulators.imperfect.gaps import fill_gaps
 from pmcalib.emulators.maps.calibrate import calibrate
 from pmcalib.emulators.maps.choice.options import MapOptions
 from pmcalib.emulators.maps.prepare import prepare
@@ -76,7 +78,7 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the starts of the search run. The default is a thread for each local core.
         """
-        checked, rng = require_runs(runs, least=4), fit_generator(random_seed)
+        checked, rng = require_runs(runs, cls, 4, gaps=True), fit_generator(random_seed)
         code, rates = (
             kernel_code(kernel, power),
             read_hyperparameters(checked, lengthscales, nugget),
@@ -88,7 +90,9 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
             "Use `LocalGPEmulator` or `flagp_model`.",
         )
         options = MapOptions(transform, warp if rates is None else None, align)
-        prepared = prepare(checked, options.without("`PPGaSPEmulator`", "align"), rng)
+        options = options.without("`PPGaSPEmulator`", "align")
+        filled = fill_gaps(checked, fit_pilot, rng) if checked.has_gaps else None
+        prepared = prepare(checked if filled is None else filled.runs, options, rng)
         seen = prepared.runs
         points, y = seen.placed_inputs(), seen.outputs.read()
         mean = y[0].copy()  # exact for an output that never changes
@@ -116,10 +120,13 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
             y -= shift
             variance, shapes = scale_outputs(whitener, y, _MOST_SHAPES)
         fitted = PPGaSPSurrogate(seen.domain, process, points, mean + shift, variance, y, shapes)
-        factors, maps = calibrate(fitted, prepared, rng)
+        factors, maps = calibrate(fitted, prepared, rng, None if filled is None else filled.missing)
         factors *= optimism if prepared.metric is None else 1.0
         variance, shapes = variance * factors, shapes * np.sqrt(factors)[:, None]
-        return wrap(cls, replace(fitted, variance=variance, shapes=shapes, maps=maps))
+        fitted = replace(fitted, variance=variance, shapes=shapes, maps=maps)
+        if filled is not None:
+            fitted = replace(fitted, maps=filled.mark(fitted, np.arange(n)))
+        return wrap(cls, fitted)
 
 
 def _search(

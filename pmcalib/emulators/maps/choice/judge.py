@@ -22,6 +22,8 @@ _MOST_WORSE, _TRIFLE = 1.5, 0.005
 # Errors above this share are too large to linearise, so there a transform or alignment must cut
 # them to this fraction.
 _ROUGH, _LEAST_BETTER = 0.03, 0.7
+# No map can cut the noise of a stochastic simulator, so there it need only keep up.
+_KEEPS_UP = 1.2
 # With more groups of outputs than this, one transform serves them all.
 _MOST_CHOICES = 30
 
@@ -41,6 +43,7 @@ class Trial:
     scores: np.ndarray
     errors: np.ndarray
     warps: np.ndarray | None = None
+    noisy: bool = False
 
     @property
     def score(self) -> float:
@@ -60,14 +63,17 @@ class Trial:
         before = like.errors.mean()
         allowed = _MOST_WORSE * before + _TRIFLE
         if self.transform is not like.transform or self.warps is not like.warps:
-            allowed = max(min(allowed, _ROUGH), _LEAST_BETTER * before)
+            allowed = max(
+                min(allowed, _ROUGH), (_KEEPS_UP if self.noisy else _LEAST_BETTER) * before
+            )
         return bool(self.errors.mean() <= allowed)
 
 
 class Judge:
     """Tries maps on runs `y`, `(runs, outputs)`, whose `groups` share a scale."""
 
-    def __init__(self, y: np.ndarray, groups: np.ndarray) -> None:
+    def __init__(self, y: np.ndarray, groups: np.ndarray, noisy: bool = False) -> None:
+        self._noisy = noisy
         self._y, self._groups = y, np.unique(groups, return_inverse=True)[1]
         spread = self.spread(y)
         # The measurements are not known yet, so both absolute and relative noise count.
@@ -85,7 +91,15 @@ class Judge:
         """Fit a GP to the transformed outputs."""
         z = transform.forward(self._y)
         gp = start.fit(seen := z / self.spread(z), bent, mixed)
-        return Trial(transform, gp, seen, bent, mixed, *self._score(transform, *gp.leave_out(z)))
+        return Trial(
+            transform,
+            gp,
+            seen,
+            bent,
+            mixed,
+            *self._score(transform, *gp.leave_out(z)),
+            noisy=self._noisy,
+        )
 
     def best_transform(self, first: Trial, options: list[Transform]) -> Trial:
         """The best of `first` and the `options`, or of a choice among them for each group."""
@@ -125,7 +139,7 @@ class Judge:
             # This takes in the error of interpolation.
             variance *= np.mean((z / spread - mean) ** 2) / (np.mean(variance) + 1e-300)
             scores = self._score(like.transform, mean * spread, variance * spread**2)
-            return Trial(like.transform, gp, seen, like.bent, mixed, *scores, warps)
+            return Trial(like.transform, gp, seen, like.bent, mixed, *scores, warps, self._noisy)
 
         plain = trial(gp, like.mixed)
         if plain.suffices or not mixed.any() or plain.score < like.score - ALIGNMENT_TIE:

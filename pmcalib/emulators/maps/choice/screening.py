@@ -44,14 +44,17 @@ def find_blocks(errors: np.ndarray) -> np.ndarray | None:
     return np.unique(blocks, return_inverse=True)[1] if blocks.any() else None
 
 
-def are_curves(y: np.ndarray, errors: np.ndarray, groups: np.ndarray) -> bool:
+def are_curves(y: np.ndarray, errors: np.ndarray, groups: np.ndarray, noisy: bool = False) -> bool:
     """Whether the outputs that are hard to predict may be those that a feature moves through.
 
     They are not if a whole variable is unpredictable, or a large output is unlike every other.
+    In `noisy` runs, that is any output which the feature never reaches.
     """
     worth, centred = worth_fitting(errors), y - y.mean(axis=0)
     if np.setdiff1d(groups[errors > 0], groups[worth]).size:
         return False
+    if noisy:
+        return True
     sizes = np.linalg.norm(centred, axis=0)
     suspects, unit = (
         np.flatnonzero(~worth & (sizes > 0.1 * np.median(sizes))),

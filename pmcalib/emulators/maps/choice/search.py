@@ -21,6 +21,7 @@ class Search:
     start: SharedGP
     bent: np.ndarray
     mixed: np.ndarray
+    noisy: bool = False
 
     def choose(
         self,
@@ -67,7 +68,7 @@ class Search:
             columns = np.flatnonzero(worth & (blocks == block))
             columns = columns[:: -(-len(columns) // _MOST_OUTPUTS)]
             judge, parts = (
-                Judge(y[:, columns], groups[columns]),
+                Judge(y[:, columns], groups[columns], self.noisy),
                 [t.take(columns) for t in transforms],
             )
             best = self.choose(judge, parts)

@@ -1,0 +1,1 @@
+"""Runs with gaps, and runs with noise."""

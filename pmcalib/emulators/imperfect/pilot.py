@@ -1,0 +1,64 @@
+"""Predict a run's gaps from an emulator of other runs, given what the run did produce.
+
+This follows features that move, which no regression on fixed outputs can.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pmcalib.data.runs import Runs
+from pmcalib.emulators.basis.surrogate import BasisSurrogate
+from pmcalib.runtime.rows import distinct_rows
+
+#: Fits the default emulator to complete runs.
+type FitPilot = Callable[[Runs, np.random.Generator], BasisSurrogate]
+
+# In sds of each weight: the step of the differences that linearise the maps.
+_STEP = 0.3
+
+
+class Pilot:
+    """Each run as a Gaussian, from an emulator of the `trusted` runs that never saw its inputs."""
+
+    def __init__(
+        self, runs: Runs, trusted: np.ndarray, fit: FitPilot, rng: np.random.Generator
+    ) -> None:
+        group = distinct_rows(runs.unit_inputs())[1]
+        rows = np.sort(trusted[np.unique(group[trusted], return_index=True)[1]])
+        emulator = fit(replace(runs.take(rows), has_gaps=False, sd=None, reality=None), rng)
+        basis, maps, queries = emulator.basis, emulator.maps, emulator.domain.place(runs.x, runs.t)
+        weights, variance = np.zeros((2, len(runs), emulator.n_basis))
+        if emulator.n_basis:
+            weights[:], variance[:] = emulator.predict_weights(queries)
+            each, stored = np.arange(len(rows)), np.full(group.max() + 1, -1)
+            stored[group[rows]] = each
+            seen = stored[group] >= 0
+            left = emulator.leave_weights_out(each, each)
+            weights[seen], variance[seen] = (array[stored[group[seen]]] for array in left)
+        latent = basis.mean + weights @ basis.vectors.T
+        self._mean, white = maps.backward(queries, latent, np.tile(basis.white, (len(runs), 1)))
+        gain = np.ones(len(runs)) if maps.scale is None else np.sqrt(maps.scale(queries))
+        sds = np.hstack([np.sqrt(variance), np.ones((len(runs), basis.leftover.shape[1]))])
+        loadings = [np.zeros(white.shape)]
+        for sd, vector in zip(sds.T, np.hstack([basis.vectors, basis.leftover]).T, strict=True):
+            step = _STEP * np.outer(sd * gain, vector)
+            up, down = (maps.backward(queries, latent + sign * step)[0] for sign in (1, -1))
+            loadings.append((up - down) / (2 * _STEP))
+        #: `(runs, outputs, k)`.
+        self._loadings = np.stack(loadings, axis=2)
+        # The linearisation errs too, and no output may be trusted without limit.
+        whole = np.sum(self._loadings**2, axis=2) + white
+        self._white = white + 0.01 * whole + 1e-3 * whole.mean(axis=0) + 1e-200
+
+    def predict(
+        self, rows: np.ndarray, y: np.ndarray, known: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances of `columns` of the runs `rows`, given their `y` at `known`."""
+        loadings, sd = self._loadings[rows], np.sqrt(self._white[rows][:, known])
+        seen, misfit = loadings[:, known] / sd[..., None], (y - self._mean[rows])[:, known] / sd
+        covariance = np.linalg.inv(seen.mT @ seen + np.eye(seen.shape[2]))
+        wanted, at = loadings[:, columns], np.ix_(rows, columns)
+        mean = self._mean[at] + (wanted @ (covariance @ (seen.mT @ misfit[..., None])))[..., 0]
+        return mean, np.sum((wanted @ covariance) * wanted, axis=2) + self._white[at]
