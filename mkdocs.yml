@@ -19,6 +19,7 @@ nav:
       - adapting.md
       - priors.md
       - varying.md
+      - sampling.md
       - checking.md
       - diagnose.md
       - loo.md

@@ -1,6 +1,6 @@
 """Each of our own mechanisms, beside the same work done without it.
 
-Usage: python benchmarks/mechanisms.py [copies blas interpreter elementary ridge pool]
+Usage: python benchmarks/mechanisms.py [copies blas interpreter elementary flow pool]
 `pool` needs POSIX.
 """
 
@@ -183,14 +183,14 @@ def elementary():
         report(work, 1e3 * ours[kind], "ms", 1e3 * times[kind], "libm")
 
 
-def ridge():
-    """The ridge transform, against the linear map that other posteriors get."""
+def flow():
+    """The learned map, against the linear map that other posteriors get."""
     t = np.random.default_rng(0).random((100, 2))
     y = t[:, 1] - 0.3 * np.sin(6 * t[:, 0])
     runs = pc.Ensemble(t=t, y=y, bounds={"a": (0, 1), "b": (0, 1)})
     emulator = pc.GPEmulator.fit(runs, progressbar=False)
     found = []
-    for context in (nullcontext(), patch("pmcalib.sampling.ridge._soft_axes", return_value={})):
+    for context in (nullcontext(), patch("pmcalib.model.builder.guide_variables")):
         with context:
             found.append(sample(pc.flagp_model(emulator, pc.FieldData(y=[0.5], noise_sd=0.005))))
     note = " against ".join(
@@ -198,7 +198,7 @@ def ridge():
         for run in found
     )
     ours, plain = (run.ess_per_second for run in found)
-    work = "Ridge transform: a sine-shaped ridge"
+    work = "Learned map: a sine-shaped ridge"
     report(work, ours, "ESS/s", plain, "linear map", accuracy=note, more_is_better=True)
 
 
@@ -324,5 +324,5 @@ def pool():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("copies", "blas", "interpreter", "elementary", "ridge", "pool"):
+    for name in sys.argv[1:] or ("copies", "blas", "interpreter", "elementary", "flow", "pool"):
         globals()[name]()

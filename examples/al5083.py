@@ -12,7 +12,6 @@ from pathlib import Path
 
 import arviz as az
 import pandas as pd
-import pymc as pm
 
 import pmcalib as pc
 
@@ -24,9 +23,7 @@ def main(directory):
     field = pc.FieldData(y=measured, noise_sd=0.01 * measured)
 
     with pc.flagp_model(runs, field, random_seed=1) as model:
-        # The posterior has long arms, where the strength parameters trade off. The default of 1000
-        # draws a chain crosses them too seldom to be sure of an R-hat of 1.01.
-        idata = pm.sample(2500, chains=4, cores=os.cpu_count(), random_seed=1)
+        idata = pc.sample(cores=os.cpu_count(), random_seed=1)
 
     summary = az.summary(idata, var_names="theta", round_to=4)
     print(summary.to_string())
