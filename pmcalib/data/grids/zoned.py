@@ -40,8 +40,8 @@ def _in_utc(result: xr.Dataset) -> xr.Dataset:
     coords = {}
     for name in _zoned(result):
         own = result[name].variable
-        dates = pd.DatetimeIndex(own.to_index() if own.ndim else [result[name].item()])
-        values = dates.tz_convert(None).to_numpy().reshape(own.shape)
+        dates = pd.DatetimeIndex(own.to_index())
+        values = dates.tz_convert(None).to_numpy()
         coords[name] = own.dims, values, own.attrs | {_ZONE: str(dates.tz)}
     result = result.assign_coords(coords)
     return xr.Dataset(result.data_vars, result.coords, result.attrs)

@@ -44,6 +44,12 @@ def read_frame(value: Any, argument: str) -> pd.DataFrame:
     blank = np.array([is_blank(column) for _, column in frame.items()]).reshape(frame.shape[::-1])
     nameless = [bool(re.match(r"(Unnamed: \d+)?(\.\d+)?$", str(name))) for name in frame.columns]
     frame = frame.iloc[~blank.all(axis=0), ~(blank.all(axis=1) & np.array(nameless, dtype=bool))]
+    unnamed = sum(str(name).startswith("Unnamed: ") for name in frame.columns)
+    if unnamed > max(1, frame.shape[1] / 2) or list(frame.columns[:1]) == ["sep="]:
+        raise ValueError(
+            f"`{argument}` has the columns {listing(frame.columns, most=4)}, so the file's first "
+            "line is not its header. Skip the lines above that, as with `skiprows=`."
+        )
     if frame.empty:
         raise ValueError(f"`{argument}` is empty. Give a table with a header and at least one row.")
     return frame

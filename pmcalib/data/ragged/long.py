@@ -15,15 +15,17 @@ from pmcalib.data.ragged.columns import SAVED_ROWS, Columns, is_blank, read_fram
 from pmcalib.data.ragged.labels import locate_labels, sorted_codes, split_labels
 from pmcalib.data.tables.clock import parse_times
 from pmcalib.data.tables.codes import Missing
-from pmcalib.data.tables.names import find_names, tidy
+from pmcalib.data.tables.names import find_names, near_twins, tidy
 from pmcalib.data.tables.table import Table, read_table, to_number
-from pmcalib.runtime.messages import listing
+from pmcalib.runtime.messages import listing, warn
 from pmcalib.runtime.rows import split_by
 
 #: The name of a column, or of several.
 type Names = str | int | Sequence[str]
 
-_UNCLEAR_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}\b|\d\d?:\d\d\b|\w{3,9} \d\d?, \d{4}")
+_UNCLEAR_DATE = re.compile(
+    r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}\b|\d\d?:\d\d\b|\w{3,9} \d\d?,? \d{4}|\d\d?\.? \w{3,9}\.? \d{4}"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,7 @@ def read_long(
     elif variables:
         kind, found_kinds = sorted_codes(frame[variables], "table")
         kinds = [tidy(name) for name in found_kinds]
+        _check_variables(kinds, kind, row, variables[0], noun)
     for role, own in extras.items():
         if isinstance(own, Mapping) and kinds:
             numbers[role] = read_table(pick(own, kinds, role), role).values[kind, 0]
@@ -138,6 +141,11 @@ def _split_off(names: Any, role: str, tables: dict[str, pd.DataFrame], free: lis
             labels = [n for n in frame.columns if n not in moved and _may_label(n, free)]
             tables[role], tables[other] = frame[labels + moved], frame.drop(columns=moved)
             return True
+        if (find_names(names, free) < 0).all():
+            raise ValueError(
+                f"`{role}` names {listing(names)}, but `{other}` has {listing(frame.columns, most=40)}"
+                f" and `table` has {listing(free, most=40)}. Give columns of one of them."
+            )
     return False
 
 
@@ -249,6 +257,23 @@ def _one_for_each(
             "position along a curve goes in `index`."
         )
     return replace(table, values=low, rows=labels, saved_rows=None)
+
+
+def _check_variables(
+    names: list[str], kind: np.ndarray, row: np.ndarray, column: str, noun: str
+) -> None:
+    """A misspelled name would be a variable of its own, which nearly all runs lack."""
+    counts = np.bincount(np.unique(row * len(names) + kind) % len(names))
+    if noun == "run" and (rare := counts < min(3, counts.max() / 2)).any():
+        raise ValueError(
+            f"Column {column!r} of `table` has {listing(np.array(names)[rare].tolist())} in fewer "
+            f"than 3 runs, unlike {names[counts.argmax()]!r}. Correct the name, or drop those rows."
+        )
+    for twins in near_twins(names)[:1]:
+        warn(
+            f"Column {column!r} of `table` has the variables {listing(twins)}, which differ only "
+            "by punctuation or Unicode form. If they are one, spell them the same."
+        )
 
 
 def _numbers(frame: pd.DataFrame, names: list[str], values: list[str], role: str) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -57,6 +58,12 @@ def _plain(value: Any) -> Any:
     if arrow := sys.modules.get("pyarrow"):
         value = arrow.chunked_array([value]) if isinstance(value, arrow.Array) else value
         value = arrow.table(value) if isinstance(value, arrow.RecordBatch) else value
+        if isinstance(value, arrow.Table):  # narwhals refuses a repeated name
+            names, seen = value.column_names, Counter[str]()
+            for k, name in enumerate(names):
+                names[k] += f"_duplicated_{seen[name] - 1}" * bool(seen[name])
+                seen[name] += 1
+            value = value.rename_columns(names)
     found = nw.from_native(value, allow_series=True, pass_through=True)
     found = found.collect() if isinstance(found, nw.LazyFrame) else found
     if found is value or found.implementation.is_pandas():
@@ -85,6 +92,14 @@ def _column(column: Any) -> pd.Series:
         return pd.Series(naive).dt.tz_localize("UTC").dt.tz_convert(kind.time_zone)
     if kind in (nw.Datetime, nw.Duration) or (kind.is_numeric() and kind != nw.Decimal):
         return pd.Series(column.to_numpy())
+    if kind == nw.Binary:
+        try:
+            return pd.Series([cell and cell.decode() for cell in column.to_list()])
+        except UnicodeDecodeError as error:
+            raise ValueError(
+                f"Column {column.name!r} holds {error.object!r}, which is not UTF-8 text. Read the "
+                "file with its `encoding`."
+            ) from None
     categorical = kind in (nw.Categorical, nw.Enum)
     return pd.Series(column.to_list(), dtype="category" if categorical else None)
 

@@ -255,7 +255,8 @@ def refuse_unsplit(frame: pd.DataFrame, argument: str) -> None:
     """Refuse a file that was read with the wrong separator."""
     if frame.shape[1] == 1 and len(frame) and isinstance(name := frame.columns[0], str):
         for mark in ";\t":
-            if str(frame.iat[0, 0]).count(mark) == name.count(mark) > 0:
+            # At a decimal comma, pandas moves the start of the line to the row's label.
+            if f"{frame.index[0]}{frame.iat[0, 0]}".count(mark) == name.count(mark) > 0:
                 raise ValueError(
                     f"`{argument}` has the one column {name!r}, so the file's lines were not "
                     f"split. Read it with `sep={mark!r}`."
