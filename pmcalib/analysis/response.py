@@ -4,15 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pmcalib.data.grids.index import Index
 from pmcalib.data.program import Program
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
-from pmcalib.data.tables.names import tidy_names
 from pmcalib.data.tables.table import read_table
-from pmcalib.emulators.direct.source import DirectSource, at_sites
+from pmcalib.emulators.direct.source import DirectSource, at_sites, find_index
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
@@ -65,17 +62,11 @@ class Response:
             self._prepare(source.program)
 
     def _prepare(self, program: Program) -> None:
-        """Get ready to call a simulator. Without an `index`, a first call tells its outputs."""
+        """Get ready to call a simulator. A first call tells its outputs."""
         assert self.sites is not None
         x, self._place = program.arrange(self.controls, self.sites)
         self._run = at_sites(program, x)[0]
-        if self.index is None:
-            centre = self.inputs.centre
-            shape = program.numbers(result := self._run(centre), centre).shape
-            if isinstance(result, pd.DataFrame) and not isinstance(result.columns, pd.RangeIndex):
-                self.index = Index.from_labels(tidy_names(result.columns, "fn(x, theta)"))
-            elif shape and shape[-1] > 1 and (len(shape) == 2 or len(x) == 1):
-                self.index = Index.from_count(shape[-1])
+        self.index = find_index(program, x, self.inputs.centre)
 
     @property
     def n_sites(self) -> int:

@@ -2,8 +2,8 @@
 
 import copy
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, SupportsIndex
 
 import cloudpickle
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.grids.index import Index
+from pmcalib.data.returned import Returned, by_site, named_parts, require_same_outputs
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import are_made_up, order_by_name, tidy_names
@@ -41,7 +42,7 @@ def _require_picklable(function: object) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """The core of a `Simulator`, which describes the fields."""
+    """The core of a `Simulator`, which describes the fields. `grids` is an `index` by variable."""
 
     fn: Callable[..., Any]
     jacobian: Callable[..., Any] | None
@@ -49,6 +50,8 @@ class Program:
     parameters: Inputs
     controls: tuple[str, ...] | None
     index: Index | None
+    grids: Mapping[str, Index] | None = None
+    _placed: dict[frozenset[tuple[str, int]], Returned] = field(default_factory=dict, repr=False)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         # A function may lead back here, through an object that holds its own `Simulator`.
@@ -117,8 +120,50 @@ class Program:
                 "`bounds`, or return NaN where it cannot run."
             ) from error
 
+    def place(self, sizes: Mapping[str, int]) -> Returned:
+        """Where variables of these sizes go, in the order in which they were first returned."""
+        if (key := frozenset(sizes.items())) not in self._placed:
+            self._placed[key] = Returned.place(sizes, self.index, self.grids)
+        return self._placed[key]
+
+    def variables(
+        self, result: object, n: int, theta: np.ndarray
+    ) -> tuple[Returned, np.ndarray] | None:
+        """If `fn` returned named variables for `n` sites: their places, and `(n, outputs)`."""
+        if (parts := named_parts(result, n)) is None:
+            if self.grids and self.index is None:
+                raise ValueError(
+                    f"`index` has a grid for each of {listing(self.grids)}, but the simulator's "
+                    f"`fn` returned {type_of(result)}. Return a dict with those names."
+                )
+            return None
+        parts = {name: by_site(name, self.numbers(own, theta), n) for name, own in parts.items()}
+        found = self.place({name: own.shape[1] for name, own in parts.items()})
+        return found, np.hstack([parts[name] for name in found.sizes])[:, found.order]
+
+    def derivatives(self, x: np.ndarray | pd.DataFrame, theta: np.ndarray) -> np.ndarray:
+        """What `jacobian` returns, with any named variables laid out like those of `fn`."""
+        result, n, count = self.call(x, theta, "jacobian"), len(x), len(theta)
+        if not isinstance(result, Mapping):
+            return self.numbers(result, theta, "jacobian")
+        names = tidy_names(result, "jacobian(x, theta)")
+        arrays = [self.numbers(own, theta, "jacobian") for own in result.values()]
+        sizes = {name: own.size / (n * count) for name, own in zip(names, arrays, strict=True)}
+        found = self._placed.get(frozenset(sizes.items()))  # type: ignore[arg-type]
+        if found is None or any(count > 1 and own.shape[-1:] != (count,) for own in arrays):
+            shapes = {name: own.shape for name, own in zip(names, arrays, strict=True)}
+            raise ValueError(
+                f"The simulator's `jacobian` returned the shapes {shapes} at {self.describe(theta)}"
+                ". It must return each variable of `fn`, with a last axis for the parameters."
+            )
+        parts = [arrays[names.index(name)].reshape(n, -1, count) for name in found.sizes]
+        return np.concatenate(parts, axis=1)[:, found.order]
+
     def read(self, result: object, n: int, index: Index | None, theta: np.ndarray) -> np.ndarray:
         """What `fn` returned for `n` sites, as `(n, outputs)`."""
+        if not isinstance(result, np.ndarray) and (named := self.variables(result, n, theta)):
+            require_same_outputs(named[0], index, self.describe(theta))
+            return named[1]
         if isinstance(result, pd.DataFrame) and index is not None and not index.rank:
             names = tidy_names(result.columns, "fn(x, theta)")
             result = result.iloc[:, order_by_name(names, list(index.labels), "fn(x, theta)")]  # type: ignore[arg-type]

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable
 
-from pmcalib.data.grids.index import read_index, require_distinct
 from pmcalib.data.program import Program
+from pmcalib.data.returned import read_grids
 from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.runtime.facade import Facade
@@ -19,20 +19,22 @@ class Simulator(Facade[Program]):
     fn : callable
         `fn(x, theta)` gets distinct sites `x`, `(n, controls)` in increasing order, and `theta` as
         a vector in the order of `bounds`. It returns `(n,)` or `(n, outputs)`, with NaN where it
-        fails. With categories among the controls, `x` is a DataFrame. Without control inputs `x` is
-        `(1, 0)`, and one curve may be returned as 1-D.
+        fails, or a dict of those by variable. With categories, dates or durations among the
+        controls, `x` is a DataFrame. Without control inputs `x` is `(1, 0)`, and one curve may be
+        returned as 1-D.
     bounds : dict
         From each parameter's name to `(low, high)`.
     controls : list of str, optional
         The names of the columns of `x`, in the order that `fn` expects. Without them it gets the
         columns in whatever order the field data or the design have.
-    index : (outputs,) or (outputs, k), optional
-        The outputs' coordinates or labels.
+    index : (outputs,) or (outputs, k), or a dict by variable, optional
+        The outputs' coordinates or labels. Variables share it, unless it is a dict of their grids.
     symbolic : bool
         True if `fn` is PyTensor code, which gets exact gradients and compiles with the model.
     jacobian : callable, optional
         For NumPy code: `jacobian(x, theta)` returns `(n, parameters)` or
-        `(n, outputs, parameters)`. The default is finite differences that stay within `bounds`.
+        `(n, outputs, parameters)`, or a dict of those by variable. The default is finite
+        differences that stay within `bounds`.
     log_scale : list of str, optional
         Positive parameters that span decades. They are log-uniform in default priors and in
         sensitivity analyses. `fn` still gets them in natural units.
@@ -70,10 +72,8 @@ class Simulator(Facade[Program]):
             bool(symbolic),
             with_log_scale(log_scale, Inputs.from_bounds(bounds))[0],
             None if controls is None else tidy_names(controls, "controls"),
-            None if index is None else read_index(index),
+            *read_grids(index),
         )
-        if self._core.index is not None:
-            require_distinct(self._core.index)
 
     def __repr__(self) -> str:
         kind = "PyTensor" if self._core.symbolic else "NumPy"

@@ -11,7 +11,7 @@ import numpy as np
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.design.child import Outcome
 
-_APPLICATION, _VERSION = 0x706D6361, 1
+_APPLICATION, _VERSION = 0x706D6361, 2
 _FLOAT = np.dtype("<f8")
 
 
@@ -38,12 +38,12 @@ class Checkpoint:
     def read(self) -> dict[int, Outcome]:
         """By row of the design."""
         rows = self._file.execute("SELECT row, output, failure FROM runs")
-        return {row: failure or np.frombuffer(output, _FLOAT) for row, output, failure in rows}
+        return {row: failure or _decode(output) for row, output, failure in rows}
 
     def write(self, outcomes: Mapping[int, Outcome]) -> None:
         """Return once these are on disk."""
         rows = [
-            (row, None, value) if isinstance(value, str) else (row, _bytes(value), None)
+            (row, None, value) if isinstance(value, str) else (row, _encode(value), None)
             for row, value in outcomes.items()
         ]
         with self._file:
@@ -101,6 +101,19 @@ def _canonical(inputs: Inputs, values: np.ndarray) -> tuple[str, np.ndarray]:
             used, values[:, i] = np.unique(labels, return_inverse=True)
             columns[name] = used.tolist()
     return json.dumps(columns, sort_keys=True), values[:, np.argsort(inputs.names)]
+
+
+def _encode(output: np.ndarray | dict[str, np.ndarray]) -> bytes | str:
+    """Named variables, which came with version 2, are JSON. That keeps every digit."""
+    if isinstance(output, dict):
+        return json.dumps({name: own.tolist() for name, own in output.items()})
+    return _bytes(output)
+
+
+def _decode(stored: bytes | str) -> np.ndarray | dict[str, np.ndarray]:
+    if isinstance(stored, str):
+        return {name: np.array(own) for name, own in json.loads(stored).items()}
+    return np.frombuffer(stored, _FLOAT)
 
 
 def _bytes(values: np.ndarray) -> bytes:

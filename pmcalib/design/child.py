@@ -9,15 +9,15 @@ import queue
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
 
 #: A simulator, from `(x, theta)` to whatever it returns, which `run_once` checks.
 type Function = Callable[[np.ndarray, np.ndarray], Any]
-#: A run's output, or why it has none.
-type Outcome = np.ndarray | str
+#: A run's output, perhaps by variable, or why it has none.
+type Outcome = np.ndarray | dict[str, np.ndarray] | str
 
 
 def run_once(function: Function, x: np.ndarray, theta: np.ndarray) -> Outcome:
@@ -26,14 +26,27 @@ def run_once(function: Function, x: np.ndarray, theta: np.ndarray) -> Outcome:
         value = function(x[None].copy(), theta.copy())
         if value is None:
             return "returned None"
-        if np.iscomplexobj(value):
+        named = _by_variable(value)
+        if any(map(np.iscomplexobj, (named or {"": value}).values())):
             return "returned complex numbers"
-        value = _numbers(value)
+        parts = {name: _numbers(own) for name, own in (named or {"": value}).items()}
     except (Exception, SystemExit) as error:
         return f"raised {type(error).__name__}: {error}"[:500]
-    if not value.size or value.size != max(value.shape, default=1):
-        return f"returned shape {value.shape}, not a number or one row of outputs"
-    return value.ravel() if np.isfinite(value).all() else "returned NaN or inf"
+    for own in parts.values():
+        if not own.size or own.size != max(own.shape, default=1):
+            return f"returned shape {own.shape}, not a number or one row of outputs"
+        if not np.isfinite(own).all():
+            return "returned NaN or inf"
+    return {name: own.ravel() for name, own in parts.items()} if named else parts[""].ravel()
+
+
+def _by_variable(value: Any) -> dict[str, Any] | None:
+    """The entries of a dict, or the columns of a table that has a row for each entry of a grid."""
+    if isinstance(value, Mapping):
+        return {str(name): own for name, own in value.items()}
+    names = list(getattr(value, "column_names", getattr(value, "columns", ())))
+    named = len(names) > 1 and all(isinstance(name, str) for name in names) and len(value) > 1
+    return {name: value[name] for name in names} if named else None
 
 
 def _numbers(value: Any) -> np.ndarray:
@@ -64,7 +77,7 @@ def _serve() -> None:
     inbox: queue.SimpleQueue = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
 
-    def reply(value: bytes | str | None) -> None:
+    def reply(value: bytes | dict[str, bytes] | str | None) -> None:
         sys.stdout.flush()
         pickle.dump(value, replies)
         replies.flush()
@@ -80,7 +93,10 @@ def _serve() -> None:
             outcome = run_once(function, *map(np.array, inbox.get()))
         except KeyboardInterrupt:
             return reply(None)
-        reply(outcome if isinstance(outcome, str) else outcome.tobytes())
+        if isinstance(outcome, dict):
+            reply({name: own.tobytes() for name, own in outcome.items()})
+        else:
+            reply(outcome if isinstance(outcome, str) else outcome.tobytes())
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.program import Program
+from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.names import are_made_up, find_names, order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
@@ -106,24 +107,31 @@ def adapt(program: Program, controls: Inputs) -> Callable[..., object]:
 
     def adapted(x: np.ndarray, theta: np.ndarray) -> object:
         given = x if controls.are_numbers else controls.to_frame(x)
-        result = _evaluate(function, given, theta) if symbolic else function(given, theta)
+        result = _evaluate(function, given, theta) if symbolic else plain(function(given, theta))
         if labels and isinstance(result, pd.Series) and isinstance(result.index[0], str):
             result = dict(result)
-        if labels and isinstance(result, pd.DataFrame | Mapping):
+        if labels and isinstance(result, pd.DataFrame | Mapping) and _are_scalars(result):
             order = order_by_name(tidy_names(result, "fn(x, theta)"), labels, "fn(x, theta)")
-            return np.hstack([np.ravel(result[name]) for name in result])[order]
+            return np.ma.hstack([np.ravel(result[name]) for name in result])[order]
         return result
 
     return adapted
 
 
+def _are_scalars(result: pd.DataFrame | Mapping) -> bool:
+    return all(np.size(own) == 1 for _, own in result.items())
+
+
 def _evaluate(
     function: Callable[..., object], x: np.ndarray | pd.DataFrame, theta: np.ndarray
-) -> np.ndarray:
+) -> object:
     import pytensor.tensor as pt
 
     from pmcalib.compiled.interpreter import Interpreter
 
     symbol = pt.vector(shape=theta.shape, dtype="float64")
     sites = x if isinstance(x, pd.DataFrame) else pt.constant(x)
-    return Interpreter([symbol], [pt.as_tensor(function(sites, symbol))])(theta)[0]
+    result = function(sites, symbol)
+    parts = result if isinstance(result, Mapping) else {"": result}
+    values = Interpreter([symbol], [pt.as_tensor(own) for own in parts.values()])(theta)
+    return dict(zip(parts, values, strict=True)) if parts is result else values[0]

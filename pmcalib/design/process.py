@@ -73,6 +73,8 @@ class _Process:
             reply = self._ask((x.tolist(), theta.tolist()))
             if reply is None:
                 raise KeyboardInterrupt
+            if isinstance(reply, dict):
+                return {name: np.frombuffer(own) for name, own in reply.items()}
             return reply if isinstance(reply, str) else np.frombuffer(reply)
         except (EOFError, OSError, pickle.UnpicklingError):
             if self.killed:
@@ -99,7 +101,7 @@ class _Process:
             with suppress(OSError):
                 pipe.close()
 
-    def _ask(self, request: object) -> bytes | str | None:
+    def _ask(self, request: object) -> bytes | dict[str, bytes] | str | None:
         pickle.dump(request, self._requests)
         self._requests.flush()
         return pickle.load(self._replies)

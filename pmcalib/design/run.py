@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.grids.index import Index
 from pmcalib.data.program import Program
 from pmcalib.data.simulator import Simulator
+from pmcalib.data.tables.names import tidy
 from pmcalib.design.checkpoint import Checkpoint
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
@@ -48,7 +50,7 @@ def run_design(
     ----------
     simulator : Simulator or callable
         A function is called as in `Simulator`, one run at a time: `fn(x, theta)` with `x` of shape
-        `(1, controls)`. It returns a number, or one row of outputs.
+        `(1, controls)`. It returns a number, one row of outputs, or a dict of those by variable.
     design : table
         As from `latin_hypercube` or `on_site_design`. The columns named in `bounds` are the
         parameters. The others are the control inputs, in the order that `fn` gets them unless the
@@ -134,7 +136,7 @@ def _as_simulator(simulator: object, bounds: Bounds | None, index: IndexLike | N
 
 
 def _collect(program: Program, plan: Plan, outcomes: list[Outcome], *, checkpointed: bool) -> _Runs:
-    index = program.index
+    index, outcomes = _join_variables(program, outcomes)
     sizes = Counter(len(outcome) for outcome in outcomes if not _failed(outcome))
     size = len(index) if index is not None else max(sizes, key=sizes.__getitem__, default=1)
     causes = {
@@ -159,13 +161,40 @@ def _collect(program: Program, plan: Plan, outcomes: list[Outcome], *, checkpoin
         t=p.to_frame(plan.t[worked]),
         x=plan.x_table().take(worked) if len(plan.controls) else None,
         y=y[:, 0] if index is None and size == 1 else y,
-        index=index,
+        index=index,  # type: ignore[arg-type]
         bounds=dict(zip(p.names, zip(p.low, p.high, strict=True), strict=True)),
         log_scale=plan.log_scale,
     )
     runs.failures = plan.frame().iloc[list(causes)]
     runs.failures.insert(len(plan.inputs), "cause", list(causes.values()), allow_duplicates=True)
     return runs
+
+
+def _join_variables(
+    program: Program, outcomes: list[Outcome]
+) -> tuple[Index | None, list[Outcome]]:
+    """The index, and each run as one row, if runs return variables. The usual ones are right."""
+
+    def sizes(outcome: dict[str, np.ndarray]) -> dict[str, int]:
+        return {tidy(name): len(own) for name, own in outcome.items()}
+
+    named = [sizes(outcome) for outcome in outcomes if isinstance(outcome, dict)]
+    if not named:
+        for outcome in [own for own in outcomes if not _failed(own)][:1]:
+            program.variables(outcome, 1, program.parameters.centre)  # refuses grids by variable
+        return program.index, outcomes
+    [(usual, _)] = Counter(frozenset(own.items()) for own in named).most_common(1)
+    found = program.place(next(own for own in named if frozenset(own.items()) == usual))
+
+    def row(outcome: Outcome) -> Outcome:
+        if isinstance(outcome, str):
+            return outcome
+        if not isinstance(outcome, dict) or sizes(outcome) != found.sizes:
+            return f"returned other variables than {dict(found.sizes)}"
+        parts = {tidy(name): own for name, own in outcome.items()}
+        return np.concatenate([parts[name] for name in found.sizes])[found.order]
+
+    return found.index, [row(outcome) for outcome in outcomes]
 
 
 def _summary(causes: Mapping[int, str]) -> str:

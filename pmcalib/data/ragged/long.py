@@ -143,8 +143,9 @@ def _split_off(names: Any, role: str, tables: dict[str, pd.DataFrame], free: lis
             return True
         if (find_names(names, free) < 0).all():
             raise ValueError(
-                f"`{role}` names {listing(names)}, but `{other}` has {listing(frame.columns, most=40)}"
-                f" and `table` has {listing(free, most=40)}. Give columns of one of them."
+                f"`{role}` names {listing(names)}, but `{other}` has "
+                f"{listing(frame.columns, most=40)} and `table` has {listing(free, most=40)}. Give "
+                "columns of one of them."
             )
     return False
 

@@ -132,7 +132,7 @@ class _Sites:
         program, out = self._program, np.empty((len(thetas), self._width, thetas.shape[1]))
         for x, rows in self._calls:
             theta = thetas[rows[0]]
-            found = program.numbers(program.call(x, theta, "jacobian"), theta, "jacobian")
+            found = program.derivatives(x, theta)
             out[rows] = found.reshape(len(rows), self._width, -1)
         return out.reshape(-1, thetas.shape[1])
 

@@ -17,6 +17,7 @@ from pmcalib.data.grids.index import Index
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.program import Program, in_turn
+from pmcalib.data.returned import named_parts
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.emulators.direct.checks import (
     check_jacobian,
@@ -36,6 +37,8 @@ from pmcalib.runtime.rows import distinct_rows
 from pmcalib.runtime.types import TableLike
 
 _N_PROBES = 64
+# The key of a result that has no named variables. No tidy name is a space.
+_WHOLE = " "
 
 
 def at_sites(program: Program, x: Any) -> tuple[Callable[[np.ndarray], Any], Any]:
@@ -43,10 +46,12 @@ def at_sites(program: Program, x: Any) -> tuple[Callable[[np.ndarray], Any], Any
     if not program.symbolic:
         return lambda theta: program.call(x, theta), None
 
-    def graph(theta: Any) -> Any:
+    def parts(theta: Any) -> dict[str, Any]:
         try:
             sites = x.copy() if isinstance(x, pd.DataFrame) else pt.constant(x.copy())
-            return pt.as_tensor(program.fn(sites, theta)).astype("float64")
+            result = program.fn(sites, theta)
+            named = named_parts(result, len(x)) or {_WHOLE: result}
+            return {name: pt.as_tensor(own).astype("float64") for name, own in named.items()}
         except Exception as error:
             raise RuntimeError(
                 f"The simulator's `fn` raised {type(error).__name__} for a symbolic theta: {error}"
@@ -54,18 +59,52 @@ def at_sites(program: Program, x: Any) -> tuple[Callable[[np.ndarray], Any], Any
             ) from error
 
     symbol = pt.vector("theta", shape=(len(program.parameters),), dtype="float64")
-    run = Interpreter([symbol], [graph(symbol)])
+    outputs = parts(symbol)
+    run = Interpreter([symbol], list(outputs.values()))
 
-    def evaluate(theta: np.ndarray) -> np.ndarray:
+    def evaluate(theta: np.ndarray) -> Any:
         try:
-            return in_turn(run, theta)[0]
+            values = dict(zip(outputs, in_turn(run, theta), strict=True))
+            return values.get(_WHOLE, values)
         except Exception as error:
             raise RuntimeError(
                 f"The simulator's `fn` raised {type(error).__name__} at "
                 f"{program.describe(theta)}, with `x` of shape {x.shape}: {error}"
             ) from error
 
+    def graph(theta: Any) -> Any:
+        if _WHOLE in (own := parts(theta)):
+            return own[_WHOLE]
+        centre = program.parameters.centre
+        found = program.variables(evaluate(centre), len(x), centre)[0]  # type: ignore[index]
+        columns = [own[name].reshape((len(x), size)) for name, size in found.sizes.items()]
+        return pt.concatenate(columns, axis=1)[:, found.order]
+
     return evaluate, graph
+
+
+def find_index(
+    program: Program, x: Any, centre: np.ndarray, *, several: bool = False
+) -> Index | None:
+    """The outputs, from a call at `x` and `centre`: only that tells if `fn` names its variables.
+
+    With `several`, a single unnamed output has an index too.
+    """
+    try:
+        result = at_sites(program, x)[0](centre)
+    except RuntimeError:
+        if program.index is None:
+            raise
+        return program.index  # a fit may never visit the centre
+    if named := program.variables(result, len(x), centre):
+        return named[0].index
+    if program.index is not None:
+        return program.index
+    shape = program.numbers(result, centre).shape
+    if not shape or not (len(shape) == 2 or len(x) == 1):
+        return None
+    index = index_of(result, shape[-1], "fn(x, theta)")
+    return index if several or len(index) > 1 or not index.positional else None
 
 
 class DirectSource(Source):
@@ -74,18 +113,18 @@ class DirectSource(Source):
     kind = "DirectSource"
 
     def __init__(self, program: Program, index: Index | None = None) -> None:
-        self.program, self._told = program, False
+        self.program, self._told, self._found = program, False, index
         p = program.parameters
         self.domain = Domain(p, None, index or program.index, p)
 
     def for_sites(self, x: TableLike | None) -> "DirectSource":
         controls, sites = read_sites(self.program, x)
-        source = DirectSource(self.program, self.domain.index or self._find_index(controls, sites))
+        source = DirectSource(self.program, self._found or self._find_index(controls, sites))
         source.domain = replace(source.domain, controls=controls)
         return source
 
     def for_field(self, field: Measurements) -> tuple["DirectSource", Measurements]:
-        program, index = self.program, self.domain.index
+        program, index = self.program, self._found
         if field.x is not None:
             field = replace(field, x=name_columns(program, field.x))
         # Scalar data leave the shape to be judged as that of a scalar simulator.
@@ -97,16 +136,8 @@ class DirectSource(Source):
         return DirectSource(program, index), field
 
     def _find_index(self, controls: Inputs, x: np.ndarray, several: bool = False) -> Index | None:
-        """The outputs, which only a call can tell if there is no `index`."""
-        program, p = self.program, self.domain.parameters
-        sites = program.arrange(controls, x[distinct_rows(x)[0]])[0]
-        centre = p.centre
-        result = at_sites(program, sites)[0](centre)
-        shape = program.numbers(result, centre).shape
-        if not shape or not (len(shape) == 2 or len(sites) == 1):
-            return None
-        index = index_of(result, shape[-1], "fn(x, theta)")
-        return index if several or len(index) > 1 or not index.positional else None
+        sites = self.program.arrange(controls, x[distinct_rows(x)[0]])[0]
+        return find_index(self.program, sites, self.domain.parameters.centre, several=several)
 
     def control_order(self, controls: Inputs) -> np.ndarray:
         return self.program.order(controls)
@@ -225,7 +256,7 @@ class _Cells:
 
     def _given_jacobian(self, theta: np.ndarray, value: np.ndarray) -> np.ndarray:
         program = self.program
-        found = program.numbers(program.call(self._x, theta, "jacobian"), theta, "jacobian")
+        found = program.derivatives(self._x, theta)
         wanted = (*self._shape[: 1 + (self._index is not None)], len(theta))
         if np.squeeze(found).shape != tuple(length for length in wanted if length > 1):
             raise ValueError(
