@@ -15,6 +15,7 @@ nav:
       - nonseparable.md
   - Using it:
       - data.md
+      - tables.md
       - noise.md
       - adapting.md
       - priors.md
