@@ -51,7 +51,8 @@ def warn_of_resampling(member: Member, values: Values) -> None:
 
 def warn_of_misfit(calibration: Calibration, values: Values) -> None:
     """Warn if the best fit that the pilot found, at `values`, is far from the data."""
-    likelihood, vectors = calibration.likelihood, calibration.vectors(values)
+    likelihood, unweighted = calibration.likelihood, calibration.unweighted(values)
+    vectors = calibration.weigh(unweighted, values)
     try:
         left_out, variance = conditionals_of(likelihood, calibration.y).points(vectors)
     except ValueError:  # fixed values at which the simulator fails
@@ -59,6 +60,8 @@ def warn_of_misfit(calibration: Calibration, values: Values) -> None:
     centre = vectors[0][: likelihood.mean_map.shape[1]]
     fit = (likelihood.offset + likelihood.mean_map @ centre)[likelihood.noise.cell]
     z, squares = left_out / np.sqrt(variance), (calibration.y - fit) * left_out / variance
+    # The weights of Student-t errors would hide a misfit of any size.
+    squares *= likelihood.error_variances(vectors[2]) / likelihood.error_variances(unweighted[2])
     ends = np.cumsum([len(member.problem.y) for member in calibration.members])[:-1]
     pieces = (np.split(array, ends) for array in (fit, np.abs(z), squares))
     for member, *own in zip(calibration.members, *pieces, strict=True):
@@ -89,10 +92,13 @@ def _warn_of_fit(
             "To discount outliers, give `noise=pc.Noise(nu=4)`."
         )
         return True
-    if known and squares.sum() > max(_GROSS**2 * n, stats.chi2.isf(1e-9, n)):
+    square, measure = squares.mean(), "root mean square"
+    if member.noise.options.nu:
+        square, measure = np.median(squares), "median"
+    if known and square > max(_GROSS**2, stats.chi2.isf(1e-9, n) / n):
         warn(
-            f"The best fit misses the {data} by {np.sqrt(squares.mean()):.3g} noise sds (root mean "
-            f"square): for instance {example}. With such a misfit, theta will look precise and be "
+            f"The best fit misses the {data} by {np.sqrt(square):.3g} noise sds ({measure}): "
+            f"for instance {example}. With such a misfit, theta will look precise and be "
             "wrong. Check the units and order of the data, and `bounds`. Otherwise add a "
             "`discrepancy`, or have the noise estimated. `pc.diagnose` says more."
         )

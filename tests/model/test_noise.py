@@ -324,22 +324,45 @@ def test_each_preset_takes_noise(preset):
     assert ("own::noise_log_weight" in model.named_vars) == (source is runs)
 
 
-@pytest.mark.parametrize(("kind", "code"), [("nu", "outliers"), ("autocorrelated", "misfit")])
-def test_diagnose_names_the_noise_that_it_then_accepts(kind, code):
-    times, rng = np.linspace(0, 2, 150), np.random.default_rng(4)
-    source = pc.Simulator(lambda x, t: np.exp(-t[0] * times), bounds=BOUNDS, index=times)
-    error = rng.normal(0, 0.02, len(times))
+def findings(source, field, noise=None):
+    model = pc.calibration_model(source, field, noise=noise)
+    found = pc.diagnose(pc.fit_map(model, restarts=1), model=model).findings
+    return {finding.code: finding.message for finding in found}
+
+
+LONG = np.linspace(0, 3, 150)
+DECAY = pc.Simulator(lambda x, t: np.exp(-t[0] * LONG), bounds=BOUNDS, index=LONG)
+
+
+@pytest.mark.filterwarnings("ignore:The field data have .* far from")
+@pytest.mark.parametrize("kind", EVERYTHING)
+def test_diagnose_names_the_noise_that_it_then_accepts(kind):
+    source, index, rng = DECAY, LONG, np.random.default_rng(4)
+    mean, error = np.exp(-1.2 * LONG), rng.normal(0, 0.02, len(LONG))
     if kind == "nu":
-        error[[20, 70, 71, 120]] += [0.15, -0.15, 0.15, 0.15]
-    else:
+        error[5::12] += 1  # all on one side, which must not pass for a pattern
+    elif kind == "autocorrelated":
         error = signal.lfilter([0.6], [1, -0.8], error)
-    field, messages = pc.FieldData(y=np.exp(-1.2 * times) + error, index=times), []
-    for noise in None, pc.Noise(**{kind: EVERYTHING[kind]}):
-        model = pc.calibration_model(source, field, noise=noise)
-        findings = pc.diagnose(pc.fit_map(model, restarts=1), model=model).findings
-        messages.append({finding.code: finding.message for finding in findings})
-    assert f"pc.Noise({kind}=" in messages[0][code]
-    assert not messages[1]
+    elif kind == "relative":
+        error *= mean
+    else:
+        index = [*"abcdef"]
+        source = pc.Simulator(lambda x, t: curves(1, t), bounds=BOUNDS, index=index)
+        mean, error = curves(1, 1.2), error.reshape(-1, 6) * [1, 1, 1, 1, 1, 8]
+    field = pc.FieldData(y=mean + error, index=index)
+    named = findings(source, field)["misfit" if kind == "autocorrelated" else "outliers"]
+    assert f"pc.Noise({kind}=" in named
+    assert ("relative=" in named) == (kind == "relative")
+    assert not findings(source, field, pc.Noise(**{kind: 4 if kind == "nu" else True}))
+
+
+def test_heavy_tails_excuse_a_wild_value_but_not_a_gross_misfit():
+    y = np.random.default_rng(0).normal(np.exp(-1.2 * LONG), 0.01)
+    stray = pc.FieldData(y=np.where(LONG == 3, -999, y), index=LONG, noise_sd=0.01)
+    assert not findings(DECAY, stray, pc.Noise(nu=4))
+    with pytest.warns(UserWarning, match=r"misses the field data by \d\d.* noise sds \(median"):
+        found = findings(DECAY, pc.FieldData(y=y + 1, index=LONG, noise_sd=0.01), pc.Noise(nu=4))
+    assert "misfit" in found
 
 
 @pytest.mark.parametrize("source", [SIMULATOR, EMULATOR], ids=["exact", "emulated"])

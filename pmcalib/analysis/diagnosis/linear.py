@@ -36,10 +36,12 @@ class Covariance:
                 undone = {**values, **dict.fromkeys(keys, 1 / factor)}
                 moments[k] = likelihood.layouts[k].moments(undone)
             moments[k] = _scaled(likelihood.layouts[k], moments[k], factor)
-        self.vectors = calibration.vectors(values, moments)
+        unweighted = calibration.unweighted(values, moments)
+        self.vectors = calibration.weigh(unweighted, values)
         centre = self.vectors[0][: likelihood.mean_map.shape[1]]
         self.mean = (likelihood.offset + likelihood.mean_map @ centre)[likelihood.noise.cell]
-        self.noise_sd = np.sqrt(likelihood.error_variances(self.vectors[2]))
+        #: Without the weights, which follow the residuals and so must not shape a test of them.
+        self.noise_sd = np.sqrt(likelihood.error_variances(unweighted[2]))
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """The precision times `(measurements, columns)`."""

@@ -11,6 +11,7 @@ from pmcalib.analysis.diagnosis.linear import Slopes
 from pmcalib.analysis.diagnosis.measured import Group, Measured
 from pmcalib.analysis.diagnosis.report import Finding, some, to_precision
 from pmcalib.analysis.diagnosis.residuals import Residuals, Score, best_draw
+from pmcalib.analysis.diagnosis.scatter import advise_on_scatter
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.runtime.messages import counted
 
@@ -35,7 +36,10 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
         # Where all the data fit badly, the worst are no outliers.
         apart = rest.chi_squared < max(4 * rest.freedom, 0.25 * whole.chi_squared)
         if apart:
-            findings.append(_report_outliers(case, members, rest, sd, known=known))
+            words = _report_outliers(case, members, rest, sd, known=known)
+            findings.append(
+                Finding("outliers", " ".join([words, *advise_on_scatter(members, rest)]))
+            )
         if not apart or _form_a_stretch(members, wild):
             rest = whole
     tests = _Tests(case, members, rest, known=known)
@@ -45,6 +49,7 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
 
     has_part = any(name != "simulator" for name in case.calibration.part_names)
     steps = ["Plot the fit with `pc.plot_prediction`, and check units, order and `x`."]
+    steps += advise_on_scatter(members, rest)
     if conflict:
         steps.append("Look for what was different in those measurements, or fit them apart.")
     if pattern or conflict:
@@ -59,7 +64,9 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
             )
         elif not any(own.member.noise.options.autocorrelated for own in members):
             steps.append("If the errors are correlated, give `noise_cov`.")
-    if size:
+    if size and not (known or any(own.member.problem.field.known_noise for own in members)):
+        steps.append("If some experiments are noisier, group them with `pc.Noise(per_output=...)`.")
+    elif size:
         steps.append(
             "If the noise may be larger than stated, leave out `noise_sd` to have it estimated"
             + ("." if pattern or conflict or has_part else ", or else add a `discrepancy`.")
@@ -128,7 +135,7 @@ def _place(members: list[Measured], row: int) -> str:
 
 def _report_outliers(
     case: Case, members: list[Measured], rest: Residuals, sd: np.ndarray, *, known: bool
-) -> Finding:
+) -> str:
     y, values, rows = case.calibration.y, rest.refitted(), rest.aside
     phrases = [
         f"{y[row]:.6g} in {_place(members, row)}, where the simulator gives "
@@ -145,13 +152,12 @@ def _report_outliers(
     ) * bool(sd.any())
     if not known and 0 < (left := np.sqrt(rest.chi_squared / max(rest.freedom, 1))) < 0.8:
         effect += f"The estimated noise is {1 / left:.1f} times what the others need. "
-    message = (
+    return (
         f"{counted(len(rows), 'measurement')} of {len(y)} {'is' if len(rows) == 1 else 'are'} far "
         f"from what the others imply: {some(phrases)}. {effect}Check {them} against your "
         "records. Use NaN for a value that is wrong or was not measured, or give it a larger "
         "`noise_sd`. To have the model discount outliers, give `noise=pc.Noise(nu=4)`."
     )
-    return Finding("outliers", message)
 
 
 class _Tests(NamedTuple):
