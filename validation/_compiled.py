@@ -1,5 +1,6 @@
 """Compile a model once, and sample it again with other measurements."""
 
+from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
@@ -16,8 +17,18 @@ class Refitter:
     def __init__(self, model, **options):
         y = model["y"]
         self._likelihood, observed = y.owner.op.likelihood, y.owner.op.calibration.y
-        # Small arrays would otherwise be compiled in as constants.
-        with model, mock.patch("pmcalib.compiled.op._LARGEST_CONSTANT", 100):
+        tails = y.owner.op.calibration.tails
+        self._reads_y = tails is not None and not tails.sampled
+        with model, ExitStack() as patches:
+            # Small arrays would otherwise be compiled in as constants.
+            patches.enter_context(mock.patch("pmcalib.compiled.op._LARGEST_CONSTANT", 100))
+            if self._reads_y:  # the exact Student-t density also takes the raw measurements
+                measured, density = pm.Data("measured", observed), tails.log_density
+
+                def swapped(vectors, _, buffer):
+                    return density(vectors, measured, buffer)
+
+                patches.enter_context(mock.patch.object(tails, "log_density", swapped))
             pm.Potential("extra", pm.Data("extra_power", 0.0) * pm.logp(y, observed))
             self._compiled = nutpie.compile_pymc_model(model, **options)
         packed, self._names = self._likelihood.pack(observed), []
@@ -30,5 +41,6 @@ class Refitter:
     def sample(self, y, *, power=1.0, **options):
         """One chain of `nutpie.sample`."""
         data = dict.fromkeys(self._names, self._likelihood.pack(np.ravel(y)))
+        data |= {"measured": np.ravel(y)} if self._reads_y else {}
         compiled = self._compiled.with_data(extra_power=power - 1.0, **data)
         return nutpie.sample(compiled, chains=1, save_warmup=False, progress_bar=False, **options)

@@ -10,8 +10,10 @@ from scipy import stats
 N_BINS, N_KEPT, THIN, N_TUNE = 10, 79, 3, 150
 
 
-def check(refitter, simulate, n_sets, *, power=1.0):
+def check(refitter, simulate, n_sets, *, power=1.0, names=("theta",)):
     """Rank the true theta in `n_sets` data sets from ``theta, y = simulate(rng)``.
+
+    With other `names`, `simulate` gives those variables end to end in place of theta.
 
     Returns
     -------
@@ -30,7 +32,7 @@ def check(refitter, simulate, n_sets, *, power=1.0):
         theta, y = simulate(np.random.default_rng(seed))
         trace = refitter.sample(y, power=power, draws=N_KEPT * THIN, tune=N_TUNE, seed=seed + 1)
         truths.append(theta)
-        draws.append(trace.posterior["theta"].to_numpy()[0, ::THIN])
+        draws.append(np.column_stack([trace.posterior[name][0, ::THIN] for name in names]))
         divergences += int(trace.sample_stats["diverging"].sum())
     truths, draws = np.array(truths), np.array(draws)
     bins = np.sum(draws < truths[:, None], axis=1) * N_BINS // (N_KEPT + 1)
