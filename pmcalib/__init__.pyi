@@ -42,5 +42,7 @@ from .plots.prediction import plot_prediction as plot_prediction
 from .plots.runs import plot_runs as plot_runs
 from .plots.validation import plot_validation as plot_validation
 from .priors.varying import Varying as Varying
+from .sequential.loop import sequential_design as sequential_design
+from .sequential.propose import propose_runs as propose_runs
 
 __version__: str

@@ -25,6 +25,7 @@ MARGIN = 0.05
     covered="covered",
     warp=Key("warp", since=2),
     resampling_error=Key("resampling_error", since=3),
+    failed=Key("failed", since=3),
 )
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -44,6 +45,8 @@ class Domain:
         From the unit cube to the coordinates of an emulator's GPs.
     resampling_error : (outputs,) or None
         For runs that came on grids of their own, the typical error of interpolation.
+    failed : (runs, controls + parameters) or None
+        The inputs of the runs that failed, if any did, in natural units.
     """
 
     parameters: Inputs
@@ -52,6 +55,7 @@ class Domain:
     covered: Inputs
     warp: Warp | None = None
     resampling_error: np.ndarray | None = None
+    failed: np.ndarray | None = None
 
     def read(self, x: TableLike | None, t: TableLike) -> tuple[np.ndarray, np.ndarray]:
         """A user's control and calibration inputs, row for row."""
@@ -70,6 +74,12 @@ class Domain:
     def encode(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The controls and then the parameters, on the unit cube."""
         return np.hstack([(self.controls or NO_INPUTS).encode(x), self.parameters.encode(t)])
+
+    def failed_inputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `x` and `t` of the runs that failed. There may be none."""
+        count = len(self.controls or NO_INPUTS)
+        failed = np.empty((0, count + len(self.parameters))) if self.failed is None else self.failed
+        return failed[:, :count], failed[:, count:]
 
     def place(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The controls and then the parameters, where the GPs see them."""

@@ -1,6 +1,7 @@
 """Simulator runs."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -143,9 +144,13 @@ class Ensemble(Facade[Runs]):
         parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
         covered = covered_by(parameters, tables["t"].values[worked])
         kept = rows[worked].astype(int)
+        failed = np.hstack([tables[name].values[~worked] for name in ("x", "t") if name in tables])
+        domain = Domain(parameters, controls, read.index, covered)
         self._core = Runs(
-            Domain(
-                parameters, controls, read.index, covered, resampling_error=read.resampling_error
+            replace(
+                domain,
+                resampling_error=read.resampling_error,
+                failed=failed if len(failed) else None,
             ),
             tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
             tables["t"].values[worked],

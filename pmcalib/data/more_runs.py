@@ -102,6 +102,8 @@ def join_runs(old: Runs, new: Runs) -> Runs:
         tried=tried,
         reality=old.reality or new.reality,
     )
+    joined = with_failures(joined, *old.domain.failed_inputs(), old.domain)
+    joined = with_failures(joined, *new.domain.failed_inputs(), new.domain)
     if own and more:
         traces = np.vstack([own.traces, more.like_those_of(own.like)])
         partial = own.keep_partial or more.keep_partial
@@ -116,6 +118,20 @@ def join_runs(old: Runs, new: Runs) -> Runs:
         sd=old.sd and new.sd and _stacked(*old.sd.chunks(), new.sd.read()[:, order]),
         own_grids=None,
     )
+
+
+def with_failures(runs: Runs, x: np.ndarray, t: np.ndarray, like: Domain) -> Runs:
+    """The runs, with further ones that failed at these inputs of `like`."""
+    if not len(t):
+        return runs
+    given = replace(runs, domain=like, x=x, t=t)
+    controls = _with_levels(runs.controls, given.controls)
+    x, t = read_inputs(given, controls, runs.parameters)
+    known = np.ones(len(t), dtype=bool)
+    for i, levels in runs.controls.levels.items():  # a category with no run cannot be proposed
+        known &= x[:, i] < len(levels)
+    failed = np.vstack([np.hstack(runs.domain.failed_inputs()), np.hstack([x, t])[known]])
+    return replace(runs, domain=replace(runs.domain, failed=failed if len(failed) else None))
 
 
 def _tried(runs: Runs, parameters: Inputs) -> np.ndarray:

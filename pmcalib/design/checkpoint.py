@@ -3,22 +3,28 @@
 import json
 import os
 import sqlite3
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.design.child import Outcome
 
-_APPLICATION, _VERSION = 0x706D6361, 2
-_FLOAT = np.dtype("<f8")
+_VERSION = 2
+FLOAT = np.dtype("<f8")
+_MAKERS = {0x706D6361: "run_design", 0x706D6373: "sequential_design"}
 
 
-class Checkpoint:
-    """The outcomes so far of one design, `values` of shape `(runs, inputs)`."""
+class RunFile(ABC):
+    """The outcomes of runs so far, beside a record of their inputs that a subclass keeps."""
 
-    def __init__(self, path: str | os.PathLike[str], inputs: Inputs, values: np.ndarray) -> None:
+    #: The function whose file it is.
+    maker: ClassVar[str]
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path).expanduser()
         if self._path.is_dir():
             raise IsADirectoryError(f"`checkpoint` is the directory {path}. Give a file's name.")
@@ -28,7 +34,7 @@ class Checkpoint:
             )
         self._file = sqlite3.connect(self._path, timeout=60, isolation_level=None)
         try:
-            self._open(inputs, values)
+            self._open()
         except BaseException as error:
             self.close()
             if type(error) is sqlite3.DatabaseError:
@@ -54,26 +60,57 @@ class Checkpoint:
     def close(self) -> None:
         self._file.close()
 
-    def _open(self, inputs: Inputs, values: np.ndarray) -> None:
+    @abstractmethod
+    def _create(self) -> None:
+        """Record the inputs in a new file."""
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Refuse a file that records other inputs."""
+
+    def _open(self) -> None:
         run = self._file.execute
-        columns, values = _canonical(inputs, values)
         with self._file:
             run("BEGIN IMMEDIATE")
             if not run("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                run(f"PRAGMA application_id = {_APPLICATION}")
+                [application] = (key for key, name in _MAKERS.items() if name == self.maker)
+                run(f"PRAGMA application_id = {application}")
                 run(f"PRAGMA user_version = {_VERSION}")
-                run("CREATE TABLE design (columns TEXT, inputs BLOB)")
                 run("CREATE TABLE runs (row INTEGER PRIMARY KEY, output BLOB, failure TEXT)")
-                run("INSERT INTO design VALUES (?, ?)", (columns, _bytes(values)))
+                self._create()
                 return
-        if run("PRAGMA application_id").fetchone()[0] != _APPLICATION:
-            raise self._refusal("is not a checkpoint")
+        if (maker := _MAKERS.get(run("PRAGMA application_id").fetchone()[0])) != self.maker:
+            raise self._refusal(f"belongs to `{maker}`" if maker else "is not a checkpoint")
         if run("PRAGMA user_version").fetchone()[0] > _VERSION:
             raise ValueError(f"`checkpoint` {self._path} is from a newer pmcalib. Upgrade pmcalib.")
-        stored_columns, data = run("SELECT columns, inputs FROM design").fetchone()
-        if stored_columns != columns:
+        self._check()
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(
+            f"`checkpoint` {self._path} {cause}. It was left as it is. Give another path."
+        )
+
+
+class Checkpoint(RunFile):
+    """The outcomes so far of one design, `values` of shape `(runs, inputs)`."""
+
+    maker = "run_design"
+
+    def __init__(self, path: str | os.PathLike[str], inputs: Inputs, values: np.ndarray) -> None:
+        self._columns, self._values = _canonical(inputs, values)
+        super().__init__(path)
+
+    def _create(self) -> None:
+        run = self._file.execute
+        run("CREATE TABLE design (columns TEXT, inputs BLOB)")
+        run("INSERT INTO design VALUES (?, ?)", (self._columns, to_bytes(self._values)))
+
+    def _check(self) -> None:
+        columns, data = self._file.execute("SELECT columns, inputs FROM design").fetchone()
+        if columns != self._columns:
             raise self._refusal("is from another design, with other inputs")
-        stored = np.frombuffer(data, _FLOAT).reshape(-1, values.shape[1])
+        values = self._values
+        stored = np.frombuffer(data, FLOAT).reshape(-1, values.shape[1])
         if len(stored) != len(values):
             raise self._refusal(f"is from another design, of {len(stored)} runs")
         # Room for the last digits that a text file loses.
@@ -83,11 +120,6 @@ class Checkpoint:
                 f"is from another design, which differs in row {differs.any(axis=1).argmax()} (was "
                 "it made with another `random_seed`, or with none?)"
             )
-
-    def _refusal(self, cause: str) -> ValueError:
-        return ValueError(
-            f"`checkpoint` {self._path} {cause}. It was left as it is. Give another path."
-        )
 
 
 def _canonical(inputs: Inputs, values: np.ndarray) -> tuple[str, np.ndarray]:
@@ -107,14 +139,14 @@ def _encode(output: np.ndarray | dict[str, np.ndarray]) -> bytes | str:
     """Named variables, which came with version 2, are JSON. That keeps every digit."""
     if isinstance(output, dict):
         return json.dumps({name: own.tolist() for name, own in output.items()})
-    return _bytes(output)
+    return to_bytes(output)
 
 
 def _decode(stored: bytes | str) -> np.ndarray | dict[str, np.ndarray]:
     if isinstance(stored, str):
         return {name: np.array(own) for name, own in json.loads(stored).items()}
-    return np.frombuffer(stored, _FLOAT)
+    return np.frombuffer(stored, FLOAT)
 
 
-def _bytes(values: np.ndarray) -> bytes:
-    return np.asarray(values, dtype=_FLOAT).tobytes()
+def to_bytes(values: np.ndarray) -> bytes:
+    return np.asarray(values, dtype=FLOAT).tobytes()

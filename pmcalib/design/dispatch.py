@@ -32,17 +32,19 @@ def dispatch(
     executor: Executor | None,
     timeout: float | None,
     singly: bool,
+    used: bool = False,
 ) -> None:
     """Run the `rows` of `x` and `t`. Unless `singly`, a task of a large design holds several.
 
     A worker that dies takes with it runs that were only waiting there, or running beside the
     guilty one. So each lost run is tried again in a process of its own, whose death is its doing.
+    An executor that we have `used` already may come broken by such a run.
     """
 
     def attempt(pool: Executor, work: _Work, rows: Sequence[int]) -> list[int]:
         size = 1 if singly else -(-len(rows) // _WINDOW) or 1
         batches = deque(rows[start : start + size] for start in range(0, len(rows), size))
-        return _drain(pool, lambda batch: Task(work, x[batch], t[batch]), batches, record)
+        return _drain(pool, lambda batch: Task(work, x[batch], t[batch]), batches, record, used)
 
     def run_locally(function: Function, rows: Sequence[int], count: int) -> None:
         processes = Processes(pickle_simulator(function))
@@ -73,6 +75,7 @@ def _drain(
     task: Callable[[Sequence[int]], Task],
     batches: deque[Sequence[int]],
     record: Callable[[dict[int, Outcome]], None],
+    used: bool,
 ) -> list[int]:
     """Record what ends, and return the rows that were lost with a worker."""
     pending: dict[Future, Sequence[int]] = {}
@@ -88,7 +91,7 @@ def _drain(
                     pending[future] = batches.popleft()
                     future.add_done_callback(ended.put)
             except BrokenProcessPool:
-                if len(batches) == total:  # it came broken
+                if len(batches) == total and not used:  # it came broken
                     raise
                 lost += [row for batch in batches for row in batch]
                 batches.clear()

@@ -8,8 +8,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.index import Index
+from pmcalib.data.more_runs import join_runs, with_failures
 from pmcalib.data.program import Program
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.names import tidy
@@ -17,7 +19,7 @@ from pmcalib.design.checkpoint import Checkpoint
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
 from pmcalib.design.plan import Plan, adapt
-from pmcalib.runtime.facade import core
+from pmcalib.runtime.facade import core, wrap
 from pmcalib.runtime.messages import counted, type_of, warn
 from pmcalib.runtime.parallel import as_executor, progress
 from pmcalib.runtime.types import Bounds, ExecutorLike, FilePath, IndexLike, TableLike
@@ -76,11 +78,7 @@ def run_design(
         The runs that worked, in the design's order. Its `failures` is a DataFrame of the other
         rows of the design, each with its `cause`.
     """
-    program = core(_as_simulator(simulator, bounds, index))
-    if isinstance(simulator, Simulator) and log_scale is not None:
-        raise TypeError("A `Simulator` has its own `log_scale`. Give it there, and not here.")
-    if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
-        raise ValueError(f"`timeout` is {timeout!r}. Give a positive number of seconds, or None.")
+    program, timeout = as_program(simulator, bounds, index, log_scale), read_timeout(timeout)
     plan = Plan.read(design, program, log_scale)
     executor = None if executor is None else as_executor(executor)
     with ExitStack() as stack:
@@ -106,36 +104,58 @@ def run_design(
                 missing,
                 record,
                 executor=executor,
-                timeout=None if timeout is None or timeout > 1e9 else float(timeout),
+                timeout=timeout,
                 singly=file is not None,
             )
     ordered = [outcomes[row] for row in range(len(plan.t))]
-    return _collect(program, plan, ordered, checkpointed=checkpoint is not None)
+    return collect(program, plan, ordered, checkpointed=checkpoint is not None)
 
 
 def _failed(outcome: Outcome) -> bool:
     return isinstance(outcome, str)
 
 
-def _as_simulator(simulator: object, bounds: Bounds | None, index: IndexLike | None) -> Simulator:
+def read_timeout(timeout: object) -> float | None:
+    """Check a user's `timeout`."""
+    if timeout is None:
+        return None
+    if not (isinstance(timeout, Real) and float(timeout) > 0):
+        raise ValueError(f"`timeout` is {timeout!r}. Give a positive number of seconds, or None.")
+    return None if float(timeout) > 1e9 else float(timeout)
+
+
+def as_program(
+    simulator: object, bounds: Bounds | None, index: IndexLike | None, log_scale: object
+) -> Program:
+    """Check a user's `simulator`, and the options that only a plain function takes."""
     if isinstance(simulator, Simulator):
         if bounds is not None or index is not None:
             raise TypeError("A `Simulator` has its own `bounds` and `index`. Leave them out here.")
-        return simulator
+        if log_scale is not None:
+            raise TypeError("A `Simulator` has its own `log_scale`. Give it there, and not here.")
+        return core(simulator)
     if not callable(simulator):
         raise TypeError(
             f"`simulator` is {type_of(simulator)}. Give a `Simulator` or a function "
-            "`fn(x, theta)` first, and then the design."
+            "`fn(x, theta)` as the first argument."
         )
     if bounds is None:
         raise TypeError(
             "`bounds` is missing. It says which columns of `design` are calibration parameters, "
             "as in bounds={'g': (6, 15)}."
         )
-    return Simulator(simulator, bounds=bounds, index=index)
+    return core(Simulator(simulator, bounds=bounds, index=index))
 
 
-def _collect(program: Program, plan: Plan, outcomes: list[Outcome], *, checkpointed: bool) -> _Runs:
+def collect(
+    program: Program,
+    plan: Plan,
+    outcomes: list[Outcome],
+    *,
+    checkpointed: bool,
+    after: Ensemble | None = None,
+) -> _Runs:
+    """The runs that worked, following any earlier ones. It warns of those that failed."""
     index, outcomes = _join_variables(program, outcomes)
     sizes = Counter(len(outcome) for outcome in outcomes if not _failed(outcome))
     size = len(index) if index is not None else max(sizes, key=sizes.__getitem__, default=1)
@@ -144,7 +164,7 @@ def _collect(program: Program, plan: Plan, outcomes: list[Outcome], *, checkpoin
         for row, outcome in enumerate(outcomes)
         if _failed(outcome) or len(outcome) != size
     }
-    if len(causes) == len(outcomes):
+    if len(causes) == len(outcomes) and after is None:
         raise RuntimeError(
             f"All {counted(len(outcomes), 'run')} failed: {_summary(causes)}. `simulator` is "
             f"called as fn(x, theta), with `x` of shape (1, {len(plan.controls)}) and `theta` of "
@@ -156,18 +176,26 @@ def _collect(program: Program, plan: Plan, outcomes: list[Outcome], *, checkpoin
             "The result's `failures` lists them."
         )
     worked, p = np.setdiff1d(np.arange(len(outcomes)), list(causes)), program.parameters
-    y = np.array([outcomes[row] for row in worked])
-    runs = _Runs(
-        t=p.to_frame(plan.t[worked]),
-        x=plan.x_table().take(worked) if len(plan.controls) else None,
-        y=y[:, 0] if index is None and size == 1 else y,
-        index=index,  # type: ignore[arg-type]
-        bounds=dict(zip(p.names, zip(p.low, p.high, strict=True), strict=True)),
-        log_scale=plan.log_scale,
-    )
-    runs.failures = plan.frame().iloc[list(causes)]
-    runs.failures.insert(len(plan.inputs), "cause", list(causes.values()), allow_duplicates=True)
-    return runs
+    runs = None if after is None else core(after)
+    if len(worked):
+        y = np.array([outcomes[row] for row in worked])
+        new = Ensemble(
+            t=p.to_frame(plan.t[worked]),
+            x=plan.x_table().take(worked) if len(plan.controls) else None,
+            y=y[:, 0] if index is None and size == 1 else y,
+            index=index,  # type: ignore[arg-type]
+            bounds=dict(zip(p.names, zip(p.low, p.high, strict=True), strict=True)),
+            log_scale=plan.log_scale,
+        )
+        runs = core(new) if runs is None else join_runs(runs, core(new))
+    assert runs is not None
+    failed, inputs = list(causes), Domain(p, plan.controls, index, p)
+    result = wrap(_Runs, with_failures(runs, plan.x[failed], plan.t[failed], inputs))
+    result.failures = plan.frame().iloc[failed]
+    result.failures.insert(len(plan.inputs), "cause", list(causes.values()), allow_duplicates=True)
+    if (earlier := getattr(after, "failures", None)) is not None and len(earlier):
+        result.failures = pd.concat([earlier, result.failures]) if failed else earlier.copy()
+    return result
 
 
 def _join_variables(

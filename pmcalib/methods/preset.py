@@ -38,7 +38,7 @@ DEFAULT: Any = _Default()
 
 
 @dataclass(frozen=True, eq=False)
-class _Unfitted(Source):
+class Unfitted(Source):
     """Has the runs' inputs and outputs, and predicts zero."""
 
     kind = "unfitted"
@@ -88,7 +88,7 @@ def fit_if_needed(
         return source
     owner = find_owner(model["model"], model["name"])
     recipe = Recipe(
-        _Unfitted(core(source).domain),
+        Unfitted(core(source).domain),
         field,
         model["discrepancy"],
         model["trend"],

@@ -48,7 +48,7 @@ class Objective:
         terms: Sequence[Tensor] | None = None,
         free: Sequence[Tensor] | None = None,
     ) -> None:
-        self.model = model = _without_flows(model, free or ())
+        self.model = model = without_flows(model, free or ())
         self.free = list(model.free_RVs if free is None else free)
         if any(rv.dtype in discrete_types for rv in self.free):
             raise ValueError("The model has discrete variables, which an optimiser cannot move.")
@@ -164,7 +164,7 @@ class Objective:
         return free
 
 
-def _without_flows(model: pm.Model, bare: Collection[Tensor]) -> pm.Model:
+def without_flows(model: pm.Model, bare: Collection[Tensor]) -> pm.Model:
     """A view of the model with the same variables. The `bare` ones are not whitened either."""
     view = object.__new__(type(model))
     transforms = {

@@ -1,0 +1,90 @@
+"""The field data's density on arrays, with the emulators' error as it is, scaled or left out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from pmcalib.likelihood.layout import Values
+from pmcalib.model.calibration import Calibration
+
+type Vectors = Sequence[np.ndarray]
+
+
+class Density:
+    """One calibration's likelihood. It compiles nothing."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        self.calibration, self._likelihood = calibration, (likelihood := calibration.likelihood)
+        self._data = likelihood.pack(calibration.y)
+        self._no_misfit = likelihood.pack(likelihood.offset[likelihood.noise.cell])
+        layouts, emulated = likelihood.layouts, np.equal(calibration.part_names, "simulator")
+        entries = [sum(term.n_entries for term in layout.terms) for layout in layouts]
+        whites = [0 if layout.white is None else layout.white.shape[1] for layout in layouts]
+        #: Which entries of the likelihood's second and third vectors are the emulators' error.
+        self._covariances = np.flatnonzero(np.repeat(emulated, entries))
+        self._variances = likelihood.noise.n_groups + np.flatnonzero(np.repeat(emulated, whites))
+        starts = np.cumsum([0, *entries])
+        self._simulators = [(layouts[k], starts[k]) for k in np.flatnonzero(emulated).tolist()]
+
+    def log_likelihood(self, values: Values) -> float:
+        calibration = self.calibration
+        vectors, tails = calibration.unweighted(values), calibration.tails
+        if tails is None:
+            return float(self._likelihood.log_density(vectors, self._data))
+        return float(tails.log_density(vectors, calibration.y, self._data))
+
+    def misfit(self, values: Values, factor: float = 1.0) -> float:
+        """The squared Mahalanobis distance of the data, with the emulators' variance scaled."""
+        vectors, density = self._scaled(values, factor), self._likelihood.log_density
+        found = float(density(vectors, self._data))
+        if not np.isfinite(found):
+            return np.inf
+        return 2 * (float(density(self._centred(vectors), self._no_misfit)) - found)
+
+    def information(self, values: Values, member: int) -> np.ndarray:
+        """The precision with which the data would see each GP's error, `(GPs, sites, sites)`.
+
+        It is ``L' C^-1 L``, for that GP's loadings `L` and the covariance `C` of all but the
+        emulators. Where the data equal the mean, the density's gradient gives them all at once.
+        """
+        layout, start = self._simulators[member]
+        term, sites = layout.terms[0], self.calibration.members[member].problem.points.n_sites
+        solved = self._likelihood.solve(self._centred(self._scaled(values, 0.0)), self._no_misfit)
+        entries = -2 * solved.by_covariance[start : start + term.n_entries]
+        if term.size == sites:
+            return entries.reshape(-1, sites, sites)
+        return entries.reshape(-1, sites, 1) * np.eye(sites)
+
+    def widening(self, values: Sequence[Values], prior: np.ndarray) -> float:
+        """By how much the emulators widen the posterior, in the worst direction, to first order.
+
+        `values` are those at a point, and then one step along each axis. `prior` is the prior's
+        precision along each, in those steps.
+        """
+        likelihood, here = self._likelihood, values[0]
+        size, cell = likelihood.mean_map.shape[1], likelihood.noise.cell
+        means = np.array([self.calibration.unweighted(own)[0][:size] for own in values])
+        slopes = (likelihood.mean_map @ (means[1:] - means[0]).T)[cell]
+        exact, emulated = (
+            slopes.T @ likelihood.precision_times(self._scaled(here, factor), slopes)
+            for factor in (0.0, 1.0)
+        )
+        roots = np.outer(*[prior**-0.5] * 2)
+        try:
+            ratios = linalg.eigvalsh(*(np.eye(len(prior)) + f * roots for f in (exact, emulated)))
+        except (linalg.LinAlgError, ValueError):
+            return np.inf
+        return float(np.sqrt(max(ratios[-1], 1.0)))
+
+    def _scaled(self, values: Values, factor: float) -> Vectors:
+        mean, covariances, variances = self.calibration.vectors(values)
+        covariances, variances = covariances.copy(), variances.copy()
+        covariances[self._covariances] *= factor
+        variances[self._variances] *= factor
+        return mean, covariances, variances
+
+    def _centred(self, vectors: Vectors) -> Vectors:
+        mean = vectors[0].copy()
+        mean[: self._likelihood.mean_map.shape[1]] = 0
+        return mean, *vectors[1:]
