@@ -99,6 +99,21 @@ class Curve:
         return mean * np.exp(logs), mean * np.sqrt(np.expm1(share**2))
 
 
+class Shares:
+    """The share of successes in some trials, whose sd comes from that share and so may be 0."""
+
+    index, sites, field_sd = None, SITES, 0.03
+
+    @staticmethod
+    def mean(x, t):
+        return 1 / (1 + np.exp((3 + 4 * t[:, 1:]) * (0.2 + 0.6 * t[:, :1] - x)))
+
+    def run(self, x, t, size, rng):
+        trials = np.round(30 / size**2).astype(int)
+        share = rng.binomial(trials, self.mean(x, t)) / trials
+        return share, np.sqrt(share * (1 - share) / trials)
+
+
 def dense(layout, theta):
     """The mean and covariance of a layout's cells."""
     moments, total = layout.moments({"theta": theta}), 0.0
@@ -165,7 +180,7 @@ def noise(n_fits):
     columns = [f"{r}: {c}" for r in ("Mean", "Run") for c in ("theta", "sd", "predictions")]
     report = Report("Simulator", "Noise", "Given", *columns)
     givens = ("y_sd", "replicates", "y_sd, replicates", "nothing")
-    for simulator, varies, given in product([Scalar(), Curve()], (False, True), givens):
+    for simulator, varies, given in product([Scalar(), Curve(), Shares()], (False, True), givens):
         rngs = np.random.default_rng(7).spawn(n_fits)
         fits = [one_fit(simulator, varies, given, rng) for rng in rngs]
         found = np.mean([[*fit["mean"], *fit["run"]] for fit in fits], axis=0)

@@ -13,6 +13,7 @@ from scipy import stats
 import pmcalib as pc
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.emulators.imperfect.level import Level
+from pmcalib.emulators.imperfect.own_sd import steady_variances
 from pmcalib.emulators.imperfect.replicates import merge_replicates
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.runtime.facade import core
@@ -146,6 +147,32 @@ def test_a_logarithm_does_not_bias_the_mean():
     emulator = pc.GPEmulator.fit(pc.Ensemble(t=t, y=y, reality="mean"), transform="log", warp=None)
     ratio = emulator.predict(t=NEW[:, :1])["mean"].values / np.exp(3 * NEW[:, 0])
     assert ratio.mean() == pytest.approx(1, abs=0.025)  # uncorrected, it is 0.92
+
+
+def test_an_sd_from_the_noisy_value_itself_does_not_favour_lucky_runs():
+    def chance(t):
+        return 1 / (1 + np.exp(4 - 8 * t[:, 0]))
+
+    shares = np.random.default_rng(0).binomial(20, chance(t := design(120, 1))) / 20
+    sd = np.sqrt(shares * (1 - shares) / 20)
+    assert np.sum(sd == 0) > 10
+    emulator = pc.GPEmulator.fit(pc.Ensemble(t=t, y=shares, y_sd=sd), **PLAIN)
+    error, coverage = scores(emulator, chance(NEW), NEW[:, :1])
+    assert error < 0.025
+    assert coverage > 0.8
+
+
+def test_only_sds_that_follow_their_own_noise_are_replaced():
+    mean = 1 + 9 * (t := design(200, 1))
+    counts = np.random.default_rng(0).poisson(mean)
+
+    def steadied(variance):
+        data = merge_replicates(core(pc.Ensemble(t=t, y=counts, y_sd=np.sqrt(variance))))
+        found = steady_variances(data, lambda own: (1 + 9 * own.runs.t, np.zeros((200, 1))))
+        return found is data, found.variance / (1 + 9 * data.runs.t)
+
+    assert steadied(mean)[0]
+    np.testing.assert_allclose(steadied(counts)[1], 1, rtol=1e-6)
 
 
 def test_replicates_reduce_to_their_means_and_scatter():

@@ -16,7 +16,8 @@ from pmcalib.emulators.basis.noisy import Components, NoisyFit, fit_mean
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.imperfect.gaps import fill_gaps
 from pmcalib.emulators.imperfect.noise import RunNoise
-from pmcalib.emulators.imperfect.replicates import merge_replicates
+from pmcalib.emulators.imperfect.own_sd import steady_variances
+from pmcalib.emulators.imperfect.replicates import Replicates, merge_replicates
 from pmcalib.emulators.maps.calibrate import calibrate
 from pmcalib.emulators.maps.choice.options import MapOptions
 from pmcalib.emulators.maps.prepare import Prepared, prepare
@@ -80,6 +81,7 @@ class Fitting[S: BasisSurrogate]:
     def _fit_mean(self, runs: Runs) -> tuple[S, Prepared, np.ndarray]:
         data, options = merge_replicates(runs), self.maps
         with one_blas_thread():
+            data = steady_variances(data, self._smooth)
             while True:
                 prepared = prepare(data.runs, options, self.rng)
                 fitted, prepared, suits = fit_mean(data, prepared, self._build, self.rng)
@@ -95,6 +97,12 @@ class Fitting[S: BasisSurrogate]:
             factor = akaike_factor(len(data.runs), fitted.points.shape[1] + 2)
             fitted = fitted.widened(np.full(len(fitted.basis.mean), factor), fitted.maps)
         return fitted, prepared, data.group
+
+    def _smooth(self, data: Replicates) -> tuple[np.ndarray, np.ndarray]:
+        """A first estimate of the simulator's mean at the runs."""
+        prepared = prepare(data.runs, self.maps, self.rng)
+        fitted, prepared, _ = fit_mean(data, prepared, self._build, self.rng)
+        return replace(fitted, maps=prepared.maps).predict_mean(data.runs.x, data.runs.t)
 
     def _build(self, prepared: Prepared, noise: RunNoise | None) -> S:
         seen, maps, rng = prepared.runs, prepared.maps, self.rng

@@ -1,6 +1,6 @@
 """Learn the noise of a stochastic simulator: from `y_sd`, from replicates, or from residuals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,8 @@ from pmcalib.emulators.options import scale_groups
 # Replicates measure the noise if there are this many spare runs, at this share of the inputs.
 _LEAST_SPARE, _LEAST_SHARE = 10, 0.2
 _MOST_DRAWS = 1500
+# Where only residuals show the noise, this share of each run's variance is the average one.
+_EVENED = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +110,11 @@ def learn_noise(
     level = level_of(points[at], average @ draws**2, freedom, part)
     scatter = from_errors(draws if level is None else draws / np.sqrt(level(points[owner])), level)
     single = scatter.variance(points)
-    noise = RunNoise(single / counts, doubt, draws, single[owner], scatter)
-    return noise if measured else replace(noise, draws=draws[:0], claimed=draws[:0])
+    if measured:
+        return RunNoise(single / counts, doubt, draws, single[owner], scatter)
+    # Residuals that happen to be small would make their own runs look exact.
+    single = (1 - _EVENED) * single + _EVENED * single.mean(axis=0)
+    return RunNoise(single / counts, doubt, draws[:0], draws[:0], scatter)
 
 
 def _is_correlated(residuals: Residuals, noise: np.ndarray) -> bool:
