@@ -17,6 +17,7 @@ nav:
       - data.md
       - tables.md
       - noise.md
+      - imperfect-runs.md
       - adapting.md
       - priors.md
       - varying.md
