@@ -176,10 +176,8 @@ def convergence(labels=OPTIONS):
         with pc.calibration_model(emulator(count), field, noise=pc.Noise(**options)) as model:
             idata = pm.sample(chains=4, cores=1, random_seed=0, quiet=True)
             codes = [finding.code for finding in pc.diagnose(idata).findings]
-        found, size = (
-            judge(idata, model),
-            sum(idata.posterior[v.name][0, 0].size for v in model.free_RVs),
-        )
+        found = judge(idata, model)
+        size = sum(idata.posterior[v.name][0, 0].size for v in model.free_RVs)
         figures = f"{found.rhat:.3f}", f"{found.ess:.0f}", f"{found.divergent:.2%}"
         report.row(label, size, *figures, ", ".join(codes) or "Nothing")
         report.require(found.ok and not codes, f"{label}: {found}, {codes}")

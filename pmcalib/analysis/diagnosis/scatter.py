@@ -1,4 +1,4 @@
-"""Name the `Noise` that would explain residuals of uneven size, which pass for outliers or misfit."""
+"""Name the `Noise` that explains residuals of uneven size, which pass for outliers or misfit."""
 
 import numpy as np
 from scipy import stats
@@ -19,10 +19,8 @@ def advise_on_scatter(members: list[Measured], residuals: Residuals) -> list[str
         problem, options, size = own.member.problem, own.member.noise.options, sizes[own.rows]
         if problem.field.known_noise or len(size) < _FEWEST or not np.ptp(size):
             continue
-        subject, level = (
-            f"The residuals{of_source(own.member)}",
-            residuals.covariance.mean[own.rows],
-        )
+        subject = f"The residuals{of_source(own.member)}"
+        level = residuals.covariance.mean[own.rows]
         if not options.relative and _grows(size, np.abs(level), problem.noise.group):
             advice.append(
                 f"{subject} grow with the signal: if the errors do, give "
