@@ -72,8 +72,9 @@ class Guide:
             if self._model is not None:
                 with one_blas_thread():
                     target = Target(self._model, self.variables, self.starts, self._region)
-                    stages = deque(target.stages(target.blocks), maxlen=1)
-                flow = stages[0].flow if stages else target.first
+                    stages = deque(target.stages(target.blocks), maxlen=2)
+                flow = stages[-1].flow if stages else target.first
+                # One stage's draws may miss a cliff.
                 slow = any(stage.power == 1 and stage.cliff > _CLIFF for stage in stages)
                 blocks = target.blocks[: len(self.variables)]
                 self._buffers = [pack_flow(flow, block, slow=slow) for block in blocks]

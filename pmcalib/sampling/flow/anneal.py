@@ -125,7 +125,7 @@ def anneal(
         weights = _weights(logs)
 
         flow = _fit(pool.points, logs, proposal.flow, proposal.flow.order, bounded)
-        if cold == 1 or (not cold and done % 4 == 1):
+        if cold in (1, 3) or (not cold and done % 4 == 1):
             order = choose_order(pool.points, weights, blocks, bounded)
             if not np.array_equal(order, flow.order):
                 other = _fit(pool.points, logs, proposal.flow, order, bounded)

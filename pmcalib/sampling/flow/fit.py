@@ -1,6 +1,7 @@
 """Fit a `Flow` to weighted draws."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 
 import numpy as np
 from scipy import optimize
@@ -119,7 +120,8 @@ def choose_order(
 ) -> np.ndarray:
     """An order within each block. Last come the coordinates that the others predict closely.
 
-    Of the rest, the least Gaussian come first, where the flow can give them any shape.
+    Of the rest, those come first that do best at the head of a pair, as one does that bends or
+    widens the other.
     """
     used, weights = thin(weights)
     columns = points[used].T
@@ -130,9 +132,14 @@ def choose_order(
         table = np.vstack([tables[j] for j in given if j != i])
         return weights @ _fit_moments(table, tables[i][0], weights)[1](table)
 
-    def entropy(i: int) -> float:
-        nothing = np.empty((0, len(used)))
-        return _fit_along(axes[i], nothing, columns[i], weights)[0] - np.log(axes[i].spread)
+    @cache
+    def entropy(i: int, given: int | None = None) -> float:
+        table = np.empty((0, len(used))) if given is None else tables[given]
+        return _fit_along(axes[i], table, columns[i], weights)[0]
+
+    def loss_as_head(i: int, block: slice) -> float:
+        others = (j for j in range(block.start, block.stop) if j != i)
+        return sum(entropy(i) + entropy(j, i) - entropy(j) - entropy(i, j) for j in others)
 
     order: list[int] = []
     for block in blocks:
@@ -142,7 +149,7 @@ def choose_order(
             # With fewer to go by, a prediction cannot become close.
             widths = {i: log_width(i, order + left) for i in close if i in left}
             if not (close := [i for i in widths if widths[i] < np.log(_CLOSE)]):
-                left.sort(key=entropy)
+                left.sort(key=partial(loss_as_head, block=block))
                 break
             last.insert(0, min(close, key=widths.__getitem__))
             left.remove(last[0])
