@@ -7,6 +7,8 @@ import numpy as np
 import nutpie
 import pymc as pm
 
+from pmcalib.sampling.guided import detach
+
 
 class Refitter:
     """A compiled model whose measurements can be replaced, and their likelihood raised to a power.
@@ -15,6 +17,7 @@ class Refitter:
     """
 
     def __init__(self, model, **options):
+        detach(model)  # a learned map would suit the first data set alone
         y = model["y"]
         self._likelihood, observed = y.owner.op.likelihood, y.owner.op.calibration.y
         tails = y.owner.op.calibration.tails

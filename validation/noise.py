@@ -17,7 +17,6 @@ from scipy.stats import qmc
 
 import pmcalib as pc
 from pmcalib.analysis.sample.rounds import judge
-from pmcalib.sampling.guided import detach
 
 BOUNDS = {"height": (1.0, 3.0), "rate": (0.5, 2.5)}
 LOW, HIGH = np.array(list(BOUNDS.values())).T
@@ -71,7 +70,6 @@ def measure(rng, times, mean, repeats, options, sd, share=0.0, lengthscale=1.0):
 def refitter(source, times, y, options, **others):
     field = pc.FieldData(y=y, index=times)
     model = pc.calibration_model(source, field, noise=pc.Noise(**options), **others)
-    detach(model)  # a flow would suit the first data set alone
     return Refitter(model)
 
 

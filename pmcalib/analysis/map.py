@@ -8,6 +8,7 @@ from pmcalib.analysis.posterior import find_model
 from pmcalib.model.varying.population import Frame, UnitsRV
 from pmcalib.runtime.options import fit_generator, require_count
 from pmcalib.runtime.types import RandomSeed
+from pmcalib.sampling.guided import detach, unguided
 from pmcalib.sampling.optima import climb
 
 
@@ -44,13 +45,14 @@ def fit_map(
     model, count = find_model(model), require_count(restarts, "restarts")
     if not model.free_RVs:
         raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
-    if names := [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, UnitsRV)]:
+    if names := [rv.name for rv in model.free_RVs if isinstance(unguided(rv).owner.op, UnitsRV)]:
         if method == "mle":
             raise ValueError(
                 "method='mle' leaves out the priors, and so the population of a `Varying` "
                 "parameter. Use method='map'."
             )
         with (model := model.copy()):
+            detach(model)
             # The volume that the units can fill. Without it, the mode has no spread at all.
             volume = sum(pt.log(Frame(*model[n].owner.inputs[-3:]).steps).sum() for n in names)
             pm.Potential("units_volume", volume)

@@ -24,6 +24,7 @@ from pmcalib.model.builder import as_source
 from pmcalib.model.varying.recipe import read_varying
 from pmcalib.model.varying.units import Units
 from pmcalib.runtime.facade import core
+from pmcalib.sampling.guided import unguided
 from pmcalib.sampling.objective import Objective
 from tests.contracts import pairs
 from tests.support import log_likelihood, posterior_at
@@ -147,9 +148,9 @@ def test_a_model_survives_pickling(kind):
 
 
 def test_prior_draws_and_new_units_are_truncated_normals():
-    model = decay()[0]
-    node, ends = model["rate_units"].owner, np.log([0.4, 2.2])
-    draw = Interpreter([*node.inputs], [model["rate_units"]])
+    units = unguided(decay()[0]["rate_units"])
+    node, ends = units.owner, np.log([0.4, 2.2])
+    draw = Interpreter([*node.inputs], [units])
     for mean in (0.45, 2.0):
         exact = stats.truncnorm(*(ends - np.log(mean)) / 0.7, np.log(mean), 0.7)
         given = np.log(mean), 0.7, *np.ones((3, 6))
