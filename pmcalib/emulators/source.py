@@ -41,6 +41,11 @@ class Source(ABC):
     #: Its name in files and in posteriors' fingerprints, which must never change.
     kind: ClassVar[str]
 
+    @property
+    def identity(self) -> str:
+        """Its `kind`, with any choice that changes a posterior and not its mean."""
+        return self.kind
+
     @abstractmethod
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         """The source at `points`. Its moments read `values["theta"]`, in natural units.

@@ -15,7 +15,7 @@ NAME = "pmcalib_fingerprint"
 _VERSION = 1
 # What each number after the version stands for, and how far it may move.
 _CHECKS = (
-    ("parameters, trend or discrepancy, or `noise`", 0.0),
+    ("parameters, trend or discrepancy, or `noise` or `reality`", 0.0),
     ("fixed values", 1e-9),
     ("field data", 1e-9),
     ("field sites", 1e-9),

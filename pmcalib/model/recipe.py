@@ -74,7 +74,7 @@ class Recipe:
         self._theta_beta, self._noise_prior = theta_beta, noise_prior
         #: The model's structure, in words, for its fingerprint.
         self.kinds = [
-            problem.source.kind,
+            problem.source.identity,
             describe(discrepancy),
             getattr(self.parts.get("trend"), "identity", ""),
             *self.noise.identity,

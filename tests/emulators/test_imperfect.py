@@ -268,6 +268,16 @@ def test_diagnose_does_not_blame_the_emulator_for_the_noise_of_a_run():
         assert "emulator_dominates" in [finding.code for finding in diagnose("mean").findings]
 
 
+def test_a_posterior_tells_whether_reality_was_a_run_or_the_mean():
+    theta = np.array([0.7, 0.4])
+    field = pc.FieldData(y=decay(theta[None]), index=TIMES, noise_sd=0.05)
+    maps = replace(core(exact("noise")).maps, reality="mean")
+    of_mean = pc.calibration_model(altered(exact("noise"), maps=maps), field)
+    idata = pc.fit_map(pc.calibration_model(exact("noise"), field), restarts=1)
+    with pytest.raises(ValueError, match="different model.*`reality`"):
+        pc.predict(idata, model=of_mean, progressbar=False)
+
+
 def test_gaps_and_noise_go_together():
     y = noisy(t := design(60))
     y[::3, 12:] = np.nan

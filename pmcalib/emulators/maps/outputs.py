@@ -153,6 +153,10 @@ class MappedSurrogate(Surrogate):
     @abstractmethod
     def latent_range(self) -> tuple[np.ndarray, np.ndarray]: ...
 
+    @property
+    def identity(self) -> str:
+        return self.kind + " of the mean" * (self.maps.reality == "mean")
+
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = self.maps.backward(self.domain.place(x, t), *self.latent_predict(x, t))
         return mean, variance
