@@ -29,6 +29,7 @@ from .emulators.nonseparable.emulator import NonseparableEmulator as Nonseparabl
 from .emulators.on_site.emulator import OnSiteEmulator as OnSiteEmulator
 from .emulators.ppgasp.emulator import PPGaSPEmulator as PPGaSPEmulator
 from .emulators.storage import load_emulator as load_emulator
+from .history.match import history_match as history_match
 from .methods.flagp import flagp_model as flagp_model
 from .methods.multi_source import multi_source_model as multi_source_model
 from .methods.oss import oss_model as oss_model

@@ -39,6 +39,19 @@ def read_run_sd(value: TableLike, curves: Curves) -> np.ndarray:
     return np.where(given, spread, 0)
 
 
+def read_discrepancy_sd(value: TableLike, curves: Curves) -> np.ndarray:
+    """`discrepancy_sd` for each measurement. It may be zero."""
+    measured = ~np.isnan(curves.values)
+    spread = _broadcast(value, curves, "discrepancy_sd")[measured]
+    if (bad := ~((spread >= 0) & (spread < np.inf))).any():
+        raise ValueError(
+            f"`discrepancy_sd` is {spread[bad][0]} for a measurement in row "
+            f"{curves.row[measured][bad][0]}, but must be finite and not negative. Give 0 for "
+            "none. To leave a measurement out, set it to NaN in `y`."
+        )
+    return spread
+
+
 def _by_variable(value: Any, curves: Curves, argument: str) -> list[TableLike]:
     """What `value` holds for each output variable."""
     names, first = list(curves.parts), next(iter(curves.parts.values()))

@@ -123,6 +123,7 @@ class FieldData(Facade[Measurements]):
             rows=numbers,
             x=sites,
             index=curves.index,
+            curves=curves,
             known_noise=noise_sd is not None or noise_cov is not None,
             named_variables=curves.named,
             n_rows=curves.n_rows,

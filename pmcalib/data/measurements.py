@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pmcalib.data.curves import Curves
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.interpolation import conform
 from pmcalib.data.points import Points
@@ -32,6 +33,8 @@ class Measurements:
         The user's number for each experiment that has a measurement.
     x : Table or None
         One row for each experiment.
+    curves : Curves
+        `y` as it was given, against which to read other arguments of its shape.
     named_variables : bool
         False if we made up the names of the output variables.
     n_rows : int
@@ -48,6 +51,7 @@ class Measurements:
     rows: np.ndarray
     x: Table | None
     index: Index | None
+    curves: Curves
     known_noise: bool
     named_variables: bool
     n_rows: int

@@ -70,7 +70,7 @@ def next_ended(ended: queue.SimpleQueue[Future], executor: Executor) -> Future:
 
 
 @contextmanager
-def progress(description: str, total: int, *, show: bool) -> Iterator[Callable[[], None]]:
+def progress(description: str, total: int | None, *, show: bool) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step. The bar appears once the work proves long."""
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     bar = Progress(*columns)

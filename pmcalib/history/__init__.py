@@ -1,0 +1,1 @@
+"""History matching: rule out the parameters that cannot match the field data."""
