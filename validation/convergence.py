@@ -9,9 +9,11 @@ and a bulk ESS of at least 400, and under 0.1% of their draws diverge.
 import argparse
 import sys
 from pathlib import Path
+from unittest import mock
 
 import _sepia
 import numpy as np
+import nutpie
 import pymc as pm
 from _report import Report
 from scipy.stats import qmc
@@ -100,15 +102,27 @@ MODELS = {
 }
 
 
+def compiling_once():
+    """A context in which `pm.sample` reuses the first model that it compiles."""
+    compile_model, compiled = nutpie.compile_pymc_model, []
+
+    def reuse(*args, **kwargs):
+        compiled[:] = compiled or [compile_model(*args, **kwargs)]
+        return compiled[0]
+
+    return mock.patch("nutpie.compile_pymc_model", reuse)
+
+
 def main(names, n_seeds):
     report = Report("Problem", "Seeds that pass", "Worst R-hat", "Least ESS", "Most divergent")
     for name in names:
         if (model := MODELS[name]()) is None:
             continue
-        found = [
-            judge(pm.sample(model=model, chains=4, random_seed=seed, quiet=True), model)
-            for seed in range(n_seeds)
-        ]
+        with compiling_once():
+            found = [
+                judge(pm.sample(model=model, chains=4, random_seed=seed, quiet=True), model)
+                for seed in range(n_seeds)
+            ]
         passed = sum(each.ok for each in found)
         report.row(
             name,

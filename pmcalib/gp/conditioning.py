@@ -150,35 +150,3 @@ def in_single_precision(exact: Conditioned, targets: np.ndarray) -> Conditioned:
     # The second test keeps the variance positive at a run, where it is least.
     floor = exact.process.variance * exact.process.nugget
     return rounded if np.all(np.abs(error) < np.minimum(1e-3 * variance, 0.05 * floor)) else exact
-
-
-def predict_with_neighbours(
-    base: Conditioned,
-    points: np.ndarray,
-    y: np.ndarray,
-    queries: np.ndarray,
-    rows: np.ndarray,
-    noise: np.ndarray | float = 0.0,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Predict each query from the base's runs and its own `rows` of the further runs `points`."""
-    process = base.process
-    mean, variance = base.predict(queries)
-    step = max(1, 8 * _CHUNK // rows.shape[1])
-    for start in range(0, len(queries), step):
-        used, position = np.unique(rows[start : start + step], return_inverse=True)
-        cross = process.correlation(points[used], base.points)
-        residual, whitened = y[used] - cross @ base.alpha, base.whiten(cross)
-        at_queries = base.whiten(process.correlation(queries[start : start + step], base.points))
-        for i, near in enumerate(position.reshape(len(at_queries), -1), start):
-            # The block Cholesky factor: the neighbours and the query, given the base.
-            both = np.vstack([points[used[near]], queries[i]])
-            explained = np.vstack([whitened[near], at_queries[i - start]])
-            matrix = process.correlation(both, both) - explained @ explained.T
-            matrix.flat[:: len(both) + 1] += process.nugget
-            matrix.flat[: -1 : len(both) + 1] += noise_at(noise, used[near])
-            factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
-            if not failed:
-                solved = linalg.blas.dtrsv(factor[:-1, :-1], residual[near], lower=True)
-                mean[i] += factor[-1, :-1] @ solved
-                variance[i] = process.variance * factor[-1, -1] ** 2
-    return mean, variance

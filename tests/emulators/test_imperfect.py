@@ -274,7 +274,7 @@ def test_a_posterior_tells_whether_reality_was_a_run_or_the_mean():
     maps = replace(core(exact("noise")).maps, reality="mean")
     of_mean = pc.calibration_model(altered(exact("noise"), maps=maps), field)
     idata = pc.fit_map(pc.calibration_model(exact("noise"), field), restarts=1)
-    with pytest.raises(ValueError, match="different model.*`reality`"):
+    with pytest.raises(ValueError, match=r"different model.*`reality`"):
         pc.predict(idata, model=of_mean, progressbar=False)
 
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pmcalib.gp.conditioning import condition, predict_with_neighbours, shorten
+from pmcalib.gp.conditioning import condition, shorten
 from pmcalib.gp.kernels import GAUSSIAN, MATERN52
 from pmcalib.gp.leave_out import leave_out_with_neighbours, predict_left_out
+from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.noisy_fit import fit_noisy, log_likelihood
 from pmcalib.gp.process import Process
 
@@ -23,6 +24,18 @@ def dense(rows, queries):
     cross = GP.correlation(queries, POINTS[rows])
     weights = np.linalg.solve(matrix, cross.T).T
     return weights @ Y[rows], GP.variance * (1 + GP.nugget - np.sum(weights * cross, axis=1))
+
+
+@pytest.mark.parametrize("held", [1, 200, 10**6])
+def test_each_query_takes_its_own_neighbours_however_many_are_held(held, monkeypatch):
+    monkeypatch.setattr("pmcalib.gp.local_prediction._MOST_HELD", held)
+    monkeypatch.setattr("pmcalib.gp.local_prediction._CHUNK", 2)
+    base = condition(GP, POINTS[:25], Y[:25], NOISE[:25])
+    near = np.random.default_rng(0).permuted(np.tile(np.arange(15), (5, 1)), axis=1)[:, :4]
+    found = predict_with_neighbours(base, POINTS[25:], Y[25:], QUERIES, near, NOISE[25:])
+    for i, own in enumerate(near):
+        expected = dense(np.r_[:25, 25 + own], QUERIES[[i]])
+        np.testing.assert_allclose(np.array(found)[:, i], np.ravel(expected))
 
 
 def test_every_way_to_condition_counts_the_noise():

@@ -9,8 +9,9 @@ from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate
 from pmcalib.emulators.source import Focus
-from pmcalib.gp.conditioning import Conditioned, predict_with_neighbours
+from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
+from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.parallel import map_tasks
