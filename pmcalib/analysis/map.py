@@ -8,7 +8,7 @@ from pmcalib.analysis.posterior import find_model
 from pmcalib.model.varying.population import Frame, UnitsRV
 from pmcalib.runtime.options import fit_generator, require_count
 from pmcalib.runtime.types import RandomSeed
-from pmcalib.sampling.guided import detach, unguided
+from pmcalib.sampling.guided import detached_copy, unguided
 from pmcalib.sampling.optima import climb
 
 
@@ -51,8 +51,7 @@ def fit_map(
                 "method='mle' leaves out the priors, and so the population of a `Varying` "
                 "parameter. Use method='map'."
             )
-        with (model := model.copy()):
-            detach(model)
+        with (model := detached_copy(model)):
             # The volume that the units can fill. Without it, the mode has no spread at all.
             volume = sum(pt.log(Frame(*model[n].owner.inputs[-3:]).steps).sum() for n in names)
             pm.Potential("units_volume", volume)

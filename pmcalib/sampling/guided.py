@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
-from pymc.logprob.abstract import _logprob
+from pymc.logprob.abstract import _icdf, _logcdf, _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Apply
 
@@ -32,7 +32,8 @@ class _Inner(Transform):
         return value if self.own is None else self.own.forward(value, *dist.owner.inputs)
 
     def backward(self, value: Tensor, dist: Tensor, given: Tensor) -> Tensor:
-        return value if self.own is None else self.own.backward(value, *dist.owner.inputs)
+        # PyMC renames the result, so that must not be the model's own value variable.
+        return value.copy() if self.own is None else self.own.backward(value, *dist.owner.inputs)
 
     def log_jac_det(self, value: Tensor, dist: Tensor, given: Tensor) -> Tensor:
         if self.own is None:
@@ -100,6 +101,18 @@ def _log_density(
     return pm.logp(dist, values[0], warn_rvs=False)
 
 
+@_logcdf.register(_GuidedRV)
+def _log_cdf(op: _GuidedRV, value: Tensor, dist: Tensor, given: Tensor, **kwargs: object) -> Tensor:
+    return pm.logcdf(dist, value, warn_rvs=False)
+
+
+@_icdf.register(_GuidedRV)
+def _quantile(
+    op: _GuidedRV, value: Tensor, dist: Tensor, given: Tensor, **kwargs: object
+) -> Tensor:
+    return pm.icdf(dist, value, warn_rvs=False)
+
+
 @_support_point.register(_GuidedRV)
 def _median(op: _GuidedRV, rv: Tensor, dist: Tensor, given: Tensor) -> Tensor:
     return op.transform.backward(pt.zeros(op.transform.shape), dist, given)
@@ -126,6 +139,14 @@ def attach(model: pm.Model, rv: Tensor, transform: Straightened, earlier: Sequen
     rv.owner = rv.index = None
     Apply(op, [dist, given], [rv])
     _set_transform(model, rv, transform)
+
+
+def detached_copy(model: pm.Model) -> pm.Model:
+    """A copy with every `attach` undone, and without the `initval`s that PyMC refuses to copy."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model), rvs_to_initial_values={})
+    detach(copy := view.copy())
+    return copy
 
 
 def detach(model: pm.Model) -> None:

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import logit, ndtr
 
 import pmcalib as pc
+from pmcalib.analysis.sample.modes import Landscape
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.sampling import target
 from pmcalib.sampling.bridge import mode_shares
@@ -132,6 +133,8 @@ def test_a_thin_ridge_becomes_round_and_keeps_its_density(build):
             *(p.reshape(v.type.shape) for p, v in zip(np.split(x, ends), values, strict=False))
         )
 
+    # Samplers find a value by its name, which learning the flow must leave alone.
+    assert [v.name for v in values] == [f"{rv.name}_straightened__" for rv in rvs]
     ratios = []
     for x in np.random.default_rng(0).standard_normal((40, ends[-1])):
         density, *point = at(x)
@@ -171,12 +174,23 @@ def test_priors_and_interventions_are_as_they_were():
         [model["centre"], model["theta[b]"]], 500, random_seed=0, mode="FAST_COMPILE"
     )
     assert stats.kstest((b - centre) / 0.12, "norm").pvalue > 1e-3
+    tail = pm.logcdf(model["centre"], 0.6), pm.icdf(model["centre"], 0.9)
+    expected = stats.norm.logcdf(1), stats.norm.ppf(0.9, 0.5, 0.1)
+    np.testing.assert_allclose(Interpreter([], tail)(), expected, rtol=1e-6)
     # The transform of b reads `own`, but its prior does not, so this needs no warning.
     posterior = posterior_at(model, centre=0.5, own=0.3, **{"theta[b]": 0.8})
     fixed = pm.do(model, {"own": 2.0})
     found = pc.predict(posterior, model=fixed)["simulator"]
     assert found.item() == pytest.approx(0.8 - 0.3 * np.sin(12))
     assert np.isfinite(Interpreter(fixed.value_vars, [fixed.logp()])(np.zeros(()), np.zeros(()))[0])
+
+
+def test_an_initval_does_not_stop_a_copy_for_one_mode():
+    with pm.Model() as model:
+        pc.calibration_model(SINE, FIELD, priors={"a": pm.Uniform("own", initval=0.3)})
+    copy = Landscape.search(model, 1).about(0)
+    assert [rv.name for rv in copy.free_RVs] == [rv.name for rv in model.free_RVs]
+    assert model.rvs_to_initial_values[model["own"]] == 0.3
 
 
 def test_a_plain_posterior_and_a_discrete_variable_get_no_flow():

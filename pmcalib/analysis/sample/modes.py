@@ -11,7 +11,7 @@ from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.bridge import SLIGHT, mode_shares, visits
 from pmcalib.sampling.guide import choose_variables, guide_variables
-from pmcalib.sampling.guided import detach, unguided
+from pmcalib.sampling.guided import detached_copy, unguided
 from pmcalib.sampling.modes import Optimum, find_optima, prior_spread, separate_modes
 from pmcalib.sampling.objective import Objective
 from pmcalib.sampling.pilot import whitening_starts
@@ -74,8 +74,7 @@ class Landscape:
             gaps = [np.sum(np.linalg.solve(r, (points - at).T) ** 2, axis=0) for at, r in modes]
             return np.argmin(gaps, axis=0) == k
 
-        copy = self._model.copy()
-        detach(copy)
+        copy = detached_copy(self._model)
         starts = whitening_starts(self._objective, *modes[k])
         first = [rv for rv in _behind_theta(copy) if rv.name in starts]
         guide_variables(copy, first, [copy[n] for n in names], starts, reorder=True, region=nearest)
