@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pmcalib.data.tables.forms import plain
 from pmcalib.gp.subsets import spread_out
 from pmcalib.history.region import Region
 from pmcalib.history.report import explain_empty, summarise
@@ -62,7 +63,7 @@ class HistoryMatch(Facade[Matched]):
         -------
         (points,)
         """
-        waves = self._core.waves
+        waves, t = self._core.waves, plain(t)
         controls = [name for wave in waves.each for name in wave.targets.points.controls.names]
         if isinstance(t, Mapping):
             t = {name: column for name, column in t.items() if name not in controls}

@@ -11,6 +11,7 @@ from pmcalib.data.errors import read_discrepancy_sd
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.sites import describe_site
+from pmcalib.data.tables.forms import plain
 from pmcalib.runtime.rows import split_by
 from pmcalib.runtime.types import TableLike
 
@@ -36,7 +37,7 @@ class Targets:
         points, noise = field.locate(domain.controls, domain.index)
         if not field.known_noise:
             raise ValueError(_unknown_noise(field, noise.cell))
-        squares = read_discrepancy_sd(discrepancy_sd, field.curves) ** 2
+        squares = read_discrepancy_sd(plain(discrepancy_sd), field.curves) ** 2
         discrepancy = np.bincount(noise.cell, squares) / np.bincount(noise.cell)
         whiten = noise.root(inverse=True)
         design = whiten @ sparse.eye_array(len(points), format="csr")[noise.cell]
