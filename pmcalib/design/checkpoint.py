@@ -12,10 +12,14 @@ import numpy as np
 
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.design.child import Outcome
+from pmcalib.design.latin import MOST_SWAPPED
 
 _VERSION = 2
 FLOAT = np.dtype("<f8")
 _MAKERS = {0x706D6361: "run_design", 0x706D6373: "sequential_design"}
+_EARLIER_DESIGN = (
+    " If an earlier pmcalib made it, `latin_hypercube(..., method='swaps')` gives it again."
+)
 
 
 class RunFile(ABC):
@@ -116,9 +120,10 @@ class Checkpoint(RunFile):
         # Room for the last digits that a text file loses.
         differs = np.abs(stored - values) > 1e-12 * np.ptp(stored, axis=0) + 1e-14 * np.abs(stored)
         if differs.any():
+            hint = _EARLIER_DESIGN * (len(stored) > MOST_SWAPPED)
             raise self._refusal(
                 f"is from another design, which differs in row {differs.any(axis=1).argmax()} (was "
-                "it made with another `random_seed`, or with none?)"
+                f"it made with another `random_seed`, or with none?{hint})"
             )
 
 

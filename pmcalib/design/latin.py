@@ -15,9 +15,9 @@ from pmcalib.runtime.messages import listing
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.types import Bounds, RandomSeed
 
-_METHODS = ("maximin", "orthogonal", "sobol", "random")
+_METHODS = ("maximin", "orthogonal", "sobol", "random", "swaps")
 # Swaps cost the square of the number of runs. A change here changes the design that a seed gives.
-_MOST_SWAPPED = 10_000
+MOST_SWAPPED = 10_000
 
 
 def latin_hypercube(
@@ -35,8 +35,9 @@ def latin_hypercube(
     n_runs : int
     bounds : dict
         From each input's name to `(low, high)`.
-    method : {"maximin", "orthogonal", "sobol", "random"}
+    method : {"maximin", "orthogonal", "sobol", "random", "swaps"}
         "maximin" pushes the closest runs apart; above 10,000 runs it picks a well-spaced lattice.
+        "swaps" pushes them apart at any size, in a time that grows with its square.
         "orthogonal" builds on an orthogonal array, and so also spreads every pair of inputs over a
         grid. It fills that grid evenly if `n_runs` is ``p ** 2``, for a prime `p` that is at least
         the number of inputs. "sobol" takes scrambled Sobol points, which it moves slightly, into
@@ -74,9 +75,9 @@ def draw_hypercube(count: int, inputs: Inputs, method: str, rng: np.random.Gener
     if method == "sobol":
         return inputs.from_unit(_sobol(count, len(inputs), rng))
     unit = qmc.LatinHypercube(len(inputs), rng=rng).random(count)
-    if method == "maximin" and varies.sum() > 1 and count > _MOST_SWAPPED:
+    if method == "maximin" and varies.sum() > 1 and count > MOST_SWAPPED:
         unit[:, varies] = lattice_hypercube(count, int(varies.sum()), rng)
-    elif method == "maximin" and varies.sum() > 1 and count > 2:
+    elif method in ("maximin", "swaps") and varies.sum() > 1 and count > 2:
         unit[:, varies] = spread_apart(unit[:, varies], rng)
     return inputs.from_unit(unit)
 

@@ -55,6 +55,13 @@ def test_orthogonal_design_of_any_size_repeats_no_cell_of_a_pair(n_runs, p, inpu
         assert np.bincount(a * p + b).max() == 1
 
 
+def test_swaps_give_the_design_that_was_maximin_before_lattices(monkeypatch):
+    before = pc.latin_hypercube(40, cube(3), random_seed=1)
+    monkeypatch.setattr("pmcalib.design.latin.MOST_SWAPPED", 10)
+    assert not before.equals(pc.latin_hypercube(40, cube(3), random_seed=1))
+    assert before.equals(pc.latin_hypercube(40, cube(3), method="swaps", random_seed=1))
+
+
 def test_sobol_points_are_unmoved_at_a_power_of_two_and_even_at_any_size():
     def design(n_runs, method):
         return pc.latin_hypercube(n_runs, cube(4), method=method, random_seed=1).to_numpy()
