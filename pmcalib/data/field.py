@@ -1,6 +1,7 @@
 """Field measurements."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -178,7 +179,9 @@ class FieldData(Facade[Measurements]):
             noun="experiment",
         )
         given: dict[str, Any] = {"y": long.curves, **long.inputs}
-        return cls(**given, noise_sd=long.extras.get("sd"), weights=long.extras.get("weights"))
+        field = cls(**given, noise_sd=long.extras.get("sd"), weights=long.extras.get("weights"))
+        field._core = replace(field._core, reordered=long.reordered)
+        return field
 
     def __len__(self) -> int:
         return len(self._core.rows)

@@ -41,6 +41,8 @@ class Measurements:
         How many rows the user gave, with those that have no measurement.
     labels : (experiments,) or None
         What a long table calls each experiment.
+    reordered : bool
+        Whether they are in another order than that in which they first appear in that table.
     """
 
     y: np.ndarray
@@ -56,6 +58,7 @@ class Measurements:
     named_variables: bool
     n_rows: int
     labels: pd.Index | None = None
+    reordered: bool = False
 
     def describe(self, experiment: int) -> str:
         """An experiment, for a message."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pmcalib.compiled.join import join
+from pmcalib.data.experiments import experiment_names
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.orthogonal.tangent import Tangent, orthogonalise
 from pmcalib.discrepancies.part import Part
@@ -170,10 +171,12 @@ class Calibration:
 
     @property
     def experiments(self) -> np.ndarray:
-        """A label for each experiment: its row in the field data, after its source if any."""
+        """A label for each experiment: its name in the field data, after its source if any."""
         if not self.members[0].name:
-            return self.problem.field.rows
-        return np.array([f"{m.name}::{row}" for m in self.members for row in m.problem.field.rows])
+            return experiment_names(self.problem.field)
+        return np.array(
+            [f"{m.name}::{own}" for m in self.members for own in experiment_names(m.problem.field)]
+        )
 
     @cached_property
     def tails(self) -> Tails | None:

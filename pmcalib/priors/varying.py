@@ -36,7 +36,8 @@ class Varying(Facade[Variation]):
         is half-normal, with a quarter of the bounds' width as its scale.
     by : str or labels, optional
         The name of a control input, or a label for each row of the field data, in their order.
-        Experiments with the same value are one unit. By default each experiment is one.
+        After `FieldData.from_long`, give a pandas Series indexed by experiment. Experiments with
+        the same value are one unit. By default each experiment is one.
 
     Examples
     --------
@@ -66,4 +67,6 @@ def _read_labels(by: object) -> pd.Series:
             f"`by` is {type_of(by)}, and not a list of labels. Give one label for each experiment, "
             "as in by=['a', 'a', 'b'], or the name of a control input."
         )
-    return pd.Series(by if isinstance(by, list | tuple) else np.asarray(by)).infer_objects().copy()
+    keys = by.index if isinstance(by, pd.Series) else None
+    labels = pd.Series(by if isinstance(by, list | tuple) else np.asarray(by), keys)
+    return labels.infer_objects().copy()

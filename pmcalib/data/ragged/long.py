@@ -38,11 +38,14 @@ class Long:
         `t` and `x` where they were given, with a row for each row of `curves`.
     extras : dict
         Further numbers for each value, such as its sd, as arguments that fit `curves`.
+    reordered : bool
+        Whether the rows of `curves` are in another order than the table's.
     """
 
     curves: Curves
     inputs: Mapping[str, Table]
     extras: Mapping[str, Any]
+    reordered: bool
 
 
 def read_long(
@@ -110,12 +113,14 @@ def read_long(
     if grid is None and kinds:
         grid, kind, kinds = Index.from_labels(kinds).take(kind), 0 * kind, []
     curves, spread = _arrange(y.ravel(), row[entry], labels, grid, kind, kinds, numbers)
+    reordered = bool(np.any(np.diff(pd.unique(row)) < 0))
     if grid is None and noun == "experiment":  # each number is an experiment of its own
+        reordered |= not np.array_equal(curves.values, y.ravel(), equal_nan=True)
         read = {role: own.take(curves.row) for role, own in read.items()}
         flat = read_curves(curves.values, None, has_controls=True)
         spread = {role: np.concatenate(pieces) for role, pieces in spread.items()}
         curves = replace(flat, row_labels=labels[curves.row])
-    return Long(replace(curves, name=values[0]), read, spread)
+    return Long(replace(curves, name=values[0]), read, spread, reordered)
 
 
 def one_of(**spellings: Any) -> Any:

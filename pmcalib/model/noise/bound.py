@@ -14,7 +14,7 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Values, pick_rows
 from pmcalib.likelihood.marginals import times
 from pmcalib.likelihood.noise import Errors
-from pmcalib.model.noise.groups import find_groups, variables_at
+from pmcalib.model.noise.groups import find_groups, in_order, variables_at
 from pmcalib.model.noise.options import NoiseOptions
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.messages import counted, listing, warn
@@ -44,6 +44,7 @@ class BoundNoise:
 
     def __init__(self, options: NoiseOptions, problem: Problem) -> None:
         _check(options, problem)
+        options = in_order(options, problem)
         noise, index = problem.noise, problem.points.index
         dims = {"output": index.variables} if index else None
         if options.per_output:

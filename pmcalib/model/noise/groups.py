@@ -1,18 +1,38 @@
 """Which measurements share a `noise_sd`, and which one a new measurement takes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import spatial
 
+from pmcalib.data.experiments import match_experiments
 from pmcalib.data.points import Points
-from pmcalib.data.tables.names import find_names, locate_names
+from pmcalib.data.tables.names import find_names, locate_names, tidy
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.model.noise.options import Grouping
+from pmcalib.model.noise.options import Grouping, NoiseOptions
 from pmcalib.runtime.messages import counted, listing
 from pmcalib.runtime.rows import split_by
 
 # Enough to break a tie between sites, and no more.
 _UNIT_STEP = 1e-9
+
+
+def in_order(options: NoiseOptions, problem: Problem) -> NoiseOptions:
+    """The options with any list of groups by row of `y` or, if it is indexed so, by output."""
+    by, field, index = options.per_output, problem.field, problem.points.index
+    if not isinstance(by, tuple):
+        return options
+    keys = pd.RangeIndex(len(by)) if options.keys is None else options.keys
+    if index is not None and index.labels is not None and keys.dtype.kind not in "iuf":
+        names = [*map(tidy, keys)]
+        if (find_names(np.unique(index.labels).tolist(), names) >= 0).all():
+            return replace(options, per_output=dict(zip(names, by, strict=True)))
+    if (at := match_experiments(field, keys, "per_output")) is None:
+        return options
+    groups = np.full(field.n_rows, "", dtype=object)
+    groups[field.rows] = np.array(by, dtype=object)[at]
+    return replace(options, per_output=tuple(groups))
 
 
 def find_groups(problem: Problem, by: Grouping) -> tuple[np.ndarray, dict[str, tuple[str, ...]]]:

@@ -1,7 +1,7 @@
 """The user's description of the measurement errors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
 
 import numpy as np
@@ -24,6 +24,8 @@ class NoiseOptions:
     per_output: Grouping = False
     autocorrelated: bool = False
     nu: float | None = None
+    #: The index of `per_output`, if that was a pandas Series.
+    keys: pd.Index | None = field(default=None, compare=False)
 
 
 class Noise(Facade[NoiseOptions]):
@@ -37,7 +39,8 @@ class Noise(Facade[NoiseOptions]):
     per_output : bool, str, dict or sequence
         True estimates one `noise_sd` for each output or output variable. For one for each group,
         give the name of a control input, a dict from each output's label to its group, or the
-        group of each row of the field's `y`.
+        group of each row of the field's `y`. After `FieldData.from_long`, give that as a pandas
+        Series indexed by experiment.
     autocorrelated : bool
         Within an experiment and a variable, errors a distance `d` apart along the index have the
         correlation ``noise_correlation * exp(-d / noise_lengthscale)``. Both are estimated.
@@ -68,10 +71,11 @@ class Noise(Facade[NoiseOptions]):
             _read_grouping(per_output),
             require_flag(autocorrelated, "autocorrelated"),
             None if nu is None or np.isinf(nu) else float(nu),
+            per_output.index if isinstance(per_output, pd.Series) else None,
         )
 
     def __repr__(self) -> str:
-        pairs = [(field.name, getattr(self._core, field.name)) for field in fields(self._core)]
+        pairs = [(f.name, getattr(self._core, f.name)) for f in fields(self._core) if f.compare]
         return f"Noise({', '.join(f'{name}={value!r}' for name, value in pairs if value)})"
 
 

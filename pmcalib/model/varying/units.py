@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pmcalib.data.experiments import match_experiments, savable_labels
 from pmcalib.data.grids.index import Index, safe_name
+from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.tables.names import find_names, tidy
 from pmcalib.discrepancies.part import Part
@@ -49,10 +51,14 @@ class Varied:
         name, by, control = p.names[position], given.by, None
         if p.low[position] == p.high[position]:
             raise ValueError(f"{name!r} cannot vary, since its `bounds` are equal. Widen them.")
-        if isinstance(by, str):
+        if isinstance(by, pd.Series):
+            by = _of_experiments(by, problem.field, name)
+        elif by is not None:
             control = int(find_names([tidy(by)], points.controls.names)[0])
             if control >= 0:
-                by = pd.Series(points.controls.columns(points.x)[control][sites_of(problem)])
+                by = _sortable(
+                    pd.Series(points.controls.columns(points.x)[control][sites_of(problem)])
+                )
             elif by == "experiment":
                 by = control = None
             else:
@@ -62,7 +68,7 @@ class Varied:
                     "each experiment."
                 )
         own = rows if problem.field.labels is None else problem.field.labels
-        labels = pd.Series(own) if by is None else _of_experiments(by, rows, name)
+        labels = pd.Series(own) if by is None else by
         unit, distinct = pd.factorize(labels, sort=True)
         if len(distinct) < 2 and given.spread is None:
             raise ValueError(
@@ -70,8 +76,7 @@ class Varied:
                 "spread. Give each experiment its own row of `y`, or give `spread=`."
             )
         scale = Scale(float(p.low[position]), float(p.high[position]), position in p.logged)
-        shown = np.asarray(distinct, dtype=None if distinct.dtype.kind in "iuf" else str)
-        return cls(name, position, scale, shown, unit, control)
+        return cls(name, position, scale, savable_labels(distinct), unit, control)
 
     @property
     def key(self) -> str:
@@ -100,9 +105,12 @@ def sites_of(problem: Problem) -> np.ndarray:
     return site
 
 
-def _of_experiments(labels: pd.Series, rows: np.ndarray, name: str) -> pd.Series:
+def _of_experiments(labels: pd.Series, field: Measurements, name: str) -> pd.Series:
     """The labels of the rows that have a measurement."""
-    if len(labels) == rows.max() + 1:
+    rows = field.rows
+    if (at := match_experiments(field, labels.index, "by")) is not None:
+        labels = labels.iloc[at]
+    elif len(labels) in (field.n_rows, rows.max() + 1):
         labels = labels.iloc[rows]
     if len(labels) != len(rows):
         raise ValueError(
@@ -114,6 +122,10 @@ def _of_experiments(labels: pd.Series, rows: np.ndarray, name: str) -> pd.Series
         raise ValueError(
             f"`by` has no label for {name!r} in row {rows[missing][0]}. Give each experiment one."
         )
+    return _sortable(labels)
+
+
+def _sortable(labels: pd.Series) -> pd.Series:
     return labels if labels.dtype.kind in "iuf" else labels.astype(str)
 
 
