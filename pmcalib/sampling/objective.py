@@ -158,8 +158,17 @@ class Objective:
         rvs, free = self.model.free_RVs, {}
         natural: list[np.ndarray] = []
         for i, rv in enumerate(rvs):
+            given = self.model.rvs_to_initial_values.get(rv)
             point = support_point(unguided(rv))
+            if not isinstance(given, str | None):
+                point = pt.cast(pt.broadcast_to(given, point.shape), rv.dtype)
             value, free[rv] = Interpreter(rvs[:i], [point, self._unconstrain(rv, point)])(*natural)
+            transform = self.model.rvs_to_transforms[rv]
+            if transform is not None and not np.isfinite(free[rv]).all():
+                # Its transform rules that point out, as `ordered` does a row of equal values.
+                free[rv] = np.where(np.isfinite(free[rv]), free[rv], 0.0)
+                point = transform.backward(pt.constant(free[rv]), *rv.owner.inputs)
+                [value] = Interpreter(rvs[:i], [point])(*natural)
             natural.append(value)
         return free
 

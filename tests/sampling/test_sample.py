@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import pmcalib as pc
+from pmcalib.analysis.sample.modes import Landscape
 
 QUIET = {"quiet": True, "random_seed": 1, "cores": 1}
 X = np.linspace(0.1, 1, 12)
@@ -99,6 +100,35 @@ def test_an_interrupt_ends_it(scripted):
     model, calls, faults = scripted
     faults += ["stopped"]
     assert pc.sample(model, draws=40, **QUIET).posterior.sizes["draw"] == 20 and len(calls) == 1
+
+
+def test_the_neck_of_a_funnel_is_no_mode():
+    def hierarchy(sd):
+        with pm.Model() as model:
+            mean, spread = pm.Normal("mean", 0, 5), pm.HalfCauchy("spread", 5)
+            own = pm.Normal("own", mean, spread, shape=6)
+            pm.Normal("seen", own, sd, observed=[8, 3, -3, 7, -1, 1])
+        return model
+
+    assert Landscape.search(hierarchy(12), 1).modes == []
+    assert len(Landscape.search(hierarchy(0.3), 1).modes) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The prior reaches outside")
+def test_a_prior_whose_centre_is_no_start():
+    source = pc.Simulator(lambda x, t: t[1] * x[:, 0] + t[0], bounds={"b": (-9, 9), "a": (-9, 9)})
+    with pm.Model() as model:
+        pair = pm.Normal("pair", 0, 2, shape=2, transform=pm.distributions.transforms.ordered)
+        pc.calibration_model(source, FIELD, priors={"theta": pair})
+    found = pc.fit_map(model, restarts=1).posterior["theta"]
+    np.testing.assert_allclose(np.ravel(found), np.polyfit(X, Y, 1)[::-1], atol=0.02)
+
+    with pm.Model() as narrow:
+        low = pm.Flat("low")
+        pm.Uniform("seen", low, low + 1, observed=[100.0, 100.5])
+    assert Landscape.search(narrow, 1) is None
+    narrow.set_initval(low, 99.8)
+    assert 99.5 <= pc.fit_map(narrow, restarts=1).posterior["low"].item() <= 100
 
 
 def test_bad_arguments():

@@ -15,9 +15,13 @@ from pmcalib.sampling.guided import detached_copy, unguided
 from pmcalib.sampling.modes import Optimum, find_optima, prior_spread, separate_modes
 from pmcalib.sampling.objective import Objective
 from pmcalib.sampling.pilot import whitening_starts
-from pmcalib.sampling.target import free_parents
+from pmcalib.sampling.target import Region, free_parents
 
 _N_STARTS = 12
+# An optimum is the neck of a funnel if a hyperparameter is this many of its prior's sds out,
+_FAR_OUT = 5.0
+# and that matters unless it lies this far below the best, in log density.
+_LOWEST = 10.0
 
 
 class Landscape:
@@ -26,28 +30,41 @@ class Landscape:
     Attributes
     ----------
     modes : list
-        The place of each, and a root of the covariance there. The highest comes first.
+        The place of each, and a root of the covariance there. The highest comes first. It is empty
+        for a centred hierarchy whose density peaks as its spread vanishes, where there is no mass.
     """
 
     def __init__(self, model: pm.Model, free: Sequence[Tensor], expected: int) -> None:
         self._model, self._objective = model, Objective(model, jacobian=True, free=free)
         rng, self._optima = np.random.default_rng(1), list[Optimum]()
+        parents = {p.name for rv in free for p in free_parents(model, [rv]) if p is not rv}
+        self._is_parent = np.concatenate(
+            [np.full(at.stop - at.start, n in parents) for n, at in self._objective.slices.items()]
+        )
         for count in (_N_STARTS, 4 * _N_STARTS):
             draws = self._objective.prior_draws(rng, 4 * count)
-            self._widest = 1.2 * prior_spread(draws)
+            self._middle, self._spread = np.median(draws, axis=0), prior_spread(draws)
+            self._widest = 1.2 * self._spread
             self._add(find_optima(self._objective, draws, count, rough=True))
             # Where there are several modes, there may well be more.
-            if len(self.modes) == 1 == expected:
+            if not self.modes or len(self.modes) == 1 == expected:
                 break
 
     @classmethod
     def search(cls, model: pm.Model, expected: int) -> "Landscape | None":
-        """None if the model has variables that an optimiser cannot move, or too many."""
+        """None if an optimiser cannot move some variable or find a start, or they are too many."""
         free = choose_variables(model, _behind_theta(model))
-        return cls(model, free, expected) if free else None
+        try:
+            return cls(model, free, expected) if free else None
+        except (ValueError, NotImplementedError):  # the sampler may have `initvals` that work
+            return None
 
     def _add(self, optima: Sequence[Optimum]) -> None:
         self._optima = sorted([*self._optima, *optima], key=lambda pair: pair[0])
+        high = np.array([at for cost, at in self._optima if cost < self._optima[0][0] + _LOWEST])
+        if np.any((abs(high - self._middle) > _FAR_OUT * self._spread) & self._is_parent):
+            self.modes = list[tuple[np.ndarray, np.ndarray]]()
+            return
         found = separate_modes(self._objective, self._optima, self._widest, share=SLIGHT / 2)
         self.modes = [(place, root) for (_, place), root in found]
 
@@ -60,10 +77,15 @@ class Landscape:
         """Whether these draws reach mode `k`."""
         return visits(np.concatenate(_unconstrained(self._objective, idata)), *self.modes[k])
 
-    def with_flow(self) -> pm.Model:
-        """The model or, if it has no flow, a copy with one."""
-        guided = any(unguided(rv) is not rv for rv in self._model.free_RVs)
-        return self._model if guided else self.about(0)
+    def with_flow(self, idata: xr.DataTree) -> pm.Model:
+        """The model or, if it has no flow, a copy with one: about the mode, or else the draws."""
+        if any(unguided(rv) is not rv for rv in self._model.free_RVs):
+            return self._model
+        if self.modes:
+            return self.about(0)
+        points = np.concatenate(_unconstrained(self._objective, idata))
+        covariance = np.cov(points.T) + np.diag((1e-6 * self._spread) ** 2)
+        return self._guided(points.mean(axis=0), np.linalg.cholesky(covariance), None)
 
     def about(self, k: int) -> pm.Model:
         """A copy of the model whose chains start in mode `k`, and move well there."""
@@ -74,10 +96,12 @@ class Landscape:
             gaps = [np.sum(np.linalg.solve(r, (points - at).T) ** 2, axis=0) for at, r in modes]
             return np.argmin(gaps, axis=0) == k
 
-        copy = detached_copy(self._model)
-        starts = whitening_starts(self._objective, *modes[k])
+        return self._guided(*modes[k], nearest)
+
+    def _guided(self, place: np.ndarray, root: np.ndarray, region: Region | None) -> pm.Model:
+        copy, starts = detached_copy(self._model), whitening_starts(self._objective, place, root)
         first = [rv for rv in _behind_theta(copy) if rv.name in starts]
-        guide_variables(copy, first, [copy[n] for n in names], starts, reorder=True, region=nearest)
+        guide_variables(copy, first, [copy[n] for n in starts], starts, reorder=True, region=region)
         return copy
 
     def weigh(self, results: Sequence[xr.DataTree]) -> np.ndarray:

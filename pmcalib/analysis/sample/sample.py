@@ -81,11 +81,11 @@ def _converge(model: pm.Model, rounds: Rounds, expected: int) -> tuple[xr.DataTr
             return model
         with one_blas_thread():
             landscape.follow(idata)
-        return landscape.with_flow() if len(landscape.modes) == 1 else None
+        return landscape.with_flow(idata) if len(landscape.modes) <= 1 else None
 
-    if landscape is None or len(landscape.modes) == 1:
+    if landscape is None or len(landscape.modes) <= 1:
         idata = rounds.run(model, mend)
-        if landscape is None or len(landscape.modes) == 1:
+        if landscape is None or len(landscape.modes) <= 1:
             return idata, judge(idata, model)
 
     rounds.options.pop("initvals", None)
