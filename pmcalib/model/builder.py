@@ -89,7 +89,7 @@ def assemble(
 
     with adding_to(owner, name) as (result, target):
         recipe.declare(book := Priors(target, priors, owner, pilot.starts))
-        calibration = replace(recipe.calibration(book, pilot), modes=pilot.modes)
+        calibration = replace(recipe.calibration(book, pilot), modes=recipe.modes(pilot))
         y = observe(book, calibration)
         numbers = recipe.fingerprint(calibration)
         pm.Data(

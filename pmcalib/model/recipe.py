@@ -135,6 +135,10 @@ class Recipe:
             declare_weights(priors, tails, start, len(calibration.y))
         return calibration
 
+    def modes(self, pilot: Pilot) -> np.ndarray:
+        """Theta at each separate mode that is known."""
+        return pilot.modes
+
     def fingerprint(self, calibration: Calibration) -> np.ndarray:
         """The numbers that identify this model in a posterior."""
         return fingerprint([self.problem], self.kinds, calibration.fixed)

@@ -12,6 +12,8 @@ type Optimum = tuple[float, np.ndarray]
 _VALLEY = 6.0
 # and the lesser matters if it holds at least this share of the greater's mass.
 _SHARE = 0.05
+# Its width may make up for this much of its height, in logs.
+_WIDER = 7.0
 
 
 def find_optima(
@@ -96,7 +98,7 @@ def separate_modes(
     best = optima[0]
     modes = [(best, laplace_root(objective, best[1], widest))]
     for other in optima[1:]:
-        if other[0] < best[0] + 10 and all(
+        if other[0] < best[0] + _WIDER - np.log(share) and all(
             _is_distinct(objective, *mode, other, widest) for mode in modes
         ):
             root = laplace_root(objective, other[1], widest)

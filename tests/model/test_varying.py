@@ -362,6 +362,23 @@ def test_diagnose_counts_the_population_in_the_width():
     np.testing.assert_allclose(found.table.loc["a", "sd"], np.sqrt((1 + SD**2) / N), rtol=0.01)
 
 
+def test_a_second_mode_is_reported_and_the_greater_one_is_kept():
+    rng, x, group = np.random.default_rng(0), np.linspace(0.1, 1, 40), np.arange(40) // 8
+    source = pc.Simulator(
+        lambda x, t: t[0] ** 2 * np.exp(t[0] / 2) * x[:, 0] + t[1],
+        bounds={"a": (-2, 2), "b": (-1, 1)},
+    )
+    y = rng.normal(0.6 * x + rng.normal(0, 0.1, 5)[group], 0.01)
+    field = pc.FieldData(x=x, y=y, noise_sd=0.01)
+    with pytest.warns(UserWarning, match="2 or more separate modes.*`Varying`"):
+        model = pc.calibration_model(source, field, priors={"b": pc.Varying(by=group)})
+    fit = pc.fit_map(model, restarts=1)
+    # The slope is gentler about the negative root, which so has 70% of the mass.
+    assert fit.posterior["theta"].sel(parameter="a").item() == pytest.approx(-1, abs=0.15)
+    found = {f.code: f.message for f in pc.diagnose(fit, model=model).findings}
+    assert "fit each in turn" in found["several_modes"]
+
+
 def test_mistakes_are_explained():
     varying, one = {"a": pc.Varying()}, pc.FieldData(x=[1.0], y=[2.0])
     for message, field, options in [

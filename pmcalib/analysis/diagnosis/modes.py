@@ -112,10 +112,13 @@ def check_modes(case: Case, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
     names = [case.parameters.names[j] for j in shown]
     places = [assignments(names, centre[shown], within[shown]) for centre in centres]
     if missed:
+        step_on = "Use `pc.sample`, which gives each mode its weight"
+        if case.calibration.members[0].units is not None:
+            step_on = "With a `Varying` parameter no sampler weighs them, so fit each in turn"
         message = (
             f"The posterior has separate modes, and `idata` misses {len(missed)} that the search "
             f"found when the model was built: {some(places[len(clusters) :])}. It has only "
-            f"{some(places[: len(clusters)])}. Use `pc.sample`, which gives each mode its weight, "
+            f"{some(places[: len(clusters)])}. {step_on}, "
             "or rule some out with `bounds` or `priors`."
         )
         return [Finding("several_modes", message)]

@@ -8,6 +8,7 @@ in that space, and so has only the few other variables to look at.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -27,13 +28,16 @@ from pmcalib.model.varying.units import Pooled, Units, Varied
 from pmcalib.priors.book import Priors
 from pmcalib.priors.varying import Variation, Varying
 from pmcalib.runtime.facade import core
+from pmcalib.runtime.messages import warn
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import PriorsLike, Value
-from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread
+from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread, separate_modes
 from pmcalib.sampling.objective import Objective
 from pmcalib.sampling.pilot import Pilot
 
-_N_STARTS, _N_SCANNED, _MOST_ROUNDS = 4, 48, 10
+_N_STARTS, _N_SCANNED, _MOST_ROUNDS, _MOST_MODES = 6, 48, 10, 3
+# Another mode matters if it is this many sds away, with this share of the greatest one's mass.
+_APART, _SHARE = 7.0, 0.05
 # The search ends once a round gains less than this in log density.
 _SETTLED = 0.5
 # A unit jumps to another place only for this much, since its scan ignores the others.
@@ -42,6 +46,22 @@ _WORTH = 3.0
 type _Arrays = dict[str, np.ndarray]
 #: Declares a recipe in a model of its own.
 type _Scratch = Callable[[Recipe, PriorsLike | None], Priors]
+
+
+class _Peak(NamedTuple):
+    """A mode. Without the units, its posterior is about ``rest + root @ z``, unconstrained."""
+
+    evidence: list[Evidence]
+    mode: _Arrays
+    held: _Arrays
+    theta: np.ndarray
+    rest: np.ndarray
+    root: np.ndarray
+    log_mass: float
+
+    def is_apart(self, other: "_Peak") -> bool:
+        gaps = (np.linalg.solve(own.root, self.rest - other.rest) for own in (self, other))
+        return bool(min(map(np.linalg.norm, gaps)) > _APART)
 
 
 def read_varying(
@@ -99,6 +119,8 @@ class _VaryingRecipe(Recipe):
         #: Once the search is over: the other variables at the mode, and the units in their space.
         self._mode: _Arrays = {}
         self._held: _Arrays = {}
+        #: Theta at any other modes, which that space hides from later searches.
+        self._rivals: list[np.ndarray] = []
 
     def declare(self, priors: Priors) -> None:
         priors.guesses = self._mode
@@ -139,15 +161,47 @@ class _VaryingRecipe(Recipe):
         kinds = [*self.kinds, *(own.identity for own in self._units.varied)]
         return fingerprint([self._pooled.problem], kinds, calibration.fixed)
 
+    def modes(self, pilot: Pilot) -> np.ndarray:
+        if len(pilot.modes) > 1 or not self._rivals:
+            return pilot.modes
+        thetas = np.vstack([pilot.modes, *self._rivals])
+        places = "; ".join(np.array2string(theta, precision=4) for theta in thetas)
+        warn(
+            f"The posterior has {len(thetas)} or more separate modes, at theta = {places}. With a "
+            "`Varying` parameter, samplers and `fit_map` stay in the first. Choose one with "
+            "`bounds` or `priors`, or fit each in turn."
+        )
+        return thetas
+
     def search(self, pooled: Priors, scratch: Callable[[], Priors]) -> None:
-        """Find the mode, from that of the `pooled` model, in which nothing varies."""
-        rng, varied = np.random.default_rng(0), self._units.varied
-        objective = Objective(pooled.model, jacobian=True)
-        point = objective.centre
+        """Find the modes, from those of the `pooled` model, in which nothing varies."""
+        rng, objective = np.random.default_rng(0), Objective(pooled.model, jacobian=True)
+        points = [objective.centre]
         if pooled.model.free_RVs:
             draws = objective.prior_draws(rng, 4 * _N_STARTS)
-            point = find_optima(objective, draws, _N_STARTS, rough=True)[0][1]
-        values, free = _read(objective, pooled, point)
+            optima = find_optima(objective, draws, _N_STARTS, rough=True)
+            # The pooled model is far too sure, so its lesser modes get their turn.
+            found = separate_modes(objective, optima, 1.2 * prior_spread(draws), share=1e-100)
+            points = [point for (_, point), _ in found[:_MOST_MODES]]
+        peaks = [self._settle(pooled, *_read(objective, pooled, at), scratch, rng) for at in points]
+        best, *others = sorted(peaks, key=lambda peak: -peak.log_mass)
+        self._evidence, self._mode, self._held = best.evidence, best.mode, best.held
+        kept = [best]
+        for peak in others:
+            if peak.log_mass > best.log_mass + np.log(_SHARE) and all(map(peak.is_apart, kept)):
+                kept.append(peak)
+        self._rivals = [peak.theta for peak in kept[1:]]
+
+    def _settle(
+        self,
+        pooled: Priors,
+        values: _Arrays,
+        free: _Arrays,
+        scratch: Callable[[], Priors],
+        rng: np.random.Generator,
+    ) -> _Peak:
+        """Let the units part, from the `values` and `free` variables of a pooled mode."""
+        varied = self._units.varied
         calibration = self.calibration(pooled, None)
         for own in varied:
             start = np.clip(values["theta"][own.position], own.scale.low, own.scale.high)
@@ -164,7 +218,7 @@ class _VaryingRecipe(Recipe):
             book = scratch()
             objective = Objective(book.model, jacobian=True)
             free |= {own.key: values[own.key] for own in varied}
-            gain, point = _climb(objective, free, [own.key for own in varied], rng)
+            gain, point, root = _climb(objective, free, [own.key for own in varied], rng)
             values, free = _read(objective, book, point)
             for own in varied:
                 scanned = _scan(calibration, own, values, _WORTH)
@@ -172,8 +226,11 @@ class _VaryingRecipe(Recipe):
                 values[own.key] = scanned
             if gain < _SETTLED:
                 break
-        self._held = {own.key: point[objective.slices[own.key]] for own in varied}
-        self._mode = {name: value for name, value in free.items() if name not in self._held}
+        held = {own.key: point[objective.slices[own.key]] for own in varied}
+        mode = {name: value for name, value in free.items() if name not in held}
+        log_mass = np.linalg.slogdet(root)[1] - objective.value(point)
+        rest = point[: len(root)]
+        return _Peak(self._evidence, mode, held, values["theta"], rest, root, log_mass)
 
 
 def _read(objective: Objective, book: Priors, point: np.ndarray) -> tuple[_Arrays, _Arrays]:
@@ -187,8 +244,11 @@ def _read(objective: Objective, book: Priors, point: np.ndarray) -> tuple[_Array
 
 def _climb(
     objective: Objective, free: _Arrays, keys: list[str], rng: np.random.Generator
-) -> tuple[float, np.ndarray]:
-    """The gain and the optimum, from the variables in `free`. The units, `keys`, come last."""
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The gain, the optimum, and a root of the covariance of all but the units, from `free`.
+
+    The units, `keys`, come last.
+    """
     rvs = objective.model.free_RVs
     usual = objective.evaluator(rvs)(objective.centre)
     natural = [free.get(rv.name, value) for rv, value in zip(rvs, usual, strict=True)]
@@ -201,13 +261,13 @@ def _climb(
         value, gradient = objective(np.append(rest, start[count:]))
         return value, gradient[:count]
 
-    steps = np.eye(len(start) - count)
+    steps, root = np.eye(len(start) - count), np.eye(0)
     if count:
         widest = prior_spread(objective.prior_draws(rng)[:, :count])
         root = laplace_root(of_rest, start[:count], widest)  # type: ignore[arg-type, unused-ignore]
         steps = linalg.block_diag(root, steps)
     last, point = objective.minimise(start, steps, rough=True)
-    return first - last, point
+    return first - last, point, root
 
 
 def _scan(calibration: Calibration, own: Varied, values: _Arrays, worth: float) -> np.ndarray:
