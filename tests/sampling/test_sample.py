@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import pmcalib as pc
+from pmcalib.analysis.sample.levels import check_levels
 from pmcalib.analysis.sample.modes import Landscape
 
 QUIET = {"quiet": True, "random_seed": 1, "cores": 1}
@@ -129,6 +130,17 @@ def test_a_prior_whose_centre_is_no_start():
     assert Landscape.search(narrow, 1) is None
     narrow.set_initval(low, 99.8)
     assert 99.5 <= pc.fit_map(narrow, restarts=1).posterior["low"].item() <= 100
+
+
+@pytest.mark.parametrize(("low", "stuck"), [(1.95, True), (0.1, False)])
+def test_a_discrete_variable_that_never_moves_is_stuck_or_known(low, stuck):
+    x = np.linspace(low, 2, 12)
+    source = pc.Simulator(lambda x, t: t[0] * x[:, 0] ** t[1], bounds={"c": (0, 4), "n": (1, 6)})
+    field = pc.FieldData(x=x, y=1.5 * x**3, noise_sd=0.2)
+    with pm.Model() as model:
+        pc.calibration_model(source, field, priors={"n": pm.DiscreteUniform("power", 1, 6)})
+    found = check_levels(az.from_dict({"posterior": {"power": np.full((2, 9), 3)}}), model)
+    assert ["yet 2, 4 would fit" in finding.message for finding in found] == [True] * stuck
 
 
 def test_bad_arguments():

@@ -70,7 +70,8 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
             rhat[moving] = np.nan_to_num(array_stats.rhat(split), nan=np.inf, posinf=np.inf)
             ess[moving] = np.nan_to_num(array_stats.ess(own, method="bulk"))
-    return rhat, ess
+    # Chains that are each constant leave nothing but rounding to divide by.
+    return np.where(rhat > 1e9, np.inf, rhat), ess
 
 
 def check_convergence(found: Convergence, *, stuck: bool) -> list[Finding]:

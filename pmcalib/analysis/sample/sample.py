@@ -11,6 +11,7 @@ from pmcalib.analysis.diagnosis.convergence import Convergence, check_convergenc
 from pmcalib.analysis.diagnosis.diagnose import MODES_WEIGHED, diagnose
 from pmcalib.analysis.diagnosis.report import Finding
 from pmcalib.analysis.posterior import Posterior, find_model
+from pmcalib.analysis.sample.levels import check_levels
 from pmcalib.analysis.sample.modes import Landscape, mix
 from pmcalib.analysis.sample.rounds import Rounds, judge
 from pmcalib.model.observed import FieldRV
@@ -123,6 +124,8 @@ def _report(
     rounds: Rounds,
 ) -> None:
     findings: list[Finding] = check_convergence(convergence, stuck=False)
+    with one_blas_thread():
+        findings += check_levels(idata, model)
     problems, notes = [str(finding) for finding in findings], list[str]()
     for name in (key.rpartition("::")[0] for key in observed):
         try:
