@@ -5,11 +5,15 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from pmcalib.compiled.function import INT, MATRIX, compiled
 from pmcalib.gp.fit import RatePrior, fit_process, optimise, score, weak_prior
 from pmcalib.gp.process import MIN_NUGGET, Process
+
+# Enough that a random design's nearest few do not look like a cluster.
+_N_NEIGHBOURS = 6
 
 
 @compiled(MATRIX, INT)
@@ -41,6 +45,17 @@ def spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> np.n
     count = min(count, len(points))
     pool = rng.permutation(len(points))[: 4 * count]
     return pool[_farthest_first(np.ascontiguousarray(points[pool].T), count)]
+
+
+def crowding(points: np.ndarray) -> float:
+    """The runs' spacing where they are densest, over that where they are sparse."""
+    # A stride could fall in step with a grid. The last runs are the likeliest to be clustered.
+    rows = np.random.default_rng(0).permutation(len(points))[:1000]
+    points = np.unique(np.vstack([points[rows], points[-500:]]), axis=0)
+    if len(points) <= 2 * _N_NEIGHBOURS:
+        return 1.0
+    spacing = KDTree(points).query(points, [_N_NEIGHBOURS + 1])[0]
+    return float(spacing.min() / np.quantile(spacing, 0.9))
 
 
 def stratified(y: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

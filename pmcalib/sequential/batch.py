@@ -18,6 +18,8 @@ _MOST_ENTRIES = 8e6
 _STEPS = (0.0, 0.3, 0.7, 1.5, 3.0)
 # How far a candidate's log prior may lie below that of every draw.
 _SLACK = 2.0
+# A gain, in nats, that is not worth a run while other regions wait.
+_LITTLE = 0.2
 
 
 def choose_batch(
@@ -30,8 +32,8 @@ def choose_batch(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `x` and `t` of `count` runs, or of fewer if there are no more that differ.
 
-    Each is the best given those before it. Every other one serves the `posterior` alone, and the
-    rest count the `plausible` draws as much.
+    Each is the best given those before it. The `plausible` draws count as much as the `posterior`
+    for one run in four, and for nearly all once the posterior has little more to gain.
     """
     region, sites = survey.region, np.arange(len(survey.region.sites))
     on_site = isinstance(surrogate, OnSiteSurrogate)
@@ -56,12 +58,17 @@ def choose_batch(
     # A failure teaches nothing, and the emulator is least sure just where runs fail.
     worth = survey.success(x, t) ** 4
     chosen: list[int] = []
+    start = int(rng.integers(4)) * (count < 4)  # small batches take turns
     for k in range(min(count, len(t))):
-        weights = np.repeat([1 / len(near), k % 2 / max(len(far), 1)], [len(near), len(far)])
-        total = np.full(len(t), 1e-300)
+        own, other = np.zeros((2, len(t)))
         for at, gain in gains:
-            total[at] += weights @ gain()
-        total *= worth
+            found = gain()
+            own[at] += found[: len(near)].mean(axis=0)
+            other[at] += found[len(near) :].sum(axis=0) / max(len(far), 1)
+        # Some runs must test the emulator at the posterior, however sure it is there.
+        turn = (k + start) % 4
+        explore = turn == 3 or (turn > 0 and np.max(own * worth) < _LITTLE)
+        total = (own + explore * other + 1e-300) * worth
         total[chosen] = -1
         chosen.append(best := int(total.argmax()))
         for at, gain in gains:

@@ -51,7 +51,7 @@ def propose_runs(
     constraint : callable, optional
         From a DataFrame of runs to True for each that may be made.
     explore : bool
-        Whether up to half the runs may go to other regions that the emulator cannot yet rule out.
+        Whether some runs may go to other regions that the emulator cannot yet rule out.
     source : str, optional
         In a `multi_source_model` with several emulators, the one that gets the runs.
     name : str, optional
@@ -159,5 +159,5 @@ def _allowed(survey: Survey, posterior: np.ndarray) -> np.ndarray:
 def _affordable(member: Member, surrogate: Surrogate) -> int:
     """The particles for a search of the whole prior: fewer where each evaluation costs much."""
     runs, sites = min(len(surrogate.run_inputs()), 1000), member.problem.points.n_sites
-    costly = getattr(surrogate, "n_basis", 1) * sites * runs**2 > 2e6
+    costly = getattr(surrogate, "n_basis", 1) * sites * runs**2 > 8e6
     return N_PARTICLES // 2 if costly else N_PARTICLES

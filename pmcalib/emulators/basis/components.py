@@ -13,6 +13,7 @@ from pmcalib.emulators.basis.decomposition import Basis, Decomposition
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.process import Process
+from pmcalib.gp.subsets import crowding
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import map_tasks, progress
 from pmcalib.runtime.rows import split_by
@@ -25,14 +26,21 @@ _ROUND = 4
 _SMALL_BESIDE_ERROR = 0.01
 # or below this share of the outputs' variance.
 _SMALL = 1e-7
+# Designs that fill their box have a `crowding` above this. In a cluster, the error of a smooth
+# function falls at least as the square of the spacing.
+_EVEN = 0.25
 
 
 class Block(NamedTuple):
-    """Some of the outputs, their components, and how many of those to keep if that is set."""
+    """Some of the outputs, their components, and how many of those to keep if that is set.
+
+    `crowded_error` is the share of the GPs' mean error that may be left where runs crowd most.
+    """
 
     columns: np.ndarray
     components: Decomposition
     n_basis: int | None
+    crowded_error: float = 1.0
 
 
 def decompose(
@@ -59,15 +67,17 @@ def decompose(
                 f"`n_basis` is {count}, but {outputs.shape[0]} runs of {outputs.shape[1]} outputs "
                 f"have at most {most} components. Ask for fewer, or leave it out."
             )
+    crowded = min(1.0, (crowding(runs.placed_inputs()) / _EVEN) ** 4)
     if runs.blocks is None:
-        return [Block(np.arange(len(groups)), *_decompose(outputs, groups, n_basis, rng, center))]
+        found = _decompose(outputs, groups, n_basis, rng, center)
+        return [Block(np.arange(len(groups)), *found, crowded)]
     blocks = []
     for columns in split_by(runs.blocks):
         own, part = (
             np.unique(groups[columns], return_inverse=True)[1],
             replace(outputs, columns=columns),
         )
-        blocks.append(Block(columns, *_decompose(part, own, n_basis, rng, center)))
+        blocks.append(Block(columns, *_decompose(part, own, n_basis, rng, center), crowded))
         if aligned is not None:
             n_basis = None
         elif n_basis is not None and not isinstance(n_basis, float):
@@ -111,7 +121,7 @@ def fit_components(
     progressbar: bool,
 ) -> tuple[Basis, np.ndarray, tuple[Process, ...]]:
     """Run `fit(*task(weights))` for each component. Return the basis, its weights and their GPs."""
-    fits = [_fit_block(b.components, b.n_basis, task, fit, executor, progressbar) for b in blocks]
+    fits = [_fit_block(b, task, fit, executor, progressbar) for b in blocks]
     weights = [b.components.weights[:, : len(own)] for b, own in zip(blocks, fits, strict=True)]
     basis = join_blocks(blocks, [*map(len, fits)])
     return basis, np.ascontiguousarray(np.hstack(weights)), tuple(p for own in fits for p in own)
@@ -135,14 +145,13 @@ def join_blocks(blocks: Sequence[Block], counts: Sequence[int]) -> Basis:
 
 
 def _fit_block(
-    components: Decomposition,
-    count: int | None,
+    block: Block,
     task: Callable[[np.ndarray], tuple[object, ...]],
     fit: Callable[..., Process],
     executor: ExecutorLike | None,
     progressbar: bool,
 ) -> list[Process]:
-    shares, weights = components.shares, components.weights
+    shares, weights, count = block.components.shares, block.components.weights, block.n_basis
     discarded = 1 - np.cumsum(shares)
     most = count
     if most is None:
@@ -155,7 +164,7 @@ def _fit_block(
             tasks = [task(weights[:, j].copy()) for j in range(len(processes), end)]
             processes += map_tasks(fit, tasks, executor=executor, advance=advance)
             error = np.cumsum(shares[:end] * [process.error for process in processes])
-            done = np.flatnonzero(discarded[:end] < _SMALL_BESIDE_ERROR * error)
+            done = np.flatnonzero(discarded[:end] < _SMALL_BESIDE_ERROR * block.crowded_error * error)
             if count is None and len(done):
                 most = int(done[0]) + 1
     return processes[:most]
