@@ -115,17 +115,18 @@ class Pool:
             self.add(centre, 2 * local, BATCH // 6)
 
 
-def importance_sample(problem, model, exact, seed=1):
+def importance_sample(problem, model, exact, seed=1, also=()):
     """Points, their weights, their effective number, and the number of modes that matter.
 
     The search starts both from the `exact` draws and from the prior, so that false modes show.
+    It `also` starts from any further points.
     """
     likelihood, centre, covariance = Likelihood(problem, model), exact.mean(axis=0), np.cov(exact.T)
     pool = Pool(likelihood, len(centre), np.random.default_rng(seed))
     ranked = pool.points[np.argsort(-pool.values)]
     # The best points of the prior often share a basin, so half the starts are lesser ones.
     half = N_PRIOR_STARTS // 2
-    starts = [centre, *ranked[:half], *ranked[10 : 10 + 10 * half : 10]]
+    starts = [centre, *ranked[:half], *ranked[10 : 10 + 10 * half : 10], *also]
     modes = []
     for mode, value, spread in sorted((climb(likelihood, s) for s in starts), key=lambda m: -m[1]):
         if all((mode - m) @ np.linalg.solve(c, mode - m) > 9 for m, _, c in modes):

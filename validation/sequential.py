@@ -53,7 +53,10 @@ def design(problem, seed):
 
 def score(problem, runs, exact):
     model = pc.flagp_model(runs, problem.field(), priors=problem.priors(), progressbar=False)
-    points, weights, ess, _ = importance_sample(problem, model, exact)
+    # The ends of the exact posterior lie in different modes, if it has two.
+    along = (exact - exact.mean(axis=0)) @ np.linalg.eigh(np.cov(exact.T))[1][:, -1]
+    ends = exact[np.argsort(along)[[len(exact) // 10, -len(exact) // 10]]]
+    points, weights, ess, _ = importance_sample(problem, model, exact, also=ends)
     return *compare(points, exact, weights), ess
 
 

@@ -56,26 +56,35 @@ class Density:
             return entries.reshape(-1, sites, sites)
         return entries.reshape(-1, sites, 1) * np.eye(sites)
 
-    def widening(self, values: Sequence[Values], prior: np.ndarray) -> float:
+    def linearise(self, values: Sequence[Values], factor: float) -> tuple[np.ndarray, np.ndarray]:
+        """``J' V^-1 J`` and ``J' V^-1 r``, with the emulators' variance scaled.
+
+        `values` are those at a point, and then one step along each axis. `J` is in those steps.
+        """
+        likelihood, calibration = self._likelihood, self.calibration
+        size, cell = likelihood.mean_map.shape[1], likelihood.noise.cell
+        weights = np.array([calibration.unweighted(own)[0][:size] for own in values])
+        slopes = (likelihood.mean_map @ (weights[1:] - weights[0]).T)[cell]
+        residual = calibration.y - (likelihood.offset + likelihood.mean_map @ weights[0])[cell]
+        try:
+            solved = likelihood.precision_times(self._scaled(values[0], factor), slopes)
+        except ValueError:  # the density is zero there
+            solved = np.full(slopes.shape, np.nan)
+        return slopes.T @ solved, residual @ solved
+
+    def widening(self, values: Sequence[Values], spread: np.ndarray) -> float:
         """By how much the emulators widen the posterior, in the worst direction, to first order.
 
-        `values` are those at a point, and then one step along each axis. `prior` is the prior's
-        precision along each, in those steps.
+        `values` are those of `linearise`, and `spread` is the prior's sd in their steps.
         """
-        likelihood, here = self._likelihood, values[0]
-        size, cell = likelihood.mean_map.shape[1], likelihood.noise.cell
-        means = np.array([self.calibration.unweighted(own)[0][:size] for own in values])
-        slopes = (likelihood.mean_map @ (means[1:] - means[0]).T)[cell]
-        exact, emulated = (
-            slopes.T @ likelihood.precision_times(self._scaled(here, factor), slopes)
+        precisions = [
+            np.eye(len(spread)) + self.linearise(values, factor)[0] * np.outer(spread, spread)
             for factor in (0.0, 1.0)
-        )
-        roots = np.outer(*[prior**-0.5] * 2)
+        ]
         try:
-            ratios = linalg.eigvalsh(*(np.eye(len(prior)) + f * roots for f in (exact, emulated)))
+            return float(np.sqrt(max(linalg.eigvalsh(*precisions)[-1], 1.0)))
         except (linalg.LinAlgError, ValueError):
             return np.inf
-        return float(np.sqrt(max(ratios[-1], 1.0)))
 
     def _scaled(self, values: Values, factor: float) -> Vectors:
         mean, covariances, variances = self.calibration.vectors(values)

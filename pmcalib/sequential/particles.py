@@ -1,26 +1,36 @@
 """A small tempered sampler. It finds separate modes, but is too rough for inference."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 #: From points to the log density at which tempering starts, and the log of what it adds.
 type Target = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: From points to new ones, and the log of the ratio of the ways back and there.
+type _Proposal = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray | float, ...]]
 
 # The effective share of the particles that each rise in temperature leaves.
 _KEPT = 0.4
-_MOST_STAGES, _MOST_SWEEPS = 60, 10
+_MOST_STAGES, _MOST_SWEEPS, _N_HOPS = 60, 10, 3
 # Proposals from one Gaussian go on while they are accepted this often.
 _WORTH = 0.15
 _FREEDOM = 8
 
 
+class Peak(NamedTuple):
+    """A Gaussian, with the covariance ``root @ root.T``."""
+
+    centre: np.ndarray
+    root: np.ndarray
+
+
 def temper(
     target: Target, start: np.ndarray, moves: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """`count` draws, and the log of what was added at each. There are none if all are ruled out.
+) -> np.ndarray:
+    """`count` draws, or none if every start is ruled out.
 
     `start` holds draws of the first density, of which only the entries `moves` change.
     """
@@ -28,7 +38,7 @@ def temper(
     alive = np.isfinite(base + added)
     points, base, added = points[alive], base[alive], added[alive]
     if not len(points):
-        return points, added
+        return points
     beta, sweeps = 0.0, min(3 + moves.sum() // 2, _MOST_SWEEPS) * moves.any()
     for stage in range(_MOST_STAGES):
         last = stage == _MOST_STAGES - 1
@@ -38,18 +48,50 @@ def temper(
         rows = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])
         points, base, added = points[rows], base[rows], added[rows]
         afresh = moves.sum() < count / 6
-        for sweep in range(sweeps + 2 * (done and sweeps > 0)):
-            new, independent = points.copy(), afresh and sweep % 2 == 0
-            propose = _from_gaussian if independent else _by_differences
-            new[:, moves], correction = propose(points[:, moves], rng)
-            new_base, new_added = target(new)
-            ratio = new_base - base + beta * (new_added - added) + correction
-            taken = np.log(rng.random(count)) < ratio
-            points[taken], base[taken], added[taken] = new[taken], new_base[taken], new_added[taken]
-            afresh &= not independent or taken.mean() > _WORTH
+        for sweep in range(sweeps):
+            independent = afresh and sweep % 2 == 0
+            propose = _Mixture([_fit(points[:, moves])]) if independent else _by_differences
+            taken = _sweep(target, beta, (points, base, added), moves, propose, rng)
+            afresh &= not independent or taken > _WORTH
         if done:
             break
-    return points, added
+    return points
+
+
+def hop(
+    target: Target,
+    points: np.ndarray,
+    peaks: Sequence[Peak],
+    steers: np.ndarray,
+    moves: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Let draws move to `peaks` in the entries `steers`, as far as the mass there warrants."""
+    state = points.copy(), *target(points)
+    # Without the draws' own place among the proposals, none could leave it.
+    mixture = _Mixture([*peaks, *[_fit(points[:, steers])] * (1 + len(peaks) // 3)])
+    for _ in range(_N_HOPS):
+        _sweep(target, 1.0, state, steers, mixture, rng)
+        _sweep(target, 1.0, state, moves, _by_differences, rng)
+    return state[0]
+
+
+def _sweep(
+    target: Target,
+    beta: float,
+    state: tuple[np.ndarray, ...],
+    moves: np.ndarray,
+    propose: _Proposal,
+    rng: np.random.Generator,
+) -> float:
+    """One Metropolis step for each point, in place. Return the share that moved."""
+    (points, base, added), new = state, state[0].copy()
+    new[:, moves], correction = propose(points[:, moves], rng)
+    new_base, new_added = target(new)
+    ratio = new_base - base + beta * (new_added - added) + correction
+    taken = np.log(rng.random(len(points))) < ratio
+    points[taken], base[taken], added[taken] = new[taken], new_base[taken], new_added[taken]
+    return float(taken.mean())
 
 
 def _step(logs: np.ndarray, most: float, wanted: float) -> float:
@@ -76,13 +118,27 @@ def _by_differences(points: np.ndarray, rng: np.random.Generator) -> tuple[np.nd
     return points + scale * (gaps + jitter), 0.0
 
 
-def _from_gaussian(points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Independent draws of a Student-t that fits the points, and the log ratio of its densities."""
-    count, size = points.shape
+def _fit(points: np.ndarray) -> Peak:
     centre = points.mean(axis=0)
-    _, widths, axes = np.linalg.svd((points - centre) / np.sqrt(count), full_matrices=False)
-    widths = 1.1 * widths + 1e-9
-    new = rng.normal(size=points.shape) / np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
-    old = (points - centre) @ axes.T / widths
-    before, after = (np.log1p(np.sum(own**2, axis=1) / _FREEDOM) for own in (old, new))
-    return centre + (new * widths) @ axes, (_FREEDOM + size) / 2 * (after - before)
+    values, vectors = np.linalg.eigh((points - centre).T @ (points - centre) / len(points))
+    return Peak(centre, vectors * (np.sqrt(np.maximum(values, 0)) + 1e-9))
+
+
+class _Mixture:
+    """Independent proposals from equal Student-t distributions, a little wider than the peaks."""
+
+    def __init__(self, peaks: Sequence[Peak]) -> None:
+        self._centres = np.array([peak.centre for peak in peaks])
+        self._roots = 1.1 * np.array([peak.root for peak in peaks])
+
+    def __call__(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        count, size = points.shape
+        k, scale = rng.integers(len(self._roots), size=count), rng.chisquare(_FREEDOM, (count, 1))
+        normal = rng.normal(size=(count, size)) / np.sqrt(scale / _FREEDOM)
+        new = self._centres[k] + (self._roots[k] @ normal[..., None])[..., 0]
+        return new, self._log_density(points) - self._log_density(new)
+
+    def _log_density(self, points: np.ndarray) -> np.ndarray:
+        gaps = np.linalg.solve(self._roots, (points - self._centres[:, None]).mT)
+        logs = -(_FREEDOM + points.shape[1]) / 2 * np.log1p(np.sum(gaps**2, axis=1) / _FREEDOM)
+        return logsumexp(logs - np.linalg.slogdet(self._roots)[1][:, None], axis=0)

@@ -17,7 +17,6 @@ from pmcalib.runtime.types import RandomSeed
 from pmcalib.sequential.batch import choose_batch
 from pmcalib.sequential.density import Density
 from pmcalib.sequential.errors import find_surrogate
-from pmcalib.sequential.failures import Success
 from pmcalib.sequential.region import Constraint, Region, require_constraint
 from pmcalib.sequential.space import Space
 from pmcalib.sequential.survey import N_PARTICLES, N_STARTS, Survey
@@ -80,8 +79,7 @@ def propose_runs(
         )
     region = Region(member, constraint)
     with one_blas_thread():
-        success = Success(region.domain, surrogate.run_inputs())
-        survey = Survey(space, Density(calibration), region, success)
+        survey = Survey(space, Density(calibration), region, surrogate.run_inputs())
         posterior = _read_points(idata, model, space, rng)
         explore = explore and member.units is None
         few = len(np.unique(posterior[:, space.steers], axis=0)) < _FEWEST_DRAWS

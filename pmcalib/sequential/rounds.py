@@ -25,7 +25,6 @@ from pmcalib.runtime.types import PriorsLike, TrendLike
 from pmcalib.sequential.batch import choose_batch
 from pmcalib.sequential.density import Density
 from pmcalib.sequential.errors import find_surrogate
-from pmcalib.sequential.failures import Success
 from pmcalib.sequential.region import Constraint, Region
 from pmcalib.sequential.space import Space
 from pmcalib.sequential.start import fill_prior
@@ -101,8 +100,8 @@ class Round:
         with book.model:
             calibration = recipe.calibration(book, None)
         space, [member] = _space(book, whole=True), calibration.members
-        success = Success(self.surrogate.domain, self.surrogate.run_inputs())
-        survey = Survey(space, Density(calibration), Region(member, setting.constraint), success)
+        made = self.surrogate.run_inputs()
+        survey = Survey(space, Density(calibration), Region(member, setting.constraint), made)
         starts = space.draw(N_STARTS, rng)
         posterior = _require_some(survey.posterior(starts, rng))
         if len(runs) > _MOST_UNFOCUSED:
@@ -110,7 +109,7 @@ class Round:
             theta = np.array([own["theta"] for own in values])
             member = replace(member, focus=member.focus_on(theta, member.noise_variance(values[0])))
             density = Density(Calibration.build([member], None, book))
-            survey = Survey(space, density, Region(member, setting.constraint), success)
+            survey = Survey(space, density, Region(member, setting.constraint), made)
             posterior = _require_some(survey.posterior(starts, rng))
         self._survey, self._posterior = survey, posterior
         self._plausible = survey.plausible(starts, posterior, rng)
@@ -130,7 +129,7 @@ class Round:
         if len(t) < count:
             domain = survey.region.domain
             made = [domain.encode(*own) for own in ((x, t), domain.failed_inputs())]
-            made.append(self.surrogate.run_inputs())
+            made.append(survey.runs)
             more = fill_prior(survey.space, survey.region, count - len(t), np.vstack(made), rng)
             x, t = np.vstack([x, more[0]]), np.vstack([t, more[1]])
         return survey.region.frame(x, t)

@@ -10,6 +10,7 @@ from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.source import Surrogate
 from pmcalib.sequential.errors import noise_precision
+from pmcalib.sequential.peaks import STEP, about, prior_spread
 from pmcalib.sequential.survey import Survey
 
 # The emulator may add a tenth to the variance, in the worst direction. That is an error of 0.3 sd
@@ -21,7 +22,7 @@ _UNRESOLVED, MOST_UNRESOLVED = 1.5, 0.05
 MOST_SURPRISE, _TRIFLE = 3.0, 0.1
 # A misfit above this many sds, at the root of its mean square, may mean a false mode.
 MOST_MISFIT = 2.0
-_N_JUDGED, _STEP = 32, 1e-4
+_N_JUDGED = 32
 
 
 class Verdict(NamedTuple):
@@ -72,14 +73,12 @@ def judge(
 ) -> Verdict:
     """`starts` are draws of the prior."""
     space = survey.space
-    steps = _STEP * np.eye(len(space.steers))[space.steers]
-    low, high = np.quantile(starts[:, space.steers], [0.16, 0.84], axis=0)
-    prior = (2 * _STEP / (high - low + 1e-300)) ** 2
+    spread = prior_spread(starts[:, space.steers]) / STEP
 
     def widenings(draws: np.ndarray) -> np.ndarray:
         return np.array(
             [
-                survey.density.widening(space.evaluate(np.vstack([at, at + steps]))[2], prior)
+                survey.density.widening(space.evaluate(about(at[None], space.steers))[2], spread)
                 for at in rng.permutation(draws)[:_N_JUDGED]
             ]
         )

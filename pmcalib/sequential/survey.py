@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pmcalib.likelihood.layout import Values
 from pmcalib.sequential.density import Density
 from pmcalib.sequential.failures import Success
-from pmcalib.sequential.particles import temper
+from pmcalib.sequential.particles import hop, temper
+from pmcalib.sequential.peaks import STEP, about, find_peaks, locate, prior_spread
 from pmcalib.sequential.region import Region
 from pmcalib.sequential.space import Space
 
@@ -18,6 +21,7 @@ N_STARTS = 3 * N_PARTICLES
 _DOUBT = 4.0
 # Below this share of the usual chance, a run is taken as bound to fail.
 _HOPELESS = 0.4
+_N_LATEST = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +31,17 @@ class Survey:
     space: Space
     density: Density
     region: Region
-    success: Success
+    #: Those that worked, through `Domain.encode`.
+    runs: np.ndarray
+
+    @cached_property
+    def success(self) -> Success:
+        return Success(self.region.domain, self.runs)
 
     def posterior(self, starts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Rough draws of the posterior, from `starts` of the prior."""
-        score, allowed = self.density.log_likelihood, self.region.allows
-        return self._sample(score, allowed, starts, self.space.moves, N_PARTICLES, rng)
+        search = _Search(self.density.log_likelihood, 1.0, self.region.allows, self.space.moves)
+        return self._sample(search, starts, N_PARTICLES, rng)
 
     def plausible(
         self,
@@ -53,7 +62,8 @@ class Survey:
         def score(values: Values) -> float:
             return -max(self.density.misfit(values, _DOUBT) - misfit, 0.0) / 2
 
-        return self._sample(score, self.worth_trying, starts, self.space.steers, count, rng)
+        search = _Search(score, _DOUBT, self.worth_trying, self.space.steers)
+        return self._sample(search, starts, count, rng)
 
     def typical(self, posterior: np.ndarray) -> tuple[np.ndarray, float]:
         """The draw with the median misfit, and that misfit."""
@@ -69,20 +79,45 @@ class Survey:
         return allowed
 
     def _sample(
-        self,
-        score: Callable[[Values], float],
-        allowed: Callable[[np.ndarray, np.ndarray], np.ndarray],
-        starts: np.ndarray,
-        moves: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
+        self, search: "_Search", starts: np.ndarray, count: int, rng: np.random.Generator
     ) -> np.ndarray:
+        space = self.space
+
         def target(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            prior, added, values = self.space.evaluate(points)
-            added[~(np.isfinite(prior) & self.region.best_site(values, allowed))] = -np.inf
+            prior, added, values = space.evaluate(points)
+            added[~(np.isfinite(prior) & self.region.best_site(values, search.allowed))] = -np.inf
             for i in np.flatnonzero(np.isfinite(added)):
-                added[i] += score(values[i])
+                added[i] += search.score(values[i])
             return prior, np.where(np.isfinite(added), added, -np.inf)
 
+        def slope(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values = space.evaluate(about(point[None], space.steers))[2]
+            information, gradient = self.density.linearise(values, search.factor)
+            return information / STEP**2, gradient / STEP
+
         with np.errstate(all="ignore"):
-            return temper(target, starts, moves, count, rng)[0]
+            if not len(draws := temper(target, starts, search.moves, count, rng)):
+                return draws
+            pool = np.vstack([self._runs_as_points(starts), starts[:count]])
+            pool = np.where(space.steers, pool, np.median(draws, axis=0))
+            peaks = find_peaks(space, target, slope, pool, prior_spread(starts[:, space.steers]))
+            return hop(target, draws, peaks, space.steers, search.moves, rng)
+
+    def _runs_as_points(self, starts: np.ndarray) -> np.ndarray:
+        """The latest runs, which are the likeliest to lie at a mode."""
+        p = self.region.domain.parameters
+        theta = p.low + p.width * self.runs[-_N_LATEST:, -len(p) :]
+
+        def read(points: np.ndarray) -> np.ndarray:
+            return self.region.thetas(self.space.evaluate(points)[2])[:, 0]
+
+        return locate(self.space, read, theta, starts)
+
+
+class _Search(NamedTuple):
+    """A density: the prior times ``exp(score)`` where `allowed`. `factor` is that in its misfit."""
+
+    score: Callable[[Values], float]
+    factor: float
+    allowed: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    moves: np.ndarray

@@ -164,7 +164,9 @@ def _fit_block(
             tasks = [task(weights[:, j].copy()) for j in range(len(processes), end)]
             processes += map_tasks(fit, tasks, executor=executor, advance=advance)
             error = np.cumsum(shares[:end] * [process.error for process in processes])
-            done = np.flatnonzero(discarded[:end] < _SMALL_BESIDE_ERROR * block.crowded_error * error)
+            done = np.flatnonzero(
+                discarded[:end] < _SMALL_BESIDE_ERROR * block.crowded_error * error
+            )
             if count is None and len(done):
                 most = int(done[0]) + 1
     return processes[:most]
