@@ -2,7 +2,8 @@
 
 python validation/sequential.py [known|development|held_out|NAME ...] [--seeds N] [--first N]
 
-Each result is scored through plain `flagp_model`, by importance sampling. Seed 0 has the problem's
+Each result is scored through plain `flagp_model`, by importance sampling; the shift is inf if
+that model would start its chains outside the exact posterior. Seed 0 has the problem's
 own truth and noise, and so have the others unless `--truths` is given.
 """
 
@@ -57,7 +58,11 @@ def score(problem, runs, exact):
     along = (exact - exact.mean(axis=0)) @ np.linalg.eigh(np.cov(exact.T))[1][:, -1]
     ends = exact[np.argsort(along)[[len(exact) // 10, -len(exact) // 10]]]
     points, weights, ess, _ = importance_sample(problem, model, exact, also=ends)
-    return *compare(points, exact, weights), ess
+    # Chains start at the model's own best mode, so that must lie in the exact posterior.
+    gap = problem.unit(model["y"].owner.op.calibration.modes[0]) - exact.mean(axis=0)
+    distances = [d @ np.linalg.solve(np.cov(exact.T), d) for d in [gap, *(exact - exact.mean(0))]]
+    widening, shift = compare(points, exact, weights)
+    return widening, shift if distances[0] <= max(distances[1:]) else np.inf, ess
 
 
 def main(names, seeds, truths):

@@ -18,7 +18,8 @@ from pmcalib.priors.theta import declare_theta
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import Value
-from pmcalib.sampling.modes import find_optima, prior_spread
+from pmcalib.sampling.locate import prior_spread
+from pmcalib.sampling.modes import find_optima
 from pmcalib.sampling.objective import Objective
 
 _N_STARTS = 8

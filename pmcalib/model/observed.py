@@ -36,6 +36,10 @@ class FieldRV(SymbolicRandomVariable):
     #: How the model defined the calibration's variables when it was built.
     definitions: dict[str, Definition]
 
+    def landmarks(self) -> tuple[str, np.ndarray]:
+        """See `sampling.screening.HasLandmarks`."""
+        return self.calibration.names["theta"], self.calibration.landmarks
+
 
 class _WeightedFieldRV(FieldRV):
     """With the sampled weights of Student-t errors, given which the density is Gaussian.

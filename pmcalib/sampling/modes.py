@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pmcalib.sampling.locate import prior_spread
 from pmcalib.sampling.objective import Objective
-from pmcalib.sampling.screening import fresh_starts
+from pmcalib.sampling.screening import fresh_starts, landmark_starts
 
 #: A cost, and where it was found.
 type Optimum = tuple[float, np.ndarray]
@@ -46,13 +47,9 @@ def find_optima(
         optima.append(objective.minimise(start, scale, rough=rough))
     spread = [i for i in usable if i not in promising][: count - len(optima)]
     optima += [objective.minimise(starts[i], scale, rough=rough) for i in spread]
+    for start in landmark_starts(objective, optima, draws):
+        optima.append(objective.minimise(start, scale / 10, rough=rough))
     return sorted(optima, key=lambda pair: pair[0])
-
-
-def prior_spread(draws: np.ndarray) -> np.ndarray:
-    """A robust standard deviation of each column."""
-    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
-    return np.where(high > low, (high - low) / 2, 1.0)
 
 
 def laplace_root(objective: Objective, mode: np.ndarray, widest: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ import pymc as pm
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import Value
-from pmcalib.sampling.modes import Optimum, find_optima, prior_spread, separate_modes
+from pmcalib.sampling.locate import prior_spread
+from pmcalib.sampling.modes import Optimum, find_optima, separate_modes
 from pmcalib.sampling.objective import Objective
 from pmcalib.sampling.start import Start
 

@@ -12,7 +12,7 @@ from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.flow.anneal import Stage, anneal
 from pmcalib.sampling.flow.map import LOG_ROOT_TWO_PI, Flow
 from pmcalib.sampling.guided import Straightened, unguided
-from pmcalib.sampling.modes import prior_spread
+from pmcalib.sampling.locate import prior_spread
 from pmcalib.sampling.objective import Objective, value_shape
 from pmcalib.sampling.start import Start, Whitened
 

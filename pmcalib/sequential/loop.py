@@ -84,7 +84,7 @@ def sequential_design(
         The budget, which includes `runs` and new runs that fail. 20 for each input often suffices.
     batch_size : int, optional
         The runs in each round after the first, such as the number of workers. The default is two
-        for each input, or a sixth of the runs so far if that is more.
+        for each parameter, or a sixth of the runs so far if that is more.
     runs : Ensemble, optional
         Runs that you have already. They take the simulator's `bounds` and `log_scale`.
     priors, discrepancy, trend, noise
@@ -175,7 +175,7 @@ class _Planner:
         self._setting, self._campaign = setting, campaign
         self._space, self._region = setting.prior(campaign.domain)
         varied = int(np.sum(np.ptp(self._region.sites, axis=0) > 0))
-        self._inputs = inputs = int(self._space.steers.sum()) + varied
+        inputs = int(self._space.steers.sum()) + varied
         #: With fewer runs that worked, no emulator is fitted.
         self._fewest = max(inputs + 3, len(needed_sites(self._region)))
         self._budget = require_count(max_runs, "max_runs", self._fewest)
@@ -185,7 +185,8 @@ class _Planner:
                 f"{max_runs} more, give {max_runs + len(campaign)}."
             )
         self._size = None if batch_size is None else require_count(batch_size, "batch_size")
-        usual = min(max(6 * inputs, 12), self._budget // 2)
+        # Runs lie at the field's own sites, so a control needs fewer than a parameter does.
+        usual = min(max(6 * inputs - 4 * varied, 12), self._budget // 2)
         self._first = max(usual, self._fewest, min(self._size or 0, self._budget // 2))
         self._fitted: dict[int, tuple[Surrogate, int]] = {}
         self.verdicts: dict[int, Verdict] = {}
@@ -194,7 +195,9 @@ class _Planner:
         """The next runs, or None to stop."""
         campaign, done = self._campaign, len(self._campaign.batches)
         runs, left = campaign.ensemble(done), self._budget - len(campaign)
-        size = min(self._size or max(2 * self._inputs, 4, len(campaign) // 6), left)
+        size = min(
+            self._size or max(2 * int(self._space.steers.sum()), 4, len(campaign) // 6), left
+        )
         if runs is None or not self._is_enough(runs, done):
             count = min(max(self._first - len(campaign), size), left)
             if count <= 0:

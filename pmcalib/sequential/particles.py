@@ -14,7 +14,9 @@ type _Proposal = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray | 
 
 # The effective share of the particles that each rise in temperature leaves.
 _KEPT = 0.4
-_MOST_STAGES, _MOST_SWEEPS, _N_HOPS = 60, 10, 3
+_MOST_STAGES, _MOST_SWEEPS = 60, 10
+# Hops go on while the draws still rise.
+_FEWEST_HOPS, _MOST_HOPS = 3, 15
 # Proposals from one Gaussian go on while they are accepted this often.
 _WORTH = 0.15
 _FREEDOM = 8
@@ -70,9 +72,12 @@ def hop(
     state = points.copy(), *target(points)
     # Without the draws' own place among the proposals, none could leave it.
     mixture = _Mixture([*peaks, *[_fit(points[:, steers])] * (1 + len(peaks) // 3)])
-    for _ in range(_N_HOPS):
+    for number in range(1, _MOST_HOPS + 1):
+        before = np.mean(state[1] + state[2])
         _sweep(target, 1.0, state, steers, mixture, rng)
         _sweep(target, 1.0, state, moves, _by_differences, rng)
+        if number >= _FEWEST_HOPS and np.mean(state[1] + state[2]) < before + 0.3:
+            break
     return state[0]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pmcalib.sampling.locate import STEP, about
 from pmcalib.sequential.particles import Peak, Target
 from pmcalib.sequential.space import Space
 
@@ -19,19 +20,6 @@ _N_CLIMBS, _MOST_STEPS = 10, 8
 _APART, _LONGEST = 0.6, 1.0
 # A peak whose log mass is this far below the best is not worth proposals.
 _NEGLIGIBLE = 12.0
-STEP = 1e-4
-
-
-def prior_spread(starts: np.ndarray) -> np.ndarray:
-    """The sd of each column of draws, whatever their tails."""
-    low, high = np.quantile(starts, [0.16, 0.84], axis=0)
-    return (high - low) / 2 + 1e-12
-
-
-def about(points: np.ndarray, steers: np.ndarray) -> np.ndarray:
-    """Each point, and then one `STEP` from it along each entry that steers."""
-    steps = np.vstack([np.zeros(len(steers)), STEP * np.eye(len(steers))[steers]])
-    return (points[:, None] + steps).reshape(-1, len(steers))
 
 
 def find_peaks(
@@ -39,7 +27,7 @@ def find_peaks(
 ) -> list[Peak]:
     """The peaks that matter, from the best of a `pool` of points. `spread` is the prior's."""
     steers, heights = space.steers, np.add(*target(pool))
-    found = []
+    found: list[tuple[float, Peak]] = []
     while np.isfinite(heights).any() and len(found) < _N_CLIMBS:
         best = int(heights.argmax())
         found.append(_climb(space, target, slope, pool[best], heights[best], spread))
@@ -78,19 +66,3 @@ def _climb(
         if rise < 0.3:
             break
     return height + np.linalg.slogdet(root)[1], Peak(at[steers], root)
-
-
-def locate(
-    space: Space, read: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, starts: np.ndarray
-) -> np.ndarray:
-    """Points that `read` as nearly these values of theta, by Newton's method from the `starts`."""
-    known, steers = read(starts), space.steers
-    scale, spread = prior_spread(known), prior_spread(starts[:, steers])
-    scale = np.where(np.ptp(known, axis=0) > 0, scale, np.inf)
-    points = starts[cdist(theta / scale, known / scale).argmin(axis=1)]
-    for _ in range(5):
-        found = read(about(points, steers)).reshape(len(points), -1, theta.shape[1]) / scale
-        slopes = np.nan_to_num(found[:, 1:] - found[:, :1]) / STEP
-        steps = (np.nan_to_num(theta / scale - found[:, 0])[:, None] @ np.linalg.pinv(slopes))[:, 0]
-        points[:, steers] += np.clip(steps, -spread, spread)
-    return points

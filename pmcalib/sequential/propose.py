@@ -19,7 +19,7 @@ from pmcalib.sequential.density import Density
 from pmcalib.sequential.errors import find_surrogate
 from pmcalib.sequential.region import Constraint, Region, require_constraint
 from pmcalib.sequential.space import Space
-from pmcalib.sequential.survey import N_PARTICLES, N_STARTS, Survey
+from pmcalib.sequential.survey import N_STARTS, Survey
 
 _MOST_DRAWS, _FEWEST_DRAWS = 400, 20
 
@@ -89,7 +89,9 @@ def propose_runs(
         posterior = _allowed(survey, posterior)
         plausible = posterior[:0]
         if explore:
-            plausible = survey.plausible(starts, posterior, rng, _affordable(member, surrogate))
+            plausible = survey.plausible(
+                starts, posterior, rng, briefly=_is_costly(member, surrogate)
+            )
         x, t = choose_batch(survey, surrogate, posterior, plausible, count, rng)
     if len(t) < count:
         warn(
@@ -154,8 +156,7 @@ def _allowed(survey: Survey, posterior: np.ndarray) -> np.ndarray:
     return posterior[kept]
 
 
-def _affordable(member: Member, surrogate: Surrogate) -> int:
-    """The particles for a search of the whole prior: fewer where each evaluation costs much."""
+def _is_costly(member: Member, surrogate: Surrogate) -> bool:
+    """Whether one evaluation of the density takes milliseconds."""
     runs, sites = min(len(surrogate.run_inputs()), 1000), member.problem.points.n_sites
-    costly = getattr(surrogate, "n_basis", 1) * sites * runs**2 > 8e6
-    return N_PARTICLES // 2 if costly else N_PARTICLES
+    return getattr(surrogate, "n_basis", 1) * sites * runs**2 > 2e6

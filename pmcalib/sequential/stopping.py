@@ -9,8 +9,8 @@ from pmcalib.data.more_runs import read_inputs
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.source import Surrogate
+from pmcalib.sampling.locate import STEP, about, prior_spread
 from pmcalib.sequential.errors import noise_precision
-from pmcalib.sequential.peaks import STEP, about, prior_spread
 from pmcalib.sequential.survey import Survey
 
 # The emulator may add a tenth to the variance, in the worst direction. That is an error of 0.3 sd

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pmcalib.likelihood.layout import Values
+from pmcalib.sampling.locate import STEP, about, locate, prior_spread
 from pmcalib.sequential.density import Density
 from pmcalib.sequential.failures import Success
 from pmcalib.sequential.particles import hop, temper
-from pmcalib.sequential.peaks import STEP, about, find_peaks, locate, prior_spread
+from pmcalib.sequential.peaks import find_peaks
 from pmcalib.sequential.region import Region
 from pmcalib.sequential.space import Space
 
-N_PARTICLES = 96
-N_STARTS = 3 * N_PARTICLES
+N_STARTS = 256
+_PER_ENTRY, _FEWEST, _MOST = 14, 64, 128
 # A theta is plausible if it fits with the emulator's variance taken this many times.
 _DOUBT = 4.0
 # Below this share of the usual chance, a run is taken as bound to fail.
@@ -41,14 +42,15 @@ class Survey:
     def posterior(self, starts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Rough draws of the posterior, from `starts` of the prior."""
         search = _Search(self.density.log_likelihood, 1.0, self.region.allows, self.space.moves)
-        return self._sample(search, starts, N_PARTICLES, rng)
+        return self._sample(search, starts, rng)
 
     def plausible(
         self,
         starts: np.ndarray,
         posterior: np.ndarray,
         rng: np.random.Generator,
-        count: int = N_PARTICLES,
+        *,
+        briefly: bool = False,
     ) -> np.ndarray:
         """Draws of all that could fit as well as the `posterior` does, as in history matching.
 
@@ -63,7 +65,7 @@ class Survey:
             return -max(self.density.misfit(values, _DOUBT) - misfit, 0.0) / 2
 
         search = _Search(score, _DOUBT, self.worth_trying, self.space.steers)
-        return self._sample(search, starts, count, rng)
+        return self._sample(search, starts, rng, briefly)
 
     def typical(self, posterior: np.ndarray) -> tuple[np.ndarray, float]:
         """The draw with the median misfit, and that misfit."""
@@ -79,9 +81,12 @@ class Survey:
         return allowed
 
     def _sample(
-        self, search: "_Search", starts: np.ndarray, count: int, rng: np.random.Generator
+        self, search: "_Search", starts: np.ndarray, rng: np.random.Generator, briefly: bool = False
     ) -> np.ndarray:
         space = self.space
+        count = (
+            _FEWEST if briefly else int(np.clip(_PER_ENTRY * search.moves.sum(), _FEWEST, _MOST))
+        )
 
         def target(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             prior, added, values = space.evaluate(points)
@@ -111,7 +116,7 @@ class Survey:
         def read(points: np.ndarray) -> np.ndarray:
             return self.region.thetas(self.space.evaluate(points)[2])[:, 0]
 
-        return locate(self.space, read, theta, starts)
+        return locate(read, self.space.steers, theta, starts)
 
 
 class _Search(NamedTuple):

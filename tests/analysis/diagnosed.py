@@ -7,7 +7,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import pmcalib as pc
-from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread
+from pmcalib.sampling.locate import prior_spread
+from pmcalib.sampling.modes import find_optima, laplace_root
 from pmcalib.sampling.objective import Objective
 
 TIMES, STARTS = np.linspace(0, 10, 21), np.array([55.0, 70, 85])

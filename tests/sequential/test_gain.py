@@ -140,9 +140,8 @@ def test_misfit_and_widening_agree_with_dense_matrices(transform):
     )
     expected = np.sqrt(np.linalg.eigvals(np.linalg.solve(rough, exact)).max())
     steps = [values, *(fixed | {"theta": t} for t in moved)]
-    assert expected > 1.5 and density.widening(steps, prior**-0.5) == pytest.approx(
-        expected, rel=1e-4
-    )
+    assert expected > 1.5
+    assert density.widening(steps, prior**-0.5) == pytest.approx(expected, rel=1e-4)
 
 
 def test_priors_for_many_points_at_once_are_those_of_pymc():

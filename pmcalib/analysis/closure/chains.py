@@ -10,7 +10,8 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
 from pmcalib.sampling.bridge import SLIGHT, mode_shares, visits
-from pmcalib.sampling.modes import find_optima, is_separate, laplace_root, prior_spread
+from pmcalib.sampling.locate import prior_spread
+from pmcalib.sampling.modes import find_optima, is_separate, laplace_root
 from pmcalib.sampling.objective import Objective
 
 #: A rank needs less than a published posterior: 100 effective draws give it to 0.03 at 0.9.

@@ -12,7 +12,8 @@ from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.bridge import SLIGHT, mode_shares, visits
 from pmcalib.sampling.guide import choose_variables, guide_variables
 from pmcalib.sampling.guided import detached_copy, unguided
-from pmcalib.sampling.modes import Optimum, find_optima, prior_spread, separate_modes
+from pmcalib.sampling.locate import prior_spread
+from pmcalib.sampling.modes import Optimum, find_optima, separate_modes
 from pmcalib.sampling.objective import Objective
 from pmcalib.sampling.pilot import whitening_starts
 from pmcalib.sampling.target import Region, free_parents

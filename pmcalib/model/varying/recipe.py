@@ -31,7 +31,8 @@ from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import PriorsLike, Value
-from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread, separate_modes
+from pmcalib.sampling.locate import prior_spread
+from pmcalib.sampling.modes import find_optima, laplace_root, separate_modes
 from pmcalib.sampling.objective import Objective
 from pmcalib.sampling.pilot import Pilot
 

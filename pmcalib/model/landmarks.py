@@ -1,0 +1,44 @@
+"""The values of theta about which a design's runs cluster.
+
+Runs that were chosen for a posterior make its modes sharp, and leave the emulator vague elsewhere.
+Climbs from the prior then end on that vague plateau, far below the modes.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pmcalib.discrepancies.problem import Problem
+
+# A run is in a cluster if its second neighbour is nearer than this share of the usual distance.
+_CLOSE = 0.3
+_MOST_RUNS, _MOST_TRIED, _MOST_LANDMARKS = 2000, 40, 4
+# Landmarks lie this far apart on the unit cube.
+_APART = 0.15
+
+
+def find_landmarks(problem: Problem) -> np.ndarray:
+    """The clustered runs that fit the data best, one from each place: `(landmarks, parameters)`."""
+    p, runs = problem.domain.parameters, problem.source.run_inputs()[-_MOST_RUNS:]
+    if problem.points.unit is not None or not len(runs):
+        return np.empty((0, len(p)))
+    theta = p.low + p.width * np.unique(runs[:, -len(p) :].round(9), axis=0)
+    if len(theta) < 10:
+        return theta[:0]
+    unit = np.where(p.is_logged, np.log(np.abs(theta) + 1e-300), theta)
+    unit = unit / (np.ptp(unit, axis=0) + 1e-300)
+    spacing = KDTree(unit).query(unit, [3])[0][:, 0]
+    rows = np.flatnonzero(spacing < _CLOSE * np.quantile(spacing, 0.9))
+    rows = np.random.default_rng(0).permutation(rows)[:_MOST_TRIED]
+
+    def misfit(row: int) -> float:
+        values = problem.source.typical_values() | {"theta": theta[row]}
+        mean = np.broadcast_to(
+            problem.layout.mean(problem.layout.moments(values)), len(problem.points)
+        )
+        return float(np.sum((problem.y - mean[problem.noise.cell]) ** 2 / problem.noise.variance))
+
+    chosen: list[int] = []
+    for row in sorted(rows.tolist(), key=misfit):
+        if np.all(np.linalg.norm(unit[chosen] - unit[row], axis=1) > _APART):
+            chosen.append(row)
+    return theta[chosen[:_MOST_LANDMARKS]]

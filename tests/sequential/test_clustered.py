@@ -1,0 +1,53 @@
+"""The default fit and the search for the mode, on runs that cluster about a posterior."""
+
+import numpy as np
+import pytest
+
+import pmcalib as pc
+from pmcalib.gp.subsets import crowding
+
+TIMES, BOUNDS = np.linspace(0, 10, 40), {"a": (0.0, 1.0), "b": (0.0, 1.0)}
+TRUTH, PLAIN = np.array([0.37, 0.62]), {"transform": None, "warp": None, "align": None}
+
+
+def clustered(count, width):
+    spread = pc.latin_hypercube(count, BOUNDS, random_seed=0).to_numpy()
+    return np.vstack([spread, TRUTH + np.random.default_rng(0).normal(0, width, (count, 2))])
+
+
+@pytest.mark.parametrize("inputs", [2, 4, 10])
+def test_crowding_tells_a_cluster_from_a_design_that_fills_its_box(inputs):
+    rng = np.random.default_rng(0)
+    points = rng.random((60, inputs))
+    assert crowding(np.vstack([points, points])) == crowding(points) > 0.25
+    assert crowding(np.vstack([points, rng.normal(0.5, 0.01, (8, inputs))])) < 0.1
+
+
+def test_the_basis_is_cut_by_the_error_in_the_cluster(monkeypatch):
+    def waves(t):
+        return np.sin((0.5 + 2 * t[:, :1]) * TIMES) * np.exp(-t[:, 1:] * TIMES / 3)
+
+    t, errors = clustered(16, 0.01), []
+    runs = pc.Ensemble(t=t, y=waves(t), index=TIMES, bounds=BOUNDS)
+    for _ in range(2):
+        emulator = pc.GPEmulator.fit(runs, kernel="matern52", progressbar=False, **PLAIN)
+        errors.append(np.abs(emulator.predict(t=[TRUTH])["mean"] - waves(TRUTH[None])).max())
+        monkeypatch.setattr("pmcalib.emulators.basis.components.crowding", lambda points: 1.0)
+    assert errors[0] < errors[1] / 5
+
+
+@pytest.mark.filterwarnings("ignore:The (posterior has|best fit|simulator)")
+def test_a_mode_that_only_the_cluster_shows_is_found(monkeypatch):
+    def rough(t):
+        return np.sin(t @ [[310.0], [170.0]] * TIMES / 10) + np.cos(t @ [[-130.0], [290.0]] + TIMES)
+
+    t, found = clustered(20, 0.001), []
+    runs = pc.Ensemble(t=t, y=rough(t), index=TIMES, bounds=BOUNDS)
+    options = {"lengthscales": [0.004, 0.004], "kernel": "gaussian", "progressbar": False}
+    emulator = pc.GPEmulator.fit(runs, **options, **PLAIN)
+    field = pc.FieldData(y=rough(TRUTH[None])[0], index=TIMES, noise_sd=0.05)
+    for _ in range(2):
+        model = pc.flagp_model(emulator, field)
+        found.append(np.abs(model["y"].owner.op.calibration.modes[0] - TRUTH).max())
+        monkeypatch.setattr("pmcalib.model.calibration.find_landmarks", lambda p: np.empty((0, 2)))
+    assert found[0] < 0.001 and found[1] > 0.01
