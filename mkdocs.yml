@@ -28,6 +28,7 @@ nav:
       - pymc.md
       - extending.md
       - saving.md
+      - sequential.md
       - history-matching.md
       - scaling-out.md
       - troubleshooting.md

@@ -68,6 +68,7 @@ def score(problem, runs, exact):
 def main(names, seeds, truths):
     report = Report("Problem", "Seed", "Runs", "Stopped", "Widening", "Shift", "ESS", "CPU (s)")
     met, stops = [], []
+    design(PROBLEMS["binding"], 0)  # loads the compiled code, which no time should include
     for name in dict.fromkeys(name for given in names for name in GROUPS.get(given, [given])):
         variants, exact = PROBLEMS[name].variants(max(seeds) + 1), None
         for seed in seeds:

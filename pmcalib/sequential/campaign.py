@@ -13,7 +13,7 @@ from pmcalib.data.field import FieldData
 from pmcalib.data.more_runs import output_order
 from pmcalib.data.program import Program
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
-from pmcalib.data.tables.names import find_names
+from pmcalib.data.tables.names import are_made_up, find_names
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
 from pmcalib.design.plan import Plan, adapt
@@ -92,6 +92,8 @@ class Campaign:
         names, p = list(runs), self.domain.parameters
         at = find_names(p.names, names)
         rest = runs.drop(columns=runs.columns[at])
+        if are_made_up(tuple(rest)):  # the given runs had unnamed controls
+            rest = rest.set_axis(self.controls.names, axis=1)
         x = self.controls.read(rest, "x") if len(self.controls) else np.empty((len(runs), 0))
         batch = np.hstack([x, runs.to_numpy()[:, at].astype(float)])
         if self._journal is not None:

@@ -10,6 +10,8 @@ from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.subsets import spread_out
 
 _MOST_OF_EACH = 150
+# A smooth GP is sure that an edge lies midway between two runs, when it may lie anywhere there.
+_BLUR = 0.4
 
 
 class Success:
@@ -48,7 +50,7 @@ class Success:
         if self._gp is None:
             return np.ones(len(t))
         mean, variance = self._gp.predict(self._bent(self._domain.encode(x, t)))
-        return ndtr((self._mean + mean) / np.sqrt(variance))
+        return ndtr((self._mean + mean) / np.sqrt(variance + _BLUR**2))
 
     def _bent(self, unit: np.ndarray) -> np.ndarray:
         if (warp := self._domain.warp) is None:

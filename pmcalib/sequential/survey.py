@@ -21,7 +21,7 @@ _PER_ENTRY, _FEWEST, _MOST = 14, 64, 128
 # A theta is plausible if it fits with the emulator's variance taken this many times.
 _DOUBT = 4.0
 # Below this share of the usual chance, a run is taken as bound to fail.
-_HOPELESS = 0.4
+_HOPELESS = 0.7
 _N_LATEST = 120
 
 

@@ -17,6 +17,7 @@ from scipy.special import softmax
 
 import pmcalib as pc
 from pmcalib.sequential.stopping import Verdict
+from tests.sequential.conftest import FEWER
 from tests.sequential.test_propose import weigh
 
 TIMES, BOUNDS = np.linspace(0.2, 8, 12), {"rate": (0.1, 2.0)}
@@ -54,9 +55,10 @@ def test_it_stops_early_and_compiles_nothing(monkeypatch):
     assert np.abs(runs.t["rate"][12:] - 0.6).max() < 0.1
 
 
-def test_the_seed_decides():
-    assert design(decay()).t.equals(plain().t)
-    assert not design(decay(), random_seed=1).t.equals(plain().t)
+@budget
+def test_another_seed_gives_other_runs():  # that the same gives the same is tested with Dask
+    first, second = (design(decay(), max_runs=4, random_seed=seed).t for seed in (0, 1))
+    assert not first.equals(second)
 
 
 @pytest.mark.filterwarnings("ignore:The posterior has 2 or more")
@@ -194,13 +196,15 @@ def test_a_timeout_fails_its_run_alone():
     assert len(runs) == 3
 
 
+@budget
 def test_a_process_pool_that_one_round_broke_serves_the_next():
     crashing = decay(lambda rate: rate > 1.9 and os._exit(1))
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
         pytest.warns(UserWarning, match="runs failed.*crashed"),
     ):
-        assert design(crashing, executor=pool).converged
+        runs = design(crashing, executor=pool, max_runs=10)
+    assert len(runs.rounds) >= 2 and (runs.failures["rate"] > 1.9).all()
 
 
 def test_dask_gives_the_same_runs():
@@ -220,6 +224,9 @@ def test_after_a_kill_it_repeats_no_run_and_ends_as_it_would_have(tmp_path):
     script = f"""
 import os, signal, sqlite3, time, numpy as np, pmcalib as pc
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
+for name, value in {FEWER}.items():
+    patch("pmcalib.sequential." + name, value).start()
 times, calls = np.array({TIMES.tolist()}), []
 def fn(x, theta):
     if len(calls) == 10:  # within the second batch

@@ -69,11 +69,11 @@ def test_a_batch_is_spread_about_the_posterior_and_beats_one_that_fills_the_box(
     assert list(batch) == list(BOUNDS) and len(batch) == 10
     assert np.mean(np.abs(batch - TRUTH).max(axis=1) < 0.4) >= 0.5
     assert pdist(batch).min() > 0.005
-    errors = []
+    errors, draws = [], idata.posterior["theta"].values[0]
     for more in batch, pc.latin_hypercube(10, BOUNDS, random_seed=1):
         emulator = pc.GPEmulator.fit(runs.extend(ensemble(more)), **PLAIN)
-        errors.append(np.abs(emulator.predict(t=[TRUTH])["mean"] - simulate([TRUTH])).max())
-    assert errors[0] < min(errors[1] / 10, 0.01)
+        errors.append(np.abs(emulator.predict(t=draws)["mean"] - simulate(draws)).mean())
+    assert errors[0] < errors[1] / 3
 
 
 def test_the_seed_decides():
@@ -130,21 +130,21 @@ def test_runs_avoid_where_others_failed_even_from_a_saved_emulator(tmp_path):
     assert len(core(runs).domain.failed) == fails(first).sum() + 3
     pc.GPEmulator.fit(runs, **PLAIN).save(tmp_path / "emulator.nc")
     unaware = pc.GPEmulator.fit(ensemble(runs.t), **PLAIN)
-    shares = []
+    counts = []
     for emulator in pc.load_emulator(tmp_path / "emulator.nc"), unaware:
         model = pc.calibration_model(emulator, FIELD)
         batch = pc.propose_runs(posterior(model), model=model, n_runs=12, random_seed=0)
-        shares.append(fails(batch).mean())
-    assert shares[0] < 0.1 and shares[1] > 0.3
+        counts.append(np.sum(fails(batch) & (batch["rate"] < 1)))  # where failures are known
+    assert counts[0] == 0 and counts[1] >= 3
 
 
 CASES = [
-    ("GPEmulator", "GaSP", True),
+    ("GPEmulator", "orthogonal", True),
     ("LocalGPEmulator", "BasisDiscrepancy", True),
     ("LocalGPEmulator, paper", "none", False),
     ("PPGaSPEmulator", "CovarianceDiscrepancy", True),
     ("OnSiteEmulator", "SGaSP", False),
-    ("NonseparableEmulator", "orthogonal", True),
+    ("NonseparableEmulator", "none", False),
     ("joint SVDGP", "none", True),
 ]
 

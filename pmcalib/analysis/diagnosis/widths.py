@@ -146,8 +146,10 @@ def check_emulator_width(case: Case, widths: Widths) -> list[Finding]:
     message = (
         f"The emulator's error, more than the measurements, sets the width. The posterior is "
         f"{mean:.1f} times as wide as the simulator itself would make it, over all directions"
-        + f" ({some(phrases)})" * bool(phrases)
-        + f". Add runs near the posterior, {where_to_run(case)}, and fit the emulator again."
+        + f" ({some(phrases)})"
+        * bool(phrases)
+        + f". Add runs near the posterior, {where_to_run(case)}, and fit the emulator again. "
+        "`propose_runs` chooses them."
     )
     return [Finding("emulator_dominates", message)]
 
