@@ -1,5 +1,7 @@
 """An Op for work that only Python can do."""
 
+import uuid
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 
 import numba
@@ -11,6 +13,8 @@ from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 
 from pmcalib.compiled.smooth import SmoothOp
 from pmcalib.runtime.types import ArrayLike, Value
+
+type _Evaluate = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
 
 
 class PythonCall(SmoothOp):
@@ -41,17 +45,33 @@ class PythonCall(SmoothOp):
             cell[0] = value
 
 
-def in_object_mode(
-    evaluate: Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]], node: Apply
-) -> Dispatcher:
+class _ByReference:
+    """Numba pickles what object mode calls into its machine code. This spares it large arrays."""
+
+    def __init__(self, evaluate: _Evaluate) -> None:
+        self._evaluate, self._key = evaluate, uuid.uuid4().hex
+        _LIVE[self._key] = self
+
+    def __reduce__(self) -> tuple[Callable[[str], "_ByReference"], tuple[str]]:
+        return _find, (self._key,)
+
+    def __call__(self, inputs: Sequence[np.ndarray]) -> np.ndarray | Sequence[np.ndarray]:
+        values = self._evaluate(inputs)
+        return values[0] if len(values) == 1 else values
+
+
+_LIVE: weakref.WeakValueDictionary[str, _ByReference] = weakref.WeakValueDictionary()
+
+
+def _find(key: str) -> _ByReference:
+    return _LIVE[key]
+
+
+def in_object_mode(evaluate: _Evaluate, node: Apply) -> Dispatcher:
     """A Numba implementation of `node` that calls Python. PyTensor's own does too, but warns."""
     kinds = [numba.types.Array(getattr(numba, out.dtype), out.ndim, "C") for out in node.outputs]
-    single = len(kinds) == 1
-    returns = kinds[0] if single else numba.types.Tuple(kinds)
-
-    def outputs(inputs: Sequence[np.ndarray]) -> np.ndarray | Sequence[np.ndarray]:
-        values = evaluate(inputs)
-        return values[0] if single else values
+    returns = kinds[0] if len(kinds) == 1 else numba.types.Tuple(kinds)
+    outputs = _ByReference(evaluate)
 
     def python_call(*inputs: np.ndarray) -> np.ndarray | Sequence[np.ndarray]:
         with numba.objmode(result=returns):

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Values
@@ -23,6 +25,20 @@ class Part(ABC):
     @abstractmethod
     def layout(self, points: Points) -> Layout:
         """The part at any points. For prediction, the measured sites and cells come first."""
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether it is an approximation, which `refine` suits to the posterior."""
+        return False
+
+    def refine(
+        self, values: Values, log_density: float, pull: np.ndarray, precision: np.ndarray
+    ) -> bool:
+        """Suit it to the mode at `values`. Return whether the search for that must be repeated.
+
+        `pull` is the measurements' precision times their residuals, and `precision` its diagonal.
+        """
+        return False
 
     def check(self, values: Values) -> None:  # noqa: B027
         """Warn if the part does not suit the `values` at the posterior's mode."""

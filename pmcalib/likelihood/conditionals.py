@@ -99,7 +99,7 @@ class Conditionals:
         results = ((self._likelihood.solve(v, self._buffer), v[2]) for v in draws)
         rows = [(result.solved, result.precision, variances) for result, variances in results]
         solved, precision, variances = map(np.array, zip(*rows, strict=True))
-        noise = variances[:, self._noise.group]
+        noise = self._between(variances[:, self._noise.group])
         precision = self._within / noise + precision @ self._back_squared.T
         return (self._scatter / noise + solved @ self._back.T) / precision, 1 / precision
 
@@ -147,9 +147,13 @@ class Conditionals:
             residual[rows], variance[rows], density[s] = found
         return residual, variance, density
 
+    def _between(self, noise: np.ndarray) -> np.ndarray:
+        """The variance between replicates. Errors along curves may leave none, and no scatter."""
+        return noise if self._noise.curve is None else np.ones(noise.shape)
+
     def _solve(self, vectors: Sequence[np.ndarray]) -> tuple[Evaluation, np.ndarray, np.ndarray]:
         result = self._likelihood.solve(vectors, self._buffer)
-        noise = vectors[2][self._noise.group]
+        noise = self._between(vectors[2][self._noise.group])
         return result, self._scatter / noise + self._back @ result.solved, noise
 
     def _precision(
@@ -159,10 +163,10 @@ class Conditionals:
         here, after = self._starts[piece.cluster : piece.cluster + 2]
         count, rank = (after - here)[:2]
         core = result.core_precision[here[3] : after[3]].reshape(rank, rank)
-        inverse = 1 / diagonal[here[0] + piece.statistics]
         if rank == count:
-            inverse, spread = 0 * inverse, np.eye(count)[piece.statistics]
+            inverse, spread = np.zeros(len(piece.statistics)), np.eye(count)[piece.statistics]
         else:
+            inverse = 1 / diagonal[here[0] + piece.statistics]
             basis = self._likelihood.cores.basis(piece.cluster, result.moved)
             spread = basis[piece.statistics] * inverse[:, None]
         reduce = piece.reduce

@@ -18,6 +18,9 @@ from scipy import sparse
 
 from pmcalib.runtime.types import Value
 
+#: Beyond this many measured sites, parts that can do so go through a `Term.basis`.
+MOST_EXACT_SITES = 500
+
 #: Parameters by name, in natural units: all arrays, or with tensors among them.
 type Values = Mapping[str, Value]
 
@@ -35,16 +38,24 @@ class Term:
     shared : bool
         Whether one `(size, size)` covariance serves all blocks. Otherwise there is one for each.
     inner : sparse array, (length of v, blocks * size), or None for a fixed loading
+    basis : (width, size), or None
+        Interpolates each block to `width` values, on which `inner` or `loading` then act. A term
+        that ties many sites together needs one, if the likelihood's cost is to stay linear.
     """
 
     loading: sparse.csr_array
     size: int
     shared: bool = False
     inner: sparse.csr_array | None = None
+    basis: np.ndarray | None = None
+
+    @property
+    def width(self) -> int:
+        return self.size if self.basis is None else len(self.basis)
 
     @property
     def n_latent(self) -> int:
-        return (self.loading if self.inner is None else self.inner).shape[1]
+        return self.n_blocks * self.size
 
     @property
     def n_moving(self) -> int:
@@ -52,7 +63,7 @@ class Term:
 
     @property
     def n_blocks(self) -> int:
-        return self.n_latent // self.size
+        return (self.loading if self.inner is None else self.inner).shape[1] // self.width
 
     @property
     def n_entries(self) -> int:
@@ -61,6 +72,8 @@ class Term:
 
     def spread(self, latent: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """The effect `(cells, draws)` of `latent`. It and `loadings` have a row for each draw."""
+        if self.basis is not None:
+            latent = (latent.reshape(-1, self.size) @ self.basis.T).reshape(len(latent), -1)
         if self.inner is None:
             return self.loading @ latent.T
         return self.loading @ (loadings.T * (self.inner @ latent.T))
@@ -68,7 +81,19 @@ class Term:
     def gather(self, cells: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """The transpose of `spread`: from `(cells, draws)` to `(draws, latent values)`."""
         pulled = self.loading.T @ cells
-        return (pulled if self.inner is None else self.inner.T @ (loadings.T * pulled)).T
+        pulled = (pulled if self.inner is None else self.inner.T @ (loadings.T * pulled)).T
+        if self.basis is None:
+            return pulled
+        return (pulled.reshape(-1, self.width) @ self.basis).reshape(len(pulled), -1)
+
+    def without_basis(self) -> "Term":
+        """The same term, with any basis multiplied into a loading."""
+        if self.basis is None:
+            return self
+        blocks = sparse.block_diag([sparse.csr_array(self.basis)] * self.n_blocks, format="csr")
+        if self.inner is None:
+            return replace(self, loading=self.loading @ blocks, basis=None)
+        return replace(self, inner=self.inner @ blocks, basis=None)
 
 
 class Moments(NamedTuple):

@@ -22,7 +22,7 @@ def marginals(layout: Layout, cells: int, values: Values) -> tuple[Value, Value]
     for term, covariance in zip(layout.terms, moments.covariances, strict=True):
         loading = next(loadings) if term.n_moving else None
         if term.loading.nnz:
-            variance = _variance(term, covariance, loading) + variance
+            variance = _variance(term.without_basis(), covariance, loading) + variance
     if layout.white is not None:
         scale = moments.white_scale
         scale = np.ones(layout.white.shape[1]) if scale is None else scale

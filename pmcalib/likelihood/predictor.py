@@ -10,6 +10,7 @@ from scipy import sparse
 from pmcalib.likelihood.density import TABLES
 from pmcalib.likelihood.draws import blockwise, colour, count_error_normals, draw_errors, multiply
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, pick_rows, total_offset
+from pmcalib.likelihood.low_rank.structure import LowRankLikelihood, has_basis
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.serial.structure import SerialLikelihood, needs_whitening
 from pmcalib.likelihood.structure import Likelihood, suit_noise
@@ -36,7 +37,8 @@ class Predictor:
     ) -> None:
         self._measured = measured = int(noise.cell.max()) + 1
         first = pick_rows(np.arange(measured), len(site))
-        serial = needs_whitening(noise, site[:measured], layouts)
+        low_rank = has_basis(layouts)
+        serial = not low_rank and needs_whitening(noise, site[:measured], layouts)
         self._site = site
         self._layouts = [own if serial else suit_noise(own, noise, site) for own in layouts]
         self._restricted = [
@@ -44,13 +46,13 @@ class Predictor:
         ]
         # The means are handled here, so the likelihood takes the misfit as its mean.
         misfit = Layout(lambda values: Moments(), mean_map=sparse.eye_array(measured, format="csr"))
-        kind = SerialLikelihood if serial else Likelihood
+        kind = LowRankLikelihood if low_rank else SerialLikelihood if serial else Likelihood
         likelihood = kind(noise, site[:measured], [misfit, *self._restricted])
         self._likelihood = likelihood
         self._buffer = likelihood.pack(np.zeros(len(y)))
         # Taking out the offsets first keeps the digits of data that lie far from zero.
         left = y - total_offset(layouts, len(site))[noise.cell]
-        self._data = left if serial else likelihood.reduction.statistics(left)[0]
+        self._data = left if serial or low_rank else likelihood.reduction.statistics(left)[0]
 
     @property
     def size(self) -> int:
@@ -97,7 +99,7 @@ class Predictor:
         variances = np.hstack([groups, *(prior.scale for prior in draws), serial])
         buffer, pull = self._buffer.copy(), np.empty((count, measured))
         repack: Callable[[np.ndarray], None]
-        if isinstance(likelihood, SerialLikelihood):
+        if isinstance(likelihood, SerialLikelihood | LowRankLikelihood):
             noise, repack = likelihood.noise, partial(likelihood.repack, buffer)
             normal = rng.standard_normal((count_error_normals(noise), count))
             data = self._data - draw_errors(noise, noise.root(), variances.T, normal).T
@@ -108,7 +110,7 @@ class Predictor:
         for i in range(count):
             repack(data[i])
             vectors = means[i], np.concatenate([piece[i] for piece in pieces]), variances[i]
-            pull[i] = likelihood.solve(vectors, buffer).by_mean[:measured]
+            pull[i] = likelihood.pull(vectors, buffer)
         return pull.T
 
 

@@ -15,6 +15,11 @@ from pmcalib.likelihood.noise import Errors, Reduction
 from pmcalib.likelihood.op import GaussianDensity
 from pmcalib.runtime.types import Value
 
+ZERO_DENSITY = (
+    "The field data have zero density at one of the draws in `idata`. "
+    "Pass the posterior that was sampled from this model."
+)
+
 
 class Evaluation(NamedTuple):
     """What `likelihood.density.log_density` returns."""
@@ -46,15 +51,15 @@ class Likelihood:
 
     def __init__(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         layouts = [suit_noise(layout, noise, site) for layout in layouts]
-        if splits_cells(noise):
-            pairs, cell = np.unique(noise.cell * noise.n_groups + noise.group, return_inverse=True)
-            source = pairs // noise.n_groups
+        if splits_cells(noise) or noise.curve is not None:
+            own = noise.group if noise.curve is None else np.arange(len(noise.cell))
+            pairs, cell = np.unique(noise.cell * (own.max() + 1) + own, return_inverse=True)
+            source = pairs // (own.max() + 1)
             layouts = [layout.at(pick_rows(source, len(site))) for layout in layouts]
             noise, site = replace(noise, cell=cell), site[source]
         cells = len(site)
         self._describe(noise, site, layouts)
         self.reduction = reduction = Reduction(noise, site, self.white.sum(axis=1))
-        self.cores = Cores(reduction, self.terms, self.mean_map.shape[1])
 
         # Correlated errors mix a cluster's cells, which then all have the one white scale.
         slot, entries = np.zeros(cells, dtype=int), self.white.tocoo()
@@ -71,8 +76,14 @@ class Likelihood:
             "noise_slot": reduction.group,
             "white_slot": np.where(slot, slot, usual[reduction.cluster]),
             "white": reduction.white,
-            **self.cores.tables,
         }
+        self._arrange()
+
+    def _arrange(self) -> None:
+        """Find how to factorise the statistics' covariance."""
+        terms = [term.without_basis() for term in self.terms]
+        self.cores = Cores(self.reduction, terms, self.mean_map.shape[1])
+        self._tables |= self.cores.tables
 
     def _describe(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         cells = len(site)
@@ -128,27 +139,34 @@ class Likelihood:
         """The density and its by-products at a posterior draw, where it must be finite."""
         result = Evaluation(*log_density(*vectors, buffer, EVERYTHING))
         if not np.isfinite(result.value[0]):
-            raise ValueError(
-                "The field data have zero density at one of the draws in `idata`. "
-                "Pass the posterior that was sampled from this model."
-            )
+            raise ValueError(ZERO_DENSITY)
         return result
+
+    def pull(self, vectors: Sequence[np.ndarray], buffer: np.ndarray) -> np.ndarray:
+        """The gradient by the parts' means."""
+        return self.solve(vectors, buffer).by_mean[: self.mean_map.shape[1]]
 
     def precision_times(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
         """The precision of the measurements times `(measurements, columns)`."""
         reduction, vectors = self.reduction, [vectors[0].copy(), *vectors[1:]]
         vectors[0][: self.mean_map.shape[1]] = 0
-        buffer = self.pack(self.offset[self.noise.cell])
-        data, whitened = TABLES.view(buffer, "data"), reduction.whiten @ columns
+        whitened = reduction.whiten @ columns
         reduced = reduction.project @ whitened
-        solved = np.empty(reduced.shape)
-        for k in range(columns.shape[1]):
-            data[:] = reduced[:, k]
-            solved[:, k] = self.solve(vectors, buffer).solved
-        group = self.noise.group
-        between = (reduction.spare[group] > 0) / vectors[2][group]
+        solved, group = self._solve_statistics(vectors, reduced), self.noise.group
+        between = 1 / np.where(reduction.spare[group] > 0, vectors[2][group], np.inf)
         scatter = (whitened - reduction.project.T @ reduced) * between[:, None]
         return reduction.whiten.T @ scatter + reduction.from_measurements.T @ solved
+
+    @property
+    def _no_misfit(self) -> np.ndarray:
+        return self.pack(self.offset[self.noise.cell])
+
+    def _solve_statistics(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
+        buffer, solved = self._no_misfit, np.empty(columns.shape)
+        for k in range(columns.shape[1]):
+            TABLES.view(buffer, "data")[:] = columns[:, k]
+            solved[:, k] = self.solve(vectors, buffer).solved
+        return solved
 
     def diagonal(self, variances: np.ndarray) -> np.ndarray:
         """The independent variance of each statistic."""
@@ -163,7 +181,8 @@ def suit_noise(layout: Layout, noise: Errors, site: np.ndarray) -> Layout:
     slot, entries = np.full(len(site), -1), layout.white.tocoo()
     slot[entries.row] = entries.col
     mixed = (slot[np.isin(site, site[noise.cell[rows]])] for rows, _ in noise.blocks)
-    if splits_cells(noise) or any(len(np.unique(slots[slots >= 0])) > 1 for slots in mixed):
+    split = splits_cells(noise) or noise.curve is not None
+    if split or any(len(np.unique(slots[slots >= 0])) > 1 for slots in mixed):
         return layout.without_white()
     return layout
 

@@ -6,13 +6,12 @@ import pymc as pm
 import xarray as xr
 
 from pmcalib.data.tables.names import find_names, tidy
-from pmcalib.model.builder import assemble, scratch_model
+from pmcalib.model.builder import assemble, scratch_model, settled_pilot
 from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.options import fit_generator
 from pmcalib.runtime.types import PriorsLike
 from pmcalib.sampling.optima import climb
-from pmcalib.sampling.pilot import run_pilot
 
 
 def assemble_modular(
@@ -21,11 +20,10 @@ def assemble_modular(
     """Like `assemble`, with the hyperparameters fixed at the best of `n_starts` optimisations."""
     for part in recipe.parts.values():
         part.require_modular()
-    book = scratch_model(recipe, priors, owner, None)
     with warnings.catch_warnings():
         # This pilot only focuses the emulator. The final model's speaks for the final posterior.
         warnings.simplefilter("ignore", UserWarning)
-        pilot = run_pilot(book.model, book.values, book.stand_ins)
+        pilot = settled_pilot(recipe, priors, owner)
     book = scratch_model(recipe, priors, owner, pilot)
     # A hyperparameter that belongs to the user's own model is theirs to sample.
     keys = [k for k in book.names if k.startswith("discrepancy") and k not in book.stand_ins]

@@ -17,7 +17,6 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import find_names, locate_names, tidy_names
 from pmcalib.discrepancies.covariance.part import require_one_meaning
 from pmcalib.discrepancies.gasp.discrepancy import GaSP, SGaSP
-from pmcalib.discrepancies.gasp.part import GaSPPart
 from pmcalib.discrepancies.gasp.robust_prior import reference_noise
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
@@ -123,7 +122,7 @@ class _MultiRecipe(Recipe):
                     integrate_trend=share,
                 )
                 if source_bias is not None:
-                    part = GaSPPart(core(source_bias), recipe.problem, "measurement_bias")
+                    part = core(source_bias).bind(recipe.problem, "measurement_bias")
                     recipe.parts["measurement_bias"] = part
             self._recipes[key] = recipe
             self.kinds += [key, *recipe.kinds, describe(source_bias)]
@@ -138,7 +137,7 @@ class _MultiRecipe(Recipe):
             self._shared = shared = Shared({key: r.problem for key, r in self._recipes.items()})
             if isinstance(discrepancy, SGaSP) and core(discrepancy).scaling is None:
                 scaling = 100 * len(shared.problem.points) ** 0.5
-                shared.part = GaSPPart(replace(core(discrepancy), scaling=scaling), shared.problem)
+                shared.part = replace(core(discrepancy), scaling=scaling).bind(shared.problem)
             else:
                 shared.part = core(discrepancy).bind(shared.problem)
             self.kinds.append(describe(discrepancy))

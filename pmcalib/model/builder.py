@@ -19,6 +19,7 @@ from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.options import Noise
 from pmcalib.model.observed import field_distribution
 from pmcalib.model.recipe import Recipe
+from pmcalib.model.resolution import refine
 from pmcalib.model.unused import warn_of_unused
 from pmcalib.model.varying.recipe import with_units
 from pmcalib.priors.book import Priors
@@ -84,8 +85,8 @@ def assemble(
 ) -> pm.Model:
     """Build a scratch model to find the mode, then the real one, started and tuned there."""
     recipe, priors = with_units(recipe, priors, lambda r, p: scratch_model(r, p, owner, None))
-    book = scratch_model(recipe, priors, owner, None)
-    pilot = run_pilot(book.model, book.values, book.stand_ins, n_starts=n_starts)
+    pilot = settled_pilot(recipe, priors, owner, n_starts)
+    pilot.warn_of_modes()
 
     with adding_to(owner, name) as (result, target):
         recipe.declare(book := Priors(target, priors, owner, pilot.starts))
@@ -100,6 +101,17 @@ def assemble(
     if recipe.jumps:
         prefer_metropolis(result, y)
     return result
+
+
+def settled_pilot(
+    recipe: Recipe, priors: PriorsLike | None, owner: pm.Model | None, n_starts: int | None = None
+) -> Pilot:
+    """Run the pilot, and again for as long as some part proves too coarse at its mode."""
+    while True:
+        book = scratch_model(recipe, priors, owner, None)
+        pilot = run_pilot(book.model, book.values, book.stand_ins, n_starts=n_starts)
+        if not refine(book.model["y"].owner.op.calibration, pilot.values):
+            return pilot
 
 
 def _guide(

@@ -57,6 +57,11 @@ class Pilot:
         """Whether the posterior may be a thin ridge."""
         return self.misfit > 20 or self.correlation > 0.95
 
+    def warn_of_modes(self) -> None:
+        """Warn if there are several."""
+        if len(self.modes) > 1:
+            _warn_of_modes([*self.modes])
+
 
 def run_pilot(
     model: pm.Model,
@@ -90,7 +95,6 @@ def run_pilot(
         around = np.vstack([m[1] + z @ root.T for (m, root), z in zip(modes, normal, strict=True)])
         (_, mode), root = modes[0]
         if len(modes) > 1:
-            _warn_of_modes([theta_at(point)[0] for (_, point), _ in modes])
             # Dispersed starts let R-hat show the trouble too.
             return result({}, [point for (_, point), _ in modes], rng.permutation(around))
 

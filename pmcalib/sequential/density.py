@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.layout import MOST_EXACT_SITES, Values
 from pmcalib.model.calibration import Calibration
 
 type Vectors = Sequence[np.ndarray]
@@ -50,6 +50,12 @@ class Density:
         """
         layout, start = self._simulators[member]
         term, sites = layout.terms[0], self.calibration.members[member].problem.points.n_sites
+        if term.basis is not None:
+            raise ValueError(
+                f"`propose_runs` and `sequential_design` weigh every pair of field sites, and take "
+                f"at most {MOST_EXACT_SITES}, not {sites}. Choose the runs with a subset of the "
+                "field data, and then calibrate to them all."
+            )
         solved = self._likelihood.solve(self._centred(self._scaled(values, 0.0)), self._no_misfit)
         entries = -2 * solved.by_covariance[start : start + term.n_entries]
         if term.size == sites:

@@ -14,7 +14,7 @@ from pmcalib.data.runs import Runs
 from pmcalib.emulators.source import Surrogate
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.noise import Errors
-from pmcalib.likelihood.structure import Likelihood
+from pmcalib.likelihood.serial.structure import likelihood_of
 from pmcalib.runtime.messages import listing
 
 #: A user's `noise_sd`: one number, or one for each output variable.
@@ -91,7 +91,9 @@ class Measurer:
             layout = member.parts["trend"].layout(points)
             self._trend += layout.mean(layout.moments(values))
         if carrier is not None:
-            self._carrier = Likelihood(noise, points.site, [carrier.layout(points, member.focus)])
+            self._carrier = likelihood_of(
+                noise, points.site, [carrier.layout(points, member.focus)]
+            )
 
     def measure(
         self, truth: Truth, noise_sd: np.ndarray, rng: np.random.Generator

@@ -29,6 +29,10 @@ class GaSP(Discrepancy[Settings]):
     n_knots : int, optional
         The most knots over the output index. By default the process is exact up to 250 measured
         cells, and beyond that it is interpolated from up to 64 knots a curve, or 144 an image.
+    n_site_knots : int, optional
+        How many of the sites (for curves, pairs of a site and a knot) carry the process, which is
+        interpolated at the others. By default all do up to 500 sites. Beyond, as many do as keep
+        the error small beside the noise, up to 2000. As many as there are cells make it exact.
     orthogonal : bool
         Take out of the process whatever a small change of theta or of the trend could do. Theta is
         then the least-squares fit to reality over the region that was measured.
@@ -42,6 +46,7 @@ class GaSP(Discrepancy[Settings]):
         prior_shape: float = 1.5,
         prior_rate: float = 1.0,
         n_knots: int | None = None,
+        n_site_knots: int | None = None,
         orthogonal: bool = False,
     ) -> None:
         self._core = Settings(
@@ -51,6 +56,9 @@ class GaSP(Discrepancy[Settings]):
             _positive(prior_rate, "prior_rate"),
             None if n_knots is None else require_count(n_knots, "n_knots", 2),
             require_flag(orthogonal, "orthogonal"),
+            n_site_knots=None
+            if n_site_knots is None
+            else require_count(n_site_knots, "n_site_knots", 2),
         )
 
     def __repr__(self) -> str:
@@ -68,7 +76,7 @@ class SGaSP(GaSP):
     scaling : float, optional
         The paper's lambda: the larger, the smaller the discrepancy. By default it follows the
         number of measurements, the lengthscales, and the discrepancy's size beside the noise.
-    kernel, power, prior_shape, prior_rate, n_knots, orthogonal
+    kernel, power, prior_shape, prior_rate, n_knots, n_site_knots, orthogonal
         As in `GaSP`.
     """
 
@@ -81,6 +89,7 @@ class SGaSP(GaSP):
         prior_shape: float = 1.5,
         prior_rate: float = 1.0,
         n_knots: int | None = None,
+        n_site_knots: int | None = None,
         orthogonal: bool = False,
     ) -> None:
         super().__init__(
@@ -89,6 +98,7 @@ class SGaSP(GaSP):
             prior_shape=prior_shape,
             prior_rate=prior_rate,
             n_knots=n_knots,
+            n_site_knots=n_site_knots,
             orthogonal=orthogonal,
         )
         scaling = None if scaling is None else _positive(scaling, "scaling")

@@ -1,7 +1,15 @@
 """Stand in for many output coordinates by a few knots and cubic interpolation."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+
+from pmcalib.data.points import Points
+
+# The most cells that get a latent value each, which is also what knots aim to stay under.
+_EXACT = 250
+# The fewest and the most knots, for curves and for images.
+_KNOTS = (8, 64), (25, 144)
 
 
 def place_knots(coordinates: np.ndarray, count: int) -> tuple[np.ndarray, sparse.csr_array]:
@@ -51,3 +59,33 @@ def _cubic(axis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
             weights[rows, a] = np.interp(values[rows], axis, hat)
             hat[knot] = 0
     return columns, weights
+
+
+def choose_knots(points: Points, count: int | None) -> tuple[np.ndarray, sparse.coo_array]:
+    """The knots, and the matrix `(cells, knots)` that reads them."""
+    coordinates = coordinates_of(points)
+    options = [count or len(points)]
+    if count is None and len(points) > _EXACT:
+        curves = len(np.unique(np.column_stack([points.site, labels_of(points)[1]]), axis=0))
+        options.append(int(np.clip(_EXACT // curves, *_KNOTS[coordinates.shape[1] > 1])))
+    # Many sites with a few outputs each have fewer cells than they would have knots.
+    found = [
+        (knots, read.tocoo()) for knots, read in (place_knots(coordinates, n) for n in options)
+    ]
+    return min(found, key=lambda f: len(np.unique(points.site[f[1].row] * len(f[0]) + f[1].col)))
+
+
+def sites_of(points: Points) -> np.ndarray:
+    return points.unit_x * points.controls.encoded_width
+
+
+def coordinates_of(points: Points) -> np.ndarray:
+    return np.empty((len(points), 0)) if points.index is None else points.index.coordinates
+
+
+def labels_of(points: Points) -> tuple[list[str], np.ndarray]:
+    """The distinct labels in order of appearance, and which each cell has."""
+    if points.index is None or points.index.labels is None:
+        return [""], np.zeros(len(points), dtype=int)
+    label, labels = pd.factorize(points.index.labels)
+    return labels.tolist(), label

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
@@ -13,24 +12,26 @@ from scipy import sparse
 from pmcalib.compiled.join import join
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.gasp.extension import GridProcess
-from pmcalib.discrepancies.gasp.knots import place_knots
+from pmcalib.discrepancies.gasp.knots import (
+    choose_knots,
+    coordinates_of,
+    labels_of,
+    place_knots,
+    sites_of,
+)
 from pmcalib.discrepancies.gasp.robust_prior import jointly_robust, reference_noise
 from pmcalib.discrepancies.gasp.scaled_op import ScaledCovariance, pack_scaled
 from pmcalib.discrepancies.part import Part, Specification
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
-from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values
+from pmcalib.likelihood.layout import MOST_EXACT_SITES, Extension, Layout, Moments, Term, Values
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.types import Tensor, Value
 
-# The most cells that get a latent value each, which is also what knots aim to stay under.
-_EXACT = 250
-# The fewest and the most knots, for curves and for images.
-_KNOTS = (8, 64), (25, 144)
 # The most distinct outputs that a prediction draws one by one, likewise.
-_PREDICTED = 200, 400
+PREDICTED = 200, 400
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Settings(Specification):
     orthogonal: bool = False
     scaled: bool = False
     scaling: float | None = None
+    n_site_knots: int | None = None
 
     @property
     def identity(self) -> str:
@@ -52,8 +54,12 @@ class Settings(Specification):
         name += " orthogonal" * self.orthogonal
         return f"{name} {self.code} {self.power} {self.n_knots} {self.scaling}"
 
-    def bind(self, problem: Problem) -> Part:
-        return GaSPPart(self, problem)
+    def bind(self, problem: Problem, name: str = "discrepancy") -> Part:
+        from pmcalib.discrepancies.gasp.many_sites import ManySitesPart
+
+        points, count = problem.points, self.n_site_knots
+        many = points.n_sites > MOST_EXACT_SITES if count is None else count < len(points)
+        return (ManySitesPart if many and points.n_sites > 1 else GaSPPart)(self, problem, name)
 
     def noise_prior(self, problem: Problem) -> Tensor:
         return reference_noise(problem)
@@ -81,16 +87,12 @@ class GaSPPart(Part):
         self._settings, self._problem, self._name = settings, problem, name
         self.orthogonal = settings.orthogonal
         points, noise = problem.points, problem.noise
-        sites, coordinates = _sites(points), _coordinates(points)
-        self._knots, self._read = _choose_knots(points, settings.n_knots)
+        sites, coordinates = sites_of(points), coordinates_of(points)
+        self._knots, self._read = choose_knots(points, settings.n_knots)
         pairs = points.site[self._read.row] * len(self._knots) + self._read.col
         used, self._latent = np.unique(pairs, return_inverse=True)
         self._site, self._knot = np.divmod(used, len(self._knots))
-        require_memory(
-            48.0 * len(used) ** 2,
-            f"A GP discrepancy with {len(used)} latent values",
-            "Use fewer distinct sites, a smaller `n_knots`, or `BasisDiscrepancy`.",
-        )
+        self._places = np.hstack([sites[self._site], self._knots[self._knot]])
 
         # An input that the measurements do not vary takes the simulator's range.
         index, controls = problem.domain.index, points.controls
@@ -111,7 +113,7 @@ class GaSPPart(Part):
 
         # The discrepancy is measured against typical noise, so only the weights' ratios matter.
         self._variables = points.index.variables if points.index else ()
-        labels, label = _labels(points)
+        labels, label = labels_of(points)
         logs, label = np.log(noise.variance) / 2, label[noise.cell]
         own = label if self._variables else 0 * label
         self._counts = np.bincount(own)
@@ -121,6 +123,18 @@ class GaSPPart(Part):
         relative = logs - np.log(self._noise_unit)[own]
         sizes = np.exp(np.bincount(label, relative) / np.bincount(label))
         self._sizes = dict(zip(labels, sizes, strict=True))
+        self._prepare()
+
+    def _prepare(self) -> None:
+        require_memory(
+            48.0 * len(self._places) ** 2,
+            f"A GP discrepancy with {len(self._places)} latent values",
+            "Use a smaller `n_knots` or `n_site_knots`, or `BasisDiscrepancy`.",
+        )
+
+    def _start(self) -> np.ndarray | None:
+        """The lengthscales from which to search for the mode, if they are better known than usual."""
+        return None
 
     def declare(self, priors: Priors) -> None:
         settings, problem, sd = self._settings, self._problem, f"{self._name}_sd"
@@ -128,6 +142,9 @@ class GaSPPart(Part):
         spacing = len(self._site) ** (-1 / max(1, len(self._ranges)))
         free = [group for group in self._lengthscales if priors.given(group.name) is None]
         guess = [np.log(min(0.5, 2 * spacing))] * sum(len(group.ranges) for group in free)
+        if (lengthscales := self._start()) is not None:
+            is_free = [group in free for group in self._lengthscales for _ in group.ranges]
+            guess = np.log(spacing * self._ranges / lengthscales)[is_free].tolist()
         nuggets = slice(len(guess), None) if several else len(guess)
         if priors.given(sd) is None:
             guess += [np.log(0.3)] * len(self._counts)
@@ -157,7 +174,7 @@ class GaSPPart(Part):
 
     def check(self, values: Values) -> None:
         """Warn if, at the posterior's mode, a discrepancy that matters is finer than its knots."""
-        coordinates = _coordinates(self._problem.points)
+        coordinates = coordinates_of(self._problem.points)
         if self._read.nnz == len(coordinates):
             return
         lengthscales = values[f"{self._name}_index_lengthscale"]
@@ -167,8 +184,9 @@ class GaSPPart(Part):
                 map(np.unique, self._knots.T), coordinates.T, lengthscales, strict=True
             )
         ]
-        [covariance] = self.layout(self._problem.points).moments(values).covariances
-        variance = covariance.reshape(len(self._counts), -1)[:, :: len(self._site) + 1].mean(axis=1)
+        layout = self.layout(self._problem.points)
+        [covariance], size = layout.moments(values).covariances, layout.terms[0].size
+        variance = covariance.reshape(len(self._counts), -1)[:, :: size + 1].mean(axis=1)
         if any(coarse) and np.any(variance > self._typical_noise(values) ** 2):
             warn(
                 f"The {self._name.replace('_', ' ')} varies faster along the index than its "
@@ -186,41 +204,54 @@ class GaSPPart(Part):
     def _moments(self, places: np.ndarray) -> Callable[[Values], Moments]:
         """The covariance at the latent `places`: one matrix, or one for each variable."""
         settings, sd = self._settings, f"{self._name}_sd"
-        op = ScaledCovariance() if settings.scaled else Covariance()
         if settings.scaled:
             counts = self._counts * len(self._counts) / len(self._sizes)
-            pack = partial(pack_scaled, settings.code, settings.power, places, self._ranges)
-            buffers = [pack(count, settings.scaling) for count in counts]
+            functions = [self._scaled(places, count) for count in counts]
         else:
-            buffers = [pack_points(settings.code, places, settings.power)] * len(self._counts)
+            buffer = pack_points(settings.code, places, settings.power)
+            functions = [lambda parameters: Covariance().run(parameters, buffer)] * len(
+                self._counts
+            )
 
         def moments(values: Values) -> Moments:
             sds = [self._typical_noise(values), values[sd]] if settings.scaled else [values[sd]]
             lengthscales = [values[group.name] for group in self._lengthscales]
-            if len(buffers) == 1:
-                return Moments(None, op.run(join([*sds, *lengthscales]), buffers[0])[:1])
+            if len(functions) == 1:
+                return Moments(None, functions[0](join([*sds, *lengthscales]))[:1])
             each = [
-                op.run(join([*(own[v] for own in sds), *lengthscales]), buffer)[0]
-                for v, buffer in enumerate(buffers)
+                function(join([*(own[v] for own in sds), *lengthscales]))[0]
+                for v, function in enumerate(functions)
             ]
             return Moments(None, [join(each)])
 
         return moments
 
-    def layout(self, points: Points) -> Layout:
-        settings, n, measured = self._settings, len(self._site), len(self._problem.points)
-        labels, label = _labels(points)
+    def _scaled(self, places: np.ndarray, count: float) -> Callable[[Value], Sequence[Value]]:
+        own = self._settings
+        buffer = pack_scaled(own.code, own.power, places, self._ranges, count, own.scaling)
+        return lambda parameters: ScaledCovariance().run(parameters, buffer)
+
+    def _loading(
+        self, points: Points
+    ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray | float]:
+        """That of the measured cells; and each cell's copy of the process, size and offset."""
+        n, (labels, label) = len(self._site), labels_of(points)
         size = np.array([self._sizes.get(name, 1.0) for name in labels])[label]
         offset: np.ndarray | float = 0.0
         if self._variables:
             # A variable that was never measured has no scale, so its discrepancy is unknown.
             labels, unknown = labels[: len(self._variables)], label >= len(self._variables)
             offset, label = np.where(unknown, np.nan, 0), np.where(unknown, 0, label)
-        rows, sites = self._read.row, _sites(points)
+        rows = self._read.row
         loading = sparse.csr_array(
             (self._read.data * size[rows], (rows, label[rows] * n + self._latent)),
             shape=(len(points), len(labels) * n),
         )
+        return loading, label, size, offset
+
+    def layout(self, points: Points) -> Layout:
+        settings, n, measured = self._settings, len(self._site), len(self._problem.points)
+        (loading, label, size, offset), sites = self._loading(points), sites_of(points)
         moments = self._moments(np.hstack([sites[self._site], self._knots[self._knot]]))
         terms = [Term(loading, n, shared=len(self._counts) == 1)]
         if len(points) == measured:
@@ -228,8 +259,8 @@ class GaSPPart(Part):
 
         names = [f"{self._name}_sd", *(group.name for group in self._lengthscales)]
         # Scaling acts on the measured values alone, so given those both processes are the same.
-        coordinates = _coordinates(points)[measured:]
-        new, read = place_knots(coordinates, _PREDICTED[coordinates.shape[1] > 1])
+        coordinates = coordinates_of(points)[measured:]
+        new, read = place_knots(coordinates, PREDICTED[coordinates.shape[1] > 1])
         knots, position = np.unique(np.vstack([self._knots, new]), axis=0, return_inverse=True)
         position, entries = position.ravel(), read.tocoo()
         rows = measured + entries.row
@@ -239,7 +270,7 @@ class GaSPPart(Part):
                 entries.data * size[rows],
                 (rows, curve * len(knots) + position[len(self._knots) + entries.col]),
             ),
-            shape=(len(points), len(labels) * len(sites) * len(knots)),
+            shape=(len(points), terms[0].n_blocks * len(sites) * len(knots)),
         )
         grid = GridProcess(
             settings.code, settings.power, sites, knots, self._site, position[self._knot]
@@ -251,33 +282,3 @@ class GaSPPart(Part):
             )
 
         return Layout(moments, offset, terms=terms, extension=Extension(draw, to_cells))
-
-
-def _choose_knots(points: Points, count: int | None) -> tuple[np.ndarray, sparse.coo_array]:
-    """The knots, and the matrix `(cells, knots)` that reads them."""
-    coordinates = _coordinates(points)
-    options = [count or len(points)]
-    if count is None and len(points) > _EXACT:
-        curves = len(np.unique(np.column_stack([points.site, _labels(points)[1]]), axis=0))
-        options.append(int(np.clip(_EXACT // curves, *_KNOTS[coordinates.shape[1] > 1])))
-    # Many sites with a few outputs each have fewer cells than they would have knots.
-    found = [
-        (knots, read.tocoo()) for knots, read in (place_knots(coordinates, n) for n in options)
-    ]
-    return min(found, key=lambda f: len(np.unique(points.site[f[1].row] * len(f[0]) + f[1].col)))
-
-
-def _sites(points: Points) -> np.ndarray:
-    return points.unit_x * points.controls.encoded_width
-
-
-def _coordinates(points: Points) -> np.ndarray:
-    return np.empty((len(points), 0)) if points.index is None else points.index.coordinates
-
-
-def _labels(points: Points) -> tuple[list[str], np.ndarray]:
-    """The distinct labels in order of appearance, and which each cell has."""
-    if points.index is None or points.index.labels is None:
-        return [""], np.zeros(len(points), dtype=int)
-    label, labels = pd.factorize(points.index.labels)
-    return labels.tolist(), label

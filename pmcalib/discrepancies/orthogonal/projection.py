@@ -16,6 +16,7 @@ from pmcalib.compiled.join import join
 from pmcalib.compiled.op import CompiledOp, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, total_offset
+from pmcalib.likelihood.low_rank.structure import has_basis
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.types import Tensor
 
@@ -38,7 +39,7 @@ def project(
     precision : (measured cells,)
         Roughly that of the noise, or 0 at cells that the parts do not reach.
     """
-    terms = [term for layout in layouts for term in layout.terms]
+    terms = [term.without_basis() for layout in layouts for term in layout.terms]
     sizes = np.array([term.size for term in terms for _ in range(term.n_blocks)])
     starts = np.cumsum([0, *(term.n_entries for term in terms)])
     places = [
@@ -69,6 +70,9 @@ def project(
         return Moments(None, Bordered().run(flat, buffer))
 
     term = Term(sparse.hstack([loading, sparse.csr_array(-directions)], "csr"), size)
+    if has_basis(layouts):
+        cells = sparse.eye_array(len(directions), format="csr")
+        term = Term(cells, size, basis=term.loading.toarray())
     offset = total_offset(layouts, len(directions))
     return Layout(moments, offset, terms=[term], extension=_extension(layouts, scale))
 

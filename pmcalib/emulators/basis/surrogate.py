@@ -173,15 +173,19 @@ class BasisSurrogate(MappedSurrogate):
         """The layout of GPs on fixed runs, which `component(j)` gives. `whole` cuts no variance."""
         from pmcalib.emulators.basis.op import MANY_SITES, local_gp, pack_components
         from pmcalib.emulators.by_site.kriging import at_queries, predict_jointly
+        from pmcalib.emulators.many_sites.knots import has_many_sites
         from pmcalib.emulators.maps.placement import place
 
-        n = points.n_sites
+        n, many = points.n_sites, bool(self.n_basis) and has_many_sites(points, focus)
         job = f"The emulator's covariance between {n} sites"
-        require_memory(32.0 * self.n_basis * n * n, job, "Use fewer sites at a time.")
+        job += ", each with its own `Varying` parameter," * (points.unit is not None)
+        require_memory(32.0 * self.n_basis * n * n * (not many), job, "Use fewer sites at a time.")
         components = self.each_component(component)
         cost = sum(c.inverse.size for c in components) / 2
         if focus is None and not whole and n * cost > 5 * CHEAP:
             components = [c.cut(_N_PILOT) for c in components]
+        if many:
+            return self._many_sites_layout(components, points, focus)
         if points.unit is not None:
             shapes = [(self.n_basis, n), (self.n_basis, n, n)]
             weights = at_queries(self.domain, points, partial(predict_jointly, components), shapes)
@@ -192,6 +196,22 @@ class BasisSurrogate(MappedSurrogate):
         sites, shifts, placed = place(self.domain, points)
         buffer = pack_components(components, sites, shifts) if components else np.empty(0)
         return self._layout_of(points, lambda values: local_gp(placed(values["theta"]), buffer))
+
+    def _many_sites_layout(
+        self, components: Sequence[Conditioned], points: Points, focus: Focus | None
+    ) -> Layout:
+        from pmcalib.emulators.basis.many_sites import many_sites_layout
+        from pmcalib.emulators.many_sites.knots import PILOT_NOISE
+
+        if focus is None:
+            precision = np.tile(
+                1 / (PILOT_NOISE * self.weights.var(axis=0).sum()), (self.n_basis, points.n_sites)
+            )
+        else:
+            seen = focus.precision * (points.from_outputs(self.domain.index) @ self.vectors).T ** 2
+            precision = np.array([np.bincount(points.site, own) for own in seen])
+        by_site = partial(self._layout_of, points, independent_sites=True)
+        return many_sites_layout(components, precision, self.domain, points, focus, by_site)
 
     def _layout_of(
         self,
@@ -227,9 +247,11 @@ class BasisSurrogate(MappedSurrogate):
 
     def _focused(self, j: int, points: Points, focus: Focus) -> tuple[Conditioned, Conditioned]:
         """`_near` with a variance from as few runs as will do, and whole."""
+        from pmcalib.emulators.many_sites.knots import has_many_sites
+
         full = self._near(j, points, focus)
         cost = self.n_basis * points.n_sites * full.inverse.size / 2
-        if cost <= self.exact_up_to or points.unit is not None:
+        if cost <= self.exact_up_to or points.unit is not None or has_many_sites(points, focus):
             return full, full
         targets, floor = self._judged(j, points, focus, focus.theta)
         # Elsewhere in the box, the variance need only stay small beside the misfit: one as large

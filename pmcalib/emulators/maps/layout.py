@@ -19,7 +19,7 @@ from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.op import SCALE, TRANSFORM, ErrorGain, Linearise
 from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.maps.transform import Transform
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values
+from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.runtime.types import Value
 
 
@@ -81,7 +81,7 @@ def transformed(
     )
     # A term that moves already is a `moving_term`, whose values lie node after node.
     terms = [
-        Term(read, term.size, term.shared, term.loading)
+        replace(term, loading=read, inner=term.loading)
         if term.inner is None
         else replace(term, loading=read @ term.loading)
         for term in inner.terms

@@ -202,6 +202,10 @@ class MappedSurrogate(Surrogate):
         return self.maps.layout(self.domain, points, lambda at: self.latent_layout(at, own))
 
     def exact_layout(self, points: Points) -> Layout:
+        from pmcalib.emulators.many_sites.knots import has_many_sites
+
+        if has_many_sites(points, None):
+            return super().exact_layout(points)
         return self.maps.layout(self.domain, points, self.latent_exact_layout)
 
     def latent_exact_layout(self, points: Points) -> Layout:

@@ -69,11 +69,16 @@ class PPGaSPSurrogate(MappedSurrogate):
 
     def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
         from pmcalib.emulators.by_site.kriging import at_queries, parallel_partial
+        from pmcalib.emulators.many_sites.knots import has_many_sites
         from pmcalib.emulators.maps.placement import place
+        from pmcalib.emulators.ppgasp.many_sites import many_sites_layout
         from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
 
+        if has_many_sites(points, focus):
+            return many_sites_layout(self, points, focus)
         n, runs = points.n_sites, len(self.points)
         job = f"A PP-GaSP emulator of {runs} runs at {len(points)} outputs and sites"
+        job += ", each with its own `Varying` parameter," * (points.unit is not None)
         require_memory(72.0 * runs * len(points) + 32.0 * n * n, job, "Use fewer at a time.")
         whitener = Whitener(self.process, self.points)
         read = points.from_outputs(self.domain.index)

@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from pmcalib.likelihood.layout import Layout, Moments, Term, pick_rows
+from pmcalib.likelihood.low_rank.structure import LowRankLikelihood, has_basis
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.serial.whiten import TABLES, Whiten, pull_back, whiten
 from pmcalib.likelihood.structure import Evaluation, Likelihood, splits_cells
@@ -17,6 +18,8 @@ _UNIT = np.ones(1)
 
 def likelihood_of(noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> Likelihood:
     """The quickest form of the likelihood that these errors allow."""
+    if has_basis(layouts):
+        return LowRankLikelihood(noise, site, layouts)
     kind = SerialLikelihood if needs_whitening(noise, site, layouts) else Likelihood
     return kind(noise, site, layouts)
 

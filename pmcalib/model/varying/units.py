@@ -221,5 +221,14 @@ class Pooled(Part):
         pooled, cell = self._units.pool(points)
         return self._part.layout(pooled).at(pick_rows(cell, len(pooled)))
 
+    @property
+    def is_provisional(self) -> bool:
+        return self._part.is_provisional
+
+    def refine(
+        self, values: Values, log_density: float, pull: np.ndarray, precision: np.ndarray
+    ) -> bool:
+        return self._part.refine(values, log_density, pull, precision)
+
     def check(self, values: Values) -> None:
         self._part.check(values)

@@ -1,0 +1,170 @@
+"""Choose the sites from which an emulator's error at the others is interpolated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.stats import qmc
+
+from pmcalib.compiled.cholesky import Factor
+from pmcalib.data.domain import Domain
+from pmcalib.data.points import Points
+from pmcalib.emulators.maps.placement import Placement
+from pmcalib.emulators.source import Focus
+from pmcalib.gp.pivots import Pivots
+from pmcalib.gp.process import Process
+from pmcalib.likelihood.layout import MOST_EXACT_SITES, Term
+from pmcalib.runtime.messages import warn
+
+# The knots are chosen among this many sites, for the mean covariance at this many thetas.
+_N_SAMPLED, _N_THETAS = 1500, 4
+# What the knots may leave of the error, as a sum of squares in noise sds, for each knot.
+_TOLERANCE, _SLACK = 0.05, 10.0
+# The fewest knots; the most in the search for the mode; the most for one GP; and for all.
+_FEWEST, _PILOT, _MOST, _MOST_IN_ALL = 12, 48, 800, 1600
+# Before the noise is known, its variance is taken as this share of an output's over the runs.
+PILOT_NOISE = 1e-3
+# What remains of the nugget at the knots, against rounding.
+_JITTER = 1e-11
+
+
+class Error(NamedTuple):
+    """One GP's error.
+
+    Attributes
+    ----------
+    explained : callable
+        From queries to two matrices `A` and `B`, such that the runs take ``A B'`` off the prior.
+    precision : (sites,)
+        With which the noise alone lets the data see this error. It is 0 at unmeasured sites.
+    """
+
+    process: Process
+    explained: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    precision: np.ndarray
+
+
+class ErrorKnots(NamedTuple):
+    """
+    Attributes
+    ----------
+    rows : (knots,) int
+    basis : (sites, knots)
+    left : (GPs, sites)
+        The variance to take as independent between sites: the nugget, and what the knots miss.
+    whole : (GPs, sites)
+        The typical variance of the whole error.
+    """
+
+    rows: np.ndarray
+    basis: np.ndarray
+    left: np.ndarray
+    whole: np.ndarray
+
+    def placed(self, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
+        """The knots' own `sites` and `shifts`."""
+        sites, shifts, _ = placement
+        return sites[self.rows], shifts[self.rows] if len(shifts) else shifts
+
+    def terms(self, by_site: Term) -> list[Term]:
+        """In place of a term with a latent value for each site of each GP: that through the knots
+        and, if anything is `left`, one for that, whose covariance is 1."""
+        terms = [replace(by_site, size=len(self.rows), basis=self.basis)]
+        if self.left.any():
+            sds = np.resize(np.sqrt(self.left), by_site.n_latent)
+            name = "loading" if by_site.inner is None else "inner"
+            scaled = (getattr(by_site, name) @ sparse.diags_array(sds)).tocsr()
+            terms.append(replace(by_site, size=1, shared=True, **{name: scaled}))
+        return terms
+
+
+def has_many_sites(points: Points, focus: Focus | None) -> bool:
+    """Whether too many sites are measured for the error's covariance between them all."""
+    if points.unit is not None or points.n_sites <= MOST_EXACT_SITES:
+        return False
+    return focus is None or len(np.unique(points.site[focus.precision > 0])) > MOST_EXACT_SITES
+
+
+def without_nugget(process: Process) -> Process:
+    """For the knots. The nugget is independent between sites, and must not be interpolated."""
+    return replace(process, nugget=_JITTER)
+
+
+class _Covariance:
+    """The mean covariance of one error over several thetas, given `(thetas, sites, inputs)`."""
+
+    def __init__(self, error: Error, queries: np.ndarray) -> None:
+        self._process, self._places = error.process, queries[0]
+        left, right = zip(*map(error.explained, queries), strict=True)
+        self._left, self._right = np.hstack(left), np.hstack(right) / len(queries)
+
+    def between(self, other: "_Covariance") -> np.ndarray:
+        prior = self._process.correlation(self._places, other._places)
+        return self._process.variance * (prior - self._left @ other._right.T)
+
+    def diagonal(self) -> np.ndarray:
+        return self._process.variance * np.maximum(1 - np.vecdot(self._left, self._right), 0)
+
+
+def choose_knots(
+    errors: Sequence[Error], domain: Domain, points: Points, focus: Focus | None, copies: int = 1
+) -> ErrorKnots:
+    """The knots that the `errors` share. Each of these has this many independent `copies`."""
+    n, p = points.n_sites, domain.parameters
+    box = p.from_unit(qmc.Halton(len(p), rng=0).random(_N_THETAS))
+    thetas = box if focus is None else focus.theta[:_N_THETAS]
+    queries = np.array([domain.place(points.x, np.tile(theta, (n, 1))) for theta in thetas])
+    precision = np.array([error.precision for error in errors])
+    measured = precision.any(axis=0) | ~precision.any()
+    nuggets = np.array([error.process.variance * error.process.nugget for error in errors])
+    usual = precision[:, measured].mean(axis=1) + 1e-300
+    usual /= 1 + usual * nuggets
+    jitter = _JITTER * (usual @ [error.process.variance for error in errors])
+
+    sample = np.random.default_rng(0).permutation(n)[:_N_SAMPLED]
+    matrix = jitter * np.eye(len(sample))
+    for error, scale in zip(errors, usual, strict=True):
+        own = _Covariance(error, queries[:, sample])
+        matrix += scale * own.between(own)
+    pivots = Pivots(lambda a, b: matrix[a][:, b], matrix.diagonal())
+    most = (
+        _PILOT if focus is None else np.clip(_MOST_IN_ALL // len(errors) // copies, _PILOT, _MOST)
+    )
+    weights = np.full(len(sample), measured.sum() / len(sample))
+    floor = float(3 * jitter * weights.sum())
+    pivots.grow(weights, lambda count: (floor + _TOLERANCE * count) * (count >= _FEWEST), most)
+
+    rows = sample[pivots.rows]
+    basis, (left, whole) = np.empty((n, len(rows))), np.empty((2, len(errors), n))
+    at_knots = [_Covariance(error, queries[:, rows]) for error in errors]
+    inner = [own.between(own) for own in at_knots]
+    factor = Factor(np.tensordot(usual, inner, 1) + jitter * np.eye(len(rows)))
+    for start in range(0, n, _N_SAMPLED):
+        at, crosses = slice(start, start + _N_SAMPLED), []
+        for j, error in enumerate(errors):
+            own = _Covariance(error, queries[:, at])
+            crosses.append(own.between(at_knots[j]))
+            whole[j, at] = own.diagonal()
+        half = factor.whiten_rows(np.tensordot(usual, crosses, 1))
+        basis[at] = part = factor.whiten_rows(half, transposed=True)
+        for j, cross in enumerate(crosses):
+            left[j, at] = np.maximum(whole[j, at] + np.vecdot(part @ inner[j] - 2 * cross, part), 0)
+
+    missed = usual @ left[:, measured].sum(axis=1)
+    if focus is not None and len(rows) >= most and missed > floor + _SLACK * _TOLERANCE * len(rows):
+        share = usual @ left.sum(axis=1) / (usual @ whole.sum(axis=1))
+        warn(
+            f"The emulator's error is too large and too detailed for {len(rows)} knots among these "
+            f"{measured.sum()} sites. They miss {share:.2%} of its variance, which counts as "
+            "independent between sites, so intervals may be too narrow. Add runs near the "
+            "posterior, or use fewer sites."
+        )
+    left, whole = left + nuggets[:, None], whole + nuggets[:, None]
+    # One variance for all the measured sites keeps the likelihood quick. One that is small beside
+    # the error of the noise's own estimate need not be there at all.
+    matters = np.sum(precision * left) > 0.3 * np.sqrt(measured.sum())
+    left[:, measured] = matters * left[:, measured].mean(axis=1, keepdims=True)
+    whole[:, measured] = whole[:, measured].mean(axis=1, keepdims=True)
+    return ErrorKnots(rows, basis, left, whole)

@@ -1,0 +1,57 @@
+"""The layout of a parallel partial GP at many sites."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pmcalib.data.points import Points
+from pmcalib.emulators.many_sites.knots import PILOT_NOISE, Error, choose_knots, without_nugget
+from pmcalib.emulators.many_sites.mean import Means, pack_means
+from pmcalib.emulators.maps.layout import Nodes
+from pmcalib.emulators.maps.placement import place
+from pmcalib.emulators.ppgasp.algebra import Whitener
+from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
+from pmcalib.emulators.source import Focus
+from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
+from pmcalib.runtime.memory import require_memory
+
+if TYPE_CHECKING:
+    from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate
+
+
+def many_sites_layout(gp: "PPGaSPSurrogate", points: Points, focus: Focus | None) -> Layout:
+    """Like `latent_layout`, with every one of the `shapes`."""
+    n, process, domain = points.n_sites, gp.process, gp.domain
+    job = f"A PP-GaSP emulator of {len(gp.points)} runs at {n} sites"
+    require_memory(24.0 * len(gp.points) * n, job, "Use fewer sites.")
+    whitener, read = Whitener(process, gp.points), points.from_outputs(domain.index)
+
+    def explained(queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whitened = process.correlation(queries, gp.points) @ whitener.inverse.T
+        gap = 1 / whitener.size - whitened @ whitener.constant
+        return np.column_stack([whitened, gap]), np.column_stack([whitened, -gap])
+
+    shapes, rest = read @ gp.shapes, gp.variance - np.sum(gp.shapes**2, axis=1)
+    rest[rest < 1e-6 * gp.variance] = 0
+    if focus is None:
+        seen = np.full(
+            n, gp.variance.sum() / (PILOT_NOISE * gp.residuals.var(axis=0).sum() + 1e-300)
+        )
+    else:
+        seen = np.bincount(points.site, focus.precision * (read @ gp.variance))
+    error = Error(process, explained, seen)
+    knots = choose_knots([error], domain, points, focus, max(1, shapes.shape[1]))
+    terms = knots.terms(Term(basis_loading(shapes, points.site, n), 1, shared=True))
+
+    nodes, placement = Nodes(domain, points), place(domain, points)
+    alpha = gp.residuals.T @ whitener.contrast.T @ whitener.contrast
+    buffer = pack_means(process, gp.points, alpha, placement, nodes.points.site, nodes.output)
+    at_knots = pack_runs(without_nugget(process), gp.points, whitener, *knots.placed(placement))
+
+    def moments(values: Values) -> Moments:
+        theta = placement.theta(values["theta"])
+        covariances = [Kriging().run(theta, at_knots)[1], np.ones(1)]
+        return Moments(Means().run(theta, buffer)[0], covariances[: len(terms)])
+
+    white = white_noise((read @ rest) * knots.whole[0, points.site])
+    return Layout(moments, read @ gp.mean, nodes.read, terms, white)

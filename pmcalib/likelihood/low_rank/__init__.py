@@ -1,0 +1,1 @@
+"""The likelihood at many sites: what stays within a site, plus a few columns that span them."""

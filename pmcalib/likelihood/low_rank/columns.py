@@ -1,0 +1,98 @@
+"""The fixed columns of a group: how they are found, and how they are read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numba.core import types
+from scipy import linalg
+
+from pmcalib.compiled.blas import add_scaled, dot
+from pmcalib.compiled.cholesky import Factor
+from pmcalib.compiled.function import VECTOR, compiled
+
+_SINGLES = types.Array(types.float32, 2, "C", readonly=True)
+
+
+def solve(factor: Factor, columns: np.ndarray) -> np.ndarray:
+    """The inverse of the factor's matrix, times `columns`."""
+    return factor.whiten(factor.whiten(columns), transposed=True)
+
+
+def span(blocks: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, list[int | np.ndarray]]:
+    """Well-conditioned columns that span the blocks, and for each block its first column among
+    them, or else its coefficients on them."""
+    kept, found = np.empty((count, 0)), dict[int, int | np.ndarray]()
+    for k in sorted(range(len(blocks)), key=lambda k: -blocks[k].shape[1]):
+        own = blocks[k]
+        norms = np.linalg.norm(own, axis=0)
+        both = np.hstack([kept, own]) if kept.size else own
+        if norms.all() and both.shape[1] <= count:
+            gram = both.T @ both
+            scale = np.diag(gram) ** -0.5
+            values = linalg.eigvalsh(gram * scale * scale[:, None])
+            if values[0] > 1e-5 * values[-1]:
+                found[k], kept = kept.shape[1], both
+                continue
+        norms[norms == 0] = 1
+        left, along = own / norms, np.zeros((kept.shape[1], own.shape[1]))
+        factor = Factor(kept.T @ kept) if kept.size else None
+        for _ in range(2):
+            if factor is not None:
+                step = solve(factor, kept.T @ left)
+                left, along = left - kept @ step, along + step
+        new, values, right = linalg.svd(left, full_matrices=False)
+        large = values > 1e-12
+        kept = np.hstack([kept, new[:, large]])
+        found[k] = np.vstack([along, values[large, None] * right[large]]) * norms
+    return kept, [found[k] for k in range(len(blocks))]
+
+
+@compiled(_SINGLES, VECTOR)
+def _gather(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    out = np.zeros(matrix.shape[1])
+    for i in range(len(matrix)):
+        add_scaled(out, weights[i], matrix[i], len(out))
+    return out
+
+
+@compiled(_SINGLES, VECTOR)
+def _spread(matrix: np.ndarray, latent: np.ndarray) -> np.ndarray:
+    out = np.empty(len(matrix))
+    for i in range(len(matrix)):
+        out[i] = dot(matrix[i], latent, len(latent))
+    return out
+
+
+class Columns:
+    """A tall matrix. One in single precision is quicker to read, and is still summed in double.
+
+    Attributes
+    ----------
+    matrix : (statistics, columns)
+    grams : list of (columns, columns)
+        Its product with itself over each of the `classes` of rows.
+    unit : (inverse, log determinant), or None
+        Of the only one of those, if it is to be `inverted`.
+    """
+
+    def __init__(
+        self, matrix: np.ndarray, classes: Sequence[np.ndarray | slice], *, inverted: bool
+    ) -> None:
+        self.matrix, self.unit = np.ascontiguousarray(matrix), None
+        parts = (matrix[at].astype(float, copy=False) for at in classes)
+        self.grams = [part.T @ part for part in parts]
+        if inverted:
+            factor = Factor(self.grams[0].copy())
+            self.unit = factor.inverse(), factor.log_det
+
+    def gather(self, columns: np.ndarray) -> np.ndarray:
+        """Its transpose times `(statistics, k)`. In single precision, `k` is 1."""
+        if self.matrix.dtype == float:
+            return (columns.T @ self.matrix).T
+        return _gather(self.matrix, columns.ravel())[:, None]
+
+    def spread(self, latent: np.ndarray) -> np.ndarray:
+        """It times `(columns, k)`, likewise."""
+        if self.matrix.dtype == float:
+            return self.matrix @ latent
+        return _spread(self.matrix, latent.ravel())[:, None]

@@ -1,0 +1,69 @@
+"""Statistics that wide blocks tie together, and what is fixed about their covariance."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pmcalib.likelihood.low_rank.columns import Columns, span
+from pmcalib.likelihood.low_rank.local import Local
+from pmcalib.likelihood.low_rank.reach import Reach
+from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.rows import split_by
+
+_MOST_CLASSES = 32
+# Columns with more entries than this do not stay in a processor's cache.
+_LARGE = 200_000
+
+
+class Group:
+    """Their covariance is ``B + F S F'``: see `Factorised`.
+
+    Attributes
+    ----------
+    rows : (statistics,) int
+        Their places among all the statistics.
+    exact : Columns
+        The `n_fixed` columns of `F` that do not move. Those of each `moving` block follow them.
+    blocks : list of (place, size, where)
+        Each block's covariance in the second vector, and what `span` says of it.
+    classes : list of (rows,) int, or None
+        The statistics that share each variance, if there are few.
+    """
+
+    def __init__(self, rows: np.ndarray, local: Local, wide: Sequence[Reach]) -> None:
+        self.rows, self.local, count = rows, local, len(rows)
+        self.moving = [block for block in wide if block.source is not None]
+        still = [block for block in wide if block.source is None]
+        size = sum(block.term.size for block in wide)
+        require_memory(
+            40.0 * (count + size) * size,
+            f"A likelihood that ties {count} values to {size} latent ones",
+            "Use fewer sites or outputs, or a smaller `n_site_knots`.",
+        )
+        fixed, where = span([own.columns(own.value, count) for own in still], count)
+        self.n_fixed = fixed.shape[1]
+        ends = self.n_fixed + np.cumsum([0, *(block.term.size for block in self.moving)])
+        self.size, where = int(ends[-1]), where + ends[:-1].tolist()
+        self.blocks = [
+            (int(block.place(block.block[0])), block.term.size, at)
+            for block, at in zip(still + self.moving, where, strict=True)
+        ]
+        label = local.classes()
+        self.classes = None if label is None or label.max() >= _MOST_CLASSES else split_by(label)
+        uniform = len(self.selections) == 1 and not self.moving
+        self.exact = Columns(fixed, self.selections, inverted=uniform)
+
+    @property
+    def selections(self) -> Sequence[np.ndarray | slice]:
+        """`classes`, without a copy if there is just one."""
+        return [slice(None)] if len(self.classes or ()) == 1 else self.classes or []
+
+    @cached_property
+    def rounded(self) -> Columns:
+        """In single precision if reading them is the main cost, which makes a basis as good."""
+        exact = self.exact
+        if self.moving or self.classes is None or exact.matrix.size < _LARGE:
+            return exact
+        matrix = exact.matrix.astype(np.float32)
+        return Columns(matrix, self.selections, inverted=exact.unit is not None)

@@ -1,0 +1,189 @@
+"""The block-diagonal covariance `B`: the noise, and every term that stays within a cluster."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.likelihood.low_rank.reach import Reach, tied
+from pmcalib.runtime.memory import require_memory
+
+type Vectors = Sequence[np.ndarray]
+
+
+class Curves(NamedTuple):
+    """The errors along curves, by statistic. See `Errors`."""
+
+    curve: np.ndarray
+    place: np.ndarray
+    #: Where each one's variance and rate of decay lie in the third vector.
+    size: np.ndarray
+    rate: np.ndarray
+
+
+def batches(label: np.ndarray) -> list[np.ndarray]:
+    """The rows with each label, as one array `(labels, rows)` for each number of rows."""
+    counts = np.bincount(label)
+    order, starts = np.argsort(label, kind="stable"), np.cumsum(counts) - counts
+    return [order[starts[counts == c, None] + np.arange(c)] for c in np.unique(counts[counts > 0])]
+
+
+class Local:
+    """The fixed structure of `B`.
+
+    Parameters
+    ----------
+    by_variance : sparse array, (statistics, length of the third vector)
+        Gives the noise and the white variance.
+    n_entries : int
+        The length of the second vector.
+
+    Attributes
+    ----------
+    diagonal : pair of sparse arrays
+        From the second and the third vector to what is independent between statistics.
+    terms : list of Reach
+        The others.
+    batches : list of (blocks, size) int
+        The statistics in each block of `B`, or nothing if `diagonal` is all there is.
+    """
+
+    def __init__(
+        self,
+        by_variance: sparse.csr_array,
+        n_entries: int,
+        terms: Sequence[Reach],
+        curves: Curves | None,
+    ) -> None:
+        count = by_variance.shape[0]
+        by_covariance, self.terms = sparse.csr_array((count, n_entries)), []
+        for own in terms:
+            if own.source is None and np.bincount(own.block).max() == own.term.size == 1:
+                where = own.row, own.place(own.block)
+                by_covariance += sparse.csr_array((own.value**2, where), (count, n_entries))
+            else:
+                self.terms.append(own)
+        self.diagonal, self.curves, self.count = (by_covariance, by_variance), curves, count
+        sets = [(own.row, own.block) for own in self.terms]
+        if curves is not None:
+            sets.append((np.flatnonzero(curves.curve >= 0), curves.curve[curves.curve >= 0]))
+        label = tied(count, sets)
+        sizes = np.bincount(label).astype(float)
+        require_memory(
+            100 * sizes @ sizes,
+            f"An emulator's error or `Noise(autocorrelated=True)`, over {len(sizes)} sets of up to "
+            f"{sizes.max():.0f} measurements,",
+            "Thin the curves, or use fewer sites.",
+        )
+        self.batches = batches(label) if sets else []
+        pairs = [np.broadcast_arrays(rows[:, :, None], rows[:, None]) for rows in self.batches]
+        #: The row and column of each entry of the blocks.
+        self.pairs = np.hstack([np.empty((2, 0), int), *(np.reshape(p, (2, -1)) for p in pairs)])
+
+    def classes(self) -> np.ndarray | None:
+        """If `B` is diagonal, a label for each statistic, shared by those whose variance is."""
+        if self.batches:
+            return None
+        rng = np.random.default_rng(0)
+        generic = sum(part @ (1 + rng.random(part.shape[1])) for part in self.diagonal)
+        return np.unique(generic, return_inverse=True)[1]
+
+
+class Diagonal:
+    """`B` at given vectors, if it is diagonal. It raises `LinAlgError` unless that is positive."""
+
+    def __init__(self, local: Local, vectors: Vectors) -> None:
+        self.local = local
+        self.variance = local.diagonal[0] @ vectors[1] + local.diagonal[1] @ vectors[2]
+        self._factorise(vectors)
+
+    def _factorise(self, vectors: Vectors) -> None:
+        if not self.variance.min() > 0:
+            raise np.linalg.LinAlgError("A variance is not positive.")
+        self.log_det = np.log(self.variance).sum()
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """`B^-1` times `(statistics, columns)`."""
+        return columns / self.variance[:, None]
+
+    def inverse_diagonal(self) -> np.ndarray:
+        return 1 / self.variance
+
+    def pull_diagonal(self, slope: np.ndarray, gradients: Vectors) -> None:
+        """Add a gradient by the diagonal to those by the three vectors."""
+        for part, out in zip(self.local.diagonal, gradients[1:], strict=True):
+            if part.nnz:
+                out += slope @ part
+
+
+class Blocks(Diagonal):
+    """`B` at given vectors, block by block.
+
+    Attributes
+    ----------
+    inverses : list of (blocks, size, size)
+        One for each of `Local.batches`.
+    """
+
+    def _factorise(self, vectors: Vectors) -> None:
+        local, (a, b) = self.local, self.local.pairs
+        entries, self._terms = np.where(a == b, self.variance[a], 0), []
+        for own in local.terms:
+            term = own.term
+            where = own.row, own.block * term.size + own.column
+            loading = sparse.csr_array(
+                (own.values(vectors[0]), where), (local.count, term.n_latent)
+            )
+            block, i, j = np.indices((term.n_blocks, term.size, term.size)).reshape(3, -1)
+            at, places = block * term.size + [i, j], own.place(block) + i * term.size + j
+            half = loading @ sparse.csr_array((vectors[1][places], tuple(at)))
+            entries += _entries(half @ loading.T, a, b)
+            self._terms.append((own, where, loading, half, at, places))
+        if (curves := local.curves) is not None:
+            self._size, rate = (
+                np.where(curves.curve < 0, 0, vectors[2][at]) for at in (curves.size, curves.rate)
+            )
+            self._gap, root = np.abs(curves.place[a] - curves.place[b]), np.sqrt(self._size)
+            self._serial = root[a] * root[b] * np.exp(-self._gap * rate[a])
+            self._serial[curves.curve[a] != curves.curve[b]] = 0
+            entries += self._serial
+        self.log_det, self.inverses, end = 0.0, [], 0
+        for count, size in map(np.shape, local.batches):
+            matrices = entries[end : (end := end + count * size**2)].reshape(count, size, size)
+            roots = np.diagonal(np.linalg.cholesky(matrices), axis1=1, axis2=2)
+            self.log_det += 2 * np.log(roots).sum()
+            self.inverses.append(np.linalg.inv(matrices) if size > 1 else 1 / matrices)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        out = np.empty(columns.shape)
+        for rows, inverse in zip(self.local.batches, self.inverses, strict=True):
+            out[rows] = inverse @ columns[rows] if rows.shape[1] > 1 else inverse * columns[rows]
+        return out
+
+    def inverse_diagonal(self) -> np.ndarray:
+        out = np.empty(self.local.count)
+        for rows, inverse in zip(self.local.batches, self.inverses, strict=True):
+            out[rows] = np.diagonal(inverse, axis1=1, axis2=2)
+        return out
+
+    def pull(self, slope: np.ndarray, gradients: Vectors) -> None:
+        """Add a symmetric gradient by the entries at `Local.pairs` to those by the vectors."""
+        local, (a, b) = self.local, self.local.pairs
+        by_mean, by_covariance, by_variance = gradients
+        matrix = sparse.csr_array((slope, (a, b)), (local.count, local.count))
+        self.pull_diagonal(matrix.diagonal(), gradients)
+        for own, where, loading, half, at, places in self._terms:
+            np.add.at(by_covariance, places, _entries(loading.T @ (matrix @ loading), *at))
+            if own.source is not None:
+                own.pull(2 * _entries(matrix @ half, *where), by_mean)
+        if (curves := local.curves) is not None:
+            share, size = slope * self._serial, np.where(self._size > 0, self._size, np.inf)
+            by_variance += np.bincount(curves.size[a], share / size[a], len(by_variance))
+            by_variance -= np.bincount(curves.rate[a], share * self._gap, len(by_variance))
+
+
+def _entries(matrix: sparse.sparray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    matrix = matrix.tocsr()
+    matrix.sum_duplicates()  # sorted rows can be bisected
+    return matrix[rows, columns]
