@@ -1,27 +1,48 @@
 """Refuse at once a job that cannot fit in memory."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ROOT = Path("/")
 
 
 def total_memory() -> float:
-    """Bytes of memory in this machine or container, or inf if the system does not say."""
-    limits = [float("inf")]
+    """Bytes that this process may use, or inf if the system does not say."""
+    limits = [float("inf"), *_group_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(float(Path(path).read_text()))
+    with suppress(ImportError):  # Windows has no such limit
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(limit)
     return min(limits)
+
+
+def _group_limits() -> Iterator[float]:
+    """Of its control groups and all above them. A batch system limits the job, not the task."""
+    second, first = ("", "memory.max"), ("memory", "memory.limit_in_bytes")
+    # A container may show its own group at the top, under whatever path the host gave it.
+    groups = {second: "/", first: "/"}
+    with suppress(OSError, ValueError):
+        for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups[first if controllers else second] = path
+    for (mount, name), path in groups.items():
+        own = PurePosixPath(path.lstrip("/"))
+        for group in own, *own.parents:
+            with suppress(OSError, ValueError):  # no file, or "max"
+                yield float((_ROOT / "sys/fs/cgroup" / mount / group / name).read_text())
 
 
 def require_memory(n_bytes: float, job: str, instead: str) -> None:
     """Raise `MemoryError` if `job` needs more than there is, saying what to do `instead`."""
-    if n_bytes > 0.8 * total_memory():
+    # Reading the limits takes longer than a small job does.
+    if n_bytes > 1e7 and n_bytes > 0.8 * (limit := total_memory()):
         raise MemoryError(
-            f"{job} needs about {n_bytes / 1e9:.3g} GB of memory, and this machine has "
-            f"{total_memory() / 1e9:.3g} GB. {instead}"
+            f"{job} needs about {n_bytes / 1e9:.3g} GB of memory, and this machine, container or "
+            f"batch job allows {limit / 1e9:.3g} GB. {instead}"
         )
