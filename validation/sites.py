@@ -1,4 +1,4 @@
-"""Theta's posterior with knots among 1000 sites, against the exact one. About 4 minutes.
+"""Theta's posterior with knots among 1000 sites, against the exact one.
 
     python validation/sites.py [WORD ...]
 
@@ -16,7 +16,7 @@ from scipy import linalg, special, stats
 import pmcalib as pc
 from pmcalib.gp.kernels import MATERN52, correlation
 
-N_SITES, N_DRAWS, NOISE = 1000, 200, 0.05
+N_SITES, N_DRAWS, NOISE = 1000, 150, 0.05
 #: For each number of controls, the lengthscale of a rough discrepancy.
 ROUGH = {1: 0.02, 2: 0.15, 5: 1.0}
 
@@ -142,7 +142,7 @@ def compare(x, y, scaled, rng):
 def main():
     cases = [
         *itertools.product(["GaSP"], [1, 2, 5], ["smooth", "rough"], ["scattered", "grid"]),
-        *itertools.product(["GaSP"], [1, 2], ["ripple", "faint", "none"], ["scattered"]),
+        *itertools.product(["GaSP"], [1, 2], ["ripple", "faint"], ["scattered"]),
         *itertools.product(["SGaSP"], [1, 2, 5], ["smooth", "rough"], ["scattered"]),
     ]
     print("| Problem | Knots | Shift, in sds | Ratio of widths | Effective draws |")

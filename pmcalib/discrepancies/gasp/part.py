@@ -133,7 +133,7 @@ class GaSPPart(Part):
         )
 
     def _start(self) -> np.ndarray | None:
-        """The lengthscales from which to search for the mode, if they are better known than usual."""
+        """The lengthscales from which to search for the mode, if not the usual ones."""
         return None
 
     def declare(self, priors: Priors) -> None:

@@ -1,4 +1,4 @@
-"""Decide, from the modes of successive pilots, which knots a GP discrepancy needs among its sites."""
+"""Decide, from the modes of successive pilots, which knots a GP discrepancy needs."""
 
 from collections.abc import Callable
 from functools import partial

@@ -96,16 +96,16 @@ class _Covariance:
     """The mean covariance of one error over several thetas, given `(thetas, sites, inputs)`."""
 
     def __init__(self, error: Error, queries: np.ndarray) -> None:
-        self._process, self._places = error.process, queries[0]
+        self._process, self.places = error.process, queries[0]
         left, right = zip(*map(error.explained, queries), strict=True)
-        self._left, self._right = np.hstack(left), np.hstack(right) / len(queries)
+        self._left, self.right = np.hstack(left), np.hstack(right) / len(queries)
 
     def between(self, other: "_Covariance") -> np.ndarray:
-        prior = self._process.correlation(self._places, other._places)
-        return self._process.variance * (prior - self._left @ other._right.T)
+        prior = self._process.correlation(self.places, other.places)
+        return self._process.variance * (prior - self._left @ other.right.T)
 
     def diagonal(self) -> np.ndarray:
-        return self._process.variance * np.maximum(1 - np.vecdot(self._left, self._right), 0)
+        return self._process.variance * np.maximum(1 - np.vecdot(self._left, self.right), 0)
 
 
 def choose_knots(
