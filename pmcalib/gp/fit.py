@@ -17,6 +17,8 @@ from pmcalib.gp.process import MIN_NUGGET, Process
 _N_PILOT = 200
 LOG_RATES = np.log(1e-4), np.log(300.0)
 _MOST_NUGGET = 1e3
+# A fit by chance leaves more than this share of the variance in its leave-one-out errors.
+_POOR = 0.6
 
 #: From log rates to a log prior density and its gradient.
 type RatePrior = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -247,6 +249,21 @@ def fit_process(
     if widen and rates is None:
         best = replace(best, variance=best.variance * _optimism(best, points, y, search))
     return best
+
+
+def unless_by_chance(process: Process, points: np.ndarray, y: np.ndarray) -> Process:
+    """The process, or plain noise if it fits `y` no better than it could fit noise.
+
+    The best of many lengthscales finds a pattern in any noise, and that would ripple a posterior.
+    """
+    square = float(np.mean(y**2))
+    if not process.error > _POOR * square > 0:
+        return process
+    gain = _evaluate(process, points, y)[0] + len(y) * np.log(square) / 2
+    if gain > points.shape[1] + 2:  # Akaike's criterion
+        return process
+    noise = {"nugget": _MOST_NUGGET, "variance": square / (1 + _MOST_NUGGET), "error": square}
+    return replace(process, rates=np.minimum(process.rates, 1), **noise)
 
 
 def _refine(start: Process, points: np.ndarray, y: np.ndarray, search: _Search) -> Process:

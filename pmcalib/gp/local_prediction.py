@@ -126,7 +126,7 @@ def _correct(
             solved[i] = residuals[at]
         if rank:
             _dsyrk(UPPER, TRANSPOSED, m + 1, rank, -1.0, explained, rank, 1.0, matrix, m + 1)
-        left[q] = max(matrix[m, m], 0.0)
+        left[q] = max(float(matrix[m, m]), 0.0)
         if not np.isnan(cholesky(matrix)):
             forward_solve(matrix, solved)
             shift[q], left[q] = dot(matrix[m], solved, m), matrix[m, m] ** 2

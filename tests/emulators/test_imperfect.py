@@ -302,3 +302,14 @@ def test_what_cannot_take_them_refuses_by_name(kind, word):
             pc.LocalGPEmulator.fit(runs, algorithm="paper")
         with pytest.raises(ValueError, match="reality='run'"):
             pc.closure_test(runs_with(kind, "mean"), field)
+
+
+def test_components_of_noise_get_no_pattern_by_chance():
+    rng = np.random.default_rng(0)
+    t = rng.random((50, 4))
+    clean = np.outer(t[:, 0], TIMES) + np.outer(np.sin(3 * t[:, 1]), TIMES**2)
+    runs = pc.Ensemble(t=t, y=rng.normal(clean, 0.05), index=TIMES)
+    kept = [p for p in core(pc.GPEmulator.fit(runs, progressbar=False)).processes if p.nugget < 100]
+    assert 2 <= len(kept) <= 3
+    published = core(pc.GPEmulator.fit(runs, **PLAIN)).processes
+    assert sum(p.nugget < 100 for p in published) > 3

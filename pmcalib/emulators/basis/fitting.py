@@ -21,7 +21,7 @@ from pmcalib.emulators.imperfect.replicates import Replicates, merge_replicates
 from pmcalib.emulators.maps.calibrate import calibrate
 from pmcalib.emulators.maps.choice.options import MapOptions
 from pmcalib.emulators.maps.prepare import Prepared, prepare
-from pmcalib.gp.fit import akaike_factor
+from pmcalib.gp.fit import akaike_factor, unless_by_chance
 from pmcalib.gp.noisy_fit import fit_noisy
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
@@ -104,6 +104,14 @@ class Fitting[S: BasisSurrogate]:
         fitted, prepared, _ = fit_mean(data, prepared, self._build, self.rng)
         return replace(fitted, maps=prepared.maps).predict_mean(data.runs.x, data.runs.t)
 
+    def _may_discard(self, prepared: Prepared) -> bool:
+        """Whether a lesser component that its GP hardly predicts may count as noise.
+
+        With controls it may not, since noise would average away over the field's sites.
+        """
+        free = self.choices.rates is None and self.choices.nugget is None
+        return free and prepared.metric is not None and not prepared.runs.domain.controls
+
     def _build(self, prepared: Prepared, noise: RunNoise | None) -> S:
         seen, maps, rng = prepared.runs, prepared.maps, self.rng
         blocks = self.decompose(seen, aligned=maps.alignment)
@@ -111,6 +119,11 @@ class Fitting[S: BasisSurrogate]:
         rows = spread_out(points, self.choices.n_fitted, rng)
         if noise is None:
             basis, weights, processes, shares = self.fit_exact(blocks, prepared, points, rows)
+            if self._may_discard(prepared):
+                later = zip(processes[1:], weights[rows].T[1:], strict=True)
+                processes = processes[:1] + tuple(
+                    unless_by_chance(process, points[rows], y) for process, y in later
+                )
             if prepared.aligned is not None:
                 basis = basis.with_error(prepared.aligned.unknown)
         else:
