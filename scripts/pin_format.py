@@ -5,8 +5,10 @@ It leaves every file that exists as it is.
 """
 
 import json
+import warnings
 
 import numpy as np
+import pandas as pd
 
 import pmcalib as pc
 from pmcalib.emulators.storage import FORMAT_VERSION
@@ -22,10 +24,25 @@ def beside_noise():
     return pc.GPEmulator.fit(pc.Ensemble(t=runs.t, x=runs.x, y=y, log_scale="k (W/m K)"))
 
 
+def dated():
+    """Runs on their own grids of zoned dates, one of which failed."""
+    rng, start = np.random.default_rng(0), pd.Timestamp("2024-03-28", tz="Europe/Berlin")
+    t, days = (
+        rng.random((30, 2)),
+        [np.r_[0, np.sort(rng.uniform(0, 6, 20 + i)), 6] for i in range(30)],
+    )
+    y = [(1 + a) * np.exp(-b * own) for (a, b), own in zip(t, days, strict=True)]
+    y[7] = np.full(len(y[7]), np.nan)
+    index = [start + pd.to_timedelta(own, "D") for own in days]
+    with warnings.catch_warnings(action="ignore"):
+        return pc.GPEmulator.fit(pc.Ensemble(t=t, y=y, index=index))
+
+
 # Between them they hold every kind of map.
 MAKERS = {
     "GPEmulator-{}": beside_noise,
     "GPEmulator-{}-aligned": lambda: case("aligned log"),
+    "GPEmulator-{}-dated": dated,
     "GPEmulator-{}-gaps": lambda: fitted("gaps"),
     "LocalGPEmulator-{}-noise": lambda: fitted("noise"),
     "LocalGPEmulator-{}": lambda: case("log"),

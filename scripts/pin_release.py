@@ -21,6 +21,7 @@ rows = [f"{json.dumps(name)}: {json.dumps(own)}" for name, own in programs.signa
 (folder / "signatures.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
 with warnings.catch_warnings(action="ignore"):  # one run fails on purpose
     programs.run_with_checkpoint(programs.checkpointed, folder / "checkpoint.sqlite")
+    programs.design_with_checkpoint(programs.decay, folder / "sequential.sqlite")
 
 for name, build in programs.MODELS.items():
     model = build(progressbar=False, **PLAIN)

@@ -82,6 +82,16 @@ def run_with_checkpoint(function, path):
         return pc.run_design(function, design, bounds={"rate": (0.5, 2)}, index=TIMES, **options)
 
 
+def design_with_checkpoint(function, path):
+    """A sequential design that uses its whole budget."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    own = pc.Simulator(function, bounds=BOUNDS, index=TIMES)
+    with ThreadPoolExecutor(1) as pool:
+        options = {"checkpoint": path, "executor": pool, "progressbar": False, "random_seed": 0}
+        return pc.sequential_design(own, field(bias=0, noise_sd=0.02), max_runs=14, **options)
+
+
 def checkpointed(x, theta):
     if theta[0] > 1.9:
         raise ValueError("too fast")

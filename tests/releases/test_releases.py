@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -62,6 +63,18 @@ def test_a_saved_checkpoint_resumes_without_a_run(release, tmp_path):
     with pytest.warns(UserWarning, match="1 of 6 runs failed.*too fast"):
         runs = programs.run_with_checkpoint(lambda x, theta: np.zeros(6), path)
     expected = np.exp(-runs.t.to_numpy() * programs.TIMES) * np.c_[[2, 1, 2, 1, 2]]
+    np.testing.assert_allclose(runs.y, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("path", [p for own in RELEASES for p in own.glob("sequential.sqlite")])
+def test_a_saved_sequential_design_resumes_without_a_run(path, tmp_path):
+    with warnings.catch_warnings(action="ignore"):  # a later release may want more runs
+        runs = programs.design_with_checkpoint(
+            lambda x, theta: np.zeros((len(x), 6)), shutil.copy(path, tmp_path)
+        )
+    pairs = zip(runs.x.to_numpy(), runs.t.to_numpy(), strict=True)
+    expected = [programs.decay(x[None], theta)[0] for x, theta in pairs]
+    assert len(expected) == 14
     np.testing.assert_allclose(runs.y, expected, rtol=1e-14)
 
 
