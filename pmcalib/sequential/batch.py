@@ -29,11 +29,13 @@ def choose_batch(
     plausible: np.ndarray,
     count: int,
     rng: np.random.Generator,
+    *,
+    eager: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `x` and `t` of `count` runs, or of fewer if there are no more that differ.
 
     Each is the best given those before it. The `plausible` draws count as much as the `posterior`
-    for one run in four, and for nearly all once the posterior has little more to gain.
+    for one run in four or, if `eager`, for three once a run gains the posterior little.
     """
     region, sites = survey.region, np.arange(len(survey.region.sites))
     on_site = isinstance(surrogate, OnSiteSurrogate)
@@ -67,7 +69,7 @@ def choose_batch(
             other[at] += found[len(near) :].sum(axis=0) / max(len(far), 1)
         # Some runs must test the emulator at the posterior, however sure it is there.
         turn = (k + start) % 4
-        explore = turn == 3 or (turn > 0 and np.max(own * worth) < _LITTLE)
+        explore = turn == 3 or (eager and turn > 0 and np.max(own * worth) < _LITTLE)
         total = (own + explore * other + 1e-300) * worth
         total[chosen] = -1
         chosen.append(best := int(total.argmax()))

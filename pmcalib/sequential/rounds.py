@@ -125,7 +125,7 @@ class Round:
         survey, rng = self._survey, self._rng
         blind = count // 2 * (self.verdict.misfit > MOST_MISFIT)
         draws = self._posterior, self._plausible
-        x, t = choose_batch(survey, self.surrogate, *draws, count - blind, rng)
+        x, t = choose_batch(survey, self.surrogate, *draws, count - blind, rng, eager=True)
         if len(t) < count:
             domain = survey.region.domain
             made = [domain.encode(*own) for own in ((x, t), domain.failed_inputs())]
