@@ -262,8 +262,8 @@ def unless_by_chance(process: Process, points: np.ndarray, y: np.ndarray) -> Pro
     gain = _evaluate(process, points, y)[0] + len(y) * np.log(square) / 2
     if gain > points.shape[1] + 2:  # Akaike's criterion
         return process
-    noise = {"nugget": _MOST_NUGGET, "variance": square / (1 + _MOST_NUGGET), "error": square}
-    return replace(process, rates=np.minimum(process.rates, 1), **noise)
+    rates, variance = np.minimum(process.rates, 1), square / (1 + _MOST_NUGGET)
+    return replace(process, rates=rates, nugget=_MOST_NUGGET, variance=variance, error=square)
 
 
 def _refine(start: Process, points: np.ndarray, y: np.ndarray, search: _Search) -> Process:
