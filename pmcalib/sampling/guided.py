@@ -4,6 +4,7 @@ PyMC hands a transform only the inputs of its own variable. So the variable is w
 that has the others as a further input, and ignores them.
 """
 
+import traceback
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.logprob.abstract import _icdf, _logcdf, _logprob
 from pymc.logprob.transforms import Transform
+from pymc.model.core import FrozenModel
 from pytensor.graph import Apply
 
 from pmcalib.compiled.interpreter import Passing
@@ -64,12 +66,17 @@ class Straightened(Transform):
 
     def forward(self, value: Tensor, dist: Tensor, given: Tensor) -> Tensor:
         free = self.base.forward(value, dist, given)
+        if _within_smc():
+            return free
         return self._block(ToNormal().run(join([given, free]), self.buffer())[0])
 
     def backward(self, value: Tensor, dist: Tensor, given: Tensor) -> Tensor:
-        return self.base.backward(self._block(self._push(value, given)), dist, given)
+        free = value if _within_smc() else self._block(self._push(value, given))
+        return self.base.backward(free, dist, given)
 
     def log_jac_det(self, value: Tensor, dist: Tensor, given: Tensor) -> Tensor:
+        if _within_smc():
+            return self.base.log_jac_det(value, dist, given)
         pushed = self._push(value, given)
         return pushed[-1] + self.base.log_jac_det(self._block(pushed), dist, given)
 
@@ -80,6 +87,20 @@ class Straightened(Transform):
         if len(self.shape) == 1:
             return pt.specify_shape(out[:-1], self.shape)
         return out[:-1].reshape(self.shape) if self.shape else out[0]
+
+
+def _within_smc() -> bool:
+    """Whether `pm.sample_smc` is building the graph, which PyMC gives no other way to tell.
+
+    It begins at the prior, which a flow that suits the posterior would distort beyond its moves.
+    A frozen model keeps its flow, since it shares its graphs between samplers.
+    """
+    models = [
+        frame.f_locals.get("model")
+        for frame, _ in traceback.walk_stack(None)
+        if str(frame.f_globals.get("__name__")).startswith("pymc.smc")
+    ]
+    return bool(models) and not any(isinstance(model, FrozenModel) for model in models)
 
 
 class _GuidedRV(SymbolicRandomVariable, Passing):

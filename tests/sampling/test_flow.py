@@ -201,3 +201,20 @@ def test_a_plain_posterior_and_a_discrete_variable_get_no_flow():
     with pm.Model() as model:
         pc.calibration_model(line, field, priors={"n": pm.DiscreteUniform("power", 1, 6)})
     assert [v.name for v in model.value_vars] == ["power", "theta_default_whitened__"]
+
+
+def test_smc_does_without_the_flow(monkeypatch):
+    model = pc.calibration_model(SINE, FIELD)
+    assert model.value_vars[0].name == "theta_straightened__"
+    monkeypatch.setattr(model.rvs_to_transforms[model["theta"]], "buffer", None)
+    idata = pm.sample_smc(
+        1000,
+        chains=1,
+        model=model,
+        random_seed=0,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    a, b = idata.posterior["theta"].transpose("parameter", ...).to_numpy()
+    assert np.std(b - 0.3 * np.sin(6 * a)) == pytest.approx(0.005, rel=0.15)
+    assert np.std(a) == pytest.approx(12**-0.5, rel=0.1)
