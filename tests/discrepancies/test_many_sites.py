@@ -1,6 +1,7 @@
 """GP discrepancies and emulators' errors through knots among the sites, against dense algebra."""
 
 import pickle
+from dataclasses import replace
 
 import cloudpickle
 import numpy as np
@@ -13,6 +14,7 @@ from pmcalib.compiled.join import join
 from pmcalib.discrepancies.gasp import part, resolution
 from pmcalib.emulators.many_sites import knots
 from pmcalib.emulators.source import Focus
+from pmcalib.gp.warp import Warp
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.model.builder import as_source, assemble, settled_pilot
 from pmcalib.model.calibration import arrange
@@ -186,6 +188,41 @@ def test_an_emulators_error_keeps_its_correlation_and_nugget(kind, simulate, opt
     root = np.linalg.inv(np.linalg.cholesky(found[0][1] + 1e-6 * np.eye(len(points))))
     assert np.linalg.norm(root @ (found[1][1] - found[0][1]) @ root.T, 2) < 0.3
     assert_gradient(unstarted(emulator, field, pc.GaSP(n_site_knots=12)), 1e-3)
+
+
+def mixed_inputs():
+    emulator = core(fit(pc.GPEmulator, function))
+    warp = Warp(low=np.zeros(3), width=np.ones(3), bends=np.zeros(3), mixing=np.eye(3) + 0.1)
+    return replace(emulator, domain=replace(emulator.domain, warp=warp))
+
+
+@pytest.mark.parametrize("name", ["mixed inputs", "custom", "variables"])
+def test_other_sources_give_the_density_that_they_do_below_the_switch(name, monkeypatch):
+    (x, y), values = measure(48), VALUES | {"discrepancy_lengthscale": [0.5]}
+    field = pc.FieldData(x=x, y=y)
+    if name == "variables":
+        source = pc.Simulator(
+            lambda *at: {"u": curves(*at), "v": 2 * curves(*at)}, bounds=BOUNDS, index=TIMES
+        )
+        y = curves(x, np.array([1, 0.5])) + np.random.default_rng(0).normal(0, 0.05, (48, 4))
+        field = pc.FieldData(x=x, y={"u": y, "v": 2 * y}, index=TIMES)
+        values |= {"noise_sd": [0.05, 0.1], "discrepancy_sd": [0.3, 0.5]}
+        values["discrepancy_index_lengthscale"] = [1.0]
+    elif name == "custom":
+        source = pc.CustomEmulator(
+            lambda x, t: (function(x, t), 0.02 + 0.01 * t[:, 0]),
+            bounds=BOUNDS,
+            controls={"x0": (0, 1)},
+        )
+    else:
+        source = mixed_inputs()
+    exact = log_density(unstarted(source, field, pc.SGaSP(), "constant"), **values)
+    for module in part, knots:
+        monkeypatch.setattr(module, "MOST_EXACT_SITES", 30)
+    model = unstarted(source, field, pc.SGaSP(), "constant")
+    assert n_knots(model)
+    assert log_density(model, **values) == pytest.approx(exact, abs=0.01)
+    assert_gradient(model, 2e-3)
 
 
 def variants():
