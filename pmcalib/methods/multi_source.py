@@ -94,7 +94,7 @@ class _MultiRecipe(Recipe):
         discrepancy: BySource[Discrepancy | None],
         bias: BySource[bool | GaSP | None],
         trend: BySource[TrendLike | None],
-        noise: BySource[Noise | None],
+        noise: BySource[Noise | None] = None,
     ) -> None:
         names = _read_names(sources)
         biases = [_read_bias(entry) for entry in _by_source(bias, names, "measurement_bias")]
