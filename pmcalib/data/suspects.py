@@ -49,6 +49,11 @@ def warn_of_corrupt_runs(runs: Runs, names: np.ndarray) -> None:
         for variable in _variables(runs):
             found, zeros = _inspect(variable, idle)
             codes, padded = np.where(np.isnan(found), codes, found), padded | zeros
+    if runs.x.size and (codes == 0).any():
+        # A control setting at which all of several runs give 0 has switched the simulator off.
+        site = np.unique(runs.x, axis=0, return_inverse=True)[1].ravel()
+        count = np.bincount(site)
+        codes[((np.bincount(site, codes == 0) == count) & (count >= _FEW))[site]] = np.nan
     if (coded := ~np.isnan(codes)).any():
         found = np.unique(codes[coded])[:4]
         shown = [f"{code:g}" if float(f"{code:g}") == code else str(code) for code in found]

@@ -252,4 +252,4 @@ def test_a_field_grid_outside_the_simulators(on_grid):
 def test_likely_unit_mistakes_get_a_warning(emulator, change, message):
     problem = Problem.locate(emulator._core, pc.FieldData(**{"x": X[:4], "y": Y[:4]} | change))
     with pytest.warns(UserWarning, match=message):
-        warn_of_mistakes(problem, has_trend=False)
+        warn_of_mistakes(problem, has_trend=False, has_tails=False)

@@ -178,7 +178,8 @@ def test_too_few_knots_get_a_warning():
     grid = np.linspace(0, 3, 100)
     y = np.sin(7 * grid) + np.random.default_rng(0).normal(0, 0.05, 100)
     field = pc.FieldData(x=[1.0], y=[y], index=grid, noise_sd=0.05)
-    with pytest.warns(UserWarning, match="Raise `n_knots`"):
+    misfit = pytest.warns(UserWarning, match="misses the field data")
+    with misfit, pytest.warns(UserWarning, match="Raise `n_knots`"):
         pc.sgasp_model(curves(grid), field, discrepancy=pc.GaSP(n_knots=8))
     pc.sgasp_model(curves(grid), field, discrepancy=pc.GaSP(n_knots=30))
 

@@ -267,7 +267,8 @@ def test_a_posterior_belongs_to_one_setting_and_the_model_can_be_pickled():
 
 def test_a_best_fit_beyond_the_bounds_is_told():
     priors = HYPER | {"height": pm.Uniform.dist(0.5, 1.5)}
-    with pytest.warns(UserWarning, match="hold theta at height=1.5.*`orthogonal`"):
+    misfit = pytest.warns(UserWarning, match="misses the field data")
+    with misfit, pytest.warns(UserWarning, match="hold theta at height=1.5.*`orthogonal`"):
         pc.calibration_model(SCALAR, FIELD, discrepancy=pc.GaSP(orthogonal=True), priors=priors)
 
 

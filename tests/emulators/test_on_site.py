@@ -128,8 +128,10 @@ def test_a_hard_site_loses_no_other(emulator, new, monkeypatch):
     assert np.all(np.abs(mean - hard["y"]) < 3 * sd)
 
     frame.loc[41, "y"] = 1e300
+    with pytest.warns(UserWarning, match="code for a failed run"):
+        runs = ensemble(frame)
     with pytest.warns(UserWarning, match=r"\(x=0.3\) pass 1e\+150"):
-        rest = pc.OnSiteEmulator.fit(ensemble(frame))
+        rest = pc.OnSiteEmulator.fit(runs)
     np.testing.assert_array_equal(at(rest, others), at(emulator, others))
 
 

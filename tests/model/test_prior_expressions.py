@@ -10,6 +10,7 @@ from scipy import stats
 import pmcalib as pc
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.priors.book import Priors
+from pmcalib.sampling.guided import unguided
 from tests.support import posterior_at
 
 X = np.linspace(0.1, 2, 8)
@@ -185,7 +186,7 @@ def test_one_expression_serves_several_names_and_every_analysis():
 def test_the_chains_start_at_the_mode():
     priors = {"theta": 10 ** pm.Uniform.dist(-2, 1), "noise_sd": pm.math.exp(pm.Normal.dist(0, 3))}
     model = pc.calibration_model(SIMULATOR, FIELD, priors=priors)
-    start = {rv.name: rv.owner.op.start for rv in model.free_RVs}
+    start = {rv.name: unguided(rv).owner.op.start for rv in model.free_RVs}
     np.testing.assert_allclose(10 ** start["theta_raw"], [2, 0.3], rtol=0.15)
     assert 0.02 < np.exp(start["noise_sd_raw"]) < 0.06
 
