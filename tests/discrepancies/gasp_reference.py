@@ -11,6 +11,7 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+from scipy import optimize, special
 
 import pmcalib as pc
 
@@ -34,13 +35,36 @@ def bayarri(discrepancy):
     return pc.sgasp_model(data.simulator, data.field, discrepancy=discrepancy, trend="constant")
 
 
+def with_exact_reality(expected):
+    """For Bayarri with no discrepancy, where the file's quantiles of reality are off by 0.003.
+
+    Given theta, the trend is Student-t, so one dimension is left to integrate.
+    """
+    x, y = pc.datasets.bayarri().field.to_frame()[["time", "y"]].to_numpy().T
+    theta, n = np.linspace(0, 50, 5001), len(y)
+    residuals = y - 5 * np.exp(-np.outer(theta, x))
+    sd = residuals.std(axis=1) / np.sqrt(n - 1)
+    weights, rows = sd ** (1 - n) / np.sum(sd ** (1 - n)), []
+    for at in expected["x"]:
+        centre = 5 * np.exp(-theta * at) + residuals.mean(axis=1)
+
+        def excess(q, prob, centre=centre):
+            return weights @ special.stdtr(n - 1, (q - centre) / sd) - prob
+
+        ends = [optimize.brentq(excess, 0, 10, (prob,), xtol=1e-6) for prob in PROBS[[0, -1]]]
+        rows.append([weights @ centre, *ends])
+    return expected | {"reality": rows}
+
+
 def box_coutie(as_curve):
     data = pc.datasets.box_coutie(as_curve=as_curve)
     return pc.sgasp_model(data.runs or data.simulator, data.field, progressbar=False)
 
 
 CASES = {
-    "Bayarri, no discrepancy": Case(lambda: bayarri(None), EXPECTED["bayarri none"]),
+    "Bayarri, no discrepancy": Case(
+        lambda: bayarri(None), with_exact_reality(EXPECTED["bayarri none"])
+    ),
     "Bayarri, GaSP": Case(lambda: bayarri(pc.GaSP()), EXPECTED["bayarri GaSP"]),
     "Bayarri, S-GaSP": Case(lambda: bayarri(pc.SGaSP()), EXPECTED["bayarri S-GaSP"]),
     "Box-Coutie, solver": Case(lambda: box_coutie(False), EXPECTED["box_coutie"]),
