@@ -94,8 +94,10 @@ nav:
           - adapting.md
           - checking.md
       - Models:
+          - simulators.md
           - priors.md
           - varying.md
+          - multi-source.md
           - extending.md
           - pymc.md
       - Posteriors:
@@ -115,11 +117,18 @@ nav:
       - svdgp.md
       - oss.md
       - nonseparable.md
+      - Discrepancies:
+          - basis-discrepancy.md
+          - orthogonal.md
+          - many-sites.md
       - Evidence:
           - validation.md
           - benchmarks.md
   - Reference:
       - api.md
+      - glossary.md
+      - From another package: coming-from.md
+      - bibliography.md
       - From the docstrings:
           - reference/data.md
           - reference/designs.md
