@@ -39,6 +39,7 @@ from .model.builder import calibration_model as calibration_model
 from .model.noise.options import Noise as Noise
 from .plots.basis import plot_basis as plot_basis
 from .plots.effects import plot_main_effects as plot_main_effects
+from .plots.pairs import plot_pairs as plot_pairs
 from .plots.prediction import plot_prediction as plot_prediction
 from .plots.runs import plot_runs as plot_runs
 from .plots.validation import plot_validation as plot_validation

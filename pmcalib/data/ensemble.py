@@ -10,6 +10,7 @@ import pandas as pd
 from pmcalib.data.curves import Curves
 from pmcalib.data.domain import Domain, covered_by
 from pmcalib.data.more_runs import join_runs
+from pmcalib.data.overview import runs_blocks
 from pmcalib.data.ragged.long import Names, one_of, read_long
 from pmcalib.data.run_outputs import read_run_outputs
 from pmcalib.data.runs import Runs, which_worked
@@ -21,6 +22,7 @@ from pmcalib.data.tables.names import tidy_names
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
 from pmcalib.runtime.facade import Facade, core, wrap
+from pmcalib.runtime.html import card
 from pmcalib.runtime.messages import counted, listing, type_of, warn
 from pmcalib.runtime.types import Bounds, IndexLike, TableLike
 
@@ -240,6 +242,10 @@ class Ensemble(Facade[Runs]):
 
     def __repr__(self) -> str:
         return f"Ensemble({counted(len(self), 'run')}; {self._core.domain})"
+
+    def _repr_html_(self) -> str:
+        blocks = runs_blocks(self._core, vars(self).get("failures"))
+        return card("Ensemble", counted(len(self), "run"), blocks)
 
     def extend(self, runs: "Ensemble") -> Self:
         """A new `Ensemble` of these runs followed by `runs`. Neither is changed.

@@ -11,12 +11,14 @@ import xarray as xr
 from pmcalib.data.curves import read_curves
 from pmcalib.data.errors import read_covariances, read_positive
 from pmcalib.data.measurements import Measurements
+from pmcalib.data.overview import field_blocks
 from pmcalib.data.ragged.long import Names, one_of, read_long
 from pmcalib.data.tables.codes import Missing, MissingLike
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
 from pmcalib.runtime.facade import Facade
+from pmcalib.runtime.html import card
 from pmcalib.runtime.messages import counted
 from pmcalib.runtime.types import ArrayLike, IndexLike, TableLike
 
@@ -189,6 +191,10 @@ class FieldData(Facade[Measurements]):
     def __repr__(self) -> str:
         sizes = f"{counted(len(self), 'experiment')}; {counted(len(self._core.y), 'measurement')}"
         return f"FieldData({sizes}; {'known' if self._core.known_noise else 'estimated'} noise)"
+
+    def _repr_html_(self) -> str:
+        sizes = f"{counted(len(self), 'experiment')}, {counted(len(self._core.y), 'measurement')}"
+        return card("FieldData", sizes, field_blocks(self._core))
 
     def to_frame(self) -> pd.DataFrame:
         """The measurements as they were read, numbered as in the model's `y` and in LOO.

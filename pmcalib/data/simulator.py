@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable
 
+from pmcalib.data.overview import program_blocks
 from pmcalib.data.program import Program
 from pmcalib.data.returned import read_grids
 from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.runtime.facade import Facade
+from pmcalib.runtime.html import card
 from pmcalib.runtime.messages import counted, listing, type_of
 from pmcalib.runtime.types import Bounds, IndexLike
 
@@ -83,3 +85,8 @@ class Simulator(Facade[Program]):
         return (
             f"Simulator({kind}; parameters {listing(self._core.parameters.names, most=4)}{outputs})"
         )
+
+    def _repr_html_(self) -> str:
+        kind = "PyTensor" if self._core.symbolic else "NumPy"
+        jacobian = ", with a Jacobian" * (self._core.jacobian is not None)
+        return card("Simulator", f"{kind} code{jacobian}", program_blocks(self._core))

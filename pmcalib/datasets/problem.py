@@ -8,6 +8,7 @@ import numpy as np
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
+from pmcalib.runtime.html import card
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +31,16 @@ class Dataset[R: Ensemble | None, S: Simulator | None]:
     simulator: S
     theta: Mapping[str, float] | None = None
     reality: Callable[..., np.ndarray] | None = None
+
+    def _repr_html_(self) -> str:
+        facts = {}
+        for name, value in vars(self).items():
+            if isinstance(value, Mapping):
+                items = (f"{k} = {v:.6g}" if name == "theta" else k for k, v in value.items())
+                facts[name] = ", ".join(items)
+            elif value is not None:
+                facts[name] = "a function" if callable(value) else repr(value)
+        return card("Dataset", "", [facts])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

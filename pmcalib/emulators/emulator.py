@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.data.ensemble import Ensemble
+from pmcalib.data.overview import domain_blocks
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.source import Surrogate
 from pmcalib.emulators.storage import write_emulator
 from pmcalib.runtime.facade import Facade, core
+from pmcalib.runtime.html import card
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.rows import distinct_rows
@@ -27,6 +29,13 @@ class Emulator[Core: Surrogate](Facade[Core]):
 
     def __repr__(self) -> str:
         return repr(self._core)
+
+    def _repr_html_(self) -> str:
+        sizes, choices = self._core.describe()
+        blocks = domain_blocks(
+            self._core.domain, {"fitted with": "; ".join(choices)} if choices else {}
+        )
+        return card(self._core.kind, ", ".join(sizes), blocks)
 
     def predict(self, *, t: TableLike, x: TableLike | None = None) -> xr.Dataset:
         """Predict the simulator's output. Inputs well outside the design give a warning.

@@ -115,6 +115,14 @@ class Source(ABC):
 class Surrogate(Source):
     """The core of an emulator: a source that predicts at any inputs, with an error."""
 
+    def __repr__(self) -> str:
+        sizes, choices = self.describe()
+        return f"{self.kind}({'; '.join([*sizes, str(self.domain), *choices])})"
+
+    def describe(self) -> tuple[list[str], list[str]]:
+        """Phrases for its sizes, and for what its fit chose."""
+        return [], []
+
     @abstractmethod
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """New arrays of means and variances, `(points, outputs)`, from natural units."""

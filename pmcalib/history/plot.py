@@ -6,13 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, TwoSlopeNorm
-from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from pmcalib.data.tables.names import locate_names, tidy_names
 from pmcalib.history.projection import project
 from pmcalib.history.region import Region
 from pmcalib.history.waves import Waves
-from pmcalib.plots.axes import AxesLike, Drawn, make_axes, returned, write
+from pmcalib.plots.axes import AxesLike, Drawn, make_axes, returned, set_range, write
 
 _MOST_SHOWN = 5
 
@@ -59,7 +58,7 @@ def plot_match(
             mesh = panel.pcolormesh(x, y, values, norm=remaining, cmap="viridis")
             keys |= {"share left": mesh} if region.volume else {}
         for own, limits, which in [(column, x, "x"), (row, y, "y")][: 1 + (row != column)]:
-            _scale(panel, which, limits, logged=columns[own] in box.logged)
+            set_range(panel, which, limits[[0, -1]], logged=columns[own] in box.logged)
         name = "share left" if row == column else box.names[columns[row]]
         write(panel, x=box.names[columns[column]], y=name)
     for name, mesh in keys.items():
@@ -89,13 +88,3 @@ def _outline(ax: Axes, x: np.ndarray, y: np.ndarray, inside: np.ndarray) -> None
     ax.vlines(x[column + 1], y[row], y[row + 1], color="black", linewidth=1)
     row, column = np.nonzero(np.diff(inside, axis=0))
     ax.hlines(y[row + 1], x[column], x[column + 1], color="black", linewidth=1)
-
-
-def _scale(ax: Axes, which: str, edges: np.ndarray, *, logged: bool) -> None:
-    axis = ax.xaxis if which == "x" else ax.yaxis
-    ax.set(**{f"{which}scale": "log"} if logged else {}, **{f"{which}lim": edges[[0, -1]]})
-    if not logged or edges[-1] < 30 * edges[0]:  # too short a range for powers of ten
-        axis.set_major_locator(MaxNLocator(3))
-    if logged:
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(NullFormatter())

@@ -1,10 +1,14 @@
 """Say in words what a history match left, or why it left nothing."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pmcalib.history.measures import Measure
 from pmcalib.history.region import Region
+from pmcalib.history.wave import Wave
 from pmcalib.history.waves import Waves
+from pmcalib.runtime.html import MOST_ROWS, Listed, Note, card
 from pmcalib.runtime.messages import counted, warn
 
 # The points that a summary is taken over.
@@ -13,19 +17,47 @@ _N_POINTS = 200
 _MOST_MISSED = 0.25
 
 
-def summarise(waves: Waves, regions: tuple[Region, ...]) -> str:
-    """The volume after each wave, the ranges that are left, and whether to go on."""
-    last, region = waves.each[-1], regions[-1]
+class Summary(NamedTuple):
+    """What is left in all and after each wave, the parameters' ranges, and whether to go on."""
+
+    left: str
+    waves: list[tuple[str, str, str]]
+    ranges: list[tuple[str, str]]
+    remarks: list[str]
+
+    def as_text(self) -> str:
+        lines = [f"HistoryMatch({self.left})"]
+        lines += [f"  wave {number}: {rule}; leaves {share}" for number, rule, share in self.waves]
+        return "\n".join([*lines, *(f"  {name}: {at}" for name, at in self.ranges), *self.remarks])
+
+    def as_html(self) -> str:
+        waves = Listed(["wave", "rule", "leaves"], self.waves)
+        ranges = Listed(["parameter", "range left"], self.ranges[:MOST_ROWS], len(self.ranges))
+        blocks = [waves, ranges if self.ranges else None, *map(Note, self.remarks)]
+        return card("HistoryMatch", self.left, blocks, ok=None if self.ranges else False)
+
+
+def summarise(waves: Waves, regions: tuple[Region, ...]) -> Summary:
+    """The region after each of the waves, in words."""
+    region, ranges = regions[-1], []
     left = f"{region.volume:.3g} of the box" if region.volume else "nothing"
-    lines = [f"HistoryMatch({counted(len(regions), 'wave')}; {left} is left)"]
-    for number, (wave, own) in enumerate(zip(waves.each, regions, strict=True), 1):
-        lines.append(f"  wave {number}: {wave.measure}; leaves {own.volume:.3g}")
+    left = f"{counted(len(regions), 'wave')}; {left} is left"
+    each = [
+        (str(number), str(wave.measure), f"{own.volume:.3g}")
+        for number, (wave, own) in enumerate(zip(waves.each, regions, strict=True), 1)
+    ]
     if not region.volume:
-        return "\n".join([*lines, explain_empty(waves, region)])
+        return Summary(left, each, [], [explain_empty(waves, region)])
     t = waves.natural(region.points)
     for name, low, high in zip(waves.box.names, t.min(axis=0), t.max(axis=0), strict=True):
         digits = 3 + int(np.clip(np.log10(abs(high) / (high - low or 1) + 1), 0, 12))
-        lines.append(f"  {name}: {low:.{digits}g} to {high:.{digits}g}")
+        ranges.append((name, f"{low:.{digits}g} to {high:.{digits}g}"))
+    return Summary(left, each, ranges, _remarks(waves.each[-1], t))
+
+
+def _remarks(last: Wave, t: np.ndarray) -> list[str]:
+    """The risk that the last wave took, and whether another would help with the points `t`."""
+    lines = []
     independent = "normal" if last.measure.name == "multivariate" else "normal and independent"
     lines.append(
         f"If the errors are {independent}, the last wave rules out the truth "
@@ -48,7 +80,7 @@ def summarise(waves: Waves, regions: tuple[Region, ...]) -> str:
             lines.append(
                 f"The emulator makes {share:.0%} of the variance, at its worst output. {advice}."
             )
-    return "\n".join(lines)
+    return lines
 
 
 def warn_of_overconfidence(waves: Waves, before: Region) -> None:

@@ -33,7 +33,10 @@ class HistoryMatch(Facade[Matched]):
     """The parameters that no wave has ruled out. Print it for a summary."""
 
     def __repr__(self) -> str:
-        return summarise(*self._core)
+        return summarise(*self._core).as_text()
+
+    def _repr_html_(self) -> str:
+        return summarise(*self._core).as_html()
 
     @property
     def cutoff(self) -> float:

@@ -9,6 +9,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
+from matplotlib.figure import FigureBase
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from pmcalib.runtime.messages import counted, type_of
 
@@ -73,22 +75,26 @@ def write(ax: Axes, *, x: str | None = None, y: str | None = None, title: str = 
 
 
 def legend(
-    ax: Axes, entries: Mapping[str, Handle], title: str | None = None, *, beside: bool = False
+    ax: Axes | FigureBase,
+    entries: Mapping[str, Handle],
+    title: str | None = None,
+    *,
+    beside: bool = False,
+    **placing: Any,
 ) -> None:
     """A legend of these artists, by name. `beside` widens the figure to make room for it."""
     if not entries:
         return
+    placing |= {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
     # Matplotlib hides a name that starts with an underscore, so the names go in afterwards.
     box = ax.legend(
-        list(entries.values()),
+        list[Any](entries.values()),
         ["-"] * len(entries),
         title=title,
         fontsize="small",
         title_fontsize="small",
         framealpha=0.7,
-        ncols=1 + (len(entries) > 8),
-        loc="upper left" if beside else None,
-        bbox_to_anchor=(1, 1) if beside else None,
+        **{"ncols": 1 + (len(entries) > 8)} | placing,
     )
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set(text=name, parse_math=False)
@@ -96,6 +102,19 @@ def legend(
     if beside:
         figure: Any = ax.figure
         figure.set_figwidth(figure.get_figwidth() + box.get_window_extent().width / figure.dpi)
+
+
+def set_range(ax: Axes, which: str, limits: np.ndarray, *, logged: bool) -> None:
+    """Give the "x" or "y" axis of a small panel its limits, and a few ticks that tell them."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    ax.set(**{f"{which}scale": "log"} if logged else {}, **{f"{which}lim": limits})
+    if logged:
+        axis.set_minor_formatter(NullFormatter())
+    if not logged or limits[1] < 30 * limits[0]:  # too short a range for powers of ten
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        # Each label is whole, since a shared offset or power has no room between panels.
+        digits = 3 + int(np.log10(np.abs(limits).max() / np.ptp(limits)))
+        axis.set_major_formatter(f"{{x:.{max(digits, 5)}g}}")
 
 
 def colour_bar(ax: Axes, artist: ScalarMappable, name: str = "") -> Axis:

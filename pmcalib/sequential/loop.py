@@ -10,6 +10,7 @@ import pandas as pd
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
+from pmcalib.data.overview import runs_blocks
 from pmcalib.data.simulator import Simulator
 from pmcalib.design.run import as_program, read_timeout
 from pmcalib.discrepancies.part import Discrepancy
@@ -18,6 +19,7 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Surrogate
 from pmcalib.model.noise.options import Noise
 from pmcalib.runtime.facade import core, wrap
+from pmcalib.runtime.html import MOST_ROWS, Listed, Note, card
 from pmcalib.runtime.messages import counted, type_of, warn
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import as_executor, progress
@@ -36,7 +38,7 @@ from pmcalib.sequential.journal import Journal
 from pmcalib.sequential.region import Constraint, require_constraint
 from pmcalib.sequential.rounds import Round, Setting
 from pmcalib.sequential.start import fill_prior, needed_sites
-from pmcalib.sequential.stopping import Verdict
+from pmcalib.sequential.stopping import LEGEND, Verdict
 
 
 class _Runs(Ensemble):
@@ -45,6 +47,15 @@ class _Runs(Ensemble):
     failures: pd.DataFrame
     converged: bool
     rounds: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        if "rounds" not in vars(self):  # `extend` gives the runs alone
+            return super()._repr_html_()
+        latest = self.rounds.tail(MOST_ROWS).map(lambda v: "-" if np.isnan(v) else f"{v:.3g}")
+        blocks = runs_blocks(self._core, self.failures)
+        blocks += [Listed.from_frame(latest, "runs"), Note(LEGEND, small=True)] * bool(len(latest))
+        state = "converged" if self.converged else "the budget ran out"
+        return card("Ensemble", f"{counted(len(self), 'run')}; {state}", blocks, ok=self.converged)
 
 
 def sequential_design(

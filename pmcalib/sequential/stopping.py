@@ -23,6 +23,12 @@ MOST_SURPRISE, _TRIFLE = 3.0, 0.1
 # A misfit above this many sds, at the root of its mean square, may mean a false mode.
 MOST_MISFIT = 2.0
 _N_JUDGED = 32
+#: What the fields of a `Verdict` mean, for users.
+LEGEND = (
+    "The latest rounds. widening: of the posterior by the emulator. unresolved: the share of the "
+    "plausible region that is known too roughly. surprise: the emulator's largest error at new "
+    "runs, in its own sds. misfit: how far the best fit is from the data, in sds."
+)
 
 
 class Verdict(NamedTuple):

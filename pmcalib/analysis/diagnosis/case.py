@@ -41,7 +41,7 @@ class Case:
     def __init__(self, posterior: Posterior, model: pm.Model) -> None:
         self.posterior, self.calibration = posterior, posterior.calibration
         self.theta = posterior.draws["theta"]
-        self.parameters = p = _all_parameters(self.calibration, self.theta.shape[1])
+        self.parameters = p = all_parameters(self.calibration, self.theta.shape[1])
         self._keys = ["theta", *(k for k in posterior.draws if k.endswith("trend_coefficients"))]
         self.coefficients = np.hstack([posterior.draws[key] for key in self._keys])
 
@@ -173,7 +173,7 @@ def of_source(member: Member) -> str:
     return f" of the source {member.name!r}" * bool(member.name)
 
 
-def _all_parameters(calibration: Calibration, count: int) -> Inputs:
+def all_parameters(calibration: Calibration, count: int) -> Inputs:
     """Every member's parameters, each within the bounds of all that take it."""
     names, low, high, logged = [""] * count, np.full(count, -np.inf), np.full(count, np.inf), set()
     for member in reversed(calibration.members):

@@ -1,14 +1,13 @@
 """What `diagnose` returns, as text and as HTML."""
 
-import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 import pandas as pd
 
+from pmcalib.runtime.html import Block, Listed, Note, card
 from pmcalib.runtime.messages import counted
 
 #: Every code, in the order in which findings are listed: a cause comes before its symptoms.
@@ -49,6 +48,9 @@ class Finding:
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"
 
+    def _repr_html_(self) -> str:
+        return card("Finding", "", [Note(self.message, self.code)])
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
@@ -79,18 +81,9 @@ class Diagnosis:
         return "\n\n".join([*blocks, f"{table}\n{textwrap.fill(_LEGEND, _WIDTH)}"])
 
     def _repr_html_(self) -> str:
-        items = "".join(
-            f'<li style="margin-bottom: 0.5em"><b><code>{escape(finding.code)}</code></b> '
-            f"{_as_html(finding.message)}</li>"
-            for finding in self.findings
-        )
-        colour = "#2e8540" if self.ok else "#d1493f"
-        return (
-            f'<div style="border-left: 4px solid {colour}; padding-left: 1em; max-width: 60em">'
-            f"<p><b>{self._verdict()}</b></p>{f'<ul>{items}</ul>' * bool(items)}"
-            f"{self._shown().to_html(index_names=False, border=0)}"
-            f"<p><small>{_LEGEND}</small></p></div>"
-        )
+        notes = [Note(finding.message, finding.code) for finding in self.findings]
+        blocks: list[Block] = [*notes, Listed.from_frame(self._shown()), Note(_LEGEND, small=True)]
+        return card(self._verdict(), "", blocks, ok=self.ok)
 
     def _verdict(self) -> str:
         notes = sum(finding.code == _NOTE for finding in self.findings)
@@ -106,10 +99,6 @@ class Diagnosis:
             style = formats.get(name, ".0%")
             columns[name] = ["-" if np.isnan(v) else format(v, style) for v in table[name]]
         return pd.DataFrame(columns, table.index)
-
-
-def _as_html(message: str) -> str:
-    return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(message, quote=False))
 
 
 def to_precision(value: float, sd: float) -> str:

@@ -80,9 +80,9 @@ class BasisSurrogate(MappedSurrogate):
     #: Multiplications per evaluation beyond which the variance comes from fewer runs.
     exact_up_to: ClassVar[float] = 15 * CHEAP
 
-    def __repr__(self) -> str:
-        sizes = f"{counted(len(self.points), 'run')}; {counted(self.n_basis, 'basis vector')}"
-        return f"{self.kind}({sizes}; {self.domain}{self.maps.describe(self.domain)})"
+    def describe(self) -> tuple[list[str], list[str]]:
+        sizes = [counted(len(self.points), "run"), counted(self.n_basis, "basis vector")]
+        return sizes, self.maps.describe(self.domain)
 
     @property
     def n_basis(self) -> int:

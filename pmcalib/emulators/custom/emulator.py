@@ -5,11 +5,13 @@ from typing import NoReturn
 
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import read_index, require_distinct
+from pmcalib.data.overview import inputs_table, program_blocks
 from pmcalib.data.program import Program
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.emulators.custom.surrogate import CustomSurrogate
 from pmcalib.emulators.emulator import Emulator
+from pmcalib.runtime.html import card
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.types import Bounds, FilePath, IndexLike
 
@@ -78,6 +80,10 @@ class CustomEmulator(Emulator[CustomSurrogate]):
         program = Program(predict, None, False, parameters, names, outputs)
         domain = Domain(parameters, ranges or None, outputs, parameters)
         vars(self)["_core"] = CustomSurrogate(program, domain)
+
+    def _repr_html_(self) -> str:
+        controls = inputs_table(self._core.domain.controls, "control")
+        return card("CustomEmulator", "", [*program_blocks(self._core.program), controls])
 
     def save(self, path: FilePath) -> NoReturn:
         """Refuse: an emulator's file holds no code."""

@@ -111,8 +111,8 @@ class OutputMaps:
             return layout
         return replace(layout, limits=points.from_outputs(domain.index) @ self.limits)
 
-    def describe(self, domain: Domain) -> str:
-        """What was chosen, as the end of an emulator's repr."""
+    def describe(self, domain: Domain) -> list[str]:
+        """A phrase for each thing that was chosen."""
         words = [f"{self.transform} outputs"] if self.transform else []
         words += ["aligned curves"] * bool(self.alignment)
         if (warp := domain.warp) is not None:
@@ -124,7 +124,7 @@ class OutputMaps:
         words += [] if self.filled is None else [f"{counted(len(self.filled), 'value')} filled in"]
         if self.noise:
             words += [f"{'varying ' * bool(self.noise.level)}run noise, reality={self.reality!r}"]
-        return "".join(f"; {word}" for word in words)
+        return words
 
 
 NO_MAPS = OutputMaps()

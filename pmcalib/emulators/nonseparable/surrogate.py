@@ -45,12 +45,12 @@ class NonseparableSurrogate(Surrogate):
     #: `(variables,)`, the factor on each predictive variance.
     widening: np.ndarray
 
-    def __repr__(self) -> str:
+    def describe(self) -> tuple[list[str], list[str]]:
         how, partition = "exact", self.partition
         if partition is not None and len(partition.centres) > 1:
             how = f"{len(partition.centres)} blocks, {counted(len(partition.knots), 'knot')}"
         runs = counted(len(self.data.inputs), "run")
-        return f"{self.kind}({runs}; {self.correlation.family} kernel; {how}; {self.domain})"
+        return [runs, f"{self.correlation.family} kernel", how], []
 
     def __getstate__(self) -> dict[str, object]:
         # The factors are far larger than the runs, and are quick to compute again.

@@ -133,4 +133,5 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
                 rows.append([i, len(site.points), "constant", 0, 0, 0, *parameters.width * np.inf])
         columns = ["site", "n_runs", "kernel", "sd", "nugget", "rmse", *lengthscales]
         table = pd.DataFrame(rows, columns=columns).set_index("site")
-        return table.assign(maps=np.array(self._core.describe_maps())[table.index])
+        maps = np.array(["; ".join(own) for own in self._core.describe_maps()])
+        return table.assign(maps=maps[table.index])

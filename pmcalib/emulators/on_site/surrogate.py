@@ -48,19 +48,16 @@ class OnSiteSurrogate(Surrogate):
         domain = replace(self.domain, controls=SiteInputs(**vars(self.controls)))
         object.__setattr__(self, "domain", domain)
 
-    def __repr__(self) -> str:
+    def describe(self) -> tuple[list[str], list[str]]:
         runs = counted(sum(len(site.points) for site in self.sites), "run")
-        rest = str(self.domain)
-        for words, count in Counter(
-            w for own in self.describe_maps() for w in own.split("; ") if w
-        ).items():
-            rest += f"; {words} at {counted(count, 'site')}"
-        return f"OnSiteEmulator({counted(len(self.sites), 'site')}; {runs}; {rest})"
+        chosen = Counter(words for own in self.describe_maps() for words in own)
+        choices = [f"{words} at {counted(count, 'site')}" for words, count in chosen.items()]
+        return [counted(len(self.sites), "site"), runs], choices
 
-    def describe_maps(self) -> list[str]:
+    def describe_maps(self) -> list[list[str]]:
         """What each site has chosen."""
         bare = replace(self.domain, controls=None)
-        return [site.maps.describe(replace(bare, warp=site.warp))[2:] for site in self.sites]
+        return [site.maps.describe(replace(bare, warp=site.warp)) for site in self.sites]
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "factors"}

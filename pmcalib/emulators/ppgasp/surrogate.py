@@ -51,9 +51,8 @@ class PPGaSPSurrogate(MappedSurrogate):
     shapes: np.ndarray
     maps: OutputMaps = field(default=NO_MAPS, kw_only=True)
 
-    def __repr__(self) -> str:
-        rest = f"{self.domain}{self.maps.describe(self.domain)}"
-        return f"PPGaSPEmulator({counted(len(self.points), 'run')}; {rest})"
+    def describe(self) -> tuple[list[str], list[str]]:
+        return [counted(len(self.points), "run")], self.maps.describe(self.domain)
 
     def latent_predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         domain, process = self.domain, self.process
