@@ -93,17 +93,17 @@ def exact_buffer(emulator):
 
 
 def density_error(model, emulator, idata):
-    """How far the short variances move the log density between posterior draws."""
+    """How far the approximations move the log density between posterior draws."""
     [calibration] = find_calibrations(model).values()
-    likelihood, factors = calibration.likelihood, emulator._core.factors
-    exact, data = exact_buffer(emulator), likelihood.pack(calibration.y)
+    likelihood, points = calibration.likelihood, calibration.members[0].problem.points
+    exact, data = emulator._core.exact_layout(points), likelihood.pack(calibration.y)
     draws, errors = idata.posterior.to_dataset().stack(at=("chain", "draw")), []
     for i in range(0, draws.sizes["at"], 100):
         values = {key: draws[name].isel(at=i).values for key, name in calibration.names.items()}
-        vectors = calibration.vectors(calibration.fixed | values)
-        short = likelihood.solve(vectors, data).value[0]
-        at = emulator._core.domain.parameters.encode(values["theta"])
-        vectors[1][: len(factors.gps)] = OnSite().run(at, factors.packed, exact)[1]
+        values = calibration.fixed | values
+        short = likelihood.solve(calibration.vectors(values), data).value[0]
+        moments = [layout.moments(values) for layout in (exact, *likelihood.layouts[1:])]
+        vectors = calibration.unweighted(values, moments)
         errors.append(short - likelihood.solve(vectors, data).value[0])
     return np.std(errors)
 
@@ -117,7 +117,7 @@ def time_op(model, emulator, theta):
     limit = seconds_per_call(lambda: np.dot(factors.packed, factors.packed))
     report("On-site Op, exact variances", 1e3 * exact, "ms", 1e3 * limit, "reading the factors")
     near = seconds_per_call(lambda: moments({"theta": theta}))
-    # The mean needs each run's four inputs and its weight, and one exponential.
+    # An exact mean needs each run's four inputs and its weight, and one exponential.
     exponents = np.linspace(-20, 0, sum(len(y) for *_, y in factors.gps))
     inputs = np.ones(5 * len(exponents))
     limit = seconds_per_call(lambda: (inputs @ inputs, np.exp(exponents)))

@@ -7,13 +7,17 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import graph_inputs
 
 import pmcalib as pc
 from pmcalib.datasets.oss import fragile_wave, wave
 from pmcalib.emulators.on_site import factors as site_factors
+from pmcalib.emulators.on_site import op as op_module
 from pmcalib.emulators.on_site import site as site_module
-from pmcalib.emulators.on_site.op import OnSite, pack_sites
+from pmcalib.emulators.on_site.op import OnSite, pack_sites, site_moments
+from pmcalib.emulators.on_site.polynomials import fit_polynomials
 from pmcalib.emulators.on_site.short_variance import Region, shorten_variance
+from pmcalib.gp.kernels import MATERN32
 from tests.support import PLAIN, altered
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
@@ -246,6 +250,64 @@ def test_gradient_inside_across_and_beyond_the_edges(shortened, radius):
     slopes = [(moments(theta + h) - moments(theta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
     jacobian = OnSite().run(theta, factors.packed, buffer)[2]
     assert np.all(np.abs(jacobian.T - slopes) <= 1e-3 * np.abs(jacobian).max(axis=1))
+
+
+@pytest.fixture(scope="module")
+def with_polynomials():
+    """Two sites that are smooth, and one that is far too rough for any polynomial."""
+    fitted = pc.OnSiteEmulator.fit(ensemble(table(n_runs=60)), nugget=1e-5, transform=None)
+    first, *rest = fitted._core.sites
+    rough = replace(first.processes[0], code=MATERN32, rates=np.full(2, 60.0))
+    sites = replace(first, processes=(rough,)), *rest
+    factors, warps = altered(fitted, sites=sites)._core.factors, [site.warp for site in sites]
+    exact = site_moments(factors.packed, pack_sites(factors, range(3), warps=warps))
+    draws = [0.6, 0.4] + 0.02 * np.random.default_rng(0).standard_normal((99, 2))
+    polynomials = fit_polynomials(exact, draws, FLOORS, 0.02)
+    assert polynomials.passed.tolist() == [False, True, True] * 2
+    buffer = pack_sites(factors, range(3), warps=warps, polynomials=polynomials)
+    return sites, factors, polynomials, site_moments(factors.packed, buffer)
+
+
+def test_polynomials_are_close_at_the_heart_and_absent_beyond_it(with_polynomials):
+    sites, factors, polynomials, moments = with_polynomials
+    theta = polynomials.centre + 0.04 * np.random.default_rng(1).standard_normal((400, 2))
+    radius = np.linalg.norm((theta - polynomials.centre) @ polynomials.whiten.T, axis=1)
+    used = radius[:, None] < [0, 1, 1]
+    mean, variance = np.transpose([moments(u)[:2] for u in theta], (1, 0, 2))
+    exact = [factors.conditioned(j).predict(site.place(theta)) for j, site in enumerate(sites)]
+    true_mean, true_variance = np.transpose(exact, (1, 2, 0))
+    whole = true_variance + FLOORS
+    for error, most in [
+        (np.abs(mean - true_mean) / np.sqrt(whole), 0.02 / 3**0.5),
+        (np.abs(variance - true_variance) / whole, 0.005),
+    ]:
+        assert error[~used].max() < 1e-9 and error[used].max() < most
+
+
+@pytest.mark.parametrize("radius", [0.3, 0.92, 1.5])
+def test_gradient_of_polynomials_and_across_their_edge(with_polynomials, radius):
+    sites, factors, polynomials, right = with_polynomials
+    # A wrong polynomial makes the hand-over count.
+    wrong = replace(polynomials, coefficients=polynomials.coefficients + 0.1)
+    buffer = pack_sites(factors, range(3), warps=[s.warp for s in sites], polynomials=wrong)
+    moments = site_moments(factors.packed, buffer)
+    theta = wrong.centre + np.linalg.solve(wrong.whiten, radius * np.array([0.6, 0.8]))
+    ends = [[np.concatenate(moments(theta + s * h)[:2]) for h in 1e-6 * np.eye(2)] for s in (1, -1)]
+    jacobian = moments(theta)[2]
+    assert (abs(moments(theta)[0] - right(theta)[0]) > 0.01).tolist() == [0, *[radius < 1] * 2]
+    error = np.abs(jacobian.T - np.subtract(*ends) / 2e-6)
+    assert np.all(error <= 1e-3 * np.abs(jacobian).max(axis=1))
+
+
+def test_large_factors_stay_out_of_a_graph(emulator, monkeypatch):
+    monkeypatch.setattr(op_module, "_MOST_COPIED", 0)
+    factors, theta, u = emulator._core.factors, pt.vector(), np.array([0.3, 0.7])
+    moments = site_moments(factors.packed, pack_sites(factors, [2, 0]))
+    (m, v, _), (mean, variance, jacobian) = moments(theta), moments(u)
+    assert list(graph_inputs([m, v])) == [theta]
+    outputs = pickle.loads(pickle.dumps([theta, m, v, pytensor.grad(m[0] + 3 * v[1], theta)]))
+    found = pytensor.function(outputs[:1], outputs[1:], mode="NUMBA")(u)
+    np.testing.assert_allclose(found, [mean, variance, jacobian[0] + 3 * jacobian[3]])
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])

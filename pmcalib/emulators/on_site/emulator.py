@@ -59,7 +59,8 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
             For several outputs, as in `GPEmulator.fit`. Each site has its own basis.
         tolerance : float
             In a large calibration, a site's variance near the posterior comes from a few of its
-            runs. It may err by this share of the variance plus the noise's. 0 keeps it exact.
+            runs, and may err by about this share of the variance plus the noise's. The means there
+            may come from polynomials, which together err by this many sds. 0 keeps all exact.
         transform, warp, align
             As in `GPEmulator.fit`, but each site makes its own choice. This emulator never aligns.
         random_seed : int or numpy.random.Generator, optional

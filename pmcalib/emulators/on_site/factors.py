@@ -19,9 +19,9 @@ def pack_lower(matrix: np.ndarray) -> np.ndarray:
 def require_room(counts: Iterable[int]) -> None:
     """Refuse GPs on these numbers of runs if their factors cannot be held."""
     sizes = np.array([0, *counts], dtype=float) ** 2
-    # A sampler briefly holds two copies beside ours, and a fit needs a few full matrices.
+    # Beside the triangles, a fit needs a few full matrices.
     require_memory(
-        12 * sizes.sum() + 40 * sizes.max(),
+        4 * sizes.sum() + 40 * sizes.max(),
         f"Factorising {len(sizes) - 1} GPs of up to {sizes.max() ** 0.5:.0f} runs",
         "Use fewer runs at each site, or `LocalGPEmulator`.",
     )

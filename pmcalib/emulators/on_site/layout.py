@@ -11,7 +11,8 @@ from pmcalib.data.points import Points
 from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.on_site.factors import SiteFactors
-from pmcalib.emulators.on_site.op import OnSite, pack_sites
+from pmcalib.emulators.on_site.op import pack_sites, site_moments
+from pmcalib.emulators.on_site.polynomials import fit_polynomials
 from pmcalib.emulators.on_site.short_variance import Region, ShortVariance, shorten_variance
 from pmcalib.emulators.on_site.site import Site
 from pmcalib.emulators.source import Focus
@@ -112,9 +113,13 @@ def site_layout(
 
         shorts = map_tasks(shorten, list(zip(which, floors, owners, strict=True)))
         buffer = pack_sites(factors, which, region, shorts, warps)
+        if focus is not None:
+            polynomials = fit_polynomials(site_moments(packed, buffer), thetas, floors, tolerance)
+            buffer = pack_sites(factors, which, region, shorts, warps, polynomials)
+    of_unit = site_moments(packed, buffer)
 
     def moments(values: Values) -> Moments:
-        mean, variance, _ = OnSite().run(placed(values["theta"]), packed, buffer)
+        mean, variance, _ = of_unit(placed(values["theta"]))
         return Moments(mean, [variance, *fixed])
 
     return Layout(moments, offset, loading, [Term(loading, 1), *terms], errors)

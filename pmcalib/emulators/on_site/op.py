@@ -6,26 +6,32 @@ that site, with `k` the correlations of theta with its runs and `F` their invers
 The shared likelihood adds the discrepancy and the noise, and factorises the result.
 
 Reading every `F` is the main cost. So inside a region about the posterior each site uses a
-`ShortVariance`, and the exact variance takes over smoothly at the region's edge.
+`ShortVariance`, and the exact variance takes over smoothly at the region's edge. In the same way,
+a smaller region has `Polynomials` in place of most means and variances.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from pmcalib.compiled.blas import add_scaled, dot
-from pmcalib.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.compiled.function import INTEGER_MATRIX, INTEGERS, MATRIX, VECTOR, compiled, helper
+from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected, is_symbolic
+from pmcalib.compiled.python_call import PythonCall
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.emulators.maps.op import warp_point
 from pmcalib.emulators.on_site.factors import SiteFactors, pack_lower
+from pmcalib.emulators.on_site.polynomials import Polynomials, monomials
 from pmcalib.emulators.on_site.short_variance import MARGIN, Region, ShortVariance
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.warp import Warp
-from pmcalib.runtime.types import Tensor
+from pmcalib.runtime.types import Tensor, Value
 
 # The squared radius within which the exact variance has no share.
 _INNER = MARGIN**-2
+# Factors with more entries than this stay out of a graph, whose arrays a sampler copies twice.
+_MOST_COPIED = 1e7
 
 _TABLES = Tables(
     # Per GP: kernel, runs, where its runs and its F start, then the same three for its short
@@ -41,6 +47,12 @@ _TABLES = Tables(
     short_factors=VECTOR,
     centre=VECTOR,
     whiten=MATRIX,
+    # The fields of `Polynomials`.
+    heart_centre=VECTOR,
+    heart_whiten=MATRIX,
+    steps=INTEGER_MATRIX,
+    coefficients=MATRIX,
+    passed=INTEGERS,
 )
 _read = _TABLES.reader()
 
@@ -51,6 +63,7 @@ def pack_sites(
     region: Region | None = None,
     shorts: Sequence[ShortVariance | None] | None = None,
     warps: Sequence[Warp | None] | None = None,
+    polynomials: Polynomials | None = None,
 ) -> np.ndarray:
     """The buffer for the GPs `which`, with their short variances in `region` if there is one."""
     factors.prepare(which)
@@ -68,6 +81,7 @@ def pack_sites(
         first += len(points)
         short_first, short_start = short_first + max(rank, 0), short_start + rank * (rank + 1) // 2
     present, inputs = [short for short in shorts if short], gps[0][1].shape[1]
+    polynomials = polynomials or Polynomials.none(len(which), inputs)
     return _TABLES.pack(
         sizes=sizes,
         numbers=numbers,
@@ -79,6 +93,11 @@ def pack_sites(
         short_factors=np.concatenate([[], *(pack_lower(short.inverse) for short in present)]),
         centre=np.zeros(inputs) if region is None else region.centre,
         whiten=np.zeros((0, inputs)) if region is None else region.whiten,
+        heart_centre=polynomials.centre,
+        heart_whiten=polynomials.whiten,
+        steps=polynomials.steps,
+        coefficients=polynomials.coefficients,
+        passed=polynomials.passed,
     )
 
 
@@ -128,19 +147,24 @@ def _carry_back(gradient: np.ndarray, chain: np.ndarray) -> None:
         add_scaled(gradient, given[k], chain[k], len(gradient))
 
 
-@compiled(VECTOR, VECTOR, BUFFER)
-def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+@helper
+def _from_runs(
+    theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray, spared: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and then the variances, and their Jacobian. Those that are `spared` are 0."""
     t = _read(buffer)
     count, inputs, most = len(t.sizes), len(theta), 0
     for j in range(count):
         most = max(most, t.sizes[j, 1])
-    mean, variance = np.empty(count), np.empty(count)
+    values = np.zeros(2 * count)
     jacobian, slopes = np.zeros((2 * count, inputs)), np.zeros((4, inputs))
     k, weights = np.empty(most), np.empty(most)
     by_radius, by_exact, by_short, unused = slopes[0], slopes[1], slopes[2], slopes[3]
     squared = _squared_radius(theta, t.centre, t.whiten, by_radius)
     unit, unchained = theta.copy(), np.empty((0, inputs))
     for j in range(count):
+        if spared[j] and spared[count + j]:
+            continue
         size, numbers, rates = t.sizes[j], t.numbers[j], t.rates[j]
         code, runs, first, rank, power = size[0], size[1], size[2], size[4], numbers[0]
         own, chain, at = unit, unchained, size[7]
@@ -148,14 +172,20 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
             w = t.warps[at : at + 3 + inputs]
             own, chain = warp_point(theta, w[0], w[1], w[2], w[3:])
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
-        correlation_row(code, power, rates, own, columns, runs, k, weights)
-        alpha = t.alpha[first:]
-        mean[j] = dot(k, alpha, runs)
-        for i in range(runs):
-            weights[i] = k[i] * alpha[i]
-        add_slopes(code, power, rates, own, columns, runs, weights, jacobian[j], unused)
-
         share, slope = (1.0, 0.0) if rank < 0 else _exact_share(squared, numbers[4])
+        if share > 0 or not spared[j]:
+            correlation_row(code, power, rates, own, columns, runs, k, weights)
+        if not spared[j]:
+            alpha = t.alpha[first:]
+            values[j] = dot(k, alpha, runs)
+            for i in range(runs):
+                weights[i] = k[i] * alpha[i]
+            add_slopes(code, power, rates, own, columns, runs, weights, jacobian[j], unused)
+            if len(chain):
+                _carry_back(jacobian[j], chain)
+        if spared[count + j]:
+            continue
+
         exact, short = 0.0, 0.0
         for d in range(inputs):
             by_exact[d] = by_short[d] = 0.0
@@ -169,17 +199,41 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
             short = numbers[3] * _unexplained(t.short_factors[size[6] :], k, rank, weights)
             add_slopes(code, power, rates, own, columns, rank, weights, by_short, unused)
         if len(chain):
-            _carry_back(jacobian[j], chain)
             _carry_back(by_exact, chain)
             _carry_back(by_short, chain)
         latent, out = share * exact + (1 - share) * short, jacobian[count + j]
         # Rounding can take the latent variance below zero at a run.
-        variance[j] = numbers[1] * (numbers[2] + (0.0 if latent < 0 else latent))
+        values[count + j] = numbers[1] * (numbers[2] + (0.0 if latent < 0 else latent))
         if latent > 0:
             add_scaled(out, numbers[1] * share, by_exact, inputs)
             add_scaled(out, numbers[1] * (1 - share) * numbers[3], by_short, inputs)
             add_scaled(out, numbers[1] * (exact - short) * slope, by_radius, inputs)
-    return mean, variance, jacobian
+    return values, jacobian
+
+
+@compiled(VECTOR, VECTOR, BUFFER)
+def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+    t = _read(buffer)
+    count, by_radius = len(t.sizes), np.zeros(len(theta))
+    squared = _squared_radius(theta, t.heart_centre, t.heart_whiten, by_radius)
+    share, slope = _exact_share(squared, 1.0)
+    spared = np.empty(2 * count, dtype=np.bool_)
+    for j in range(2 * count):
+        spared[j] = t.passed[j] != 0 and share == 0
+    values, jacobian = _from_runs(theta, factors, buffer, spared)
+    terms = monomials(theta, t.heart_centre, t.heart_whiten, t.steps)
+    for j in range(2 * count if share < 1 else 0):
+        if t.passed[j]:
+            row = t.coefficients[j]
+            value, chain = dot(row, terms[0], len(row)), 1.0
+            if j >= count:
+                value = chain = np.exp(value)
+            for d in range(len(theta)):
+                own = chain * dot(row, terms[1 + d], len(row))
+                jacobian[j, d] = share * jacobian[j, d] + (1 - share) * own
+                jacobian[j, d] += (values[j] - value) * slope * by_radius[d]
+            values[j] = share * values[j] + (1 - share) * value
+    return values[:count].copy(), values[count:].copy(), jacobian
 
 
 @compiled(MATRIX, VECTOR, VECTOR)
@@ -210,5 +264,37 @@ class OnSite(CompiledOp):
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        given = map(dense_cotangent, cotangents[:2], outputs[:2])
-        return [_OnSitePullback()(outputs[2], *given), *disconnected(2)]
+        return [_gradient(outputs, cotangents), *disconnected(2)]
+
+
+class _OnSiteByReference(PythonCall):
+    """`OnSite` as a function of theta alone. The way through Python takes some microseconds."""
+
+    n_differentiable = (1, 2)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return [_gradient(outputs, cotangents)]
+
+
+def _gradient(outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor:
+    return _OnSitePullback()(outputs[2], *map(dense_cotangent, cotangents[:2], outputs[:2]))
+
+
+def _on_arrays(packed: np.ndarray, buffer: np.ndarray, unit: np.ndarray) -> Sequence[np.ndarray]:
+    return _moments(np.ascontiguousarray(unit), packed, buffer)
+
+
+def site_moments(packed: np.ndarray, buffer: np.ndarray) -> Callable[[Value], Sequence[Value]]:
+    """`OnSite` with these fixed arrays, for a tensor or an array."""
+    count, inputs = _TABLES.view(buffer, "rates").shape
+    shapes = [(count,), (count,), (2 * count, inputs)]
+    by_reference = _OnSiteByReference(partial(_on_arrays, packed, buffer), shapes)
+
+    def moments(unit: Value) -> Sequence[Value]:
+        if is_symbolic(unit) and len(packed) > _MOST_COPIED:
+            return by_reference.make_node(unit).outputs
+        return OnSite().run(unit, packed, buffer)
+
+    return moments

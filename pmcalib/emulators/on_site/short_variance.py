@@ -15,6 +15,14 @@ MARGIN = 1.2
 _WIDE, _FEW = 3.0, 16
 
 
+def in_unit_ball(count: int, inputs: int) -> np.ndarray:
+    """Fixed points that are spread through it at random."""
+    rng = np.random.default_rng(0)
+    ball = rng.standard_normal((count, inputs))
+    ball /= np.linalg.norm(ball, axis=1, keepdims=True)
+    return ball * rng.random((count, 1)) ** (1 / inputs)
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     """The ellipsoid ``|whiten @ (u - centre)| <= 1``.
@@ -40,10 +48,7 @@ class Region:
         gaps = draws - centre
         root = np.linalg.cholesky(gaps.T @ gaps / len(gaps) + 1e-12 * np.eye(inputs))
         root *= MARGIN * max(1.0, np.linalg.norm(np.linalg.solve(root, gaps.T), axis=0).max())
-        rng = np.random.default_rng(0)
-        ball = rng.standard_normal((_N_TARGETS, inputs))
-        ball /= np.linalg.norm(ball, axis=1, keepdims=True)
-        ball *= rng.random((_N_TARGETS, 1)) ** (1 / inputs)
+        ball = in_unit_ball(_N_TARGETS, inputs)
         # A face of the cube that no draw crosses is taken to bound the prior.
         low = np.where(draws.min(axis=0) < 0, -np.inf, 0)
         high = np.where(draws.max(axis=0) > 1, np.inf, 1)
