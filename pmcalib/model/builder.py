@@ -32,6 +32,8 @@ from pmcalib.sampling.metropolis import prefer_metropolis
 from pmcalib.sampling.pilot import Pilot, run_pilot
 from pmcalib.sampling.target import free_parents
 
+_COSTLY_ORDER = 200
+
 
 def calibration_model(
     source: Simulator | Emulator,
@@ -120,7 +122,10 @@ def _guide(
     """Ask for a flow, unless whitening each variable will do or the modes lie apart."""
     behind = free_parents(model, [y])
     hierarchy = any(len(free_parents(model, [rv])) > 1 for rv in behind)
-    if len(pilot.modes) == 1 and (hierarchy or pilot.is_awkward):
+    # Learning takes half the evaluations that sampling does, on one core. For a mild posterior it
+    # saves none, which matters once each takes milliseconds.
+    spared = pilot.is_mild and y.owner.op.likelihood.cores.largest_group >= _COSTLY_ORDER
+    if len(pilot.modes) == 1 and (hierarchy or (pilot.is_awkward and not spared)):
         first = free_parents(model, [theta]) if is_symbolic(theta) else []
         starts = {full_name(name): start for name, start in pilot.starts.items()}
         guide_variables(model, first, behind, starts, reorder=pilot.is_thin)

@@ -17,7 +17,7 @@ from pmcalib.sampling.start import Start
 _N_STARTS = 6
 _N_FOCUS = 256
 _N_PROBES = 32
-_AWKWARD = 4.0
+_AWKWARD, _SLIGHT, _CORRELATED = 4.0, 1.5, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,13 @@ class Pilot:
     @property
     def is_awkward(self) -> bool:
         """Whether NUTS needs more help than whitening each variable."""
-        return self.misfit > _AWKWARD or self.correlation > 0.7
+        return self.misfit > _AWKWARD or self.correlation > _CORRELATED
+
+    @property
+    def is_mild(self) -> bool:
+        """Whether its misfit is no more than a slight skew in each coordinate adds up to."""
+        dimensions = sum(start.centre.size for start in self.starts.values())
+        return self.misfit <= _SLIGHT * dimensions and self.correlation <= _CORRELATED
 
     @property
     def is_thin(self) -> bool:

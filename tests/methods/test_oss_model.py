@@ -14,6 +14,9 @@ from pmcalib.analysis.posterior import find_calibrations
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.datasets.oss import fragile_wave
 from pmcalib.emulators.on_site import layout as site_layout
+from pmcalib.model import builder
+from pmcalib.sampling import pilot
+from pmcalib.sampling.guided import Straightened
 from tests.support import PLAIN, altered, log_likelihood, posterior_at
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
@@ -269,6 +272,20 @@ def test_short_variances_leave_a_large_model_as_it_was(problem, monkeypatch):
     idata = posterior_at(short, draws=20, theta_unit=[0.8, 0.2])
     a, b = (pc.predict(idata, model=m, random_seed=0)["reality"] for m in (short, exact))
     np.testing.assert_allclose(a, b, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    "order, misfit, correlation, learned",
+    [(200, 5, 0, True), (10, 5, 0, False), (10, 50, 0, True), (10, 5, 0.8, True)],
+)
+def test_a_costly_and_mild_posterior_does_without_the_learned_map(
+    problem, monkeypatch, order, misfit, correlation, learned
+):
+    monkeypatch.setattr(builder, "_COSTLY_ORDER", order)
+    monkeypatch.setattr(pilot, "_misfit", lambda *_: misfit)
+    monkeypatch.setattr(pilot, "_correlation", lambda *_: correlation)
+    model = pc.oss_model(problem.emulator, problem.field, restarts=4)
+    assert isinstance(model.rvs_to_transforms[model["theta_unit"]], Straightened) == learned
 
 
 def test_mistakes_are_reported_before_the_fit(problem, monkeypatch):
