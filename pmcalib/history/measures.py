@@ -8,6 +8,8 @@ from scipy import stats
 
 from pmcalib.runtime.messages import listing, warn
 
+#: The definition, for wherever users meet the word.
+MISFIT = "A misfit is the gap between a measured value and its prediction, in sds."
 _NAMES = {
     "maximum": "largest misfit",
     "second": "second largest misfit",
@@ -60,7 +62,7 @@ class Measure:
                 f"With {count} measured values, a `cutoff` of {cutoff:.3g} on the {_NAMES[name]} "
                 f"rules out the true parameters {measure.risk:.0%} of the time, if the errors are "
                 f"independent. For 1%, give measure={name!r} with cutoff={safe + 0.05:.1f}, or "
-                "leave both at their defaults."
+                f"leave both at their defaults. {MISFIT}"
             )
         return measure
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcalib.history.measures import Measure
+from pmcalib.history.measures import MISFIT, Measure
 from pmcalib.history.region import Region
 from pmcalib.history.wave import Wave
 from pmcalib.history.waves import Waves
@@ -33,7 +33,12 @@ class Summary(NamedTuple):
     def as_html(self) -> str:
         waves = Listed(["wave", "rule", "leaves"], self.waves)
         ranges = Listed(["parameter", "range left"], self.ranges[:MOST_ROWS], len(self.ranges))
-        blocks = [waves, ranges if self.ranges else None, *map(Note, self.remarks)]
+        blocks = [
+            waves,
+            Note(MISFIT, small=True),
+            ranges if self.ranges else None,
+            *map(Note, self.remarks),
+        ]
         return card("HistoryMatch", self.left, blocks, ok=None if self.ranges else False)
 
 

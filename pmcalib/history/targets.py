@@ -87,6 +87,6 @@ def _unknown_noise(field: Measurements, cell: np.ndarray) -> str:
             estimate = f"The replicates suggest {sd:.3g}, on {spare} degrees of freedom."
     return (
         "`field` has no known noise, and history matching cannot estimate it: it judges each "
-        "misfit against an error that you state. Give `FieldData` its `noise_sd` or `noise_cov`. "
+        "prediction by an error that you state. Give `FieldData` its `noise_sd` or `noise_cov`. "
         f"If in doubt give the largest that is credible, which only rules out less. {estimate}"
     )

@@ -98,7 +98,7 @@ def _warn_of_fit(
     if known and square > max(_GROSS**2, stats.chi2.isf(1e-9, n) / n):
         warn(
             f"The best fit misses the {data} by {np.sqrt(square):.3g} noise sds ({measure}): "
-            f"for instance {example}. With such a misfit, theta will look precise and be "
+            f"for instance {example}. With so poor a fit, theta will look precise and be "
             "wrong. Check the units and order of the data, and `bounds`. Otherwise add a "
             "`discrepancy`, or have the noise estimated. `pc.diagnose` says more."
         )

@@ -37,7 +37,7 @@ class Finding:
     Attributes
     ----------
     code : str
-        Its kind, such as "misfit".
+        Its kind, such as "at_bound".
     message : str
         The evidence, and the next step.
     """

@@ -27,12 +27,13 @@ class GaSP(Discrepancy[Settings]):
         The jointly robust prior gives the sum of its terms this Gamma distribution. With `p`
         inputs, the paper's constants are ``a = prior_shape - p - 1`` and ``b = prior_rate``.
     n_knots : int, optional
-        The most knots over the output index. By default the process is exact up to 250 measured
-        cells, and beyond that it is interpolated from up to 64 knots a curve, or 144 an image.
+        The most knots over the output index. By default the process is exact up to 250
+        measurements, with replicates counted once. Beyond that it is interpolated from up to 64
+        knots a curve, or 144 an image.
     n_site_knots : int, optional
         How many of the sites (for curves, pairs of a site and a knot) carry the process, which is
         interpolated at the others. By default all do up to 500 sites. Beyond, as many do as keep
-        the error small beside the noise, up to 2000. As many as there are cells make it exact.
+        the error small beside the noise, up to 2000. One for each measurement makes it exact.
     orthogonal : bool
         Take out of the process whatever a small change of theta or of the trend could do. Theta is
         then the least-squares fit to reality over the region that was measured.

@@ -172,7 +172,7 @@ class BoundNoise:
             warn(
                 f"`per_output` leaves {counted(int(alone.sum()), 'group')} with one measurement "
                 f"({listing(np.array(labels)[alone].tolist())}), from which no sd can be told "
-                "apart from a misfit. Join groups, give 'noise_sd' a prior, or use "
+                "apart from a poor fit. Join groups, give 'noise_sd' a prior, or use "
                 "`Noise(relative=True)`."
             )
 
