@@ -45,7 +45,7 @@ def runs():
 
 
 def test_data(runs):
-    shown(runs, "24 runs", RATE, ALLOY, LEVEL, f"{TIME} 0 to 1", SPEED, "0.5 to 2, log scale")
+    shown(runs, "24 runs", RATE, ALLOY, LEVEL, f"{TIME} from 0 to 1", SPEED, "0.5 to 2, log scale")
     field = pc.FieldData(
         x={ALLOY: [LEVEL] * 2}, y={SPEED: [1, 2], "w": [3, 4]}, noise_sd=[[0.1, 0.2]]
     )

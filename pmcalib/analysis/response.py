@@ -29,6 +29,7 @@ class Response:
     sites : (sites, controls) or None
         The fixed control inputs.
     index : Index or None
+    captions : dict
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class Response:
         if isinstance(source, Surrogate) and (x is not None or source.domain.controls is None):
             source = source.for_sites(x)
         self._source: Any = source
-        domain = source.domain
+        domain, self.captions = source.domain, source.domain.captions
         controls, inputs, self.index = domain.controls, domain.parameters, domain.index
         if x is None:  # an on-site emulator knows nothing between its sites
             x = source.controls.to_frame(source.x) if isinstance(source, OnSiteSurrogate) else None

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from pmcalib.data.captions import attach
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.index import Index
 from pmcalib.data.more_runs import on_grid, output_order, read_inputs, sites_of
@@ -114,7 +115,7 @@ def cross_validate(
         left = _refitted(emulator, given, rows, fold, rng, progressbar, fit_options)
     else:
         left = _given(core(fitted), given.take(rows), folds, rng)
-    return _score(left, rows, domain.index, prob)
+    return attach(_score(left, rows, domain.index, prob), domain.captions)
 
 
 def _assign(

@@ -46,6 +46,8 @@ class Curves:
         False if we made up the variables' names.
     name : str or None
         What the values are called, if they came from a long table.
+    captions : dict
+        What that table's columns call its values and their labels.
     """
 
     values: np.ndarray
@@ -61,6 +63,7 @@ class Curves:
     named: bool = True
     saved_rows: pd.Index | None = None
     name: str | None = None
+    captions: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def row_names(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The inputs and outputs of a simulator or of its stand-in."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ MARGIN = 0.05
     warp=Key("warp", since=2),
     resampling_error=Key("resampling_error", since=3),
     failed=Key("failed", since=3),
+    captions=Key("captions", since=3, optional=True),
 )
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -47,6 +49,8 @@ class Domain:
         For runs that came on grids of their own, the typical error of interpolation.
     failed : (runs, controls + parameters) or None
         The inputs of the runs that failed, if any did, in natural units.
+    captions : dict
+        What plots call its inputs and outputs.
     """
 
     parameters: Inputs
@@ -56,6 +60,7 @@ class Domain:
     warp: Warp | None = None
     resampling_error: np.ndarray | None = None
     failed: np.ndarray | None = None
+    captions: Mapping[str, str] = field(default_factory=dict)
 
     def read(self, x: TableLike | None, t: TableLike) -> tuple[np.ndarray, np.ndarray]:
         """A user's control and calibration inputs, row for row."""

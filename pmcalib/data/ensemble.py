@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from pmcalib.data.captions import of_inputs, of_outputs
 from pmcalib.data.curves import Curves
 from pmcalib.data.domain import Domain, covered_by
 from pmcalib.data.more_runs import join_runs
@@ -147,7 +148,9 @@ class Ensemble(Facade[Runs]):
         covered = covered_by(parameters, tables["t"].values[worked])
         kept = rows[worked].astype(int)
         failed = np.hstack([tables[name].values[~worked] for name in ("x", "t") if name in tables])
-        domain = Domain(parameters, controls, read.index, covered)
+        captions = of_inputs(t, parameters.names) | of_inputs(x, controls.names)
+        captions |= of_outputs(y, index, scalar=read.index is None)
+        domain = Domain(parameters, controls, read.index, covered, captions=captions)
         self._core = Runs(
             replace(
                 domain,
@@ -157,7 +160,6 @@ class Ensemble(Facade[Runs]):
             tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
             tables["t"].values[worked],
             outputs.take(kept),
-            table.names[0] if table.flat and table.names else "output",
             tried=tables["t"].values,
             bounded=() if bounds is None else tidy_names(bounds, "bounds"),
             has_gaps=bool(np.any(counts[worked] < outputs.shape[1])),

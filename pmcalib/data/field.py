@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.data.captions import INDEX, of_inputs, of_outputs
 from pmcalib.data.curves import read_curves
 from pmcalib.data.errors import read_covariances, read_positive
 from pmcalib.data.measurements import Measurements
@@ -116,6 +117,12 @@ class FieldData(Facade[Measurements]):
             if np.count_nonzero(matrix) > len(rows):
                 blocks.append((position[rows], matrix))
 
+        captions = of_outputs(y, index, scalar=curves.index is None)
+        if sites is not None:
+            captions |= of_inputs(x, Inputs.from_table(sites, "x").names)
+        if curves.index is not None and len(names := curves.index.names or ()) == 1:
+            captions[INDEX] = captions.get(names[0], names[0])  # the source's may have no name
+
         numbers, experiment = np.unique(curves.row[measured], return_inverse=True)
         self._core = Measurements(
             y=curves.values[measured],
@@ -131,6 +138,7 @@ class FieldData(Facade[Measurements]):
             named_variables=curves.named,
             n_rows=curves.n_rows,
             labels=None if curves.name is None else pd.Index(curves.row_labels)[numbers],
+            captions=captions,
         )
 
     @classmethod

@@ -1,7 +1,7 @@
 """Field measurements, checked and in one flat list."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,8 @@ class Measurements:
         What a long table calls each experiment.
     reordered : bool
         Whether they are in another order than that in which they first appear in that table.
+    captions : dict
+        What plots call its inputs and outputs.
     """
 
     y: np.ndarray
@@ -59,6 +61,7 @@ class Measurements:
     n_rows: int
     labels: pd.Index | None = None
     reordered: bool = False
+    captions: Mapping[str, str] = field(default_factory=dict)
 
     def describe(self, experiment: int) -> str:
         """An experiment, for a message."""

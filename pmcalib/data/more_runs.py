@@ -96,7 +96,13 @@ def join_runs(old: Runs, new: Runs) -> Runs:
     parameters = _spanning(old.parameters, np.where(stated, old.parameters.low, tried))
     joined = replace(
         old,
-        domain=Domain(parameters, _spanning(controls, x), old.index, covered_by(parameters, tried)),
+        domain=Domain(
+            parameters,
+            _spanning(controls, x),
+            old.index,
+            covered_by(parameters, tried),
+            captions={**new.domain.captions, **old.domain.captions},
+        ),
         x=np.vstack([old.x, x]),
         t=np.vstack([old.t, t]),
         tried=tried,

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
 from pmcalib.data.measurements import Measurements
@@ -16,7 +17,7 @@ from pmcalib.runtime.html import MOST_ROWS, Block, Listed, short
 from pmcalib.runtime.messages import counted
 
 
-def inputs_table(inputs: Inputs | None, kind: str) -> Listed | None:
+def inputs_table(inputs: Inputs | None, kind: str, captions: Mapping[str, str]) -> Listed | None:
     """The range or the categories of each input."""
     if not inputs:
         return None
@@ -26,8 +27,9 @@ def inputs_table(inputs: Inputs | None, kind: str) -> Listed | None:
             values = some(inputs.levels[i])
         else:
             values = span(inputs.low[i], inputs.high[i], inputs, i)
-        rows.append([name, values + ", log scale" * (i in inputs.logged)])
-    return Listed([kind, "range"], rows, len(inputs))
+        rows.append([name, values + ", log scale" * (i in inputs.logged), captions.get(name, "")])
+    header = [kind, "range", "in plots"][: 2 + any(row[2] for row in rows)]
+    return Listed(header, [row[: len(header)] for row in rows], len(inputs))
 
 
 def some(names: Sequence[str] | np.ndarray, most: int = 6) -> str:
@@ -43,18 +45,23 @@ def span(low: float, high: float, of: Inputs | Index | None = None, position: in
     return " to ".join(dict.fromkeys(spell(end, clock, digits) for end in (low, high)))
 
 
-def output_facts(index: Index | None) -> dict[str, str]:
+def output_facts(index: Index | None, captions: Mapping[str, str]) -> dict[str, str]:
     """How many outputs there are, and where they lie."""
+    name = f", {short(captions[VALUE])}" if VALUE in captions else ""
     if index is None:
-        return {"output": "scalar"}
+        return {"output": "scalar" + name}
     index = index.as_shown()
-    facts = {"outputs": str(len(index))}
+    facts = {"outputs": f"{len(index)}{name}"}
     if index.labels is not None:
         facts["variables" if index.rank else "labels"] = some(pd.unique(index.labels))
     if index.rank and not index.positional:
+        names = [captions.get(own, own) for own in index.names or ()]
+        names = names or (
+            [captions.get(INDEX, "index")] if index.rank == 1 else [*index.axis_names]
+        )
         ranges = [
-            f"{name} {span(at.min(), at.max(), index, k)}"
-            for k, (name, at) in enumerate(zip(index.axis_names, index.coordinates.T, strict=True))
+            f"{name} from {span(at.min(), at.max(), index, k)}"
+            for k, (name, at) in enumerate(zip(names, index.coordinates.T, strict=True))
         ]
         facts["over"] = some(ranges)
     return facts
@@ -64,9 +71,9 @@ def domain_blocks(domain: Domain, facts: Mapping[str, str]) -> list[Block]:
     """The outputs, further `facts`, and the inputs."""
     failed = {} if domain.failed is None else {"failed runs": f"{len(domain.failed)}, left out"}
     return [
-        output_facts(domain.index) | failed | dict(facts),
-        inputs_table(domain.parameters, "parameter"),
-        inputs_table(domain.controls, "control"),
+        output_facts(domain.index, domain.captions) | failed | dict(facts),
+        inputs_table(domain.parameters, "parameter", domain.captions),
+        inputs_table(domain.controls, "control", domain.captions),
     ]
 
 
@@ -91,17 +98,19 @@ def program_blocks(program: Program) -> list[Block]:
     fn = program.fn
     facts = {"function": short(str(getattr(fn, "__name__", type(fn).__name__)))}
     if program.index is not None:
-        facts |= output_facts(program.index)
+        facts |= output_facts(program.index, program.captions)
     elif program.grids:
         facts["variables"] = some(list(program.grids))
     if program.controls:
         facts["controls"] = some(program.controls)
-    return [facts, inputs_table(program.parameters, "parameter")]
+    return [facts, inputs_table(program.parameters, "parameter", {})]
 
 
 def field_blocks(field: Measurements) -> list[Block]:
     """The measurements, their noise and their sites."""
-    facts = output_facts(field.index) | {"values": span(field.y.min(), field.y.max())}
+    facts = output_facts(field.index, field.captions) | {
+        "values": span(field.y.min(), field.y.max())
+    }
     facts["noise"] = "to be estimated"
     if field.known_noise:
         sd = span(*np.sqrt([field.variance.min(), field.variance.max()]))
@@ -110,4 +119,4 @@ def field_blocks(field: Measurements) -> list[Block]:
         return [facts]
     sites = len(field.x) - int(pd.DataFrame(field.x.values).duplicated().sum())
     facts["measured at"] = counted(sites, "site")
-    return [facts, inputs_table(Inputs.from_table(field.x, "x"), "control")]
+    return [facts, inputs_table(Inputs.from_table(field.x, "x"), "control", field.captions)]

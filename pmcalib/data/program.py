@@ -51,6 +51,7 @@ class Program:
     controls: tuple[str, ...] | None
     index: Index | None
     grids: Mapping[str, Index] | None = None
+    captions: Mapping[str, str] = field(default_factory=dict)
     _placed: dict[frozenset[tuple[str, int]], Returned] = field(default_factory=dict, repr=False)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """Simulator runs, checked and in plain arrays."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +21,6 @@ class Runs:
     ----------
     x : (runs, controls)
     t : (runs, parameters)
-    name : str
-        What a scalar output is called in plots.
     blocks : (outputs,) int or None
         Outputs in different blocks share no basis vector. The best predicted are in block 0.
     tried : (runs and failed runs, parameters) or None
@@ -41,7 +40,6 @@ class Runs:
     x: np.ndarray
     t: np.ndarray
     outputs: Outputs
-    name: str
     blocks: np.ndarray | None = None
     tried: np.ndarray | None = None
     bounded: tuple[str, ...] = ()
@@ -69,6 +67,11 @@ class Runs:
         """Some of the runs (a mask, or increasing positions), with the same names and scaling."""
         sd = None if self.sd is None else self.sd.take(rows)
         return replace(self, x=self.x[rows], t=self.t[rows], outputs=self.outputs.take(rows), sd=sd)
+
+    def captioned(self, captions: Mapping[str, str]) -> "Runs":
+        """The runs, with these captions for whatever has none."""
+        captions = {**captions, **self.domain.captions}
+        return replace(self, domain=replace(self.domain, captions=captions))
 
     def distinct(self) -> "Runs":
         """Without exact repeats, which say nothing new and would make an emulator too sure."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
+from pmcalib.data.captions import of_outputs
 from pmcalib.data.overview import program_blocks
 from pmcalib.data.program import Program
 from pmcalib.data.returned import read_grids
@@ -75,6 +76,7 @@ class Simulator(Facade[Program]):
             with_log_scale(log_scale, Inputs.from_bounds(bounds))[0],
             None if controls is None else tidy_names(controls, "controls"),
             *read_grids(index),
+            captions=of_outputs(None, index, scalar=False),
         )
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from scipy.stats import qmc
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.datasets.problem import KnownTruth
+from pmcalib.datasets.problem import KnownTruth, captioned
 from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 
@@ -68,10 +68,14 @@ def ball_drop(
 
     truth = fall_time(measured, sites, theta["C"])
     field = FieldData(x={"R": sites}, y=truth + rng.normal(0, 0.1, truth.shape), index=measured)
-    return KnownTruth(
+    problem = KnownTruth(
         simulator=None,
         runs=runs,
         field=field,
         theta=theta,
         reality=lambda x: fall_time(distance, x, theta["C"]),
     )
+    inputs = {"R": "radius R (m)", "C": "drag coefficient C"} | (
+        {"g": "gravity g (m/s²)"} if biased else {}
+    )
+    return captioned(problem, "fall time (s)", distance="distance (m)", **inputs)

@@ -14,7 +14,7 @@ from pmcalib.compiled.function import FLOAT, INT, VECTOR, compiled
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
-from pmcalib.datasets.problem import Dataset, KnownTruth
+from pmcalib.datasets.problem import Dataset, KnownTruth, captioned
 from pmcalib.gp.kernels import MATERN52, correlation
 from pmcalib.runtime.types import ArrayLike, RandomSeed, Tensor
 
@@ -41,13 +41,14 @@ def bayarri() -> KnownTruth[None, Simulator]:
         [4.72, 2.966, 2.267, 2.409, 1.665, 1.603, 1.661, 1.505, 1.275, 1.157],
         [4.234, 3.653, 2.084, 2.371, 1.685, 1.922, 1.757, 1.638, 1.679, 1.53],
     ]
-    return KnownTruth(
+    problem = KnownTruth(
         runs=None,
         simulator=Simulator(_decay, bounds={"rate": (0, 50)}, symbolic=True),
         field=FieldData(x={"time": np.repeat(time, 3)}, y=np.ravel(replicates, order="F")),
         theta={"rate": 1.7},
         reality=lambda x: 3.5 * np.exp(-1.7 * np.ravel(x)) + 1.5,
     )
+    return captioned(problem, "amount left")
 
 
 def _intermediate(x: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -85,14 +86,16 @@ def box_coutie(*, as_curve: bool = False, random_seed: RandomSeed = 0) -> Datase
     time = np.array([10.0, 20, 40, 80, 160, 320])
     y = np.array([[19.2, 14.4, 42.3, 42.1, 40.7, 27.1], [14.0, 24.0, 30.8, 40.5, 46.4, 22.3]])
     bounds = {"theta1": (0.5, 1.5), "theta2": (0.5, 1.5)}
+    name = "amount of the middle substance"
     if not as_curve:
         field = FieldData(x={"time": np.tile(time, 2)}, y=y.ravel())
-        return Dataset(runs=None, simulator=Simulator(_intermediate, bounds=bounds), field=field)
+        simulator = Simulator(_intermediate, bounds=bounds)
+        return captioned(Dataset(runs=None, simulator=simulator, field=field), name)
     t = 0.5 + qmc.LatinHypercube(2, optimization="random-cd", rng=random_seed).random(50)
     grid = np.arange(1.0, 351)
     curves = [_intermediate(grid[:, None], theta) for theta in t]
     runs = Ensemble(t=t, y=np.array(curves), index=pd.Series(grid, name="time"), bounds=bounds)
-    return Dataset(runs=runs, simulator=None, field=FieldData(y=y, index=time))
+    return captioned(Dataset(runs=runs, simulator=None, field=FieldData(y=y, index=time)), name)
 
 
 @compiled(VECTOR, FLOAT, INT)
@@ -152,13 +155,14 @@ def lorenz96(scenario: int = 1, *, random_seed: RandomSeed = 0) -> KnownTruth[No
     states = [1 + rng.choice(_N_STATES, 2, replace=False) for _ in range(_N_TIMES)]
     times = np.repeat(np.arange(1, _N_TIMES + 1) * _TIME_STEP, 2)
     x = pd.DataFrame({"time": times, "state": np.ravel(states)})
-    return KnownTruth(
+    problem = KnownTruth(
         runs=None,
         simulator=Simulator(simulate, bounds={"force": (-20, 20)}),
         field=FieldData(x=x, y=reality(x) + rng.normal(size=len(x))),
         theta={"force": 8.0},
         reality=reality,
     )
+    return captioned(problem, "value of the state")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -201,10 +205,13 @@ def five_sources(n_sites: int = 100, *, random_seed: RandomSeed = 0) -> _Sources
     return _Sources(
         runs=None,
         sources={
-            f"source{k + 1}": (simulator, FieldData(x={"x": sites}, y=measured))
+            f"source{k + 1}": (
+                simulator,
+                FieldData(x={"x": sites}, y=pd.Series(measured, name="signal")),
+            )
             for k, measured in enumerate(y)
         },
-        field=FieldData(x={"x": sites}, y=y.mean(axis=0)),
+        field=FieldData(x={"x": sites}, y=pd.Series(y.mean(axis=0), name="signal")),
         simulator=simulator,
         theta={"frequency": np.pi},
         reality=lambda x: np.sin(np.pi * np.ravel(x)) + np.interp(np.ravel(x), sites, shared),

@@ -5,7 +5,7 @@ import numpy as np
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
-from pmcalib.datasets.problem import KnownTruth
+from pmcalib.datasets.problem import KnownTruth, captioned
 from pmcalib.design.latin import latin_hypercube
 from pmcalib.design.on_site import on_site_design
 from pmcalib.runtime.options import require_count
@@ -65,10 +65,11 @@ def on_site_problem(
     y = fragile_wave(*design.to_numpy().T)
     design, y = design[np.isfinite(y)], y[np.isfinite(y)]
     x = np.repeat(sites["x"].to_numpy(), require_count(n_replicates, "n_replicates"))
-    return KnownTruth(
+    problem = KnownTruth(
         runs=Ensemble(x=design[["x"]], t=design[list(_BOUNDS)], y=y, bounds=_BOUNDS),
         field=FieldData(x={"x": x}, y=_reality(x) + rng.normal(0, _NOISE_SD, len(x))),
         simulator=Simulator(_simulate, bounds=_BOUNDS),
         theta=dict(_THETA),
         reality=_reality,
     )
+    return captioned(problem, "value of the wave")

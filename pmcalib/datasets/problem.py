@@ -1,13 +1,15 @@
 """What a built-in problem holds."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
+from pmcalib.runtime.facade import core, wrap
 from pmcalib.runtime.html import card
 
 
@@ -49,3 +51,17 @@ class KnownTruth[R: Ensemble | None, S: Simulator | None](Dataset[R, S]):
 
     theta: Mapping[str, float]
     reality: Callable[..., np.ndarray]
+
+
+def captioned[D: Dataset](data: D, output: str, **others: str) -> D:
+    """The problem, with what its plots should call the output, and inputs or coordinates."""
+    captions = {VALUE: output, **others}
+    if data.runs and (index := core(data.runs).index) and index.rank == 1:
+        [name] = index.axis_names
+        captions[INDEX] = captions.get(name, name)  # for field data on a grid with no name
+    field = wrap(
+        FieldData, replace(core(data.field), captions={**core(data.field).captions, **captions})
+    )
+    runs = data.runs and wrap(Ensemble, core(data.runs).captioned(captions))
+    simulator = data.simulator and wrap(Simulator, replace(core(data.simulator), captions=captions))
+    return replace(data, field=field, runs=runs, simulator=simulator)

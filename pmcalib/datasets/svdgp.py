@@ -6,12 +6,13 @@ from scipy.stats import qmc
 
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.datasets.problem import KnownTruth
+from pmcalib.datasets.problem import KnownTruth, captioned
 from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 # In centimetres, grams and microseconds, whose unit of energy is 100 kJ and of stress 100 GPa.
 _INNER, _OUTER, _DENSITY = 2.54, 3.81, 7.8
 _LAST, _STEPS = 50.0, 250
+_UNITS = {"time": "µs", "angle": "degrees", "charge": "g/cm", "energy": "kJ/g", "strength": "GPa"}
 
 
 def inner_radius(
@@ -81,7 +82,8 @@ def imploding_cylinder(
     grids = [_grid(times, 22.5 * np.arange(16)) for times in photographs.values()]
     traces = [rng.normal(reality(c, at)[0], 0.01) for c, at in zip(photographs, grids, strict=True)]
     field = FieldData(x={"charge": list(photographs)}, y=traces, index=grids, noise_sd=0.01)
-    return KnownTruth(simulator=None, runs=runs, field=field, theta=theta, reality=reality)
+    problem = KnownTruth(simulator=None, runs=runs, field=field, theta=theta, reality=reality)
+    return captioned(problem, "inner radius (cm)", **{n: f"{n} ({u})" for n, u in _UNITS.items()})
 
 
 def _grid(times: ArrayLike, angles: ArrayLike) -> pd.DataFrame:

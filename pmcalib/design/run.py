@@ -189,6 +189,7 @@ def collect(
         )
         runs = core(new) if runs is None else join_runs(runs, core(new))
     assert runs is not None
+    runs = runs.captioned(program.captions)
     failed, inputs = list(causes), Domain(p, plan.controls, index, p)
     result = wrap(_Runs, with_failures(runs, plan.x[failed], plan.t[failed], inputs))
     result.failures = plan.frame().iloc[failed]

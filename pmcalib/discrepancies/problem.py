@@ -42,6 +42,11 @@ class Problem:
     layout: Layout
     residuals: np.ndarray
 
+    @property
+    def captions(self) -> dict[str, str]:
+        """What plots call things: the source's words, or else those of the field data."""
+        return {**self.field.captions, **self.domain.captions}
+
     @classmethod
     def locate(cls, source: Source, data: FieldData) -> "Problem":
         """Match the field data to the source."""

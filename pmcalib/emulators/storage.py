@@ -3,7 +3,8 @@
 An emulator's core is a frozen dataclass of arrays, numbers, strings, tuples, dicts and other such
 dataclasses. The file holds each array as a variable, and the rest as JSON in the attribute
 `contents`, under the keys that `saved_as` gives. Loading follows the classes' annotations, so a
-file cannot name code to run. Any change of keys needs a new `FORMAT_VERSION` and a migration.
+file cannot name code to run. Any change of keys, but for a new optional one, needs a new
+`FORMAT_VERSION` and a migration.
 """
 
 import dataclasses
@@ -150,7 +151,11 @@ def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray], version: i
         return {key: _decode(inner[1], item, arrays, version) for key, item in stored}
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        keys = {name: key.name for name, key in saved_keys(kind).items() if key.since <= version}
+        keys = {
+            name: key.name
+            for name, key in saved_keys(kind).items()
+            if key.since <= version and (key.name in stored or not key.optional)
+        }
         return kind(
             **{
                 field: _decode(hints[field], stored[key], arrays, version)

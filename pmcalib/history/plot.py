@@ -32,6 +32,8 @@ def plot_match(
     else:
         axes = make_axes(ax, count, count, advice=", or choose `parameters`")
     seen, columns = project(waves, region, shown, zoom=zoom), waves.free[shown]
+    captions = waves.each[-1].source.domain.captions
+    names = [captions.get(box.names[i], box.names[i]) for i in columns]
     unit = np.zeros((seen.edges.shape[1], len(waves.free)))
     unit[:, shown] = seen.edges.T
     edges = waves.natural(unit)[:, columns].T
@@ -59,8 +61,8 @@ def plot_match(
             keys |= {"share left": mesh} if region.volume else {}
         for own, limits, which in [(column, x, "x"), (row, y, "y")][: 1 + (row != column)]:
             set_range(panel, which, limits[[0, -1]], logged=columns[own] in box.logged)
-        name = "share left" if row == column else box.names[columns[row]]
-        write(panel, x=box.names[columns[column]], y=name)
+        name = "share left" if row == column else names[row]
+        write(panel, x=names[column], y=name)
     for name, mesh in keys.items():
         beyond = "min" if name == "share left" else "max"
         bar = axes[0, 0].figure.colorbar(mesh, ax=axes, label=name, extend=beyond, aspect=35)

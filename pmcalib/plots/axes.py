@@ -111,9 +111,9 @@ def set_range(ax: Axes, which: str, limits: np.ndarray, *, logged: bool) -> None
     if logged:
         axis.set_minor_formatter(NullFormatter())
     if not logged or limits[1] < 30 * limits[0]:  # too short a range for powers of ten
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         # Each label is whole, since a shared offset or power has no room between panels.
         digits = 3 + int(np.log10(np.abs(limits).max() / np.ptp(limits)))
+        axis.set_major_locator(MaxNLocator(4 if digits < 5 else 2, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(f"{{x:.{max(digits, 5)}g}}")
 
 

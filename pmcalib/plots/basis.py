@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pmcalib.data.grids.index import Index
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.emulator import BasisEmulator
 from pmcalib.emulators.emulator import Emulator
@@ -21,7 +20,7 @@ from pmcalib.plots.axes import (
     wrapped_axes,
     write,
 )
-from pmcalib.plots.frame import Frame, output_frames, signed
+from pmcalib.plots.frame import Frame, output_frames, scalar_index, signed
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.options import require_count
@@ -62,7 +61,8 @@ def plot_basis(
     if not count:
         raise ValueError("The emulator has no basis vectors, because its runs are all the same.")
     names = [f"{j + 1}: {100 * share:.3g}%" for j, share in enumerate(basis.shares[:count])]
-    frames = output_frames(core(emulator).domain.index or Index.from_labels(["output"]), output)
+    domain = core(emulator).domain
+    frames = output_frames(domain.index or scalar_index(domain.captions), output, domain.captions)
     panels = [(f, j) for f in frames for j in (range(count) if f.is_image else [None])]
     if is_single(ax):
         axes, panels = wrapped_axes(ax, 1), panels[:1]

@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
+from pmcalib.data.captions import attached
 from pmcalib.data.tables.names import locate_names
 from pmcalib.plots.axes import (
     AxesLike,
@@ -43,6 +44,7 @@ def plot_closure(result: xr.Dataset, parameter: str | None, ax: AxesLike | None)
 def _errors(ax: Axes, result: xr.Dataset) -> Legend:
     """Differences from the truth, since a posterior is often too thin to see beside the prior."""
     true, name = result["true"].to_numpy(), str(result["parameter"].item())
+    name = attached(result).get(name, name)
     logged = bool(result.get("log_scale", False))
     mean, lower, upper = (
         result[key].to_numpy() / true if logged else result[key].to_numpy() - true

@@ -10,6 +10,7 @@ import xarray as xr
 from pmcalib.analysis.diagnosis.case import all_parameters
 from pmcalib.analysis.posterior import Posterior, find_model
 from pmcalib.analysis.prior_draws import PriorDraws, draw_prior
+from pmcalib.data.captions import in_common
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import locate_names, tidy_names
 from pmcalib.model.calibration import Calibration
@@ -40,6 +41,7 @@ class Comparison:
     failed: np.ndarray
     units: Mapping[int, np.ndarray]
     truth: np.ndarray
+    captions: Mapping[str, str]
 
     @classmethod
     def read(
@@ -61,11 +63,14 @@ class Comparison:
             own.position: posterior.draws[own.key].mean(axis=0)
             for own in (() if varying is None else varying.varied)
         }
-        return cls(parameters, prior, theta, *_runs(calibration, len(parameters)), units, known)
+        captions = in_common(member.problem.captions for member in calibration.members)
+        runs, failed = _runs(calibration, len(parameters))
+        return cls(parameters, prior, theta, runs, failed, units, known, captions)
 
     def label(self, i: int) -> str:
         """What an axis calls a parameter."""
-        return self.parameters.names[i] + ", population mean" * (i in self.units)
+        name = self.parameters.names[i]
+        return self.captions.get(name, name) + ", population mean" * (i in self.units)
 
     def choose(self, names: str | Iterable[str] | None) -> list[int]:
         """The user's `parameters`, or else the free ones that the data have narrowed most."""
@@ -128,7 +133,10 @@ class Comparison:
     def close_range(self, i: int) -> np.ndarray:
         """The limits of a close-up on the posterior."""
         whole, bulk = self.whole_range(i), self._bulk(i)
-        return np.clip(self._padded(i, bulk, 0.2), *whole) if np.ptp(bulk) else whole
+        if not np.ptp(bulk):  # a point has no scale of its own
+            reach = 0.05 * np.ptp(self.scaled(i, whole))
+            bulk = self._natural(i, self.scaled(i, bulk) + np.array([-reach, reach]))
+        return np.clip(self._padded(i, bulk, 0.2), *whole)
 
     def _bulk(self, i: int) -> np.ndarray:
         return np.quantile(self.posterior[:, i], [0.001, 0.999])

@@ -1,12 +1,14 @@
 """How the output changes with each input, on average over the others."""
 
+from dataclasses import replace
+
 import numpy as np
+import xarray as xr
 from matplotlib import cm, colors
 from matplotlib.axes import Axes
 
 from pmcalib.analysis.response import Response
 from pmcalib.analysis.sensitivity import main_effects
-from pmcalib.data.grids.index import Index
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.emulators.emulator import Emulator
@@ -22,7 +24,8 @@ from pmcalib.plots.axes import (
     wrapped_axes,
     write,
 )
-from pmcalib.plots.frame import Frame, output_frames
+from pmcalib.plots.frame import Frame, output_frames, scalar_index
+from pmcalib.plots.indices import plot_indices
 from pmcalib.plots.times import Ruler
 from pmcalib.runtime.options import fit_generator, require_count
 from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
@@ -33,7 +36,7 @@ type _Effects = list[tuple[np.ndarray, np.ndarray]]
 
 
 def plot_main_effects(
-    source: Simulator | Emulator,
+    source: Simulator | Emulator | xr.Dataset,
     *,
     x: TableLike | None = None,
     bounds: Bounds | None = None,
@@ -47,11 +50,12 @@ def plot_main_effects(
 
     There is a panel for each input. A scalar output is drawn against the input, and labelled
     outputs as their change from the mean. A curve's change is drawn for five values of the input.
-    An image shows the sd of the effect.
+    An image shows the sd of the effect. The result of `sobol_indices` is drawn as bars of the
+    overall indices, with a second panel for any pairwise ones.
 
     Parameters
     ----------
-    source : Simulator or a fitted emulator
+    source : Simulator, a fitted emulator, or the result of `sobol_indices`
     x, bounds
         As in `sobol_indices`, but `x` is a single site.
     output : str, optional
@@ -67,13 +71,24 @@ def plot_main_effects(
     -------
     matplotlib axes, or an array of them
     """
+    if isinstance(source, xr.Dataset):
+        if not (x is None and bounds is None and output is None):
+            raise ValueError(
+                "`source` holds finished indices, which `x`, `bounds` and `output` cannot change. "
+                "Leave them out, and give `x` or `bounds` to `sobol_indices`."
+            )
+        return plot_indices(source, ax)
     response, n_samples = Response(source, x, bounds), require_count(n_samples, "n_samples")
     if response.n_sites > 1:
         raise ValueError(f"There are {response.n_sites} sites. Give the one to plot as `x`.")
     if response.index is None and output is not None:
         raise ValueError("`output` was given, but the output is scalar. Leave it out.")
-    frames = output_frames(response.index or Index.from_labels(["output"]), output)
-    inputs, advice = response.inputs, ", choose one `output`" * (len(frames) > 1)
+    captions = response.captions
+    frames = output_frames(response.index or scalar_index(captions), output, captions)
+    inputs = replace(
+        response.inputs, names=tuple(captions.get(n, n) for n in response.inputs.names)
+    )
+    advice = ", choose one `output`" * (len(frames) > 1)
     effects = main_effects(response, _N_LEVELS, n_samples, fit_generator(random_seed), progressbar)
     count = 1 if is_single(ax) else len(inputs)
     if len(frames) == 1:
@@ -133,7 +148,9 @@ def _labelled(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects)
         if i in inputs.logged:
             ax.set_xscale("log")
         lines = [across.line(ax, column, **series(k)) for k, column in enumerate(y.T)]
-        across.label(ax, f"change in output{unit}" if several else str(frame.labels[0]))
+        across.label(
+            ax, f"change in {frame.variable or 'output'}{unit}" if several else str(frame.labels[0])
+        )
     if 1 < len(lines) <= 20:
         legend(axes[-1], dict(zip(frame.labels, lines, strict=True)))
 

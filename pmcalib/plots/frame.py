@@ -1,7 +1,7 @@
 """Where values go in a panel: along a line, under labels, or over an image."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 from scipy import spatial
 
+from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.clock import Clock
 from pmcalib.data.tables.names import locate_names, tidy
@@ -36,7 +37,7 @@ class Frame:
     labels : (places,) of str, or None
         For places that have no order, and that no line may join.
     variable : str
-        The name of the output variable, if there are several.
+        What the values are called, if anything.
     rulers : tuple of Ruler
         What gave each column of `at`.
     """
@@ -147,7 +148,7 @@ def signed(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def output_frames(index: Index, output: str | None) -> list[Frame]:
+def output_frames(index: Index, output: str | None, captions: Mapping[str, str]) -> list[Frame]:
     """A frame for each output variable, or just for the one called `output`."""
     index = index.as_numbers() or index
     if output is not None and index.labels is None:
@@ -156,15 +157,45 @@ def output_frames(index: Index, output: str | None) -> list[Frame]:
         )
     known = [] if index.labels is None else [str(name) for name in dict.fromkeys(index.labels)]
     wanted = known if output is None else [known[locate_names([tidy(output)], known, "output")[0]]]
+    value = captions.get(VALUE, "")
     if not index.rank:
-        frame = Frame.from_labels(wanted)
-        return [Frame(np.flatnonzero(np.isin(known, wanted)), frame.at, ("",), frame.labels)]
-    names = ("output number",) if index.positional else index.axis_names
+        frame = Frame.from_labels(
+            [captions.get(name, name) for name in wanted], captions.get(INDEX, "")
+        )
+        return [replace(frame, columns=np.flatnonzero(np.isin(known, wanted)), variable=value)]
+    names = axis_captions(index, captions)
     groups = {name: np.flatnonzero(index.labels == name) for name in wanted}
     return [
-        Frame.from_numbers(index.coordinates[columns], names, columns, name, index.clocks)
+        Frame.from_numbers(
+            index.coordinates[columns],
+            names,
+            columns,
+            captions.get(name, name) or value,
+            index.clocks,
+        )
         for name, columns in (groups or {"": np.arange(len(index))}).items()
     ]
+
+
+def axis_captions(index: Index, captions: Mapping[str, str]) -> list[str]:
+    """What to call each coordinate."""
+    if index.names is None and index.rank == 1:
+        return [captions.get(INDEX, "output number" if index.positional else "index")]
+    return [captions.get(name, name) for name in index.axis_names]
+
+
+def one_output(frame: Frame, index: Index, captions: Mapping[str, str]) -> str:
+    """What to call the only output in a frame."""
+    if frame.labels is not None:
+        return str(frame.labels[0])
+    index = index.as_numbers() or index
+    where = ", ".join(axis_captions(index, captions)), ", ".join(index.spell(frame.columns[0]))
+    return f"{frame.variable or 'output'} at {' = '.join(where)}"
+
+
+def scalar_index(captions: Mapping[str, str]) -> Index:
+    """A scalar output, as one with a label."""
+    return Index.from_labels([captions.get(VALUE, "output")])
 
 
 def site_frame(names: Sequence[str], columns: Sequence[np.ndarray], count: int) -> Frame:

@@ -126,7 +126,7 @@ def _label_edges(ax: Axes, row: int, column: int, names: list[str]) -> None:
             axis.set_ticks([])
             axis.set_ticks([], minor=True)
     ax.tick_params(labelsize="small")
-    ax.tick_params("x", labelrotation=90 * (last > 3))
+    ax.tick_params("x", labelrotation=90 * (last > 2))
 
 
 def _smooth_histogram(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pmcalib.data.captions import attached
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import AxesLike, Drawn, Legend, is_single, legend, make_axes, returned
@@ -57,7 +58,7 @@ def plot_prediction(
         The probability of the bands. The palest is for a new measurement.
     residuals : bool
         Add a panel of `field` less the fit, within the band of a new measurement. It shows
-        a misfit that is too small to see beside the output's range. Images have none.
+        errors that are too small to see beside the output's range. Images have none.
     ax : matplotlib axes, optional
         One for each panel, or a single one, on which the simulator and reality are overlaid.
 
@@ -84,11 +85,13 @@ def plot_prediction(
     extra = [name for name in ("trend", "discrepancy", BIAS) if np.any(prediction.get(name, 0))]
     names = ["simulator", *extra, "reality"] if extra else ["reality"]
 
-    frames = [] if index is None else output_frames(index, output)
+    captions = {**({} if field is None else core(field).captions), **attached(prediction)}
+    frames = [] if index is None else output_frames(index, output, captions)
     if index is None and output is not None:
         raise ValueError("`output` was given, but the prediction is of a scalar. Leave it out.")
-    if index is None or (len(frames[0].columns) == len(frames) == 1 < prediction.sizes["site"]):
-        rows = [over_sites(prediction, index, frames, controls, measured, prob)]
+    by_site = index is None or len(frames[0].columns) == len(frames) == 1 < prediction.sizes["site"]
+    if index is None or by_site:
+        rows = [over_sites(prediction, index, frames, controls, measured, prob, captions)]
     else:
         rows = [over_outputs(prediction, index, f, controls, measured, prob) for f in frames]
     panels = (
@@ -112,7 +115,7 @@ def plot_prediction(
                 frame.image(cell, width, frame.variable, cmap="magma", vmin=0)
                 frame.label(cell, "", f"Width of its {prob:.0%} band")
             continue
-        name, curves = rescale(frame, curves)
+        name, curves = (frame.variable or "output", curves) if by_site else rescale(frame, curves)
         for curve in curves:
             curve.parts[_RESIDUAL] = curve.parts["observation"] - curve.parts["observation"][0]
         for cell, panel in zip(row, panels, strict=True):

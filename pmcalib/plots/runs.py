@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from pmcalib.data.captions import VALUE
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.runs import Runs
@@ -19,7 +20,7 @@ from pmcalib.plots.axes import (
     wrapped_axes,
     write,
 )
-from pmcalib.plots.frame import Frame, on_different_scales, output_frames
+from pmcalib.plots.frame import Frame, on_different_scales, one_output, output_frames
 from pmcalib.plots.measured import Measured, draw_data
 from pmcalib.plots.times import Ruler, as_seconds
 from pmcalib.runtime.facade import core
@@ -69,17 +70,21 @@ def plot_runs(
     y, index = kept.outputs.read(), kept.index
     y[np.isinf(y)] = np.nan
     data = None if field is None else Measured.read(field, kept.controls.names, index)
+    kept = kept if field is None else kept.captioned(core(field).captions)
+    captions = kept.domain.captions
     if index is None:
         if output is not None:
             raise ValueError("`output` was given, but the runs' output is scalar. Leave it out.")
-        return _scalar(kept, y[:, 0], kept.name, data, against, ax)
+        return _scalar(kept, y[:, 0], captions.get(VALUE, "output"), data, against, ax)
 
-    frames = output_frames(index, output)
+    frames = output_frames(index, output, captions)
     places = [None if data is None else data.place(frame, index) for frame in frames]
     if len(frames) == len(frames[0].columns) == 1:
         [column], [at] = frames[0].columns, places
         data = None if data is None or at is None else data.take(~np.isnan(at[:, 0]))
-        return _scalar(kept, y[:, column], index.describe(column).strip("'"), data, against, ax)
+        return _scalar(
+            kept, y[:, column], one_output(frames[0], index, captions), data, against, ax
+        )
     if against is not None:
         raise ValueError("`against` needs a single output. Choose a label with `output`.")
     images = any(frame.is_image for frame in frames) and not is_single(ax)
@@ -110,6 +115,7 @@ def _scalar(
     chosen: range | np.ndarray = range(len(runs.controls) or len(names))
     if against is not None:
         chosen = locate_names([tidy(against)], names, "against")
+    names = [runs.domain.captions.get(own, own) for own in names]
     chosen = chosen[:1] if is_single(ax) else chosen
     axes = wrapped_axes(ax, len(chosen), advice=", choose an input with `against`")
     for panel, i in zip(axes, chosen, strict=True):

@@ -1,13 +1,15 @@
 """Reduce a prediction's draws to means and bands, each with the measurements that belong to it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
+from pmcalib.data.captions import VALUE
 from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import evenly
-from pmcalib.plots.frame import Frame, on_different_scales, site_frame
+from pmcalib.plots.frame import Frame, on_different_scales, one_output, site_frame
 from pmcalib.plots.measured import Measured
 
 PARTS = ("simulator", "trend", "discrepancy", "reality", "observation")
@@ -65,10 +67,12 @@ def over_sites(
     controls: dict[str, np.ndarray],
     measured: Measured | None,
     prob: float,
+    captions: Mapping[str, str],
 ) -> tuple[Frame, list[Series]]:
     """One output, against the control inputs."""
     names, columns, at = list(controls), list(controls.values()), None
     frame = site_frame(names, columns, prediction.sizes["site"])
+    value = captions.get(VALUE, "")
     if measured is not None:
         drawn = [] if frame.labels is not None else [names.index(name) for name in frame.names]
         site = measured.sites_among(columns, skip=drawn)
@@ -78,10 +82,7 @@ def over_sites(
     if index is not None:
         [only] = frames
         prediction = prediction.isel(index=only.columns)
-        where = index.describe(only.columns[0]).replace("'", "")
-        if index.labels is None:
-            where = f"output at {', '.join(index.axis_names)} = {where}"
-        frame = replace(frame, variable=where)
+        value = one_output(only, index, captions)
         if measured is not None and at is not None:
             at[
                 ~np.isclose(
@@ -92,9 +93,10 @@ def over_sites(
                 )[:, 0]
             ] = np.nan
     held = {name: c for name, c in controls.items() if name not in frame.names and len(set(c)) == 1}
+    frame = replace(frame, names=tuple(captions.get(n, n) for n in frame.names), variable=value)
     if 0 < len(held) <= 3 and not frame.is_image:
         frame = replace(frame, names=(f"{frame.names[0]}\nat {_describe(held, 0)}",))
-    parts = {key: value[:, frame.columns, 0] for key, value in _summarise(prediction, prob).items()}
+    parts = {key: own[:, frame.columns, 0] for key, own in _summarise(prediction, prob).items()}
     return frame, [_series("", parts, measured, at)]
 
 
@@ -124,10 +126,8 @@ def rescale(frame: Frame, curves: list[Series]) -> tuple[str, list[Series]]:
     """Put labelled outputs of very different sizes on one scale. Return the values' name too."""
     centre = np.mean([curve.parts["reality"][0] for curve in curves], axis=0)
     width = np.mean([np.ptp(curve.parts["observation"][1:], axis=0) for curve in curves], axis=0)
-    if frame.labels is None or frame.names[0] or not width.all():
+    if frame.labels is None or not width.all() or not on_different_scales(centre, width):
         return frame.variable or "output", curves
-    if not on_different_scales(centre, width):
-        return "output", curves
     scaled, half = [], width / 2
     for curve in curves:
         place = curve.at[:, 0].astype(int)

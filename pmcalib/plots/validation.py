@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
+from pmcalib.data.captions import attached
 from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import AxesLike, Drawn, is_single, legend, make_axes, returned, write
 from pmcalib.plots.closure import plot_closure
@@ -40,7 +41,7 @@ def plot_validation(
         return plot_closure(result, output, ax)
     require_result(result, "result", ["true", "mean", "sd"], "cross_validate")
     (result, index), prob = unlabel(result), result.attrs.get("prob", 0.95)
-    frames = output_frames(index or Index.from_count(1), output)
+    frames = output_frames(index or Index.from_count(1), output, attached(result))
     advice = ", choose one `output`" * (len(frames) > 1)
     axes = make_axes(ax, len(frames), 1 if is_single(ax) else 2, advice=advice)
     for row, frame in zip(axes, frames, strict=True):
@@ -56,7 +57,7 @@ def plot_validation(
         true = np.where(made, true, mean)
         centre, scale = true.mean(axis=0), true.std(axis=0)
         if frame.labels is not None and on_different_scales(centre, np.ptp(true, axis=0)):
-            scale, name = np.where(scale > 0, scale, 1), "output, standardised"
+            scale, name = np.where(scale > 0, scale, 1), f"{name}, standardised"
             true, mean, sd = (true - centre) / scale, (mean - centre) / scale, sd / scale
         true, mean, sd = true[made], mean[made], sd[made]
         _scatter(row[0], true, mean, sd, name, prob)

@@ -9,10 +9,15 @@ from typing import NamedTuple
 
 
 class Key(NamedTuple):
-    """A field's name in files, and the first format that has it."""
+    """A field's name in files, and the first format that has it.
+
+    An `optional` field changes no number, so files of that format may lack it, and a release that
+    does not know it may pass it by.
+    """
 
     name: str
     since: int = 1
+    optional: bool = False
 
 
 _KEYS: dict[type, Mapping[str, Key]] = {}

@@ -143,7 +143,7 @@ def sequential_design(
             with _quietly(), one_blas_thread():
                 batch = planner.next_batch(np.random.default_rng([seed, len(campaign.batches)]))
             if batch is None:
-                return _result(campaign, planner)
+                return _result(campaign, planner, field)
             campaign.add(batch)
 
 
@@ -237,10 +237,10 @@ class _Planner:
         return self._setting.emulate(earlier), len(earlier)
 
 
-def _result(campaign: Campaign, planner: _Planner) -> _Runs:
+def _result(campaign: Campaign, planner: _Planner, field: FieldData) -> _Runs:
     runs = campaign.ensemble(len(campaign.batches))
     assert runs is not None
-    result, verdicts = wrap(_Runs, core(runs)), planner.verdicts
+    result, verdicts = wrap(_Runs, core(runs).captioned(core(field).captions)), planner.verdicts
     none = pd.DataFrame(columns=[*campaign.controls.names, *campaign.domain.parameters.names])
     result.failures = vars(runs).get("failures", none.assign(cause=""))
     index = pd.Index(list(verdicts), name="runs", dtype=int)

@@ -18,6 +18,7 @@ from pmcalib.analysis.closure.measurements import (
 )
 from pmcalib.analysis.closure.report import Outcome, score, summarise, unconverged
 from pmcalib.analysis.closure.truths import Prior, Truth, choose_truths, find_candidates
+from pmcalib.data.captions import attach
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.more_runs import conform_runs, sites_of
@@ -182,6 +183,7 @@ def closure_test(
             " The runs have no discrepancy, so allowing for one may cover more than its share."
         )
     result.attrs["data"] = "carried" if carried else "runs"
+    result = attach(result, core(runs).domain.captions)
     return result.assign_attrs(summary=summarise(result, method, cautions))
 
 

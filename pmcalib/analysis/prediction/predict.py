@@ -12,6 +12,7 @@ from pmcalib.analysis.prediction.new_noise import NewNoise
 from pmcalib.analysis.prediction.request import Request, read_request
 from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
 from pmcalib.analysis.prediction.units import unit_coords, with_new_units
+from pmcalib.data.captions import attach, in_common
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.zoned import savable
 from pmcalib.likelihood.predictor import Predictor
@@ -105,6 +106,8 @@ def predict(
             result.attrs["experiment_site"] = sites_of(posterior.calibration.problem)
     if index is not None:
         result.attrs["index_given"] = 1
+    members = posterior.calibration.members
+    result = attach(result, in_common(members[i].problem.captions for i in request.cells))
     return savable(result if outputs is None else outputs.label(result))
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from pmcalib.analysis.draws import current_draws
 from pmcalib.analysis.posterior import find_model, require_posterior
 from pmcalib.compiled.join import join
+from pmcalib.data.captions import attach
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.interpolation import read_outputs
 from pmcalib.data.grids.zoned import savable
@@ -104,6 +105,7 @@ def predict_simulator(
     coords |= {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
     dims = ("chain", "draw", "site", "index")[: len(shape)]
     result = xr.Dataset({"simulator": (dims, out.reshape(shape))}, coords)
+    result = attach(result, domain.captions)
     return savable(result if outputs is None else outputs.label(result))
 
 

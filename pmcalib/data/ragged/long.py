@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.curves import Curves, read_curves
 from pmcalib.data.grids.index import Index, read_index
 from pmcalib.data.grids.variables import pick
@@ -120,7 +121,10 @@ def read_long(
         flat = read_curves(curves.values, None, has_controls=True)
         spread = {role: np.concatenate(pieces) for role, pieces in spread.items()}
         curves = replace(flat, row_labels=labels[curves.row])
-    return Long(replace(curves, name=values[0]), read, spread, reordered)
+    captions = {VALUE: values[0]} if len(values) == 1 else {}
+    if len(header := indexes or variables) == 1:
+        captions[INDEX] = header[0]
+    return Long(replace(curves, name=values[0], captions=captions), read, spread, reordered)
 
 
 def one_of(**spellings: Any) -> Any:

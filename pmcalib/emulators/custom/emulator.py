@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NoReturn
 
+from pmcalib.data.captions import of_outputs
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import read_index, require_distinct
 from pmcalib.data.overview import inputs_table, program_blocks
@@ -77,12 +78,13 @@ class CustomEmulator(Emulator[CustomSurrogate]):
         outputs = None if index is None else read_index(index)
         if outputs is not None:
             require_distinct(outputs)
-        program = Program(predict, None, False, parameters, names, outputs)
-        domain = Domain(parameters, ranges or None, outputs, parameters)
+        captions = of_outputs(None, index, scalar=False)
+        program = Program(predict, None, False, parameters, names, outputs, captions=captions)
+        domain = Domain(parameters, ranges or None, outputs, parameters, captions=captions)
         vars(self)["_core"] = CustomSurrogate(program, domain)
 
     def _repr_html_(self) -> str:
-        controls = inputs_table(self._core.domain.controls, "control")
+        controls = inputs_table(self._core.domain.controls, "control", {})
         return card("CustomEmulator", "", [*program_blocks(self._core.program), controls])
 
     def save(self, path: FilePath) -> NoReturn:

@@ -115,7 +115,7 @@ class DirectSource(Source):
     def __init__(self, program: Program, index: Index | None = None) -> None:
         self.program, self._told, self._found = program, False, index
         p = program.parameters
-        self.domain = Domain(p, None, index or program.index, p)
+        self.domain = Domain(p, None, index or program.index, p, captions=program.captions)
 
     def for_sites(self, x: TableLike | None) -> "DirectSource":
         controls, sites = read_sites(self.program, x)

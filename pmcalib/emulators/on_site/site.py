@@ -105,9 +105,7 @@ def fit_sites(
         outputs = Outputs(runs.outputs.take(rows).read(), np.arange(len(rows)))
         usable[i] = np.abs(outputs.matrix).max() < _LARGEST
         if usable[i]:
-            tasks.append(
-                (Runs(domain, runs.x[rows, :0], runs.t[rows], outputs, runs.name), options)
-            )
+            tasks.append((Runs(domain, runs.x[rows, :0], runs.t[rows], outputs), options))
     if not usable.all():
         message = (
             f"The outputs at {describe_sites(controls, x[~usable])} pass {_LARGEST:g}, which is "
