@@ -5,11 +5,12 @@ import xarray as xr
 from scipy import stats
 
 from pmcalib.analysis.response import Response
+from pmcalib.data.captions import attach
 from pmcalib.data.simulator import Simulator
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.options import scale_groups
 from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.options import fit_generator, require_count
+from pmcalib.runtime.options import fit_generator, require_count, require_flag
 from pmcalib.runtime.parallel import progress
 from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
@@ -21,6 +22,7 @@ def sobol_indices(
     bounds: Bounds | None = None,
     n_samples: int = 4096,
     scaling: str = "auto",
+    pairwise: bool = False,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
@@ -42,6 +44,9 @@ def sobol_indices(
     scaling : {"auto", "pooled", "per_output"}
         In the overall indices, "pooled" weighs outputs by their variance and "per_output" weighs
         them equally. "auto" pools outputs on a numeric `index`.
+    pairwise : bool
+        Also find the share of each pair of inputs, beyond that of the two alone. It takes another
+        ``n_samples * inputs`` points, and leaves the other indices as they are.
     random_seed : int or numpy.random.Generator, optional
     progressbar : bool
 
@@ -51,18 +56,24 @@ def sobol_indices(
         `main` (the input alone) and `total` (with its interactions), over the dimension `input`.
         With several outputs or sites these are overall, and `main_by_output` and
         `total_by_output` are `(input[, site][, index])`. An output that never changes has zeros.
+        `pairwise` and `pairwise_by_output` have the further dimension `other_input`, and NaN for
+        an input with itself. `plot_main_effects` draws the result.
     """
     response, n = Response(source, x, bounds), require_count(n_samples, "n_samples", 2)
     if n & (n - 1):
         raise ValueError(f"`n_samples` is {n}. Give a power of 2, such as {2 ** n.bit_length()}.")
     count, groups = len(response.inputs), scale_groups(response.index, scaling)
     job = f"Sobol' indices of {response.size} outputs from {n} samples"
-    require_memory(96.0 * n * response.size, job, "Lower `n_samples`.")
+    kept = count * require_flag(pairwise, "pairwise")
+    size = (96.0 * n + 8.0 * kept * (n + 4 * count)) * response.size
+    require_memory(size, job, "Lower `n_samples`" + ", or leave out `pairwise`" * pairwise + ".")
     unit = stats.qmc.Sobol(2 * count, rng=fit_generator(random_seed)).random(n)
     a, b = response.from_unit(unit[:, :count]), response.from_unit(unit[:, count:])
 
     main, total = np.empty((2, count, response.size))
-    with progress("Sobol' indices", count, show=progressbar) as advance:
+    # What each input does to the output at `a`, when it takes its value from `b`.
+    changes, pairs = np.empty((kept, response.size, n)), np.empty((kept, kept, response.size))
+    with progress("Sobol' indices", count + kept, show=progressbar) as advance:
         at_a, at_b = response(a).T, response(b).T
         # One input at a time, so that memory does not grow with their number.
         for i in range(count):
@@ -73,6 +84,13 @@ def sobol_indices(
                 n=n,
             )
             main[i], total[i] = indices.first_order[..., 0], indices.total_order[..., 0]
+            if pairwise:
+                changes[i] = mixed - at_a
+            advance()
+        # A change by one input at `a` and one by another at `b` covary by their interaction alone.
+        for i in range(kept):
+            change = response(np.where(np.arange(count) == i, a, b)).T - at_b
+            pairs[i] = np.einsum("jon,on->jo", changes, change) / n
             advance()
     varies = np.ptp(at_a, axis=1) > 1e-13 * np.abs(at_a).max(axis=1)
     variance = (at_a.var(axis=1) + at_b.var(axis=1)) * varies
@@ -85,7 +103,16 @@ def sobol_indices(
         variables[name] = "input", values @ weight
         if len(dims) > 1:
             variables[f"{name}_by_output"] = list(dims), values.reshape(*dims.values())
-    result = xr.Dataset(variables, {"input": list(response.inputs.names)})
+    coords = {"input": list(response.inputs.names)}
+    if pairwise:
+        # The two orders of a pair are separate estimates, and `variance` is twice the output's.
+        shares = (pairs + pairs.transpose(1, 0, 2)) / np.where(varies, variance, np.inf)
+        shares[range(count), range(count)] = np.nan
+        coords["other_input"], both = coords["input"], {"input": count, "other_input": count} | dims
+        variables["pairwise"] = list(coords), shares @ weight
+        if len(dims) > 1:
+            variables["pairwise_by_output"] = list(both), shares.reshape(*both.values())
+    result = attach(xr.Dataset(variables, coords), response.captions)
     return result if response.index is None else response.index.label(result)
 
 

@@ -100,3 +100,32 @@ def test_mistakes_are_named():
         pc.sobol_indices(simulator, bounds={"z": (0, 1)})
     with pytest.raises(TypeError, match="Fit an emulator first"):
         pc.sobol_indices(pc.Ensemble(t=[1.0, 2, 3], y=[1.0, 4, 9]))
+
+
+def test_pairwise_indices_of_ishigami_leave_the_others_as_they_are():
+    simulator = pc.Simulator(ishigami, bounds=BOX)
+    result = pc.sobol_indices(simulator, pairwise=True, random_seed=1)
+    share, nan = V13 / (V1 + V2 + V13), np.nan
+    expected = [[nan, 0, share], [0, nan, 0], [share, 0, nan]]
+    np.testing.assert_allclose(result.pairwise, expected, atol=0.01)
+    assert result[["main", "total"]].identical(pc.sobol_indices(simulator, random_seed=1))
+
+
+def test_pairwise_indices_by_site_and_output_of_a_g_function():
+    a = np.array([0, 0.5, 3, 9])
+
+    def fn(x, t):
+        g = np.prod((np.abs(4 * t - 2) + a) / (1 + a))
+        return np.column_stack([1e6 + g * x[:, 0], np.full(len(x), t.sum())])
+
+    simulator = pc.Simulator(fn, bounds=dict.fromkeys("abcd", (0, 1)), index=["g", "sum"])
+    result = pc.sobol_indices(simulator, x=[0, 2], pairwise=True, n_samples=2048, random_seed=0)
+    parts = 1 / (3 * (1 + a) ** 2)
+    nothing = np.diag(np.full(4, np.nan))
+    expected = np.outer(parts, parts) / (np.prod(1 + parts) - 1) + nothing
+    each = result.pairwise_by_output
+    assert each.dims == ("input", "other_input", "site", "index")
+    np.testing.assert_allclose(each.sel(site=1, index="g"), expected, atol=0.01)
+    np.testing.assert_array_equal(each.sel(site=0, index="g"), nothing)
+    np.testing.assert_allclose(each.sel(site=1, index="sum"), nothing, atol=0.005)
+    np.testing.assert_allclose(result.pairwise, expected / 2, atol=0.005)

@@ -221,3 +221,19 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(error, match=match):
             call()
+
+
+def test_sobol_indices_are_drawn_with_their_pairs():
+    bounds = dict.fromkeys(["_a", "$b_$", "c"], (-1, 1))
+    simulator = pc.Simulator(lambda x, t: t[0] * t[2] + t[1] / 2, bounds=bounds)
+    result = pc.sobol_indices(simulator, n_samples=64, pairwise=True)
+    bars, pairs = pc.plot_main_effects(result)
+    heights = [bar.get_height() for bar in bars.patches]
+    np.testing.assert_allclose(heights, [*result.total, *result.main])
+    assert [own.get_text() for own in pairs.get_xticklabels()] == ["_a", "$b_$"]
+    assert [own.get_text() for own in pairs.get_yticklabels()] == ["$b_$", "c"]
+    assert pairs.images[0].get_array()[1, 0] == result.pairwise.sel(input="c", other_input="_a")
+    assert "with its interactions" in words(bars)
+    assert isinstance(pc.plot_main_effects(result[["main", "total"]]), Axes)
+    with pytest.raises(ValueError, match="finished indices"):
+        pc.plot_main_effects(result, output="a")
