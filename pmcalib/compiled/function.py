@@ -7,7 +7,7 @@ which would cost seconds for every model. A `Compiled` is linked like a C functi
 import gc
 import importlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.base import BaseContext
+from numba.core.callconv import Status
 from numba.core.compiler import Compiler
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Context, Signature
@@ -35,6 +36,7 @@ _STEP_TYPE = ir.FunctionType(ir.VoidType(), [cgutils.int32_t])
 
 #: What an intrinsic returns: its signature, and the function that writes its code.
 type Lowering = tuple[Signature, Callable[..., ir.Value]]
+type Emitter = Callable[[ir.IRBuilder, Sequence[ir.Value]], tuple[Status, ir.Value]]
 
 
 def _array(dtype: types.Type, ndim: int) -> types.Array:
@@ -127,22 +129,51 @@ class Compiled:
         except RuntimeError:  # no writable cache directory
             return numba.njit([self.arguments], **options)(self.function)
 
-    def link(self) -> tuple[Callable[..., tuple[np.ndarray, ...]], str]:
-        """Return a jittable function of one tuple of arrays, and the symbol that it calls.
+    @property
+    def address(self) -> int:
+        """That of its machine code."""
+        result = self._compile().overloads[self.arguments]
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+    def takes_words(self, count: int) -> bool:
+        """Whether its arguments are `count` 8-byte words, and its results contiguous arrays."""
+        result = self._compile().overloads[self.arguments]
+        returns = result.signature.return_type
+        words = result.target_context.call_conv.get_function_type(returns, self.arguments).args[2:]
+        whole = all(isinstance(word, ir.PointerType) or word == ir.IntType(64) for word in words)
+        plain = all(kind.layout == "C" and kind.dtype == FLOAT for kind in returns)
+        return len(words) == count and whole and plain and bool(self.address)
+
+    def emitter(self) -> tuple[Emitter, str]:
+        """Return a function that writes the code of a call, and the symbol that it calls.
 
         BLAS is serial during the call. It raises `AttributeError` if Numba's internals have moved.
         """
         result = self._compile().overloads[self.arguments]
         returns, arguments = result.signature.return_type, self.arguments
         # PyTensor caches the call under this symbol, but not the function that is called.
-        version = digest(self.function.__module__, returns, arguments, Compiled.link)
+        version = digest(self.function.__module__, returns, arguments, Compiled.emitter, Compiled.link)
         symbol = f"pmcalib_{self.function.__name__}_{version}"
-        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-        binding.add_symbol(symbol, address)
+        binding.add_symbol(symbol, self.address)
         # Looked up here, where the caller can still fall back.
         convention = result.target_context.call_conv
-        kind = convention.get_function_type(returns, arguments)
-        invoke, propagate = convention.call_function, convention.return_status_propagate
+        kind, invoke = convention.get_function_type(returns, arguments), convention.call_function
+
+        def emit(builder: ir.IRBuilder, values: Sequence[ir.Value]) -> tuple[Status, ir.Value]:
+            function = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            _count_blas_user(builder, 1)
+            status, out = invoke(builder, function, returns, arguments, values)
+            _count_blas_user(builder, -1)
+            return status, out
+
+        return emit, symbol
+
+    def link(self) -> tuple[Callable[..., tuple[np.ndarray, ...]], str]:
+        """Return a jittable function of one tuple of arrays, and the symbol of `emitter`."""
+        (emit, symbol), arguments = self.emitter(), self.arguments
+        result = self._compile().overloads[arguments]
+        returns = result.signature.return_type
+        propagate = result.target_context.call_conv.return_status_propagate
 
         @intrinsic
         def call(typing_context: Context, given: types.Type) -> Lowering:
@@ -154,11 +185,8 @@ class Compiled:
             ) -> ir.Value:
                 [kinds] = signature.args
                 items = zip(cgutils.unpack_tuple(builder, values[0]), kinds, arguments, strict=True)
-                cast = [_as_argument(context, builder, *item) for item in items]
-                function = cgutils.get_or_insert_function(builder.module, kind, symbol)
-                _count_blas_user(builder, 1)
-                status, out = invoke(builder, function, returns, arguments, cast)
-                _count_blas_user(builder, -1)
+                cast = [as_argument(context, builder, *item) for item in items]
+                status, out = emit(builder, cast)
                 for value, wanted in zip(cast, arguments, strict=True):
                     context.nrt.decref(builder, wanted, value)
                 with cgutils.if_unlikely(builder, status.is_error):
@@ -176,7 +204,7 @@ def _count_blas_user(builder: ir.IRBuilder, change: int) -> None:
         builder.call(step, [cgutils.int32_t(change)])
 
 
-def _as_argument(
+def as_argument(
     context: BaseContext,
     builder: ir.IRBuilder,
     array: ir.Value,

@@ -30,6 +30,12 @@ class Passing:
     """Marks an Op whose outputs are its first inputs, so that the rest need not be evaluated."""
 
 
+class Direct:
+    """Marks an Op that has its own `node_function`."""
+
+    direct: Callable[..., object]
+
+
 class PassThrough(Op, Passing):
     """Returns its first `count` inputs. The rest are there only for PyTensor to see."""
 
@@ -54,11 +60,10 @@ class Interpreter:
         leaves = graph_inputs(outputs, blockers=inputs)
         shared = [v for v in leaves if isinstance(v, SharedVariable) and v not in inputs]
         graph = FunctionGraph([*inputs, *shared], list(outputs), clone=True)
-        MergeOptimizer().rewrite(graph)
+        held = [v.get_value(borrow=True) for v in shared]
+        self._rewrite(graph, dict(zip(graph.inputs[len(inputs) :], held, strict=True)))
         slots = {variable: i for i, variable in enumerate(graph.inputs)}
-        self._values: list[object] = [None] * len(inputs) + [
-            v.get_value(borrow=True) for v in shared
-        ]
+        self._values: list[Any] = [None] * len(inputs) + held
         known = set(graph.inputs[len(inputs) :])
 
         def slot(variable: Variable) -> int:
@@ -76,7 +81,7 @@ class Interpreter:
                     slots[output] = slot(source)
                     known.update([output] * (source in known))
                 continue
-            step = _function(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
+            step = node_function(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
             if isinstance(node.op, Shape) and None not in node.inputs[0].type.shape:
                 self._values[step[2][0]] = np.array(node.inputs[0].type.shape, dtype=np.int64)
             elif known.issuperset(node.inputs):
@@ -91,6 +96,9 @@ class Interpreter:
             if needed.intersection(step[2]):
                 needed.update(step[1])
                 self._steps.insert(0, step)
+
+    def _rewrite(self, graph: FunctionGraph, shared: dict[Variable, object]) -> None:
+        MergeOptimizer().rewrite(graph)
 
     def __call__(self, *inputs: object) -> list[Any]:
         values = [*inputs, *self._values[len(inputs) :]]
@@ -109,7 +117,8 @@ def _run(steps: Sequence[_Step], values: list[object]) -> None:
                     values[i] = value
 
 
-def _function(node: Apply) -> Callable[..., object]:
+def node_function(node: Apply) -> Callable[..., Any]:
+    """From the values of its inputs to its output, or to a list if it has several."""
     try:
         return _shortcut(node)
     except (AttributeError, ImportError, TypeError, ValueError):  # PyTensor's Ops have changed
@@ -118,6 +127,8 @@ def _function(node: Apply) -> Callable[..., object]:
 
 def _shortcut(node: Apply) -> Callable[..., object]:
     op = node.op
+    if isinstance(op, Direct):
+        return op.direct
     if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
         return function
     if isinstance(op, CheckAndRaise) and getattr(op, "can_be_replaced_by_ninf", False):

@@ -20,10 +20,10 @@ def join(pieces: Sequence[Value | ArrayLike]) -> Value:
         return np.concatenate((_NOTHING, *pieces), axis=None)
     flat = [pt.as_tensor(piece).astype("float64").ravel() for piece in pieces]
     flat = [vector for vector in flat if vector.type.shape != (0,)] or flat[:1]
-    return flat[0] if len(flat) == 1 else _Join()(*flat)
+    return flat[0] if len(flat) == 1 else Concatenate()(*flat)
 
 
-class _Join(Op):
+class Concatenate(Op):
     """`pt.concatenate` of vectors, whose own gradient takes Numba seconds to compile."""
 
     __props__ = ()
@@ -56,14 +56,14 @@ class _Join(Op):
         ]
 
 
-@_vectorize_node.register(_Join)
-def _vectorize(op: _Join, node: Apply, *batched: Tensor) -> Apply | list[Tensor]:
+@_vectorize_node.register(Concatenate)
+def _vectorize(op: Concatenate, node: Apply, *batched: Tensor) -> Apply | list[Tensor]:
     plain = pt.concatenate(node.inputs).owner
     return _vectorize_node(plain.op, plain, *batched)
 
 
 @register_specialize
-@node_rewriter([_Join])
+@node_rewriter([Concatenate])
 def _lower_pmcalib_join(fgraph: FunctionGraph, node: Apply) -> list[Tensor]:
     """By this stage the gradient has been taken."""
     return [pt.concatenate(node.inputs)]

@@ -8,9 +8,11 @@ import pytensor
 import pytensor.tensor as pt
 from numba.core import types
 from numba.core.dispatcher import Dispatcher
+from pytensor.compile import SharedVariable
 from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, FunctionGraph, Variable
+from pytensor.graph import Apply, FunctionGraph, Variable, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmcalib.compiled.function import Compiled
 from pmcalib.compiled.python_call import in_object_mode
@@ -43,7 +45,14 @@ def dense_cotangent(cotangent: Variable, output: Variable) -> Variable:
 def _as_tensor(value: Value) -> Tensor:
     if is_symbolic(value) or np.asarray(value).nbytes <= _LARGEST_CONSTANT:
         return pt.as_tensor(value)
-    return pytensor.shared(value, borrow=True)
+    tensor = pytensor.shared(value, borrow=True)
+    tensor.tag.pmcalib_fixed = True
+    return tensor
+
+
+def is_fixed(variable: Variable) -> bool:
+    """Whether it is a shared variable that only stands for a large constant."""
+    return isinstance(variable, SharedVariable) and hasattr(variable.tag, "pmcalib_fixed")
 
 
 class CompiledOp(SmoothOp):
@@ -84,8 +93,18 @@ class CompiledOp(SmoothOp):
         for cell, value in zip(outputs, self.run(*inputs), strict=True):
             cell[0] = value
 
+    def lighten(self, graph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
+        """Outputs to use instead, if less work gives all those that `graph` uses."""
+        return None
+
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
+
+
+@register_specialize
+@node_rewriter([CompiledOp])
+def _lighten_pmcalib_op(fgraph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
+    return node.op.lighten(fgraph, node)
 
 
 @register_funcify_and_cache_key(CompiledOp)

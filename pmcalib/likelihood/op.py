@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from pytensor.graph import Apply, Constant, FunctionGraph, node_rewriter
-from pytensor.tensor.rewriting.basic import register_specialize
+from pytensor.graph import Apply, Constant, FunctionGraph
 
 from pmcalib.compiled.op import CompiledOp, disconnected
+from pmcalib.compiled.tape import rewrite  # noqa: F401 - registers itself with PyTensor
 from pmcalib.likelihood.density import EVERYTHING, VALUE, log_density
 from pmcalib.runtime.types import Tensor
 
@@ -28,15 +28,12 @@ class GaussianDensity(CompiledOp):
             outputs = self.run(*inputs[:-1], EVERYTHING)
         return [*(cotangents[0][0] * gradient for gradient in outputs[1:4]), *disconnected(2)]
 
+    def lighten(self, graph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
+        """Metropolis and SMC use the value alone, which takes a third of the work."""
+        if not _wants_everything(node.inputs) or any(graph.clients[o] for o in node.outputs[1:]):
+            return None
+        return self.run(*node.inputs[:-1], VALUE)
+
 
 def _wants_everything(inputs: Sequence[Tensor]) -> bool:
     return isinstance(inputs[-1], Constant) and np.array_equal(inputs[-1].data, EVERYTHING)
-
-
-@register_specialize
-@node_rewriter([GaussianDensity])
-def _skip_unused_pmcalib_gradient(fgraph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
-    """Metropolis and SMC use the value alone, which takes a third of the work."""
-    if not _wants_everything(node.inputs) or any(fgraph.clients[out] for out in node.outputs[1:]):
-        return None
-    return node.op.run(*node.inputs[:-1], VALUE)

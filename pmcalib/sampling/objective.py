@@ -16,6 +16,7 @@ from pytensor.graph.traversal import graph_inputs
 from scipy import optimize
 
 from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.compiled.tape.taped import Taped
 from pmcalib.gp.descent import descend, until_flat
 from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.guided import Straightened, unguided, unwhitened
@@ -58,7 +59,6 @@ class Objective:
         self._held = {model.rvs_to_values[rv]: pt.constant(value) for rv, value in starts.items()}
         terms = model.observed_RVs + model.potentials if likelihood_only else terms
         [cost] = self._hold([-model.logp(terms, jacobian=jacobian)])
-        self._value = Interpreter(self.variables, [cost])
         self._symbolic_cost = cost
 
         self.to_free = [self._unconstrain(rv, rv) for rv in self.free]
@@ -80,8 +80,12 @@ class Objective:
         return bool(self._gradients)
 
     @cached_property
-    def _cost(self) -> Interpreter:
-        return Interpreter(self.variables, [self._symbolic_cost, *self._gradients])
+    def _value(self) -> Taped:
+        return Taped(self.variables, [self._symbolic_cost], self._shapes)
+
+    @cached_property
+    def _cost(self) -> Taped:
+        return Taped(self.variables, [self._symbolic_cost, *self._gradients], self._shapes)
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and its gradient, which is empty if the density has none."""
@@ -95,6 +99,14 @@ class Objective:
         """The value alone, which spares a black-box simulator its finite differences."""
         [cost] = self._value(*self.split(point))
         return float(cost) if np.isfinite(cost) else np.inf
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """`value` at each row, several times faster."""
+        if not points.size:
+            return np.array([*map(self.value, points)])
+        pairs = zip(self.slices.values(), self._shapes, strict=True)
+        [costs] = self._value.each(*(points[:, at].reshape(len(points), *s) for at, s in pairs))
+        return np.where(np.isfinite(costs), costs, np.inf)
 
     def split(self, point: np.ndarray) -> list[np.ndarray]:
         """The value of each unconstrained variable."""

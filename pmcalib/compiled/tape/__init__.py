@@ -1,0 +1,1 @@
+"""Run the small nodes of a graph, and its compiled Ops, from a list of instructions."""
