@@ -152,7 +152,9 @@ class Compiled:
         result = self._compile().overloads[self.arguments]
         returns, arguments = result.signature.return_type, self.arguments
         # PyTensor caches the call under this symbol, but not the function that is called.
-        version = digest(self.function.__module__, returns, arguments, Compiled.emitter, Compiled.link)
+        version = digest(
+            self.function.__module__, returns, arguments, Compiled.emitter, Compiled.link
+        )
         symbol = f"pmcalib_{self.function.__name__}_{version}"
         binding.add_symbol(symbol, self.address)
         # Looked up here, where the caller can still fall back.

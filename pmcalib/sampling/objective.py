@@ -100,7 +100,7 @@ class Objective:
         [cost] = self._value(*self.split(point))
         return float(cost) if np.isfinite(cost) else np.inf
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def each_value(self, points: np.ndarray) -> np.ndarray:
         """`value` at each row, several times faster."""
         if not points.size:
             return np.array([*map(self.value, points)])

@@ -106,7 +106,7 @@ class Target:
         if self._region is not None:
             inside = self._region({n: logits[:, at] for n, at in self._objective.slices.items()})
         costs = np.full(len(points), np.inf)
-        costs[inside] = self._objective.values(logits[inside])
+        costs[inside] = self._objective.each_value(logits[inside])
         return log_slopes.sum(axis=1) - costs
 
     def _probits(self, logits: np.ndarray) -> np.ndarray:

@@ -100,6 +100,7 @@ def test_a_failed_parameter_check_gives_no_density():
     sd = pt.dscalar()
     run = Taped([sd], [pm.logp(pm.Normal.dist(0, sd), 1.0)], [()])
     assert run.each(np.array([-1.0, 1.0]))[0] == pytest.approx([-np.inf, -1.4189385332])
+    assert len(run._steps) == 1
 
 
 def test_a_compiled_graph_is_one_tape_that_pickles_and_frees_its_memory():

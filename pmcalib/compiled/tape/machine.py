@@ -94,7 +94,7 @@ def _release(typing_context: Context, owner: types.Type) -> Lowering:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
     ) -> ir.Value:
-        kind = types.MemInfoPointer(types.voidptr)
+        kind = types.MemInfoPointer(types.voidptr)  # type: ignore[attr-defined]
         context.nrt.decref(builder, kind, builder.inttoptr(values[0], context.get_value_type(kind)))
         return context.get_dummy_value()
 
@@ -117,7 +117,7 @@ def _invoke(typing_context: Context, function: types.Type, words: types.Type) ->
 
 
 @exact_helper
-def _apply(code: int, a: float, b: float, c: float) -> float:  # noqa: C901, PLR0911, PLR0912
+def _apply(code: int, a: float, b: float, c: float) -> float:
     if code == Code.Copy:
         return a
     if code == Code.Add:

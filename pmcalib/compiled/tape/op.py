@@ -57,7 +57,9 @@ def _funcify(op: Play, node: Apply, **kwargs: object) -> Dispatcher:
             wanted = types.Array(FLOAT, view.at.ndim, "C", readonly=True)
             borrowed.append((wanted, as_argument(context, builder, value, kind, wanted)))
             arrays.append(context.make_array(wanted)(context, builder, borrowed[-1][1]))
-            fits = builder.and_(fits, builder.icmp_signed("==", arrays[-1].nitems, _WORD(view.at.size)))
+            fits = builder.and_(
+                fits, builder.icmp_signed("==", arrays[-1].nitems, _WORD(view.at.size))
+            )
         arrays += (outputs := [_empty(context, builder, view.at.shape) for view in tape.outputs])
         places = cgutils.alloca_once(builder, _WORD, 2 * len(arrays))
         for i, array in enumerate(arrays):
@@ -70,7 +72,8 @@ def _funcify(op: Play, node: Apply, **kwargs: object) -> Dispatcher:
         context.nrt.free(builder, scratch)
         for kind, value in borrowed:
             context.nrt.decref(builder, kind, value)
-        result = context.make_tuple(builder, signature.return_type, [o._getvalue() for o in outputs])  # noqa: SLF001
+        members = [array._getvalue() for array in outputs]  # noqa: SLF001
+        result = context.make_tuple(builder, signature.return_type, members)
         with cgutils.if_unlikely(builder, builder.not_(builder.and_(fits, worked))):
             context.nrt.decref(builder, signature.return_type, result)
             context.call_conv.return_user_exc(builder, RuntimeError, (FAILED,))
@@ -78,7 +81,7 @@ def _funcify(op: Play, node: Apply, **kwargs: object) -> Dispatcher:
 
     @intrinsic
     def call(typing_context: Context, given: types.Type) -> Lowering:
-        return types.Tuple(kinds)(given), generate
+        return types.Tuple(kinds)(given), generate  # type: ignore[attr-defined]
 
     def all_outputs(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
         return call(inputs)
@@ -89,7 +92,9 @@ def _funcify(op: Play, node: Apply, **kwargs: object) -> Dispatcher:
     return numba_njit(only_output if len(kinds) == 1 else all_outputs)
 
 
-def _empty(context: BaseContext, builder: ir.IRBuilder, shape: tuple[int, ...]) -> cgutils.Structure:
+def _empty(
+    context: BaseContext, builder: ir.IRBuilder, shape: tuple[int, ...]
+) -> cgutils.Structure:
     like = np.empty(shape)
     owner = context.nrt.meminfo_alloc_aligned(builder, _WORD(like.nbytes), 32)
     data = builder.bitcast(context.nrt.meminfo_data(builder, owner), ir.DoubleType().as_pointer())

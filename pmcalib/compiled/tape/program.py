@@ -97,7 +97,7 @@ class Tape:
         program, lead = self.program, () if rows is None else (rows,)
         arrays = [np.asarray(value, float, order="C") for value in inputs]
         outputs = [np.empty(lead + view.at.shape) for view in self.outputs]
-        places = []
+        places: list[int] = []
         for array, view in zip(arrays + outputs, (*self.inputs, *self.outputs), strict=True):
             if array.shape not in (view.at.shape, lead + view.at.shape):
                 raise ValueError(f"Expected an array of shape {view.at.shape}, not {array.shape}.")

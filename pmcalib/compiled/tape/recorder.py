@@ -79,7 +79,9 @@ class Recorder:
         if isinstance(op, Dot):
             a, b = map(as_view, inputs)
             _require(a.at.ndim == b.at.ndim == 2 and a.at.shape[1] == len(b.at))
-            return [self._reduce(Code.Add, self.apply(Code.Mul, a._replace(at=a.at[..., None]), b), [1])]
+            return [
+                self._reduce(Code.Add, self.apply(Code.Mul, a._replace(at=a.at[..., None]), b), [1])
+            ]
         if isinstance(op, CheckAndRaise):
             result = as_view(first)
             for check in inputs[1:]:
@@ -131,9 +133,7 @@ class Recorder:
             return reduce(lambda a, b: self.apply(code, a, b), inputs)
         return self.apply(code, *inputs)
 
-    def _reduce(
-        self, code: Code, source: View, axes: Sequence[int] | None
-    ) -> View:
+    def _reduce(self, code: Code, source: View, axes: Sequence[int] | None) -> View:
         _require(code in _NEUTRAL and source.at.size > 0)
         axes, lengths = range(source.at.ndim) if axes is None else axes, source.at.shape
         kept = tuple(1 if axis in axes else length for axis, length in enumerate(lengths))

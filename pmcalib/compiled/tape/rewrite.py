@@ -13,8 +13,9 @@ import numpy as np
 from pytensor.compile import SharedVariable, optdb
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, ScalarFromTensor
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape as ShapeOp
@@ -42,8 +43,10 @@ class _Stage(Recorder):
         self.made: dict[Variable, View] = {}
         self.read: dict[Variable, View] = {}
 
-    def replacements(self, graph: FunctionGraph, own: set[Apply]) -> list[tuple[Variable, Variable]]:
-        """For each variable that is used outside its `own` nodes, an output of this stage's tape."""
+    def replacements(
+        self, graph: FunctionGraph, own: set[Apply]
+    ) -> list[tuple[Variable, Variable]]:
+        """For each variable that is used outside its `own` nodes, an output of a new tape."""
         wanted = [v for v in self.made if any(n not in own for n, _ in graph.clients.get(v, ()))]
         outputs = [self.apply(Code.Copy, self.made[v]) for v in wanted]
         steps = needed_steps(self.steps, outputs)
@@ -67,16 +70,22 @@ class _Plan:
 
     def add(self, node: Apply) -> int:
         """Return the length of the node's longest output on a tape."""
-        level = max((self._level[v] for v in node.inputs), default=0)
+        # A check takes its conditions as scalars.
+        sources = [
+            v.owner.inputs[0] if v.owner and isinstance(v.owner.op, ScalarFromTensor) else v
+            for v in node.inputs
+        ]
+        sources = sources if isinstance(node.op, CheckAndRaise) else node.inputs
+        level = max((self._level[v] for v in sources), default=0)
         try:
             if self._fold(node):
                 return 0
             stage = self.stages[level]
-            inputs = [self._operand(v, stage) for v in node.inputs]
+            inputs = [self._operand(v, stage) for v in sources]
             if not (all(map(_is_real, node.outputs)) and self._gains(node, inputs)):
                 raise NotImplementedError
             views = stage.record(node, inputs)
-        except Exception:  # noqa: BLE001 - the node stays, and raises any error when it is run
+        except Exception:  # the node stays, and raises any error when it is run
             self._level.update(dict.fromkeys(node.outputs, level + 1))
             return 0
         self.nodes[level].add(node)
@@ -123,7 +132,9 @@ class _Plan:
             return stage.made[variable]
         if not _is_real(variable) or math.prod(self._shape(variable)) > _LONGEST:
             raise NotImplementedError
-        return stage.read.get(variable) or stage.read.setdefault(variable, View.new(self._shape(variable)))
+        return stage.read.get(variable) or stage.read.setdefault(
+            variable, View.new(self._shape(variable))
+        )
 
     def _gains(self, node: Apply, inputs: list[Operand]) -> bool:
         """Whether a tape is about as fast as what PyTensor would make of the node."""

@@ -57,10 +57,14 @@ class Taped(Interpreter):
         sizes: list[int] = []
         parts = [self._together([own[:1] for own in inputs], sizes)]
         step = max(1, _BATCH // (1 + sum(sizes)))
-        parts += [self._together([own[i : i + step] for own in inputs]) for i in range(1, count, step)]
+        parts += [
+            self._together([own[i : i + step] for own in inputs]) for i in range(1, count, step)
+        ]
         return [*map(np.concatenate, zip(*parts, strict=True))]
 
-    def _together(self, inputs: Sequence[np.ndarray], sizes: list[int] | None = None) -> list[np.ndarray]:
+    def _together(
+        self, inputs: Sequence[np.ndarray], sizes: list[int] | None = None
+    ) -> list[np.ndarray]:
         values, count = [*inputs, *self._values[len(inputs) :]], len(inputs[0])
         rows = set(range(len(inputs)))
         with np.errstate(all="ignore"):
@@ -68,8 +72,15 @@ class Taped(Interpreter):
                 if isinstance(function, Tape):
                     results = function.play([values[i] for i in sources], count)
                 else:
-                    found = [*map(function, *(values[i] if i in rows else [values[i]] * count for i in sources))]
-                    results = [*map(np.array, [found] if len(targets) == 1 else zip(*found, strict=True))]
+                    found = [
+                        *map(
+                            function,
+                            *(values[i] if i in rows else [values[i]] * count for i in sources),
+                        )
+                    ]
+                    results = [
+                        *map(np.array, [found] if len(targets) == 1 else zip(*found, strict=True))
+                    ]
                 for i, value in zip(targets, results, strict=True):
                     values[i] = value
                 rows.update(targets)
