@@ -129,7 +129,9 @@ def _label_edges(ax: Axes, row: int, column: int, names: list[str]) -> None:
     ax.tick_params("x", labelrotation=90 * (last > 2))
 
 
-def _smooth_histogram(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _smooth_histogram(
+    values: np.ndarray, weights: np.ndarray, edges: np.ndarray, widest: float
+) -> np.ndarray:
     """As smooth as lets each half of the draws best predict the other, so a flat prior is flat."""
     # The halves are made of stretches, since a chain's neighbouring draws are alike.
     odd = np.arange(len(values)) * 32 // len(values) % 2 == 1
@@ -139,7 +141,7 @@ def _smooth_histogram(values: np.ndarray, weights: np.ndarray, edges: np.ndarray
         pairs = (a, b), (b, a)
         return sum(np.sum((ndimage.gaussian_filter1d(u, width) - v) ** 2) for u, v in pairs)
 
-    return ndimage.gaussian_filter1d(a + b, min(np.geomspace(0.7, 60, 14), key=error))
+    return ndimage.gaussian_filter1d(a + b, min(np.geomspace(0.7, widest, 14), key=error))
 
 
 class _Panels:
@@ -246,7 +248,9 @@ class _Panels:
         """Its outline starts and ends at zero, so that the narrowest still shows as a line."""
         data, at, height = self._data, ends, np.ones(2)
         if np.ptp(ends) > 1e-12 * np.abs(ends).max():
-            height = _smooth_histogram(values, weights, data.spaced(i, ends, 121))
+            # A short chain cannot vouch for its shape, which must not be taken for flatness.
+            widest = 60 if hue == _PRIOR else 7
+            height = _smooth_histogram(values, weights, data.spaced(i, ends, 121), widest)
             at = data.spaced(i, ends, len(height))
         at, height = np.r_[at[0], at, at[-1]], np.r_[0, height / height.max(), 0]
         ax.fill(at, height, color=hue, alpha=0.3, linewidth=0)

@@ -24,6 +24,12 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.fixture
+def rough_prior(monkeypatch):
+    """Fewer draws, for the tests that do not look at the prior's shape."""
+    monkeypatch.setattr("pmcalib.analysis.prior_draws._N_DRAWS", 1000)
+
+
 def curve(x, t):
     return t[0] + t[1] * x[:, 0] + np.log(abs(t[2])) * x[:, 0] ** 2
 
@@ -56,7 +62,7 @@ def is_shaded(ax):
     return any(isinstance(own, QuadMesh) for own in ax.collections)
 
 
-def test_the_panels_hold_the_posterior_the_runs_and_the_prior():
+def test_the_panels_hold_the_posterior_the_runs_and_the_prior(rough_prior):
     design = pc.latin_hypercube(40, BOUNDS, log_scale="k", random_seed=0)
     y = np.array([curve(X[:, None], t) for t in design.to_numpy()])
     y[0] = np.nan
@@ -91,7 +97,7 @@ def test_the_panels_hold_the_posterior_the_runs_and_the_prior():
     assert np.ptp(close.get_xlim()) < 1e-5 < 1 < np.ptp(whole.get_xlim())
 
 
-def test_fixed_and_improper_parameters_in_a_named_model():
+def test_fixed_and_improper_parameters_in_a_named_model(rough_prior):
     priors = {"_a": pm.Flat.dist(), NAMES[1]: 1.2}
     with pytest.warns(UserWarning, match="outside"):
         model = pc.calibration_model(SIMULATOR, FIELD, priors=priors, name="m")
@@ -113,7 +119,7 @@ def test_fixed_and_improper_parameters_in_a_named_model():
             pc.plot_pairs(idata, model=model, **options)
 
 
-def test_each_source_shows_its_runs_for_its_own_parameters():
+def test_each_source_shows_its_runs_for_its_own_parameters(rough_prior):
     rng, sources = np.random.default_rng(0), {}
     for name, own in {"u": ["a", "b"], "v": ["c", "b"]}.items():
         t = rng.random((12, 2))
@@ -127,7 +133,7 @@ def test_each_source_shows_its_runs_for_its_own_parameters():
     assert {"runs of u", "runs of v", "estimate"} <= set(words(axes))
 
 
-def test_a_varying_parameter_shows_its_units():
+def test_a_varying_parameter_shows_its_units(rough_prior):
     simulator = pc.Simulator(lambda x, t: t[0] * X, bounds={"slope": (0, 3)}, index=X)
     field = pc.FieldData(y=np.outer([1.0, 1.5, 2.0], X), noise_sd=0.01)
     model = pc.calibration_model(simulator, field, priors={"slope": pc.Varying()})
