@@ -6,11 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from pmcalib.analysis.posterior import Posterior
+from pmcalib.compiled.tape.rowwise import Rows, Rowwise
 from pmcalib.likelihood.conditionals import log_normal
+from pmcalib.likelihood.density import EVERYTHING
 from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.op import GaussianDensity
 from pmcalib.likelihood.serial.conditionals import conditionals_of
+from pmcalib.likelihood.structure import ZERO_DENSITY, Evaluation, Likelihood
 from pmcalib.likelihood.student.predictive import Predictive
 from pmcalib.model.noise.weights import LOG_WEIGHT
+from pmcalib.runtime.types import Value
 
 
 class Draw:
@@ -57,6 +62,42 @@ class LeaveOut:
                 yield draw.vectors
 
         return self._renew(*self._conditionals.points_at(vectors()), variances)
+
+    def joints_and_points(self, rows: Rows) -> tuple[np.ndarray, Predictive]:
+        """`joint` and `points` at a slice of the posterior's `rows`."""
+        if self._solutions is None:
+            joints: list[float] = []
+
+            def draws() -> Iterator[Draw]:
+                for values in rows:
+                    joints.append(self.joint(draw := Draw(self._posterior, values)))
+                    yield draw
+
+            points = self.points(draws())
+            return np.array(joints), points
+        joint, *solutions = self._solutions(rows)
+        if not np.isfinite(joint).all():
+            raise ValueError(ZERO_DENSITY)
+        return joint[:, 0], Predictive(*self._conditionals.points_from(*solutions))
+
+    @cached_property
+    def _solutions(self) -> Rowwise | None:
+        """With plain Gaussian errors, one pass of the density gives all that a draw needs."""
+        likelihood = self._likelihood
+        if type(likelihood) is not Likelihood or self._tails or likelihood.noise.blocks:
+            return None
+
+        def solve(values: Values) -> list[Value]:
+            vectors = self._posterior.calibration.unweighted(values)
+            found = Evaluation(*GaussianDensity().run(*vectors, self._buffer, EVERYTHING))
+            return [found.value, found.solved, found.precision, vectors[2]]
+
+        return Rowwise(solve, self._posterior.rows)
+
+    @property
+    def is_taped(self) -> bool:
+        """Whether `joints_and_points` runs without Python, and so gains from threads."""
+        return self._solutions is not None and self._solutions.is_taped
 
     def log_experiments(self, draw: Draw) -> np.ndarray:
         """The log density of each experiment."""

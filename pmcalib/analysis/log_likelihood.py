@@ -1,7 +1,6 @@
 """Log-likelihoods for leave-one-out cross-validation."""
 
-from collections.abc import Iterator, Mapping
-from itertools import islice
+from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
@@ -10,7 +9,7 @@ import xarray as xr
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
 from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.parallel import progress
+from pmcalib.runtime.parallel import map_tasks, progress
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import RandomSeed
 
@@ -127,24 +126,27 @@ def _evaluate(
     """
     calibration, out = posterior.calibration, np.empty((len(posterior), count))
     joint, new = np.empty(len(out)), np.empty((len(out), 0 if rng is None else count))
-    leave_out = LeaveOut(posterior)
+    leave_out, values = LeaveOut(posterior), posterior.rows
 
-    def draws() -> Iterator[Draw]:
-        for i, values in enumerate(posterior):
-            joint[i] = leave_out.joint(draw := Draw(posterior, values))
-            yield draw
+    def evaluate(rows: slice, own_rng: np.random.Generator | None) -> None:
+        if count == len(calibration.y):
+            joint[rows], predictive = leave_out.joints_and_points(values[rows])
+            out[rows] = predictive.log_density()
+            if own_rng is not None:
+                new[rows] = predictive.draw(calibration.y, own_rng)
+            return
+        for i, own in enumerate(values[rows], rows.start):
+            draw = Draw(posterior, own)
+            joint[i], out[i] = leave_out.joint(draw), leave_out.log_experiments(draw)
 
-    step, remaining = int(np.clip(_BATCH // len(calibration.y), 1, 100)), draws()
-    starts = range(0, len(out), step)
-    with one_blas_thread(), progress("Log-likelihood", len(starts), show=progressbar) as advance:
-        for start in starts:
-            batch, rows = islice(remaining, step), slice(start, start + step)
-            if count == len(calibration.y):
-                predictive = leave_out.points(batch)
-                out[rows] = predictive.log_density()
-                if rng is not None:
-                    new[rows] = predictive.draw(calibration.y, rng)
-            else:
-                out[rows] = [leave_out.log_experiments(draw) for draw in batch]
-            advance()
+    step = int(np.clip(_BATCH // len(calibration.y), 1, 250))
+    batches = [slice(start, start + step) for start in range(0, len(out), step)]
+    tasks = [(rows, rng and rng.spawn(1)[0]) for rows in batches]
+    with one_blas_thread(), progress("Log-likelihood", len(tasks), show=progressbar) as advance:
+        if count == len(calibration.y) and leave_out.is_taped:
+            map_tasks(evaluate, tasks, advance=advance)
+        else:
+            for task in tasks:
+                evaluate(*task)
+                advance()
     return out, joint, new

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc.pytensorf import extract_obs_data
 
 from pmcalib.analysis.draws import current_draws
+from pmcalib.compiled.tape.rowwise import Rows
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
@@ -106,9 +107,12 @@ class Posterior:
         return self.shape[0] * self.shape[1]
 
     def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
-        fixed = dict(self.calibration.fixed)
-        for i in range(len(self)):
-            yield fixed | {key: values[i] for key, values in self.draws.items()}
+        return iter(self.rows)
+
+    @property
+    def rows(self) -> Rows:
+        """All the calibration's values at each draw."""
+        return Rows(self.calibration.fixed, self.draws, len(self))
 
     def resample(self, count: int) -> "Posterior":
         """`count` draws a chain, evenly thinned or repeated."""

@@ -152,9 +152,8 @@ class Compiled:
         result = self._compile().overloads[self.arguments]
         returns, arguments = result.signature.return_type, self.arguments
         # PyTensor caches the call under this symbol, but not the function that is called.
-        version = digest(
-            self.function.__module__, returns, arguments, Compiled.emitter, Compiled.link
-        )
+        writers = Compiled.emitter.__code__, Compiled.link.__code__, as_argument, _count_blas_user
+        version = digest(self.function.__module__, returns, arguments, writers)
         symbol = f"pmcalib_{self.function.__name__}_{version}"
         binding.add_symbol(symbol, self.address)
         # Looked up here, where the caller can still fall back.

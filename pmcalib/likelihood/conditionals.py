@@ -98,7 +98,12 @@ class Conditionals:
             return np.array(residual), np.array(variance)
         results = ((self._likelihood.solve(v, self._buffer), v[2]) for v in draws)
         rows = [(result.solved, result.precision, variances) for result, variances in results]
-        solved, precision, variances = map(np.array, zip(*rows, strict=True))
+        return self.points_from(*map(np.array, zip(*rows, strict=True)))
+
+    def points_from(
+        self, solved: np.ndarray, precision: np.ndarray, variances: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`points_at`, from rows of those results and of the third vector. It knows no `blocks`."""
         noise = self._between(variances[:, self._noise.group])
         precision = self._within / noise + precision @ self._back_squared.T
         return (self._scatter / noise + solved @ self._back.T) / precision, 1 / precision

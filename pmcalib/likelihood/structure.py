@@ -113,6 +113,17 @@ class Likelihood:
         squares = np.bincount(self.noise.group, scatter**2)
         return TABLES.pack(data=data, scatter=squares, **self._tables)
 
+    def pack_open(self) -> np.ndarray:
+        """A buffer without data, for a first vector that ends with the statistics of a misfit."""
+        t, n_first = self._tables, self.mean_map.shape[1] + sum(own.n_moving for own in self.terms)
+        count = len(t["mean_starts"]) - 1
+        means = sparse.csr_array(
+            (t["mean_values"], t["mean_columns"], t["mean_starts"]), (count, n_first)
+        )
+        both = sparse.hstack([means, -sparse.eye_array(count)], format="csr")
+        t = t | {"mean_starts": both.indptr, "mean_columns": both.indices, "mean_values": both.data}
+        return TABLES.pack(data=np.zeros(count), scatter=np.zeros(len(t["spare"])), **t)
+
     def pieces(
         self, moments: Sequence[Moments], noise_variances: Sequence[Value]
     ) -> tuple[list[Value], list[Value], list[Value]]:

@@ -1,17 +1,16 @@
 """The noise of a new measurement, which borrows from the nearest real one."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import spatial
 
+from pmcalib.compiled.tape.rowwise import Rows
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.draws import count_error_normals, draw_errors
-from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.noise import Errors
 from pmcalib.model.calibration import Member
 from pmcalib.model.noise.bound import CORRELATION, LENGTHSCALE
@@ -33,15 +32,13 @@ class NewNoise:
         self._errors = member.noise.shaped(replace(errors, group=np.arange(cells.size)), points)
         self._root = errors.root()
 
-    def draw(
-        self, values: Sequence[Values], measured: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
+    def draw(self, values: Rows, measured: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The errors in `measured`, `(cells, draws)`: NaN where their sd was never estimated."""
-        options, own = self._options, [self._member.view(each) for each in values]
+        options, count, source = self._options, len(values), self._member.name
 
         def read(name: str, at: np.ndarray) -> np.ndarray:
-            table = np.reshape([each[name] for each in own], (len(own), -1)).T
-            return np.vstack([table, np.full(len(own), np.nan)])[at]
+            table = values.column(f"{source}::{name}" if source else name).T
+            return np.vstack([table, np.full(count, np.nan)])[at]
 
         variance, serial = read(self._member.problem.noise_name, self._sd) ** 2, []
         if options.relative:
@@ -52,7 +49,7 @@ class NewNoise:
             variance *= 1 - share
         if options.nu:
             variance /= rng.gamma(options.nu / 2, 2 / options.nu, variance.shape)
-        normal = rng.standard_normal((count_error_normals(self._errors), len(own)))
+        normal = rng.standard_normal((count_error_normals(self._errors), count))
         return draw_errors(self._errors, self._root, np.vstack([variance, *serial]), normal)
 
 

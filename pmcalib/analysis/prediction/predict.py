@@ -12,6 +12,7 @@ from pmcalib.analysis.prediction.new_noise import NewNoise
 from pmcalib.analysis.prediction.request import Request, read_request
 from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
 from pmcalib.analysis.prediction.units import unit_coords, with_new_units
+from pmcalib.compiled.tape.rowwise import Rowwise
 from pmcalib.data.captions import attach, in_common
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.zoned import savable
@@ -21,10 +22,11 @@ from pmcalib.model.varying.units import sites_of
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import map_tasks, progress
+from pmcalib.runtime.serial_blas import one_blas_thread
 
 _REALITY = ("simulator", "trend", "discrepancy")
 # Draws are made in batches that hold about this many numbers.
-_BATCH = 500_000
+_BATCH = 1_000_000
 
 
 def predict(
@@ -115,13 +117,17 @@ def _draw(
     posterior: Posterior, request: Request, rng: np.random.Generator, progressbar: bool
 ) -> dict[str, np.ndarray]:
     """Each variable of the result, as `(draws, cells)`."""
-    calibration, values = posterior.calibration, list(posterior)
+    calibration, values = posterior.calibration, posterior.rows
     theta, members = posterior.typical_theta(), []
     for member, points in zip(calibration.members, request.points, strict=True):
         variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
         members.append(replace(member, focus=member.focus_on(theta, variance, len(points))))
     stack, layouts = arrange(members, calibration.shared, request.points)
-    predictor = Predictor(stack.noise, calibration.y, stack.site, [own for _, own in layouts])
+    with one_blas_thread():
+        predictor = Predictor(
+            stack.noise, calibration.y, stack.site, [own for _, own in layouts], values
+        )
+        noise_variances = Rowwise(lambda own: [calibration.noise_variances(own)], values)
     require_memory(32.0 * predictor.size, "One draw of this prediction", "Use fewer sites.")
     wanted = np.concatenate([stack.cells[i][cells.ravel()] for i, cells in request.cells.items()])
     noises = [NewNoise(members[i], request.points[i], own) for i, own in request.cells.items()]
@@ -129,7 +135,7 @@ def _draw(
     out = {key: np.zeros((len(values), len(wanted))) for key in dict.fromkeys(names)}
 
     def draw(rows: slice, rng: np.random.Generator) -> None:
-        variances = np.array([calibration.noise_variances(v) for v in values[rows]])
+        [variances] = noise_variances(values[rows])
         parts = predictor.draw(values[rows], variances, rng)
         found: dict[str, np.ndarray] = {}
         for (key, _), part in zip(layouts, parts, strict=True):

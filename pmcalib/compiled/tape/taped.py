@@ -48,10 +48,15 @@ class Taped(Interpreter):
                 graph.replace_all([*zip(node.outputs, lighter, strict=True)])
         put_on_tapes(graph, dict(zip(graph.inputs, self._shapes, strict=False)), interpreted=True)
 
+    @property
+    def is_one_tape(self) -> bool:
+        """Whether it runs without Python."""
+        return len(self._steps) <= 1 and all(isinstance(step[0], Tape) for step in self._steps)
+
     def each(self, *inputs: np.ndarray) -> list[np.ndarray]:
         """The outputs for each row of the inputs. A tape goes through all the rows in one call."""
         count = len(inputs[0])
-        if len(self._steps) == 1 and isinstance(self._steps[0][0], Tape):
+        if self.is_one_tape:
             return self._together(inputs)
         # What lies between the steps may be large, so one row shows how many fit in memory.
         sizes: list[int] = []

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Apply, Constant, FunctionGraph
 
 from pmcalib.compiled.blas import PLAIN, TRANSPOSED, add_scaled, dgemm, dot
 from pmcalib.compiled.function import (
@@ -238,6 +239,12 @@ class LocalGP(CompiledOp):
         theta, _, buffer = inputs
         given = map(dense_cotangent, cotangents[:2], outputs[:2])
         return [_LocalGPPullback()(theta, outputs[2], *given, buffer), *disconnected(2)]
+
+    def lighten(self, graph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
+        theta, save, buffer = node.inputs
+        if graph.clients[node.outputs[2]] or not (isinstance(save, Constant) and save.data[0]):
+            return None
+        return self.run(theta, np.zeros(1, dtype=np.int64), buffer)
 
 
 def local_gp(theta: Value, buffer: np.ndarray) -> Sequence[Value]:

@@ -16,7 +16,7 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.by_site.kriging import at_queries, error_gain
 from pmcalib.emulators.maps.error_scale import ErrorScale
-from pmcalib.emulators.maps.op import SCALE, TRANSFORM, ErrorGain, Linearise
+from pmcalib.emulators.maps.op import TRANSFORM, ErrorGain, Linearise, pack_scale
 from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.likelihood.layout import Layout, Moments, Values
@@ -54,7 +54,7 @@ def error_gains(
         return lambda values: gains(values)[0]
     sites, shifts, theta = place(domain, points)
     sites = shifts if len(shifts) else np.pad(sites, [(0, 0), (0, shifts.shape[1])])
-    buffer = SCALE.pack(sites=sites, **vars(scale))
+    buffer = pack_scale(scale, sites)
     return lambda values: ErrorGain().run(theta(values["theta"]), buffer)[0]
 
 

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmcalib.compiled.blas import add_scaled
+from pmcalib.compiled.elementary import decay
 from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
 from pmcalib.compiled.op import CompiledOp, JacobianOp, dense_cotangent, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import ASINH, LARGEST, LOG, PLAIN, SQRT
 from pmcalib.gp.warp import LEAST_BEND
 from pmcalib.runtime.types import Tensor
 
 WARP = Tables(low=VECTOR, width=VECTOR, bends=VECTOR, mixing=MATRIX)
-SCALE = Tables(metric=VECTOR, points=MATRIX, ratios=VECTOR, prior=FLOAT, sites=MATRIX)
+_SCALE = Tables(metric=VECTOR, columns=MATRIX, ratios=VECTOR, prior=FLOAT, sites=MATRIX)
 TRANSFORM = Tables(
     offset=VECTOR,  # with the next three, as CSR: from the mean to each node's z
     starts=INTEGERS,
@@ -29,7 +31,7 @@ TRANSFORM = Tables(
     white_slots=INTEGERS,
     white_values=VECTOR,
 )
-_read_warp, _read_scale, _read_transform = WARP.reader(), SCALE.reader(), TRANSFORM.reader()
+_read_warp, _read_scale, _read_transform = WARP.reader(), _SCALE.reader(), TRANSFORM.reader()
 
 
 @helper
@@ -76,32 +78,44 @@ def shifted(theta: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 @compiled(VECTOR, BUFFER)
 def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t = _read_scale(buffer)
-    n, inputs = t.sites.shape
-    first, gaps = inputs - len(theta), np.empty(inputs)
+    (n, inputs), count = t.sites.shape, len(t.ratios)
+    first, query, weights = inputs - len(theta), np.empty(inputs), np.empty(count)
     out, jacobian = np.empty(n), np.empty((n, len(theta)))
     for s in range(n):
-        top, bottom, by_top, by_bottom = t.prior, t.prior, np.zeros(inputs), np.zeros(inputs)
-        for i in range(len(t.points)):
-            distance = 0.0
-            for d in range(inputs):
-                query = t.sites[s, d] + (theta[d - first] if d >= first else 0.0)
-                gaps[d] = query * t.metric[d] - t.points[i, d]
-                distance += gaps[d] * gaps[d]
-            if not distance > 40:
-                weight = np.exp(-distance)
-                top, bottom = top + weight * t.ratios[i], bottom + weight
-                add_scaled(by_top, weight * t.ratios[i], gaps, inputs)
-                add_scaled(by_bottom, weight, gaps, inputs)
+        for i in range(count):
+            weights[i] = 0.0
+        for d in range(inputs):
+            query[d] = (t.sites[s, d] + (theta[d - first] if d >= first else 0.0)) * t.metric[d]
+            column, own = t.columns[d], query[d]
+            for i in range(count):
+                weights[i] += (own - column[i]) * (own - column[i])
+        top, bottom, ratios = t.prior, t.prior, t.ratios
+        for i in range(count):
+            weights[i] = decay(weights[i])
+        for i in range(count):
+            top, bottom = top + weights[i] * ratios[i], bottom + weights[i]
         out[s] = np.sqrt(top / bottom)
         for d in range(first, inputs):
-            jacobian[s, d - first] = (
-                out[s] * t.metric[d] * (by_bottom[d] / bottom - by_top[d] / top)
-            )
+            column, own, slope = t.columns[d], query[d], 0.0
+            for i in range(count):
+                slope += weights[i] * (own - column[i]) * (1 / bottom - ratios[i] / top)
+            jacobian[s, d - first] = out[s] * t.metric[d] * slope
     return out, jacobian
 
 
+def pack_scale(scale: ErrorScale, sites: np.ndarray) -> np.ndarray:
+    """The buffer of `ErrorGain`."""
+    return _SCALE.pack(
+        metric=scale.metric,
+        columns=scale.points.T,
+        ratios=scale.ratios,
+        prior=scale.prior,
+        sites=sites,
+    )
+
+
 class ErrorGain(JacobianOp):
-    """`(theta's share of the coordinates, SCALE.pack(...))` to each site's factor on the sd."""
+    """`(theta's share of the coordinates, pack_scale(...))` to each site's factor on the sd."""
 
     function = _error_gain
 

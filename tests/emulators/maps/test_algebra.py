@@ -8,7 +8,7 @@ from pmcalib.emulators.maps import alignment, spline
 from pmcalib.emulators.maps.choice import shared_gp
 from pmcalib.emulators.maps.choice.registration import Curves, register
 from pmcalib.emulators.maps.error_scale import ErrorScale, fit_error_scale
-from pmcalib.emulators.maps.op import SCALE, WARP, ErrorGain, WarpTheta
+from pmcalib.emulators.maps.op import WARP, ErrorGain, WarpTheta, pack_scale
 from pmcalib.emulators.maps.transform import candidates
 from pmcalib.gp.warp import Warp, bend, evening_bends
 
@@ -119,8 +119,6 @@ def test_the_error_scale_op_agrees():
     def plain(theta):
         return np.sqrt(scale(sites + np.append(0, theta)))
 
-    value, jacobian = ErrorGain().run(
-        theta := np.array([0.1, -0.2]), SCALE.pack(sites=sites, **vars(scale))
-    )
+    value, jacobian = ErrorGain().run(theta := np.array([0.1, -0.2]), pack_scale(scale, sites))
     np.testing.assert_allclose(value, plain(theta))
     np.testing.assert_allclose(jacobian, differences(plain, theta), rtol=1e-5)
