@@ -15,7 +15,7 @@ from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import order_by_name, tidy
 from pmcalib.data.tables.table import read_table
 from pmcalib.runtime.records import Key, saved_as
-from pmcalib.runtime.rows import distinct_rows
+from pmcalib.runtime.rows import distinct_rows, split_by
 from pmcalib.runtime.types import ArrayLike, IndexLike
 
 
@@ -95,7 +95,9 @@ class Index:
 
     def by_variable(self) -> list[np.ndarray]:
         """The outputs of each variable, or all of them together."""
-        return [np.flatnonzero(self.labels == n) for n in self.variables] or [np.arange(len(self))]
+        if self.labels is None or not self.rank or not len(self):
+            return [np.arange(len(self))]
+        return split_by(pd.factorize(self.labels)[0])
 
     def coordinates_like(self, known: "Index", subject: str, other: str) -> np.ndarray:
         """The coordinates in the order of those of `known`, whose kinds they must have."""

@@ -1,7 +1,8 @@
 """Put runs that each have their own grid on a common one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +110,8 @@ class OwnGrids:
     def resample(self) -> Resampled:
         """The runs on `grid`, or else on a grid that suits them."""
         variables = [list(traces) for traces in self.traces.T]
-        methods = ["linear" if self.noisy else choose_method(own) for own in variables]
+        # Runs that share their grid need no method, and choosing one is slow.
+        methods = [cache(partial(self._method, own)) for own in variables]
         index, shared = self.grid, [False] * len(variables)
         if index is None:
             grids, shared = zip(*self._choose(variables, methods), strict=True)  # type: ignore[assignment]
@@ -125,8 +127,11 @@ class OwnGrids:
             ]
         return Resampled(y, np.where(np.isnan(y), 0, sd), index, error if error.any() else None)
 
+    def _method(self, traces: list[Trace]) -> str:
+        return "linear" if self.noisy else choose_method(traces)
+
     def _choose(
-        self, variables: list[list[Trace]], methods: list[str]
+        self, variables: list[list[Trace]], methods: Sequence[Callable[[], str]]
     ) -> list[tuple[np.ndarray, bool]]:
         """Each variable's grid, and whether that consists of the runs' own points."""
         # Variables that the runs report together stay together.
@@ -144,14 +149,13 @@ class OwnGrids:
             points = shared_points([trace for own in variables[group] for trace in own], low, high)
             shared = points is not None
             if points is None:
-                points = refined_points(
-                    variables[group], methods[group], low, high, noisy=self.noisy
-                )
+                names = [method() for method in methods[group]]
+                points = refined_points(variables[group], names, low, high, noisy=self.noisy)
             chosen += [(points, shared)] * len(spans)
         return chosen
 
     def _values(
-        self, traces: list[Trace], points: np.ndarray, method: str, shared: bool
+        self, traces: list[Trace], points: np.ndarray, method: Callable[[], str], shared: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """One variable at `points`, and the error of interpolation about each."""
         error = np.zeros(len(points))
@@ -160,15 +164,17 @@ class OwnGrids:
             # A point that nearly all runs have is a gap in the others, which an emulator can fill.
             fill = ~own & ~(self.keep_partial & (own.mean(axis=0) >= 0.75))
             for row in np.flatnonzero(fill.any(axis=1)):
-                y[row, fill[row]] = traces[row].values(points[fill[row]], method)
-                missed = np.where(fill[row], traces[row].error(points, method), 0)
+                y[row, fill[row]] = traces[row].values(points[fill[row]], method())
+                missed = np.where(fill[row], traces[row].error(points, method()), 0)
                 error = np.hypot(error, missed / np.sqrt(len(traces)))
             return y, error
         # The field data will be compared with straight lines between the points.
         halves = np.interp(np.arange(2 * len(points) - 1) / 2, np.arange(len(points)), points)
-        y = np.array([trace.values(halves, method) for trace in traces])
+        y = np.array([trace.values(halves, method()) for trace in traces])
         bends = np.pad(root_mean_square(y[:, 1::2] - (y[:, :-1:2] + y[:, 2::2]) / 2), 1)
-        error = root_mean_square(np.array([t.error(points, method) for t in some_of(traces, 100)]))
+        error = root_mean_square(
+            np.array([t.error(points, method()) for t in some_of(traces, 100)])
+        )
         # Over a step, an error that grows like a parabola has 0.73 of its peak.
         return y[:, ::2], np.hypot(error, 0.73 * np.hypot(bends[1:], bends[:-1]) / np.sqrt(2))
 
@@ -188,7 +194,7 @@ class OwnGrids:
                     f"The runs have several values of {subject} at most entries of their `index`. "
                     + _REPEATS
                 )
-            clashing |= [t.clash > 0.1 * np.median(ranges) for t in traces]
+            clashing |= np.array([t.clash for t in traces]) > 0.1 * np.median(ranges)
         if clashing.any():
             warn(
                 f"Runs {listing(names[clashing], most=6)} have very different values at the same "
