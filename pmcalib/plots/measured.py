@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.container import ErrorbarContainer
+from scipy.spatial import KDTree
 
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
@@ -79,15 +80,14 @@ class Measured:
 
     def sites_among(self, columns: Sequence[np.ndarray], skip: Sequence[int] = ()) -> np.ndarray:
         """Each measurement's row in `columns`, or -1. The controls in `skip` need not agree."""
-        count = len(columns[0]) if len(columns) else 1
-        rows = np.full(len(self.y), -1)
+        rows = np.zeros(len(self.y), dtype=int)
         pairs = [(self.along(i, own), as_seconds(own)[0]) for i, own in enumerate(columns)]
         pairs = [pair for i, pair in enumerate(pairs) if i not in skip]
-        for row in range(count if pairs else 1)[::-1]:
-            same = np.ones(len(self.y), dtype=bool)
-            for given, column in pairs:
-                same &= _agree(given, column, row)
-            rows[same] = row
+        if scaled := [_scaled(*pair) for pair in pairs]:
+            given, sites = (np.column_stack([own[k] for own in scaled]) for k in (0, 1))
+            distinct, first = np.unique(sites, axis=0, return_index=True)
+            gap, nearest = KDTree(distinct).query(given, p=np.inf)
+            rows = np.where(gap <= _SAME, first[nearest], -1)
         return rows if self.site is None or skip else np.where(rows < 0, rows, self.site)
 
     def place(self, frame: Frame, source: Index) -> np.ndarray:
@@ -113,7 +113,8 @@ class Measured:
         varies = np.ptp(grid, axis=0) > 0
         varies[0] |= not varies.any()
         for k in np.flatnonzero(~varies):
-            inside &= _agree(at[:, k], grid[:, k], 0)
+            own, usual = _scaled(at[:, k], grid[:, k])
+            inside &= np.abs(own - usual[0]) <= _SAME
         if varies.sum() == frame.at.shape[1]:
             return np.where(inside[:, None], frame.place(at[:, varies]), np.nan)
         # Too many coordinates to draw: the outputs are numbered, and only exact matches show.
@@ -142,12 +143,15 @@ def draw_data(
     )
 
 
-def _agree(values: np.ndarray, column: np.ndarray, row: int) -> np.ndarray:
+def _scaled(values: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both as numbers, which lie within `_SAME` of each other if they mean the same."""
     if column.dtype.kind != "f":
         text = values if values.dtype.kind != "f" else np.char.mod("%g", values)
-        return np.char.lower(text) == str(column[row]).lower()
-    scale = max(np.ptp(column), np.ptp(values)) or abs(column[row])
-    return np.abs(values - column[row]) <= _SAME * scale
+        both = np.char.lower(np.concatenate([text.astype(str), column.astype(str)]))
+        codes = np.unique(both, return_inverse=True)[1]
+        return codes[: len(values)], codes[len(values) :]
+    scale = max(np.ptp(column), np.ptp(values)) or abs(column[0]) or abs(values[0]) or 1.0
+    return (values - column[0]) / scale, (column - column[0]) / scale
 
 
 def _controls(field: Measurements, names: Sequence[str]) -> list[np.ndarray]:
