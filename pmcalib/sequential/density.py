@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from pmcalib.likelihood.layout import MOST_EXACT_SITES, Values
+from pmcalib.likelihood.layout import Values
 from pmcalib.model.calibration import Calibration
 
 type Vectors = Sequence[np.ndarray]
@@ -42,24 +42,25 @@ class Density:
             return np.inf
         return 2 * (float(density(self._centred(vectors), self._no_misfit)) - found)
 
+    def knots(self, member: int) -> np.ndarray | None:
+        """Any sites that carry an emulator's error to the others, the foremost first."""
+        basis = self._simulators[member][0].terms[0].basis
+        # A knot's own row of the basis is the nearest to a unit vector.
+        return None if basis is None else np.argmax(2 * basis.T - np.vecdot(basis, basis), axis=1)
+
     def information(self, values: Values, member: int) -> np.ndarray:
         """The precision with which the data would see each GP's error, `(GPs, sites, sites)`.
 
         It is ``L' C^-1 L``, for that GP's loadings `L` and the covariance `C` of all but the
         emulators. Where the data equal the mean, the density's gradient gives them all at once.
+        If there are `knots`, they are the sites.
         """
         layout, start = self._simulators[member]
         term, sites = layout.terms[0], self.calibration.members[member].problem.points.n_sites
-        if term.basis is not None:
-            raise ValueError(
-                f"`propose_runs` and `sequential_design` weigh every pair of field sites, and take "
-                f"at most {MOST_EXACT_SITES}, not {sites}. Choose the runs with a subset of the "
-                "field data, and then calibrate to them all."
-            )
         solved = self._likelihood.solve(self._centred(self._scaled(values, 0.0)), self._no_misfit)
         entries = -2 * solved.by_covariance[start : start + term.n_entries]
-        if term.size == sites:
-            return entries.reshape(-1, sites, sites)
+        if term.size == sites or term.basis is not None:
+            return entries.reshape(-1, term.size, term.size)
         return entries.reshape(-1, sites, 1) * np.eye(sites)
 
     def linearise(self, values: Sequence[Values], factor: float) -> tuple[np.ndarray, np.ndarray]:

@@ -93,7 +93,11 @@ def error_gps(
         if not surrogate.n_basis:
             return []
         member = density.calibration.members.index(region.member)
-        seen = np.array([density.information(own, member)[:, sites][..., sites] for own in values])
+        at = sites
+        if (knots := density.knots(member)) is not None:
+            at = np.arange(min(len(knots), len(sites)))
+            sites = knots[at]
+        seen = np.array([density.information(own, member)[:, at][..., at] for own in values])
         return [
             ErrorGP(
                 domain.place,

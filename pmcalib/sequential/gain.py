@@ -31,7 +31,11 @@ class Gain:
         candidates, whiten = gp.place(x, t), gp.whitener(targets)
         of_targets, of_candidates = whiten(targets), whiten(candidates)
         cross = gp.correlation(targets, candidates) - of_targets @ of_candidates.T
-        self._among = gp.correlation(candidates, candidates) - of_candidates @ of_candidates.T
+        # The candidates' covariance is their correlation less ``explained' explained``. Only the
+        # rows of those that are taken are ever formed.
+        self._candidates, self._correlation = candidates, gp.correlation
+        self._explained = of_candidates.T
+        self._left = 1 - np.vecdot(of_candidates, of_candidates)
         self._noise = max(gp.nugget + gp.noise.mean(), 1e-13)
 
         by_draw, own = targets.reshape(draws, n, -1), of_targets.reshape(draws, n, -1)
@@ -58,15 +62,18 @@ class Gain:
     def take(self, candidate: int) -> None:
         """Go on as if this run had been made."""
         sd = np.sqrt(self._variances()[candidate])
-        shared, lost = self._among[candidate] / sd, self._seen[:, :, candidate] / sd
+        among = self._correlation(self._candidates[[candidate]], self._candidates)[0]
+        among -= self._explained[:, candidate] @ self._explained
+        shared, lost = among / sd, self._seen[:, :, candidate] / sd
         # Rounding must not let the run explain more of another than there is.
-        reach = np.sqrt(np.maximum(np.diag(self._among), 0))
+        reach = np.sqrt(np.maximum(self._left, 0))
         shared = np.clip(shared, -reach, reach)
-        self._among -= np.outer(shared, shared)
+        self._explained = np.vstack([self._explained, shared])
+        self._left -= shared**2
         self._seen -= lost[..., None] * shared
         squares = np.sum(lost**2, axis=1, keepdims=True)
         stretch = ((1 - np.minimum(squares, self._most)) ** -0.5 - 1) / (squares + 1e-300)
         self._seen += (stretch * lost)[..., None] * (lost[:, None] @ self._seen)
 
     def _variances(self) -> np.ndarray:
-        return np.maximum(np.diag(self._among), 0) + self._noise
+        return np.maximum(self._left, 0) + self._noise

@@ -17,6 +17,7 @@ from pmcalib.sequential.gain import Gain
 from pmcalib.sequential.particles import Peak, hop, temper
 from pmcalib.sequential.region import Region
 from pmcalib.sequential.space import Space
+from tests.support import PLAIN
 
 SITES, TIMES = np.array([[0.2], [0.5], [0.9]]), np.linspace(0.3, 3, 6)
 BOUNDS, THETAS = {"a": (0.5, 3.0), "b": (1.0, 2.0)}, np.array([[1.4, 1.3], [2.1, 1.8]])
@@ -91,6 +92,37 @@ def test_each_gain_of_a_batch_is_the_fall_in_entropy_from_adding_the_run(transfo
             np.testing.assert_allclose(gain(), expected, rtol=1e-4, atol=1e-7)
             gain.take(choice)
             taken.append(placed[choice])
+
+
+def test_at_many_sites_the_gain_through_knots_is_the_fall_in_entropy():
+    rng, sites = np.random.default_rng(0), np.linspace(0.16, 0.99, 520)[:, None]
+    design = pc.latin_hypercube(14, {"x": (0.1, 1), **BOUNDS}, random_seed=0).to_numpy()
+    x, t = design[:, :1], design[:, 1:]
+    runs = pc.Ensemble(x=x, t=t, y=simulate(x, t)[:, 1], bounds=BOUNDS)
+    emulator = pc.GPEmulator.fit(runs, nugget=1e-8, kernel="gaussian", progressbar=False, **PLAIN)
+    field = pc.FieldData(x=sites, y=simulate(sites, THETAS[:1])[:, 1], noise_sd=0.3)
+    [calibration] = find_calibrations(pc.calibration_model(emulator, field)).values()
+    density, surrogate = Density(calibration), core(emulator)
+    region = Region(calibration.members[0], None)
+    values = [dict(calibration.fixed) | {"theta": THETAS[0]}]
+    [gp] = error_gps(surrogate, density, region, values, np.arange(64))
+    assert len(gp.sites) < 64 and np.ptp(gp.sites) > 400
+    x, t = sites[::130], THETAS[0] + rng.normal(0, 0.1, (4, 2))
+
+    [process], place = surrogate.processes, surrogate.domain.place
+    queries = place(sites, np.tile(THETAS[0], (len(sites), 1)))
+    scale = process.variance * (surrogate.basis.vectors.item() / 0.3) ** 2
+
+    def dense(*more):
+        points = np.vstack([surrogate.points, *more])
+        among = process.correlation(points, points) + process.nugget * np.eye(len(points))
+        cross = process.correlation(queries, points)
+        error = process.correlation(queries, queries) - cross @ np.linalg.solve(among, cross.T)
+        return np.linalg.slogdet(np.eye(len(sites)) + scale * error)[1] / 2
+
+    expected = [dense() - dense(run) for run in place(x, t)]
+    assert max(expected) > 0.1
+    np.testing.assert_allclose(Gain(gp, sites, region.thetas(values), x, t)()[0], expected, 0.02)
 
 
 def test_a_noisy_run_gains_less_and_can_be_worth_repeating():
