@@ -14,13 +14,12 @@ from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
 from pmcalib.analysis.diagnosis.linear import Covariance, Slopes, posterior_root
 from pmcalib.analysis.diagnosis.report import Finding, some
+from pmcalib.analysis.diagnosis.units import UnitMoves
 from pmcalib.emulators.direct.source import DirectSource
-from pmcalib.likelihood.layout import Values
-from pmcalib.model.varying.linear import unit_slopes
 from pmcalib.runtime.messages import listing
 
 _N_DRAWS = 16
-# Each unit of a varying parameter costs a solve.
+# Each unit of a varying parameter may cost a solve.
 _N_WITH_UNITS = 3
 # The emulator dominates if it widens one parameter, or all directions on average, this much.
 _MOST_WIDENING, _MOST_MEAN_WIDENING = 2.0, 1.55
@@ -63,7 +62,7 @@ class Widths:
         varies = case.calibration.members[0].units is not None
         self._case, self._draws = case, case.spread_draws(_N_WITH_UNITS if varies else _N_DRAWS)
         self._slopes = [slopes(values) for values in self._draws]
-        self._units = [_unit_moves(case, values) for values in self._draws]
+        self._units = [UnitMoves(case.calibration, values) for values in self._draws]
         calibration, count = case.calibration, len(case.parameters)
         #: The position of each member's simulator among the likelihood's layouts.
         self.simulators = [k for k, n in enumerate(calibration.part_names) if n == "simulator"]
@@ -87,9 +86,8 @@ class Widths:
         root, covariances, from_prior = case.prior_root, [], []
         for values, slopes, units in zip(self._draws, self._slopes, self._units, strict=True):
             moves = slopes @ root if trend else slopes[:, :count] @ root[:count]
-            moves = np.hstack([moves, units])
-            solved = Covariance(case.calibration, values, factors).solve(moves)
-            own = posterior_root(moves.T @ solved)[: root.shape[1]]
+            solve = Covariance(case.calibration, values, factors).solve
+            own = posterior_root(units.information(moves, solve))
             theta = root[:count] @ own
             covariances.append(theta @ theta.T)
             from_prior.append(np.sum((theta @ own.T) ** 2, axis=1))
@@ -121,19 +119,6 @@ class Widths:
             "ess_bulk": ess,
         }
         return pd.DataFrame(columns, pd.Index(case.parameters.names, name="parameter"))
-
-
-def _unit_moves(case: Case, values: Values) -> np.ndarray:
-    """`(measurements, units)`: the effect of moving each unit by its population's spread."""
-    calibration, units = case.calibration, case.calibration.members[0].units
-    likelihood, columns = calibration.likelihood, [np.empty((len(calibration.y), 0))]
-    for own in () if units is None else units.varied:
-        slopes = (likelihood.mean_map @ unit_slopes(calibration, own, values))[
-            likelihood.noise.cell
-        ]
-        member = own.unit[likelihood.noise.experiment, None] == np.arange(len(own.labels))
-        columns.append(member * slopes[:, None] * values[own.spread_key])
-    return np.hstack(columns)
 
 
 def check_emulator_width(case: Case, widths: Widths) -> list[Finding]:

@@ -21,6 +21,7 @@ from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, basis_loading
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
+from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import counted, listing
 from pmcalib.runtime.options import require_flag
 from pmcalib.runtime.types import TableLike, Value
@@ -239,6 +240,11 @@ class _BoundBasis(Part):
         sites = points.unit_x * points.controls.encoded_width
         # An orthogonal discrepancy's weights all join one matrix, so new sites stay out of it.
         n = self._problem.points.n_sites if self.orthogonal else len(sites)
+        require_memory(
+            32.0 * len(self._placed) * n**2,
+            f"A `BasisDiscrepancy` at {n} distinct sites",
+            "Use fewer sites, or `GaSP`, which interpolates between knots.",
+        )
         bases, new = [vectors(points) for _, vectors in self._placed], np.c_[points.site >= n]
         site = np.minimum(points.site, n - 1)
         terms = [Term(basis_loading(basis * ~new, site, n), n, shared=True) for basis in bases]

@@ -177,9 +177,11 @@ class BasisSurrogate(MappedSurrogate):
         from pmcalib.emulators.maps.placement import place
 
         n, many = points.n_sites, bool(self.n_basis) and has_many_sites(points, focus)
-        job = f"The emulator's covariance between {n} sites"
-        job += ", each with its own `Varying` parameter," * (points.unit is not None)
-        require_memory(32.0 * self.n_basis * n * n * (not many), job, "Use fewer sites at a time.")
+        job, instead = f"The emulator's covariance between {n} sites", "Use fewer sites at a time."
+        if points.unit is not None:
+            job += ", each with its own `Varying` parameter,"
+            instead = "Use fewer sites or units, or else an `OnSiteEmulator` or a `Simulator`."
+        require_memory(32.0 * self.n_basis * n * n * (not many), job, instead)
         components = self.each_component(component)
         cost = sum(c.inverse.size for c in components) / 2
         if focus is None and not whole and n * cost > 5 * CHEAP:

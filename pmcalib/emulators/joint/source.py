@@ -189,7 +189,7 @@ class JointEmulator(Source):
         runs, n = self.runs, points.n_sites
         n_bytes = 32.0 * len(runs.codes) * n * (n + len(runs.points))
         job = f"The emulator's covariance between {n} sites"
-        require_memory(n_bytes, job, "Use fewer sites at a time.")
+        require_memory(n_bytes, job, "Use fewer sites, or hyperparameters='fixed'.")
 
         def weights(values: Values) -> Sequence[Value]:
             mean, covariance = runs.moments(self._join(values), sites, rest(values))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import linalg
+from scipy import sparse
 
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.compiled.op import is_symbolic
@@ -28,6 +28,7 @@ from pmcalib.model.varying.units import Pooled, Units, Varied
 from pmcalib.priors.book import Priors
 from pmcalib.priors.varying import Variation, Varying
 from pmcalib.runtime.facade import core
+from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import warn
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import PriorsLike, Value
@@ -109,6 +110,12 @@ class _VaryingRecipe(Recipe):
                 "`priors` has a `Varying` parameter, but `orthogonal=True` needs one best theta "
                 "for all the experiments. Leave one of them out."
             )
+        most = len(varied[-1][0].labels)
+        require_memory(
+            64.0 * most**2 * ("discrepancy" in pooled.parts),
+            f"A discrepancy that ties together {most} units of a `Varying` parameter",
+            "Group the experiments with `Varying(by=...)`, or leave the discrepancy out.",
+        )
         pools = "discrepancy" in pooled.parts and not (problem.layout.terms or problem.noise.blocks)
         count = len(problem.domain.parameters)
         self._units = units = Units([own for own, _ in varied], count, problem.points, pools)
@@ -262,12 +269,14 @@ def _climb(
         value, gradient = objective(np.append(rest, start[count:]))
         return value, gradient[:count]
 
-    steps, root = np.eye(len(start) - count), np.eye(0)
+    steps, root = sparse.eye_array(len(start) - count, format="csr"), np.eye(0)
     if count:
         widest = prior_spread(objective.prior_draws(rng)[:, :count])
         root = laplace_root(of_rest, start[:count], widest)  # type: ignore[arg-type, unused-ignore]
-        steps = linalg.block_diag(root, steps)
-    last, point = objective.minimise(start, steps, rough=True)
+        steps = sparse.block_diag([root, steps], format="csr")
+    last, point = objective.minimise(
+        start, steps if objective.smooth else steps.toarray(), rough=True
+    )
     return first - last, point, root
 
 
