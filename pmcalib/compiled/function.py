@@ -9,6 +9,8 @@ import importlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -49,15 +51,40 @@ INTEGERS, INTEGER_MATRIX = (_array(INT, ndim) for ndim in (1, 2))
 SINGLES = _array(types.float32, 1)
 
 
+class _Deferred(Compiler):
+    """Leaves a helper to be optimised, and turned into machine code, only within its callers.
+
+    Numba would do both for the helper alone too, which takes a sixth of all its time.
+    """
+
+    def __init__(
+        self, typing_context: Context, context: BaseContext, _: object, *rest: object
+    ) -> None:
+        library = context.codegen().create_library("pmcalib_helper")
+
+        def set_aside() -> None:
+            module = library._final_module  # noqa: SLF001
+            library._shared_module = shared = module.clone()  # noqa: SLF001
+            for own, copy in zip(module.functions, shared.functions, strict=True):
+                if not own.is_declaration and "pmcalib" in own.name:
+                    own.linkage = binding.Linkage.available_externally
+                if not copy.is_declaration and copy.linkage == binding.Linkage.external:
+                    copy.linkage = binding.Linkage.linkonce_odr
+
+        if hasattr(library, "_shared_module") and hasattr(library, "_final_module"):
+            library._optimize_final_module = set_aside  # noqa: SLF001
+        super().__init__(typing_context, context, library, *rest)
+
+
 def helper[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that only compiled functions call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=_Deferred, **_OPTIONS)(function)
 
 
 def exact_helper[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Like `helper`, for arithmetic whose order matters."""
     options = _OPTIONS | {"fastmath": {"contract"}}
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **options)(function)
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=_Deferred, **options)(function)
 
 
 @contextmanager
@@ -102,6 +129,8 @@ class Compiled:
     def __init__(self, function: Callable[..., object], arguments: tuple[types.Type, ...]) -> None:
         self.function = function
         self.arguments = arguments
+        #: Waits for another process that is compiling it.
+        self.awaited: Callable[[], None] | None = None
         self._compiled: Dispatcher | None = None
 
     def __call__(self, *arguments: np.ndarray | float) -> Any:
@@ -110,12 +139,32 @@ class Compiled:
     def __reduce__(self) -> tuple[Callable[[str, str], "Compiled"], tuple[str, str]]:
         return _find, (self.function.__module__, self.function.__name__)
 
+    def prepare(self) -> None:
+        """Compile it now, or load it from the cache."""
+        self._compile()
+
+    @property
+    def is_cold(self) -> bool:
+        """Whether it has a cache, but is neither there nor on its way."""
+        if self._compiled or self.awaited:
+            return False
+        try:
+            directory = numba.njit(cache=True)(self._named).stats.cache_path
+        except (AttributeError, RuntimeError):
+            return False
+        return not any(Path(directory).glob(f"*.{self._named.__qualname__}-*.nbi"))
+
+    @cached_property
+    def _named(self) -> Callable[..., object]:
+        """Numba names the cache's files after `__qualname__`."""
+        self.function.__qualname__ = f"{self.function.__name__}_{digest(self.function, _OPTIONS)}"
+        return self.function
+
     def _compile(self) -> Dispatcher:
         with _LOCK, _no_collections():
             if self._compiled is None:
-                # Numba names the cache's files after `__qualname__`.
-                version = digest(self.function, _OPTIONS)
-                self.function.__qualname__ = f"{self.function.__name__}_{version}"
+                if self.awaited:
+                    self.awaited()
                 try:
                     self._compiled = self._jit(pipeline_class=_SelfContained)
                 except (AttributeError, TypeError):  # Numba has changed: only rounding is at stake
@@ -125,9 +174,9 @@ class Compiled:
     def _jit(self, **options: object) -> Dispatcher:
         options |= _OPTIONS | {"nogil": True}
         try:
-            return numba.njit([self.arguments], cache=True, **options)(self.function)
+            return numba.njit([self.arguments], cache=True, **options)(self._named)
         except RuntimeError:  # no writable cache directory
-            return numba.njit([self.arguments], **options)(self.function)
+            return numba.njit([self.arguments], **options)(self._named)
 
     @property
     def address(self) -> int:

@@ -18,7 +18,7 @@ from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.likelihood.layout import Layout, Moments
-from pmcalib.model.builder import find_owner
+from pmcalib.model.builder import find_owner, start_compiling
 from pmcalib.model.noise.options import Noise
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.varying.recipe import read_varying
@@ -97,4 +97,5 @@ def fit_if_needed(
     )
     with pm.Model(model=None) as scratch:
         recipe.declare(Priors(scratch, read_varying(recipe.problem, model["priors"])[1], owner))
+    start_compiling()
     return emulator.fit(source, **options)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pymc as pm
 
+from pmcalib.compiled.ahead import compile_ahead
 from pmcalib.compiled.op import is_symbolic
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
@@ -14,6 +15,7 @@ from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source
+from pmcalib.likelihood.density import log_density
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.options import Noise
@@ -27,6 +29,7 @@ from pmcalib.runtime.facade import core
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.types import PriorsLike, Tensor, TrendLike, Value
+from pmcalib.sampling.flow.op import FromNormal, ToNormal
 from pmcalib.sampling.guide import guide_variables
 from pmcalib.sampling.metropolis import prefer_metropolis
 from pmcalib.sampling.pilot import Pilot, run_pilot
@@ -86,6 +89,7 @@ def assemble(
     n_starts: int | None = None,
 ) -> pm.Model:
     """Build a scratch model to find the mode, then the real one, started and tuned there."""
+    start_compiling()
     recipe, priors = with_units(recipe, priors, lambda r, p: scratch_model(r, p, owner, None))
     pilot = settled_pilot(recipe, priors, owner, n_starts)
     pilot.warn_of_modes()
@@ -103,6 +107,11 @@ def assemble(
     if recipe.jumps:
         prefer_metropolis(result, y)
     return result
+
+
+def start_compiling() -> None:
+    """Have another core compile the density, which takes as long as all else that a model needs."""
+    compile_ahead(log_density, meanwhile=[FromNormal.function, ToNormal.function])
 
 
 def settled_pilot(

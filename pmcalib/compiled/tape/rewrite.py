@@ -170,6 +170,10 @@ def put_on_tapes(
         play.emitter()
     except (AttributeError, TypeError):  # Numba has changed
         return
+    # Those first that no other process is compiling.
+    for node in graph.toposort():
+        if isinstance(node.op, CompiledOp) and not node.op.function.awaited:
+            node.op.function.prepare()
     plan = _Plan(shapes, interpreted=interpreted)
     with one_blas_thread(), np.errstate(all="ignore"):
         if any(plan.add(node) > _LONGEST for node in graph.toposort()):
