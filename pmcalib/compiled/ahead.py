@@ -22,13 +22,16 @@ _PATIENCE = 300
 
 
 def compile_ahead(function: Compiled, meanwhile: Sequence[Compiled] = ()) -> None:
-    """Start on `function` unless it is cached. Any time spent waiting for it goes to `meanwhile`."""
+    """Start on `function` unless it is cached. Any wait for it is spent on `meanwhile`."""
     if count_cores() < 2 or not sys.executable or hasattr(sys, "frozen") or not function.is_cold:
         return
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     if numba.config.CACHE_DIR:
         variables["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR
-    command, quiet = [sys.executable, "-P", "-c", _SCRIPT, pickle.dumps(function).hex()], subprocess.DEVNULL
+    command, quiet = (
+        [sys.executable, "-P", "-c", _SCRIPT, pickle.dumps(function).hex()],
+        subprocess.DEVNULL,
+    )
     try:
         child = subprocess.Popen(command, env=variables, stdin=quiet, stdout=quiet, stderr=quiet)
     except OSError:

@@ -54,7 +54,7 @@ SINGLES = _array(types.float32, 1)
 class _Deferred(Compiler):
     """Leaves a helper to be optimised, and turned into machine code, only within its callers.
 
-    Numba would do both for the helper alone too, which takes a sixth of all its time.
+    Numba would do both for the helper alone too, which takes a fifth of its time.
     """
 
     def __init__(
@@ -84,7 +84,9 @@ def helper[**P, R](function: Callable[P, R]) -> Callable[P, R]:
 def exact_helper[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Like `helper`, for arithmetic whose order matters."""
     options = _OPTIONS | {"fastmath": {"contract"}}
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, pipeline_class=_Deferred, **options)(function)
+    return numba.njit(
+        no_cpython_wrapper=True, forceinline=True, pipeline_class=_Deferred, **options
+    )(function)
 
 
 @contextmanager

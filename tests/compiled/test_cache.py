@@ -72,3 +72,31 @@ def test_the_names_order_and_types_of_a_tables_fields_all_count():
 def test_a_compiled_function_is_still_pickled_by_name():
     assert multiply(np.full((1, 1, 1), 2.0), np.full((1, 1, 1), 3.0)) == 6
     assert pickle.loads(pickle.dumps(multiply)) is multiply
+
+
+AHEAD = """
+import sys
+from pmcalib.compiled import ahead
+from inner import seven
+
+ahead.count_cores = lambda: 2
+if sys.argv[1:]:
+    ahead._SCRIPT = "raise SystemExit(1)"
+ahead.compile_ahead(seven)
+print(seven.awaited is not None, seven(), bool(seven._compiled.stats.cache_hits))
+"""
+
+
+def test_another_process_compiles_what_is_not_cached_and_may_fail(tmp_path):
+    (tmp_path / "outer.py").write_text(AHEAD)
+    inner = "from pmcalib.compiled.function import compiled\n@compiled()\ndef seven(): return 7"
+    (tmp_path / "inner.py").write_text(inner)
+
+    def run(cache, *arguments):
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        command = [sys.executable, "-B", tmp_path / "outer.py", *arguments]
+        return subprocess.check_output(command, env=variables, text=True).split()
+
+    assert run("one") == ["True", "7", "True"]
+    assert run("one") == ["False", "7", "True"]
+    assert run("two", "fail") == ["True", "7", "False"]
