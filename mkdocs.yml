@@ -93,6 +93,7 @@ nav:
       - Emulators:
           - adapting.md
           - checking.md
+          - plots.md
       - Models:
           - simulators.md
           - priors.md
