@@ -30,7 +30,7 @@ class Multivariate:
                 f"measure='multivariate' is too slow for {cells} measured values whose errors are "
                 "tied together like these. Leave `measure` at its default, or thin the field data."
             )
-        self._paths = [_paths(term) for term in self._layout.terms]
+        self._paths = [_paths(term.without_basis()) for term in self._layout.terms]
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         step = _BATCH_ENTRIES // max(self._entries, 2000)

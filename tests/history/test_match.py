@@ -9,6 +9,7 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
+from pmcalib.emulators.many_sites import knots
 from pmcalib.history.measures import Measure
 from tests.contracts import pairs
 from tests.support import PLAIN, log_likelihood
@@ -214,3 +215,22 @@ def test_bad_arguments_are_named(options, message):
     usual = {"emulator": identity({"a": (0, 2)}), "field": pc.FieldData(y=[1.0], noise_sd=0.1)}
     with pytest.raises((TypeError, ValueError), match=message):
         pc.history_match(**usual | options)
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_the_multivariate_misfit_at_many_sites_is_that_of_the_dense_covariance(
+    transform, monkeypatch
+):
+    design = np.random.default_rng(0).random((14, 2))
+    design[:2, 0], sites = (0, 1), np.linspace(0, 1, 60)
+    y = np.exp(np.sin(4 * design[:, 0] * design[:, 1]))
+    runs = pc.Ensemble(x=design[:, 0], t={"a": design[:, 1]}, y=y, bounds={"a": (0, 1)})
+    emulator = pc.GPEmulator.fit(runs, transform=transform, warp=None, progressbar=False)
+    field, found = pc.FieldData(x=sites, y=np.exp(np.sin(2 * sites)), noise_sd=0.1), []
+    for most in 500, 30:
+        monkeypatch.setattr(knots, "MOST_EXACT_SITES", most)
+        options = {"measure": "multivariate", "n_points": 100, "progressbar": False}
+        match = pc.history_match(emulator, field, **options)
+        found.append(match.implausibility({"a": [0.3, 0.45, 0.6]}))
+    assert not np.array_equal(*found)
+    np.testing.assert_allclose(*found, rtol=0.02)
