@@ -51,7 +51,11 @@ def write_emulator(emulator: Surrogate, path: FilePath) -> None:
         "contents": contents,
         "checksum": _checksum(contents, arrays),
     }
-    variables = {n: ([f"{n}_{k}" for k in range(a.ndim)], a) for n, a in arrays.items()}
+    # Writing a variable takes longer for each dimension in the file, so they share those.
+    variables = {
+        name: ([f"axis{k}_{length}" for k, length in enumerate(array.shape)], array)
+        for name, array in arrays.items()
+    }
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         xr.Dataset(variables, attrs=attrs).to_netcdf(temporary, engine="h5netcdf")
