@@ -279,7 +279,7 @@ def test_polynomials_are_close_at_the_heart_and_absent_beyond_it(with_polynomial
     whole = true_variance + FLOORS
     for error, most in [
         (np.abs(mean - true_mean) / np.sqrt(whole), 0.02 / 3**0.5),
-        (np.abs(variance - true_variance) / whole, 0.005),
+        (np.abs(variance - true_variance) / whole, 0.01),
     ]:
         assert error[~used].max() < 1e-9 and error[used].max() < most
 

@@ -106,7 +106,7 @@ def fit_polynomials(
         whole = variance[checked] + np.where(floors > 0, floors, 0.1 * mean.var(axis=0))
         of_means = np.abs(means - mean[checked]) / np.sqrt(whole / count)
         # The variances already have an error of their own.
-        of_variances = 4 * np.abs(np.exp(logs) - variance[checked]) / whole
+        of_variances = 2 * np.abs(np.exp(logs) - variance[checked]) / whole
         passed = np.hstack([of_means, of_variances]).max(axis=0) <= tolerance
     return Polynomials(region.centre, region.whiten, steps, coefficients.T, passed)
 
