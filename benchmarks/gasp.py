@@ -65,12 +65,10 @@ def scaling():
     x, y = measurements(400, 1)
     times = {}
     for name, peer in {"GaSP": 5.2, "S-GaSP": 23}.items():
-        models = (
-            bayarri_model(KINDS[name], pc.FieldData(x=x, y=y)),
-            plain_model(x, y, name != "GaSP"),
-        )
         with one_blas_thread():
-            times[name], plain = (1e3 * seconds_per_gradient(model) for model in models)
+            plain = 1e3 * seconds_per_gradient(plain_model(x, y, name != "GaSP"))
+            model = bayarri_model(KINDS[name], pc.FieldData(x=x, y=y))
+            times[name] = 1e3 * seconds_per_gradient(model)
         work = f"{name}, 400 sites, density and gradient"
         report(work, times[name], "ms", peer, f"{PEER}, no gradient")
         report(work, times[name], "ms", plain, "plain PyMC")

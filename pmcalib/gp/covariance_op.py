@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pmcalib.compiled.blas import mirror
 from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
 from pmcalib.compiled.op import CompiledOp, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
@@ -26,11 +27,13 @@ def _covariance(parameters: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]
     out, work, rates = np.empty(n * n), np.empty(n), np.empty(inputs)
     for d in range(inputs):
         rates[d] = 1 / parameters[1 + d]
+    variance = parameters[0] * parameters[0]
     for i in range(n):
         row = out[i * n :]
-        correlation_row(t.code, t.power, rates, t.points[i], t.columns, n, row, work)
-        for j in range(n):
-            row[j] *= parameters[0] * parameters[0]
+        correlation_row(t.code, t.power, rates, t.points[i], t.columns, i + 1, row, work)
+        for j in range(i + 1):
+            row[j] *= variance
+    mirror(out.reshape((n, n)))
     return (out,)
 
 
@@ -46,11 +49,11 @@ def _pullback(
         rates[d] = 1 / parameters[1 + d]
     for i in range(n):
         row, given, total = covariance[i * n :], cotangent[i * n :], 0.0
-        for j in range(n):
-            weights[j] = row[j] * given[j]
+        for j in range(i):
+            weights[j] = row[j] * (given[j] + cotangent[np.uintp(j * n + i)])
             total += weights[j]
-        out[0] += 2 * total / parameters[0]
-        add_slopes(t.code, t.power, rates, t.points[i], t.columns, n, weights, unused, out[1:])
+        out[0] += 2 * (total + row[i] * given[i]) / parameters[0]
+        add_slopes(t.code, t.power, rates, t.points[i], t.columns, i, weights, unused, out[1:])
     for d in range(inputs):
         out[1 + d] *= -rates[d]
     return (out,)

@@ -65,23 +65,30 @@ def _add_sandwich(
     values: np.ndarray,
 ) -> None:
     """Add ``R source R'`` to `target`, for sparse `R` and flattened symmetric matrices."""
-    if len(values) <= max(source_size, target_size) or len(values) <= 32:
-        for e in range(len(values)):
+    count = len(values)
+    # Entry by entry costs count^2 scattered steps. Two sparse products vectorise, but transpose.
+    if count <= 32 or count**2 <= count * (source_size + target_size) / 4 + source_size * target_size:
+        diagonal = True  # as for a GP on scalar sites, whose loop then vectorises
+        for e in range(count):
+            diagonal &= source_index[e] == e and target_index[e] == e
+        for e in range(count):
             row = source[source_index[e] * source_stride :]
-            out = target[target_index[e] * target_stride :]
-            for f in range(len(values)):
-                out[np.uintp(target_index[f])] += (
-                    values[e] * values[f] * row[np.uintp(source_index[f])]
-                )
+            out, value = target[target_index[e] * target_stride :], values[e]
+            if diagonal:
+                for f in range(count):
+                    out[f] += value * values[f] * row[f]
+                continue
+            for f in range(count):
+                out[np.uintp(target_index[f])] += value * values[f] * row[np.uintp(source_index[f])]
         return
     half, flipped = np.zeros((target_size, source_size)), np.empty((source_size, target_size))
-    for e in range(len(values)):
+    for e in range(count):
         row = source[source_index[e] * source_stride :]
         add_scaled(half[target_index[e]], values[e], row, source_size)
     for i in range(source_size):
         for j in range(target_size):
             flipped[i, j] = half[j, i]
-    for e in range(len(values)):
+    for e in range(count):
         out = target[target_index[e] * target_stride :]
         add_scaled(out, values[e], flipped[source_index[e]], target_size)
 
@@ -296,9 +303,9 @@ def log_density(
                 pulled[entries],
             )
         for a in range(size):
-            row = matrix[a]
+            row, value_a = matrix[a], core[a]
             for b in range(size):
-                row[b] = (core[a] * core[b] - row[b]) / 2
+                row[b] = (value_a * core[b] - row[b]) / 2
         for b in range(t.groups[g, 1], t.groups[g + 1, 1]):
             block = t.blocks[b]
             entries = slice(block[0], block[1])

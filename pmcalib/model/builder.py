@@ -27,6 +27,7 @@ from pmcalib.model.varying.recipe import with_units
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
 from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.memory import reuse_freed_memory
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.types import PriorsLike, Tensor, TrendLike, Value
 from pmcalib.sampling.flow.op import FromNormal, ToNormal
@@ -161,6 +162,7 @@ def scratch_model(
 def observe(book: Priors, calibration: Calibration) -> Tensor:
     """Add the observed variable."""
     order = calibration.likelihood.cores.largest_group
+    reuse_freed_memory(48.0 * order**2)
     require_memory(
         32.0 * order**2,
         f"A likelihood that ties together {order} values",

@@ -1,9 +1,11 @@
-"""Refuse at once a job that cannot fit in memory."""
+"""Refuse at once a job that cannot fit in memory, and reuse what a sampler frees."""
 
 import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+import numpy as np
 
 _ROOT = Path("/")
 
@@ -46,3 +48,12 @@ def require_memory(n_bytes: float, job: str, instead: str) -> None:
             f"{job} needs about {n_bytes / 1e9:.3g} GB of memory, and this machine, container or "
             f"batch job allows {limit / 1e9:.3g} GB. {instead}"
         )
+
+
+def reuse_freed_memory(n_bytes: float) -> None:
+    """Let a sampler's step reuse the last one's temporaries, if they come to about `n_bytes`.
+
+    glibc hands free memory back once there is twice the largest block yet freed, counting blocks
+    of up to 32 MB. Faulting those pages in again took a third of each step at 400 sites.
+    """
+    np.empty(int(min(n_bytes / 2, 3.2e7)), dtype=np.uint8)

@@ -23,7 +23,7 @@ def _both(matrix):
     return log_det, factor, inverse
 
 
-@pytest.mark.parametrize("n", [1, 7, 8, 9, 98, 200, 201])
+@pytest.mark.parametrize("n", [1, 7, 8, 9, 98, 200, 201, 256, 257, 400])
 def test_panels_agree_with_lapack_and_read_only_the_lower_triangle(n):
     points = np.random.default_rng(n).random(n)
     matrix = np.exp(-((points[:, None] - points) ** 2)) + 1e-4 * np.eye(n)
