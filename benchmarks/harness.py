@@ -77,14 +77,12 @@ def report_afterwards(name, model, run, x):
         f"`predict` at {len(x)} sites": lambda: pc.predict(run.idata, x=x, **options),
         "log-likelihood": lambda: pc.compute_log_likelihood(run.idata, **options),
     }
-    note = f"the sampler took {run.seconds:.2f} s of that, and compiling the rest"
+    note = f"`pm.sample` took {run.seconds + run.compile_seconds:.1f} s, with compiling"
     for work, call in calls.items():
         with stopwatch() as watch:
             call()
-        whole = run.seconds + run.compile_seconds
-        report(
-            f"{name}, {work}, 4000 draws", watch.seconds, "s", whole, "`pm.sample`", accuracy=note
-        )
+        work = f"{name}, {work}, 4000 draws"
+        report(work, watch.seconds, "s", run.seconds, "the sampler", accuracy=note)
 
 
 def peak_gigabytes():

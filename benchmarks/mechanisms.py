@@ -1,6 +1,6 @@
 """Each of our own mechanisms, beside the same work done without it.
 
-Usage: python benchmarks/mechanisms.py [copies blas interpreter elementary flow pool]
+Usage: python benchmarks/mechanisms.py [copies blas interpreter tapes elementary flow pool]
 `pool` needs POSIX.
 """
 
@@ -105,6 +105,7 @@ def _compiling(mode):
     from pytensor.graph import clone_replace
 
     from pmcalib.compiled.interpreter import Interpreter
+    from pmcalib.compiled.tape.taped import Taped
 
     mode = mode.including("local_check_parameter_to_ninf_switch")
 
@@ -114,7 +115,11 @@ def _compiling(mode):
         outputs = clone_replace(list(outputs), dict(zip(inputs, fresh, strict=True)))
         self.function = pytensor.function(fresh, outputs, mode=mode, **options)
 
+    def each(self, *inputs):
+        return [*map(np.array, zip(*map(self, *inputs), strict=True))]
+
     with (
+        patch.object(Taped, "each", each),
         patch.multiple(Interpreter, __init__=build, __call__=lambda self, *v: self.function(*v)),
         np.errstate(all="ignore"),
     ):
@@ -140,6 +145,33 @@ def interpreter():
             seconds[way] = watch.seconds
         for way in list(ways)[1:]:
             report(f"Interpreter: build {name}", seconds["ours"], "s", seconds[way], way)
+
+
+def _seconds_to_compile(build, taped):
+    from pytensor.compile import get_mode
+
+    model, mode = build(), get_mode("NUMBA")
+    start = model.initial_point()
+    with stopwatch() as watch:
+        function = model.logp_dlogp_function(
+            ravel_inputs=True, mode=mode if taped else mode.excluding("pmcalib_tapes")
+        )
+        function.set_extra_values({})
+        function(np.concatenate([*start.values()], axis=None))
+    return watch.seconds
+
+
+def tapes():
+    """Compile a density and its gradient, with our functions cached and PyTensor's cache cold."""
+    for name, build in {"Bayarri": bayarri_model, "the ball drop": ball_drop_model}.items():
+        seconds = []
+        for taped in (True, False):
+            with (
+                tempfile.TemporaryDirectory() as cache,
+                patch.dict(os.environ, PYTENSOR_FLAGS=f"base_compiledir={cache}"),
+            ):
+                seconds.append(apart(_seconds_to_compile, build, taped))
+        report(f"Tapes: compile {name}", seconds[0], "s", seconds[1], "node by node")
 
 
 def _libm_decay(value):
@@ -324,5 +356,13 @@ def pool():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("copies", "blas", "interpreter", "elementary", "flow", "pool"):
+    for name in sys.argv[1:] or (
+        "copies",
+        "blas",
+        "interpreter",
+        "tapes",
+        "elementary",
+        "flow",
+        "pool",
+    ):
         globals()[name]()

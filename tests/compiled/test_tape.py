@@ -39,7 +39,7 @@ def check(inputs, outputs, *values):
 def test_every_scalar_op_agrees_even_at_the_edges():
     a, b = pt.dvectors("a", "b")
     unary = "exp log log1p expm1 sqrt abs sign sigmoid softplus tanh sin cos erf erfc neg sqr"
-    outputs = [getattr(pt, name)(a) for name in [*unary.split(), "reciprocal"]]
+    outputs = [getattr(pt, name)(a) for name in [*unary.split(), "reciprocal", "log1mexp"]]
     outputs += [a + b + a, a * b * b, a - b, a / b, a**b, pt.maximum(a, b), pt.minimum(a, b)]
     outputs += [pt.clip(a, b, 1.0), pt.gammaln(abs(a) + 0.1), pt.switch(a, b, 2), pt.second(a, b)]
     tests = [a < b, a <= b, a > b, a >= b, pt.eq(a, b), pt.neq(a, b), pt.isnan(a), pt.isinf(a)]

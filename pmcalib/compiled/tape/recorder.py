@@ -121,6 +121,10 @@ class Recorder:
             return _spread(inputs[-1], whole)
         if isinstance(op, scalar.IsInf):
             return self.apply(Code.EQ, self.apply(Code.Abs, *inputs), np.inf)
+        if isinstance(op, scalar.Log1mexp):
+            far = self.apply(Code.Log1p, self.apply(Code.Mul, self.apply(Code.Exp, *inputs), -1.0))
+            near = self.apply(Code.Log, self.apply(Code.Mul, self.apply(Code.Expm1, *inputs), -1.0))
+            return self.apply(Code.Switch, self.apply(Code.LT, *inputs, np.log(0.5)), far, near)
         if isinstance(op, scalar.Clip):
             value, low, high = inputs
             below = self.apply(Code.Switch, self.apply(Code.LT, high, value), high, value)
