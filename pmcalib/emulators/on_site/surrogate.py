@@ -134,7 +134,9 @@ class OnSiteSurrogate(Surrogate):
         return None
 
     def exact_layout(self, points: Points) -> Layout:
-        return replace(self, tolerance=0.0).layout(points, None)
+        exact = replace(self, tolerance=0.0)
+        vars(exact)["factors"] = self.factors
+        return exact.layout(points, None)
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         from pmcalib.emulators.by_site.on_site import on_site_by_unit
