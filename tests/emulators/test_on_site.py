@@ -194,13 +194,13 @@ def test_each_site_is_factorised_once(emulator, new, monkeypatch):
         sizes.append(len(y))
         return condition(process, points, y)
 
-    sizes, condition = [], site_factors.condition
+    sizes, condition, expected = [], site_factors.condition, at(emulator, new)
     monkeypatch.setattr(site_factors, "condition", counting)
     fresh = pickle.loads(pickle.dumps(emulator))
     model = pc.calibration_model(fresh, pc.FieldData(x=[0.3, 0.5], y=[0.2, 0.1], noise_sd=1))
     pc.predict(pc.fit_map(model, restarts=2), model=model, x=fresh.sites)
     pc.emulate(fresh, pt.vector(shape=(2,)), x=fresh.sites)
-    np.testing.assert_array_equal(at(fresh, new), at(emulator, new))
+    np.testing.assert_array_equal(at(fresh, new), expected)
     assert sorted(sizes) == [28, 29, 30]
 
 
