@@ -29,8 +29,9 @@ from pmcalib.sampling.target import (
     is_tuned,
 )
 
-# With more of the flow's mass than this beyond a cliff, over 0.1% of the usual draws diverge.
-_CLIFF = 3e-5
+# With 1e-5 of the flow's mass beyond a cliff, about 0.1% of the usual draws diverge, and chains
+# seldom enter the narrow arms beside it. That share is only known to within a factor of a few.
+_CLIFF = 3e-6
 _LOCK = threading.RLock()
 
 
