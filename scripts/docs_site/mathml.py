@@ -10,6 +10,19 @@ from mkdocs.structure.files import File
 
 log = logging.getLogger("mkdocs.hooks.mathml")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+FUNCTION = r"<mi>(?:log|exp|sin|cos|tan|tanh)</mi>"
+THIN = '<mspace width="0.17em"/>'
+# Where the converter's MathML would not be spaced or shaped as TeX does it.
+MENDS = [
+    (r"<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>"),  # \sim is a relation
+    (r"<mo[^>]*>([A-Za-z]{2,})</mo>(?=<mo stretchy|<mrow><mo stretchy|<msup>)", r"<mi>\1</mi>"),
+    (rf"({FUNCTION})(?=<mi>|<mn>|<msub>)", rf"\1{THIN}"),
+    (rf"(</mi>|</mn>|</mfrac>|&#x00029;</mo>)(?={FUNCTION}|<mi>det<)", rf"\1{THIN}"),
+    (r"(&#x000(?:28|3D|2C);</mo>)<mo>(&#x02212;)", r'\1<mo form="prefix">\2'),  # a sign
+    (r"<mo>(&#x0002[EF];|&#x02202;)</mo>", r'<mo lspace="0" rspace="0">\1</mo>'),  # . / \partial
+    (r"<mi>(&#x003(?:9[1-9A-F]|A[0-9]);)</mi>", r'<mi mathvariant="normal">\1</mi>'),  # \Sigma
+    (r"<mi>&#x02032;</mi>", '<mi class="prime">&#x02032;</mi>'),
+]
 
 
 def typeset(latex, display):
@@ -18,6 +31,8 @@ def typeset(latex, display):
     mathml = convert(latex.replace("{aligned}", "{align*}"), display=display)
     if unknown := re.findall(r">(\\[A-Za-z]+)<", mathml):
         raise ValueError(f"unknown command {unknown[0]}")
+    for pattern, mend in MENDS:
+        mathml = re.sub(pattern, mend, mathml)
     return mathml
 
 
