@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 
-.PHONY: demo test test-lowest lint validate bench docs check-docs check-install clean
+.PHONY: demo test test-lowest lint validate bench docs serve-docs check-docs check-install clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/ball_drop.py
@@ -32,8 +32,14 @@ validate: $(VENV)/installed
 bench: $(VENV)/installed-bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
+# Runs the start page and the tutorials, unless they and the library are as they last were.
+# ONLY="index flagp" runs just those, and ONLY=none runs nothing.
 docs: $(VENV)/installed-docs
-	$(BIN)/mkdocs build --strict
+	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 NO_MKDOCS_2_WARNING=1 \
+	RUN="$(or $(ONLY),all)" $(BIN)/mkdocs build --strict
+
+serve-docs: docs
+	$(BIN)/python -m http.server --bind 127.0.0.1 --directory site
 
 check-docs: $(VENV)/installed-docs
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python scripts/run_docs.py $(ONLY)
@@ -42,7 +48,7 @@ check-install:
 	sh scripts/check-install.sh
 
 clean:
-	rm -rf $(VENV) $(LOWEST) build dist site
+	rm -rf $(VENV) $(LOWEST) build dist site .docs_cache
 
 $(BIN)/python:
 	python="$$(sh scripts/find-python.sh)" && "$$python" -m venv $(VENV)

@@ -35,6 +35,9 @@ theme:
 extra_css:
   - assets/site.css
 
+exclude_docs: |
+  __pycache__/
+
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -55,23 +58,28 @@ markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
 
 hooks:
+  - scripts/docs_site/links.py
   - scripts/docs_site/mathml.py
+  - scripts/docs_site/tutorials.py
 
 plugins:
   - search:
       separator: '[\s\-_,:!=\[\]()"`/]+|\.(?!\d)'
   - mkdocstrings:
+      custom_templates: scripts/docs_site/templates
       handlers:
         python:
           paths: [.]
           options:
             docstring_style: numpy
             docstring_section_style: list
-            # Some entries describe several arguments at once, or the keywords behind `**options`.
+            extensions: [scripts/docs_site/docstrings.py]
+            # Some entries describe the keywords behind `**options`.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
             inherited_members: true
-            members_order: source
+            members_order: alphabetical
+            group_by_category: false
             merge_init_into_class: true
             separate_signature: true
             line_length: 80
@@ -84,6 +92,24 @@ plugins:
 
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/index.md
+      - Start here:
+          - tutorials/first-calibration.md
+          - tutorials/diagnose.md
+      - The five methods:
+          - tutorials/flagp.md
+          - tutorials/gasp.md
+          - tutorials/svdgp.md
+          - tutorials/oss.md
+          - tutorials/nonseparable.md
+          - tutorials/compare.md
+      - Going further:
+          - tutorials/sequential.md
+          - tutorials/own-parts.md
+      - Case studies:
+          - case-studies/al5083.md
+          - case-studies/cu_flyer.md
   - How-to guides:
       - Your data:
           - data.md
