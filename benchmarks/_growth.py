@@ -299,7 +299,6 @@ row(
     lambda n: partial(pc.oss_model, on_site(n), measured(n), restarts=2),
 )
 row("svdgp_model", "runs", 20, 3, lambda n: partial(pc.svdgp_model, ensemble(runs=n), measured()))
-row("sgasp_model", "sites", 600, 1, lambda n: partial(pc.sgasp_model, simulator(), measured(n)))
 sizes_of("fit_map", lambda **s: partial(pc.fit_map, solved(**s)[0], restarts=1), *MODELS[2:5])
 
 # After sampling
@@ -344,7 +343,7 @@ def history_match(n_points=500, sites=5, replicates=1, runs=60, **sizes):
     return partial(pc.history_match, fitted, field, n_points=n_points, random_seed=0, **QUIET)
 
 
-def closure_test(n_tests=2, sites=5, runs=60, **sizes):
+def closure_test(n_tests=1, sites=5, runs=60, **sizes):
     given = ensemble(runs=runs, **sizes), measured(sites, noise_sd=NOISE_SD, **sizes)
     return partial(pc.closure_test, *given, n_tests=n_tests, draws=100, **PLAIN, **QUIET)
 
@@ -363,7 +362,7 @@ sizes_of(
     ("replicates", 100, 1),
 )
 row("history_match", "draws", 5000, 1, lambda n: partial(history_match()().sample, n))
-sizes_of("closure_test", closure_test, ("n_tests", 2, 1), ("outputs", 100, 1))
+sizes_of("closure_test", closure_test, ("n_tests", 1, 1), ("outputs", 100, 1))
 sizes_of("sequential_design", sequential_design, ("sites", 60, 3))
 
 # Plots
@@ -391,5 +390,5 @@ sizes_of(
     "plot_prediction",
     lambda **s: drawn(pc.plot_prediction, after(pc.predict, 40, QUIET, **s)(), measured(**s)),
     *MODELS[2:4],
-    ("sites", 20, 1, {"outputs": 10}),
+    ("sites", 5, 1, {"outputs": 10}),
 )
