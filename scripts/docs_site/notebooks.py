@@ -22,13 +22,15 @@ ROOT = Path(__file__).resolve().parents[2]
 CACHE = ROOT / ".docs_cache"
 BLOCK = re.compile(r"^```python\n(.*?)\n```\n((?:<!-- [^\n]* -->\n)*)", re.DOTALL | re.MULTILINE)
 MACHINE_PATH = re.compile(r"site-packages|ipykernel_\d|" + re.escape(str(ROOT)))
-# A warning is shown without its file, and PyMC's commentary is not shown.
+# A warning is shown without its file. PyMC's commentary is not shown, since it reports even one
+# divergence: `pc.sample` and `diagnose` judge the chains.
 SETUP = """
 %matplotlib inline
 %config InlineBackend.figure_formats = ["retina"]
 import logging, warnings, pymc
-logging.getLogger("pymc").setLevel(logging.ERROR)
+logging.getLogger("pymc").setLevel(logging.CRITICAL)
 logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+logging.getLogger("tornado").setLevel(logging.ERROR)
 warnings.formatwarning = lambda message, category, *_: f"\\f{category.__name__}: {message}\\n"
 del logging, warnings, pymc
 """
