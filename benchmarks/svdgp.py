@@ -67,14 +67,12 @@ def gradient():
 
 
 def ball_drop():
-    cases = [(False, {}), (True, {}), (True, {"target_accept": 0.95})]
-    for kind, (with_discrepancy, options) in itertools.product(("joint", "fixed"), cases):
+    for kind, with_discrepancy in itertools.product(("joint", "fixed"), (False, True)):
         model, sepia = build(kind, with_discrepancy)
-        result = sample(model, chains=16, **options)  # with a discrepancy, 4 can differ threefold
+        result = sample(model, chains=16)
         shift, ratio = compare(result.idata, sepia)
-        notes = ["with a discrepancy"] * with_discrepancy + [f"{k}={v}" for k, v in options.items()]
         report(
-            ", ".join(["SVDGP, 98-run ball drop", kind, *notes]),
+            f"SVDGP, 98-run ball drop, {kind}" + ", with a discrepancy" * with_discrepancy,
             result.ess_per_second,
             "ESS/s",
             SEPIA_ESS_PER_SECOND[with_discrepancy],
