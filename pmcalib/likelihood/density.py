@@ -67,7 +67,10 @@ def _add_sandwich(
     """Add ``R source R'`` to `target`, for sparse `R` and flattened symmetric matrices."""
     count = len(values)
     # Entry by entry costs count^2 scattered steps. Two sparse products vectorise, but transpose.
-    if count <= 32 or count**2 <= count * (source_size + target_size) / 4 + source_size * target_size:
+    if (
+        count <= 32
+        or count**2 <= count * (source_size + target_size) / 4 + source_size * target_size
+    ):
         diagonal = True  # as for a GP on scalar sites, whose loop then vectorises
         for e in range(count):
             diagonal &= source_index[e] == e and target_index[e] == e

@@ -26,8 +26,7 @@ from pmcalib.model.unused import warn_of_unused
 from pmcalib.model.varying.recipe import with_units
 from pmcalib.priors.book import Priors
 from pmcalib.runtime.facade import core
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.memory import reuse_freed_memory
+from pmcalib.runtime.memory import require_memory, reuse_freed_memory
 from pmcalib.runtime.messages import type_of
 from pmcalib.runtime.types import PriorsLike, Tensor, TrendLike, Value
 from pmcalib.sampling.flow.op import FromNormal, ToNormal

@@ -82,7 +82,8 @@ def _table(table: Listed) -> str:
         body += row([f"and {rest} more"], "td", ";opacity:0.7")
     head = row(table.header, "th", f";border-bottom:1px solid {_GREY}")
     style = "border-collapse:collapse;margin:0;width:auto;table-layout:auto;overflow-wrap:normal"
-    return f'<table style="{style};color:inherit;font-size:inherit"><thead>{head}</thead><tbody>{body}</tbody></table>'
+    style += ";color:inherit;font-size:inherit"
+    return f'<table style="{style}"><thead>{head}</thead><tbody>{body}</tbody></table>'
 
 
 def short(text: str) -> str:
