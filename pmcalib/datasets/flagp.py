@@ -38,6 +38,8 @@ def ball_drop(
         The problem of the paper's section 4.2.1. The simulator has a wrong exponent, and gravity
         `g` is calibrated too. The paper gives no ranges for `C` and `g` there, so these are ours.
     random_seed : int or numpy.random.Generator
+        By chance, the default's noise follows a pattern in `R` that 1 data set in 300 would, and
+        `diagnose` reports it.
 
     Returns
     -------

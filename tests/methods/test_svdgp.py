@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import qmc
 
 import pmcalib as pc
+from pmcalib.compiled.tape.recorder import Recorder
 from pmcalib.datasets.flagp import fall_time
 from pmcalib.emulators.joint import source as joint_emulator
 from pmcalib.emulators.joint.op import RunsDensity
@@ -94,11 +95,15 @@ def test_prior_and_posterior_predictive_draws_work_without_a_warning(sampled):
 
 
 def test_an_evaluation_factorises_each_component_once(sampled, monkeypatch):
-    objective, calls, kernel = Objective(sampled[0], jacobian=True), [], RunsDensity.function
-    monkeypatch.setattr(
-        RunsDensity, "function", staticmethod(lambda *a: calls.append(1) or kernel(*a))
-    )
-    assert np.isfinite(objective(objective.centre)[0]) and len(calls) == 1
+    objective, calls, record = Objective(sampled[0], jacobian=True), [], Recorder.record
+
+    def counting(recorder, node, inputs):
+        calls.append(node.op)
+        return record(recorder, node, inputs)
+
+    monkeypatch.setattr(Recorder, "record", counting)
+    assert np.isfinite(objective(objective.centre)[0])
+    assert sum(isinstance(op, RunsDensity) for op in calls) == 1
 
 
 def test_fixed_hyperparameters_are_a_fitted_emulator():

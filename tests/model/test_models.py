@@ -347,15 +347,17 @@ def test_a_posterior_away_from_the_local_runs_gets_a_warning():
 def test_the_discrepancy_improves_the_biased_ball_drop():
     data = pc.datasets.ball_drop(300, biased=True)
     emulator = pc.LocalGPEmulator.fit(data.runs, progressbar=False)
-    radii, errors = np.linspace(0.3, 1.7, 15), []
-    for discrepancy in (None, pc.BasisDiscrepancy(np.vander(np.linspace(0, 1, 100), 2))):
+    radii = np.linspace(0.3, 1.7, 15)
+
+    def error(discrepancy):
         model = pc.flagp_model(emulator, data.field, discrepancy=discrepancy)
-        out = pc.predict(
-            pc.fit_map(model, restarts=2), model=model, x=radii, draws=100, random_seed=0
-        )
-        errors.append(
-            np.sqrt(np.mean((out.reality.mean(("chain", "draw")) - data.reality(radii)) ** 2))
-        )
+        out = pc.predict(pc.fit_map(model), model=model, x=radii, draws=100, random_seed=0)
+        return np.sqrt(np.mean((out.reality.mean(("chain", "draw")) - data.reality(radii)) ** 2))
+
+    # With none, the best fit is in whichever corner has the most emulator variance to hide in.
+    with pytest.warns(UserWarning, match="cannot fit are drawn to such places"):
+        errors = [error(None)]
+    errors.append(error(pc.BasisDiscrepancy(np.vander(np.linspace(0, 1, 100), 2))))
     assert errors[1] < errors[0] / 3
 
 

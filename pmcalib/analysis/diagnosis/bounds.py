@@ -23,8 +23,8 @@ def check_bounds(case: Case, sd: np.ndarray) -> list[Finding]:
                 edge = case.limits[sign < 0][j]
                 edge = bound if abs(edge - bound) < 0.01 * p.width[j] else float(f"{edge:.3g}")
                 piled.append(
-                    f"{p.names[j]!r} is piled on its {side} bound of {edge:.6g}, at "
-                    f"{to_precision(centre, sd[j])} with an sd of {sd[j]:.2g}"
+                    f"{p.names[j]!r} is piled on its {side} bound of {edge:.6g}, with a median of "
+                    f"{to_precision(centre, sd[j])} and an sd of {sd[j]:.2g}"
                 )
             elif beyond >= 0.05:
                 low, high = np.quantile(case.prior[:, j], [0.005, 0.995])

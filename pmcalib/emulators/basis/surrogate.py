@@ -302,6 +302,7 @@ class BasisSurrogate(MappedSurrogate):
             warn(
                 "The posterior lies away from the runs that the emulator was tuned to when the "
                 f"model was built, so the emulator's variance there is {1 + worst:.1f} times what "
-                "it need be and the intervals are too wide. Narrow `bounds` or `priors` to where "
-                "the posterior lies and sample again."
+                "it need be and the intervals are too wide. Data that the simulator cannot fit are "
+                "drawn to such places: then add a `discrepancy`. Otherwise narrow `bounds` or "
+                "`priors` to where the posterior lies, and sample again."
             )

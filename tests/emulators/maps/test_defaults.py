@@ -141,8 +141,12 @@ def test_the_gradient_matches_differences(name):
 def assert_gradient(model):
     objective = Objective(model, jacobian=True)
     point = objective.centre + 0.4
-    steps = 1e-3 * np.eye(len(point))
-    expected = [(objective.value(point + s) - objective.value(point - s)) / 2e-3 for s in steps]
+    # A smooth emulator's density is rounded at 5e-6, so the steps are long and of fourth order.
+    weights = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+    expected = [
+        sum(weight * objective.value(point + k * step) for k, weight in weights.items()) / 0.01
+        for step in 0.01 * np.eye(len(point))
+    ]
     np.testing.assert_allclose(objective(point)[1], expected, rtol=2e-3, atol=2e-3)
 
 
