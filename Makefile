@@ -2,14 +2,20 @@
 VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+# Whole models: each method against its paper, and every pair of an emulator and a discrepancy.
+MODELS := tests/methods tests/contracts
 
-.PHONY: demo test test-lowest lint validate bench docs serve-docs check-docs check-install clean
+.PHONY: demo test test-models test-lowest lint validate bench docs serve-docs check-docs check-install clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/ball_drop.py
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) $(addprefix --ignore=,$(MODELS))
+
+test-models: $(VENV)/installed-test
+	$(PYTEST) $(MODELS)
 
 # The tests, on the lowest versions that pyproject.toml allows. ONLY="tests/data ..." replaces
 # pytest's arguments. Compiled code is kept apart, as it belongs to those versions.

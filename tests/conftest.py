@@ -1,3 +1,4 @@
+import gc
 import json
 from pathlib import Path
 
@@ -6,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+# Collecting graphs' many small objects at the usual rate takes an eighth of the time.
+gc.set_threshold(100_000, 20, 20)
 
 # The same examples on every run, and no verdict that depends on the machine's speed.
 settings.register_profile(
