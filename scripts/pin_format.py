@@ -14,6 +14,7 @@ import pmcalib as pc
 from pmcalib.emulators.storage import FORMAT_VERSION
 from tests.emulators.maps.test_defaults import case, on_site
 from tests.emulators.test_imperfect import fitted
+from tests.emulators.test_shortcuts import fitted as with_shortcuts
 from tests.emulators.test_storage import FIXTURES, awkward_runs, probe
 from tests.releases import programs
 
@@ -45,6 +46,7 @@ MAKERS = {
     "GPEmulator-{}-dated": dated,
     "GPEmulator-{}-gaps": lambda: fitted("gaps"),
     "LocalGPEmulator-{}-noise": lambda: fitted("noise"),
+    "LocalGPEmulator-{}-shortcuts": lambda: with_shortcuts("both"),
     "LocalGPEmulator-{}": lambda: case("log"),
     "PPGaSPEmulator-{}": lambda: case("mixed PP-GaSP"),
     "OnSiteEmulator-{}": on_site,

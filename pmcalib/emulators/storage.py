@@ -30,7 +30,7 @@ from pmcalib.runtime.types import FilePath
 if TYPE_CHECKING:
     from pmcalib.emulators.emulator import Emulator
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "pmcalib emulator"
 
 

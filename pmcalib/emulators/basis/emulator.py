@@ -137,8 +137,9 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
     """Principal components of the outputs, with a local GP for each. Make one with `fit`.
 
     A prediction uses a fixed space-filling set of runs and the nearest of the others, so its cost
-    hardly grows with the ensemble. `algorithm="paper"` uses the nearest runs alone, as in FlaGP
-    (Hutchings, Bingham and Lawrence 2024).
+    hardly grows with the ensemble. `predict` takes a cheaper set of runs wherever that did about as
+    well on held-out ones. `algorithm="paper"` uses the nearest runs alone, as in FlaGP (Hutchings,
+    Bingham and Lawrence 2024).
     """
 
     @classmethod
@@ -249,4 +250,4 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
             executor,
             progressbar,
         )
-        return wrap(cls, fitting.fit(checked))
+        return wrap(cls, fitting.fit(checked).with_shortcuts())

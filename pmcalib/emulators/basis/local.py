@@ -1,7 +1,8 @@
 """The local Gaussian-process emulator, for large ensembles."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import cache
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate
 from pmcalib.emulators.source import Focus
+from pmcalib.gp import shortcuts
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
 from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
+from pmcalib.gp.shortcuts import Prediction, Route, Shortcut, Shortcuts
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.records import Key, saved_as
@@ -35,6 +38,7 @@ _FEW_FOLDS = 20
     moving="moving",
     maps=Key("maps", since=2),
     noise=Key("noise", since=3),
+    shortcuts=Key("shortcuts", since=4),
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class LocalSurrogate(BasisSurrogate):
@@ -47,6 +51,8 @@ class LocalSurrogate(BasisSurrogate):
     n_neighbors: int
     search: str
     moving: bool
+    #: What `predict` and `emulate` take in place of the whole GPs.
+    shortcuts: Shortcuts | None = None
 
     exact_up_to: ClassVar[float] = CHEAP
 
@@ -68,20 +74,80 @@ class LocalSurrogate(BasisSurrogate):
     def predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.moving:
             return self._predict_as_published(queries)
-        others = self._others()
-        points, weights = self.points[others], self.weights[others]
-        if len(others) > self.n_neighbors:
-            rows = nearest(points, self._rates, queries, self.n_neighbors, self.search)
+        others, m = self._others(), self.n_neighbors
+        if len(others) <= m:
+            each = self.each_component(lambda j: self._given_global(j, others).predict(queries))
+            return stack_weights(each, len(queries))
+        near = dict[int, np.ndarray]()
+        for own, rest in self._searches():
+            rows = nearest(self.points[rest], self._rates[own], queries, m, self.search)
+            near.update(zip(own, rest[rows.swapaxes(0, 1)], strict=True))
+        each = self.each_component(lambda j: self._predict(j, self._base(j), queries, near.get(j)))
+        return stack_weights(each, len(queries))
 
-        def predict(j: int) -> tuple[np.ndarray, np.ndarray]:
-            if len(others) <= self.n_neighbors:
-                return self._given_global(j, others).predict(queries)
-            base = self._given_global(j)
-            return predict_with_neighbours(
-                base, points, weights[:, j], queries, rows[:, j], self.noise_of(j, others)
-            )
+    def _searches(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Groups of the components that take neighbours, each with the rows that may be those."""
+        order, sizes = self.global_rows, np.full(self.n_basis, len(self.global_rows))
+        if (taken := self.shortcuts) is not None:
+            order, sizes = taken.order, np.array([len(s.alpha) * s.local for s in taken.components])
+        rows = np.arange(len(self.points))
+        return [
+            (np.flatnonzero(sizes == size), np.setdiff1d(rows, order[:size]))
+            for size in np.unique(sizes[sizes > 0])
+        ]
 
-        return stack_weights(self.each_component(predict), len(queries))
+    def _base(self, j: int) -> Conditioned:
+        """Component `j`, given the runs that all its predictions share."""
+        if (taken := self.shortcuts) is None:
+            return self._given_global(j)
+        return taken.components[j].base(self.processes[j], self.points[taken.order])
+
+    def _predict(
+        self, j: int, base: Conditioned, queries: np.ndarray, near: np.ndarray | None
+    ) -> Prediction:
+        """Component `j`, from its base and any rows `near` each query."""
+        y, noise = self.weights[:, j], self.noise_of(j)
+        mean, variance = (
+            base.predict(queries)
+            if near is None
+            else predict_with_neighbours(base, self.points, y, queries, near, noise)
+        )
+        if self.shortcuts is not None:
+            variance = self.shortcuts.components[j].rescale(base.process, variance)
+        return mean, variance
+
+    def with_shortcuts(self) -> Self:
+        """With the cheapest ways to predict that do about as well on held-out runs."""
+        others, n_global = self._others(), len(self.global_rows)
+        cheap = n_global <= shortcuts.FEW_GLOBAL or len(others) <= 2 * self.n_neighbors
+        # Noise would hide what a shortcut loses.
+        if cheap or self.moving or self.noise is not None or not self.n_basis:
+            return self
+        held, rest = shortcuts.hold_out(others)
+        order, queries = np.append(self.global_rows, rest), self.points[held]
+
+        @cache
+        def neighbours(n_fixed: int) -> np.ndarray:
+            own = order[n_fixed:]
+            return own[nearest(self.points[own], self._rates, queries, self.n_neighbors)]
+
+        def attempt(j: int, route: Route) -> tuple[Shortcut, Prediction]:
+            process, fixed = self.processes[j], self.points[order[: route.n_fixed]]
+            alpha = shortcuts.solve(process, fixed, self.weights[order[: route.n_fixed], j])
+            near = neighbours(route.n_fixed)[:, j] if route.local else None
+            own = Shortcut(alpha, route.local)
+            return own, self._predict(j, own.base(process, fixed), queries, near)
+
+        found = shortcuts.choose(
+            attempt,
+            shortcuts.routes(n_global, len(order)),
+            self.processes,
+            self.weights[held],
+            self.basis.vectors**2,
+            self.basis.truncation_variance,
+        )
+        order = order[: max(len(own.alpha) for own in found)]
+        return replace(self, shortcuts=Shortcuts(order, tuple(found)))
 
     def _predict_as_published(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
@@ -116,6 +182,7 @@ class LocalSurrogate(BasisSurrogate):
                     global_rows=(np.cumsum(kept) - 1)[self.global_rows[kept[self.global_rows]]],
                     n_neighbors=count,
                     noise=None if self.noise is None else self.noise[kept],
+                    shortcuts=None,
                 )
                 mean[out], variance[out] = rest.predict_weights(points[rows[out]])
             return mean, variance + self._noise_variance(rows)
@@ -170,26 +237,25 @@ class LocalSurrogate(BasisSurrogate):
         from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
         from pmcalib.emulators.direct.predicted import predicted_layout
 
-        runs, weights, encode = self.points[others], self.weights[others], self.domain.place
-        tiles = pack_tiles(runs, self._rates)
-        buffer = pack_runs(self.processes, runs, weights, m, runs[:0]) if self.moving else None
-        bases = [] if self.moving else self.each_component(self._given_global)
+        groups = [(np.arange(self.n_basis), others)] if self.moving else self._searches()
+        tiles = [pack_tiles(self.points[rest], self._rates[own]) for own, rest in groups]
+        runs, encode = self.points, self.domain.place
+        buffer = pack_runs(self.processes, runs, self.weights, m, runs[:0]) if self.moving else None
+        bases = [] if self.moving else self.each_component(self._base)
 
         def predict(
             x: np.ndarray, t: np.ndarray, theta: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
             queries, anchors = encode(x, t), encode(x, np.broadcast_to(theta, t.shape))
-            rows = search_tiles(tiles, np.ascontiguousarray(anchors), m)
+            rows = [search_tiles(own, np.ascontiguousarray(anchors), m) for own in tiles]
             if buffer is not None:
                 queries = np.ascontiguousarray(queries)
-                own = predict_from_neighbours(queries, rows.reshape(-1, m), buffer)
+                own = predict_from_neighbours(queries, rows[0].reshape(-1, m), buffer)
             else:
-                each = [
-                    predict_with_neighbours(
-                        base, runs, weights[:, j], queries, rows[:, j], self.noise_of(j, others)
-                    )
-                    for j, base in enumerate(bases)
-                ]
+                near = dict[int, np.ndarray]()
+                for (group, rest), found in zip(groups, rows, strict=True):
+                    near.update(zip(group, rest[found.swapaxes(0, 1)], strict=True))
+                each = [self._predict(j, b, queries, near.get(j)) for j, b in enumerate(bases)]
                 own = stack_weights(each, len(queries))
             mean, variance = self.maps.backward(queries, *self.basis.predict(*own))
             return mean, variance

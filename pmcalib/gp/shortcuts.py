@@ -1,0 +1,166 @@
+"""Cheaper ways for a local GP to predict, and the choice among them on held-out runs.
+
+Conditioning each query's neighbours on a thousand global runs costs 30 times what the neighbours
+do alone. A smooth function does as well with more fixed runs and no neighbours, and a rough one
+hardly needs the global runs.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pmcalib.compiled.cholesky import Factor
+from pmcalib.gp.conditioning import Conditioned
+from pmcalib.gp.process import Process
+from pmcalib.runtime.parallel import map_tasks
+from pmcalib.runtime.records import saved_as
+
+#: With no more global runs than this, the whole GP is cheap enough.
+FEW_GLOBAL = 256
+# How many runs are held out, and how many of those come from the last ones, where clusters are.
+_N_HELD, _N_LAST = 200, 16
+# The runs that shape the variance of a GP without neighbours, and the most that its mean adds.
+_RANK, _MOST_ADDED = 512, 3000
+# Any output's mean squared error may grow by this share of itself, and of the output's variance.
+_TOLERANCE, _NEGLIGIBLE = 0.2, 1e-11
+
+type Prediction = tuple[np.ndarray, np.ndarray]
+
+
+class Route(NamedTuple):
+    """A GP on the first `n_fixed` runs of some order and, if `local`, on neighbours too."""
+
+    n_fixed: int
+    local: bool
+
+
+@saved_as(alpha="alpha", local="local", factor="factor", typical="typical")
+@dataclass(frozen=True, eq=False)
+class Shortcut:
+    """One component's `Route`, ready to predict.
+
+    Attributes
+    ----------
+    alpha : (fixed runs,)
+        ``K^-1 y``.
+    factor : float
+        Makes the variance as honest as the whole GP's at the held-out runs.
+    typical : float
+        The share of the process variance that is left there, before `factor`.
+    """
+
+    alpha: np.ndarray
+    local: bool
+    factor: float = 1.0
+    typical: float = 1.0
+
+    def base(self, process: Process, points: np.ndarray) -> Conditioned:
+        """The GP on the fixed runs, which `points` must start with."""
+        fixed = points[: len(self.alpha)]
+        inverse = process.inverse_factor(fixed if self.local else fixed[:_RANK])
+        return Conditioned(process, fixed, self.alpha, inverse)
+
+    def rescale(self, process: Process, variance: np.ndarray) -> np.ndarray:
+        """Apply `factor`. One below 1 fades out where the runs say less than they typically do."""
+        if self.factor >= 1:
+            return self.factor * variance
+        left = np.clip(variance / (process.variance + 1e-300), self.typical, 1)
+        return variance * self.factor ** (np.log(left) / np.log(self.typical))
+
+
+@saved_as(order="order", components="components")
+@dataclass(frozen=True, eq=False)
+class Shortcuts:
+    """The rows from which the fixed runs are counted, and each component's shortcut."""
+
+    order: np.ndarray
+    components: tuple[Shortcut, ...]
+
+
+def solve(process: Process, points: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """``K^-1 y``."""
+    matrix = process.correlation(points, points)
+    matrix.flat[:: len(matrix) + 1] += process.nugget
+    factor = Factor(matrix)
+    return factor.whiten_rows(factor.whiten_rows(y[None]), transposed=True)[0]
+
+
+def hold_out(others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split the rows `others` into those to hold out, and the rest in a random order."""
+    last = others[::-4][:_N_LAST]
+    shuffled = np.random.default_rng(0).permutation(np.setdiff1d(others, last))
+    held, rest = np.split(np.append(last, shuffled), [min(_N_HELD, len(others) // 2)])
+    return held, rest
+
+
+def routes(n_global: int, n_runs: int) -> list[Route]:
+    """What to try, cheap ones first. The last is the whole GP."""
+    wide = [min(n_global + min(int(k * n_global), _MOST_ADDED), n_runs) for k in (1.5, 3)]
+    cheap = [Route(n_global, False), Route(FEW_GLOBAL // 4, True)]
+    dear = [Route(FEW_GLOBAL, True), Route(n_global, True)]
+    return cheap + [Route(n, False) for n in sorted(set(wide))] + dear
+
+
+def choose(
+    attempt: Callable[[int, Route], tuple[Shortcut, Prediction]],
+    ladder: Sequence[Route],
+    processes: Sequence[Process],
+    truth: np.ndarray,
+    loads: np.ndarray,
+    floor: np.ndarray,
+) -> list[Shortcut]:
+    """For each component, the first of the `ladder` that leaves no output much worse than its last.
+
+    Parameters
+    ----------
+    attempt : callable
+        From a component and a route to that shortcut, and its prediction of the held-out runs.
+    truth : (held, components)
+    loads : (outputs, components)
+        Each weight's variance adds this multiple of itself to each output's.
+    floor : (outputs,)
+        The variance that no route can remove.
+    """
+
+    def climb(j: int, rung: int) -> tuple[int, Shortcut, np.ndarray, np.ndarray]:
+        try:
+            shortcut, (mean, variance) = attempt(j, ladder[rung])
+        except np.linalg.LinAlgError:  # more runs can be too many for a small nugget
+            if rung == len(ladder) - 1:
+                raise
+            return climb(j, rung + 1)
+        return rung, shortcut, (mean - truth[:, j]) ** 2, variance + 1e-300
+
+    count = len(processes)
+    whole = map_tasks(climb, [(j, len(ladder) - 1) for j in range(count)])
+    squares, variances = (np.transpose([own[k] for own in whole]) for k in (2, 3))
+    # Errors count relative to the whole GP's there, so that a cluster keeps its accuracy.
+    usual = loads @ variances.mean(axis=0) + floor + 1e-300
+    weights = 1 / (variances @ np.mean(loads.T / usual, axis=1) + np.mean(floor / usual) + 1e-300)
+    weights /= weights.sum()
+    allowed = _TOLERANCE * (loads @ (weights @ squares) + floor)
+    allowed += _NEGLIGIBLE * (loads @ truth.var(axis=0))
+
+    chosen, rungs = list(whole), dict.fromkeys(range(count), 0)
+    while rungs:
+        tasks = [(j, rung) for j, rung in rungs.items() if rung < len(ladder) - 1]
+        found = dict(zip([j for j, _ in tasks], map_tasks(climb, tasks), strict=True))
+        for j in rungs:
+            chosen[j] = found.get(j, whole[j])
+        losses = np.transpose([own[2] for own in chosen]) - squares
+        # A few large errors rule these means, so a standard error is added.
+        excess, doubt = loads * (weights @ losses), weights**2 @ (losses - weights @ losses) ** 2
+        failed = excess.sum(axis=1) + np.sqrt(loads**2 @ doubt) > allowed
+        culprits = np.unique((excess + loads * np.sqrt(doubt))[failed].argmax(axis=1))
+        rungs = {int(j): chosen[j][0] + 1 for j in culprits}
+
+    shortcuts = []
+    for j, (_, shortcut, square, variance) in enumerate(chosen):
+        ours, theirs = np.mean(square / variance), np.mean(squares[:, j] / variances[:, j])
+        typical = np.clip(np.median(variance) / (processes[j].variance + 1e-300), 1e-300, 0.5)
+        factor = ours / theirs if ours > 0 and theirs > 0 else 1.0
+        factor = max(factor, shortcut.local)  # that variance is a GP's own
+        shortcuts.append(replace(shortcut, factor=float(factor), typical=float(typical)))
+    return shortcuts
