@@ -15,10 +15,11 @@ from numba.core.typing import Context, Signature
 from numba.extending import get_cython_function_address, intrinsic
 
 from pmcalib.compiled.function import Lowering, helper
+from pmcalib.compiled.panel import WIDTH, substitute
 
 UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = map(ord, "ULRNTN")
-# Up to `_LARGEST`, thin panels take little more than half of LAPACK's time, and stay on one thread.
-_PANEL, _LARGEST = 8, 200
+# Up to this order a factor stays in the cache, and thin panels are faster than LAPACK.
+_LARGEST = 640
 
 
 def routine(name: str, library: str = "blas") -> Callable[..., int]:
@@ -75,36 +76,35 @@ def add_scaled(out: np.ndarray, scale: float, a: np.ndarray, count: int) -> None
 
 
 @helper
+def _new_panel(rows: int) -> tuple[np.ndarray, int]:
+    """Room for a panel, and a start in it from which no vector straddles two lines of the cache."""
+    room = np.empty(rows * WIDTH + 8)
+    return room, (64 - int(room.ctypes.data % 64)) // 8
+
+
+@helper
 def cholesky(a: np.ndarray) -> float:
     """Replace the lower triangle by its factor. Return the log determinant, or NaN on failure."""
-    n = len(a)
+    n, total = len(a), 0.0
     if n > _LARGEST:
         total = 0.0 if dpotrf(UPPER, n, a, n) == 0 else np.nan
-        for i in range(n):
-            total += 2 * np.log(a[i, i])
-        return total if np.isfinite(total) else np.nan
-    total, panel = 0.0, np.empty((_PANEL, n))
-    for start in range(0, n, _PANEL):
-        width, rows = min(_PANEL, n - start), n - start
-        # The panel holds these columns as rows, so that the loops along them vectorise.
-        for c in range(width):
-            column = panel[c]
-            for i in range(rows):
-                column[i] = a[start + i, start + c] if i >= c else 0.0
-        if start:
-            dgemm(
-                TRANSPOSED, PLAIN, rows, width, start, -1.0, a[start], n, a[start], n, 1.0, panel, n
-            )
-        for c in range(width):
-            column = panel[c]
-            for k in range(c):
-                add_scaled(column, -panel[k, c], panel[k], rows)
-            total += np.log(column[c])
-            scale = 1 / np.sqrt(column[c])
-            for i in range(rows):
-                column[i] *= scale
-            for i in range(c, rows):
-                a[start + i, start + c] = column[i]
+    else:
+        panel, origin = _new_panel(n)
+        # The panel holds some rows as its columns. The short one comes first, where it costs least.
+        for end in range((n - 1) % WIDTH + 1, n + 1, WIDTH):
+            start = max(end - WIDTH, 0)
+            for k in range(start * WIDTH, end * WIDTH):
+                panel[np.uintp(origin + k)] = 0.0
+            for i in range(start, end):
+                for k in range(i + 1):
+                    panel[np.uintp(origin + k * WIDTH + i - start)] = a[np.uintp(i), k]
+            substitute(a, 0, n, 1, panel, origin, WIDTH, 0, start, False)
+            substitute(panel, origin - start, 1, WIDTH, panel, origin, WIDTH, start, end, True)
+            for i in range(start, end):
+                for k in range(i + 1):
+                    a[np.uintp(i), k] = panel[np.uintp(origin + k * WIDTH + i - start)]
+    for i in range(n):
+        total += 2 * np.log(a[i, i])
     return total if np.isfinite(total) else np.nan
 
 
@@ -142,7 +142,7 @@ def copy_lower(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @helper
-def _invert_factor(out: np.ndarray) -> None:
+def invert_triangle(out: np.ndarray) -> None:
     """Invert a lower triangle by halves, in two thirds of the time that `dtrtri` takes."""
     n = width = len(out)
     while width > 32:
@@ -164,31 +164,21 @@ def invert_lower(out: np.ndarray) -> None:
     """Replace a lower Cholesky factor by the lower triangle of its matrix's inverse."""
     n = len(out)
     if n > _LARGEST:
-        _invert_factor(out)
+        invert_triangle(out)
         dlauum(UPPER, n, out, n)
         return
-    factor = np.empty((n, n))
-    copy_lower(out, factor)
-    for start in range(0, n, _PANEL):
-        end = min(start + _PANEL, n)
-        if start:
-            rows, target = end - start, out[start]
-            dgemm(PLAIN, PLAIN, start, rows, start, -1.0, out, n, factor[start], n, 0.0, target, n)
-        for i in range(start, end):
-            row, scale = out[i], 1 / factor[i, i]
-            for k in range(start, n):
-                row[k] = 0.0
-            row[i] = 1.0
-            for k in range(start, i):
-                add_scaled(row, -factor[i, k], out[k], end)
-            for k in range(end):
-                row[k] *= scale
-    panel = np.empty((_PANEL, n))
-    for start in range(0, n, _PANEL):
-        end = min(start + _PANEL, n)
-        rows, corner = end - start, out[start, start:]
-        dgemm(PLAIN, TRANSPOSED, end, rows, n - start, 1.0, out[start], n, corner, n, 0.0, panel, n)
+    panel, origin = _new_panel(n)
+    # Solve for some columns of the identity. Later ones need none of the factor that these replace.
+    for start in range(0, n, WIDTH):
+        rows = n - start
+        for k in range(rows * WIDTH):
+            panel[np.uintp(origin + k)] = 0.0
+        for c in range(min(WIDTH, rows)):
+            panel[np.uintp(origin + c * (WIDTH + 1))] = 1.0
+        substitute(out, start * (n + 1), n, 1, panel, origin, WIDTH, 0, rows, False)
+        last = origin + (rows - 1) * WIDTH
+        substitute(out, n * n - 1, -1, -n, panel, last, -WIDTH, 0, rows, False)
         for i in range(rows):
-            row, own = panel[i], out[start + i]
-            for k in range(end):
-                own[k] = row[k]
+            row, at = np.uintp(start + i), origin + i * WIDTH
+            for c in range(min(WIDTH, i + 1)):
+                out[row, np.uintp(start + c)] = panel[np.uintp(at + c)]

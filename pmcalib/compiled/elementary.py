@@ -32,16 +32,20 @@ def _power_of_two(typing_context: Context, exponent: types.Type) -> Lowering:
 
 @exact_helper
 def decay(value: float) -> float:
-    """``exp(-value)`` for `value >= 0` to 1 ulp.
+    """``exp(-value)`` for `value >= 0` to about 1 ulp.
 
     It is 0 beyond 230 (1e-100), which keeps slow subnormal numbers out of later products.
     """
     x = -value if value < 230.0 else -230.0
     n = np.floor(x * 1.4426950408889634 + 0.5)
     r = (x - n * 0.6931471803691238) - n * 1.9082149292705877e-10
-    c = _SERIES
-    p = (((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]) * r + c[6]
-    p = ((((((p * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]) * r + c[12]) * r + 1.0
+    # The small terms go in pairs (Estrin's scheme), so that few products wait for one another.
+    c, square = _SERIES, r * r
+    fourth = square * square
+    high = (c[0] * r + c[1]) * square + (c[2] * r + c[3])
+    middle = (c[4] * r + c[5]) * square + (c[6] * r + c[7])
+    low = (c[8] * r + c[9]) * square + (c[10] * r + c[11])
+    p = (((high * fourth + middle) * fourth + low) * square + r) + 1.0
     return p * _power_of_two(n) if value < 230.0 else (0.0 if value == value else value)
 
 

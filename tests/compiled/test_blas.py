@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import pytest
 from numba import types
+from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
 from pmcalib.compiled.blas import cholesky, invert_lower
@@ -23,7 +24,7 @@ def _both(matrix):
     return log_det, factor, inverse
 
 
-@pytest.mark.parametrize("n", [1, 7, 8, 9, 98, 200, 201, 256, 257, 400])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 11, 12, 13, 24, 27, 98, 257, 640, 641])
 def test_panels_agree_with_lapack_and_read_only_the_lower_triangle(n):
     points = np.random.default_rng(n).random(n)
     matrix = np.exp(-((points[:, None] - points) ** 2)) + 1e-4 * np.eye(n)
@@ -32,6 +33,21 @@ def test_panels_agree_with_lapack_and_read_only_the_lower_triangle(n):
     np.testing.assert_allclose(np.tril(factor), np.linalg.cholesky(matrix), atol=1e-10)
     np.testing.assert_allclose(np.tril(inverse), np.tril(np.linalg.inv(matrix)), atol=1e-4)
     assert np.isnan(_both(matrix - 2 * np.eye(n))[0])
+
+
+@pytest.mark.parametrize("bad", [0.0, -1.0, np.nan, np.inf])
+@pytest.mark.parametrize("at", [0, 6, 16])
+def test_one_bad_pivot_anywhere_is_a_failure(at, bad):
+    assert np.isnan(_both(np.diag(np.where(np.arange(17) == at, bad, 1.0)))[0])
+
+
+def test_an_ill_conditioned_inverse_is_as_good_as_lapacks():
+    points = np.random.default_rng(0).random(150)
+    matrix = np.exp(-((points[:, None] - points) ** 2)) + 1e-10 * np.eye(150)
+    _, factor, inverse = _both(matrix)
+    factor, wanted = np.tril(factor), np.tril(lapack.dpotri(factor, lower=True)[0])
+    assert np.abs(factor @ factor.T - matrix).max() < 1e-14
+    assert np.abs(np.tril(inverse) - wanted).max() < 1e-9 * np.abs(wanted).max()
 
 
 _count_threads = types.ExternalFunction("pmcalib_get_num_threads", types.int32())
