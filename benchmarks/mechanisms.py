@@ -1,6 +1,6 @@
 """Each of our own mechanisms, beside the same work done without it.
 
-Usage: python benchmarks/mechanisms.py [copies blas interpreter tapes elementary flow pool]
+Usage: python benchmarks/mechanisms.py [copies blas interpreter tapes elementary panels flow pool]
 `pool` needs POSIX.
 """
 
@@ -215,6 +215,27 @@ def elementary():
         report(work, 1e3 * ours[kind], "ms", 1e3 * times[kind], "libm")
 
 
+def _seconds_to_invert(lapack):
+    from pmcalib.compiled import blas
+    from pmcalib.compiled.cholesky import Factor
+    from pmcalib.runtime.serial_blas import one_blas_thread
+
+    def invert(matrix):
+        return Factor(matrix.copy()).inverse()
+
+    if lapack:
+        blas._LARGEST = 0
+    with one_blas_thread():
+        return {n: seconds_per_call(partial(invert, 1 + np.eye(n)), 0.5) for n in (100, 300)}
+
+
+def panels():
+    """Our Cholesky factor and inverse, against LAPACK's."""
+    ours, lapack = (apart(_seconds_to_invert, own) for own in (False, True))
+    for n, seconds in ours.items():
+        report(f"Own factor and inverse: order {n}", 1e6 * seconds, "µs", 1e6 * lapack[n], "LAPACK")
+
+
 def flow():
     """The learned map, against the linear map that other posteriors get."""
     t = np.random.default_rng(0).random((100, 2))
@@ -362,6 +383,7 @@ if __name__ == "__main__":
         "interpreter",
         "tapes",
         "elementary",
+        "panels",
         "flow",
         "pool",
     ):

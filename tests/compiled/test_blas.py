@@ -10,7 +10,7 @@ from numba import types
 from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
-from pmcalib.compiled.blas import cholesky, invert_lower
+from pmcalib.compiled.blas import cholesky, invert_lower, mirror
 from pmcalib.compiled.function import MATRIX, VECTOR, compiled
 from pmcalib.runtime.serial_blas import STEP, one_blas_thread
 
@@ -21,6 +21,7 @@ def _both(matrix):
     log_det = cholesky(factor)
     inverse = factor.copy()
     invert_lower(inverse)
+    mirror(inverse)
     return log_det, factor, inverse
 
 
@@ -31,7 +32,7 @@ def test_panels_agree_with_lapack_and_read_only_the_lower_triangle(n):
     log_det, factor, inverse = _both(np.where(np.tri(n), matrix, np.nan))
     assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(np.tril(factor), np.linalg.cholesky(matrix), atol=1e-10)
-    np.testing.assert_allclose(np.tril(inverse), np.tril(np.linalg.inv(matrix)), atol=1e-4)
+    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-4)
     assert np.isnan(_both(matrix - 2 * np.eye(n))[0])
 
 
