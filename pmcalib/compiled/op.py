@@ -1,6 +1,7 @@
 """What our Ops share: type checks, a Numba implementation, and a direct path for plain arrays."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmcalib.compiled.function import Compiled
-from pmcalib.compiled.python_call import in_object_mode
+from pmcalib.compiled.python_call import PythonCall, in_object_mode
 from pmcalib.compiled.smooth import SmoothOp
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import Tensor, Value
@@ -42,7 +43,8 @@ def dense_cotangent(cotangent: Variable, output: Variable) -> Variable:
     return pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
 
 
-def _as_tensor(value: Value) -> Tensor:
+def as_input(value: Value) -> Tensor:
+    """A tensor as it is, or one that stands for a fixed array."""
     if is_symbolic(value) or np.asarray(value).nbytes <= _LARGEST_CONSTANT:
         return pt.as_tensor(value)
     tensor = pytensor.shared(value, borrow=True)
@@ -71,7 +73,7 @@ class CompiledOp(SmoothOp):
         """Return all outputs: tensors if any input is one, and otherwise arrays, at once."""
         if not is_symbolic(*inputs):
             return self.function(*map(np.ascontiguousarray, inputs))
-        return self.make_node(*map(_as_tensor, inputs)).outputs
+        return self.make_node(*map(as_input, inputs)).outputs
 
     def make_node(self, *inputs: Value) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
@@ -125,6 +127,23 @@ def _funcify(op: CompiledOp, node: Apply, **kwargs: object) -> tuple[Dispatcher,
         return call(inputs)[0]
 
     return numba_njit(only_output if len(op.ranks) == 1 else all_outputs), symbol
+
+
+class Holding(PythonCall):
+    """A `CompiledOp` whose last inputs stay out of the graph, since a sampler copies those twice.
+
+    A tape reads the `held` arrays in place. Anywhere else the call goes through Python.
+    """
+
+    def __init__(
+        self, op: CompiledOp, held: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]
+    ) -> None:
+        super().__init__(partial(_run_with, op, held), shapes)
+        self.op, self.held = op, held
+
+
+def _run_with(op: CompiledOp, held: Sequence[np.ndarray], *inputs: np.ndarray) -> Sequence[Value]:
+    return op.run(*inputs, *held)
 
 
 class JacobianOp(CompiledOp):

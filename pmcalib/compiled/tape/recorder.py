@@ -15,7 +15,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pmcalib.compiled.interpreter import node_function
 from pmcalib.compiled.join import Concatenate
-from pmcalib.compiled.op import CompiledOp
+from pmcalib.compiled.op import CompiledOp, Holding
 from pmcalib.compiled.tape.machine import ARRAY_WORDS, CALL_WORDS, Code
 from pmcalib.compiled.tape.program import Call, Step, View
 
@@ -69,6 +69,8 @@ class Recorder:
         op, first = node.op, inputs[0]
         if isinstance(op, CompiledOp):
             return self._call(op, inputs)
+        if isinstance(op, Holding):
+            return self._call(op.op, [*inputs, *op.held])
         if isinstance(op, Elemwise):
             return [self._elementwise(node, [*map(as_view, inputs)])]
         if isinstance(op, CAReduce):

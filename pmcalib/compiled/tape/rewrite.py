@@ -22,7 +22,7 @@ from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
 from pmcalib.compiled.interpreter import node_function
-from pmcalib.compiled.op import CompiledOp, is_fixed
+from pmcalib.compiled.op import CompiledOp, Holding, is_fixed
 from pmcalib.compiled.tape.machine import Code, play
 from pmcalib.compiled.tape.op import Play
 from pmcalib.compiled.tape.program import Shape, Tape, View, needed_steps
@@ -138,7 +138,7 @@ class _Plan:
 
     def _gains(self, node: Apply, inputs: list[Operand]) -> bool:
         """Whether a tape is about as fast as what PyTensor would make of the node."""
-        if isinstance(node.op, CompiledOp):
+        if isinstance(node.op, CompiledOp | Holding):
             return True
         shapes = [np.shape(own.at if isinstance(own, View) else own) for own in inputs]
         size = max(map(math.prod, shapes))

@@ -16,7 +16,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.compiled.op import as_input, is_symbolic
 from pmcalib.compiled.python_call import PythonCall
 from pmcalib.emulators.joint.op import DESIGN, RunsDensity, SiteMoments
 from pmcalib.priors.definitions import Definition
@@ -55,9 +55,9 @@ class ReducedRuns:
         return DESIGN.pack(columns=self.points.T, **fields)
 
     @cached_property
-    def _shared(self) -> tuple[Tensor, Tensor]:
+    def _tensors(self) -> tuple[Tensor, Tensor]:
         # The same variables in both factors of the density let PyTensor merge their Cholesky.
-        return pytensor.shared(self.statistics), pytensor.shared(self._buffer)
+        return as_input(self.statistics), as_input(self._buffer)
 
     def component(self, j: int) -> "ReducedRuns":
         """One component, without the density of what the basis leaves out."""
@@ -71,12 +71,12 @@ class ReducedRuns:
         flag = np.array([slopes], dtype=np.int64)
         if not is_symbolic(hyper):
             return RunsDensity().run(hyper, self.statistics, flag, self._buffer)
-        return RunsDensity().run(hyper, self._shared[0], pt.constant(flag), self._shared[1])
+        return RunsDensity().run(hyper, self._tensors[0], pt.constant(flag), self._tensors[1])
 
     def moments(self, hyper: Value, sites: np.ndarray, theta: Value) -> Sequence[Value]:
         """The weights' means and covariances at each site followed by theta, on the unit cube."""
         factors = self.density(hyper, slopes=is_symbolic(hyper))[2]
-        buffer = self._shared[1] if is_symbolic(hyper, theta) else self._buffer
+        buffer = self._tensors[1] if is_symbolic(hyper, theta) else self._buffer
         return SiteMoments().run(theta, hyper, factors, sites, buffer)[:2]
 
     def draw(self, hyper: np.ndarray, normal: np.ndarray, chi_square: np.ndarray) -> np.ndarray:

@@ -11,14 +11,12 @@ a smaller region has `Polynomials` in place of most means and variances.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
 from pmcalib.compiled.blas import add_scaled, dot
 from pmcalib.compiled.function import INTEGER_MATRIX, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected, is_symbolic
-from pmcalib.compiled.python_call import PythonCall
+from pmcalib.compiled.op import CompiledOp, Holding, dense_cotangent, disconnected, is_symbolic
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.emulators.maps.op import warp_point
 from pmcalib.emulators.on_site.factors import SiteFactors, pack_lower
@@ -267,8 +265,8 @@ class OnSite(CompiledOp):
         return [_gradient(outputs, cotangents), *disconnected(2)]
 
 
-class _OnSiteByReference(PythonCall):
-    """`OnSite` as a function of theta alone. The way through Python takes some microseconds."""
+class _OnSiteByReference(Holding):
+    """`OnSite` as a function of theta alone."""
 
     n_differentiable = (1, 2)
 
@@ -282,15 +280,11 @@ def _gradient(outputs: Sequence[Tensor], cotangents: Sequence[Tensor]) -> Tensor
     return _OnSitePullback()(outputs[2], *map(dense_cotangent, cotangents[:2], outputs[:2]))
 
 
-def _on_arrays(packed: np.ndarray, buffer: np.ndarray, unit: np.ndarray) -> Sequence[np.ndarray]:
-    return _moments(np.ascontiguousarray(unit), packed, buffer)
-
-
 def site_moments(packed: np.ndarray, buffer: np.ndarray) -> Callable[[Value], Sequence[Value]]:
     """`OnSite` with these fixed arrays, for a tensor or an array."""
     count, inputs = _TABLES.view(buffer, "rates").shape
     shapes = [(count,), (count,), (2 * count, inputs)]
-    by_reference = _OnSiteByReference(partial(_on_arrays, packed, buffer), shapes)
+    by_reference = _OnSiteByReference(OnSite(), [packed, buffer], shapes)
 
     def moments(unit: Value) -> Sequence[Value]:
         if is_symbolic(unit) and len(packed) > _MOST_COPIED:
