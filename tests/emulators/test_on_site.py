@@ -10,6 +10,7 @@ import pytest
 from pytensor.graph.traversal import graph_inputs
 
 import pmcalib as pc
+from pmcalib.compiled.tape.taped import Taped
 from pmcalib.datasets.oss import fragile_wave, wave
 from pmcalib.emulators.on_site import factors as site_factors
 from pmcalib.emulators.on_site import op as op_module
@@ -18,6 +19,7 @@ from pmcalib.emulators.on_site.op import OnSite, pack_sites, site_moments
 from pmcalib.emulators.on_site.polynomials import fit_polynomials
 from pmcalib.emulators.on_site.short_variance import Region, shorten_variance
 from pmcalib.gp.kernels import MATERN32
+from pmcalib.gp.process import Process
 from tests.support import PLAIN, altered
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
@@ -190,12 +192,12 @@ def test_leaving_runs_out_equals_dropping_them(n_outputs):
 
 
 def test_each_site_is_factorised_once(emulator, new, monkeypatch):
-    def counting(process, points, y):
-        sizes.append(len(y))
-        return condition(process, points, y)
+    def counting(*arguments):
+        sizes.append(len(arguments[-2]))
+        return condition(*arguments)
 
-    sizes, condition, expected = [], site_factors.condition, at(emulator, new)
-    monkeypatch.setattr(site_factors, "condition", counting)
+    sizes, condition, expected = [], site_factors._condition, at(emulator, new)
+    monkeypatch.setattr(site_factors, "_condition", counting)
     fresh = pickle.loads(pickle.dumps(emulator))
     model = pc.calibration_model(fresh, pc.FieldData(x=[0.3, 0.5], y=[0.2, 0.1], noise_sd=1))
     pc.predict(pc.fit_map(model, restarts=2), model=model, x=fresh.sites)
@@ -238,6 +240,29 @@ def test_short_variance_is_close_inside_its_region_and_exact_outside(shortened):
     np.testing.assert_allclose(found[:, 0], exact[:, 0], atol=1e-9)
     error = np.abs(found[:, 1] - exact[:, 1]) / (exact[:, 1] + FLOORS)
     assert 1e-3 < error[inside].max() < 0.012 and error[~inside].max() < 1e-6
+
+
+@pytest.mark.parametrize("floor", [0.0, 1e-3, 1.0])
+def test_many_runs_are_factorised_and_shortened_as_dense_algebra_says(floor):
+    rng, process = np.random.default_rng(0), Process(MATERN32, 2.0, np.array([2.0, 3.0]), 1e-6)
+    points, y = rng.random((300, 2)), rng.standard_normal(300)
+    gp = site_factors.SiteFactors([(process, points, y)]).conditioned(0)
+    matrix = process.correlation(points, points) + 1e-6 * np.eye(300)
+    np.testing.assert_allclose(matrix @ gp.alpha, y, atol=1e-7)
+    np.testing.assert_allclose(gp.inverse @ matrix @ gp.inverse.T, np.eye(300), atol=1e-7)
+
+    region = Region.around(0.5 + 0.01 * rng.standard_normal((99, 2)))
+    short = shorten_variance(gp, region, floor, 0.02)
+    k, few = (process.correlation(own, region.targets) for own in (points, short.points))
+    exact = 1 - np.sum(k * np.linalg.solve(matrix, k), axis=0)
+    found = short.scale * (1 - np.sum((short.inverse @ few) ** 2, axis=0))
+    assert np.all(np.abs(found - exact) <= 0.02 * (exact + 1e-6 + floor))
+
+
+def test_runs_that_cannot_be_factorised_are_an_error():
+    gp = Process(MATERN32, 2.0, np.ones(1), 0.0), np.zeros((2, 1)), np.ones(2)
+    with pytest.raises(np.linalg.LinAlgError, match="positive definite"):
+        site_factors.SiteFactors([gp]).prepare([0])
 
 
 @pytest.mark.parametrize("radius", [0.3, 0.92, 1.5, 2.7, 3.5])
@@ -309,6 +334,9 @@ def test_large_factors_stay_out_of_a_graph(emulator, monkeypatch):
     outputs = pickle.loads(pickle.dumps([theta, m, v, pytensor.grad(m[0] + 3 * v[1], theta)]))
     found = pytensor.function(outputs[:1], outputs[1:], mode="NUMBA")(u)
     np.testing.assert_allclose(found, [mean, variance, jacobian[0] + 3 * jacobian[3]])
+    taped = Taped(outputs[:1], outputs[1:], [u.shape])
+    assert taped.is_one_tape
+    np.testing.assert_allclose(taped(u), found)
 
 
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])

@@ -3,17 +3,52 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numba.core import types
 from scipy import linalg
 
-from pmcalib.gp.conditioning import Conditioned, condition
+from pmcalib.compiled.blas import backward_solve, cholesky, forward_solve, invert_triangle
+from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.gp.conditioning import Conditioned
+from pmcalib.gp.kernels import correlation_row
 from pmcalib.gp.process import Process
 from pmcalib.runtime.memory import require_memory
 from pmcalib.runtime.parallel import map_tasks
+
+_WRITABLE = types.Array(FLOAT, 1, "C")
 
 
 def pack_lower(matrix: np.ndarray) -> np.ndarray:
     """The lower triangle, row after row."""
     return linalg.lapack.dtrttp(matrix.T)[0] if len(matrix) else np.empty(0)
+
+
+@compiled(INT, FLOAT, FLOAT, VECTOR, MATRIX, MATRIX, _WRITABLE, _WRITABLE)
+def _condition(
+    code: int,
+    power: float,
+    nugget: float,
+    rates: np.ndarray,
+    points: np.ndarray,
+    columns: np.ndarray,
+    y: np.ndarray,
+    triangle: np.ndarray,
+) -> bool:
+    """Replace `y` by ``K^-1 y``, and pack the inverse factor. SciPy would hold the GIL for this."""
+    n = len(points)
+    matrix, work = np.empty((n, n)), np.empty(n)
+    for i in range(n):
+        correlation_row(code, power, rates, points[i], columns, i, matrix[i], work)
+        matrix[i, i] = 1 + nugget
+    if np.isnan(cholesky(matrix)):
+        return False
+    forward_solve(matrix, y)
+    backward_solve(matrix, y)
+    invert_triangle(matrix)
+    for i in range(n):
+        row, out = matrix[i], triangle[i * (i + 1) // 2 :]
+        for k in range(i + 1):
+            out[k] = row[k]
+    return True
 
 
 def require_room(counts: Iterable[int]) -> None:
@@ -50,16 +85,23 @@ class SiteFactors:
 
     def prepare(self, which: Iterable[int]) -> None:
         """Factorise those of these GPs that have not been."""
-        missing = [(j,) for j in which if j not in self.alpha]
-        map_tasks(lambda j: self.conditioned(j).alpha, missing)
+        map_tasks(self._factorise, [(j,) for j in which if j not in self.alpha])
 
     def conditioned(self, j: int) -> Conditioned:
         """One GP, with its factor as a full matrix."""
         process, points, y = self.gps[j]
-        triangle = self.packed[self.starts[j] : self.starts[j + 1]]
-        if j in self.alpha:
-            inverse = linalg.lapack.dtpttr(len(y), triangle)[0].T
-            return Conditioned(process, points, self.alpha[j], inverse)
-        gp = condition(process, points, y)
-        triangle[:], self.alpha[j] = pack_lower(gp.inverse), gp.alpha
-        return gp
+        if j not in self.alpha:
+            self._factorise(j)
+        inverse = linalg.lapack.dtpttr(len(y), self._triangle(j))[0].T
+        return Conditioned(process, points, self.alpha[j], inverse)
+
+    def _triangle(self, j: int) -> np.ndarray:
+        return self.packed[self.starts[j] : self.starts[j + 1]]
+
+    def _factorise(self, j: int) -> None:
+        p, points, y = self.gps[j]
+        arrays = (np.array(own, dtype=float, order="C") for own in (p.rates, points, points.T))
+        alpha = np.array(y, dtype=float)
+        if not _condition(p.code, p.power, p.nugget, *arrays, alpha, self._triangle(j)):
+            raise np.linalg.LinAlgError("A site's runs have no positive definite covariance.")
+        self.alpha[j] = alpha

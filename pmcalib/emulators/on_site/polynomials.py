@@ -13,6 +13,7 @@ import numpy as np
 
 from pmcalib.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, compiled, helper
 from pmcalib.emulators.on_site.short_variance import Region, in_unit_ball
+from pmcalib.runtime.parallel import map_tasks
 
 _MOST_TERMS, _HIGHEST_DEGREE = 300, 8
 _N_FITTED, _N_CHECKED = 192, 256
@@ -87,9 +88,8 @@ def fit_polynomials(
     degree = max(d for d in range(_HIGHEST_DEGREE + 1) if comb(inputs + d, d) <= _MOST_TERMS)
     steps, root = _steps(inputs, degree), np.linalg.inv(region.whiten)
     z = in_unit_ball(_N_FITTED + _N_CHECKED, inputs)
-    mean, variance, jacobian = map(
-        np.array, zip(*map(moments, region.centre + z @ root.T), strict=True)
-    )
+    found = map_tasks(moments, [(u,) for u in region.centre + z @ root.T])
+    mean, variance, jacobian = map(np.array, zip(*found, strict=True))
     terms = np.array([_monomials(at, np.zeros(inputs), np.eye(inputs), steps) for at in z])
     fitted, checked = slice(_N_FITTED), slice(_N_FITTED, None)
     # A variance of zero has no logarithm, and so fails the check.

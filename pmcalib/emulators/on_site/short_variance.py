@@ -13,6 +13,8 @@ _N_TARGETS = 256
 MARGIN = 1.2
 # A GP that needs only a few runs in a region this many times as wide keeps to them there.
 _WIDE, _FEW = 3.0, 16
+# The variance to check against comes from so many runs at a time, to this share of the tolerance.
+_STRIP, _SLACK = 128, 0.05
 
 
 def in_unit_ball(count: int, inputs: int) -> np.ndarray:
@@ -80,8 +82,9 @@ def shorten_variance(
     """
     process, half = gp.process, len(gp.points) // 2
     cross = process.correlation(np.vstack([region.targets, region.far_targets]), gp.points)
-    exact = np.maximum(1 - np.sum(gp.whiten(cross) ** 2, axis=1), 0)
-    weight = 1 / (exact + process.nugget + floor / process.variance + 1e-300)
+    least = process.nugget + floor / process.variance + 1e-300
+    exact = _unexplained(gp.inverse, cross, _SLACK * tolerance * least)
+    weight, tolerance = 1 / (exact + least), (1 - _SLACK) * tolerance
     if len(region.far_targets):
         short, error = _choose(gp, cross, exact, weight, tolerance, min(_FEW, half))
         if error <= tolerance:
@@ -89,6 +92,20 @@ def shorten_variance(
     near, most = slice(len(region.targets)), half if limit is None else min(limit, half)
     short, error = _choose(gp, cross[near], exact[near], weight[near], tolerance, most)
     return short if error <= tolerance or limit is not None else None
+
+
+def _unexplained(inverse: np.ndarray, cross: np.ndarray, slack: float) -> np.ndarray:
+    """``1 - |inverse @ k|^2`` for each row `k`, or up to `slack` more.
+
+    Each strip of runs only lowers it, so most smooth GPs need the first few strips alone.
+    """
+    left = np.ones(len(cross))
+    for end in range(_STRIP, len(inverse) + _STRIP, _STRIP):
+        strip = cross[:, :end] @ inverse[end - _STRIP : end, :end].T
+        left -= np.vecdot(strip, strip)
+        if left.max() <= slack:
+            break
+    return np.maximum(left, 0)
 
 
 def _choose(
