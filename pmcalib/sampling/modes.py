@@ -1,5 +1,7 @@
 """Find the modes of a density, and its shape about them."""
 
+from functools import partial
+
 import numpy as np
 
 from pmcalib.sampling.locate import prior_spread
@@ -31,7 +33,7 @@ def find_optima(
             starts[:, at] = np.clip(
                 starts[:, at], starts[0, at] - scale[at], starts[0, at] + scale[at]
             )
-    costs = np.array([objective(start)[0] for start in starts])
+    costs = np.array([cost for cost, _ in objective.map(objective, starts)])
     usable = np.flatnonzero(np.isfinite(costs))
     if not len(usable):
         raise ValueError(
@@ -42,11 +44,12 @@ def find_optima(
     # Half the starts are the most promising ones. The others lie in basins that those missed or,
     # failing that, are spread without prejudice.
     promising = usable[np.argsort(costs[usable])][: (count + 1) // 2]
-    optima = [objective.minimise(starts[i], scale, rough=rough) for i in promising]
+    climb = partial(objective.minimise, steps=scale, rough=rough)
+    optima = objective.map(climb, starts[promising])
     for start in fresh_starts(objective, optima, draws, count - len(optima)):
-        optima.append(objective.minimise(start, scale, rough=rough))
+        optima.append(climb(start))
     spread = [i for i in usable if i not in promising][: count - len(optima)]
-    optima += [objective.minimise(starts[i], scale, rough=rough) for i in spread]
+    optima += objective.map(climb, starts[spread])
     for start in landmark_starts(objective, optima, draws):
         optima.append(objective.minimise(start, scale / 10, rough=rough))
     return sorted(optima, key=lambda pair: pair[0])

@@ -1,6 +1,7 @@
 """A model's density as a plain function of one vector, for optimisers. It compiles nothing."""
 
-from collections.abc import Callable, Collection, Sequence
+import time
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,10 +19,14 @@ from scipy import optimize
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.compiled.tape.taped import Taped
 from pmcalib.gp.descent import descend, until_flat
+from pmcalib.runtime.parallel import map_tasks
+from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.guided import Straightened, unguided, unwhitened
 
 _N_PRIOR_DRAWS = 24
+# An evaluation of fewer seconds is mostly Python, and threads would only wait for the GIL.
+_WORTH_THREADS = 5e-4
 
 
 class Objective:
@@ -107,6 +112,23 @@ class Objective:
         pairs = zip(self.slices.values(), self._shapes, strict=True)
         [costs] = self._value.each(*(points[:, at].reshape(len(points), *s) for at, s in pairs))
         return np.where(np.isfinite(costs), costs, np.inf)
+
+    def map[T, R](self, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """Run independent tasks that evaluate it, on all the cores if that is safe and pays."""
+        with one_blas_thread():
+            if self._suits_threads:
+                return map_tasks(task, [(item,) for item in items])
+            return [*map(task, items)]
+
+    @cached_property
+    def _suits_threads(self) -> bool:
+        """A tape runs none of the user's code. The clock changes no result, only who finds it."""
+        if not (self._cost.is_one_tape and self._value.is_one_tape):
+            return False
+        self(self.centre)  # the first call writes the tape's program
+        start = time.thread_time()
+        self(self.centre)
+        return time.thread_time() - start > _WORTH_THREADS
 
     def split(self, point: np.ndarray) -> list[np.ndarray]:
         """The value of each unconstrained variable."""

@@ -39,7 +39,7 @@ def fresh_starts(
     points = np.tile(min(optima, key=lambda pair: pair[0])[1], (len(shares), 1))
     for column, share in zip(np.flatnonzero(is_theta), shares.T, strict=True):
         points[:, column] = np.quantile(draws[:, column], share)
-    costs = np.array([objective.value(point) for point in points])
+    costs = np.array(objective.map(objective.value, points))
     width = np.ptp(points[:, is_theta], axis=0) + 1e-300
     for i in np.argsort(costs)[: _TRIED * count]:
         if not count or not np.isfinite(costs[i]):
