@@ -62,7 +62,9 @@ def leave_one_site_out(
             "The field data have one site, so none can be left out. Use `compute_log_likelihood` "
             "and `az.loo` to leave out single measurements."
         )
-    size = 24.0 * len(y) * len(posterior) + 48.0 * np.sum(np.bincount(site) ** 2.0)
+    size = 24.0 * len(y) * len(posterior)
+    if likelihood.noise.blocks:
+        size += 48.0 * np.sum(np.bincount(site) ** 2.0)
     require_memory(size, f"Validating {len(y)} measurements", "Thin `idata`, or the outputs.")
     posterior.check_focus()
     posterior.check_reweighting()

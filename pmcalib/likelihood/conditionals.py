@@ -6,6 +6,7 @@ residual ``P_ee^-1 g_e`` (Bürkner, Gabry and Vehtari 2021).
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,18 @@ def from_precision(
     z = root @ solved
     density = -np.log(np.diag(root) * np.sqrt(2 * np.pi)).sum() - z @ z / 2
     return z @ root, np.sum(root**2, axis=0), density
+
+
+def _from_low_rank(
+    base: np.ndarray, factor: np.ndarray, core: np.ndarray, solved: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """`from_precision` of ``diag(base) + F M F'``. Woodbury's identity keeps its cost linear."""
+    scaled = factor / base[:, None]
+    small = np.eye(len(core)) + core @ (factor.T @ scaled)
+    half = scaled @ np.linalg.solve(small, core)
+    residual = solved / base - half @ (solved @ scaled)
+    log_det = np.log(base / (2 * np.pi)).sum() + np.linalg.slogdet(small)[1]
+    return residual, 1 / base - np.vecdot(half, scaled), (log_det - solved @ residual) / 2
 
 
 class Conditionals:
@@ -124,13 +137,7 @@ class Conditionals:
             g, own = solved[piece.rows], piece.within / noise[piece.rows]
             shrunk = len(core) < np.ptp(self._starts[piece.cluster : piece.cluster + 2, 0])
             if own.ndim == 1 and shrunk and len(core) < len(g):
-                # Woodbury's identity keeps a long curve's cost linear.
-                base = own + piece.reduce**2 * inverse
-                small = np.eye(len(core)) + core @ (factor.T / base @ factor)
-                h = factor.T @ (g / base)
-                quadratic = g @ (g / base) - h @ np.linalg.solve(small, core @ h)
-                log_det = np.log(base).sum() + np.linalg.slogdet(small)[1]
-                out[e] = (log_det - quadratic - len(g) * np.log(2 * np.pi)) / 2
+                out[e] = _from_low_rank(own + piece.reduce**2 * inverse, factor, core, g)[2]
             else:
                 out[e] = _dense(piece, own, inverse, factor, core, g)[2]
         return out
@@ -144,6 +151,8 @@ class Conditionals:
             return residual, variance, np.bincount(site, log_normal(residual, variance))
         result, solved, noise = self._solve(vectors)
         diagonal = self._likelihood.diagonal(vectors[2])
+        if not self._noise.blocks:
+            return self._sites_by_statistics(result, diagonal, noise)
         residual, variance = np.empty((2, len(site)))
         density = np.empty(len(self._sites))
         for s, piece in enumerate(self._sites):
@@ -151,6 +160,38 @@ class Conditionals:
             found = _dense(piece, piece.within / noise[rows], *parts, solved[rows])
             residual[rows], variance[rows], density[s] = found
         return residual, variance, density
+
+    def _sites_by_statistics(
+        self, result: Evaluation, diagonal: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`sites` for independent errors, where each cluster is a site.
+
+        A measurement is a multiple of its statistic plus scatter, of which other sites say nothing.
+        """
+        (residual, variance), density = np.empty((2, len(diagonal))), []
+        for c, (here, after) in enumerate(pairwise(self._starts)):
+            at, (count, rank) = slice(here[0], after[0]), (after - here)[:2]
+            core, g = (
+                result.core_precision[here[3] : after[3]].reshape(rank, rank),
+                result.solved[at],
+            )
+            if rank == count:
+                found = from_precision(core, g)
+            else:
+                factor = self._likelihood.cores.basis(c, result.moved) / diagonal[at, None]
+                found = _from_low_rank(1 / diagonal[at], factor, core, g)
+            residual[at], variance[at] = found[:2]
+            density.append(found[2])
+        weight, statistic = self._reduction.whiten.diagonal() ** 2, self._back.indices
+        multiple, scatter, spare = (
+            a / weight for a in (self._back.data, self._scatter, self._within)
+        )
+        own = np.log(weight) - spare * np.log(2 * np.pi * noise) - weight * scatter**2 / noise
+        site = self._likelihood.site[self._noise.cell]
+        joint = np.bincount(site, own) / 2
+        joint[self._likelihood.site[self._reduction.cell[self._starts[:-1, 0]]]] += density
+        variance = multiple**2 * variance[statistic] + spare * noise / weight
+        return multiple * residual[statistic] + scatter, variance, joint
 
     def _between(self, noise: np.ndarray) -> np.ndarray:
         """The variance between replicates. Errors along curves may leave none, and no scatter."""

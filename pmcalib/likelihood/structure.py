@@ -105,6 +105,7 @@ class Likelihood:
         """Of each measurement's whole error, from the third vector."""
         noise = self.noise
         serial = variances[-noise.n_serial :][noise.group] if noise.n_serial else 0.0
+        serial = serial if noise.curve is None else serial * (noise.curve >= 0)
         return noise.variance * (variances[noise.group] + serial)
 
     def pack(self, y: np.ndarray) -> np.ndarray:

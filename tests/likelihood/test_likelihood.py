@@ -154,6 +154,16 @@ def test_conditionals_equal_brute_force(case):
     experiment = case.noise.experiment
     curves = [joint - case.dense(experiment != e) for e in np.unique(experiment)]
     np.testing.assert_allclose(conditionals.log_experiments(case.vectors), curves, atol=1e-8)
+    site = case.site[case.noise.cell]
+    residual, variance, density = conditionals.sites(case.vectors)
+    precision = np.linalg.inv(case.covariance)
+    for s in np.unique(site):
+        own = np.linalg.inv(precision[np.ix_(at := site == s, at)])
+        np.testing.assert_allclose(
+            residual[at], own @ precision[at] @ (case.y - case.mean), atol=1e-7
+        )
+        np.testing.assert_allclose(variance[at], own.diagonal())
+        assert density[s] == pytest.approx(joint - case.dense(~at))
 
 
 def test_measurement_draws_have_the_dense_moments(case):
@@ -170,11 +180,19 @@ def test_measurement_draws_have_the_dense_moments(case):
     np.testing.assert_allclose(spread.T @ spread, case.covariance, atol=1e-8)
 
 
+def as_uniforms(normal):
+    """Those that Box and Muller's transform turns into these zeros and ones, `(2, pairs)`."""
+    return np.array([-np.expm1(-normal.sum(axis=0) / 2), 0.5 + normal[1] / 4])
+
+
 class UnitNormals:
     """Stands in for a generator: all its normals are 0, but for one that is 1."""
 
     def __init__(self, position):
         self.position, self.used = position, 0
+
+    def random(self, shape):
+        return as_uniforms(self.standard_normal(shape))
 
     def standard_normal(self, shape):
         start, self.used = self.used, self.used + np.prod(shape)

@@ -1,8 +1,11 @@
 """Leave-out conditionals for a likelihood that whitens."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import spsolve_triangular
 
 from pmcalib.likelihood.conditionals import Conditionals, from_precision
 from pmcalib.likelihood.serial.structure import SerialLikelihood
@@ -52,7 +55,36 @@ class SerialConditionals(Conditionals):
         return np.array([self._log_set(vectors, rows) for rows in split_by(self._noise.experiment)])
 
     def sites(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._sets(vectors, self._serial.site[self._noise.cell])
+        likelihood, cores, site = (
+            self._serial,
+            self._serial.cores,
+            self._serial.site[self._noise.cell],
+        )
+        counts, ranks = np.diff(cores.clusters[:, :2], axis=0).T
+        if len(counts) < likelihood.n_sites:  # correlated errors join some sites
+            return self._sets(vectors, site)
+        # Given the other sites, a site's whitened rows have the covariance ``I - A Q'``.
+        whitened, factor, logs = likelihood.factorise(vectors, self._buffer)
+        result = likelihood.whitened.solve(whitened, self._zeros)
+        columns, density = np.zeros((len(site), 1 + 2 * ranks.max())), np.empty(len(counts))
+        left, (basis, half) = columns[:, 0], np.hsplit(columns[:, 1:], 2)
+        for c, (here, after) in enumerate(pairwise(cores.clusters)):
+            rows, rank = slice(here[0], after[0]), ranks[c]
+            core = result.core_precision[here[3] : after[3]].reshape(rank, rank)
+            own = cores.basis(c, result.moved) if 0 < rank < counts[c] else np.eye(counts[c], rank)
+            core = core - own if rank == counts[c] else core
+            small, g = np.eye(rank) + core @ (own.T @ own), result.solved[rows]
+            basis[rows, :rank], half[rows, :rank] = own, own @ np.linalg.solve(small, core)
+            left[rows] = g - half[rows, :rank] @ (g @ own)
+            log_det = np.linalg.slogdet(small)[1] - len(g) * np.log(2 * np.pi)
+            density[site[likelihood.order[here[0]]]] = (log_det - g @ left[rows]) / 2 - logs[
+                rows
+            ].sum()
+        lower, steps = likelihood.factors(vectors[2], factor)
+        columns[likelihood.order] = spsolve_triangular(steps, lower @ columns, unit_diagonal=True)
+        white = likelihood.white @ vectors[2][self._noise.n_groups :][: likelihood.white.shape[1]]
+        errors = likelihood.error_variances(vectors[2]) + white[self._noise.cell]
+        return left, errors - np.vecdot(basis, half), density
 
     def _log_set(self, vectors: Sequence[np.ndarray], rows: np.ndarray) -> float:
         """The joint density, less that of the rest."""
@@ -73,10 +105,13 @@ class SerialConditionals(Conditionals):
         likelihood, cores = self._serial, self._serial.cores
         whitened, factor, _ = likelihood.factorise(vectors, self._buffer)
         result = likelihood.whitened.solve(whitened, self._zeros)
+        factors = likelihood.factors(vectors[2], factor)
         (residual, variance), density = np.empty((2, len(label))), np.empty(label.max() + 1)
         for c, (here, after) in enumerate(zip(cores.clusters, cores.clusters[1:], strict=False)):
             rows, (count, rank) = slice(here[0], after[0]), (after - here)[:2]
-            whitening = likelihood.whitening(vectors[2], factor, rows)
+            whitening = linalg.solve_triangular(
+                *(own[rows, rows].toarray() for own in factors), lower=True, check_finite=False
+            )
             core = result.core_precision[here[3] : after[3]].reshape(rank, rank)
             spread = whitening if rank == count else np.empty((0, count))
             if 0 < rank < count:

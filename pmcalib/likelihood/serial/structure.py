@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pmcalib.likelihood.layout import Layout, Moments, Term, pick_rows
@@ -172,18 +172,20 @@ class SerialLikelihood(Likelihood):
         diagonal = factor[self._tables["origin"] + np.arange(len(self.order))]
         return [out, vectors[1], _UNIT], factor, np.log(diagonal)
 
-    def whitening(self, variances: np.ndarray, factor: np.ndarray, rows: slice) -> np.ndarray:
-        """The dense matrix that whitens these rows, which hold whole segments."""
-        t, own = self._tables, np.arange(rows.start, rows.stop)
-        inside = (own >= t["low"][rows, None]) & (own <= own[:, None])
-        lower, bidiagonal = np.zeros(inside.shape), np.eye(len(own))
-        lower[inside] = factor[(t["origin"][rows, None] + own)[inside]]
-        later = own[t["previous"][rows] >= 0]
+    def factors(
+        self, variances: np.ndarray, factor: np.ndarray
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`L` and `W`, both lower triangular, such that ``L^-1 W`` whitens the rows."""
+        t, own = self._tables, np.arange(len(self.order))
+        widths, shape = own - t["low"] + 1, (len(own),) * 2
+        columns = np.arange(len(factor)) - t["origin"].repeat(widths)
+        lower = sparse.csr_array((factor, columns, np.append(0, np.cumsum(widths))), shape)
+        later = own[t["previous"] >= 0]
         earlier, slot = t["previous"][later], t["serial_slot"]
         sizes = [t["variance"][at] * variances[slot[at]] for at in (later, earlier)]
         decay = np.exp(-t["gap"][later] * variances[slot[later] + self.noise.n_groups])
-        bidiagonal[later - own[0], earlier - own[0]] = -decay * np.sqrt(sizes[0] / sizes[1])
-        return linalg.solve_triangular(lower, bidiagonal, lower=True, check_finite=False)
+        steps = sparse.csr_array((decay * np.sqrt(sizes[0] / sizes[1]), (later, earlier)), shape)
+        return lower, sparse.eye_array(len(own), format="csr") - steps
 
 
 def _entries(noise: Errors, white: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
