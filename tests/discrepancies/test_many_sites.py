@@ -139,9 +139,10 @@ def test_knots_find_a_pattern_that_the_first_ones_miss(few_are_many, monkeypatch
 
 def test_a_faint_discrepancy_at_few_sites_stays_exact():
     places = np.linspace(0, 1, 600)[:, None]
-    for squares, exact in (20.0, True), (2000.0, False):
+    for squares, excess, exact in (20.0, 0.0, True), (20.0, 5.0, True), (2000.0, 0.0, False):
         own = resolution.Resolution(2, 1.9, places, np.ones(1), None)
-        assert own.refine(resolution.Mode(0.0, np.ones(1), np.ones(600), squares)) == exact
+        mode = resolution.Mode(0.0, np.ones(1), np.ones(600), squares, excess=excess)
+        assert own.refine(mode) == bool(excess)
         assert (own.knots is None) == exact
 
 

@@ -50,8 +50,11 @@ class ManySitesPart(GaSPPart):
         fit = term.spread(blockwise(multiply, term, covariance, pulled), none)[noise.cell, 0]
 
         lengthscales = self._lengths(values)
-        alike = self._likeness(pull @ loading, precision @ loading**2, lengthscales)
-        mode = Mode(log_density, lengthscales, weights, inverse @ fit**2, *alike)
+        pull, information = pull @ loading, precision @ loading**2
+        alike = self._likeness(pull, information, lengthscales)
+        squares = pull[information > 0] ** 2 / information[information > 0]
+        excess = (squares.mean() - 1) * np.sqrt(len(squares) / 2)
+        mode = Mode(log_density, lengthscales, weights, inverse @ fit**2, *alike, excess)
         return self._resolution.refine(mode)
 
     def _likeness(

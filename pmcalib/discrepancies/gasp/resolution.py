@@ -19,7 +19,7 @@ _SLACK = 4.0
 _FEWEST, _MOST, _MOST_ENTRIES, _MOST_ROUNDS = 32, 2000, 60_000_000, 6
 # A discrepancy whose fit has a smaller sum of squares may as well be fine-grained noise, which no
 # knots can follow. The prior makes that matter most for a few sites, which can stay exact.
-_FAINT, _FEW = 100.0, 1200
+_FAINT, _FEW, _EXCESS = 100.0, 1200, 2.0
 # Residuals whose `likeness` is greater hold a pattern. It is finer than the knots if the second
 # remains after a fit by them, which by itself makes neighbours unlike.
 ALIKE, _STILL_ALIKE = 4.0, 1.0
@@ -37,6 +37,8 @@ class Mode(NamedTuple):
         The fitted discrepancy's sum of squares, in noise sds.
     alike, still_alike : float
         The `likeness` of the residuals, before and after a least-squares fit by the knots.
+    excess : float
+        How far their mean square at each point is above 1, in standard errors.
     """
 
     log_density: float
@@ -45,6 +47,7 @@ class Mode(NamedTuple):
     squares: float
     alike: float = 0.0
     still_alike: float = 0.0
+    excess: float = 0.0
 
 
 class Resolution:
@@ -110,7 +113,8 @@ class Resolution:
             and not self._count
         ):
             self.knots = None
-            return True
+            # An exact pilot is dear, and finds nothing new unless such detail is there to explain.
+            return mode.excess > _EXCESS or self._misses(old, mode)
         spent = (len(old) >= self._most and self._rounds > 1) or self._rounds > _MOST_ROUNDS
         misled, more = self._misses(old, mode), min(self._most, 4 * len(old))
         hidden = mode.alike > ALIKE and mode.still_alike > _STILL_ALIKE

@@ -21,7 +21,7 @@ from pmcalib.runtime.types import Value
 
 
 def has_basis(layouts: Sequence[Layout]) -> bool:
-    """Whether the layouts need a `LowRankLikelihood`."""
+    """Whether any of their terms goes through knots."""
     return any(term.basis is not None for layout in layouts for term in layout.terms)
 
 

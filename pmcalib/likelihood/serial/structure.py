@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pmcalib.likelihood.layout import Layout, Moments, Term, pick_rows
-from pmcalib.likelihood.low_rank.structure import LowRankLikelihood, has_basis
+from pmcalib.likelihood.layout import MOST_EXACT_SITES, Layout, Moments, Term, pick_rows
+from pmcalib.likelihood.low_rank.structure import LowRankLikelihood
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.serial.whiten import TABLES, Whiten, pull_back, whiten
 from pmcalib.likelihood.structure import Evaluation, Likelihood, splits_cells
@@ -18,10 +18,18 @@ _UNIT = np.ones(1)
 
 def likelihood_of(noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> Likelihood:
     """The quickest form of the likelihood that these errors allow."""
-    if has_basis(layouts):
-        return LowRankLikelihood(noise, site, layouts)
-    kind = SerialLikelihood if needs_whitening(noise, site, layouts) else Likelihood
-    return kind(noise, site, layouts)
+    return kind_of(noise, site, layouts)(noise, site, layouts)
+
+
+def kind_of(noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> type[Likelihood]:
+    """The class of `likelihood_of`."""
+    terms = [term for layout in layouts for term in layout.terms]
+    serial = needs_whitening(noise, site, layouts)
+    if not any(term.basis is not None and term.basis.ndim == 2 for term in terms):
+        return SerialLikelihood if serial else Likelihood
+    # If an exact process ties most cells together anyway, the core is as large as they are.
+    tied = sum(t.n_latent for t in terms if t.basis is None and t.size > MOST_EXACT_SITES)
+    return Likelihood if tied > 0.7 * len(site) and not serial else LowRankLikelihood
 
 
 def needs_whitening(noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> bool:
