@@ -57,15 +57,17 @@ def _means(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
     t = _read(buffer)
     runs, queries = t.alpha.shape[1], shifted(theta, t.shifts)
     out, own, work = np.empty(len(t.site)), np.empty(runs), np.empty(runs)
-    for i in range(len(t.site)):
-        if i == 0 or (len(queries) > 1 and t.site[i - 1] != t.site[i]):
-            query = queries[min(t.site[i], len(queries) - 1)]
+    site, output, factors = t.site, t.output, t.site_factors
+    for i in range(len(site)):
+        moved = i == 0 or (len(queries) > 1 and site[i - 1] != site[i])
+        if moved:
+            query = queries[min(site[i], len(queries) - 1)]
             correlation_row(t.code, t.power, t.rates, query, t.columns, runs, own, work)
-        factors = t.site_factors[min(t.site[i], len(t.site_factors) - 1)]
-        alpha = t.alpha[t.output[i]]
-        for r in range(runs):
-            work[r] = own[r] * alpha[r]
-        out[i] = dot(factors, work, runs)
+        if moved or output[i - 1] != output[i]:
+            alpha = t.alpha[output[i]]
+            for r in range(runs):
+                work[r] = own[r] * alpha[r]
+        out[i] = dot(factors[min(site[i], len(factors) - 1)], work, runs)
     return (out,)
 
 

@@ -53,8 +53,7 @@ def error_gains(
         gains = at_queries(domain, points, partial(error_gain, scale), [(points.n_sites,)])
         return lambda values: gains(values)[0]
     sites, shifts, theta = place(domain, points)
-    sites = shifts if len(shifts) else np.pad(sites, [(0, 0), (0, shifts.shape[1])])
-    buffer = pack_scale(scale, sites)
+    buffer = pack_scale(scale, sites, shifts)
     return lambda values: ErrorGain().run(theta(values["theta"]), buffer)[0]
 
 

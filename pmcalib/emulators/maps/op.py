@@ -4,18 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import add_scaled
+from pmcalib.compiled.blas import add_scaled, dot
 from pmcalib.compiled.elementary import decay
 from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
 from pmcalib.compiled.op import CompiledOp, JacobianOp, dense_cotangent, disconnected
 from pmcalib.compiled.tables import BUFFER, Tables
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import ASINH, LARGEST, LOG, PLAIN, SQRT
+from pmcalib.gp.kernels import GAUSSIAN, correlation
 from pmcalib.gp.warp import LEAST_BEND
 from pmcalib.runtime.types import Tensor
 
 WARP = Tables(low=VECTOR, width=VECTOR, bends=VECTOR, mixing=MATRIX)
-_SCALE = Tables(metric=VECTOR, columns=MATRIX, ratios=VECTOR, prior=FLOAT, sites=MATRIX)
+_SCALE = Tables(
+    metric=VECTOR,
+    columns=MATRIX,
+    ratios=VECTOR,
+    prior=FLOAT,
+    shifts=MATRIX,  # added to theta: one row for all the sites, or one for each
+    site_factors=MATRIX,  # a row for each site, or else one for all
+)
 TRANSFORM = Tables(
     offset=VECTOR,  # with the next three, as CSR: from the mean to each node's z
     starts=INTEGERS,
@@ -78,39 +86,45 @@ def shifted(theta: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 @compiled(VECTOR, BUFFER)
 def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t = _read_scale(buffer)
-    (n, inputs), count = t.sites.shape, len(t.ratios)
-    first, query, weights = inputs - len(theta), np.empty(inputs), np.empty(count)
-    out, jacobian = np.empty(n), np.empty((n, len(theta)))
+    queries, factors, ratios = shifted(theta, t.shifts), t.site_factors, t.ratios
+    n, (inputs, count) = max(len(queries), len(factors)), t.columns.shape
+    weights, weighted, gaps = np.empty(count), np.empty(count), np.empty((inputs, count))
+    out, jacobian = np.empty(n), np.empty((n, inputs))
     for s in range(n):
-        for i in range(count):
-            weights[i] = 0.0
+        if s < len(queries):
+            for i in range(count):
+                weights[i] = 0.0
+            for d in range(inputs):
+                column, gap, own = t.columns[d], gaps[d], queries[s, d] * t.metric[d]
+                for i in range(count):
+                    gap[i] = own - column[i]
+                    weights[i] += gap[i] * gap[i]
+            for i in range(count):
+                weights[i] = decay(weights[i])
+            for i in range(count):
+                weighted[i] = weights[i] * ratios[i]
+        row = factors[min(s, len(factors) - 1)]
+        top, bottom = t.prior + dot(row, weighted, count), t.prior + dot(row, weights, count)
+        out[s], up, down = np.sqrt(top / bottom), 1 / top, 1 / bottom
         for d in range(inputs):
-            query[d] = (t.sites[s, d] + (theta[d - first] if d >= first else 0.0)) * t.metric[d]
-            column, own = t.columns[d], query[d]
+            gap, slope = gaps[d], 0.0
             for i in range(count):
-                weights[i] += (own - column[i]) * (own - column[i])
-        top, bottom, ratios = t.prior, t.prior, t.ratios
-        for i in range(count):
-            weights[i] = decay(weights[i])
-        for i in range(count):
-            top, bottom = top + weights[i] * ratios[i], bottom + weights[i]
-        out[s] = np.sqrt(top / bottom)
-        for d in range(first, inputs):
-            column, own, slope = t.columns[d], query[d], 0.0
-            for i in range(count):
-                slope += weights[i] * (own - column[i]) * (1 / bottom - ratios[i] / top)
-            jacobian[s, d - first] = out[s] * t.metric[d] * slope
+                slope += row[i] * gap[i] * (weights[i] * down - weighted[i] * up)
+            jacobian[s, d] = out[s] * t.metric[d] * slope
     return out, jacobian
 
 
-def pack_scale(scale: ErrorScale, sites: np.ndarray) -> np.ndarray:
-    """The buffer of `ErrorGain`."""
+def pack_scale(scale: ErrorScale, sites: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The buffer of `ErrorGain`, at the `sites` and `shifts` of a `Placement`."""
+    x, t = slice(sites.shape[1]), slice(sites.shape[1], None)
+    apart = (sites[:1] if len(shifts) else sites) * scale.metric[x]
     return _SCALE.pack(
-        metric=scale.metric,
-        columns=scale.points.T,
+        metric=scale.metric[t],
+        columns=scale.points[:, t].T,
         ratios=scale.ratios,
         prior=scale.prior,
-        sites=sites,
+        shifts=shifts if len(shifts) else np.zeros((1, shifts.shape[1])),
+        site_factors=correlation(GAUSSIAN, np.ones(sites.shape[1]), apart, scale.points[:, x]),
     )
 
 

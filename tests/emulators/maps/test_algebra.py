@@ -110,15 +110,16 @@ def test_the_error_scale_finds_a_rough_region_and_no_other():
     assert 0.5 < quiet.mean() < 3 and 12 < rough.mean() < 30
 
 
-def test_the_error_scale_op_agrees():
-    scale, sites = (
-        ErrorScale(np.array([2.0, 3, 1]), 2 * UNIT, RNG.random(25), 0.5),
-        RNG.random((2, 3)),
-    )
+@pytest.mark.parametrize("mixed", [False, True])
+def test_the_error_scale_op_agrees(mixed):
+    scale, x = ErrorScale(np.array([2.0, 3, 1]), 2 * UNIT, RNG.random(25), 0.5), RNG.random((2, 3))
+    sites, shifts = (x[:, :0], x) if mixed else (x[:, :1], np.empty((0, 2)))
 
     def plain(theta):
-        return np.sqrt(scale(sites + np.append(0, theta)))
+        queries = x + theta if mixed else np.column_stack([sites, [theta] * 2])
+        return np.sqrt(scale(queries))
 
-    value, jacobian = ErrorGain().run(theta := np.array([0.1, -0.2]), pack_scale(scale, sites))
+    theta = np.array([0.1, -0.2, 0.3])[: shifts.shape[1]]
+    value, jacobian = ErrorGain().run(theta, pack_scale(scale, sites, shifts))
     np.testing.assert_allclose(value, plain(theta))
     np.testing.assert_allclose(jacobian, differences(plain, theta), rtol=1e-5)
