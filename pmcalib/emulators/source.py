@@ -28,10 +28,14 @@ class Focus:
         The first is the most typical.
     precision : (cells,)
         The noise precision of each cell, against which an approximation's error is judged.
+    n_measured : int or None
+        How many of the sites are measured, if the layout is for `Predictor` alone. Its terms may
+        then have a `basis` for each block.
     """
 
     theta: np.ndarray
     precision: np.ndarray
+    n_measured: int | None = None
 
 
 class Source(ABC):

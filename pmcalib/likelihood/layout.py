@@ -41,6 +41,8 @@ class Term:
     basis : (width, size), or None
         Interpolates each block to `width` values, on which `inner` or `loading` then act. A term
         that ties many sites together needs one, if the likelihood's cost is to stay linear.
+        For `Predictor` alone it may be `(blocks or 1, width, size)`. The measured cells then load
+        only on the first values of each block, which that basis must leave as they are.
     """
 
     loading: sparse.csr_array
@@ -51,7 +53,7 @@ class Term:
 
     @property
     def width(self) -> int:
-        return self.size if self.basis is None else len(self.basis)
+        return self.size if self.basis is None else self.basis.shape[-2]
 
     @property
     def n_latent(self) -> int:
@@ -70,10 +72,17 @@ class Term:
         """The length of this term's flattened covariances."""
         return (1 if self.shared else self.n_blocks) * self.size**2
 
+    def interpolate(self, latent: np.ndarray) -> np.ndarray:
+        """Take each row of `latent` through any basis."""
+        if self.basis is None:
+            return latent
+        bases = self.basis.reshape(-1, self.width, self.size)
+        blocks = latent.reshape(-1, len(bases), self.size).swapaxes(0, 1)
+        return (blocks @ bases.mT).swapaxes(0, 1).reshape(len(latent), -1)
+
     def spread(self, latent: np.ndarray, loadings: np.ndarray) -> np.ndarray:
         """The effect `(cells, draws)` of `latent`. It and `loadings` have a row for each draw."""
-        if self.basis is not None:
-            latent = (latent.reshape(-1, self.size) @ self.basis.T).reshape(len(latent), -1)
+        latent = self.interpolate(latent)
         if self.inner is None:
             return self.loading @ latent.T
         return self.loading @ (loadings.T * (self.inner @ latent.T))

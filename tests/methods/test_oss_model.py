@@ -17,6 +17,7 @@ from pmcalib.emulators.on_site import layout as site_layout
 from pmcalib.model import builder
 from pmcalib.sampling import pilot
 from pmcalib.sampling.guided import Straightened
+from tests.likelihood.test_likelihood import as_uniforms
 from tests.support import PLAIN, altered, log_likelihood, posterior_at
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
@@ -115,6 +116,9 @@ class Unit(np.random.Generator):
 
     def spawn(self, count):
         return [self] * count
+
+    def random(self, size):
+        return as_uniforms(self.standard_normal(size))
 
     def standard_normal(self, size=None):
         numbers = self.count + np.arange(np.prod(size, dtype=int)).reshape(size)

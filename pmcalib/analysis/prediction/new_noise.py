@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import spatial
 
+from pmcalib.compiled.normals import standard_normal
 from pmcalib.compiled.tape.rowwise import Rows
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.draws import count_error_normals, draw_errors
 from pmcalib.likelihood.noise import Errors
+from pmcalib.likelihood.product import Product
 from pmcalib.model.calibration import Member
 from pmcalib.model.noise.bound import CORRELATION, LENGTHSCALE
 from pmcalib.model.noise.groups import groups_at
@@ -31,26 +33,29 @@ class NewNoise:
             self._variable = member.noise.variable_of(points)[errors.cell]
         self._errors = member.noise.shaped(replace(errors, group=np.arange(cells.size)), points)
         self._root = errors.root()
+        self._product = Product(self._root)
 
-    def draw(self, values: Rows, measured: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The errors in `measured`, `(cells, draws)`: NaN where their sd was never estimated."""
+    def add(self, values: Rows, cells: np.ndarray, rng: np.random.Generator) -> None:
+        """Add errors to `cells`, `(draws, cells)`: NaN where their sd was never estimated."""
         options, count, source = self._options, len(values), self._member.name
 
         def read(name: str, at: np.ndarray) -> np.ndarray:
-            table = values.column(f"{source}::{name}" if source else name).T
-            return np.vstack([table, np.full(count, np.nan)])[at]
+            table = values.column(f"{source}::{name}" if source else name)
+            return np.column_stack([table, np.full(count, np.nan)]).take(at, axis=1)
 
-        variance, serial = read(self._member.problem.noise_name, self._sd) ** 2, []
+        sd = read(self._member.problem.noise_name, self._sd)
         if options.relative:
-            variance *= measured**2
-        if options.autocorrelated:
-            share = read(CORRELATION, self._variable)
-            serial = [variance * share, 1 / read(LENGTHSCALE, self._variable)]
-            variance *= 1 - share
+            sd *= np.abs(cells)
+        variance = sd**2 if options.autocorrelated else None
         if options.nu:
-            variance /= rng.gamma(options.nu / 2, 2 / options.nu, variance.shape)
-        normal = rng.standard_normal((count_error_normals(self._errors), count))
-        return draw_errors(self._errors, self._root, np.vstack([variance, *serial]), normal)
+            sd /= np.sqrt(rng.gamma(options.nu / 2, 2 / options.nu, sd.shape))
+        normal = standard_normal(rng, (count, count_error_normals(self._errors)))
+        if variance is None:
+            self._product.add(cells, normal, sd)
+            return
+        share = read(CORRELATION, self._variable)
+        rows = [sd**2 * (1 - share), variance * share, 1 / read(LENGTHSCALE, self._variable)]
+        cells += draw_errors(self._errors, self._root, np.hstack(rows).T, normal.T).T
 
 
 def _borrow(problem: Problem, points: Points, cells: np.ndarray) -> Errors:

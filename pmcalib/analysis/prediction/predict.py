@@ -16,10 +16,12 @@ from pmcalib.compiled.tape.rowwise import Rowwise
 from pmcalib.data.captions import attach, in_common
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.zoned import savable
+from pmcalib.likelihood.layout import pick_rows
 from pmcalib.likelihood.predictor import Predictor
+from pmcalib.likelihood.product import Product
 from pmcalib.model.calibration import arrange
 from pmcalib.model.varying.units import sites_of
-from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.memory import require_memory, reuse_freed_memory
 from pmcalib.runtime.options import require_count
 from pmcalib.runtime.parallel import map_tasks, progress
 from pmcalib.runtime.serial_blas import one_blas_thread
@@ -121,7 +123,9 @@ def _draw(
     theta, members = posterior.typical_theta(), []
     for member, points in zip(calibration.members, request.points, strict=True):
         variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
-        members.append(replace(member, focus=member.focus_on(theta, variance, len(points))))
+        focus = member.focus_on(theta, variance, len(points))
+        focus = replace(focus, n_measured=member.problem.points.n_sites)
+        members.append(replace(member, focus=focus))
     stack, layouts = arrange(members, calibration.shared, request.points)
     with one_blas_thread():
         predictor = Predictor(
@@ -130,6 +134,7 @@ def _draw(
         noise_variances = Rowwise(lambda own: [calibration.noise_variances(own)], values)
     require_memory(32.0 * predictor.size, "One draw of this prediction", "Use fewer sites.")
     wanted = np.concatenate([stack.cells[i][cells.ravel()] for i, cells in request.cells.items()])
+    picked = Product(pick_rows(wanted, len(stack.site)))
     noises = [NewNoise(members[i], request.points[i], own) for i, own in request.cells.items()]
     names = [*_REALITY, *(key for key, _ in layouts), "reality", "observation"]
     out = {key: np.zeros((len(values), len(wanted))) for key in dict.fromkeys(names)}
@@ -137,17 +142,17 @@ def _draw(
     def draw(rows: slice, rng: np.random.Generator) -> None:
         [variances] = noise_variances(values[rows])
         parts = predictor.draw(values[rows], variances, rng)
-        found: dict[str, np.ndarray] = {}
+        found = {key: own[rows] for key, own in out.items()}
+        reality, observation = found["reality"], found["observation"]
         for (key, _), part in zip(layouts, parts, strict=True):
-            found[key] = found[key] + part[wanted] if key in found else part[wanted]
-        found["reality"] = reduce(np.add, (found[key] for key in _REALITY if key in found))
-        found["observation"] = found["reality"] + found.get("measurement_bias", 0.0)
-        for noise, own in zip(noises, np.split(found["observation"], len(noises)), strict=True):
-            own += noise.draw(values[rows], own, rng)
-        for key, cells in found.items():
-            out[key][rows] = cells.T
+            picked.add(found[key], part.T)
+        reality[:] = reduce(np.add, (found[key] for key in _REALITY if key in dict(layouts)))
+        np.add(reality, found.get("measurement_bias", 0.0), out=observation)
+        for noise, own in zip(noises, np.hsplit(observation, len(noises)), strict=True):
+            noise.add(values[rows], own, rng)
 
     step = int(np.clip(_BATCH // predictor.size, 1, 250))
+    reuse_freed_memory(32.0 * step * predictor.size)
     batches = [slice(start, start + step) for start in range(0, len(values), step)]
     with progress("Predicting", len(batches), show=progressbar) as advance:
         map_tasks(draw, list(zip(batches, rng.spawn(len(batches)), strict=True)), advance=advance)

@@ -238,8 +238,7 @@ class _BoundBasis(Part):
 
     def layout(self, points: Points) -> Layout:
         sites = points.unit_x * points.controls.encoded_width
-        # An orthogonal discrepancy's weights all join one matrix, so new sites stay out of it.
-        n = self._problem.points.n_sites if self.orthogonal else len(sites)
+        n = self._problem.points.n_sites
         require_memory(
             32.0 * len(self._placed) * n**2,
             f"A `BasisDiscrepancy` at {n} distinct sites",

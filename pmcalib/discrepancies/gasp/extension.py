@@ -1,60 +1,38 @@
 """Carry a GP's values at the measured points to a whole grid of sites and outputs.
 
-A product kernel on a grid is a Kronecker product, so a draw costs the cube of each side and not of
-the grid. Matheron's rule then makes it agree with the values that are known.
+A product kernel on a grid is a Kronecker product, so a draw factorises each side and not the grid.
+Many sites are factorised only in part. Matheron's rule then makes the draw agree with the values
+that are known.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pmcalib.compiled.blas import (
-    LEFT,
-    NON_UNIT,
     PLAIN,
-    RIGHT,
     TRANSPOSED,
-    UPPER,
     add_scaled,
     backward_solve,
     cholesky,
     dgemm,
-    dtrmm,
     forward_solve,
 )
-from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, STACK, compiled, helper
-from pmcalib.gp.kernels import correlation_row
+from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, STACK, compiled
+from pmcalib.discrepancies.gasp.partial_factor import JITTER, farthest_first, partial_factor
+from pmcalib.likelihood.new_sites import MOST_KNOTS, TOLERANCE, Shortfall
+from pmcalib.runtime.memory import require_memory
 
-_JITTER = 1e-11
-
-
-@helper
-def _factor(
-    code: int,
-    power: float,
-    rates: np.ndarray,
-    points: np.ndarray,
-    columns: np.ndarray,
-    cross: np.ndarray,
-    root: np.ndarray,
-) -> None:
-    """Fill `root` with the correlation's lower factor, and `cross` with its first rows."""
-    n, work, jitter = len(points), np.empty(len(points)), _JITTER
-    for i in range(len(cross)):
-        correlation_row(code, power, rates, points[i], columns, n, cross[i], work)
-    while jitter < 1:
-        for i in range(n):
-            correlation_row(code, power, rates, points[i], columns, i + 1, root[i], work)
-            root[i, i] += jitter
-        if not np.isnan(cholesky(root)):
-            return
-        jitter *= 10
+# Up to this many new sites, the whole factor is about as quick as a part.
+_FEW = 128
 
 
-@compiled(INT, FLOAT, MATRIX, MATRIX, MATRIX, MATRIX, INTEGERS, INTEGERS, MATRIX, STACK, STACK)
+@compiled(INT, FLOAT, INT, FLOAT, *[MATRIX] * 4, INTEGERS, INTEGERS, MATRIX, STACK, STACK)
 def _extend(
     code: int,
     power: float,
+    most: int,
+    tolerance: float,
     sites: np.ndarray,
     site_columns: np.ndarray,
     knots: np.ndarray,
@@ -64,19 +42,24 @@ def _extend(
     lengthscales: np.ndarray,
     known: np.ndarray,
     normal: np.ndarray,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     (s, controls), m, n = sites.shape, len(knots), len(site)
     used = site[n - 1] + 1
     out, rates = np.empty(normal.shape), np.empty(lengthscales.shape[1])
-    by_site, site_root = np.empty((used, s)), np.empty((s, s))
-    by_knot, knot_root = np.empty((m, m)), np.empty((m, m))
+    by_site, site_root, left = np.empty((used, s)), np.empty((most, s)), np.empty(s)
+    by_knot, knot_root, none = np.empty((m, m)), np.empty((m, m)), np.empty(m)
     root, weights, pull = np.empty((n, n)), np.empty(n), np.empty((used, m))
+    curves, shares = np.empty((s, m)), np.empty(len(normal))
     for draw in range(len(lengthscales)):
         for d in range(len(rates)):
             rates[d] = 1 / lengthscales[draw, d]
-        _factor(code, power, rates[:controls], sites, site_columns, by_site, site_root)
-        _factor(code, power, rates[controls:], knots, knot_columns, by_knot, knot_root)
-        jitter = _JITTER
+        rank, shares[draw] = partial_factor(
+            code, power, rates[:controls], sites, site_columns, tolerance, by_site, site_root, left
+        )
+        partial_factor(
+            code, power, rates[controls:], knots, knot_columns, 0.0, by_knot, knot_root, none
+        )
+        jitter = JITTER
         while jitter < 1:
             for i in range(n):
                 for j in range(i + 1):
@@ -87,10 +70,10 @@ def _extend(
             jitter *= 10
         for label in range(known.shape[1]):
             grid = out[draw, label]
-            for i in range(s * m):
-                grid[i] = normal[draw, label, i]
-            dtrmm(LEFT, UPPER, TRANSPOSED, NON_UNIT, m, s, 1.0, knot_root, m, grid, m)
-            dtrmm(RIGHT, UPPER, PLAIN, NON_UNIT, m, s, 1.0, site_root, s, grid, m)
+            dgemm(PLAIN, PLAIN, m, s, m, 1.0, knot_root, m, normal[draw, label], m, 0.0, curves, m)
+            dgemm(PLAIN, TRANSPOSED, m, s, rank, 1.0, curves, m, site_root, s, 0.0, grid, m)
+            for i in range(rank, s):
+                add_scaled(grid[i * m :], np.sqrt(left[i]), curves[i], m)
             for i in range(n):
                 weights[i] = known[draw, label, i] - grid[site[i] * m + knot[i]]
             forward_solve(root, weights)
@@ -101,7 +84,7 @@ def _extend(
             for i in range(n):
                 add_scaled(pull[site[i]], weights[i], by_knot[knot[i]], m)
             dgemm(PLAIN, TRANSPOSED, m, s, used, 1.0, pull, m, by_site, s, 1.0, grid, m)
-    return out
+    return out, shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +106,7 @@ class GridProcess:
     knots: np.ndarray
     site: np.ndarray
     knot: np.ndarray
+    _shortfall: Shortfall = field(default_factory=lambda: Shortfall("The discrepancy"))
 
     def draw(
         self, parameters: np.ndarray, known: np.ndarray, rng: np.random.Generator
@@ -131,10 +115,25 @@ class GridProcess:
 
         There is one sd, or one for each copy.
         """
+        (count, controls), used = self.sites.shape, int(self.site[-1]) + 1
+        most = min(count, used + MOST_KNOTS)
+        job = f"Predicting a GP discrepancy at {count} sites"
+        require_memory(16.0 * (most + used) * count, job, "Use fewer sites at a time.")
         known = known.reshape(len(parameters), -1, len(self.site))
-        normal = rng.standard_normal((*known.shape[:2], len(self.sites) * len(self.knots)))
-        n_sds = parameters.shape[1] - self.sites.shape[1] - self.knots.shape[1]
-        normal *= parameters[:, :n_sds, None]
-        arrays = self.sites, self.sites.T, self.knots, self.knots.T, self.site, self.knot
-        inputs = map(np.ascontiguousarray, (*arrays, parameters[:, n_sds:], known, normal))
-        return _extend(self.code, self.power, *inputs).reshape(len(parameters), -1)
+        normal = rng.standard_normal((*known.shape[:2], count * len(self.knots)))
+        sds, lengthscales = np.hsplit(
+            parameters, [parameters.shape[1] - controls - self.knots.shape[1]]
+        )
+        normal *= sds[:, :, None]
+        order, tolerance = np.arange(count), 0.0
+        if count - used > _FEW:
+            scaled = self.sites / np.median(lengthscales[:, :controls], axis=0)
+            order, tolerance = farthest_first(scaled.T.copy(), used, most), TOLERANCE
+        sites = self.sites[order]
+        arrays = sites, sites.T, self.knots, self.knots.T, self.site, self.knot
+        inputs = map(np.ascontiguousarray, (*arrays, lengthscales, known, normal))
+        grids, shares = _extend(self.code, self.power, most, tolerance, *inputs)
+        if tolerance:
+            self._shortfall.check(shares.mean())
+            grids = grids.reshape(*known.shape[:2], count, -1).take(np.argsort(order), axis=2)
+        return grids.reshape(len(parameters), -1)

@@ -174,9 +174,11 @@ class BasisSurrogate(MappedSurrogate):
         from pmcalib.emulators.basis.op import MANY_SITES, local_gp, pack_components
         from pmcalib.emulators.by_site.kriging import at_queries, predict_jointly
         from pmcalib.emulators.many_sites.knots import has_many_sites
+        from pmcalib.emulators.many_sites.new_sites import has_many_new_sites
         from pmcalib.emulators.maps.placement import place
 
-        n, many = points.n_sites, bool(self.n_basis) and has_many_sites(points, focus)
+        n = points.n_sites
+        many = self.n_basis and (has_many_sites(points, focus) or has_many_new_sites(points, focus))
         job, instead = f"The emulator's covariance between {n} sites", "Use fewer sites at a time."
         if points.unit is not None:
             job += ", each with its own `Varying` parameter,"
@@ -186,8 +188,8 @@ class BasisSurrogate(MappedSurrogate):
         cost = sum(c.inverse.size for c in components) / 2
         if focus is None and not whole and n * cost > 5 * CHEAP:
             components = [c.cut(_N_PILOT) for c in components]
-        if many:
-            return self._many_sites_layout(components, points, focus)
+        if many and (layout := self._many_sites_layout(components, points, focus)):
+            return layout
         if points.unit is not None:
             shapes = [(self.n_basis, n), (self.n_basis, n, n)]
             weights = at_queries(self.domain, points, partial(predict_jointly, components), shapes)
@@ -201,9 +203,11 @@ class BasisSurrogate(MappedSurrogate):
 
     def _many_sites_layout(
         self, components: Sequence[Conditioned], points: Points, focus: Focus | None
-    ) -> Layout:
-        from pmcalib.emulators.basis.many_sites import many_sites_layout
+    ) -> Layout | None:
+        from pmcalib.emulators.basis.many_sites import errors_of, many_sites_layout
         from pmcalib.emulators.many_sites.knots import PILOT_NOISE
+        from pmcalib.emulators.many_sites.new_sites import find_knots
+        from pmcalib.emulators.maps.placement import place
 
         if focus is None:
             precision = np.tile(
@@ -213,7 +217,8 @@ class BasisSurrogate(MappedSurrogate):
             seen = focus.precision * (points.from_outputs(self.domain.index) @ self.vectors).T ** 2
             precision = np.array([np.bincount(points.site, own) for own in seen])
         by_site = partial(self._layout_of, points, independent_sites=True)
-        return many_sites_layout(components, precision, self.domain, points, focus, by_site)
+        knots = find_knots(errors_of(components, precision), self.domain, points, focus)
+        return knots and many_sites_layout(components, knots, place(self.domain, points), by_site)
 
     def _layout_of(
         self,

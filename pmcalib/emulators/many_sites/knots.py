@@ -1,6 +1,7 @@
 """Choose the sites from which an emulator's error at the others is interpolated."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ class ErrorKnots(NamedTuple):
     Attributes
     ----------
     rows : (knots,) int
-    basis : (sites, knots)
+    basis : (sites, knots), or that for each GP
     left : (GPs, sites)
         The variance to take as independent between sites: the nugget, and what the knots miss.
     whole : (GPs, sites)
@@ -62,6 +63,11 @@ class ErrorKnots(NamedTuple):
     basis: np.ndarray
     left: np.ndarray
     whole: np.ndarray
+    jitter: float = _JITTER
+
+    def without_nugget(self, process: Process) -> Process:
+        """The nugget is independent between sites, and must not be interpolated."""
+        return replace(process, nugget=self.jitter)
 
     def placed(self, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
         """The knots' own `sites` and `shifts`."""
@@ -87,12 +93,7 @@ def has_many_sites(points: Points, focus: Focus | None) -> bool:
     return focus is None or len(np.unique(points.site[focus.precision > 0])) > MOST_EXACT_SITES
 
 
-def without_nugget(process: Process) -> Process:
-    """For the knots. The nugget is independent between sites, and must not be interpolated."""
-    return replace(process, nugget=_JITTER)
-
-
-class _Covariance:
+class MeanCovariance:
     """The mean covariance of one error over several thetas, given `(thetas, sites, inputs)`."""
 
     def __init__(self, error: Error, queries: np.ndarray) -> None:
@@ -100,9 +101,15 @@ class _Covariance:
         left, right = zip(*map(error.explained, queries), strict=True)
         self._left, self.right = np.hstack(left), np.hstack(right) / len(queries)
 
-    def between(self, other: "_Covariance") -> np.ndarray:
+    def between(self, other: "MeanCovariance") -> np.ndarray:
         prior = self._process.correlation(self.places, other.places)
         return self._process.variance * (prior - self._left @ other.right.T)
+
+    def at(self, rows: np.ndarray | slice) -> "MeanCovariance":
+        """At some of its sites."""
+        own = copy(self)
+        own.places, own._left, own.right = self.places[rows], self._left[rows], self.right[rows]  # noqa: SLF001
+        return own
 
     def diagonal(self) -> np.ndarray:
         return self._process.variance * np.maximum(1 - np.vecdot(self._left, self.right), 0)
@@ -126,7 +133,7 @@ def choose_knots(
     sample = np.random.default_rng(0).permutation(n)[:_N_SAMPLED]
     matrix = jitter * np.eye(len(sample))
     for error, scale in zip(errors, usual, strict=True):
-        own = _Covariance(error, queries[:, sample])
+        own = MeanCovariance(error, queries[:, sample])
         matrix += scale * own.between(own)
     pivots = Pivots(lambda a, b: matrix[a][:, b], matrix.diagonal())
     most = (
@@ -138,13 +145,13 @@ def choose_knots(
 
     rows = sample[pivots.rows]
     basis, (left, whole) = np.empty((n, len(rows))), np.empty((2, len(errors), n))
-    at_knots = [_Covariance(error, queries[:, rows]) for error in errors]
+    at_knots = [MeanCovariance(error, queries[:, rows]) for error in errors]
     inner = [own.between(own) for own in at_knots]
     factor = Factor(np.tensordot(usual, inner, 1) + jitter * np.eye(len(rows)))
     for start in range(0, n, _N_SAMPLED):
         at, crosses = slice(start, start + _N_SAMPLED), []
         for j, error in enumerate(errors):
-            own = _Covariance(error, queries[:, at])
+            own = MeanCovariance(error, queries[:, at])
             crosses.append(own.between(at_knots[j]))
             whole[j, at] = own.diagonal()
         half = factor.whiten_rows(np.tensordot(usual, crosses, 1))

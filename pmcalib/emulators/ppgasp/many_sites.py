@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pmcalib.data.points import Points
-from pmcalib.emulators.many_sites.knots import PILOT_NOISE, Error, choose_knots, without_nugget
+from pmcalib.emulators.many_sites.knots import PILOT_NOISE, Error, has_many_sites
 from pmcalib.emulators.many_sites.mean import Means, pack_means
+from pmcalib.emulators.many_sites.new_sites import find_knots
 from pmcalib.emulators.maps.layout import Nodes
 from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.ppgasp.algebra import Whitener
@@ -19,8 +20,10 @@ if TYPE_CHECKING:
     from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate
 
 
-def many_sites_layout(gp: "PPGaSPSurrogate", points: Points, focus: Focus | None) -> Layout:
-    """Like `latent_layout`, with every one of the `shapes`."""
+def many_sites_layout(
+    gp: "PPGaSPSurrogate", shapes: np.ndarray, points: Points, focus: Focus | None
+) -> Layout | None:
+    """Like `latent_layout`, with these of its `shapes`. It is None if knots would not help."""
     n, process, domain = points.n_sites, gp.process, gp.domain
     job = f"A PP-GaSP emulator of {len(gp.points)} runs at {n} sites"
     require_memory(24.0 * len(gp.points) * n, job, "Use fewer sites.")
@@ -31,7 +34,7 @@ def many_sites_layout(gp: "PPGaSPSurrogate", points: Points, focus: Focus | None
         gap = 1 / whitener.size - whitened @ whitener.constant
         return np.column_stack([whitened, gap]), np.column_stack([whitened, -gap])
 
-    shapes, rest = read @ gp.shapes, gp.variance - np.sum(gp.shapes**2, axis=1)
+    shapes, rest = read @ shapes, gp.variance - np.sum(shapes**2, axis=1)
     rest[rest < 1e-6 * gp.variance] = 0
     if focus is None:
         seen = np.full(
@@ -40,18 +43,30 @@ def many_sites_layout(gp: "PPGaSPSurrogate", points: Points, focus: Focus | None
     else:
         seen = np.bincount(points.site, focus.precision * (read @ gp.variance))
     error = Error(process, explained, seen)
-    knots = choose_knots([error], domain, points, focus, max(1, shapes.shape[1]))
+    if (knots := find_knots([error], domain, points, focus, max(1, shapes.shape[1]))) is None:
+        return None
     terms = knots.terms(Term(basis_loading(shapes, points.site, n), 1, shared=True))
 
     nodes, placement = Nodes(domain, points), place(domain, points)
     alpha = gp.residuals.T @ whitener.contrast.T @ whitener.contrast
     buffer = pack_means(process, gp.points, alpha, placement, nodes.points.site, nodes.output)
-    at_knots = pack_runs(without_nugget(process), gp.points, whitener, *knots.placed(placement))
+    at_knots = pack_runs(
+        knots.without_nugget(process), gp.points, whitener, *knots.placed(placement)
+    )
+
+    white, slot, nugget = read @ rest, None, process.variance * process.nugget
+    if has_many_sites(points, focus):
+        white *= knots.whole[0, points.site]
+    else:  # each site's variance moves with theta as that of its chief knot does
+        chief = knots.basis[0].argmax(axis=1)
+        white *= (knots.whole[0] / knots.whole[0, knots.rows[chief]])[points.site]
+        slot = chief[points.site]
+    n_scales = 0 if slot is None else int(slot.max()) + 1
 
     def moments(values: Values) -> Moments:
         theta = placement.theta(values["theta"])
-        covariances = [Kriging().run(theta, at_knots)[1], np.ones(1)]
-        return Moments(Means().run(theta, buffer)[0], covariances[: len(terms)])
+        _, error, diagonal, _ = Kriging().run(theta, at_knots)
+        scales = diagonal[:n_scales] + nugget if n_scales else None
+        return Moments(Means().run(theta, buffer)[0], [error, np.ones(1)][: len(terms)], scales)
 
-    white = white_noise((read @ rest) * knots.whole[0, points.site])
-    return Layout(moments, read @ gp.mean, nodes.read, terms, white)
+    return Layout(moments, read @ gp.mean, nodes.read, terms, white_noise(white, slot))

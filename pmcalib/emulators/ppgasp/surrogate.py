@@ -69,13 +69,19 @@ class PPGaSPSurrogate(MappedSurrogate):
     def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
         from pmcalib.emulators.by_site.kriging import at_queries, parallel_partial
         from pmcalib.emulators.many_sites.knots import has_many_sites
+        from pmcalib.emulators.many_sites.new_sites import has_many_new_sites
         from pmcalib.emulators.maps.placement import place
         from pmcalib.emulators.ppgasp.many_sites import many_sites_layout
         from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
 
-        if has_many_sites(points, focus):
-            return many_sites_layout(self, points, focus)
         n, runs = points.n_sites, len(self.points)
+        # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
+        measured = n if focus is None else len(np.unique(points.site[focus.precision > 0]))
+        shapes = self.shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
+        if (many := has_many_sites(points, focus)) or has_many_new_sites(points, focus):
+            layout = many_sites_layout(self, self.shapes if many else shapes, points, focus)
+            if layout is not None:
+                return layout
         job = f"A PP-GaSP emulator of {runs} runs at {len(points)} outputs and sites"
         job += ", each with its own `Varying` parameter," * (points.unit is not None)
         require_memory(72.0 * runs * len(points) + 32.0 * n * n, job, "Use fewer at a time.")
@@ -87,9 +93,6 @@ class PPGaSPSurrogate(MappedSurrogate):
             (solved.ravel(), columns.ravel(), np.arange(len(points) + 1) * runs),
             shape=(len(points), n * runs),
         )
-        # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
-        measured = n if focus is None else len(np.unique(points.site[focus.precision > 0]))
-        shapes = self.shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
         rest = self.variance - np.sum(shapes**2, axis=1)
         rest[rest < 1e-6 * self.variance] = 0
         term = Term(basis_loading(read @ shapes, points.site, n), n, shared=True)

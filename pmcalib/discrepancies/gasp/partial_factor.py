@@ -1,0 +1,108 @@
+"""Factorise a correlation at many sites, up to where the rest of them hardly depend on each other.
+
+The factor's first columns are exact, and what they leave of each variance is kept. So each site's
+variance is exact, as is its covariance with every site that has a column.
+"""
+
+import numpy as np
+
+from pmcalib.compiled.blas import NON_UNIT, PLAIN, RIGHT, TRANSPOSED, UPPER, cholesky, dgemm, dtrsm
+from pmcalib.compiled.function import INT, MATRIX, compiled, helper
+from pmcalib.gp.kernels import correlation_row
+
+JITTER = 1e-11
+_BLOCK = 16
+
+
+@compiled(MATRIX, INT, INT)
+def farthest_first(columns: np.ndarray, kept: int, count: int) -> np.ndarray:
+    """An order of the points `(inputs, points)` that keeps the first `kept` of them in place.
+
+    Up to the `count`-th, each of the next is the farthest from those before it.
+    """
+    n = columns.shape[1]
+    order, gap, own = np.empty(n, np.int64), np.full(n, np.inf), np.empty(n)
+    for k in range(count):
+        order[k] = best = k if k < kept else np.argmax(gap)
+        for i in range(n):
+            own[i] = 0.0
+        for d in range(len(columns)):
+            row, centre = columns[d], columns[d, best]
+            for i in range(n):
+                own[i] += (row[i] - centre) * (row[i] - centre)
+        for i in range(n):
+            gap[i] = own[i] if own[i] < gap[i] else gap[i]
+        gap[best] = -1.0
+    for i in range(n):
+        if gap[i] >= 0:
+            order[count], count = i, count + 1
+    return order
+
+
+@helper
+def _eliminate(root: np.ndarray, start: int, end: int, left: np.ndarray) -> bool:
+    """Turn these rows of correlations into columns of the factor, if they are definite."""
+    n, width = root.shape[1], end - start
+    done, block = root[0, start:], np.empty((width, width))
+    if start:
+        panel = root[start, start:]
+        dgemm(PLAIN, TRANSPOSED, n - start, width, start, -1.0, done, n, done, n, 1.0, panel, n)
+    for i in range(width):
+        for j in range(i + 1):
+            block[i, j] = root[start + j, start + i]
+    if np.isnan(cholesky(block)):
+        return False
+    if end < n:
+        dtrsm(
+            RIGHT, UPPER, PLAIN, NON_UNIT, n - end, width, 1.0, block, width, root[start, end:], n
+        )
+    for j in range(start, end):
+        row, rest, below = root[j], root[j, end:], left[end:]
+        for i in range(j):
+            row[i] = 0.0
+        for i in range(j, end):
+            row[i] = block[i - start, j - start]
+        for i in range(n - end):
+            below[i] = max(below[i] - rest[i] * rest[i], 0.0)
+        left[j] = 0.0
+    return True
+
+
+@helper
+def partial_factor(
+    code: int,
+    power: float,
+    rates: np.ndarray,
+    points: np.ndarray,
+    columns: np.ndarray,
+    tolerance: float,
+    cross: np.ndarray,
+    root: np.ndarray,
+    left: np.ndarray,
+) -> tuple[int, float]:
+    """Fill `cross` with the correlation's first rows, and rows of `root` with the factor's columns.
+
+    Those first points all get a column. It goes on until `root` is full, or the variance `left` at
+    the others is on average `tolerance` of what the first left. It returns the rank and that share.
+    """
+    n, known, jitter = len(points), len(cross), JITTER
+    work, given, rank, share = np.empty(n), np.ones(n), 0, 1.0
+    while rank < len(root) and (rank <= known or share >= tolerance):
+        for i in range(0 if rank else n):
+            left[i] = 1.0
+        end = min(rank + _BLOCK, known if rank < known else len(root))
+        for i in range(rank, end):
+            correlation_row(code, power, rates, points[i], columns, n, root[i], work)
+            for j in range(n if i < known else 0):
+                cross[i, j] = root[i, j]
+            root[i, i] += jitter
+        if not _eliminate(root, rank, end, left) and jitter < 1:
+            rank, jitter = 0, 10 * jitter
+            continue
+        rank, share = end, 0.0
+        for i in range(n if rank == known else 0):
+            given[i] = left[i] + 1e5 * jitter
+        for i in range(n):
+            share += left[i] / given[i]
+        share /= max(n - known, 1)
+    return rank, share

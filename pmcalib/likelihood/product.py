@@ -1,0 +1,66 @@
+"""Multiply each of many draws by a sparse matrix, in one pass and without transposing them."""
+
+import numpy as np
+from numba.core import types
+from scipy import sparse
+
+from pmcalib.compiled.function import MATRIX, VECTOR, compiled
+
+# Unsigned indices spare the check for negative ones.
+_INDICES = types.Array(types.uint64, 1, "C", readonly=True)
+_NONE = np.empty((0, 0))
+
+
+@compiled(types.Array(types.float64, 2, "C"), _INDICES, _INDICES, VECTOR, MATRIX, MATRIX)
+def _add(
+    out: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    x: np.ndarray,
+    scale: np.ndarray,
+) -> None:
+    last, scaled = len(x) - 1, len(scale) > 0
+    for i in range(0, len(x), 4):  # four draws share each reading of the matrix
+        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        for r in range(out.shape[1]):
+            a, b, c, d, e = 0.0, 0.0, 0.0, 0.0, starts[r]
+            while e < starts[r + 1]:
+                value, at = values[e], columns[e]
+                a, b = a + value * x[i, at], b + value * x[j, at]
+                c, d = c + value * x[k, at], d + value * x[m, at]
+                e += np.uint64(1)
+            if scaled:
+                a, b, c, d = a * scale[i, r], b * scale[j, r], c * scale[k, r], d * scale[m, r]
+            # All are read first, since the last draw may stand in for several.
+            a, b, c, d = a + out[i, r], b + out[j, r], c + out[k, r], d + out[m, r]
+            out[i, r], out[j, r], out[k, r], out[m, r] = a, b, c, d
+
+
+class Product:
+    """A sparse matrix that acts on arrays with a row for each draw."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        matrix = matrix.tocsr()
+        self._rows, self._count = _, count = matrix.shape
+        indices = (own.astype(np.uint64) for own in (matrix.indptr, matrix.indices))
+        self._arrays = *indices, np.ascontiguousarray(matrix.data, dtype=float)
+        self.is_identity = self._rows == count and not (matrix - sparse.eye_array(count)).nnz
+
+    def add(self, out: np.ndarray, x: np.ndarray, scale: np.ndarray = _NONE) -> None:
+        """Add the product with each row of `x` to `out`, after multiplying it by any `scale`."""
+        assert x.shape == (len(out), self._count) and out.shape[1] == self._rows
+        if not out.flags.c_contiguous:
+            out += self(x, scale)
+        elif self.is_identity and scale is _NONE:
+            out += x
+        else:
+            x, scale = (np.ascontiguousarray(own, dtype=float) for own in (x, scale))
+            _add(out, *self._arrays, x, scale)
+
+    def __call__(self, x: np.ndarray, scale: np.ndarray = _NONE) -> np.ndarray:
+        """That product alone, as a new array."""
+        if self.is_identity and scale is _NONE:
+            return np.array(x, dtype=float, order="C")
+        self.add(out := np.zeros((len(x), self._rows)), x, scale)
+        return out

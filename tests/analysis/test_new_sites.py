@@ -1,0 +1,148 @@
+"""Predictions at many new sites go through knots, and must still be the dense Gaussian's."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+import pmcalib as pc
+from pmcalib.data.points import Points
+from pmcalib.discrepancies.gasp import extension
+from pmcalib.emulators.many_sites import new_sites
+from pmcalib.emulators.source import Focus
+from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, correlation
+from pmcalib.likelihood import new_sites as shared
+from pmcalib.likelihood.noise import Errors
+from pmcalib.likelihood.predictor import Predictor
+from pmcalib.likelihood.product import Product
+from pmcalib.model.builder import as_source
+
+MEASURED, OUTPUTS, NOISE = 4, 3, 1e-5
+
+
+def dense(layout, values):
+    """The mean and covariance of the cells."""
+    moments = layout.moments(values)
+    total, moving = 0, iter(moments.loadings)
+    for term, flat in zip(layout.terms, moments.covariances, strict=True):
+        blocks = np.broadcast_to(
+            np.reshape(flat, (-1, term.size, term.size)), (term.n_blocks, term.size, term.size)
+        )
+        if term.basis is not None:
+            blocks = term.basis @ blocks @ term.basis.mT
+        loading = term.loading
+        if term.inner is not None:
+            loading = loading @ sparse.diags_array(np.ravel(next(moving))) @ term.inner
+        total += (loading @ sparse.csr_array(linalg.block_diag(*blocks)) @ loading.T).toarray()
+    if layout.white is not None:
+        scale = moments.white_scale
+        total += np.diag(
+            layout.white @ (np.ones(layout.white.shape[1]) if scale is None else scale)
+        )
+    return layout.mean(moments), total
+
+
+@pytest.fixture(scope="module", params=["plain", "transformed", "parallel"])
+def case(request):
+    rng, index = np.random.default_rng(0), np.linspace(0.5, 1, OUTPUTS)
+    x, t = rng.random((2, 25, 1))
+    y = np.exp(np.sin(5 * x * index + 3 * t))
+    runs = pc.Ensemble(x=x, t=t, y=y, index=index, bounds={"t": (0, 1)})
+    kind = pc.PPGaSPEmulator if request.param == "parallel" else pc.GPEmulator
+    transform = "log" if request.param == "transformed" else None
+    source = kind.fit(runs, transform=transform, warp=None, align=None, progressbar=False)
+    source = as_source(source)
+    sites = np.append(np.linspace(0.2, 0.8, MEASURED), np.linspace(0.1, 0.9, 121) + 1e-3)[:, None]
+    site, output = np.divmod(np.arange(len(sites) * OUTPUTS), OUTPUTS)
+    points = Points(source.domain.controls, sites, site, source.domain.index.take(output))
+    focus = Focus(rng.normal(0.5, 0.03, (100, 1)), (site < MEASURED) / NOISE)
+    return source, points, focus
+
+
+def test_an_emulator_on_knots_has_the_exact_moments(case):
+    source, points, focus = case
+    exact, quick = (source.layout(points, replace(focus, n_measured=n)) for n in (None, MEASURED))
+    assert quick.terms[0].size < points.n_sites / 2
+    variances = []
+    for theta in 0.46, 0.5, 0.53:
+        (mean, wanted), (found_mean, found) = (
+            dense(own, {"theta": np.array([theta])}) for own in (exact, quick)
+        )
+        np.testing.assert_allclose(found_mean, mean, atol=1e-8)
+        sd, known = np.sqrt(wanted.diagonal()), slice(MEASURED * OUTPUTS)
+        error = np.abs(found - wanted) / np.outer(sd, sd)
+        assert error[known, known].max() < 1e-3
+        assert error.max() < 0.03
+        variances.append((found.diagonal(), wanted.diagonal()))
+    np.testing.assert_allclose(*np.mean(variances, axis=0), rtol=0.02)
+
+
+def test_draws_through_an_emulators_knots_follow_the_dense_conditional(case):
+    source, points, focus = case
+    values, n, count = {"theta": np.array([0.52])}, MEASURED * OUTPUTS, 2000
+    mean, covariance = dense(source.layout(points, focus), values)
+    y = mean[:n] + np.sqrt(covariance.diagonal()[:n])
+    gain = np.linalg.solve(covariance[:n, :n] + NOISE * np.eye(n), covariance[:n]).T
+    mean, covariance = mean + gain @ (y - mean[:n]), covariance - gain @ covariance[:n]
+
+    noise = Errors(np.arange(n), points.site[:n], np.zeros(n, dtype=int), np.ones(n), [])
+    layout = source.layout(points, replace(focus, n_measured=MEASURED))
+    predictor = Predictor(noise, y, points.site, [replace(layout, limits=None)])
+    [draws] = predictor.draw([values] * count, np.full((count, 1), NOISE), np.random.default_rng(0))
+    sd = np.sqrt(covariance.diagonal())
+    assert np.abs((draws.mean(axis=1) - mean) / sd).max() < 0.1
+    assert np.abs((np.cov(draws) - covariance) / np.outer(sd, sd)).max() < 0.15
+
+
+def test_too_few_knots_for_an_emulator_keep_its_variances_and_warn(case, monkeypatch):
+    source, points, focus = case
+    monkeypatch.setattr(new_sites, "MOST_KNOTS", 0)
+    focus, values = replace(focus, theta=focus.theta[:1]), {"theta": focus.theta[0]}
+    monkeypatch.setattr(shared, "_NOTICEABLE", 0.01)
+    with pytest.warns(UserWarning, match="too much detail"):
+        quick = source.layout(points, replace(focus, n_measured=MEASURED))
+    found, wanted = (dense(own, values)[1] for own in (quick, source.layout(points, focus)))
+    np.testing.assert_allclose(found.diagonal(), wanted.diagonal(), rtol=1e-2)
+
+
+def grid_moments(code, controls, lengthscale):
+    """A grid's conditional covariance, from a draw for each normal, and the dense one."""
+    sites, knots = np.random.default_rng(0).random((150, controls)), np.array([[0.0], [0.7]])
+    site, knot, size = np.array([0, 0, 1, 2, 3]), np.array([0, 1, 1, 0, 1]), 2 * len(sites)
+    process = extension.GridProcess(code, 1.9, sites, knots, site, knot)
+    parameters = np.tile([2.0, *[lengthscale] * controls, 1.0], (size + 1, 1))
+    unit = SimpleNamespace(standard_normal=lambda shape: np.eye(size + 1, size).reshape(shape))
+    known, at = np.linspace(-1, 1, len(site)), 2 * site + knot
+    draws = process.draw(parameters, np.tile(known, (size + 1, 1)), unit)
+    by_site = correlation(code, np.full(controls, 1 / lengthscale), sites, sites)
+    prior = 4 * np.kron(by_site, correlation(code, np.ones(1), knots, knots))
+    gain = np.linalg.solve(prior[np.ix_(at, at)], prior[at]).T
+    np.testing.assert_allclose(draws[-1], gain @ known, atol=1e-4)
+    root = draws[:-1] - draws[-1]
+    return root.T @ root, prior - gain @ prior[at]
+
+
+@pytest.mark.parametrize(("code", "controls"), [(GAUSSIAN, 1), (MATERN52, 1), (MATERN32, 3)])
+def test_a_discrepancy_at_many_new_sites_is_the_dense_conditional(code, controls):
+    found, wanted = grid_moments(code, controls, 0.3)
+    np.testing.assert_allclose(found.diagonal(), wanted.diagonal(), atol=1e-6)
+    np.testing.assert_allclose(found, wanted, atol=1e-3 * wanted.max())
+
+
+def test_too_few_knots_for_a_discrepancy_keep_its_variances_and_warn(monkeypatch):
+    monkeypatch.setattr(extension, "MOST_KNOTS", 10)
+    with pytest.warns(UserWarning, match="too much detail"):
+        found, wanted = grid_moments(MATERN52, 2, 0.1)
+    np.testing.assert_allclose(found.diagonal(), wanted.diagonal(), atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 6])
+def test_a_product_adds_to_each_draw(count):
+    rng = np.random.default_rng(0)
+    matrix = sparse.random_array((7, 5), density=0.3, rng=rng, format="csr")
+    x, (out, scale) = rng.random((count, 5)), rng.random((2, count, 7))
+    wanted = out + scale * (x @ matrix.toarray().T)
+    Product(matrix).add(out, x, scale)
+    np.testing.assert_allclose(out, wanted)
