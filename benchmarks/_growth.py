@@ -77,6 +77,8 @@ def on_site_runs(sites, runs=12):
 
 @cache
 def emulator(kind=pc.LocalGPEmulator, **sizes):
+    if kind is pc.CustomEmulator:
+        return kind(lambda x, t: (simulate(x, t), 0.01), bounds=bounds(), controls=["x"])
     return kind.fit(ensemble(**sizes), **PLAIN, **QUIET)
 
 
@@ -196,6 +198,7 @@ def run_design(runs=50, outputs=20, resume=False):
     return lambda: call(checkpoint=file if resume else path())
 
 
+row("latin_hypercube", "runs", 20_000, 1, lambda n: partial(pc.latin_hypercube, n, bounds(6)))
 row("on_site_design", "sites", 20, 1, lambda n: partial(pc.on_site_design, places(n), 20, bounds()))
 sizes_of("run_design", run_design, ("runs", 500, 1), ("runs", 500, 1, {"resume": True}), RUNS[1])
 
@@ -247,8 +250,14 @@ row(
     1,
     lambda n: partial(pc.OnSiteEmulator.fit, on_site_runs(n), **QUIET),
 )
-for own in pc.GPEmulator, pc.PPGaSPEmulator:
+for own in pc.GPEmulator, pc.LocalGPEmulator, pc.PPGaSPEmulator:
     sizes_of(f"{own.__name__}.predict", partial(predict, own), ("points", 20_000, 1))
+sizes_of("CustomEmulator.predict", partial(predict, pc.CustomEmulator), ("points", 20_000, 1))
+sizes_of(
+    "NonseparableEmulator.predict",
+    partial(predict, pc.NonseparableEmulator, runs=15, outputs=10),
+    ("points", 200, 1),
+)
 row(
     "OnSiteEmulator.predict",
     "sites",
@@ -299,6 +308,39 @@ row(
     lambda n: partial(pc.oss_model, on_site(n), measured(n), restarts=2),
 )
 row("svdgp_model", "runs", 20, 3, lambda n: partial(pc.svdgp_model, ensemble(runs=n), measured()))
+
+
+def preset(method, runs=60, **sizes):
+    source = ensemble(runs=runs, outputs=sizes.get("outputs", 1)) if runs else simulator()
+    return partial(method, source, measured(**sizes), **QUIET if runs else {})
+
+
+def with_discrepancy(discrepancy, **sizes):
+    source = simulator(sizes.get("outputs", 1))
+    return partial(pc.calibration_model, source, measured(**sizes), discrepancy=discrepancy)
+
+
+def sample(draws=500, **sizes):
+    options = {"chains": 2, "cores": 1, "random_seed": 0, "quiet": True}
+    return partial(pc.sample, solved(**sizes)[0], draws=draws, **options)
+
+
+sizes_of(
+    "sgasp_model",
+    partial(preset, pc.sgasp_model),
+    ("sites", 40, 3, {"runs": 0}),
+    ("sites", 60, 3),
+    ("sites", 600, 1, {"runs": 0}),
+    ("outputs", 100, 1),
+)
+sizes_of("flagp_model", partial(preset, pc.flagp_model), ("runs", 1000, 1), ("outputs", 100, 1))
+for own, *sizes in [
+    (pc.GaSP(), ("outputs", 100, 1)),
+    (pc.BasisDiscrepancy("linear"), OUTPUTS, ("sites", 20, 3, {"outputs": 10})),
+    (pc.CovarianceDiscrepancy(0.01 * pm.gp.cov.Matern52(1, ls=0.5)), ("sites", 60, 3)),
+]:
+    sizes_of(type(own).__name__, partial(with_discrepancy, own), *sizes)
+sizes_of("sample", sample, ("draws", 500, 1), ("outputs", 100, 1), ("replicates", 100, 1))
 sizes_of("fit_map", lambda **s: partial(pc.fit_map, solved(**s)[0], restarts=1), *MODELS[2:5])
 
 # After sampling
@@ -311,7 +353,7 @@ CURVES = ("outputs", 100, 1), ("replicates", 100, 1)
 for own, *sizes in [
     (pc.compute_log_likelihood, *MODELS[:4], MODELS[5]),
     (pc.loo_pit, MODELS[1], *CURVES),
-    (pc.leave_one_site_out, MODELS[1], ("outputs", 30, 1), ("replicates", 30, 1)),
+    (pc.leave_one_site_out, MODELS[1], *CURVES, MODELS[6]),
 ]:
     sizes_of(own.__name__, partial(after, own, options=QUIET), *sizes)
 
@@ -324,7 +366,8 @@ def propose(n_runs=10, **sizes):
     return after(pc.propose_runs, options={"n_runs": n_runs, "random_seed": 0}, **sizes)
 
 
-sizes_of("predict", predict_at, ("new", 100, 1), ("new", 100, 1, {"gp": True}), DRAWS, *MODELS[2:4])
+NEW = [("new", 600, 1, others) for others in ({}, {"gp": True, "runs": 0}, {"outputs": 10})]
+sizes_of("predict", predict_at, *NEW, DRAWS, *MODELS[:4])
 sizes_of(
     "propose_runs",
     propose,
@@ -391,4 +434,11 @@ sizes_of(
     lambda **s: drawn(pc.plot_prediction, after(pc.predict, 40, QUIET, **s)(), measured(**s)),
     *MODELS[2:4],
     ("sites", 5, 1, {"outputs": 10}),
+)
+sizes_of(
+    "plot_pairs",
+    lambda **s: drawn(after(pc.plot_pairs, **s)),
+    DRAWS,
+    ("parameters", 2, 2),
+    ("runs", 3000, 1),
 )
