@@ -218,6 +218,7 @@ def elementary():
 def _seconds_to_invert(lapack):
     from pmcalib.compiled import blas
     from pmcalib.compiled.cholesky import Factor
+    from pmcalib.runtime.memory import reuse_freed_memory
     from pmcalib.runtime.serial_blas import one_blas_thread
 
     def invert(matrix):
@@ -225,6 +226,7 @@ def _seconds_to_invert(lapack):
 
     if lapack:
         blas._LARGEST = 0
+    reuse_freed_memory(1e7)
     with one_blas_thread():
         return {n: seconds_per_call(partial(invert, 1 + np.eye(n)), 0.5) for n in (100, 300)}
 
