@@ -2,7 +2,6 @@
 
 Usage: python benchmarks/growth.py [WORDS ...], for the rows whose titles hold any of the WORDS.
 Times are CPU times. Memory is the most that the call added, which only Linux reports.
-`designs.py`, `emulators.py` and `sites.py` cover `latin_hypercube`, local predictions and sampling.
 """
 
 import ctypes
@@ -39,7 +38,7 @@ def cost(call):
 def measure(title, usual, needs, work):
     small = work(usual)
     before, memory_before = cost(small)
-    if before < 2:  # much of that may have gone on loading modules and compiled code
+    if before < 20:  # much of that may have gone on loading modules and compiled code
         before, memory_before = cost(small)
     seconds, memory = cost(work(10 * usual))
     power = np.log10(seconds / before)
