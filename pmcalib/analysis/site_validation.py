@@ -62,9 +62,11 @@ def leave_one_site_out(
             "The field data have one site, so none can be left out. Use `compute_log_likelihood` "
             "and `az.loo` to leave out single measurements."
         )
-    size = 24.0 * len(y) * len(posterior)
-    if likelihood.noise.blocks:
-        size += 48.0 * np.sum(np.bincount(site) ** 2.0)
+    # Each site has a dense core, or with correlated errors a matrix over all its measurements.
+    blocks, cores = likelihood.noise.blocks, likelihood.cores.clusters[-1, 3]
+    size = 24.0 * len(y) * len(posterior) + 48.0 * (
+        np.sum(np.bincount(site) ** 2.0) if blocks else cores
+    )
     require_memory(size, f"Validating {len(y)} measurements", "Thin `idata`, or the outputs.")
     posterior.check_focus()
     posterior.check_reweighting()
