@@ -13,7 +13,7 @@ from pmcalib.sampling.flow.surface import GENTLE, KNOTS, ROWS, WIDTHS
 
 _TABLES = Tables(
     n_given=INT,
-    ripple=VECTOR,  # its height in log density, and its wave number
+    ripple=VECTOR,  # its height in log density, its wave number, and the tails' least slope
     # These follow the flow's order:
     order=INTEGERS,
     axes=MATRIX,
@@ -30,7 +30,8 @@ _FARTHEST = 700.0
 # an `x`, by which the slope of `z` falls from 1 to `_FLOOR` beyond about `_KNEE`.
 _KNEE, _FLOOR = 2.0, 0.15
 # A model cannot set its sampler's step size. But with a faint ripple in the map, NUTS settles on
-# steps of about 2 / _WAVE_NUMBER. Unlike a narrow axis, a ripple can never make it diverge.
+# steps of about 2 / _WAVE_NUMBER. Unlike a narrow axis, a ripple can never make it diverge. Steps
+# that short are safe in the tails too, where a falling slope would only keep chains for longer.
 _RIPPLE, _WAVE_NUMBER = 0.2, 14.0
 
 
@@ -44,7 +45,7 @@ def pack_flow(flow: Flow, block: slice, *, slow: bool = False) -> np.ndarray:
     surfaces = [surface for part in parts for surface in (part.location, part.log_scale)]
     return _TABLES.pack(
         n_given=block.start,
-        ripple=[slow * _RIPPLE / np.sqrt(len(flow.order)), _WAVE_NUMBER],
+        ripple=[slow * _RIPPLE / np.sqrt(len(flow.order)), _WAVE_NUMBER, 1.0 if slow else _FLOOR],
         order=order,
         axes=flow.axes[: block.stop],
         shapes=[np.r_[part.shift, part.slopes] for part in parts],
@@ -116,9 +117,9 @@ def _logit(y: float, stretch: float) -> tuple[float, float, float]:
 def _shape(x: float, shape: np.ndarray, ripple: np.ndarray) -> tuple[float, float, float]:
     """A shape's value at the `z` of `x`, and its first two derivatives by `x`."""
     wave = ripple[0] * np.sin(ripple[1] * x), ripple[0] * np.cos(ripple[1] * x)
-    x += wave[0] / ripple[1]
-    z, fall = _FLOOR * x + (1 - _FLOOR) * _KNEE * np.arctan(x / _KNEE), 1 / (1 + (x / _KNEE) ** 2)
-    rate, turn = _FLOOR + (1 - _FLOOR) * fall, (_FLOOR - 1) * 2 * x * (fall / _KNEE) ** 2
+    x, floor = x + wave[0] / ripple[1], ripple[2]
+    z, fall = floor * x + (1 - floor) * _KNEE * np.arctan(x / _KNEE), 1 / (1 + (x / _KNEE) ** 2)
+    rate, turn = floor + (1 - floor) * fall, (floor - 1) * 2 * x * (fall / _KNEE) ** 2
     value, slope, bend = shape[0] + shape[1] * z, shape[1], 0.0
     for j in range(len(JOINTS)):
         past, change = (z - JOINTS[j]) / BLEND, shape[j + 2] - shape[j + 1]
