@@ -31,11 +31,14 @@ class Focus:
     n_measured : int or None
         How many of the sites are measured, if the layout is for `Predictor` alone. Its terms may
         then have a `basis` for each block.
+    holds : bool
+        Whether loadings that move with theta may keep the pattern that they have at the first.
     """
 
     theta: np.ndarray
     precision: np.ndarray
     n_measured: int | None = None
+    holds: bool = False
 
 
 class Source(ABC):

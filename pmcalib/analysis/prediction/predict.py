@@ -124,7 +124,8 @@ def _draw(
     for member, points in zip(calibration.members, request.points, strict=True):
         variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
         focus = member.focus_on(theta, variance, len(points))
-        focus = replace(focus, n_measured=member.problem.points.n_sites)
+        holds = member.focus is not None and member.focus.holds
+        focus = replace(focus, n_measured=member.problem.points.n_sites, holds=holds)
         members.append(replace(member, focus=focus))
     stack, layouts = arrange(members, calibration.shared, request.points)
     with one_blas_thread():

@@ -8,12 +8,13 @@ import numpy as np
 
 from pmcalib.compiled.join import join
 from pmcalib.emulators.basis.op import local_gp, pack_components
+from pmcalib.emulators.many_sites.interpolated_mean import Trials, mean_function
 from pmcalib.emulators.many_sites.knots import Error, ErrorKnots
-from pmcalib.emulators.many_sites.mean import Means, pack_means
 from pmcalib.emulators.maps.placement import Placement
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.runtime.memory import require_memory
+from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.types import Value
 
 
@@ -32,21 +33,24 @@ def many_sites_layout(
     components: Sequence[Conditioned],
     knots: ErrorKnots,
     placement: Placement,
+    precision: np.ndarray,
+    trials: Trials | None,
     by_site: Callable[[Callable[[Values], Sequence[Value]]], Layout],
 ) -> Layout:
     """`by_site` lays out weights whose errors are independent between sites."""
     site = np.arange(len(placement.sites))
     smooth = [replace(own, process=knots.without_nugget(own.process)) for own in components]
     at_knots = pack_components(smooth, *knots.placed(placement))
-    buffers = [
-        pack_means(own.process, own.points, own.alpha[None], placement, site, 0 * site)
-        for own in components
+    pairs = site, 0 * site
+    tasks = [
+        (own.process, own.points, own.alpha[None], placement, pairs, seen, trials)
+        for own, seen in zip(components, precision, strict=True)
     ]
+    means = map_tasks(mean_function, tasks)
 
     def weights(values: Values) -> Sequence[Value]:
         theta = placement.theta(values["theta"])
-        means = join([Means().run(theta, buffer)[0] for buffer in buffers])
-        return means, local_gp(theta, at_knots)[1]
+        return join([mean(theta) for mean in means]), local_gp(theta, at_knots)[1]
 
     layout = by_site(weights)
     first, *more = knots.terms(layout.terms[0])

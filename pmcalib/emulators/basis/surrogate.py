@@ -205,6 +205,7 @@ class BasisSurrogate(MappedSurrogate):
         self, components: Sequence[Conditioned], points: Points, focus: Focus | None
     ) -> Layout | None:
         from pmcalib.emulators.basis.many_sites import errors_of, many_sites_layout
+        from pmcalib.emulators.many_sites.interpolated_mean import trials_for
         from pmcalib.emulators.many_sites.knots import PILOT_NOISE
         from pmcalib.emulators.many_sites.new_sites import find_knots
         from pmcalib.emulators.maps.placement import place
@@ -218,7 +219,8 @@ class BasisSurrogate(MappedSurrogate):
             precision = np.array([np.bincount(points.site, own) for own in seen])
         by_site = partial(self._layout_of, points, independent_sites=True)
         knots = find_knots(errors_of(components, precision), self.domain, points, focus)
-        return knots and many_sites_layout(components, knots, place(self.domain, points), by_site)
+        placement, trials = place(self.domain, points), trials_for(self.domain, points, focus)
+        return knots and many_sites_layout(components, knots, placement, precision, trials, by_site)
 
     def _layout_of(
         self,

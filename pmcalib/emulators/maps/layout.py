@@ -4,7 +4,7 @@ The GPs are taken at *nodes*: the simulator's own outputs that the cells are int
 transform is linearised about their mean there, and the field data stay in their own units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -57,10 +57,10 @@ def error_gains(
     return lambda values: ErrorGain().run(theta(values["theta"]), buffer)[0]
 
 
-def transformed(
-    inner: Layout, nodes: Nodes, transform: Transform, gains: Callable[[Values], Value]
-) -> Layout:
-    """The layout at the cells, from the `inner` one at their nodes and each node's transform."""
+def linearised(
+    inner: Layout, nodes: Nodes, transform: Transform
+) -> Callable[[Moments, Value], Sequence[Value]]:
+    """From the `inner` layout's moments and the sites' gains, to the results of `Linearise`."""
     read, (n_cells, n_nodes) = nodes.read, nodes.read.shape
     mean_map = sparse.csr_array((n_nodes, 0)) if inner.mean_map is None else inner.mean_map
     white = (sparse.csr_array((n_nodes, 0)) if inner.white is None else inner.white).tocoo()
@@ -78,6 +78,20 @@ def transformed(
         white_values=spread.data * white.data[spread.col],
         **vars(transform),
     )
+
+    def linearise(plain: Moments, gains: Value) -> Sequence[Value]:
+        scales = np.ones(white.shape[1]) if plain.white_scale is None else plain.white_scale
+        vector = join([np.empty(0) if plain.mean is None else plain.mean, scales])
+        return Linearise().run(vector, gains, buffer)
+
+    return linearise
+
+
+def transformed(
+    inner: Layout, nodes: Nodes, transform: Transform, gains: Callable[[Values], Value]
+) -> Layout:
+    """The layout at the cells, from the `inner` one at their nodes and each node's transform."""
+    read, linearise = nodes.read, linearised(inner, nodes, transform)
     # A term that moves already is a `moving_term`, whose values lie node after node.
     terms = [
         replace(term, loading=read, inner=term.loading)
@@ -88,14 +102,13 @@ def transformed(
 
     def moments(values: Values) -> Moments:
         plain = inner.moments(values)
-        scales = np.ones(white.shape[1]) if plain.white_scale is None else plain.white_scale
-        vector = join([np.empty(0) if plain.mean is None else plain.mean, scales])
-        mean, slopes, variance = Linearise().run(vector, gains(values), buffer)
+        mean, slopes, variance = linearise(plain, gains(values))
         moving = iter(plain.loadings)
         loadings = [
             slopes if term.inner is None else next(moving) * slopes[:, None] for term in inner.terms
         ]
         return Moments(mean, plain.covariances, variance, loadings)
 
-    cells = sparse.eye_array(n_cells, format="csr") if white.nnz else None
+    has_white = inner.white is not None and inner.white.nnz
+    cells = sparse.eye_array(read.shape[0], format="csr") if has_white else None
     return Layout(moments, 0.0, read, terms, cells)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -90,8 +91,15 @@ class OutputMaps:
                 results[1] = results[1] + (mean - results[0]) ** 2
         return results
 
-    def layout(self, domain: Domain, points: Points, inner: Callable[[Points], Layout]) -> Layout:
-        """The layout at `points`, given the function that lays out the GPs at any."""
+    def layout(
+        self,
+        domain: Domain,
+        points: Points,
+        inner: Callable[[Points], Layout],
+        focus: Focus | None = None,
+    ) -> Layout:
+        """The layout at `points`, given a function that lays out the GPs, and their focus."""
+        from pmcalib.emulators.many_sites.held_loadings import can_hold, held
         from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
 
         if self.is_linear:
@@ -99,14 +107,18 @@ class OutputMaps:
         else:
             nodes = Nodes(domain, points)
             transform = self.transform or Transform.plain(int(nodes.output.max()) + 1)
-            gains = error_gains(self.scale, domain, points)
+            gains_at = partial(error_gains, self.scale, domain)
             layout = inner(nodes.points)
             for scatter in self.scatters:
                 is_noise = scatter is self.noise
                 layout = scatter.add_to(
                     layout, domain, nodes.points, nodes.output, is_noise=is_noise
                 )
-            layout = transformed(layout, nodes, transform.take(nodes.output), gains)
+            transform = transform.take(nodes.output)
+            if focus is not None and can_hold(layout, focus):
+                layout = held(layout, nodes, transform, gains_at, focus)
+            else:
+                layout = transformed(layout, nodes, transform, gains_at(points))
         if self.limits is None:
             return layout
         return replace(layout, limits=points.from_outputs(domain.index) @ self.limits)
@@ -199,7 +211,7 @@ class MappedSurrogate(Surrogate):
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
         own = None if focus is None else self.latent_focus(points, focus)[1]
-        return self.maps.layout(self.domain, points, lambda at: self.latent_layout(at, own))
+        return self.maps.layout(self.domain, points, lambda at: self.latent_layout(at, own), own)
 
     def exact_layout(self, points: Points) -> Layout:
         from pmcalib.emulators.many_sites.knots import has_many_sites

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pmcalib.data.points import Points
+from pmcalib.emulators.many_sites.interpolated_mean import mean_function, trials_for
 from pmcalib.emulators.many_sites.knots import PILOT_NOISE, Error, has_many_sites
-from pmcalib.emulators.many_sites.mean import Means, pack_means
 from pmcalib.emulators.many_sites.new_sites import find_knots
 from pmcalib.emulators.maps.layout import Nodes
 from pmcalib.emulators.maps.placement import place
@@ -49,7 +49,11 @@ def many_sites_layout(
 
     nodes, placement = Nodes(domain, points), place(domain, points)
     alpha = gp.residuals.T @ whitener.contrast.T @ whitener.contrast
-    buffer = pack_means(process, gp.points, alpha, placement, nodes.points.site, nodes.output)
+    pairs, trials = (nodes.points.site, nodes.output), trials_for(domain, points, focus)
+    precision = np.ones(len(nodes.output)) * seen[0] / gp.variance.sum()
+    if focus is not None:
+        precision = focus.precision @ nodes.read
+    mean = mean_function(process, gp.points, alpha, placement, pairs, precision, trials)
     at_knots = pack_runs(
         knots.without_nugget(process), gp.points, whitener, *knots.placed(placement)
     )
@@ -67,6 +71,6 @@ def many_sites_layout(
         theta = placement.theta(values["theta"])
         _, error, diagonal, _ = Kriging().run(theta, at_knots)
         scales = diagonal[:n_scales] + nugget if n_scales else None
-        return Moments(Means().run(theta, buffer)[0], [error, np.ones(1)][: len(terms)], scales)
+        return Moments(mean(theta), [error, np.ones(1)][: len(terms)], scales)
 
     return Layout(moments, read @ gp.mean, nodes.read, terms, white_noise(white, slot))

@@ -1,0 +1,163 @@
+"""Take an emulator's mean at a few of many sites, and interpolate how it moves with theta.
+
+Its changes with theta span few shapes over the sites. Empirical interpolation (Barrault and others
+2004) finds those shapes, and as many sites at which to read them, from trial values of theta.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from pmcalib.compiled.blas import add_scaled, dot
+from pmcalib.compiled.function import MATRIX, VECTOR, compiled
+from pmcalib.compiled.op import CompiledOp, disconnected
+from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.data.domain import Domain
+from pmcalib.data.points import Points
+from pmcalib.emulators.many_sites.knots import has_many_sites
+from pmcalib.emulators.many_sites.mean import Means, pack_means
+from pmcalib.emulators.maps.placement import Placement
+from pmcalib.emulators.source import Focus
+from pmcalib.gp.process import Process
+from pmcalib.runtime.types import Tensor, Value
+
+# The shapes are chosen at this many measured values, and as many others.
+_N_SAMPLED = 1000
+# Trials in the focus and over the box. One in `_STRIDE` is kept to test the result at every site.
+_N_NEAR, _N_FAR, _STRIDE = 192, 128, 16
+# The root sum of squares of the error, in noise sds, is about what it adds to the log density.
+_TOLERANCE = 0.02
+# Away from the posterior it may be this share of the change. The search for the mode needs less.
+_FAR, _PILOT = 1e-3, 1e-5
+# How much larger it may prove in that test.
+_SLACK = 5.0
+# The cost of a kernel for each site and run, as a multiple of that of a stored factor.
+_MIXED = 10
+
+_TABLES = Tables(offset=VECTOR, shapes=MATRIX)
+_read = _TABLES.reader()
+
+
+class Trials(NamedTuple):
+    """Values of theta, each with the share of its change from the first that may be missed."""
+
+    theta: np.ndarray
+    share: np.ndarray
+
+
+def trials_for(domain: Domain, points: Points, focus: Focus | None) -> Trials | None:
+    """None if the sites are too few to need any."""
+    if not has_many_sites(points, focus):
+        return None
+    p = domain.parameters
+    far = p.from_unit(qmc.Halton(len(p), rng=0).random(_N_FAR))
+    if focus is None:
+        return Trials(far, np.full(len(far), _PILOT))
+    near = focus.theta[:_N_NEAR]
+    return Trials(np.vstack([near, far]), np.repeat([0, _FAR], [len(near), len(far)]))
+
+
+def mean_function(
+    process: Process,
+    runs: np.ndarray,
+    alpha: np.ndarray,
+    placement: Placement,
+    pairs: tuple[np.ndarray, np.ndarray],
+    precision: np.ndarray,
+    trials: Trials | None,
+) -> Callable[[Value], Value]:
+    """From a placed theta to the mean at the `pairs` of `pack_means`, as cheaply as is accurate.
+
+    `precision` is the noise's at each pair, and 0 where nothing is measured.
+    """
+
+    def exact(rows: np.ndarray) -> Callable[[Value], Value]:
+        used, site = np.unique(pairs[0][rows], return_inverse=True)
+        sites, shifts, placed = placement
+        own = Placement(sites[used], shifts[used] if len(shifts) else shifts, placed)
+        buffer = pack_means(process, runs, alpha, own, site, pairs[1][rows])
+        return lambda theta: Means().run(theta, buffer)[0]
+
+    whole, measured = exact(np.arange(len(precision))), precision > 0
+    if trials is None or not measured.any():
+        return whole
+    weights = np.sqrt(np.where(measured, precision, precision[measured].mean()))
+    shuffled = np.random.default_rng(0).permutation(len(precision))
+    parts = [shuffled[measured[shuffled] == flag][:_N_SAMPLED] for flag in (True, False)]
+    sample, thetas = np.sort(np.concatenate(parts)), np.array([*map(placement.theta, trials.theta)])
+    tested = np.arange(len(thetas)) % _STRIDE == _STRIDE - 1
+
+    changes = np.array([*map(exact(sample), thetas[~tested])])
+    changes = (changes - changes[0]) * weights[sample] * np.sqrt(len(weights) / len(sample))
+    per_pair = len(runs) * (1 + _MIXED * len(placement.shifts) / len(precision))
+    most = int(min(per_pair / 3, 0.6 * len(changes), len(precision) / 4))
+    found = _eliminate(changes / _allowed(changes, trials.share[~tested])[:, None], most)
+    if found is None:
+        return whole
+
+    centre, rows = whole(thetas[0]), np.sort(sample[found[1]])
+    shapes = np.array([whole(theta) - centre for theta in thetas[~tested][found[0]]])
+    shapes = np.linalg.solve(shapes[:, rows], shapes)
+    few, buffer = exact(rows), _TABLES.pack(offset=centre - centre[rows] @ shapes, shapes=shapes)
+
+    def interpolated(theta: Value) -> Value:
+        return _Spread().run(few(theta), buffer)[0]
+
+    for theta, share in zip(thetas[tested], trials.share[tested], strict=True):
+        truth = whole(theta)
+        error = np.linalg.norm((interpolated(theta) - truth) * weights)
+        if not error <= _SLACK * _allowed((truth - centre) * weights, share):
+            return whole
+    return interpolated
+
+
+def _allowed(changes: np.ndarray, share: np.ndarray) -> np.ndarray:
+    return _TOLERANCE + share * np.linalg.norm(changes, axis=-1)
+
+
+def _eliminate(left: np.ndarray, most: int) -> tuple[list[int], list[int]] | None:
+    """The pivots of Gaussian elimination that bring every row's norm under 1, if `most` will."""
+    rows, columns = list[int](), list[int]()
+    while (sizes := np.vecdot(left, left)).max() > 1 and len(rows) <= most:
+        rows.append(int(sizes.argmax()))
+        columns.append(int(np.abs(left[rows[-1]]).argmax()))
+        left = left - np.outer(left[:, columns[-1]], left[rows[-1]] / left[rows[-1], columns[-1]])
+    return (rows, columns) if 0 < len(rows) <= most else None
+
+
+@compiled(VECTOR, BUFFER)
+def _spread(values: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
+    t = _read(buffer)
+    out = t.offset.copy()
+    for k in range(len(values)):
+        add_scaled(out, values[k], t.shapes[k], len(out))
+    return (out,)
+
+
+@compiled(VECTOR, BUFFER)
+def _gather(by_mean: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
+    shapes = _read(buffer).shapes
+    out = np.empty(len(shapes))
+    for k in range(len(shapes)):
+        out[k] = dot(shapes[k], by_mean, len(by_mean))
+    return (out,)
+
+
+class _Gather(CompiledOp):
+    function = _gather
+    ranks = (1,)
+
+
+class _Spread(CompiledOp):
+    """From the mean at the chosen pairs to that at all of them."""
+
+    function = _spread
+    ranks = (1,)
+    n_differentiable = (1, 1)
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return [_Gather()(cotangents[0], inputs[1]), *disconnected(1)]

@@ -1,0 +1,118 @@
+"""The shortcuts that an emulator takes at many sites, against the plain route."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import pmcalib as pc
+from pmcalib.emulators.many_sites import interpolated_mean, knots
+from pmcalib.emulators.source import Focus
+from pmcalib.gp.warp import Warp
+from pmcalib.likelihood.marginals import marginals
+from pmcalib.model import holding
+from pmcalib.model.builder import as_source
+from pmcalib.model.recipe import Recipe
+from pmcalib.runtime.facade import core
+from pmcalib.sampling.objective import Objective
+from tests.discrepancies.gasp_support import log_density
+from tests.discrepancies.test_many_sites import BOUNDS, TIMES, calibration_of, curves, function
+
+TRUTH, RNG = np.array([1, 0.5]), np.random.default_rng(0)
+X, NEAR = RNG.random((300, 1)), TRUTH + RNG.normal(0, 0.02, (200, 2))
+
+
+@pytest.fixture(autouse=True)
+def few_are_many(monkeypatch):
+    monkeypatch.setattr(knots, "MOST_EXACT_SITES", 30)
+    monkeypatch.setattr(holding, "FEWEST_SITES", 30)
+
+
+def positive(x, theta):
+    return np.exp(function(x, theta))
+
+
+@cache
+def fit(kind, simulate, count=60, transform=None):
+    unit = np.random.default_rng(1).random((count, 3))
+    unit[:2, 0] = 0, 1
+    x, t, index = unit[:, :1], unit[:, 1:] * [2, 1], TIMES if simulate is curves else None
+    runs = pc.Ensemble(x=x, t=t, y=simulate(x, t), bounds=BOUNDS, index=index)
+    return core(kind.fit(runs, transform=transform, warp=None, progressbar=False))
+
+
+def field_of(simulate, sd=0.05):
+    y = np.random.default_rng(2).normal(simulate(X, TRUTH), sd)
+    return pc.FieldData(x=X, y=y, index=TIMES if simulate is curves else None, noise_sd=sd)
+
+
+def layout_of(emulator, simulate, **options):
+    points = Recipe(as_source(emulator), field_of(simulate), None, None).problem.points
+    return emulator.layout(points, Focus(NEAR, np.full(len(points), 400.0), **options))
+
+
+def predicted(emulator, theta):
+    return [own.ravel() for own in emulator.latent_predict(X, np.tile(theta, (len(X), 1)))]
+
+
+@pytest.mark.parametrize(
+    ("kind", "simulate", "mixed"),
+    [
+        (pc.GPEmulator, function, True),
+        (pc.GPEmulator, curves, False),
+        (pc.PPGaSPEmulator, curves, False),
+    ],
+)
+def test_the_interpolated_mean_is_the_emulators(kind, simulate, mixed, monkeypatch):
+    emulator, sizes, pack = fit(kind, simulate), [], interpolated_mean.pack_means
+    if mixed:
+        warp = Warp(low=np.zeros(3), width=np.ones(3), bends=np.zeros(3), mixing=np.eye(3) + 0.1)
+        emulator = replace(emulator, domain=replace(emulator.domain, warp=warp))
+    monkeypatch.setattr(
+        interpolated_mean, "pack_means", lambda *given: sizes.append(len(given[-1])) or pack(*given)
+    )
+    layout, centre = layout_of(emulator, simulate), predicted(emulator, NEAR[0])[0]
+    assert min(sizes) < 20
+    for theta, share in (NEAR[-1], 0), (np.array([1.7, 0.2]), 0.005):
+        truth, mean = predicted(emulator, theta)[0], layout.mean(layout.moments({"theta": theta}))
+        assert np.linalg.norm(mean - truth) < 0.1 * 0.05 + share * np.linalg.norm(truth - centre)
+
+
+def test_a_mean_that_fails_its_test_stays_exact(monkeypatch):
+    monkeypatch.setattr(interpolated_mean, "_eliminate", lambda left, most: ([1], [0]))
+    emulator, theta = fit(pc.GPEmulator, function), np.array([1.7, 0.2])
+    layout = layout_of(emulator, function)
+    mean = layout.mean(layout.moments({"theta": theta}))
+    np.testing.assert_allclose(mean, predicted(emulator, theta)[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("simulate", [positive, curves])
+def test_held_loadings_give_the_emulators_moments(simulate):
+    emulator = fit(pc.GPEmulator, simulate, 25, "log")
+    held, moving = (layout_of(emulator, simulate, holds=flag) for flag in (True, False))
+    assert moving.terms[0].n_moving and not any(term.n_moving for term in held.terms)
+    count = len(predicted(emulator, TRUTH)[0])
+    for theta in NEAR[:3]:
+        ours, theirs = (marginals(own, count, {"theta": theta}) for own in (held, moving))
+        np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-10)
+        np.testing.assert_allclose(ours[1], theirs[1], rtol=0.25)
+
+
+def test_loadings_are_held_only_if_the_density_allows(monkeypatch):
+    emulator, field = fit(pc.GPEmulator, positive, 60, "log"), field_of(positive)
+    held = pc.calibration_model(emulator, field)
+    monkeypatch.setattr(holding, "_TOLERANCE", 0.0)
+    moving = pc.calibration_model(emulator, field)
+    focus, other = (calibration_of(model).members[0].focus for model in (held, moving))
+    assert focus.holds and not other.holds
+    gaps = [log_density(held, theta=t) - log_density(moving, theta=t) for t in focus.theta[:8]]
+    assert np.ptp(gaps) < 0.2
+    objective = Objective(held, jacobian=True)
+    point, steps = objective.centre + 0.5, 0.05 * np.eye(2)  # in the posterior's sds
+    expected = [(objective(point + h)[0] - objective(point - h)[0]) / 0.1 for h in steps]
+    np.testing.assert_allclose(objective(point)[1], expected, atol=2e-3)
+    best = pc.fit_map(held, restarts=1)
+    found = pc.predict(best, model=held, x=[0.3, 0.6], random_seed=0, progressbar=False)
+    expected = positive(np.c_[[0.3, 0.6]], TRUTH)
+    np.testing.assert_allclose(found["reality"].data.ravel(), expected, atol=0.05)
