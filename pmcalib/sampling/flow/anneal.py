@@ -23,8 +23,9 @@ _NEAR, _NEAR_SD, _N_HEAVIEST = 0.25, 0.75, 8
 _MOST_ROUNDS, _N_KEPT = 28, 5
 # Once cold, the rounds have these multiples of the draws, until each term has enough of them.
 _COLD, _ESS_A_TERM = (1, 1, 2, 3, 5, 8), 30
-# A fall in log density from which a sampler's usual step cannot recover.
-_FALL = 100.0
+# A fall in log density from which a sampler's usual step cannot recover. From a lesser one it
+# mostly does, but more draws find those, which makes their share the steadier estimate.
+_FALL, _LESSER_FALL, _LESSER_WEIGHT = 100.0, 30.0, 3e-3
 
 
 class Stage(NamedTuple):
@@ -155,7 +156,8 @@ def _cliff(pool: _Pool, flow: Flow, weights: np.ndarray) -> float:
     own, finite = flow.log_density(pool.points), np.isfinite(pool.log_target)
     gaps = (pool.log_target - own)[finite]
     shares = _weights(own - pool.log_proposed)[finite]
-    return float(shares @ (gaps < weights[finite] @ gaps - _FALL))
+    falls = weights[finite] @ gaps - gaps
+    return float(shares @ np.where(falls > _FALL, 1, _LESSER_WEIGHT * (falls > _LESSER_FALL)))
 
 
 def _often(z: np.ndarray) -> float:
