@@ -1,7 +1,7 @@
 """The large problem with default options, from the runs to a converged posterior."""
 
 from _problems import accuracy, large_field, large_runs, large_test
-from harness import report, sample, stopwatch
+from harness import report, sample, seconds_per_call, stopwatch
 
 import pmcalib as pc
 
@@ -22,7 +22,8 @@ report(
     "target",
     accuracy=details,
 )
-with stopwatch() as watch:
-    scores = accuracy(emulator.predict(t=t), y)
+scores = accuracy(emulator.predict(t=t), y)
 report("Large problem, defaults: fit", fit.seconds, "s", accuracy=f"{scores} (R FlaGP: 0.00464)")
-report("Large problem, defaults: 1000 predictions", watch.seconds, "s")
+paper = pc.LocalGPEmulator.fit(runs, algorithm="paper", n_basis=7, progressbar=False)
+ours, theirs = (seconds_per_call(lambda own=own: own.predict(t=t)) for own in (emulator, paper))
+report("Large problem, defaults: 1000 predictions", ours, "s", theirs, "the paper's algorithm")

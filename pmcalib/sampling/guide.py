@@ -6,7 +6,6 @@ user's own variables and terms.
 """
 
 import threading
-from collections import deque
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -15,6 +14,7 @@ import pymc as pm
 
 from pmcalib.runtime.serial_blas import one_blas_thread
 from pmcalib.runtime.types import Tensor
+from pmcalib.sampling.flow.cliffs import SAFE, STEEP
 from pmcalib.sampling.flow.op import pack_flow
 from pmcalib.sampling.guided import Straightened, attach, unguided
 from pmcalib.sampling.objective import value_shape
@@ -29,9 +29,6 @@ from pmcalib.sampling.target import (
     is_tuned,
 )
 
-# With 1e-5 of the flow's mass beyond a cliff, about 0.1% of the usual draws diverge, and chains
-# seldom enter the narrow arms beside it. That share is only known to within a factor of a few.
-_CLIFF = 3e-6
 _LOCK = threading.RLock()
 
 
@@ -73,12 +70,10 @@ class Guide:
             if self._model is not None:
                 with one_blas_thread():
                     target = Target(self._model, self.variables, self.starts, self._region)
-                    stages = deque(target.stages(target.blocks), maxlen=2)
-                flow = stages[-1].flow if stages else target.first
-                # One stage's draws may miss a cliff.
-                slow = any(stage.power == 1 and stage.cliff > _CLIFF for stage in stages)
+                    flow, beyond = target.learn()
                 blocks = target.blocks[: len(self.variables)]
-                self._buffers = [pack_flow(flow, block, slow=slow) for block in blocks]
+                pack = partial(pack_flow, slow=beyond > SAFE, steep=beyond > STEEP)
+                self._buffers = [pack(flow, block) for block in blocks]
                 self._model, self._region, self.variables = None, None, []
         return self._buffers[index]
 

@@ -1,5 +1,6 @@
 """The density that a flow is fitted to: the part of a posterior that concerns some variables."""
 
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import log_expit, log_ndtr, ndtri_exp
 
 from pmcalib.runtime.types import Tensor
 from pmcalib.sampling.flow.anneal import Stage, anneal
+from pmcalib.sampling.flow.cliffs import safest
 from pmcalib.sampling.flow.map import LOG_ROOT_TWO_PI, Flow
 from pmcalib.sampling.guided import Straightened, unguided
 from pmcalib.sampling.locate import prior_spread
@@ -85,6 +87,13 @@ class Target:
 
     def stages(self, blocks: Sequence[slice]) -> Iterator[Stage]:
         return anneal(self._log_density, self.first, blocks, self.bounded, np.random.default_rng(0))
+
+    def learn(self) -> tuple[Flow, float]:
+        """A flow, and the share of it that lies beyond cliffs."""
+        stages = deque(self.stages(self.blocks), maxlen=3)
+        if not stages or stages[-1].power < 1:
+            return stages[-1].flow if stages else self.first, 0.0
+        return safest(self._log_density, stages, self.blocks, self.bounded)
 
     def trial_order(self, count: int) -> list[Tensor]:
         """The first `count` variables, in the order of their last coordinates in a free flow."""

@@ -12,8 +12,9 @@ from pmcalib.analysis.sample.modes import Landscape
 from pmcalib.compiled.interpreter import Interpreter
 from pmcalib.sampling import target
 from pmcalib.sampling.bridge import mode_shares
-from pmcalib.sampling.flow.anneal import anneal
-from pmcalib.sampling.flow.fit import fit_flow
+from pmcalib.sampling.flow.anneal import Proposal, Stage, anneal
+from pmcalib.sampling.flow.cliffs import SAFE, safest, share_beyond_cliffs
+from pmcalib.sampling.flow.fit import choose_order, fit_flow
 from pmcalib.sampling.flow.map import Flow
 from pmcalib.sampling.flow.op import FromNormal, ToNormal, pack_flow
 from tests.support import log_likelihood, posterior_at
@@ -79,6 +80,40 @@ def test_cooling_finds_a_lobe_and_its_mass():
     assert np.mean(draws[:, 0] < 0) == pytest.approx(0.2, abs=0.04)
     ratios = np.exp(log_density(draws) - last.flow.log_density(draws))
     assert ratios.mean() == pytest.approx(1, abs=0.03) and ratios.std() < 0.5
+
+
+def test_a_proposal_has_the_density_that_it_claims():
+    points = stats.norm.ppf(np.random.default_rng(0).uniform(0.3, 0.6, (2000, 1)))
+    flow = fit_flow(points, np.full((1, 2000), 1 / 2000), np.array([0]), np.array([True]))
+    proposal, grid = Proposal(flow, np.ones((1, 1)), 40_000), np.linspace(-3, 3, 6001)
+    mass = np.cumsum(np.exp(proposal.log_intensity(grid[:, None])))
+    draws = np.sort(proposal.draw(np.random.default_rng(1))[:, 0])
+    np.testing.assert_allclose(np.searchsorted(draws, grid) / 40_000, mass / mass[-1], atol=0.01)
+    assert np.mean(draws > points.max() + 0.05) > 0.01  # it looks beyond a sharp edge
+
+
+def test_a_coordinate_that_a_bound_cuts_off_is_not_last():
+    rng = np.random.default_rng(0)
+    cut = rng.uniform(0.001, 0.999, 1500)
+    # The first coordinate is the more closely predicted, but spans its whole range.
+    points = stats.norm.ppf(np.c_[cut, 0.3 + 0.4 * cut + rng.normal(0, 0.004, 1500)])
+    for columns in [0, 1], [1, 0]:
+        order = choose_order(points[:, columns], np.full(1500, 1 / 1500), [slice(0, 2)], [True] * 2)
+        assert columns[order[0]] == 0
+
+
+def test_the_flow_with_less_beyond_a_cliff_is_chosen():
+    def log_density(p):
+        return -np.sum(p**2, axis=1) / 2 - 1e3 * (p[:, 0] > 3.6)
+
+    free, rng = np.zeros(2, dtype=bool), np.random.default_rng(0)
+    wide, narrow = (Flow.independent(np.zeros(2), np.array([sd, 1]), free) for sd in (1, 0.8))
+    shares = [share_beyond_cliffs(log_density, wide, rng) for _ in range(20)]
+    assert np.mean(shares) == pytest.approx(stats.norm.sf(3.6), rel=0.3)
+    points, weights = rng.standard_normal((500, 2)), np.full(500, 1 / 500)
+    stages = [Stage(flow, points, weights, 1.0) for flow in (narrow, wide)]
+    chosen, share = safest(log_density, stages, [slice(0, 2)], free)
+    assert chosen is narrow and share < SAFE
 
 
 def test_the_shares_of_a_curved_mode_and_a_round_one():

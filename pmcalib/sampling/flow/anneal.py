@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from pmcalib.sampling.flow.fit import choose_order, fit_flow
 from pmcalib.sampling.flow.map import Flow
@@ -19,13 +20,19 @@ from pmcalib.sampling.flow.map import Flow
 _WIDER = 2.0
 # This share of its draws lie about the `z` of the heaviest points, with this sd.
 _NEAR, _NEAR_SD, _N_HEAVIEST = 0.25, 0.75, 8
+# This share come from the flow with its short tails let out. Otherwise the end of a thin ridge that
+# one round has missed would be lost for good.
+_LOOSE = 0.25
+# A target that must start below this power is a very thin ridge, whose ends few draws would lose.
+# Up to `_FEW` dimensions, where draws are few and fits quick, it gets `_MORE` times as many.
+_THIN, _FEW, _MORE = 1e-3, 6, 4
 # While cooling: the most rounds, and how many of them are remembered.
 _MOST_ROUNDS, _N_KEPT = 28, 5
 # Once cold, the rounds have these multiples of the draws, until each term has enough of them.
 _COLD, _ESS_A_TERM = (1, 1, 2, 3, 5, 8), 30
-# A fall in log density from which a sampler's usual step cannot recover. From a lesser one it
-# mostly does, but more draws find those, which makes their share the steadier estimate.
-_FALL, _LESSER_FALL, _LESSER_WEIGHT = 100.0, 30.0, 3e-3
+# A flow *neglects* the draws where the target exceeds it by this much in log density. While their
+# share is above `_NEGLECTED` it is still spreading, and the third cold round may be repeated.
+_EXCESS, _NEGLECTED, _MOST_REPEATS = 3.0, 0.003, 6
 
 
 class Stage(NamedTuple):
@@ -35,20 +42,16 @@ class Stage(NamedTuple):
     ----------
     power : float
         Of the target that the weighted draws follow.
-    cliff : float
-        The share of the flow's mass where the target has all but vanished, as it does where a thin
-        ridge runs into a bound.
     """
 
     flow: Flow
     points: np.ndarray
     weights: np.ndarray
     power: float
-    cliff: float
 
 
 @dataclass(frozen=True, eq=False)
-class _Proposal:
+class Proposal:
     """A flow with heavy tails, which also draws near the `z` of some points that it neglects."""
 
     flow: Flow
@@ -57,18 +60,20 @@ class _Proposal:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         z = rng.standard_normal((self.count, len(self.flow.order)))
-        near = round(_NEAR * self.count)
+        near, loose = round(_NEAR * self.count), round(_LOOSE * self.count)
         z[near:] *= np.where(rng.random(z[near:].shape) < _often(z), _WIDER, 1)
         z[:near] = _NEAR_SD * z[:near] + np.resize(self.centres, z[:near].shape)
-        return self.flow.push(z)
+        return np.vstack([self.flow.push(z[:-loose]), self.flow.loosened.push(z[-loose:])])
 
     def log_intensity(self, points: np.ndarray) -> np.ndarray:
         """The log of `count` times its density, up to a constant."""
         z, log_det = self.flow.pull(points)
-        wide = np.sum(_log_widening(z) - z**2 / 2, axis=1) + np.log1p(-_NEAR)
+        wide = _log_wide(z) + np.log1p(-_NEAR - _LOOSE)
         near = np.logaddexp.reduce(-cdist(self.centres, z, "sqeuclidean") / (2 * _NEAR_SD**2))
         near += np.log(_NEAR / len(self.centres)) - z.shape[1] * np.log(_NEAR_SD)
-        return np.logaddexp(wide, near) - log_det + np.log(self.count)
+        other, other_log_det = self.flow.loosened.pull(points)
+        loose = _log_wide(other) + np.log(_LOOSE) - other_log_det
+        return np.logaddexp(np.logaddexp(wide, near) - log_det, loose) + np.log(self.count)
 
 
 class _Pool:
@@ -76,9 +81,9 @@ class _Pool:
 
     def __init__(self, d: int) -> None:
         self.points, self.log_target = np.empty((0, d)), np.empty(0)
-        self._proposals, self._logs = list[_Proposal](), np.empty((0, 0))
+        self._proposals, self._logs = list[Proposal](), np.empty((0, 0))
 
-    def add(self, proposal: _Proposal, points: np.ndarray, log_target: np.ndarray) -> None:
+    def add(self, proposal: Proposal, points: np.ndarray, log_target: np.ndarray) -> None:
         earlier = np.reshape([p.log_intensity(points) for p in self._proposals], (-1, len(points)))
         self.points = np.vstack([self.points, points])
         self.log_target = np.r_[self.log_target, log_target]
@@ -109,9 +114,9 @@ def anneal(
     the coordinates within each of the `blocks` in any order.
     """
     d = len(first.order)
-    count, pool, power, cold = 100 + 40 * d, _Pool(d), 0.0, 0
-    proposal = _Proposal(first, np.zeros((1, d)), count)
-    for done in range(_MOST_ROUNDS + len(_COLD)):
+    count, pool, power, cold, repeats = count_draws(d), _Pool(d), 0.0, 0, 0
+    proposal = Proposal(first, np.zeros((1, d)), count)
+    for done in range(_MOST_ROUNDS + len(_COLD) + _MOST_REPEATS):
         pool.keep(_N_KEPT + cold)
         new = proposal.draw(rng)
         pool.add(proposal, new, log_density(new))
@@ -122,26 +127,36 @@ def anneal(
         start = first.log_density(pool.points)
         base, ratio = start - pool.log_proposed, pool.log_target - start
         power = _next_power(base, ratio, power, 0.6 * count)
+        if power < _THIN and d <= _FEW:
+            count = _MORE * count_draws(d)
         logs = base + power * ratio
         weights = _weights(logs)
 
-        flow = _fit(pool.points, logs, proposal.flow, proposal.flow.order, bounded)
-        if cold in (1, 3) or (not cold and done % 4 == 1):
+        flow = refit(pool.points, logs, proposal.flow, proposal.flow.order, bounded)
+        if (cold in (1, 3) and repeats % 3 == 0) or (not cold and done % 4 == 1):
             order = choose_order(pool.points, weights, blocks, bounded)
             if not np.array_equal(order, flow.order):
-                other = _fit(pool.points, logs, proposal.flow, order, bounded)
+                other = refit(pool.points, logs, proposal.flow, order, bounded)
                 flow = max(flow, other, key=lambda f: weights @ f.log_density(pool.points))
-        yield Stage(flow, pool.points, weights, power, _cliff(pool, flow, weights))
+        yield Stage(flow, pool.points, weights, power)
 
-        cold += power == 1
-        enough = cold > 2 and 1 / (weights @ weights) > 500 + _ESS_A_TERM * flow.n_terms
+        if cold == 3 and repeats < _MOST_REPEATS and _neglected(pool, flow, weights) > _NEGLECTED:
+            repeats += 1
+        else:
+            cold += power == 1
+        enough = cold > 3 and 1 / (weights @ weights) > 500 + _ESS_A_TERM * flow.n_terms
         if enough or cold > len(_COLD) or (not cold and done >= _MOST_ROUNDS):
             return
         heaviest = flow.pull(pool.points[np.argsort(logs)[-_N_HEAVIEST:]])[0]
-        proposal = _Proposal(flow, 0.8 * heaviest, count * (_COLD[cold - 1] if cold else 1))
+        proposal = Proposal(flow, 0.8 * heaviest, count * (_COLD[cold - 1] if cold else 1))
 
 
-def _fit(
+def count_draws(d: int) -> int:
+    """How many make a round, in `d` dimensions."""
+    return 100 + 40 * d
+
+
+def refit(
     points: np.ndarray, logs: np.ndarray, last: Flow, order: np.ndarray, bounded: np.ndarray
 ) -> Flow:
     """Each conditional is fitted far out in the tails of those before it, as well as within."""
@@ -152,17 +167,19 @@ def _fit(
     return fit_flow(points, np.array([_weights(row) for row in rows]), order, bounded)
 
 
-def _cliff(pool: _Pool, flow: Flow, weights: np.ndarray) -> float:
-    own, finite = flow.log_density(pool.points), np.isfinite(pool.log_target)
-    gaps = (pool.log_target - own)[finite]
-    shares = _weights(own - pool.log_proposed)[finite]
-    falls = weights[finite] @ gaps - gaps
-    return float(shares @ np.where(falls > _FALL, 1, _LESSER_WEIGHT * (falls > _LESSER_FALL)))
+def _neglected(pool: _Pool, flow: Flow, weights: np.ndarray) -> float:
+    used = weights > 0
+    gaps, logs = (pool.log_target - flow.log_density(pool.points))[used], pool.log_target[used]
+    return float(softmax(logs - pool.log_proposed[used]) @ (gaps > weights[used] @ gaps + _EXCESS))
 
 
 def _often(z: np.ndarray) -> float:
     """The chance that a coordinate of these points is drawn wider."""
     return min(0.4, 1.5 / z.shape[1])
+
+
+def _log_wide(z: np.ndarray) -> np.ndarray:
+    return np.sum(_log_widening(z) - z**2 / 2, axis=1)
 
 
 def _log_widening(z: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ from pmcalib.sampling.flow.surface import Surface, fit_surface
 _THIN = 0.3
 # The others predict a coordinate closely if they leave under this share of its sd.
 _CLOSE = 0.45
+# A bound cuts a coordinate off if over this share of the draws lie within a tenth of an sd of it.
+_CUT = 0.01
 
 
 def fit_flow(
@@ -120,13 +122,19 @@ def choose_order(
 ) -> np.ndarray:
     """An order within each block. Last come the coordinates that the others predict closely.
 
-    Of the rest, those come first that do best at the head of a pair, as one does that bends or
-    widens the other.
+    But one that a bound cuts off gives way to any that is not: late in the order, it would end a
+    thin ridge in a cliff. Of the rest, those come first that do best at the head of a pair, as one
+    does that bends or widens the other.
     """
     used, weights = thin(weights)
     columns = points[used].T
     axes = [_fit_axis(p, weights, flag) for p, flag in zip(columns, bounded, strict=True)]
     tables = [axis.rows(p) for axis, p in zip(axes, columns, strict=True)]
+
+    cut = [
+        axis.bounded and weights @ (ndtr(-np.abs(p)) < 0.1 * axis.unit_spread) > _CUT
+        for axis, p in zip(axes, columns, strict=True)
+    ]
 
     def log_width(i: int, given: list[int]) -> float:
         table = np.vstack([tables[j] for j in given if j != i])
@@ -151,7 +159,7 @@ def choose_order(
             if not (close := [i for i in widths if widths[i] < np.log(_CLOSE)]):
                 left.sort(key=partial(loss_as_head, block=block))
                 break
-            last.insert(0, min(close, key=widths.__getitem__))
+            last.insert(0, min((cut[i], widths[i], i) for i in close)[2])
             left.remove(last[0])
         order += left + last
     return np.array(order)

@@ -5,7 +5,7 @@ follows curved ridges, the scale opens funnels, and the shape evens out lobes an
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,6 +47,13 @@ class Conditional:
     @cached_property
     def _shape(self) -> np.ndarray:
         return self.shift + _RAMPS @ self.slopes
+
+    @property
+    def loosened(self) -> "Conditional":
+        """With the same median, and no slope much under the usual one."""
+        slopes = np.maximum(self.slopes, 0.8 * np.median(self.slopes[3:-3]))
+        shift = self.shift + ramps(np.zeros(1))[0] @ (self.slopes - slopes)
+        return replace(self, shift=shift, slopes=slopes)
 
     def push(self, table: np.ndarray, z: np.ndarray) -> np.ndarray:
         shape = np.interp(z, _GRID, self._shape)
@@ -109,6 +116,11 @@ class Flow:
         plain = Conditional(zero, zero, 0.0, np.ones(len(JOINTS) + 1))
         axes = [*map(Axis, centre, spread, bounded)]
         return cls(np.arange(len(axes)), axes, [plain] * len(axes))
+
+    @cached_property
+    def loosened(self) -> "Flow":
+        """With no short tails."""
+        return replace(self, conditionals=[part.loosened for part in self.conditionals])
 
     def push(self, z: np.ndarray) -> np.ndarray:
         """The points `(n, d)` for standard normals `z`."""

@@ -31,21 +31,23 @@ _FARTHEST = 700.0
 _KNEE, _FLOOR = 2.0, 0.15
 # A model cannot set its sampler's step size. But with a faint ripple in the map, NUTS settles on
 # steps of about 2 / _WAVE_NUMBER. Unlike a narrow axis, a ripple can never make it diverge. Steps
-# that short are safe in the tails too, where a falling slope would only keep chains for longer.
+# that short are mostly safe in the tails too, where a falling slope only holds chains longer.
 _RIPPLE, _WAVE_NUMBER = 0.2, 14.0
 
 
-def pack_flow(flow: Flow, block: slice, *, slow: bool = False) -> np.ndarray:
+def pack_flow(flow: Flow, block: slice, *, slow: bool = False, steep: bool = False) -> np.ndarray:
     """The buffer for the coordinates in `block`, which the flow's order must keep in place.
 
     Along a bounded axis the Ops take and give a logit, where the flow has the matching probit.
-    `slow` makes a sampler take about a third of the steps' usual length.
+    `slow` makes a sampler take about a third of the steps' usual length. Its tails then keep their
+    slope, unless cliffs are `steep` enough to need both guards.
     """
     order, parts = flow.order[: block.stop], flow.conditionals[block]
     surfaces = [surface for part in parts for surface in (part.location, part.log_scale)]
+    floor = 1.0 if slow and not steep else _FLOOR
     return _TABLES.pack(
         n_given=block.start,
-        ripple=[slow * _RIPPLE / np.sqrt(len(flow.order)), _WAVE_NUMBER, 1.0 if slow else _FLOOR],
+        ripple=[slow * _RIPPLE / np.sqrt(len(flow.order)), _WAVE_NUMBER, floor],
         order=order,
         axes=flow.axes[: block.stop],
         shapes=[np.r_[part.shift, part.slopes] for part in parts],
