@@ -21,6 +21,8 @@ from pmcalib.runtime.records import saved_as
 FEW_GLOBAL = 256
 # How many runs are held out, and how many of those come from the last ones, where clusters are.
 _N_HELD, _N_LAST = 200, 16
+# If runs share their theta, one theta in this many is held out at most.
+_ONE_IN = 8
 # The runs that shape the variance of a GP without neighbours, and the most that its mean adds.
 _RANK, _MOST_ADDED = 512, 3000
 # Any output's mean squared error may grow by this share of itself, and of the output's variance.
@@ -87,12 +89,18 @@ def solve(process: Process, points: np.ndarray, y: np.ndarray) -> np.ndarray:
     return factor.whiten_rows(factor.whiten_rows(y[None]), transposed=True)[0]
 
 
-def hold_out(others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Split the rows `others` into those to hold out, and the rest in a random order."""
+def hold_out(others: np.ndarray, fold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split the rows `others` into those to hold out, and the rest in a random order.
+
+    The held ones come from few enough of the runs' folds that most folds can be left whole.
+    """
     last = others[::-4][:_N_LAST]
     shuffled = np.random.default_rng(0).permutation(np.setdiff1d(others, last))
-    held, rest = np.split(np.append(last, shuffled), [min(_N_HELD, len(others) // 2)])
-    return held, rest
+    rows = np.append(last, shuffled)
+    labels, first = np.unique(fold[rows], return_index=True)
+    allowed = labels[np.argsort(first)[: (fold.max() + 1) // _ONE_IN]]
+    held = rows[np.isin(fold[rows], allowed)][: min(_N_HELD, len(others) // 2)]
+    return held, rows[~np.isin(rows, held)]
 
 
 def routes(n_global: int, n_runs: int) -> list[Route]:

@@ -87,6 +87,19 @@ def test_each_is_the_dense_gp_on_its_runs(name):
             assert variance[i, j] == pytest.approx(expected, rel=1e-3)
 
 
+def test_runs_that_share_their_theta_do_not_flatter_a_shortcut():
+    rng, sites = np.random.default_rng(0), np.linspace(0, 1, 12)
+    both = np.c_[np.tile(sites, 160), rng.random((160, 5)).repeat(12, axis=0)]
+    bounds = {f"t{k}": (0, 1) for k in range(5)}
+    runs = pc.Ensemble(x=both[:, 0], t=both[:, 1:], y=smooth(both), bounds=bounds)
+    emulator = pc.LocalGPEmulator.fit(runs, n_global=260, kernel="matern52", **PLAIN)
+    new = rng.random((600, 6))
+    found = [e.predict(x=new[:, 0], t=new[:, 1:]) for e in (emulator, whole(emulator))]
+    ours, theirs = ((f["mean"].data - smooth(new)) ** 2 for f in found)
+    assert emulator._core.shortcuts is not None and ours.mean() < 1.4 * theirs.mean()
+    assert np.mean(ours / found[0]["sd"].data ** 2) < 2 * np.mean(theirs / found[1]["sd"].data ** 2)
+
+
 def test_a_cluster_keeps_its_accuracy():
     rng = np.random.default_rng(0)
     t = np.vstack([rng.random((2500, 6)), 0.3 + 0.05 * rng.random((120, 6))])

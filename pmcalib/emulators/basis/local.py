@@ -19,11 +19,14 @@ from pmcalib.gp.shortcuts import Prediction, Route, Shortcut, Shortcuts
 from pmcalib.likelihood.layout import Layout
 from pmcalib.runtime.parallel import map_tasks
 from pmcalib.runtime.records import Key, saved_as
+from pmcalib.runtime.rows import distinct_rows
 
 # The most local runs that all the sites together add to the global ones.
 _MOST_LOCAL = 400
 # Up to this many folds, factorising a local GP once for each is the quicker way.
 _FEW_FOLDS = 20
+# Fewer held-out values of theta than this cannot vouch for a shortcut.
+_FEWEST_HELD = 12
 
 
 @saved_as(
@@ -123,8 +126,13 @@ class LocalSurrogate(BasisSurrogate):
         # Noise would hide what a shortcut loses.
         if cheap or self.moving or self.noise is not None or not self.n_basis:
             return self
-        held, rest = shortcuts.hold_out(others)
-        order, queries = np.append(self.global_rows, rest), self.points[held]
+        # Predictions are for a new theta, so all the runs that share one are left out together.
+        fold = distinct_rows(self.run_inputs()[:, -len(self.domain.parameters) :], 1e-7)[1]
+        held, rest = shortcuts.hold_out(others, fold)
+        whole, queries = np.append(self.global_rows, rest), self.points[held]
+        order = whole[~np.isin(fold[whole], fold[held])]
+        if len(np.unique(fold[held])) < _FEWEST_HELD or len(order) <= n_global + self.n_neighbors:
+            return self
 
         @cache
         def neighbours(n_fixed: int) -> np.ndarray:
@@ -146,8 +154,18 @@ class LocalSurrogate(BasisSurrogate):
             self.basis.vectors**2,
             self.basis.truncation_variance,
         )
-        order = order[: max(len(own.alpha) for own in found)]
-        return replace(self, shortcuts=Shortcuts(order, tuple(found)))
+
+        def refit(j: int) -> Shortcut:
+            rows = whole[: len(found[j].alpha)]
+            alpha = shortcuts.solve(self.processes[j], self.points[rows], self.weights[rows, j])
+            return replace(found[j], alpha=alpha)
+
+        try:
+            found = found if len(order) == len(whole) else self.each_component(refit)
+        except np.linalg.LinAlgError:
+            return self
+        most = max(len(own.alpha) for own in found)
+        return replace(self, shortcuts=Shortcuts(whole[:most], tuple(found)))
 
     def _predict_as_published(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
