@@ -3,8 +3,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
-# Whole models: each method against its paper, and every pair of an emulator and a discrepancy.
-MODELS := tests/methods tests/contracts
+# Whole models: each method against its paper, every pair of an emulator and a discrepancy, many sites.
+MODELS := tests/methods tests/contracts tests/discrepancies/test_many_sites.py tests/emulators/test_many_sites.py
 
 .PHONY: demo test test-models test-lowest lint validate bench docs serve-docs check-docs check-install clean
 

@@ -118,12 +118,13 @@ class Moments(NamedTuple):
 
 
 class Extension(NamedTuple):
-    """For prediction: how a part whose one term loads on the measured cells reaches the others."""
+    """For prediction: how a part whose terms load on the measured cells reaches the others."""
 
-    #: From each draw's values and that term's latent values to a grid, `(draws, grid)`.
+    #: From each draw's values, and the latent ones of the first `n_terms`, to `(draws, grid)`.
     draw: Callable[[Sequence[Values], np.ndarray, np.random.Generator], np.ndarray]
     #: `(cells, grid)`.
     to_cells: sparse.csr_array
+    n_terms: int = 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,7 +140,8 @@ class PartDraws:
             else:
                 loading.add(cells, inner(latent, self._loadings[k]))
         if layout.extension and part.to_cells:
-            part.to_cells.add(cells, layout.extension.draw(values, self._latents[0], rng))
+            known = np.hstack(self._latents[: layout.extension.n_terms])
+            part.to_cells.add(cells, layout.extension.draw(values, known, rng))
         if np.any(layout.offset):
             cells += layout.offset
         if part.limits is not None:

@@ -271,7 +271,7 @@ class _BoundBasis(Part):
             return np.hstack(weights)
 
         to_cells = basis_loading(np.hstack(bases) * new, points.site, len(sites))
-        return Layout(moments, terms=terms, extension=Extension(draw, to_cells))
+        return Layout(moments, terms=terms, extension=Extension(draw, to_cells, len(terms)))
 
     def _parameters(self, values: Values, group: int) -> Value:
         """A group's sd and lengthscales."""
