@@ -16,24 +16,29 @@ from pmcalib.gp.process import MIN_NUGGET, Process
 _N_NEIGHBOURS = 6
 
 
-@compiled(MATRIX, INT)
-def _farthest_first(columns: np.ndarray, count: int) -> np.ndarray:
-    inputs, n = columns.shape
-    chosen, nearest, distance = np.zeros(count, np.int64), np.empty(n), np.empty(n)
-    for k in range(1, count):
+@compiled(MATRIX, INT, INT)
+def farthest_first(columns: np.ndarray, kept: int, count: int) -> np.ndarray:
+    """An order of the points `(inputs, points)` that keeps the first `kept` of them in place.
+
+    Up to the `count`-th, each of the next is the farthest from those before it.
+    """
+    n = columns.shape[1]
+    order, gap, own = np.empty(n, np.int64), np.full(n, np.inf), np.empty(n)
+    for k in range(count):
+        order[k] = best = k if k < kept else np.argmax(gap)
         for i in range(n):
-            distance[i] = 0.0
-        for d in range(inputs):
-            row, centre = columns[d], columns[d, chosen[k - 1]]
+            own[i] = 0.0
+        for d in range(len(columns)):
+            row, centre = columns[d], columns[d, best]
             for i in range(n):
-                distance[i] += (row[i] - centre) ** 2
+                own[i] += (row[i] - centre) * (row[i] - centre)
         for i in range(n):
-            nearest[i] = distance[i] if k == 1 else min(nearest[i], distance[i])
-        nearest[chosen[k - 1]], best = -1.0, -1.0
-        for i in range(n):
-            if nearest[i] > best:
-                chosen[k], best = i, nearest[i]
-    return chosen
+            gap[i] = own[i] if own[i] < gap[i] else gap[i]
+        gap[best] = -1.0
+    for i in range(n):
+        if gap[i] >= 0:
+            order[count], count = i, count + 1
+    return order
 
 
 def spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -44,7 +49,7 @@ def spread_out(points: np.ndarray, count: int, rng: np.random.Generator) -> np.n
     """
     count = min(count, len(points))
     pool = rng.permutation(len(points))[: 4 * count]
-    return pool[_farthest_first(np.ascontiguousarray(points[pool].T), count)]
+    return pool[farthest_first(np.ascontiguousarray(points[pool].T), 1, count)[:count]]
 
 
 def crowding(points: np.ndarray) -> float:

@@ -19,7 +19,8 @@ from pmcalib.compiled.blas import (
     forward_solve,
 )
 from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, STACK, compiled
-from pmcalib.discrepancies.gasp.partial_factor import JITTER, farthest_first, partial_factor
+from pmcalib.discrepancies.gasp.partial_factor import JITTER, partial_factor
+from pmcalib.gp.subsets import farthest_first
 from pmcalib.likelihood.new_sites import MOST_KNOTS, TOLERANCE, Shortfall
 from pmcalib.runtime.memory import require_memory
 

@@ -7,36 +7,11 @@ variance is exact, as is its covariance with every site that has a column.
 import numpy as np
 
 from pmcalib.compiled.blas import NON_UNIT, PLAIN, RIGHT, TRANSPOSED, UPPER, cholesky, dgemm, dtrsm
-from pmcalib.compiled.function import INT, MATRIX, compiled, helper
+from pmcalib.compiled.function import helper
 from pmcalib.gp.kernels import correlation_row
 
 JITTER = 1e-11
 _BLOCK = 16
-
-
-@compiled(MATRIX, INT, INT)
-def farthest_first(columns: np.ndarray, kept: int, count: int) -> np.ndarray:
-    """An order of the points `(inputs, points)` that keeps the first `kept` of them in place.
-
-    Up to the `count`-th, each of the next is the farthest from those before it.
-    """
-    n = columns.shape[1]
-    order, gap, own = np.empty(n, np.int64), np.full(n, np.inf), np.empty(n)
-    for k in range(count):
-        order[k] = best = k if k < kept else np.argmax(gap)
-        for i in range(n):
-            own[i] = 0.0
-        for d in range(len(columns)):
-            row, centre = columns[d], columns[d, best]
-            for i in range(n):
-                own[i] += (row[i] - centre) * (row[i] - centre)
-        for i in range(n):
-            gap[i] = own[i] if own[i] < gap[i] else gap[i]
-        gap[best] = -1.0
-    for i in range(n):
-        if gap[i] >= 0:
-            order[count], count = i, count + 1
-    return order
 
 
 @helper
