@@ -16,7 +16,7 @@ from harness import PLAIN, report, seconds_per_gradient, stopwatch
 from threadpoolctl import threadpool_limits
 
 import pmcalib as pc
-from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 
 def compare_fits(name, kind, runs, test, repeats=1):

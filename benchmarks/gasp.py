@@ -17,7 +17,7 @@ from harness import (
 )
 
 import pmcalib as pc
-from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 PEER = "RobustCalibration, stated"
 KINDS = {"GaSP": pc.GaSP(), "S-GaSP": pc.SGaSP()}

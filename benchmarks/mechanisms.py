@@ -52,7 +52,7 @@ def bayarri_model(sites=None):
 def _build_with_copies(variant):
     import numba
 
-    from pmcalib.compiled import function
+    from pmcalib.backend.compiled import function
 
     if variant != "patched":
         function._SelfContained = function.Compiler
@@ -80,7 +80,7 @@ def blas():
     """The native count of BLAS's users, against BLAS at its default number of threads."""
     import nutpie
 
-    from pmcalib.runtime.serial_blas import _NATIVE
+    from pmcalib.backend.runtime.serial_blas import _NATIVE
 
     if _NATIVE is None:
         return print("| Serial BLAS: SciPy's BLAS is not OpenBLAS | | | | | |")
@@ -104,8 +104,8 @@ def _compiling(mode):
     import pytensor
     from pytensor.graph import clone_replace
 
-    from pmcalib.compiled.interpreter import Interpreter
-    from pmcalib.compiled.tape.taped import Taped
+    from pmcalib.backend.compiled.interpreter import Interpreter
+    from pmcalib.backend.tapes.taped import Taped
 
     mode = mode.including("local_check_parameter_to_ninf_switch")
 
@@ -183,8 +183,8 @@ def _libm_log(value):
 
 
 def _seconds_with(replaced):
-    from pmcalib.compiled import elementary
-    from pmcalib.compiled.function import exact_helper
+    from pmcalib.backend.compiled import elementary
+    from pmcalib.backend.compiled.function import exact_helper
 
     if replaced:
         setattr(
@@ -216,10 +216,10 @@ def elementary():
 
 
 def _seconds_to_invert(lapack):
-    from pmcalib.compiled import blas
-    from pmcalib.compiled.cholesky import Factor
-    from pmcalib.runtime.memory import reuse_freed_memory
-    from pmcalib.runtime.serial_blas import one_blas_thread
+    from pmcalib.backend.compiled import blas
+    from pmcalib.backend.compiled.cholesky import Factor
+    from pmcalib.backend.runtime.memory import reuse_freed_memory
+    from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
     def invert(matrix):
         return Factor(matrix.copy()).inverse()

@@ -21,9 +21,9 @@ from harness import (
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.emulators.on_site.op import OnSite, pack_sites
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 N_RUNS, N_CONTROLS, NOISE_SD = 1000, 13, 0.05
 BOUNDS = {f"u{k}": (0.0, 1.0) for k in range(1, 5)}

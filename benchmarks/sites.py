@@ -10,7 +10,7 @@ import numpy as np
 from harness import report, sample, seconds_per_call, seconds_per_gradient, stopwatch
 
 import pmcalib as pc
-from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 BOUNDS, THETA, NOISE = {"a": (0, 2), "b": (0, 1.5)}, np.array([1.0, 0.5]), 0.05
 SITES = next((int(word) for word in sys.argv[1:] if word.isdigit()), 20_000)

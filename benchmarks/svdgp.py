@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from harness import report, sample, seconds_per_gradient, stopwatch
 
 import pmcalib as pc
-from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 sys.path.append(str(Path(__file__).parents[1] / "validation"))
 from _sepia import DATA, DISTANCE, RUNS, build, compare

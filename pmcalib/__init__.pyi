@@ -15,9 +15,12 @@ from .analysis.validation import cross_validate as cross_validate
 from .data.ensemble import Ensemble as Ensemble
 from .data.field import FieldData as FieldData
 from .data.simulator import Simulator as Simulator
+from .design.history.match import history_match as history_match
 from .design.latin import latin_hypercube as latin_hypercube
 from .design.on_site import on_site_design as on_site_design
 from .design.run import run_design as run_design
+from .design.sequential.loop import sequential_design as sequential_design
+from .design.sequential.propose import propose_runs as propose_runs
 from .discrepancies.basis.discrepancy import BasisDiscrepancy as BasisDiscrepancy
 from .discrepancies.covariance.discrepancy import CovarianceDiscrepancy as CovarianceDiscrepancy
 from .discrepancies.gasp.discrepancy import GaSP as GaSP
@@ -29,14 +32,13 @@ from .emulators.nonseparable.emulator import NonseparableEmulator as Nonseparabl
 from .emulators.on_site.emulator import OnSiteEmulator as OnSiteEmulator
 from .emulators.ppgasp.emulator import PPGaSPEmulator as PPGaSPEmulator
 from .emulators.storage import load_emulator as load_emulator
-from .history.match import history_match as history_match
-from .methods.flagp import flagp_model as flagp_model
-from .methods.multi_source import multi_source_model as multi_source_model
-from .methods.oss import oss_model as oss_model
-from .methods.sgasp import sgasp_model as sgasp_model
-from .methods.svdgp import svdgp_model as svdgp_model
 from .model.builder import calibration_model as calibration_model
 from .model.noise.options import Noise as Noise
+from .model.presets.flagp import flagp_model as flagp_model
+from .model.presets.multi_source import multi_source_model as multi_source_model
+from .model.presets.oss import oss_model as oss_model
+from .model.presets.sgasp import sgasp_model as sgasp_model
+from .model.presets.svdgp import svdgp_model as svdgp_model
 from .plots.basis import plot_basis as plot_basis
 from .plots.effects import plot_main_effects as plot_main_effects
 from .plots.pairs import plot_pairs as plot_pairs
@@ -44,7 +46,5 @@ from .plots.prediction import plot_prediction as plot_prediction
 from .plots.runs import plot_runs as plot_runs
 from .plots.validation import plot_validation as plot_validation
 from .priors.varying import Varying as Varying
-from .sequential.loop import sequential_design as sequential_design
-from .sequential.propose import propose_runs as propose_runs
 
 __version__: str

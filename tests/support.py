@@ -9,8 +9,8 @@ import xarray as xr
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.gradient import hessian_vector_product
 
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.runtime.facade import core, wrap
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.facade import core, wrap
 
 #: The options of a `fit` that give the published emulator.
 PLAIN = {"transform": None, "warp": None, "align": None}

@@ -10,8 +10,8 @@ import pymc as pm
 import pytest
 
 import pmcalib as pc
-from pmcalib.runtime.facade import wrap
-from pmcalib.sequential.loop import _Runs
+from pmcalib.backend.runtime.facade import wrap
+from pmcalib.design.sequential.loop import _Runs
 from tests.support import PLAIN
 
 RATE, ALLOY, LEVEL, TIME, SPEED = (f"<u>{name}&$" for name in ("k", "alloy", "Cu", "time", "v"))

@@ -7,7 +7,7 @@ import numpy as np
 import nutpie
 import pymc as pm
 
-from pmcalib.sampling.guided import detach
+from pmcalib.inference.guided import detach
 
 
 class Refitter:
@@ -24,7 +24,7 @@ class Refitter:
         self._reads_y = tails is not None and not tails.sampled
         with model, ExitStack() as patches:
             # Small arrays would otherwise be compiled in as constants.
-            patches.enter_context(mock.patch("pmcalib.compiled.op._LARGEST_CONSTANT", 100))
+            patches.enter_context(mock.patch("pmcalib.backend.compiled.op._LARGEST_CONSTANT", 100))
             if self._reads_y:  # the exact Student-t density also takes the raw measurements
                 measured, density = pm.Data("measured", observed), tails.log_density
 

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 try:
-    from pmcalib.compiled.interpreter import Interpreter
+    from pmcalib.backend.compiled.interpreter import Interpreter
 except ImportError:  # release 6899df9
     from pmcalib.ops.interpreter import Interpreter
 

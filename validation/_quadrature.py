@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import integrate, interpolate, special
 
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 
 # In the sampler's space, where the posterior is about standard normal. The tails get few nodes.
 _REACH = 30.0

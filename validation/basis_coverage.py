@@ -22,7 +22,7 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.datasets.flagp import fall_time
 
 SIZES = 0, 0.2, 0.5, 1, 2, 5, 20

@@ -10,8 +10,8 @@ from _report import Report
 from scipy.stats import qmc
 
 import pmcalib as pc
+from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.datasets.flagp import fall_time
-from pmcalib.runtime.facade import core, wrap
 
 TIMES, BOUNDS = np.linspace(0.2, 6, 20), {"damping": (0.1, 1.0), "frequency": (1.0, 4.0)}
 RADII, DISTANCES = np.linspace(0.05, 0.25, 5), np.arange(1.0, 26)

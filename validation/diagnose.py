@@ -24,7 +24,7 @@ from suite.problem import compare
 from unseen import GROUPS, PROBLEMS
 
 import pmcalib as pc
-from pmcalib.runtime.facade import core, wrap
+from pmcalib.backend.runtime.facade import core, wrap
 
 BAD_WIDENING, BAD_SHIFT, SOUND_WIDENING = 2, 3, 1.5
 LEAST_CAUGHT, MOST_ALARMS = 0.95, 0.05

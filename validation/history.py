@@ -12,10 +12,10 @@ from scipy import signal, stats
 from suite.known import PROBLEMS
 
 import pmcalib as pc
-from pmcalib.history.measures import Measure
+from pmcalib.design.history.measures import Measure
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-from tests.history import shapes as known
+from tests.design.history import shapes as known
 
 N_SEEDS, N_DRAWS, N_TRUTHS, N_WAVES = 3, 1000, 5, 3
 SHAPES = [

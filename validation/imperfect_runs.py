@@ -19,7 +19,7 @@ from suite.problem import compare
 from unseen import GROUPS, LEAST_WIDENING, MOST_SHIFT, PROBLEMS
 
 import pmcalib as pc
-from pmcalib.runtime.facade import core
+from pmcalib.backend.runtime.facade import core
 
 MOST_LOSS, LEAST_COVERAGE = 1.25, 0.88
 DEFAULT_PROBLEMS = ["known", "reactor", "outbreak", "warming"]

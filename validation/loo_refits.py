@@ -15,7 +15,7 @@ from _report import Report
 from scipy import optimize, special, stats
 
 import pmcalib as pc
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 
 N_PROPOSALS, N_DRAWS = 2500, 2000
 X = np.repeat(np.linspace(0.1, 3, 8), 2)

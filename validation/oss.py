@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import pmcalib as pc
 from pmcalib.datasets.oss import fragile_wave
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 
 N_SETS, N_COMPARED = 40, 5
 

@@ -15,9 +15,9 @@ from pymc.pytensorf import extract_obs_data, rvs_in_graph
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.priors.definitions import FREE, GIVEN, Definition, definitions
-from pmcalib.runtime.messages import listing, warn
 
 
 class Draws(NamedTuple):

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pmcalib.analysis.posterior import Posterior
-from pmcalib.compiled.tape.rowwise import Rows, Rowwise
+from pmcalib.backend.runtime.types import Value
+from pmcalib.backend.tapes.rowwise import Rows, Rowwise
 from pmcalib.likelihood.conditionals import log_normal
 from pmcalib.likelihood.density import EVERYTHING
 from pmcalib.likelihood.layout import Values
@@ -15,7 +16,6 @@ from pmcalib.likelihood.serial.conditionals import conditionals_of
 from pmcalib.likelihood.structure import ZERO_DENSITY, Evaluation, Likelihood
 from pmcalib.likelihood.student.predictive import Predictive
 from pmcalib.model.noise.weights import LOG_WEIGHT
-from pmcalib.runtime.types import Value
 
 
 class Draw:

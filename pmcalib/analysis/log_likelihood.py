@@ -8,10 +8,10 @@ import xarray as xr
 
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.parallel import map_tasks, progress
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import RandomSeed
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.parallel import map_tasks, progress
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import RandomSeed
 
 # Draws are evaluated in batches of about this many measurements.
 _BATCH = 100_000

@@ -5,11 +5,11 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmcalib.analysis.posterior import find_model
+from pmcalib.backend.runtime.options import fit_generator, require_count
+from pmcalib.backend.runtime.types import RandomSeed
+from pmcalib.inference.guided import detached_copy, unguided
+from pmcalib.inference.optima import climb
 from pmcalib.model.varying.population import Frame, UnitsRV
-from pmcalib.runtime.options import fit_generator, require_count
-from pmcalib.runtime.types import RandomSeed
-from pmcalib.sampling.guided import detached_copy, unguided
-from pmcalib.sampling.optima import climb
 
 
 def fit_map(

@@ -7,10 +7,10 @@ import xarray as xr
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.parallel import progress
-from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.parallel import progress
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 _LEAST_DRAWS = 100
 

@@ -9,12 +9,12 @@ import xarray as xr
 from pymc.pytensorf import extract_obs_data
 
 from pmcalib.analysis.draws import current_draws
-from pmcalib.compiled.tape.rowwise import Rows
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.tapes.rowwise import Rows
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.observed import FieldRV
-from pmcalib.runtime.messages import listing, warn
 
 _REFIT_HINT = (
     " If an earlier pmcalib fitted that emulator, which transformed, warped and aligned nothing, "

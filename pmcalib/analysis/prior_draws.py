@@ -15,9 +15,9 @@ from pymc.pytensorf import collect_default_updates
 from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.runtime.types import Tensor
-from pmcalib.sampling.guided import unguided, unwhitened
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.types import Tensor
+from pmcalib.inference.guided import unguided, unwhitened
 
 # There are fewer draws if each needs a call of its own to a distribution, or to a simulator.
 _N_DRAWS, _N_COSTLY = 20_000, 3000

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.types import Bounds, TableLike
 from pmcalib.data.program import Program
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
@@ -14,8 +16,6 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
 from pmcalib.model.builder import as_source
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.types import Bounds, TableLike
 
 
 class Response:

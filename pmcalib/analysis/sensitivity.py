@@ -5,14 +5,14 @@ import xarray as xr
 from scipy import stats
 
 from pmcalib.analysis.response import Response
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.options import fit_generator, require_count, require_flag
+from pmcalib.backend.runtime.parallel import progress
+from pmcalib.backend.runtime.types import Bounds, RandomSeed, TableLike
 from pmcalib.data.captions import attach
 from pmcalib.data.simulator import Simulator
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.options import scale_groups
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.options import fit_generator, require_count, require_flag
-from pmcalib.runtime.parallel import progress
-from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
 
 def sobol_indices(

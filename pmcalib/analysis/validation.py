@@ -7,6 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from pmcalib.backend.runtime.facade import core, wrap
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing, type_of, warn
+from pmcalib.backend.runtime.options import fit_generator, require_count, require_probability
+from pmcalib.backend.runtime.parallel import progress
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import RandomSeed
 from pmcalib.data.captions import attach
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.index import Index
@@ -17,13 +24,6 @@ from pmcalib.emulators.custom.emulator import CustomEmulator
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Surrogate
 from pmcalib.gp.leave_out import LeftOut
-from pmcalib.runtime.facade import core, wrap
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing, type_of, warn
-from pmcalib.runtime.options import fit_generator, require_count, require_probability
-from pmcalib.runtime.parallel import progress
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.types import RandomSeed
 
 # The share of the squared error that may lie outside the stored outputs without a warning.
 _MOST_UNSEEN = 0.1

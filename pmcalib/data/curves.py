@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.backend.runtime.types import ArrayLike, IndexLike, TableLike
 from pmcalib.data.grids.index import Index, index_of_columns, read_index
 from pmcalib.data.grids.variables import (
     Variables,
@@ -20,7 +21,6 @@ from pmcalib.data.grids.variables import (
 )
 from pmcalib.data.tables.codes import Missing
 from pmcalib.data.tables.table import Table, read_table
-from pmcalib.runtime.types import ArrayLike, IndexLike, TableLike
 
 
 @dataclass(frozen=True, eq=False)

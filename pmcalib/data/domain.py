@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import counted, listing, warn
+from pmcalib.backend.runtime.records import Key, saved_as
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.table import align_rows, read_table
 from pmcalib.gp.warp import Warp
-from pmcalib.runtime.messages import counted, listing, warn
-from pmcalib.runtime.records import Key, saved_as
-from pmcalib.runtime.types import TableLike
 
 #: How far beyond the runs an emulator is trusted, as a share of their range.
 MARGIN = 0.05

@@ -7,6 +7,10 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.facade import Facade, core, wrap
+from pmcalib.backend.runtime.html import card
+from pmcalib.backend.runtime.messages import counted, listing, type_of, warn
+from pmcalib.backend.runtime.types import Bounds, IndexLike, TableLike
 from pmcalib.data.captions import of_inputs, of_outputs
 from pmcalib.data.curves import Curves
 from pmcalib.data.domain import Domain, covered_by
@@ -22,10 +26,6 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
-from pmcalib.runtime.facade import Facade, core, wrap
-from pmcalib.runtime.html import card
-from pmcalib.runtime.messages import counted, listing, type_of, warn
-from pmcalib.runtime.types import Bounds, IndexLike, TableLike
 
 
 class Ensemble(Facade[Runs]):

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg
 
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.curves import Curves
 from pmcalib.data.grids.variables import count_axes, flatten_grid, names_any, pick, split_variables
 from pmcalib.data.tables.names import find_names, order_by_name, tidy, tidy_names
 from pmcalib.data.tables.table import Table, align_rows, read_table
-from pmcalib.runtime.types import TableLike
 
 
 def read_positive(value: TableLike, curves: Curves, argument: str) -> np.ndarray:

@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.backend.runtime.facade import Facade
+from pmcalib.backend.runtime.html import card
+from pmcalib.backend.runtime.messages import counted
+from pmcalib.backend.runtime.types import ArrayLike, IndexLike, TableLike
 from pmcalib.data.captions import INDEX, of_inputs, of_outputs
 from pmcalib.data.curves import read_curves
 from pmcalib.data.errors import read_covariances, read_positive
@@ -18,10 +22,6 @@ from pmcalib.data.tables.codes import Missing, MissingLike
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
-from pmcalib.runtime.facade import Facade
-from pmcalib.runtime.html import card
-from pmcalib.runtime.messages import counted
-from pmcalib.runtime.types import ArrayLike, IndexLike, TableLike
 
 
 class FieldData(Facade[Measurements]):

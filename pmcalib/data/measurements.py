@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.data.curves import Curves
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.interpolation import conform
@@ -14,7 +15,6 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.names import locate_names
 from pmcalib.data.tables.table import Table
 from pmcalib.likelihood.noise import Errors
-from pmcalib.runtime.messages import listing, warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.domain import Domain, covered_by
 from pmcalib.data.grids.index import Index
 from pmcalib.data.ragged.resample import OwnGrids, is_line
@@ -13,7 +14,6 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.names import find_names
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.data.tables.table import warn_of_near_twins
-from pmcalib.runtime.types import TableLike
 
 
 def conform_runs(runs: Runs, domain: Domain) -> Runs:

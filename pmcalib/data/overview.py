@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.html import MOST_ROWS, Block, Listed, short
+from pmcalib.backend.runtime.messages import counted
 from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
@@ -13,8 +15,6 @@ from pmcalib.data.program import Program
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.clock import spell
 from pmcalib.data.tables.inputs import Inputs
-from pmcalib.runtime.html import MOST_ROWS, Block, Listed, short
-from pmcalib.runtime.messages import counted
 
 
 def inputs_table(inputs: Inputs | None, kind: str, captions: Mapping[str, str]) -> Listed | None:

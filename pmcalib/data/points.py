@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.interpolation import interpolation
 from pmcalib.data.tables.inputs import Inputs
-from pmcalib.runtime.rows import distinct_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import counted, listing, type_of
 from pmcalib.data.grids.index import Index
 from pmcalib.data.returned import Returned, by_site, named_parts, require_same_outputs
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import are_made_up, order_by_name, tidy_names
-from pmcalib.runtime.messages import counted, listing, type_of
 
 _LOCK = threading.RLock()
 _PICKLING: set[tuple[int, int]] = set()

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.types import IndexLike
 from pmcalib.data.grids.index import Index, read_index, require_distinct
 from pmcalib.data.grids.variables import join_indexes, names_any, pick
 from pmcalib.data.tables.names import order_by_name, tidy_names
-from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.types import IndexLike
 
 _CALL = "fn(x, theta)"
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmcalib.backend.runtime.types import IndexLike, TableLike
 from pmcalib.data.curves import Curves, has_own_grids, read_curves
 from pmcalib.data.errors import read_run_sd
 from pmcalib.data.grids.index import Index, index_of_columns, require_distinct
@@ -20,7 +21,6 @@ from pmcalib.data.ragged.resample import OwnGrids, is_line, pivot
 from pmcalib.data.tables.codes import Missing
 from pmcalib.data.tables.outputs import Outputs, stays_in_place
 from pmcalib.data.tables.table import Table, read_table
-from pmcalib.runtime.types import IndexLike, TableLike
 
 _NO_GRID = (
     "`grid` is for runs that each have their own grid along one coordinate. Give `y` and `index` "

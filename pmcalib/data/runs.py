@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
 from pmcalib.data.ragged.resample import OwnGrids
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.outputs import Outputs
-from pmcalib.runtime.messages import listing, warn
 
 
 @dataclass(frozen=True, eq=False)

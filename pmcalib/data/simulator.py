@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterable
 
+from pmcalib.backend.runtime.facade import Facade
+from pmcalib.backend.runtime.html import card
+from pmcalib.backend.runtime.messages import counted, listing, type_of
+from pmcalib.backend.runtime.types import Bounds, IndexLike
 from pmcalib.data.captions import of_outputs
 from pmcalib.data.overview import program_blocks
 from pmcalib.data.program import Program
 from pmcalib.data.returned import read_grids
 from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
-from pmcalib.runtime.facade import Facade
-from pmcalib.runtime.html import card
-from pmcalib.runtime.messages import counted, listing, type_of
-from pmcalib.runtime.types import Bounds, IndexLike
 
 
 class Simulator(Facade[Program]):

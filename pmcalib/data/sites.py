@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from pmcalib.backend.runtime.messages import counted
 from pmcalib.data.tables.inputs import Inputs
-from pmcalib.runtime.messages import counted
 
 # Rounding to six significant digits moves a value by at most this share of itself.
 _ROUNDING = 6e-6

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.data.grids.index import Index
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.codes import with_single_precision
 from pmcalib.data.tables.outputs import Outputs
-from pmcalib.runtime.messages import listing, warn
 
 _NINES = [float("9" * n + tail) for n in range(3, 11) for tail in ("", ".9", ".99", ".999")]
 _LIMITS = [2.0**n - k for n in (15, 16, 31, 32, 63) for k in (0, 1)]

@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import integrate
 from scipy.stats import qmc
 
-from pmcalib.compiled.function import FLOAT, INT, VECTOR, compiled
+from pmcalib.backend.compiled.function import FLOAT, INT, VECTOR, compiled
+from pmcalib.backend.runtime.types import ArrayLike, RandomSeed, Tensor
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
 from pmcalib.datasets.problem import Dataset, KnownTruth, captioned
 from pmcalib.gp.kernels import MATERN52, correlation
-from pmcalib.runtime.types import ArrayLike, RandomSeed, Tensor
 
 _N_STATES, _N_TIMES, _TIME_STEP = 40, 40, 0.05
 

@@ -5,10 +5,10 @@ import pandas as pd
 from scipy import integrate
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.datasets.problem import KnownTruth
-from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 _BOUNDS = {"xi1": (-1.0, 1.0), "xi2": (-1.0, 1.0)}
 _NAMES = ("y1", "y2", "y3")

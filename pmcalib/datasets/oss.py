@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
 from pmcalib.datasets.problem import KnownTruth, captioned
 from pmcalib.design.latin import latin_hypercube
 from pmcalib.design.on_site import on_site_design
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 _BOUNDS = {"u1": (0.0, 1.0), "u2": (0.0, 1.0)}
 _THETA = {"u1": 0.8, "u2": 0.2}

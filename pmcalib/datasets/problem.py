@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.facade import core, wrap
+from pmcalib.backend.runtime.html import card
 from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
-from pmcalib.runtime.facade import core, wrap
-from pmcalib.runtime.html import card
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

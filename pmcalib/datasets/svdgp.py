@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.datasets.problem import KnownTruth, captioned
-from pmcalib.runtime.types import ArrayLike, RandomSeed
 
 # In centimetres, grams and microseconds, whose unit of energy is 100 kJ and of stress 100 GPa.
 _INNER, _OUTER, _DENSITY = 2.54, 3.81, 7.8

@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
+from pmcalib.backend.runtime.cluster import Cluster
+from pmcalib.backend.runtime.parallel import Task, count_cores, next_ended
 from pmcalib.design.child import Function, Outcome, run_once
 from pmcalib.design.process import Processes, borrow_processes, pickle_simulator
-from pmcalib.runtime.cluster import Cluster
-from pmcalib.runtime.parallel import Task, count_cores, next_ended
 
 # Tasks that wait or run at one time, and so the most workers that can be kept busy.
 _WINDOW = 4096

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.types import Bounds, RandomSeed
 from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.design.lattice import lattice_hypercube
 from pmcalib.design.maximin import spread_apart
 from pmcalib.design.orthogonal import orthogonal_hypercube, ranks
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.types import Bounds, RandomSeed
 
 _METHODS = ("maximin", "orthogonal", "sobol", "random", "swaps")
 # Swaps cost the square of the number of runs. A change here changes the design that a seed gives.

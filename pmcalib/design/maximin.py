@@ -6,7 +6,7 @@ It moves two points, so judging it costs time linear in the size of the design.
 
 import numpy as np
 
-from pmcalib.compiled.function import INTEGER_MATRIX, MATRIX, compiled, helper
+from pmcalib.backend.compiled.function import INTEGER_MATRIX, MATRIX, compiled, helper
 
 # Swaps tried, times the size of the design.
 _EFFORT = 3e7

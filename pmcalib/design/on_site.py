@@ -5,17 +5,17 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import Bounds, RandomSeed, TableLike
 from pmcalib.data.field import FieldData
 from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.table import read_table
 from pmcalib.design.latin import draw_hypercube
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
 
 def on_site_design(

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.program import Program
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs, with_log_scale
 from pmcalib.data.tables.names import are_made_up, find_names, order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.types import TableLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def _evaluate(
 ) -> object:
     import pytensor.tensor as pt
 
-    from pmcalib.compiled.interpreter import Interpreter
+    from pmcalib.backend.compiled.interpreter import Interpreter
 
     symbol = pt.vector(shape=theta.shape, dtype="float64")
     sites = x if isinstance(x, pd.DataFrame) else pt.constant(x)

@@ -8,6 +8,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.facade import core, wrap
+from pmcalib.backend.runtime.messages import counted, type_of, warn
+from pmcalib.backend.runtime.parallel import as_executor, progress
+from pmcalib.backend.runtime.types import Bounds, ExecutorLike, FilePath, IndexLike, TableLike
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.index import Index
@@ -19,10 +23,6 @@ from pmcalib.design.checkpoint import Checkpoint
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
 from pmcalib.design.plan import Plan, adapt
-from pmcalib.runtime.facade import core, wrap
-from pmcalib.runtime.messages import counted, type_of, warn
-from pmcalib.runtime.parallel import as_executor, progress
-from pmcalib.runtime.types import Bounds, ExecutorLike, FilePath, IndexLike, TableLike
 
 
 class _Runs(Ensemble):

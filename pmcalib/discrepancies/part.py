@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from pmcalib.backend.runtime.facade import Facade
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Values
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.facade import Facade
-from pmcalib.runtime.types import Tensor
 
 
 class Part(ABC):

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.messages import type_of
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.domain import Domain
 from pmcalib.data.field import FieldData
 from pmcalib.data.measurements import Measurements
@@ -12,9 +15,6 @@ from pmcalib.data.points import Points
 from pmcalib.emulators.source import Source
 from pmcalib.likelihood.layout import Layout
 from pmcalib.likelihood.noise import Errors
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.rows import split_by
 
 _N_PROBES = 8
 

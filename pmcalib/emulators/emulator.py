@@ -5,17 +5,17 @@ from typing import Never
 import numpy as np
 import xarray as xr
 
+from pmcalib.backend.runtime.facade import Facade, core
+from pmcalib.backend.runtime.html import card
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import type_of
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import FilePath, TableLike
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.overview import domain_blocks
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.source import Surrogate
 from pmcalib.emulators.storage import write_emulator
-from pmcalib.runtime.facade import Facade, core
-from pmcalib.runtime.html import card
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.types import FilePath, TableLike
 
 
 class Emulator[Core: Surrogate](Facade[Core]):

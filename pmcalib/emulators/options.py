@@ -6,11 +6,11 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.types import ArrayLike, ExecutorLike, RandomSeed
 from pmcalib.data.grids.index import Index
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, kernel_code
-from pmcalib.runtime.types import ArrayLike, ExecutorLike, RandomSeed
 
 #: By name, or in the order of the columns of `x` and then `t`.
 type Lengthscales = Mapping[str, float] | ArrayLike

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.domain import MARGIN, Domain
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout, Values
-from pmcalib.runtime.types import TableLike
 
 if TYPE_CHECKING:  # fitting an emulator need not import PyMC
     from pmcalib.priors.book import Priors

@@ -22,10 +22,10 @@ import numpy as np
 import xarray as xr
 
 import pmcalib
+from pmcalib.backend.runtime.facade import wrap
+from pmcalib.backend.runtime.records import saved_keys
+from pmcalib.backend.runtime.types import FilePath
 from pmcalib.emulators.source import Surrogate
-from pmcalib.runtime.facade import wrap
-from pmcalib.runtime.records import saved_keys
-from pmcalib.runtime.types import FilePath
 
 if TYPE_CHECKING:
     from pmcalib.emulators.emulator import Emulator

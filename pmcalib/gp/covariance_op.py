@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import mirror
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
-from pmcalib.compiled.op import CompiledOp, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import mirror
+from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.gp.kernels import DEFAULT_POWER, add_slopes, correlation_row
-from pmcalib.runtime.types import Tensor
 
 _POINTS = Tables(code=INT, power=FLOAT, points=MATRIX, columns=MATRIX)
 _read = _POINTS.reader()

@@ -6,8 +6,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from pmcalib.compiled.blas import backward_solve, cholesky, dot, forward_solve, invert_lower
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.blas import backward_solve, cholesky, dot, forward_solve, invert_lower
+from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
 from pmcalib.gp.conditioning import condition
 from pmcalib.gp.descent import descend, until_flat
 from pmcalib.gp.kernels import DEFAULT_POWER, add_slopes, correlation_row

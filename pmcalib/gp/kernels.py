@@ -8,9 +8,9 @@ columns, `(inputs, points)`, so that the inner loops vectorise.
 
 import numpy as np
 
-from pmcalib.compiled.elementary import decay
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled, helper
-from pmcalib.runtime.messages import listing
+from pmcalib.backend.compiled.elementary import decay
+from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled, helper
+from pmcalib.backend.runtime.messages import listing
 
 KERNELS = ("gaussian", "matern32", "matern52", "power_exponential")
 GAUSSIAN, MATERN32, MATERN52, POWER_EXPONENTIAL = range(4)

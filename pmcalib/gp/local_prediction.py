@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmcalib.compiled.blas import (
+from pmcalib.backend.compiled.blas import (
     LEFT,
     NON_UNIT,
     TRANSPOSED,
@@ -13,7 +13,7 @@ from pmcalib.compiled.blas import (
     forward_solve,
     routine,
 )
-from pmcalib.compiled.function import FLOAT, INT, INTEGER_MATRIX, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.function import FLOAT, INT, INTEGER_MATRIX, MATRIX, VECTOR, compiled
 from pmcalib.gp.conditioning import Conditioned, noise_at
 from pmcalib.gp.kernels import correlation_row
 

@@ -12,8 +12,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from pmcalib.compiled.blas import add_scaled
-from pmcalib.compiled.function import (
+from pmcalib.backend.compiled.blas import add_scaled
+from pmcalib.backend.compiled.function import (
     INT,
     INTEGER_MATRIX,
     MATRIX,
@@ -23,8 +23,8 @@ from pmcalib.compiled.function import (
     compiled,
     helper,
 )
-from pmcalib.compiled.tables import BUFFER, Tables
-from pmcalib.runtime.parallel import map_tasks
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.parallel import map_tasks
 
 SEARCHES = ("auto", "exact", "approximate")
 # Importing and compiling PyNNDescent takes minutes, as long as this many exact steps

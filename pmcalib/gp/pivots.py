@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmcalib.compiled.cholesky import Factor
+from pmcalib.backend.compiled.cholesky import Factor
 from pmcalib.gp.process import invert_factor
 
 _N_CANDIDATES = 256

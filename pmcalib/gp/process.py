@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.records import saved_as
 from pmcalib.gp.kernels import correlation
-from pmcalib.runtime.records import saved_as
 
 # Below this, rounding shows in the predictive variance and makes the posterior rough.
 MIN_NUGGET = 1e-8

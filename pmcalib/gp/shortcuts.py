@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcalib.compiled.cholesky import Factor
+from pmcalib.backend.compiled.cholesky import Factor
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.records import saved_as
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.process import Process
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.records import saved_as
 
 #: With no more global runs than this, the whole GP is cheap enough.
 FEW_GLOBAL = 256

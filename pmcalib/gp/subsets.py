@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from pmcalib.compiled.function import INT, MATRIX, compiled
+from pmcalib.backend.compiled.function import INT, MATRIX, compiled
 from pmcalib.gp.fit import RatePrior, fit_process, optimise, score, weak_prior
 from pmcalib.gp.process import MIN_NUGGET, Process
 

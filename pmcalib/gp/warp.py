@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmcalib.runtime.records import saved_as
+from pmcalib.backend.runtime.records import saved_as
 
 #: Bends nearer to zero than this count as this, which spares the formulas a special case.
 LEAST_BEND = 1e-6

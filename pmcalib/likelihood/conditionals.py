@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.likelihood.structure import Evaluation, Likelihood
-from pmcalib.runtime.rows import split_by
 
 
 class _Piece(NamedTuple):

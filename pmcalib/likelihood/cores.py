@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.likelihood.layout import Term
 from pmcalib.likelihood.noise import Reduction
-from pmcalib.runtime.rows import split_by
 
 
 class Cores:

@@ -9,7 +9,7 @@ its `Q` and `R` found once, and `likelihood.moving` finds those of one that foll
 
 import numpy as np
 
-from pmcalib.compiled.blas import (
+from pmcalib.backend.compiled.blas import (
     PLAIN,
     TRANSPOSED,
     add_scaled,
@@ -21,8 +21,15 @@ from pmcalib.compiled.blas import (
     invert_lower,
     mirror,
 )
-from pmcalib.compiled.function import FLOAT, INTEGER_MATRIX, INTEGERS, VECTOR, compiled, helper
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.function import (
+    FLOAT,
+    INTEGER_MATRIX,
+    INTEGERS,
+    VECTOR,
+    compiled,
+    helper,
+)
+from pmcalib.backend.compiled.tables import BUFFER, Tables
 from pmcalib.likelihood.moving import factorise, pull_basis, pull_block
 
 TABLES = Tables(

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from pmcalib.compiled.blas import UPPER, add_scaled, cholesky, copy_lower, dot, routine
-from pmcalib.compiled.function import STACK, Compiled, compiled
+from pmcalib.backend.compiled.blas import UPPER, add_scaled, cholesky, copy_lower, dot, routine
+from pmcalib.backend.compiled.function import STACK, Compiled, compiled
 from pmcalib.likelihood.layout import Term
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood

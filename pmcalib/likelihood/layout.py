@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmcalib.runtime.types import Value
+from pmcalib.backend.runtime.types import Value
 
 #: Beyond this many measured sites, parts that can do so go through a `Term.basis`.
 MOST_EXACT_SITES = 500

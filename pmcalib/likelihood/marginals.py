@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.function import INTEGERS, VECTOR, compiled
-from pmcalib.compiled.join import join
-from pmcalib.compiled.op import CompiledOp, disconnected, is_symbolic
+from pmcalib.backend.compiled.function import INTEGERS, VECTOR, compiled
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.compiled.op import CompiledOp, disconnected, is_symbolic
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.likelihood.layout import Layout, Term, Values, pick_rows
-from pmcalib.runtime.types import Tensor, Value
 
 
 def marginals(layout: Layout, cells: int, values: Values) -> tuple[Value, Value]:

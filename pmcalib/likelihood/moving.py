@@ -7,8 +7,8 @@ cluster's `A` is ``solved u' - D^-1 Q N W``, so nothing is differentiated throug
 
 import numpy as np
 
-from pmcalib.compiled.blas import PLAIN, add_scaled, dgemm, dot, routine
-from pmcalib.compiled.function import helper
+from pmcalib.backend.compiled.blas import PLAIN, add_scaled, dgemm, dot, routine
+from pmcalib.backend.compiled.function import helper
 
 _dgeqrf, _dorgqr = routine("dgeqrf", "lapack"), routine("dorgqr", "lapack")
 

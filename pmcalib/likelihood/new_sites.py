@@ -4,7 +4,7 @@ A process is drawn jointly at the measured sites and at some new ones, the *knot
 interpolated, and what that leaves of their variances is drawn independently.
 """
 
-from pmcalib.runtime.messages import warn
+from pmcalib.backend.runtime.messages import warn
 
 #: What the knots may leave, as a mean share of the variance that the measured sites leave.
 TOLERANCE = 1e-4

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from pmcalib.runtime.rows import split_by
+from pmcalib.backend.runtime.rows import split_by
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph import Apply, Constant, FunctionGraph
 
-from pmcalib.compiled.op import CompiledOp, disconnected
-from pmcalib.compiled.tape import rewrite  # noqa: F401 - registers itself with PyTensor
+from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.runtime.types import Tensor
+from pmcalib.backend.tapes import rewrite  # noqa: F401 - registers itself with PyTensor
 from pmcalib.likelihood.density import EVERYTHING, VALUE, log_density
-from pmcalib.runtime.types import Tensor
 
 
 class GaussianDensity(CompiledOp):

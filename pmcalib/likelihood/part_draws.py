@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.normals import standard_normal
-from pmcalib.compiled.tape.rowwise import Rows, Rowwise
+from pmcalib.backend.compiled.normals import standard_normal
+from pmcalib.backend.runtime.types import Value
+from pmcalib.backend.tapes.rowwise import Rows, Rowwise
 from pmcalib.likelihood.draws import blockwise, colour, multiply
 from pmcalib.likelihood.layout import Layout, Term, Values
 from pmcalib.likelihood.product import Product
-from pmcalib.runtime.types import Value
 
 
 class _Measured(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pmcalib.compiled.tape.rowwise import Rows
-from pmcalib.compiled.tape.taped import Taped
+from pmcalib.backend.tapes.rowwise import Rows
+from pmcalib.backend.tapes.taped import Taped
 from pmcalib.likelihood.density import EVERYTHING
 from pmcalib.likelihood.draws import count_error_normals, draw_errors
 from pmcalib.likelihood.layout import Layout, Moments, Values, pick_rows, total_offset

@@ -4,7 +4,7 @@ import numpy as np
 from numba.core import types
 from scipy import sparse
 
-from pmcalib.compiled.function import MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.function import MATRIX, VECTOR, compiled
 
 # Unsigned indices spare the check for negative ones.
 _INDICES = types.Array(types.uint64, 1, "C", readonly=True)

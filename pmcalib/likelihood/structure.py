@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.cores import Cores
 from pmcalib.likelihood.density import EVERYTHING, TABLES, VALUE, log_density
 from pmcalib.likelihood.layout import Layout, Moments, pick_rows, total_offset
 from pmcalib.likelihood.noise import Errors, Reduction
 from pmcalib.likelihood.op import GaussianDensity
-from pmcalib.runtime.types import Value
 
 ZERO_DENSITY = (
     "The field data have zero density at one of the draws in `idata`. "

@@ -8,19 +8,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import linalg, stats
 
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.discrepancies.orthogonal.shares import cell_shares
 from pmcalib.discrepancies.orthogonal.tangent import Tangent, find_slopes, trend_features
+from pmcalib.inference.locate import prior_spread
+from pmcalib.inference.modes import find_optima
+from pmcalib.inference.objective import Objective
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.calibration import Member
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import Value
-from pmcalib.sampling.locate import prior_spread
-from pmcalib.sampling.modes import find_optima
-from pmcalib.sampling.objective import Objective
 
 _N_STARTS = 8
 # A direction is left to the discrepancy if all of theta's range along it moves the fit by less than

@@ -6,8 +6,12 @@ from dataclasses import replace
 
 import pymc as pm
 
-from pmcalib.compiled.ahead import compile_ahead
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.ahead import compile_ahead
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.memory import require_memory, reuse_freed_memory
+from pmcalib.backend.runtime.messages import type_of
+from pmcalib.backend.runtime.types import PriorsLike, Tensor, TrendLike, Value
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
@@ -15,6 +19,11 @@ from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source
+from pmcalib.inference.flow.op import FromNormal, ToNormal
+from pmcalib.inference.guide import guide_variables
+from pmcalib.inference.metropolis import prefer_metropolis
+from pmcalib.inference.pilot import Pilot, run_pilot
+from pmcalib.inference.target import free_parents
 from pmcalib.likelihood.density import log_density
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
@@ -25,15 +34,6 @@ from pmcalib.model.resolution import refine
 from pmcalib.model.unused import warn_of_unused
 from pmcalib.model.varying.recipe import with_units
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.memory import require_memory, reuse_freed_memory
-from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.types import PriorsLike, Tensor, TrendLike, Value
-from pmcalib.sampling.flow.op import FromNormal, ToNormal
-from pmcalib.sampling.guide import guide_variables
-from pmcalib.sampling.metropolis import prefer_metropolis
-from pmcalib.sampling.pilot import Pilot, run_pilot
-from pmcalib.sampling.target import free_parents
 
 _COSTLY_ORDER = 200
 

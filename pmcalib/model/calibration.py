@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.experiments import experiment_names
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.orthogonal.tangent import Tangent, orthogonalise
@@ -26,7 +27,6 @@ from pmcalib.model.noise.weights import LOG_WEIGHT
 from pmcalib.model.shared import Shared
 from pmcalib.model.varying.units import Units
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.types import Value
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.inference.pilot import Pilot
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.sampling.pilot import Pilot
 
 #: With fewer sites, moving loadings are cheap enough.
 FEWEST_SITES = 2500

@@ -6,12 +6,12 @@ These are the gross cases, for users who never call `diagnose`.
 import numpy as np
 from scipy import stats
 
+from pmcalib.backend.runtime.messages import counted, listing, warn
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.serial.conditionals import conditionals_of
 from pmcalib.model.calibration import Calibration, Member
-from pmcalib.runtime.messages import counted, listing, warn
-from pmcalib.runtime.rows import split_by
 
 # A gross misfit, as a root mean square in the sds that the model allows.
 _GROSS = 5.0

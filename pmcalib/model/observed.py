@@ -14,14 +14,14 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
-from pmcalib.compiled.python_call import PythonCall
+from pmcalib.backend.compiled.python_call import PythonCall
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.weights import LOG_WEIGHT
 from pmcalib.priors.definitions import Definition, definitions
-from pmcalib.runtime.types import Tensor, Value
 
 
 class FieldRV(SymbolicRandomVariable):

@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.types import Prior, Tensor, TrendLike
 from pmcalib.data.domain import Domain
 from pmcalib.data.field import FieldData
 from pmcalib.discrepancies.part import Discrepancy, Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.source import Source
+from pmcalib.inference.pilot import Pilot
 from pmcalib.model.best_fit import BestFit
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
@@ -22,9 +25,6 @@ from pmcalib.model.shared import Shared
 from pmcalib.model.trend import Trend
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.types import Prior, Tensor, TrendLike
-from pmcalib.sampling.pilot import Pilot
 
 
 class Recipe:

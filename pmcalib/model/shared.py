@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.messages import listing
 from pmcalib.data.grids.index import Index
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
@@ -16,7 +17,6 @@ from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Values, pick_rows
 from pmcalib.likelihood.stack import Stack
-from pmcalib.runtime.messages import listing
 
 
 class Shared:

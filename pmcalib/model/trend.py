@@ -4,14 +4,14 @@ import numpy as np
 import pymc as pm
 from scipy import sparse
 
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.types import Tensor, TrendLike
 from pmcalib.data.points import Points
 from pmcalib.data.tables.table import read_table
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Moments, Term
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.types import Tensor, TrendLike
 
 # The default prior's sd, in units of the data's spread: flat for all purposes, yet proper.
 _WIDE = 100.0

@@ -3,9 +3,9 @@
 import numpy as np
 import pymc as pm
 
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.model.calibration import Calibration
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.types import Tensor
 
 
 def warn_of_unused(calibration: Calibration, theta: Tensor) -> None:

@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from pmcalib.runtime.messages import counted, type_of
+from pmcalib.backend.runtime.messages import counted, type_of
 
 #: A user's `ax=`: one axes, or one for each panel.
 type AxesLike = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray

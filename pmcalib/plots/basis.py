@@ -6,6 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.messages import type_of
+from pmcalib.backend.runtime.options import require_count
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.emulator import BasisEmulator
 from pmcalib.emulators.emulator import Emulator
@@ -21,9 +24,6 @@ from pmcalib.plots.axes import (
     write,
 )
 from pmcalib.plots.frame import Frame, output_frames, scalar_index, signed
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.options import require_count
 
 
 def plot_basis(

@@ -10,11 +10,11 @@ import xarray as xr
 from pmcalib.analysis.diagnosis.case import all_parameters
 from pmcalib.analysis.posterior import Posterior, find_model
 from pmcalib.analysis.prior_draws import PriorDraws, draw_prior
+from pmcalib.backend.runtime.messages import listing, type_of
 from pmcalib.data.captions import in_common
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import locate_names, tidy_names
 from pmcalib.model.calibration import Calibration
-from pmcalib.runtime.messages import listing, type_of
 
 _MOST_SHOWN = 12
 

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 
 from pmcalib.analysis.response import Response
 from pmcalib.analysis.sensitivity import main_effects
+from pmcalib.backend.runtime.options import fit_generator, require_count
+from pmcalib.backend.runtime.types import Bounds, RandomSeed, TableLike
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.emulators.emulator import Emulator
@@ -27,8 +29,6 @@ from pmcalib.plots.axes import (
 from pmcalib.plots.frame import Frame, output_frames, scalar_index
 from pmcalib.plots.indices import plot_indices
 from pmcalib.plots.times import Ruler
-from pmcalib.runtime.options import fit_generator, require_count
-from pmcalib.runtime.types import Bounds, RandomSeed, TableLike
 
 _N_LEVELS = 21
 

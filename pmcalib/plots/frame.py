@@ -12,13 +12,13 @@ from matplotlib.lines import Line2D
 from matplotlib.tri import Triangulation
 from scipy import spatial
 
+from pmcalib.backend.runtime.types import Labels
 from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.clock import Clock
 from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.plots.axes import colour_bar, evenly, write
 from pmcalib.plots.times import Ruler, as_seconds
-from pmcalib.runtime.types import Labels
 
 _MOST_TICKS = 30
 

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.container import ErrorbarContainer
 from scipy.spatial import KDTree
 
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.messages import counted, listing, type_of
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.interpolation import match_text_and_times
@@ -18,8 +20,6 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import are_made_up, find_names, order_by_name
 from pmcalib.plots.frame import Frame
 from pmcalib.plots.times import as_seconds
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.messages import counted, listing, type_of
 
 _SAME = 1e-6
 

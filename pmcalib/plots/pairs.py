@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from scipy import ndimage
 
 from pmcalib.analysis.diagnosis.report import to_precision
+from pmcalib.backend.runtime.options import require_count
 from pmcalib.plots.axes import (
     AxesLike,
     Drawn,
@@ -28,7 +29,6 @@ from pmcalib.plots.axes import (
     write,
 )
 from pmcalib.plots.comparison import Comparison
-from pmcalib.runtime.options import require_count
 
 _PRIOR, _POSTERIOR, _TRUTH, _FAILED, _UNITS = "C0", "C1", "C2", "C3", "C4"
 _RUNS = ("0.2", "C4", "C5", "C6", "C9", "C8")

@@ -8,6 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.options import require_probability
 from pmcalib.data.captions import attached
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
@@ -16,8 +18,6 @@ from pmcalib.plots.frame import Frame, output_frames, signed
 from pmcalib.plots.measured import Measured, draw_data
 from pmcalib.plots.results import named_columns, require_result, unlabel
 from pmcalib.plots.series import BIAS, PARTS, Series, over_outputs, over_sites, rescale
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.options import require_probability
 
 _LEVELS = ("simulator", "reality")
 _RESIDUAL = "residual"

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from pmcalib.backend.runtime.messages import type_of
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.zoned import with_zone
 from pmcalib.plots.times import as_seconds
-from pmcalib.runtime.messages import type_of
 
 
 def require_result(result: object, argument: str, variables: list[str], maker: str) -> None:

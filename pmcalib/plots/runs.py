@@ -3,6 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.messages import type_of
+from pmcalib.backend.runtime.options import require_count
 from pmcalib.data.captions import VALUE
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
@@ -23,9 +26,6 @@ from pmcalib.plots.axes import (
 from pmcalib.plots.frame import Frame, on_different_scales, one_output, output_frames
 from pmcalib.plots.measured import Measured, draw_data
 from pmcalib.plots.times import Ruler, as_seconds
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.options import require_count
 
 _ADVICE = ", choose one `output`"
 

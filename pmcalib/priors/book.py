@@ -10,12 +10,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.types import Labels, Prior, PriorsLike, Tensor, Value
 from pmcalib.data.tables.names import find_names, locate_names, tidy, tidy_names
+from pmcalib.inference.start import Start, start_at
 from pmcalib.priors.expression import Dims, Expression, is_random
 from pmcalib.priors.varying import Varying
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.types import Labels, Prior, PriorsLike, Tensor, Value
-from pmcalib.sampling.start import Start, start_at
 
 
 class Priors:

@@ -19,7 +19,7 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmcalib.runtime.types import Labels, Tensor
+from pmcalib.backend.runtime.types import Labels, Tensor
 
 #: The labels along each dimension.
 type Dims = Mapping[str, Labels] | None

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
+from pmcalib.backend.runtime.types import Labels, Prior, Tensor, Value
 from pmcalib.priors.book import Dims, Priors
-from pmcalib.runtime.types import Labels, Prior, Tensor, Value
 
 
 class Scope(Priors):

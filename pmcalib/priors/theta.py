@@ -8,11 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import safe_name
 from pmcalib.priors.book import Dims, Priors
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.types import Tensor, Value
 
 
 def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:

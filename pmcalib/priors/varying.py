@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmcalib.runtime.facade import Facade
-from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.types import ArrayLike, Prior
+from pmcalib.backend.runtime.facade import Facade
+from pmcalib.backend.runtime.messages import type_of
+from pmcalib.backend.runtime.types import ArrayLike, Prior
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from scipy import stats
 from scipy.special import softmax
 
 import pmcalib as pc
-from pmcalib.sampling.locate import prior_spread
-from pmcalib.sampling.modes import find_optima, laplace_root
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.locate import prior_spread
+from pmcalib.inference.modes import find_optima, laplace_root
+from pmcalib.inference.objective import Objective
 
 TIMES, STARTS = np.linspace(0, 10, 21), np.array([55.0, 70, 85])
 BOUNDS = {"k": (0.1, 0.6), "a": (10, 30)}

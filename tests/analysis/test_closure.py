@@ -14,9 +14,9 @@ from scipy.special import logit, softmax
 
 import pmcalib as pc
 from pmcalib.analysis.closure import chains, density, run, truths
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.runtime.facade import core
-from pmcalib.sampling.objective import Objective
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.facade import core
+from pmcalib.inference.objective import Objective
 from tests.contracts import pairs
 from tests.support import PLAIN, log_likelihood
 

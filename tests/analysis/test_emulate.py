@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.likelihood.layout import Layout, Moments, moving_term
 from pmcalib.likelihood.marginals import marginals
 

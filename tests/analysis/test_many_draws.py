@@ -6,11 +6,11 @@ import pytest
 import xarray as xr
 
 import pmcalib as pc
-from pmcalib.compiled.op import is_symbolic
-from pmcalib.compiled.tape import rowwise
-from pmcalib.compiled.tape.rowwise import Rows, Rowwise
-from pmcalib.runtime import parallel
-from pmcalib.sampling.objective import Objective
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime import parallel
+from pmcalib.backend.tapes import rowwise
+from pmcalib.backend.tapes.rowwise import Rows, Rowwise
+from pmcalib.inference.objective import Objective
 
 ROWS = Rows({"b": np.array(2.0)}, {"a": np.random.default_rng(0).random((300, 2))}, 300)
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import softmax
 
 import pmcalib as pc
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 from tests.contracts.pairs import DISCREPANCIES, SOURCES, build, data, free_model
 
 N_DRAWS = 120

@@ -15,11 +15,11 @@ from scipy import linalg, stats
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import Posterior
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.inference.objective import Objective
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.bound import BoundNoise
 from pmcalib.model.noise.options import NoiseOptions
-from pmcalib.sampling.objective import Objective
 from tests.contracts.pairs import (
     DISCREPANCIES,
     EMULATORS,

@@ -13,8 +13,8 @@ from pytensor.compile.mode import Mode
 from scipy.special import logsumexp, softmax
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.sampling.objective import Objective
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.inference.objective import Objective
 from tests.contracts.pairs import SITES, data, free_model, simulate, source
 from tests.support import assert_same_hessian, curvature, log_likelihood
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pmcalib as pc
-from pmcalib.runtime.facade import core
+from pmcalib.backend.runtime.facade import core
 
 RNG = np.random.default_rng(0)
 T = pd.DataFrame({"a": RNG.uniform(1, 2, 12), "b": np.geomspace(0.01, 10, 12)})

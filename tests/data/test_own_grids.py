@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pmcalib as pc
-from pmcalib.runtime.facade import core
+from pmcalib.backend.runtime.facade import core
 from tests.support import PLAIN
 
 T = pd.DataFrame({"k": np.linspace(0.5, 1.5, 20)})

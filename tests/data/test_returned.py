@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
 from tests.support import posterior_at
 
 BOUNDS = {"a": (0.5, 2), "b": (0.1, 1)}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pmcalib as pc
-from pmcalib.runtime.facade import core
+from pmcalib.backend.runtime.facade import core
 
 T = np.linspace(0, 1, 6)[:, None]
 Y = T * [1.0, 2.0, 3.0]

@@ -17,8 +17,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pmcalib as pc
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 BOUNDS = {"a": (0.0, 1.0), "b": (2.0, 4.0)}
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -197,7 +197,7 @@ def test_a_crash_in_a_process_pool_fails_alone_and_the_initializer_still_runs(de
 
 def test_a_cluster_without_workers_is_reported(design, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("pmcalib.runtime.cluster._PATIENCE", 0.0)
+    monkeypatch.setattr("pmcalib.backend.runtime.cluster._PATIENCE", 0.0)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=0, **options) as cluster,

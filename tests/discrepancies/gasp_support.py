@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 
+from pmcalib.inference.objective import Objective
 from pmcalib.model.builder import as_source, observe
 from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
-from pmcalib.sampling.objective import Objective
 
 FACTORS = {
     "matern52": lambda u: (1 + 5**0.5 * u + 5 * u**2 / 3) * np.exp(-(5**0.5) * u),

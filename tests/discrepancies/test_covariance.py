@@ -8,7 +8,7 @@ from pymc.gp import cov
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.runtime.facade import core
+from pmcalib.backend.runtime.facade import core
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS, X, TIMES = {"a": (0, 2)}, np.array([0.0, 1.0, 2.5, 1.0]), np.array([0.0, 1.0, 3.0])

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.discrepancies.gasp.knots import place_knots
 from pmcalib.discrepancies.gasp.robust_prior import jointly_robust
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 from tests.discrepancies.gasp_support import (
     FACTORS,
     assert_gradient,

@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.facade import core
 from pmcalib.discrepancies.gasp import part, resolution
 from pmcalib.emulators.many_sites import knots
 from pmcalib.emulators.source import Focus
@@ -19,7 +20,6 @@ from pmcalib.likelihood.predictor import Predictor
 from pmcalib.model.builder import as_source, assemble, settled_pilot
 from pmcalib.model.calibration import arrange
 from pmcalib.model.recipe import Recipe
-from pmcalib.runtime.facade import core
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,

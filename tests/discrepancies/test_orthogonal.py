@@ -11,7 +11,7 @@ import pmcalib as pc
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.discrepancies.orthogonal.shares import cell_shares
-from pmcalib.methods.multi_source import _MultiRecipe
+from pmcalib.model.presets.multi_source import _MultiRecipe
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,

@@ -3,7 +3,7 @@ import pymc as pm
 from scipy import special, stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.discrepancies.basis.size_prior import size_prior
 from tests.discrepancies.gasp_support import unstarted
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS, GRID, THETA = {"a": (0.5, 2.0), "b": (0.0, 1.0)}, np.linspace(0, 2, 5), np.array([1.1, 0.4])

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import pmcalib as pc
+from pmcalib.backend.runtime import memory
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.basis import decomposition as basis
-from pmcalib.runtime import memory
 from tests.gp.test_kernels import plain_correlation
 from tests.support import PLAIN
 

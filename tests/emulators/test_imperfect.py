@@ -11,12 +11,12 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.imperfect.level import Level
 from pmcalib.emulators.imperfect.own_sd import steady_variances
 from pmcalib.emulators.imperfect.replicates import merge_replicates
 from pmcalib.likelihood.marginals import marginals
-from pmcalib.runtime.facade import core
 from tests.model.test_varying import assert_gradient, by_unit
 from tests.support import PLAIN, altered, log_likelihood, posterior_at
 

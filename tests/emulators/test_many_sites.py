@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 import pmcalib as pc
+from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.many_sites import interpolated_mean, knots
 from pmcalib.emulators.source import Focus
 from pmcalib.gp.warp import Warp
+from pmcalib.inference.objective import Objective
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model import holding
 from pmcalib.model.builder import as_source
 from pmcalib.model.recipe import Recipe
-from pmcalib.runtime.facade import core
-from pmcalib.sampling.objective import Objective
 from tests.discrepancies.gasp_support import log_density
 from tests.discrepancies.test_many_sites import BOUNDS, TIMES, calibration_of, curves, function
 

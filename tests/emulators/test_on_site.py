@@ -10,7 +10,7 @@ import pytest
 from pytensor.graph.traversal import graph_inputs
 
 import pmcalib as pc
-from pmcalib.compiled.tape.taped import Taped
+from pmcalib.backend.tapes.taped import Taped
 from pmcalib.datasets.oss import fragile_wave, wave
 from pmcalib.emulators.on_site import factors as site_factors
 from pmcalib.emulators.on_site import op as op_module

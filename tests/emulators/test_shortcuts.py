@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import pmcalib as pc
+from pmcalib.backend.runtime.facade import wrap
 from pmcalib.gp.process import Process
 from pmcalib.gp.shortcuts import Route, Shortcut, choose
-from pmcalib.runtime.facade import wrap
 from tests.gp.test_kernels import plain_correlation
 from tests.support import PLAIN
 

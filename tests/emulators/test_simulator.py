@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import pmcalib as pc
 from pmcalib.emulators.direct.differences import Differences
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 from tests.discrepancies.gasp_support import log_density, unstarted
 from tests.support import posterior_at
 

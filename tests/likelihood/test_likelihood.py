@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse, stats
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.likelihood.conditionals import Conditionals
 from pmcalib.likelihood.density import EVERYTHING, VALUE, log_density
 from pmcalib.likelihood.draws import count_normals, draw_measurements
@@ -22,7 +23,6 @@ from pmcalib.likelihood.layout import (
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.structure import Likelihood
-from pmcalib.runtime.rows import split_by
 
 STRUCTURES = ["none", "white", "by site", "across sites", "everything", "moving"]
 NOISES = ["weights", "covariance", "by cell", "by measurement"]

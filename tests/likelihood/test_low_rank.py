@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.layout import Layout, Moments, Term, basis_loading, moving_term, pick_rows
 from pmcalib.likelihood.low_rank import group

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.layout import pick_rows
 from pmcalib.likelihood.predictor import Predictor

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.methods.multi_source import _MultiRecipe
+from pmcalib.model.presets.multi_source import _MultiRecipe
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,

@@ -11,12 +11,12 @@ from scipy import linalg, stats
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.datasets.oss import fragile_wave
 from pmcalib.emulators.on_site import layout as site_layout
+from pmcalib.inference import pilot
+from pmcalib.inference.guided import Straightened
 from pmcalib.model import builder
-from pmcalib.sampling import pilot
-from pmcalib.sampling.guided import Straightened
 from tests.likelihood.test_likelihood import as_uniforms
 from tests.support import PLAIN, altered, log_likelihood, posterior_at
 

@@ -6,11 +6,11 @@ import pytest
 from scipy.stats import qmc
 
 import pmcalib as pc
-from pmcalib.compiled.tape.recorder import Recorder
+from pmcalib.backend.tapes.recorder import Recorder
 from pmcalib.datasets.flagp import fall_time
 from pmcalib.emulators.joint import source as joint_emulator
 from pmcalib.emulators.joint.op import RunsDensity
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 from tests.support import PLAIN
 
 GRID, SITES = np.linspace(0.2, 1, 5), np.array([0.2, 0.5, 0.8])

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import pmcalib as pc
 from pmcalib.gp.process import MIN_NUGGET
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 from tests.support import log_likelihood, posterior_at
 
 RNG = np.random.default_rng(3)

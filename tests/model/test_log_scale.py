@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.runtime.facade import core
-from pmcalib.sampling.objective import Objective
+from pmcalib.backend.runtime.facade import core
+from pmcalib.inference.objective import Objective
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS = {"top": (-1, 3), "half": (1e-3, 10)}

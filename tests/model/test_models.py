@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.sampling.guided import unguided
+from pmcalib.inference.guided import unguided
 from tests.gp.test_kernels import plain_correlation
 from tests.support import PLAIN, log_likelihood, posterior_at
 

@@ -10,9 +10,9 @@ from pymc.pytensorf import collect_default_updates
 from scipy import signal, special, stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.inference.objective import Objective
 from pmcalib.model.fingerprint import NAME
-from pmcalib.sampling.objective import Objective
 from tests.contracts import pairs
 from tests.support import log_likelihood, posterior_at
 

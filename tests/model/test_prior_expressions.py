@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.inference.guided import unguided
 from pmcalib.priors.book import Priors
-from pmcalib.sampling.guided import unguided
 from tests.support import posterior_at
 
 X = np.linspace(0.1, 2, 8)

@@ -16,18 +16,18 @@ from scipy import stats
 import pmcalib as pc
 from pmcalib.analysis.diagnosis.units import UnitMoves
 from pmcalib.analysis.posterior import find_calibrations
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.facade import core
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.by_site.kriging import predict_jointly
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.gp.warp import Warp
+from pmcalib.inference.guided import unguided
+from pmcalib.inference.objective import Objective
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.builder import as_source
 from pmcalib.model.varying.recipe import read_varying
 from pmcalib.model.varying.units import Units
-from pmcalib.runtime.facade import core
-from pmcalib.sampling.guided import unguided
-from pmcalib.sampling.objective import Objective
 from tests.contracts import pairs
 from tests.support import log_likelihood, posterior_at
 

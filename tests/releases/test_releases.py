@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import pmcalib as pc
-from pmcalib.runtime.records import saved_as
+from pmcalib.backend.runtime.records import saved_as
 from tests.releases import programs
 from tests.support import PLAIN
 

@@ -9,10 +9,10 @@ import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
-from pmcalib.sampling.bridge import SLIGHT, mode_shares, visits
-from pmcalib.sampling.locate import prior_spread
-from pmcalib.sampling.modes import find_optima, is_separate, laplace_root
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.bridge import SLIGHT, mode_shares, visits
+from pmcalib.inference.locate import prior_spread
+from pmcalib.inference.modes import find_optima, is_separate, laplace_root
+from pmcalib.inference.objective import Objective
 
 #: A rank needs less than a published posterior: 100 effective draws give it to 0.03 at 0.9.
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.05, 100, 0.02

@@ -11,14 +11,14 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.graph import graph_replace, rewrite_graph
 
 from pmcalib.analysis.closure.chains import Sample, sample
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.facade import core, wrap
+from pmcalib.backend.runtime.types import PriorsLike
 from pmcalib.data.field import FieldData
+from pmcalib.inference.objective import Objective
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.facade import core, wrap
-from pmcalib.runtime.types import PriorsLike
-from pmcalib.sampling.objective import Objective
 
 # Noise that is still unknown counts as this share of the misfit, so that no short cut relies on it.
 _LEAST_NOISE = 1e-3

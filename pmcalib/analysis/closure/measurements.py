@@ -7,15 +7,15 @@ import numpy as np
 
 from pmcalib.analysis.closure.density import Density, Posteriors
 from pmcalib.analysis.closure.truths import Truth
-from pmcalib.compiled.join import join
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.messages import listing
 from pmcalib.data.points import Points
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.source import Surrogate
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.serial.structure import likelihood_of
-from pmcalib.runtime.messages import listing
 
 #: A user's `noise_sd`: one number, or one for each output variable.
 type NoiseSd = float | Mapping[str, float]

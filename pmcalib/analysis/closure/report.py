@@ -11,7 +11,7 @@ from scipy import stats
 
 from pmcalib.analysis.closure.chains import LEAST_ESS, MOST_DIVERGENT, MOST_R_HAT, Sample
 from pmcalib.analysis.closure.truths import Prior, Truth
-from pmcalib.runtime.messages import counted, listing
+from pmcalib.backend.runtime.messages import counted, listing
 
 # The chance that a sound calibration has the coverage of any parameter outside the stated range.
 _CHANCE = 0.05

@@ -18,6 +18,13 @@ from pmcalib.analysis.closure.measurements import (
 )
 from pmcalib.analysis.closure.report import Outcome, score, summarise, unconverged
 from pmcalib.analysis.closure.truths import Prior, Truth, choose_truths, find_candidates
+from pmcalib.backend.runtime.facade import core, wrap
+from pmcalib.backend.runtime.messages import counted, listing, type_of, warn
+from pmcalib.backend.runtime.options import fit_generator, require_count, require_probability
+from pmcalib.backend.runtime.parallel import progress
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import PriorsLike, RandomSeed, TrendLike
 from pmcalib.data.captions import attach
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
@@ -30,15 +37,8 @@ from pmcalib.emulators.custom.emulator import CustomEmulator
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.emulator import OnSiteEmulator
 from pmcalib.emulators.source import Surrogate
-from pmcalib.methods.preset import ModelOptions, fit_if_needed
+from pmcalib.model.presets.preset import ModelOptions, fit_if_needed
 from pmcalib.model.recipe import Recipe
-from pmcalib.runtime.facade import core, wrap
-from pmcalib.runtime.messages import counted, listing, type_of, warn
-from pmcalib.runtime.options import fit_generator, require_count, require_probability
-from pmcalib.runtime.parallel import progress
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import PriorsLike, RandomSeed, TrendLike
 
 # By default an exact GP takes up to this many runs, and an on-site one needs this many at a site.
 _MOST_EXACT, _LEAST_ON_SITE = 1500, 20

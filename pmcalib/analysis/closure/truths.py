@@ -8,14 +8,14 @@ from scipy import stats
 from scipy.special import ndtri
 from sklearn.linear_model import LogisticRegression
 
+from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.rows import distinct_rows, split_by
+from pmcalib.backend.runtime.types import PriorsLike
 from pmcalib.data.domain import Domain
 from pmcalib.data.runs import Runs
 from pmcalib.data.sites import match_sites
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
-from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.rows import distinct_rows, split_by
-from pmcalib.runtime.types import PriorsLike
 
 _N_PRIOR = 2000
 # By default there are at most this many tests, and a fit does without one in so many of the runs.

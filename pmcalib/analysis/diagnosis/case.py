@@ -10,11 +10,11 @@ from scipy import stats
 
 from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.posterior import Posterior
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.likelihood.layout import Values
 from pmcalib.model.calibration import Calibration, Member
-from pmcalib.runtime.types import Tensor
 
 _N_PRIOR = 600
 #: With fewer draws than this, a posterior is taken as a point.

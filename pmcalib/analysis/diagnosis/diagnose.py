@@ -15,8 +15,8 @@ from pmcalib.analysis.diagnosis.report import CODES, Diagnosis
 from pmcalib.analysis.diagnosis.units import check_units
 from pmcalib.analysis.diagnosis.widths import Widths, check_emulator_width, check_identification
 from pmcalib.analysis.posterior import Posterior, find_model
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 #: A sampler that has tried every known mode sets this attribute of the posterior to 1.
 MODES_WEIGHED = "modes_weighed"

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
 from pmcalib.analysis.diagnosis.case import of_source
+from pmcalib.backend.runtime.rows import distinct_rows, split_by
 from pmcalib.model.calibration import Calibration, Member
-from pmcalib.runtime.rows import distinct_rows, split_by
 
 _MOST_KINDS = 6
 

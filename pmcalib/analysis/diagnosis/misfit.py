@@ -12,8 +12,8 @@ from pmcalib.analysis.diagnosis.measured import Group, Measured
 from pmcalib.analysis.diagnosis.report import Finding, some, to_precision
 from pmcalib.analysis.diagnosis.residuals import Residuals, Score, best_draw
 from pmcalib.analysis.diagnosis.scatter import advise_on_scatter
+from pmcalib.backend.runtime.messages import counted
 from pmcalib.emulators.direct.source import DirectSource
-from pmcalib.runtime.messages import counted
 
 # The chance of a false alarm from each of the five kinds of test, however many it makes.
 _CHANCE = 0.005

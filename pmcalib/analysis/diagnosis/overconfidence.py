@@ -7,9 +7,9 @@ from scipy.spatial.distance import cdist
 from pmcalib.analysis.diagnosis.case import Case, Design, of_source
 from pmcalib.analysis.diagnosis.report import Finding
 from pmcalib.analysis.diagnosis.widths import Widths, where_to_run
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.emulators.maps.outputs import MappedSurrogate
 from pmcalib.emulators.source import Surrogate
-from pmcalib.runtime.rows import distinct_rows
 
 # How many of the nearest runs are judged together.
 _NEAREST = (4, 10, 30)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmcalib.runtime.html import Block, Listed, Note, card
-from pmcalib.runtime.messages import counted
+from pmcalib.backend.runtime.html import Block, Listed, Note, card
+from pmcalib.backend.runtime.messages import counted
 
 #: Every code, in the order in which findings are listed: a cause comes before its symptoms.
 CODES = (

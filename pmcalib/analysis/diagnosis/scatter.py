@@ -6,7 +6,7 @@ from scipy import stats
 from pmcalib.analysis.diagnosis.case import of_source
 from pmcalib.analysis.diagnosis.measured import Measured
 from pmcalib.analysis.diagnosis.residuals import Residuals
-from pmcalib.runtime.rows import split_by
+from pmcalib.backend.runtime.rows import split_by
 
 _CHANCE, _LEAST_CORRELATION, _FEWEST = 0.002, 0.2, 12
 

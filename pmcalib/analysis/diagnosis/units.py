@@ -8,10 +8,10 @@ from scipy.sparse.linalg import splu
 
 from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.report import Finding, some
+from pmcalib.backend.runtime.messages import listing
 from pmcalib.likelihood.layout import Values, pick_rows
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.varying.linear import unit_slopes
-from pmcalib.runtime.messages import listing
 
 type _Solve = Callable[[np.ndarray], np.ndarray]
 

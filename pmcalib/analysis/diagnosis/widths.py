@@ -15,8 +15,8 @@ from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
 from pmcalib.analysis.diagnosis.linear import Covariance, Slopes, posterior_root
 from pmcalib.analysis.diagnosis.report import Finding, some
 from pmcalib.analysis.diagnosis.units import UnitMoves
+from pmcalib.backend.runtime.messages import listing
 from pmcalib.emulators.direct.source import DirectSource
-from pmcalib.runtime.messages import listing
 
 _N_DRAWS = 16
 # Each unit of a varying parameter may cost a solve.

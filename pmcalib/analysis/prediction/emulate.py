@@ -6,8 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.utils import MissingInputError
 
-from pmcalib.compiled.join import join
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import TableLike, Tensor, Value
 from pmcalib.data.points import Points
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
@@ -15,9 +18,6 @@ from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.builder import as_source
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.types import TableLike, Tensor, Value
 
 
 def emulate(

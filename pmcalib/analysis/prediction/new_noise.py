@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import spatial
 
-from pmcalib.compiled.normals import standard_normal
-from pmcalib.compiled.tape.rowwise import Rows
+from pmcalib.backend.compiled.normals import standard_normal
+from pmcalib.backend.runtime.rows import split_by
+from pmcalib.backend.tapes.rowwise import Rows
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.draws import count_error_normals, draw_errors
@@ -17,7 +18,6 @@ from pmcalib.likelihood.product import Product
 from pmcalib.model.calibration import Member
 from pmcalib.model.noise.bound import CORRELATION, LENGTHSCALE
 from pmcalib.model.noise.groups import groups_at
-from pmcalib.runtime.rows import split_by
 
 
 class NewNoise:

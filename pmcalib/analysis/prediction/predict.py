@@ -12,7 +12,11 @@ from pmcalib.analysis.prediction.new_noise import NewNoise
 from pmcalib.analysis.prediction.request import Request, read_request
 from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
 from pmcalib.analysis.prediction.units import unit_coords, with_new_units
-from pmcalib.compiled.tape.rowwise import Rowwise
+from pmcalib.backend.runtime.memory import require_memory, reuse_freed_memory
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.parallel import map_tasks, progress
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.tapes.rowwise import Rowwise
 from pmcalib.data.captions import attach, in_common
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.zoned import savable
@@ -21,10 +25,6 @@ from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.product import Product
 from pmcalib.model.calibration import arrange
 from pmcalib.model.varying.units import sites_of
-from pmcalib.runtime.memory import require_memory, reuse_freed_memory
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.parallel import map_tasks, progress
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 _REALITY = ("simulator", "trend", "discrepancy")
 # Draws are made in batches that hold about this many numbers.

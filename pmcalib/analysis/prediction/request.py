@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from pmcalib.analysis.prediction.units import choose_units
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.interpolation import read_outputs
 from pmcalib.data.points import Points
@@ -15,9 +18,6 @@ from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.model.calibration import Member
 from pmcalib.model.shared import common_controls, in_terms_of, why_unlike
 from pmcalib.model.varying.units import distinct_points
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.rows import distinct_rows
 
 
 @dataclass(frozen=True, eq=False)

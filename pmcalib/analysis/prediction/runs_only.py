@@ -7,7 +7,12 @@ import xarray as xr
 
 from pmcalib.analysis.draws import current_draws
 from pmcalib.analysis.posterior import find_model, require_posterior
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.parallel import progress
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.captions import attach
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.interpolation import read_outputs
@@ -18,11 +23,6 @@ from pmcalib.emulators.joint.observed import NAME, RunsRV
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.parallel import progress
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 
 def _find_runs(model: Any, name: str | None) -> dict[str, RunsRV]:

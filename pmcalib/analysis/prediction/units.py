@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.analysis.posterior import Posterior
+from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.points import Points
 from pmcalib.data.tables.names import locate_names, tidy_names
 from pmcalib.model.varying.units import Units, Varied
-from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.rows import distinct_rows
 
 NEW = "new"
 

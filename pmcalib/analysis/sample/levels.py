@@ -6,10 +6,10 @@ import xarray as xr
 from pymc.vartypes import discrete_types
 
 from pmcalib.analysis.diagnosis.report import Finding
-from pmcalib.runtime.messages import listing
-from pmcalib.sampling.guided import detached_copy
-from pmcalib.sampling.modes import find_optima, laplace_root, prior_spread
-from pmcalib.sampling.objective import Objective
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.inference.guided import detached_copy
+from pmcalib.inference.modes import find_optima, laplace_root, prior_spread
+from pmcalib.inference.objective import Objective
 
 _N_STARTS, _MOST_VARIABLES = 4, 4
 # A level that was never drawn matters if it has this share of the drawn one's mass.

@@ -7,16 +7,16 @@ import pymc as pm
 import xarray as xr
 
 from pmcalib.analysis.draws import read_draws
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.runtime.types import Tensor
-from pmcalib.sampling.bridge import SLIGHT, mode_shares, visits
-from pmcalib.sampling.guide import choose_variables, guide_variables
-from pmcalib.sampling.guided import detached_copy, unguided
-from pmcalib.sampling.locate import prior_spread
-from pmcalib.sampling.modes import Optimum, find_optima, separate_modes
-from pmcalib.sampling.objective import Objective
-from pmcalib.sampling.pilot import whitening_starts
-from pmcalib.sampling.target import Region, free_parents
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.types import Tensor
+from pmcalib.inference.bridge import SLIGHT, mode_shares, visits
+from pmcalib.inference.guide import choose_variables, guide_variables
+from pmcalib.inference.guided import detached_copy, unguided
+from pmcalib.inference.locate import prior_spread
+from pmcalib.inference.modes import Optimum, find_optima, separate_modes
+from pmcalib.inference.objective import Objective
+from pmcalib.inference.pilot import whitening_starts
+from pmcalib.inference.target import Region, free_parents
 
 _N_STARTS = 12
 # An optimum is the neck of a funnel if a hyperparameter is this many of its prior's sds out,

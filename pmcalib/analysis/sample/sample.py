@@ -14,11 +14,11 @@ from pmcalib.analysis.posterior import Posterior, find_model
 from pmcalib.analysis.sample.levels import check_levels
 from pmcalib.analysis.sample.modes import Landscape, mix
 from pmcalib.analysis.sample.rounds import Rounds, judge
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.inference.bridge import SLIGHT
 from pmcalib.model.observed import FieldRV
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.sampling.bridge import SLIGHT
 
 _MOST_MODES = 16
 

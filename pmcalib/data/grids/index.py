@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.backend.runtime.records import Key, saved_as
+from pmcalib.backend.runtime.rows import distinct_rows, split_by
+from pmcalib.backend.runtime.types import ArrayLike, IndexLike
 from pmcalib.data.grids.zoned import savable
 from pmcalib.data.tables.clock import Clock, require_same_kind, spell
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import order_by_name, tidy
 from pmcalib.data.tables.table import read_table
-from pmcalib.runtime.records import Key, saved_as
-from pmcalib.runtime.rows import distinct_rows, split_by
-from pmcalib.runtime.types import ArrayLike, IndexLike
 
 
 @saved_as(

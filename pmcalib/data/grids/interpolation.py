@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse, spatial
 
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.types import IndexLike
 from pmcalib.data.grids.index import Index, read_index
 from pmcalib.data.tables.clock import Clock, parse_times, spell
 from pmcalib.data.tables.names import locate_names
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.types import IndexLike
 
 # Of the grid's extent. A grid saved as float32 or as text must still reach its own ends.
 _ROUNDING = 1e-6

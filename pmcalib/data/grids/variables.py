@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.types import IndexLike, TableLike
 from pmcalib.data.grids.index import Index, read_index
 from pmcalib.data.tables.names import find_names, order_by_name, tidy, tidy_names
 from pmcalib.data.tables.table import Table, align_rows
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.types import IndexLike, TableLike
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import listing, type_of
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import find_names, tidy
 from pmcalib.data.tables.table import has_labels, refuse_renamed_twins, refuse_unsplit
-from pmcalib.runtime.messages import listing, type_of
 
 #: What a column is called if its role is beyond doubt, but for a unit or an `id` after the name.
 _USUAL = {

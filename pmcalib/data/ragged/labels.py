@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import listing
 from pmcalib.data.ragged.columns import SAVED_ROWS, is_blank, usual_for
 from pmcalib.data.tables.names import find_names, tidy
-from pmcalib.runtime.messages import listing
 
 
 def sorted_codes(columns: pd.DataFrame, argument: str) -> tuple[np.ndarray, pd.Index]:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.curves import Curves, read_curves
 from pmcalib.data.grids.index import Index, read_index
@@ -18,8 +20,6 @@ from pmcalib.data.tables.clock import parse_times
 from pmcalib.data.tables.codes import Missing
 from pmcalib.data.tables.names import find_names, near_twins, tidy
 from pmcalib.data.tables.table import Table, read_table, to_number
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.rows import split_by
 
 #: The name of a column, or of several.
 type Names = str | int | Sequence[str]

@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.rows import split_by
+from pmcalib.backend.runtime.types import IndexLike
 from pmcalib.data.curves import Curves
 from pmcalib.data.grids.index import Index, read_index
 from pmcalib.data.grids.interpolation import match_text_and_times
@@ -21,9 +24,6 @@ from pmcalib.data.ragged.common_grid import (
 )
 from pmcalib.data.ragged.trace import ROUNDING, Trace
 from pmcalib.data.tables.names import order_by_name
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.rows import split_by
-from pmcalib.runtime.types import IndexLike
 
 _REPEATS = (
     "If they are different quantities, tell them apart with `variable=`, or with a dict as `y`. If "

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pmcalib.runtime.records import saved_as
+from pmcalib.backend.runtime.records import saved_as
 
 _ISO_DATE = re.compile(
     r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d?:\d\d(:\d\d(\.\d+)?)? ?(?P<zone>Z|[-+][\d:]+)?)?$"

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.records import Key, saved_as
+from pmcalib.backend.runtime.types import Bounds, TableLike
 from pmcalib.data.tables.clock import Clock, parse_times, require_same_kind, spell
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
 from pmcalib.data.tables.table import Table, read_table, to_number
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.records import Key, saved_as
-from pmcalib.runtime.types import Bounds, TableLike
 
 
 @saved_as(

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from pmcalib.runtime.messages import listing
+from pmcalib.backend.runtime.messages import listing
 
 
 def tidy(name: object) -> str:

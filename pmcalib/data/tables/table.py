@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.tables.clock import Clock, read_times
 from pmcalib.data.tables.forms import NO_LABELS, plain
 from pmcalib.data.tables.names import near_twins, tidy, tidy_names
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.types import TableLike
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
 # pandas reads a repeated header " " as " .1".

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.options import require_count
 from pmcalib.data.tables.names import locate_names, tidy_names
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.options import require_count
 
 KINDS = ("constant", "linear", "kernels")
 # Kernels along each coordinate, by the number of coordinates.

@@ -6,7 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pymc as pm
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.options import require_flag
+from pmcalib.backend.runtime.types import TableLike, Value
 from pmcalib.data.grids.index import Index
 from pmcalib.data.points import Points
 from pmcalib.data.tables.names import order_by_name, tidy_names
@@ -20,11 +25,6 @@ from pmcalib.gp.covariance_op import Covariance, pack_points
 from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, basis_loading
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.options import require_flag
-from pmcalib.runtime.types import TableLike, Value
 
 
 @dataclass(frozen=True, eq=False)

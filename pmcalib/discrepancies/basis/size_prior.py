@@ -16,7 +16,7 @@ from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pmcalib.runtime.types import Tensor
+from pmcalib.backend.runtime.types import Tensor
 
 _SHAPE, _SCALE = 0.6, 2.0
 # Below this share of the scale the density levels off. A Weibull's pole would trap an optimiser.

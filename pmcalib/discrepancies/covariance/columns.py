@@ -3,10 +3,10 @@
 import numpy as np
 from pymc.gp.cov import BaseCovariance, Coregion, Stationary
 
+from pmcalib.backend.runtime.messages import counted, listing
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.covariance.anatomy import is_stationary, leaves, reads_as_number
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.runtime.messages import counted, listing
 
 
 class Columns:

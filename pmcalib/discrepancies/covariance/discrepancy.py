@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from pymc.gp.cov import BaseCovariance
 
+from pmcalib.backend.runtime.messages import type_of
 from pmcalib.discrepancies.covariance.anatomy import describe, require_scalar_factors
 from pmcalib.discrepancies.covariance.part import CovariancePart
 from pmcalib.discrepancies.part import Discrepancy, Part, Specification
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.runtime.messages import type_of
 
 
 @dataclass(frozen=True, eq=False)

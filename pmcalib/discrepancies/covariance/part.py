@@ -9,8 +9,11 @@ from pymc.gp.cov import BaseCovariance
 from pytensor.graph.replace import graph_replace
 from scipy import linalg, sparse
 
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.grids.index import safe_name
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.covariance.columns import Columns
@@ -25,9 +28,6 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.draws import colour
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.types import Value
 
 # Each predictive draw factorises a matrix of this order at most.
 _MOST_PLACES = 6000

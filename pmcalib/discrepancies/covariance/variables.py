@@ -10,10 +10,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorType, constant
 
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.grids.index import safe_name
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.types import Tensor, Value
 
 
 def find_variables(outputs: Sequence[Tensor], *, dists: bool = True) -> list[Tensor]:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.options import require_count, require_flag
 from pmcalib.discrepancies.gasp.part import Settings
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS, kernel_code
-from pmcalib.runtime.options import require_count, require_flag
 
 
 class GaSP(Discrepancy[Settings]):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pmcalib.compiled.blas import (
+from pmcalib.backend.compiled.blas import (
     PLAIN,
     TRANSPOSED,
     add_scaled,
@@ -18,11 +18,11 @@ from pmcalib.compiled.blas import (
     dgemm,
     forward_solve,
 )
-from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, STACK, compiled
+from pmcalib.backend.compiled.function import FLOAT, INT, INTEGERS, MATRIX, STACK, compiled
+from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.discrepancies.gasp.partial_factor import JITTER, partial_factor
 from pmcalib.gp.subsets import farthest_first
 from pmcalib.likelihood.new_sites import MOST_KNOTS, TOLERANCE, Shortfall
-from pmcalib.runtime.memory import require_memory
 
 # Up to this many new sites, the whole factor is about as quick as a part.
 _FEW = 128

@@ -6,7 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.rows import split_by
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.gasp.knots import coordinates_of, place_knots, sites_of
 from pmcalib.discrepancies.gasp.part import PREDICTED, GaSPPart
@@ -15,9 +18,6 @@ from pmcalib.discrepancies.gasp.scaled_knots import scaled_at_knots
 from pmcalib.discrepancies.gasp.site_knots import Remainder, SiteKnots, likeness
 from pmcalib.likelihood.draws import blockwise, multiply
 from pmcalib.likelihood.layout import Extension, Layout, Term, Values, pick_rows
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.rows import split_by
-from pmcalib.runtime.types import Value
 
 # A prediction thins the index, if it must, to stay near this many pairs of a site and a knot.
 _MOST_NEW = 100_000

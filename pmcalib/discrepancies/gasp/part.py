@@ -9,7 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.gasp.extension import GridProcess
 from pmcalib.discrepancies.gasp.knots import (
@@ -26,9 +29,6 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
 from pmcalib.likelihood.layout import MOST_EXACT_SITES, Extension, Layout, Moments, Term, Values
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.types import Tensor, Value
 
 # The most distinct outputs that a prediction draws one by one, likewise.
 PREDICTED = 200, 400

@@ -6,8 +6,17 @@ variance is exact, as is its covariance with every site that has a column.
 
 import numpy as np
 
-from pmcalib.compiled.blas import NON_UNIT, PLAIN, RIGHT, TRANSPOSED, UPPER, cholesky, dgemm, dtrsm
-from pmcalib.compiled.function import helper
+from pmcalib.backend.compiled.blas import (
+    NON_UNIT,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    UPPER,
+    cholesky,
+    dgemm,
+    dtrsm,
+)
+from pmcalib.backend.compiled.function import helper
 from pmcalib.gp.kernels import correlation_row
 
 JITTER = 1e-11

@@ -12,8 +12,8 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.runtime.types import Tensor
 
 
 def reference_noise(problem: Problem) -> Tensor:

@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmcalib.compiled.cholesky import Factor
-from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.cholesky import Factor
+from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.discrepancies.gasp.site_knots import SiteKnots
 from pmcalib.gp.kernels import slopes_by_log_rate
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 
 def scaled_at_knots(

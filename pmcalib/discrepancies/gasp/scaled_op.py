@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pmcalib.compiled.blas import PLAIN, cholesky, dgemm, dot, invert_lower, mirror
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import PLAIN, cholesky, dgemm, dot, invert_lower, mirror
+from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled, helper
+from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.gp.kernels import add_slopes, correlation_row
-from pmcalib.runtime.types import Tensor
 
 _POINTS = Tables(
     code=INT, power=FLOAT, points=MATRIX, columns=MATRIX, ranges=VECTOR, count=FLOAT, scaling=FLOAT

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from pmcalib.compiled.cholesky import Factor
+from pmcalib.backend.compiled.cholesky import Factor
+from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.gp.kernels import correlation
 from pmcalib.gp.pivots import Pivots
-from pmcalib.runtime.memory import require_memory
 
 _N_CHECKED = 2000
 # The fewest and the most further knots of a prediction.

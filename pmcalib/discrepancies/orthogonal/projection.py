@@ -10,15 +10,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.blas import add_scaled, dot
-from pmcalib.compiled.function import INTEGERS, MATRIX, VECTOR, compiled
-from pmcalib.compiled.join import join
-from pmcalib.compiled.op import CompiledOp, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import add_scaled, dot
+from pmcalib.backend.compiled.function import INTEGERS, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, total_offset
 from pmcalib.likelihood.low_rank.structure import has_basis
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.types import Tensor
 
 # For each block: its first latent value, its size, where its covariance begins, a factor on that.
 _BLOCKS = Tables(firsts=INTEGERS, sizes=INTEGERS, places=INTEGERS, factors=VECTOR, reader=MATRIX)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.rows import distinct_rows, split_by
 from pmcalib.data.points import Points
-from pmcalib.runtime.rows import distinct_rows, split_by
 
 _LOG2_PROBES = 15
 

@@ -9,15 +9,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.blas import dot
-from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import dot
+from pmcalib.backend.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
+from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.maps.choice.registration import STRETCHES
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term
-from pmcalib.runtime.types import Tensor, Value
 
 _TABLES = Tables(
     rows=MATRIX,  # for the shift, the stretch and each knot: the vectors, leftover, mean and white

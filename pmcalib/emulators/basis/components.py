@@ -7,6 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.parallel import map_tasks, progress
+from pmcalib.backend.runtime.rows import split_by
+from pmcalib.backend.runtime.types import ExecutorLike
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.basis.decomposition import Basis, Decomposition
@@ -14,10 +18,6 @@ from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import crowding
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.parallel import map_tasks, progress
-from pmcalib.runtime.rows import split_by
-from pmcalib.runtime.types import ExecutorLike
 
 _MOST_COMPONENTS = 32
 # Components are fitted in rounds of a fixed size, so the result does not depend on the executor.

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.records import saved_as
 from pmcalib.gp.leave_out import LeftOut
-from pmcalib.runtime.records import saved_as
 
 # Discarded components that keep their shape in the error. Later ones count as white noise.
 N_SHAPED = 8

@@ -5,6 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from pmcalib.backend.runtime.facade import wrap
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.options import fit_generator, require_count
+from pmcalib.backend.runtime.types import ExecutorLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.emulators.basis.components import Block, decompose, fit_components
 from pmcalib.emulators.basis.exact import ExactSurrogate, require_room
@@ -20,10 +24,6 @@ from pmcalib.gp import subsets as sampling
 from pmcalib.gp.fit import fit_process
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
 from pmcalib.gp.neighbours import SEARCHES
-from pmcalib.runtime.facade import wrap
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.options import fit_generator, require_count
-from pmcalib.runtime.types import ExecutorLike, RandomSeed
 
 # Hyperparameters come from at most this many runs. Predictions use them all.
 _MOST_FITTED = 1500

@@ -5,6 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.parallel import count_cores
+from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
@@ -12,9 +15,6 @@ from pmcalib.emulators.source import Focus
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.subsets import spread_out
 from pmcalib.likelihood.layout import Layout
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.parallel import count_cores
-from pmcalib.runtime.records import Key, saved_as
 
 
 @saved_as(

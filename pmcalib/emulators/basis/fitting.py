@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmcalib.backend.runtime.facade import core, wrap
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import ExecutorLike
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.runs import Runs
@@ -25,10 +29,6 @@ from pmcalib.gp.fit import akaike_factor, unless_by_chance
 from pmcalib.gp.noisy_fit import fit_noisy
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
-from pmcalib.runtime.facade import core, wrap
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import ExecutorLike
 
 type _Fields = tuple[Domain, Basis, np.ndarray, np.ndarray, tuple[Process, ...]]
 

@@ -6,6 +6,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.records import Key, saved_as
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate
@@ -17,9 +20,6 @@ from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
 from pmcalib.gp.shortcuts import Prediction, Route, Shortcut, Shortcuts
 from pmcalib.likelihood.layout import Layout
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.records import Key, saved_as
-from pmcalib.runtime.rows import distinct_rows
 
 # The most local runs that all the sites together add to the global ones.
 _MOST_LOCAL = 400

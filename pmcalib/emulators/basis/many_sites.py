@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.types import Value
 from pmcalib.emulators.basis.op import local_gp, pack_components
 from pmcalib.emulators.many_sites.interpolated_mean import Trials, mean_function
 from pmcalib.emulators.many_sites.knots import Error, ErrorKnots
 from pmcalib.emulators.maps.placement import Placement
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.likelihood.layout import Layout, Moments, Values
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.types import Value
 
 
 def errors_of(components: Sequence[Conditioned], precision: np.ndarray) -> list[Error]:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import cholesky, dot, forward_solve
-from pmcalib.compiled.function import (
+from pmcalib.backend.compiled.blas import cholesky, dot, forward_solve
+from pmcalib.backend.compiled.function import (
     INT,
     INTEGER_MATRIX,
     INTEGERS,
@@ -14,8 +14,8 @@ from pmcalib.compiled.function import (
     compiled,
     helper,
 )
-from pmcalib.compiled.op import CompiledOp
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.op import CompiledOp
+from pmcalib.backend.compiled.tables import BUFFER, Tables
 from pmcalib.gp.kernels import correlation_row
 from pmcalib.gp.neighbours import find_nearest, pack_tiles
 from pmcalib.gp.process import Process

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmcalib.backend.runtime.parallel import map_tasks, progress
+from pmcalib.backend.runtime.types import ExecutorLike
 from pmcalib.emulators.basis.components import Block, join_blocks
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
@@ -15,8 +17,6 @@ from pmcalib.emulators.maps.calibrate import left_out_transformed
 from pmcalib.emulators.maps.prepare import Prepared
 from pmcalib.gp.noisy_fit import NoisyProcess
 from pmcalib.gp.process import Process
-from pmcalib.runtime.parallel import map_tasks, progress
-from pmcalib.runtime.types import ExecutorLike
 
 _MOST_COMPONENTS, _ROUND = 32, 4
 # A component whose leave-one-out error is above this share of its variance shows no signal.

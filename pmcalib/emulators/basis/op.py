@@ -12,8 +12,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, FunctionGraph
 
-from pmcalib.compiled.blas import PLAIN, TRANSPOSED, add_scaled, dgemm, dot
-from pmcalib.compiled.function import (
+from pmcalib.backend.compiled.blas import PLAIN, TRANSPOSED, add_scaled, dgemm, dot
+from pmcalib.backend.compiled.function import (
     INT,
     INTEGER_MATRIX,
     INTEGERS,
@@ -23,12 +23,12 @@ from pmcalib.compiled.function import (
     compiled,
     helper,
 )
-from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected, is_symbolic
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected, is_symbolic
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.emulators.maps.op import shifted
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.kernels import add_slopes, correlation_row
-from pmcalib.runtime.types import Tensor, Value
 
 # F is stored in panels of this many rows, each as wide as its last row.
 _PANEL = 32

@@ -8,6 +8,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import counted, warn
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import Basis, stack_weights
@@ -23,10 +27,6 @@ from pmcalib.gp.conditioning import (
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import counted, warn
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.types import Value
 
 # Multiplications per evaluation below which the exact variance is cheap enough as it is.
 CHEAP = 2e5

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import Reported
-from pmcalib.runtime.types import Tensor
 
 #: From `(sites, parameters)` to a vector.
 type BySite = Callable[[np.ndarray], np.ndarray]

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
-from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
@@ -21,7 +22,6 @@ from pmcalib.gp.kernels import add_slopes
 from pmcalib.gp.process import Process
 from pmcalib.gp.warp import LEAST_BEND, Warp
 from pmcalib.likelihood.layout import Values
-from pmcalib.runtime.types import Value
 
 type _Pull = Callable[..., np.ndarray]
 #: From the GPs' queries to some outputs, followed by the function that gives the queries' gradient.

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.by_site.kriging import place_rows, predict_jointly
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.site import Site
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
-from pmcalib.runtime.rows import split_by
 
 
 def on_site_by_unit(

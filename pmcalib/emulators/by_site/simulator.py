@@ -15,16 +15,16 @@ import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.rows import distinct_rows, split_by
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.points import Points
 from pmcalib.data.program import in_turn
 from pmcalib.emulators.by_site.differences import BySite, SiteBox
 from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.source import DirectSource, at_sites
 from pmcalib.likelihood.layout import Layout, Moments, Values
-from pmcalib.runtime.rows import distinct_rows, split_by
-from pmcalib.runtime.types import Tensor, Value
 
 # Broadcasting is tried on this many sites first, since a wrong guess may square the output's size.
 _FEW_SITES = 7

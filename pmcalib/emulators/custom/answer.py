@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import listing, type_of
 from pmcalib.data.grids.index import Index
 from pmcalib.data.program import Program, in_turn
 from pmcalib.data.sites import describe_site
@@ -13,7 +14,6 @@ from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.emulators.direct.checks import index_of
-from pmcalib.runtime.messages import listing, type_of
 
 _KEYS = ("mean", "sd", "factor", "jacobian")
 _SUBJECT = "The `CustomEmulator`'s `predict`"

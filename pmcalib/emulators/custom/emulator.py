@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NoReturn
 
+from pmcalib.backend.runtime.html import card
+from pmcalib.backend.runtime.messages import type_of
+from pmcalib.backend.runtime.types import Bounds, FilePath, IndexLike
 from pmcalib.data.captions import of_outputs
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import read_index, require_distinct
@@ -12,9 +15,6 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.emulators.custom.surrogate import CustomSurrogate
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.runtime.html import card
-from pmcalib.runtime.messages import type_of
-from pmcalib.runtime.types import Bounds, FilePath, IndexLike
 
 
 class CustomEmulator(Emulator[CustomSurrogate]):

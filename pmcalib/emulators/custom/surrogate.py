@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.domain import Domain
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
@@ -26,8 +28,6 @@ from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
 from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term, white_noise
-from pmcalib.runtime.messages import listing, warn
-from pmcalib.runtime.types import TableLike
 
 # A first look takes this many values of theta, or fewer if they would give more outputs than this.
 _N_PROBES, _MOST_PROBED = 64, 1_000_000

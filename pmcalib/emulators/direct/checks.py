@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.grids.index import Index
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.program import Program
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.data.tables.table import Table, read_table
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.types import TableLike
 
 
 def probes(parameters: Inputs, count: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcalib.compiled.python_call import PythonCall
+from pmcalib.backend.compiled.python_call import PythonCall
 from pmcalib.data.tables.inputs import Inputs
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.direct.differences import Differences

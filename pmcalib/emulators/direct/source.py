@@ -10,8 +10,11 @@ import pandas as pd
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
 from pmcalib.data.measurements import Measurements
@@ -32,9 +35,6 @@ from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
 from pmcalib.emulators.source import Focus, Source
 from pmcalib.likelihood.layout import Layout, Moments, Values
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.types import TableLike
 
 _N_PROBES = 64
 # The key of a result that has no named variables. No tidy name is a space.

@@ -12,6 +12,10 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import counted, warn
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.imperfect.isolation import isolation
@@ -25,10 +29,6 @@ from pmcalib.emulators.maps.outputs import MappedSurrogate, OutputMaps
 from pmcalib.emulators.maps.transform import Transform, candidates
 from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.subsets import spread_out
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import counted, warn
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 _MOST_DONORS, _MOST_FEATURES, _MOST_FITTED = 100, 120, 200
 # Gaps share their donors while that costs none of them more than this share of its own.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.records import saved_as
+from pmcalib.backend.runtime.types import Value
 from pmcalib.gp.subsets import spread_out
-from pmcalib.runtime.records import saved_as
-from pmcalib.runtime.types import Value
 
 # The log evidence by which a level that varies must beat a constant one.
 _WORTH = 0.7

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
-from pmcalib.runtime.rows import distinct_rows
 
 #: Fits the default emulator to complete runs.
 type FitPilot = Callable[[Runs, np.random.Generator], BasisSurrogate]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.rows import distinct_rows
 
 # Sds that were estimated from the run itself follow its noise, and as weights would bias the mean.
 # So replicates count equally, unless their variances differ by more than this factor.

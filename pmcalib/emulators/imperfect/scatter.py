@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.records import saved_as
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.imperfect.level import Level, fit_level
@@ -19,8 +21,6 @@ from pmcalib.likelihood.layout import (
     moving_term,
     white_noise,
 )
-from pmcalib.runtime.records import saved_as
-from pmcalib.runtime.types import Value
 
 #: Among a layout's values, a factor on the variance of run noise. With it, an analysis can scale
 #: the emulator's error and leave alone the noise, which more runs would not reduce.

@@ -16,11 +16,11 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
-from pmcalib.compiled.op import as_input, is_symbolic
-from pmcalib.compiled.python_call import PythonCall
+from pmcalib.backend.compiled.op import as_input, is_symbolic
+from pmcalib.backend.compiled.python_call import PythonCall
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.emulators.joint.op import DESIGN, RunsDensity, SiteMoments
 from pmcalib.priors.definitions import Definition
-from pmcalib.runtime.types import Tensor, Value
 
 NAME = "emulator_runs"
 

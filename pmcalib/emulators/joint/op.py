@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import (
+from pmcalib.backend.compiled.blas import (
     LEFT,
     NON_UNIT,
     PLAIN,
@@ -28,12 +28,12 @@ from pmcalib.compiled.blas import (
     forward_solve,
     invert_lower,
 )
-from pmcalib.compiled.function import FLOAT, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.function import FLOAT, INTEGERS, MATRIX, VECTOR, compiled, helper
+from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.process import MIN_NUGGET
-from pmcalib.runtime.types import Tensor
 
 DESIGN = Tables(
     codes=INTEGERS,

@@ -11,13 +11,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pmcalib.compiled.join import join
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.types import Value
 from pmcalib.emulators.joint.observed import ReducedRuns
 from pmcalib.gp.descent import descend
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.types import Value
-from pmcalib.sampling.start import Start
+from pmcalib.inference.start import Start
 
 SD, LENGTHSCALE, NUGGET = "emulator_sd", "emulator_lengthscale", "emulator_nugget"
 TRUNCATION = "truncation_sd"

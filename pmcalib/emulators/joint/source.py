@@ -8,8 +8,12 @@ from typing import Self
 import numpy as np
 import pymc as pm
 
-from pmcalib.compiled.join import join
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import counted, warn
+from pmcalib.backend.runtime.options import fit_generator
+from pmcalib.backend.runtime.types import ExecutorLike, Labels, RandomSeed, Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.points import Points
@@ -40,14 +44,10 @@ from pmcalib.emulators.source import Focus, Source
 from pmcalib.gp.fit import fit_process
 from pmcalib.gp.kernels import DEFAULT_POWER
 from pmcalib.gp.process import MIN_NUGGET, Process
+from pmcalib.inference.start import Start, start_at
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.priors.book import Priors
 from pmcalib.priors.definitions import definitions
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import counted, warn
-from pmcalib.runtime.options import fit_generator
-from pmcalib.runtime.types import ExecutorLike, Labels, RandomSeed, Value
-from pmcalib.sampling.start import Start, start_at
 
 # Every basis vector costs a factorisation at each step, so the default keeps at most this many.
 _MOST_COMPONENTS = 8

@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.layout import Nodes, linearised
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.source import Focus
 from pmcalib.likelihood.layout import Layout, Moments, Values
-from pmcalib.runtime.types import Value
 
 # The overall size is read at this many nodes.
 _N_READ = 64

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from pmcalib.compiled.blas import add_scaled, dot
-from pmcalib.compiled.function import MATRIX, VECTOR, compiled
-from pmcalib.compiled.op import CompiledOp, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import add_scaled, dot
+from pmcalib.backend.compiled.function import MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.many_sites.knots import has_many_sites
@@ -21,7 +22,6 @@ from pmcalib.emulators.many_sites.mean import Means, pack_means
 from pmcalib.emulators.maps.placement import Placement
 from pmcalib.emulators.source import Focus
 from pmcalib.gp.process import Process
-from pmcalib.runtime.types import Tensor, Value
 
 # The shapes are chosen at this many measured values, and as many others.
 _N_SAMPLED = 1000

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import qmc
 
-from pmcalib.compiled.cholesky import Factor
+from pmcalib.backend.compiled.cholesky import Factor
+from pmcalib.backend.runtime.messages import warn
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.placement import Placement
@@ -17,7 +18,6 @@ from pmcalib.emulators.source import Focus
 from pmcalib.gp.pivots import Pivots
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import MOST_EXACT_SITES, Term
-from pmcalib.runtime.messages import warn
 
 # The knots are chosen among this many sites, for the mean covariance at this many thetas.
 _N_SAMPLED, _N_THETAS = 1500, 4

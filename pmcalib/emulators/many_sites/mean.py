@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import dot
-from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled
-from pmcalib.compiled.op import CompiledOp, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import dot
+from pmcalib.backend.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.emulators.maps.op import shifted
 from pmcalib.emulators.maps.placement import Placement
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.process import Process
-from pmcalib.runtime.types import Tensor
 
 _TABLES = Tables(
     code=INT,

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.many_sites.knots import (
@@ -18,7 +19,6 @@ from pmcalib.emulators.source import Focus
 from pmcalib.gp.pivots import Pivots
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.new_sites import MOST_KNOTS, TOLERANCE, Shortfall
-from pmcalib.runtime.memory import require_memory
 
 # Fewer new sites than this are quick enough as they are.
 _FEW = 40

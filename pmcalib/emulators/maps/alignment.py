@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.records import saved_as
 from pmcalib.data.grids.index import Index
 from pmcalib.emulators.maps import spline
 from pmcalib.emulators.maps.choice.registration import STRETCHES, Curves
-from pmcalib.runtime.records import saved_as
 
 _LEAST_POSITIONS, _MOST_KNOTS = 12, 1000
 # An amplitude is extrapolated to other runs only where at least this many reach.

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.emulators.maps.error_scale import fit_error_scale
 from pmcalib.emulators.maps.outputs import MappedSurrogate, OutputMaps
 from pmcalib.emulators.maps.prepare import Prepared
 from pmcalib.emulators.options import scale_groups
-from pmcalib.runtime.rows import distinct_rows
 
 # The most values, and the most runs, whose errors are taken.
 _MOST_VALUES, _MOST_RUNS, _FEWEST_RUNS = 2e6, 1000, 128

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pmcalib.runtime.records import saved_as
+from pmcalib.backend.runtime.records import saved_as
 
 # How much a scale that varies must gain, in log density, over a constant one.
 _WORTH = 3.0

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.by_site.kriging import at_queries, error_gain
@@ -20,7 +21,6 @@ from pmcalib.emulators.maps.op import TRANSFORM, ErrorGain, Linearise, pack_scal
 from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.likelihood.layout import Layout, Moments, Values
-from pmcalib.runtime.types import Value
 
 
 class Nodes:

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import add_scaled, dot
-from pmcalib.compiled.elementary import decay
-from pmcalib.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, JacobianOp, dense_cotangent, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import add_scaled, dot
+from pmcalib.backend.compiled.elementary import decay
+from pmcalib.backend.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
+from pmcalib.backend.compiled.op import CompiledOp, JacobianOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import ASINH, LARGEST, LOG, PLAIN, SQRT
 from pmcalib.gp.kernels import GAUSSIAN, correlation
 from pmcalib.gp.warp import LEAST_BEND
-from pmcalib.runtime.types import Tensor
 
 WARP = Tables(low=VECTOR, width=VECTOR, bends=VECTOR, mixing=MATRIX)
 _SCALE = Tables(

@@ -7,6 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS
@@ -17,8 +19,6 @@ from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout
-from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.records import Key, saved_as
 
 
 @saved_as(

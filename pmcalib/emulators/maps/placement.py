@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.op import WARP, WarpTheta
-from pmcalib.runtime.types import Value
 
 
 class Placement(NamedTuple):

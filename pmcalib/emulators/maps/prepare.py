@@ -6,6 +6,8 @@ from typing import TypedDict
 
 import numpy as np
 
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.maps.alignment import Aligned, align
@@ -30,8 +32,6 @@ from pmcalib.gp.fit import akaike_factor
 from pmcalib.gp.process import MIN_NUGGET
 from pmcalib.gp.subsets import spread_out
 from pmcalib.gp.warp import bend
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 # The maps are chosen on at most this many runs.
 _MOST_RUNS = 250

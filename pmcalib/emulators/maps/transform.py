@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pmcalib.runtime.records import saved_as
+from pmcalib.backend.runtime.records import saved_as
 
 NAMES = ("plain", "log", "sqrt", "asinh", "logit")
 PLAIN, LOG, SQRT, ASINH, LOGIT = range(5)

@@ -8,6 +8,17 @@ import numpy as np
 import xarray as xr
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.facade import wrap
+from pmcalib.backend.runtime.options import fit_generator, require_count
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import (
+    ExecutorLike,
+    FilePath,
+    IndexLike,
+    PriorsLike,
+    RandomSeed,
+    TableLike,
+)
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.grids.interpolation import read_outputs
 from pmcalib.data.tables.inputs import NO_INPUTS
@@ -18,17 +29,6 @@ from pmcalib.emulators.nonseparable.fit import Approximation, fit_correlation, w
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
 from pmcalib.emulators.nonseparable.options import candidates, fix, separate, show
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
-from pmcalib.runtime.facade import wrap
-from pmcalib.runtime.options import fit_generator, require_count
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import (
-    ExecutorLike,
-    FilePath,
-    IndexLike,
-    PriorsLike,
-    RandomSeed,
-    TableLike,
-)
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -5,6 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.options import require_count
+from pmcalib.backend.runtime.parallel import count_cores, map_tasks, progress
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import ExecutorLike, TableLike
 from pmcalib.emulators.nonseparable.algebra import partition as blocks
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 from pmcalib.emulators.nonseparable.algebra.kronecker import Lattice
@@ -15,12 +21,6 @@ from pmcalib.emulators.nonseparable.mode import MOST_EVALUATIONS, Mode, find_mod
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.gp.fit import akaike_factor
 from pmcalib.gp.subsets import spread_out
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.options import require_count
-from pmcalib.runtime.parallel import count_cores, map_tasks, progress
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.types import ExecutorLike, TableLike
 
 _N_LEFT_OUT = 200
 # The pilot's runs and positions under Kronecker algebra, and its points without.

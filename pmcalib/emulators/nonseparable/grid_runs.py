@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.records import saved_as
 from pmcalib.data.grids.index import Index
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import Inputs
@@ -16,9 +19,6 @@ from pmcalib.emulators.nonseparable.algebra.full_scale import FullScale
 from pmcalib.emulators.nonseparable.algebra.kronecker import Kronecker, Lattice
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_points
 from pmcalib.emulators.nonseparable.algebra.partition import Partition
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.records import saved_as
 
 # A combination of terms or of variables that is this much smaller than the largest is rounding.
 _DEPENDENT = 1e-6

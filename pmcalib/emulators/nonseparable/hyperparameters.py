@@ -7,20 +7,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.compiled.join import join
-from pmcalib.compiled.op import is_symbolic
-from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import PriorsLike, Tensor
 from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
 from pmcalib.emulators.nonseparable.options import fix, labels, unit_of
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
+from pmcalib.inference.modes import laplace_root
+from pmcalib.inference.objective import Objective
+from pmcalib.inference.pilot import whitening_starts
+from pmcalib.inference.start import Start
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import PriorsLike, Tensor
-from pmcalib.sampling.modes import laplace_root
-from pmcalib.sampling.objective import Objective
-from pmcalib.sampling.pilot import whitening_starts
-from pmcalib.sampling.start import Start
 
 
 def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | None) -> pm.Model:

@@ -6,7 +6,9 @@ import numpy as np
 from scipy import spatial
 from scipy.stats import qmc
 
-from pmcalib.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
@@ -20,8 +22,6 @@ from pmcalib.emulators.nonseparable.algebra.partition import (
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
 from pmcalib.emulators.source import Focus
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 # Each density factorises a matrix of the first order, and each predictive draw one of the second.
 MOST_CELLS, MOST_PLACES = 2000, 6000

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.types import Labels
 from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
 from pmcalib.emulators.nonseparable.algebra.correlation import FAMILIES, SMOOTHNESS, Correlation
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
 from pmcalib.emulators.nonseparable.mode import LIMITS
-from pmcalib.runtime.messages import listing
-from pmcalib.runtime.types import Labels
 
 # With scalar output and at most this many inputs, each is tried in the role of time.
 _MOST_TRIED = 3

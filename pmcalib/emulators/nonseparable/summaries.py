@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, stats
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.parallel import progress
+from pmcalib.backend.runtime.types import Labels
 from pmcalib.data.grids.index import Index
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_points
 from pmcalib.emulators.nonseparable.options import fix
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.parallel import progress
-from pmcalib.runtime.types import Labels
 
 # The uncertainty of an average costs the square of its sample, so that uses at most this many.
 _MOST_AVERAGED = 2048

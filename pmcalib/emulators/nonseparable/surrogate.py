@@ -5,6 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import counted
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.records import saved_as
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
 from pmcalib.data.points import Points
@@ -15,11 +20,6 @@ from pmcalib.emulators.nonseparable.grid_runs import GridRuns
 from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import counted
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.records import saved_as
-from pmcalib.runtime.serial_blas import one_blas_thread
 
 _CHUNK = 2**15
 

@@ -6,6 +6,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.facade import wrap
+from pmcalib.backend.runtime.options import fit_generator
+from pmcalib.backend.runtime.types import ExecutorLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.more_runs import conform_runs
 from pmcalib.data.sites import describe_sites, match_sites
@@ -15,9 +18,6 @@ from pmcalib.emulators.on_site.site import SiteOptions, fit_sites
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.options import kernel_choices, read_hyperparameters
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
-from pmcalib.runtime.facade import wrap
-from pmcalib.runtime.options import fit_generator
-from pmcalib.runtime.types import ExecutorLike, RandomSeed
 
 
 class OnSiteEmulator(Emulator[OnSiteSurrogate]):

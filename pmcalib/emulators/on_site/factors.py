@@ -6,13 +6,13 @@ import numpy as np
 from numba.core import types
 from scipy import linalg
 
-from pmcalib.compiled.blas import backward_solve, cholesky, forward_solve, invert_triangle
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.blas import backward_solve, cholesky, forward_solve, invert_triangle
+from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.parallel import map_tasks
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.kernels import correlation_row
 from pmcalib.gp.process import Process
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.parallel import map_tasks
 
 _WRITABLE = types.Array(FLOAT, 1, "C")
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
@@ -17,8 +19,6 @@ from pmcalib.emulators.on_site.short_variance import Region, ShortVariance, shor
 from pmcalib.emulators.on_site.site import Site
 from pmcalib.emulators.source import Focus
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, white_noise
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.rows import split_by
 
 # Factors with fewer entries than this in all stay in the processor's cache, and are used whole.
 _CHEAP = 1e6

@@ -14,17 +14,30 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import add_scaled, dot
-from pmcalib.compiled.function import INTEGER_MATRIX, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, Holding, dense_cotangent, disconnected, is_symbolic
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.blas import add_scaled, dot
+from pmcalib.backend.compiled.function import (
+    INTEGER_MATRIX,
+    INTEGERS,
+    MATRIX,
+    VECTOR,
+    compiled,
+    helper,
+)
+from pmcalib.backend.compiled.op import (
+    CompiledOp,
+    Holding,
+    dense_cotangent,
+    disconnected,
+    is_symbolic,
+)
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.emulators.maps.op import warp_point
 from pmcalib.emulators.on_site.factors import SiteFactors, pack_lower
 from pmcalib.emulators.on_site.polynomials import Polynomials, monomials
 from pmcalib.emulators.on_site.short_variance import MARGIN, Region, ShortVariance
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.warp import Warp
-from pmcalib.runtime.types import Tensor, Value
 
 # The squared radius within which the exact variance has no share.
 _INNER = MARGIN**-2

@@ -11,9 +11,9 @@ from math import comb
 
 import numpy as np
 
-from pmcalib.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, compiled, helper
+from pmcalib.backend.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, compiled, helper
+from pmcalib.backend.runtime.parallel import map_tasks
 from pmcalib.emulators.on_site.short_variance import Region, in_unit_ball
-from pmcalib.runtime.parallel import map_tasks
 
 _MOST_TERMS, _HIGHEST_DEGREE = 300, 8
 _N_FITTED, _N_CHECKED = 192, 256

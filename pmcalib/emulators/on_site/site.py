@@ -6,6 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import counted, warn
+from pmcalib.backend.runtime.parallel import map_tasks, progress
+from pmcalib.backend.runtime.records import Key, saved_as
+from pmcalib.backend.runtime.rows import distinct_rows, split_by
+from pmcalib.backend.runtime.types import ExecutorLike
 from pmcalib.data.runs import Runs
 from pmcalib.data.sites import describe_site, describe_sites
 from pmcalib.data.tables.inputs import NO_INPUTS
@@ -21,11 +26,6 @@ from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
 from pmcalib.gp.warp import Warp
-from pmcalib.runtime.messages import counted, warn
-from pmcalib.runtime.parallel import map_tasks, progress
-from pmcalib.runtime.records import Key, saved_as
-from pmcalib.runtime.rows import distinct_rows, split_by
-from pmcalib.runtime.types import ExecutorLike
 
 # Hyperparameters come from at most this many of a site's runs. Predictions use them all.
 _MOST_FITTED = 1000

@@ -7,6 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import counted
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.records import saved_as
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.sites import SiteInputs, locate_sites
@@ -18,10 +22,6 @@ from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.likelihood.layout import Layout
-from pmcalib.runtime.messages import counted
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.records import saved_as
-from pmcalib.runtime.rows import split_by
 
 
 @saved_as(

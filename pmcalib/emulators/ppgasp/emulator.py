@@ -6,6 +6,12 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.facade import wrap
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.options import fit_generator
+from pmcalib.backend.runtime.parallel import map_tasks, progress
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import ExecutorLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.emulators.basis.fitting import fit_pilot
 from pmcalib.emulators.emulator import Emulator, require_runs
@@ -20,12 +26,6 @@ from pmcalib.gp.fit import akaike_factor, fifths, singular_error
 from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
-from pmcalib.runtime.facade import wrap
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.options import fit_generator
-from pmcalib.runtime.parallel import map_tasks, progress
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import ExecutorLike, RandomSeed
 
 # The correlation is fitted to at most this many runs. Predictions use them all.
 _MOST_FITTED = 1000

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.data.points import Points
 from pmcalib.emulators.many_sites.interpolated_mean import mean_function, trials_for
 from pmcalib.emulators.many_sites.knots import PILOT_NOISE, Error, has_many_sites
@@ -14,7 +15,6 @@ from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
 from pmcalib.emulators.source import Focus
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
-from pmcalib.runtime.memory import require_memory
 
 if TYPE_CHECKING:
     from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.blas import (
+from pmcalib.backend.compiled.blas import (
     LEFT,
     NON_UNIT,
     PLAIN,
@@ -20,14 +20,14 @@ from pmcalib.compiled.blas import (
     dot,
     dtrmm,
 )
-from pmcalib.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
-from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
+from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
+from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.emulators.maps.op import shifted
 from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.process import Process
-from pmcalib.runtime.types import Tensor
 
 _TABLES = Tables(
     code=INT,

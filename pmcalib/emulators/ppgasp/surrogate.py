@@ -6,6 +6,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import counted
+from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
@@ -14,9 +17,6 @@ from pmcalib.emulators.source import Focus
 from pmcalib.gp.leave_out import LeftOut, leave_out
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import counted
-from pmcalib.runtime.records import Key, saved_as
 
 # In a likelihood, the most products of a shape and a site.
 _MOST_LATENT = 300

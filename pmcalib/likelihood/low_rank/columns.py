@@ -6,9 +6,9 @@ import numpy as np
 from numba.core import types
 from scipy import linalg
 
-from pmcalib.compiled.blas import add_scaled, dot
-from pmcalib.compiled.cholesky import Factor
-from pmcalib.compiled.function import VECTOR, compiled
+from pmcalib.backend.compiled.blas import add_scaled, dot
+from pmcalib.backend.compiled.cholesky import Factor
+from pmcalib.backend.compiled.function import VECTOR, compiled
 
 _SINGLES = types.Array(types.float32, 2, "C", readonly=True)
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.cholesky import Factor
+from pmcalib.backend.compiled.cholesky import Factor
 from pmcalib.likelihood.low_rank.columns import Columns, solve
 from pmcalib.likelihood.low_rank.group import Group
 from pmcalib.likelihood.low_rank.local import Blocks, Diagonal, Vectors, batches

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.likelihood.low_rank.columns import Columns, span
 from pmcalib.likelihood.low_rank.local import Local
 from pmcalib.likelihood.low_rank.reach import Reach
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.rows import split_by
 
 _MOST_CLASSES = 32
 # Columns with more entries than this do not stay in a processor's cache.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.likelihood.low_rank.reach import Reach, tied
-from pmcalib.runtime.memory import require_memory
 
 type Vectors = Sequence[np.ndarray]
 

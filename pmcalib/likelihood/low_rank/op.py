@@ -6,9 +6,9 @@ import numpy as np
 from pytensor.graph import Apply, FunctionGraph, node_rewriter
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from pmcalib.compiled.python_call import PythonCall
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import Tensor
+from pmcalib.backend.compiled.python_call import PythonCall
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import Tensor
 
 
 class LowRankDensity(PythonCall):

@@ -7,7 +7,9 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.rows import split_by
+from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.cores import Cores
 from pmcalib.likelihood.layout import Layout, pick_rows
 from pmcalib.likelihood.low_rank.factorised import Factorised
@@ -16,8 +18,6 @@ from pmcalib.likelihood.low_rank.local import Curves, Local, Vectors
 from pmcalib.likelihood.low_rank.op import LowRankDensity
 from pmcalib.likelihood.low_rank.reach import sort_terms, tied
 from pmcalib.likelihood.structure import ZERO_DENSITY, Evaluation, Likelihood
-from pmcalib.runtime.rows import split_by
-from pmcalib.runtime.types import Value
 
 
 def has_basis(layouts: Sequence[Layout]) -> bool:

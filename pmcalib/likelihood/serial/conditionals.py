@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import spsolve_triangular
 
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.likelihood.conditionals import Conditionals, from_precision
 from pmcalib.likelihood.serial.structure import SerialLikelihood
 from pmcalib.likelihood.serial.whiten import TABLES
 from pmcalib.likelihood.structure import Likelihood
-from pmcalib.runtime.rows import split_by
 
 # With this factor on their variance, measurements say nothing of the others, to rounding.
 _VAGUE = 1e40

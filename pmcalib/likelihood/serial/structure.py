@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.layout import MOST_EXACT_SITES, Layout, Moments, Term, pick_rows
 from pmcalib.likelihood.low_rank.structure import LowRankLikelihood
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.serial.whiten import TABLES, Whiten, pull_back, whiten
 from pmcalib.likelihood.structure import Evaluation, Likelihood, splits_cells
-from pmcalib.runtime.types import Value
 
 _UNIT = np.ones(1)
 

@@ -10,10 +10,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmcalib.compiled.function import INT, INTEGER_MATRIX, INTEGERS, VECTOR, compiled, helper
-from pmcalib.compiled.op import CompiledOp, dense_cotangent, disconnected
-from pmcalib.compiled.tables import BUFFER, Tables
-from pmcalib.runtime.types import Tensor
+from pmcalib.backend.compiled.function import (
+    INT,
+    INTEGER_MATRIX,
+    INTEGERS,
+    VECTOR,
+    compiled,
+    helper,
+)
+from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.backend.runtime.types import Tensor
 
 TABLES = Tables(
     fixed=VECTOR,  # the columns end to end, of which the first is the offsets less the data

@@ -14,12 +14,12 @@ from pytensor.gradient import disconnected_grad
 from scipy import sparse
 from scipy.special import gammaln
 
-from pmcalib.compiled.op import is_symbolic
-from pmcalib.compiled.python_call import PythonCall
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.compiled.python_call import PythonCall
+from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.layout import pick_rows
 from pmcalib.likelihood.marginals import times
 from pmcalib.likelihood.structure import Likelihood
-from pmcalib.runtime.types import Value
 
 _MOST_STEPS, _TOLERANCE = 30, 2e-3
 

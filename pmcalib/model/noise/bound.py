@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.messages import counted, listing, warn
+from pmcalib.backend.runtime.rows import distinct_rows, split_by
+from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Values, pick_rows
@@ -17,9 +20,6 @@ from pmcalib.likelihood.noise import Errors
 from pmcalib.model.noise.groups import find_groups, in_order, variables_at
 from pmcalib.model.noise.options import NoiseOptions
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.messages import counted, listing, warn
-from pmcalib.runtime.rows import distinct_rows, split_by
-from pmcalib.runtime.types import Tensor, Value
 
 CORRELATION, LENGTHSCALE = "noise_correlation", "noise_lengthscale"
 # Where the mean passes through zero, a relative error is that of this share of the measurement.

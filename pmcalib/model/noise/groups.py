@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import spatial
 
+from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.experiments import match_experiments
 from pmcalib.data.points import Points
 from pmcalib.data.tables.names import find_names, locate_names, tidy
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.model.noise.options import Grouping, NoiseOptions
-from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.rows import split_by
 
 # Enough to break a tie between sites, and no more.
 _UNIT_STEP = 1e-9

@@ -7,10 +7,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.facade import Facade, core
+from pmcalib.backend.runtime.options import require_flag
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.tables.names import tidy, tidy_names
-from pmcalib.runtime.facade import Facade, core
-from pmcalib.runtime.options import require_flag
-from pmcalib.runtime.types import TableLike
 
 #: On or off; a control's name; the group of each output; the group of each experiment.
 type Grouping = bool | str | dict[str, str] | tuple[str, ...]

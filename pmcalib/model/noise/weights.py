@@ -9,10 +9,10 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from scipy import special
 
+from pmcalib.backend.runtime.types import Tensor
+from pmcalib.inference.start import Whitened
 from pmcalib.likelihood.student.tails import Tails
 from pmcalib.priors.book import Priors
-from pmcalib.runtime.types import Tensor
-from pmcalib.sampling.start import Whitened
 
 LOG_WEIGHT = "noise_log_weight"
 

@@ -8,14 +8,14 @@ import pytensor.tensor as pt
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pmcalib.compiled.join import join
+from pmcalib.backend.compiled.join import join
+from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.layout import Values, pick_rows
 from pmcalib.likelihood.marginals import times
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.varying.population import Frame
 from pmcalib.model.varying.units import Units, Varied
-from pmcalib.runtime.rows import distinct_rows
-from pmcalib.runtime.types import Value
 
 _TREND = "trend_coefficients"
 # Long enough for a solver's own noise, as a share of a parameter's range.

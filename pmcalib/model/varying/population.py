@@ -18,8 +18,8 @@ from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from scipy import stats
 
-from pmcalib.compiled.op import is_symbolic
-from pmcalib.runtime.types import Tensor, Value
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.types import Tensor, Value
 
 _ROOT2 = 2**0.5
 

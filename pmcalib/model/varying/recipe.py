@@ -15,10 +15,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pmcalib.compiled.interpreter import Interpreter
-from pmcalib.compiled.op import is_symbolic
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.facade import core
+from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.runtime.types import PriorsLike, Value
 from pmcalib.data.tables.names import find_names, tidy_names
 from pmcalib.discrepancies.problem import Problem
+from pmcalib.inference.locate import prior_spread
+from pmcalib.inference.modes import find_optima, laplace_root, separate_modes
+from pmcalib.inference.objective import Objective
+from pmcalib.inference.pilot import Pilot
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
 from pmcalib.model.recipe import Recipe
@@ -27,15 +36,6 @@ from pmcalib.model.varying.population import Conditioned, population
 from pmcalib.model.varying.units import Pooled, Units, Varied
 from pmcalib.priors.book import Priors
 from pmcalib.priors.varying import Variation, Varying
-from pmcalib.runtime.facade import core
-from pmcalib.runtime.memory import require_memory
-from pmcalib.runtime.messages import warn
-from pmcalib.runtime.serial_blas import one_blas_thread
-from pmcalib.runtime.types import PriorsLike, Value
-from pmcalib.sampling.locate import prior_spread
-from pmcalib.sampling.modes import find_optima, laplace_root, separate_modes
-from pmcalib.sampling.objective import Objective
-from pmcalib.sampling.pilot import Pilot
 
 _N_STARTS, _N_SCANNED, _MOST_ROUNDS, _MOST_MODES = 6, 48, 10, 3
 # Another mode matters if it is this many sds away, with this share of the greatest one's mass.

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.experiments import match_experiments, savable_labels
 from pmcalib.data.grids.index import Index, safe_name
 from pmcalib.data.measurements import Measurements
@@ -19,8 +21,6 @@ from pmcalib.likelihood.layout import Layout, Values, pick_rows
 from pmcalib.model.varying.population import Scale
 from pmcalib.priors.book import Priors
 from pmcalib.priors.varying import Variation
-from pmcalib.runtime.messages import counted, listing
-from pmcalib.runtime.types import Value
 
 
 @dataclass(frozen=True, eq=False)

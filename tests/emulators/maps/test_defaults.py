@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.compiled.interpreter import Interpreter
+from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.inference.objective import Objective
 from pmcalib.likelihood.marginals import marginals
-from pmcalib.sampling.objective import Objective
 from tests.releases import programs
 from tests.support import PLAIN, log_likelihood, posterior_at
 

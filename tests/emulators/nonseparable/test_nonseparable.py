@@ -17,7 +17,7 @@ import pmcalib as pc
 from pmcalib.datasets.nonseparable import three_modes
 from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
 from pmcalib.emulators.source import Focus
-from pmcalib.sampling.objective import Objective
+from pmcalib.inference.objective import Objective
 from tests.support import log_likelihood, posterior_at
 
 TIME = np.linspace(0, 2, 6)

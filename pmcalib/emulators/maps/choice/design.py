@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmcalib.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.rows import distinct_rows
 
 
 def shares_lines(t: np.ndarray) -> bool:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmcalib.backend.runtime.messages import listing
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.maps.alignment import find_positions
 from pmcalib.emulators.maps.transform import NAMES, Transform, candidates
-from pmcalib.runtime.messages import listing
 
 # Fewer runs than this cannot tell one map from another.
 LEAST_RUNS = 12

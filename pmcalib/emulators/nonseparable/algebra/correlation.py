@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pmcalib.backend.runtime.records import saved_as
 from pmcalib.emulators.nonseparable.algebra.gneiting import THREE_WAY, TWO_WAY, correlate
-from pmcalib.runtime.records import saved_as
 
 FAMILIES = ("input_time", "input_space", "three_way", "matern", "squared_exponential")
 #: From the Matérn smoothness to its `settings`.

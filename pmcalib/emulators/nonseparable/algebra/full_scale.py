@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmcalib.compiled.cholesky import Factor
+from pmcalib.backend.compiled.cholesky import Factor
+from pmcalib.backend.runtime.parallel import map_tasks
+from pmcalib.backend.runtime.rows import split_by
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import (
     Joint,
@@ -19,8 +21,6 @@ from pmcalib.emulators.nonseparable.algebra.matrix_normal import (
     all_points,
 )
 from pmcalib.emulators.nonseparable.algebra.partition import Partition
-from pmcalib.runtime.parallel import map_tasks
-from pmcalib.runtime.rows import split_by
 
 #: On the knots' diagonal. It moves variance from the low-rank part to the blocks, and adds none.
 KNOT_JITTER = 1e-8

@@ -10,8 +10,16 @@ and the three-way family is equation 4 of Zhang et al. (2015), for inputs, space
 
 import numpy as np
 
-from pmcalib.compiled.elementary import decay, log
-from pmcalib.compiled.function import INT, INTEGERS, MATRIX, VECTOR, compiled, exact_helper, helper
+from pmcalib.backend.compiled.elementary import decay, log
+from pmcalib.backend.compiled.function import (
+    INT,
+    INTEGERS,
+    MATRIX,
+    VECTOR,
+    compiled,
+    exact_helper,
+    helper,
+)
 
 #: The first of `correlate`'s `settings`. The rest are `decay, 2 nu, c1, c2`, where the Matérn
 #: polynomial is ``1 + c1 s + c2 s^2`` and `2 nu` is 0 for the Gaussian; or, for the three-way

@@ -9,11 +9,11 @@ from functools import reduce
 
 import numpy as np
 
-from pmcalib.compiled.blas import dot
-from pmcalib.compiled.function import INTEGERS, MATRIX, STACK, compiled
+from pmcalib.backend.compiled.blas import dot
+from pmcalib.backend.compiled.function import INTEGERS, MATRIX, STACK, compiled
+from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Joint, Pullback, Regression, Solver
-from pmcalib.runtime.memory import require_memory
 
 _ENTRIES = 2**22
 

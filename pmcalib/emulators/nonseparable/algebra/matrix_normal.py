@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pmcalib.compiled.cholesky import Factor
+from pmcalib.backend.compiled.cholesky import Factor
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 
 #: From the gradients by a mean and a covariance to those by a shift of the points and by `H`.

@@ -7,8 +7,8 @@ from scipy import spatial
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from pmcalib.backend.runtime.records import saved_as
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import all_points
-from pmcalib.runtime.records import saved_as
 
 #: The exact GP is the default up to this many points.
 MOST_EXACT = 2000

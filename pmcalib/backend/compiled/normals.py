@@ -1,0 +1,36 @@
+"""Standard normals by Box and Muller's transform, which vectorises as NumPy's ziggurat cannot."""
+
+import math
+
+import numpy as np
+from numba.core import types
+
+from pmcalib.backend.compiled.elementary import log
+from pmcalib.backend.compiled.function import compiled, exact_helper
+
+# Taylor coefficients in the square of the angle, highest power first.
+_COSINE, _SINE = (
+    tuple((-1) ** k / math.factorial(2 * k + odd) for k in range(9, -1, -1)) for odd in (0, 1)
+)
+_WRITABLE = types.Array(types.float64, 1, "C")
+
+
+@exact_helper
+def _series(c: tuple[float, ...], z: float) -> float:
+    p = (((c[0] * z + c[1]) * z + c[2]) * z + c[3]) * z + c[4]
+    return ((((p * z + c[5]) * z + c[6]) * z + c[7]) * z + c[8]) * z + c[9]
+
+
+@compiled(_WRITABLE, _WRITABLE)
+def _transform(first: np.ndarray, second: np.ndarray) -> None:
+    for i in range(len(first)):
+        radius, half = np.sqrt(-2 * log(1 - first[i])), np.pi * (second[i] - 0.5)
+        cosine, sine = _series(_COSINE, half * half), half * _series(_SINE, half * half)
+        first[i], second[i] = radius * (cosine * cosine - sine * sine), 2 * radius * sine * cosine
+
+
+def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Distributed as `rng.standard_normal(shape)`."""
+    size = math.prod(shape)
+    _transform(*(pairs := rng.random((2, (size + 1) // 2))))
+    return pairs.ravel()[:size].reshape(shape)

@@ -1,0 +1,31 @@
+"""Warnings and lists of names, worded the same way everywhere."""
+
+import os
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's line and not at ours."""
+    warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join names or numbers for a message, cutting a long list short."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    if len(shown) > most:
+        shown[most:] = [f"... ({len(shown)} in all)"]
+    return ", ".join(shown)
+
+
+def type_of(value: object) -> str:
+    """As in 'a list' and 'an Ensemble'."""
+    name = type(value).__name__
+    return f"{'an' if name[0] in 'AEIOaeio' or name == 'ndarray' else 'a'} {name}"
+
+
+def counted(count: int, noun: str) -> str:
+    """As in '1 run' and '2 runs'."""
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,212 @@
+"""What a tape does for each kind of node."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from pytensor import scalar
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph import Apply
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import basic, subtensor
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pmcalib.backend.compiled.interpreter import node_function
+from pmcalib.backend.compiled.join import Concatenate
+from pmcalib.backend.compiled.op import CompiledOp, Holding
+from pmcalib.backend.tapes.machine import ARRAY_WORDS, CALL_WORDS, Code
+from pmcalib.backend.tapes.program import Call, Step, View
+
+#: A view, or a constant.
+type Operand = View | np.ndarray
+
+# These only rearrange the elements of their first input.
+_MOVES = (
+    DimShuffle,
+    TypeCastingOp,
+    basic.ExtractDiag,
+    basic.Split,
+    Reshape,
+    SpecifyShape,
+    subtensor.AdvancedSubtensor,
+    subtensor.Subtensor,
+)
+# Scalar Ops as others: the code, and its sources by position or as numbers.
+_SPELLINGS: dict[type, tuple[Code, list[int | float]]] = {
+    scalar.Neg: (Code.Mul, [0, -1.0]),
+    scalar.Sqr: (Code.Mul, [0, 0]),
+    scalar.Reciprocal: (Code.TrueDiv, [1.0, 0]),
+    scalar.GT: (Code.LT, [1, 0]),
+    scalar.GE: (Code.LE, [1, 0]),
+    scalar.IsNan: (Code.NEQ, [0, 0]),
+    scalar.Invert: (Code.EQ, [0, 0.0]),
+}
+_CODES = {getattr(scalar, code.name, None): code for code in Code}
+_CODES |= {scalar.AND: Code.Minimum, scalar.OR: Code.Maximum}
+_NEUTRAL = {Code.Add: 0.0, Code.Mul: 1.0, Code.Maximum: -np.inf, Code.Minimum: np.inf}
+# These give one of their inputs, or 0 or 1, and so are exact in any type.
+_EXACT = (scalar.LogicalComparison, scalar.FixedLogicalComparison, scalar.Switch, scalar.Sign)
+_BITWISE = (scalar.AND, scalar.OR, scalar.Invert)
+
+
+class Recorder:
+    """Collects steps. Booleans and integers are held as floats.
+
+    Parameters
+    ----------
+    rejects : bool
+        Whether a distribution's failed parameter check gives -inf.
+    """
+
+    def __init__(self, *, rejects: bool) -> None:
+        self.steps: list[Step | Call] = []
+        self._rejects = rejects
+
+    def record(self, node: Apply, inputs: Sequence[Operand]) -> Sequence[View]:
+        """The node's outputs. It raises `NotImplementedError` for a node that no tape can run."""
+        op, first = node.op, inputs[0]
+        if isinstance(op, CompiledOp):
+            return self._call(op, inputs)
+        if isinstance(op, Holding):
+            return self._call(op.op, [*inputs, *op.held])
+        if isinstance(op, Elemwise):
+            return [self._elementwise(node, [*map(as_view, inputs)])]
+        if isinstance(op, CAReduce):
+            code = _code(op.scalar_op, node)
+            return [self._reduce(code, as_view(first), op.axis)]
+        if isinstance(op, basic.Join | basic.MakeVector | Concatenate):
+            return [self._join([*map(as_view, inputs)], getattr(op, "axis", 0))]
+        if isinstance(op, Dot):
+            a, b = map(as_view, inputs)
+            _require(a.at.ndim == b.at.ndim == 2 and a.at.shape[1] == len(b.at))
+            return [
+                self._reduce(Code.Add, self.apply(Code.Mul, a._replace(at=a.at[..., None]), b), [1])
+            ]
+        if isinstance(op, CheckAndRaise):
+            result = as_view(first)
+            for check in inputs[1:]:
+                if isinstance(check, View) or not np.all(check):
+                    _require(self._rejects and getattr(op, "can_be_replaced_by_ninf", False))
+                    result = self.apply(Code.Switch, check, result, -np.inf)
+            return [result]
+        if isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor):
+            return [self._update(node, as_view(first), as_view(inputs[1]), inputs[2:])]
+        _require(isinstance(op, (basic.Alloc, *_MOVES)))
+        _require(not any(isinstance(own, View) for own in inputs[1:]))
+        store, at = as_view(first)
+        if isinstance(op, basic.Alloc):
+            return [View(store, np.broadcast_to(at, [int(np.asarray(n)) for n in inputs[1:]]))]
+        moved = node_function(node)(at, *inputs[1:])
+        return [View(store, np.asarray(own)) for own in ([moved] if node.nout == 1 else moved)]
+
+    def apply(self, code: Code, *sources: Operand | float, to: View | None = None) -> View:
+        """One step, with broadcasting. Its target is a new view, unless `to` is given."""
+        views = [*map(as_view, sources)]
+        if to is None:
+            to = View.new(np.broadcast_shapes(*(view.at.shape for view in views)))
+        if to.at.size:
+            self.steps.append(Step(code, to, [_spread(view, to.at.shape) for view in views]))
+        return to
+
+    def _elementwise(self, node: Apply, inputs: Sequence[View]) -> View:
+        op = node.op.scalar_op
+        whole = np.broadcast_shapes(*(view.at.shape for view in inputs))
+        for view, variable in zip(inputs, node.inputs, strict=True):
+            # PyTensor refuses to broadcast a length that the type does not show to be 1.
+            lengths = zip(view.at.shape, whole, variable.type.shape, strict=True)
+            _require(all(own == wanted or static == 1 for own, wanted, static in lengths))
+        if isinstance(op, scalar.Cast):
+            _require(np.can_cast(node.inputs[0].dtype, node.outputs[0].dtype))
+        if isinstance(op, scalar.Cast | scalar.Identity | scalar.Second):
+            return _spread(inputs[-1], whole)
+        if isinstance(op, scalar.IsInf):
+            return self.apply(Code.EQ, self.apply(Code.Abs, *inputs), np.inf)
+        if isinstance(op, scalar.Log1mexp):
+            far = self.apply(Code.Log1p, self.apply(Code.Mul, self.apply(Code.Exp, *inputs), -1.0))
+            near = self.apply(Code.Log, self.apply(Code.Mul, self.apply(Code.Expm1, *inputs), -1.0))
+            return self.apply(Code.Switch, self.apply(Code.LT, *inputs, np.log(0.5)), far, near)
+        if isinstance(op, scalar.Clip):
+            value, low, high = inputs
+            below = self.apply(Code.Switch, self.apply(Code.LT, high, value), high, value)
+            return self.apply(Code.Switch, self.apply(Code.LT, value, low), low, below)
+        code = _code(op, node)
+        if type(op) in _SPELLINGS:
+            sources = _SPELLINGS[type(op)][1]
+            return self.apply(code, *(inputs[i] if isinstance(i, int) else i for i in sources))
+        if code in _NEUTRAL:
+            return reduce(lambda a, b: self.apply(code, a, b), inputs)
+        return self.apply(code, *inputs)
+
+    def _reduce(self, code: Code, source: View, axes: Sequence[int] | None) -> View:
+        _require(code in _NEUTRAL and source.at.size > 0)
+        axes, lengths = range(source.at.ndim) if axes is None else axes, source.at.shape
+        kept = tuple(1 if axis in axes else length for axis, length in enumerate(lengths))
+        if kept != lengths:
+            total = self.apply(Code.Copy, _NEUTRAL[code], to=View.new(kept))
+            self.apply(code, total, source, to=_spread(total, lengths))
+            source = total
+        return source._replace(at=source.at.squeeze(tuple(axes)))
+
+    def _join(self, pieces: Sequence[View], axis: int) -> View:
+        places = [np.atleast_1d(piece.at) for piece in pieces]
+        whole = View.new(np.concatenate(places, axis).shape)
+        ends = np.cumsum([own.shape[axis] for own in places])
+        for piece, at in zip(pieces, np.split(whole.at, ends[:-1], axis), strict=True):
+            self.apply(Code.Copy, piece, to=whole._replace(at=at))
+        return whole
+
+    def _update(self, node: Apply, old: View, change: View, indices: Sequence[Operand]) -> View:
+        op = node.op
+        _require(not any(isinstance(own, View) for own in indices))
+        _require(node.outputs[0].dtype == "float64" and not getattr(op, "ignore_duplicates", False))
+        new = self.apply(Code.Copy, old)
+        where = subtensor.unflatten_index_variables(indices, op.idx_list)
+        part = new._replace(at=np.asarray(new.at[tuple(where)]))
+        if op.set_instead_of_inc:
+            self.apply(Code.Copy, change, to=part)
+        else:
+            self.apply(Code.Add, part, change, to=part)
+        return new
+
+    def _call(self, op: CompiledOp, inputs: Sequence[Operand]) -> list[View]:
+        sources: list[Operand] = []
+        for own, kind in zip(inputs, op.function.arguments, strict=True):
+            if isinstance(own, View):
+                _require(str(kind.dtype) == "float64")  # type: ignore[attr-defined]
+                own = own if own.at.size < 2 or own.stride == 1 else self.apply(Code.Copy, own)
+            sources.append(own)
+        # The shapes of its results follow from those of its inputs, and from its constants.
+        examples = [np.full(own.at.shape, 0.5) if isinstance(own, View) else own for own in sources]
+        results = op.run(*examples)
+        for arrays in (examples, results):
+            _require(sum(ARRAY_WORDS + 2 * own.ndim for own in arrays) <= CALL_WORDS - 2)
+        _require(op.function.takes_words(sum(ARRAY_WORDS + 2 * own.ndim for own in examples)))
+        self.steps.append(Call(op.function, sources, views := [View.new(r.shape) for r in results]))
+        return views
+
+
+def as_view(value: Operand | float) -> View:
+    """A view as it is, or that of a constant."""
+    return value if isinstance(value, View) else View.new(np.shape(value), np.asarray(value))
+
+
+def _spread(view: View, lengths: tuple[int, ...]) -> View:
+    return view if view.at.shape == lengths else View(view.store, np.broadcast_to(view.at, lengths))
+
+
+def _code(op: scalar.ScalarOp, node: Apply) -> Code:
+    code = _SPELLINGS[type(op)][0] if type(op) in _SPELLINGS else _CODES.get(type(op))
+    if isinstance(op, _BITWISE):
+        exact = all(variable.dtype == "bool" for variable in node.inputs)
+    else:
+        exact = node.outputs[0].dtype == "float64" or isinstance(op, _EXACT)
+    if code is None or not exact:
+        raise NotImplementedError
+    return code
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise NotImplementedError

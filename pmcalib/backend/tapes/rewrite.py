@@ -1,0 +1,200 @@
+"""Put tapes in the place of a graph's nodes.
+
+Numba takes a fifth of a second to compile each node, and a model has a hundred that move or
+combine a few numbers. A tape is data, so it needs no compiling. Nodes that no tape can run stay,
+and divide the graph into *stages*, each with its own tape.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+from pytensor.compile import SharedVariable, optdb
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorType
+from pytensor.tensor.basic import Alloc, ScalarFromTensor
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Shape as ShapeOp
+from pytensor.tensor.shape import Shape_i
+
+from pmcalib.backend.compiled.interpreter import node_function
+from pmcalib.backend.compiled.op import CompiledOp, Holding, is_fixed
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.backend.tapes.machine import Code, play
+from pmcalib.backend.tapes.op import Play
+from pmcalib.backend.tapes.program import Shape, Tape, View, needed_steps
+from pmcalib.backend.tapes.recorder import Operand, Recorder
+
+# On longer arrays PyTensor's fused loops are faster, unless they are only copied, scaled or added.
+_SHORT = 64
+# A tape frees nothing until it ends. With an array longer than this, a graph stays as it is.
+_LONGEST = 100_000
+
+
+class _Stage(Recorder):
+    """A recorder, with the views of the variables that it has made and of those that it reads."""
+
+    def __init__(self, *, rejects: bool) -> None:
+        super().__init__(rejects=rejects)
+        self.made: dict[Variable, View] = {}
+        self.read: dict[Variable, View] = {}
+
+    def replacements(
+        self, graph: FunctionGraph, own: set[Apply]
+    ) -> list[tuple[Variable, Variable]]:
+        """For each variable that is used outside its `own` nodes, an output of a new tape."""
+        wanted = [v for v in self.made if any(n not in own for n, _ in graph.clients.get(v, ()))]
+        outputs = [self.apply(Code.Copy, self.made[v]) for v in wanted]
+        steps = needed_steps(self.steps, outputs)
+        used = {view.store for step in steps for view in step.sources if isinstance(view, View)}
+        read = {v: view for v, view in self.read.items() if view.store in used}
+        kinds = [v.type.clone(dtype="float64") for v in wanted]
+        op = Play(Tape([*read.values()], outputs, steps), kinds)
+        new = op.make_node(*(v.astype("float64") for v in read)).outputs
+        return [(v, out.astype(v.dtype)) for v, out in zip(wanted, new, strict=True)]
+
+
+class _Plan:
+    """Goes through a graph in order, and finds each node's stage and each variable's shape."""
+
+    def __init__(self, shapes: Mapping[Variable, Shape], *, interpreted: bool) -> None:
+        self._shapes, self._interpreted = dict(shapes), interpreted
+        self._level: dict[Variable, int] = defaultdict(int)
+        self.constants: dict[Variable, np.ndarray] = {}
+        self.stages: dict[int, _Stage] = defaultdict(lambda: _Stage(rejects=interpreted))
+        self.nodes: dict[int, set[Apply]] = defaultdict(set)
+
+    def add(self, node: Apply) -> int:
+        """Return the length of the node's longest output on a tape."""
+        # A check takes its conditions as scalars.
+        sources = [
+            v.owner.inputs[0] if v.owner and isinstance(v.owner.op, ScalarFromTensor) else v
+            for v in node.inputs
+        ]
+        sources = sources if isinstance(node.op, CheckAndRaise) else node.inputs
+        level = max((self._level[v] for v in sources), default=0)
+        try:
+            if self._fold(node):
+                return 0
+            stage = self.stages[level]
+            inputs = [self._operand(v, stage) for v in sources]
+            if not (all(map(_is_real, node.outputs)) and self._gains(node, inputs)):
+                raise NotImplementedError
+            views = stage.record(node, inputs)
+        except Exception:  # the node stays, and raises any error when it is run
+            self._level.update(dict.fromkeys(node.outputs, level + 1))
+            return 0
+        self.nodes[level].add(node)
+        for variable, view in zip(node.outputs, views, strict=True):
+            stage.made[variable], self._shapes[variable] = view, view.at.shape
+            self._level[variable] = level
+        return max(view.at.size for view in views)
+
+    def _shape(self, variable: Variable) -> Shape:
+        if variable in self.constants:
+            return self.constants[variable].shape
+        known = self._shapes.get(variable, variable.type.shape)
+        if None in known:
+            raise NotImplementedError
+        return known
+
+    def _is_constant(self, variable: Variable) -> bool:
+        return variable in self.constants or isinstance(variable, Constant) or is_fixed(variable)
+
+    def _value(self, variable: Variable) -> np.ndarray:
+        if isinstance(variable, SharedVariable):
+            return variable.get_value(borrow=True)
+        return variable.data if isinstance(variable, Constant) else self.constants[variable]
+
+    def _fold(self, node: Apply) -> bool:
+        op, inputs = node.op, node.inputs
+        if isinstance(op, ShapeOp | Shape_i):
+            values = [np.array(self._shape(inputs[0]), np.int64)[getattr(op, "i", slice(None))]]
+        elif all(map(self._is_constant, inputs)) and not isinstance(op, CompiledOp | Alloc):
+            if not op.do_constant_folding(None, node):
+                return False
+            values = node_function(node)(*map(self._value, inputs))
+            values = [values] if node.nout == 1 else values
+        else:
+            return False
+        found = [np.asarray(a, v.type.dtype) for v, a in zip(node.outputs, values, strict=True)]
+        self.constants.update(zip(node.outputs, found, strict=True))
+        return True
+
+    def _operand(self, variable: Variable, stage: _Stage) -> Operand:
+        if self._is_constant(variable):
+            return self._value(variable)
+        if variable in stage.made:
+            return stage.made[variable]
+        if not _is_real(variable) or math.prod(self._shape(variable)) > _LONGEST:
+            raise NotImplementedError
+        return stage.read.get(variable) or stage.read.setdefault(
+            variable, View.new(self._shape(variable))
+        )
+
+    def _gains(self, node: Apply, inputs: list[Operand]) -> bool:
+        """Whether a tape is about as fast as what PyTensor would make of the node."""
+        if isinstance(node.op, CompiledOp | Holding):
+            return True
+        shapes = [np.shape(own.at if isinstance(own, View) else own) for own in inputs]
+        size = max(map(math.prod, shapes))
+        if isinstance(node.op, Dot):
+            size = math.prod(shapes[0]) * shapes[1][-1]
+        elif isinstance(node.op, Elemwise):
+            size = math.prod(np.broadcast_shapes(*shapes))
+        if size <= _SHORT * (8 if self._interpreted else 1):  # NumPy takes microseconds to call
+            return True
+        name = type(getattr(node.op, "scalar_op", None)).__name__
+        long = [v for v, own in zip(node.inputs, shapes, strict=True) if math.prod(own) > _SHORT]
+        ours = [v in self._shapes for v in long if not self._is_constant(v)]
+        simple = name in ("NoneType", "Add", "Mul", "Second") and not isinstance(node.op, Dot)
+        return simple and all(ours) and (bool(ours) or name == "NoneType")
+
+
+def _is_real(variable: Variable) -> bool:
+    return isinstance(variable.type, TensorType) and np.dtype(variable.dtype).kind in "bif"
+
+
+def put_on_tapes(
+    graph: FunctionGraph, shapes: Mapping[Variable, Shape], *, interpreted: bool
+) -> None:
+    """Rewrite `graph` in place. `shapes` has those of any inputs whose types do not show them.
+
+    If it is to be `interpreted`, a distribution's failed parameter check gives -inf.
+    """
+    try:
+        play.emitter()
+    except (AttributeError, TypeError):  # Numba has changed
+        return
+    # Those first that no other process is compiling.
+    for node in graph.toposort():
+        if isinstance(node.op, CompiledOp) and not node.op.function.awaited:
+            node.op.function.prepare()
+    plan = _Plan(shapes, interpreted=interpreted)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if any(plan.add(node) > _LONGEST for node in graph.toposort()):
+            return
+    for variable, value in reversed(plan.constants.items()):
+        if variable in graph.clients:
+            graph.replace(variable, variable.type.make_constant(value), "tape")
+    for level in sorted(plan.nodes, reverse=True):
+        pairs = plan.stages[level].replacements(graph, plan.nodes[level])
+        for old, new in pairs:
+            if old in graph.clients:
+                graph.replace(old, new, "tape")
+
+
+class _OnTapes(GraphRewriter):
+    """Only for graphs that have one of our Ops."""
+
+    def apply(self, fgraph: FunctionGraph) -> None:
+        if any(isinstance(node.op, CompiledOp) for node in fgraph.apply_nodes):
+            put_on_tapes(fgraph, {}, interpreted=False)
+
+
+# After the rewrites that simplify and stabilise, and before those that fuse.
+optdb.register("pmcalib_tapes", _OnTapes(), "numba", position=40, overwrite_existing=True)

@@ -1,0 +1,95 @@
+"""The misfit ``r' V^-1 r``, with the emulator's whole covariance in `V`, for many thetas."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from pmcalib.backend.runtime.types import Value
+from pmcalib.design.history.targets import Targets
+from pmcalib.emulators.source import Source
+from pmcalib.likelihood.layout import Moments, Term
+
+# Each theta takes dense algebra on this many entries at most, and a batch of them on this many.
+_MOST_ENTRIES, _BATCH_ENTRIES = 500_000, 2_000_000
+
+
+class Multivariate:
+    """The emulator's covariance is ``R R' + diag(white)``, for a root `R` of `(cells, latent)`."""
+
+    def __init__(self, source: Source, targets: Targets) -> None:
+        layout = source.exact_layout(targets.points)
+        # One without terms may have left out the correlations.
+        self._layout = layout if layout.terms else source.layout(targets.points, None)
+        self._targets, cells = targets, len(targets)
+        latent = sum(term.n_latent for term in self._layout.terms)
+        self._low_rank = targets.is_independent and latent < cells
+        self._entries = cells * max(1, latent if self._low_rank else max(latent, cells))
+        if self._entries > _MOST_ENTRIES:
+            raise ValueError(
+                f"measure='multivariate' is too slow for {cells} measured values whose errors are "
+                "tied together like these. Leave `measure` at its default, or thin the field data."
+            )
+        self._paths = [_paths(term.without_basis()) for term in self._layout.terms]
+
+    def __call__(self, t: np.ndarray) -> np.ndarray:
+        step = _BATCH_ENTRIES // max(self._entries, 2000)
+        return np.concatenate([self._batch(t[i : i + step]) for i in range(0, len(t), step)])
+
+    def _batch(self, t: np.ndarray) -> np.ndarray:
+        layout, targets = self._layout, self._targets
+        each = [layout.moments({"theta": theta}) for theta in t]
+        residual = targets.y - np.array([layout.mean(moments) for moments in each])
+        white = np.zeros_like(residual)
+        if layout.white is not None:
+            ones = np.ones(layout.white.shape[1])
+            scales = [ones if m.white_scale is None else m.white_scale for m in each]
+            white = _rows(scales) @ layout.white.T
+        root = self._root(each)
+        worked = np.isfinite(residual + white + root.sum(axis=2)).all(axis=1)
+        residual, white, root = residual[worked, :, None], white[worked, :, None], root[worked]
+        result = np.full(len(t), np.inf)
+        if self._low_rank:
+            # As a least-squares problem, whose two sums cannot cancel as Woodbury's would.
+            sd = np.sqrt(targets.covariance.diagonal()[:, None] + white)
+            residual, root = residual / sd, root / sd
+            fit = np.linalg.solve(root.mT @ root + np.eye(root.shape[2]), root.mT @ residual)
+            result[worked] = np.square(np.hstack([residual - root @ fit, fit])).sum(axis=(1, 2))
+        else:
+            whole = root @ root.mT + targets.covariance.toarray() + white * np.eye(len(targets))
+            result[worked] = np.sum(residual * np.linalg.solve(whole, residual), axis=(1, 2))
+        return result
+
+    def _root(self, each: Sequence[Moments]) -> np.ndarray:
+        count, cells = len(each), len(self._targets)
+        roots, moving = [np.empty((count, cells, 0))], 0
+        for k, (term, paths) in enumerate(zip(self._layout.terms, self._paths, strict=True)):
+            if not term.n_latent:
+                continue
+            loading = paths
+            if term.inner is not None:
+                loading, moving = _rows([m.loadings[moving] for m in each]) @ paths, moving + 1
+            blocks = _rows([m.covariances[k] for m in each]).reshape(count, -1, *[term.size] * 2)
+            loading = loading.reshape(-1, cells, term.n_blocks, term.size).swapaxes(1, 2)
+            if term.size == 1:
+                root = loading * np.sqrt(np.maximum(blocks, 0))
+            else:
+                values, vectors = np.linalg.eigh(np.nan_to_num(blocks))
+                root = loading @ (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
+            roots.append(root.swapaxes(1, 2).reshape(count, cells, -1))
+        return np.concatenate(roots, axis=2)
+
+
+def _rows(values: Sequence[Value]) -> np.ndarray:
+    return np.array([np.ravel(value) for value in values])
+
+
+def _paths(term: Term) -> np.ndarray | sparse.csr_array:
+    """A fixed loading, or the matrix from a moving term's values to its flattened loading."""
+    if term.inner is None:
+        return term.loading.toarray()
+    outer = term.loading.tocoo()
+    inner = term.inner[outer.col].tocoo()
+    where = outer.col[inner.row], outer.row[inner.row].astype(int) * term.n_latent + inner.col
+    shape = term.n_moving, term.loading.shape[0] * term.n_latent
+    return sparse.csr_array((outer.data[inner.row] * inner.data, where), shape)

@@ -1,0 +1,92 @@
+"""A history match as a matrix of pairs."""
+
+from collections.abc import Iterable
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, TwoSlopeNorm
+
+from pmcalib.data.tables.names import locate_names, tidy_names
+from pmcalib.design.history.projection import project
+from pmcalib.design.history.region import Region
+from pmcalib.design.history.waves import Waves
+from pmcalib.plots.axes import AxesLike, Drawn, make_axes, returned, set_range, write
+
+_MOST_SHOWN = 5
+
+
+def plot_match(
+    waves: Waves,
+    region: Region,
+    parameters: str | Iterable[str] | None,
+    zoom: bool,
+    ax: AxesLike | None,
+) -> Drawn:
+    """The least implausibility below the diagonal, and the share that is left on and above it."""
+    shown = _choose(waves, region, parameters)
+    count, box, cutoff = len(shown), waves.box, waves.cutoff
+    if ax is None and count > 1:
+        size = 2.2 * count + 2.2, 2.2 * count + 0.4
+        axes = plt.subplots(count, count, figsize=size, layout="constrained")[1]
+    else:
+        axes = make_axes(ax, count, count, advice=", or choose `parameters`")
+    seen, columns = project(waves, region, shown, zoom=zoom), waves.free[shown]
+    captions = waves.each[-1].source.domain.captions
+    names = [captions.get(box.names[i], box.names[i]) for i in columns]
+    unit = np.zeros((seen.edges.shape[1], len(waves.free)))
+    unit[:, shown] = seen.edges.T
+    edges = waves.natural(unit)[:, columns].T
+
+    least = np.concatenate([grid.ravel() for grid in seen.least.values()])
+    top = max(3 * cutoff, 2 * least.min()) if np.isfinite(least.min()) else 3 * cutoff
+    implausible = TwoSlopeNorm(cutoff, 0, top)
+    most = max((grid.max() for key, grid in seen.share.items() if len(key) == 2), default=0)
+    remaining, keys = LogNorm((most or 1) / 300, most or 1), {}
+    for (row, column), panel in np.ndenumerate(axes):
+        x, y = edges[column], edges[row]
+        if row == column:
+            panel.stairs(seen.share[row,], x, fill=True, color="C2", alpha=0.7)
+            panel.set_ylim(0, None if region.volume else 1)
+            panel.ticklabel_format(axis="y", scilimits=(-2, 3))
+        elif row > column:
+            values = np.minimum(seen.least[column, row].T, 2 * top)
+            keys["least implausibility"] = panel.pcolormesh(
+                x, y, values, norm=implausible, cmap="RdBu_r"
+            )
+            _outline(panel, x, y, values <= cutoff)
+        else:
+            values = np.ma.masked_equal(seen.share[row, column], 0)
+            mesh = panel.pcolormesh(x, y, values, norm=remaining, cmap="viridis")
+            keys |= {"share left": mesh} if region.volume else {}
+        for own, limits, which in [(column, x, "x"), (row, y, "y")][: 1 + (row != column)]:
+            set_range(panel, which, limits[[0, -1]], logged=columns[own] in box.logged)
+        name = "share left" if row == column else names[row]
+        write(panel, x=names[column], y=name)
+    for name, mesh in keys.items():
+        beyond = "min" if name == "share left" else "max"
+        bar = axes[0, 0].figure.colorbar(mesh, ax=axes, label=name, extend=beyond, aspect=35)
+        if beyond == "max":
+            bar.ax.axhline(cutoff, color="black")
+    if ax is None:
+        left = f"{region.volume:.3g} of the box" if region.volume else "Nothing"
+        axes[0, 0].figure.suptitle(f"{left} is left after wave {len(waves.each)}")
+    return returned(axes)
+
+
+def _choose(waves: Waves, region: Region, parameters: str | Iterable[str] | None) -> np.ndarray:
+    """Axes of the unit cube: those named, or else those along which the region is narrowest."""
+    if parameters is None:
+        return np.sort(np.argsort(region.points.std(axis=0))[:_MOST_SHOWN])
+    names = tidy_names([parameters] if isinstance(parameters, str) else parameters, "parameters")
+    if not names:
+        raise ValueError("`parameters` is empty. Name at least one, or leave it out.")
+    return locate_names(names, [waves.box.names[i] for i in waves.free], "parameters")
+
+
+def _outline(ax: Axes, x: np.ndarray, y: np.ndarray, inside: np.ndarray) -> None:
+    """Draw the edges between the bins that are left and those that are not."""
+    row, column = np.nonzero(np.diff(inside, axis=1))
+    ax.vlines(x[column + 1], y[row], y[row + 1], color="black", linewidth=1)
+    row, column = np.nonzero(np.diff(inside, axis=0))
+    ax.hlines(y[row + 1], x[column], x[column + 1], color="black", linewidth=1)

@@ -1,0 +1,165 @@
+"""Fit a `Flow` to weighted draws."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+
+import numpy as np
+from scipy import optimize
+from scipy.special import ndtr, ndtri
+
+from pmcalib.inference.flow.map import (
+    JOINTS,
+    LOG_ROOT_TWO_PI,
+    Axis,
+    Conditional,
+    Flow,
+    ramps,
+    shape_slope,
+)
+from pmcalib.inference.flow.surface import Surface, fit_surface
+
+# A probit that is narrower than this, given the earlier coordinates, may do better stretched.
+_THIN = 0.3
+# The others predict a coordinate closely if they leave under this share of its sd.
+_CLOSE = 0.45
+# A bound cuts a coordinate off if over this share of the draws lie within a tenth of an sd of it.
+_CUT = 0.01
+
+
+def fit_flow(
+    points: np.ndarray, weights: np.ndarray, order: np.ndarray, bounded: np.ndarray
+) -> Flow:
+    """Fit `(n, d)` points, taking their coordinates in `order`. The `bounded` ones are probits.
+
+    `weights` has a row that sums to 1 for each step. The first is the points' own, and a later one
+    may differ from it by any function of the coordinates before.
+    """
+    axes, conditionals = list[Axis](), []
+    for at, row in zip(order, weights, strict=True):
+        used, own = thin(row)
+        earlier = [axis.rows(points[used, j]) for j, axis in zip(order, axes, strict=False)]
+        table, p = np.vstack([np.empty((0, len(used))), *earlier]), points[used, at]
+        axis = _fit_axis(p, own, bounded[at])
+        log_width, part = _fit_along(axis, table, p, own)
+        if axes and axis.bounded and log_width < np.log(_THIN):
+            # What is left of the probit then acts within two widths of the bounds.
+            stretch = np.exp(min(own @ p**2 / 2, 8) - log_width + LOG_ROOT_TWO_PI) / 2
+            other = _fit_axis(p, own, True, stretch)
+            if (found := _fit_along(other, table, p, own))[0] < log_width:
+                axis, part = other, found[1]
+        axes.append(axis)
+        conditionals.append(part)
+    return Flow(order, axes, conditionals)
+
+
+def _fit_axis(p: np.ndarray, weights: np.ndarray, bounded: bool, stretch: float = 0.0) -> Axis:
+    both = np.array([p + stretch * ndtr(p), ndtr(p)])
+    centre = both @ weights
+    spread = np.sqrt((both - centre[:, None]) ** 2 @ weights) + 1e-14 * np.abs(centre) + 1e-300
+    return Axis(centre[0], spread[0], bounded, stretch, centre[1], spread[1])
+
+
+def _fit_along(
+    axis: Axis, table: np.ndarray, p: np.ndarray, weights: np.ndarray
+) -> tuple[float, Conditional]:
+    """The log of the sd of a normal with the same entropy as the fit, and the fit."""
+    y, log_rate = axis.standardise(p)
+    location, log_scale = _fit_moments(table, y, weights)
+    residuals = (y - location(table)) * np.exp(-log_scale(table))
+    part = Conditional(location, log_scale, *_fit_shape(residuals, weights))
+    z, log_slope = part.pull(table, y)
+    return weights @ (log_slope - log_rate + (z**2 - 1) / 2), part
+
+
+def thin(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fewer rows, worth nearly as much: one of several light draws stands for them all."""
+    least = 0.4 * (weights @ weights)
+    used = np.flatnonzero(np.diff(np.floor(np.cumsum(np.minimum(weights / least, 1))), prepend=0))
+    kept = np.maximum(weights[used], least)
+    return used, kept / kept.sum()
+
+
+def _fit_moments(table: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[Surface, Surface]:
+    """The location and the log scale, each fitted in turn given the other."""
+    logs = np.zeros(len(y))
+    for _ in range(3):
+        location = fit_surface(table, y, weights * np.exp(-2 * logs), weights, linear=True)
+        size = np.abs(y - location(table)) + 1e-12
+        # Fisher scoring for the mean absolute residual, which a few far points do not rule.
+        logs += np.log(weights @ (size * np.exp(-logs)))
+        for _ in range(2):
+            working = logs + np.minimum(size * np.exp(-logs) - 1, 3)
+            log_scale = fit_surface(table, working, weights, weights, linear=False)
+            logs = log_scale(table)
+        if not len(log_scale.rows):
+            break
+    return location, log_scale
+
+
+def _fit_shape(residuals: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+    """Match the residuals' quantiles, with slopes that change only as the draws demand."""
+    order = np.argsort(residuals)
+    values, weights = residuals[order], weights[order]
+    z = ndtri(np.clip(np.cumsum(weights) - weights / 2, 1e-9, 1 - 1e-9))
+    # A tail's quantiles count for more than their mass, since samplers fail there.
+    design = np.column_stack([np.ones(len(z)), ramps(z), values])
+    design *= np.sqrt(weights * np.exp(z**2 / 2))[:, None]
+    changes = 2 * np.sqrt(weights @ weights) * np.diff(np.eye(len(JOINTS) + 3)[1:-1], axis=0)
+    slopes = np.ones(len(JOINTS) + 1)
+    low = np.r_[-np.inf, 0.02 * slopes]
+    for _ in range(3):
+        # Errors and changes are both relative to the local slope.
+        between = np.sqrt(slopes[1:] * slopes[:-1])
+        rows = np.vstack([design / shape_slope(z, slopes)[:, None], changes / between[:, None]])
+        upper = np.linalg.qr(rows, mode="r")
+        found = optimize.lsq_linear(upper[:, :-1], upper[:, -1], (low, np.inf), "bvls").x
+        slopes = found[1:]
+    return float(found[0]), slopes
+
+
+def choose_order(
+    points: np.ndarray, weights: np.ndarray, blocks: Sequence[slice], bounded: np.ndarray
+) -> np.ndarray:
+    """An order within each block. Last come the coordinates that the others predict closely.
+
+    But one that a bound cuts off gives way to any that is not: late in the order, it would end a
+    thin ridge in a cliff. Of the rest, those come first that do best at the head of a pair, as one
+    does that bends or widens the other.
+    """
+    used, weights = thin(weights)
+    columns = points[used].T
+    axes = [_fit_axis(p, weights, flag) for p, flag in zip(columns, bounded, strict=True)]
+    tables = [axis.rows(p) for axis, p in zip(axes, columns, strict=True)]
+
+    cut = [
+        axis.bounded and weights @ (ndtr(-np.abs(p)) < 0.1 * axis.unit_spread) > _CUT
+        for axis, p in zip(axes, columns, strict=True)
+    ]
+
+    def log_width(i: int, given: list[int]) -> float:
+        table = np.vstack([tables[j] for j in given if j != i])
+        return weights @ _fit_moments(table, tables[i][0], weights)[1](table)
+
+    @cache
+    def entropy(i: int, given: int | None = None) -> float:
+        table = np.empty((0, len(used))) if given is None else tables[given]
+        return _fit_along(axes[i], table, columns[i], weights)[0]
+
+    def loss_as_head(i: int, block: slice) -> float:
+        others = (j for j in range(block.start, block.stop) if j != i)
+        return sum(entropy(i) + entropy(j, i) - entropy(j) - entropy(i, j) for j in others)
+
+    order: list[int] = []
+    for block in blocks:
+        left, last = list(range(block.start, block.stop)), list[int]()
+        close = list(left)
+        while len(left) > 1:
+            # With fewer to go by, a prediction cannot become close.
+            widths = {i: log_width(i, order + left) for i in close if i in left}
+            if not (close := [i for i in widths if widths[i] < np.log(_CLOSE)]):
+                left.sort(key=partial(loss_as_head, block=block))
+                break
+            last.insert(0, min((cut[i], widths[i], i) for i in close)[2])
+            left.remove(last[0])
+        order += left + last
+    return np.array(order)

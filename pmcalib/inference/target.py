@@ -1,0 +1,156 @@
+"""The density that a flow is fitted to: the part of a posterior that concerns some variables."""
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import walk
+from pytensor.tensor import TensorType
+from scipy.special import log_expit, log_ndtr, ndtri_exp
+
+from pmcalib.backend.runtime.types import Tensor
+from pmcalib.inference.flow.anneal import Stage, anneal
+from pmcalib.inference.flow.cliffs import safest
+from pmcalib.inference.flow.map import LOG_ROOT_TWO_PI, Flow
+from pmcalib.inference.guided import Straightened, unguided
+from pmcalib.inference.locate import prior_spread
+from pmcalib.inference.objective import Objective, value_shape
+from pmcalib.inference.start import Start, Whitened
+
+#: Importance sampling fails in more dimensions than this.
+MOST_DIMENSIONS = 24
+# The cooling begins this many times wider than the posterior looks at its mode.
+_WIDER = 5.0
+
+#: From rows of unconstrained values, by variable, to whether they lie in the region of interest.
+type Region = Callable[[Mapping[str, np.ndarray]], np.ndarray]
+
+
+def free_parents(model: pm.Model, outputs: Sequence[Tensor]) -> list[Tensor]:
+    """The free variables among `outputs` or behind them, in the model's order."""
+
+    def inputs(variable: Tensor) -> Sequence[Tensor]:
+        return unguided(variable).owner.inputs if variable.owner else ()
+
+    behind = set(walk(outputs, inputs))
+    return [rv for rv in model.free_RVs if rv in behind]
+
+
+def is_tuned(model: pm.Model, rv: Tensor) -> bool:
+    """Whether a builder has given it a start."""
+    return isinstance(model.rvs_to_transforms[rv], Whitened | Straightened)
+
+
+def can_guide(rv: Tensor) -> bool:
+    """Whether it is a plain continuous variable."""
+    tensors = [out for out in rv.owner.outputs if isinstance(out.type, TensorType)]
+    return tensors == [rv] and rv.dtype == "float64" and hasattr(rv.owner.op, "ndim_supp")
+
+
+def count_values(model: pm.Model, variables: Collection[Tensor]) -> int:
+    """The dimension of their unconstrained space."""
+    return sum(int(np.prod(value_shape(model, rv))) for rv in variables)
+
+
+class Target:
+    """The posterior of some variables, with probits in place of logits.
+
+    Other variables that share a term with them are held at their starts if they have any, and are
+    otherwise sampled along. If there is no room for them, their terms are left out.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        variables: Sequence[Tensor],
+        starts: Mapping[str, Start],
+        region: Region | None,
+    ) -> None:
+        free, terms = list(variables), []
+        for term in [*model.observed_RVs, *model.potentials, *model.free_RVs]:
+            needed = free_parents(model, [term])
+            more = [rv for rv in needed if rv not in free and not is_tuned(model, rv)]
+            fits = (
+                all(map(can_guide, more))
+                and count_values(model, free + more) <= MOST_DIMENSIONS + 4
+            )
+            if fits and not set(needed).isdisjoint(free):
+                free += more
+                terms.append(term)
+        terms = list(dict.fromkeys([*terms, *free]))
+        self._objective = objective = Objective(model, jacobian=True, terms=terms, free=free)
+        self._variables, self._region = free, region
+        self.blocks = list(objective.slices.values())
+        self.bounded = self._find_bounded()
+        self.first = self._first_flow(starts)
+
+    def stages(self, blocks: Sequence[slice]) -> Iterator[Stage]:
+        return anneal(self._log_density, self.first, blocks, self.bounded, np.random.default_rng(0))
+
+    def learn(self) -> tuple[Flow, float]:
+        """A flow, and the share of it that lies beyond cliffs."""
+        stages = deque(self.stages(self.blocks), maxlen=3)
+        if not stages or stages[-1].power < 1:
+            return stages[-1].flow if stages else self.first, 0.0
+        return safest(self._log_density, stages, self.blocks, self.bounded)
+
+    def trial_order(self, count: int) -> list[Tensor]:
+        """The first `count` variables, in the order of their last coordinates in a free flow."""
+        order = self.first.order
+        for stage in self.stages([slice(0, self.blocks[count - 1].stop), *self.blocks[count:]]):
+            order = stage.flow.order
+            if stage.power == 1:
+                break
+        places = [np.argsort(order)[block].max() for block in self.blocks[:count]]
+        return [self._variables[i] for i in np.argsort(places)]
+
+    def _log_density(self, points: np.ndarray) -> np.ndarray:
+        logits, log_slopes = points.copy(), np.zeros(points.shape)
+        y = points[:, self.bounded]
+        low, high = log_ndtr(y), log_ndtr(-y)
+        logits[:, self.bounded] = low - high
+        log_slopes[:, self.bounded] = -(y**2) / 2 - LOG_ROOT_TWO_PI - low - high
+        inside = np.ones(len(points), dtype=bool)
+        if self._region is not None:
+            inside = self._region({n: logits[:, at] for n, at in self._objective.slices.items()})
+        costs = np.full(len(points), np.inf)
+        costs[inside] = self._objective.each_value(logits[inside])
+        return log_slopes.sum(axis=1) - costs
+
+    def _probits(self, logits: np.ndarray) -> np.ndarray:
+        probits = -np.sign(logits) * ndtri_exp(log_expit(-np.abs(logits)))
+        return np.where(self.bounded, probits, logits)
+
+    def _find_bounded(self) -> np.ndarray:
+        """The coordinates whose variable levels off in both directions."""
+        objective = self._objective
+        bounded, natural = (
+            np.zeros(len(objective.centre), bool),
+            objective.evaluator(self._variables),
+        )
+        for i, block in enumerate(self.blocks):
+            points = np.tile(objective.centre, (4, 1))
+            points[:, block] = np.c_[[-80, -40, 40, 80]]
+            ends = np.array([np.ravel(natural(point)[i]) for point in points])
+            if ends.shape[1] == len(bounded[block]):
+                with np.errstate(invalid="ignore"):
+                    steps = np.abs(np.diff(ends, axis=0))
+                    bounded[block] = steps[0] + steps[2] < 1e-9 * steps[1]
+        return bounded
+
+    def _first_flow(self, starts: Mapping[str, Start]) -> Flow:
+        """Wide about each start, but no wider than the prior."""
+        draws = self._probits(self._objective.prior_draws(np.random.default_rng(0), 100))
+        middle, widest = np.median(draws, axis=0), 1.1 * prior_spread(draws)
+        mode, sd = np.zeros(len(middle)), np.full(len(middle), np.nan)
+        for name, block in self._objective.slices.items():
+            if name in starts:
+                mode[block] = np.ravel(starts[name].centre)
+                sd[block] = np.linalg.norm(starts[name].root, axis=1)
+        sd = _WIDER * (self._probits(mode + sd) - self._probits(mode - sd)) / 2
+        share, mode = np.fmin(sd / widest, 1), self._probits(mode)
+        # A start far out in its prior keeps its place.
+        pull = np.clip(middle - mode, -widest, widest)
+        centre = np.where(np.isnan(sd), middle, mode + share**2 * pull)
+        return Flow.independent(centre, share * widest, self.bounded)

@@ -1,0 +1,217 @@
+"""The gain, the likelihood's by-products and the sampler, against plain formulas."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pmcalib as pc
+from pmcalib.analysis.posterior import find_calibrations
+from pmcalib.backend.runtime.facade import core
+from pmcalib.design.sequential.density import Density
+from pmcalib.design.sequential.errors import error_gps
+from pmcalib.design.sequential.gain import Gain
+from pmcalib.design.sequential.particles import Peak, hop, temper
+from pmcalib.design.sequential.region import Region
+from pmcalib.design.sequential.space import Space
+from tests.support import PLAIN
+
+SITES, TIMES = np.array([[0.2], [0.5], [0.9]]), np.linspace(0.3, 3, 6)
+BOUNDS, THETAS = {"a": (0.5, 3.0), "b": (1.0, 2.0)}, np.array([[1.4, 1.3], [2.1, 1.8]])
+
+
+def simulate(x, t):
+    return t[:, 1:] * np.exp(np.sin(t[:, :1] * TIMES * (1 + x)))
+
+
+@cache
+def case(transform):
+    """The density, the emulator, and the dense covariance of the errors."""
+    design = pc.latin_hypercube(14, {"x": (0.1, 1), **BOUNDS}, random_seed=0).to_numpy()
+    x, t = design[:, :1], design[:, 1:]
+    runs = pc.Ensemble(x=x, t=t, y=simulate(x, t), index=TIMES, bounds=BOUNDS)
+    options = {"transform": transform, "warp": None, "align": None, "nugget": 1e-5}
+    emulator = pc.GPEmulator.fit(runs, n_basis=3, progressbar=False, **options)
+    noise = 0.1**2 * (np.eye(6) + 0.5 * np.exp(-np.abs(TIMES - TIMES[:, None])))
+    field = pc.FieldData(x=SITES, y=simulate(SITES, THETAS[:1]), index=TIMES, noise_cov=noise)
+    [calibration] = find_calibrations(pc.calibration_model(emulator, field)).values()
+    return Density(calibration), core(emulator), np.kron(np.eye(3), noise)
+
+
+def loadings(surrogate, theta, j):
+    """Of the measurements on one GP's values at the sites, by differences."""
+    queries = surrogate.domain.place(SITES, np.tile(theta, (3, 1)))
+    weights, columns = surrogate.predict_weights(queries)[0], []
+    for site in range(3):
+        step = np.zeros(weights.shape)
+        step[site, j] = 1e-6
+        up, down = (
+            surrogate.maps.backward(queries, surrogate.basis.predict(own, 0 * own)[0])[0]
+            for own in (weights + step, weights - step)
+        )
+        columns.append((up - down).ravel() / 2e-6)
+    return np.transpose(columns)
+
+
+def entropy(surrogate, noise, theta, j, more):
+    """Of the data under one GP's error, with the GP conditioned afresh on `more` runs too."""
+    process, points = surrogate.processes[j], np.vstack([surrogate.points, *more])
+    queries = surrogate.domain.place(SITES, np.tile(theta, (3, 1)))
+    among = process.correlation(points, points) + process.nugget * np.eye(len(points))
+    cross = process.correlation(queries, points)
+    error = process.correlation(queries, queries) - cross @ np.linalg.solve(among, cross.T)
+    error = process.variance * (error + process.nugget * np.eye(3))
+    loading = loadings(surrogate, theta, j)
+    return np.linalg.slogdet(noise + loading @ error @ loading.T)[1] / 2
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_each_gain_of_a_batch_is_the_fall_in_entropy_from_adding_the_run(transform):
+    density, surrogate, noise = case(transform)
+    region, rng = Region(density.calibration.members[0], None), np.random.default_rng(0)
+    values = [dict(density.calibration.fixed) | {"theta": theta} for theta in THETAS]
+    x, t = SITES[[0, 1, 2, 1, 0]], THETAS[[0, 0, 1, 1, 0]] + rng.normal(0, 0.1, (5, 2))
+    placed = surrogate.domain.place(x, t)
+    gps = error_gps(surrogate, density, region, values, np.arange(3))
+    assert len(gps) == 3
+    for j, gp in enumerate(gps):
+        gain, taken = Gain(gp, SITES, region.thetas(values), x, t), []
+        for choice in (1, 4, 2):
+            expected = [
+                [
+                    entropy(surrogate, noise, theta, j, taken)
+                    - entropy(surrogate, noise, theta, j, [*taken, run])
+                    for run in placed
+                ]
+                for theta in THETAS
+            ]
+            assert np.max(expected) > 0.01
+            np.testing.assert_allclose(gain(), expected, rtol=1e-4, atol=1e-7)
+            gain.take(choice)
+            taken.append(placed[choice])
+
+
+def test_at_many_sites_the_gain_through_knots_is_the_fall_in_entropy():
+    rng, sites = np.random.default_rng(0), np.linspace(0.16, 0.99, 520)[:, None]
+    design = pc.latin_hypercube(14, {"x": (0.1, 1), **BOUNDS}, random_seed=0).to_numpy()
+    x, t = design[:, :1], design[:, 1:]
+    runs = pc.Ensemble(x=x, t=t, y=simulate(x, t)[:, 1], bounds=BOUNDS)
+    emulator = pc.GPEmulator.fit(runs, nugget=1e-8, kernel="gaussian", progressbar=False, **PLAIN)
+    field = pc.FieldData(x=sites, y=simulate(sites, THETAS[:1])[:, 1], noise_sd=0.3)
+    [calibration] = find_calibrations(pc.calibration_model(emulator, field)).values()
+    density, surrogate = Density(calibration), core(emulator)
+    region = Region(calibration.members[0], None)
+    values = [dict(calibration.fixed) | {"theta": THETAS[0]}]
+    [gp] = error_gps(surrogate, density, region, values, np.arange(64))
+    assert len(gp.sites) < 64 and np.ptp(gp.sites) > 400
+    x, t = sites[::130], THETAS[0] + rng.normal(0, 0.1, (4, 2))
+
+    [process], place = surrogate.processes, surrogate.domain.place
+    queries = place(sites, np.tile(THETAS[0], (len(sites), 1)))
+    scale = process.variance * (surrogate.basis.vectors.item() / 0.3) ** 2
+
+    def dense(*more):
+        points = np.vstack([surrogate.points, *more])
+        among = process.correlation(points, points) + process.nugget * np.eye(len(points))
+        cross = process.correlation(queries, points)
+        error = process.correlation(queries, queries) - cross @ np.linalg.solve(among, cross.T)
+        return np.linalg.slogdet(np.eye(len(sites)) + scale * error)[1] / 2
+
+    expected = [dense() - dense(run) for run in place(x, t)]
+    assert max(expected) > 0.1
+    np.testing.assert_allclose(Gain(gp, sites, region.thetas(values), x, t)()[0], expected, 0.02)
+
+
+def test_a_noisy_run_gains_less_and_can_be_worth_repeating():
+    density, surrogate, _ = case(None)
+    region = Region(density.calibration.members[0], None)
+    values = [dict(density.calibration.fixed) | {"theta": THETAS[0]}]
+    exact = error_gps(surrogate, density, region, values, np.arange(3))[0]
+    found = []
+    for gp in exact, replace(exact, noise=exact.noise + 0.5):
+        gain = Gain(gp, SITES, region.thetas(values), SITES[:1], THETAS[:1])
+        first = gain().item()
+        gain.take(0)
+        found.append(gain().item() / first)
+    assert found[0] < 0.01 < 0.2 < found[1] < 1
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_misfit_and_widening_agree_with_dense_matrices(transform):
+    density, surrogate, noise = case(transform)
+    theta, y = THETAS[0] + 0.05, density.calibration.y
+    member, fixed = density.calibration.members[0], dict(density.calibration.fixed)
+    layout = member.simulator(member.problem.points)
+    moments = layout.moments({"theta": theta})
+    error, moving = np.zeros((18, 18)), iter(moments.loadings)
+    for term, blocks in zip(layout.terms, moments.covariances, strict=True):
+        own = np.zeros(0) if term.inner is None else np.ravel(next(moving))[None]
+        loading = term.spread(np.eye(term.n_latent), own)
+        blocks = np.broadcast_to(
+            np.reshape(blocks, (-1, term.size, term.size)), (term.n_blocks, term.size, term.size)
+        )
+        parts = zip(np.hsplit(loading, term.n_blocks), blocks, strict=True)
+        error += sum(part @ block @ part.T for part, block in parts)
+    mean, variance = surrogate.predict(SITES, np.tile(theta, (3, 1)))
+    error += np.diag(variance.ravel() - np.diag(error))
+    residual, values = y - mean.ravel(), fixed | {"theta": theta}
+    for factor in 0, 1, 4:
+        expected = residual @ np.linalg.solve(noise + factor * error, residual)
+        assert density.misfit(values, factor) == pytest.approx(expected, rel=1e-6)
+    expected = stats.multivariate_normal(mean.ravel(), noise + error).logpdf(y)
+    assert density.log_likelihood(values) == pytest.approx(expected, rel=1e-6)
+
+    moved = theta + 1e-5 * np.eye(2)
+    slopes = [(surrogate.predict(SITES, np.tile(t, (3, 1)))[0] - mean).ravel() for t in moved]
+    slopes, prior = np.transpose(slopes), np.array([3e-10, 1e-10])
+    exact, rough = (
+        np.diag(prior) + slopes.T @ np.linalg.solve(v, slopes) for v in (noise, noise + error)
+    )
+    expected = np.sqrt(np.linalg.eigvals(np.linalg.solve(rough, exact)).max())
+    steps = [values, *(fixed | {"theta": t} for t in moved)]
+    assert expected > 1.5
+    assert density.widening(steps, prior**-0.5) == pytest.approx(expected, rel=1e-4)
+
+
+def test_priors_for_many_points_at_once_are_those_of_pymc():
+    with pm.Model() as model:
+        scale = pm.Normal("scale", 1, 1)
+        a = pm.Truncated("a", pm.LogNormal.dist(0, 1), 0.5, 3)
+        b = pm.Normal("b", 0, scale, shape=2)  # a negative scale fails its own row alone
+        pm.Deterministic("theta", pm.math.stack([a, b.sum()]))
+        pm.Potential("order", pm.math.switch(a > b[0], 0, -np.inf))
+    space = Space(model, {"theta": "theta"}, {})
+    points = np.random.default_rng(0).normal(0.5, 1.2, (30, 4))
+    prior, rest, values = space.evaluate(points)
+    logp = model.compile_logp(mode="FAST_COMPILE")
+    expected = [logp({"scale": p[0], "a_interval__": p[1], "b": p[2:]}) for p in points]
+    assert 5 < np.isfinite(expected).sum() < 25 and np.isinf(rest).any()
+    np.testing.assert_allclose(prior + rest, expected)
+    np.testing.assert_allclose([own["theta"][1] for own in values], points[:, 2:].sum(axis=1))
+    assert space._run._many is not None  # the fast path was the one tested
+
+
+def test_tempering_finds_two_narrow_modes_and_their_widths():
+    def target(points):
+        squares = [np.sum((points - centre) ** 2, axis=1) / 0.01**2 for centre in (-0.7, 0.7)]
+        return -np.sum(points**2, axis=1) / 2, np.logaddexp(*(-own / 2 for own in squares))
+
+    rng = np.random.default_rng(0)
+    draws = temper(target, rng.normal(size=(1200, 3)), np.ones(3, dtype=bool), 400, rng)
+    assert np.mean(draws[:, 0] > 0) == pytest.approx(0.5, abs=0.2)
+    np.testing.assert_allclose((np.abs(draws) - 0.7).std(axis=0), 0.01, rtol=0.2)
+
+
+def test_hops_give_a_peak_that_the_draws_missed_its_mass():
+    def target(points):
+        logs = stats.norm([0.0, 5.0], [1.0, 0.001]).logpdf(points) + np.log([0.3, 0.7])
+        return np.zeros(len(points)), np.logaddexp(*logs.T)
+
+    rng, everything = np.random.default_rng(0), np.ones(1, dtype=bool)
+    draws, peaks = rng.normal(size=(2000, 1)), [Peak(np.array([5.0]), np.array([[0.001]]))]
+    for _ in range(3):
+        draws = hop(target, draws, peaks, everything, everything, rng)
+    assert np.mean(draws > 4) == pytest.approx(0.7, abs=0.04)

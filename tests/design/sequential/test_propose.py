@@ -1,0 +1,223 @@
+"""`propose_runs`. Posteriors come from quadrature or from `fit_map`, so nothing is compiled."""
+
+from functools import cache
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy.spatial.distance import pdist
+from scipy.special import softmax
+
+import pmcalib as pc
+from pmcalib.analysis.posterior import find_calibrations
+from pmcalib.backend.runtime.facade import core
+from pmcalib.design.sequential.density import Density
+from pmcalib.inference.objective import Objective
+from tests.contracts import pairs
+
+TIMES, BOUNDS = np.linspace(0.2, 6, 15), {"rate": (0.1, 2.0), "speed": (0.5, 3.0)}
+TRUTH = np.array([0.6, 1.7])
+# So few runs make a rough posterior, which is the point.
+pytestmark = pytest.mark.filterwarnings("ignore:The p(oste)?rior (has|reaches)")
+PLAIN = {"transform": None, "warp": None, "align": None, "progressbar": False}
+
+
+def simulate(t):
+    t = np.asarray(t)
+    return np.exp(-t[:, :1] * TIMES) * np.cos(t[:, 1:] * TIMES)
+
+
+FIELD = pc.FieldData(y=simulate([TRUTH])[0], index=TIMES, noise_sd=0.01)
+
+
+def ensemble(t):
+    return pc.Ensemble(t=t, y=simulate(t), index=TIMES, bounds=BOUNDS)
+
+
+def as_idata(**draws):
+    posterior = az.dict_to_dataset({name: own[None] for name, own in draws.items()})
+    return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def weigh(model, theta):
+    [calibration] = find_calibrations(model).values()
+    density, fixed = Density(calibration), dict(calibration.fixed)
+    return softmax([density.log_likelihood(fixed | {"theta": own}) for own in theta])
+
+
+def posterior(model, allowed=lambda theta: True):
+    rng = np.random.default_rng(0)
+    theta = TRUTH + rng.uniform(-0.4, 0.4, (3000, 2))
+    weights = weigh(model, theta) * allowed(theta)
+    return as_idata(theta=rng.choice(theta, 200, p=weights / weights.sum()))
+
+
+@cache
+def start():
+    runs = ensemble(pc.latin_hypercube(12, BOUNDS, random_seed=0))
+    emulator = pc.GPEmulator.fit(runs, **PLAIN)
+    model = pc.calibration_model(emulator, FIELD)
+    return runs, emulator, model, posterior(model)
+
+
+def test_a_batch_is_spread_about_the_posterior_and_beats_one_that_fills_the_box():
+    runs, _, model, idata = start()
+    batch = pc.propose_runs(idata, model=model, n_runs=10, random_seed=0)
+    assert list(batch) == list(BOUNDS) and len(batch) == 10
+    assert np.mean(np.abs(batch - TRUTH).max(axis=1) < 0.4) >= 0.5
+    assert pdist(batch).min() > 0.005
+    errors, draws = [], idata.posterior["theta"].values[0]
+    for more in batch, pc.latin_hypercube(10, BOUNDS, random_seed=1):
+        emulator = pc.GPEmulator.fit(runs.extend(ensemble(more)), **PLAIN)
+        errors.append(np.abs(emulator.predict(t=draws)["mean"] - simulate(draws)).mean())
+    assert errors[0] < errors[1] / 3
+
+
+def test_the_seed_decides():
+    _, _, model, idata = start()
+    with model:
+        a, b, c = (
+            pc.propose_runs(idata, n_runs=3, explore=False, random_seed=s) for s in (1, 1, 2)
+        )
+    pd.testing.assert_frame_equal(a, b)
+    assert not a.equals(c)
+
+
+def test_a_mode_will_do_for_a_posterior():
+    model = start()[2]
+    batch = pc.propose_runs(pc.fit_map(model), model=model, n_runs=4, explore=False, random_seed=0)
+    assert np.median(np.abs(batch - TRUTH)) < 0.3 and pdist(batch).min() > 0.005
+
+
+def test_potentials_and_constraints_hold():
+    def allowed(theta):
+        return theta[..., 0] + theta[..., 1] < TRUTH.sum()
+
+    with pc.calibration_model(start()[1], FIELD) as model:
+        pm.Potential("wall", pm.math.switch(allowed(model["theta"]), 0, -np.inf))
+        options = {"n_runs": 20, "constraint": lambda runs: runs["rate"] > 0.5, "random_seed": 0}
+        batch = pc.propose_runs(posterior(model, allowed), **options)
+    assert len(batch) == 20 and allowed(batch.to_numpy()).all() and (batch["rate"] > 0.5).all()
+
+
+def test_priors_hold():
+    priors = {"rate": pm.Uniform.dist(0.55, 0.62), "speed": 1.7}
+    model = pc.calibration_model(start()[1], FIELD, priors=priors)
+    batch = pc.propose_runs(pc.fit_map(model), model=model, n_runs=5, random_seed=0)
+    assert batch["rate"].between(0.55, 0.62).all() and (batch["speed"] == 1.7).all()
+    assert batch["rate"].nunique() == 5
+
+
+@pytest.mark.filterwarnings("ignore:.*runs failed")
+def test_runs_avoid_where_others_failed_even_from_a_saved_emulator(tmp_path):
+    def fails(t):
+        return np.asarray(t)[:, 1] > 1.72
+
+    near = pd.DataFrame(
+        TRUTH + np.c_[[-0.2, 0.1, 0.2, 0], [0.05, 0.04, 0.1, -0.3]], columns=[*BOUNDS]
+    )
+    first = pc.latin_hypercube(20, BOUNDS, random_seed=0)
+    parts = [
+        pc.Ensemble(
+            t=t, y=np.where(fails(t)[:, None], np.nan, simulate(t)), index=TIMES, bounds=BOUNDS
+        )
+        for t in (first, near)
+    ]
+    runs = parts[0].extend(parts[1])
+    assert len(core(runs).domain.failed) == fails(first).sum() + 3
+    pc.GPEmulator.fit(runs, **PLAIN).save(tmp_path / "emulator.nc")
+    unaware = pc.GPEmulator.fit(ensemble(runs.t), **PLAIN)
+    counts = []
+    for emulator in pc.load_emulator(tmp_path / "emulator.nc"), unaware:
+        model = pc.calibration_model(emulator, FIELD)
+        batch = pc.propose_runs(posterior(model), model=model, n_runs=12, random_seed=0)
+        counts.append(np.sum(fails(batch) & (batch["rate"] < 1)))  # where failures are known
+    assert counts[0] == 0 and counts[1] >= 3
+
+
+CASES = [
+    ("GPEmulator", "orthogonal", True),
+    ("LocalGPEmulator", "BasisDiscrepancy", True),
+    ("LocalGPEmulator, paper", "none", False),
+    ("PPGaSPEmulator", "CovarianceDiscrepancy", True),
+    ("OnSiteEmulator", "SGaSP", False),
+    ("NonseparableEmulator", "none", False),
+    ("joint SVDGP", "none", True),
+]
+
+
+@pytest.mark.parametrize(("name", "discrepancy", "curve"), CASES)
+def test_each_emulator_gets_runs_at_the_sites_and_near_the_posterior(name, discrepancy, curve):
+    model = pairs.free_model(name, discrepancy, curve)
+    idata = spread(model)
+    batch = pc.propose_runs(idata, model=model, n_runs=6, explore=False, random_seed=0)
+    assert list(batch) == ["x0", "rate"] and not batch.duplicated().any()
+    assert batch["x0"].isin(pairs.SITES).all() and batch["x0"].nunique() > 1
+    assert np.abs(batch["rate"] - idata.posterior["theta"].mean().item()).max() < 0.4
+
+
+def spread(model):
+    """Draws about the model's start, in its parameters alone."""
+    objective = Objective(model, jacobian=True)
+    draws, at = np.tile(objective.centre, (30, 1)), objective.slices["theta"]
+    draws[:, at] += np.linspace(-1, 1, 30)[:, None]
+    variables = model.free_RVs + model.deterministics
+    columns = zip(*map(objective.evaluator(variables), draws), strict=True)
+    return as_idata(**{v.name: np.array(own) for v, own in zip(variables, columns, strict=True)})
+
+
+@pytest.mark.parametrize("name", ["Simulator", "CustomEmulator"])
+def test_a_source_without_runs_is_refused_by_name(name):
+    model = pairs.free_model(name, "none", False)
+    with pytest.raises(TypeError, match=f"`{name}`"):
+        pc.propose_runs(spread(model), model=model, n_runs=2)
+
+
+def test_the_site_that_is_measured_best_gets_the_runs():
+    x = pd.DataFrame({"metal": np.repeat(["tin", "iron"], 6)})
+    t = np.tile(np.linspace(0.5, 2, 6), 2)
+    y = np.sin(5 * t + 2 * (x["metal"] == "tin"))
+    runs = pc.Ensemble(x=x, t=t, y=y, bounds=pairs.BOUNDS)
+    field = pc.FieldData(x={"metal": ["iron", "tin"]}, y=[0.0, 0.5], noise_sd=[3.0, 0.01])
+    priors = {"rate": pm.Uniform.dist(0.85, 1.05)}
+    model = pc.calibration_model(pc.GPEmulator.fit(runs, **PLAIN), field, priors=priors)
+    batch = pc.propose_runs(pc.fit_map(model), model=model, n_runs=2, random_seed=0)
+    assert list(batch["metal"]) == ["tin", "tin"]
+
+
+def test_one_of_several_sources_is_named():
+    field = pairs.data(False)[1]
+    emulator = pairs.source("GPEmulator", False)
+    model = pc.multi_source_model({"a": (emulator, field), "b": (emulator, field)})
+    idata = spread(model)
+    with pytest.raises(ValueError, match="'a', 'b' all take runs"):
+        pc.propose_runs(idata, model=model, n_runs=2)
+    assert pc.propose_runs(idata, model=model, n_runs=2, source="b", explore=False).shape == (2, 2)
+
+
+def test_each_unit_of_a_varying_parameter_gets_runs_at_its_own_value():
+    rates, x = np.array([0.8, 1.7, 0.8, 1.7]), pairs.SITES
+    field = pc.FieldData(x=x, y=pairs.simulate(x, rates, True), index=pairs.TIMES, noise_sd=0.002)
+    emulator = pairs.source("GPEmulator", True)
+    model = pc.calibration_model(emulator, field, priors={"rate": pc.Varying()})
+    batch = pc.propose_runs(spread(model), model=model, n_runs=4, random_seed=0)
+    np.testing.assert_allclose(batch["rate"], rates[np.searchsorted(x, batch["x0"])], atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"n_runs": 0}, "`n_runs` is 0"),
+        ({"constraint": 1}, "`constraint` is an int"),
+        ({"constraint": lambda runs: 1.0}, "True or False for each row"),
+        ({"constraint": lambda runs: runs["rate"] > 1.9}, "against `constraint`"),
+        ({"source": "a"}, "source='a' is unknown"),
+    ],
+)
+def test_mistakes_are_named(options, words):
+    _, _, model, idata = start()
+    with pytest.raises((TypeError, ValueError), match=words):
+        pc.propose_runs(idata, model=model, **{"n_runs": 2} | options)
