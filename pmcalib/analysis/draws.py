@@ -96,7 +96,8 @@ class _Reader:
         now: Mapping[str, Definition],
         built: Mapping[str, Definition],
     ) -> None:
-        self._idata, self._model = idata, model
+        self._idata = idata
+        self._model = model
         empty = read_draws(idata, model, [])
         self.coords = {dim: empty[dim].to_numpy() for dim in ("chain", "draw")}
         self._shape = tuple(map(len, self.coords.values()))
@@ -135,12 +136,14 @@ class _Reader:
 
     def _keep(self, name: str, value: np.ndarray) -> bool | None:
         """Record a value. Return whether `idata` has the same, or None if it does not say."""
-        self.computed[name], old = value, None
+        self.computed[name] = value
+        old = None
         if name in self._idata["posterior"].data_vars:
             old = self._stored(name)
         for group in ("constant_data", "observed_data"):
             if old is None and group in self._idata.children and name in self._idata[group]:
-                old, value = self._idata[group][name].to_numpy(), value[0, 0]
+                old = self._idata[group][name].to_numpy()
+                value = value[0, 0]
         if old is None:
             return None
         same = old.size == value.size and np.allclose(

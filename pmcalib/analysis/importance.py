@@ -11,7 +11,8 @@ def leave_out_weights(log_density: np.ndarray) -> tuple[np.ndarray, float]:
     """
     from arviz_stats.base import array_stats
 
-    log_weights, shape = -log_density, 0.0
+    log_weights = -log_density
+    shape = 0.0
     # Weights that hardly vary need no smoothing, and have no tail to fit.
     if np.ptp(log_density) > 1e-6:
         try:

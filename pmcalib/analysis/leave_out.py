@@ -39,8 +39,10 @@ class LeaveOut:
     """
 
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, calibration = posterior, posterior.calibration
-        self._likelihood, self._y = calibration.likelihood, calibration.y
+        self._posterior = posterior
+        calibration = posterior.calibration
+        self._likelihood = calibration.likelihood
+        self._y = calibration.y
         self._tails = calibration.tails
         self._conditionals = conditionals_of(self._likelihood, self._y)
         self._buffer = self._likelihood.pack(self._y)
@@ -121,7 +123,8 @@ class LeaveOut:
         if (tails := self._tails) is None:
             return Predictive(residual, variance)
         scale, weighted = np.stack([[*map(tails.squared_scales, v)] for v in variances], axis=1)
-        squared_scale, rows = np.zeros(variance.shape), tails.rows
+        squared_scale = np.zeros(variance.shape)
+        rows = tails.rows
         squared_scale[:, rows] = scale
         variance[:, rows] = np.maximum(variance[:, rows] - weighted, 0) * tails.sampled
         return Predictive(residual, variance, squared_scale, self._likelihood.noise.nu)
@@ -138,7 +141,8 @@ class LeaveOut:
             return 0.0
         typical = tails.weigh(draw.unweighted, self._typical) if tails.sampled else draw.vectors
         residual, variance = self._conditionals.points_at([typical])
-        own, rows = self._renew(residual, variance, [(draw.unweighted[2], typical[2])]), tails.rows
+        own = self._renew(residual, variance, [(draw.unweighted[2], typical[2])])
+        rows = tails.rows
         drawn = own.variance[0, rows] + tails.squared_scales(draw.vectors[2])
         gain = own.log_density()[0, rows] - log_normal(residual[0, rows], drawn)
         return np.bincount(label[rows], gain, label.max() + 1)

@@ -71,8 +71,11 @@ def compute_log_likelihood(
         raise ValueError(f"by={by!r} is unknown. Use 'point' or 'experiment'.")
     if predictive and by != "point":
         raise ValueError("`predictive=True` draws single measurements. Use it with by='point'.")
-    model, rng = find_model(model), np.random.default_rng(random_seed)
-    terms, joints, drawn = {}, {}, {}
+    model = find_model(model)
+    rng = np.random.default_rng(random_seed)
+    terms = {}
+    joints = {}
+    drawn = {}
     for observed in find_calibrations(model):
         prefix = observed.removesuffix("y")
         posterior = Posterior.read(idata, model, prefix.removesuffix("::"))
@@ -83,14 +86,16 @@ def compute_log_likelihood(
             [dim] = model.named_vars_to_dims[observed]
             labels = np.arange(len(calibration.y))
         else:
-            dim, labels = f"{prefix}experiment", calibration.experiments
+            dim = f"{prefix}experiment"
+            labels = calibration.experiments
         job = f"The log-likelihood of {len(labels)} points at {len(posterior)} draws"
         size = 8.0 * (1 + predictive) * len(labels) * len(posterior)
         require_memory(size, job, "Use by='experiment', or thin `idata`.")
         out, joint, new = _evaluate(
             posterior, len(labels), rng if predictive else None, progressbar
         )
-        coords, shape = posterior.coords | {dim: labels}, (*posterior.shape, -1)
+        coords = posterior.coords | {dim: labels}
+        shape = (*posterior.shape, -1)
         terms[observed] = xr.DataArray(out.reshape(shape), coords, tuple(coords), attrs=_ROUTES)
         joints[observed] = xr.DataArray(
             joint.reshape(shape[:2]), posterior.coords, ("chain", "draw")
@@ -124,9 +129,12 @@ def _evaluate(
 
     The terms are by point if there are as many points, and otherwise by experiment.
     """
-    calibration, out = posterior.calibration, np.empty((len(posterior), count))
-    joint, new = np.empty(len(out)), np.empty((len(out), 0 if rng is None else count))
-    leave_out, values = LeaveOut(posterior), posterior.rows
+    calibration = posterior.calibration
+    out = np.empty((len(posterior), count))
+    joint = np.empty(len(out))
+    new = np.empty((len(out), 0 if rng is None else count))
+    leave_out = LeaveOut(posterior)
+    values = posterior.rows
 
     def evaluate(rows: slice, own_rng: np.random.Generator | None) -> None:
         if count == len(calibration.y):
@@ -137,7 +145,8 @@ def _evaluate(
             return
         for i, own in enumerate(values[rows], rows.start):
             draw = Draw(posterior, own)
-            joint[i], out[i] = leave_out.joint(draw), leave_out.log_experiments(draw)
+            joint[i] = leave_out.joint(draw)
+            out[i] = leave_out.log_experiments(draw)
 
     step = int(np.clip(_BATCH // len(calibration.y), 1, 250))
     batches = [slice(start, start + step) for start in range(0, len(out), step)]

@@ -42,7 +42,8 @@ def fit_map(
     """
     if method not in ("map", "mle"):
         raise ValueError(f"method={method!r} is unknown. Use 'map' or 'mle'.")
-    model, count = find_model(model), require_count(restarts, "restarts")
+    model = find_model(model)
+    count = require_count(restarts, "restarts")
     if not model.free_RVs:
         raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
     if names := [rv.name for rv in model.free_RVs if isinstance(unguided(rv).owner.op, UnitsRV)]:

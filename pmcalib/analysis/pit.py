@@ -37,7 +37,8 @@ def loo_pit(
         One variable for each calibration's `y`, as from `az.loo_pit`. Plot it with
         ``az.plot_ecdf_pit(pit, sample_dims="measurement")``.
     """
-    model, arrays = find_model(model), {}
+    model = find_model(model)
+    arrays = {}
     for observed in find_calibrations(model):
         posterior = Posterior.read(idata, model, observed.rpartition("::")[0])
         if len(posterior) < _LEAST_DRAWS:
@@ -48,7 +49,8 @@ def loo_pit(
         posterior.check_focus()
         posterior.check_reweighting()
         ranks, log_densities = _conditionals(posterior, progressbar)
-        (pit, shape), limit = np.empty((2, len(ranks))), pareto_limit(len(posterior))
+        pit, shape = np.empty((2, len(ranks)))
+        limit = pareto_limit(len(posterior))
         for i, (rank, log_density) in enumerate(zip(ranks, log_densities, strict=True)):
             weights, shape[i] = leave_out_weights(log_density)
             pit[i] = min(weights @ rank, 1.0)

@@ -134,7 +134,8 @@ class Posterior:
     def check_focus(self) -> None:
         """Warn if the posterior lies where the source's approximation is poor."""
         for member in self.calibration.members:
-            problem, theta = member.problem, member.own_theta(self.typical_theta())
+            problem = member.problem
+            theta = member.own_theta(self.typical_theta())
             if member.focus is not None:
                 problem.source.check_focus(problem.points, member.focus, theta)
 
@@ -162,7 +163,8 @@ def _warn_outside(calibration: Calibration, theta: np.ndarray) -> None:
 def _require_same_model(
     idata: xr.DataTree, model: pm.Model, observed: str, calibration: Calibration
 ) -> None:
-    key, differ = observed.removesuffix("y") + fingerprint.NAME, []
+    key = observed.removesuffix("y") + fingerprint.NAME
+    differ = []
     value = model.rvs_to_values.get(model[observed])
     if value is not None and not np.array_equal(extract_obs_data(value), calibration.y):
         raise ValueError(

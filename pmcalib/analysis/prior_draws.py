@@ -20,7 +20,8 @@ from pmcalib.backend.runtime.types import Tensor
 from pmcalib.inference.guided import unguided, unwhitened
 
 # There are fewer draws if each needs a call of its own to a distribution, or to a simulator.
-_N_DRAWS, _N_COSTLY = 20_000, 3000
+_N_DRAWS = 20_000
+_N_COSTLY = 3000
 # Weights that are worth fewer draws than this show nothing but noise.
 _LEAST_EFFECTIVE = 50
 
@@ -56,7 +57,8 @@ def draw_prior(model: pm.Model, variable: Tensor, rng: np.random.Generator) -> P
     costly = any(_parents([unguided(rv)], rvs, own=rv) for rv in rvs) or any(
         type(node.op).__module__.startswith("pmcalib") for node in nodes if node is not None
     )
-    count, drawn = _N_COSTLY if costly else _N_DRAWS, dict[Tensor, np.ndarray]()
+    count = _N_COSTLY if costly else _N_DRAWS
+    drawn = dict[Tensor, np.ndarray]()
     for rv in rvs:
         drawn[rv] = _draw(rv, drawn, count, rng)
     drawable = [rv for rv in rvs if not np.isnan(drawn[rv]).all()]
@@ -88,10 +90,12 @@ def _parents(
 
 def _bearing_on(model: pm.Model, variable: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     """The free variables that shape its prior, parents first, and the potentials on them."""
-    every, observed = model.basic_RVs, set(model.observed_RVs)
+    every = model.basic_RVs
+    observed = set(model.observed_RVs)
     ties = {term: set(_parents([term], every)) for term in model.potentials}
     ties = {term: own for term, own in ties.items() if not own & observed}
-    needed, count = set(_parents([variable], every)), -1
+    needed = set(_parents([variable], every))
+    count = -1
     while count < len(needed):
         count = len(needed)
         needed.update(*(own for own in ties.values() if own & needed))

@@ -39,8 +39,11 @@ class Response:
         if isinstance(source, Surrogate) and (x is not None or source.domain.controls is None):
             source = source.for_sites(x)
         self._source: Any = source
-        domain, self.captions = source.domain, source.domain.captions
-        controls, inputs, self.index = domain.controls, domain.parameters, domain.index
+        domain = source.domain
+        self.captions = source.domain.captions
+        controls = domain.controls
+        inputs = domain.parameters
+        self.index = domain.index
         if x is None:  # an on-site emulator knows nothing between its sites
             x = source.controls.to_frame(source.x) if isinstance(source, OnSiteSurrogate) else None
         if controls is None and x is not None:
@@ -49,7 +52,8 @@ class Response:
         self.sites = None if x is None and len(controls) else controls.read(x, "x")
         trusted = domain.covered
         if self.sites is None:
-            inputs, trusted = _join(controls, inputs), _join(controls, trusted)
+            inputs = _join(controls, inputs)
+            trusted = _join(controls, trusted)
         else:
             domain.warn_of_sites(self.sites, "`x` has sites")
         self.inputs = inputs if bounds is None else replace(inputs, named=True).with_bounds(bounds)
@@ -87,14 +91,16 @@ class Response:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The output at `(points, inputs)`, as `(points, size)` with the sites end to end."""
-        source, sites = self._source, self.sites
+        source = self._source
+        sites = self.sites
         if sites is None:
             y = source.predict(*np.split(values, [len(self.controls)], axis=1))[0]
         elif isinstance(source, Surrogate):
             rows = [np.broadcast_to(site, (len(values), len(site))) for site in sites]
             y = np.hstack([source.predict(x, values)[0] for x in rows])
         else:
-            read, n = source.program.read, len(sites)
+            read = source.program.read
+            n = len(sites)
             y = np.array(
                 [read(self._run(t), n, self.index, t)[self._place].ravel() for t in values]
             )
@@ -111,7 +117,8 @@ class Response:
 
 
 def _join(controls: Inputs, parameters: Inputs) -> Inputs:
-    low, high = np.append(controls.low, parameters.low), np.append(controls.high, parameters.high)
+    low = np.append(controls.low, parameters.low)
+    high = np.append(controls.high, parameters.high)
     logged = controls.logged + tuple(len(controls) + i for i in parameters.logged)
     names = controls.names + parameters.names
     return Inputs(names, low, high, controls.levels, logged=logged, clocks=controls.clocks)

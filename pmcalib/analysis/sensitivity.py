@@ -59,22 +59,27 @@ def sobol_indices(
         `pairwise` and `pairwise_by_output` have the further dimension `other_input`, and NaN for
         an input with itself. `plot_main_effects` draws the result.
     """
-    response, n = Response(source, x, bounds), require_count(n_samples, "n_samples", 2)
+    response = Response(source, x, bounds)
+    n = require_count(n_samples, "n_samples", 2)
     if n & (n - 1):
         raise ValueError(f"`n_samples` is {n}. Give a power of 2, such as {2 ** n.bit_length()}.")
-    count, groups = len(response.inputs), scale_groups(response.index, scaling)
+    count = len(response.inputs)
+    groups = scale_groups(response.index, scaling)
     job = f"Sobol' indices of {response.size} outputs from {n} samples"
     kept = count * require_flag(pairwise, "pairwise")
     size = (96.0 * n + 8.0 * kept * (n + 4 * count)) * response.size
     require_memory(size, job, "Lower `n_samples`" + ", or leave out `pairwise`" * pairwise + ".")
     unit = stats.qmc.Sobol(2 * count, rng=fit_generator(random_seed)).random(n)
-    a, b = response.from_unit(unit[:, :count]), response.from_unit(unit[:, count:])
+    a = response.from_unit(unit[:, :count])
+    b = response.from_unit(unit[:, count:])
 
     main, total = np.empty((2, count, response.size))
     # What each input does to the output at `a`, when it takes its value from `b`.
-    changes, pairs = np.empty((kept, response.size, n)), np.empty((kept, kept, response.size))
+    changes = np.empty((kept, response.size, n))
+    pairs = np.empty((kept, kept, response.size))
     with progress("Sobol' indices", count + kept, show=progressbar) as advance:
-        at_a, at_b = response(a).T, response(b).T
+        at_a = response(a).T
+        at_b = response(b).T
         # One input at a time, so that memory does not grow with their number.
         for i in range(count):
             mixed = response(np.where(np.arange(count) == i, b, a)).T
@@ -83,7 +88,8 @@ def sobol_indices(
                 func={"f_A": at_a, "f_B": at_b, "f_AB": np.stack([mixed, mixed])},
                 n=n,
             )
-            main[i], total[i] = indices.first_order[..., 0], indices.total_order[..., 0]
+            main[i] = indices.first_order[..., 0]
+            total[i] = indices.total_order[..., 0]
             if pairwise:
                 changes[i] = mixed - at_a
             advance()
@@ -108,7 +114,8 @@ def sobol_indices(
         # The two orders of a pair are separate estimates, and `variance` is twice the output's.
         shares = (pairs + pairs.transpose(1, 0, 2)) / np.where(varies, variance, np.inf)
         shares[range(count), range(count)] = np.nan
-        coords["other_input"], both = coords["input"], {"input": count, "other_input": count} | dims
+        coords["other_input"] = coords["input"]
+        both = {"input": count, "other_input": count} | dims
         variables["pairwise"] = list(coords), shares @ weight
         if len(dims) > 1:
             variables["pairwise_by_output"] = list(both), shares.reshape(*both.values())
@@ -127,7 +134,8 @@ def main_effects(
     response: Response, n_levels: int, n_samples: int, rng: np.random.Generator, progressbar: bool
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each input's levels, and the output there `(levels, size)` averaged over the others."""
-    inputs, effects = response.inputs, []
+    inputs = response.inputs
+    effects = []
     job = f"Main effects on {response.size} outputs from {n_samples} samples"
     require_memory(32.0 * n_samples * response.size, job, "Lower `n_samples`.")
     unit = stats.qmc.Sobol(len(inputs), rng=rng).random_base2((n_samples - 1).bit_length())

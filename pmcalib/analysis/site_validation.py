@@ -55,7 +55,8 @@ def leave_one_site_out(
             "`leave_one_site_out` does not take a model with a `Varying` parameter. Use "
             "`compute_log_likelihood(by='experiment')` and `az.loo`."
         )
-    likelihood, y = calibration.likelihood, calibration.y
+    likelihood = calibration.likelihood
+    y = calibration.y
     site = likelihood.site[likelihood.noise.cell]
     if likelihood.n_sites < 2:
         raise ValueError(
@@ -63,7 +64,8 @@ def leave_one_site_out(
             "and `az.loo` to leave out single measurements."
         )
     # Each site has a dense core, or with correlated errors a matrix over all its measurements.
-    blocks, cores = likelihood.noise.blocks, likelihood.cores.clusters[-1, 3]
+    blocks = likelihood.noise.blocks
+    cores = likelihood.cores.clusters[-1, 3]
     size = 24.0 * len(y) * len(posterior) + 48.0 * (
         np.sum(np.bincount(site) ** 2.0) if blocks else cores
     )
@@ -77,7 +79,9 @@ def leave_one_site_out(
     with one_blas_thread(), progress("Validating", len(posterior), show=progressbar) as advance:
         for i, values in enumerate(posterior):
             own, densities[i] = leave_out.sites(Draw(posterior, values))
-            residuals[i], variances[i], ranks[i] = own.residual, own.total_variance(), own.cdf()
+            residuals[i] = own.residual
+            variances[i] = own.total_variance()
+            ranks[i] = own.cdf()
             advance()
 
     error, variance, rank = np.empty((3, len(y)))

@@ -138,7 +138,8 @@ def _assign(
 def _stored(emulator: Surrogate, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
     left = emulator.leave_out(rows, fold)
     if left.unseen is not None:
-        unseen, error = left.unseen.mean(), np.mean((left.true - left.mean) ** 2)
+        unseen = left.unseen.mean()
+        error = np.mean((left.true - left.mean) ** 2)
         if unseen > max(_MOST_UNSEEN * (unseen + error), _TRIFLE * left.true.var(axis=0).mean()):
             warn(
                 f"{unseen / (unseen + error):.0%} of the squared error lies outside the basis, "
@@ -150,9 +151,11 @@ def _stored(emulator: Surrogate, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
 
 def _given(emulator: Surrogate, runs: Runs, folds: int | None, rng: np.random.Generator) -> LeftOut:
     """Leave out those of `runs` that the emulator holds, and simply predict the others."""
-    domain, controls = emulator.domain, emulator.domain.controls or NO_INPUTS
+    domain = emulator.domain
+    controls = emulator.domain.controls or NO_INPUTS
     order = output_order(runs.index, domain.index)
-    true, sd = runs.outputs.read()[:, order], None if runs.sd is None else runs.sd.read()[:, order]
+    true = runs.outputs.read()[:, order]
+    sd = None if runs.sd is None else runs.sd.read()[:, order]
     x, t = read_inputs(runs, controls, domain.parameters)
     held = emulator.run_inputs()
     if not len(held):
@@ -196,7 +199,8 @@ def _refitted(
     progressbar: bool,
     options: Mapping[str, object],
 ) -> LeftOut:
-    true, labels = runs.outputs.take(rows).read(), np.unique(fold[rows])
+    true = runs.outputs.take(rows).read()
+    labels = np.unique(fold[rows])
     mean, variance = np.empty((2, *true.shape))
     with progress("Cross-validating", len(labels), show=progressbar) as advance:
         for label in labels:
@@ -214,8 +218,10 @@ def _refitted(
 def _score(left: LeftOut, rows: np.ndarray, index: Index | None, prob: float) -> xr.Dataset:
     sd = np.sqrt(np.maximum(left.variance, 0))
     made = np.isfinite(left.true) & (True if left.filled is None else ~left.filled)
-    true, counts = np.where(made, left.true, left.mean), made.sum(axis=0)
-    error, half = np.abs(true - left.mean), ndtri((1 + prob) / 2) * sd
+    true = np.where(made, left.true, left.mean)
+    counts = made.sum(axis=0)
+    error = np.abs(true - left.mean)
+    half = ndtri((1 + prob) / 2) * sd
     rounding = 8 * np.spacing(np.abs(true).max(axis=0))
 
     def by_output(values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from pmcalib.data.curves import Curves
 from pmcalib.data.tables.names import tidy
 
 #: The keys for the values of `y`, and for an `index` that has no name of its own.
-VALUE, INDEX = "(output)", "(index)"
+VALUE = "(output)"
+INDEX = "(index)"
 _ATTRIBUTE = "captions"
 
 

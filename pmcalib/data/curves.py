@@ -173,7 +173,8 @@ def _read_ragged(y: Sequence[Any], index: Sequence[Any]) -> Curves:
 def _read_variables(variables: Variables, index: IndexLike | None) -> Curves:
     pairs = zip(variables.values.values(), variables.grids(index), strict=True)
     parts = [read_curves(y, grid, has_controls=True) for y, grid in pairs]
-    names, count = list(variables.values), parts[0].n_rows
+    names = list(variables.values)
+    count = parts[0].n_rows
     labels = common_rows(names, [part.n_rows for part in parts], [p.row_labels for p in parts])
     grids = [part.index or Index.from_count(1) for part in parts]
     joined, columns = join_indexes(names, grids)
@@ -181,7 +182,8 @@ def _read_variables(variables: Variables, index: IndexLike | None) -> Curves:
     output = np.argsort(columns)[
         np.concatenate([p.output + starts[k] for k, p in enumerate(parts)])
     ]
-    row, values = np.concatenate([p.row for p in parts]), np.concatenate([p.values for p in parts])
+    row = np.concatenate([p.row for p in parts])
+    values = np.concatenate([p.values for p in parts])
     shape = None if any(part.shape is None for part in parts) else (count, len(joined))
     order = np.lexsort((output, row)) if shape else np.argsort(row, kind="stable")
     return Curves(

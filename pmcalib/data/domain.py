@@ -64,7 +64,8 @@ class Domain:
 
     def read(self, x: TableLike | None, t: TableLike) -> tuple[np.ndarray, np.ndarray]:
         """A user's control and calibration inputs, row for row."""
-        x, t = plain(x), plain(t)
+        x = plain(x)
+        t = plain(t)
         if (
             isinstance(x, pd.DataFrame | pd.Series)
             and isinstance(t, pd.DataFrame | pd.Series)
@@ -122,7 +123,8 @@ class Domain:
 
 def covered_by(bounds: Inputs, t: np.ndarray) -> Inputs:
     """The range of the runs, stretched towards the bounds by the gap that a design may leave."""
-    low, high = t.min(axis=0), t.max(axis=0)
+    low = t.min(axis=0)
+    high = t.max(axis=0)
     apart = (low > bounds.high) | (high < bounds.low)
     if apart.any():
         i = int(apart.argmax())
@@ -134,5 +136,6 @@ def covered_by(bounds: Inputs, t: np.ndarray) -> Inputs:
     levels = np.array([len(np.unique(column)) for column in t.T])
     gap = np.clip(8 / levels, 0.1, 0.5) * (high > low)
     lowest, highest = replace(bounds, low=low, high=high).widened(gap)
-    low, high = np.clip(bounds.low, lowest, low), np.clip(bounds.high, high, highest)
+    low = np.clip(bounds.low, lowest, low)
+    high = np.clip(bounds.high, high, highest)
     return replace(bounds, low=low, high=high)

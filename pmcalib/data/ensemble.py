@@ -95,7 +95,9 @@ class Ensemble(Facade[Runs]):
         if not isinstance(keep_partial, bool | np.bool_):
             raise TypeError(f"`keep_partial` is {keep_partial!r}. Give True or False.")
         missing = Missing.declared(missing_values)
-        y, index, y_sd = missing.without_words(plain(y)), plain(index), plain(y_sd)
+        y = missing.without_words(plain(y))
+        index = plain(index)
+        y_sd = plain(y_sd)
         tables = {"t": read_table(t, "t")}
         if x is not None:
             tables["x"] = read_table(x, "x", categories=True)
@@ -109,7 +111,8 @@ class Ensemble(Facade[Runs]):
             keep_partial=keep_partial,
             noisy=y_sd is not None or bool(reality),
         )
-        outputs, table = read.outputs, read.table
+        outputs = read.outputs
+        table = read.table
 
         # A small stand-in for y goes through the row checks: NaN if empty, else the row's number.
         finite = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
@@ -327,6 +330,7 @@ def _warn_of_inputs_in(runs: Runs, outputs: tuple[str, ...]) -> None:
 
 
 def _warn_of_totals(runs: Runs) -> None:
-    last, total = runs.t[-1], runs.t[:-1].sum(axis=0)
+    last = runs.t[-1]
+    total = runs.t[:-1].sum(axis=0)
     if len(runs) > 5 and total.all() and np.allclose(last, total, rtol=1e-4, atol=0):
         warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")

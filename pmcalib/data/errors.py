@@ -29,7 +29,8 @@ def read_positive(value: TableLike, curves: Curves, argument: str) -> np.ndarray
 
 def read_run_sd(value: TableLike, curves: Curves) -> np.ndarray:
     """`y_sd` for each entry of `y`. It may be zero, and is zero where a run has no value."""
-    spread, given = _broadcast(value, curves, "y_sd"), np.isfinite(curves.values)
+    spread = _broadcast(value, curves, "y_sd")
+    given = np.isfinite(curves.values)
     bad = given & ~((spread >= 0) & (spread < np.inf))
     if bad.any():
         raise ValueError(
@@ -54,7 +55,8 @@ def read_discrepancy_sd(value: TableLike, curves: Curves) -> np.ndarray:
 
 def _by_variable(value: Any, curves: Curves, argument: str) -> list[TableLike]:
     """What `value` holds for each output variable."""
-    names, first = list(curves.parts), next(iter(curves.parts.values()))
+    names = list(curves.parts)
+    first = next(iter(curves.parts.values()))
     if isinstance(value, xr.Dataset | xr.DataArray):
         curved = isinstance(value, xr.DataArray) or all(a.ndim > 1 for a in value.values())
         if curved and (variables := split_variables(value, None, argument)) is not None:
@@ -137,7 +139,8 @@ def read_covariances(value: Any, curves: Curves) -> list[tuple[np.ndarray, np.nd
         return _covariances_by_variable(value, curves)
     entries = np.arange(len(curves.values))
     if curves.index is None:
-        sets, matrices = [entries], [value]
+        sets = [entries]
+        matrices = [value]
     else:
         sets = np.split(entries, np.cumsum(np.bincount(curves.row, minlength=curves.n_rows))[:-1])
         several = np.ndim(value[0]) == 2 if isinstance(value, list | tuple) else np.ndim(value) == 3
@@ -169,7 +172,8 @@ def _covariances_by_variable(
     value: Mapping[str, object], curves: Curves
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """One matrix for each experiment, in which different variables are independent."""
-    entry, start = np.argsort(curves.order), 0
+    entry = np.argsort(curves.order)
+    start = 0
     pieces: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     given = pick(value, list(curves.parts), "noise_cov")
     for covariance, part in zip(given, curves.parts.values(), strict=True):
@@ -179,7 +183,8 @@ def _covariances_by_variable(
     blocks = []
     for _, sets in sorted(pieces.items()):
         rows = np.concatenate([at for at, _ in sets])
-        order, matrix = np.argsort(rows), linalg.block_diag(*(m for _, m in sets))
+        order = np.argsort(rows)
+        matrix = linalg.block_diag(*(m for _, m in sets))
         blocks.append((rows[order], matrix[np.ix_(order, order)]))
     return blocks
 

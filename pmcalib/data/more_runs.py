@@ -37,7 +37,8 @@ def conform_runs(runs: Runs, domain: Domain) -> Runs:
 
 def on_grid(runs: Runs, index: Index | None) -> Runs:
     """Runs that came on grids of their own, resampled to `index`. Any others stay as they are."""
-    own, index = runs.own_grids, index and (index.as_numbers() or index)
+    own = runs.own_grids
+    index = index and (index.as_numbers() or index)
     if own is None or index is None or not is_line(index):
         return runs
     traces = own.like_those_of(index)[runs.outputs.rows]
@@ -47,7 +48,8 @@ def on_grid(runs: Runs, index: Index | None) -> Runs:
 def _resampled(runs: Runs, own: OwnGrids) -> Runs:
     """The runs with the outputs of `own`, without those that fall short of its grid."""
     y, sd, index, error = own.resample()
-    counts, rows = np.isfinite(y).sum(axis=1), np.arange(len(y))
+    counts = np.isfinite(y).sum(axis=1)
+    rows = np.arange(len(y))
     worked = which_worked(counts, y.shape[1], rows, keep_partial=own.keep_partial, grid=index)
     return replace(
         runs,
@@ -146,7 +148,8 @@ def _tried(runs: Runs, parameters: Inputs) -> np.ndarray:
 
 
 def _spanning(inputs: Inputs, values: np.ndarray) -> Inputs:
-    low, high = values.min(axis=0), values.max(axis=0)
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     return replace(inputs, low=np.minimum(inputs.low, low), high=np.maximum(inputs.high, high))
 
 
@@ -182,14 +185,17 @@ def _numbered(index: Index) -> Index:
 
 def output_order(given: Index | None, known: Index | None) -> np.ndarray:
     """The column of the runs that holds each of the `known` outputs."""
-    given, known = given or Index.from_count(1), known or Index.from_count(1)
+    given = given or Index.from_count(1)
+    known = known or Index.from_count(1)
     if len(given) == len(known):
         if given.positional or known.positional:
             own = find_names(given.variables, known.variables)
             if not len(own) or (own < 0).any():
                 return np.arange(len(known))
-            given, known = _numbered(given), _numbered(known)
-        given, known = given.as_numbers() or given, known.as_numbers() or known
+            given = _numbered(given)
+            known = _numbered(known)
+        given = given.as_numbers() or given
+        known = known.as_numbers() or known
         if (given.rank, given.labels is None) == (known.rank, known.labels is None):
             if given.labels is not None and known.labels is not None:
                 names = list(dict.fromkeys(known.labels))

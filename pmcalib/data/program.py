@@ -144,7 +144,9 @@ class Program:
 
     def derivatives(self, x: np.ndarray | pd.DataFrame, theta: np.ndarray) -> np.ndarray:
         """What `jacobian` returns, with any named variables laid out like those of `fn`."""
-        result, n, count = self.call(x, theta, "jacobian"), len(x), len(theta)
+        result = self.call(x, theta, "jacobian")
+        n = len(x)
+        count = len(theta)
         if not isinstance(result, Mapping):
             return self.numbers(result, theta, "jacobian")
         names = tidy_names(result, "jacobian(x, theta)")
@@ -168,7 +170,8 @@ class Program:
         if isinstance(result, pd.DataFrame) and index is not None and not index.rank:
             names = tidy_names(result.columns, "fn(x, theta)")
             result = result.iloc[:, order_by_name(names, list(index.labels), "fn(x, theta)")]  # type: ignore[arg-type]
-        values, outputs = self.numbers(result, theta), 1 if index is None else len(index)
+        values = self.numbers(result, theta)
+        outputs = 1 if index is None else len(index)
         shape = values.shape
         flat = len(shape) < 2 and 1 in (n, outputs) and values.size == n * outputs
         if shape != (n, outputs) and not flat:

@@ -38,7 +38,8 @@ class Returned:
         cls, sizes: Mapping[str, int], index: Index | None, grids: Mapping[str, Index] | None
     ) -> "Returned":
         """`index` and `grids` are the readings of the user's `index`, from `read_grids`."""
-        names, scalars = list(sizes), set(sizes.values()) == {1}
+        names = list(sizes)
+        scalars = set(sizes.values()) == {1}
         if grids and (index is None or names_any(grids, names)):
             own = pick(grids, names, "index")
         elif scalars and (index is None or (not index.rank and index.labels is not None)):

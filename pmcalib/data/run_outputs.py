@@ -77,7 +77,8 @@ def _read_matrix(y: Any, index: Any, y_sd: Any, missing: Missing, runs: int) -> 
 def _resample(
     curves: Curves, y_sd: Any, grid: IndexLike | None, keep_partial: bool, *, noisy: bool
 ) -> RunOutputs:
-    sd, own = np.zeros(len(curves.values)) if y_sd is None else read_run_sd(y_sd, curves), None
+    sd = np.zeros(len(curves.values)) if y_sd is None else read_run_sd(y_sd, curves)
+    own = None
     if is_line(curves.index):
         own = replace(OwnGrids.read(curves, sd), keep_partial=keep_partial, noisy=noisy)
         own = own if grid is None else own.with_grid(grid)

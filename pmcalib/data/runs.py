@@ -99,7 +99,8 @@ def which_worked(
 ) -> np.ndarray:
     """Which runs to keep, from their `counts` of values. `grid` is one they were resampled to."""
     worked = counts > 0 if keep_partial else counts == outputs
-    cause, mend = "NaN or inf in `y`", ""
+    cause = "NaN or inf in `y`"
+    mend = ""
     if partial := np.sum((counts > 0) & ~worked):
         mend = f" `keep_partial=True` would use what {partial} of them did produce."
     if grid is not None:

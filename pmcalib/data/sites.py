@@ -26,7 +26,8 @@ def match_sites(
     tree = KDTree(unit := controls.encode(sites))
     nearest = tree.query(controls.encode(x), p=np.inf)[1]
     spacing = np.minimum(tree.query(unit, k=2, p=np.inf)[0][:, 1], 1)[nearest, None]
-    size, width = np.abs(sites).max(axis=0), controls.width
+    size = np.abs(sites).max(axis=0)
+    width = controls.width
     slack = np.minimum(_ROUNDING * size, _CLEAR * spacing * width)
     slack = np.maximum(slack, np.maximum(1e-9 * width, 1e-14 * size))
     return nearest, np.all(np.abs(x - sites[nearest]) <= slack, axis=1)

@@ -44,11 +44,13 @@ def warn_of_corrupt_runs(runs: Runs, names: np.ndarray) -> None:
     # With an input of exactly 0, such as no load, an output of 0 is to be expected.
     idle = (runs.t == 0).any(axis=1)
     idle |= (np.delete(runs.x, list(runs.controls.levels), axis=1) == 0).any(axis=1)
-    codes, padded = np.full(len(runs), np.nan), np.zeros(len(runs), dtype=bool)
+    codes = np.full(len(runs), np.nan)
+    padded = np.zeros(len(runs), dtype=bool)
     with np.errstate(all="ignore"):
         for variable in _variables(runs):
             found, zeros = _inspect(variable, idle)
-            codes, padded = np.where(np.isnan(found), codes, found), padded | zeros
+            codes = np.where(np.isnan(found), codes, found)
+            padded = padded | zeros
     if runs.x.size and (codes == 0).any():
         # A control setting at which all of several runs give 0 has switched the simulator off.
         site = np.unique(runs.x, axis=0, return_inverse=True)[1].ravel()
@@ -75,7 +77,8 @@ def _variables(runs: Runs) -> Iterator[_Variable]:
         for traces in runs.own_grids.traces[runs.outputs.rows].T:
             at, y = np.full((2, len(traces), max(len(trace.at) for trace in traces)), np.nan)
             for row, trace in enumerate(traces):
-                at[row, : len(trace.at)], y[row, : len(trace.at)] = trace.at, trace.y
+                at[row, : len(trace.at)] = trace.at
+                y[row, : len(trace.at)] = trace.y
             yield _Variable(Outputs(y, np.arange(len(y))), True, at)
         return
     index = runs.index or Index.from_labels([""])
@@ -96,8 +99,12 @@ def _variables(runs: Runs) -> Iterator[_Variable]:
 
 def _inspect(variable: _Variable, idle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The code in each run or NaN, and whether each is padded."""
-    outputs, (n, m) = variable.outputs, variable.outputs.shape
-    extremes, falls, marked, start = [], [], np.zeros(m, dtype=bool), 0
+    outputs = variable.outputs
+    n, m = variable.outputs.shape
+    extremes = []
+    falls = []
+    marked = np.zeros(m, dtype=bool)
+    start = 0
     for chunk in outputs.chunks():
         known = np.isfinite(chunk)
         low, high = _range(chunk, known, 1)
@@ -113,7 +120,8 @@ def _inspect(variable: _Variable, idle: np.ndarray) -> tuple[np.ndarray, np.ndar
         start += len(chunk)
     low, high, above, below = np.hstack(extremes)
     # The next values in from each extreme.
-    above, below = np.minimum(above, high), np.maximum(below, low)
+    above = np.minimum(above, high)
+    below = np.maximum(below, low)
 
     codes = np.full(n, np.nan)
     if variable.gridded:
@@ -144,13 +152,16 @@ def _range(values: np.ndarray, where: np.ndarray, axis: int) -> tuple[np.ndarray
 def _codes_among(y: np.ndarray, idle: np.ndarray, *, signed: bool, gridded: bool) -> list[float]:
     """The values of one output, `(runs, any)`, that stand apart and look chosen."""
     values, counts = np.unique(y[np.isfinite(y)], return_counts=True)
-    usual, found = np.isin(values, _CODES), []
+    usual = np.isin(values, _CODES)
+    found = []
     ends = np.flatnonzero(~usual)[[0, -1] if not usual.all() else []]
     for i in {*np.flatnonzero(usual), *ends}:
-        code, rest = values[i], values[~usual & (values != values[i])]
+        code = values[i]
+        rest = values[~usual & (values != values[i])]
         if len(rest) < _FEW:
             continue
-        gap, width = max(rest[0] - code, code - rest[-1]), rest[-1] - rest[0]
+        gap = max(rest[0] - code, code - rest[-1])
+        width = rest[-1] - rest[0]
         negative = code < 0 <= rest[0] and not signed and gap > 3 * np.median(np.diff(rest))
         if usual[i]:
             apart = negative or gap > width / 2
@@ -168,11 +179,13 @@ def _codes_among(y: np.ndarray, idle: np.ndarray, *, signed: bool, gridded: bool
 
 def _jumps(low: np.ndarray, high: np.ndarray, above: np.ndarray, below: np.ndarray) -> np.ndarray:
     """A value far from the rest of its own run and from all the ordinary runs, or NaN."""
-    up, down = high - below > 50 * (below - low), above - low > 50 * (high - above)
+    up = high - below > 50 * (below - low)
+    down = above - low > 50 * (high - above)
     ordinary = ~up & ~down & (high > low)
     if ordinary.sum() < max(_FEW, len(low) / 2):
         return np.full(len(low), np.nan)
-    least, most = low[ordinary].min(), high[ordinary].max()
+    least = low[ordinary].min()
+    most = high[ordinary].max()
     far = 10 * (most - least)
     return np.where(
         up & (high > most + far), high, np.where(down & (low < least - far), low, np.nan)
@@ -181,10 +194,12 @@ def _jumps(low: np.ndarray, high: np.ndarray, above: np.ndarray, below: np.ndarr
 
 def _is_flat(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Which runs hold one number throughout, although no other run comes near to doing so."""
-    flat, varied = low == high, high > low
+    flat = low == high
+    varied = high > low
     if not flat.any() or varied.sum() < max(_FEW, len(low) / 2):
         return np.zeros(len(low), dtype=bool)
-    least, most = low[varied].min(), high[varied].max()
+    least = low[varied].min()
+    most = high[varied].max()
     apart = (np.maximum(least - low, low - most) > most - least) & (low == np.round(low, 2))
     for code in (0, -1):
         distance = np.maximum(high - code, code - low)[varied]
@@ -194,11 +209,14 @@ def _is_flat(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 def _fall(at: np.ndarray, y: np.ndarray) -> float:
     """For a curve that ends in zeros, what share of its last value its slope would have left."""
-    at, y = at[np.isfinite(y)], y[np.isfinite(y)]
+    at = at[np.isfinite(y)]
+    y = y[np.isfinite(y)]
     if y[-1] != 0 or not y.any():
         return np.nan
-    live, steps = np.flatnonzero(y), np.abs(np.diff(y))
-    first, last = live[0], live[-1]
+    live = np.flatnonzero(y)
+    steps = np.abs(np.diff(y))
+    first = live[0]
+    last = live[-1]
     size = abs(y[last])
     # Not padding: the last of a few counts, a tail cut off, or a pulse that also began abruptly.
     if (
@@ -213,6 +231,7 @@ def _fall(at: np.ndarray, y: np.ndarray) -> float:
 
 
 def _are_padded(falls: np.ndarray) -> np.ndarray:
-    ends, abrupt = ~np.isnan(falls), falls > 0.6
+    ends = ~np.isnan(falls)
+    abrupt = falls > 0.6
     # Where all runs end in zero, or most of those that do come down smoothly, that is the physics.
     return ends & (len(falls) >= _FEW and not ends.all() and 2 * abrupt.sum() >= ends.sum())

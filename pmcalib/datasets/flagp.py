@@ -48,16 +48,17 @@ def ball_drop(
     """
     rng = np.random.default_rng(random_seed)
     if biased:
-        radii, bounds, theta = (
-            (0.25, 1.75),
-            {"C": (0.1, 0.4), "g": (7.8, 11.8)},
-            {"C": 0.25, "g": 9.8},
-        )
+        radii = (0.25, 1.75)
+        bounds = {"C": (0.1, 0.4), "g": (7.8, 11.8)}
+        theta = {"C": 0.25, "g": 9.8}
         distance = measured = np.linspace(0.25, 25, 100)
         sites = np.linspace(*radii, 10)
     else:
-        radii, bounds, theta = (0.025, 0.3), {"C": (0.05, 0.15)}, {"C": 0.1}
-        distance, measured = np.arange(1.0, 26), np.array([5.0, 10, 15, 20])
+        radii = (0.025, 0.3)
+        bounds = {"C": (0.05, 0.15)}
+        theta = {"C": 0.1}
+        distance = np.arange(1.0, 26)
+        measured = np.array([5.0, 10, 15, 20])
         sites = np.array([0.05, 0.1, 0.15, 0.2, 0.25])
 
     unit = qmc.LatinHypercube(1 + len(bounds), rng=rng).random(n_runs or (1058 if biased else 242))

@@ -18,7 +18,9 @@ from pmcalib.data.simulator import Simulator
 from pmcalib.datasets.problem import Dataset, KnownTruth, captioned
 from pmcalib.gp.kernels import MATERN52, correlation
 
-_N_STATES, _N_TIMES, _TIME_STEP = 40, 40, 0.05
+_N_STATES = 40
+_N_TIMES = 40
+_TIME_STEP = 0.05
 
 
 def _decay(x: Tensor, theta: Tensor) -> Tensor:
@@ -101,7 +103,9 @@ def box_coutie(*, as_curve: bool = False, random_seed: RandomSeed = 0) -> Datase
 @compiled(VECTOR, FLOAT, INT)
 def _integrate_lorenz(start: np.ndarray, force: float, steps: int) -> np.ndarray:
     k = len(start)
-    path, trial, slope = np.empty((steps + 1, k)), np.empty(k), np.zeros(k)
+    path = np.empty((steps + 1, k))
+    trial = np.empty(k)
+    slope = np.zeros(k)
     for j in range(k):
         path[0, j] = start[j]
     for step in range(steps):
@@ -192,14 +196,16 @@ def five_sources(n_sites: int = 100, *, random_seed: RandomSeed = 0) -> _Sources
         and the true `reality(x)`, `discrepancy(x)` and `measurement_bias(x)`, `(sources, sites)`.
         Between the sites, these truths are interpolated.
     """
-    rng, sites = np.random.default_rng(random_seed), np.linspace(0, 1, n_sites)
+    rng = np.random.default_rng(random_seed)
+    sites = np.linspace(0, 1, n_sites)
 
     def draw(variance: float, lengthscale: float) -> np.ndarray:
         matrix = correlation(MATERN52, np.array([1 / lengthscale]), sites[:, None], sites[:, None])
         root = np.linalg.cholesky(variance * (matrix + 1e-10 * np.eye(n_sites)))
         return root @ rng.standard_normal(n_sites)
 
-    shared, biases = draw(0.2**2, 1 / 30), [draw(v, 1 / 10) for v in np.linspace(0.5, 1, 5)]
+    shared = draw(0.2**2, 1 / 30)
+    biases = [draw(v, 1 / 10) for v in np.linspace(0.5, 1, 5)]
     y = np.sin(np.pi * sites) + shared + biases + rng.normal(0, 0.05, (5, n_sites))
     simulator = Simulator(_wave, bounds={"frequency": (0, 10)}, symbolic=True)
     return _Sources(

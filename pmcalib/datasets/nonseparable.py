@@ -49,8 +49,10 @@ def kraichnan_orszag(
         `(runs, 2)` and times, and returns `(runs, times, 3)`.
     """
     rng = np.random.default_rng(random_seed)
-    t, time = 2 * qmc.LatinHypercube(2, rng=rng).random(n_runs) - 1, np.arange(1.0, 11)
-    theta, index = {"xi1": 0.6, "xi2": -0.3}, pd.Series(time, name="time")
+    t = 2 * qmc.LatinHypercube(2, rng=rng).random(n_runs) - 1
+    time = np.arange(1.0, 11)
+    theta = {"xi1": 0.6, "xi2": -0.3}
+    index = pd.Series(time, name="time")
     y = dict(zip(_NAMES, np.moveaxis(three_modes(t), 2, 0), strict=True))
     measured = three_modes(list(theta.values()))[0] + rng.normal(0, 0.05, (len(time), 3))
     return KnownTruth(

@@ -63,7 +63,8 @@ def on_site_problem(
     sites = latin_hypercube(count, {"x": (0, 1)}, random_seed=rng).sort_values("x")
     design = on_site_design(sites, n_runs, _BOUNDS, random_seed=rng)
     y = fragile_wave(*design.to_numpy().T)
-    design, y = design[np.isfinite(y)], y[np.isfinite(y)]
+    design = design[np.isfinite(y)]
+    y = y[np.isfinite(y)]
     x = np.repeat(sites["x"].to_numpy(), require_count(n_replicates, "n_replicates"))
     problem = KnownTruth(
         runs=Ensemble(x=design[["x"]], t=design[list(_BOUNDS)], y=y, bounds=_BOUNDS),

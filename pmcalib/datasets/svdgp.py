@@ -10,8 +10,11 @@ from pmcalib.data.field import FieldData
 from pmcalib.datasets.problem import KnownTruth, captioned
 
 # In centimetres, grams and microseconds, whose unit of energy is 100 kJ and of stress 100 GPa.
-_INNER, _OUTER, _DENSITY = 2.54, 3.81, 7.8
-_LAST, _STEPS = 50.0, 250
+_INNER = 2.54
+_OUTER = 3.81
+_DENSITY = 7.8
+_LAST = 50.0
+_STEPS = 250
 _UNITS = {"time": "µs", "angle": "degrees", "charge": "g/cm", "energy": "kJ/g", "strength": "GPa"}
 
 
@@ -23,7 +26,8 @@ def inner_radius(
     The blast sets the wall moving, and plastic work then uses up its kinetic energy.
     """
     charge, energy, strength = np.broadcast_arrays(*np.atleast_1d(charge, energy, strength))
-    wall, step = _OUTER**2 - _INNER**2, _LAST / _STEPS
+    wall = _OUTER**2 - _INNER**2
+    step = _LAST / _STEPS
 
     def work(square: np.ndarray | float) -> np.ndarray:
         shape = (square + wall) * np.log(square + wall) - square * np.log(square)
@@ -36,7 +40,8 @@ def inner_radius(
     squares = [np.full(len(charge), _INNER**2)]
     for _ in range(_STEPS):
         squares.append(squares[-1] + step * slope(squares[-1] + step / 2 * slope(squares[-1])))
-    steps, time = step * np.arange(_STEPS + 1), np.asarray(time)
+    steps = step * np.arange(_STEPS + 1)
+    time = np.asarray(time)
     return np.array([np.interp(time, steps, path) for path in np.sqrt(squares).T])
 
 
@@ -74,7 +79,8 @@ def imploding_cylinder(
     runs = Ensemble(x=design[["charge"]], t=design[list(bounds)], y=y, index=grid, bounds=bounds)
 
     def reality(charge: ArrayLike, at: pd.DataFrame = grid) -> np.ndarray:
-        time, angle = at["time"].to_numpy(), np.radians(at["angle"].to_numpy())
+        time = at["time"].to_numpy()
+        angle = np.radians(at["angle"].to_numpy())
         radius = inner_radius(time, np.ravel(charge), *theta.values())
         return radius - 0.06 * time / _LAST * np.sin(2 * angle) ** 2
 

@@ -71,7 +71,8 @@ def _listen(requests: BinaryIO, inbox: queue.SimpleQueue) -> None:
 
 def _serve() -> None:
     # The pipes move out of the way of a simulator that prints, or reads its input.
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     inbox: queue.SimpleQueue = queue.SimpleQueue()

@@ -123,7 +123,8 @@ class _Initialised:
     """A simulator that runs a pool's initializer in each process that loads it."""
 
     def __init__(self, function: Function, initializer: Callable, arguments: tuple) -> None:
-        self.function, self.prepare = function, partial(initializer, *arguments)
+        self.function = function
+        self.prepare = partial(initializer, *arguments)
 
     def __call__(self, x: np.ndarray, theta: np.ndarray) -> object:
         return self.function(x, theta)

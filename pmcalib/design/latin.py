@@ -58,7 +58,8 @@ def latin_hypercube(
     >>> latin_hypercube(50, {"height": (0.2, 4.0), "g": (6, 15)}, random_seed=1).shape
     (50, 2)
     """
-    inputs, count = Inputs.from_bounds(bounds), require_count(n_runs, "n_runs")
+    inputs = Inputs.from_bounds(bounds)
+    count = require_count(n_runs, "n_runs")
     inputs, _ = with_log_scale(log_scale, inputs)
     require_memory(40.0 * count * len(inputs), f"A design of {count} runs", "Lower `n_runs`.")
     values = draw_hypercube(count, inputs, method, np.random.default_rng(random_seed))

@@ -7,13 +7,17 @@ Run `k` lies in slice ``k * z mod n`` of each input, for a multiplier `z` that s
 import numpy as np
 
 # The multipliers tried for each input, and how many of the most even are judged by their gap.
-_N_TRIED, _N_KEPT = 24, 8
+_N_TRIED = 24
+_N_KEPT = 8
 
 
 def lattice_hypercube(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:
     """`(count, inputs)` on the unit cube. The multipliers are chosen one input after another."""
-    runs, half = rng.permutation(count), np.arange(1, count // 2 + 1)
-    squares, product, weight = np.zeros(len(half)), np.ones(len(half)), min(1, 2 / inputs)
+    runs = rng.permutation(count)
+    half = np.arange(1, count // 2 + 1)
+    squares = np.zeros(len(half))
+    product = np.ones(len(half))
+    weight = min(1, 2 / inputs)
 
     def effect(multiplier: int) -> tuple[np.ndarray, np.ndarray]:
         """An input's terms in each squared gap, and in the worst-case error of integration."""

@@ -19,10 +19,12 @@ def _crowding(columns: np.ndarray, i: int, work: np.ndarray) -> float:
     for j in range(n):
         work[j] = 1e-30
     for d in range(len(columns)):
-        row, centre = columns[d], columns[d, i]
+        row = columns[d]
+        centre = columns[d, i]
         for j in range(n):
             work[j] += (row[j] - centre) * (row[j] - centre)
-    work[i], total = 1e30, 0.0
+    work[i] = 1e30
+    total = 0.0
     for j in range(n):
         term = 1 / work[j]
         term *= term
@@ -34,10 +36,14 @@ def _crowding(columns: np.ndarray, i: int, work: np.ndarray) -> float:
 @compiled(MATRIX, INTEGER_MATRIX)
 def _try_swaps(start: np.ndarray, swaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Try each `(point, other point, input)`. Return the new columns, and each point's crowding."""
-    columns, n = start.copy(), start.shape[1]
-    work, crowding = np.empty(n), np.empty(n)
+    columns = start.copy()
+    n = start.shape[1]
+    work = np.empty(n)
+    crowding = np.empty(n)
     for s in range(len(swaps)):
-        i, j, row = swaps[s, 0], swaps[s, 1], columns[swaps[s, 2]]
+        i = swaps[s, 0]
+        j = swaps[s, 1]
+        row = columns[swaps[s, 2]]
         before = _crowding(columns, i, work) + _crowding(columns, j, work)
         row[i], row[j] = row[j], row[i]
         after = _crowding(columns, i, work)

@@ -50,7 +50,8 @@ def on_site_design(
     >>> on_site_design({"height": [1.0, 2.0, 2.0]}, 20, {"g": (6, 15)}, random_seed=1).shape
     (40, 2)
     """
-    parameters, count = Inputs.from_bounds(bounds), require_count(n_runs, "n_runs")
+    parameters = Inputs.from_bounds(bounds)
+    count = require_count(n_runs, "n_runs")
     sites = core(sites).x if isinstance(sites, FieldData) else sites
     if sites is None:
         raise ValueError("`sites` has no control inputs. Without them, use `latin_hypercube`.")

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.stats import qmc
 
 # SciPy builds one array at a time, in memory that is cubic in the number of levels.
-_MOST_ARRAYS, _MOST_LEVELS = 2500, 200
+_MOST_ARRAYS = 2500
+_MOST_LEVELS = 200
 
 
 def orthogonal_hypercube(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:
@@ -41,12 +42,14 @@ def _part_of_array(count: int, inputs: int, rng: np.random.Generator) -> np.ndar
     """
     p = next(filter(_is_prime, count_from(max(isqrt(count - 1) + 1, inputs))))
     block, within = np.divmod(np.arange(count), p)
-    block, within = rng.permutation(p)[block], rng.permutation(p)[within]
+    block = rng.permutation(p)[block]
+    within = rng.permutation(p)[within]
     # The levels that get one run more are evenly spread, which keeps the grid's lines in place.
     sizes = np.diff(np.arange(p + 1) * count // p)
     levels = np.empty((count, inputs), dtype=int)
     for i, slope in enumerate(rng.permutation(p)[:inputs]):
-        column, names = (within + slope * block) % p, np.empty(p, dtype=int)
+        column = (within + slope * block) % p
+        names = np.empty(p, dtype=int)
         by_size = np.argsort(np.bincount(column, minlength=p) + rng.random(p))
         names[by_size] = np.argsort(sizes, kind="stable")
         levels[:, i] = names[column]

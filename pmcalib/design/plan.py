@@ -31,7 +31,8 @@ class Plan:
         cls, design: TableLike, program: Program, log_scale: str | Iterable[str] | None = None
     ) -> "Plan":
         """Check all that would otherwise spoil the result only once the runs were done."""
-        table, parameters = read_table(design, "design", categories=True), program.parameters
+        table = read_table(design, "design", categories=True)
+        parameters = program.parameters
         table = table if table.rows is None else table.take(~table.empty_rows())
         table.require_finite("design")
         if not table.values.size:
@@ -78,8 +79,10 @@ class Plan:
     @property
     def inputs(self) -> Inputs:
         """The columns of `values`."""
-        names, values = self.controls.names + self.parameters.names, self.values
-        low, high = values.min(axis=0), values.max(axis=0)
+        names = self.controls.names + self.parameters.names
+        values = self.values
+        low = values.min(axis=0)
+        high = values.max(axis=0)
         return Inputs(names, low, high, self.controls.levels, clocks=self.controls.clocks)
 
     def frame(self) -> pd.DataFrame:
@@ -100,7 +103,9 @@ def _columns(table: Table, names: tuple[str, ...], which: np.ndarray) -> Table:
 
 def adapt(program: Program, controls: Inputs) -> Callable[..., object]:
     """A function of two arrays. Where that can be the user's own, workers need not import ours."""
-    function, index, symbolic = program.fn, program.index, program.symbolic
+    function = program.fn
+    index = program.index
+    symbolic = program.symbolic
     labels = None if index is None or index.rank or index.labels is None else list(index.labels)
     if controls.are_numbers and not (labels or symbolic):
         return function

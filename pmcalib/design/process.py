@@ -111,7 +111,8 @@ class Processes:
     """As many children as there are threads that call `run`. One that dies is replaced."""
 
     def __init__(self, pickled: bytes) -> None:
-        self._pickled, self._lock = pickled, threading.Lock()
+        self._pickled = pickled
+        self._lock = threading.Lock()
         self._idle: list[_Process] = []
         self._busy: set[_Process] = set()
         self._closed = False

@@ -78,11 +78,13 @@ def run_design(
         The runs that worked, in the design's order. Its `failures` is a DataFrame of the other
         rows of the design, each with its `cause`.
     """
-    program, timeout = as_program(simulator, bounds, index, log_scale), read_timeout(timeout)
+    program = as_program(simulator, bounds, index, log_scale)
+    timeout = read_timeout(timeout)
     plan = Plan.read(design, program, log_scale)
     executor = None if executor is None else as_executor(executor)
     with ExitStack() as stack:
-        file, outcomes = None, {}
+        file = None
+        outcomes = {}
         if checkpoint is not None:
             file = stack.enter_context(closing(Checkpoint(checkpoint, plan.inputs, plan.values)))
             outcomes = {r: o for r, o in file.read().items() if not (retry_failed and _failed(o))}
@@ -175,7 +177,8 @@ def collect(
             f"{len(causes)} of {len(outcomes)} runs failed and are left out: {_summary(causes)}. "
             "The result's `failures` lists them."
         )
-    worked, p = np.setdiff1d(np.arange(len(outcomes)), list(causes)), program.parameters
+    worked = np.setdiff1d(np.arange(len(outcomes)), list(causes))
+    p = program.parameters
     runs = None if after is None else core(after)
     if len(worked):
         y = np.array([outcomes[row] for row in worked])
@@ -190,7 +193,8 @@ def collect(
         runs = core(new) if runs is None else join_runs(runs, core(new))
     assert runs is not None
     runs = runs.captioned(program.captions)
-    failed, inputs = list(causes), Domain(p, plan.controls, index, p)
+    failed = list(causes)
+    inputs = Domain(p, plan.controls, index, p)
     result = wrap(_Runs, with_failures(runs, plan.x[failed], plan.t[failed], inputs))
     result.failures = plan.frame().iloc[failed]
     result.failures.insert(len(plan.inputs), "cause", list(causes.values()), allow_duplicates=True)

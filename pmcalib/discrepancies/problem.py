@@ -58,7 +58,8 @@ class Problem:
         domain = source.domain
         points, noise = field.locate(domain.controls, domain.index, by_variable=True)
         source.inspect(points)
-        layout, p = source.layout(points, None), domain.parameters
+        layout = source.layout(points, None)
+        p = domain.parameters
         probes = qmc.Halton(len(p), scramble=False).random(_N_PROBES + 1)[1:]
         probes = (probes + 0.5 - probes[0]) % 1  # the first is the centre
         typical = source.typical_values()

@@ -84,7 +84,8 @@ def require_runs(
         raise TypeError(
             f"`runs` is {type_of(runs)}. Wrap the runs in `Ensemble(t=..., y=...)` first."
         )
-    given, name = core(runs), kind if isinstance(kind, str) else kind.__name__
+    given = core(runs)
+    name = kind if isinstance(kind, str) else kind.__name__
     if given.has_gaps and not gaps:
         raise ValueError(
             f"`{name}` cannot take runs with gaps. Leave out `keep_partial`, or use `GPEmulator`, "

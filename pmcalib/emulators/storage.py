@@ -136,7 +136,8 @@ def _encode(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
 
 
 def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray], version: int) -> object:
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    origin = typing.get_origin(kind)
+    inner = typing.get_args(kind)
     if stored is None:
         return None
     if origin in (types.UnionType, typing.Union):

@@ -35,7 +35,8 @@ class Conditioned:
 
     def predict(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance at each query."""
-        mean, variance = np.empty(len(queries)), np.empty(len(queries))
+        mean = np.empty(len(queries))
+        variance = np.empty(len(queries))
         for start in range(0, len(queries), _CHUNK):
             rows = slice(start, start + _CHUNK)
             cross = self.process.correlation(queries[rows], self.points)
@@ -91,24 +92,28 @@ class GreedyRuns:
     """
 
     def __init__(self, gp: Conditioned, cross: np.ndarray, most: int, stride: int = 1) -> None:
-        self._gp, self._cross, self._stride = gp, cross, stride
+        self._gp = gp
+        self._cross = cross
+        self._stride = stride
         self.order: list[int] = []
         self.between = np.array(cross[::stride], order="F")
         self._unexplained = np.full(len(gp.points), 1 + gp.process.nugget) + gp.noise
-        self._of_runs, self._of_targets = (
-            np.empty((most, len(gp.points))),
-            np.empty((most, len(cross))),
-        )
+        self._of_runs = np.empty((most, len(gp.points)))
+        self._of_targets = np.empty((most, len(cross)))
 
     def add(self, worth: np.ndarray) -> np.ndarray:
         """Add the run with the most `worth` per variance. Return each target's fall in variance."""
-        process, points, rank = self._gp.process, self._gp.points, len(self.order)
-        of_runs, of_targets = self._of_runs, self._of_targets
+        process = self._gp.process
+        points = self._gp.points
+        rank = len(self.order)
+        of_runs = self._of_runs
+        of_targets = self._of_targets
         variance = np.maximum(self._unexplained, process.nugget / 2 + 1e-14)
         gain = worth / variance
         gain[self.order] = -1
         best = int(gain.argmax())
-        root, known = np.sqrt(variance[best]), of_runs[:rank, best]
+        root = np.sqrt(variance[best])
+        known = of_runs[:rank, best]
         prior = process.correlation(points[[best]], points)[0]
         of_runs[rank] = (prior - known @ of_runs[:rank]) / root
         of_targets[rank] = (self._cross[:, best] - known @ of_targets[:rank]) / root
@@ -127,7 +132,8 @@ def shorten(
 
     Runs are picked greedily, by how much of that excess each removes.
     """
-    process, points = full.process, full.points
+    process = full.process
+    points = full.points
     n = len(points)
     exact = full.predict(targets)[1]
     scale = np.sqrt(process.variance / (exact + floor + 1e-300) / len(targets))

@@ -24,7 +24,9 @@ def pack_points(code: int, points: np.ndarray, power: float = DEFAULT_POWER) -> 
 def _covariance(parameters: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
     t = _read(buffer)
     n, inputs = t.points.shape
-    out, work, rates = np.empty(n * n), np.empty(n), np.empty(inputs)
+    out = np.empty(n * n)
+    work = np.empty(n)
+    rates = np.empty(inputs)
     for d in range(inputs):
         rates[d] = 1 / parameters[1 + d]
     variance = parameters[0] * parameters[0]
@@ -43,12 +45,16 @@ def _pullback(
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
     n, inputs = t.points.shape
-    weights, rates = np.empty(n), np.empty(inputs)
-    unused, out = np.zeros(inputs), np.zeros(1 + inputs)
+    weights = np.empty(n)
+    rates = np.empty(inputs)
+    unused = np.zeros(inputs)
+    out = np.zeros(1 + inputs)
     for d in range(inputs):
         rates[d] = 1 / parameters[1 + d]
     for i in range(n):
-        row, given, total = covariance[i * n :], cotangent[i * n :], 0.0
+        row = covariance[i * n :]
+        given = cotangent[i * n :]
+        total = 0.0
         for j in range(i):
             weights[j] = row[j] * (given[j] + cotangent[np.uintp(j * n + i)])
             total += weights[j]

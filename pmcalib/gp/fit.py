@@ -46,15 +46,21 @@ def _profile(
     """The log likelihood with the variance profiled out, and its gradient by the logs of the rates
     and the nugget. Also ``K^-1 y`` and the diagonal of ``K^-1``."""
     n, inputs = points.shape
-    matrix, packed, work = np.empty((n, n)), np.empty(n * (n + 1) // 2), np.empty(n)
-    solved, diagonal = np.empty(n), np.empty(n)
-    gradient, unused = np.zeros(inputs + 1), np.zeros(inputs)
+    matrix = np.empty((n, n))
+    packed = np.empty(n * (n + 1) // 2)
+    work = np.empty(n)
+    solved = np.empty(n)
+    diagonal = np.empty(n)
+    gradient = np.zeros(inputs + 1)
+    unused = np.zeros(inputs)
     for i in range(n):
-        row, matrix_row = packed[i * (i + 1) // 2 :], matrix[i]
+        row = packed[i * (i + 1) // 2 :]
+        matrix_row = matrix[i]
         correlation_row(code, power, rates, points[i], columns, i, row, work)
         for j in range(i):
             matrix_row[j] = row[j]
-        matrix_row[i], solved[i] = 1 + nugget, y[i]
+        matrix_row[i] = 1 + nugget
+        solved[i] = y[i]
     log_det = cholesky(matrix)
     if np.isnan(log_det):
         return -np.inf, gradient, solved, diagonal
@@ -63,7 +69,9 @@ def _profile(
     backward_solve(matrix, solved)
     invert_lower(matrix)
     for i in range(n):
-        row, matrix_row, scaled = packed[i * (i + 1) // 2 :], matrix[i], solved[i] / variance
+        row = packed[i * (i + 1) // 2 :]
+        matrix_row = matrix[i]
+        scaled = solved[i] / variance
         for j in range(i):
             work[j] = (scaled * solved[j] - matrix_row[j]) * row[j]
         add_slopes(code, power, rates, points[i], columns, i, work, unused, gradient)
@@ -204,7 +212,8 @@ def fit_process(
     Each kernel is fitted to the first runs. All runs then choose between the kernels and refine the
     winner. With `widen`, the variance allows for the error of the fitted hyperparameters.
     """
-    inputs, varies = points.shape[1], np.ptp(points, axis=0) > 0
+    inputs = points.shape[1]
+    varies = np.ptp(points, axis=0) > 0
     if rates is None and varies.any() and not varies.all():
         # A constant input says nothing of its own lengthscale, and must not sway the others.
         process = fit_process(
@@ -262,7 +271,8 @@ def unless_by_chance(process: Process, points: np.ndarray, y: np.ndarray) -> Pro
     gain = _evaluate(process, points, y)[0] + len(y) * np.log(square) / 2
     if gain > points.shape[1] + 2:  # Akaike's criterion
         return process
-    rates, variance = np.minimum(process.rates, 1), square / (1 + _MOST_NUGGET)
+    rates = np.minimum(process.rates, 1)
+    variance = square / (1 + _MOST_NUGGET)
     return replace(process, rates=rates, nugget=_MOST_NUGGET, variance=variance, error=square)
 
 
@@ -286,7 +296,8 @@ def _optimism(process: Process, points: np.ndarray, y: np.ndarray, search: _Sear
     It is Akaike's final prediction error or, if greater, what refits without each fifth of a small
     design show. Without it, 95% intervals from 40 runs cover about 85%.
     """
-    least, squares = akaike_factor(len(y), points.shape[1] + 2), []
+    least = akaike_factor(len(y), points.shape[1] + 2)
+    squares = []
     for out in fifths(len(y), 200):
         rest = points[~out], y[~out]
         refit = score(optimise(process, *rest, tolerance=0.03, **search)[1], *rest)[1]

@@ -15,7 +15,8 @@ from pmcalib.backend.runtime.messages import listing
 KERNELS = ("gaussian", "matern32", "matern52", "power_exponential")
 GAUSSIAN, MATERN32, MATERN52, POWER_EXPONENTIAL = range(4)
 DEFAULT_POWER = 1.9
-_ROOT3, _ROOT5 = 3**0.5, 5**0.5
+_ROOT3 = 3**0.5
+_ROOT5 = 5**0.5
 
 
 def kernel_code(name: str, power: float = DEFAULT_POWER) -> int:
@@ -40,9 +41,12 @@ def correlation_row(
 ) -> None:
     """Write the correlations of `point` with the first `count` columns. `work` is scratch."""
     for i in range(count):
-        out[i], work[i] = 1.0, 0.0
+        out[i] = 1.0
+        work[i] = 0.0
     for d in range(len(rates)):
-        row, centre, rate = columns[d], point[d], rates[d]
+        row = columns[d]
+        centre = point[d]
+        rate = rates[d]
         if code == GAUSSIAN:
             for i in range(count):
                 u = rate * (row[i] - centre)
@@ -75,8 +79,11 @@ def add_slopes(
 ) -> None:
     """Add the gradient of ``sum(weights * log(correlation))`` by `point` and by `log(rates)`."""
     for d in range(len(rates)):
-        row, centre, rate = columns[d], point[d], rates[d]
-        first, second = 0.0, 0.0
+        row = columns[d]
+        centre = point[d]
+        rate = rates[d]
+        first = 0.0
+        second = 0.0
         if code == GAUSSIAN:
             scale = 2 * rate * rate
             for i in range(count):
@@ -110,7 +117,8 @@ def _correlation(
     code: int, power: float, rates: np.ndarray, points: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     count = columns.shape[1]
-    out, work = np.empty((len(points), count)), np.empty(count)
+    out = np.empty((len(points), count))
+    work = np.empty(count)
     for i in range(len(points)):
         correlation_row(code, power, rates, points[i], columns, count, out[i], work)
     return out
@@ -133,7 +141,8 @@ def _slopes(
     columns: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    out, unused = np.zeros(len(rates)), np.zeros(len(rates))
+    out = np.zeros(len(rates))
+    unused = np.zeros(len(rates))
     for i in range(len(points)):
         add_slopes(code, power, rates, points[i], columns, i, weights[i], unused, out)
     return out

@@ -114,30 +114,37 @@ def leave_out_with_neighbours(
     noise: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`predict_left_out`, with each row from the GP on the base's runs and its own `neighbours`."""
-    process, in_base = base.process, np.isin(rows, base_rows)
+    process = base.process
+    in_base = np.isin(rows, base_rows)
     extras = [
         near if inside else np.append(near, row)
         for near, row, inside in zip(neighbours, rows, in_base, strict=True)
     ]
-    residual, variance = np.empty(len(rows)), np.empty(len(rows))
+    residual = np.empty(len(rows))
+    variance = np.empty(len(rows))
     step = max(1, _MOST_NEIGHBOURS // max(1, *map(len, extras)))
     for start in range(0, len(rows), step):
         used = np.unique(np.concatenate(extras[start : start + step]))
         cross = process.correlation(points[used], base.points)
-        surprise, whitened = y[used] - cross @ base.alpha, base.whiten(cross)
+        surprise = y[used] - cross @ base.alpha
+        whitened = base.whiten(cross)
         for i, extra in enumerate(extras[start : start + step], start):
-            at, mates = np.searchsorted(used, extra), fold[base_rows] == fold[rows[i]]
+            at = np.searchsorted(used, extra)
+            mates = fold[base_rows] == fold[rows[i]]
             schur = process.correlation(points[extra], points[extra])
             schur -= whitened[at] @ whitened[at].T
             schur.flat[:: len(extra) + 1] += process.nugget + noise_at(noise, extra)
             # The columns, for the runs left out, of the joint inverse Cholesky factor.
-            top, itself = base.inverse[:, mates], np.eye(len(extra))[:, extra == rows[i]]
+            top = base.inverse[:, mates]
+            itself = np.eye(len(extra))[:, extra == rows[i]]
             sides = np.column_stack([-whitened[at] @ top, itself, surprise[at]])
             bottom = linalg.solve_triangular(np.linalg.cholesky(schur), sides, lower=True)
-            precision, solved = bottom[:, :-1].T @ bottom[:, :-1], bottom[:, :-1].T @ bottom[:, -1]
+            precision = bottom[:, :-1].T @ bottom[:, :-1]
+            solved = bottom[:, :-1].T @ bottom[:, -1]
             precision[: top.shape[1], : top.shape[1]] += top.T @ top
             solved[: top.shape[1]] += base.alpha[mates]
             k = int(np.argmax(base_rows[mates] == rows[i])) if in_base[i] else -1
             residuals, variances = leave_fold_out(precision, solved)
-            residual[i], variance[i] = residuals[k], variances[k]
+            residual[i] = residuals[k]
+            variance[i] = variances[k]
     return y[rows] - residual, process.variance * variance

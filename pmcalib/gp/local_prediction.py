@@ -19,7 +19,8 @@ from pmcalib.gp.kernels import correlation_row
 
 _dsyrk = routine("dsyrk")
 # The most whitened correlations of neighbours that are held at once, and the most queries.
-_MOST_HELD, _CHUNK = 20_000_000, 512
+_MOST_HELD = 20_000_000
+_CHUNK = 512
 
 
 def predict_with_neighbours(
@@ -31,7 +32,8 @@ def predict_with_neighbours(
     noise: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predict each query from the base's runs and its own `rows` of the further runs `points`."""
-    process, held = base.process, _MOST_HELD // max(len(base.inverse), 1)
+    process = base.process
+    held = _MOST_HELD // max(len(base.inverse), 1)
     mean, variance = np.empty((2, len(queries)))
     # Whitening a neighbour is most of the cost, so each is whitened once if all of them fit.
     step = len(queries) if len(np.unique(rows)) <= held else held // rows.shape[1]
@@ -49,13 +51,15 @@ def predict_with_neighbours(
             near = np.ascontiguousarray(position[first : first + _CHUNK])
             shift, left = _correct(*kernel, *neighbours, own, at_queries, near)
             out = slice(start + first, start + first + len(own))
-            mean[out], variance[out] = centre + shift, process.variance * left
+            mean[out] = centre + shift
+            variance[out] = process.variance * left
     return mean, variance
 
 
 def _project(base: Conditioned, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The base's mean at these points, and their whitened correlations with its runs."""
-    process, runs = base.process, base.points.T
+    process = base.process
+    runs = base.points.T
     arrays = (process.rates, runs, base.alpha, base.inverse, points)
     mean, whitened = _whiten(
         process.code, process.power, *(np.ascontiguousarray(a, dtype=float) for a in arrays)
@@ -74,12 +78,16 @@ def _whiten(
     points: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Unlike SciPy's BLAS, this lets the other components run meanwhile."""
-    n, rank = len(alpha), len(inverse)
-    mean, whitened = np.empty(len(points)), np.empty((len(points), rank))
-    cross, work = np.empty(n), np.empty(n)
+    n = len(alpha)
+    rank = len(inverse)
+    mean = np.empty(len(points))
+    whitened = np.empty((len(points), rank))
+    cross = np.empty(n)
+    work = np.empty(n)
     for i in range(len(points)):
         correlation_row(code, power, rates, points[i], columns, n, cross, work)
-        mean[i], row = dot(cross, alpha, n), whitened[i]
+        mean[i] = dot(cross, alpha, n)
+        row = whitened[i]
         for k in range(rank):
             row[k] = cross[k]
     if rank and len(points):
@@ -107,18 +115,24 @@ def _correct(
 
     That is the last row of a block Cholesky factor: the neighbours and the query, given the base.
     """
-    m, rank = near.shape[1], whitened.shape[1]
-    shift, left = np.zeros(len(queries)), np.empty(len(queries))
-    both, columns = np.empty((m + 1, len(rates))), np.empty((len(rates), m + 1))
-    explained, matrix = np.empty((m + 1, rank)), np.empty((m + 1, m + 1))
-    work, solved = np.empty(m + 1), np.empty(m + 1)
+    m = near.shape[1]
+    rank = whitened.shape[1]
+    shift = np.zeros(len(queries))
+    left = np.empty(len(queries))
+    both = np.empty((m + 1, len(rates)))
+    columns = np.empty((len(rates), m + 1))
+    explained = np.empty((m + 1, rank))
+    matrix = np.empty((m + 1, m + 1))
+    work = np.empty(m + 1)
+    solved = np.empty(m + 1)
     for q in range(len(queries)):
         for i in range(m + 1):
             at = near[q, min(i, m - 1)]
             point = points[at] if i < m else queries[q]
             for d in range(len(rates)):
                 both[i, d] = columns[d, i] = point[d]
-            row, source = explained[i], whitened[at] if i < m else at_queries[q]
+            row = explained[i]
+            source = whitened[at] if i < m else at_queries[q]
             for k in range(rank):
                 row[k] = source[k]
             correlation_row(code, power, rates, both[i], columns, i + 1, matrix[i], work)
@@ -129,5 +143,6 @@ def _correct(
         left[q] = max(float(matrix[m, m]), 0.0)
         if not np.isnan(cholesky(matrix)):
             forward_solve(matrix, solved)
-            shift[q], left[q] = dot(matrix[m], solved, m), matrix[m, m] ** 2
+            shift[q] = dot(matrix[m], solved, m)
+            left[q] = matrix[m, m] ** 2
     return shift, left

@@ -44,11 +44,13 @@ _read = _TILES.reader()
 def pack_tiles(points: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """The buffer for searching `points` under each row of `rates`."""
     typical = np.mean(rates / np.linalg.norm(rates, axis=1, keepdims=True), axis=0)
-    order, spans = np.arange(len(points)), [(0, len(points))]
+    order = np.arange(len(points))
+    spans = [(0, len(points))]
     while spans:
         start, end = spans.pop()
         if end - start > _TILE:
-            own, half = order[start:end], -(-(end - start) // _TILE) // 2 * _TILE
+            own = order[start:end]
+            half = -(-(end - start) // _TILE) // 2 * _TILE
             sample = points[own[:: max(1, len(own) // 256)]]
             axis = np.argmax((sample.max(axis=0) - sample.min(axis=0)) * typical)
             own[:] = own[np.argpartition(points[own, axis], half)]
@@ -56,7 +58,8 @@ def pack_tiles(points: np.ndarray, rates: np.ndarray) -> np.ndarray:
     padding = -len(points) % _TILE
     rows = np.append(order, np.full(padding, order[-1])).reshape(-1, _TILE)
     tiles = points[rows].transpose(0, 2, 1)
-    low, high = tiles.min(axis=2).T, tiles.max(axis=2).T
+    low = tiles.min(axis=2).T
+    high = tiles.max(axis=2).T
     tiles[-1, :, _TILE - padding :] = np.inf
     return _TILES.pack(
         points=tiles, rows=rows, low=low, high=high, scales=rates**2, typical=typical**2
@@ -71,23 +74,30 @@ def _keep_nearest(
 
     Bisecting on the radius vectorises, where a heap would mispredict a branch at every run.
     """
-    low, high, below = -1e-300, 0.0, 0
+    low = -1e-300
+    high = 0.0
+    below = 0
     for i in range(size):
         high = distances[i] if distances[i] > high else high
     for _ in range(60):
-        middle, inside = (low + high) / 2, 0
+        middle = (low + high) / 2
+        inside = 0
         for i in range(size):
             inside += distances[i] <= middle
         if inside < least:
-            low, below = middle, inside
+            low = middle
+            below = inside
         else:
             high = middle
             if inside <= most:
                 break
-    kept, spare = 0, most - below
+    kept = 0
+    spare = most - below
     for i in range(size):
-        distance, at = distances[i], np.uintp(kept)
-        distances[at], rows[at] = distance, rows[i]
+        distance = distances[i]
+        at = np.uintp(kept)
+        distances[at] = distance
+        rows[at] = rows[i]
         kept += (distance <= low) | ((distance <= high) & (spare > 0))
         spare -= (distance > low) & (distance <= high)
     return kept, high
@@ -114,7 +124,8 @@ def _scan(typing_context: Context, *arguments: types.Type) -> Lowering:
             context.make_array(kind)(context, builder, v) if isinstance(kind, types.Array) else v
             for kind, v in items
         )
-        vector, lanes = ir.VectorType(ir.DoubleType(), _TILE), ir.VectorType(ir.IntType(32), _TILE)
+        vector = ir.VectorType(ir.DoubleType(), _TILE)
+        lanes = ir.VectorType(ir.IntType(32), _TILE)
 
         def spread(value: ir.Value) -> ir.Value:
             first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
@@ -142,26 +153,35 @@ def _scan(typing_context: Context, *arguments: types.Type) -> Lowering:
 def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> None:
     """Fill `rows`, `(components, m)`, with each component's nearest runs in no order."""
     t = _read(buffer)
-    (inputs, tiles), (count, m) = t.low.shape, rows.shape
-    bounds, radii = np.zeros((count + 1, tiles)), np.empty(count)
-    distances, sizes = np.empty((count, 2 * m + _TILE)), np.empty(count, np.int64)
+    inputs, tiles = t.low.shape
+    count, m = rows.shape
+    bounds = np.zeros((count + 1, tiles))
+    radii = np.empty(count)
+    distances = np.empty((count, 2 * m + _TILE))
+    sizes = np.empty(count, np.int64)
     found = np.empty(distances.shape, np.int64)
-    gaps, total = np.empty(tiles), np.empty(_TILE)
+    gaps = np.empty(tiles)
+    total = np.empty(_TILE)
     rank = bounds[count]
     for d in range(inputs):
-        low, high, centre = t.low[d], t.high[d], point[d]
+        low = t.low[d]
+        high = t.high[d]
+        centre = point[d]
         for b in range(tiles):
             gaps[b] = max(low[b] - centre, centre - high[b], 0.0) ** 2
         for j in range(count):
             add_scaled(bounds[j], t.scales[j, d], gaps, tiles)
         add_scaled(rank, t.typical[d], gaps, tiles)
     for j in range(count):
-        radii[j], sizes[j] = np.inf, 0
+        radii[j] = np.inf
+        sizes[j] = 0
     for turn in range(-_FIRST, tiles):
-        tile, least = max(turn, 0), np.inf
+        tile = max(turn, 0)
+        least = np.inf
         for b in range(tiles if turn < 0 else 0):
             if rank[b] < least:
-                tile, least = b, rank[b]
+                tile = b
+                least = rank[b]
         if not rank[tile] < np.inf:
             continue
         rank[tile] = np.inf
@@ -171,8 +191,10 @@ def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> Non
                 continue
             nearer = _scan(t.points, tile, t.scales, j, point, radii[j], total)
             while nearer:
-                i, at = np.uintp(_trailing_zeros(nearer)), np.uintp(sizes[j])
-                distances[j, at], found[j, at] = total[i], t.rows[tile, i]
+                i = np.uintp(_trailing_zeros(nearer))
+                at = np.uintp(sizes[j])
+                distances[j, at] = total[i]
+                found[j, at] = t.rows[tile, i]
                 nearer &= ~(1 << np.int64(i))
                 sizes[j] += 1
             if sizes[j] > 2 * m:
@@ -200,7 +222,8 @@ def nearest(
     """
     steps = float(len(queries)) * len(rates) * points.size
     if search == "exact" or (search == "auto" and steps < _APPROXIMATE_FROM):
-        buffer, queries = pack_tiles(points, rates), np.ascontiguousarray(queries)
+        buffer = pack_tiles(points, rates)
+        queries = np.ascontiguousarray(queries)
         tasks = [(buffer, queries[i : i + 128], count) for i in range(0, len(queries), 128)]
         return (
             np.concatenate(map_tasks(search_tiles, tasks))

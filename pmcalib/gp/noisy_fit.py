@@ -38,7 +38,8 @@ def log_likelihood(
     precision = half.T @ half
     solved = precision @ y
     twice = np.outer(solved, solved) - precision
-    diagonal, weights = np.diag(twice) / 2, twice * signal
+    diagonal = np.diag(twice) / 2
+    weights = twice * signal
     by_rates = slopes_by_log_rate(process.code, process.power, process.rates, points, weights)
     gradient = np.append(by_rates, [weights.sum() / 2, white * diagonal.sum(), diagonal @ noise])
     value = -(y @ solved) / 2 - np.log(np.diag(factor)).sum()
@@ -60,7 +61,8 @@ def fit_noisy(
 
     The nugget is what that noise cannot account for. Given `rates` or `nugget` stay fixed.
     """
-    inputs, varies = points.shape[1], np.ptp(points, axis=0) > 0
+    inputs = points.shape[1]
+    varies = np.ptp(points, axis=0) > 0
     size = noise.mean() + 1e-300
     low, high = np.log(np.clip(np.multiply(factors, size), 1e-14, 1e3))
     least = np.log(least_nugget if nugget is None else max(nugget, 1e-300))
@@ -89,7 +91,8 @@ def fit_noisy(
             return -value - prior, -gradient[free]
 
         options = {"gtol": 0.02, "maxfun": 100, "maxls": 8}
-        stop, scale = until_flat(3, 0.03), len(y[rows])
+        stop = until_flat(3, 0.03)
+        scale = len(y[rows])
         found = descend(cost, start[free], limits=limits[free], scale=scale, stop=stop, **options)
         z = start.copy()
         z[free] = found.x

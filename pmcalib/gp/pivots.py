@@ -9,7 +9,8 @@ from pmcalib.gp.process import invert_factor
 
 _N_CANDIDATES = 256
 # As shares of the greatest variance: what keeps the knots' matrix definite, and what is rounding.
-_JITTER, _FLOOR = 1e-12, 1e-11
+_JITTER = 1e-12
+_FLOOR = 1e-11
 
 
 class Pivots:
@@ -33,9 +34,12 @@ class Pivots:
         covariance: Callable[[np.ndarray, np.ndarray | slice], np.ndarray],
         variance: np.ndarray,
     ) -> None:
-        self._covariance, self._scale = covariance, max(float(variance.max()), 1e-200)
-        self.rows, self.left = np.empty(0, dtype=int), variance.copy()
-        self._store, self._rng = np.empty((0, len(variance))), np.random.default_rng(0)
+        self._covariance = covariance
+        self._scale = max(float(variance.max()), 1e-200)
+        self.rows = np.empty(0, dtype=int)
+        self.left = variance.copy()
+        self._store = np.empty((0, len(variance)))
+        self._rng = np.random.default_rng(0)
 
     @property
     def features(self) -> np.ndarray:
@@ -44,11 +48,13 @@ class Pivots:
 
     def add(self, rows: np.ndarray) -> None:
         """Make knots of these points."""
-        done, end = len(self.rows), len(self.rows) + len(rows)
+        done = len(self.rows)
+        end = len(self.rows) + len(rows)
         cross = self._covariance(rows, slice(None)) - self.features[:, rows].T @ self.features
         cross[np.arange(len(rows)), rows] += _JITTER * self._scale
         if end > len(self._store):
-            old, self._store = self.features, np.empty((end + end // 2, len(self.left)))
+            old = self.features
+            self._store = np.empty((end + end // 2, len(self.left)))
             self._store[:done] = old
         self._store[done:end] = new = Factor(cross[:, rows]).whiten(cross)
         self.left = np.maximum(self.left - np.einsum("ij,ij->j", new, new), 0)
@@ -74,7 +80,8 @@ class Pivots:
         mass = weights[free] * self.left[free]
         keys = self._rng.exponential(size=len(free)) / mass
         sample = np.argsort(keys)[:_N_CANDIDATES]
-        rows, chosen = free[sample], []
+        rows = free[sample]
+        chosen = []
         # A point stands for itself if it was sure to be sampled, and otherwise for several.
         worth = weights[rows] * np.maximum(mass.sum() / _N_CANDIDATES / mass[sample], 1)
         known = self.features[:, rows]

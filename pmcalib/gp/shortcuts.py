@@ -20,13 +20,16 @@ from pmcalib.gp.process import Process
 #: With no more global runs than this, the whole GP is cheap enough.
 FEW_GLOBAL = 256
 # How many runs are held out, and how many of those come from the last ones, where clusters are.
-_N_HELD, _N_LAST = 200, 16
+_N_HELD = 200
+_N_LAST = 16
 # If runs share their theta, one theta in this many is held out at most.
 _ONE_IN = 8
 # The runs that shape the variance of a GP without neighbours, and the most that its mean adds.
-_RANK, _MOST_ADDED = 512, 3000
+_RANK = 512
+_MOST_ADDED = 3000
 # Any output's mean squared error may grow by this share of itself, and of the output's variance.
-_TOLERANCE, _NEGLIGIBLE = 0.2, 1e-11
+_TOLERANCE = 0.2
+_NEGLIGIBLE = 1e-11
 
 type Prediction = tuple[np.ndarray, np.ndarray]
 
@@ -151,7 +154,8 @@ def choose(
     allowed = _TOLERANCE * (loads @ (weights @ squares) + floor)
     allowed += _NEGLIGIBLE * (loads @ truth.var(axis=0))
 
-    chosen, rungs = list(whole), dict.fromkeys(range(count), 0)
+    chosen = list(whole)
+    rungs = dict.fromkeys(range(count), 0)
     while rungs:
         tasks = [(j, rung) for j, rung in rungs.items() if rung < len(ladder) - 1]
         found = dict(zip([j for j, _ in tasks], map_tasks(climb, tasks), strict=True))
@@ -159,14 +163,16 @@ def choose(
             chosen[j] = found.get(j, whole[j])
         losses = np.transpose([own[2] for own in chosen]) - squares
         # A few large errors rule these means, so a standard error is added.
-        excess, doubt = loads * (weights @ losses), weights**2 @ (losses - weights @ losses) ** 2
+        excess = loads * (weights @ losses)
+        doubt = weights**2 @ (losses - weights @ losses) ** 2
         failed = excess.sum(axis=1) + np.sqrt(loads**2 @ doubt) > allowed
         culprits = np.unique((excess + loads * np.sqrt(doubt))[failed].argmax(axis=1))
         rungs = {int(j): chosen[j][0] + 1 for j in culprits}
 
     shortcuts = []
     for j, (_, shortcut, square, variance) in enumerate(chosen):
-        ours, theirs = np.mean(square / variance), np.mean(squares[:, j] / variances[:, j])
+        ours = np.mean(square / variance)
+        theirs = np.mean(squares[:, j] / variances[:, j])
         typical = np.clip(np.median(variance) / (processes[j].variance + 1e-300), 1e-300, 0.5)
         factor = ours / theirs if ours > 0 and theirs > 0 else 1.0
         factor = max(factor, shortcut.local)  # that variance is a GP's own

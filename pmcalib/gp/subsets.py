@@ -23,13 +23,16 @@ def farthest_first(columns: np.ndarray, kept: int, count: int) -> np.ndarray:
     Up to the `count`-th, each of the next is the farthest from those before it.
     """
     n = columns.shape[1]
-    order, gap, own = np.empty(n, np.int64), np.full(n, np.inf), np.empty(n)
+    order = np.empty(n, np.int64)
+    gap = np.full(n, np.inf)
+    own = np.empty(n)
     for k in range(count):
         order[k] = best = k if k < kept else np.argmax(gap)
         for i in range(n):
             own[i] = 0.0
         for d in range(len(columns)):
-            row, centre = columns[d], columns[d, best]
+            row = columns[d]
+            centre = columns[d, best]
             for i in range(n):
                 own[i] += (row[i] - centre) * (row[i] - centre)
         for i in range(n):
@@ -37,7 +40,8 @@ def farthest_first(columns: np.ndarray, kept: int, count: int) -> np.ndarray:
         gap[best] = -1.0
     for i in range(n):
         if gap[i] >= 0:
-            order[count], count = i, count + 1
+            order[count] = i
+            count = count + 1
     return order
 
 

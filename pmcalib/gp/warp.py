@@ -18,9 +18,11 @@ LEAST_BEND = 1e-6
 def bend(unit: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Bend each column, going on straight beyond 0 and 1. Also the slopes by `bends`, within."""
     size = np.maximum(np.abs(bends), LEAST_BEND)
-    growth, near = np.expm1(size), np.where(bends < 0, 1 - unit, unit)
+    growth = np.expm1(size)
+    near = np.where(bends < 0, 1 - unit, unit)
     inside = np.clip(near, 0, 1)
-    bent, stretch = np.log1p(growth * inside) / size, 1 / (1 + growth * inside)
+    bent = np.log1p(growth * inside) / size
+    stretch = 1 / (1 + growth * inside)
     by_bend = (inside * (growth + 1) * stretch - bent) / size
     bent += (near - inside) * growth / size * stretch
     return np.where(bends < 0, 1 - bent, bent), by_bend
@@ -29,7 +31,8 @@ def bend(unit: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def evening_bends(unit: np.ndarray) -> np.ndarray:
     """For each column, the bend that spreads its values most evenly, if that gains much."""
     sizes = np.arange(0.25, 20, 0.25)
-    options, bends = np.concatenate([[0], sizes, -sizes]), []
+    options = np.concatenate([[0], sizes, -sizes])
+    bends = []
     for column in unit.T:
         # By the gaps between values, since a density would grow without limit at a run on a bound.
         levels = np.unique(np.round(np.append(column, [0, 1]), 12))
@@ -67,6 +70,7 @@ class Warp:
     def backward(self, warped: np.ndarray) -> np.ndarray:
         """The inverse of `forward`, within the range of the runs."""
         kept, last = np.split(warped, [warped.shape[1] - len(self)], axis=1)
-        bent, size = last @ np.linalg.inv(self.mixing), np.maximum(np.abs(self.bends), LEAST_BEND)
+        bent = last @ np.linalg.inv(self.mixing)
+        size = np.maximum(np.abs(self.bends), LEAST_BEND)
         near = np.expm1(size * np.where(self.bends < 0, 1 - bent, bent)) / np.expm1(size)
         return np.hstack([kept, self.low + self.width * np.where(self.bends < 0, 1 - near, near)])

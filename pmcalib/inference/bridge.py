@@ -58,6 +58,7 @@ def _fit(points: np.ndarray, rng: np.random.Generator) -> Flow:
     count, d = points.shape
     # A chain that never moved must not give a flow of no width.
     points = points + 1e-12 * (1 + np.abs(points)) * rng.standard_normal(points.shape)
-    weights, bounded = np.full((d, count), 1 / count), np.zeros(d, dtype=bool)
+    weights = np.full((d, count), 1 / count)
+    bounded = np.zeros(d, dtype=bool)
     order = choose_order(points, weights[0], [slice(0, d)], bounded) if d <= 12 else np.arange(d)
     return fit_flow(points, weights, order, bounded)

@@ -47,7 +47,8 @@ class Guide:
         self.variables: list[Tensor] = []
         self.starts: dict[str, Start] = {}
         self._model: pm.Model | None = model
-        self._region, self._buffers = region, list[np.ndarray]()
+        self._region = region
+        self._buffers = list[np.ndarray]()
 
     @property
     def is_open(self) -> bool:
@@ -58,7 +59,8 @@ class Guide:
         """Give these their transforms. Each must come after those that its prior depends on."""
         assert self._model is not None
         for rv in variables:
-            before, shape = self._model.rvs_to_transforms[rv], value_shape(self._model, rv)
+            before = self._model.rvs_to_transforms[rv]
+            shape = value_shape(self._model, rv)
             transform = Straightened(partial(self.buffer, len(self.variables)), before, shape)
             attach(self._model, rv, transform, self.variables)
             rv.owner.op.guide = self
@@ -74,7 +76,9 @@ class Guide:
                 blocks = target.blocks[: len(self.variables)]
                 pack = partial(pack_flow, slow=beyond > SAFE, steep=beyond > STEEP)
                 self._buffers = [pack(flow, block) for block in blocks]
-                self._model, self._region, self.variables = None, None, []
+                self._model = None
+                self._region = None
+                self.variables = []
         return self._buffers[index]
 
 

@@ -28,7 +28,8 @@ class _Inner(Transform):
     """A transform of the wrapped distribution, called with the wrapper's inputs."""
 
     def __init__(self, own: Transform | None) -> None:
-        self.own, self.name = own, "" if own is None else own.name
+        self.own = own
+        self.name = "" if own is None else own.name
 
     def forward(self, value: Tensor, dist: Tensor, given: Tensor) -> Tensor:
         return value if self.own is None else self.own.forward(value, *dist.owner.inputs)
@@ -61,8 +62,10 @@ class Straightened(Transform):
     def __init__(
         self, buffer: Callable[[], np.ndarray], before: Transform | None, shape: tuple[int, ...]
     ) -> None:
-        self.buffer, self.shape = buffer, shape
-        self.before, self.base = _Inner(before), _Inner(unwhitened(before))
+        self.buffer = buffer
+        self.shape = shape
+        self.before = _Inner(before)
+        self.base = _Inner(unwhitened(before))
 
     def forward(self, value: Tensor, dist: Tensor, given: Tensor) -> Tensor:
         free = self.base.forward(value, dist, given)
@@ -155,7 +158,8 @@ def attach(model: pm.Model, rv: Tensor, transform: Straightened, earlier: Sequen
     given = pt.as_tensor(join(pieces))
     inputs = [dist.type(), given.type()]
     op = _GuidedRV(inputs=inputs, outputs=[inputs[0].copy()], ndim_supp=node.op.ndim_supp)
-    op.transform, op.name = transform, getattr(node.op, "name", None)
+    op.transform = transform
+    op.name = getattr(node.op, "name", None)
     op._print_name = getattr(node.op, "_print_name", None)  # noqa: SLF001
     rv.owner = rv.index = None
     Apply(op, [dist, given], [rv])
@@ -174,7 +178,8 @@ def detach(model: pm.Model) -> None:
     """Undo `attach` for every variable of the model."""
     for rv in model.free_RVs:
         if (dist := unguided(rv)) is not rv:
-            before, node = rv.owner.op.transform.before.own, dist.owner
+            before = rv.owner.op.transform.before.own
+            node = dist.owner
             rv.owner = rv.index = None
             Apply(node.op, node.inputs, [rv if v is dist else v.type() for v in node.outputs])
             _set_transform(model, rv, before)

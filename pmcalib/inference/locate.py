@@ -28,7 +28,8 @@ def locate(
 ) -> np.ndarray:
     """Points that `read` as nearly these rows of `theta`, by Newton's method from prior `draws`."""
     known = read(draws)
-    scale, spread = prior_spread(known), prior_spread(draws[:, moves])
+    scale = prior_spread(known)
+    spread = prior_spread(draws[:, moves])
     points = draws[cdist(theta / scale, known / scale).argmin(axis=1)]
     for _ in range(5):
         found = read(about(points, moves)).reshape(len(points), -1, theta.shape[1]) / scale

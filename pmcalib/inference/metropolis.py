@@ -69,13 +69,17 @@ class AdaptiveMetropolis(ArrayStepShared):
         self.history: list[np.ndarray] = []
 
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, float]]]:
-        point, moves, accepted = q0.data, _MOVES_PER_DIMENSION * self._size, 0
+        point = q0.data
+        moves = _MOVES_PER_DIMENSION * self._size
+        accepted = 0
         current = self._density(point)
         jumps = np.exp(self.log_scale) * self.rng.standard_normal((moves, self._size)) @ self.root.T
         for jump, threshold in zip(jumps, -self.rng.standard_exponential(moves), strict=True):
             proposed = self._density(point + jump)
             if proposed > current + threshold:
-                point, current, accepted = point + jump, proposed, accepted + 1
+                point = point + jump
+                current = proposed
+                accepted = accepted + 1
         if self.tune:
             self._adapt(point, accepted / moves)
         stats = {"accept": accepted / moves, "scaling": float(np.exp(self.log_scale))}

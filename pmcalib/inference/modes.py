@@ -66,10 +66,8 @@ def laplace_root(objective: Objective, mode: np.ndarray, widest: np.ndarray) -> 
         columns = []
         for direction in root.T:
             for size in step * 0.25 ** np.arange(8):
-                (a, up), (b, down) = (
-                    objective(mode + size * direction),
-                    objective(mode - size * direction),
-                )
+                a, up = objective(mode + size * direction)
+                b, down = objective(mode - size * direction)
                 if np.isfinite(a + b) and (step < 0.1 or (up - down) @ direction * size < 20):
                     break
             columns.append(root.T @ (up - down) / (2 * size) if np.isfinite(a + b) else 0 * up)
@@ -115,7 +113,8 @@ def _is_distinct(
     if near or not is_separate(objective, mode, other):
         return False
     # The straight way may only cut the corner of a curved ridge, so look for a pass as well.
-    scale, way = np.linalg.norm(root, axis=1), other[1] - mode[1]
+    scale = np.linalg.norm(root, axis=1)
+    way = other[1] - mode[1]
     along = way / widest / np.linalg.norm(way / widest) / widest * scale
     steps = (np.eye(len(way)) - np.outer(along, along) / (along @ along)) * scale[:, None]
     return any(

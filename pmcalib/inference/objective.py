@@ -189,7 +189,8 @@ class Objective:
         return graph_replace(list(outputs), held) if held else list(outputs)
 
     def _support_point(self) -> dict[Tensor, np.ndarray]:
-        rvs, free = self.model.free_RVs, {}
+        rvs = self.model.free_RVs
+        free = {}
         natural: list[np.ndarray] = []
         for i, rv in enumerate(rvs):
             given = self.model.rvs_to_initial_values.get(rv)
@@ -222,7 +223,8 @@ def value_shape(model: pm.Model, rv: Tensor) -> tuple[int, ...]:
     """The shape of a free variable's unconstrained value."""
     if None not in (shape := model.rvs_to_values[rv].type.shape):
         return shape
-    transform, dist = unwhitened(model.rvs_to_transforms[rv]), unguided(rv)
+    transform = unwhitened(model.rvs_to_transforms[rv])
+    dist = unguided(rv)
     value = dist if transform is None else transform.forward(dist, *rv.owner.inputs)
     return tuple(value.shape.eval(mode="FAST_COMPILE").tolist())
 

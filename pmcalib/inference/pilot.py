@@ -17,7 +17,9 @@ from pmcalib.inference.start import Start
 _N_STARTS = 6
 _N_FOCUS = 256
 _N_PROBES = 32
-_AWKWARD, _SLIGHT, _CORRELATED = 4.0, 1.5, 0.7
+_AWKWARD = 4.0
+_SLIGHT = 1.5
+_CORRELATED = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,8 @@ def run_pilot(
 ) -> Pilot:
     """Search the scratch `model`, whose declared `values` include theta."""
     sampled = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
-    objective, rng = Objective(model, jacobian=True), np.random.default_rng(0)
+    objective = Objective(model, jacobian=True)
+    rng = np.random.default_rng(0)
     theta_at = objective.evaluator([sampled["theta"]])
 
     def result(
@@ -145,7 +148,8 @@ def _correlation(objective: Objective, root: np.ndarray) -> float:
 
 def whitening_starts(objective: Objective, mode: np.ndarray, root: np.ndarray) -> dict[str, Start]:
     """Each free variable's share of a mode and of the root of its covariance."""
-    natural, starts = objective.evaluator(objective.free)(mode), {}
+    natural = objective.evaluator(objective.free)(mode)
+    starts = {}
     rows = zip(objective.slices.items(), natural, objective.split(mode), strict=True)
     for (name, at), value, centre in rows:
         factor = np.diag(np.linalg.norm(root[at], axis=1))

@@ -14,7 +14,8 @@ from pmcalib.inference.locate import locate, prior_spread
 from pmcalib.inference.objective import Objective
 
 # For each start that is wanted: the values of theta that are scanned, and the best that are tried.
-_SCANNED, _TRIED = 64, 4
+_SCANNED = 64
+_TRIED = 4
 
 
 @runtime_checkable
@@ -53,7 +54,8 @@ def landmark_starts(
     objective: Objective, optima: Sequence[tuple[float, np.ndarray]], draws: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Like `fresh_starts`, at the values of theta that the model's observed variables point to."""
-    model, is_theta = objective.model, _theta_entries(objective)
+    model = objective.model
+    is_theta = _theta_entries(objective)
     points = np.where(is_theta, draws, min(optima, key=lambda pair: pair[0])[1])
     for op in (rv.owner.op for rv in model.observed_RVs if is_theta.any()):
         name, thetas = op.landmarks() if isinstance(op, HasLandmarks) else ("", ())
@@ -61,7 +63,8 @@ def landmark_starts(
             continue
         read = np.vectorize(_first(objective.evaluator([model[name]])), signature="(n)->(p)")
         for start in locate(read, is_theta, np.asarray(thetas), points):
-            cost, width = objective.value(start), prior_spread(points[:, is_theta])
+            cost = objective.value(start)
+            width = prior_spread(points[:, is_theta])
             if np.isfinite(cost) and _is_new(objective, optima, start, cost, is_theta, width):
                 yield start
 

@@ -38,7 +38,9 @@ class Whitened(Transform):
     name = "whitened"
 
     def __init__(self, base: Transform | None, start: Start, ndim_supp: int) -> None:
-        self.base, self.centre, self.root = base, start.centre, start.root
+        self.base = base
+        self.centre = start.centre
+        self.root = start.root
         self.ndim_supp = ndim_supp
 
     def _apply(self, matrix: np.ndarray, value: Tensor) -> Tensor:

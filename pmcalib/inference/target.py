@@ -67,7 +67,8 @@ class Target:
         starts: Mapping[str, Start],
         region: Region | None,
     ) -> None:
-        free, terms = list(variables), []
+        free = list(variables)
+        terms = []
         for term in [*model.observed_RVs, *model.potentials, *model.free_RVs]:
             needed = free_parents(model, [term])
             more = [rv for rv in needed if rv not in free and not is_tuned(model, rv)]
@@ -80,7 +81,8 @@ class Target:
                 terms.append(term)
         terms = list(dict.fromkeys([*terms, *free]))
         self._objective = objective = Objective(model, jacobian=True, terms=terms, free=free)
-        self._variables, self._region = free, region
+        self._variables = free
+        self._region = region
         self.blocks = list(objective.slices.values())
         self.bounded = self._find_bounded()
         self.first = self._first_flow(starts)
@@ -106,9 +108,11 @@ class Target:
         return [self._variables[i] for i in np.argsort(places)]
 
     def _log_density(self, points: np.ndarray) -> np.ndarray:
-        logits, log_slopes = points.copy(), np.zeros(points.shape)
+        logits = points.copy()
+        log_slopes = np.zeros(points.shape)
         y = points[:, self.bounded]
-        low, high = log_ndtr(y), log_ndtr(-y)
+        low = log_ndtr(y)
+        high = log_ndtr(-y)
         logits[:, self.bounded] = low - high
         log_slopes[:, self.bounded] = -(y**2) / 2 - LOG_ROOT_TWO_PI - low - high
         inside = np.ones(len(points), dtype=bool)
@@ -125,10 +129,8 @@ class Target:
     def _find_bounded(self) -> np.ndarray:
         """The coordinates whose variable levels off in both directions."""
         objective = self._objective
-        bounded, natural = (
-            np.zeros(len(objective.centre), bool),
-            objective.evaluator(self._variables),
-        )
+        bounded = np.zeros(len(objective.centre), bool)
+        natural = objective.evaluator(self._variables)
         for i, block in enumerate(self.blocks):
             points = np.tile(objective.centre, (4, 1))
             points[:, block] = np.c_[[-80, -40, 40, 80]]
@@ -142,14 +144,17 @@ class Target:
     def _first_flow(self, starts: Mapping[str, Start]) -> Flow:
         """Wide about each start, but no wider than the prior."""
         draws = self._probits(self._objective.prior_draws(np.random.default_rng(0), 100))
-        middle, widest = np.median(draws, axis=0), 1.1 * prior_spread(draws)
-        mode, sd = np.zeros(len(middle)), np.full(len(middle), np.nan)
+        middle = np.median(draws, axis=0)
+        widest = 1.1 * prior_spread(draws)
+        mode = np.zeros(len(middle))
+        sd = np.full(len(middle), np.nan)
         for name, block in self._objective.slices.items():
             if name in starts:
                 mode[block] = np.ravel(starts[name].centre)
                 sd[block] = np.linalg.norm(starts[name].root, axis=1)
         sd = _WIDER * (self._probits(mode + sd) - self._probits(mode - sd)) / 2
-        share, mode = np.fmin(sd / widest, 1), self._probits(mode)
+        share = np.fmin(sd / widest, 1)
+        mode = self._probits(mode)
         # A start far out in its prior keeps its place.
         pull = np.clip(middle - mode, -widest, widest)
         centre = np.where(np.isnan(sd), middle, mode + share**2 * pull)

@@ -43,7 +43,8 @@ def _dense(
     """A piece's residuals, variances and joint log density, from its whole precision matrix."""
     reduce = piece.reduce
     if within.ndim == 1:
-        within, reduce = np.diag(within), np.diag(reduce)
+        within = np.diag(within)
+        reduce = np.diag(reduce)
     precision = within + reduce.T * inverse @ reduce + factor @ core @ factor.T
     return from_precision(precision, solved)
 
@@ -75,7 +76,8 @@ class Conditionals:
 
     def __init__(self, likelihood: Likelihood, y: np.ndarray) -> None:
         self._likelihood = likelihood
-        self._noise, self._starts = likelihood.noise, likelihood.cores.clusters
+        self._noise = likelihood.noise
+        self._starts = likelihood.cores.clusters
         self._reduction = reduction = likelihood.reduction
         self._buffer = likelihood.pack(y)
         scatter = reduction.statistics(y - likelihood.offset[self._noise.cell])[1]
@@ -134,7 +136,8 @@ class Conditionals:
         out = np.empty(len(self._experiments))
         for e, piece in enumerate(self._experiments):
             inverse, factor, core = self._precision(piece, result, diagonal)
-            g, own = solved[piece.rows], piece.within / noise[piece.rows]
+            g = solved[piece.rows]
+            own = piece.within / noise[piece.rows]
             shrunk = len(core) < np.ptp(self._starts[piece.cluster : piece.cluster + 2, 0])
             if own.ndim == 1 and shrunk and len(core) < len(g):
                 out[e] = _from_low_rank(own + piece.reduce**2 * inverse, factor, core, g)[2]
@@ -156,7 +159,8 @@ class Conditionals:
         residual, variance = np.empty((2, len(site)))
         density = np.empty(len(self._sites))
         for s, piece in enumerate(self._sites):
-            rows, parts = piece.rows, self._precision(piece, result, diagonal)
+            rows = piece.rows
+            parts = self._precision(piece, result, diagonal)
             found = _dense(piece, piece.within / noise[rows], *parts, solved[rows])
             residual[rows], variance[rows], density[s] = found
         return residual, variance, density
@@ -168,13 +172,13 @@ class Conditionals:
 
         A measurement is a multiple of its statistic plus scatter, of which other sites say nothing.
         """
-        (residual, variance), density = np.empty((2, len(diagonal))), []
+        residual, variance = np.empty((2, len(diagonal)))
+        density = []
         for c, (here, after) in enumerate(pairwise(self._starts)):
-            at, (count, rank) = slice(here[0], after[0]), (after - here)[:2]
-            core, g = (
-                result.core_precision[here[3] : after[3]].reshape(rank, rank),
-                result.solved[at],
-            )
+            at = slice(here[0], after[0])
+            count, rank = (after - here)[:2]
+            core = result.core_precision[here[3] : after[3]].reshape(rank, rank)
+            g = result.solved[at]
             if rank == count:
                 found = from_precision(core, g)
             else:
@@ -182,7 +186,8 @@ class Conditionals:
                 found = _from_low_rank(1 / diagonal[at], factor, core, g)
             residual[at], variance[at] = found[:2]
             density.append(found[2])
-        weight, statistic = self._reduction.whiten.diagonal() ** 2, self._back.indices
+        weight = self._reduction.whiten.diagonal() ** 2
+        statistic = self._back.indices
         multiple, scatter, spare = (
             a / weight for a in (self._back.data, self._scatter, self._within)
         )
@@ -210,7 +215,8 @@ class Conditionals:
         count, rank = (after - here)[:2]
         core = result.core_precision[here[3] : after[3]].reshape(rank, rank)
         if rank == count:
-            inverse, spread = np.zeros(len(piece.statistics)), np.eye(count)[piece.statistics]
+            inverse = np.zeros(len(piece.statistics))
+            spread = np.eye(count)[piece.statistics]
         else:
             inverse = 1 / diagonal[here[0] + piece.statistics]
             basis = self._likelihood.cores.basis(piece.cluster, result.moved)

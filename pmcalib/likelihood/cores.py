@@ -33,7 +33,9 @@ class Cores:
         counts = np.bincount(reduction.cluster)
         starts = np.concatenate([[0], np.cumsum(counts)])
         ranks = np.where(np.diff(loading.indptr[starts]) > 0, counts, 0)
-        pieces, bases, done = [], [np.empty(0)], 0
+        pieces = []
+        bases = [np.empty(0)]
+        done = 0
         self._used: dict[int, np.ndarray] = {}
         for c in np.flatnonzero(ranks != 1).tolist():
             if done < starts[c]:
@@ -44,7 +46,9 @@ class Cores:
             rows = loading[starts[c] : done]
             used = np.unique(rows.indices)
             if len(used) < counts[c]:
-                self._used[c], ranks[c], dense = used, len(used), rows[:, used].toarray()
+                self._used[c] = used
+                ranks[c] = len(used)
+                dense = rows[:, used].toarray()
                 # Householder's Q is orthonormal even when the columns are dependent.
                 basis, upper = (dense, dense[: len(used)]) if self._moving else np.linalg.qr(dense)
                 bases.append(basis.T.ravel())
@@ -74,7 +78,8 @@ class Cores:
     ) -> dict[str, np.ndarray]:
         """Where each of the `moves` goes among the entries of `R` and then the bases."""
         statistic, latent, source = moves[:3].astype(int)
-        target, entry = np.empty(len(source), dtype=int), np.empty(0, dtype=int)
+        target = np.empty(len(source), dtype=int)
+        entry = np.empty(0, dtype=int)
         if self._moving:
             keys = core.row[order].astype(np.int64) * core.shape[1] + core.col[order]
             by_key = np.argsort(keys)
@@ -82,12 +87,15 @@ class Cores:
             def find(row: np.ndarray, column: np.ndarray) -> np.ndarray:
                 return by_key[np.searchsorted(keys[by_key], row * core.shape[1] + column)]
 
-            owner, entry = cluster[statistic], np.zeros(self.clusters[-1, 3], dtype=int)
-            within, whole = statistic - self.clusters[owner, 0], ~np.isin(owner, list(self._used))
+            owner = cluster[statistic]
+            entry = np.zeros(self.clusters[-1, 3], dtype=int)
+            within = statistic - self.clusters[owner, 0]
+            whole = ~np.isin(owner, list(self._used))
             target[whole] = find((self.clusters[owner, 1] + within)[whole], latent[whole])
             members = split_by(owner, len(self.clusters))
             for c, used in self._used.items():
-                (here, after), at = self.clusters[c : c + 2], members[c]
+                here, after = self.clusters[c : c + 2]
+                at = members[c]
                 column = np.searchsorted(used, latent[at])
                 target[at] = len(keys) + here[2] + column * (after[0] - here[0]) + within[at]
                 rows = np.arange(here[1], after[1])[:, None]
@@ -107,19 +115,23 @@ def _reduce(
 
     A move is a statistic, a latent value, a place in the first vector, and a factor on that.
     """
-    from_cells, start = reduction.from_cells.tocsr(), 0
-    entries, moves = [np.empty((3, 0))], [np.empty((4, 0))]
+    from_cells = reduction.from_cells.tocsr()
+    start = 0
+    entries = [np.empty((3, 0))]
+    moves = [np.empty((4, 0))]
     for term in terms:
         if term.inner is not None:
             given = term.inner.tocoo()
             reach = (from_cells @ term.loading).tocsc()[:, given.row].tocoo()
-            latent, source = start + given.col[reach.col], first + given.row[reach.col]
+            latent = start + given.col[reach.col]
+            source = first + given.row[reach.col]
             moves.append(np.array([reach.row, latent, source, reach.data * given.data[reach.col]]))
             entries.append(np.array([reach.row, latent, 0 * latent]))
         else:
             fixed = (from_cells @ term.loading).tocoo()
             entries.append(np.array([fixed.row, start + fixed.col, fixed.data]))
-        start, first = start + term.n_latent, first + term.n_moving
+        start = start + term.n_latent
+        first = first + term.n_moving
     rows, columns, values = np.hstack(entries)
     where = rows.astype(int), columns.astype(int)
     return sparse.csr_array((values, where), (from_cells.shape[0], start)), np.hstack(moves)
@@ -130,7 +142,8 @@ def _find_groups(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Order the entries by block, and find the runs of clusters that the blocks tie together."""
     sizes = np.array([t.size for t in terms for _ in range(t.n_blocks)], dtype=int)
-    places, end = [], 0
+    places = []
+    end = 0
     for term in terms:
         places += [end + b * term.size**2 * (not term.shared) for b in range(term.n_blocks)]
         end += term.n_entries

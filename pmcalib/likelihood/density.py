@@ -83,7 +83,8 @@ def _add_sandwich(
             diagonal &= source_index[e] == e and target_index[e] == e
         for e in range(count):
             row = source[source_index[e] * source_stride :]
-            out, value = target[target_index[e] * target_stride :], values[e]
+            out = target[target_index[e] * target_stride :]
+            value = values[e]
             if diagonal:
                 for f in range(count):
                     out[f] += value * values[f] * row[f]
@@ -91,7 +92,8 @@ def _add_sandwich(
             for f in range(count):
                 out[np.uintp(target_index[f])] += value * values[f] * row[np.uintp(source_index[f])]
         return
-    half, flipped = np.zeros((target_size, source_size)), np.empty((source_size, target_size))
+    half = np.zeros((target_size, source_size))
+    flipped = np.empty((source_size, target_size))
     for e in range(count):
         row = source[source_index[e] * source_stride :]
         add_scaled(half[target_index[e]], values[e], row, source_size)
@@ -112,12 +114,16 @@ def _shrink(
     core_noise: np.ndarray,
 ) -> float:
     """Fit a cluster's core, leave the misfit in `residual`, and return log det(Q' D^-1 Q)."""
-    rank, count = len(core), len(residual)
-    weighted, gram, weights = np.empty((rank, count)), np.empty((rank, rank)), np.empty(count)
+    rank = len(core)
+    count = len(residual)
+    weighted = np.empty((rank, count))
+    gram = np.empty((rank, rank))
+    weights = np.empty(count)
     for i in range(count):
         weights[i] = 1 / variance[i]
     for a in range(rank):
-        row, out = basis[a * count :], weighted[a]
+        row = basis[a * count :]
+        out = weighted[a]
         for i in range(count):
             out[i] = row[i] * weights[i]
         core[a] = dot(out, residual, count)
@@ -149,14 +155,17 @@ def _expand(
     `block` goes in as the core's precision, and comes out as the `M` in
     ``precision = D^-1 + D^-1 Q M Q' D^-1``.
     """
-    rank, count = len(solved_core), len(solved)
-    half, spread = np.empty((rank, rank)), np.empty((rank, count))
+    rank = len(solved_core)
+    count = len(solved)
+    half = np.empty((rank, rank))
+    spread = np.empty((rank, count))
     dgemm(PLAIN, PLAIN, rank, rank, rank, 1.0, block, rank, core_noise, rank, 0.0, half, rank)
     dgemm(PLAIN, PLAIN, rank, rank, rank, 1.0, core_noise, rank, half, rank, 0.0, block, rank)
     add_scaled(block, -1.0, core_noise, rank * rank)
     dgemm(PLAIN, PLAIN, count, rank, rank, 1.0, basis, count, block, rank, 0.0, spread, count)
     for a in range(rank):
-        row, other = basis[a * count :], spread[a]
+        row = basis[a * count :]
+        other = spread[a]
         add_scaled(solved, dot(core_noise[a * rank :], solved_core, rank), row, count)
         for i in range(count):
             precision[i] += row[i] * other[i]
@@ -189,20 +198,29 @@ def log_density(
     """
     t = _read(buffer)
     count = len(t.data)
-    value, by_mean = np.zeros(1), np.zeros(len(mean))
-    by_covariance, by_variance = np.zeros(len(covariances)), np.zeros(len(variances))
-    solved, precision, variance = np.zeros(count), np.zeros(count), np.zeros(count)
-    core_precision, core_noise = np.zeros(t.clusters[-1, 3]), np.zeros(t.clusters[-1, 3])
-    entry_values, bases, moving = t.entry_values, t.bases, len(t.move_targets) > 0
+    value = np.zeros(1)
+    by_mean = np.zeros(len(mean))
+    by_covariance = np.zeros(len(covariances))
+    by_variance = np.zeros(len(variances))
+    solved = np.zeros(count)
+    precision = np.zeros(count)
+    variance = np.zeros(count)
+    core_precision = np.zeros(t.clusters[-1, 3])
+    core_noise = np.zeros(t.clusters[-1, 3])
+    entry_values = t.entry_values
+    bases = t.bases
+    moving = len(t.move_targets) > 0
     n_entries = len(entry_values)
-    moved, pulled = np.zeros((n_entries + len(bases)) * moving), np.zeros((n_entries * moving, 3))
+    moved = np.zeros((n_entries + len(bases)) * moving)
+    pulled = np.zeros((n_entries * moving, 3))
     if moving:
         add_scaled(moved, 1.0, entry_values, n_entries)
         add_scaled(moved[n_entries:], 1.0, bases, len(bases))
         for e in range(len(t.move_targets)):
             moved[t.move_targets[e]] += t.move_scales[e] * mean[t.move_sources[e]]
         factorise(t.clusters, t.core_entries, moved, moved[n_entries:])
-        entry_values, bases = moved[:n_entries], moved[n_entries:]
+        entry_values = moved[:n_entries]
+        bases = moved[n_entries:]
     results = value, by_mean, by_covariance, by_variance, solved, precision, core_precision, moved
     value[0] = -np.inf
 
@@ -215,18 +233,25 @@ def log_density(
 
     total = 0.0
     for g in range(len(t.groups) - 1):
-        first, last = t.groups[g, 0], t.groups[g + 1, 0]
+        first = t.groups[g, 0]
+        last = t.groups[g + 1, 0]
         origin = t.clusters[first, 1]
         size = t.clusters[last, 1] - origin
-        core, flat = np.zeros(size), np.zeros(size * size)
+        core = np.zeros(size)
+        flat = np.zeros(size * size)
         matrix = flat.reshape((size, size))
 
         for c in range(first, last):
-            here, after = t.clusters[c], t.clusters[c + 1]
-            start, end, at, rank = here[0], after[0], here[1] - origin, after[1] - here[1]
+            here = t.clusters[c]
+            after = t.clusters[c + 1]
+            start = here[0]
+            end = after[0]
+            at = here[1] - origin
+            rank = after[1] - here[1]
             if rank == end - start:
                 for a in range(rank):
-                    core[at + a], matrix[at + a, at + a] = solved[start + a], variance[start + a]
+                    core[at + a] = solved[start + a]
+                    matrix[at + a, at + a] = variance[start + a]
             elif rank:
                 noise = core_noise[here[3] :]
                 total += _shrink(
@@ -240,10 +265,12 @@ def log_density(
                     for b in range(rank):
                         matrix[at + a, at + b] = noise[a * rank + b]
             if rank < end - start:
-                previous, logarithm = -1.0, 0.0
+                previous = -1.0
+                logarithm = 0.0
                 for i in range(start, end):
                     if variance[i] != previous:
-                        previous, logarithm = variance[i], np.log(variance[i])
+                        previous = variance[i]
+                        logarithm = np.log(variance[i])
                     total += solved[i] * solved[i] / variance[i] + logarithm
 
         for b in range(t.groups[g, 1], t.groups[g + 1, 1]):
@@ -273,15 +300,20 @@ def log_density(
         mirror(matrix)
 
         for c in range(first, last):
-            here, after = t.clusters[c], t.clusters[c + 1]
-            start, end, at, rank = here[0], after[0], here[1] - origin, after[1] - here[1]
+            here = t.clusters[c]
+            after = t.clusters[c + 1]
+            start = here[0]
+            end = after[0]
+            at = here[1] - origin
+            rank = after[1] - here[1]
             own = core_precision[here[3] :]
             for a in range(rank):
                 for b in range(rank):
                     own[a * rank + b] = matrix[at + a, at + b]
             if rank == end - start:
                 for a in range(rank):
-                    solved[start + a], precision[start + a] = core[at + a], matrix[at + a, at + a]
+                    solved[start + a] = core[at + a]
+                    precision[start + a] = matrix[at + a, at + a]
                 continue
             if rank:
                 _expand(
@@ -299,7 +331,8 @@ def log_density(
 
         for b in range(t.groups[g, 1], t.groups[g + 1, 1] * moving):
             block = t.blocks[b]
-            entries, at = slice(block[0], block[1]), block[2] - origin
+            entries = slice(block[0], block[1])
+            at = block[2] - origin
             pull_block(
                 covariances[block[4] :],
                 block[5],
@@ -313,7 +346,8 @@ def log_density(
                 pulled[entries],
             )
         for a in range(size):
-            row, value_a = matrix[a], core[a]
+            row = matrix[a]
+            value_a = core[a]
             for b in range(size):
                 row[b] = (value_a * core[b] - row[b]) / 2
         for b in range(t.groups[g, 1], t.groups[g + 1, 1]):
@@ -336,7 +370,8 @@ def log_density(
         for e in range(n_entries):
             by_moved[e] = pulled[e, 0]
         for c in range(len(t.clusters) - 1):
-            here, after = t.clusters[c], t.clusters[c + 1]
+            here = t.clusters[c]
+            after = t.clusters[c + 1]
             if after[2] > here[2]:
                 pull_basis(
                     bases[here[2] :],

@@ -18,8 +18,11 @@ _dpstrf = routine("dpstrf", "lapack")
 def colour(covariances: np.ndarray, normal: np.ndarray) -> np.ndarray:
     """Give normals `(matrices, repeats, size)` the covariances, which may be singular."""
     size = covariances.shape[1]
-    out, factor = np.zeros(normal.shape), np.empty((size, size))
-    pivots, rank, work = np.empty(size, np.int32), np.empty(1, np.int32), np.empty(2 * size)
+    out = np.zeros(normal.shape)
+    factor = np.empty((size, size))
+    pivots = np.empty(size, np.int32)
+    rank = np.empty(1, np.int32)
+    work = np.empty(2 * size)
     for m in range(len(covariances)):
         copy_lower(covariances[m], factor)
         rank[0] = size
@@ -80,7 +83,8 @@ def draw_errors(
     if noise.curve is None or noise.place is None:
         return errors
     size, rate = (own[noise.group] for own in np.split(variances[-noise.n_serial :], 2))
-    (before, gap), order = noise.steps(), np.lexsort([noise.place, noise.curve])
+    before, gap = noise.steps()
+    order = np.lexsort([noise.place, noise.curve])
     decay = np.where(before[:, None] < 0, 0, np.exp(-gap[:, None] * np.nan_to_num(rate)))[order]
     # One bidiagonal system runs every curve of every draw.
     bands = np.ones((2, decay.size))
@@ -99,7 +103,8 @@ def draw_measurements(
 ) -> np.ndarray:
     """Turn standard normals into a new set of measurements, with every part drawn afresh."""
     mean, covariances, variances = vectors
-    noise, (mean, loadings) = likelihood.noise, np.split(mean, [likelihood.mean_map.shape[1]])
+    noise = likelihood.noise
+    mean, loadings = np.split(mean, [likelihood.mean_map.shape[1]])
     cells = likelihood.offset + likelihood.mean_map @ mean
     for term in likelihood.terms:
         blocks, covariances = np.split(covariances, [term.n_entries])

@@ -15,7 +15,8 @@ from pmcalib.likelihood.layout import Layout, Term, Values, pick_rows
 def marginals(layout: Layout, cells: int, values: Values) -> tuple[Value, Value]:
     """The mean and the variance, each `(cells,)`."""
     moments = layout.moments(values)
-    mean, variance = layout.offset + np.zeros(cells), np.zeros(cells)
+    mean = layout.offset + np.zeros(cells)
+    variance = np.zeros(cells)
     if layout.mean_map is not None and moments.mean is not None:
         mean = times(layout.mean_map, moments.mean) + mean
     loadings = iter(moments.loadings)
@@ -37,7 +38,8 @@ def _variance(term: Term, covariance: Value, loading: Value | None) -> Value:
         # One entry for each path from a cell, through a moving value, to a latent value.
         outer = term.loading.tocoo()
         paths = term.inner[outer.col].tocoo()
-        where, position = (outer.row[paths.row], paths.col), outer.col[paths.row]
+        where = (outer.row[paths.row], paths.col)
+        position = outer.col[paths.row]
         entries = sparse.coo_array(
             (outer.data[paths.row] * paths.data, where), (cells, term.n_latent)
         )

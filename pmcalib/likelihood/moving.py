@@ -10,7 +10,8 @@ import numpy as np
 from pmcalib.backend.compiled.blas import PLAIN, add_scaled, dgemm, dot, routine
 from pmcalib.backend.compiled.function import helper
 
-_dgeqrf, _dorgqr = routine("dgeqrf", "lapack"), routine("dorgqr", "lapack")
+_dgeqrf = routine("dgeqrf", "lapack")
+_dorgqr = routine("dorgqr", "lapack")
 
 
 @helper
@@ -19,11 +20,15 @@ def factorise(
 ) -> None:
     """Replace each shrunk cluster's `A'` in `bases` by its `Q'`, and put its `R` in `entries`."""
     for c in range(len(clusters) - 1):
-        here, after = clusters[c], clusters[c + 1]
-        count, rank = after[0] - here[0], after[1] - here[1]
+        here = clusters[c]
+        after = clusters[c + 1]
+        count = after[0] - here[0]
+        rank = after[1] - here[1]
         if 0 < rank < count:
-            basis, at = bases[here[2] :], core_entries[here[3] :]
-            scales, work = np.empty(rank), np.empty(32 * rank)
+            basis = bases[here[2] :]
+            at = core_entries[here[3] :]
+            scales = np.empty(rank)
+            work = np.empty(32 * rank)
             _dgeqrf(count, rank, basis, count, scales, work, len(work))
             for a in range(rank):
                 for b in range(rank):
@@ -72,7 +77,8 @@ def pull_basis(
     out: np.ndarray,
 ) -> None:
     """Write the gradient by a shrunk cluster's `A'`, given the results of `pull_block`."""
-    count, weights = len(solved), np.zeros((rank, rank))
+    count = len(solved)
+    weights = np.zeros((rank, rank))
     for b in range(rank):
         for a in range(rank):
             add_scaled(
@@ -80,6 +86,7 @@ def pull_basis(
             )
     dgemm(PLAIN, PLAIN, count, rank, rank, 1.0, basis, count, weights, rank, 0.0, out, count)
     for b in range(rank):
-        row, scale = out[b * count :], pulled[core_entries[b], 1]
+        row = out[b * count :]
+        scale = pulled[core_entries[b], 1]
         for i in range(count):
             row[i] = scale * solved[i] - row[i] / variance[i]

@@ -21,7 +21,8 @@ class Shortfall:
 
     def check(self, share: float) -> None:
         if share > _NOTICEABLE:
-            said, self._unsaid = self._unsaid, []
+            said = self._unsaid
+            self._unsaid = []
             for what in said:
                 warn(
                     f"{what} has too much detail to be drawn jointly at so many new sites, so part "

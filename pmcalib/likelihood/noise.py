@@ -51,12 +51,15 @@ class Errors:
 
     def steps(self) -> tuple[np.ndarray, np.ndarray]:
         """The measurement before each on its curve, or -1, and the distance from that."""
-        before, gap = np.full(len(self.cell), -1), np.zeros(len(self.cell))
+        before = np.full(len(self.cell), -1)
+        gap = np.zeros(len(self.cell))
         if self.curve is not None and self.place is not None:
             order = np.lexsort([self.place, self.curve])
             joined = (np.diff(self.curve[order]) == 0) & (self.curve[order[1:]] >= 0)
-            later, earlier = order[1:][joined], order[:-1][joined]
-            before[later], gap[later] = earlier, self.place[later] - self.place[earlier]
+            later = order[1:][joined]
+            earlier = order[:-1][joined]
+            before[later] = earlier
+            gap[later] = self.place[later] - self.place[earlier]
         return before, gap
 
     def root(self, *, inverse: bool = False) -> sparse.csr_array:
@@ -88,7 +91,8 @@ class Reduction:
     """
 
     def __init__(self, noise: Errors, site: np.ndarray, white: np.ndarray) -> None:
-        count, cells = len(noise.cell), len(site)
+        count = len(noise.cell)
+        cells = len(site)
         self.noise = noise
         self.whiten = noise.root(inverse=True)
         design = self.whiten @ sparse.eye_array(cells, format="csr")[noise.cell]
@@ -102,8 +106,11 @@ class Reduction:
         cluster = connected_components(graph, directed=False)[1][site]
 
         diagonal = np.sqrt(precision.diagonal())
-        inverse, white = 1 / diagonal, white * diagonal**2
-        forward, backward, members = [], [], split_by(cluster)
+        inverse = 1 / diagonal
+        white = white * diagonal**2
+        forward = []
+        backward = []
+        members = split_by(cluster)
         for label in np.unique(cluster[links.row[links.row != links.col]]):
             rows = members[label]
             # One rotation makes both the noise and the white variance diagonal.
@@ -122,7 +129,8 @@ class Reduction:
         self.project = (_scatter(inverse, backward)[order] @ design.T).tocsr()
         self.from_measurements = (self.project @ self.whiten).tocsr()
         #: For each statistic, its cluster and one of that cluster's cells.
-        self.cluster, self.cell = cluster[order], order
+        self.cluster = cluster[order]
+        self.cell = order
         self.white = np.maximum(white[order], 0)
 
         group = np.empty(cells, dtype=int)

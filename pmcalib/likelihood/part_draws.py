@@ -60,7 +60,8 @@ class DrawnPart:
     """
 
     def __init__(self, layout: Layout, first: sparse.csr_array, rows: Rows | None) -> None:
-        self.layout, (self.n_measured, self.n_cells) = layout, first.shape
+        self.layout = layout
+        self.n_measured, self.n_cells = first.shape
         self.moments = Rowwise(partial(_flat_moments, layout), rows)
         measured = replace(layout, offset=0.0, mean_map=None, extension=None).at(first)
         self.terms = [*map(_Measured.of, measured.terms)]
@@ -73,7 +74,8 @@ class DrawnPart:
         def product(matrix: sparse.csr_array | None) -> Product | None:
             return None if matrix is None else Product(matrix)
 
-        self.mean_map, self.white = product(layout.mean_map), product(layout.white)
+        self.mean_map = product(layout.mean_map)
+        self.white = product(layout.white)
         self.to_cells = product(layout.extension and layout.extension.to_cells)
         self.loadings = [(Product(term.loading), product(term.inner)) for term in layout.terms]
         self.limits = None if layout.limits is None else layout.limits.T.copy()
@@ -90,16 +92,20 @@ class PartDraws:
     """A part, drawn from its prior at each of `values`. Its arrays have a row for each draw."""
 
     def __init__(self, part: DrawnPart, values: Sequence[Values], rng: np.random.Generator) -> None:
-        (mean, self._scale, *rest), terms = part.moments(values), part.layout.terms
-        self._part, count = part, len(mean)
-        self._covariances, self._loadings = rest[: len(terms)], rest[len(terms) :]
+        mean, self._scale, *rest = part.moments(values)
+        terms = part.layout.terms
+        self._part = part
+        count = len(mean)
+        self._covariances = rest[: len(terms)]
+        self._loadings = rest[len(terms) :]
         self._cells = part.mean_map(mean) if part.mean_map else np.zeros((count, part.n_cells))
         self._latents = [
             blockwise(colour, term, blocks, standard_normal(rng, (count, term.n_latent)))
             for term, blocks in zip(terms, self._covariances, strict=True)
         ]
         if part.white is not None:
-            sd, normal = part.white(self._scale), standard_normal(rng, self._cells.shape)
+            sd = part.white(self._scale)
+            normal = standard_normal(rng, self._cells.shape)
             self._white = sd[:, : part.n_measured].copy()
             normal *= np.sqrt(sd, out=sd)
             self._cells += normal
@@ -107,7 +113,10 @@ class PartDraws:
     def measured(self) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray], np.ndarray]:
         """The measured cells less the offset; and the loadings, covariances and white scales of
         `DrawnPart.measured`."""
-        part, count, loadings, covariances = self._part, len(self._cells), [], []
+        part = self._part
+        count = len(self._cells)
+        loadings = []
+        covariances = []
         total = self._cells[:, : part.n_measured].copy()
         for k, (whole, (term, used)) in enumerate(zip(part.layout.terms, part.terms, strict=True)):
             loadings.append(self._loadings[k][:, used])
@@ -130,7 +139,9 @@ class PartDraws:
 
     def finish(self, values: Sequence[Values], rng: np.random.Generator) -> np.ndarray:
         """All the cells. This uses up the draws."""
-        part, layout, cells = self._part, self._part.layout, self._cells
+        part = self._part
+        layout = self._part.layout
+        cells = self._cells
         for k, (loading, inner) in enumerate(part.loadings):
             latent = layout.terms[k].interpolate(self._latents[k])
             if inner is None:
@@ -151,7 +162,8 @@ class PartDraws:
 
 def _flat_moments(layout: Layout, values: Values) -> list[Value]:
     """The mean, the white scales, and then each term's covariances and each term's loadings."""
-    moments, nothing = layout.moments(values), np.empty(0)
+    moments = layout.moments(values)
+    nothing = np.empty(0)
     mean = nothing if layout.mean_map is None else moments.mean
     scale = moments.white_scale
     if layout.white is None or scale is None:

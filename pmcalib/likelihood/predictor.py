@@ -49,7 +49,8 @@ class Predictor:
         self._measured = measured = int(noise.cell.max()) + 1
         first = pick_rows(np.arange(measured), len(site))
         kind = kind_of(noise, site[:measured], layouts)
-        serial, low_rank = kind is SerialLikelihood, kind is LowRankLikelihood
+        serial = kind is SerialLikelihood
+        low_rank = kind is LowRankLikelihood
         suited = [own if serial else suit_noise(own, noise, site) for own in layouts]
         self._parts = [DrawnPart(own, first, rows) for own in suited]
         restricted = [part.measured for part in self._parts]
@@ -87,14 +88,18 @@ class Predictor:
         self, draws: Sequence[PartDraws], noise_variances: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """The precision times the misfit of the prior draws, `(measured cells, draws)`."""
-        likelihood, measured, count = self._likelihood, self._measured, len(noise_variances)
+        likelihood = self._likelihood
+        measured = self._measured
+        count = len(noise_variances)
         means, loadings, covariances, scales = zip(*(own.measured() for own in draws), strict=True)
         first = [np.sum(means, axis=0), *chain(*loadings)]
         pieces = [np.empty((count, 0)), *chain(*covariances)]
         groups, serial = np.hsplit(noise_variances, [likelihood.noise.n_groups])
         variances = np.hstack([groups, *scales, serial])
         if isinstance(likelihood, SerialLikelihood | LowRankLikelihood):
-            noise, buffer, pull = likelihood.noise, self._buffer.copy(), np.empty((count, measured))
+            noise = likelihood.noise
+            buffer = self._buffer.copy()
+            pull = np.empty((count, measured))
             normal = rng.standard_normal((count_error_normals(noise), count))
             data = self._data - draw_errors(noise, noise.root(), variances.T, normal).T
             vector = np.ascontiguousarray(np.hstack(first))
@@ -116,7 +121,8 @@ class Predictor:
 
 def _solver(likelihood: Likelihood) -> Taped:
     """From the vectors of `Likelihood.pack_open` to the density and its gradient by the means."""
-    cells, terms = likelihood.mean_map.shape[1], likelihood.terms
+    cells = likelihood.mean_map.shape[1]
+    terms = likelihood.terms
     first = cells + sum(term.n_moving for term in terms) + len(likelihood.reduction.group)
     lengths = first, sum(term.n_entries for term in terms), likelihood.n_variances
     vectors = [pt.dvector() for _ in lengths]

@@ -20,21 +20,40 @@ def _add(
     x: np.ndarray,
     scale: np.ndarray,
 ) -> None:
-    last, scaled = len(x) - 1, len(scale) > 0
+    last = len(x) - 1
+    scaled = len(scale) > 0
     for i in range(0, len(x), 4):  # four draws share each reading of the matrix
-        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        j = min(i + 1, last)
+        k = min(i + 2, last)
+        m = min(i + 3, last)
         for r in range(out.shape[1]):
-            a, b, c, d, e = 0.0, 0.0, 0.0, 0.0, starts[r]
+            a = 0.0
+            b = 0.0
+            c = 0.0
+            d = 0.0
+            e = starts[r]
             while e < starts[r + 1]:
-                value, at = values[e], columns[e]
-                a, b = a + value * x[i, at], b + value * x[j, at]
-                c, d = c + value * x[k, at], d + value * x[m, at]
+                value = values[e]
+                at = columns[e]
+                a = a + value * x[i, at]
+                b = b + value * x[j, at]
+                c = c + value * x[k, at]
+                d = d + value * x[m, at]
                 e += np.uint64(1)
             if scaled:
-                a, b, c, d = a * scale[i, r], b * scale[j, r], c * scale[k, r], d * scale[m, r]
+                a = a * scale[i, r]
+                b = b * scale[j, r]
+                c = c * scale[k, r]
+                d = d * scale[m, r]
             # All are read first, since the last draw may stand in for several.
-            a, b, c, d = a + out[i, r], b + out[j, r], c + out[k, r], d + out[m, r]
-            out[i, r], out[j, r], out[k, r], out[m, r] = a, b, c, d
+            a = a + out[i, r]
+            b = b + out[j, r]
+            c = c + out[k, r]
+            d = d + out[m, r]
+            out[i, r] = a
+            out[j, r] = b
+            out[k, r] = c
+            out[m, r] = d
 
 
 class Product:

@@ -57,7 +57,8 @@ class Stack:
 
 
 def _places(measured: Sequence[int], totals: Sequence[int]) -> list[np.ndarray]:
-    first, rest = np.cumsum([0, *measured]), np.cumsum([0, *np.subtract(totals, measured)])
+    first = np.cumsum([0, *measured])
+    rest = np.cumsum([0, *np.subtract(totals, measured)])
     return [
         np.concatenate([np.arange(*first[i : i + 2]), first[-1] + np.arange(*rest[i : i + 2])])
         for i in range(len(totals))

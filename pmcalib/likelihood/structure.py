@@ -56,15 +56,18 @@ class Likelihood:
             pairs, cell = np.unique(noise.cell * (own.max() + 1) + own, return_inverse=True)
             source = pairs // (own.max() + 1)
             layouts = [layout.at(pick_rows(source, len(site))) for layout in layouts]
-            noise, site = replace(noise, cell=cell), site[source]
+            noise = replace(noise, cell=cell)
+            site = site[source]
         cells = len(site)
         self._describe(noise, site, layouts)
         self.reduction = reduction = Reduction(noise, site, self.white.sum(axis=1))
 
         # Correlated errors mix a cluster's cells, which then all have the one white scale.
-        slot, entries = np.zeros(cells, dtype=int), self.white.tocoo()
+        slot = np.zeros(cells, dtype=int)
+        entries = self.white.tocoo()
         slot[entries.row] = noise.n_groups + entries.col
-        slot, usual = slot[reduction.cell], np.zeros(cells, dtype=int)
+        slot = slot[reduction.cell]
+        usual = np.zeros(cells, dtype=int)
         np.maximum.at(usual, reduction.cluster, slot)
         mean_map = (reduction.from_cells @ self.mean_map).tocsr()
         self._tables: dict[str, Any] = {
@@ -87,7 +90,9 @@ class Likelihood:
 
     def _describe(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         cells = len(site)
-        self.noise, self.site, self.layouts = noise, site, layouts
+        self.noise = noise
+        self.site = site
+        self.layouts = layouts
         self.n_sites = int(site.max()) + 1
         self.offset = total_offset(layouts, cells)
         self.terms = [term for layout in layouts for term in layout.terms]
@@ -116,7 +121,8 @@ class Likelihood:
 
     def pack_open(self) -> np.ndarray:
         """A buffer without data, for a first vector that ends with the statistics of a misfit."""
-        t, n_first = self._tables, self.mean_map.shape[1] + sum(own.n_moving for own in self.terms)
+        t = self._tables
+        n_first = self.mean_map.shape[1] + sum(own.n_moving for own in self.terms)
         count = len(t["mean_starts"]) - 1
         means = sparse.csr_array(
             (t["mean_values"], t["mean_columns"], t["mean_starts"]), (count, n_first)
@@ -160,11 +166,13 @@ class Likelihood:
 
     def precision_times(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
         """The precision of the measurements times `(measurements, columns)`."""
-        reduction, vectors = self.reduction, [vectors[0].copy(), *vectors[1:]]
+        reduction = self.reduction
+        vectors = [vectors[0].copy(), *vectors[1:]]
         vectors[0][: self.mean_map.shape[1]] = 0
         whitened = reduction.whiten @ columns
         reduced = reduction.project @ whitened
-        solved, group = self._solve_statistics(vectors, reduced), self.noise.group
+        solved = self._solve_statistics(vectors, reduced)
+        group = self.noise.group
         between = 1 / np.where(reduction.spare[group] > 0, vectors[2][group], np.inf)
         scatter = (whitened - reduction.project.T @ reduced) * between[:, None]
         return reduction.whiten.T @ scatter + reduction.from_measurements.T @ solved
@@ -174,7 +182,8 @@ class Likelihood:
         return self.pack(self.offset[self.noise.cell])
 
     def _solve_statistics(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
-        buffer, solved = self._no_misfit, np.empty(columns.shape)
+        buffer = self._no_misfit
+        solved = np.empty(columns.shape)
         for k in range(columns.shape[1]):
             TABLES.view(buffer, "data")[:] = columns[:, k]
             solved[:, k] = self.solve(vectors, buffer).solved
@@ -190,7 +199,8 @@ def suit_noise(layout: Layout, noise: Errors, site: np.ndarray) -> Layout:
     """The layout, with its white variance as a term if the statistics cannot keep it diagonal."""
     if layout.white is None:
         return layout
-    slot, entries = np.full(len(site), -1), layout.white.tocoo()
+    slot = np.full(len(site), -1)
+    entries = layout.white.tocoo()
     slot[entries.row] = entries.col
     mixed = (slot[np.isin(site, site[noise.cell[rows]])] for rows, _ in noise.blocks)
     split = splits_cells(noise) or noise.curve is not None

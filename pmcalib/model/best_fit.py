@@ -36,8 +36,10 @@ class _Misfit:
     """One source's weighted squares, in which unknown noise has the size of what is left."""
 
     def __init__(self, member: Member, priors: Priors) -> None:
-        self.member, problem = member, member.problem
-        noise, self.points = problem.noise, problem.points
+        self.member = member
+        problem = member.problem
+        noise = problem.noise
+        self.points = problem.points
         fixed = {key: value for key, value in priors.values.items() if key not in priors.names}
         fixed = dict(member.view(fixed | {"theta": priors.values["theta"]}))
         self._layout = problem.source.exact_layout(self.points)
@@ -81,7 +83,8 @@ class _Misfit:
 
     def by_cell(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's weight, its residual, and that residual's variance if it were all noise."""
-        left, cell = self.residuals(theta), self.member.problem.noise.cell
+        left = self.residuals(theta)
+        cell = self.member.problem.noise.cell
         found = self._averages @ left**2 + _LEAST_MISFIT**2 * self._before
         weights = self._weights(found if self._known is None else self._known**2)
         total = np.bincount(cell, weights)
@@ -113,7 +116,8 @@ class BestFit:
 
         rows = np.split(np.arange(len(root)), np.cumsum([len(own) for own in weights])[:-1])
         places = [np.arange(len(ranges)) if m.theta is None else m.theta for m in members]
-        slopes, steps = np.zeros((len(root), len(ranges))), []
+        slopes = np.zeros((len(root), len(ranges)))
+        steps = []
         for member, at, place in zip(members, rows, places, strict=True):
             problem = member.problem
             slopes[np.ix_(at, place)], own = find_slopes(
@@ -127,7 +131,8 @@ class BestFit:
         self._directions = np.hstack([slopes, features]) @ mixing
         self._reader = self._directions.T * root**2
 
-        self._tangents, start = {}, len(ranges)
+        self._tangents = {}
+        start = len(ranges)
         for misfit, at, place, step in zip(misfits, rows, places, steps, strict=True):
             terms = start + np.arange(misfit.features.shape[1])
             self._tangents[misfit.member.name] = Tangent(
@@ -146,7 +151,8 @@ class BestFit:
 
     def check(self, modes: np.ndarray) -> None:
         """Warn if the posterior, with these modes of theta, is not about a least-squares fit."""
-        count, best = len(self._reader), self._describe(self.theta)
+        count = len(self._reader)
+        best = self._describe(self.theta)
         along = self._reader @ self._left
         covariance = self._reader * self._variance @ self._reader.T
         if count and along @ np.linalg.solve(covariance, along) > stats.chi2.isf(_RARE, count):
@@ -181,7 +187,8 @@ def _search(
         theta = book.values["theta"]
         pm.Potential("squares", -sum(own.cost(theta) for own in misfits))
     objective = Objective(model, jacobian=False)
-    theta_at, point = objective.evaluator([theta]), objective.centre
+    theta_at = objective.evaluator([theta])
+    point = objective.centre
     draws = objective.prior_draws(np.random.default_rng(0), 4 * _N_STARTS)
     if model.free_RVs:
         point = find_optima(objective, draws, _N_STARTS, rough=True)[0][1]
@@ -192,7 +199,8 @@ def _search(
 def _mixing(slopes: np.ndarray, features: np.ndarray, root: np.ndarray, least: float) -> np.ndarray:
     """What makes ``root * [slopes, features]`` orthonormal, without slopes smaller than `least`."""
     trend = _orthonormal(features, root)
-    weighted, fixed = root[:, None] * slopes, root[:, None] * features @ trend
+    weighted = root[:, None] * slopes
+    fixed = root[:, None] * features @ trend
     overlap = fixed.T @ weighted
     _, values, right = np.linalg.svd(weighted - fixed @ overlap, full_matrices=False)
     kept = values > max(least, 1e-7 * float(np.linalg.norm(weighted)))

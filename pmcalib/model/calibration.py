@@ -77,7 +77,8 @@ class Member:
         """The values under the names that its own parts use."""
         if not self.name:
             return values
-        prefix, theta = f"{self.name}::", values["theta"]
+        prefix = f"{self.name}::"
+        theta = values["theta"]
         own = {key[len(prefix) :]: value for key, value in values.items() if key.startswith(prefix)}
         return own | {"theta": theta if self.theta is None else theta[self.theta]}
 
@@ -104,7 +105,9 @@ def arrange(
     stack = Stack(
         [member.noise.errors for member in members], [*map(Member.sites, members, points)]
     )
-    layouts, orthogonal, tangents = [], [], []
+    layouts = []
+    orthogonal = []
+    tangents = []
     for i, (member, own) in enumerate(zip(members, points, strict=True)):
         found = {"simulator": member.simulator(own)}
         found |= {name: part.layout(own) for name, part in member.parts.items()}

@@ -45,7 +45,8 @@ def _n_moving(calibration: Calibration) -> int:
 
 
 def _densities(calibration: Calibration, pilot: Pilot) -> np.ndarray:
-    likelihood, buffer = calibration.likelihood, calibration.likelihood.pack(calibration.y)
+    likelihood = calibration.likelihood
+    buffer = calibration.likelihood.pack(calibration.y)
     each = (calibration.vectors(pilot.values | {"theta": own}) for own in pilot.theta[:_N_DRAWS])
     with one_blas_thread():
         return np.array([likelihood.log_density(vectors, buffer) for vectors in each])

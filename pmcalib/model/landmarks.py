@@ -11,14 +11,17 @@ from pmcalib.discrepancies.problem import Problem
 
 # A run is in a cluster if its second neighbour is nearer than this share of the usual distance.
 _CLOSE = 0.3
-_MOST_RUNS, _MOST_TRIED, _MOST_LANDMARKS = 2000, 40, 4
+_MOST_RUNS = 2000
+_MOST_TRIED = 40
+_MOST_LANDMARKS = 4
 # Landmarks lie this far apart on the unit cube.
 _APART = 0.15
 
 
 def find_landmarks(problem: Problem) -> np.ndarray:
     """The clustered runs that fit the data best, one from each place: `(landmarks, parameters)`."""
-    p, runs = problem.domain.parameters, problem.source.run_inputs()[-_MOST_RUNS:]
+    p = problem.domain.parameters
+    runs = problem.source.run_inputs()[-_MOST_RUNS:]
     if problem.points.unit is not None or not len(runs):
         return np.empty((0, len(p)))
     theta = p.low + p.width * np.unique(runs[:, -len(p) :].round(9), axis=0)

@@ -16,7 +16,8 @@ from pmcalib.model.calibration import Calibration, Member
 # A gross misfit, as a root mean square in the sds that the model allows.
 _GROSS = 5.0
 # Stray values miss by this many times the usual residual, and this many times any other.
-_STRAY, _GAP = 10.0, 3.0
+_STRAY = 10.0
+_GAP = 3.0
 # The share of the noise sd, as a root mean square, that an error of interpolation may have.
 _INTERPOLATION = 0.3
 
@@ -33,7 +34,8 @@ def warn_of_mistakes(problem: Problem, *, has_trend: bool, has_tails: bool) -> b
 
 def warn_of_resampling(member: Member, values: Values) -> None:
     """Warn if the error of putting the runs on one grid matters beside the noise at `values`."""
-    problem, noise = member.problem, member.problem.noise
+    problem = member.problem
+    noise = member.problem.noise
     if (error := problem.domain.resampling_error) is None:
         return
     error = (problem.points.from_outputs(problem.domain.index) @ error)[noise.cell]
@@ -51,7 +53,8 @@ def warn_of_resampling(member: Member, values: Values) -> None:
 
 def warn_of_misfit(calibration: Calibration, values: Values) -> None:
     """Warn if the best fit that the pilot found, at `values`, is far from the data."""
-    likelihood, unweighted = calibration.likelihood, calibration.unweighted(values)
+    likelihood = calibration.likelihood
+    unweighted = calibration.unweighted(values)
     vectors = calibration.weigh(unweighted, values)
     try:
         left_out, variance = conditionals_of(likelihood, calibration.y).points(vectors)
@@ -59,7 +62,8 @@ def warn_of_misfit(calibration: Calibration, values: Values) -> None:
         return
     centre = vectors[0][: likelihood.mean_map.shape[1]]
     fit = (likelihood.offset + likelihood.mean_map @ centre)[likelihood.noise.cell]
-    z, squares = left_out / np.sqrt(variance), (calibration.y - fit) * left_out / variance
+    z = left_out / np.sqrt(variance)
+    squares = (calibration.y - fit) * left_out / variance
     # The weights of Student-t errors would hide a misfit of any size.
     squares *= likelihood.error_variances(vectors[2]) / likelihood.error_variances(unweighted[2])
     ends = np.cumsum([len(member.problem.y) for member in calibration.members])[:-1]
@@ -75,10 +79,14 @@ def _warn_of_fit(
     member: Member, fit: np.ndarray, z: np.ndarray, squares: np.ndarray, *, known: bool
 ) -> bool:
     """`z` has the sizes of the leave-one-out residuals, and `squares` sums to chi-squared."""
-    problem, n, order = member.problem, len(z), np.argsort(-z)
+    problem = member.problem
+    n = len(z)
+    order = np.argsort(-z)
     data = "field data" + f" of {member.name!r}" * bool(member.name)
-    i, ranked = order[0], z[order]
-    row, index = problem.field.describe(problem.noise.experiment[i]), problem.points.index
+    i = order[0]
+    ranked = z[order]
+    row = problem.field.describe(problem.noise.experiment[i])
+    index = problem.points.index
     where = "" if index is None else f" at {index.describe(problem.noise.cell[i])}"
     example = f"{problem.y[i]:.6g} in {row}{where}, where the best fit gives {fit[i]:.6g}"
 
@@ -92,9 +100,11 @@ def _warn_of_fit(
             "To discount outliers, give `noise=pc.Noise(nu=4)`."
         )
         return True
-    square, measure = squares.mean(), "root mean square"
+    square = squares.mean()
+    measure = "root mean square"
     if member.noise.options.nu:
-        square, measure = np.median(squares), "median"
+        square = np.median(squares)
+        measure = "median"
     if known and square > max(_GROSS**2, stats.chi2.isf(1e-9, n) / n):
         warn(
             f"The best fit misses the {data} by {np.sqrt(square):.3g} noise sds ({measure}): "
@@ -107,7 +117,8 @@ def _warn_of_fit(
 
 
 def _warn_of_index(problem: Problem) -> bool:
-    own, source = problem.points.index, problem.domain.index
+    own = problem.points.index
+    source = problem.domain.index
     if own is None or source is None or own.rank != 1:
         return False
     measured, grid = (np.unique(i.coordinates) for i in (own, source.as_numbers() or source))
@@ -126,18 +137,23 @@ def _warn_of_index(problem: Problem) -> bool:
 
 
 def _warn_of_values(problem: Problem, *, strays: bool) -> bool:
-    source, field, points, noise = problem.source, problem.field, problem.points, problem.noise
+    source = problem.source
+    field = problem.field
+    points = problem.points
+    noise = problem.noise
     extremes = source.output_range()
     if extremes is None:
         return False
     read = points.from_outputs(source.domain.index)
     low, high = ((read @ values)[noise.cell] for values in extremes)
-    y, width = field.y, high - low
+    y = field.y
+    width = high - low
     distance = np.maximum(low - y, y - high) - 5 * np.sqrt(noise.variance) * field.known_noise
     # Data in too large a unit sit near zero, which may be less than a full width from the runs.
     tiny = np.abs(y) < 0.1 * np.where(low * high > 0, np.minimum(abs(low), abs(high)), 0)
     far = (distance > width) | (tiny & (distance > 0.05 * width))
-    index, judged = points.index, width > 0
+    index = points.index
+    judged = width > 0
     kinds = np.zeros(len(y), dtype=str)
     if index is not None and index.labels is not None and index.as_numbers() is None:
         kinds = index.labels[noise.cell]

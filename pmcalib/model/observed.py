@@ -52,15 +52,18 @@ class _WeightedFieldRV(FieldRV):
 
 def field_distribution(calibration: Calibration, values: Values) -> Tensor:
     """The unregistered variable, for the enclosing model."""
-    likelihood, tails = calibration.likelihood, calibration.tails
+    likelihood = calibration.likelihood
+    tails = calibration.tails
     weights = [values[LOG_WEIGHT]] if LOG_WEIGHT in values else []
     tensors = [pt.as_tensor(vector) for vector in calibration.unweighted(values)] + weights
     rng = pytensor.shared(np.random.default_rng())
-    inner_rng, inner = rng.type(), [tensor.type() for tensor in tensors]
+    inner_rng = rng.type()
+    inner = [tensor.type() for tensor in tensors]
     next_rng, normal = pt.random.normal(
         size=count_normals(likelihood), rng=inner_rng, return_next_rng=True
     )
-    root, variates = likelihood.noise.root(), [normal]
+    root = likelihood.noise.root()
+    variates = [normal]
     if tails is not None:
         next_rng, gamma = pt.random.gamma(
             tails.nu / 2, scale=1.0, rng=next_rng, return_next_rng=True
@@ -75,7 +78,8 @@ def field_distribution(calibration: Calibration, values: Values) -> Tensor:
     op = (_WeightedFieldRV if weights else FieldRV)(
         inputs=[inner_rng, *inner], outputs=[next_rng, y]
     )
-    op.likelihood, op.calibration = likelihood, calibration
+    op.likelihood = likelihood
+    op.calibration = calibration
     op.definitions = definitions(pm.modelcontext(None), calibration.names.values())
     return op(rng, *tensors)
 
@@ -84,7 +88,8 @@ def field_distribution(calibration: Calibration, values: Values) -> Tensor:
 def _log_density(
     op: FieldRV, values: Sequence[Value], rng: object, *vectors: Tensor, **kwargs: object
 ) -> Tensor:
-    [value], likelihood = values, op.likelihood
+    [value] = values
+    likelihood = op.likelihood
     if isinstance(value, Constant):
         buffer = likelihood.pack(value.data)
     else:

@@ -58,7 +58,8 @@ class Recipe:
         warn: bool = True,
     ) -> None:
         require_discrepancy(discrepancy)
-        options, problem = read_noise(noise), Problem.locate(source, field)
+        options = read_noise(noise)
+        problem = Problem.locate(source, field)
         self.noise = BoundNoise(options, problem)
         #: Whether to say no more of the field data, since one warning of their cause is enough.
         self.quiet = not warn or warn_of_mistakes(
@@ -72,7 +73,8 @@ class Recipe:
         if discrepancy is not None:
             self.parts["discrepancy"] = core(discrepancy).bind(problem)
             noise_prior = noise_prior or core(discrepancy).noise_prior
-        self._theta_beta, self._noise_prior = theta_beta, noise_prior
+        self._theta_beta = theta_beta
+        self._noise_prior = noise_prior
         #: The model's structure, in words, for its fingerprint.
         self.kinds = [
             problem.source.identity,

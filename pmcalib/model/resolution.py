@@ -9,7 +9,8 @@ from pmcalib.model.calibration import Calibration
 
 def refine(calibration: Calibration, values: Values) -> bool:
     """Return whether the pilot, whose mode is at `values`, should be run again."""
-    members, shared = calibration.members, calibration.shared
+    members = calibration.members
+    shared = calibration.shared
     ends = np.cumsum([0, *(len(member.problem.y) for member in members)])
     parts = [
         (part, member.view, slice(*ends[i : i + 2]))
@@ -24,7 +25,8 @@ def refine(calibration: Calibration, values: Values) -> bool:
         residual, variance = conditionals.points(vectors := calibration.vectors(values))
     except ValueError:  # fixed values at which the simulator fails
         return False
-    likelihood, pull = calibration.likelihood, residual / variance
+    likelihood = calibration.likelihood
+    pull = residual / variance
     density = float(likelihood.log_density(vectors, likelihood.pack(calibration.y)))
     again = [
         part.refine(view(values), density, pull[at], 1 / variance[at]) for part, view, at in parts

@@ -31,7 +31,9 @@ class Trend(Part):
             )
         if trend == "linear" and not len(problem.points.controls):
             raise ValueError("trend='linear' needs control inputs `x`. Use trend='constant'.")
-        self._trend, self._integrate, self._integrated = trend, integrate, False
+        self._trend = trend
+        self._integrate = integrate
+        self._integrated = False
         self._default = True
         features, self._labels = self._features(problem.points)
         design = features[problem.noise.cell]
@@ -41,7 +43,8 @@ class Trend(Part):
         kept = values > 1e-10 * values[0]
         if not kept.any():
             raise ValueError("`trend` is zero at every field site. Use trend=None.")
-        self._norms, self._seen = norms, right[kept]
+        self._norms = norms
+        self._seen = right[kept]
         digest = np.sin(np.arange(1.0, design.size + 1)) @ design.ravel()
         #: What a fingerprint records of this trend.
         self.identity = trend if isinstance(trend, str) else f"function {digest:.3e}"
@@ -92,7 +95,8 @@ class Trend(Part):
 
     def _features(self, points: Points) -> tuple[np.ndarray, tuple[str, ...]]:
         """The features of each cell, and their names."""
-        controls, ones = points.controls, np.ones((points.n_sites, 1))
+        controls = points.controls
+        ones = np.ones((points.n_sites, 1))
         if self._trend == "constant":
             return ones[points.site], ("constant",)
         if isinstance(self._trend, str):

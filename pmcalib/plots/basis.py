@@ -65,7 +65,8 @@ def plot_basis(
     frames = output_frames(domain.index or scalar_index(domain.captions), output, domain.captions)
     panels = [(f, j) for f in frames for j in (range(count) if f.is_image else [None])]
     if is_single(ax):
-        axes, panels = wrapped_axes(ax, 1), panels[:1]
+        axes = wrapped_axes(ax, 1)
+        panels = panels[:1]
     else:
         axes = wrapped_axes(ax, len(panels) + 1, advice=", give one")
         _shares(axes[-1], basis)
@@ -80,10 +81,12 @@ def plot_basis(
 
 
 def _vectors(ax: Axes, frame: Frame, basis: Basis, names: list[str]) -> None:
-    vectors, name = basis.vectors[frame.columns], f"change in {frame.variable or 'output'}"
+    vectors = basis.vectors[frame.columns]
+    name = f"change in {frame.variable or 'output'}"
     if frame.labels is not None:
         sd = np.sqrt(np.sum(vectors**2, axis=1) + basis.truncation_variance[frame.columns])
-        vectors, name = vectors / np.where(sd > 0, sd, 1)[:, None], "change, in sds of the output"
+        vectors = vectors / np.where(sd > 0, sd, 1)[:, None]
+        name = "change, in sds of the output"
     ax.axhline(0, color="grey", linewidth=0.8)
     entries = {key: frame.line(ax, vectors[:, j], **series(j)) for j, key in enumerate(names)}
     frame.label(ax, name, "Basis vectors")
@@ -91,7 +94,8 @@ def _vectors(ax: Axes, frame: Frame, basis: Basis, names: list[str]) -> None:
 
 
 def _shares(ax: Axes, basis: Basis) -> None:
-    kept, shares = basis.vectors.shape[1], 100 * basis.shares
+    kept = basis.vectors.shape[1]
+    shares = 100 * basis.shares
     number = np.arange(1, len(shares) + 1)
     ax.set_yscale("log" if shares[0] > 30 * shares[-1] else "linear")
     entries: Legend = {"kept": ax.bar(number[:kept], shares[:kept], color="C0")}

@@ -43,7 +43,8 @@ def plot_closure(result: xr.Dataset, parameter: str | None, ax: AxesLike | None)
 
 def _errors(ax: Axes, result: xr.Dataset) -> Legend:
     """Differences from the truth, since a posterior is often too thin to see beside the prior."""
-    true, name = result["true"].to_numpy(), str(result["parameter"].item())
+    true = result["true"].to_numpy()
+    name = str(result["parameter"].item())
     name = attached(result).get(name, name)
     logged = bool(result.get("log_scale", False))
     mean, lower, upper = (
@@ -64,7 +65,8 @@ def _errors(ax: Axes, result: xr.Dataset) -> Legend:
             [entries[key]] = ax.plot(true[rows], mean[rows], marker, color=colour, markersize=3)
     if logged:
         ax.set_xscale("log")
-    title, count = "no test converged", int(converged.sum())
+    title = "no test converged"
+    count = int(converged.sum())
     if count:
         low, high = (count * float(result[key]) for key in ("chance_lower", "chance_upper"))
         title = f"covers {np.sum(covered & converged)} of {count}; chance: {low:.0f} to {high:.0f}"
@@ -74,11 +76,13 @@ def _errors(ax: Axes, result: xr.Dataset) -> Legend:
 
 def _ranks(ax: Axes, result: xr.Dataset) -> None:
     """Cumulative ranks, in a band that holds those of all the parameters 95% of the time."""
-    count, size = result.sizes["test"], result.sizes["parameter"]
+    count = result.sizes["test"]
+    size = result.sizes["parameter"]
     entries: Legend = {}
     title = "no test converged"
     if count:
-        grid, reach = np.linspace(0, 1, 201), stats.kstwo.isf(0.05 / size, count)
+        grid = np.linspace(0, 1, 201)
+        reach = stats.kstwo.isf(0.05 / size, count)
         band = np.clip([grid - reach, grid + reach], 0, 1)
         entries["chance"] = ax.fill_between(grid, *band, color="0.9", linewidth=0)
         for i, name in enumerate(result["parameter"].to_numpy()):

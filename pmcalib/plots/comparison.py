@@ -53,7 +53,8 @@ class Comparison:
     ) -> "Comparison":
         """The arguments are those of `plot_pairs`."""
         posterior = Posterior.read(idata, model, name)
-        calibration, theta = posterior.calibration, posterior.draws["theta"]
+        calibration = posterior.calibration
+        theta = posterior.draws["theta"]
         model = find_model(model).root
         parameters = all_parameters(calibration, theta.shape[1])
         known = _read_truth(truth, parameters)
@@ -117,14 +118,16 @@ class Comparison:
         values = self.scaled(i, self.prior.values[:, i])
         if not (known := np.isfinite(values)).any():
             return None
-        values, weights = values[known], self.prior.weights[known]
+        values = values[known]
+        weights = self.prior.weights[known]
         low, high = np.quantile(values, [0.05, 0.95], weights=weights, method="inverted_cdf")
         reach = 0.6 * (high - low) or np.inf
         return self._natural(i, np.clip([values.min(), values.max()], low - reach, high + reach))
 
     def whole_range(self, i: int) -> np.ndarray:
         """The limits of an axis that holds everything. The bounds stand in for an unknown prior."""
-        p, prior = self.parameters, self.prior_range(i)
+        p = self.parameters
+        prior = self.prior_range(i)
         parts = [np.array([p.low[i], p.high[i]]) if prior is None else prior]
         parts += [own[:, i] for own in (*self.runs.values(), self.failed, self.truth[None])]
         parts += [self._bulk(i), self.units.get(i, np.empty(0))]
@@ -132,7 +135,8 @@ class Comparison:
 
     def close_range(self, i: int) -> np.ndarray:
         """The limits of a close-up on the posterior."""
-        whole, bulk = self.whole_range(i), self._bulk(i)
+        whole = self.whole_range(i)
+        bulk = self._bulk(i)
         if not np.ptp(bulk):  # a point has no scale of its own
             reach = 0.05 * np.ptp(self.scaled(i, whole))
             bulk = self._natural(i, self.scaled(i, bulk) + np.array([-reach, reach]))
@@ -143,7 +147,8 @@ class Comparison:
 
     def _padded(self, i: int, values: np.ndarray, share: float) -> np.ndarray:
         values = self.scaled(i, values)
-        low, high = np.nanmin(values), np.nanmax(values)
+        low = np.nanmin(values)
+        high = np.nanmax(values)
         margin = share * (high - low or abs(low) or 1)
         return self._natural(i, np.array([low - margin, high + margin]))
 
@@ -159,7 +164,8 @@ def _runs(calibration: Calibration, count: int) -> tuple[dict[str, np.ndarray], 
         return whole
 
     for member in calibration.members:
-        source, at = member.problem.source, member.own_theta(np.arange(count)[None])[0]
+        source = member.problem.source
+        at = member.own_theta(np.arange(count)[None])[0]
         if not len(unit := source.run_inputs()):
             continue
         p = source.domain.parameters

@@ -78,7 +78,8 @@ def plot_main_effects(
                 "Leave them out, and give `x` or `bounds` to `sobol_indices`."
             )
         return plot_indices(source, ax)
-    response, n_samples = Response(source, x, bounds), require_count(n_samples, "n_samples")
+    response = Response(source, x, bounds)
+    n_samples = require_count(n_samples, "n_samples")
     if response.n_sites > 1:
         raise ValueError(f"There are {response.n_sites} sites. Give the one to plot as `x`.")
     if response.index is None and output is not None:
@@ -136,7 +137,8 @@ def _label_scale(inputs: Inputs, effects: _Effects) -> tuple[np.ndarray, str]:
 
 def _labelled(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
     assert frame.labels is not None
-    several, (scale, unit) = len(frame.labels) > 1, _label_scale(inputs, effects)
+    several = len(frame.labels) > 1
+    scale, unit = _label_scale(inputs, effects)
     for i, (ax, (levels, y)) in enumerate(zip(axes, effects, strict=True)):
         ruler = Ruler.over(levels, inputs.clocks.get(i))
         at = ruler.place(levels)[:, None]
@@ -173,7 +175,8 @@ def _curves(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -
 
 
 def _images(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
-    sds, name = _sds(inputs, effects), f"sd of the effect on {frame.variable or 'output'}"
+    sds = _sds(inputs, effects)
+    name = f"sd of the effect on {frame.variable or 'output'}"
     for ax, title, sd in zip(axes, inputs.names, sds, strict=True):
         frame.image(ax, sd, name, cmap="magma", vmin=0, vmax=sds.max() or 1)
         frame.label(ax, "", title)
@@ -181,7 +184,8 @@ def _images(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -
 
 def _compare(ax: Axes, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
     """All the inputs on one axes."""
-    sds, name = _sds(inputs, effects), frame.variable or "output"
+    sds = _sds(inputs, effects)
+    name = frame.variable or "output"
     if frame.is_image:
         ax.bar(np.arange(len(inputs)), np.sqrt(np.mean(sds**2, axis=1)))
         Frame.from_labels(inputs.names).label(ax, f"root mean square effect on {name}")

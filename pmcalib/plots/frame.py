@@ -68,7 +68,8 @@ class Frame:
         varies[0] |= not varies.any()
         drawn = np.flatnonzero(varies).tolist()
         rulers = tuple(Ruler.over(at[:, k], clocks.get(k)) for k in drawn)
-        at, kept = _placed(rulers, at[:, drawn]), tuple(str(names[k]) for k in drawn)
+        at = _placed(rulers, at[:, drawn])
+        kept = tuple(str(names[k]) for k in drawn)
         if at.shape[1] == 1:
             order = np.argsort(at[:, 0], kind="stable")
             return cls(columns[order], at[order], kept, None, variable, rulers)
@@ -206,7 +207,8 @@ def site_frame(names: Sequence[str], columns: Sequence[np.ndarray], count: int) 
         return Frame.from_labels(columns[varying[0]], names[varying[0]])
     if numeric and (len(varying) == 1 or (len(varying) == 2 and count >= 25)):
         numbers, clocks = zip(*(as_seconds(columns[i]) for i in varying), strict=True)
-        at, shown = np.column_stack(numbers), [names[i] for i in varying]
+        at = np.column_stack(numbers)
+        shown = [names[i] for i in varying]
         frame = Frame.from_numbers(at, shown, np.arange(count), "", dict(enumerate(clocks)))
         if len(frame.names) == len(varying):
             return frame

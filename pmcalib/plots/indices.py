@@ -27,13 +27,15 @@ def plot_indices(result: xr.Dataset, ax: AxesLike | None) -> Drawn:
     require_result(result, "source", ["main", "total"], "sobol_indices")
     if "input" not in result.dims:
         result = result.expand_dims("input")
-    captions, names = attached(result), result["input"].to_numpy()
+    captions = attached(result)
+    names = result["input"].to_numpy()
     frame = Frame.from_labels([captions.get(name, name) for name in map(str, names)])
     paired = "pairwise" in result and len(names) > 1 and not is_single(ax)
     axes = make_axes(ax, 1, 1 + paired, advice=", give one")
     if ax is None and paired:
         axes[0, 0].figure.set_size_inches(10, 4.2)
-    bars, at = axes[0, 0], frame.at[:, 0]
+    bars = axes[0, 0]
+    at = frame.at[:, 0]
     total = bars.bar(at, result["total"], color="C0", alpha=0.35)
     main = bars.bar(at, result["main"], color="C0", width=0.5)
     frame.label(bars, _SHARE, "Each input")

@@ -52,7 +52,8 @@ class Measured:
         """Read `field` for a plot of these control inputs and of the outputs `source`."""
         if not isinstance(data, FieldData):
             raise TypeError(f"`field` is {type_of(data)}. Give a `FieldData`.")
-        field, index = core(data), None
+        field = core(data)
+        index = None
         if source is not None:
             measured = field.index
             unnamed = bool(source.variables) and not (
@@ -92,7 +93,8 @@ class Measured:
 
     def place(self, frame: Frame, source: Index) -> np.ndarray:
         """Each measurement's place in a frame of `source`, or NaN if it has none there."""
-        index, source = self.index, source.as_numbers() or source
+        index = self.index
+        source = source.as_numbers() or source
         assert index is not None
         index = match_text_and_times(index, source)
         index = index if frame.labels is not None else index.as_numbers() or index

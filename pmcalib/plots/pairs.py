@@ -30,7 +30,11 @@ from pmcalib.plots.axes import (
 )
 from pmcalib.plots.comparison import Comparison
 
-_PRIOR, _POSTERIOR, _TRUTH, _FAILED, _UNITS = "C0", "C1", "C2", "C3", "C4"
+_PRIOR = "C0"
+_POSTERIOR = "C1"
+_TRUTH = "C2"
+_FAILED = "C3"
+_UNITS = "C4"
 _RUNS = ("0.2", "C4", "C5", "C6", "C9", "C8")
 _KEY = "Below the diagonal, the whole range. Above it, a close-up."
 _MOST_DRAWS = 1500
@@ -78,7 +82,8 @@ def plot_pairs(
     max_runs = require_count(max_runs, "max_runs")
     data = Comparison.read(idata, model, name, truth)
     shown = data.choose(parameters)[: 2 if is_single(ax) else None]
-    count, panels = len(shown), _Panels(data, shown, max_runs)
+    count = len(shown)
+    panels = _Panels(data, shown, max_runs)
     if is_single(ax) or count == 1:
         axes = make_axes(ax, 1, 1 if is_single(ax) else 2, advice=", give one")
         for panel, close in zip(axes[0], (False, True), strict=False):
@@ -95,7 +100,8 @@ def plot_pairs(
                 panels.pair(panel, shown[column], shown[row], close=row < column)
             _label_edges(panel, row, column, [data.label(i) for i in shown])
     if ax is None:
-        figure, key = axes[0, 0].figure, _KEY if count > 1 else None
+        figure = axes[0, 0].figure
+        key = _KEY if count > 1 else None
         figure.align_labels()
         columns = int(figure.get_figwidth() // 1.5)
         legend(figure, panels.entries, key, loc="outside upper center", ncols=columns)
@@ -113,7 +119,8 @@ def _grid(ax: AxesLike | None, count: int) -> np.ndarray:
 
 def _label_edges(ax: Axes, row: int, column: int, names: list[str]) -> None:
     """Whole ranges are marked at the left and the bottom, and close-ups at the top and right."""
-    last, close = len(names) - 1, row < column
+    last = len(names) - 1
+    close = row < column
     edges = (row == 0, column == last) if close else (row == last, column == 0 < row)
     if close:
         ax.xaxis.set(ticks_position="top", label_position="top")
@@ -148,7 +155,8 @@ class _Panels:
     """Draws the panels, and gathers what they show in `entries`."""
 
     def __init__(self, data: Comparison, shown: list[int], max_runs: int) -> None:
-        self._data, self._max_runs = data, max_runs
+        self._data = data
+        self._max_runs = max_runs
         self._size = float(np.clip(24 / len(shown), 3, 9))
         self._limits = {
             False: {i: data.whole_range(i) for i in shown},
@@ -172,7 +180,9 @@ class _Panels:
 
     def single(self, ax: Axes, i: int, *, close: bool) -> None:
         """One parameter's densities, above a tick for each run."""
-        data, draws, prior = self._data, self._data.posterior[:, i], self._prior_ranges[i]
+        data = self._data
+        draws = self._data.posterior[:, i]
+        prior = self._prior_ranges[i]
         if prior is not None and not close:
             self._density(ax, i, data.prior.values[:, i], data.prior.weights, prior, _PRIOR)
         ends = np.clip([draws.min(), draws.max()], *self._limits[True][i])
@@ -186,7 +196,8 @@ class _Panels:
                 at, np.full(len(at), 0.05), "v", color=_UNITS, markersize=4, alpha=0.7
             )
         self._mark_truth(ax, [i])
-        mean, sd = draws.mean(), draws.std() * bool(np.ptp(draws))
+        mean = draws.mean()
+        sd = draws.std() * bool(np.ptp(draws))
         note = to_precision(mean, sd) + f" ± {sd:.2g}" * bool(sd)
         note += "\nprior cannot be drawn" * (prior is None and not close)
         size = "small" if self._size > 4 else "x-small"
@@ -198,7 +209,8 @@ class _Panels:
 
     def pair(self, ax: Axes, i: int, j: int, *, close: bool) -> None:
         """The prior as a shade, and the posterior and the runs as dots."""
-        data, limits = self._data, self._limits[close]
+        data = self._data
+        limits = self._limits[close]
         if not close:
             self._shade(ax, i, j)
         draws = data.posterior[evenly(len(data.posterior), _MOST_DRAWS)][:, [i, j]]
@@ -246,19 +258,25 @@ class _Panels:
         self, ax: Axes, i: int, values: np.ndarray, weights: np.ndarray, ends: np.ndarray, hue: str
     ) -> None:
         """Its outline starts and ends at zero, so that the narrowest still shows as a line."""
-        data, at, height = self._data, ends, np.ones(2)
+        data = self._data
+        at = ends
+        height = np.ones(2)
         if np.ptp(ends) > 1e-12 * np.abs(ends).max():
             # A short chain cannot vouch for its shape, which must not be taken for flatness.
             widest = 60 if hue == _PRIOR else 7
             height = _smooth_histogram(values, weights, data.spaced(i, ends, 121), widest)
             at = data.spaced(i, ends, len(height))
-        at, height = np.r_[at[0], at, at[-1]], np.r_[0, height / height.max(), 0]
+        at = np.r_[at[0], at, at[-1]]
+        height = np.r_[0, height / height.max(), 0]
         ax.fill(at, height, color=hue, alpha=0.3, linewidth=0)
         ax.plot(at, height, color=hue, linewidth=1.6 if hue == _POSTERIOR else 0.8)
 
     def _shade(self, ax: Axes, i: int, j: int) -> None:
-        data, prior, ranges = self._data, self._data.prior, self._prior_ranges
-        across, up = ranges[i], ranges[j]
+        data = self._data
+        prior = self._data.prior
+        ranges = self._prior_ranges
+        across = ranges[i]
+        up = ranges[j]
         if across is None or up is None or not (np.ptp(across) and np.ptp(up)):
             return
         bins = int(np.clip(np.sqrt(prior.effective / 8), 6, 48))

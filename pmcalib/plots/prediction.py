@@ -107,7 +107,8 @@ def plot_prediction(
         ax, sum(heights), len(panels), advice=", choose one `output`" * (len(rows) > 1)
     )
     for block, (frame, curves) in zip(np.split(axes, np.cumsum(heights)[:-1]), rows, strict=True):
-        row, shown = block[0], [panel[-1] for panel in panels]
+        row = block[0]
+        shown = [panel[-1] for panel in panels]
         if frame.is_image:
             _draw_images(row, frame, curves[0], shown, bool(extra))
             for cell, name in zip(block[1:].flat, shown, strict=False):
@@ -145,7 +146,8 @@ def _read_field(
             "`field` has no `index`, and `prediction` is not on the simulator's own outputs, so "
             "they cannot be matched. Give `FieldData` its `index`."
         )
-    data, site = Measured.read(field, controls, index), prediction.attrs.get("experiment_site")
+    data = Measured.read(field, controls, index)
+    site = prediction.attrs.get("experiment_site")
     if site is None or np.size(site) != len(field):
         return data
     shown = prediction.indexes["site"].get_indexer(np.ravel(site))
@@ -187,7 +189,8 @@ def _draw(ax: Axes, frame: Frame, curves: list[Series], panel: list[str], prob: 
                 what = "new measurement" if name == _RESIDUAL else "mean"
                 entries[f"{name if len(panel) > 1 else what}, {prob:.0%} band"] = band, line
                 entries |= {"new measurement": pale} if pale else {}
-        at, y = curve.at[:, 0], curve.y
+        at = curve.at[:, 0]
+        y = curve.y
         if name in ("discrepancy", BIAS, _RESIDUAL):
             others = {"simulator", "trend", "discrepancy", BIAS} - {name}
             rest = np.sum([part[0] for key, part in curve.parts.items() if key in others], axis=0)

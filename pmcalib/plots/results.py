@@ -44,7 +44,8 @@ def unlabel(result: xr.Dataset) -> tuple[xr.Dataset, Index | None]:
         return result, None
     if "output" not in result.coords or result["output"].dims == ("index",):
         return result, _index_of(result)
-    grid, names = _index_of(result.drop_vars("output")), np.atleast_1d(result["output"]).astype(str)
+    grid = _index_of(result.drop_vars("output"))
+    names = np.atleast_1d(result["output"]).astype(str)
     arrays = {}
     for name, array in result.data_vars.items():
         if "index" in array.dims:
@@ -57,7 +58,8 @@ def unlabel(result: xr.Dataset) -> tuple[xr.Dataset, Index | None]:
 
 
 def _index_of(result: xr.Dataset) -> Index:
-    coordinate, columns = result["index"], named_columns(result, "index")
+    coordinate = result["index"]
+    columns = named_columns(result, "index")
     if columns:
         labels = result["output"].to_numpy().astype(str) if "output" in result.coords else None
         names = tuple(columns)
@@ -68,5 +70,6 @@ def _index_of(result: xr.Dataset) -> Index:
     if coordinate.dtype.kind not in "fiumM":
         return Index.from_labels(list(coordinate.to_numpy().astype(str)))
     name = coordinate.attrs.get("long_name")
-    (values, clock), positional = as_seconds(_column(coordinate)), coordinate.dtype.kind in "iu"
+    values, clock = as_seconds(_column(coordinate))
+    positional = coordinate.dtype.kind in "iu"
     return Index(values[:, None], None, name and (name,), positional, {0: clock} if clock else {})

@@ -67,7 +67,8 @@ def plot_runs(
     # A fixed random choice: every n-th run of a factorial design would be a biased one.
     order = np.random.default_rng(0).permutation(len(runs))
     kept = core(runs).take(np.sort(order[: require_count(max_runs, "max_runs")]))
-    y, index = kept.outputs.read(), kept.index
+    y = kept.outputs.read()
+    index = kept.index
     y[np.isinf(y)] = np.nan
     data = None if field is None else Measured.read(field, kept.controls.names, index)
     kept = kept if field is None else kept.captioned(core(field).captions)
@@ -80,7 +81,8 @@ def plot_runs(
     frames = output_frames(index, output, captions)
     places = [None if data is None else data.place(frame, index) for frame in frames]
     if len(frames) == len(frames[0].columns) == 1:
-        [column], [at] = frames[0].columns, places
+        [column] = frames[0].columns
+        [at] = places
         data = None if data is None or at is None else data.take(~np.isnan(at[:, 0]))
         return _scalar(
             kept, y[:, column], one_output(frames[0], index, captions), data, against, ax
@@ -160,19 +162,24 @@ def _curves(
     axes: np.ndarray, frame: Frame, y: np.ndarray, data: tuple[np.ndarray, Measured] | None
 ) -> None:
     ax: Axes = axes[0]
-    name, centre, scale = frame.variable or "output", np.zeros(y.shape[1]), np.ones(y.shape[1])
+    name = frame.variable or "output"
+    centre = np.zeros(y.shape[1])
+    scale = np.ones(y.shape[1])
     mean, sd = _moments(y)
     if frame.labels is not None and on_different_scales(
         mean, np.ptp(np.where(np.isnan(y), mean, y), axis=0)
     ):
-        name, centre, scale = "sds from the runs' mean", mean, sd
+        name = "sds from the runs' mean"
+        centre = mean
+        scale = sd
         scale = np.where(scale > 0, scale, np.abs(centre) + (centre == 0))
     alpha = float(np.clip(25 / len(y), 0.1, 0.8))
     frame.line(ax, (y - centre) / scale, color="C0", alpha=alpha, linewidth=0.8)
     key = frame.line(ax, np.full(y.shape[1], np.nan), color="C0")
     entries: Legend = {"runs": key}
     if data is not None and len(data[0]):
-        at, measured = data[0][:, 0], data[1]
+        at = data[0][:, 0]
+        measured = data[1]
         place = np.zeros(len(at), dtype=int) if frame.labels is None else at.astype(int)
         bars = None if measured.sd is None else measured.sd / scale[place]
         entries["field data"] = draw_data(ax, at, (measured.y - centre[place]) / scale[place], bars)
@@ -183,7 +190,8 @@ def _curves(
 def _image(
     axes: np.ndarray, frame: Frame, y: np.ndarray, data: tuple[np.ndarray, Measured] | None
 ) -> None:
-    (mean, sd), dots = _moments(y), data is not None and len(data[0]) > 0
+    mean, sd = _moments(y)
+    dots = data is not None and len(data[0]) > 0
     values = mean if data is None else np.concatenate([mean, data[1].y])
     colours = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)}
     frame.image(axes[0], mean, frame.variable, **colours)

@@ -70,7 +70,9 @@ def over_sites(
     captions: Mapping[str, str],
 ) -> tuple[Frame, list[Series]]:
     """One output, against the control inputs."""
-    names, columns, at = list(controls), list(controls.values()), None
+    names = list(controls)
+    columns = list(controls.values())
+    at = None
     frame = site_frame(names, columns, prediction.sizes["site"])
     value = captions.get(VALUE, "")
     if measured is not None:
@@ -112,7 +114,8 @@ def over_outputs(
     sites = evenly(prediction.sizes["site"], 1 if frame.is_image else _MOST_SITES)
     parts = _summarise(prediction.isel(site=sites, index=frame.columns), prob)
     if measured is not None:
-        at, site = measured.place(frame, index), measured.sites_among(list(controls.values()))
+        at = measured.place(frame, index)
+        site = measured.sites_among(list(controls.values()))
     curves = []
     for k, position in enumerate(sites):
         name = _describe(controls, position)
@@ -128,13 +131,15 @@ def rescale(frame: Frame, curves: list[Series]) -> tuple[str, list[Series]]:
     width = np.mean([np.ptp(curve.parts["observation"][1:], axis=0) for curve in curves], axis=0)
     if frame.labels is None or not width.all() or not on_different_scales(centre, width):
         return frame.variable or "output", curves
-    scaled, half = [], width / 2
+    scaled = []
+    half = width / 2
     for curve in curves:
         place = curve.at[:, 0].astype(int)
         parts = {
             key: (part - centre * (key not in ("trend", "discrepancy", BIAS))) / half
             for key, part in curve.parts.items()
         }
-        y, sd = (curve.y - centre[place]) / half[place], curve.sd
+        y = (curve.y - centre[place]) / half[place]
+        sd = curve.sd
         scaled.append(replace(curve, parts=parts, y=y, sd=None if sd is None else sd / half[place]))
     return "from reality's mean, in half-widths\nof a new measurement's band", scaled

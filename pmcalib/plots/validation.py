@@ -55,11 +55,17 @@ def plot_validation(
             name = str(frame.labels[0])
         made = ~np.isnan(true)
         true = np.where(made, true, mean)
-        centre, scale = true.mean(axis=0), true.std(axis=0)
+        centre = true.mean(axis=0)
+        scale = true.std(axis=0)
         if frame.labels is not None and on_different_scales(centre, np.ptp(true, axis=0)):
-            scale, name = np.where(scale > 0, scale, 1), f"{name}, standardised"
-            true, mean, sd = (true - centre) / scale, (mean - centre) / scale, sd / scale
-        true, mean, sd = true[made], mean[made], sd[made]
+            scale = np.where(scale > 0, scale, 1)
+            name = f"{name}, standardised"
+            true = (true - centre) / scale
+            mean = (mean - centre) / scale
+            sd = sd / scale
+        true = true[made]
+        mean = mean[made]
+        sd = sd[made]
         _scatter(row[0], true, mean, sd, name, prob)
         if len(row) > 1:
             _errors(row[1], (true - mean)[sd > 0] / sd[sd > 0], prob)
@@ -71,7 +77,9 @@ def _scatter(
 ) -> None:
     title = f"RMSE {np.sqrt(np.mean((true - mean) ** 2)):.3g}"
     shown = np.random.default_rng(0).permutation(len(true))[:_MOST_POINTS]
-    true, mean, half = true[shown], mean[shown], stats.norm.ppf((1 + prob) / 2) * sd[shown]
+    true = true[shown]
+    mean = mean[shown]
+    half = stats.norm.ppf((1 + prob) / 2) * sd[shown]
     missed = np.abs(true - mean) > half + 8 * np.spacing(np.abs(true))
     ax.plot(*[[true.min(), true.max()]] * 2, color="grey", linewidth=0.8, zorder=0)
     style = {"fmt": "o", "markersize": 3 if len(true) < 300 else 1.5, "elinewidth": 0.6}

@@ -52,7 +52,8 @@ class Priors:
     ) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError("`priors` must be a dict, as in {'noise_sd': pm.HalfNormal.dist(0.1)}.")
-        self.model, self._starts = model, starts
+        self.model = model
+        self._starts = starts
         self._given = dict(
             zip(tidy_names(given or {}, "priors"), (given or {}).values(), strict=True)
         )
@@ -116,7 +117,8 @@ class Priors:
 
     def sample(self, name: str, dist: Tensor, *, dims: Dims = None) -> Tensor:
         """Add a free variable, such as a raw one behind a parameter that `declare` records."""
-        labelled, options = self._dims(dims), {}
+        labelled = self._dims(dims)
+        options = {}
         if self._starts and name in self._starts:
             dist, options["default_transform"] = start_at(dist, self._starts[name])
         elif self.is_pilot and (guess := self.guesses.get(name)) is not None:
@@ -133,7 +135,8 @@ class Priors:
         label: str | None = None,
     ) -> Value:
         """The value for `prior`, which the user gave under `label`: a tensor, or a fixed array."""
-        shape, label = tuple(map(len, (dims or {}).values())), label or name
+        shape = tuple(map(len, (dims or {}).values()))
+        label = label or name
         if isinstance(prior, Varying):
             raise ValueError(
                 f"The prior for {label!r} is `Varying`, which only a calibration parameter can be, "

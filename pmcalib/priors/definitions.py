@@ -14,7 +14,8 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Identity
 
-FREE, GIVEN = "free", "given"
+FREE = "free"
+GIVEN = "given"
 
 
 class Definition(NamedTuple):
@@ -28,7 +29,8 @@ def definitions(model: pm.Model, names: Iterable[str]) -> dict[str, Definition]:
     """Those of `names` that the model has, and the named variables behind them, parents first."""
     root = model.root
     named = {variable: name for name, variable in root.named_vars.items()}
-    free, observed = set(root.free_RVs), set(root.observed_RVs)
+    free = set(root.free_RVs)
+    observed = set(root.observed_RVs)
     found: dict[str, Definition] = {}
 
     def visit(name: str) -> None:

@@ -75,7 +75,8 @@ class Expression:
                     f"The prior for {label!r} has shape {given}, but must have shape {shape}. "
                     "Give its `.dist()`s that `shape=`."
                 )
-            prior, own = prior[0], own[1:]
+            prior = prior[0]
+            own = own[1:]
         return cls(prior, shape[: len(shape) - len(own)], dists)
 
     def build(self, name: str, dims: Dims, sample: _Sample) -> Tensor:

@@ -10,15 +10,18 @@ class Scope(Priors):
     """Declares variables as `source::name`. A prior under the bare name serves every source."""
 
     def __init__(self, whole: Priors, source: str, values: Mapping[str, Value]) -> None:
-        self._whole, self._prefix = whole, f"{source}::"
-        self.model, self.values = whole.model, dict(values)
+        self._whole = whole
+        self._prefix = f"{source}::"
+        self.model = whole.model
+        self.values = dict(values)
 
     @property
     def is_pilot(self) -> bool:
         return self._whole.is_pilot
 
     def given(self, name: str) -> Prior | None:
-        specific, common = self._whole.given(self._prefix + name), self._whole.given(name)
+        specific = self._whole.given(self._prefix + name)
+        common = self._whole.given(name)
         return common if specific is None else specific
 
     def sample(self, name: str, dist: Tensor, *, dims: Dims = None) -> Tensor:

@@ -34,7 +34,9 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
     free = np.array([prior is None for prior in by_name]) & (p.high > p.low)
 
     def default(name: str, at: int | slice | np.ndarray, dims: Dims) -> Tensor:
-        low, width, logged = p.low[at], p.width[at], p.is_logged[at]
+        low = p.low[at]
+        width = p.width[at]
+        logged = p.is_logged[at]
         if beta == 1 and not logged.any():
             return pm.Uniform.dist(low, low + width)
         # One vector for both scales, so that the pilot can whiten and straighten them together.
@@ -88,7 +90,8 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
 
 
 def _warn_outside(theta: Value, given: np.ndarray, domain: Domain) -> None:
-    p, covered = domain.parameters, domain.covered
+    p = domain.parameters
+    covered = domain.covered
     low, high = covered.widened(0.02)
     beyond = ~given & ((p.low < low) | (p.high > high))
     if given.any():

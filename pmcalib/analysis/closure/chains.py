@@ -15,14 +15,18 @@ from pmcalib.inference.modes import find_optima, is_separate, laplace_root
 from pmcalib.inference.objective import Objective
 
 #: A rank needs less than a published posterior: 100 effective draws give it to 0.03 at 0.9.
-MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.05, 100, 0.02
-_N_STARTS, _N_CHAINS = 12, 4
+MOST_R_HAT = 1.05
+LEAST_ESS = 100
+MOST_DIVERGENT = 0.02
+_N_STARTS = 12
+_N_CHAINS = 4
 # Each attempt's multiple of the draws, target acceptance rate and greatest tree depth.
 _ATTEMPTS = (1, 0.8, 6), (2, 0.9, 8), (4, 0.95, 8)
 # Beyond this R-hat at the second attempt, a third is not worth its cost.
 _HOPELESS = 1.2
 # In log density: how far below the best an optimum may lie, and the dip that makes it a mode.
-_LOWEST, _VALLEY = 8.0, 3.0
+_LOWEST = 8.0
+_VALLEY = 3.0
 
 
 class Sample(NamedTuple):
@@ -45,7 +49,8 @@ class Sample(NamedTuple):
 def sample(objective: Objective, prior: np.ndarray, draws: int, rng: np.random.Generator) -> Sample:
     """About `draws` from each mode. The search starts from the `prior` draws, never the truth."""
     optima = find_optima(objective, prior, _N_STARTS, rough=True)
-    widest, modes = 1.2 * prior_spread(prior), [optima[0]]
+    widest = 1.2 * prior_spread(prior)
+    modes = [optima[0]]
     parts: list[Sample] = []
     for optimum in optima[1:]:
         if optimum[0] < optima[0][0] + _LOWEST and all(
@@ -80,13 +85,16 @@ def _sample_mode(
         length = -(-factor * draws // _N_CHAINS)
         options = {"tune": 120 * factor, "target_accept": accept, "maxdepth": depth}
         chains, divergent = _nuts(objective, centre, root, starts, rng, draws=length, **options)
-        points, (r_hats, sizes) = chains.reshape(-1, len(centre)), rhat_and_ess(chains)
+        points = chains.reshape(-1, len(centre))
+        r_hats, sizes = rhat_and_ess(chains)
         # NaN means that the chains never moved.
-        r_hat, ess = np.nan_to_num(r_hats.max(), nan=np.inf), np.nan_to_num(sizes.min())
+        r_hat = np.nan_to_num(r_hats.max(), nan=np.inf)
+        ess = np.nan_to_num(sizes.min())
         result = Sample(points, np.full(len(points), 1 / len(points)), r_hat, ess, divergent)
         if result.converged or (factor > 1 and r_hat > _HOPELESS):
             break
-        centre, starts = points.mean(axis=0), chains[:, -1]
+        centre = points.mean(axis=0)
+        starts = chains[:, -1]
         root = _root(np.vstack([points - centre, root.T, -root.T]))
     return result
 
@@ -100,7 +108,8 @@ def _nuts(
     **options: float,
 ) -> tuple[np.ndarray, float]:
     """Draws `(chains, draws, size)` made as ``centre + root @ z``, and the share that diverged."""
-    size, turns = len(centre), cycle(np.linalg.solve(root, (starts - centre).T).T)
+    size = len(centre)
+    turns = cycle(np.linalg.solve(root, (starts - centre).T).T)
 
     def density(z: np.ndarray) -> tuple[float, np.ndarray]:
         cost, gradient = objective(centre + root @ z)

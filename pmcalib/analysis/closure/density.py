@@ -23,7 +23,8 @@ from pmcalib.priors.book import Priors
 # Noise that is still unknown counts as this share of the misfit, so that no short cut relies on it.
 _LEAST_NOISE = 1e-3
 # The prior draws on which the emulator is focused, and those from which the searches start.
-_N_FOCUS, _N_STARTS = 256, 48
+_N_FOCUS = 256
+_N_STARTS = 48
 
 
 class Density(Objective):
@@ -111,8 +112,11 @@ class Posteriors:
         rng: np.random.Generator,
     ) -> None:
         self._build = lambda data: Density(recipe(data), priors, prior[:_N_FOCUS])
-        self._field, self._draws, self._rng = field, draws, rng
-        self.density, self.n_evaluations = self._build(field), 0
+        self._field = field
+        self._draws = draws
+        self._rng = rng
+        self.density = self._build(field)
+        self.n_evaluations = 0
         self.rebuilds = any(part.orthogonal for part in self.density.member.parts.values())
         self._starts = self.density.prior_draws(rng, _N_STARTS)
 

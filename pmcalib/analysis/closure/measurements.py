@@ -52,7 +52,8 @@ class NoiseChoice(NamedTuple):
 def estimate_noise(posteriors: Posteriors) -> NoiseChoice:
     """The noise of the real field data, which are calibrated only if nothing else tells."""
     density = posteriors.density
-    problem, reduction = density.member.problem, density.likelihood.reduction
+    problem = density.member.problem
+    reduction = density.likelihood.reduction
     if problem.field.known_noise:
         return NoiseChoice(np.ones((1, 1)), None, "the field's known noise")
     if not is_symbolic(fixed := density.values["noise_sd"]):
@@ -82,9 +83,11 @@ class Measurer:
         self, runs: Runs, density: Density, emulator: Surrogate, carrier: Surrogate | None
     ) -> None:
         member = density.member
-        self._runs, self._emulator = runs, emulator
+        self._runs = runs
+        self._emulator = emulator
         self._points, self._noise = points, noise = member.problem.points, member.problem.noise
-        self._root, self._trend = noise.root(), np.zeros(len(points))
+        self._root = noise.root()
+        self._trend = np.zeros(len(points))
         if "trend" in member.parts:
             # Its prior need not allow zero: the default one is centred on the field's own offset.
             values = {name: density.read(name, density.centre[None])[0] for name in density.values}
@@ -116,7 +119,8 @@ class Measurer:
 
     def _emulator_error(self, truth: Truth, precision: np.ndarray) -> float:
         """Outputs count by how precisely the field measures them."""
-        runs, rows = self._runs, truth.rows if truth.at_sites is None else truth.at_sites
+        runs = self._runs
+        rows = truth.rows if truth.at_sites is None else truth.at_sites
         mean, variance = self._emulator.predict(runs.x[rows], runs.t[rows])
         weights = np.bincount(self._noise.cell, precision) @ self._points.from_outputs(runs.index)
         made = np.isfinite(errors := self._read(rows) - mean)

@@ -41,8 +41,10 @@ def score(outcomes: Sequence[Outcome], prior: Prior, prob: float) -> xr.Dataset:
     covered = (table["lower"] <= table["true"]) & (table["true"] <= table["upper"])
     samples = [outcome.sample for outcome in outcomes]
     converged = np.array([sample.converged for sample in samples])
-    count, size = int(converged.sum()), covered.shape[1]
-    coverage, chance = np.full(size, np.nan), np.full(2, np.nan)
+    count = int(converged.sum())
+    size = covered.shape[1]
+    coverage = np.full(size, np.nan)
+    chance = np.full(2, np.nan)
     if count:
         coverage = covered[converged].mean(axis=0)
         chance = np.array(stats.binom.interval(1 - _CHANCE / size, count, prob)) / count
@@ -72,8 +74,11 @@ def score(outcomes: Sequence[Outcome], prior: Prior, prob: float) -> xr.Dataset:
 
 
 def _describe(outcome: Outcome, prob: float) -> list[np.ndarray]:
-    true, theta, weights = outcome.truth.theta, outcome.theta, outcome.sample.weights
-    mean, ends = weights @ theta, [(1 - prob) / 2, (1 + prob) / 2]
+    true = outcome.truth.theta
+    theta = outcome.theta
+    weights = outcome.sample.weights
+    mean = weights @ theta
+    ends = [(1 - prob) / 2, (1 + prob) / 2]
     interval = np.quantile(theta, ends, axis=0, weights=weights, method="inverted_cdf")
     rank = np.minimum(weights @ (theta < true), 1)
     return [true, mean, np.sqrt(weights @ (theta - mean) ** 2), *interval, rank]
@@ -92,10 +97,12 @@ def unconverged(result: xr.Dataset) -> str:
 
 def summarise(result: xr.Dataset, method: str, cautions: Sequence[str]) -> str:
     """The verdict, a table by parameter, the `cautions`, and then the `method`."""
-    kept, paragraphs = result.isel(test=result["converged"].to_numpy()), [*cautions, method]
+    kept = result.isel(test=result["converged"].to_numpy())
+    paragraphs = [*cautions, method]
     if not kept.sizes["test"]:
         return "\n\n".join(textwrap.fill(text, 88) for text in paragraphs)
-    count, z = kept.sizes["test"], (kept["mean"] - kept["true"]) / kept["sd"]
+    count = kept.sizes["test"]
+    z = (kept["mean"] - kept["true"]) / kept["sd"]
     columns = {
         "covered": [f"{hits} of {count}" for hits in kept["covered"].sum("test").to_numpy()],
         "mean rank": kept["rank"].mean("test"),
@@ -108,9 +115,12 @@ def summarise(result: xr.Dataset, method: str, cautions: Sequence[str]) -> str:
 
 
 def _verdict(kept: xr.Dataset, z: xr.DataArray) -> str:
-    names, count = kept["parameter"].to_numpy(), kept.sizes["test"]
-    coverage, rank = kept["coverage_by_parameter"].to_numpy(), kept["rank"].to_numpy()
-    low, high = float(kept["chance_lower"]), float(kept["chance_upper"])
+    names = kept["parameter"].to_numpy()
+    count = kept.sizes["test"]
+    coverage = kept["coverage_by_parameter"].to_numpy()
+    rank = kept["rank"].to_numpy()
+    low = float(kept["chance_lower"])
+    high = float(kept["chance_upper"])
     text = (
         f"In {counted(count, 'test')}, the {kept.attrs['prob']:.0%} intervals covered "
         f"{float(kept['coverage']):.0%} of the truths. For each parameter, chance allows "

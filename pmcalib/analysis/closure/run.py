@@ -41,9 +41,11 @@ from pmcalib.model.presets.preset import ModelOptions, fit_if_needed
 from pmcalib.model.recipe import Recipe
 
 # By default an exact GP takes up to this many runs, and an on-site one needs this many at a site.
-_MOST_EXACT, _LEAST_ON_SITE = 1500, 20
+_MOST_EXACT = 1500
+_LEAST_ON_SITE = 20
 # By default a fold ends, after these tests, once it has cost so much for each of a test's `draws`.
-_LEAST_TESTS, _EVALUATIONS_PER_DRAW = 8, 1500
+_LEAST_TESTS = 8
+_EVALUATIONS_PER_DRAW = 1500
 
 
 def closure_test(
@@ -107,9 +109,12 @@ def closure_test(
     """
     _check(runs, field, emulator, folds, noise_sd, fit_options)
     require_probability(prob)
-    draws, rng = require_count(draws, "draws", 20), fit_generator(random_seed)
+    draws = require_count(draws, "draws", 20)
+    rng = fit_generator(random_seed)
     n_tests = None if n_tests is None else require_count(n_tests, "n_tests")
-    given, measured, fitted = core(runs), core(field), None
+    given = core(runs)
+    measured = core(field)
+    fitted = None
     if given.reality == "mean":
         raise ValueError(
             "`closure_test` takes single runs as reality, but `runs` says that reality is their "
@@ -117,7 +122,8 @@ def closure_test(
         )
     if isinstance(emulator, Emulator):
         fitted = core(emulator).for_sites(sites_of(given))
-        given, measured = conform_runs(given, fitted.domain), fitted.for_field(measured)[1]
+        given = conform_runs(given, fitted.domain)
+        measured = fitted.for_field(measured)[1]
     points, noise = measured.locate(given.controls, given.index, by_variable=True)
     chosen_sd = None if noise_sd is None else read_noise_sd(noise_sd, points, noise)
 
@@ -134,7 +140,8 @@ def closure_test(
     options = {**fit_options, "random_seed": int(rng.integers(2**32)), "progressbar": progressbar}
     fit = partial(_fit, kind, options, field, model)
 
-    outcomes, carrier = [], fitted
+    outcomes = []
+    carrier = fitted
     noises = (
         None if chosen_sd is None else NoiseChoice(chosen_sd[None], None, "the given `noise_sd`")
     )

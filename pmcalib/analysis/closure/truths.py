@@ -19,7 +19,8 @@ from pmcalib.priors.theta import declare_theta
 
 _N_PRIOR = 2000
 # By default there are at most this many tests, and a fit does without one in so many of the runs.
-_MOST_TESTS, _SPARED = 40, 4
+_MOST_TESTS = 40
+_SPARED = 4
 # With fewer runs that cover the field's sites than this, carrying other runs there says more.
 _ENOUGH = 8
 # The chance that truths which do follow the prior are said not to.
@@ -79,13 +80,15 @@ class Prior:
 
         A design's density is unknown, so the ratio is the odds of a classifier between the two.
         """
-        shares, half = self.shares(np.vstack([theta, self.draws])), 0.5 / len(self.draws)
+        shares = self.shares(np.vstack([theta, self.draws]))
+        half = 0.5 / len(self.draws)
         scores = ndtri(np.clip(shares, half, 1 - half))
         is_draw = np.arange(len(scores)) >= len(theta)
         covariance = np.atleast_2d(np.cov(scores[is_draw].T)) + 1e-6 * np.eye(scores.shape[1])
         distance = np.sum(scores.T * np.linalg.solve(covariance, scores.T), axis=0)
         kept = np.all((shares > 0) & (shares < 1), axis=1) & (distance <= distance[is_draw].max())
-        weights, inside = np.zeros(len(theta)), kept[~is_draw]
+        weights = np.zeros(len(theta))
+        inside = kept[~is_draw]
         if inside.any():
             features = np.column_stack([scores, scores**2, distance])
             classifier = LogisticRegression(solver="newton-cholesky")
@@ -105,7 +108,8 @@ def find_candidates(
 ) -> list[Truth]:
     """A truth for each distinct `t`. Fixed parameters take their fixed values."""
     first, group = distinct_rows(runs.t)
-    site, on_site = np.zeros(len(runs), dtype=int), np.ones(len(runs), dtype=bool)
+    site = np.zeros(len(runs), dtype=int)
+    on_site = np.ones(len(runs), dtype=bool)
     if len(runs.controls):
         site, on_site = match_sites(runs.controls, sites, runs.x)
     if runs.has_gaps:  # a partial run cannot stand for the field data
@@ -114,7 +118,8 @@ def find_candidates(
     unmoved = np.all(np.abs(thetas - runs.t[first]) <= 1e-9 * runs.parameters.width, axis=1)
     candidates = []
     for theta, rows, same in zip(thetas, split_by(group), unmoved, strict=True):
-        at_sites, there = np.full(len(sites), -1), rng.permutation(rows[on_site[rows]])
+        at_sites = np.full(len(sites), -1)
+        there = rng.permutation(rows[on_site[rows]])
         at_sites[site[there]] = there
         candidates.append(Truth(theta, rows, at_sites if same and at_sites.min() >= 0 else None))
     return candidates
@@ -130,7 +135,8 @@ def choose_truths(
     refit: bool,
 ) -> list[list[Truth]]:
     """The truths of each fit, in random order. Unless `refit`, the emulator is fitted already."""
-    total, whole = len(candidates), [c for c in candidates if c.at_sites is not None]
+    total = len(candidates)
+    whole = [c for c in candidates if c.at_sites is not None]
     if refit and total < 2 * _SPARED:
         raise ValueError(
             f"`runs` has only {counted(total, 'distinct value')} of `t`, so none can be spared. "

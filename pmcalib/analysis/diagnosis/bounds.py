@@ -13,7 +13,9 @@ _PILED = ((0.15, 1.2), (0.08, 1.4), (0.03, 1.62))
 
 def check_bounds(case: Case, sd: np.ndarray) -> list[Finding]:
     """Piled on a bound, or far out in a tail."""
-    p, piled, strained = case.parameters, [], []
+    p = case.parameters
+    piled = []
+    strained = []
     for j in np.flatnonzero(case.free[: len(p)] & case.proper):
         centre = float(np.median(case.theta[:, j]))
         for sign, side, bound in ((1, "lower", p.low[j]), (-1, "upper", p.high[j])):
@@ -56,5 +58,6 @@ def _is_piled(draws: np.ndarray, prior: np.ndarray, *, is_point: bool) -> bool:
         return median <= prior.min() and np.mean(prior < median + 0.1 * np.ptp(prior)) > 0.03
     if np.mean(prior < edge) > 0.01 or tenth - edge > 0.5 * (median - tenth):
         return False
-    mass, gap = np.mean(prior < median), draws.mean() - edge
+    mass = np.mean(prior < median)
+    gap = draws.mean() - edge
     return any(mass < most and gap < sds * draws.std() for most, sds in _PILED)

@@ -39,15 +39,19 @@ class Case:
     """
 
     def __init__(self, posterior: Posterior, model: pm.Model) -> None:
-        self.posterior, self.calibration = posterior, posterior.calibration
+        self.posterior = posterior
+        self.calibration = posterior.calibration
         self.theta = posterior.draws["theta"]
         self.parameters = p = all_parameters(self.calibration, self.theta.shape[1])
         self._keys = ["theta", *(k for k in posterior.draws if k.endswith("trend_coefficients"))]
         self.coefficients = np.hstack([posterior.draws[key] for key in self._keys])
 
-        rng, columns, self.proper = np.random.default_rng(0), [], True
+        rng = np.random.default_rng(0)
+        columns = []
+        self.proper = True
         for key in self._keys:
-            own, name = posterior.draws[key], self.calibration.names[key]
+            own = posterior.draws[key]
+            name = self.calibration.names[key]
             drawn = _draw(model[name], rng) if name in model else None
             if drawn is None:
                 self.proper &= key != "theta"
@@ -94,7 +98,8 @@ class Case:
 
     def spread_draws(self, count: int) -> list[Values]:
         """The values at up to `count` draws, from all along the chains."""
-        total, fixed = len(self.theta), dict(self.calibration.fixed)
+        total = len(self.theta)
+        fixed = dict(self.calibration.fixed)
         rows = np.unique(((np.arange(count) + 0.5) * total / count).astype(int))
         return [fixed | {key: own[i] for key, own in self.posterior.draws.items()} for i in rows]
 
@@ -132,10 +137,12 @@ class Design:
 
     @classmethod
     def read(cls, case: Case, member: Member) -> "Design":
-        p, unit = member.problem.domain.parameters, member.problem.source.run_inputs()
+        p = member.problem.domain.parameters
+        unit = member.problem.source.run_inputs()
         x, t = np.hsplit(unit if len(unit) else np.empty((0, len(p))), [-len(p)])
         rows = np.unique(np.linspace(0, len(case.theta) - 1, 200).astype(int))
-        theta, sites = member.own_theta(case.theta[rows]), member.problem.points.unit
+        theta = member.own_theta(case.theta[rows])
+        sites = member.problem.points.unit
         if member.units is not None and sites is not None:
             # The emulator is asked at the units, and not at their mean.
             at = sites[np.random.default_rng(0).integers(len(sites), size=len(rows))]
@@ -163,7 +170,8 @@ class Design:
 
     def unit(self, t: np.ndarray) -> np.ndarray:
         """Parameters on the cube that the runs span."""
-        logged, floor = self._logged, np.where(self._logged, 1e-6 * self.t.min(axis=0), 1)
+        logged = self._logged
+        floor = np.where(self._logged, 1e-6 * self.t.min(axis=0), 1)
         own, runs = (np.where(logged, np.log(np.maximum(a, floor)), a) for a in (t, self.t))
         return (own - runs.min(axis=0)) / np.where(varies(self.t), np.ptp(runs, axis=0), np.inf)
 
@@ -175,10 +183,15 @@ def of_source(member: Member) -> str:
 
 def all_parameters(calibration: Calibration, count: int) -> Inputs:
     """Every member's parameters, each within the bounds of all that take it."""
-    names, low, high, logged = [""] * count, np.full(count, -np.inf), np.full(count, np.inf), set()
+    names = [""] * count
+    low = np.full(count, -np.inf)
+    high = np.full(count, np.inf)
+    logged = set()
     for member in reversed(calibration.members):
-        p, at = member.problem.domain.parameters, member.own_theta(np.arange(count)[None])[0]
-        low[at], high[at] = np.maximum(low[at], p.low), np.minimum(high[at], p.high)
+        p = member.problem.domain.parameters
+        at = member.own_theta(np.arange(count)[None])[0]
+        low[at] = np.maximum(low[at], p.low)
+        high[at] = np.minimum(high[at], p.high)
         logged |= set(at[p.is_logged].tolist())
         for j, name in zip(at, p.names, strict=True):
             names[j] = name

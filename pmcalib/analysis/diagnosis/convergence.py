@@ -8,7 +8,9 @@ import xarray as xr
 
 from pmcalib.analysis.diagnosis.report import Finding
 
-MOST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.001
+MOST_RHAT = 1.01
+LEAST_ESS = 400
+MOST_DIVERGENT = 0.001
 # Fewer draws in a chain cannot be split and ranked.
 _FEWEST_DRAWS = 8
 
@@ -46,7 +48,8 @@ def measure_convergence(idata: xr.DataTree, names: Iterable[str]) -> Convergence
     divergent = float(np.mean(stats["diverging"].to_numpy())) if "diverging" in stats else 0.0
     if not rows:
         return Convergence(divergent=divergent)
-    (rhat_most, _, rhat_of), (_, ess_least, ess_of) = max(rows), min(rows, key=lambda r: r[1])
+    rhat_most, _, rhat_of = max(rows)
+    _, ess_least, ess_of = min(rows, key=lambda r: r[1])
     return Convergence(float(rhat_most), float(ess_least), divergent, rhat_of, ess_of)
 
 
@@ -62,7 +65,8 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     chains, length, count = draws.shape
     rhat, ess = np.full((2, count), np.nan)
     moving = varies(draws.reshape(-1, count).astype(float))
-    rhat[moving], ess[moving] = 1.0, chains
+    rhat[moving] = 1.0
+    ess[moving] = chains
     if moving.any() and length >= _FEWEST_DRAWS:
         own = np.moveaxis(draws[..., moving], 2, 0).astype(float)
         # The halves of a lone chain stand in for two.

@@ -22,11 +22,15 @@ from pmcalib.analysis.diagnosis.report import Finding, assignments, some
 from pmcalib.emulators.direct.source import DirectSource
 
 # The least share of the posterior in a hole, and how deep inside, on the unit cube.
-_LEAST_SHARE, _DEPTH = 0.25, 0.01
-_LEAST_VOLUME, _CHANCE = 0.01, 0.03
+_LEAST_SHARE = 0.25
+_DEPTH = 0.01
+_LEAST_VOLUME = 0.01
+_CHANCE = 0.03
 # In more than two parameters, even the cells of a grid are large empty balls.
 _STRICTER = 10
-_MOST_SUBSETS, _N_CENTRES, _N_SCREEN = 500, 64, 300
+_MOST_SUBSETS = 500
+_N_CENTRES = 64
+_N_SCREEN = 300
 
 #: Words for the message, by the positions of the parameters that they are about.
 type Evidence = dict[tuple[int, ...], str]
@@ -47,10 +51,8 @@ def check_design(design: Design) -> list[Finding]:
         return []
     evidence = _beyond_the_range(design)
     if not evidence and len(design.t):
-        evidence, hole = (
-            _out_of_order(design),
-            find_hole(*map(design.unit, (design.t, design.theta))),
-        )
+        evidence = _out_of_order(design)
+        hole = find_hole(*map(design.unit, (design.t, design.theta)))
         if hole is not None and hole.at not in evidence:
             evidence[hole.at] = _describe(design, hole)
     if not evidence:
@@ -65,7 +67,9 @@ def check_design(design: Design) -> list[Finding]:
 
 
 def _beyond_the_range(design: Design) -> Evidence:
-    domain, theta, runs = design.member.problem.domain, design.theta, design.t
+    domain = design.member.problem.domain
+    theta = design.theta
+    runs = design.t
     low, high = domain.covered.widened(0.02)
     rounding = 1e-6 * domain.covered.width
     outside = (theta < low - rounding) | (theta > high + rounding)
@@ -88,7 +92,8 @@ def _beyond_the_range(design: Design) -> Evidence:
 
 def _out_of_order(design: Design) -> Evidence:
     """The commonest constraint, a <= b, which need be neither straight nor deep on the cube."""
-    runs, names = np.unique(design.t, axis=0), design.member.problem.domain.parameters.names
+    runs = np.unique(design.t, axis=0)
+    names = design.member.problem.domain.parameters.names
     found: Evidence = {}
     for a, b in permutations(range(len(names)), 2):
         share = np.mean(design.theta[:, a] > design.theta[:, b])
@@ -124,7 +129,8 @@ def find_hole(runs: np.ndarray, draws: np.ndarray) -> Hole | None:
 def _largest_ball(
     runs: np.ndarray, draws: np.ndarray, box: np.ndarray, at: tuple[int, ...]
 ) -> Iterator[Hole]:
-    size, middle = len(at), np.median(draws, axis=0)
+    size = len(at)
+    middle = np.median(draws, axis=0)
     # A constraint shifts the runs' mean, or correlates them.
     covariance = np.atleast_2d(np.cov(runs.T)) + 1e-6 * np.eye(size)
     shift = np.linalg.solve(covariance, 0.5 - runs.mean(axis=0))
@@ -139,7 +145,9 @@ def _largest_ball(
     for some_runs in runs[:_N_SCREEN], runs:
         radii = cdist(centres, some_runs).min(axis=1)
         holds = depth < radii
-        centres, depth, radii = centres[holds], depth[holds], radii[holds]
+        centres = centres[holds]
+        depth = depth[holds]
+        radii = radii[holds]
     if len(centres):
         volumes = np.mean(cdist(centres, box) < radii[:, None], axis=1)
         best = int(volumes.argmax())
@@ -151,9 +159,12 @@ def _largest_ball(
 
 
 def _describe(design: Design, hole: Hole) -> str:
-    at, p = list(hole.at), design.member.problem.domain.parameters
-    names, runs = [p.names[j] for j in at], design.t[:, at]
-    centre, digits = np.median(design.theta[hole.inside], axis=0), 0.1 * p.width[at]
+    at = list(hole.at)
+    p = design.member.problem.domain.parameters
+    names = [p.names[j] for j in at]
+    runs = design.t[:, at]
+    centre = np.median(design.theta[hole.inside], axis=0)
+    digits = 0.1 * p.width[at]
     gaps = (design.unit(design.t) - design.unit(centre))[:, at]
     nearest = runs[np.linalg.norm(gaps, axis=1).argmin()]
     return (

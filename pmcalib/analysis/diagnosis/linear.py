@@ -70,16 +70,20 @@ class Slopes:
     """The derivatives of the measurements' mean by the `scaled` coefficients."""
 
     def __init__(self, case: Case) -> None:
-        calibration, self._case = case.calibration, case
-        members, likelihood = calibration.members, calibration.likelihood
+        calibration = case.calibration
+        self._case = case
+        members = calibration.members
+        likelihood = calibration.likelihood
         layouts: Sequence[Layout] = likelihood.layouts
         self._cell = likelihood.noise.cell
         if any(member.problem.source.jumps for member in members):
             smooth = [replace(member, focus=None) for member in members]
             stack, named = arrange(smooth, None, [member.problem.points for member in members])
-            layouts, self._cell = [layout for _, layout in named], stack.noise.cell
+            layouts = [layout for _, layout in named]
+            self._cell = stack.noise.cell
         # A vague prior must not set the steps, so they are taken in a box about the posterior.
-        draws, room = case.coefficients, case.limits[1] - case.limits[0]
+        draws = case.coefficients
+        room = case.limits[1] - case.limits[0]
         room[: len(case.parameters)] = case.parameters.width
         if not case.is_point:
             room = np.where(varies(draws), np.minimum(room, 100 * draws.std(axis=0)), room)
@@ -92,8 +96,10 @@ class Slopes:
 
     def __call__(self, values: Values) -> np.ndarray:
         """`(measurements, coefficients)`, with zeros for those that are fixed."""
-        case, point = self._case, self._case.flatten(values)
-        free, (low, high) = case.free, self._box
+        case = self._case
+        point = self._case.flatten(values)
+        free = case.free
+        low, high = self._box
 
         def means(rows: np.ndarray) -> np.ndarray:
             moved = np.tile(point, (len(rows), 1))

@@ -34,9 +34,12 @@ class Measured:
     """
 
     def __init__(self, member: Member, start: int) -> None:
-        self.member, problem = member, member.problem
-        points, cell = problem.points, problem.noise.cell
-        self.rows, self.experiment = start + np.arange(len(cell)), problem.noise.experiment
+        self.member = member
+        problem = member.problem
+        points = problem.points
+        cell = problem.noise.cell
+        self.rows = start + np.arange(len(cell))
+        self.experiment = problem.noise.experiment
         self._site = points.site[cell]
         self._index = index = points.index and points.index.as_shown().take(cell)
         self._coordinates = np.empty((len(cell), 0)) if index is None else index.coordinates
@@ -56,7 +59,8 @@ class Measured:
 
     def describe(self, row: int) -> str:
         """Where the calibration's measurement `row` was made."""
-        i, index = row - self.rows[0], self._index
+        i = row - self.rows[0]
+        index = self._index
         words = self._experiment(self.experiment[i])
         if index is None:
             return words
@@ -66,7 +70,8 @@ class Measured:
 
     def _experiment(self, number: int) -> str:
         problem = self.member.problem
-        controls, site = problem.points.controls, self._site[np.argmax(self.experiment == number)]
+        controls = problem.points.controls
+        site = self._site[np.argmax(self.experiment == number)]
         pairs = [
             f"{name} = {controls.spell(j, problem.points.x[site, j])}"
             for j, name in enumerate(controls.names)
@@ -127,7 +132,8 @@ class Measured:
     @cached_property
     def neighbours(self) -> list[Group]:
         """Pairs of rows, `(2, pairs)`: adjacent within a curve, and alike but for their site."""
-        points, found = self.member.problem.points, []
+        points = self.member.problem.points
+        found = []
         if self._coordinates.size:
             curve = distinct_rows(np.column_stack([self.experiment, self.kind]))[1]
             found.append(("along the index", _pairs(self._coordinates, curve)))
@@ -147,6 +153,7 @@ def _pairs(places: np.ndarray, group: np.ndarray) -> np.ndarray:
     unit = places / np.ptp(places, axis=0)
     apart = np.column_stack([unit, 2.0 * unit.shape[1] * group])
     near = KDTree(apart).query(apart, k=min(3, len(apart)))[1]
-    own, other = np.arange(len(near)).repeat(near.shape[1]), near.ravel()
+    own = np.arange(len(near)).repeat(near.shape[1])
+    other = near.ravel()
     kept = (own != other) & (group[own] == group[other])
     return np.unique(np.sort([own[kept], other[kept]], axis=0), axis=1)

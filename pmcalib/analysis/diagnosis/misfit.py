@@ -20,8 +20,11 @@ _CHANCE = 0.005
 # Long curves make trifles significant, so the residuals must also be this many times too large,
 _LEAST_EXCESS = 1.2
 # or this much too correlated, and a pattern must hold this many times its share of chi-squared.
-_LEAST_CORRELATION, _LEAST_GAIN = 0.2, 3.0
-_MOST_OUTLIERS, _MOST_SOLVED, _N_SIMULATED = 30, 6, 64
+_LEAST_CORRELATION = 0.2
+_LEAST_GAIN = 3.0
+_MOST_OUTLIERS = 30
+_MOST_SOLVED = 6
+_N_SIMULATED = 64
 _ORDERS = (4, 10)
 
 
@@ -30,7 +33,8 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
     members = Measured.all(case.calibration)
     whole = Residuals(case, slopes, best_draw(case))
     known = not any(key.endswith(("noise_sd", "noise_scale")) for key in case.calibration.names)
-    findings, rest = [], whole
+    findings = []
+    rest = whole
     if wild := _find_outliers(whole, known=known):
         rest = _refit_without(case, slopes, whole, wild)
         # Where all the data fit badly, the worst are no outliers.
@@ -43,7 +47,9 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
         if not apart or _form_a_stretch(members, wild):
             rest = whole
     tests = _Tests(case, members, rest, known=known)
-    size, pattern, conflict = tests.size(), tests.correlation() or tests.shape(), tests.conflict()
+    size = tests.size()
+    pattern = tests.correlation() or tests.shape()
+    conflict = tests.conflict()
     if not (size or pattern or conflict):
         return findings
 
@@ -80,7 +86,9 @@ def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
 
 def _find_outliers(residuals: Residuals, *, known: bool) -> list[int]:
     """Set aside the worst in turn, so that they cannot hide each other (Rosner 1983)."""
-    rest, n, count = copy(residuals), len(residuals.pull), 0
+    rest = copy(residuals)
+    n = len(residuals.pull)
+    count = 0
     # Student-t errors already allow for outliers.
     nu = residuals.covariance.likelihood.noise.nu
     for _ in range(int(np.clip(n // 8, 1, _MOST_OUTLIERS))):
@@ -88,7 +96,8 @@ def _find_outliers(residuals: Residuals, *, known: bool) -> list[int]:
         if not z.any():
             break
         rest.set_aside(int(z.argmax()))
-        freedom, chance = rest.freedom, _CHANCE / (2 * n)
+        freedom = rest.freedom
+        chance = _CHANCE / (2 * n)
         scale = np.sqrt(rest.chi_squared / max(freedom, 1e-9))
         wild = freedom >= 1 and z.max() > scale * stats.t.isf(chance, freedom)
         if known:
@@ -136,15 +145,19 @@ def _place(members: list[Measured], row: int) -> str:
 def _report_outliers(
     case: Case, members: list[Measured], rest: Residuals, sd: np.ndarray, *, known: bool
 ) -> str:
-    y, values, rows = case.calibration.y, rest.refitted(), rest.aside
+    y = case.calibration.y
+    values = rest.refitted()
+    rows = rest.aside
     phrases = [
         f"{y[row]:.6g} in {_place(members, row)}, where the simulator gives "
         f"{rest.covariance.mean[row]:.4g}"
         for row in rows
     ]
-    without, now = values["theta"], case.theta.mean(axis=0)
+    without = values["theta"]
+    now = case.theta.mean(axis=0)
     moves = np.abs(without - now) / np.where(sd > 0, sd, np.inf)
-    j, them = int(moves.argmax()), "it" if len(rows) == 1 else "them"
+    j = int(moves.argmax())
+    them = "it" if len(rows) == 1 else "them"
     effect = (
         f"Without {them}, {case.parameters.names[j]!r} would be about "
         f"{to_precision(without[j], sd[j])} and not {to_precision(now[j], sd[j])}, a move of "
@@ -170,14 +183,17 @@ class _Tests(NamedTuple):
 
     def size(self) -> str:
         """Whether the residuals are too large, over all or in one variable or experiment."""
-        own, n = self.residuals, len(self.residuals.pull)
+        own = self.residuals
+        n = len(self.residuals.pull)
         totals = [(own.chi_squared, max(own.freedom, 1))] + [(own.plain, n)] * (not own.aside)
-        z, misses = own.standardise(own.pull), np.abs(own.residual)
+        z = own.standardise(own.pull)
+        misses = np.abs(own.residual)
         misses[own.aside] = 0
         in_sds = misses / own.covariance.noise_sd
         worst = int(in_sds.argmax())
         if any(_is_too_large(total, freedom, 2 / _CHANCE) for total, freedom in totals):
-            rms, ratio = np.sqrt(np.mean(in_sds**2)), np.sqrt(max(t / f for t, f in totals))
+            rms = np.sqrt(np.mean(in_sds**2))
+            ratio = np.sqrt(max(t / f for t, f in totals))
             allowed = f", which is {ratio:.3g} times what the whole model allows"
             return (
                 f"The best fit misses by {rms:.3g} noise sds (root mean square)"
@@ -219,7 +235,8 @@ class _Tests(NamedTuple):
 
     def shape(self) -> str:
         """Whether the residuals follow a smooth curve, which may be lower than the noise."""
-        sd, tries = self.residuals.covariance.noise_sd, []
+        sd = self.residuals.covariance.noise_sd
+        tries = []
         for group, place in (axis for m in self.members for axis in m.axes()):
             for order in sorted({min(order, len(np.unique(place))) for order in _ORDERS}):
                 waves = np.cos(np.pi * np.outer(place, np.arange(order)))
@@ -234,7 +251,8 @@ class _Tests(NamedTuple):
 
     def conflict(self) -> str:
         """Whether one source, variable or experiment wants other parameters than the rest."""
-        own, case = self.residuals, self.case
+        own = self.residuals
+        case = self.case
         free = np.flatnonzero(case.free[: len(case.parameters)])
         # The last column is an offset.
         slopes = np.column_stack([own.slopes[:, free], np.ones(len(own.pull))])
@@ -246,7 +264,8 @@ class _Tests(NamedTuple):
         if own.chi_squared - score.gain > max(4 * own.freedom, score.gain):
             return ""
         k = int(np.abs(score.z).argmax())
-        size, way = score.sizes[k], "higher" if score.sizes[k] > 0 else "lower"
+        size = score.sizes[k]
+        way = "higher" if score.sizes[k] > 0 else "lower"
         wish = f"an offset of {size:.2g} from"
         if k < len(free):
             size *= own.values["theta"][free[k]] if case.logged[free[k]] else 1
@@ -259,7 +278,8 @@ class _Tests(NamedTuple):
     def _strongest(self, tries: list[tuple[Group, np.ndarray]]) -> tuple[str, Score] | None:
         """Of some columns over each group, those that the mean most clearly lacks, if any."""
         own = self.residuals
-        weights, z = np.sqrt(own.precision), own.standardise(own.pull)
+        weights = np.sqrt(own.precision)
+        z = own.standardise(own.pull)
 
         def promise(pair: tuple[Group, np.ndarray]) -> float:
             """As if the residuals were independent, which needs no solve."""
@@ -288,10 +308,12 @@ class _Tests(NamedTuple):
 
     def _chance(self, score: Score) -> float:
         """Of so large a gain, if the model is right."""
-        own, (gain, freedom, *_) = self.residuals, score
+        own = self.residuals
+        gain, freedom, *_ = score
         if not freedom or gain < _LEAST_GAIN * freedom:
             return 1.0
-        chance, spare = stats.chi2.sf(gain, freedom), own.freedom - freedom
+        chance = stats.chi2.sf(gain, freedom)
+        spare = own.freedom - freedom
         if self.known or spare < 1:
             return float(chance)
         # An estimated noise has swollen to take the pattern in, so judge by what is left.

@@ -7,10 +7,12 @@ from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.diagnosis.report import Finding, assignments, some
 
 # A mode holds at least this share of the draws, and this many.
-_LEAST_SHARE, _FEWEST = 0.02, 10
+_LEAST_SHARE = 0.02
+_FEWEST = 10
 # Between two modes, the density is under this share of the lesser one's.
 _VALLEY = 0.05
-_MOST_MODES, _MOST_DRAWS = 8, 4000
+_MOST_MODES = 8
+_MOST_DRAWS = 4000
 
 
 def find_clusters(draws: np.ndarray, chain: np.ndarray) -> list[np.ndarray]:
@@ -47,8 +49,10 @@ def _split(draws: np.ndarray, chain: np.ndarray, least: int) -> np.ndarray | Non
 
 def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
     """The density in the widest gap of the draws, as a share of that on its thinner side."""
-    ordered, n = np.sort(line), len(line)
-    best, step = (1.0, line > 0), max(1, n // 500)
+    ordered = np.sort(line)
+    n = len(line)
+    best = (1.0, line > 0)
+    step = max(1, n // 500)
     at = np.arange(least - 1, n - least - step + 1)
     if not len(at):
         return best
@@ -72,7 +76,8 @@ def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
 
 def _missed(case: Case, draws: np.ndarray, clusters: list[np.ndarray]) -> list[np.ndarray]:
     """The modes that the build found, which the prior allows and no cluster reaches."""
-    known, count = case.calibration.modes, draws.shape[1]
+    known = case.calibration.modes
+    count = draws.shape[1]
     if known is None or len(known) < 2:
         return []
     low, high = (limit[:count] for limit in case.limits)
@@ -97,7 +102,8 @@ def check_modes(case: Case, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
     """`weighed` says that the sampler tried every known mode, so one without draws has no mass."""
     chains, length = case.posterior.shape
     step = -(-len(case.theta) // _MOST_DRAWS)
-    draws, chain = case.theta[::step], np.repeat(np.arange(chains), length)[::step]
+    draws = case.theta[::step]
+    chain = np.repeat(np.arange(chains), length)[::step]
     clusters = [np.arange(len(draws))]
     if not case.is_point:
         clusters = find_clusters(case.scaled(draws), chain)

@@ -13,14 +13,16 @@ from pmcalib.emulators.source import Surrogate
 
 # How many of the nearest runs are judged together.
 _NEAREST = (4, 10, 30)
-_CHANCE, _LEAST_RATIO = 1e-4, 4.0
+_CHANCE = 1e-4
+_LEAST_RATIO = 4.0
 # An understated error matters if the true one would widen the posterior this much.
 _MATTERS = 1.3
 
 
 def check_errors(case: Case, design: Design, widths: Widths, layout: int) -> list[Finding]:
     """`layout` is the position of this member's simulator among the likelihood's."""
-    member, [values] = design.member, case.spread_draws(1)
+    member = design.member
+    [values] = case.spread_draws(1)
     surrogate = member.problem.source.as_surrogate(member.view(values))
     if surrogate is None or len(design.t) <= _NEAREST[0]:
         return []
@@ -35,10 +37,8 @@ def check_errors(case: Case, design: Design, widths: Widths, layout: int) -> lis
     except ValueError:  # too few runs to spare any
         return []
 
-    points, focus = (
-        member.problem.points,
-        member.focus_on(case.theta, member.noise_variance(values)),
-    )
+    points = member.problem.points
+    focus = member.focus_on(case.theta, member.noise_variance(values))
     weights = focus.precision @ abs(points.from_outputs(surrogate.domain.index))
     squares, claimed = np.empty((2, len(rows)))
     unseen = 0 if left.unseen is None else left.unseen

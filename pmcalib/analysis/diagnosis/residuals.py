@@ -16,7 +16,8 @@ _N_CANDIDATES = 48
 
 def best_draw(case: Case) -> Values:
     """Of a few dozen draws, the one under which the measurements are likeliest."""
-    leave_out, draws = LeaveOut(case.posterior), case.spread_draws(_N_CANDIDATES)
+    leave_out = LeaveOut(case.posterior)
+    draws = case.spread_draws(_N_CANDIDATES)
     scores = [leave_out.joint(Draw(case.posterior, own)) for own in draws]
     return draws[int(np.argmax(scores))]
 
@@ -49,7 +50,9 @@ class Residuals:
 
     def __init__(self, case: Case, slopes: Slopes, values: Values) -> None:
         calibration = case.calibration
-        self._case, self.values, self.slopes = case, values, slopes(values)
+        self._case = case
+        self.values = values
+        self.slopes = slopes(values)
         self.covariance = covariance = Covariance(calibration, values)
         self.residual = calibration.y - covariance.mean
         self._moves = self.slopes @ case.prior_root
@@ -93,7 +96,8 @@ class Residuals:
 
     def refitted(self) -> Values:
         """The values after a Gauss-Newton step without the measurements that are set aside."""
-        case, picks = self._case, np.zeros((len(self.pull), len(self.aside)))
+        case = self._case
+        picks = np.zeros((len(self.pull), len(self.aside)))
         picks[self.aside, np.arange(len(self.aside))] = 1
         solved = self.covariance.solve(picks) - self._fitted @ self._fitted[self.aside].T
         kept = (
@@ -107,7 +111,8 @@ class Residuals:
     def score(self, columns: np.ndarray) -> Score:
         """Test whether the mean lacks a multiple of any of `(measurements, columns)`."""
         whole = columns.T @ self.covariance.solve(columns)
-        taken, pulls = self._taken.T @ columns, self.pull @ columns
+        taken = self._taken.T @ columns
+        pulls = self.pull @ columns
         scale = 1 / np.sqrt(np.where(np.diag(whole) > 0, np.diag(whole), np.inf))
         left = (whole - taken.T @ taken) * np.outer(scale, scale)
         values, vectors = np.linalg.eigh((left + left.T) / 2)
@@ -115,12 +120,15 @@ class Residuals:
         kept = values > 1e-4
         gain = np.sum((pulls * scale @ vectors[:, kept]) ** 2 / values[kept])
         own = np.where(np.diag(left) > 1e-4, np.diag(left), np.inf)
-        sizes, z = pulls * scale**2 / own, pulls * scale / np.sqrt(own)
+        sizes = pulls * scale**2 / own
+        z = pulls * scale / np.sqrt(own)
         return Score(float(gain), int(kept.sum()), sizes, z)
 
     def simulate(self, count: int) -> np.ndarray:
         """`(count, measurements)`: `pull`, for new data from the model at this draw."""
-        likelihood, rng = self.covariance.likelihood, np.random.default_rng(0)
-        root, normals = likelihood.noise.root(), rng.normal(size=(count, count_normals(likelihood)))
+        likelihood = self.covariance.likelihood
+        rng = np.random.default_rng(0)
+        root = likelihood.noise.root()
+        normals = rng.normal(size=(count, count_normals(likelihood)))
         data = [draw_measurements(likelihood, root, self.covariance.vectors, z) for z in normals]
         return self.solve((np.array(data) - self.covariance.mean).T).T

@@ -8,15 +8,20 @@ from pmcalib.analysis.diagnosis.measured import Measured
 from pmcalib.analysis.diagnosis.residuals import Residuals
 from pmcalib.backend.runtime.rows import split_by
 
-_CHANCE, _LEAST_CORRELATION, _FEWEST = 0.002, 0.2, 12
+_CHANCE = 0.002
+_LEAST_CORRELATION = 0.2
+_FEWEST = 12
 
 
 def advise_on_scatter(members: list[Measured], residuals: Residuals) -> list[str]:
     """Sentences for a finding. The tests are on ranks, so true outliers do not set them off."""
-    sizes, advice = np.abs(residuals.standardise(residuals.pull)), []
+    sizes = np.abs(residuals.standardise(residuals.pull))
+    advice = []
     sizes[residuals.aside] = sizes.max()
     for own in members:
-        problem, options, size = own.member.problem, own.member.noise.options, sizes[own.rows]
+        problem = own.member.problem
+        options = own.member.noise.options
+        size = sizes[own.rows]
         if problem.field.known_noise or len(size) < _FEWEST or not np.ptp(size):
             continue
         subject = f"The residuals{of_source(own.member)}"

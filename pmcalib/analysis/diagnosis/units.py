@@ -23,7 +23,8 @@ _NARROW = 0.3
 
 def check_units(case: Case) -> list[Finding]:
     """A few may lie on a bound by chance, so it takes a twentieth of them."""
-    units, phrases = case.calibration.members[0].units, []
+    units = case.calibration.members[0].units
+    phrases = []
     for own in () if units is None or case.is_point else units.varied:
         draws = own.scale.to(case.posterior.draws[own.key])
         sd = draws.std(axis=0)
@@ -43,7 +44,8 @@ class UnitMoves:
     """The effect on the measurements of moving each unit by its population's spread."""
 
     def __init__(self, calibration: Calibration, values: Values) -> None:
-        likelihood, units = calibration.likelihood, calibration.members[0].units
+        likelihood = calibration.likelihood
+        units = calibration.members[0].units
         #: For each varied parameter: who owns each measurement, and how far that moves it.
         self._each = []
         for own in () if units is None else units.varied:

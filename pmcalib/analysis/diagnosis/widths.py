@@ -22,11 +22,13 @@ _N_DRAWS = 16
 # Each unit of a varying parameter may cost a solve.
 _N_WITH_UNITS = 3
 # The emulator dominates if it widens one parameter, or all directions on average, this much.
-_MOST_WIDENING, _MOST_MEAN_WIDENING = 2.0, 1.55
+_MOST_WIDENING = 2.0
+_MOST_MEAN_WIDENING = 1.55
 # A parameter is weakly identified if its sd is still this share of its prior's,
 _HARDLY_NARROWER = 0.7
 # or the lesser share if the prior sets most of its variance. Or if a discrepancy widens it so much.
-_NARROWER, _MIMICKED = 0.25, 2.0
+_NARROWER = 0.25
+_MIMICKED = 2.0
 
 
 class Spread(NamedTuple):
@@ -60,10 +62,12 @@ class Widths:
 
     def __init__(self, case: Case, slopes: Slopes) -> None:
         varies = case.calibration.members[0].units is not None
-        self._case, self._draws = case, case.spread_draws(_N_WITH_UNITS if varies else _N_DRAWS)
+        self._case = case
+        self._draws = case.spread_draws(_N_WITH_UNITS if varies else _N_DRAWS)
         self._slopes = [slopes(values) for values in self._draws]
         self._units = [UnitMoves(case.calibration, values) for values in self._draws]
-        calibration, count = case.calibration, len(case.parameters)
+        calibration = case.calibration
+        count = len(case.parameters)
         #: The position of each member's simulator among the likelihood's layouts.
         self.simulators = [k for k, n in enumerate(calibration.part_names) if n == "simulator"]
         others = [k for k, name in enumerate(calibration.part_names) if name != "simulator"]
@@ -82,8 +86,11 @@ class Widths:
 
     def spread(self, factors: Mapping[int, float], *, trend: bool = True) -> Spread:
         """With some layouts' variances scaled, and with or without a sampled trend."""
-        case, count = self._case, len(self._case.parameters)
-        root, covariances, from_prior = case.prior_root, [], []
+        case = self._case
+        count = len(self._case.parameters)
+        root = case.prior_root
+        covariances = []
+        from_prior = []
         for values, slopes, units in zip(self._draws, self._slopes, self._units, strict=True):
             moves = slopes @ root if trend else slopes[:, :count] @ root[:count]
             solve = Covariance(case.calibration, values, factors).solve
@@ -95,9 +102,13 @@ class Widths:
 
     def table(self) -> pd.DataFrame:
         """A row for each parameter."""
-        case, count = self._case, len(self._case.parameters)
-        theta, free, mean = case.theta, case.free[:count], case.theta.mean(axis=0)
-        sd, scaled_sd = theta.std(axis=0) * free, case.scaled(theta).std(axis=0)
+        case = self._case
+        count = len(self._case.parameters)
+        theta = case.theta
+        free = case.free[:count]
+        mean = case.theta.mean(axis=0)
+        sd = theta.std(axis=0) * free
+        scaled_sd = case.scaled(theta).std(axis=0)
         if case.is_point:
             scaled_sd = np.sqrt(self.whole.variance)
             sd = scaled_sd * np.where(case.logged[:count], mean, 1)
@@ -126,7 +137,8 @@ def check_emulator_width(case: Case, widths: Widths) -> list[Finding]:
     each, mean = widths.whole.beside(widths.exact)
     if each.max() < _MOST_WIDENING and mean < _MOST_MEAN_WIDENING:
         return []
-    names, order = case.parameters.names, np.argsort(-each)
+    names = case.parameters.names
+    order = np.argsort(-each)
     phrases = [f"{names[j]!r} {each[j]:.1f} times" for j in order if each[j] > 1.2]
     message = (
         f"The emulator's error, more than the measurements, sets the width. The posterior is "
@@ -152,11 +164,13 @@ def where_to_run(case: Case) -> str:
 
 def check_identification(case: Case, widths: Widths, table: pd.DataFrame) -> list[Finding]:
     """Which parameters the data say little about, and why."""
-    names, left = case.parameters.names, 1 - table["learned"].to_numpy()
+    names = case.parameters.names
+    left = 1 - table["learned"].to_numpy()
     inflation = widths.exact.beside(widths.noise)[0]
     prior_led = widths.whole.from_prior > 0.5 * widths.whole.variance
     weak = (left > _HARDLY_NARROWER) | (prior_led & (left > _NARROWER))
-    mimicked, blurred = inflation > _MIMICKED, widths.whole.beside(widths.exact)[0] > _MOST_WIDENING
+    mimicked = inflation > _MIMICKED
+    blurred = widths.whole.beside(widths.exact)[0] > _MOST_WIDENING
     unfelt = weak & ~mimicked & ~blurred & (widths.reach < 2)
     covariance = widths.whole.covariance.mean(axis=0)
     sentences = []

@@ -54,7 +54,8 @@ def emulate(
         raise TypeError("`x` holds a tensor, but the sites must be fixed. Give it as numbers.")
     known = as_source(source).for_sites(x)
     domain = known.domain
-    controls, index = domain.controls or NO_INPUTS, domain.index
+    controls = domain.controls or NO_INPUTS
+    index = domain.index
     if _has_tensors(theta):
         sites = controls.read(x, "x")
         thetas = _read_tensors(theta, domain.parameters, len(sites))
@@ -78,12 +79,15 @@ def emulate(
         return Points(controls, rows[first], site, index and index.take(output)), group
 
     known.inspect(cells_at(sites)[0])
-    pieces, place, start = [], np.empty(len(sites), dtype=int), 0
+    pieces = []
+    place = np.empty(len(sites), dtype=int)
+    start = 0
     for k, own in enumerate(thetas):
         rows = which.ravel() == k
         points, group = cells_at(sites[rows])
         pieces.append(marginals(known.exact_layout(points), len(points), {"theta": own}))
-        place[rows], start = start + group, start + points.n_sites
+        place[rows] = start + group
+        start = start + points.n_sites
 
     shape = [] if index is None else [count]
     if index is not None and (grid := index.shared_grid()) is not None:
@@ -108,7 +112,8 @@ def _has_tensors(value: object) -> bool:
 
 def _read_tensors(theta: Tensor | TableLike, parameters: Inputs, n_sites: int) -> list[Value]:
     """One vector of parameters for each row of `theta`."""
-    p, names = len(parameters), listing(parameters.names)
+    p = len(parameters)
+    names = listing(parameters.names)
     if isinstance(theta, Mapping):
         given = list(theta.values())
         order = order_by_name(tidy_names(theta, "theta"), parameters.names, "theta")

@@ -24,7 +24,9 @@ class NewNoise:
     """Draws the errors of new experiments at `cells`, `(sites, outputs)`, of one source."""
 
     def __init__(self, member: Member, points: Points, cells: np.ndarray) -> None:
-        self._member, self._options, problem = member, member.noise.options, member.problem
+        self._member = member
+        self._options = member.noise.options
+        problem = member.problem
         errors = _borrow(problem, points, cells)
         self._sd = errors.group
         if by := self._options.per_output:
@@ -37,7 +39,9 @@ class NewNoise:
 
     def add(self, values: Rows, cells: np.ndarray, rng: np.random.Generator) -> None:
         """Add errors to `cells`, `(draws, cells)`: NaN where their sd was never estimated."""
-        options, count, source = self._options, len(values), self._member.name
+        options = self._options
+        count = len(values)
+        source = self._member.name
 
         def read(name: str, at: np.ndarray) -> np.ndarray:
             table = values.column(f"{source}::{name}" if source else name)
@@ -65,14 +69,16 @@ def _borrow(problem: Problem, points: Points, cells: np.ndarray) -> Errors:
     mean one if there is none. Outputs measured at the nearest site keep their correlation.
     The group is -1 for an output variable whose noise is neither known nor estimated.
     """
-    noise, flat = replace(problem.noise, variance=problem.field.variance), cells.ravel()
+    noise = replace(problem.noise, variance=problem.field.variance)
+    flat = cells.ravel()
     rows = np.repeat(np.arange(len(cells)), cells.shape[1])
     variance = np.full(len(flat), noise.variance.mean())
     output = (
         np.zeros(len(points), dtype=int) if points.index is None else points.index.distinct()[1]
     )
     if np.ptp(noise.variance):
-        where, labels = [points.unit_x[points.site], np.zeros(len(points))], np.zeros(len(points))
+        where = [points.unit_x[points.site], np.zeros(len(points))]
+        labels = np.zeros(len(points))
         if points.index is not None:
             grid = points.index.coordinates
             # The output counts for more than the site: noise usually follows what is measured.
@@ -81,13 +87,15 @@ def _borrow(problem: Problem, points: Points, cells: np.ndarray) -> Errors:
         place = np.column_stack(where)
         by_cell = np.bincount(noise.cell, noise.variance) / np.bincount(noise.cell)
         for label in np.unique(labels[: len(by_cell)]):
-            known, wanted = np.flatnonzero(labels[: len(by_cell)] == label), labels[flat] == label
+            known = np.flatnonzero(labels[: len(by_cell)] == label)
+            wanted = labels[flat] == label
             found = spatial.KDTree(place[known]).query(place[flat[wanted]])[1]
             variance[wanted] = by_cell[known[found]]
 
     blocks = []
     if noise.blocks and points.index is not None:
-        sites, at_site = points.unit_x, defaultdict(list)
+        sites = points.unit_x
+        at_site = defaultdict(list)
         for at, matrix in noise.blocks:
             at_site[points.site[noise.cell[at[0]]]].append((at, matrix))
         for own in split_by(rows):

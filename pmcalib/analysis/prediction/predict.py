@@ -88,12 +88,14 @@ def predict(
         posterior = posterior.resample(require_count(draws, "draws"))
     request = read_request(posterior.calibration.members, source, x, index, len(posterior), unit)
     posterior.check_focus()
-    rng, units = np.random.default_rng(random_seed), posterior.calibration.members[0].units
+    rng = np.random.default_rng(random_seed)
+    units = posterior.calibration.members[0].units
     if units is not None and request.unit is not None:
         posterior = with_new_units(posterior, units, request.unit, rng)
     arrays = _draw(posterior, request, rng, progressbar)
 
-    controls, outputs = request.controls, request.outputs
+    controls = request.controls
+    outputs = request.outputs
     columns = controls.columns(request.sites)
     coords = dict(posterior.coords)
     if source is None and posterior.calibration.members[0].name:
@@ -119,8 +121,10 @@ def _draw(
     posterior: Posterior, request: Request, rng: np.random.Generator, progressbar: bool
 ) -> dict[str, np.ndarray]:
     """Each variable of the result, as `(draws, cells)`."""
-    calibration, values = posterior.calibration, posterior.rows
-    theta, members = posterior.typical_theta(), []
+    calibration = posterior.calibration
+    values = posterior.rows
+    theta = posterior.typical_theta()
+    members = []
     for member, points in zip(calibration.members, request.points, strict=True):
         variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
         focus = member.focus_on(theta, variance, len(points))
@@ -144,7 +148,8 @@ def _draw(
         [variances] = noise_variances(values[rows])
         parts = predictor.draw(values[rows], variances, rng)
         found = {key: own[rows] for key, own in out.items()}
-        reality, observation = found["reality"], found["observation"]
+        reality = found["reality"]
+        observation = found["observation"]
         for (key, _), part in zip(layouts, parts, strict=True):
             picked.add(found[key], part.T)
         reality[:] = reduce(np.add, (found[key] for key in _REALITY if key in dict(layouts)))

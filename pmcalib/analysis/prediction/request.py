@@ -49,7 +49,8 @@ def read_request(
     first = next(iter(problems.values()))
     outputs = {i: read_outputs(index, problem.domain.index) for i, problem in problems.items()}
     shown = next(iter(outputs.values()))
-    controls, sites = first.points.controls, first.points.x
+    controls = first.points.controls
+    sites = first.points.x
     if len(problems) > 1:
         reason = why_unlike({member.name: member.problem for member in members})
         if reason is None and not all(_same(shown, own) for own in outputs.values()):
@@ -73,7 +74,8 @@ def read_request(
     count = len(problems) * len(sites) * (1 if shown is None else len(shown))
     job = f"Predicting {count} values at {n_draws} draws"
     require_memory(48.0 * count * n_draws, job, "Use fewer `draws`, sites or outputs.")
-    points, cells = [member.problem.points for member in members], {}
+    points = [member.problem.points for member in members]
+    cells = {}
     asked = Points(controls, sites, np.arange(len(sites)), None)
     for i, problem in problems.items():
         own = sites if len(problems) == 1 else in_terms_of(problem.points.controls, asked)

@@ -61,11 +61,14 @@ def predict_simulator(
     """`predict` for the simulator alone, given the runs: at `t`, or else at each draw's theta."""
     op, posterior = _read_posterior(idata, find_model(model), name)
     if draws is not None:
-        count, length = require_count(draws, "draws"), posterior.sizes["draw"]
+        count = require_count(draws, "draws")
+        length = posterior.sizes["draw"]
         posterior = posterior.isel(draw=np.arange(count) * length // count)
         posterior = posterior if count <= length else posterior.assign_coords(draw=np.arange(count))
     domain = op.emulator.domain
-    controls, parameters, outputs = domain.controls or NO_INPUTS, domain.parameters, domain.index
+    controls = domain.controls or NO_INPUTS
+    parameters = domain.parameters
+    outputs = domain.index
     x = controls.read(x, "x")
     t = np.empty((1, 0)) if t is None else parameters.read(t, "t")
     x, t = pair_rows(x, t)
@@ -75,7 +78,8 @@ def predict_simulator(
     outputs = read_outputs(index, outputs)
     shape = [posterior.sizes["chain"], posterior.sizes["draw"], n]
     shape += [] if outputs is None else [len(outputs)]
-    total, cells = shape[0] * shape[1], int(np.prod(shape[2:]))
+    total = shape[0] * shape[1]
+    cells = int(np.prod(shape[2:]))
     job = f"Predicting {cells} values at {total} draws"
     require_memory(16.0 * cells * total, job, "Use fewer `draws`, sites or outputs.")
 
@@ -88,9 +92,11 @@ def predict_simulator(
         layout = op.emulator.layout(points, None)
     # These are measurements of the emulator alone, with a noise variance of zero.
     noise = Errors(np.arange(cells), site, np.zeros(cells, dtype=int), np.ones(cells), [])
-    likelihood, root = Likelihood(noise, site, [layout]), noise.root()
+    likelihood = Likelihood(noise, site, [layout])
+    root = noise.root()
     arrays = {key: posterior[key].to_numpy() for key in op.names}
-    out, rng = np.empty((*shape[:2], cells)), np.random.default_rng(random_seed)
+    out = np.empty((*shape[:2], cells))
+    rng = np.random.default_rng(random_seed)
     with one_blas_thread(), progress("Predicting", total, show=progressbar) as advance:
         for at in np.ndindex(*shape[:2]):
             values = dict(op.fixed) | {key: array[at] for key, array in arrays.items()}

@@ -23,7 +23,8 @@ def choose_units(
     if sites is None and unit is None:
         assert measured.unit is not None
         return measured.x, measured.unit
-    sites, given = units.pooled.x if sites is None else sites, _by_parameter(units, unit)
+    sites = units.pooled.x if sites is None else sites
+    given = _by_parameter(units, unit)
     columns = [
         _from_controls(own, k, measured, sites) if labels is None else _from_labels(own, labels)
         for k, (own, labels) in enumerate(zip(units.varied, given, strict=True))
@@ -39,7 +40,8 @@ def choose_units(
 
 
 def _by_parameter(units: Units, unit: object) -> list[object]:
-    names, first = [own.name for own in units.varied], units.varied[0]
+    names = [own.name for own in units.varied]
+    first = units.varied[0]
     if isinstance(unit, Mapping):
         at = locate_names(tidy_names(unit, "unit"), names, "unit").tolist()
         given = dict(zip(at, unit.values(), strict=True))
@@ -85,7 +87,8 @@ def with_new_units(
     posterior: Posterior, units: Units, codes: np.ndarray, rng: np.random.Generator
 ) -> Posterior:
     """Each draw with as many more units as `codes` asks for, from its own population."""
-    draws, values = dict(posterior.draws), {**posterior.calibration.fixed, **posterior.draws}
+    draws = dict(posterior.draws)
+    values = {**posterior.calibration.fixed, **posterior.draws}
     for own, count in zip(units.varied, codes.max(axis=0) + 1, strict=True):
         if count > len(own.labels):
             mean = draws["theta"][:, [own.position] * (count - len(own.labels))]

@@ -11,7 +11,8 @@ from pmcalib.inference.guided import detached_copy
 from pmcalib.inference.modes import find_optima, laplace_root, prior_spread
 from pmcalib.inference.objective import Objective
 
-_N_STARTS, _MOST_VARIABLES = 4, 4
+_N_STARTS = 4
+_MOST_VARIABLES = 4
 # A level that was never drawn matters if it has this share of the drawn one's mass.
 _SHARE = 0.05
 
@@ -23,8 +24,10 @@ def check_levels(idata: xr.DataTree, model: pm.Model) -> list[Finding]:
     still = [name for name, own in draws.items() if own.ndim == 2 and own.min() == own.max()]
     if not still or len(names) == len(model.free_RVs):
         return []
-    plain, last = detached_copy(model), {name: own[0, -1] for name, own in draws.items()}
-    drawn, findings = _log_mass(plain, last), []
+    plain = detached_copy(model)
+    last = {name: own[0, -1] for name, own in draws.items()}
+    drawn = _log_mass(plain, last)
+    findings = []
     for name in still[:_MOST_VARIABLES] if np.isfinite(drawn) else ():
         near = int(last[name]) - 1, int(last[name]) + 1
         if rivals := [

@@ -36,15 +36,18 @@ class Landscape:
     """
 
     def __init__(self, model: pm.Model, free: Sequence[Tensor], expected: int) -> None:
-        self._model, self._objective = model, Objective(model, jacobian=True, free=free)
-        rng, self._optima = np.random.default_rng(1), list[Optimum]()
+        self._model = model
+        self._objective = Objective(model, jacobian=True, free=free)
+        rng = np.random.default_rng(1)
+        self._optima = list[Optimum]()
         parents = {p.name for rv in free for p in free_parents(model, [rv]) if p is not rv}
         self._is_parent = np.concatenate(
             [np.full(at.stop - at.start, n in parents) for n, at in self._objective.slices.items()]
         )
         for count in (_N_STARTS, 4 * _N_STARTS):
             draws = self._objective.prior_draws(rng, 4 * count)
-            self._middle, self._spread = np.median(draws, axis=0), prior_spread(draws)
+            self._middle = np.median(draws, axis=0)
+            self._spread = prior_spread(draws)
             self._widest = 1.2 * self._spread
             self._add(find_optima(self._objective, draws, count, rough=True))
             # Where there are several modes, there may well be more.
@@ -90,7 +93,8 @@ class Landscape:
 
     def about(self, k: int) -> pm.Model:
         """A copy of the model whose chains start in mode `k`, and move well there."""
-        modes, names = list(self.modes), list(self._objective.slices)
+        modes = list(self.modes)
+        names = list(self._objective.slices)
 
         def nearest(values: Mapping[str, np.ndarray]) -> np.ndarray:
             points = np.hstack([values[name] for name in names])
@@ -100,7 +104,8 @@ class Landscape:
         return self._guided(*modes[k], nearest)
 
     def _guided(self, place: np.ndarray, root: np.ndarray, region: Region | None) -> pm.Model:
-        copy, starts = detached_copy(self._model), whitening_starts(self._objective, place, root)
+        copy = detached_copy(self._model)
+        starts = whitening_starts(self._objective, place, root)
         first = [rv for rv in _behind_theta(copy) if rv.name in starts]
         guide_variables(copy, first, [copy[n] for n in starts], starts, reorder=True, region=region)
         return copy
@@ -123,7 +128,8 @@ def _unconstrained(objective: Objective, idata: xr.DataTree) -> np.ndarray:
     draws = read_draws(idata, objective.model, [rv.name for rv in rvs])
     step = -(-draws.sizes["draw"] // 500)
     arrays = [draws[rv.name].to_numpy()[:, ::-step][:, ::-1] for rv in rvs]
-    run, shape = Interpreter(rvs, objective.to_free), arrays[0].shape[:2]
+    run = Interpreter(rvs, objective.to_free)
+    shape = arrays[0].shape[:2]
     rows = [np.concatenate(run(*(a[at] for a in arrays)), axis=None) for at in np.ndindex(shape)]
     return np.reshape(rows, (*shape, -1))
 
@@ -133,7 +139,8 @@ def mix(
 ) -> xr.DataTree:
     """One result, whose chains each take these shares of their draws from the several, in order."""
     lengths = [idata["posterior"].sizes["draw"] for idata in results]
-    chains, length = results[0]["posterior"].sizes["chain"], min(lengths)
+    chains = results[0]["posterior"].sizes["chain"]
+    length = min(lengths)
     rows = np.empty((chains, length), dtype=int)
     for row in rows:
         which = np.searchsorted(np.cumsum(shares)[:-1], (rng.random() + np.arange(length)) / length)

@@ -43,7 +43,8 @@ class Rounds:
 
         After a first round that fails, `mend` gives the model for the others, or None to stop.
         """
-        options, idata = self.options, self._sample(model, self.options)
+        options = self.options
+        idata = self._sample(model, self.options)
         for acceptance in _ACCEPTANCE:
             found = judge(idata, model)
             if found.ok or self.interrupted:
@@ -52,7 +53,8 @@ class Rounds:
                 break
             if mend is not None and (model := mend(idata)) is None:
                 break
-            options, mend = harder, None
+            options = harder
+            mend = None
             self.say(
                 f"R-hat is {found.rhat:.3f}, the ESS is {found.ess:.0f}, and {found.divergent:.2%} "
                 f"of the draws diverged. Sampling again, with {options['draws']} draws a chain."
@@ -62,7 +64,8 @@ class Rounds:
 
     def _sample(self, model: pm.Model, options: Mapping[str, Any]) -> xr.DataTree:
         # The first round takes the user's own seed, and so gives what `pm.sample` would.
-        seed, self._seed = self._seed, None
+        seed = self._seed
+        self._seed = None
         seed = int(self._rng.integers(2**30)) if seed is None else seed
         own = {key: dict(v) if key == "nuts" else v for key, v in options.items()}
         idata = pm.sample(model=model, random_seed=seed, **own)
@@ -77,7 +80,8 @@ class Rounds:
     def _harder(
         self, options: Mapping[str, Any], idata: xr.DataTree, found: Convergence, acceptance: float
     ) -> dict[str, Any]:
-        harder, draws = {"draws": 1000, **options}, idata["posterior"].sizes["draw"]
+        harder = {"draws": 1000, **options}
+        draws = idata["posterior"].sizes["draw"]
         if found.rhat > MOST_RHAT or found.ess < LEAST_ESS:
             # R-hat's excess falls as the draws grow. Both aims leave room for chance.
             short = max(2 * (found.rhat - 1) / (MOST_RHAT - 1), 2 * LEAST_ESS / max(found.ess, 1))

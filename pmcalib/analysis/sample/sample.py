@@ -90,7 +90,8 @@ def _converge(model: pm.Model, rounds: Rounds, expected: int) -> tuple[xr.DataTr
             return idata, judge(idata, model)
 
     rounds.options.pop("initvals", None)
-    count, results = min(len(landscape.modes), _MOST_MODES), dict[int, xr.DataTree]()
+    count = min(len(landscape.modes), _MOST_MODES)
+    results = dict[int, xr.DataTree]()
     for k in range(count):
         # Chains may find a way round a valley, and their draws then stand for both modes.
         if any(landscape.is_visited(k, idata) for idata in results.values()):
@@ -126,7 +127,8 @@ def _report(
     findings: list[Finding] = check_convergence(convergence, stuck=False)
     with one_blas_thread():
         findings += check_levels(idata, model)
-    problems, notes = [str(finding) for finding in findings], list[str]()
+    problems = [str(finding) for finding in findings]
+    notes = list[str]()
     for name in (key.rpartition("::")[0] for key in observed):
         try:
             Posterior.read(idata, model, name).check_focus()

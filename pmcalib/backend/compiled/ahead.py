@@ -28,10 +28,8 @@ def compile_ahead(function: Compiled, meanwhile: Sequence[Compiled] = ()) -> Non
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     if numba.config.CACHE_DIR:
         variables["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR
-    command, quiet = (
-        [sys.executable, "-P", "-c", _SCRIPT, pickle.dumps(function).hex()],
-        subprocess.DEVNULL,
-    )
+    command = [sys.executable, "-P", "-c", _SCRIPT, pickle.dumps(function).hex()]
+    quiet = subprocess.DEVNULL
     try:
         child = subprocess.Popen(command, env=variables, stdin=quiet, stdout=quiet, stderr=quiet)
     except OSError:

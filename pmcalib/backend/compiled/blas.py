@@ -26,7 +26,8 @@ def routine(name: str, library: str = "blas") -> Callable[..., int]:
     """Bind a routine of SciPy's BLAS or LAPACK. A LAPACK routine returns its `info`."""
     symbol = f"pmcalib_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+    pointer = ir.IntType(8).as_pointer()
+    integer = ir.IntType(32)
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
@@ -85,7 +86,8 @@ def _new_panel(rows: int) -> tuple[np.ndarray, int]:
 @helper
 def cholesky(a: np.ndarray) -> float:
     """Replace the lower triangle by its factor. Return the log determinant, or NaN on failure."""
-    n, total = len(a), 0.0
+    n = len(a)
+    total = 0.0
     if n > _LARGEST:
         total = 0.0 if dpotrf(UPPER, n, a, n) == 0 else np.nan
     else:
@@ -151,13 +153,17 @@ def invert_triangle(out: np.ndarray) -> None:
     while width > 32:
         width = (width + 1) // 2
     for k in range(1, (n - 1) // width + 2):
-        start, middle = (k - 1) * width, min(k * width, n)
+        start = (k - 1) * width
+        middle = min(k * width, n)
         dtrtri(UPPER, NON_UNIT, middle - start, out[start, start:], n)
         # The half that ends here is inverted, and its partner is not yet.
         half = (k & -k) * width
         if middle < n:
-            start, rows = middle - half, min(half, n - middle)
-            first, below, second = out[start, start:], out[middle, start:], out[middle, middle:]
+            start = middle - half
+            rows = min(half, n - middle)
+            first = out[start, start:]
+            below = out[middle, start:]
+            second = out[middle, middle:]
             dtrmm(LEFT, UPPER, PLAIN, NON_UNIT, half, rows, -1.0, first, n, below, n)
             dtrsm(RIGHT, UPPER, PLAIN, NON_UNIT, half, rows, 1.0, second, n, below, n)
 
@@ -182,6 +188,7 @@ def invert_lower(out: np.ndarray) -> None:
         last = origin + (rows - 1) * WIDTH
         substitute(out, n * n - 1, -1, -n, panel, last, -WIDTH, 0, rows, False)
         for i in range(rows):
-            row, at = np.uintp(start + i), origin + i * WIDTH
+            row = np.uintp(start + i)
+            at = origin + i * WIDTH
             for c in range(min(WIDTH, i + 1)):
                 out[row, np.uintp(start + c)] = panel[np.uintp(at + c)]

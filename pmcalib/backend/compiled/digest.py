@@ -63,8 +63,10 @@ def _names(code: CodeType) -> set[str]:
 
 def _globals(function: FunctionType) -> dict[str, object]:
     """The globals that a function names, and the attributes of those that are modules."""
-    names, found = _names(function.__code__), {}
-    scopes, modules = [function.__globals__], set()
+    names = _names(function.__code__)
+    found = {}
+    scopes = [function.__globals__]
+    modules = set()
     for scope in scopes:
         for name in names & scope.keys():
             value = found[f"{scope.get('__name__')}.{name}"] = scope[name]

@@ -40,7 +40,8 @@ def decay(value: float) -> float:
     n = np.floor(x * 1.4426950408889634 + 0.5)
     r = (x - n * 0.6931471803691238) - n * 1.9082149292705877e-10
     # The small terms go in pairs (Estrin's scheme), so that few products wait for one another.
-    c, square = _SERIES, r * r
+    c = _SERIES
+    square = r * r
     fourth = square * square
     high = (c[0] * r + c[1]) * square + (c[2] * r + c[3])
     middle = (c[4] * r + c[5]) * square + (c[6] * r + c[7])
@@ -56,7 +57,8 @@ def _split(typing_context: Context, value: types.Type) -> Lowering:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
     ) -> ir.Value:
-        word, real = ir.IntType(64), ir.DoubleType()
+        word = ir.IntType(64)
+        real = ir.DoubleType()
         bits = builder.bitcast(values[0], word)
         power = builder.ashr(builder.sub(bits, word(_ROOT_HALF_BITS)), word(52))
         mantissa = builder.bitcast(builder.sub(bits, builder.shl(power, word(52))), real)

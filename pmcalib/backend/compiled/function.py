@@ -45,7 +45,8 @@ def _array(dtype: types.Type, ndim: int) -> types.Array:
     return types.Array(dtype, ndim, "C", readonly=True)
 
 
-FLOAT, INT = types.float64, types.int64
+FLOAT = types.float64
+INT = types.int64
 VECTOR, MATRIX, STACK = (_array(FLOAT, ndim) for ndim in (1, 2, 3))
 INTEGERS, INTEGER_MATRIX = (_array(INT, ndim) for ndim in (1, 2))
 SINGLES = _array(types.float32, 1)
@@ -201,7 +202,8 @@ class Compiled:
         BLAS is serial during the call. It raises `AttributeError` if Numba's internals have moved.
         """
         result = self._compile().overloads[self.arguments]
-        returns, arguments = result.signature.return_type, self.arguments
+        returns = result.signature.return_type
+        arguments = self.arguments
         # PyTensor caches the call under this symbol, but not the function that is called.
         writers = Compiled.emitter.__code__, Compiled.link.__code__, as_argument, _count_blas_user
         version = digest(self.function.__module__, returns, arguments, writers)
@@ -209,7 +211,8 @@ class Compiled:
         binding.add_symbol(symbol, self.address)
         # Looked up here, where the caller can still fall back.
         convention = result.target_context.call_conv
-        kind, invoke = convention.get_function_type(returns, arguments), convention.call_function
+        kind = convention.get_function_type(returns, arguments)
+        invoke = convention.call_function
 
         def emit(builder: ir.IRBuilder, values: Sequence[ir.Value]) -> tuple[Status, ir.Value]:
             function = cgutils.get_or_insert_function(builder.module, kind, symbol)
@@ -222,7 +225,8 @@ class Compiled:
 
     def link(self) -> tuple[Callable[..., tuple[np.ndarray, ...]], str]:
         """Return a jittable function of one tuple of arrays, and the symbol of `emitter`."""
-        (emit, symbol), arguments = self.emitter(), self.arguments
+        emit, symbol = self.emitter()
+        arguments = self.arguments
         result = self._compile().overloads[arguments]
         returns = result.signature.return_type
         propagate = result.target_context.call_conv.return_status_propagate

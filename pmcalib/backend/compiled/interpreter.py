@@ -40,7 +40,8 @@ class PassThrough(Op, Passing):
     """Returns its first `count` inputs. The rest are there only for PyTensor to see."""
 
     def __init__(self, count: int) -> None:
-        self.count, self.view_map = count, {i: [i] for i in range(count)}
+        self.count = count
+        self.view_map = {i: [i] for i in range(count)}
 
     def make_node(self, *inputs: Variable) -> Apply:
         return Apply(self, inputs, [variable.type() for variable in inputs[: self.count]])
@@ -91,7 +92,9 @@ class Interpreter:
                 continue
             known.update(node.outputs)
         self._outputs = [*map(slot, graph.outputs)]
-        needed, steps, self._steps = set(self._outputs), self._steps, []
+        needed = set(self._outputs)
+        steps = self._steps
+        self._steps = []
         for step in reversed(steps):
             if needed.intersection(step[2]):
                 needed.update(step[1])
@@ -166,7 +169,8 @@ def _compiled(node: Apply) -> Callable[..., object]:
 
 
 def _elementwise(node: Apply) -> Callable[..., object] | None:
-    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+    scalar = node.op.scalar_op
+    dtype = node.outputs[0].dtype
     if isinstance(scalar, Identity):
         return lambda value: value
     if isinstance(scalar, Cast):

@@ -39,7 +39,8 @@ class Concatenate(Op):
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        [given], sizes = cotangents, [vector.type.shape[0] for vector in inputs]
+        [given] = cotangents
+        sizes = [vector.type.shape[0] for vector in inputs]
 
         def start(i: int) -> int | Tensor | None:
             """Counted from whichever end needs no length at run time."""

@@ -24,9 +24,12 @@ def _series(c: tuple[float, ...], z: float) -> float:
 @compiled(_WRITABLE, _WRITABLE)
 def _transform(first: np.ndarray, second: np.ndarray) -> None:
     for i in range(len(first)):
-        radius, half = np.sqrt(-2 * log(1 - first[i])), np.pi * (second[i] - 0.5)
-        cosine, sine = _series(_COSINE, half * half), half * _series(_SINE, half * half)
-        first[i], second[i] = radius * (cosine * cosine - sine * sine), 2 * radius * sine * cosine
+        radius = np.sqrt(-2 * log(1 - first[i]))
+        half = np.pi * (second[i] - 0.5)
+        cosine = _series(_COSINE, half * half)
+        sine = half * _series(_SINE, half * half)
+        first[i] = radius * (cosine * cosine - sine * sine)
+        second[i] = 2 * radius * sine * cosine
 
 
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

@@ -139,7 +139,8 @@ class Holding(PythonCall):
         self, op: CompiledOp, held: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]
     ) -> None:
         super().__init__(partial(_run_with, op, held), shapes)
-        self.op, self.held = op, held
+        self.op = op
+        self.held = held
 
 
 def _run_with(op: CompiledOp, held: Sequence[np.ndarray], *inputs: np.ndarray) -> Sequence[Value]:

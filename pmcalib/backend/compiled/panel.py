@@ -14,11 +14,15 @@ from numba.extending import intrinsic
 from pmcalib.backend.compiled.function import Lowering
 
 # Twelve sums, three operands and one multiplier fill the sixteen registers of AVX2.
-_ROWS, _VECTORS, _LANES = 4, 3, 4
+_ROWS = 4
+_VECTORS = 3
+_LANES = 4
 #: The number of right-hand sides.
 WIDTH = _VECTORS * _LANES
-_WORD, _REAL = ir.IntType(64), ir.DoubleType()
-_VECTOR, _POINTER = ir.VectorType(_REAL, _LANES), _REAL.as_pointer()
+_WORD = ir.IntType(64)
+_REAL = ir.DoubleType()
+_VECTOR = ir.VectorType(_REAL, _LANES)
+_POINTER = _REAL.as_pointer()
 _KIND = ir.FunctionType(ir.VoidType(), [_POINTER, _WORD, _WORD, _POINTER, *[_WORD] * 4])
 _FUSED = ("contract",)
 
@@ -48,7 +52,8 @@ def substitute(typing_context: Context, *arguments: types.Type) -> Lowering:
         function = cgutils.get_or_insert_function(builder.module, _KIND, "pmcalib_substitute")
         if function.is_declaration:
             _define(function)
-        matrix, panel = builder.gep(matrix, [corner]), builder.gep(panel, [origin])
+        matrix = builder.gep(matrix, [corner])
+        panel = builder.gep(panel, [origin])
         builder.call(function, [matrix, down, across, panel, *rest])
 
     return types.void(types.StarArgTuple.from_types(arguments)), generate  # type: ignore[attr-defined]
@@ -88,7 +93,8 @@ def _define(function: ir.Function) -> None:
 
     with cgutils.for_range_slice(b, first, end, _WORD(_ROWS)) as (top, _):
         # A tile that overhangs the end repeats the last row, and does not store the repeats.
-        wanted, last = [b.add(top, _WORD(r)) for r in range(_ROWS)], b.sub(end, _WORD(1))
+        wanted = [b.add(top, _WORD(r)) for r in range(_ROWS)]
+        last = b.sub(end, _WORD(1))
         rows = [b.select(b.icmp_signed("<", row, end), row, last) for row in wanted]
         for r in range(_ROWS):
             write(read(places(rows[r])), sums[r])

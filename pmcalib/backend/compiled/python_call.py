@@ -49,7 +49,8 @@ class _ByReference:
     """Numba pickles what object mode calls into its machine code. This spares it large arrays."""
 
     def __init__(self, evaluate: _Evaluate) -> None:
-        self._evaluate, self._key = evaluate, uuid.uuid4().hex
+        self._evaluate = evaluate
+        self._key = uuid.uuid4().hex
         _LIVE[self._key] = self
 
     def __reduce__(self) -> tuple[Callable[[str], "_ByReference"], tuple[str]]:

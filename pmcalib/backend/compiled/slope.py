@@ -34,7 +34,8 @@ def slope(
     The function is never called outside a `box` that holds the point. Its first `n_watched` results
     show whether a step is long enough to matter.
     """
-    centre, moves = function(point), direction != 0
+    centre = function(point)
+    moves = direction != 0
     if not (np.isfinite(centre).all() and np.isfinite(direction).all()):
         return np.full(len(centre), np.nan)
     if not moves.any():
@@ -54,7 +55,9 @@ class _Line:
     def __init__(
         self, function: Function, point: np.ndarray, direction: np.ndarray, centre: np.ndarray
     ) -> None:
-        self._function, self._point, self._centre = function, point, centre
+        self._function = function
+        self._point = point
+        self._centre = centre
         self._direction = direction
         sized = (direction != 0) & (point != 0)
         # The step that doubles the first input to double, and the one that doubles a typical input.
@@ -82,7 +85,8 @@ class _Line:
         moves = (speed > 0) & (high > low)
         if not moves.any():
             return np.zeros(len(self._centre))
-        up, down = high - self._point, self._point - low
+        up = high - self._point
+        down = self._point - low
         longest = _LONGEST * np.min((high - low)[moves] / speed[moves])
         room = np.min(np.minimum(up, down)[moves] / speed[moves]) / 2
         if room > longest / 30:
@@ -103,10 +107,15 @@ class _Line:
 
     def descend(self, step: float, side: int) -> np.ndarray:
         """The slope, from `step` and ever shorter ones."""
-        difference, count = partial(self._difference, side), len(self._centre)
-        best, error, chosen = np.zeros(count), np.full(count, np.inf), np.zeros(count)
+        difference = partial(self._difference, side)
+        count = len(self._centre)
+        best = np.zeros(count)
+        error = np.full(count, np.inf)
+        chosen = np.zeros(count)
         estimates: deque[np.ndarray] = deque(maxlen=3)
-        least, moved, finite = min(self._least, step / _LONGEST), np.zeros(count, bool), []
+        least = min(self._least, step / _LONGEST)
+        moved = np.zeros(count, bool)
+        finite = []
         longer = difference(step)
         while (floor := _ROUNDING * least / step) < _RESOLVED:
             step /= _RATIO
@@ -123,7 +132,9 @@ class _Line:
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
                 doubt = gap / np.abs(middle) + floor
             better = doubt < error
-            best[better], error[better], chosen[better] = middle[better], doubt[better], finite[-1]
+            best[better] = middle[better]
+            error[better] = doubt[better]
+            chosen[better] = finite[-1]
             if np.all(error[moved] <= max(_RATIO * floor, 1e-10)):
                 break
         if not finite:

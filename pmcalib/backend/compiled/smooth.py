@@ -87,7 +87,8 @@ class _Gradients(PassThrough):
 
     def __init__(self, op: SmoothOp, count: int, used: tuple[int, ...]) -> None:
         super().__init__(count)
-        self.op, self.used = op, used
+        self.op = op
+        self.used = used
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         apart = {*range(self.count), *(self.count + i for i, _ in self.op.derived)}
@@ -100,8 +101,10 @@ class _Gradients(PassThrough):
         """
         from pmcalib.backend.compiled.python_call import PythonCall
 
-        count, n_used = self.count, len(self.used)
-        own, given = inputs[count:-n_used], inputs[-n_used:]
+        count = self.count
+        n_used = len(self.used)
+        own = inputs[count:-n_used]
+        given = inputs[-n_used:]
         moving = [i for i in range(count) if _is_given(cotangents[i])]
         # The Op may read its constants while it builds its gradient.
         stand_ins = [
@@ -143,7 +146,9 @@ class _Slopes:
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         n = self.n_moving
-        directions, point, rest = arrays[:n], arrays[n : 2 * n], arrays[2 * n :]
+        directions = arrays[:n]
+        point = arrays[n : 2 * n]
+        rest = arrays[2 * n :]
 
         def function(vector: np.ndarray) -> np.ndarray:
             return np.concatenate(self.run(*_split(vector, point), *rest), axis=None)

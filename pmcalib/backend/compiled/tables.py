@@ -41,7 +41,8 @@ class Tables:
         if values.keys() != self.fields.keys():
             raise TypeError(f"expected {list(self.fields)}, got {list(values)}")
         header = np.zeros((len(self.fields), _SLOTS), dtype=np.int64)
-        arrays, end = [], header.size
+        arrays = []
+        end = header.size
         for row, (name, kind) in zip(header, self.fields.items(), strict=True):
             array = np.asarray(values[name], dtype=as_dtype(getattr(kind, "dtype", kind)))
             if array.ndim != getattr(kind, "ndim", 0):
@@ -57,7 +58,8 @@ class Tables:
 
     def view(self, buffer: np.ndarray, name: str) -> np.ndarray:
         """One field of a buffer, as an array that shares its memory."""
-        kind, position = self.fields[name], _SLOTS * list(self.fields).index(name)
+        kind = self.fields[name]
+        position = _SLOTS * list(self.fields).index(name)
         start, *shape = buffer[position : position + 1 + getattr(kind, "ndim", 0)]
         data = buffer[start:].view(as_dtype(getattr(kind, "dtype", kind)))
         return data[: int(np.prod(shape))].reshape(shape)

@@ -20,8 +20,10 @@ class Cluster(Executor):
     """`options` are those of `Client.submit`."""
 
     def __init__(self, client: Any, **options: object) -> None:
-        self._client, self._options = client, options | {"pure": False}
-        self._seen, self._told = time.monotonic(), False
+        self._client = client
+        self._options = options | {"pure": False}
+        self._seen = time.monotonic()
+        self._told = False
 
     def submit[R](self, fn: Callable[..., R], /, *args: object, **kwargs: object) -> Future[R]:
         remote = [self._client.submit(fn, *args, **self._options, **kwargs)]
@@ -49,7 +51,8 @@ class Cluster(Executor):
     def check(self) -> None:
         """Call this while waiting. A queue may yet bring workers, so having none is no error."""
         if self._client.nthreads():
-            self._seen, self._told = time.monotonic(), False
+            self._seen = time.monotonic()
+            self._told = False
         elif not self._told and time.monotonic() - self._seen > _PATIENCE:
             self._told = True
             warn(

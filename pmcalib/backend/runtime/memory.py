@@ -25,7 +25,8 @@ def total_memory() -> float:
 
 def _group_limits() -> Iterator[float]:
     """Of its control groups and all above them. A batch system limits the job, not the task."""
-    second, first = ("", "memory.max"), ("memory", "memory.limit_in_bytes")
+    second = ("", "memory.max")
+    first = ("memory", "memory.limit_in_bytes")
     # A container may show its own group at the top, under whatever path the host gave it.
     groups = {second: "/", first: "/"}
     with suppress(OSError, ValueError):

@@ -29,7 +29,8 @@ class Task[R]:
     """A call that any executor can run, lambdas and closures included, with serial BLAS."""
 
     def __init__(self, function: Callable[..., R], *arguments: object) -> None:
-        self.function, self.arguments = function, arguments
+        self.function = function
+        self.arguments = arguments
 
     def __call__(self) -> R:
         with one_blas_thread():
@@ -74,7 +75,8 @@ def progress(description: str, total: int | None, *, show: bool) -> Iterator[Cal
     """Yield a function to call after each step. The bar appears once the work proves long."""
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     bar = Progress(*columns)
-    task, start = bar.add_task(description, total=total), time.monotonic()
+    task = bar.add_task(description, total=total)
+    start = time.monotonic()
 
     def advance() -> None:
         bar.advance(task)

@@ -106,7 +106,9 @@ class _SerialBlas:
     """Python's threads together are one user of the native count, and limit the other libraries."""
 
     def __init__(self) -> None:
-        self._users, self._limit, self._lock = 0, ExitStack(), threading.Lock()
+        self._users = 0
+        self._limit = ExitStack()
+        self._lock = threading.Lock()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._forget_other_threads)
 

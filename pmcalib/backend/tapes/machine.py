@@ -19,11 +19,14 @@ from numba.extending import intrinsic
 
 from pmcalib.backend.compiled.function import FLOAT, INT, Lowering, compiled, exact_helper
 
-HEADER_WORDS, STEP_WORDS = 3, 18
+HEADER_WORDS = 3
+STEP_WORDS = 18
 #: The most words that a compiled function's arguments may fill, and likewise its results.
 CALL_WORDS = 96
 #: Numba lays out an array as its owner, parent, size, item size, data, shape and strides.
-ARRAY_WORDS, _SIZE, _DATA = 5, 2, 4
+ARRAY_WORDS = 5
+_SIZE = 2
+_DATA = 4
 _WORD = ir.IntType(64)
 
 
@@ -181,17 +184,15 @@ def _offset(step: int, operand: int, i: int) -> int:
 
 @exact_helper
 def _step(step: int, slots: int) -> None:
-    code, count = _word(step, 0), _word(step, 1)
-    out, a = (
-        _word(slots, _word(step, 2)) + _word(step, 3),
-        _word(slots, _word(step, 6)) + _word(step, 7),
-    )
-    b, c = (
-        _word(slots, _word(step, 10)) + _word(step, 11),
-        _word(slots, _word(step, 14)) + _word(step, 15),
-    )
+    code = _word(step, 0)
+    count = _word(step, 1)
+    out = _word(slots, _word(step, 2)) + _word(step, 3)
+    a = _word(slots, _word(step, 6)) + _word(step, 7)
+    b = _word(slots, _word(step, 10)) + _word(step, 11)
+    c = _word(slots, _word(step, 14)) + _word(step, 15)
     # Copying and scaling are all that happens to most long vectors. These loops vectorise.
-    plain, i = count > 8 and _word(step, 4) == 1 and _word(step, 8) == 1, 0
+    plain = count > 8 and _word(step, 4) == 1 and _word(step, 8) == 1
+    i = 0
     if plain and code == Code.Copy:
         while i < count:
             _put(out, i, _number(a, i))
@@ -202,7 +203,8 @@ def _step(step: int, slots: int) -> None:
             _put(out, i, scale * _number(a, i))
             i += 1
     while i < count:
-        x, y = _number(a, _offset(step, 1, i)), _number(b, _offset(step, 2, i))
+        x = _number(a, _offset(step, 1, i))
+        y = _number(b, _offset(step, 2, i))
         _put(out, _offset(step, 0, i), _apply(code, x, y, _number(c, _offset(step, 3, i))))
         i += 1
 
@@ -214,7 +216,9 @@ def _call(record: int, slots: int, owners: int, words: int) -> bool:
     `record` has the function and two counts, then a slot and a start for each word of the
     arguments, and then the position, slot and size of each result.
     """
-    count, results, i = _word(record, 1), words + 8 * CALL_WORDS, 0
+    count = _word(record, 1)
+    results = words + 8 * CALL_WORDS
+    i = 0
     _put(words, 0, results)
     _put(words, 1, results + 8 * CALL_WORDS)  # where Numba describes an exception
     while i < count:
@@ -222,10 +226,12 @@ def _call(record: int, slots: int, owners: int, words: int) -> bool:
         i += 1
     if _invoke(_word(record, 0), words) != 0:
         return False
-    entry, fits = record + 8 * (3 + 2 * count), True
+    entry = record + 8 * (3 + 2 * count)
+    fits = True
     end = entry + 24 * _word(record, 2)
     while entry < end:
-        array, slot = results + 8 * _word(entry, 0), _word(entry, 1)
+        array = results + 8 * _word(entry, 0)
+        slot = _word(entry, 1)
         _put(owners, slot, _word(array, 0))
         _put(slots, slot, _word(array, _DATA))
         fits = fits and _word(array, _SIZE) == _word(entry, 2)
@@ -244,11 +250,15 @@ def play(program: int, places: int, scratch: int, rows: int) -> bool:
 
     For each place, `places` has its address and the bytes from one of its rows to the next.
     """
-    n_places, n_slots = _word(program, 1), _word(program, 2)
-    slots, owners, words = scratch, scratch + 8 * n_slots, scratch + 16 * n_slots
+    n_places = _word(program, 1)
+    n_slots = _word(program, 2)
+    slots = scratch
+    owners = scratch + 8 * n_slots
+    words = scratch + 16 * n_slots
     _put(slots, 0, 0)
     _put(slots, 1, words + 8 * (2 * CALL_WORDS + 1))
-    worked, row = True, 0
+    worked = True
+    row = 0
     while worked and row < rows:
         slot = 2
         while slot < n_slots:

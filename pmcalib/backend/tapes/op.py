@@ -45,13 +45,17 @@ class Play(Op, Direct):
 @numba_funcify.register(Play)
 def _funcify(op: Play, node: Apply, **kwargs: object) -> Dispatcher:
     """The code holds the program's address, so it has no cache key, and it keeps the tape alive."""
-    tape, emit = op.tape, play.emitter()[0]
+    tape = op.tape
+    emit = play.emitter()[0]
     kinds = [types.Array(FLOAT, view.at.ndim, "C") for view in tape.outputs]
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
     ) -> ir.Value:
-        [given], fits, arrays, borrowed = signature.args, cgutils.true_bit, [], []
+        [given] = signature.args
+        fits = cgutils.true_bit
+        arrays = []
+        borrowed = []
         items = zip(cgutils.unpack_tuple(builder, values[0]), given, tape.inputs, strict=True)
         for value, kind, view in items:
             wanted = types.Array(FLOAT, view.at.ndim, "C", readonly=True)

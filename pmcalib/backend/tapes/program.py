@@ -63,7 +63,8 @@ class Call(NamedTuple):
 
 def needed_steps(steps: Sequence[Step | Call], outputs: Sequence[View]) -> list[Step | Call]:
     """Those on which the outputs depend."""
-    needed, kept = {view.store for view in outputs}, []
+    needed = {view.store for view in outputs}
+    kept = []
     for step in reversed(steps):
         targets = step.results if isinstance(step, Call) else [step.target]
         if any(view.store in needed for view in targets):
@@ -78,7 +79,9 @@ class Tape:
     def __init__(
         self, inputs: Sequence[View], outputs: Sequence[View], steps: Sequence[Step | Call]
     ) -> None:
-        self.inputs, self.outputs, self.steps = inputs, outputs, steps
+        self.inputs = inputs
+        self.outputs = outputs
+        self.steps = steps
 
     def __reduce__(self) -> tuple[type["Tape"], tuple[object, ...]]:
         """The program stays behind, since it holds this process's addresses."""
@@ -94,7 +97,8 @@ class Tape:
 
     def play(self, inputs: Sequence[np.ndarray], rows: int | None = None) -> list[np.ndarray]:
         """With `rows`, the outputs have a first axis of that length, and so may any input."""
-        program, lead = self.program, () if rows is None else (rows,)
+        program = self.program
+        lead = () if rows is None else (rows,)
         arrays = [np.asarray(value, float, order="C") for value in inputs]
         outputs = [np.empty(lead + view.at.shape) for view in self.outputs]
         places: list[int] = []
@@ -125,7 +129,8 @@ class Program:
         places = [*tape.inputs, *tape.outputs]
         results = [view for step in tape.steps if isinstance(step, Call) for view in step.results]
         self._where = {view.store: (slot, 0) for slot, view in enumerate(places + results, 2)}
-        self._temporaries, slots = 0, 2 + len(places) + len(results)
+        self._temporaries = 0
+        slots = 2 + len(places) + len(results)
         words = [len(tape.steps), len(places), slots]
         for step in tape.steps:
             own = self._call(step) if isinstance(step, Call) else self._step(step)
@@ -151,7 +156,8 @@ class Program:
     def _step(self, step: Step) -> list[int]:
         operands = []
         for view in (step.target, *step.sources):
-            stride, table = view.stride, 0
+            stride = view.stride
+            table = 0
             if stride is None:
                 table = self._keep((view.at - view.at.flat[0]).astype(np.int64))
             operands.append([*self._start(view), stride or 0, table])
@@ -164,9 +170,13 @@ class Program:
         pairs = []
         for source in call.sources:
             if isinstance(source, View):
-                shape, item, data = source.at.shape, 8, self._start(source)
+                shape = source.at.shape
+                item = 8
+                data = self._start(source)
             else:
-                shape, item, data = source.shape, source.itemsize, (0, self._keep(source))
+                shape = source.shape
+                item = source.itemsize
+                data = (0, self._keep(source))
             strides = [item * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
             pairs += [(0, 0), (0, 0), (0, math.prod(shape)), (0, item), data]
             pairs += [(0, word) for word in (*shape, *strides)]

@@ -66,7 +66,8 @@ class Recorder:
 
     def record(self, node: Apply, inputs: Sequence[Operand]) -> Sequence[View]:
         """The node's outputs. It raises `NotImplementedError` for a node that no tape can run."""
-        op, first = node.op, inputs[0]
+        op = node.op
+        first = inputs[0]
         if isinstance(op, CompiledOp):
             return self._call(op, inputs)
         if isinstance(op, Holding):
@@ -141,7 +142,8 @@ class Recorder:
 
     def _reduce(self, code: Code, source: View, axes: Sequence[int] | None) -> View:
         _require(code in _NEUTRAL and source.at.size > 0)
-        axes, lengths = range(source.at.ndim) if axes is None else axes, source.at.shape
+        axes = range(source.at.ndim) if axes is None else axes
+        lengths = source.at.shape
         kept = tuple(1 if axis in axes else length for axis, length in enumerate(lengths))
         if kept != lengths:
             total = self.apply(Code.Copy, _NEUTRAL[code], to=View.new(kept))

@@ -62,7 +62,8 @@ class _Plan:
     """Goes through a graph in order, and finds each node's stage and each variable's shape."""
 
     def __init__(self, shapes: Mapping[Variable, Shape], *, interpreted: bool) -> None:
-        self._shapes, self._interpreted = dict(shapes), interpreted
+        self._shapes = dict(shapes)
+        self._interpreted = interpreted
         self._level: dict[Variable, int] = defaultdict(int)
         self.constants: dict[Variable, np.ndarray] = {}
         self.stages: dict[int, _Stage] = defaultdict(lambda: _Stage(rejects=interpreted))
@@ -90,7 +91,8 @@ class _Plan:
             return 0
         self.nodes[level].add(node)
         for variable, view in zip(node.outputs, views, strict=True):
-            stage.made[variable], self._shapes[variable] = view, view.at.shape
+            stage.made[variable] = view
+            self._shapes[variable] = view.at.shape
             self._level[variable] = level
         return max(view.at.size for view in views)
 
@@ -111,7 +113,8 @@ class _Plan:
         return variable.data if isinstance(variable, Constant) else self.constants[variable]
 
     def _fold(self, node: Apply) -> bool:
-        op, inputs = node.op, node.inputs
+        op = node.op
+        inputs = node.inputs
         if isinstance(op, ShapeOp | Shape_i):
             values = [np.array(self._shape(inputs[0]), np.int64)[getattr(op, "i", slice(None))]]
         elif all(map(self._is_constant, inputs)) and not isinstance(op, CompiledOp | Alloc):

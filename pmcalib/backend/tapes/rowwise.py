@@ -49,7 +49,8 @@ class Rowwise:
     def __init__(
         self, function: Callable[[Mapping[str, Value]], Sequence[Value]], rows: Rows | None = None
     ) -> None:
-        self._function, self._taped = function, None
+        self._function = function
+        self._taped = None
         if rows is not None and rows.stacked and len(rows) >= _ENOUGH:
             self._taped = self._record(rows)
 

@@ -70,7 +70,8 @@ class Taped(Interpreter):
     def _together(
         self, inputs: Sequence[np.ndarray], sizes: list[int] | None = None
     ) -> list[np.ndarray]:
-        values, count = [*inputs, *self._values[len(inputs) :]], len(inputs[0])
+        values = [*inputs, *self._values[len(inputs) :]]
+        count = len(inputs[0])
         rows = set(range(len(inputs)))
         with np.errstate(all="ignore"):
             for function, sources, targets in self._steps:

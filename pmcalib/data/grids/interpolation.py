@@ -90,12 +90,11 @@ def _by_variable(index: Index, source: Index) -> Index:
             f"`y` has the output variables {listing(index.variables)}, but the simulator has no "
             "variables on a grid. Give `y` the same form as the runs' outputs."
         )
-    rows, known = np.empty(len(index), dtype=int), source.variables
+    rows = np.empty(len(index), dtype=int)
+    known = source.variables
     for name, at in zip(index.variables, locate_names(index.variables, known, "y"), strict=True):
-        given, available = (
-            np.flatnonzero(index.labels == name),
-            np.flatnonzero(source.labels == known[at]),
-        )
+        given = np.flatnonzero(index.labels == name)
+        available = np.flatnonzero(source.labels == known[at])
         if len(given) != len(available):
             raise ValueError(
                 f"`y` has {len(given)} outputs of {name!r} in each row but the simulator has "
@@ -126,12 +125,12 @@ def interpolation(source: Index, target: Index, argument: str = "index") -> spar
     if not source.rank:
         position = {label: i for i, label in enumerate(source.labels)}
         return sparse.eye_array(len(source), format="csr")[[position[n] for n in target.labels]]
-    rows, columns, values = [], [], []
+    rows = []
+    columns = []
+    values = []
     for label in np.unique(target.labels):
-        available, wanted = (
-            np.flatnonzero(source.labels == label),
-            np.flatnonzero(target.labels == label),
-        )
+        available = np.flatnonzero(source.labels == label)
+        wanted = np.flatnonzero(target.labels == label)
         piece = _interpolate(
             source.coordinates[available], target.coordinates[wanted], argument, source.clocks
         ).tocoo()
@@ -145,18 +144,22 @@ def interpolation(source: Index, target: Index, argument: str = "index") -> spar
 def _interpolate(
     grid: np.ndarray, points: np.ndarray, argument: str, clocks: Mapping[int, Clock]
 ) -> sparse.csr_array:
-    low, high = grid.min(axis=0), grid.max(axis=0)
+    low = grid.min(axis=0)
+    high = grid.max(axis=0)
     width = np.where(high > low, high - low, np.abs(low) + (low == 0))
     beyond = np.any(np.maximum(low - points, points - high) > _ROUNDING * width, axis=1)
     if beyond.any():
         raise _outside(points[beyond][0], low, high, argument, clocks)
-    grid, unit = (grid - low) / width, (np.clip(points, low, high) - low) / width
+    grid = (grid - low) / width
+    unit = (np.clip(points, low, high) - low) / width
     distance, nearest = spatial.KDTree(grid).query(unit)
     between = np.flatnonzero(distance > 1e-12)
     exact = np.flatnonzero(distance <= 1e-12)
-    columns, weights = np.empty((0, 1), dtype=int), np.empty((0, 1))
+    columns = np.empty((0, 1), dtype=int)
+    weights = np.empty((0, 1))
     if len(between):
-        grid, unit = grid[:, high > low], unit[between][:, high > low]
+        grid = grid[:, high > low]
+        unit = unit[between][:, high > low]
         axes = [np.unique(column, return_inverse=True) for column in grid.T]
         if np.prod([float(len(axis)) for axis, _ in axes]) == len(grid):
             columns, weights = _on_a_lattice(axes, unit)
@@ -180,7 +183,8 @@ def _on_a_lattice(
     """Multilinear weights. They are never negative, so a sharp front cannot overshoot."""
     place = np.empty([len(axis) for axis, _ in axes], dtype=int)
     place[tuple(codes for _, codes in axes)] = np.arange(place.size)
-    left, share = [], []
+    left = []
+    share = []
     for (axis, _), values in zip(axes, points.T, strict=True):
         left.append(np.clip(np.searchsorted(axis, values) - 1, 0, len(axis) - 2))
         share.append((values - axis[left[-1]]) / np.diff(axis)[left[-1]])

@@ -28,7 +28,8 @@ def savable(result: xr.Dataset) -> xr.Dataset:
 
 def with_zone(coordinate: xr.DataArray) -> pd.Index:
     """The dates or durations of a coordinate, in their zone even if they have been in a file."""
-    values, zone = coordinate.to_index(), coordinate.attrs.get(_ZONE)
+    values = coordinate.to_index()
+    zone = coordinate.attrs.get(_ZONE)
     return values.tz_localize("UTC").tz_convert(zone) if zone else values
 
 

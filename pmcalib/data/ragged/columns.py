@@ -89,7 +89,8 @@ class Columns:
             raise TypeError(
                 f"`{argument}` is {type_of(given)}. Give the name of a column of `table`."
             )
-        known, taken = list(self.frame.columns), []
+        known = list(self.frame.columns)
+        taken = []
         for name, at in zip(names, find_names([tidy(n) for n in names], known), strict=True):
             if at < 0:
                 raise ValueError(

@@ -10,7 +10,9 @@ from pmcalib.data.ragged.trace import METHODS, ROUNDING, Trace
 
 # The error of straight lines between the grid's points, as a share of the spread between runs.
 _TOLERANCE = 5e-4
-_FEWEST, _USUAL, _MOST = 32, 500, 2000
+_FEWEST = 32
+_USUAL = 500
+_MOST = 2000
 
 
 def some_of(traces: Sequence[Trace], most: int) -> list[Trace]:
@@ -38,7 +40,8 @@ def common_span(traces: Sequence[Trace], *, keep_partial: bool) -> tuple[float, 
     known = [at for trace in traces if len(at := trace.known)]
     starts, ends = np.array([[at[0], at[-1]] for at in known]).T
     steps = [np.diff(at) if len(at) > 1 else np.zeros(1) for at in known]
-    extent, rank = np.median(ends - starts), (len(known) - 1) // 2
+    extent = np.median(ends - starts)
+    rank = (len(known) - 1) // 2
     slack = np.array([2.01 * step.max() - np.median(step) for step in steps])
     slack = np.clip(slack, 0 if keep_partial else 0.05 * extent, 0.25 * extent)
     rank = min(rank, max(2, len(known) // 10)) if keep_partial else rank
@@ -94,7 +97,8 @@ def refined_points(
     scales = [_scale(values) for values in curves]
 
     def step(i: int, j: int) -> tuple[float, int, int]:
-        share, worst = (points[i + 1 : j] - points[i]) / (points[j] - points[i]), 0.0
+        share = (points[i + 1 : j] - points[i]) / (points[j] - points[i])
+        worst = 0.0
         for y, scale in zip(curves, scales, strict=True):
             line = y[:, [i]] + share * (y[:, [j]] - y[:, [i]])
             error = root_mean_square(y[:, i + 1 : j] - line) / scale[i + 1 : j]

@@ -13,7 +13,8 @@ from pmcalib.data.tables.names import find_names, tidy
 
 def sorted_codes(columns: pd.DataFrame, argument: str) -> tuple[np.ndarray, pd.Index]:
     """Number the distinct rows in the natural order of their labels: 'r2' before 'r10'."""
-    codes, labels = np.zeros(len(columns), dtype=int), []
+    codes = np.zeros(len(columns), dtype=int)
+    labels = []
     for name, column in columns.items():
         if (blank := is_blank(column)).any():
             raise ValueError(
@@ -54,7 +55,8 @@ def split_labels(
         at = np.array([known.index(others[0]) if len(others) == 1 else -1])
     if (at >= 0).all():
         codes, own = sorted_codes(frame.iloc[:, at], argument)
-        frame, own = frame.iloc[:, np.setdiff1d(range(len(known)), at)], own[codes]
+        frame = frame.iloc[:, np.setdiff1d(range(len(known)), at)]
+        own = own[codes]
     else:
         own = frame.index
         if own.equals(pd.RangeIndex(len(own))):

@@ -81,7 +81,8 @@ def read_long(
     # Notes and totals below the table belong to no run. A row with a value must have its place.
     places = [is_blank(frame[name]) for name in (*runs, *indexes, *variables)]
     keep = ~(np.isnan(y).all(axis=1) & np.any(places, axis=0))
-    frame, y = frame[keep], y[keep]
+    frame = frame[keep]
+    y = y[keep]
     if not np.isfinite(y).any():
         raise ValueError(f"Column {listing(values)} of `table` has no values. Check `value`.")
     constant = [name for names in own_columns.values() for name in names]
@@ -93,9 +94,11 @@ def read_long(
     }
 
     numbers = {role: _numbers(frame, own, values, role) for role, own in named.items() if own}
-    kind, kinds = np.zeros(len(frame), dtype=int), list[str]()
+    kind = np.zeros(len(frame), dtype=int)
+    kinds = list[str]()
     if len(values) > 1:
-        kind, kinds = np.tile(np.arange(len(values)), len(frame)), values
+        kind = np.tile(np.arange(len(values)), len(frame))
+        kinds = values
     elif variables:
         kind, found_kinds = sorted_codes(frame[variables], "table")
         kinds = [tidy(name) for name in found_kinds]
@@ -112,7 +115,9 @@ def read_long(
     entry = np.repeat(np.arange(len(frame)), len(values))
     grid = _read_index(frame[indexes]).take(entry) if indexes else None
     if grid is None and kinds:
-        grid, kind, kinds = Index.from_labels(kinds).take(kind), 0 * kind, []
+        grid = Index.from_labels(kinds).take(kind)
+        kind = 0 * kind
+        kinds = []
     curves, spread = _arrange(y.ravel(), row[entry], labels, grid, kind, kinds, numbers)
     reordered = bool(np.any(np.diff(pd.unique(row)) < 0))
     if grid is None and noun == "experiment":  # each number is an experiment of its own
@@ -148,7 +153,8 @@ def _split_off(names: Any, role: str, tables: dict[str, pd.DataFrame], free: lis
         if (at >= 0).all():
             moved = list(frame.columns[at])
             labels = [n for n in frame.columns if n not in moved and _may_label(n, free)]
-            tables[role], tables[other] = frame[labels + moved], frame.drop(columns=moved)
+            tables[role] = frame[labels + moved]
+            tables[other] = frame.drop(columns=moved)
             return True
         if (find_names(names, free) < 0).all():
             raise ValueError(
@@ -172,7 +178,8 @@ def _complete(
 ) -> tuple[list[str], list[str], list[str], list[str]]:
     """The columns of the run, the index, the value and the variable, where they leave no doubt."""
     runs, indexes, values, variables = found.values()
-    frame, theirs = columns.frame, [str(name) for table in tables for name in table.columns]
+    frame = columns.frame
+    theirs = [str(name) for table in tables for name in table.columns]
     shared = [name for name in columns.free if find_names([name], theirs)[0] >= 0]
     runs = runs or (columns.take(shared, noun) if len(shared) == 1 else columns.guess("run", noun))
     columns.free = [name for name in columns.free if name not in shared]
@@ -247,7 +254,9 @@ def _match_tables(
             rows = locate_labels(labels, own, role)
             if not read:
                 kept = np.arange(len(own)) if noun == "run" else np.unique(rows)
-                row, labels, rows = np.searchsorted(kept, rows)[row], own[kept], kept
+                row = np.searchsorted(kept, rows)[row]
+                labels = own[kept]
+                rows = kept
         frame = frame.iloc[rows].drop(columns=SAVED_ROWS, errors="ignore")
         read[role] = read_table(frame.set_axis(labels), role, categories=role == "x")
     return row, labels, read

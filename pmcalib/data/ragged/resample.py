@@ -72,7 +72,8 @@ class OwnGrids:
         """`sd` has a number for each entry of `curves`."""
         index = curves.index
         assert index is not None
-        at, count = index.coordinates[curves.output, 0], len(index.variables) or 1
+        at = index.coordinates[curves.output, 0]
+        count = len(index.variables) or 1
         variable = np.zeros(len(index), dtype=int)
         for k, columns in enumerate(outputs := index.by_variable()):
             variable[columns] = k
@@ -85,7 +86,8 @@ class OwnGrids:
     @classmethod
     def from_matrix(cls, y: np.ndarray, sd: np.ndarray, index: Index) -> "OwnGrids":
         """Runs that share their grid."""
-        at, outputs = index.coordinates[:, 0], index.by_variable()
+        at = index.coordinates[:, 0]
+        outputs = index.by_variable()
         traces = [
             [Trace.read(at[c], row[c], errors[c]) for c in outputs]
             for row, errors in zip(y, sd, strict=True)
@@ -104,7 +106,8 @@ class OwnGrids:
     def like_those_of(self, known: Index) -> np.ndarray:
         """`traces` with the variables of `known`."""
         self.like.coordinates_like(known, "The `index` of `runs`", "the earlier one")
-        own, wanted = self.like.variables or ("",), known.variables or ("",)
+        own = self.like.variables or ("",)
+        wanted = known.variables or ("",)
         return self.traces[:, order_by_name(own, wanted, "runs.y")]
 
     def resample(self) -> Resampled:
@@ -112,7 +115,8 @@ class OwnGrids:
         variables = [list(traces) for traces in self.traces.T]
         # Runs that share their grid need no method, and choosing one is slow.
         methods = [cache(partial(self._method, own)) for own in variables]
-        index, shared = self.grid, [False] * len(variables)
+        index = self.grid
+        shared = [False] * len(variables)
         if index is None:
             grids, shared = zip(*self._choose(variables, methods), strict=True)  # type: ignore[assignment]
             index = self._index(grids)
@@ -120,7 +124,8 @@ class OwnGrids:
         error = np.zeros(len(index))
         for k, columns in enumerate(index.by_variable()):
             columns = columns[np.argsort(index.coordinates[columns, 0])]
-            points, traces = index.coordinates[columns, 0], variables[k]
+            points = index.coordinates[columns, 0]
+            traces = variables[k]
             y[:, columns], error[columns] = self._values(traces, points, methods[k], shared[k])
             sd[:, columns] = [
                 np.interp(points, t.at, t.sd) if len(t.at) else 0 * points for t in traces
@@ -140,7 +145,8 @@ class OwnGrids:
         chosen = []
         for group in [slice(0, count)] if together else [slice(k, k + 1) for k in range(count)]:
             spans = [common_span(own, keep_partial=self.keep_partial) for own in variables[group]]
-            low, high = max(low for low, _ in spans), min(high for _, high in spans)
+            low = max(low for low, _ in spans)
+            high = min(high for _, high in spans)
             if low > high:
                 raise ValueError(
                     "The runs' grids have no stretch in common. If each run has its own origin, "
@@ -204,10 +210,13 @@ class OwnGrids:
 
 def pivot(curves: Curves, sd: np.ndarray) -> Resampled:
     """Runs side by side, where outputs have labels or several coordinates: none is interpolated."""
-    index, given = curves.index, np.isfinite(curves.values)
+    index = curves.index
+    given = np.isfinite(curves.values)
     y = np.full((curves.n_rows, 1 if index is None else len(index)), np.nan)
-    errors, where = np.zeros(y.shape), (curves.row[given], curves.output[given])
-    y[where], errors[where] = curves.values[given], sd[given]
+    errors = np.zeros(y.shape)
+    where = (curves.row[given], curves.output[given])
+    y[where] = curves.values[given]
+    errors[where] = sd[given]
     if len(twice := np.flatnonzero(y[where] != curves.values[given])):
         row, output = (own[twice[0]] for own in where)
         place = ", and there is no `index`" if index is None else f" at {index.describe(output)}"
@@ -228,9 +237,11 @@ def _share_a_grid(traces: Sequence[Trace]) -> bool:
 
 def _at_own_points(trace: Trace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values that a run has at some of the `points`, and at which."""
-    y, own = np.full(len(points), np.nan), np.zeros(len(points), dtype=bool)
+    y = np.full(len(points), np.nan)
+    own = np.zeros(len(points), dtype=bool)
     nearest = np.rint(np.interp(trace.at, points, np.arange(len(points)))).astype(int)
     close = np.minimum(4e-7 * np.abs(points), ROUNDING * np.ptp(points))[nearest]
     same = np.abs(trace.at - points[nearest]) <= close
-    y[nearest[same]], own[nearest[same]] = trace.y[same], True
+    y[nearest[same]] = trace.y[same]
+    own[nearest[same]] = True
     return y, own

@@ -38,16 +38,23 @@ class Trace:
         """From points in any order, perhaps with repeats, whose order plays no part."""
         y = np.where(np.isfinite(y), y, np.nan)
         order = np.lexsort((y, at))
-        at, y, sd = at[order], y[order], sd[order]
+        at = at[order]
+        y = y[order]
+        sd = sd[order]
         keep = ~np.isnan(y) | (np.diff(at, prepend=-np.inf) > 0)
-        at, y, sd = at[keep], y[keep], sd[keep]
+        at = at[keep]
+        y = y[keep]
+        sd = sd[keep]
         places, first, counts = np.unique(at, return_index=True, return_counts=True)
         if len(places) == len(at):
             return cls(at, y, sd)
-        low, high, sd = y[first], y[first + counts - 1], np.add.reduceat(sd, first) / counts
+        low = y[first]
+        high = y[first + counts - 1]
+        sd = np.add.reduceat(sd, first) / counts
         mean = np.where(high > low, np.add.reduceat(y, first) / counts, low)
         # A solver reports both sides of an event. Each then carries on from its own neighbour.
-        before, after = np.append(np.nan, mean[:-1]), np.append(mean[1:], np.nan)
+        before = np.append(np.nan, mean[:-1])
+        after = np.append(mean[1:], np.nan)
         left, right = np.where(before < after, [low, high], [high, low])
         jump = high - low > 3 * np.maximum(np.abs(left - before), np.abs(right - after))
         clash = np.where(jump | np.isnan(low), 0, high - low)
@@ -72,10 +79,8 @@ class Trace:
         values = np.full(len(points), np.nan)
         for at, y in self._pieces():
             slack = ROUNDING * (self.at[-1] - self.at[0])
-            low, high = (
-                at[0] - slack * (at[0] == self.at[0]),
-                at[-1] + slack * (at[-1] == self.at[-1]),
-            )
+            low = at[0] - slack * (at[0] == self.at[0])
+            high = at[-1] + slack * (at[-1] == self.at[-1])
             inside = (points >= low) & (points <= high)
             values[inside] = _interpolate(at, y, np.clip(points[inside], at[0], at[-1]), method)
         return values
@@ -108,10 +113,12 @@ class Trace:
 def _interpolate(at: np.ndarray, y: np.ndarray, points: np.ndarray, method: str) -> np.ndarray:
     if method == "linear" or len(at) < 3:
         return np.interp(points, at, y)
-    low, high = y.min(), y.max()
+    low = y.min()
+    high = y.max()
     with np.errstate(all="ignore"):
         if method == "spline" and high - low < 1e100:
-            values, room = CubicSpline(at, y)(points), 0.05 * (high - low)
+            values = CubicSpline(at, y)(points)
+            room = 0.05 * (high - low)
             # A spline may ring, and must not take a curve across zero if it never crosses itself.
             floor = low - room if low < 0 else max(low - room, low / 2)
             ceiling = high + room if high > 0 else min(high + room, high / 2)

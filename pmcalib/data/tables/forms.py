@@ -59,7 +59,8 @@ def _plain(value: Any) -> Any:
         value = arrow.chunked_array([value]) if isinstance(value, arrow.Array) else value
         value = arrow.table(value) if isinstance(value, arrow.RecordBatch) else value
         if isinstance(value, arrow.Table):  # narwhals refuses a repeated name
-            names, seen = value.column_names, Counter[str]()
+            names = value.column_names
+            seen = Counter[str]()
             for k, name in enumerate(names):
                 names[k] += f"_duplicated_{seen[name] - 1}" * bool(seen[name])
                 seen[name] += 1
@@ -107,7 +108,8 @@ def _column(column: Any) -> pd.Series:
 def _filled(value: np.ma.MaskedArray) -> np.ndarray:
     if value.dtype.names:  # `read_table` takes these field by field
         return value
-    mask, data = np.ma.getmaskarray(value), np.asarray(value.data)
+    mask = np.ma.getmaskarray(value)
+    data = np.asarray(value.data)
     if data.dtype.kind in "mM":
         return np.where(mask, np.array("NaT", data.dtype), data)
     return np.where(mask, np.nan, data if data.dtype.kind in "biufc" else data.astype(object))[()]

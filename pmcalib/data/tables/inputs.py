@@ -55,7 +55,8 @@ class Inputs:
     def from_table(cls, table: Table, argument: str) -> "Inputs":
         """Inputs that span the table's values. Unnamed columns become `x0`, `x1` and so on."""
         names = table.names or tuple(f"{argument}{i}" for i in range(table.values.shape[1]))
-        low, high = table.values.min(axis=0), table.values.max(axis=0)
+        low = table.values.min(axis=0)
+        high = table.values.max(axis=0)
         return cls(names, low, high, table.levels, table.names is not None, (), table.clocks)
 
     @classmethod
@@ -63,7 +64,8 @@ class Inputs:
         """Inputs from a user's `bounds`."""
         if not isinstance(bounds, Mapping) or not bounds:
             raise TypeError("`bounds` must map names to ranges, as in {'g': (6, 15)}.")
-        names, limits = tidy_names(bounds, argument), []
+        names = tidy_names(bounds, argument)
+        limits = []
         for name, pair in zip(names, bounds.values(), strict=True):
             try:
                 low, high = map(float, pair)
@@ -97,8 +99,10 @@ class Inputs:
             bounded = replace(given, logged=self.logged)
         else:
             positions = locate_names(given.names, self.names, "bounds")
-            low, high = self.low.copy(), self.high.copy()
-            low[positions], high[positions] = given.low, given.high
+            low = self.low.copy()
+            high = self.high.copy()
+            low[positions] = given.low
+            high[positions] = given.high
             bounded = replace(self, low=low, high=high)
         bounded.require_positive_bounds()
         return bounded
@@ -141,18 +145,21 @@ class Inputs:
         """
         values = self.low + (self.high - self.low) * unit
         for i in self.logged:
-            low, high = self.low[i], self.high[i]
+            low = self.low[i]
+            high = self.high[i]
             values[..., i] = np.minimum(low * (high / low) ** unit[..., i], high)
         return values
 
     def widened(self, share: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`low` and `high`, each moved out by a `share` of the range on its own scale."""
         share = np.broadcast_to(share, len(self))
-        low, high = self.low - share * self.width, self.high + share * self.width
+        low = self.low - share * self.width
+        high = self.high + share * self.width
         for i in self.logged:
             if self.high[i] > self.low[i]:
                 factor = (self.high[i] / self.low[i]) ** share[i]
-                low[i], high[i] = self.low[i] / factor, self.high[i] * factor
+                low[i] = self.low[i] / factor
+                high[i] = self.high[i] * factor
         return low, high
 
     @property
@@ -275,10 +282,14 @@ class Inputs:
         )
 
     def _recode(self, table: Table, given: int, own: int, argument: str) -> np.ndarray:
-        column, levels = table.values[:, given], table.levels.get(given)
-        clock, where = table.clocks.get(given), f"Column {self.names[own]!r} of `{argument}`"
+        column = table.values[:, given]
+        levels = table.levels.get(given)
+        clock = table.clocks.get(given)
+        where = f"Column {self.names[own]!r} of `{argument}`"
         if own in self.clocks and levels and (parsed := parse_times(levels)):
-            column, clock, levels = parsed[0][column.astype(int)], parsed[1], None
+            column = parsed[0][column.astype(int)]
+            clock = parsed[1]
+            levels = None
         if clock and own in self.levels:
             raise ValueError(
                 f"{where} holds dates or durations, but that input has the categories "

@@ -217,7 +217,9 @@ def _as_array(value: object, argument: str) -> np.ndarray:
 
 def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
     refuse_unsplit(frame, argument)
-    rows, saved, keep = frame.index, None, np.ones(frame.shape[1], dtype=bool)
+    rows = frame.index
+    saved = None
+    keep = np.ones(frame.shape[1], dtype=bool)
     for position, name in enumerate(frame.columns):
         if isinstance(name, str) and (_UNNAMED.match(name) or _is_padding(frame, position)):
             column = frame.iloc[:, position].dropna()

@@ -92,8 +92,10 @@ def history_match(
         raise TypeError(
             f"`field` is {type_of(field)}. Wrap the measurements in `FieldData(y=...)`."
         )
-    earlier, count = _read_previous(previous), require_count(n_points, "n_points", 100)
-    rng, data = fit_generator(random_seed), core(field)
+    earlier = _read_previous(previous)
+    count = require_count(n_points, "n_points", 100)
+    rng = fit_generator(random_seed)
+    data = core(field)
     if isinstance(emulator, Ensemble):
         domain = core(emulator).domain
     else:
@@ -117,7 +119,8 @@ def history_match(
         waves = Waves(box, (wave,))
         start = Region(rng.random((5 * count, len(waves.free))), 1.0)
     else:
-        waves, start = Waves(box, (*earlier.waves.each, wave)), earlier.regions[-1]
+        waves = Waves(box, (*earlier.waves.each, wave))
+        start = earlier.regions[-1]
         _require_overlap(wave, earlier)
         warn_of_overconfidence(waves, start)
     with one_blas_thread(), progress("Matching", None, show=progressbar) as advance:

@@ -38,7 +38,8 @@ class Mixture:
 
     @classmethod
     def _of(cls, groups: list[np.ndarray]) -> "Mixture":
-        sizes, d = np.array([len(group) for group in groups]), groups[0].shape[1]
+        sizes = np.array([len(group) for group in groups])
+        d = groups[0].shape[1]
         roots = []
         for group in groups:
             # A factor from QR exists however thin the group is. Few points understate its width.

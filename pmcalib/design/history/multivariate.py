@@ -11,7 +11,8 @@ from pmcalib.emulators.source import Source
 from pmcalib.likelihood.layout import Moments, Term
 
 # Each theta takes dense algebra on this many entries at most, and a batch of them on this many.
-_MOST_ENTRIES, _BATCH_ENTRIES = 500_000, 2_000_000
+_MOST_ENTRIES = 500_000
+_BATCH_ENTRIES = 2_000_000
 
 
 class Multivariate:
@@ -21,7 +22,8 @@ class Multivariate:
         layout = source.exact_layout(targets.points)
         # One without terms may have left out the correlations.
         self._layout = layout if layout.terms else source.layout(targets.points, None)
-        self._targets, cells = targets, len(targets)
+        self._targets = targets
+        cells = len(targets)
         latent = sum(term.n_latent for term in self._layout.terms)
         self._low_rank = targets.is_independent and latent < cells
         self._entries = cells * max(1, latent if self._low_rank else max(latent, cells))
@@ -37,7 +39,8 @@ class Multivariate:
         return np.concatenate([self._batch(t[i : i + step]) for i in range(0, len(t), step)])
 
     def _batch(self, t: np.ndarray) -> np.ndarray:
-        layout, targets = self._layout, self._targets
+        layout = self._layout
+        targets = self._targets
         each = [layout.moments({"theta": theta}) for theta in t]
         residual = targets.y - np.array([layout.mean(moments) for moments in each])
         white = np.zeros_like(residual)
@@ -47,12 +50,15 @@ class Multivariate:
             white = _rows(scales) @ layout.white.T
         root = self._root(each)
         worked = np.isfinite(residual + white + root.sum(axis=2)).all(axis=1)
-        residual, white, root = residual[worked, :, None], white[worked, :, None], root[worked]
+        residual = residual[worked, :, None]
+        white = white[worked, :, None]
+        root = root[worked]
         result = np.full(len(t), np.inf)
         if self._low_rank:
             # As a least-squares problem, whose two sums cannot cancel as Woodbury's would.
             sd = np.sqrt(targets.covariance.diagonal()[:, None] + white)
-            residual, root = residual / sd, root / sd
+            residual = residual / sd
+            root = root / sd
             fit = np.linalg.solve(root.mT @ root + np.eye(root.shape[2]), root.mT @ residual)
             result[worked] = np.square(np.hstack([residual - root @ fit, fit])).sum(axis=(1, 2))
         else:
@@ -61,14 +67,17 @@ class Multivariate:
         return result
 
     def _root(self, each: Sequence[Moments]) -> np.ndarray:
-        count, cells = len(each), len(self._targets)
-        roots, moving = [np.empty((count, cells, 0))], 0
+        count = len(each)
+        cells = len(self._targets)
+        roots = [np.empty((count, cells, 0))]
+        moving = 0
         for k, (term, paths) in enumerate(zip(self._layout.terms, self._paths, strict=True)):
             if not term.n_latent:
                 continue
             loading = paths
             if term.inner is not None:
-                loading, moving = _rows([m.loadings[moving] for m in each]) @ paths, moving + 1
+                loading = _rows([m.loadings[moving] for m in each]) @ paths
+                moving = moving + 1
             blocks = _rows([m.covariances[k] for m in each]).reshape(count, -1, *[term.size] * 2)
             loading = loading.reshape(-1, cells, term.n_blocks, term.size).swapaxes(1, 2)
             if term.size == 1:

@@ -25,13 +25,16 @@ def plot_match(
 ) -> Drawn:
     """The least implausibility below the diagonal, and the share that is left on and above it."""
     shown = _choose(waves, region, parameters)
-    count, box, cutoff = len(shown), waves.box, waves.cutoff
+    count = len(shown)
+    box = waves.box
+    cutoff = waves.cutoff
     if ax is None and count > 1:
         size = 2.2 * count + 2.2, 2.2 * count + 0.4
         axes = plt.subplots(count, count, figsize=size, layout="constrained")[1]
     else:
         axes = make_axes(ax, count, count, advice=", or choose `parameters`")
-    seen, columns = project(waves, region, shown, zoom=zoom), waves.free[shown]
+    seen = project(waves, region, shown, zoom=zoom)
+    columns = waves.free[shown]
     captions = waves.each[-1].source.domain.captions
     names = [captions.get(box.names[i], box.names[i]) for i in columns]
     unit = np.zeros((seen.edges.shape[1], len(waves.free)))
@@ -42,9 +45,11 @@ def plot_match(
     top = max(3 * cutoff, 2 * least.min()) if np.isfinite(least.min()) else 3 * cutoff
     implausible = TwoSlopeNorm(cutoff, 0, top)
     most = max((grid.max() for key, grid in seen.share.items() if len(key) == 2), default=0)
-    remaining, keys = LogNorm((most or 1) / 300, most or 1), {}
+    remaining = LogNorm((most or 1) / 300, most or 1)
+    keys = {}
     for (row, column), panel in np.ndenumerate(axes):
-        x, y = edges[column], edges[row]
+        x = edges[column]
+        y = edges[row]
         if row == column:
             panel.stairs(seen.share[row,], x, fill=True, color="C2", alpha=0.7)
             panel.set_ylim(0, None if region.volume else 1)

@@ -10,7 +10,8 @@ from pmcalib.design.history.region import Region
 from pmcalib.design.history.waves import Waves
 
 N_BINS = 24
-_N_DRAWS, _N_ROUNDS = 12_000, 20
+_N_DRAWS = 12_000
+_N_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +33,18 @@ class Projection:
 
 def project(waves: Waves, region: Region, axes: np.ndarray, *, zoom: bool) -> Projection:
     """Over the whole box, or with `zoom` about the region."""
-    rng, d = np.random.default_rng(0), region.points.shape[1]
-    low, high, draws = np.zeros(d), np.ones(d), np.empty((0, d))
+    rng = np.random.default_rng(0)
+    d = region.points.shape[1]
+    low = np.zeros(d)
+    high = np.ones(d)
+    draws = np.empty((0, d))
     if region.volume:
         draws = region.draw(waves.score, _N_DRAWS, rng)
         if zoom:
             margin = 0.3 * np.ptp(draws, axis=0)
             low, high = np.clip([draws.min(axis=0) - margin, draws.max(axis=0) + margin], 0, 1)
-    singles, pairs = combinations(range(len(axes)), 1), list(combinations(range(len(axes)), 2))
+    singles = combinations(range(len(axes)), 1)
+    pairs = list(combinations(range(len(axes)), 2))
     grids = {key: _Grid(axes[list(key)], low, high) for key in (*singles, *pairs)}
     searched = [grids[key] for key in pairs or grids]
 
@@ -65,7 +70,9 @@ class _Grid:
     """Bins over one or two axes, each with the best point so far."""
 
     def __init__(self, axes: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        self._axes, self._low, self._width = axes, low[axes], (high - low)[axes] / N_BINS
+        self._axes = axes
+        self._low = low[axes]
+        self._width = (high - low)[axes] / N_BINS
         self.shape = (N_BINS,) * len(axes)
         self._places = np.indices(self.shape).reshape(len(axes), -1).T
         self.least = np.full(len(self._places), np.inf)
@@ -81,12 +88,15 @@ class _Grid:
         order = np.argsort(values)
         bins, first = np.unique(self.bins(points[order]), return_index=True)
         better = (bins >= 0) & (values[order[first]] < self.least[bins])
-        bins, rows = bins[better], order[first[better]]
-        self.least[bins], self._best[bins] = values[rows], points[rows]
+        bins = bins[better]
+        rows = order[first[better]]
+        self.least[bins] = values[rows]
+        self._best[bins] = points[rows]
 
     def propose(self, mixture: Mixture, rng: np.random.Generator) -> np.ndarray:
         """A point for each bin: the line through two neighbours carried on, or its best, shaken."""
-        places, count = self._places, len(self._places)
+        places = self._places
+        count = len(self._places)
         shift = rng.integers(-1, 2, places.shape)
         near, far = (self._best[self._number(places + k * shift)] for k in (1, 2))
         size = np.exp(rng.uniform(-3, 0.5, (count, 1)))

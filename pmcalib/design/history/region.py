@@ -17,9 +17,11 @@ type Score = Callable[[np.ndarray, float], np.ndarray]
 # The share of the points that each level keeps.
 _KEPT = 0.3
 # A search gives up once its level has stalled in less than this volume, or after this many levels.
-_LEAST_VOLUME, _MOST_LEVELS = 1e-9, 150
+_LEAST_VOLUME = 1e-9
+_MOST_LEVELS = 150
 # For each dimension.
-_MOST_STEPS, _MOST_FINAL_STEPS = 3, 12
+_MOST_STEPS = 3
+_MOST_FINAL_STEPS = 12
 # If a level takes more steps than this, the next ones get a finer mixture.
 _SLOW = 8
 # Down to this volume, draws come from plain rejection.
@@ -76,8 +78,13 @@ def search(
     score: Score, start: Region, count: int, rng: np.random.Generator, advance: Callable[[], None]
 ) -> Region:
     """Find the region with `count` points. `start` holds it, and outside that the score is inf."""
-    points, volume, scale, stalls = start.points, start.volume, start.scale, 0
-    scores, fine, stuck = score(points, np.inf), start.fine, 0
+    points = start.points
+    volume = start.volume
+    scale = start.scale
+    stalls = 0
+    scores = score(points, np.inf)
+    fine = start.fine
+    stuck = 0
     effort = max(5, points.shape[1])
     for depth in range(_MOST_LEVELS):
         level = _next_level(scores)
@@ -85,14 +92,13 @@ def search(
         if not len(kept):
             break
         volume *= len(kept) / len(scores)
-        rows, mixture = (
-            np.resize(rng.permutation(kept), count),
-            Mixture.fit(points[kept], rng, fine=fine),
-        )
+        rows = np.resize(rng.permutation(kept), count)
+        mixture = Mixture.fit(points[kept], rng, fine=fine)
         walkers = _Walkers(score, level, points[rows], scores[rows], mixture, scale)
         fine |= walkers.mix(0.6, _MOST_STEPS * effort, rng) > _SLOW
         # Copies that stay together level after level end in a few clumps, which mix well inside.
-        scale, stuck = walkers.scale, stuck + (walkers.forgotten < 0.25)
+        scale = walkers.scale
+        stuck = stuck + (walkers.forgotten < 0.25)
         advance()
         if level == 1:
             # A second mixture has all the points to learn from.
@@ -105,7 +111,9 @@ def search(
                 bridged = _bridge(score, rng.permutation(walkers.points), fine, rng)
                 volume = min(bridged or volume, start.volume)
             return Region(walkers.points, volume, steps, walkers.scale, fine, mixed)
-        points, scores, least = walkers.points, walkers.scores, walkers.scores.min()
+        points = walkers.points
+        scores = walkers.scores
+        least = walkers.scores.min()
         stalls = stalls + 1 if level - least < 0.05 * (least - 1) else 0
         if stalls >= (3 if volume < _LEAST_VOLUME * start.volume else 20):
             break
@@ -135,15 +143,21 @@ class _Walkers:
         mixture: Mixture,
         scale: float,
     ) -> None:
-        self._score, self._level, self._mixture = score, level, mixture
-        self.points, self.scores, self.scale = points.copy(), scores.copy(), scale
+        self._score = score
+        self._level = level
+        self._mixture = mixture
+        self.points = points.copy()
+        self.scores = scores.copy()
+        self.scale = scale
         self._parts = mixture.log_parts(points)
         #: How far each has come. A jump counts 1, and a step its square in the cluster's widths.
         self.travel = np.zeros(len(points))
 
     def step(self, rng: np.random.Generator) -> float:
         """Try one move of each point, and return the share of the local steps that were made."""
-        (count, d), mixture, parts = self.points.shape, self._mixture, self._parts
+        count, d = self.points.shape
+        mixture = self._mixture
+        parts = self._parts
         rows = np.arange(count)
         jumps = rng.random(len(rows)) < 0.6
         # A step takes the shape of a cluster that the point may belong to.
@@ -157,7 +171,8 @@ class _Walkers:
         tried = rows[(-rng.exponential(size=count) < ratio) & _in_cube(new)]
         scores = self._score(new[tried], self._level)
         moved = tried[scores <= self._level]
-        self.points[moved], self._parts[moved] = new[moved], new_parts[moved]
+        self.points[moved] = new[moved]
+        self._parts[moved] = new_parts[moved]
         self.scores[moved] = scores[scores <= self._level]
         self.travel[moved] += np.where(jumps, 1, size**2 / 2)[moved]
         return int(np.sum(~jumps[moved])) / max(1, int(np.sum(~jumps)))
@@ -184,11 +199,15 @@ def _bridge(score: Score, points: np.ndarray, fine: bool, rng: np.random.Generat
     too few of the mixture's draws land in the region.
     """
     # A mixture is too dense at the points that it was fitted to, so the others judge it.
-    mixture, count = Mixture.fit(points[::2], rng, fine=fine), len(points)
+    mixture = Mixture.fit(points[::2], rng, fine=fine)
+    count = len(points)
     own = mixture.log_density(points[1::2])
-    knee, hits, tried = np.quantile(own, 0.2), 0.0, 0
+    knee = np.quantile(own, 0.2)
+    hits = 0.0
+    tried = 0
     while hits < count and tried < 30 * count:
-        draws, tried = mixture.draw(count, rng), tried + count
+        draws = mixture.draw(count, rng)
+        tried = tried + count
         draws = draws[_in_cube(draws)]
         inside = mixture.log_density(draws[score(draws, 1) <= 1])
         hits += np.exp(np.minimum(knee - inside, 0)).sum()

@@ -44,7 +44,8 @@ class Summary(NamedTuple):
 
 def summarise(waves: Waves, regions: tuple[Region, ...]) -> Summary:
     """The region after each of the waves, in words."""
-    region, ranges = regions[-1], []
+    region = regions[-1]
+    ranges = []
     left = f"{region.volume:.3g} of the box" if region.volume else "nothing"
     left = f"{counted(len(regions), 'wave')}; {left} is left"
     each = [
@@ -98,7 +99,8 @@ def warn_of_overconfidence(waves: Waves, before: Region) -> None:
     t = waves.natural(before.points[:_N_POINTS])
     if len(t := t[old.judges(t) & new.judges(t)]) < 20:
         return
-    (claimed, error), (found, doubt) = old.predict(t), new.predict(t)
+    claimed, error = old.predict(t)
+    found, doubt = new.predict(t)
     gaps = np.abs(claimed - found) / np.sqrt(error + doubt + old.targets.covariance.diagonal())
     usual = Measure.choose("auto", 3, len(old.targets))
     limit = usual.cutoff if old.measure.name == "multivariate" else old.measure.cutoff
@@ -114,17 +116,21 @@ def warn_of_overconfidence(waves: Waves, before: Region) -> None:
 
 def explain_empty(waves: Waves, region: Region) -> str:
     """The nearest miss, and what to try."""
-    wave, t = waves.each[-1], waves.natural(region.points[:1])
+    wave = waves.each[-1]
+    t = waves.natural(region.points[:1])
     [least] = wave.implausibility(t)
     if not np.isfinite(least):
         return (
             "Nothing is left: `emulator` returned NaN or inf at every point that was tried. Mend "
             "it, or narrow its `bounds` to where it works."
         )
-    [misfits], [mean] = wave.misfits(t), wave.predict(t)[0]
-    cell, within = int(misfits.argmax()), " that the earlier waves left" * (len(waves.each) > 1)
+    [misfits] = wave.misfits(t)
+    [mean] = wave.predict(t)[0]
+    cell = int(misfits.argmax())
+    within = " that the earlier waves left" * (len(waves.each) > 1)
     where = ", ".join(f"{n}={v:.6g}" for n, v in zip(waves.box.names, t[0], strict=True))
-    unit, names = region.points[0], np.array(waves.box.names)[waves.free]
+    unit = region.points[0]
+    names = np.array(waves.box.names)[waves.free]
     bounded = " and ".join(repr(str(name)) for name in names[(unit < 0.01) | (unit > 0.99)])
     return (
         f"Nothing is left: the search found no point{within} with an implausibility of at most "

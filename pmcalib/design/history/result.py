@@ -66,7 +66,8 @@ class HistoryMatch(Facade[Matched]):
         -------
         (points,)
         """
-        waves, t = self._core.waves, plain(t)
+        waves = self._core.waves
+        t = plain(t)
         controls = [name for wave in waves.each for name in wave.targets.points.controls.names]
         if isinstance(t, Mapping):
             t = {name: column for name, column in t.items() if name not in controls}
@@ -106,7 +107,9 @@ class HistoryMatch(Facade[Matched]):
         pandas.DataFrame
             One row per draw: the control inputs, then the parameters.
         """
-        waves, region, n = self._core.waves, self._core.regions[-1], require_count(n, "n")
+        waves = self._core.waves
+        region = self._core.regions[-1]
+        n = require_count(n, "n")
         count = 4 * n if require_flag(spread, "spread") else n
         require_flag(controls, "controls")
         if not region.volume:
@@ -118,7 +121,8 @@ class HistoryMatch(Facade[Matched]):
         if spread:
             # Distances are taken in the region's own widths, however thin or tilted it is.
             unit = unit[spread_out(np.linalg.qr(unit - unit.mean(axis=0))[0], n, rng)]
-        frame, points = waves.box.to_frame(waves.natural(unit)), waves.each[-1].targets.points
+        frame = waves.box.to_frame(waves.natural(unit))
+        points = waves.each[-1].targets.points
         if not (controls and len(points.controls)):
             return frame
         sites = points.x[np.resize(rng.permutation(points.n_sites), n)]

@@ -56,7 +56,8 @@ class Targets:
 
     def describe(self, cell: int) -> str:
         """One measured value and its place, for a message."""
-        points, words = self.points, f"{self.y[cell]:.6g}"
+        points = self.points
+        words = f"{self.y[cell]:.6g}"
         if points.index is not None:
             words += f" at {points.index.describe(cell)}"
         if len(points.controls):
@@ -76,7 +77,8 @@ def _inverse(precision: sparse.csr_array) -> sparse.csr_array:
 
 
 def _unknown_noise(field: Measurements, cell: np.ndarray) -> str:
-    weights, spare = 1 / field.variance, len(cell) - int(cell.max()) - 1
+    weights = 1 / field.variance
+    spare = len(cell) - int(cell.max()) - 1
     estimate = (
         "To estimate it, calibrate once with the noise left unknown, as with `flagp_model`, and "
         "take the upper end of the posterior of `noise_sd`."

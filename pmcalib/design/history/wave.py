@@ -39,21 +39,24 @@ class Wave:
 
     def implausibility(self, t: np.ndarray) -> np.ndarray:
         """Infinite where the source fails, and 0 where it knows too little to rule anything out."""
-        result, rows = np.zeros(len(t)), np.flatnonzero(self.judges(t))
+        result = np.zeros(len(t))
+        rows = np.flatnonzero(self.judges(t))
         step = max(1, _BATCH // max(self._read.shape))
         for start in range(0, len(rows), step):
             at = rows[start : start + step]
             if self.measure.name == "multivariate":
                 result[at] = self._multivariate(t[at][:, self.order])
             else:
-                misfits, rank = self.misfits(t[at]), self.measure.rank
+                misfits = self.misfits(t[at])
+                rank = self.measure.rank
                 largest = np.partition(misfits, -rank, axis=1)[:, -rank]
                 result[at] = np.where(np.isfinite(misfits).all(axis=1), largest, np.inf)
         return result
 
     def judges(self, t: np.ndarray) -> np.ndarray:
         """Whether each point lies where the source can be trusted."""
-        own, trusted = t[:, self.order], self._trusted
+        own = t[:, self.order]
+        trusted = self._trusted
         return np.all((own >= trusted.low) & (own <= trusted.high), axis=1)
 
     def misfits(self, t: np.ndarray) -> np.ndarray:
@@ -65,12 +68,15 @@ class Wave:
 
     def predict(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The source's means and variances, `(points, cells)`."""
-        source, points, t = self.source, self.targets.points, t[:, self.order]
+        source = self.source
+        points = self.targets.points
+        t = t[:, self.order]
         if not isinstance(source, Surrogate):
             layout = self._layout
             mean = np.array([layout.mean(layout.moments({"theta": theta})) for theta in t])
             return mean, np.zeros_like(mean)
-        x, repeated = np.tile(points.x, (len(t), 1)), np.repeat(t, points.n_sites, axis=0)
+        x = np.tile(points.x, (len(t), 1))
+        repeated = np.repeat(t, points.n_sites, axis=0)
         if isinstance(source, CustomSurrogate):  # which may fail at some points, as in a model
             call = Call(source.program, points.controls, x, repeated)
             mean, variance, *_ = call.answer(source.domain.index, finite=False)
@@ -83,7 +89,8 @@ class Wave:
     @cached_property
     def _trusted(self) -> Inputs:
         """The bounds of a function, or a margin around an emulator's runs for what they missed."""
-        covered, runs = self.source.domain.covered, len(self.source.run_inputs())
+        covered = self.source.domain.covered
+        runs = len(self.source.run_inputs())
         low, high = covered.widened(np.clip(8 / runs, 0.1, 0.3) if runs else 1e-9)
         return replace(covered, low=low, high=high)
 

@@ -10,7 +10,10 @@ from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
 from pmcalib.gp.subsets import spread_out
 
-_N_CANDIDATES, _N_TARGETS, _FEWEST_TARGETS, _MOST_SITES = 400, 64, 12, 64
+_N_CANDIDATES = 400
+_N_TARGETS = 64
+_FEWEST_TARGETS = 12
+_MOST_SITES = 64
 # The most products of a GP, a draw, a site and a candidate.
 _MOST_ENTRIES = 8e6
 # Candidates are draws plus these multiples of the gap between two neighbours. A few runs
@@ -37,7 +40,8 @@ def choose_batch(
     Each is the best given those before it. The `plausible` draws count as much as the `posterior`
     for one run in four or, if `eager`, for three once a run gains the posterior little.
     """
-    region, sites = survey.region, np.arange(len(survey.region.sites))
+    region = survey.region
+    sites = np.arange(len(survey.region.sites))
     on_site = isinstance(surrogate, OnSiteSurrogate)
     if len(sites) > _MOST_SITES and not on_site:
         sites = spread_out(region.member.problem.points.unit_x, _MOST_SITES, rng)
@@ -51,7 +55,8 @@ def choose_batch(
     n_targets = int(np.clip(_MOST_ENTRIES / size / 2, _FEWEST_TARGETS, _N_TARGETS))
     near, far = (rng.permutation(own)[:n_targets] for own in (posterior, plausible))
     values = survey.space.evaluate(np.vstack([near, far]))[2]
-    thetas, gains = region.thetas(values), []
+    thetas = region.thetas(values)
+    gains = []
     for gp in error_gps(surrogate, survey.density, region, values, sites):
         at = np.flatnonzero(np.isin(site, gp.sites) | (not gp.on_site))
         if len(at):
@@ -88,7 +93,8 @@ def _candidates(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The site and the parameters of up to `count` distinct runs that may be made."""
-    space, region = survey.space, survey.region
+    space = survey.space
+    region = survey.region
     points = np.vstack(
         [
             _scatter(posterior, space.steers, 2 * count, _STEPS, rng),

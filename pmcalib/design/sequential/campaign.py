@@ -53,8 +53,10 @@ class Campaign:
             )
         controls = _find_controls(program, field, given)
         parameters, controls = with_log_scale(log_scale, program.parameters, controls)
-        self.program, self.given = program, given and _with_bounds(given, parameters)
-        index, measured = program.index, core(field).index
+        self.program = program
+        self.given = given and _with_bounds(given, parameters)
+        index = program.index
+        measured = core(field).index
         if given is not None:
             known = core(given).index
             if index is not None and not (known and known.variables):
@@ -83,13 +85,15 @@ class Campaign:
 
     def resume(self, journal: Journal, *, retry_failed: bool) -> None:
         """Take up what the file holds, and keep all that follows there."""
-        self._journal, self.batches = journal, journal.batches()
+        self._journal = journal
+        self.batches = journal.batches()
         found = journal.read().items()
         self.outcomes = {r: o for r, o in found if not (retry_failed and isinstance(o, str))}
 
     def add(self, runs: pd.DataFrame) -> None:
         """Plan a batch."""
-        names, p = list(runs), self.domain.parameters
+        names = list(runs)
+        p = self.domain.parameters
         at = find_names(p.names, names)
         rest = runs.drop(columns=runs.columns[at])
         if are_made_up(tuple(rest)):  # the given runs had unnamed controls
@@ -155,7 +159,8 @@ class Campaign:
 
     def so_far(self) -> Ensemble:
         """`ensemble`, with whatever has ended of a batch that was cut short."""
-        plan, rows = self.plan(len(self.batches)), sorted(self.outcomes)
+        plan = self.plan(len(self.batches))
+        rows = sorted(self.outcomes)
         plan = replace(plan, x=plan.x[rows], t=plan.t[rows])
         outcomes = [self.outcomes[row] for row in rows]
         return collect(self.program, plan, outcomes, checkpointed=False, after=self.given)
@@ -163,7 +168,8 @@ class Campaign:
 
 def _with_bounds(given: Ensemble, parameters: Inputs) -> Ensemble:
     """A user's earlier runs, under the simulator's names, bounds and log scales."""
-    runs, own = core(given), core(given).parameters
+    runs = core(given)
+    own = core(given).parameters
     if runs.sd is not None:
         raise ValueError(
             "`runs` has `y_sd`, which the simulator cannot give for new runs. Use `reality='mean'` "
@@ -175,7 +181,9 @@ def _with_bounds(given: Ensemble, parameters: Inputs) -> Ensemble:
             f"`runs` has the parameters {listing(own.names)}, but the simulator has "
             f"{listing(parameters.names)}. Give runs of the same simulator."
         )
-    t, failed, count = runs.t[:, at], runs.domain.failed, len(runs.controls)
+    t = runs.t[:, at]
+    failed = runs.domain.failed
+    count = len(runs.controls)
     parameters.require_positive(t, "runs")
     if failed is not None:
         failed = np.hstack([failed[:, :count], failed[:, count + at]])
@@ -197,7 +205,8 @@ def _find_controls(program: Program, field: FieldData, given: Ensemble | None) -
     controls, values = read_sites(program, x)
     if given is not None and program.controls is None and len(known := core(given).controls):
         # Nothing else says in which order the function takes them.
-        controls, values = known, known.read(x, "x")
+        controls = known
+        values = known.read(x, "x")
     frame = controls.to_frame(values).iloc[:, program.order(controls)]
     named = controls.named or program.controls is not None
     frame = frame.set_axis(program.controls or frame.columns, axis=1)

@@ -15,10 +15,12 @@ class Density:
     """One calibration's likelihood. It compiles nothing."""
 
     def __init__(self, calibration: Calibration) -> None:
-        self.calibration, self._likelihood = calibration, (likelihood := calibration.likelihood)
+        self.calibration = calibration
+        self._likelihood = (likelihood := calibration.likelihood)
         self._data = likelihood.pack(calibration.y)
         self._no_misfit = likelihood.pack(likelihood.offset[likelihood.noise.cell])
-        layouts, emulated = likelihood.layouts, np.equal(calibration.part_names, "simulator")
+        layouts = likelihood.layouts
+        emulated = np.equal(calibration.part_names, "simulator")
         entries = [sum(term.n_entries for term in layout.terms) for layout in layouts]
         whites = [0 if layout.white is None else layout.white.shape[1] for layout in layouts]
         #: Which entries of the likelihood's second and third vectors are the emulators' error.
@@ -29,14 +31,16 @@ class Density:
 
     def log_likelihood(self, values: Values) -> float:
         calibration = self.calibration
-        vectors, tails = calibration.unweighted(values), calibration.tails
+        vectors = calibration.unweighted(values)
+        tails = calibration.tails
         if tails is None:
             return float(self._likelihood.log_density(vectors, self._data))
         return float(tails.log_density(vectors, calibration.y, self._data))
 
     def misfit(self, values: Values, factor: float = 1.0) -> float:
         """The squared Mahalanobis distance of the data, with the emulators' variance scaled."""
-        vectors, density = self._scaled(values, factor), self._likelihood.log_density
+        vectors = self._scaled(values, factor)
+        density = self._likelihood.log_density
         found = float(density(vectors, self._data))
         if not np.isfinite(found):
             return np.inf
@@ -56,7 +60,8 @@ class Density:
         If there are `knots`, they are the sites.
         """
         layout, start = self._simulators[member]
-        term, sites = layout.terms[0], self.calibration.members[member].problem.points.n_sites
+        term = layout.terms[0]
+        sites = self.calibration.members[member].problem.points.n_sites
         solved = self._likelihood.solve(self._centred(self._scaled(values, 0.0)), self._no_misfit)
         entries = -2 * solved.by_covariance[start : start + term.n_entries]
         if term.size == sites or term.basis is not None:
@@ -68,8 +73,10 @@ class Density:
 
         `values` are those at a point, and then one step along each axis. `J` is in those steps.
         """
-        likelihood, calibration = self._likelihood, self.calibration
-        size, cell = likelihood.mean_map.shape[1], likelihood.noise.cell
+        likelihood = self._likelihood
+        calibration = self.calibration
+        size = likelihood.mean_map.shape[1]
+        cell = likelihood.noise.cell
         weights = np.array([calibration.unweighted(own)[0][:size] for own in values])
         slopes = (likelihood.mean_map @ (weights[1:] - weights[0]).T)[cell]
         residual = calibration.y - (likelihood.offset + likelihood.mean_map @ weights[0])[cell]
@@ -95,7 +102,8 @@ class Density:
 
     def _scaled(self, values: Values, factor: float) -> Vectors:
         mean, covariances, variances = self.calibration.vectors(values)
-        covariances, variances = covariances.copy(), variances.copy()
+        covariances = covariances.copy()
+        variances = variances.copy()
         covariances[self._covariances] *= factor
         variances[self._variances] *= factor
         return mean, covariances, variances

@@ -53,7 +53,8 @@ class ErrorGP:
 
     def whitener(self, queries: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """From points to `w`, such that their covariance is ``correlation - w @ w.T``."""
-        runs, noise = self.runs, self.noise
+        runs = self.runs
+        noise = self.noise
         if len(runs) > _MOST_RUNS:
             rng = np.random.default_rng(0)
             some = queries[rng.permutation(len(queries))[:32]]
@@ -62,7 +63,8 @@ class ErrorGP:
             ranks = np.argsort(np.argsort(-closeness, axis=1), axis=1).min(axis=0)
             ranks[spread_out(runs, _MOST_RUNS // 3, rng)] = -1
             rows = np.argsort(ranks, kind="stable")[:_MOST_RUNS]
-            runs, noise = runs[rows], noise[rows]
+            runs = runs[rows]
+            noise = noise[rows]
         matrix = self.correlation(runs, runs) + np.diag(noise + max(self.nugget, 1e-13 * len(runs)))
         factor = linalg.cholesky(matrix, lower=True)
 
@@ -114,7 +116,8 @@ def error_gps(
     def whole(
         place: Callable, process: "Process | _AlongInputs", runs: np.ndarray, at: np.ndarray
     ) -> ErrorGP:
-        noise, on_site = np.zeros(len(runs)), isinstance(surrogate, OnSiteSurrogate)
+        noise = np.zeros(len(runs))
+        on_site = isinstance(surrogate, OnSiteSurrogate)
         return ErrorGP(
             place,
             process.correlation,
@@ -126,14 +129,16 @@ def error_gps(
             on_site,
         )
 
-    ratios, everywhere = _ratios(surrogate, region, values, sites), np.arange(len(sites))
+    ratios = _ratios(surrogate, region, values, sites)
+    everywhere = np.arange(len(sites))
     if isinstance(surrogate, PPGaSPSurrogate):
         return [whole(domain.place, surrogate.process, surrogate.points, everywhere)]
     if isinstance(surrogate, NonseparableSurrogate):
         along = _AlongInputs(surrogate)
         return [whole(along.place, along, surrogate.run_inputs(), everywhere)]
     assert isinstance(surrogate, OnSiteSurrogate)
-    matched, found = locate_sites(surrogate.controls, surrogate.x, region.sites[sites]), []
+    matched = locate_sites(surrogate.controls, surrogate.x, region.sites[sites])
+    found = []
     for i in np.unique(matched):
         if (site := surrogate.sites[i]).processes:
             errors = [p.error * share for p, share in zip(site.processes, site.basis.shares)]  # noqa: B905
@@ -145,7 +150,8 @@ def error_gps(
 
 def noise_precision(region: Region, values: Values) -> np.ndarray:
     """That of the measurements on each of the simulator's outputs, `(sites, outputs)`."""
-    member, points = region.member, region.member.problem.points
+    member = region.member
+    points = region.member.problem.points
     focus = member.focus_on(values["theta"][None], member.noise_variance(values), len(points))
     return (focus.precision @ points.from_sites(region.domain.index)).reshape(points.n_sites, -1)
 
@@ -155,7 +161,8 @@ def _ratios(
 ) -> np.ndarray:
     """The emulator's variance over the noise's, summed over outputs: `(draws, sites)`."""
     precision = np.abs(noise_precision(region, values[0])[sites])
-    thetas, x = region.thetas(values)[:, sites], region.sites[sites]
+    thetas = region.thetas(values)[:, sites]
+    x = region.sites[sites]
     parts = np.array_split(thetas, 1 + len(thetas) * precision.size // 2**21)
     ratios = []
     for t in filter(len, parts):
@@ -168,7 +175,8 @@ class _AlongInputs:
     """A nonseparable emulator's correlation between runs, at one place on their grid."""
 
     def __init__(self, surrogate: NonseparableSurrogate) -> None:
-        self._data, self._correlation = surrogate.data, surrogate.correlation
+        self._data = surrogate.data
+        self._correlation = surrogate.correlation
         self.nugget = surrogate.correlation.nugget
 
     def place(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:

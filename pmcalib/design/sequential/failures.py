@@ -27,7 +27,9 @@ class Success:
     """
 
     def __init__(self, domain: Domain, worked: np.ndarray) -> None:
-        self._domain, self._gp, self.usual = domain, None, 1.0
+        self._domain = domain
+        self._gp = None
+        self.usual = 1.0
         if domain.failed is None:
             return
         failed = domain.encode(*domain.failed_inputs())
@@ -37,12 +39,14 @@ class Success:
         kept = [own[spread_out(own, _MOST_OF_EACH, rng)] for own in (worked, failed)]
         #: The share of the runs that worked.
         self.usual = len(worked) / (len(worked) + len(failed))
-        points, labels = np.vstack(kept), np.repeat([1.0, -1.0], [*map(len, kept)])
+        points = np.vstack(kept)
+        labels = np.repeat([1.0, -1.0], [*map(len, kept)])
         order = spread_out(points, len(points), rng)
         self._mean = labels.mean()
         centred = labels[order] - self._mean
         process = fit_process(points[order], centred, [MATERN32], widen=False, least_nugget=1e-3)
-        points, labels = np.vstack([kept[0], failed[:1000]]), np.ones(len(kept[0]))
+        points = np.vstack([kept[0], failed[:1000]])
+        labels = np.ones(len(kept[0]))
         labels = np.append(labels, -np.ones(len(points) - len(labels)))
         self._gp = condition(process, points, labels - self._mean)
 

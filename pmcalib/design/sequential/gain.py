@@ -24,21 +24,26 @@ class Gain:
     def __init__(
         self, gp: ErrorGP, sites: np.ndarray, thetas: np.ndarray, x: np.ndarray, t: np.ndarray
     ) -> None:
-        draws, n = len(thetas), len(gp.sites)
+        draws = len(thetas)
+        n = len(gp.sites)
         targets = gp.place(
             np.tile(sites[gp.sites], (draws, 1)), np.concatenate(thetas[:, gp.sites])
         )
-        candidates, whiten = gp.place(x, t), gp.whitener(targets)
-        of_targets, of_candidates = whiten(targets), whiten(candidates)
+        candidates = gp.place(x, t)
+        whiten = gp.whitener(targets)
+        of_targets = whiten(targets)
+        of_candidates = whiten(candidates)
         cross = gp.correlation(targets, candidates) - of_targets @ of_candidates.T
         # The candidates' covariance is their correlation less ``explained' explained``. Only the
         # rows of those that are taken are ever formed.
-        self._candidates, self._correlation = candidates, gp.correlation
+        self._candidates = candidates
+        self._correlation = gp.correlation
         self._explained = of_candidates.T
         self._left = 1 - np.vecdot(of_candidates, of_candidates)
         self._noise = max(gp.nugget + gp.noise.mean(), 1e-13)
 
-        by_draw, own = targets.reshape(draws, n, -1), of_targets.reshape(draws, n, -1)
+        by_draw = targets.reshape(draws, n, -1)
+        own = of_targets.reshape(draws, n, -1)
         prior = 1.0 if n == 1 else np.array([gp.correlation(a, a) for a in by_draw])
         covariance = prior - own @ own.mT + gp.nugget * np.eye(n)
         information = gp.information
@@ -64,7 +69,8 @@ class Gain:
         sd = np.sqrt(self._variances()[candidate])
         among = self._correlation(self._candidates[[candidate]], self._candidates)[0]
         among -= self._explained[:, candidate] @ self._explained
-        shared, lost = among / sd, self._seen[:, :, candidate] / sd
+        shared = among / sd
+        lost = self._seen[:, :, candidate] / sd
         # Rounding must not let the run explain more of another than there is.
         reach = np.sqrt(np.maximum(self._left, 0))
         shared = np.clip(shared, -reach, reach)

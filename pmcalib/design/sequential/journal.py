@@ -22,7 +22,8 @@ class Journal(RunFile):
     maker = "sequential_design"
 
     def __init__(self, path: FilePath, controls: Inputs, parameters: Inputs, seed: int) -> None:
-        self._width, self.seed = len(controls) + len(parameters), seed
+        self._width = len(controls) + len(parameters)
+        self.seed = seed
         self._problem = {
             "inputs": [*controls.names, *parameters.names],
             "categories": [list(levels) for levels in controls.levels.values()],

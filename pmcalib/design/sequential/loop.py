@@ -118,7 +118,8 @@ def sequential_design(
         `runs`, then the new runs that worked. Its `failures` is as in `run_design`, `converged`
         says whether the stopping rule was met, and `rounds` is a DataFrame of what that rule saw.
     """
-    program, limit = as_program(simulator, bounds, index, log_scale), read_timeout(timeout)
+    program = as_program(simulator, bounds, index, log_scale)
+    limit = read_timeout(timeout)
     require_constraint(constraint)
     if fit is not None and not callable(fit):
         raise TypeError(f"`fit` is {type_of(fit)}. Give a function such as `GPEmulator.fit`.")
@@ -183,7 +184,8 @@ class _Planner:
     def __init__(
         self, setting: Setting, campaign: Campaign, max_runs: int, batch_size: int | None
     ) -> None:
-        self._setting, self._campaign = setting, campaign
+        self._setting = setting
+        self._campaign = campaign
         self._space, self._region = setting.prior(campaign.domain)
         varied = int(np.sum(np.ptp(self._region.sites, axis=0) > 0))
         inputs = int(self._space.steers.sum()) + varied
@@ -204,8 +206,10 @@ class _Planner:
 
     def next_batch(self, rng: np.random.Generator) -> pd.DataFrame | None:
         """The next runs, or None to stop."""
-        campaign, done = self._campaign, len(self._campaign.batches)
-        runs, left = campaign.ensemble(done), self._budget - len(campaign)
+        campaign = self._campaign
+        done = len(self._campaign.batches)
+        runs = campaign.ensemble(done)
+        left = self._budget - len(campaign)
         size = min(
             self._size or max(2 * int(self._space.steers.sum()), 4, len(campaign) // 6), left
         )
@@ -222,7 +226,8 @@ class _Planner:
 
     def _is_enough(self, runs: Ensemble, done: int) -> bool:
         """Whether an emulator can be fitted, and has seen every category that the field has."""
-        made, wanted = core(runs), self._campaign.controls.levels.values()
+        made = core(runs)
+        wanted = self._campaign.controls.levels.values()
         seen = {own[int(k)] for i, own in made.controls.levels.items() for k in made.x[:, i]}
         fewest = self._fewest if done else max(self._fewest, self._first // 2)
         return len(made.distinct()) >= fewest and all(map(seen.issuperset, wanted))
@@ -240,7 +245,8 @@ class _Planner:
 def _result(campaign: Campaign, planner: _Planner, field: FieldData) -> _Runs:
     runs = campaign.ensemble(len(campaign.batches))
     assert runs is not None
-    result, verdicts = wrap(_Runs, core(runs).captioned(core(field).captions)), planner.verdicts
+    result = wrap(_Runs, core(runs).captioned(core(field).captions))
+    verdicts = planner.verdicts
     none = pd.DataFrame(columns=[*campaign.controls.names, *campaign.domain.parameters.names])
     result.failures = vars(runs).get("failures", none.assign(cause=""))
     index = pd.Index(list(verdicts), name="runs", dtype=int)

@@ -14,9 +14,11 @@ type _Proposal = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray | 
 
 # The effective share of the particles that each rise in temperature leaves.
 _KEPT = 0.4
-_MOST_STAGES, _MOST_SWEEPS = 60, 10
+_MOST_STAGES = 60
+_MOST_SWEEPS = 10
 # Hops go on while the draws still rise.
-_FEWEST_HOPS, _MOST_HOPS = 3, 15
+_FEWEST_HOPS = 3
+_MOST_HOPS = 15
 # Proposals from one Gaussian go on while they are accepted this often.
 _WORTH = 0.15
 _FREEDOM = 8
@@ -36,19 +38,26 @@ def temper(
 
     `start` holds draws of the first density, of which only the entries `moves` change.
     """
-    points, (base, added) = start, target(start)
+    points = start
+    base, added = target(start)
     alive = np.isfinite(base + added)
-    points, base, added = points[alive], base[alive], added[alive]
+    points = points[alive]
+    base = base[alive]
+    added = added[alive]
     if not len(points):
         return points
-    beta, sweeps = 0.0, min(3 + moves.sum() // 2, _MOST_SWEEPS) * moves.any()
+    beta = 0.0
+    sweeps = min(3 + moves.sum() // 2, _MOST_SWEEPS) * moves.any()
     for stage in range(_MOST_STAGES):
         last = stage == _MOST_STAGES - 1
         step = 1 - beta if last else _step(added, 1 - beta, _KEPT * min(count, len(points)))
-        done, beta = step == 1 - beta, beta + step
+        done = step == 1 - beta
+        beta = beta + step
         edges = np.cumsum(softmax(step * added))
         rows = np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])
-        points, base, added = points[rows], base[rows], added[rows]
+        points = points[rows]
+        base = base[rows]
+        added = added[rows]
         afresh = moves.sum() < count / 6
         for sweep in range(sweeps):
             independent = afresh and sweep % 2 == 0
@@ -90,12 +99,15 @@ def _sweep(
     rng: np.random.Generator,
 ) -> float:
     """One Metropolis step for each point, in place. Return the share that moved."""
-    (points, base, added), new = state, state[0].copy()
+    points, base, added = state
+    new = state[0].copy()
     new[:, moves], correction = propose(points[:, moves], rng)
     new_base, new_added = target(new)
     ratio = new_base - base + beta * (new_added - added) + correction
     taken = np.log(rng.random(len(points))) < ratio
-    points[taken], base[taken], added[taken] = new[taken], new_base[taken], new_added[taken]
+    points[taken] = new[taken]
+    base[taken] = new_base[taken]
+    added[taken] = new_added[taken]
     return float(taken.mean())
 
 
@@ -138,7 +150,8 @@ class _Mixture:
 
     def __call__(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         count, size = points.shape
-        k, scale = rng.integers(len(self._roots), size=count), rng.chisquare(_FREEDOM, (count, 1))
+        k = rng.integers(len(self._roots), size=count)
+        scale = rng.chisquare(_FREEDOM, (count, 1))
         normal = rng.normal(size=(count, size)) / np.sqrt(scale / _FREEDOM)
         new = self._centres[k] + (self._roots[k] @ normal[..., None])[..., 0]
         return new, self._log_density(points) - self._log_density(new)

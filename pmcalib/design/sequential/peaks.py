@@ -15,9 +15,11 @@ from pmcalib.inference.locate import STEP, about
 #: From a point to the likelihood's information and gradient there, along the entries that steer.
 type Slope = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_N_CLIMBS, _MOST_STEPS = 10, 8
+_N_CLIMBS = 10
+_MOST_STEPS = 8
 # Starts lie this far apart, and steps are at most this long, in sds of the prior.
-_APART, _LONGEST = 0.6, 1.0
+_APART = 0.6
+_LONGEST = 1.0
 # A peak whose log mass is this far below the best is not worth proposals.
 _NEGLIGIBLE = 12.0
 
@@ -26,7 +28,8 @@ def find_peaks(
     space: Space, target: Target, slope: Slope, pool: np.ndarray, spread: np.ndarray
 ) -> list[Peak]:
     """The peaks that matter, from the best of a `pool` of points. `spread` is the prior's."""
-    steers, heights = space.steers, np.add(*target(pool))
+    steers = space.steers
+    heights = np.add(*target(pool))
     found: list[tuple[float, Peak]] = []
     while np.isfinite(heights).any() and len(found) < _N_CLIMBS:
         best = int(heights.argmax())
@@ -46,9 +49,11 @@ def _climb(
     space: Space, target: Target, slope: Slope, at: np.ndarray, height: float, spread: np.ndarray
 ) -> tuple[float, Peak]:
     """The peak above a point, after its log mass."""
-    steers, root = space.steers, np.diag(spread)
+    steers = space.steers
+    root = np.diag(spread)
     for _ in range(_MOST_STEPS):
-        prior, (information, gradient) = space.evaluate(about(at[None], steers))[0], slope(at)
+        prior = space.evaluate(about(at[None], steers))[0]
+        information, gradient = slope(at)
         gradient = gradient + (prior[1:] - prior[0]) / STEP
         if not (np.isfinite(information).all() and np.isfinite(gradient).all()):
             break
@@ -62,7 +67,8 @@ def _climb(
         heights = np.add(*target(trials))
         if not (rise := heights.max() - height) > 0:
             break
-        at, height = trials[heights.argmax()], heights.max()
+        at = trials[heights.argmax()]
+        height = heights.max()
         if rise < 0.3:
             break
     return height + np.linalg.slogdet(root)[1], Peak(at[steers], root)

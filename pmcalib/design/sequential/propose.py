@@ -21,7 +21,8 @@ from pmcalib.emulators.source import Surrogate
 from pmcalib.likelihood.layout import Values
 from pmcalib.model.calibration import Calibration, Member
 
-_MOST_DRAWS, _FEWEST_DRAWS = 400, 20
+_MOST_DRAWS = 400
+_FEWEST_DRAWS = 20
 
 
 def propose_runs(
@@ -63,14 +64,17 @@ def propose_runs(
         One row for each run, the most useful first: the control inputs, then the parameters.
         `run_design` takes it as it is.
     """
-    count, rng = require_count(n_runs, "n_runs"), np.random.default_rng(random_seed)
+    count = require_count(n_runs, "n_runs")
+    rng = np.random.default_rng(random_seed)
     require_constraint(constraint)
     found = Posterior.read(idata, model, name)
-    model, calibration = find_model(model).root, found.calibration
+    model = find_model(model).root
+    calibration = found.calibration
     typical = dict(calibration.fixed) | {k: np.median(v, axis=0) for k, v in found.draws.items()}
     member, surrogate = _find_member(calibration, source, typical)
     keys = ["theta", *(own.key for own in (member.units.varied if member.units else ()))]
-    names, fixed = calibration.names, calibration.fixed
+    names = calibration.names
+    fixed = calibration.fixed
     space = Space(model, names, fixed, steering=keys, observed=found.observed)
     if not space.steers.any():
         raise ValueError(
@@ -144,7 +148,8 @@ def _read_points(
 
 def _allowed(survey: Survey, posterior: np.ndarray) -> np.ndarray:
     """The draws at which the simulator may be run."""
-    region, kept = survey.region, np.zeros(0, dtype=bool)
+    region = survey.region
+    kept = np.zeros(0, dtype=bool)
     if len(posterior):
         kept = region.best_site(survey.space.evaluate(posterior)[2], region.allows)
     where = "outside `bounds`" + " or against `constraint`" * (region.constraint is not None)
@@ -158,5 +163,6 @@ def _allowed(survey: Survey, posterior: np.ndarray) -> np.ndarray:
 
 def _is_costly(member: Member, surrogate: Surrogate) -> bool:
     """Whether one evaluation of the density takes milliseconds."""
-    runs, sites = min(len(surrogate.run_inputs()), 1000), member.problem.points.n_sites
+    runs = min(len(surrogate.run_inputs()), 1000)
+    sites = member.problem.points.n_sites
     return getattr(surrogate, "n_basis", 1) * sites * runs**2 > 2e6

@@ -45,7 +45,8 @@ class Region:
 
     def thetas(self, values: Sequence[Values]) -> np.ndarray:
         """What the simulator is given at each site, `(draws, sites, parameters)`."""
-        member, unit = self.member, self.member.problem.points.unit
+        member = self.member
+        unit = self.member.problem.points.unit
         if member.units is not None and unit is not None:
             return np.array([member.units.thetas(unit, own) for own in values])
         theta = member.own_theta(np.array([own["theta"] for own in values]))

@@ -95,11 +95,13 @@ class Round:
         before: tuple[Surrogate, int] | None,
         rng: np.random.Generator,
     ) -> None:
-        self.surrogate, self._rng = setting.emulate(runs), rng
+        self.surrogate = setting.emulate(runs)
+        self._rng = rng
         recipe, book = setting.declare(self.surrogate)
         with book.model:
             calibration = recipe.calibration(book, None)
-        space, [member] = _space(book, whole=True), calibration.members
+        space = _space(book, whole=True)
+        [member] = calibration.members
         made = self.surrogate.run_inputs()
         survey = Survey(space, Density(calibration), Region(member, setting.constraint), made)
         starts = space.draw(N_STARTS, rng)
@@ -111,7 +113,8 @@ class Round:
             density = Density(Calibration.build([member], None, book))
             survey = Survey(space, density, Region(member, setting.constraint), made)
             posterior = _require_some(survey.posterior(starts, rng))
-        self._survey, self._posterior = survey, posterior
+        self._survey = survey
+        self._posterior = posterior
         self._plausible = survey.plausible(starts, posterior, rng)
 
         surprise = np.nan
@@ -122,7 +125,8 @@ class Round:
 
     def choose(self, count: int) -> pd.DataFrame:
         """The next batch. While nothing fits, half of it searches the prior blindly."""
-        survey, rng = self._survey, self._rng
+        survey = self._survey
+        rng = self._rng
         blind = count // 2 * (self.verdict.misfit > MOST_MISFIT)
         draws = self._posterior, self._plausible
         x, t = choose_batch(survey, self.surrogate, *draws, count - blind, rng, eager=True)
@@ -131,7 +135,8 @@ class Round:
             made = [domain.encode(*own) for own in ((x, t), domain.failed_inputs())]
             made.append(survey.runs)
             more = fill_prior(survey.space, survey.region, count - len(t), np.vstack(made), rng)
-            x, t = np.vstack([x, more[0]]), np.vstack([t, more[1]])
+            x = np.vstack([x, more[0]])
+            t = np.vstack([t, more[1]])
         return survey.region.frame(x, t)
 
 

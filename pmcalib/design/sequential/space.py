@@ -50,7 +50,8 @@ class Space:
         whole: bool = False,
     ) -> None:
         self._model = model = without_flows(model, model.free_RVs)
-        self._fixed, self._keys = dict(fixed), list(names)
+        self._fixed = dict(fixed)
+        self._keys = list(names)
         self._inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self._shapes = [value_shape(model, rv) for rv in model.free_RVs]
         self._sizes = [int(np.prod(shape)) for shape in self._shapes]
@@ -123,8 +124,10 @@ class _Batched:
     """A graph evaluated for many rows of its inputs, in one pass if its Ops allow that."""
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        self._inputs, self._ranks = inputs, [output.ndim for output in outputs]
-        self._single, self._many = Interpreter(inputs, outputs), None
+        self._inputs = inputs
+        self._ranks = [output.ndim for output in outputs]
+        self._single = Interpreter(inputs, outputs)
+        self._many = None
         batches = {v: pt.tensor(shape=(None, *v.type.shape), dtype=v.dtype) for v in inputs}
         try:
             # One row's failed check must not fail the others.

@@ -34,7 +34,8 @@ def fill_prior(
             + " and obey `constraint`" * (region.constraint is not None)
             + ". Narrow `priors` to where the simulator may be run."
         )
-    sites, thetas = site[allowed], t[allowed]
+    sites = site[allowed]
+    thetas = t[allowed]
     first = np.zeros(0, dtype=bool)
     if not len(made):
         points = _hypercube(draws[allowed], space.steers, count, rng)
@@ -44,11 +45,13 @@ def fill_prior(
         # Quantiles know nothing of how the parameters go together.
         first = own_prior >= np.quantile(prior[allowed], 0.01) - 2 * space.steers.sum()
         first &= region.allows(region.sites[own_site], own)
-        sites, thetas = np.append(own_site[first], sites), np.vstack([own[first], thetas])
+        sites = np.append(own_site[first], sites)
+        thetas = np.vstack([own[first], thetas])
 
     unit = np.vstack([*made, *region.domain.encode(region.sites[sites], thetas)])
     unit = np.column_stack([np.searchsorted(np.sort(own), own) for own in unit.T])
-    known, chosen = len(made) + first.sum(), list(range(first.sum()))
+    known = len(made) + first.sum()
+    chosen = list(range(first.sum()))
     pool = unit[len(made) :]
     distance = cdist(pool, unit[:known]).min(axis=1, initial=np.inf)
     while len(chosen) < count:
@@ -63,7 +66,8 @@ def _hypercube(
     size = int(steers.sum())
     cube = Inputs(tuple(map(str, range(size))), np.zeros(size), np.ones(size))
     ranks = draw_hypercube(count, cube, "maximin", rng).argsort(axis=0).argsort(axis=0)
-    levels, points = np.linspace(_EDGE, 1 - _EDGE, count), np.tile(np.median(draws, 0), (count, 1))
+    levels = np.linspace(_EDGE, 1 - _EDGE, count)
+    points = np.tile(np.median(draws, 0), (count, 1))
     quantiles = np.quantile(draws[:, steers], levels, axis=0)
     points[:, steers] = np.take_along_axis(quantiles, ranks, axis=0)
     return points
@@ -80,5 +84,6 @@ def _site_order(region: Region, rng: np.random.Generator) -> np.ndarray:
     unit = region.member.problem.points.unit_x
     if not unit.size:
         return np.zeros(1, dtype=int)
-    needed, rest = needed_sites(region), spread_out(unit, len(unit), rng)
+    needed = needed_sites(region)
+    rest = spread_out(unit, len(unit), rng)
     return np.append(needed, rest[~np.isin(rest, needed)])

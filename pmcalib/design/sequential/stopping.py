@@ -17,9 +17,11 @@ from pmcalib.inference.locate import STEP, about, prior_spread
 # in the mean, so a tenth of the sd would leave half the posteriors more than 0.5 sd off.
 MOST_WIDENING = 1.1**0.5
 # A plausible draw is unresolved beyond this widening, and this share of them may be.
-_UNRESOLVED, MOST_UNRESOLVED = 1.5, 0.05
+_UNRESOLVED = 1.5
+MOST_UNRESOLVED = 0.05
 # A run's error may be this many times the sd that was claimed for it, plus this share of the noise.
-MOST_SURPRISE, _TRIFLE = 3.0, 0.1
+MOST_SURPRISE = 3.0
+_TRIFLE = 0.1
 # A misfit above this many sds, at the root of its mean square, may mean a false mode.
 MOST_MISFIT = 2.0
 _N_JUDGED = 32
@@ -91,7 +93,8 @@ def judge(
 
     widening = float(np.quantile(widenings(posterior), 0.9, method="nearest"))
     unresolved = float(np.mean(widenings(plausible) > _UNRESOLVED)) if len(plausible) else 0.0
-    squares, count = survey.typical(posterior)[1], len(survey.density.calibration.y)
+    squares = survey.typical(posterior)[1]
+    count = len(survey.density.calibration.y)
     misfit = np.sqrt(max(squares, 0) / count)
     chance = squares < chdtri(count, 1e-4)
     return Verdict(widening, unresolved, surprise, float(min(misfit, 1) if chance else misfit))

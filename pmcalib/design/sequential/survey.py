@@ -17,7 +17,9 @@ from pmcalib.inference.locate import STEP, about, locate, prior_spread
 from pmcalib.likelihood.layout import Values
 
 N_STARTS = 256
-_PER_ENTRY, _FEWEST, _MOST = 14, 64, 128
+_PER_ENTRY = 14
+_FEWEST = 64
+_MOST = 128
 # A theta is plausible if it fits with the emulator's variance taken this many times.
 _DOUBT = 4.0
 # Below this share of the usual chance, a run is taken as bound to fail.

@@ -61,7 +61,8 @@ class BuiltIn:
         rank = grid.shape[1]
         if self.kind == "constant":
             return lambda at: np.ones((len(at), 1))
-        low, extent = grid.min(axis=0), np.ptp(grid, axis=0)
+        low = grid.min(axis=0)
+        extent = np.ptp(grid, axis=0)
         varying = np.flatnonzero(extent > 0).tolist()
         if not varying:
             raise ValueError(

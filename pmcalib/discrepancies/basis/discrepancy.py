@@ -166,7 +166,8 @@ type _Placed = tuple[_Group, Callable[[Points], np.ndarray]]
 
 
 def _place_table(group: _Group, table: Table, index: Index | None) -> _Placed:
-    basis, outputs = table.values, 1 if index is None else len(index)
+    basis = table.values
+    outputs = 1 if index is None else len(index)
     if len(basis) != outputs:
         raise ValueError(
             f"`basis` has shape {basis.shape}, but needs one row for each of the simulator's "
@@ -205,7 +206,9 @@ def _place_built_in(group: _Group, basis: BuiltIn, index: Index | None) -> list[
 
 class _BoundBasis(Part):
     def __init__(self, placed: list[_Placed], problem: Problem, orthogonal: bool) -> None:
-        self._placed, self._problem, self.orthogonal = placed, problem, orthogonal
+        self._placed = placed
+        self._problem = problem
+        self.orthogonal = orthogonal
         names = [group.name for group, _ in placed]
         if len(set(names)) < len(names):
             raise ValueError(f"`basis` has the groups {listing(names)}. Give each its own name.")
@@ -244,7 +247,8 @@ class _BoundBasis(Part):
             f"A `BasisDiscrepancy` at {n} distinct sites",
             "Use fewer sites, or `GaSP`, which interpolates between knots.",
         )
-        bases, new = [vectors(points) for _, vectors in self._placed], np.c_[points.site >= n]
+        bases = [vectors(points) for _, vectors in self._placed]
+        new = np.c_[points.site >= n]
         site = np.minimum(points.site, n - 1)
         terms = [Term(basis_loading(basis * ~new, site, n), n, shared=True) for basis in bases]
         buffers = [pack_points(group.code, sites[:n], group.power) for group, _ in self._placed]

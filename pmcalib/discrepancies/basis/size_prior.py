@@ -18,7 +18,8 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pmcalib.backend.runtime.types import Tensor
 
-_SHAPE, _SCALE = 0.6, 2.0
+_SHAPE = 0.6
+_SCALE = 2.0
 # Below this share of the scale the density levels off. A Weibull's pole would trap an optimiser.
 _LEVEL = 1e-4
 
@@ -39,7 +40,8 @@ class _BoundedWeibullRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, scale: Tensor, *, size: object = None, rng: Tensor | None = None) -> Tensor:
-        rng, shape = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        shape = normalize_size_param(size)
         if rv_size_is_none(shape):
             shape = implicit_size_from_params(scale, ndims_params=cls.ndims_params)
         next_rng, hazard = pt.random.exponential(size=shape, rng=rng, return_next_rng=True)

@@ -20,8 +20,10 @@ class Columns:
     """
 
     def __init__(self, cov_func: BaseCovariance, problem: Problem) -> None:
-        points, whole = problem.points, problem.domain.index
-        controls, self._order = points.controls, problem.source.control_order(points.controls)
+        points = problem.points
+        whole = problem.domain.index
+        controls = points.controls
+        self._order = problem.source.control_order(points.controls)
         # Labels that are all numbers, such as a table's header of times, are a grid.
         self._numeric = whole is not None and whole.as_numbers() is not None
         self._labels = [] if whole is None or whole.labels is None else list(whole.labels)
@@ -56,7 +58,8 @@ class Columns:
                 + " One more column would hold the output's label." * labelled
             )
 
-        self._origin, centred = np.zeros(width), np.ones(width, dtype=bool)
+        self._origin = np.zeros(width)
+        centred = np.ones(width, dtype=bool)
         for piece, read in leaves(cov_func, np.arange(width)):
             centred[read] &= is_stationary(piece)
             shape = piece.ls.type.shape if isinstance(piece, Stationary) else ()
@@ -93,7 +96,8 @@ class Columns:
         return index.coordinates, [] if index.labels is None else index.labels.tolist()
 
     def _require_suitable(self, piece: BaseCovariance, column: int) -> None:
-        name, levels = self.names[column], self.levels.get(column, ())
+        name = self.names[column]
+        levels = self.levels.get(column, ())
         if len(levels) > 2 and reads_as_number(piece):
             raise ValueError(
                 f"`cov_func` applies {type(piece).__name__} to column {column}, {name!r}, whose "

@@ -86,7 +86,8 @@ class CovariancePart(Part):
     """The process has a latent value at each *place*, a distinct row of its inputs."""
 
     def __init__(self, cov_func: BaseCovariance, problem: Problem) -> None:
-        self.cov_func, self.columns = cov_func, Columns(cov_func, problem)
+        self.cov_func = cov_func
+        self.columns = Columns(cov_func, problem)
         self._places = _distinct(self.columns.read(problem.points)[0])[0]
         self._matrix = _Matrix(cov_func, self._places, self.columns.names)
 
@@ -98,7 +99,8 @@ class CovariancePart(Part):
         # As a fixed value this enters the fingerprint, where it tells apart what no name does,
         # such as two warping functions.
         rows = np.unique(np.linspace(0, len(typical) - 1, _N_PROBED).astype(int))
-        probed, size = typical[np.ix_(rows, rows)], np.diag(typical).max() or 1.0
+        probed = typical[np.ix_(rows, rows)]
+        size = np.diag(typical).max() or 1.0
         # PyMC's distance from a point to itself is rounding error, which differs between machines.
         probed = np.triu(probed, 1) + 1e-2 * np.diag(np.diag(probed))
         priors.record("fixed_discrepancy", np.append(probed / size, 1e-2 * np.log(size)))
@@ -131,9 +133,11 @@ class CovariancePart(Part):
         return matrix
 
     def layout(self, points: Points) -> Layout:
-        (inputs, process), n = self.columns.read(points), len(self._places)
+        inputs, process = self.columns.read(points)
+        n = len(self._places)
         places, place = _distinct(inputs)
-        count, cells = int(process.max()) + 1, np.arange(len(points))
+        count = int(process.max()) + 1
+        cells = np.arange(len(points))
 
         def pick(rows: np.ndarray, start: int, size: int) -> sparse.csr_array:
             where = cells[rows], process[rows] * size + place[rows] - start
@@ -195,7 +199,8 @@ def _extend(covariance: np.ndarray, known: np.ndarray, rng: np.random.Generator)
     if not np.isfinite(covariance).all():
         raise ValueError("`cov_func` gives NaN or inf at the new points. Check `x` and `index`.")
     # On the scale of correlations, one jitter suits outputs of any size.
-    n, sd = known.shape[1], np.sqrt(np.maximum(np.diag(covariance), 0))
+    n = known.shape[1]
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = np.where(sd > 0, sd, 1)
     correlation = np.ascontiguousarray(covariance / np.outer(scale, scale))
     [prior] = colour(correlation[None], rng.standard_normal((1, len(known), len(sd))))

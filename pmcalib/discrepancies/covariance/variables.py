@@ -21,7 +21,9 @@ def find_variables(outputs: Sequence[Tensor], *, dists: bool = True) -> list[Ten
 
     Without `dists` it looks past a nameless one, which is a component of another distribution.
     """
-    found, seen, waiting = [], set(), list(outputs)
+    found = []
+    seen = set()
+    waiting = list(outputs)
     while waiting:
         if (variable := waiting.pop()) in seen:
             continue

@@ -44,13 +44,23 @@ def _extend(
     known: np.ndarray,
     normal: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    (s, controls), m, n = sites.shape, len(knots), len(site)
+    s, controls = sites.shape
+    m = len(knots)
+    n = len(site)
     used = site[n - 1] + 1
-    out, rates = np.empty(normal.shape), np.empty(lengthscales.shape[1])
-    by_site, site_root, left = np.empty((used, s)), np.empty((most, s)), np.empty(s)
-    by_knot, knot_root, none = np.empty((m, m)), np.empty((m, m)), np.empty(m)
-    root, weights, pull = np.empty((n, n)), np.empty(n), np.empty((used, m))
-    curves, shares = np.empty((s, m)), np.empty(len(normal))
+    out = np.empty(normal.shape)
+    rates = np.empty(lengthscales.shape[1])
+    by_site = np.empty((used, s))
+    site_root = np.empty((most, s))
+    left = np.empty(s)
+    by_knot = np.empty((m, m))
+    knot_root = np.empty((m, m))
+    none = np.empty(m)
+    root = np.empty((n, n))
+    weights = np.empty(n)
+    pull = np.empty((used, m))
+    curves = np.empty((s, m))
+    shares = np.empty(len(normal))
     for draw in range(len(lengthscales)):
         for d in range(len(rates)):
             rates[d] = 1 / lengthscales[draw, d]
@@ -116,7 +126,8 @@ class GridProcess:
 
         There is one sd, or one for each copy.
         """
-        (count, controls), used = self.sites.shape, int(self.site[-1]) + 1
+        count, controls = self.sites.shape
+        used = int(self.site[-1]) + 1
         most = min(count, used + MOST_KNOTS)
         job = f"Predicting a GP discrepancy at {count} sites"
         require_memory(16.0 * (most + used) * count, job, "Use fewer sites at a time.")
@@ -126,10 +137,12 @@ class GridProcess:
             parameters, [parameters.shape[1] - controls - self.knots.shape[1]]
         )
         normal *= sds[:, :, None]
-        order, tolerance = np.arange(count), 0.0
+        order = np.arange(count)
+        tolerance = 0.0
         if count - used > _FEW:
             scaled = self.sites / np.median(lengthscales[:, :controls], axis=0)
-            order, tolerance = farthest_first(scaled.T.copy(), used, most), TOLERANCE
+            order = farthest_first(scaled.T.copy(), used, most)
+            tolerance = TOLERANCE
         sites = self.sites[order]
         arrays = sites, sites.T, self.knots, self.knots.T, self.site, self.knot
         inputs = map(np.ascontiguousarray, (*arrays, lengthscales, known, normal))

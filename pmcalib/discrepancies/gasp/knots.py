@@ -21,7 +21,8 @@ def place_knots(coordinates: np.ndarray, count: int) -> tuple[np.ndarray, sparse
     if len(distinct) <= count:
         return distinct, sparse.eye_array(len(distinct), format="csr")[position.ravel()]
     axes = [np.unique(column) for column in distinct.T]
-    columns, weights = np.zeros((len(distinct), 1), dtype=int), np.ones((len(distinct), 1))
+    columns = np.zeros((len(distinct), 1), dtype=int)
+    weights = np.ones((len(distinct), 1))
     # Short axes go first, and leave their share of the knots to the others.
     for done, d in enumerate(np.argsort([len(axis) for axis in axes], kind="stable")):
         share = max(2, int(count ** (1 / (len(axes) - done)) + 1e-9))
@@ -44,7 +45,8 @@ def _cubic(axis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
     width = min(4, len(axis))
     first = np.clip(np.searchsorted(axis, values) - 2, 0, len(axis) - width)
     columns = first[:, None] + np.arange(width)
-    near, weights = axis[columns], np.ones(columns.shape)
+    near = axis[columns]
+    weights = np.ones(columns.shape)
     for a in range(width):
         for b in range(width):
             if a != b:

@@ -39,10 +39,14 @@ class ManySitesPart(GaSPPart):
     def refine(
         self, values: Values, log_density: float, pull: np.ndarray, precision: np.ndarray
     ) -> bool:
-        problem, noise = self._problem, self._problem.noise
-        layout, points = self.layout(problem.points), len(self._places)
-        [term], [covariance] = layout.terms, layout.moments(values).covariances
-        loading, none = term.loading[noise.cell], np.empty((1, 0))
+        problem = self._problem
+        noise = self._problem.noise
+        layout = self.layout(problem.points)
+        points = len(self._places)
+        [term] = layout.terms
+        [covariance] = layout.moments(values).covariances
+        loading = term.loading[noise.cell]
+        none = np.empty((1, 0))
         inverse = 1 / (noise.variance * np.ravel(values[problem.noise_name])[noise.group] ** 2)
         variances = np.reshape(values[f"{self._name}_sd"], (-1, 1)) ** 2
         weights = np.mean(variances * (inverse @ loading**2).reshape(-1, points), axis=0)
@@ -50,7 +54,8 @@ class ManySitesPart(GaSPPart):
         fit = term.spread(blockwise(multiply, term, covariance, pulled), none)[noise.cell, 0]
 
         lengthscales = self._lengths(values)
-        pull, information = pull @ loading, precision @ loading**2
+        pull = pull @ loading
+        information = precision @ loading**2
         alike = self._likeness(pull, information, lengthscales)
         squares = pull[information > 0] ** 2 / information[information > 0]
         excess = (squares.mean() - 1) * np.sqrt(len(squares) / 2)
@@ -62,9 +67,11 @@ class ManySitesPart(GaSPPart):
     ) -> tuple[float, float]:
         """Those of a `Mode`, from the leave-one-out residuals at each copy's places."""
         copy, at = np.divmod(seen := np.flatnonzero(information), len(self._places))
-        residuals, places = pull[seen] / np.sqrt(information[seen]), self._places[at]
+        residuals = pull[seen] / np.sqrt(information[seen])
+        places = self._places[at]
         # Neighbouring knots of one curve share measurements, so only other sites are compared.
-        group, knots = copy * len(self._knots) + self._knot[at], self._resolution.knots
+        group = copy * len(self._knots) + self._knot[at]
+        knots = self._resolution.knots
 
         def alike() -> float:
             units = self._ranges, lengthscales
@@ -117,7 +124,8 @@ class ManySitesPart(GaSPPart):
         label: np.ndarray,
         size: np.ndarray,
     ) -> Extension:
-        measured, n = len(self._problem.points), len(knots.places)
+        measured = len(self._problem.points)
+        n = len(knots.places)
         coordinates = coordinates_of(points)[measured:]
         count = PREDICTED[coordinates.shape[1] > 1]
         count = min(count, max(len(self._knots), _MOST_NEW // points.n_sites))
@@ -125,7 +133,8 @@ class ManySitesPart(GaSPPart):
         rows = measured + (entries := read.tocoo()).row
         pairs, new = np.unique(points.site[rows] * len(index) + entries.col, return_inverse=True)
         site, knot = np.divmod(pairs, max(1, len(index)))
-        copies, width = loading.shape[1] // n, n + len(pairs)
+        copies = loading.shape[1] // n
+        width = n + len(pairs)
         to_cells = sparse.csr_array(
             (entries.data * size[rows], (rows, label[rows] * width + n + new)),
             shape=(len(points), copies * width),

@@ -57,7 +57,8 @@ class Settings(Specification):
     def bind(self, problem: Problem, name: str = "discrepancy") -> Part:
         from pmcalib.discrepancies.gasp.many_sites import ManySitesPart
 
-        points, count = problem.points, self.n_site_knots
+        points = problem.points
+        count = self.n_site_knots
         many = points.n_sites > MOST_EXACT_SITES if count is None else count < len(points)
         return (ManySitesPart if many and points.n_sites > 1 else GaSPPart)(self, problem, name)
 
@@ -84,10 +85,14 @@ class GaSPPart(Part):
     """
 
     def __init__(self, settings: Settings, problem: Problem, name: str = "discrepancy") -> None:
-        self._settings, self._problem, self._name = settings, problem, name
+        self._settings = settings
+        self._problem = problem
+        self._name = name
         self.orthogonal = settings.orthogonal
-        points, noise = problem.points, problem.noise
-        sites, coordinates = sites_of(points), coordinates_of(points)
+        points = problem.points
+        noise = problem.noise
+        sites = sites_of(points)
+        coordinates = coordinates_of(points)
         self._knots, self._read = choose_knots(points, settings.n_knots)
         pairs = points.site[self._read.row] * len(self._knots) + self._read.col
         used, self._latent = np.unique(pairs, return_inverse=True)
@@ -95,7 +100,8 @@ class GaSPPart(Part):
         self._places = np.hstack([sites[self._site], self._knots[self._knot]])
 
         # An input that the measurements do not vary takes the simulator's range.
-        index, controls = problem.domain.index, points.controls
+        index = problem.domain.index
+        controls = points.controls
         whole = np.ptp((index.as_numbers() or index).coordinates, axis=0) if index else np.empty(0)
         axes = points.index.axis_names if points.index else ()
         groups = [
@@ -114,7 +120,8 @@ class GaSPPart(Part):
         # The discrepancy is measured against typical noise, so only the weights' ratios matter.
         self._variables = points.index.variables if points.index else ()
         labels, label = labels_of(points)
-        logs, label = np.log(noise.variance) / 2, label[noise.cell]
+        logs = np.log(noise.variance) / 2
+        label = label[noise.cell]
         own = label if self._variables else 0 * label
         self._counts = np.bincount(own)
         self._noise_unit = np.exp(np.bincount(own, logs) / self._counts)
@@ -137,7 +144,9 @@ class GaSPPart(Part):
         return None
 
     def declare(self, priors: Priors) -> None:
-        settings, problem, sd = self._settings, self._problem, f"{self._name}_sd"
+        settings = self._settings
+        problem = self._problem
+        sd = f"{self._name}_sd"
         several = len(self._variables) > 1
         spacing = len(self._site) ** (-1 / max(1, len(self._ranges)))
         free = [group for group in self._lengthscales if priors.given(group.name) is None]
@@ -185,7 +194,8 @@ class GaSPPart(Part):
             )
         ]
         layout = self.layout(self._problem.points)
-        [covariance], size = layout.moments(values).covariances, layout.terms[0].size
+        [covariance] = layout.moments(values).covariances
+        size = layout.terms[0].size
         variance = covariance.reshape(len(self._counts), -1)[:, :: size + 1].mean(axis=1)
         if any(coarse) and np.any(variance > self._typical_noise(values) ** 2):
             warn(
@@ -203,7 +213,8 @@ class GaSPPart(Part):
 
     def _moments(self, places: np.ndarray) -> Callable[[Values], Moments]:
         """The covariance at the latent `places`: one matrix, or one for each variable."""
-        settings, sd = self._settings, f"{self._name}_sd"
+        settings = self._settings
+        sd = f"{self._name}_sd"
         if settings.scaled:
             counts = self._counts * len(self._counts) / len(self._sizes)
             functions = [self._scaled(places, count) for count in counts]
@@ -235,13 +246,16 @@ class GaSPPart(Part):
         self, points: Points
     ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray | float]:
         """That of the measured cells; and each cell's copy of the process, size and offset."""
-        n, (labels, label) = len(self._site), labels_of(points)
+        n = len(self._site)
+        labels, label = labels_of(points)
         size = np.array([self._sizes.get(name, 1.0) for name in labels])[label]
         offset: np.ndarray | float = 0.0
         if self._variables:
             # A variable that was never measured has no scale, so its discrepancy is unknown.
-            labels, unknown = labels[: len(self._variables)], label >= len(self._variables)
-            offset, label = np.where(unknown, np.nan, 0), np.where(unknown, 0, label)
+            labels = labels[: len(self._variables)]
+            unknown = label >= len(self._variables)
+            offset = np.where(unknown, np.nan, 0)
+            label = np.where(unknown, 0, label)
         rows = self._read.row
         loading = sparse.csr_array(
             (self._read.data * size[rows], (rows, label[rows] * n + self._latent)),
@@ -250,8 +264,11 @@ class GaSPPart(Part):
         return loading, label, size, offset
 
     def layout(self, points: Points) -> Layout:
-        settings, n, measured = self._settings, len(self._site), len(self._problem.points)
-        (loading, label, size, offset), sites = self._loading(points), sites_of(points)
+        settings = self._settings
+        n = len(self._site)
+        measured = len(self._problem.points)
+        loading, label, size, offset = self._loading(points)
+        sites = sites_of(points)
         moments = self._moments(np.hstack([sites[self._site], self._knots[self._knot]]))
         terms = [Term(loading, n, shared=len(self._counts) == 1)]
         if len(points) == measured:
@@ -262,7 +279,8 @@ class GaSPPart(Part):
         coordinates = coordinates_of(points)[measured:]
         new, read = place_knots(coordinates, PREDICTED[coordinates.shape[1] > 1])
         knots, position = np.unique(np.vstack([self._knots, new]), axis=0, return_inverse=True)
-        position, entries = position.ravel(), read.tocoo()
+        position = position.ravel()
+        entries = read.tocoo()
         rows = measured + entries.row
         curve = label[rows] * len(sites) + points.site[rows]
         to_cells = sparse.csr_array(

@@ -26,8 +26,10 @@ _BLOCK = 16
 @helper
 def _eliminate(root: np.ndarray, start: int, end: int, left: np.ndarray) -> bool:
     """Turn these rows of correlations into columns of the factor, if they are definite."""
-    n, width = root.shape[1], end - start
-    done, block = root[0, start:], np.empty((width, width))
+    n = root.shape[1]
+    width = end - start
+    done = root[0, start:]
+    block = np.empty((width, width))
     if start:
         panel = root[start, start:]
         dgemm(PLAIN, TRANSPOSED, n - start, width, start, -1.0, done, n, done, n, 1.0, panel, n)
@@ -41,7 +43,9 @@ def _eliminate(root: np.ndarray, start: int, end: int, left: np.ndarray) -> bool
             RIGHT, UPPER, PLAIN, NON_UNIT, n - end, width, 1.0, block, width, root[start, end:], n
         )
     for j in range(start, end):
-        row, rest, below = root[j], root[j, end:], left[end:]
+        row = root[j]
+        rest = root[j, end:]
+        below = left[end:]
         for i in range(j):
             row[i] = 0.0
         for i in range(j, end):
@@ -69,8 +73,13 @@ def partial_factor(
     Those first points all get a column. It goes on until `root` is full, or the variance `left` at
     the others is on average `tolerance` of what the first left. It returns the rank and that share.
     """
-    n, known, jitter = len(points), len(cross), JITTER
-    work, given, rank, share = np.empty(n), np.ones(n), 0, 1.0
+    n = len(points)
+    known = len(cross)
+    jitter = JITTER
+    work = np.empty(n)
+    given = np.ones(n)
+    rank = 0
+    share = 1.0
     while rank < len(root) and (rank <= known or share >= tolerance):
         for i in range(0 if rank else n):
             left[i] = 1.0
@@ -81,9 +90,11 @@ def partial_factor(
                 cross[i, j] = root[i, j]
             root[i, i] += jitter
         if not _eliminate(root, rank, end, left) and jitter < 1:
-            rank, jitter = 0, 10 * jitter
+            rank = 0
+            jitter = 10 * jitter
             continue
-        rank, share = end, 0.0
+        rank = end
+        share = 0.0
         for i in range(n if rank == known else 0):
             given[i] = left[i] + 1e5 * jitter
         for i in range(n):

@@ -16,13 +16,19 @@ _TOLERANCE = 0.05
 _CHEAP = 400
 # Knots that leave up to this many times the tolerance still give a pilot that can be believed.
 _SLACK = 4.0
-_FEWEST, _MOST, _MOST_ENTRIES, _MOST_ROUNDS = 32, 2000, 60_000_000, 6
+_FEWEST = 32
+_MOST = 2000
+_MOST_ENTRIES = 60_000_000
+_MOST_ROUNDS = 6
 # A discrepancy whose fit has a smaller sum of squares may as well be fine-grained noise, which no
 # knots can follow. The prior makes that matter most for a few sites, which can stay exact.
-_FAINT, _FEW, _EXCESS = 100.0, 1200, 2.0
+_FAINT = 100.0
+_FEW = 1200
+_EXCESS = 2.0
 # Residuals whose `likeness` is greater hold a pattern. It is finer than the knots if the second
 # remains after a fit by them, which by itself makes neighbours unlike.
-ALIKE, _STILL_ALIKE = 4.0, 1.0
+ALIKE = 4.0
+_STILL_ALIKE = 1.0
 
 
 class Mode(NamedTuple):
@@ -74,13 +80,18 @@ class Resolution:
         self, code: int, power: float, places: np.ndarray, ranges: np.ndarray, count: int | None
     ) -> None:
         self._place: Callable[..., SiteKnots] = partial(SiteKnots, code, power, places)
-        self._ranges, self._count, self._points = ranges, count, len(places)
+        self._ranges = ranges
+        self._count = count
+        self._points = len(places)
         self._most = count or min(_MOST, max(300, _MOST_ENTRIES // len(places)))
         self.knots: SiteKnots | None = self._even(
             count or min(self._most, 64 * min(len(ranges), 3))
         )
         self.start: np.ndarray | None = None
-        self.is_coarse, self._rounds, self._gave_up, self._unsure = False, 0, False, False
+        self.is_coarse = False
+        self._rounds = 0
+        self._gave_up = False
+        self._unsure = False
         #: The best mode from which shorter lengthscales have been tried.
         self._tried: Mode | None = None
 
@@ -116,7 +127,8 @@ class Resolution:
             # An exact pilot is dear, and finds nothing new unless such detail is there to explain.
             return mode.excess > _EXCESS or self._misses(old, mode)
         spent = (len(old) >= self._most and self._rounds > 1) or self._rounds > _MOST_ROUNDS
-        misled, more = self._misses(old, mode), min(self._most, 4 * len(old))
+        misled = self._misses(old, mode)
+        more = min(self._most, 4 * len(old))
         hidden = mode.alike > ALIKE and mode.still_alike > _STILL_ALIKE
         if (
             (tried := self._tried)
@@ -124,7 +136,9 @@ class Resolution:
             and (spent or not (misled or hidden))
         ):
             # The model prefers to take the pattern for noise, or else these knots cannot tell.
-            self._tried, self._gave_up, self.start = None, True, tried.lengthscales
+            self._tried = None
+            self._gave_up = True
+            self.start = tried.lengthscales
             self._unsure = misled or hidden
             self._keep(self._place(tried.lengthscales, tried.weights, self._allowed, self._most))
             return True

@@ -44,7 +44,8 @@ def jointly_robust(shape: float, rate: float, guess: np.ndarray) -> Tensor:
     op = JointlyRobustRV(
         inputs=[inner], outputs=[next_rng, pt.specify_shape(pt.log(terms), len(guess))]
     )
-    op.gamma, op.guess = (shape, rate), guess
+    op.gamma = (shape, rate)
+    op.guess = guess
     return op(rng)
 
 
@@ -52,7 +53,9 @@ def jointly_robust(shape: float, rate: float, guess: np.ndarray) -> Tensor:
 def _log_density(
     op: JointlyRobustRV, values: Sequence[Tensor], *inputs: Tensor, **kwargs: object
 ) -> Tensor:
-    [value], (shape, rate), count = values, op.gamma, len(op.guess)
+    [value] = values
+    shape, rate = op.gamma
+    count = len(op.guess)
     # The tiny term stops PyTensor from making a log-sum-exp of this, which is slow to compile.
     total = pt.exp(value).sum(axis=-1) + 1e-300
     constant = shape * log(rate) - lgamma(shape) + lgamma(count)

@@ -24,11 +24,13 @@ def scaled_at_knots(
     scaling: float | None,
 ) -> PythonGradient:
     """The Op from `[noise_sd, sd, *lengthscales]` to the flattened covariance."""
-    places, n = knots.places[knots.rows], len(knots.places)
+    places = knots.places[knots.rows]
+    n = len(knots.places)
     spread = Factor(knots.basis.T @ knots.basis).inverse()
 
     def covariance(parameters: np.ndarray) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
-        (noise, sd), lengthscales = parameters[:2], parameters[2:]
+        noise, sd = parameters[:2]
+        lengthscales = parameters[2:]
         with one_blas_thread(), np.errstate(all="ignore"):
             squares = (ranges / lengthscales) ** 2
             ridge = n / (scaling or np.sqrt(count * np.sqrt(squares.sum())) * sd / noise)

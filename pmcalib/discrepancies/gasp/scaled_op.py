@@ -60,9 +60,12 @@ def _ridge(parameters: np.ndarray, t: Any, rates: np.ndarray) -> tuple[float, fl
 def _scaled_covariance(parameters: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t = _read(buffer)
     n, inputs = t.points.shape
-    out, shrink = np.empty(n * n), np.empty((n, n))
-    work, rates = np.empty(n), np.empty(inputs)
-    ridge, variance = _ridge(parameters, t, rates)[0], parameters[1] ** 2
+    out = np.empty(n * n)
+    shrink = np.empty((n, n))
+    work = np.empty(n)
+    rates = np.empty(inputs)
+    ridge = _ridge(parameters, t, rates)[0]
+    variance = parameters[1] ** 2
     for i in range(n):
         row = shrink[i]
         correlation_row(t.code, t.power, rates, t.points[i], t.columns, i + 1, row, work)
@@ -74,7 +77,8 @@ def _scaled_covariance(parameters: np.ndarray, buffer: np.ndarray) -> tuple[np.n
     mirror(shrink)
     if ridge < 1e3:
         for i in range(n):
-            row, own = out[i * n :], shrink[i]
+            row = out[i * n :]
+            own = shrink[i]
             for j in range(n):
                 row[j] = -variance * ridge * own[j]
             row[i] += variance * ridge
@@ -97,9 +101,13 @@ def _scaled_pullback(
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
     n, inputs = t.points.shape
-    half, panel = np.empty((n, n)), np.empty((min(n, _PANEL), n))
-    row, work, rates = np.empty(n), np.empty(n), np.empty(inputs)
-    unused, out = np.zeros(inputs), np.zeros(2 + inputs)
+    half = np.empty((n, n))
+    panel = np.empty((min(n, _PANEL), n))
+    row = np.empty(n)
+    work = np.empty(n)
+    rates = np.empty(inputs)
+    unused = np.zeros(inputs)
+    out = np.zeros(2 + inputs)
     norm = _ridge(parameters, t, rates)[1]
     variance = parameters[1] ** 2
     # The cotangent of R is sd^2 M G M, of which one triangle is enough for a symmetric G.

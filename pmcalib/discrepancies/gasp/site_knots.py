@@ -42,10 +42,14 @@ class SiteKnots:
         allowed: Callable[[int], float],
         most: int,
     ) -> None:
-        self._code, self._power, self.places, self._reference = code, power, places, lengthscales
+        self._code = code
+        self._power = power
+        self.places = places
+        self._reference = lengthscales
         pivots = self.pivots(places)
         pivots.grow(weights, allowed, most)
-        self.rows, self.basis = pivots.rows, pivots.weights()
+        self.rows = pivots.rows
+        self.basis = pivots.weights()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -64,7 +68,8 @@ class SiteKnots:
         """The weighted sum of the interpolation's error variances, for a GP of variance 1."""
         ends = np.cumsum(weights)
         at = np.searchsorted(ends, (np.arange(_N_CHECKED) + 0.5) * (ends[-1] / _N_CHECKED))
-        knots, basis = self.places[self.rows], self.basis[at]
+        knots = self.places[self.rows]
+        basis = self.basis[at]
         cross, own = (self.correlation(lengthscales, z, knots) for z in (self.places[at], knots))
         return float(ends[-1] * np.mean(1 + np.vecdot(basis @ own - 2 * cross, basis)))
 
@@ -77,13 +82,16 @@ class Remainder:
     """
 
     def __init__(self, knots: SiteKnots, new: np.ndarray) -> None:
-        self._knots, self._new = knots, new
+        self._knots = knots
+        self._new = new
 
     @cached_property
     def _parts(self) -> tuple[np.ndarray, ...]:
         """Not found before the first draw, since a likelihood never needs them."""
-        knots, places = self._knots, np.vstack([self._knots.places, self._new])
-        measured, most = len(knots.places), len(knots) + int(np.clip(len(knots), *_FURTHER))
+        knots = self._knots
+        places = np.vstack([self._knots.places, self._new])
+        measured = len(knots.places)
+        most = len(knots) + int(np.clip(len(knots), *_FURTHER))
         job = f"Predicting a GP discrepancy at {len(places)} places"
         require_memory(24.0 * most * len(places), job, "Use fewer sites or outputs at a time.")
         pivots = knots.pivots(places)
@@ -116,7 +124,8 @@ class Remainder:
             normal[i] = normal[i] @ root.T @ inverse.T
             # The last knots show how this draw's fine detail compares with the reference's.
             out[i] *= np.median((root.diagonal() * inverse.diagonal())[-1 - len(places) // 8 :])
-        flat, out = normal.reshape(-1, len(places)), out.reshape(-1, len(left))
+        flat = normal.reshape(-1, len(places))
+        out = out.reshape(-1, len(left))
         out += flat[:, count:] @ further
         out[:, len(self._knots.places) :] += flat[:, :count] @ first
         return out.reshape(len(sds), -1)

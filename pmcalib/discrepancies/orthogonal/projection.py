@@ -108,7 +108,8 @@ def _bordered(covariances: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
     size = n + count
     out = np.zeros(size * size)
     for b in range(len(t.sizes)):
-        first, length = t.firsts[b], t.sizes[b]
+        first = t.firsts[b]
+        length = t.sizes[b]
         for i in range(first, first + length):
             row = out[i * size :]
             add_scaled(
@@ -120,7 +121,8 @@ def _bordered(covariances: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
     for a in range(count):
         for c in range(a + 1):
             corner = dot(out[(n + a) * size :], t.reader[c], n)
-            out[(n + a) * size + n + c], out[(n + c) * size + n + a] = corner, corner
+            out[(n + a) * size + n + c] = corner
+            out[(n + c) * size + n + a] = corner
     return (out,)
 
 
@@ -130,9 +132,12 @@ def _bordered_pullback(
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
     count, n = t.reader.shape
-    size, out = n + count, np.zeros(len(covariances))
+    size = n + count
+    out = np.zeros(len(covariances))
     for b in range(len(t.sizes)):
-        first, length, factor = t.firsts[b], t.sizes[b], t.factors[b]
+        first = t.firsts[b]
+        length = t.sizes[b]
+        factor = t.factors[b]
         for i in range(first, first + length):
             row = out[t.places[b] + (i - first) * length :]
             add_scaled(row, factor, cotangent[i * size + first :], length)

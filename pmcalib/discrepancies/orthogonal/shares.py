@@ -25,7 +25,8 @@ def cell_shares(points: Points) -> np.ndarray:
 
 
 def _by_group(places: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    shares, known = np.empty(len(places)), {}
+    shares = np.empty(len(places))
+    known = {}
     for rows in split_by(distinct_rows(keys, tolerance=0)[1]):
         # Curves and images usually share one grid.
         if (key := places[rows].tobytes()) not in known:
@@ -36,7 +37,8 @@ def _by_group(places: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
 def _nearest_volumes(places: np.ndarray) -> np.ndarray:
     """In proportion to the volumes of the Voronoi cells. On a grid that is the trapezoidal rule."""
-    axes, volumes = [], np.ones(len(places))
+    axes = []
+    volumes = np.ones(len(places))
     for column in places.T:
         first, position = distinct_rows(column[:, None])
         if len(first) > 1:

@@ -48,13 +48,15 @@ def find_slopes(
     source: Source, points: Points, theta: np.ndarray, steps: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The slopes of the source's mean, `(cells, parameters)`, and the steps that gave them."""
-    layout, typical = source.exact_layout(points), source.typical_values()
+    layout = source.exact_layout(points)
+    typical = source.typical_values()
 
     def mean(at: np.ndarray) -> np.ndarray:
         return layout.mean(layout.moments(typical | {"theta": at})) + np.zeros(len(points))
 
     # A simulator that fails at some new site must not spoil the slopes at the others.
-    value, bounds = mean(theta), source.domain.parameters
+    value = mean(theta)
+    bounds = source.domain.parameters
     failed = ~np.isfinite(value)
     differences = Differences(
         lambda thetas: np.where(failed, 0, [*map(mean, thetas)]), bounds.low, bounds.high, steps
@@ -80,10 +82,14 @@ def orthogonalise(
 
     Each of `members` is a tangent, its directions, and where its cells lie in the stack.
     """
-    count, cells = len(members[0][0].reader), layouts[0].terms[0].loading.shape[0]
-    directions, reader = np.zeros((cells, count)), np.zeros((count, measured))
+    count = len(members[0][0].reader)
+    cells = layouts[0].terms[0].loading.shape[0]
+    directions = np.zeros((cells, count))
+    reader = np.zeros((count, measured))
     precision = np.zeros(measured)
     for tangent, own, at in members:
         known = at[: len(tangent.precision)]
-        directions[at], reader[:, known], precision[known] = own, tangent.reader, tangent.precision
+        directions[at] = own
+        reader[:, known] = tangent.reader
+        precision[known] = tangent.precision
     return project(layouts, directions, reader, precision)

@@ -40,7 +40,8 @@ def _at_node(
     """Fill `own` with the node's weights, and `splines` with every column and its two slopes
     there. Return `u` and the stretch."""
     t = _read(buffer)
-    count, width = len(own), t.rows.shape[1]
+    count = len(own)
+    width = t.rows.shape[1]
     for j in range(count):
         own[j] = weights[j * t.n_sites + t.site[node]]
     stretch = max(t.rows[1, -2] + dot(t.rows[1], own, count), _LEAST_STRETCH)
@@ -48,10 +49,17 @@ def _at_node(
     place = (u - t.origin) / t.step
     inside = min(place, t.n_knots - 2.0) if place > 1 else 1.0
     knot = min(int(inside), t.n_knots - 3)
-    f, rate, at = inside - knot, (inside == place) / t.step, t.first[node] + knot
+    f = inside - knot
+    rate = (inside == place) / t.step
+    at = t.first[node] + knot
     for k in range(width):
-        a, b, c, d = t.rows[at - 1, k], t.rows[at, k], t.rows[at + 1, k], t.rows[at + 2, k]
-        linear, square, cube = (c - a) / 2, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+        a = t.rows[at - 1, k]
+        b = t.rows[at, k]
+        c = t.rows[at + 1, k]
+        d = t.rows[at + 2, k]
+        linear = (c - a) / 2
+        square = (a + c) / 2 - b
+        cube = (d - a) / 6 + (b - c) / 2
         splines[0, k] = (a + 4 * b + c) / 6 + f * (linear + f * (square + f * cube))
         splines[1, k] = (linear + f * (2 * square + 3 * f * cube)) * rate
         splines[2, k] = (2 * square + 6 * f * cube) * rate * rate
@@ -61,13 +69,19 @@ def _at_node(
 @compiled(VECTOR, BUFFER)
 def _outputs(weights: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
-    n, count, width = len(t.site), len(weights) // t.n_sites, t.rows.shape[1]
-    mean, white = np.empty(n), np.empty(n)
-    kept, leftover = np.empty((n, count)), np.empty((n, width - 2 - count))
-    own, splines = np.empty(count), np.empty((3, width))
+    n = len(t.site)
+    count = len(weights) // t.n_sites
+    width = t.rows.shape[1]
+    mean = np.empty(n)
+    white = np.empty(n)
+    kept = np.empty((n, count))
+    leftover = np.empty((n, width - 2 - count))
+    own = np.empty(count)
+    splines = np.empty((3, width))
     for node in range(n):
         u, stretch = _at_node(buffer, weights, node, own, splines)
-        mean[node], white[node] = splines[0, -2] + dot(splines[0], own, count), splines[0, -1]
+        mean[node] = splines[0, -2] + dot(splines[0], own, count)
+        white[node] = splines[0, -1]
         slope = splines[1, -2] + dot(splines[1], own, count)
         for j in range(count):
             kept[node, j] = splines[0, j] - slope * (t.rows[0, j] + u * t.rows[1, j]) / stretch
@@ -86,16 +100,16 @@ def _pullback(
     by_white: np.ndarray,
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
-    count, gradient = by_kept.shape[1], np.zeros(len(weights))
-    own, splines = np.empty(count), np.empty((3, t.rows.shape[1]))
+    count = by_kept.shape[1]
+    gradient = np.zeros(len(weights))
+    own = np.empty(count)
+    splines = np.empty((3, t.rows.shape[1]))
     for node in range(len(t.site)):
         u, stretch = _at_node(buffer, weights, node, own, splines)
         slope = splines[1, -2] + dot(splines[1], own, count)
         curve = splines[2, -2] + dot(splines[2], own, count)
-        shifts, stretches = (
-            dot(by_kept[node], t.rows[0], count),
-            dot(by_kept[node], t.rows[1], count),
-        )
+        shifts = dot(by_kept[node], t.rows[0], count)
+        stretches = dot(by_kept[node], t.rows[1], count)
         by_slope = -(shifts + u * stretches) / stretch
         by_u = by_mean[node] * slope + by_slope * curve - slope * stretches / stretch
         by_u += dot(by_kept[node], splines[1], count) + by_white[node] * splines[1, -1]
@@ -140,7 +154,8 @@ def aligned_layout(
     size: int,
 ) -> Layout:
     """Like `basis_layout`, at the simulator's own `output`s. `size` is that of `Term`."""
-    n_sites, n_knots = int(site.max()) + 1, (len(basis.mean) - 2) // alignment.n_variables
+    n_sites = int(site.max()) + 1
+    n_knots = (len(basis.mean) - 2) // alignment.n_variables
     position, variable = np.divmod(output, alignment.n_variables)
     buffer = _TABLES.pack(
         rows=np.column_stack([basis.vectors, basis.leftover, basis.mean, basis.white]),

@@ -56,12 +56,14 @@ def decompose(
 
     A number of vectors goes to the blocks in turn. An alignment's shift and stretch come beside it.
     """
-    outputs, groups = runs.outputs, scale_groups(runs.index, scaling)
+    outputs = runs.outputs
+    groups = scale_groups(runs.index, scaling)
     if aligned is not None:
         knots = (outputs.shape[1] - 2) // aligned.n_variables
         groups = np.append([0, 0], np.repeat(groups[: aligned.n_variables], knots))
     if n_basis is not None and not isinstance(n_basis, float):
-        count, most = require_count(n_basis, "n_basis"), min(outputs.shape)
+        count = require_count(n_basis, "n_basis")
+        most = min(outputs.shape)
         if count > most:
             raise ValueError(
                 f"`n_basis` is {count}, but {outputs.shape[0]} runs of {outputs.shape[1]} outputs "
@@ -73,10 +75,8 @@ def decompose(
         return [Block(np.arange(len(groups)), *found, crowded)]
     blocks = []
     for columns in split_by(runs.blocks):
-        own, part = (
-            np.unique(groups[columns], return_inverse=True)[1],
-            replace(outputs, columns=columns),
-        )
+        own = np.unique(groups[columns], return_inverse=True)[1]
+        part = replace(outputs, columns=columns)
         blocks.append(Block(columns, *_decompose(part, own, n_basis, rng, center), crowded))
         if aligned is not None:
             n_basis = None
@@ -151,7 +151,9 @@ def _fit_block(
     executor: ExecutorLike | None,
     progressbar: bool,
 ) -> list[Process]:
-    shares, weights, count = block.components.shares, block.components.weights, block.n_basis
+    shares = block.components.shares
+    weights = block.components.weights
+    count = block.n_basis
     discarded = 1 - np.cumsum(shares)
     most = count
     if most is None:

@@ -70,7 +70,8 @@ class Basis:
 
     def left_out(self, weights: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> LeftOut:
         """In outputs, the runs with these `weights` and the predictions of them."""
-        true, predicted = self._outputs(weights), self._outputs(mean)
+        true = self._outputs(weights)
+        predicted = self._outputs(mean)
         return LeftOut(true, predicted, variance @ self.vectors.T**2, self.truncation_variance)
 
     def with_error(self, root: np.ndarray) -> "Basis":
@@ -78,7 +79,8 @@ class Basis:
         stacked = np.hstack([self.leftover, root.T])
         left, values, _ = linalg.svd(stacked, full_matrices=False)
         leftover, rest = np.split(left * values, [2 * N_SHAPED], axis=1)
-        white, shares = self.white + np.sum(rest**2, axis=1), self.shares[: self.vectors.shape[1]]
+        white = self.white + np.sum(rest**2, axis=1)
+        shares = self.shares[: self.vectors.shape[1]]
         return replace(self, leftover=leftover, white=white, shares=shares)
 
     def _outputs(self, weights: np.ndarray) -> np.ndarray:
@@ -180,7 +182,9 @@ class Decomposition:
 
     def _held_out_error(self, rank: int) -> np.ndarray:
         """Each output's squared leave-one-out residual. The fitted one flatters few runs."""
-        weights, total, start = self.weights[:, :rank], np.zeros(len(self._mean)), 0
+        weights = self.weights[:, :rank]
+        total = np.zeros(len(self._mean))
+        start = 0
         leverage = np.minimum((1 + np.sum(weights**2, axis=1)) / len(weights), 0.9)
         for chunk in self._outputs.chunks():
             rows = slice(start, start := start + len(chunk))
@@ -198,15 +202,19 @@ class Decomposition:
 def _summarise(outputs: Chunked) -> tuple[np.ndarray, ...]:
     """Each output's mean, variance and extremes, in one pass."""
     runs, count = outputs.shape
-    first, second = np.zeros(count), np.zeros(count)
-    low, high, origin = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(count)
+    first = np.zeros(count)
+    second = np.zeros(count)
+    low = np.full(count, np.inf)
+    high = np.full(count, -np.inf)
+    origin = np.zeros(count)
     for position, chunk in enumerate(outputs.chunks()):
         if position == 0:
             origin = chunk.mean(axis=0)  # a near-centre keeps the digits of the squares
         shifted = chunk - origin
         first += shifted.sum(axis=0) / runs
         second += np.einsum("ij,ij->j", shifted, shifted) / runs
-        low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
+        low = np.minimum(low, chunk.min(axis=0))
+        high = np.maximum(high, chunk.max(axis=0))
     return np.where(low == high, low, origin + first), np.maximum(second - first**2, 0), low, high
 
 
@@ -219,7 +227,8 @@ def _randomised_svd(
         right = np.linalg.qr(sum((chunk @ right).T @ chunk for chunk in chunks()).T)[0]  # type: ignore[union-attr]
     left = np.vstack([chunk @ right for chunk in chunks()])
     left = linalg.qr(left, mode="economic", overwrite_a=True, check_finite=False)[0]
-    small, start = np.zeros((rank, count)), 0
+    small = np.zeros((rank, count))
+    start = 0
     for chunk in chunks():
         small += left[start : (start := start + len(chunk))].T @ chunk
     rotation, values, right = linalg.svd(small, full_matrices=False)

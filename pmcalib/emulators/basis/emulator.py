@@ -99,11 +99,10 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the vectors are fitted. The default is a thread for each local core.
         """
-        checked, rng = require_runs(runs, cls, gaps=True, noise=True), fit_generator(random_seed)
-        codes, rates = (
-            kernel_choices(kernel, power),
-            read_hyperparameters(checked, lengthscales, nugget),
-        )
+        checked = require_runs(runs, cls, gaps=True, noise=True)
+        rng = fit_generator(random_seed)
+        codes = kernel_choices(kernel, power)
+        rates = read_hyperparameters(checked, lengthscales, nugget)
         require_room(len(checked), 1)
         options = MapOptions(transform, warp if rates is None else None, align)
 
@@ -198,7 +197,8 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
             if value not in known:
                 raise ValueError(f"{name}={value!r} is unknown. Use one of {listing(known)}.")
         checked = require_runs(runs, cls, gaps=True, noise=True)
-        rng, paper = fit_generator(random_seed), algorithm == "paper"
+        rng = fit_generator(random_seed)
+        paper = algorithm == "paper"
         if checked.reality and (paper or subsets):
             raise ValueError(
                 "`algorithm='paper'` and `subsets` cannot take runs with `y_sd` or `reality`. "
@@ -209,12 +209,12 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
         require_count(subset_size, "subset_size", 10)
         require_count(n_subsets, "n_subsets")
         if paper:
-            kernel, subsets = kernel or "gaussian", subsets or "stratified"
-            n_basis, n_global = 0.99 if n_basis is None else n_basis, min(n_global, 300)
-        codes, rates = (
-            kernel_choices(kernel, power),
-            read_hyperparameters(checked, lengthscales, nugget),
-        )
+            kernel = kernel or "gaussian"
+            subsets = subsets or "stratified"
+            n_basis = 0.99 if n_basis is None else n_basis
+            n_global = min(n_global, 300)
+        codes = kernel_choices(kernel, power)
+        rates = read_hyperparameters(checked, lengthscales, nugget)
 
         options = MapOptions(transform, warp if rates is None else None, align)
 

@@ -68,7 +68,8 @@ class Fitting[S: BasisSurrogate]:
 
     def fit(self, runs: Runs) -> S:
         filled = fill_gaps(runs, fit_pilot, self.rng) if runs.has_gaps else None
-        whole, group = runs if filled is None else filled.runs, np.arange(len(runs))
+        whole = runs if filled is None else filled.runs
+        group = np.arange(len(runs))
         if runs.reality is None:
             prepared = prepare(whole, self.maps, self.rng)
             fitted = self._build(prepared, None)
@@ -79,7 +80,8 @@ class Fitting[S: BasisSurrogate]:
         return fitted if filled is None else replace(fitted, maps=filled.mark(fitted, group))
 
     def _fit_mean(self, runs: Runs) -> tuple[S, Prepared, np.ndarray]:
-        data, options = merge_replicates(runs), self.maps
+        data = merge_replicates(runs)
+        options = self.maps
         with one_blas_thread():
             data = steady_variances(data, self._smooth)
             while True:
@@ -113,7 +115,9 @@ class Fitting[S: BasisSurrogate]:
         return free and prepared.metric is not None and not prepared.runs.domain.controls
 
     def _build(self, prepared: Prepared, noise: RunNoise | None) -> S:
-        seen, maps, rng = prepared.runs, prepared.maps, self.rng
+        seen = prepared.runs
+        maps = prepared.maps
+        rng = self.rng
         blocks = self.decompose(seen, aligned=maps.alignment)
         points = seen.placed_inputs()
         rows = spread_out(points, self.choices.n_fitted, rng)

@@ -77,7 +77,8 @@ class LocalSurrogate(BasisSurrogate):
     def predict_weights(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.moving:
             return self._predict_as_published(queries)
-        others, m = self._others(), self.n_neighbors
+        others = self._others()
+        m = self.n_neighbors
         if len(others) <= m:
             each = self.each_component(lambda j: self._given_global(j, others).predict(queries))
             return stack_weights(each, len(queries))
@@ -90,9 +91,11 @@ class LocalSurrogate(BasisSurrogate):
 
     def _searches(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Groups of the components that take neighbours, each with the rows that may be those."""
-        order, sizes = self.global_rows, np.full(self.n_basis, len(self.global_rows))
+        order = self.global_rows
+        sizes = np.full(self.n_basis, len(self.global_rows))
         if (taken := self.shortcuts) is not None:
-            order, sizes = taken.order, np.array([len(s.alpha) * s.local for s in taken.components])
+            order = taken.order
+            sizes = np.array([len(s.alpha) * s.local for s in taken.components])
         rows = np.arange(len(self.points))
         return [
             (np.flatnonzero(sizes == size), np.setdiff1d(rows, order[:size]))
@@ -109,7 +112,8 @@ class LocalSurrogate(BasisSurrogate):
         self, j: int, base: Conditioned, queries: np.ndarray, near: np.ndarray | None
     ) -> Prediction:
         """Component `j`, from its base and any rows `near` each query."""
-        y, noise = self.weights[:, j], self.noise_of(j)
+        y = self.weights[:, j]
+        noise = self.noise_of(j)
         mean, variance = (
             base.predict(queries)
             if near is None
@@ -121,7 +125,8 @@ class LocalSurrogate(BasisSurrogate):
 
     def with_shortcuts(self) -> Self:
         """With the cheapest ways to predict that do about as well on held-out runs."""
-        others, n_global = self._others(), len(self.global_rows)
+        others = self._others()
+        n_global = len(self.global_rows)
         cheap = n_global <= shortcuts.FEW_GLOBAL or len(others) <= 2 * self.n_neighbors
         # Noise would hide what a shortcut loses.
         if cheap or self.moving or self.noise is not None or not self.n_basis:
@@ -129,7 +134,8 @@ class LocalSurrogate(BasisSurrogate):
         # Predictions are for a new theta, so all the runs that share one are left out together.
         fold = distinct_rows(self.run_inputs()[:, -len(self.domain.parameters) :], 1e-7)[1]
         held, rest = shortcuts.hold_out(others, fold)
-        whole, queries = np.append(self.global_rows, rest), self.points[held]
+        whole = np.append(self.global_rows, rest)
+        queries = self.points[held]
         order = whole[~np.isin(fold[whole], fold[held])]
         if len(np.unique(fold[held])) < _FEWEST_HELD or len(order) <= n_global + self.n_neighbors:
             return self
@@ -140,7 +146,8 @@ class LocalSurrogate(BasisSurrogate):
             return own[nearest(self.points[own], self._rates, queries, self.n_neighbors)]
 
         def attempt(j: int, route: Route) -> tuple[Shortcut, Prediction]:
-            process, fixed = self.processes[j], self.points[order[: route.n_fixed]]
+            process = self.processes[j]
+            fixed = self.points[order[: route.n_fixed]]
             alpha = shortcuts.solve(process, fixed, self.weights[order[: route.n_fixed], j])
             near = neighbours(route.n_fixed)[:, j] if route.local else None
             own = Shortcut(alpha, route.local)
@@ -182,7 +189,9 @@ class LocalSurrogate(BasisSurrogate):
         self, rows: np.ndarray, fold: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """What the local GPs would predict if each row's fold had never been run."""
-        points, weights, labels = self.points, self.weights, np.unique(fold[rows])
+        points = self.points
+        weights = self.weights
+        labels = np.unique(fold[rows])
         count = min(self.n_neighbors, len(points) - int(np.bincount(fold).max()))
         if self.moving and count < 3:
             raise ValueError(
@@ -192,7 +201,8 @@ class LocalSurrogate(BasisSurrogate):
         if self.n_basis and len(labels) <= _FEW_FOLDS:
             mean, variance = np.empty((2, len(rows), self.n_basis))
             for label in labels:
-                kept, out = fold != label, fold[rows] == label
+                kept = fold != label
+                out = fold[rows] == label
                 rest = replace(
                     self,
                     points=points[kept],
@@ -249,7 +259,8 @@ class LocalSurrogate(BasisSurrogate):
 
     def exact_layout(self, points: Points) -> Layout:
         """From each theta's own neighbours, which stay fixed while it is differenced."""
-        others, m = np.arange(len(self.points)) if self.moving else self._others(), self.n_neighbors
+        others = np.arange(len(self.points)) if self.moving else self._others()
+        m = self.n_neighbors
         if not self.n_basis or not (self.moving or len(others) > m):
             return super().exact_layout(points)
         from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
@@ -257,14 +268,16 @@ class LocalSurrogate(BasisSurrogate):
 
         groups = [(np.arange(self.n_basis), others)] if self.moving else self._searches()
         tiles = [pack_tiles(self.points[rest], self._rates[own]) for own, rest in groups]
-        runs, encode = self.points, self.domain.place
+        runs = self.points
+        encode = self.domain.place
         buffer = pack_runs(self.processes, runs, self.weights, m, runs[:0]) if self.moving else None
         bases = [] if self.moving else self.each_component(self._base)
 
         def predict(
             x: np.ndarray, t: np.ndarray, theta: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
-            queries, anchors = encode(x, t), encode(x, np.broadcast_to(theta, t.shape))
+            queries = encode(x, t)
+            anchors = encode(x, np.broadcast_to(theta, t.shape))
             rows = [search_tiles(own, np.ascontiguousarray(anchors), m) for own in tiles]
             if buffer is not None:
                 queries = np.ascontiguousarray(queries)

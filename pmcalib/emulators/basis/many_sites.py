@@ -20,7 +20,8 @@ from pmcalib.likelihood.layout import Layout, Moments, Values
 
 def errors_of(components: Sequence[Conditioned], precision: np.ndarray) -> list[Error]:
     """`precision` is `(components, sites)`."""
-    runs, sites = sum(len(own.points) for own in components), precision.shape[1]
+    runs = sum(len(own.points) for own in components)
+    sites = precision.shape[1]
     job = f"An emulator's mean at {sites} sites"
     require_memory(24.0 * runs * sites, job, "Use fewer sites, or fewer basis vectors.")
     return [

@@ -62,15 +62,23 @@ def _student(
 ) -> tuple[float, float]:
     """The mean and variance of component `j`'s Student-t prediction from the runs `rows`."""
     t = _read(buffer)
-    m, inputs = len(rows), len(point)
-    columns, matrix = np.empty((inputs, m)), np.empty((m, m))
-    other, cross, y, work = np.empty(inputs), np.empty(m), np.empty(m), np.empty(m)
-    code, power, rates = t.codes[j], t.powers[j], t.rates[j]
+    m = len(rows)
+    inputs = len(point)
+    columns = np.empty((inputs, m))
+    matrix = np.empty((m, m))
+    other = np.empty(inputs)
+    cross = np.empty(m)
+    y = np.empty(m)
+    work = np.empty(m)
+    code = t.codes[j]
+    power = t.powers[j]
+    rates = t.rates[j]
     for i in range(m):
         for d in range(inputs):
             other[d] = columns[d, i] = t.points[rows[i], d]
         correlation_row(code, power, rates, other, columns, i, matrix[i], work)
-        matrix[i, i], y[i] = 1 + t.nuggets[j], t.weights[j, rows[i]]
+        matrix[i, i] = 1 + t.nuggets[j]
+        y[i] = t.weights[j, rows[i]]
     for d in range(inputs):
         other[d] = point[d]
     correlation_row(code, power, rates, other, columns, m, cross, work)
@@ -88,7 +96,8 @@ def predict_from_neighbours(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means and variances `(queries, components)`, given rows `(queries * components, m)`."""
     count = len(_read(buffer).codes)
-    mean, variance = np.empty((len(queries), count)), np.empty((len(queries), count))
+    mean = np.empty((len(queries), count))
+    variance = np.empty((len(queries), count))
     for i in range(len(queries)):
         for j in range(count):
             mean[i, j], variance[i, j] = _student(buffer, j, rows[i * count + j], queries[i])
@@ -98,9 +107,12 @@ def predict_from_neighbours(
 @compiled(VECTOR, BUFFER)
 def _moments(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t = _read(buffer)
-    (n, controls), count = t.sites.shape, len(t.codes)
-    mean, variance = np.empty(count * n), np.empty(count * n)
-    point, rows = np.empty(controls + len(theta)), np.empty((count, t.n_neighbors), np.int64)
+    n, controls = t.sites.shape
+    count = len(t.codes)
+    mean = np.empty(count * n)
+    variance = np.empty(count * n)
+    point = np.empty(controls + len(theta))
+    rows = np.empty((count, t.n_neighbors), np.int64)
     for s in range(n):
         for d in range(len(point)):
             point[d] = t.sites[s, d] if d < controls else theta[d - controls]

@@ -18,7 +18,8 @@ from pmcalib.emulators.maps.prepare import Prepared
 from pmcalib.gp.noisy_fit import NoisyProcess
 from pmcalib.gp.process import Process
 
-_MOST_COMPONENTS, _ROUND = 32, 4
+_MOST_COMPONENTS = 32
+_ROUND = 4
 # A component whose leave-one-out error is above this share of its variance shows no signal.
 _NO_SIGNAL = 0.85
 _MOST_LEFT_OUT = 600
@@ -64,14 +65,16 @@ class NoisyFit:
         residuals = prepared.runs.outputs.read() - basis.mean - weights @ basis.vectors.T
         basis = _without_noise(basis, residuals, blocks, noise)
         if prepared.aligned is not None:  # its errors were measured on noisy runs too
-            root, own = prepared.aligned.unknown, noise.variance.mean(axis=0)
+            root = prepared.aligned.unknown
+            own = noise.variance.mean(axis=0)
             share = 1 - own / (np.sum(root**2, axis=0) + 1e-300)
             basis = basis.with_error(root * np.sqrt(np.maximum(share, 0.2)))
         return Components(basis, np.ascontiguousarray(weights), processes, shares)
 
     def _block(self, block: Block, noise: RunNoise) -> tuple[list[NoisyProcess], np.ndarray]:
         """Its GPs, and the noise variance of their weights."""
-        weights, rows = block.components.weights, self.rows
+        weights = block.components.weights
+        rows = self.rows
         most = block.n_basis
         if most is None:
             most = min(weights.shape[1], _MOST_COMPONENTS, max(1, len(weights) // 2))
@@ -98,7 +101,8 @@ def _without_noise(
     basis: Basis, residuals: np.ndarray, blocks: list[Block], noise: RunNoise
 ) -> Basis:
     """Of the noise that the vectors leave out, only what spoiled the mean and them is an error."""
-    n, errors = len(residuals), np.empty(len(basis.mean))
+    n = len(residuals)
+    errors = np.empty(len(basis.mean))
     for block in blocks:
         count = np.count_nonzero(basis.vectors[block.columns].any(axis=0))
         own = np.sum(residuals[:, block.columns] ** 2, axis=0) / max(n - 1 - count, 1) + 1e-300
@@ -123,7 +127,8 @@ def _aligned(noise: RunNoise, prepared: Prepared) -> RunNoise:
     """Roughly, the noise of the shift, the stretch and the amplitude."""
     aligned = prepared.aligned
     assert aligned is not None
-    alignment, values = aligned.alignment, aligned.values
+    alignment = aligned.alignment
+    values = aligned.values
     columns = []
     for k in (0, 1):  # as if fitted to the curve by least squares
         step = np.eye(1, values.shape[1], k) * 2 * alignment.step
@@ -133,7 +138,8 @@ def _aligned(noise: RunNoise, prepared: Prepared) -> RunNoise:
     usual = noise.variance.reshape(len(values), -1, alignment.n_variables).mean(axis=1)
     knots = (values.shape[1] - 2) // alignment.n_variables
     variance = np.column_stack([*columns, np.repeat(usual, knots, axis=1)])
-    doubt, none = noise.doubt * _ALIGNED_DOUBT, noise.draws[:0]
+    doubt = noise.doubt * _ALIGNED_DOUBT
+    none = noise.draws[:0]
     return replace(noise, variance=variance, doubt=doubt, draws=none, claimed=none)
 
 
@@ -147,8 +153,10 @@ def fit_mean[S: BasisSurrogate](
 
     Also return whether the transform suits the noise.
     """
-    points, transform = prepared.runs.placed_inputs(), prepared.maps.transform
-    z, suits = prepared.transformed.read(), True
+    points = prepared.runs.placed_inputs()
+    transform = prepared.maps.transform
+    z = prepared.transformed.read()
+    suits = True
 
     def slope(values: np.ndarray) -> np.ndarray:
         return np.ones(z.shape) if transform is None else np.abs(transform.backward(values)[1])
@@ -162,14 +170,16 @@ def fit_mean[S: BasisSurrogate](
     if transform is not None or np.isinf(noise.doubt) or rough:
         rows = np.sort(rng.permutation(len(z))[:_MOST_LEFT_OUT])
         mean, variance = left_out_transformed(fitted, prepared, rows, np.arange(len(z)))
-        residuals, smooth = Residuals(rows, z[rows] - mean, variance, nugget), z.copy()
+        residuals = Residuals(rows, z[rows] - mean, variance, nugget)
+        smooth = z.copy()
         noise = learn_noise(data, points, slope(z), residuals)
         if transform is not None:
             # A slope at the noisy value would make a run's weight depend on its noise.
             trust = variance / (variance + noise.variance[rows] + 1e-300)
             smooth[rows] = mean + trust * residuals.errors
             noise = learn_noise(data, points, slope(smooth), residuals)
-            bias, sd = bias_of(transform, smooth, noise.variance), np.sqrt(noise.variance)
+            bias = bias_of(transform, smooth, noise.variance)
+            sd = np.sqrt(noise.variance)
             shares = np.minimum(np.abs(bias) / (sd + 1e-300), 1)
             suits = bool(np.mean(shares[:, transform.codes > 0] ** 2) < _MOST_BIAS**2)
             prepared = prepared.with_transformed(z + np.clip(bias, -sd, sd))

@@ -60,17 +60,23 @@ def pack_components(
     """The buffer for these GPs at the `sites` and `shifts` of a `Placement`."""
     apart, shifts = (shifts, shifts) if len(shifts) else (sites, np.zeros((1, shifts.shape[1])))
     n, split = sites.shape
-    x, t = slice(split), slice(split, None)
+    x = slice(split)
+    t = slice(split, None)
     panels: dict[bool, list[np.ndarray]] = {False: [np.empty(0)], True: [np.empty(0, np.float32)]}
-    sizes, runs, saved, prior = [], 0, 0, []
+    sizes = []
+    runs = 0
+    saved = 0
+    prior = []
     for c in components:
-        rank, single = len(c.inverse), c.inverse.dtype == np.float32
+        rank = len(c.inverse)
+        single = c.inverse.dtype == np.float32
         start = sum(map(len, panels[single]))
         sizes.append([c.process.code, len(c.points), rank, single, runs, start, saved])
         panels[single] += [
             c.inverse[i : i + _PANEL, : i + _PANEL].ravel() for i in range(0, rank, _PANEL)
         ]
-        runs, saved = runs + len(c.points), saved + len(c.points) * len(shifts) + n * rank
+        runs = runs + len(c.points)
+        saved = saved + len(c.points) * len(shifts) + n * rank
         correlation = c.process.correlation(
             apart, apart, slice(apart.shape[1])
         ) + c.process.nugget * np.eye(n)
@@ -100,17 +106,27 @@ def _by_rows(
     """Set ``v = k F'`` and, unless `u` is empty, add ``v F`` to it, for one panel of `F`."""
     rank = k.shape[1]
     for s in range(len(k)):
-        cross, out = k[s], u[s * rank :]
+        cross = k[s]
+        out = u[s * rank :]
         for i in range(start, end - 3, 4):
             at = (i - start) * end
-            a, b, c, d = panel[at:], panel[at + end :], panel[at + 2 * end :], panel[at + 3 * end :]
-            va, vb, vc, vd = 0.0, 0.0, 0.0, 0.0
+            a = panel[at:]
+            b = panel[at + end :]
+            c = panel[at + 2 * end :]
+            d = panel[at + 3 * end :]
+            va = 0.0
+            vb = 0.0
+            vc = 0.0
+            vd = 0.0
             for r in range(end):
                 va += a[r] * cross[r]
                 vb += b[r] * cross[r]
                 vc += c[r] * cross[r]
                 vd += d[r] * cross[r]
-            v[s, i], v[s, i + 1], v[s, i + 2], v[s, i + 3] = va, vb, vc, vd
+            v[s, i] = va
+            v[s, i + 1] = vb
+            v[s, i + 2] = vc
+            v[s, i + 3] = vd
             for r in range(end if len(u) else 0):
                 out[r] += va * a[r] + vb * b[r] + vc * c[r] + vd * d[r]
         for i in range(end - (end - start) % 4, end):
@@ -122,16 +138,26 @@ def _by_rows(
 @compiled(VECTOR, INTEGERS, BUFFER)
 def _moments(theta: np.ndarray, save: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
-    n, count, inputs = t.n_sites, len(t.variances), len(theta)
-    mean, covariance = np.empty(count * n), np.empty(count * n * n)
-    saved, queries = np.zeros(t.sizes[-1, 6] * save[0]), shifted(theta, t.shifts)
+    n = t.n_sites
+    count = len(t.variances)
+    inputs = len(theta)
+    mean = np.empty(count * n)
+    covariance = np.empty(count * n * n)
+    saved = np.zeros(t.sizes[-1, 6] * save[0])
+    queries = shifted(theta, t.shifts)
     for j in range(count):
         size = t.sizes[j]
-        runs, rank, first, at = size[1], size[2], size[4], size[5]
+        runs = size[1]
+        rank = size[2]
+        first = size[4]
+        at = size[5]
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
         state = saved[size[6] :] if save[0] else np.empty(runs * len(queries))
-        weighted, k, v = np.empty(runs), np.empty((n, rank)), np.empty((n, rank))
-        alpha, own = t.alpha[first:], state
+        weighted = np.empty(runs)
+        k = np.empty((n, rank))
+        v = np.empty((n, rank))
+        alpha = t.alpha[first:]
+        own = state
         for s in range(n):
             if s < len(queries):
                 own = state[s * runs :]
@@ -140,7 +166,8 @@ def _moments(theta: np.ndarray, save: np.ndarray, buffer: np.ndarray) -> tuple[n
                 )
                 for i in range(runs):
                     weighted[i] = own[i] * alpha[i]
-            factors, out = t.site_factors[first * n + s * runs :], k[s]
+            factors = t.site_factors[first * n + s * runs :]
+            out = k[s]
             mean[j * n + s] = dot(factors, weighted, runs)
             for i in range(rank):
                 out[i] = factors[i] * own[i]
@@ -154,13 +181,15 @@ def _moments(theta: np.ndarray, save: np.ndarray, buffer: np.ndarray) -> tuple[n
             elif n < MANY_SITES:
                 _by_rows(t.doubles[at:], start, end, k, v, u)
             else:
-                panel, part = t.doubles[at:], v[0, start:]
+                panel = t.doubles[at:]
+                part = v[0, start:]
                 dgemm(TRANSPOSED, PLAIN, rows, n, end, 1.0, panel, end, k, rank, 0.0, part, rank)
                 if save[0]:
                     dgemm(PLAIN, PLAIN, end, n, rows, 1.0, panel, end, part, rank, 1.0, u, rank)
             at += rows * end
 
-        out, prior = covariance[j * n * n :], t.prior[j * n * n :]
+        out = covariance[j * n * n :]
+        prior = t.prior[j * n * n :]
         for i in range(n * n):
             out[i] = prior[i]
         if rank:
@@ -177,14 +206,24 @@ def _pullback(
     buffer: np.ndarray,
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
-    n, inputs, queries = t.n_sites, len(theta), shifted(theta, t.shifts)
-    gradient, unused, both = np.zeros(inputs), np.zeros(inputs), np.empty((n, n))
+    n = t.n_sites
+    inputs = len(theta)
+    queries = shifted(theta, t.shifts)
+    gradient = np.zeros(inputs)
+    unused = np.zeros(inputs)
+    both = np.empty((n, n))
     for j in range(len(t.variances)):
         size = t.sizes[j]
-        runs, rank, first = size[1], size[2], size[4]
+        runs = size[1]
+        rank = size[2]
+        first = size[4]
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
-        state, alpha, given = saved[size[6] :], t.alpha[first:], by_covariance[j * n * n :]
-        weights, terms, pulled = np.zeros(runs), np.empty(runs), np.empty((n, rank))
+        state = saved[size[6] :]
+        alpha = t.alpha[first:]
+        given = by_covariance[j * n * n :]
+        weights = np.zeros(runs)
+        terms = np.empty(runs)
+        pulled = np.empty((n, rank))
         for a in range(n):
             for b in range(n):
                 both[a, b] = -t.variances[j] * (given[a * n + b] + given[b * n + a])
@@ -192,11 +231,9 @@ def _pullback(
             u = state[runs * len(queries) :]
             dgemm(PLAIN, PLAIN, rank, n, n, 1.0, u, rank, both, n, 0.0, pulled, rank)
         for s in range(n):
-            factors, row, scale = (
-                t.site_factors[first * n + s * runs :],
-                pulled[s],
-                by_mean[j * n + s],
-            )
+            factors = t.site_factors[first * n + s * runs :]
+            row = pulled[s]
+            scale = by_mean[j * n + s]
             for i in range(runs):
                 weights[i] += scale * factors[i] * alpha[i]
             for i in range(rank):
@@ -205,7 +242,8 @@ def _pullback(
                 q = min(s, len(queries) - 1)
                 own = state[q * runs :]
                 for i in range(runs):
-                    terms[i], weights[i] = weights[i] * own[i], 0.0
+                    terms[i] = weights[i] * own[i]
+                    weights[i] = 0.0
                 add_slopes(
                     size[0],
                     t.powers[j],

@@ -47,9 +47,11 @@ def basis_layout(
     independent_sites: bool = False,
 ) -> Layout:
     """The layout of a basis whose `weights` give a mean `(vectors, sites)` and its covariances."""
-    read, n = points.from_outputs(domain.index), points.n_sites
+    read = points.from_outputs(domain.index)
+    n = points.n_sites
     loading = basis_loading(read @ basis.vectors, points.site, n)
-    terms, fixed = [Term(loading, 1 if independent_sites else n)], []
+    terms = [Term(loading, 1 if independent_sites else n)]
+    fixed = []
     if basis.leftover.size:
         terms.append(Term(basis_loading(read @ basis.leftover, points.site, n), 1, shared=True))
         fixed.append(np.ones(1))
@@ -92,7 +94,8 @@ class BasisSurrogate(MappedSurrogate):
     @property
     def vectors(self) -> np.ndarray:
         """The basis vectors on the outputs' own grid. Aligned ones are taken about the mean run."""
-        basis, alignment = self.basis, self.maps.alignment
+        basis = self.basis
+        alignment = self.maps.alignment
         if alignment is None:
             return basis.vectors
         up, down = (
@@ -179,7 +182,8 @@ class BasisSurrogate(MappedSurrogate):
 
         n = points.n_sites
         many = self.n_basis and (has_many_sites(points, focus) or has_many_new_sites(points, focus))
-        job, instead = f"The emulator's covariance between {n} sites", "Use fewer sites at a time."
+        job = f"The emulator's covariance between {n} sites"
+        instead = "Use fewer sites at a time."
         if points.unit is not None:
             job += ", each with its own `Varying` parameter,"
             instead = "Use fewer sites or units, or else an `OnSiteEmulator` or a `Simulator`."
@@ -219,7 +223,8 @@ class BasisSurrogate(MappedSurrogate):
             precision = np.array([np.bincount(points.site, own) for own in seen])
         by_site = partial(self._layout_of, points, independent_sites=True)
         knots = find_knots(errors_of(components, precision), self.domain, points, focus)
-        placement, trials = place(self.domain, points), trials_for(self.domain, points, focus)
+        placement = place(self.domain, points)
+        trials = trials_for(self.domain, points, focus)
         return knots and many_sites_layout(components, knots, placement, precision, trials, by_site)
 
     def _layout_of(
@@ -232,13 +237,13 @@ class BasisSurrogate(MappedSurrogate):
         """`basis_layout`, through the alignment if there is one."""
         from pmcalib.emulators.basis.aligned_op import aligned_layout
 
-        basis, domain, alignment = self.basis, self.domain, self.maps.alignment
+        basis = self.basis
+        domain = self.domain
+        alignment = self.maps.alignment
         if alignment is None:
             return basis_layout(basis, domain, points, weights, independent_sites=independent_sites)
-        output, size = (
-            points.from_outputs(domain.index).indices,
-            1 if independent_sites else points.n_sites,
-        )
+        output = points.from_outputs(domain.index).indices
+        size = 1 if independent_sites else points.n_sites
         return aligned_layout(basis, alignment, points.site, output, weights, size)
 
     def _targets(self, points: Points, theta: np.ndarray) -> np.ndarray:

@@ -35,7 +35,8 @@ class SiteBox(Reported):
             gradient = np.zeros(thetas.shape)
             if not np.isfinite(value).all():
                 return [gradient]
-            given, steps = jacobian and jacobian(thetas), differences.forward_steps(thetas)
+            given = jacobian and jacobian(thetas)
+            steps = differences.forward_steps(thetas)
             for i in np.flatnonzero(differences.high > differences.low).tolist():
                 own = slope(thetas, value, i, steps[:, i]) if given is None else given[:, i]
                 gradient[:, i] = np.bincount(site, cotangent * own, n_sites)

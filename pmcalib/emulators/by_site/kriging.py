@@ -37,7 +37,8 @@ def _row_slopes(
     columns: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    out, unused = np.zeros(queries.shape), np.zeros(len(rates))
+    out = np.zeros(queries.shape)
+    unused = np.zeros(len(rates))
     for s in range(len(queries)):
         count = columns.shape[1]
         add_slopes(code, power, rates, queries[s], columns, count, weights[s], out[s], unused)
@@ -68,11 +69,9 @@ def krige(
     level: Whitener | None = None,
 ) -> Kriged:
     """`inverse` is that of `Conditioned`. With `level`, the GP has an unknown constant."""
-    rank, cross, among = (
-        len(inverse),
-        gp.correlation(queries, runs),
-        gp.correlation(queries, queries),
-    )
+    rank = len(inverse)
+    cross = gp.correlation(queries, runs)
+    among = gp.correlation(queries, queries)
     whitened = cross[:, :rank] @ inverse.T
     error = among - whitened @ whitened.T
     error.flat[:: len(error) + 1] += gp.nugget
@@ -111,13 +110,16 @@ def place_rows(
     parameters: Inputs, warp: Warp | None, sites: np.ndarray, thetas: np.ndarray
 ) -> tuple[np.ndarray, _Pull]:
     """`Domain.place` for encoded `sites`, and the pullback from its result to `thetas`."""
-    unit, count = np.hstack([sites, parameters.encode(thetas)]), len(parameters)
+    unit = np.hstack([sites, parameters.encode(thetas)])
+    count = len(parameters)
     if warp is None:
         return unit, lambda given: given[:, -count:] / parameters.width
     t = slice(-count, None)
-    size, within = np.maximum(np.abs(warp.bends[t]), LEAST_BEND), unit[:, t] - warp.low[t]
+    size = np.maximum(np.abs(warp.bends[t]), LEAST_BEND)
+    within = unit[:, t] - warp.low[t]
     within = np.clip(within / warp.width[t], 0, 1)
-    near, growth = np.where(warp.bends[t] < 0, 1 - within, within), np.expm1(size)
+    near = np.where(warp.bends[t] < 0, 1 - within, within)
+    growth = np.expm1(size)
     slope = growth / size / (1 + growth * near) / warp.width[t] / parameters.width
     return warp.forward(unit), lambda given: given[:, -len(warp) :] @ warp.mixing[t].T * slope
 
@@ -126,7 +128,8 @@ def at_queries(
     domain: Domain, points: Points, function: OfQueries, shapes: list[tuple[int, ...]]
 ) -> Callable[[Values], Sequence[Value]]:
     """From the values, with theta as `(sites, parameters)`, to the outputs of `function`."""
-    sites, p = points.unit_x, domain.parameters
+    sites = points.unit_x
+    p = domain.parameters
 
     def differentiable(flat: np.ndarray) -> Sequence:
         queries, back = place_rows(p, domain.warp, sites, flat.reshape(len(sites), -1))
@@ -141,7 +144,8 @@ def error_gain(scale: ErrorScale, queries: np.ndarray) -> Sequence:
     """Each query's factor on the emulator's sd, and its pullback."""
     placed = queries * scale.metric
     weights = np.exp(-cdist(placed, scale.points, "sqeuclidean"))
-    top, bottom = scale.prior + weights @ scale.ratios, scale.prior + weights.sum(axis=1)
+    top = scale.prior + weights @ scale.ratios
+    bottom = scale.prior + weights.sum(axis=1)
     gain = np.sqrt(top / bottom)
 
     def pull(given: np.ndarray) -> np.ndarray:

@@ -20,30 +20,42 @@ def on_site_by_unit(
 ) -> Layout:
     """Like `site_layout`. Each GP has a block, as large as the most units at any one site."""
     used, position = np.unique(matched, return_inverse=True)
-    members, read = split_by(position), points.from_outputs(domain.index)
-    size, slot = max(map(len, members)), np.empty(points.n_sites, dtype=int)
+    members = split_by(position)
+    read = points.from_outputs(domain.index)
+    size = max(map(len, members))
+    slot = np.empty(points.n_sites, dtype=int)
     offset, white = np.empty((2, len(points)))
-    kept, leftover, gps = [], [], []
+    kept = []
+    leftover = []
+    gps = []
     starts = np.cumsum([0, *(len(site.processes) for site in sites)])
     cells = split_by(position[points.site])
     for i, units, rows in zip(used, members, cells, strict=True):
-        basis, measure, slot[units] = sites[i].basis, read[rows], np.arange(len(units))
-        offset[rows], white[rows] = measure @ basis.mean, measure @ basis.white
+        basis = sites[i].basis
+        measure = read[rows]
+        slot[units] = np.arange(len(units))
+        offset[rows] = measure @ basis.mean
+        white[rows] = measure @ basis.white
         kept.append(basis_loading(measure @ basis.vectors, slot[points.site[rows]], size))
         leftover.append(basis_loading(measure @ basis.leftover, slot[points.site[rows]], size))
         gps.append([factors.conditioned(j) for j in range(*starts[i : i + 2])])
     order = np.argsort(np.concatenate(cells))
     loading, rest = (sparse.block_diag(blocks, format="csr")[order] for blocks in (kept, leftover))
     terms, fixed = ([Term(rest, 1, shared=True)], [np.ones(1)]) if rest.shape[1] else ([], [])
-    ends, p = np.cumsum([0, *map(len, gps)]).tolist(), domain.parameters
+    ends = np.cumsum([0, *map(len, gps)]).tolist()
+    p = domain.parameters
     if not ends[-1]:
         return Layout(lambda values: Moments(None, fixed), offset, None, terms, white_noise(white))
 
     def predict(flat: np.ndarray) -> Sequence:
-        thetas, pulls = flat.reshape(-1, len(p)), []
-        mean, covariance = np.zeros((ends[-1], size)), np.tile(np.eye(size), (ends[-1], 1, 1))
+        thetas = flat.reshape(-1, len(p))
+        pulls = []
+        mean = np.zeros((ends[-1], size))
+        covariance = np.tile(np.eye(size), (ends[-1], 1, 1))
         for k in np.flatnonzero(np.diff(ends)):
-            own, at, n = thetas[members[k]], slice(*ends[k : k + 2]), len(members[k])
+            own = thetas[members[k]]
+            at = slice(*ends[k : k + 2])
+            n = len(members[k])
             queries, back = place_rows(p, sites[used[k]].warp, own[:, :0], own)
             mean[at, :n], covariance[at, :n, :n], pull = predict_jointly(gps[k], queries)
             pulls.append((members[k], at, n, pull, back))

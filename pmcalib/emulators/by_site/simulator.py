@@ -28,7 +28,8 @@ from pmcalib.likelihood.layout import Layout, Moments, Values
 
 # Broadcasting is tried on this many sites first, since a wrong guess may square the output's size.
 _FEW_SITES = 7
-_N_TRIALS, _MOST_CHECKED = 4, 24
+_N_TRIALS = 4
+_MOST_CHECKED = 24
 
 #: From the sites as `fn` takes them, and their thetas, to the flattened outputs.
 type _Way = Callable[[np.ndarray | pd.DataFrame, Value], Value]
@@ -50,8 +51,11 @@ class _Sites:
 
     def __init__(self, source: DirectSource, points: Points, typical: np.ndarray) -> None:
         assert points.unit is not None
-        self._source, self._points, self._typical = source, points, typical
-        self._program, self._index = source.program, source.domain.index
+        self._source = source
+        self._points = points
+        self._typical = typical
+        self._program = source.program
+        self._index = source.domain.index
         self._width = 1 if self._index is None else len(self._index)
         self._unit = distinct_rows(points.unit, tolerance=0)[1]
         #: For each unit: its sites as `fn` takes them, and which of all the sites each one is.
@@ -81,7 +85,8 @@ class _Sites:
 
     @cached_property
     def _op(self) -> SiteBox:
-        p, n = self._program.parameters, self._points.n_sites
+        p = self._program.parameters
+        n = self._points.n_sites
 
         def of_first(thetas: np.ndarray) -> np.ndarray:
             return np.array([self._one(0, theta).ravel() for theta in thetas])
@@ -102,7 +107,9 @@ class _Sites:
 
     def _apart(self, thetas: np.ndarray) -> np.ndarray:
         """One call for each unit. Checks would cost more than a quick function, so few are made."""
-        program, width, pieces = self._program, self._width, []
+        program = self._program
+        width = self._width
+        pieces = []
         for k, own in enumerate(thetas[self._first]):
             x = self._calls[k][0]
             try:
@@ -129,7 +136,8 @@ class _Sites:
         return np.argsort(np.concatenate([rows for _, rows in self._calls]))
 
     def _jacobian(self, thetas: np.ndarray) -> np.ndarray:
-        program, out = self._program, np.empty((len(thetas), self._width, thetas.shape[1]))
+        program = self._program
+        out = np.empty((len(thetas), self._width, thetas.shape[1]))
         for x, rows in self._calls:
             theta = thetas[rows[0]]
             found = program.derivatives(x, theta)
@@ -145,7 +153,8 @@ class _Sites:
     def _broadcast(
         self, x: np.ndarray | pd.DataFrame, thetas: Value, *, column: bool, transposed: bool
     ) -> Value:
-        program, theta = self._program, thetas.T[:, :, None] if column else thetas.T
+        program = self._program
+        theta = thetas.T[:, :, None] if column else thetas.T
         if program.symbolic:
             sites = x.copy() if isinstance(x, pd.DataFrame) else pt.constant(x.copy())
             result = pt.as_tensor(program.fn(sites, theta)).astype("float64")
@@ -175,7 +184,9 @@ class _Sites:
         return lambda values: run(values)[0]
 
     def _find_way(self) -> tuple[_Way | None, BySite | None]:
-        p, n, count = self._program.parameters, self._points.n_sites, len(self._calls)
+        p = self._program.parameters
+        n = self._points.n_sites
+        count = len(self._calls)
         shares = np.random.default_rng(0).random((_N_TRIALS, count, len(p)))
         shares[-1] = np.where(shares[-1] < 0.5, 0.001, 0.999)
         trials = p.from_unit(shares)[:, self._unit]

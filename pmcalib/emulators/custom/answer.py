@@ -39,7 +39,10 @@ class Call:
     """One call of a user's `predict`, with a row of `x` and of `t` for each point."""
 
     def __init__(self, program: Program, controls: Inputs, x: np.ndarray, t: np.ndarray) -> None:
-        self._program, self._controls, self._x, self._t = program, controls, x, t
+        self._program = program
+        self._controls = controls
+        self._x = x
+        self._t = t
         sites = program.columns(controls, x)
         try:
             result = in_turn(program.fn, sites, np.array(t, order="C"))
@@ -61,8 +64,10 @@ class Call:
 
     def answer(self, index: Index | None, *, finite: bool = True) -> Answer:
         """The checked result. Without `finite`, it may hold NaN."""
-        mean, sd = self._read("mean", index), self._read("sd", index)
-        factor, jacobian = np.empty((*mean.shape, 0)), None
+        mean = self._read("mean", index)
+        sd = self._read("sd", index)
+        factor = np.empty((*mean.shape, 0))
+        jacobian = None
         if "factor" in self._parts:
             factor = self._numbers("factor")
             if factor.shape[:-1] != mean.shape:
@@ -95,7 +100,8 @@ class Call:
 
     def _read(self, key: str, index: Index | None, *last: int) -> np.ndarray:
         """One array as `(points, outputs, *last)`. An axis of length 1 may be left out."""
-        values, given = self._numbers(key), self._parts[key]
+        values = self._numbers(key)
+        given = self._parts[key]
         shape = (len(self._t), 1 if index is None else len(index), *last)
         if key == "sd" and not values.ndim:
             return np.full(shape, values)

@@ -30,7 +30,8 @@ from pmcalib.emulators.source import Focus, Surrogate
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term, white_noise
 
 # A first look takes this many values of theta, or fewer if they would give more outputs than this.
-_N_PROBES, _MOST_PROBED = 64, 1_000_000
+_N_PROBES = 64
+_MOST_PROBED = 1_000_000
 
 
 class CustomSurrogate(Surrogate):
@@ -39,7 +40,9 @@ class CustomSurrogate(Surrogate):
     kind = "CustomEmulator"
 
     def __init__(self, program: Program, domain: Domain) -> None:
-        self.program, self.domain, self._told = program, domain, False
+        self.program = program
+        self.domain = domain
+        self._told = False
 
     def __repr__(self) -> str:
         if self.domain.index is None:  # which need not mean scalar output
@@ -47,7 +50,8 @@ class CustomSurrogate(Surrogate):
         return f"{self.kind}({self.domain})"
 
     def for_sites(self, x: TableLike | Table | None) -> "CustomSurrogate":
-        controls, index = self.domain.controls, self.domain.index
+        controls = self.domain.controls
+        index = self.domain.index
         if controls is None:
             controls, sites = read_sites(self.program, x)
         else:
@@ -82,7 +86,8 @@ class CustomSurrogate(Surrogate):
         return answer.mean, answer.variance
 
     def layout(self, points: Points, focus: Focus | None) -> Layout:
-        cells, n = _Cells(self, points, focus), len(points)
+        cells = _Cells(self, points, focus)
+        n = len(points)
         terms = []
         if cells.rank:
             terms.append(moving_term(points.site, points.n_sites, cells.rank, 1, shared=True))
@@ -93,7 +98,8 @@ class CustomSurrogate(Surrogate):
             count = len(terms)
             return Moments(flat[:n], [np.ones(1)] * count, flat[n : 2 * n], [flat[2 * n :]] * count)
 
-        identity, white = sparse.eye_array(n, format="csr"), white_noise(np.ones(n), np.arange(n))
+        identity = sparse.eye_array(n, format="csr")
+        white = white_noise(np.ones(n), np.arange(n))
         return Layout(moments, 0.0, identity, terms, white)
 
     def why_one_theta(self) -> str | None:
@@ -118,12 +124,15 @@ class _Cells:
     """The means, white variances and loadings at some cells, end to end, as a function of theta."""
 
     def __init__(self, source: CustomSurrogate, points: Points, focus: Focus | None) -> None:
-        self._source, self._points, p = source, points, source.domain.parameters
+        self._source = source
+        self._points = points
+        p = source.domain.parameters
         # Off centre, where a symmetric function would have no slope to tune the steps by.
         self._typical = p.from_unit(np.full(len(p), 0.382)) if focus is None else focus.theta[0]
         self._read = points.from_sites(source.domain.index)
         first = self._ask(self._typical[None])
-        self.rank, self._single = first.factor.shape[2], first.single
+        self.rank = first.factor.shape[2]
+        self._single = first.single
         self._has_jacobian = first.jacobian is not None
         self._size = len(points) * (2 + self.rank)
         self._site = np.concatenate([points.site, points.site, points.site.repeat(self.rank)])
@@ -141,7 +150,8 @@ class _Cells:
 
     @cached_property
     def op(self) -> BlackBox | SiteBox:
-        differences, n = self._differences(), len(self._points)
+        differences = self._differences()
+        n = len(self._points)
         if self._points.unit is not None:
             return SiteBox(self, self._site, self._points.n_sites, differences)
 
@@ -155,11 +165,13 @@ class _Cells:
 
     def inspect(self) -> None:
         """Try the function over its bounds, and tell the user of what would spoil a fit."""
-        program, n = self._source.program, len(self._points)
+        program = self._source.program
+        n = len(self._points)
         count = np.clip(_MOST_PROBED // (self._read.shape[1] * (2 + self.rank)), 4, _N_PROBES)
         thetas = probes(program.parameters, count)
         means = self._batch(thetas, finite=True)[:, :n]
-        theta, spread = thetas[-1], float(np.std(means))
+        theta = thetas[-1]
+        spread = float(np.std(means))
         value = self(theta)
         rounding = 1e-4 * spread + 1e-5 * np.abs(value[:n])
         if np.any(np.abs(self(theta)[:n] - value[:n]) > rounding):
@@ -179,7 +191,8 @@ class _Cells:
 
     def _ask(self, thetas: np.ndarray, *, finite: bool = False) -> Answer:
         """The answer at every site, for one theta after another."""
-        source, points = self._source, self._points
+        source = self._source
+        points = self._points
         t = np.repeat(thetas, points.n_sites, axis=0) if thetas.ndim == 2 else np.vstack([*thetas])
         x = np.tile(points.x, (len(thetas), 1))
         return Call(source.program, points.controls, x, t).answer(
@@ -187,7 +200,8 @@ class _Cells:
         )
 
     def _batch(self, thetas: np.ndarray, *, finite: bool = False) -> np.ndarray:
-        answer, count = self._ask(thetas, finite=finite), len(thetas)
+        answer = self._ask(thetas, finite=finite)
+        count = len(thetas)
         if answer.factor.shape[2] != self.rank:
             raise ValueError(
                 f"The `CustomEmulator`'s `factor` had rank {self.rank}, and now has rank "
@@ -197,7 +211,9 @@ class _Cells:
         by_output = stacked.reshape(count, -1, 2 + self.rank).swapaxes(0, 1)
         at_cells = self._read @ by_output.reshape(len(by_output), -1)
         at_cells = at_cells.reshape(-1, count, 2 + self.rank).swapaxes(0, 1)
-        mean, variance, factor = at_cells[..., 0], at_cells[..., 1], at_cells[..., 2:]
+        mean = at_cells[..., 0]
+        variance = at_cells[..., 1]
+        factor = at_cells[..., 2:]
         # Interpolating the errors would shrink them between outputs, so the total is interpolated.
         with np.errstate(invalid="ignore", over="ignore"):
             white = np.maximum(variance - np.sum(factor**2, axis=2), 0)

@@ -35,13 +35,15 @@ def find_ignored(
     thetas = probes(parameters, 32)
     # A switch may act only at an end of its range.
     others = np.vstack([thetas[::-1], *[[parameters.low, parameters.high]] * 2])
-    worked, axes = False, np.eye(len(parameters), dtype=bool)
+    worked = False
+    axes = np.eye(len(parameters), dtype=bool)
     for theta, other in zip(cycle(thetas), others, strict=False):
         moved = np.where(axes, other + 1e-3 * (theta - other), theta)
         try:
             if among and np.isfinite(value := function(theta)).any():
                 same = partial(np.array_equal, value, equal_nan=True)
-                worked, among = True, [i for i in among if same(function(moved[i]))]
+                worked = True
+                among = [i for i in among if same(function(moved[i]))]
         except RuntimeError:  # the function raised, at a point that a fit may never visit
             return []
     return among if worked else []

@@ -42,7 +42,8 @@ class Differences:
 
         An adaptive solver or single precision needs long steps, and a sharp function short ones.
         """
-        value, ratios = self.function(point[None])[0], np.full(len(point), _USUAL)
+        value = self.function(point[None])[0]
+        ratios = np.full(len(point), _USUAL)
         if self.single or not np.isfinite(value).all():
             return self
         for i in range(len(point)):
@@ -58,7 +59,9 @@ class Differences:
     def forward_steps(self, points: np.ndarray) -> np.ndarray:
         """Steps into the box from each of `(points, inputs)`, for first-order differences."""
         ratios = np.full(len(self.low), _USUAL) if self.ratios is None else self.ratios
-        low, high, size = self.low, self.high, np.abs(points)
+        low = self.low
+        high = self.high
+        size = np.abs(points)
         least = np.where(low * high, 0, (0.1 if self.single else 1e-3) * (high - low))
         scale = np.where(low * high >= 0, np.minimum(high - low, size.clip(least)), high - low)
         spacing = np.spacing(size.astype(np.float32) if self.single else size)
@@ -81,7 +84,8 @@ class Differences:
                 seen.update(zip(moves, self.function(moved) - value, strict=True))
             for k, (a, b) in tried.items():
                 i = steps[k][0]
-                p, q = a - point[i], b - point[i]
+                p = a - point[i]
+                q = b - point[i]
                 slope = (seen[i, a] * (q / p) - seen[i, b] * (p / q)) / (q - p)
                 if np.isfinite(slope).all():
                     slopes[k] = slope
@@ -90,7 +94,8 @@ class Differences:
 
     def _stencils(self, i: int, centre: float, ratio: float) -> Iterator[tuple[float, float]]:
         """Pairs of places inside the box: on both sides if possible, and then on one."""
-        low, high = self.low[i], self.high[i]
+        low = self.low[i]
+        high = self.high[i]
         scale = high - low
         if low * high >= 0:  # a range of one sign may span decades
             least = 0.0 if low * high else (0.1 if self.single else 1e-3) * scale
@@ -98,7 +103,8 @@ class Differences:
         kind = np.float32 if self.single else np.float64
         step = max(ratio * scale, 4 * float(np.spacing(kind(abs(centre)))))
         if not low <= centre <= high:  # the user's prior leads here
-            low, high = -np.inf, np.inf
+            low = -np.inf
+            high = np.inf
         for multiples in ((1, -1), (1, 2), (-1, -2)):
             # Rounded as the function will round them, so that the steps are the true ones.
             a, b = (float(kind(centre + multiple * step)) for multiple in multiples)

@@ -41,7 +41,8 @@ class BlackBox(Reported):
         size: int,
         parameters: Inputs,
     ) -> None:
-        n_parameters, self.box = len(parameters), (parameters.low, parameters.high)
+        n_parameters = len(parameters)
+        self.box = (parameters.low, parameters.high)
 
         def pull(theta: np.ndarray, value: np.ndarray, cotangent: np.ndarray) -> list[np.ndarray]:
             if not np.isfinite(value).all():

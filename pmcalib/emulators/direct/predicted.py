@@ -19,11 +19,14 @@ type Predict = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, 
 
 def predicted_layout(predict: Predict, domain: Domain, points: Points) -> Layout:
     """The mean and variance at each cell, without their correlations."""
-    n, p, read = len(points), domain.parameters, points.from_sites(domain.index)
+    n = len(points)
+    p = domain.parameters
+    read = points.from_sites(domain.index)
 
     def about(theta: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         def batch(thetas: np.ndarray) -> np.ndarray:
-            x, t = np.tile(points.x, (len(thetas), 1)), np.repeat(thetas, points.n_sites, axis=0)
+            x = np.tile(points.x, (len(thetas), 1))
+            t = np.repeat(thetas, points.n_sites, axis=0)
             return np.hstack([a.reshape(len(thetas), -1) @ read.T for a in predict(x, t, theta)])
 
         return batch

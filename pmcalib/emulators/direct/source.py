@@ -113,7 +113,9 @@ class DirectSource(Source):
     kind = "DirectSource"
 
     def __init__(self, program: Program, index: Index | None = None) -> None:
-        self.program, self._told, self._found = program, False, index
+        self.program = program
+        self._told = False
+        self._found = index
         p = program.parameters
         self.domain = Domain(p, None, index or program.index, p, captions=program.captions)
 
@@ -124,7 +126,8 @@ class DirectSource(Source):
         return source
 
     def for_field(self, field: Measurements) -> tuple["DirectSource", Measurements]:
-        program, index = self.program, self._found
+        program = self.program
+        index = self._found
         if field.x is not None:
             field = replace(field, x=name_columns(program, field.x))
         # Scalar data leave the shape to be judged as that of a scalar simulator.
@@ -163,7 +166,8 @@ class DirectSource(Source):
         return Layout(moments, mean_map=cells.read if self.program.symbolic else identity)
 
     def inspect(self, points: Points) -> None:
-        cells, thetas = _Cells(self, points, None), probes(self.domain.parameters, _N_PROBES)
+        cells = _Cells(self, points, None)
+        thetas = probes(self.domain.parameters, _N_PROBES)
         self._told = True
         values = np.array([cells(theta) for theta in thetas])
         failed = ~np.isfinite(values).all(axis=1)
@@ -193,7 +197,9 @@ class _Cells:
     """The simulator at some cells, as a function of theta."""
 
     def __init__(self, source: DirectSource, points: Points, focus: Focus | None) -> None:
-        self._source, self.program, self._index = source, source.program, source.domain.index
+        self._source = source
+        self.program = source.program
+        self._index = source.domain.index
         p = source.domain.parameters
         self._typical = p.centre if focus is None else focus.theta[0]
         self._x, place = self.program.arrange(points.controls, points.x)
@@ -224,7 +230,8 @@ class _Cells:
 
     def inspect(self, theta: np.ndarray, spread: float) -> None:
         """Check, at a theta that works, that `fn` is a function of each site and of theta."""
-        program, n = self.program, len(self._x)
+        program = self.program
+        n = len(self._x)
         first = self.outputs(theta).reshape(self._shape)
         if np.any(np.abs(self.outputs(theta) - first.ravel()) > 1e-6 * spread):
             warn(

@@ -30,13 +30,16 @@ from pmcalib.emulators.maps.transform import Transform, candidates
 from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.subsets import spread_out
 
-_MOST_DONORS, _MOST_FEATURES, _MOST_FITTED = 100, 120, 200
+_MOST_DONORS = 100
+_MOST_FEATURES = 120
+_MOST_FITTED = 200
 # Gaps share their donors while that costs none of them more than this share of its own.
 _MOST_LOST = 0.25
 _NUGGETS = 10.0 ** np.array([-11, -9, -7, -5.5, -4, -3, -2, -1, 0, 1])
 _N_KERNELS = 5
 # After this many runs, a large ensemble goes on with the two regressions that have served best.
-_N_TRIED, _LARGE = 30, 200
+_N_TRIED = 30
+_LARGE = 200
 # About this many draws of the error are kept, from at most this many runs.
 _N_DRAWS = 600
 # Errors on the donors are too small by about this factor, since they also chose the regression.
@@ -47,7 +50,9 @@ _REACH = 3
 # So many runs may lie beyond all their donors by chance.
 _FEW = 2
 # A pilot is fitted to ensembles up to this size, and again while it supplies this share.
-_MOST_PILOTED, _MOST_PILOTED_VALUES, _LEAST_SERVED = 600, 3e5, 0.1
+_MOST_PILOTED = 600
+_MOST_PILOTED_VALUES = 3e5
+_LEAST_SERVED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,8 @@ class Filled:
 
     def mark(self, fitted: MappedSurrogate, group: np.ndarray) -> OutputMaps:
         """The maps of an emulator of these runs, which it stores at the rows `group`."""
-        maps, points = fitted.maps, fitted.latent_inputs()
+        maps = fitted.maps
+        points = fitted.latent_inputs()
         scatter = self._scatter(maps.transform, points[group])
         if maps.noise is not None:  # the donors' errors hold their noise, which was never filled in
             whole = scatter.variance(points[group[self.rows]]).mean(axis=0) + 1e-300
@@ -88,7 +94,8 @@ class Filled:
 
     def _scatter(self, transform: Transform | None, points: np.ndarray) -> Scatter:
         """The error that the emulator inherits, given where its GPs see the runs."""
-        true, predicted = self.true, self.predicted
+        true = self.true
+        predicted = self.predicted
         if transform is not None:  # it is defined over the range of the runs
             y = self.runs.outputs.matrix
             within = np.clip([true, predicted], y.min(axis=0), y.max(axis=0))
@@ -98,7 +105,8 @@ class Filled:
                     np.where(np.isfinite(z), z, transform.forward(within)), posinf=0, neginf=0
                 )
         errors = self.factor * (true - predicted)
-        squares, part = np.mean(errors**2, axis=0), np.zeros(errors.shape[2], dtype=int)
+        squares = np.mean(errors**2, axis=0)
+        part = np.zeros(errors.shape[2], dtype=int)
         # The gaps of a run count as one output: how many it has matters, not which.
         total = squares @ (1 / (squares.mean(axis=0) + 1e-300))
         total = (total + 1e-4 * total.mean())[:, None]
@@ -127,11 +135,13 @@ def fill_gaps(runs: Runs, fit_pilot: FitPilot, rng: np.random.Generator) -> Fill
     # A sample that holds a run with gaps, however rare they are.
     rows = np.union1d(rng.permutation(n)[:_N_DRAWS], gappy.argmax())
     draws = int(np.clip(_N_DRAWS // gappy[rows].sum(), 1, max(1, 2 * _N_DRAWS // len(rows))))
-    filler, cube = _Filler(runs, y, missing), Cube(runs)
+    filler = _Filler(runs, y, missing)
+    cube = Cube(runs)
     gp = SharedGP.start(cube.unit, cube.bends, cube.continuous)
     with one_blas_thread():
         filler.sweep(gp.coordinates, rows[:0], 0, rng)
-        some, whole = spread_out(cube.unit, _MOST_FITTED, rng), filler.standardised()
+        some = spread_out(cube.unit, _MOST_FITTED, rng)
+        whole = filler.standardised()
         unmixed = np.zeros(gp.mixing.shape, dtype=bool)
         gp = replace(gp, unit=cube.unit[some]).fit(whole[some], cube.continuous, unmixed, most=40)
         coordinates = replace(gp, unit=cube.unit).coordinates
@@ -167,7 +177,8 @@ def _pilots(runs: Runs, gappy: np.ndarray) -> list[np.ndarray]:
     n, outputs = runs.outputs.shape
     if n > _MOST_PILOTED or n * outputs > _MOST_PILOTED_VALUES:
         return []
-    sets, unit = [np.flatnonzero(~gappy), np.arange(n), np.arange(n)], runs.unit_inputs()
+    sets = [np.flatnonzero(~gappy), np.arange(n), np.arange(n)]
+    unit = runs.unit_inputs()
     return [s for s in sets if 4 * len(s) >= n and len(distinct_rows(unit[s])[0]) >= LEAST_RUNS]
 
 
@@ -175,7 +186,8 @@ class _Filler:
     """Holds `y`, and improves its `missing` values in place."""
 
     def __init__(self, runs: Runs, y: np.ndarray, missing: np.ndarray) -> None:
-        self._y, self._missing = y, missing
+        self._y = y
+        self._missing = missing
         self.pilot: Pilot | None = None
         #: How many values' worth the pilot supplied in the last sweep.
         self.from_pilot = 0.0
@@ -185,7 +197,8 @@ class _Filler:
         low, high = np.full((2, groups.max() + 1), [[np.inf], [-np.inf]])
         np.minimum.at(low, groups, np.nanmin(y, axis=0))
         np.maximum.at(high, groups, np.nanmax(y, axis=0))
-        low, high = low[groups], high[groups]
+        low = low[groups]
+        high = high[groups]
         self._limits = _limits(low, high)
         self._transforms = [Transform.plain(len(low)), *candidates(low, high)[:1]]
         self._positions = positions = find_positions(runs.index)
@@ -212,9 +225,12 @@ class _Filler:
         self, coordinates: np.ndarray, rows: np.ndarray, draws: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fill each run anew. Return the `true`, `predicted` and `factor` of `Filled`."""
-        y, missing, self.from_pilot = self._y, self._missing, 0.0
+        y = self._y
+        missing = self._missing
+        self.from_pilot = 0.0
         true = np.tile(self._usual, (draws, len(rows), 1))
-        predicted, factor = true.copy(), np.zeros(true.shape)
+        predicted = true.copy()
+        factor = np.zeros(true.shape)
         gappy = rng.permutation(np.flatnonzero(missing.any(axis=1)))
         isolated = set()
         for done, run in enumerate(gappy):
@@ -229,7 +245,8 @@ class _Filler:
                 if run in rows:
                     near = np.resize(rng.permutation(min(len(donors), _N_NEAR)), draws)
                     at = slice(None), np.searchsorted(rows, run), columns
-                    true[at], predicted[at] = y[np.ix_(donors[near], columns)], means[near]
+                    true[at] = y[np.ix_(donors[near], columns)]
+                    predicted[at] = means[near]
                     factor[at] = _OPTIMISM * np.sqrt(ratios[near])
                     if doubt := isolation(coordinates, ~missing[:, columns].any(axis=1), run):
                         isolated.add(run)
@@ -248,16 +265,20 @@ class _Filler:
 
     def _any_values(self, columns: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
         """`(draws, columns)`: values of any run, at any output on the same scale as each column."""
-        order, sizes = np.argsort(self._groups, kind="stable"), np.bincount(self._groups)
-        own, shape = self._groups[columns], (draws, len(columns))
+        order = np.argsort(self._groups, kind="stable")
+        sizes = np.bincount(self._groups)
+        own = self._groups[columns]
+        shape = (draws, len(columns))
         others = order[(np.cumsum(sizes) - sizes)[own] + rng.integers(sizes[own], size=shape)]
         return self._y[rng.integers(len(self._y), size=shape), others]
 
     def _donors(self, run: int, distance: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Sets of a run's missing columns, each with its donors from the nearest on."""
-        columns, order = np.flatnonzero(self._missing[run]), np.argsort(distance)
+        columns = np.flatnonzero(self._missing[run])
+        order = np.argsort(distance)
         has = ~self._missing[:, columns][order]
-        counts, start = has.sum(axis=0), 0
+        counts = has.sum(axis=0)
+        start = 0
         ranked = np.argsort(-counts, kind="stable")
         while start < len(ranked):
             rest = ranked[start:]
@@ -272,13 +293,17 @@ class _Filler:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Predictions of each donor from the others and then of the run, `(donors + 1, columns)`,
         and the run's variance over each donor's."""
-        rows, known = np.append(donors, run), np.flatnonzero(~self._missing[run])
+        rows = np.append(donors, run)
+        known = np.flatnonzero(~self._missing[run])
         apart = cdist(coordinates[rows], coordinates[rows], "sqeuclidean")
-        stencil, true = self._stencil(run, columns), self._y[np.ix_(donors, columns)]
+        stencil = self._stencil(run, columns)
+        true = self._y[np.ix_(donors, columns)]
         low, high = self._limits[:, columns]
-        fits, labels = [], []
+        fits = []
+        labels = []
         for k in np.flatnonzero(self._tried.any(axis=1)):
-            z, transform = self._seen[k][rows], self._transforms[k].take(columns)
+            z = self._seen[k][rows]
+            transform = self._transforms[k].take(columns)
             bases = [np.zeros((len(rows), len(columns)))]
             bases += [] if stencil is None else [np.sum(z[:, stencil[0]] * stencil[1], axis=2)]
             kernels = _kernels(apart, _features(z / self._spreads[k], known, columns))
@@ -312,20 +337,24 @@ class _Filler:
         weights = np.zeros(neighbours.shape)
         for k, column in enumerate(columns):
             curve = self._curves[column % len(self._curves)]
-            has, place = ~self._missing[run, curve], self._positions[column // len(self._curves)]
+            has = ~self._missing[run, curve]
+            place = self._positions[column // len(self._curves)]
             places = self._places[has]
             after = int(np.searchsorted(places, place))
             reach = min(_REACH, after, len(places) - after)
             near = slice(after - reach, after + reach)
-            gaps, others = places[near, None] - places[near], ~np.eye(2 * reach, dtype=bool)
+            gaps = places[near, None] - places[near]
+            others = ~np.eye(2 * reach, dtype=bool)
             shares = np.divide(place - places[near], gaps, out=np.ones(gaps.shape), where=others)
-            neighbours[k, : 2 * reach], weights[k, : 2 * reach] = curve[has][near], shares.prod(1)
+            neighbours[k, : 2 * reach] = curve[has][near]
+            weights[k, : 2 * reach] = shares.prod(1)
         return (neighbours, weights) if weights.any() else None
 
 
 def _limits(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """What a filled value may be. It keeps any sign or ceiling on which a transform relies."""
-    span, tiny = high - low, 1e-9 * np.maximum(-low, high)
+    span = high - low
+    tiny = 1e-9 * np.maximum(-low, high)
     least = np.where(low > -tiny, np.maximum(low - span, np.minimum(low, low / 10)), low - span)
     most = np.where(high < tiny, np.minimum(high + span, np.maximum(high, high / 10)), high + span)
     for ceiling in (1.0, 100.0):
@@ -345,7 +374,8 @@ def _features(z: np.ndarray, known: np.ndarray, columns: np.ndarray) -> np.ndarr
 
 def _kernels(apart: np.ndarray, features: np.ndarray) -> list[np.ndarray]:
     """By the inputs, linear in the outputs, both, linear with slopes that drift, and nonlinear."""
-    near, linear = np.exp(-apart), features @ features.T
+    near = np.exp(-apart)
+    linear = features @ features.T
     unlike = np.diag(linear)[:, None] + np.diag(linear) - 2 * linear
     drifting = (1 + linear) * np.exp(-apart / 16)
     return [near, linear, linear + 0.01 * near, drifting, np.exp(-unlike / 8 - apart / 50)]
@@ -354,13 +384,16 @@ def _kernels(apart: np.ndarray, features: np.ndarray) -> list[np.ndarray]:
 def _krige(kernel: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Means and relative variances of each row of `y` given the others, and then of the kernel's
     last row given them all. Each column takes the nugget that predicts it best."""
-    kernel, centre = kernel + 1, y.mean(axis=0)
+    kernel = kernel + 1
+    centre = y.mean(axis=0)
     values, vectors = linalg.eigh(kernel[:-1, :-1], driver="evd", check_finite=False)
     inverse = 1 / (np.maximum(values, 0) + _NUGGETS[:, None])
     solved = vectors @ (inverse[..., None] * (vectors.T @ (y - centre)))
-    left_out, cross = 1 / (inverse @ vectors.T**2), kernel[-1, :-1]
+    left_out = 1 / (inverse @ vectors.T**2)
+    cross = kernel[-1, :-1]
     errors = solved * left_out[..., None]
     own = np.maximum(kernel[-1, -1] - inverse @ (cross @ vectors) ** 2, 0) + _NUGGETS
-    best, each = np.abs(errors).mean(axis=1).argmin(axis=0), np.arange(y.shape[1])
+    best = np.abs(errors).mean(axis=1).argmin(axis=0)
+    each = np.arange(y.shape[1])
     mean = np.vstack([y - errors[best, :, each].T, centre + solved[best, :, each] @ cross])
     return mean, np.column_stack([left_out, own])[best].T

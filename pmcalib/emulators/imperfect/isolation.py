@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-_CHANCE, _MOST_COMPARED = 1e-3, 200
+_CHANCE = 1e-3
+_MOST_COMPARED = 200
 # Isolation is complete this many sds, or this many of their wider spacings, beyond the others.
 _FAR = 1.5
 
@@ -22,7 +23,8 @@ def isolation(coordinates: np.ndarray, has: np.ndarray, run: int) -> float:
 
 def _beyond_a_plane(coordinates: np.ndarray, has: np.ndarray, run: int) -> float:
     """Along the direction that best tells the two sets apart, if chance would give none as good."""
-    centred, label = coordinates - coordinates.mean(axis=0), has.mean() - has
+    centred = coordinates - coordinates.mean(axis=0)
+    label = has.mean() - has
     direction, _, rank, _ = np.linalg.lstsq(centred, label)
     along = centred @ direction
     spare = len(has) - rank - 1

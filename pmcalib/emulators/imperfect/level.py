@@ -12,7 +12,8 @@ from pmcalib.gp.subsets import spread_out
 
 # The log evidence by which a level that varies must beat a constant one.
 _WORTH = 0.7
-_BUMPS_PER_INPUT, _RADIAL_BUMPS = 6, 30
+_BUMPS_PER_INPUT = 6
+_RADIAL_BUMPS = 30
 # Prior sds of the slopes, the bumps along each input and the radial bumps. The first is a constant.
 _PRIORS = np.array([(0, 0, 0), (2, 0, 0), (2, 0.4, 0), (2, 1.2, 0), (2, 0, 0.4), (2, 0.4, 1.2)])
 # Squares are never quite chi-squared, so none is trusted beyond this.
@@ -94,7 +95,8 @@ def fit_level(
         A part departs from the whole only where it clearly must.
     part : (outputs,) int
     """
-    inputs, low = points.shape[1], points.min(axis=0)
+    inputs = points.shape[1]
+    low = points.min(axis=0)
     width = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
     steps = np.linspace(0, 1, _BUMPS_PER_INPUT)
     along = np.repeat(np.eye(inputs), len(steps), axis=0)
@@ -106,22 +108,26 @@ def fit_level(
     features = np.column_stack([features - middle, np.ones(len(points))])
     priors = np.repeat(_PRIORS, [inputs, len(along), len(radial)], axis=1)
     priors = np.column_stack([priors, np.full(len(priors), 10.0)])
-    squares, freedom = np.maximum(squares, 1e-4), np.minimum(freedom, _MOST_FREEDOM)
+    squares = np.maximum(squares, 1e-4)
+    freedom = np.minimum(freedom, _MOST_FREEDOM)
 
     def best(values: np.ndarray, freedom: np.ndarray, worth: float) -> np.ndarray:
         fits = [_regress(features, sds, values, freedom) for sds in priors]
         evidence, coefficients = max(fits, key=lambda fit: fit[0])
         return coefficients * (evidence > fits[0][0] + worth)
 
-    whole, count = best(squares[:, 0], freedom[:, 0], _WORTH), squares.shape[1] - 1
+    whole = best(squares[:, 0], freedom[:, 0], _WORTH)
+    count = squares.shape[1] - 1
     found = np.tile(whole[:, None], count)
     for k in range(count if count > 1 else 0):
         rest = squares[:, k + 1] / np.exp(features @ whole)
         found[:, k] += best(rest, freedom[:, k + 1], _WORTH + np.log(count))
     if not found.any():
         return None
-    slopes, heights = found[:inputs] / width[:, None], found[inputs:-1]
-    offsets, used = found[-1] - middle @ found[:-1] - low @ slopes, heights.any(axis=1)
+    slopes = found[:inputs] / width[:, None]
+    heights = found[inputs:-1]
+    offsets = found[-1] - middle @ found[:-1] - low @ slopes
+    used = heights.any(axis=1)
     return Level(centres[used], sharpness[used], heights[used], slopes, offsets, part)
 
 
@@ -129,7 +135,8 @@ def _regress(
     features: np.ndarray, sds: np.ndarray, squares: np.ndarray, freedom: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """A gamma regression by Fisher scoring: Laplace's log evidence, and the coefficients."""
-    design, half = (features * sds)[:, sds > 0], freedom / 2
+    design = (features * sds)[:, sds > 0]
+    half = freedom / 2
     factor = linalg.cho_factor((design.T * half) @ design + np.eye(design.shape[1]))
 
     def density(z: np.ndarray) -> float:
@@ -143,7 +150,8 @@ def _regress(
         step /= max(1.0, np.abs(design @ step).max() / 2)
         while (gain := density(z + step) - value) < -1e-3:
             step /= 2
-        z, value = z + step, value + gain
+        z = z + step
+        value = value + gain
         if gain < 1e-2:
             break
     coefficients = np.zeros(len(sds))

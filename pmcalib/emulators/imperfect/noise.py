@@ -17,7 +17,8 @@ from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.options import scale_groups
 
 # Replicates measure the noise if there are this many spare runs, at this share of the inputs.
-_LEAST_SPARE, _LEAST_SHARE = 10, 0.2
+_LEAST_SPARE = 10
+_LEAST_SHARE = 0.2
 _MOST_DRAWS = 1500
 # Where only residuals show the noise, this share of each run's variance is the average one.
 _EVENED = 0.3
@@ -74,14 +75,17 @@ def learn_noise(
     data: Replicates, points: np.ndarray, slope: np.ndarray, residuals: Residuals | None
 ) -> RunNoise:
     """`slope` is that of the transform at each mean. A first guess needs no `residuals`."""
-    counts, part = data.counts[:, None], split_outputs(scale_groups(data.runs.index, "auto"))
+    counts = data.counts[:, None]
+    part = split_outputs(scale_groups(data.runs.index, "auto"))
     some = np.random.default_rng(0).permutation(len(data.owner))[:_MOST_DRAWS]
-    draws, owner = data.contrasts[some] / slope[data.owner[some]], data.owner[some]
+    draws = data.contrasts[some] / slope[data.owner[some]]
+    owner = data.owner[some]
     measured = len(draws) >= _LEAST_SPARE and np.mean(counts > 1) >= _LEAST_SHARE
     doubt = 1 + 2 * np.sqrt(2 / len(draws)) if measured else np.inf
     if data.variance is not None:
         variance = data.variance / slope**2
-        single, few = variance * counts, slice(None, None, 1 + len(points) // _MOST_DRAWS)
+        single = variance * counts
+        few = slice(None, None, 1 + len(points) // _MOST_DRAWS)
         exact = np.full((len(points), part.max() + 2), np.inf)
         level = level_of(points[few], single[few], exact[few], part)
         factor = np.ones(single.shape) if level is None else level(points)
@@ -131,7 +135,8 @@ def _is_correlated(residuals: Residuals, noise: np.ndarray) -> bool:
 
 def _noise_in(residuals: Residuals, counts: np.ndarray) -> np.ndarray:
     """The residuals, shrunk to the size of one run's noise."""
-    squares, own = residuals.errors**2 * counts, residuals.variance * counts
+    squares = residuals.errors**2 * counts
+    own = residuals.variance * counts
     noise = squares.mean(axis=0) / 2 + 1e-300
     for _ in range(10):  # runs at which the emulator is unsure say little of the noise
         share = noise / (noise + own)
@@ -148,6 +153,7 @@ def bias_of(transform: Transform, z: np.ndarray, variance: np.ndarray) -> np.nda
 
     The mean of a logarithm is not the logarithm of the mean, however many runs there are.
     """
-    sd, slope = np.sqrt(variance), transform.backward(z)[1]
+    sd = np.sqrt(variance)
+    slope = transform.backward(z)[1]
     up, down = (transform.backward(z + step)[1] for step in (sd, -sd))
     return sd * (up - down) / 4 / np.where(slope == 0, np.inf, slope)

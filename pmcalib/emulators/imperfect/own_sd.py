@@ -21,16 +21,19 @@ _BEYOND_CHANCE = 5.0
 _FLOOR = 0.3
 # The variances follow the noise if they move by this share of what the quadratic says.
 _FOLLOWS = 0.4
-_STEPS, _WEIGHTS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
+_STEPS = np.sqrt(3) * np.array([-1, 0, 1])
+_WEIGHTS = np.array([1, 4, 1]) / 6
 
 
 def steady_variances(data: Replicates, smooth: Smooth) -> Replicates:
     """The same runs, with variances that owe nothing to their own noise."""
     if data.variance is None or len(data.runs) < _LEAST_RUNS:
         return data
-    y, counts = data.runs.outputs.read(), data.counts[:, None]
+    y = data.runs.outputs.read()
+    counts = data.counts[:, None]
     given = data.variance * counts
-    usual, live = given.mean(axis=0), np.ptp(given, axis=0) > 1e-6 * given.max(axis=0)
+    usual = given.mean(axis=0)
+    live = np.ptp(given, axis=0) > 1e-6 * given.max(axis=0)
     if not live.any():
         return data
     law = _fit_law(y, given)
@@ -41,27 +44,33 @@ def steady_variances(data: Replicates, smooth: Smooth) -> Replicates:
 
     mean, variance = smooth(replace(data, variance=np.maximum(given, _FLOOR * usual) / counts))
     nodes = [np.maximum(law(mean + step * np.sqrt(variance)), 0) for step in _STEPS]
-    expected, own = np.tensordot(_WEIGHTS, nodes, 1), np.maximum(fitted, 0)
+    expected = np.tensordot(_WEIGHTS, nodes, 1)
+    own = np.maximum(fitted, 0)
     scale = live / (expected + 0.05 * usual + 1e-150)
-    moved, claimed = (given - expected) * scale, (own - expected) * scale
+    moved = (given - expected) * scale
+    claimed = (own - expected) * scale
     if np.sum(moved * claimed) <= _FOLLOWS * np.sum(claimed**2):
         return data
     # A run keeps its ratio to the quadratic, which may be its length. Where that fits badly, it
     # changes little. Where the mean lies beyond it, the run must still not pass for exact.
     expected = np.maximum(expected, np.minimum(variance, 0.05 * usual))
-    slack, doubt = 0.1 * expected, np.abs(given - fitted) / 2
+    slack = 0.1 * expected
+    doubt = np.abs(given - fitted) / 2
     steady = (given + slack) * ((expected + doubt) / (own + slack + doubt + 1e-300))
     return replace(data, variance=np.where(live, steady, given) / counts)
 
 
 def _fit_law(y: np.ndarray, variance: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Each output's variance as a quadratic in its value, with errors relative to its size."""
-    centre, spread, usual = y.mean(axis=0), y.std(axis=0) + 1e-150, variance.mean(axis=0) + 1e-300
+    centre = y.mean(axis=0)
+    spread = y.std(axis=0) + 1e-150
+    usual = variance.mean(axis=0) + 1e-300
 
     def powers(values: np.ndarray) -> np.ndarray:
         return ((values - centre) / spread)[..., None] ** np.arange(3)
 
-    design, weights = powers(y), np.ones(y.shape)
+    design = powers(y)
+    weights = np.ones(y.shape)
     for _ in range(3):
         weighted = design * weights[..., None]
         inverse = np.linalg.pinv(np.einsum("nki,nkj->kij", weighted, design), hermitian=True)

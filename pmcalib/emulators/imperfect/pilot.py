@@ -28,11 +28,14 @@ class Pilot:
         group = distinct_rows(runs.unit_inputs())[1]
         rows = np.sort(trusted[np.unique(group[trusted], return_index=True)[1]])
         emulator = fit(replace(runs.take(rows), has_gaps=False, sd=None, reality=None), rng)
-        basis, maps, queries = emulator.basis, emulator.maps, emulator.domain.place(runs.x, runs.t)
+        basis = emulator.basis
+        maps = emulator.maps
+        queries = emulator.domain.place(runs.x, runs.t)
         weights, variance = np.zeros((2, len(runs), emulator.n_basis))
         if emulator.n_basis:
             weights[:], variance[:] = emulator.predict_weights(queries)
-            each, stored = np.arange(len(rows)), np.full(group.max() + 1, -1)
+            each = np.arange(len(rows))
+            stored = np.full(group.max() + 1, -1)
             stored[group[rows]] = each
             seen = stored[group] >= 0
             left = emulator.leave_weights_out(each, each)
@@ -56,9 +59,12 @@ class Pilot:
         self, rows: np.ndarray, y: np.ndarray, known: np.ndarray, columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances of `columns` of the runs `rows`, given their `y` at `known`."""
-        loadings, sd = self._loadings[rows], np.sqrt(self._white[rows][:, known])
-        seen, misfit = loadings[:, known] / sd[..., None], (y - self._mean[rows])[:, known] / sd
+        loadings = self._loadings[rows]
+        sd = np.sqrt(self._white[rows][:, known])
+        seen = loadings[:, known] / sd[..., None]
+        misfit = (y - self._mean[rows])[:, known] / sd
         covariance = np.linalg.inv(seen.mT @ seen + np.eye(seen.shape[2]))
-        wanted, at = loadings[:, columns], np.ix_(rows, columns)
+        wanted = loadings[:, columns]
+        at = np.ix_(rows, columns)
         mean = self._mean[at] + (wanted @ (covariance @ (seen.mT @ misfit[..., None])))[..., 0]
         return mean, np.sum((wanted @ covariance) * wanted, axis=2) + self._white[at]

@@ -44,8 +44,10 @@ def merge_replicates(runs: Runs) -> Replicates:
     n, outputs = runs.outputs.shape
     job = f"Finding the noise in {n} runs of {outputs} outputs"
     require_memory(80.0 * n * outputs, job, "Use fewer outputs.")
-    y, (first, group) = runs.outputs.read(), distinct_rows(runs.unit_inputs())
-    counts, weights = np.bincount(group), np.ones(n)
+    y = runs.outputs.read()
+    first, group = distinct_rows(runs.unit_inputs())
+    counts = np.bincount(group)
+    weights = np.ones(n)
     variance = None if runs.sd is None else runs.sd.read() ** 2
     if variance is not None:
         sizes = variance @ (1 / (variance.mean(axis=0) + 1e-300)) + 1e-12
@@ -62,7 +64,8 @@ def merge_replicates(runs: Runs) -> Replicates:
     # Helmert's contrasts: each run against the mean of those before it in its group.
     order = np.argsort(group, kind="stable")
     starts = (np.cumsum(counts) - counts)[group[order]]
-    before, sums = np.arange(n) - starts, np.cumsum(shifted[order], axis=0) - shifted[order]
+    before = np.arange(n) - starts
+    sums = np.cumsum(shifted[order], axis=0) - shifted[order]
     later = before > 0
     k = before[later, None]
     contrasts = (shifted[order][later] - (sums - sums[starts])[later] / k) * np.sqrt(k / (k + 1))

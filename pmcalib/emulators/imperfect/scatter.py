@@ -28,7 +28,8 @@ RUN_NOISE_FACTOR = "run_noise_factor"
 
 _MOST_SHAPES = 12
 # One group of outputs is cut into this many parts, each with a level of its own.
-_N_PARTS, _MOST_PARTS = 6, 30
+_N_PARTS = 6
+_MOST_PARTS = 30
 
 
 @saved_as(shapes="shapes", white="white", level="level")
@@ -59,19 +60,25 @@ class Scatter:
         self, inner: Layout, domain: Domain, nodes: Points, output: np.ndarray, *, is_noise: bool
     ) -> Layout:
         """The layout `inner` with this error. Each of the `nodes` is the simulator's `output`."""
-        level, shapes, n = self.level, self.shapes[output], nodes.n_sites
-        count, slot = shapes.shape[1], np.zeros(len(output), dtype=int)
+        level = self.level
+        shapes = self.shapes[output]
+        n = nodes.n_sites
+        count = shapes.shape[1]
+        slot = np.zeros(len(output), dtype=int)
         if level is None:
             terms = [Term(basis_loading(shapes, nodes.site, n), 1, shared=True)] if count else []
         else:
             terms = [moving_term(nodes.site, n, count, 1, shared=True)] if count else []
             slot = nodes.site * len(level.offsets) + level.part[output]
-        own, before = white_noise(self.white[output], slot), inner.white
+        own = white_noise(self.white[output], slot)
+        before = inner.white
         whites = [white for white in (before, own) if white is not None]
         site_gains = None if level is None else _site_gains(level, domain, nodes)
 
         def moments(values: Values) -> Moments:
-            plain, gains, loadings = inner.moments(values), np.ones(1), []
+            plain = inner.moments(values)
+            gains = np.ones(1)
+            loadings = []
             factor = values.get(RUN_NOISE_FACTOR, 1.0) if is_noise else 1.0
             if site_gains is not None:
                 gains = site_gains(values).ravel()
@@ -109,8 +116,10 @@ def split_outputs(groups: np.ndarray) -> np.ndarray:
     """A part for each output: its group of one scale, or a stretch of that group."""
     count = groups.max() + 1
     if count > _MOST_PARTS:
-        groups, count = np.zeros_like(groups), 1
-    pieces, part = max(1, _N_PARTS // count), np.empty(len(groups), dtype=int)
+        groups = np.zeros_like(groups)
+        count = 1
+    pieces = max(1, _N_PARTS // count)
+    part = np.empty(len(groups), dtype=int)
     for group in range(count):
         size = np.sum(groups == group)
         part[groups == group] = group * pieces + np.arange(size) * pieces // size
@@ -135,7 +144,8 @@ def independent_outputs(errors: np.ndarray, part: np.ndarray) -> np.ndarray:
     counts = []
     for own in (unit, *(unit[:, part == k] for k in np.unique(part))):
         gram = own @ own.T
-        sizes, pairs = np.diag(gram), max(len(gram) * (len(gram) - 1), 1)
+        sizes = np.diag(gram)
+        pairs = max(len(gram) * (len(gram) - 1), 1)
         # Different rows give an estimate that has no bias when the rows are few.
         across = (np.sum(gram**2) - sizes @ sizes) / pairs
         alike = (sizes.sum() ** 2 - sizes @ sizes) / pairs
@@ -149,7 +159,8 @@ def from_errors(errors: np.ndarray, level: Level | None) -> Scatter:
     It keeps the correlations that stand clear of those which so few draws show by chance.
     """
     sd = np.sqrt(np.mean(errors**2, axis=0))
-    unit, live = errors / np.where(sd > 0, sd, 1), np.count_nonzero(sd)
+    unit = errors / np.where(sd > 0, sd, 1)
+    live = np.count_nonzero(sd)
     _, values, right = linalg.svd(unit / np.sqrt(len(unit)), full_matrices=False)
     shares = values[: max(0, min(_MOST_SHAPES, live - 1, len(unit) // 2))] ** 2
     left = live - np.arange(len(shares))

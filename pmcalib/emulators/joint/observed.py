@@ -107,7 +107,8 @@ class RunsRV(SymbolicRandomVariable):
 def runs_distribution(runs: ReducedRuns, hyper: Tensor) -> Tensor:
     """The unregistered variable."""
     rng = pytensor.shared(np.random.default_rng())
-    inner_rng, inner = rng.type(), hyper.type()
+    inner_rng = rng.type()
+    inner = hyper.type()
     after, normal = pt.random.normal(size=runs.weights.shape, rng=inner_rng, return_next_rng=True)
     after, square = pt.random.gamma(
         max(runs.spare, 1) / 2, scale=2.0, rng=after, return_next_rng=True

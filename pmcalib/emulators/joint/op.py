@@ -53,7 +53,8 @@ def _unpack(
     hyper: np.ndarray, j: int, widths: np.ndarray, norms: np.ndarray, rates: np.ndarray
 ) -> tuple[float, float, float]:
     """Fill `rates`. Return the variance and, relative to it, the nugget and truncation error."""
-    count, inputs = len(norms), len(widths)
+    count = len(norms)
+    inputs = len(widths)
     for d in range(inputs):
         rates[d] = widths[d] / hyper[count + j * inputs + d]
     variance = hyper[j] * hyper[j]
@@ -86,23 +87,31 @@ def _density(
     hyper: np.ndarray, statistics: np.ndarray, slopes: np.ndarray, buffer: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
-    count, (n, inputs) = len(t.codes), t.points.shape
-    value, gradient = np.zeros(1), np.zeros(len(hyper))
+    count = len(t.codes)
+    n, inputs = t.points.shape
+    value = np.zeros(1)
+    gradient = np.zeros(len(hyper))
     # Per component: the factor, C^-1 weights, and the correlations below the diagonal.
     # It may become a graph's constant, which PyTensor sums, so no part may stay unset.
     state = np.zeros((count, n * n + n + n * (n - 1) // 2))
-    rates, work, unused = np.empty(inputs), np.empty(n), np.zeros(inputs)
-    inverse, total = np.empty((n * slopes[0], n * slopes[0])), 0.0
+    rates = np.empty(inputs)
+    work = np.empty(n)
+    unused = np.zeros(inputs)
+    inverse = np.empty((n * slopes[0], n * slopes[0]))
+    total = 0.0
     for j in range(count):
         variance, nugget, cut = _unpack(hyper, j, t.widths, t.norms, rates)
-        factor, alpha = state[j, : n * n].reshape((n, n)), state[j, n * n : n * n + n]
+        factor = state[j, : n * n].reshape((n, n))
+        alpha = state[j, n * n : n * n + n]
         packed = state[j, n * n + n :]
         for i in range(n):
-            row, lower = packed[i * (i - 1) // 2 :], factor[i]
+            row = packed[i * (i - 1) // 2 :]
+            lower = factor[i]
             correlation_row(t.codes[j], t.power, rates, t.points[i], t.columns, i, row, work)
             for k in range(i):
                 lower[k] = row[k]
-            lower[i], alpha[i] = 1 + nugget + cut, statistics[j * n + i]
+            lower[i] = 1 + nugget + cut
+            alpha[i] = statistics[j * n + i]
         log_det = cholesky(factor)
         forward_solve(factor, alpha)
         if np.isnan(log_det):
@@ -115,9 +124,12 @@ def _density(
 
         copy_lower(factor, inverse)
         invert_lower(inverse)
-        by_log_rate, by_diagonal = np.zeros(inputs), 0.0
+        by_log_rate = np.zeros(inputs)
+        by_diagonal = 0.0
         for i in range(n):
-            row, precision, scaled = packed[i * (i - 1) // 2 :], inverse[i], alpha[i] / variance
+            row = packed[i * (i - 1) // 2 :]
+            precision = inverse[i]
+            scaled = alpha[i] / variance
             for k in range(i):
                 work[k] = (scaled * alpha[k] - precision[k]) * row[k]
             add_slopes(
@@ -138,7 +150,8 @@ def _density(
 def _queries(sites: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each site followed by theta, as rows and as columns."""
     m, split = sites.shape
-    rows, columns = np.empty((m, split + len(theta))), np.empty((split + len(theta), m))
+    rows = np.empty((m, split + len(theta)))
+    columns = np.empty((split + len(theta), m))
     for s in range(m):
         for d in range(len(columns)):
             rows[s, d] = columns[d, s] = sites[s, d] if d < split else theta[d - split]
@@ -150,17 +163,23 @@ def _moments(
     theta: np.ndarray, hyper: np.ndarray, state: np.ndarray, sites: np.ndarray, buffer: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
-    count, (n, inputs), m = len(t.codes), t.points.shape, len(sites)
-    mean, covariance = np.empty(count * m), np.empty(count * m * m)
+    count = len(t.codes)
+    n, inputs = t.points.shape
+    m = len(sites)
+    mean = np.empty(count * m)
+    covariance = np.empty(count * m * m)
     # Per component: the sites' correlations with the runs, then those solved by the factor.
     saved = np.empty((count, 2 * m * n))
-    rates, work = np.empty(inputs), np.empty(max(n, m))
+    rates = np.empty(inputs)
+    work = np.empty(max(n, m))
     rows, columns = _queries(sites, theta)
     for j in range(count):
         variance, nugget, _ = _unpack(hyper, j, t.widths, t.norms, rates)
-        solved, out = saved[j, m * n :], covariance[j * m * m :]
+        solved = saved[j, m * n :]
+        out = covariance[j * m * m :]
         for s in range(m):
-            cross, whitened = saved[j, s * n :], solved[s * n :]
+            cross = saved[j, s * n :]
+            whitened = solved[s * n :]
             correlation_row(t.codes[j], t.power, rates, rows[s], t.columns, n, cross, work)
             mean[j * m + s] = dot(cross, state[j, n * n :], n)
             for i in range(n):
@@ -185,17 +204,30 @@ def _pullback(
     by_covariance: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
-    count, (n, inputs), m = len(t.codes), t.points.shape, len(sites)
-    by_point, by_hyper, unused = np.zeros(inputs), np.zeros(len(hyper)), np.zeros(inputs)
-    rates, work, other = np.empty(inputs), np.empty(max(n, m)), np.empty(m)
-    both, solved, by_cross = np.empty((m, m)), np.empty(m * n), np.empty((m, n))
+    count = len(t.codes)
+    n, inputs = t.points.shape
+    m = len(sites)
+    by_point = np.zeros(inputs)
+    by_hyper = np.zeros(len(hyper))
+    unused = np.zeros(inputs)
+    rates = np.empty(inputs)
+    work = np.empty(max(n, m))
+    other = np.empty(m)
+    both = np.empty((m, m))
+    solved = np.empty(m * n)
+    by_cross = np.empty((m, n))
     pairs = np.empty((n, n))
     rows, columns = _queries(sites, theta)
     for j in range(count):
         variance, _, cut = _unpack(hyper, j, t.widths, t.norms, rates)
-        code, alpha, packed = t.codes[j], state[j, n * n :], state[j, n * n + n :]
-        given, whitened = by_covariance[j * m * m :], saved[j, m * n :]
-        by_log_rate, pulled, by_diagonal = np.zeros(inputs), np.zeros(n), 0.0
+        code = t.codes[j]
+        alpha = state[j, n * n :]
+        packed = state[j, n * n + n :]
+        given = by_covariance[j * m * m :]
+        whitened = saved[j, m * n :]
+        by_log_rate = np.zeros(inputs)
+        pulled = np.zeros(n)
+        by_diagonal = 0.0
         by_hyper[j] = 2 * dot(given, covariance[j * m * m :], m * m) / hyper[j]
         for i in range(m * n):
             solved[i] = whitened[i]
@@ -210,7 +242,8 @@ def _pullback(
             by_hyper[count * (inputs + 1) + j] += both[s, s] / 2
         dgemm(PLAIN, PLAIN, n, m, m, -1.0, solved, n, both, m, 0.0, by_cross, n)
         for s in range(m):
-            row, cross = by_cross[s], saved[j, s * n :]
+            row = by_cross[s]
+            cross = saved[j, s * n :]
             add_scaled(row, by_mean[j * m + s], alpha, n)
             add_scaled(pulled, by_mean[j * m + s], solved[s * n :], n)
             for i in range(n):
@@ -219,7 +252,9 @@ def _pullback(
         # The gradient by C, plus its transpose, is `-(pairs + alpha pulled')`.
         dgemm(PLAIN, TRANSPOSED, n, n, m, 1.0, by_cross, n, solved, n, 0.0, pairs, n)
         for i in range(n):
-            row, correlations, scale = pairs[i], packed[i * (i - 1) // 2 :], alpha[i]
+            row = pairs[i]
+            correlations = packed[i * (i - 1) // 2 :]
+            scale = alpha[i]
             for k in range(i):
                 work[k] = -(row[k] + scale * pulled[k]) * correlations[k]
             add_slopes(code, t.power, rates, t.points[i], t.columns, i, work, unused, by_log_rate)

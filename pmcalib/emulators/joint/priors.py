@@ -19,7 +19,9 @@ from pmcalib.emulators.joint.observed import ReducedRuns
 from pmcalib.gp.descent import descend
 from pmcalib.inference.start import Start
 
-SD, LENGTHSCALE, NUGGET = "emulator_sd", "emulator_lengthscale", "emulator_nugget"
+SD = "emulator_sd"
+LENGTHSCALE = "emulator_lengthscale"
+NUGGET = "emulator_nugget"
 TRUNCATION = "truncation_sd"
 NAMES = SD, LENGTHSCALE, NUGGET, TRUNCATION
 #: The shape and rate of the Gamma variable behind each.
@@ -59,7 +61,8 @@ def find_start(runs: ReducedRuns, values: Mapping[str, np.ndarray], free: Sequen
     per_gp = [name for name in free if name != TRUNCATION]
     sizes = [inputs if name == LENGTHSCALE else 1 for name in per_gp]
     total = count * sum(sizes) + (TRUNCATION in free)
-    centre, root = np.zeros(total), np.zeros((total, total))
+    centre = np.zeros(total)
+    root = np.zeros((total, total))
     if TRUNCATION in free:
         root[-1, -1] = (1 + runs.spare / 2) ** -0.5
     if per_gp:
@@ -74,7 +77,8 @@ def find_start(runs: ReducedRuns, values: Mapping[str, np.ndarray], free: Sequen
         slots = np.split(np.arange(count * sum(sizes)), count * np.cumsum(sizes)[:-1])
         slot = np.hstack([part.reshape(count, -1) for part in slots])
         for at, (mode, factor) in zip(slot, map_tasks(_laplace, tasks), strict=True):
-            centre[at], root[np.ix_(at, at)] = mode, factor
+            centre[at] = mode
+            root[np.ix_(at, at)] = factor
     return Start(np.exp(centre), centre, root)
 
 

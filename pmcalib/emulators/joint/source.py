@@ -93,16 +93,16 @@ class JointEmulator(Source):
         executor: ExecutorLike | None = None,
     ) -> Self:
         """Find the basis, and hyperparameters from which to start."""
-        checked, codes = (
-            require_runs(runs, "hyperparameters='joint'"),
-            kernel_choices(kernel or "gaussian", power),
-        )
-        rng, options = fit_generator(random_seed), MapOptions(transform, warp, align)
+        checked = require_runs(runs, "hyperparameters='joint'")
+        codes = kernel_choices(kernel or "gaussian", power)
+        rng = fit_generator(random_seed)
+        options = MapOptions(transform, warp, align)
         prepared = prepare(checked, options.without("The joint model", "align"), rng, mix=False)
         seen = prepared.runs
         if seen.blocks is not None:  # one basis for all that can be predicted
             seen = replace(seen, blocks=prepared.unpredictable)
-        points, n = seen.placed_inputs(), len(seen)
+        points = seen.placed_inputs()
+        n = len(seen)
         blocks = decompose(seen, n_basis, scaling, rng)
         if not len(blocks[0].components.shares):
             raise ValueError("Every run has the same output, so there is nothing to emulate.")
@@ -117,12 +117,14 @@ class JointEmulator(Source):
         )
         if count is None:
             count = min(len(processes), _MOST_COMPONENTS)
-            weights, processes = weights[:, :count], processes[:count]
+            weights = weights[:, :count]
+            processes = processes[:count]
             if not warned:
                 _check_cost(n, points.shape[1], count)
         basis = blocks[0].components.basis(count)
         # On the standardised scale, the outputs that vary have a mean variance of 1.
-        outputs, left = np.count_nonzero(basis.vectors.any(axis=1)), 1 - basis.shares[:count].sum()
+        outputs = np.count_nonzero(basis.vectors.any(axis=1))
+        left = 1 - basis.shares[:count].sum()
         spare = n * (outputs - count) if left > _NOTHING_LEFT else 0
         widths = np.append(checked.controls.encoded_width, checked.parameters.encoded_width)
         reduced = ReducedRuns(
@@ -156,9 +158,11 @@ class JointEmulator(Source):
         return self.domain.unplace(self.runs.points)
 
     def as_surrogate(self, values: Values) -> ExactSurrogate:
-        runs, variances = self.runs, values[SD] ** 2
+        runs = self.runs
+        variances = values[SD] ** 2
         cut = values.get(TRUNCATION, 0.0) ** 2 / runs.norms / variances
-        nuggets, rates = values[NUGGET] + cut + MIN_NUGGET, runs.widths / values[LENGTHSCALE]
+        nuggets = values[NUGGET] + cut + MIN_NUGGET
+        rates = runs.widths / values[LENGTHSCALE]
         processes = tuple(
             Process(int(code), runs.power, rates[j], nuggets[j], self.flattery * variances[j])
             for j, code in enumerate(runs.codes)
@@ -186,7 +190,8 @@ class JointEmulator(Source):
     def _latent_layout(
         self, points: Points, sites: np.ndarray, rest: Callable[[Values], Value]
     ) -> Layout:
-        runs, n = self.runs, points.n_sites
+        runs = self.runs
+        n = points.n_sites
         n_bytes = 32.0 * len(runs.codes) * n * (n + len(runs.points))
         job = f"The emulator's covariance between {n} sites"
         require_memory(n_bytes, job, "Use fewer sites, or hyperparameters='fixed'.")
@@ -211,7 +216,8 @@ class JointEmulator(Source):
         return join([values[name] for name in self.fitted])
 
     def declare(self, priors: Priors) -> None:
-        domain, values = self.domain, dict(self.fitted)
+        domain = self.domain
+        values = dict(self.fitted)
         components: dict[str, Labels] = {"component": range(len(self.runs.codes))}
         inputs = (domain.controls or NO_INPUTS).encoded_names + domain.parameters.names
         dims = dict(
@@ -234,7 +240,8 @@ class JointEmulator(Source):
         hyper = self._join(priors.values)
         if is_symbolic(hyper):
             dist = runs_distribution(self.runs, hyper)
-            op, names = dist.owner.op, ["theta", *values]
+            op = dist.owner.op
+            names = ["theta", *values]
             op.emulator = self
             op.names = {name: priors.names[name] for name in names if name in priors.names}
             op.fixed = {name: priors.values[name] for name in names if name not in priors.names}
@@ -256,7 +263,8 @@ class JointEmulator(Source):
         key = (*free, self._join(values).tobytes())
         if key not in self.starts:
             self.starts[key] = find_start(self.runs, values, list(free))
-        start, sizes = self.starts[key], [values[name].size for name in free]
+        start = self.starts[key]
+        sizes = [values[name].size for name in free]
         raw: Value = start.value
         if not priors.is_pilot:
             shape, rate = np.repeat([GAMMAS[name] for name in free], sizes, axis=0).T

@@ -23,7 +23,8 @@ from pmcalib.likelihood.layout import Layout, Moments, Values
 _N_READ = 64
 # The likelihood stores a matrix for each distinct variance. So the factors on independent errors
 # are rounded to steps of this ratio, if no more than this many levels cover them.
-_STEP, _N_LEVELS = 1.15, 28
+_STEP = 1.15
+_N_LEVELS = 28
 
 
 def can_hold(inner: Layout, focus: Focus) -> bool:
@@ -42,7 +43,9 @@ def held(
 
     The `focus` has the precision of the nodes.
     """
-    points, read, measured = nodes.points, nodes.read, focus.precision > 0
+    points = nodes.points
+    read = nodes.read
+    measured = focus.precision > 0
     linearise = linearised(replace(inner, white=None), nodes, transform)
     typical: Values = {"theta": focus.theta[0]}
     slopes = linearise(inner.moments(typical), gains_at(points)(typical))[1]

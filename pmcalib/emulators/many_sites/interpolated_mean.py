@@ -26,11 +26,14 @@ from pmcalib.gp.process import Process
 # The shapes are chosen at this many measured values, and as many others.
 _N_SAMPLED = 1000
 # Trials in the focus and over the box. One in `_STRIDE` is kept to test the result at every site.
-_N_NEAR, _N_FAR, _STRIDE = 192, 128, 16
+_N_NEAR = 192
+_N_FAR = 128
+_STRIDE = 16
 # The root sum of squares of the error, in noise sds, is about what it adds to the log density.
 _TOLERANCE = 0.02
 # Away from the posterior it may be this share of the change. The search for the mode needs less.
-_FAR, _PILOT = 1e-3, 1e-5
+_FAR = 1e-3
+_PILOT = 1e-5
 # How much larger it may prove in that test.
 _SLACK = 5.0
 # The cost of a kernel for each site and run, as a multiple of that of a stored factor.
@@ -80,13 +83,15 @@ def mean_function(
         buffer = pack_means(process, runs, alpha, own, site, pairs[1][rows])
         return lambda theta: Means().run(theta, buffer)[0]
 
-    whole, measured = exact(np.arange(len(precision))), precision > 0
+    whole = exact(np.arange(len(precision)))
+    measured = precision > 0
     if trials is None or not measured.any():
         return whole
     weights = np.sqrt(np.where(measured, precision, precision[measured].mean()))
     shuffled = np.random.default_rng(0).permutation(len(precision))
     parts = [shuffled[measured[shuffled] == flag][:_N_SAMPLED] for flag in (True, False)]
-    sample, thetas = np.sort(np.concatenate(parts)), np.array([*map(placement.theta, trials.theta)])
+    sample = np.sort(np.concatenate(parts))
+    thetas = np.array([*map(placement.theta, trials.theta)])
     tested = np.arange(len(thetas)) % _STRIDE == _STRIDE - 1
 
     changes = np.array([*map(exact(sample), thetas[~tested])])
@@ -97,10 +102,12 @@ def mean_function(
     if found is None:
         return whole
 
-    centre, rows = whole(thetas[0]), np.sort(sample[found[1]])
+    centre = whole(thetas[0])
+    rows = np.sort(sample[found[1]])
     shapes = np.array([whole(theta) - centre for theta in thetas[~tested][found[0]]])
     shapes = np.linalg.solve(shapes[:, rows], shapes)
-    few, buffer = exact(rows), _TABLES.pack(offset=centre - centre[rows] @ shapes, shapes=shapes)
+    few = exact(rows)
+    buffer = _TABLES.pack(offset=centre - centre[rows] @ shapes, shapes=shapes)
 
     def interpolated(theta: Value) -> Value:
         return _Spread().run(few(theta), buffer)[0]
@@ -119,7 +126,8 @@ def _allowed(changes: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 def _eliminate(left: np.ndarray, most: int) -> tuple[list[int], list[int]] | None:
     """The pivots of Gaussian elimination that bring every row's norm under 1, if `most` will."""
-    rows, columns = list[int](), list[int]()
+    rows = list[int]()
+    columns = list[int]()
     while (sizes := np.vecdot(left, left)).max() > 1 and len(rows) <= most:
         rows.append(int(sizes.argmax()))
         columns.append(int(np.abs(left[rows[-1]]).argmax()))

@@ -20,11 +20,16 @@ from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import MOST_EXACT_SITES, Term
 
 # The knots are chosen among this many sites, for the mean covariance at this many thetas.
-_N_SAMPLED, _N_THETAS = 1500, 4
+_N_SAMPLED = 1500
+_N_THETAS = 4
 # What the knots may leave of the error, as a sum of squares in noise sds, for each knot.
-_TOLERANCE, _SLACK = 0.05, 10.0
+_TOLERANCE = 0.05
+_SLACK = 10.0
 # The fewest knots; the most in the search for the mode; the most for one GP; and for all.
-_FEWEST, _PILOT, _MOST, _MOST_IN_ALL = 12, 48, 800, 1600
+_FEWEST = 12
+_PILOT = 48
+_MOST = 800
+_MOST_IN_ALL = 1600
 # Before the noise is known, its variance is taken as this share of an output's over the runs.
 PILOT_NOISE = 1e-3
 # What remains of the nugget at the knots, against rounding.
@@ -97,9 +102,11 @@ class MeanCovariance:
     """The mean covariance of one error over several thetas, given `(thetas, sites, inputs)`."""
 
     def __init__(self, error: Error, queries: np.ndarray) -> None:
-        self._process, self.places = error.process, queries[0]
+        self._process = error.process
+        self.places = queries[0]
         left, right = zip(*map(error.explained, queries), strict=True)
-        self._left, self.right = np.hstack(left), np.hstack(right) / len(queries)
+        self._left = np.hstack(left)
+        self.right = np.hstack(right) / len(queries)
 
     def between(self, other: "MeanCovariance") -> np.ndarray:
         prior = self._process.correlation(self.places, other.places)
@@ -119,7 +126,8 @@ def choose_knots(
     errors: Sequence[Error], domain: Domain, points: Points, focus: Focus | None, copies: int = 1
 ) -> ErrorKnots:
     """The knots that the `errors` share. Each of these has this many independent `copies`."""
-    n, p = points.n_sites, domain.parameters
+    n = points.n_sites
+    p = domain.parameters
     box = p.from_unit(qmc.Halton(len(p), rng=0).random(_N_THETAS))
     thetas = box if focus is None else focus.theta[:_N_THETAS]
     queries = np.array([domain.place(points.x, np.tile(theta, (n, 1))) for theta in thetas])
@@ -144,12 +152,14 @@ def choose_knots(
     pivots.grow(weights, lambda count: (floor + _TOLERANCE * count) * (count >= _FEWEST), most)
 
     rows = sample[pivots.rows]
-    basis, (left, whole) = np.empty((n, len(rows))), np.empty((2, len(errors), n))
+    basis = np.empty((n, len(rows)))
+    left, whole = np.empty((2, len(errors), n))
     at_knots = [MeanCovariance(error, queries[:, rows]) for error in errors]
     inner = [own.between(own) for own in at_knots]
     factor = Factor(np.tensordot(usual, inner, 1) + jitter * np.eye(len(rows)))
     for start in range(0, n, _N_SAMPLED):
-        at, crosses = slice(start, start + _N_SAMPLED), []
+        at = slice(start, start + _N_SAMPLED)
+        crosses = []
         for j, error in enumerate(errors):
             own = MeanCovariance(error, queries[:, at])
             crosses.append(own.between(at_knots[j]))
@@ -168,7 +178,8 @@ def choose_knots(
             "independent between sites, so intervals may be too narrow. Add runs near the "
             "posterior, or use fewer sites."
         )
-    left, whole = left + nuggets[:, None], whole + nuggets[:, None]
+    left = left + nuggets[:, None]
+    whole = whole + nuggets[:, None]
     # One variance for all the measured sites keeps the likelihood quick. One that is small beside
     # the error of the noise's own estimate need not be there at all.
     matters = np.sum(precision * left) > 0.3 * np.sqrt(measured.sum())

@@ -38,7 +38,8 @@ def pack_means(
 ) -> np.ndarray:
     """The buffer for each pair of a `site`, in increasing order, and a row `output` of `alpha`."""
     sites, shifts, _ = placement
-    x, t = slice(sites.shape[1]), slice(sites.shape[1], None)
+    x = slice(sites.shape[1])
+    t = slice(sites.shape[1], None)
     return _TABLES.pack(
         code=process.code,
         power=process.power,
@@ -55,9 +56,14 @@ def pack_means(
 @compiled(VECTOR, BUFFER)
 def _means(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
     t = _read(buffer)
-    runs, queries = t.alpha.shape[1], shifted(theta, t.shifts)
-    out, own, work = np.empty(len(t.site)), np.empty(runs), np.empty(runs)
-    site, output, factors = t.site, t.output, t.site_factors
+    runs = t.alpha.shape[1]
+    queries = shifted(theta, t.shifts)
+    out = np.empty(len(t.site))
+    own = np.empty(runs)
+    work = np.empty(runs)
+    site = t.site
+    output = t.output
+    factors = t.site_factors
     for i in range(len(site)):
         moved = i == 0 or (len(queries) > 1 and site[i - 1] != site[i])
         if moved:
@@ -76,19 +82,26 @@ def _means_pullback(
     theta: np.ndarray, by_mean: np.ndarray, buffer: np.ndarray
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
-    runs, queries, count = t.alpha.shape[1], shifted(theta, t.shifts), len(t.site)
-    weights, own, work = np.zeros(runs), np.empty(runs), np.empty(runs)
-    gradient, unused = np.zeros(len(theta)), np.zeros(len(theta))
+    runs = t.alpha.shape[1]
+    queries = shifted(theta, t.shifts)
+    count = len(t.site)
+    weights = np.zeros(runs)
+    own = np.empty(runs)
+    work = np.empty(runs)
+    gradient = np.zeros(len(theta))
+    unused = np.zeros(len(theta))
     for i in range(count):
         factors = t.site_factors[min(t.site[i], len(t.site_factors) - 1)]
-        alpha, scale = t.alpha[t.output[i]], by_mean[i]
+        alpha = t.alpha[t.output[i]]
+        scale = by_mean[i]
         for r in range(runs):
             weights[r] += scale * factors[r] * alpha[r]
         if i == count - 1 or (len(queries) > 1 and t.site[i + 1] != t.site[i]):
             query = queries[min(t.site[i], len(queries) - 1)]
             correlation_row(t.code, t.power, t.rates, query, t.columns, runs, own, work)
             for r in range(runs):
-                own[r], weights[r] = own[r] * weights[r], 0.0
+                own[r] = own[r] * weights[r]
+                weights[r] = 0.0
             add_slopes(t.code, t.power, t.rates, query, t.columns, runs, own, gradient, unused)
     return (gradient,)
 

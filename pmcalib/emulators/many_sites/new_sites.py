@@ -23,7 +23,8 @@ from pmcalib.likelihood.new_sites import MOST_KNOTS, TOLERANCE, Shortfall
 # Fewer new sites than this are quick enough as they are.
 _FEW = 40
 # The knots are chosen among this many new sites, for the mean covariance at this many thetas.
-_N_SAMPLED, _N_THETAS = 2 * MOST_KNOTS, 16
+_N_SAMPLED = 2 * MOST_KNOTS
+_N_THETAS = 16
 # Against rounding, as a share of the process variance. The whole error may be as little as 1e-11.
 _JITTER = 1e-13
 
@@ -41,10 +42,14 @@ def find_knots(
     """Those for many measured sites, or else for many new ones if they need few enough."""
     if focus is None or focus.n_measured is None or has_many_sites(points, focus):
         return choose_knots(errors, domain, points, focus, copies)
-    n, measured, thetas = points.n_sites, focus.n_measured, _spread(focus.theta)
+    n = points.n_sites
+    measured = focus.n_measured
+    thetas = _spread(focus.theta)
     queries = np.array([domain.place(points.x, np.tile(theta, (n, 1))) for theta in thetas])
     new = measured + np.random.default_rng(0).permutation(n - measured)[:_N_SAMPLED]
-    sample, rows, chosen = np.append(np.arange(measured), new), np.arange(measured), []
+    sample = np.append(np.arange(measured), new)
+    rows = np.arange(measured)
+    chosen = []
     # The measured sites are the first knots, so the data see the error as the likelihood does.
     for error in errors:
         pivots = _pivots(error, queries[:, sample], measured, rows)
@@ -55,19 +60,23 @@ def find_knots(
         place[rows] = np.arange(len(rows))
         chosen.append((place[pivots.rows], pivots.inverse_root()))
 
-    rows, count = sample[rows], len(errors)
+    rows = sample[rows]
+    count = len(errors)
     job = f"An emulator's error at {n} sites"
     require_memory(8.0 * count * n * len(rows), job, "Use fewer sites at a time.")
-    basis, (left, whole) = np.zeros((count, n, len(rows))), np.empty((2, count, n))
+    basis = np.zeros((count, n, len(rows)))
+    left, whole = np.empty((2, count, n))
     for j, (error, (own, inverse)) in enumerate(zip(errors, chosen, strict=True)):
         at_knots = MeanCovariance(error, queries[:, rows[own]])
         for start in range(0, n, _N_SAMPLED):
             at = slice(start, start + _N_SAMPLED)
             covariance = MeanCovariance(error, queries[:, at])
-            half, whole[j, at] = covariance.between(at_knots) @ inverse.T, covariance.diagonal()
+            half = covariance.between(at_knots) @ inverse.T
+            whole[j, at] = covariance.diagonal()
             basis[j, at][:, own] = half @ inverse
             left[j, at] = np.maximum(whole[j, at] - np.vecdot(half, half), 0)
-    basis[:, rows], left[:, rows] = np.eye(len(rows)), 0
+    basis[:, rows] = np.eye(len(rows))
+    left[:, rows] = 0
     nuggets = np.array([[error.process.variance * error.process.nugget] for error in errors])
     whole += nuggets
     Shortfall("The emulator's error").check(np.mean(left.sum(axis=0) / whole.sum(axis=0)))
@@ -83,7 +92,8 @@ def _spread(theta: np.ndarray) -> np.ndarray:
 
 def _pivots(error: Error, queries: np.ndarray, measured: int, knots: np.ndarray) -> Pivots:
     """One error's pivots: those of the `knots` that tell of it, and as many more as it needs."""
-    covariance, jitter = MeanCovariance(error, queries), _JITTER * error.process.variance
+    covariance = MeanCovariance(error, queries)
+    jitter = _JITTER * error.process.variance
     while True:
         try:
             return _grow(covariance, error.process, jitter, measured, knots)

@@ -14,7 +14,8 @@ from pmcalib.data.grids.index import Index
 from pmcalib.emulators.maps import spline
 from pmcalib.emulators.maps.choice.registration import STRETCHES, Curves
 
-_LEAST_POSITIONS, _MOST_KNOTS = 12, 1000
+_LEAST_POSITIONS = 12
+_MOST_KNOTS = 1000
 # An amplitude is extrapolated to other runs only where at least this many reach.
 _LEAST_RUNS = 5
 
@@ -45,7 +46,8 @@ class Alignment:
 
     def backward(self, mean: np.ndarray, *variances: np.ndarray) -> list[np.ndarray]:
         """The outputs `(rows, positions * variables)`, and each of the variances carried there."""
-        n, stretch = len(mean), np.maximum(mean[:, 1:2], STRETCHES[0] / 2)
+        n = len(mean)
+        stretch = np.maximum(mean[:, 1:2], STRETCHES[0] / 2)
         places = (self.positions - mean[:, :1]) / stretch
 
         def read(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +88,8 @@ def overlap(curves: Curves, warps: np.ndarray) -> np.ndarray:
     s = warps[:, :1] + warps[:, 1:] * grid
     share = np.mean(np.abs(s - 0.5) <= 0.5, axis=0)
     common = share >= 0.7 * share.max()
-    values, slopes = amplitude[..., common], curves.read(s)[1][..., common]
+    values = amplitude[..., common]
+    slopes = curves.read(s)[1][..., common]
     effects = [np.sqrt(np.sum(np.mean((slopes * arm) ** 2, axis=0))) for arm in (1, grid[common])]
     return np.hstack([warps * effects, values.reshape(len(values), -1)])
 
@@ -101,7 +104,9 @@ def align(
     pivot = -(errors[:, 0] @ errors[:, 1]) / (errors[:, 1] @ errors[:, 1] + 1e-300)
     warps = warps @ np.array([[1, 0], [np.clip(pivot, -2, 2), 1]])
     grid, values = curves.aligned(warps, _MOST_KNOTS, 0.05)
-    n, hidden, beyond = len(values), np.zeros(values.shape), []
+    n = len(values)
+    hidden = np.zeros(values.shape)
+    beyond = []
     counts = np.full(len(grid), n)
     for sign, end in ((1, 1), (-1, 0)):
         reach = sign * (end - warps[:, 0]) / warps[:, 1]
@@ -111,7 +116,8 @@ def align(
         at = np.ix_(order, range(values.shape[1]), kriged)
         matrix = correlation[np.ix_(order, order)]
         values[at], hidden[at] = _krige(matrix, values[at], count[kriged])
-        few, last = count < _LEAST_RUNS, np.flatnonzero(count >= _LEAST_RUNS)[-1 if end else 0]
+        few = count < _LEAST_RUNS
+        last = np.flatnonzero(count >= _LEAST_RUNS)[-1 if end else 0]
         values[..., few] = values[..., last, None]
         # There the curves may go on as far from their last values as they do nearby.
         near = ~few & (np.abs(grid - grid[last]) <= np.ptp(grid[few]))

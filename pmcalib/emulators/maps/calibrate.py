@@ -11,7 +11,9 @@ from pmcalib.emulators.maps.prepare import Prepared
 from pmcalib.emulators.options import scale_groups
 
 # The most values, and the most runs, whose errors are taken.
-_MOST_VALUES, _MOST_RUNS, _FEWEST_RUNS = 2e6, 1000, 128
+_MOST_VALUES = 2e6
+_MOST_RUNS = 1000
+_FEWEST_RUNS = 128
 _FEWEST_THETAS = 8
 
 
@@ -26,7 +28,8 @@ def calibrate(
     Each block of outputs has a factor of its own, but for those of an alignment. Values that
     were `missing` and have been filled in are too easy to predict, and so do not count.
     """
-    (n, outputs), aligned = prepared.transformed.shape, prepared.aligned
+    n, outputs = prepared.transformed.shape
+    aligned = prepared.aligned
     factors = np.ones(prepared.runs.outputs.shape[1])
     if prepared.metric is None:
         return factors, prepared.maps
@@ -56,9 +59,11 @@ def calibrate(
     if not (np.all(expected > 0) and squares.any(axis=0).all()):
         return factors, prepared.maps
     ratios = squares / expected
-    levels, scale = ratios.mean(axis=0), None
+    levels = ratios.mean(axis=0)
+    scale = None
     if len(rows) == n:
-        pooled, points = np.mean(ratios / levels, axis=1), surrogate.latent_inputs()
+        pooled = np.mean(ratios / levels, axis=1)
+        points = surrogate.latent_inputs()
         level, scale = fit_error_scale(points, prepared.metric, pooled, min(outputs, 2))
         levels *= level
     factors *= prepared.optimism * (levels[blocks] if aligned is None else levels[0])
@@ -69,8 +74,10 @@ def left_out_transformed(
     surrogate: MappedSurrogate, prepared: Prepared, rows: np.ndarray, fold: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predictions of the transformed outputs from other folds, and their variance without noise."""
-    left, aligned = surrogate.latent_leave_out(rows, fold), prepared.aligned
-    mean, variance = left.mean, left.variance + (0 if left.unseen is None else left.unseen)
+    left = surrogate.latent_leave_out(rows, fold)
+    aligned = prepared.aligned
+    mean = left.mean
+    variance = left.variance + (0 if left.unseen is None else left.unseen)
     if left.noise is not None:
         variance = np.maximum(variance - left.noise, 0)
     if aligned is not None:

@@ -43,10 +43,13 @@ def fit_error_scale(
     `ratios` are squared errors over variances, taken as chi-squared with this much `freedom`.
     """
     mean = float(ratios.mean())
-    ratios, distances = ratios / mean, cdist(points * metric, points * metric, "sqeuclidean")
+    ratios = ratios / mean
+    distances = cdist(points * metric, points * metric, "sqeuclidean")
     usual = np.median(np.sort(distances, axis=1)[:, min(_NEIGHBOUR, len(points) - 1)]) + 1e-300
     np.fill_diagonal(distances, np.inf)
-    best, factor, scale = _WORTH, mean, None
+    best = _WORTH
+    factor = mean
+    scale = None
     for width in (0.5 * usual, usual, 2 * usual):
         weights = np.exp(-distances / width)
         for prior in (1 / freedom, 3 / freedom):
@@ -54,9 +57,7 @@ def fit_error_scale(
             level = float(np.mean(ratios / predicted))
             if (gain := -freedom / 2 * np.sum(np.log(level * predicted))) > best:
                 own = metric / np.sqrt(width)
-                best, factor, scale = (
-                    gain,
-                    mean * level,
-                    ErrorScale(own, points * own, ratios, prior),
-                )
+                best = gain
+                factor = mean * level
+                scale = ErrorScale(own, points * own, ratios, prior)
     return factor, scale

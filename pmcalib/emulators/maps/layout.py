@@ -61,7 +61,8 @@ def linearised(
     inner: Layout, nodes: Nodes, transform: Transform
 ) -> Callable[[Moments, Value], Sequence[Value]]:
     """From the `inner` layout's moments and the sites' gains, to the results of `Linearise`."""
-    read, (n_cells, n_nodes) = nodes.read, nodes.read.shape
+    read = nodes.read
+    n_cells, n_nodes = nodes.read.shape
     mean_map = sparse.csr_array((n_nodes, 0)) if inner.mean_map is None else inner.mean_map
     white = (sparse.csr_array((n_nodes, 0)) if inner.white is None else inner.white).tocoo()
     spread = read.tocsc()[:, white.row].tocoo()
@@ -91,7 +92,8 @@ def transformed(
     inner: Layout, nodes: Nodes, transform: Transform, gains: Callable[[Values], Value]
 ) -> Layout:
     """The layout at the cells, from the `inner` one at their nodes and each node's transform."""
-    read, linearise = nodes.read, linearised(inner, nodes, transform)
+    read = nodes.read
+    linearise = linearised(inner, nodes, transform)
     # A term that moves already is a `moving_term`, whose values lie node after node.
     terms = [
         replace(term, loading=read, inner=term.loading)

@@ -39,7 +39,9 @@ TRANSFORM = Tables(
     white_slots=INTEGERS,
     white_values=VECTOR,
 )
-_read_warp, _read_scale, _read_transform = WARP.reader(), _SCALE.reader(), TRANSFORM.reader()
+_read_warp = WARP.reader()
+_read_scale = _SCALE.reader()
+_read_transform = TRANSFORM.reader()
 
 
 @helper
@@ -48,11 +50,14 @@ def warp_point(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Warp.forward` of one point, and its Jacobian."""
     count = mixing.shape[1]
-    out, jacobian = np.zeros(count), np.empty((count, len(theta)))
+    out = np.zeros(count)
+    jacobian = np.empty((count, len(theta)))
     for d in range(len(theta)):
-        size, unit = max(abs(bends[d]), LEAST_BEND), (theta[d] - low[d]) / width[d]
+        size = max(abs(bends[d]), LEAST_BEND)
+        unit = (theta[d] - low[d]) / width[d]
         near = 1 - unit if bends[d] < 0 else unit
-        growth, inside = np.expm1(size), min(max(near, 0.0), 1.0)
+        growth = np.expm1(size)
+        inside = min(max(near, 0.0), 1.0)
         slope = growth / size / (1 + growth * inside)
         bent = np.log1p(growth * inside) / size + (near - inside) * slope
         add_scaled(out, 1 - bent if bends[d] < 0 else bent, mixing[d], count)
@@ -86,16 +91,24 @@ def shifted(theta: np.ndarray, shifts: np.ndarray) -> np.ndarray:
 @compiled(VECTOR, BUFFER)
 def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t = _read_scale(buffer)
-    queries, factors, ratios = shifted(theta, t.shifts), t.site_factors, t.ratios
-    n, (inputs, count) = max(len(queries), len(factors)), t.columns.shape
-    weights, weighted, gaps = np.empty(count), np.empty(count), np.empty((inputs, count))
-    out, jacobian = np.empty(n), np.empty((n, inputs))
+    queries = shifted(theta, t.shifts)
+    factors = t.site_factors
+    ratios = t.ratios
+    n = max(len(queries), len(factors))
+    inputs, count = t.columns.shape
+    weights = np.empty(count)
+    weighted = np.empty(count)
+    gaps = np.empty((inputs, count))
+    out = np.empty(n)
+    jacobian = np.empty((n, inputs))
     for s in range(n):
         if s < len(queries):
             for i in range(count):
                 weights[i] = 0.0
             for d in range(inputs):
-                column, gap, own = t.columns[d], gaps[d], queries[s, d] * t.metric[d]
+                column = t.columns[d]
+                gap = gaps[d]
+                own = queries[s, d] * t.metric[d]
                 for i in range(count):
                     gap[i] = own - column[i]
                     weights[i] += gap[i] * gap[i]
@@ -104,10 +117,14 @@ def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.n
             for i in range(count):
                 weighted[i] = weights[i] * ratios[i]
         row = factors[min(s, len(factors) - 1)]
-        top, bottom = t.prior + dot(row, weighted, count), t.prior + dot(row, weights, count)
-        out[s], up, down = np.sqrt(top / bottom), 1 / top, 1 / bottom
+        top = t.prior + dot(row, weighted, count)
+        bottom = t.prior + dot(row, weights, count)
+        out[s] = np.sqrt(top / bottom)
+        up = 1 / top
+        down = 1 / bottom
         for d in range(inputs):
-            gap, slope = gaps[d], 0.0
+            gap = gaps[d]
+            slope = 0.0
             for i in range(count):
                 slope += row[i] * gap[i] * (weights[i] * down - weighted[i] * up)
             jacobian[s, d] = out[s] * t.metric[d] * slope
@@ -116,7 +133,8 @@ def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.n
 
 def pack_scale(scale: ErrorScale, sites: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """The buffer of `ErrorGain`, at the `sites` and `shifts` of a `Placement`."""
-    x, t = slice(sites.shape[1]), slice(sites.shape[1], None)
+    x = slice(sites.shape[1])
+    t = slice(sites.shape[1], None)
     apart = (sites[:1] if len(shifts) else sites) * scale.metric[x]
     return _SCALE.pack(
         metric=scale.metric[t],
@@ -138,7 +156,8 @@ class ErrorGain(JacobianOp):
 def _node(buffer: np.ndarray, vector: np.ndarray, node: int) -> tuple[float, float, float]:
     """One node's `h(z)`, and its first two derivatives."""
     t = _read_transform(buffer)
-    z, code = t.offset[node], t.codes[node]
+    z = t.offset[node]
+    code = t.codes[node]
     for e in range(t.starts[node], t.starts[node + 1]):
         z += t.values[e] * vector[t.columns[e]]
     if code == PLAIN:
@@ -146,21 +165,29 @@ def _node(buffer: np.ndarray, vector: np.ndarray, node: int) -> tuple[float, flo
     if abs(z) > LARGEST:
         z = LARGEST if z > 0 else -LARGEST
     if code == SQRT:
-        value, slope, curve = z * z, 2 * z, 2.0
+        value = z * z
+        slope = 2 * z
+        curve = 2.0
     elif code == LOG:
         value = slope = curve = np.exp(z)
     elif code == ASINH:
-        value, slope, curve = np.sinh(z), np.cosh(z), np.sinh(z)
+        value = np.sinh(z)
+        slope = np.cosh(z)
+        curve = np.sinh(z)
     else:
-        value, rest = 1 / (1 + np.exp(-z)), 1 / (1 + np.exp(z))
-        slope, curve = value * rest, value * rest * (rest - value)
+        value = 1 / (1 + np.exp(-z))
+        rest = 1 / (1 + np.exp(z))
+        slope = value * rest
+        curve = value * rest * (rest - value)
     return t.origins[node] + t.units[node] * value, t.units[node] * slope, t.units[node] * curve
 
 
 @compiled(VECTOR, VECTOR, BUFFER)
 def _transform(vector: np.ndarray, gains: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     t = _read_transform(buffer)
-    mean, slopes, white = np.empty(len(t.site)), np.empty(len(t.site)), np.zeros(t.n_cells)
+    mean = np.empty(len(t.site))
+    slopes = np.empty(len(t.site))
+    white = np.zeros(t.n_cells)
     for node in range(len(mean)):
         mean[node], slope, _ = _node(buffer, vector, node)
         slopes[node] = slope * gains[t.site[node]]
@@ -181,9 +208,12 @@ def _pullback(
     by_white: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     t = _read_transform(buffer)
-    by_vector, by_gains, pulled = np.zeros(len(vector)), np.zeros(len(gains)), np.zeros(len(slopes))
+    by_vector = np.zeros(len(vector))
+    by_gains = np.zeros(len(gains))
+    pulled = np.zeros(len(slopes))
     for e in range(len(t.white_cells)):
-        node, slot = t.white_nodes[e], t.white_slots[e]
+        node = t.white_nodes[e]
+        slot = t.white_slots[e]
         common = by_white[t.white_cells[e]] * t.white_values[e] * slopes[node]
         pulled[node] += 2 * common * vector[slot]
         by_vector[slot] += common * slopes[node]

@@ -174,7 +174,8 @@ class MappedSurrogate(Surrogate):
         return mean, variance
 
     def leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut:
-        left, queries = self.latent_leave_out(rows, fold), self.latent_inputs()[rows]
+        left = self.latent_leave_out(rows, fold)
+        queries = self.latent_inputs()[rows]
         maps = replace(self.maps, reality=None)  # each run's own noise is in the variance already
         given = {
             k: v for k in ("variance", "unseen", "noise") if (v := getattr(left, k)) is not None
@@ -193,7 +194,8 @@ class MappedSurrogate(Surrogate):
         return mean, variance
 
     def run_noise(self, x: np.ndarray, t: np.ndarray, mean: np.ndarray) -> np.ndarray | None:
-        noise, transform = self.maps.noise, self.maps.transform
+        noise = self.maps.noise
+        transform = self.maps.transform
         if noise is None:
             return None
         slope: np.ndarray | float = 1.0

@@ -24,17 +24,21 @@ class Placement(NamedTuple):
 
 def place(domain: Domain, points: Points) -> Placement:
     """The sites of `points`, and the function that places a theta in natural units."""
-    warp, parameters, sites = domain.warp, domain.parameters, points.unit_x
+    warp = domain.warp
+    parameters = domain.parameters
+    sites = points.unit_x
     shifts = np.empty((0, len(parameters)))
     if warp is None:
         return Placement(sites, shifts, parameters.encode)
     split = len(warp) - len(parameters)
-    x, t = slice(split), slice(split, None)
+    x = slice(split)
+    t = slice(split, None)
     mixing = warp.mixing[t, t]
     if warp.mixing[x, t].any() or warp.mixing[t, x].any():
         sites, shifts, mixing = sites[:, :0], warp.bent(sites, x) @ warp.mixing[x], warp.mixing[t]
     elif split:
         sites = warp.bent(sites, x) @ warp.mixing[x, x]
-    low, width = parameters.low + parameters.width * warp.low[t], parameters.width * warp.width[t]
+    low = parameters.low + parameters.width * warp.low[t]
+    width = parameters.width * warp.width[t]
     buffer = WARP.pack(low=low, width=width, bends=warp.bends[t], mixing=mixing)
     return Placement(sites, shifts, lambda theta: WarpTheta().run(theta, buffer)[0])

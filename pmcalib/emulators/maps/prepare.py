@@ -79,7 +79,8 @@ class Prepared:
 
     def with_transformed(self, z: np.ndarray) -> "Prepared":
         """With these transformed outputs in place of its own."""
-        rows, aligned = np.arange(len(z)), self.realign(z) if self.realign else None
+        rows = np.arange(len(z))
+        aligned = self.realign(z) if self.realign else None
         runs = replace(self.runs, outputs=Outputs(z if aligned is None else aligned.values, rows))
         maps = replace(self.maps, alignment=None if aligned is None else aligned.alignment)
         return replace(self, runs=runs, transformed=Outputs(z, rows), maps=maps, aligned=aligned)
@@ -107,16 +108,20 @@ def prepare(
     lined = shares_lines(runs.t)
     if lined and not is_whole_grid(runs.t):
         options = replace(options.only_if_named(), warp=options.warp)
-    groups, extremes = scale_groups(runs.index, "auto"), _extremes(runs.outputs)
+    groups = scale_groups(runs.index, "auto")
+    extremes = _extremes(runs.outputs)
     low, high = _by_group(extremes, groups)
     transforms = transforms_to_try(options.transform, low, high)
     positions = positions_to_align(runs, options.align)
     cube = Cube(runs)
     rows = spread_out(cube.unit, _MOST_RUNS, rng)
     rows = rows[np.argsort(np.sin(1 + cube.unit[rows]).sum(axis=1))]  # however the runs were listed
-    unit, bends, bent = cube.unit[rows], cube.bends, cube.continuous & (options.warp is not None)
+    unit = cube.unit[rows]
+    bends = cube.bends
+    bent = cube.continuous & (options.warp is not None)
     if lined:  # a few levels say nothing of the shape between them, but their spacing does
-        bends, bent = SharedGP.start(unit, bends, bent).bends, np.zeros_like(bent)
+        bends = SharedGP.start(unit, bends, bent).bends
+        bent = np.zeros_like(bent)
     # Mixing has a number for each pair of inputs. A curve says about twice as much as a scalar.
     mix = mix and len(rows) >= max(_LEAST_MIXED, (bent.sum() + 1) ** 2 / min(len(low), 2))
     mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & mix
@@ -129,7 +134,9 @@ def prepare(
         errors = np.min(
             [screening.rough_errors(t.forward(y), evened) for t in transforms[:2]], axis=0
         )
-        best, transform, blocks = None, transforms[0], None
+        best = None
+        transform = transforms[0]
+        blocks = None
         if len(rows) >= LEAST_RUNS and errors.any():
             forced = options.align == "affine"
             if positions is not None and (forced or screening.are_curves(y, errors, groups, noisy)):
@@ -184,8 +191,10 @@ def _as_declared(runs: Runs) -> Prepared:
 def _with_alignment(
     prepared: Prepared, best: Trial, positions: np.ndarray, unit: np.ndarray, rows: np.ndarray
 ) -> Prepared:
-    z, gp = prepared.transformed.read(), replace(best.gp, unit=unit)
-    warps, curves = best.warps, as_curves(z, positions)
+    z = prepared.transformed.read()
+    gp = replace(best.gp, unit=unit)
+    warps = best.warps
+    curves = as_curves(z, positions)
     if warps is None or len(warps) < len(z):
         warps = register(curves, bend(unit, gp.bends)[0] * gp.rates)
         gp = replace(gp, nugget=max(gp.nugget, least_nugget(len(z))))

@@ -17,9 +17,13 @@ def read(rows: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = rows.shape[-1]
     inside = np.clip(places, 1, count - 2)
     first = np.minimum(inside.astype(int), count - 3)
-    share, starts = (inside - first)[:, None], count * np.arange(rows.size // count)
-    at, flat = starts.reshape(*rows.shape[:2], 1) + first[:, None], rows.ravel()
+    share = (inside - first)[:, None]
+    starts = count * np.arange(rows.size // count)
+    at = starts.reshape(*rows.shape[:2], 1) + first[:, None]
+    flat = rows.ravel()
     a, b, c, d = (flat[at + k] for k in (-1, 0, 1, 2))
-    linear, square, cube = (c - a) / 2, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+    linear = (c - a) / 2
+    square = (a + c) / 2 - b
+    cube = (d - a) / 6 + (b - c) / 2
     values = (a + 4 * b + c) / 6 + share * (linear + share * (square + share * cube))
     return values, (linear + share * (2 * square + 3 * share * cube)) * (inside == places)[:, None]

@@ -60,7 +60,8 @@ class Transform:
 
     def backward(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`h(z)` and its slope."""
-        y, slope = z.copy(), np.ones(z.shape)
+        y = z.copy()
+        slope = np.ones(z.shape)
         for code in set(self.codes.tolist()) - {PLAIN}:
             own = np.clip(z[:, self.codes == code], -LARGEST, LARGEST)
             y[:, self.codes == code], slope[:, self.codes == code] = (
@@ -78,9 +79,11 @@ def candidates(low: np.ndarray, high: np.ndarray, *, anywhere: bool = False) -> 
     With `anywhere`, one applies wherever it is defined, however little it would change. The
     logarithm comes first, since an exact power law or decay ends the search.
     """
-    top, sign = np.maximum(-low, high), np.where(high <= 0, -1.0, 1.0)
+    top = np.maximum(-low, high)
+    sign = np.where(high <= 0, -1.0, 1.0)
     least = np.where(sign > 0, low, -high)
-    plain, zero = Transform.plain(len(low)), np.zeros(len(low))
+    plain = Transform.plain(len(low))
+    zero = np.zeros(len(low))
 
     def family(code: int, applies: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> Transform:
         return Transform(np.full(len(low), code), origin, unit).where(applies & (low < high), plain)

@@ -95,7 +95,8 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the kernels are tried. The blocks always use a thread for each local core.
         """
-        checked, rng = require_runs(runs, cls), fit_generator(random_seed)
+        checked = require_runs(runs, cls)
+        rng = fit_generator(random_seed)
         MapOptions(transform, warp, align).without("`NonseparableEmulator`", "transform", "align")
         data = GridRuns.read(checked, mean)
         options = candidates(data, kernel, smoothness, time)
@@ -191,7 +192,8 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             emulator's own uncertainty about `mean`.
         """
         if t is None:
-            p, controls = self._core.domain.parameters, self._core.domain.controls or NO_INPUTS
+            p = self._core.domain.parameters
+            controls = self._core.domain.controls or NO_INPUTS
             count = len(controls.read(x, "x"))
             unit = qmc.Halton(len(p), rng=0).random(count if count > 1 else 1024)
             t = p.from_unit(unit)
@@ -223,7 +225,8 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         With `idata` from `hyperparameter_model`, there is one draw for each of its own. Without,
         there are `draws` at the fitted hyperparameters.
         """
-        draws, rng = require_count(draws, "draws"), np.random.default_rng(random_seed)
+        draws = require_count(draws, "draws")
+        rng = np.random.default_rng(random_seed)
         with one_blas_thread():
             return summaries.draw_coefficients(self._core, idata, draws, rng, progressbar)
 

@@ -24,7 +24,8 @@ from pmcalib.gp.subsets import spread_out
 
 _N_LEFT_OUT = 200
 # The pilot's runs and positions under Kronecker algebra, and its points without.
-_PILOT_SIDE, _PILOT_POINTS = 150, 300
+_PILOT_SIDE = 150
+_PILOT_POINTS = 300
 # The largest Kronecker factor whose eigenvectors are cheaper than the approximation.
 _MOST_IN_FACTOR = 4000
 
@@ -76,7 +77,8 @@ class Approximation:
         """The partition that suits the correlation `like`."""
         if (sizes := self.sizes(data, like)) is None:
             return None
-        (n_blocks, n_knots), (runs, positions) = sizes, data.unit
+        n_blocks, n_knots = sizes
+        runs, positions = data.unit
         knots = self.knots
         if knots is None:
             knots = blocks.choose_knots(runs, positions, n_knots, rng)
@@ -99,7 +101,8 @@ def fit_correlation(
 ) -> tuple[Correlation, Partition | None]:
     """The posterior mode for the best of `options`, and the partition that it was found under."""
     approximation.sizes(data, options[0])  # refuses a job that is too large, before any work
-    n_terms, n_outputs = len(data.reduced.trend), len(data.reduced.mixing)
+    n_terms = len(data.reduced.trend)
+    n_outputs = len(data.reduced.mixing)
     if data.n_points - n_terms < max(2 * n_outputs, 1):
         raise ValueError(
             f"`runs` has {data.n_points} points, too few to estimate {n_terms} terms of the mean "
@@ -112,7 +115,8 @@ def fit_correlation(
     with progress("Choosing the kernel", len(tasks), show=progressbar) as advance:
         pilots = map_tasks(_pilot, tasks, executor=executor, advance=advance)
     start = max(pilots, key=lambda mode: mode.log_density).correlation
-    partition, size = approximation.build(data, start, rng), data.n_points * n_outputs
+    partition = approximation.build(data, start, rng)
+    size = data.n_points * n_outputs
     with progress("Finding the mode", None, show=progressbar) as advance:  # type: ignore[arg-type]
         solve = data.solver(start, partition)
         mode = find_mode(solve, off_the_plateaus(start), size, 0.005 + size / 1e6, advance)
@@ -135,8 +139,10 @@ def widening(emulator: NonseparableSurrogate, rng: np.random.Generator) -> np.nd
     It is the mean squared leave-one-run-out score, if that is above 1, times Akaike's allowance
     for the hyperparameters of the inputs. With all hyperparameters given, it is 1.
     """
-    data, correlation = emulator.data, emulator.correlation
-    (runs, inputs), factor = data.unit[0].shape, np.ones(data.outputs.shape[2])
+    data = emulator.data
+    correlation = emulator.correlation
+    runs, inputs = data.unit[0].shape
+    factor = np.ones(data.outputs.shape[2])
     if len(correlation.fixed) == len(correlation.values):
         return factor
     rows = np.sort(rng.permutation(runs)[:_N_LEFT_OUT])

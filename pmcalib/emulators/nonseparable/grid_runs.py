@@ -81,7 +81,8 @@ class GridRuns:
         columns = runs.unit_inputs().shape[1] + grid.rank
         n_bytes = 64.0 * size + 24.0 * len(runs) * len(grid) * columns
         require_memory(n_bytes, job, "Thin the grid, or use `LocalGPEmulator`.")
-        controls, parameters = runs.controls, runs.parameters
+        controls = runs.controls
+        parameters = runs.parameters
         names = controls.names + parameters.names
         axes = Inputs(
             (*names, *(f"{name} (index)" if name in names else name for name in grid.axis_names)),
@@ -121,7 +122,9 @@ class GridRuns:
     def encode(self, inputs: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Any runs and positions on the unit cube."""
         count = inputs.shape[1]
-        axes, low, width = self.axes, self.axes.low[count:], self.axes.width[count:]
+        axes = self.axes
+        low = self.axes.low[count:]
+        width = self.axes.width[count:]
         run_axes = Inputs(axes.names[:count], axes.low[:count], axes.high[:count], axes.levels)
         # A rough correlation would tell 0.3 from 0.1 + 0.2.
         return run_axes.encode(inputs), np.round((grid - low) / width, 13)
@@ -167,7 +170,8 @@ class GridRuns:
         self, like: Correlation, partition: Partition | None, labels: np.ndarray | None = None
     ) -> Callable[[Correlation], Solver]:
         """From hyperparameters to the GP. With no `partition`, they must stay separable."""
-        values, n_terms = self.reduced.values, len(self.reduced.trend)
+        values = self.reduced.values
+        n_terms = len(self.reduced.trend)
         if partition is None:
             lattice = Lattice.find(like, *self.unit)
             assert lattice is not None

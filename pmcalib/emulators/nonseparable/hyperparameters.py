@@ -50,11 +50,14 @@ def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | N
 def _declare(
     emulator: NonseparableSurrogate, priors: PriorsLike | None, starts: dict[str, Start] | None
 ) -> pm.Model:
-    data, fitted = emulator.data, emulator.correlation
+    data = emulator.data
+    fitted = emulator.correlation
     with pm.Model(model=None) as model:
-        book, pieces = Priors(model, priors, None, starts), []
+        book = Priors(model, priors, None, starts)
+        pieces = []
         for name, value in fitted.values.items():
-            dims, unit = labels(data, fitted, name), unit_of(data, name)
+            dims = labels(data, fitted, name)
+            unit = unit_of(data, name)
             natural = np.reshape(value * unit, [len(ticks) for ticks in dims.values()])
             # Kronecker algebra holds only without an interaction.
             if name != "interaction" or emulator.partition is not None:
@@ -110,7 +113,8 @@ def _likelihood(emulator: NonseparableSurrogate) -> Callable[[np.ndarray], tuple
 
 def _fitted_point(emulator: NonseparableSurrogate, objective: Objective) -> np.ndarray:
     """The emulator's own values in the sampler's space, moved off any limit that they are at."""
-    model, values = objective.model, emulator.correlation.values
+    model = objective.model
+    values = emulator.correlation.values
     natural = {name: value * unit_of(emulator.data, name) for name, value in values.items()}
     natural["log_nugget"] = np.log(np.maximum(values["nugget"], 1.01 * LIMITS["nugget"][0]))
     for name in natural.keys() & {"interaction", "exponent", "power"}:

@@ -24,8 +24,10 @@ from pmcalib.emulators.source import Focus
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
 
 # Each density factorises a matrix of the first order, and each predictive draw one of the second.
-MOST_CELLS, MOST_PLACES = 2000, 6000
-_NEAR_POINTS, _N_TARGETS = 1500, 256
+MOST_CELLS = 2000
+MOST_PLACES = 6000
+_NEAR_POINTS = 1500
+_N_TARGETS = 256
 
 
 def nonseparable_layout(
@@ -45,7 +47,8 @@ def nonseparable_layout(
     grid, position, variable = data.locate(points.index)
     pairs, place = np.unique(points.site * len(grid) + position, return_inverse=True)
     site, position = np.divmod(pairs, len(grid))
-    variable, count = np.broadcast_to(variable, len(points)), len(pairs)
+    variable = np.broadcast_to(variable, len(points))
+    count = len(pairs)
     if focus is None:
         points.from_outputs(domain.index)  # refuses measurements beyond the grid
     _require_few(len(points) if focus is None else 0, count)
@@ -59,7 +62,8 @@ def nonseparable_layout(
     with one_blas_thread():
         joint = _smooth_solver(data, solver, partition, points.x, thetas, theta_axes).joint(unit)
     _, _, trend, mixing = data.reduced
-    centre, constant = data.outputs.mean(axis=(0, 1)), data.terms(natural)
+    centre = data.outputs.mean(axis=(0, 1))
+    constant = data.terms(natural)
 
     def terms_at(several: np.ndarray) -> np.ndarray:
         moved = np.tile(natural, (len(several), 1, 1))
@@ -145,7 +149,8 @@ def _smooth_solver(
     if partition is None or not partition.metric[theta_axes].any():
         return solver
     correlation = solver.correlation
-    (runs, positions), reach = data.unit, correlation.reach()
+    runs, positions = data.unit
+    reach = correlation.reach()
     turn = np.arange(max(len(x), _N_TARGETS))
     targets = np.hstack([x[turn % len(x)], thetas[turn % len(thetas)]])
     count = min(len(runs), max(MOST_WHOLE, _NEAR_POINTS // len(positions)))
@@ -156,7 +161,8 @@ def _smooth_solver(
     # Every target's nearest run, then every target's second nearest, and so on.
     candidates, first = np.unique(nearest.T, return_index=True)
     near = candidates[np.argsort(first)[:count]]
-    n_blocks, rng = count_blocks(count, len(positions)), np.random.default_rng(0)
+    n_blocks = count_blocks(count, len(positions))
+    rng = np.random.default_rng(0)
     new = choose_blocks(runs[near], positions, reach, n_blocks, partition.knots, rng, whole=True)
     points = all_points(runs, positions)
     moves = np.repeat(np.isin(np.arange(len(runs)), near), len(positions))

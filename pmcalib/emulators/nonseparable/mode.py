@@ -56,9 +56,11 @@ def find_mode(
     names = np.array([name for name, value in start.values.items() for _ in value])
     free = ~np.isin(names, start.fixed)
     names = names[free]
-    plain, near_one = names == "interaction", np.isin(names, ("exponent", "power"))
+    plain = names == "interaction"
+    near_one = np.isin(names, ("exponent", "power"))
     centre, spread = np.array([LOG_NORMAL.get(n, (0, np.inf)) for n in names]).reshape(-1, 2).T
-    scale, best = float(max(n_values, 1)), Mode(-np.inf, start)
+    scale = float(max(n_values, 1))
+    best = Mode(-np.inf, start)
 
     def search_space(values: np.ndarray) -> np.ndarray:
         logs = np.log(np.where(near_one, _CEILING - values, np.where(plain, 1, values)))
@@ -66,7 +68,8 @@ def find_mode(
 
     def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        vector, grown = start.vector, np.exp(z)
+        vector = start.vector
+        grown = np.exp(z)
         vector[free] = np.where(
             plain, z, np.where(near_one, np.minimum(_CEILING - grown, 1), grown)
         )

@@ -27,7 +27,8 @@ def candidates(
         raise ValueError(f"smoothness={smoothness!r} is unknown. Use 0.5, 1.5, 2.5 or np.inf.")
     if kernel in ("three_way", "squared_exponential") and smoothness is not None:
         raise ValueError(f"kernel={kernel!r} has no `smoothness` to choose. Leave it out.")
-    names, n_inputs = data.axes.encoded_names, data.unit[0].shape[1]
+    names = data.axes.encoded_names
+    n_inputs = data.unit[0].shape[1]
     place = np.arange(len(names))
     grid = place >= n_inputs
     if time is not None:
@@ -96,7 +97,8 @@ def show(data: GridRuns, correlation: Correlation) -> xr.Dataset:
     """The hyperparameters in natural units."""
     arrays = {}
     for name, value in correlation.values.items():
-        coords, value = labels(data, correlation, name), value * unit_of(data, name)
+        coords = labels(data, correlation, name)
+        value = value * unit_of(data, name)
         arrays[name] = xr.DataArray(value if coords else value[0], coords, list(coords))
     return xr.Dataset(arrays)
 
@@ -118,7 +120,8 @@ def fix(
 
 
 def _read(data: GridRuns, like: Correlation, name: str, value: Any, argument: str) -> np.ndarray:
-    where, count = name if name == argument else f"{argument}[{name!r}]", len(like.values[name])
+    where = name if name == argument else f"{argument}[{name!r}]"
+    count = len(like.values[name])
     if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] in value.indexes:
         value = value.to_series()
     if hasattr(value, "items") and labels(data, like, name):

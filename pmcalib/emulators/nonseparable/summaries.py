@@ -34,7 +34,8 @@ def mean_response(
     mean -= average
 
     sample = inputs[np.random.default_rng(0).permutation(len(inputs))[:_MOST_AVERAGED]]
-    step, variance = max(1, _CHUNK // len(sample)), []
+    step = max(1, _CHUNK // len(sample))
+    variance = []
     for part in np.split(grid, np.arange(step, len(grid), step)):
         terms = data.terms(all_points(sample, part))
         variance.append(emulator.solver.average_variance(*data.encode(sample, part), terms))
@@ -59,14 +60,16 @@ def draw_coefficients(
     show: bool,
 ) -> xr.Dataset:
     """The draws of section 3.2, at the mode or at each draw of the hyperparameters."""
-    data, correlation = emulator.data, emulator.correlation
+    data = emulator.data
+    correlation = emulator.correlation
     if idata is None:
         drawn = [_draw(emulator.solver, rng) for _ in range(draws)]
         coords: dict[str, Labels] = {"chain": [0], "draw": np.arange(draws)}
     else:
         posterior = _read_posterior(idata, list(correlation.values))
         coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
-        shape, drawn = [len(labels) for labels in coords.values()], []
+        shape = [len(labels) for labels in coords.values()]
+        drawn = []
         solve = data.solver(correlation, emulator.partition)
         with progress("Drawing", shape[0] * shape[1], show=show) as advance:
             for chain, draw in np.ndindex(*shape):
@@ -118,7 +121,9 @@ def _read_posterior(idata: xr.DataTree, names: list[str]) -> xr.Dataset:
 def _draw(solver: Solver, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, and a root of the cross-output covariance."""
     regression = solver.regression
-    count, knots, root = regression.n_outputs, regression.n_knots, regression.scatter_root
+    count = regression.n_outputs
+    knots = regression.n_knots
+    root = regression.scatter_root
     if count:
         standard = stats.invwishart.rvs(regression.freedom, np.eye(count), random_state=rng)
         root = root @ np.linalg.cholesky(np.atleast_2d(standard))

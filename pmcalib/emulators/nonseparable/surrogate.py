@@ -46,7 +46,8 @@ class NonseparableSurrogate(Surrogate):
     widening: np.ndarray
 
     def describe(self) -> tuple[list[str], list[str]]:
-        how, partition = "exact", self.partition
+        how = "exact"
+        partition = self.partition
         if partition is not None and len(partition.centres) > 1:
             how = f"{len(partition.centres)} blocks, {counted(len(partition.knots), 'knot')}"
         runs = counted(len(self.data.inputs), "run")
@@ -80,11 +81,14 @@ class NonseparableSurrogate(Surrogate):
 
     def predict_grid(self, inputs: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean `(runs, positions, variables)` and the relative variance `(runs, positions)`."""
-        data, solver, shape = self.data, self.solver, (len(inputs), len(grid))
+        data = self.data
+        solver = self.solver
+        shape = (len(inputs), len(grid))
         count = data.outputs.shape[2]
         job = f"Predicting {shape[1] * count} outputs at {shape[0]} points"
         require_memory(40.0 * count * np.prod(shape), job, "Predict fewer points at a time.")
-        mean, variance = np.empty((*shape, count)), np.empty(shape)
+        mean = np.empty((*shape, count))
+        variance = np.empty(shape)
         step = max(1, min(_CHUNK // len(grid), 2**22 // len(data.grid), 1024))
 
         def fill(start: int) -> None:

@@ -107,7 +107,8 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
                 "or call `fit` on all the runs."
             )
         x, sites = fit_sites(new, old.options, executor=executor, progressbar=progressbar)
-        x, sites = np.vstack([old.x, x]), old.sites + sites
+        x = np.vstack([old.x, x])
+        sites = old.sites + sites
         return wrap(type(self), replace(old, domain=new.domain, x=x, sites=sites))
 
     @property
@@ -123,7 +124,8 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         units unless the site has `maps`, which then lie between. With several outputs there is a
         row for each basis vector of each site.
         """
-        parameters, rows = self._core.domain.parameters, []
+        parameters = self._core.domain.parameters
+        rows = []
         lengthscales = [f"lengthscale[{name}]" for name in parameters.names]
         for i, site in enumerate(self._core.sites):
             sizes = np.sqrt(np.mean(site.basis.vectors**2, axis=0))

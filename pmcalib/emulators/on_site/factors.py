@@ -35,7 +35,8 @@ def _condition(
 ) -> bool:
     """Replace `y` by ``K^-1 y``, and pack the inverse factor. SciPy would hold the GIL for this."""
     n = len(points)
-    matrix, work = np.empty((n, n)), np.empty(n)
+    matrix = np.empty((n, n))
+    work = np.empty(n)
     for i in range(n):
         correlation_row(code, power, rates, points[i], columns, i, matrix[i], work)
         matrix[i, i] = 1 + nugget
@@ -45,7 +46,8 @@ def _condition(
     backward_solve(matrix, y)
     invert_triangle(matrix)
     for i in range(n):
-        row, out = matrix[i], triangle[i * (i + 1) // 2 :]
+        row = matrix[i]
+        out = triangle[i * (i + 1) // 2 :]
         for k in range(i + 1):
             out[k] = row[k]
     return True

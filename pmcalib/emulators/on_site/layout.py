@@ -24,7 +24,8 @@ from pmcalib.likelihood.layout import Layout, Moments, Term, Values, white_noise
 _CHEAP = 1e6
 # Beyond this many, the search for the mode takes each variance from a few runs, unchecked. That
 # search only places the chains' starts and the focus, outside which the variance is exact.
-_CHEAP_TO_SEARCH, _SEARCH_RANK = 1e7, 32
+_CHEAP_TO_SEARCH = 1e7
+_SEARCH_RANK = 32
 
 
 def mapped_layout(
@@ -41,7 +42,8 @@ def mapped_layout(
     """
     if all(site.maps.limits is None for site in sites):
         return inner(points, focus)
-    nodes, count = Nodes(domain, points), len(sites[0].basis.mean)
+    nodes = Nodes(domain, points)
+    count = len(sites[0].basis.mean)
     at = nodes.points.site * count + nodes.output
     limits = nodes.read @ np.vstack([site.maps.limits for site in sites])[at]  # type: ignore[misc]
     if all(site.maps.is_linear for site in sites):
@@ -66,12 +68,16 @@ def site_layout(
 ) -> Layout:
     """The layout at `points`, whose sites are the `matched` ones among `sites`."""
     used, position = np.unique(matched, return_inverse=True)
-    cells, read = split_by(position[points.site]), points.from_outputs(domain.index)
+    cells = split_by(position[points.site])
+    read = points.from_outputs(domain.index)
     offset, white = np.empty((2, len(points)))
-    kept, leftover = [], []
+    kept = []
+    leftover = []
     for site, rows in zip(used, cells, strict=True):
-        basis, measure = sites[site].basis, read[rows]
-        offset[rows], white[rows] = measure @ basis.mean, measure @ basis.white
+        basis = sites[site].basis
+        measure = read[rows]
+        offset[rows] = measure @ basis.mean
+        white[rows] = measure @ basis.white
         kept.append(measure @ basis.vectors)
         leftover.append(measure @ basis.leftover)
     order = np.argsort(np.concatenate(cells))
@@ -84,7 +90,8 @@ def site_layout(
     if not which:
         return Layout(lambda values: Moments(None, fixed), offset, None, terms, errors)
 
-    placed, packed = domain.parameters.encode, factors.packed
+    placed = domain.parameters.encode
+    packed = factors.packed
     owners = [sites[site] for site in used for _ in sites[site].processes]
     warps = [site.warp for site in owners]
     entries = np.diff(factors.starts)[which].sum()
@@ -92,9 +99,11 @@ def site_layout(
         buffer = pack_sites(factors, which, warps=warps)
     else:
         thetas = np.empty(0) if focus is None else np.array([*map(placed, focus.theta)])
-        floors, limit = np.zeros(len(which)), None
+        floors = np.zeros(len(which))
+        limit = None
         if focus is None:
-            region, limit = Region.everywhere(len(domain.parameters)), _SEARCH_RANK
+            region = Region.everywhere(len(domain.parameters))
+            limit = _SEARCH_RANK
         else:
             region = Region.around(thetas)
             precision = focus.precision @ loading.power(2)

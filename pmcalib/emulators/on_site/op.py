@@ -78,9 +78,15 @@ def pack_sites(
 ) -> np.ndarray:
     """The buffer for the GPs `which`, with their short variances in `region` if there is one."""
     factors.prepare(which)
-    gps, shorts = [factors.gps[j] for j in which], shorts or [None] * len(which)
-    sizes, numbers, first, short_first, short_start = [], [], 0, 0, 0
-    warps, rows = warps or [None] * len(which), list[np.ndarray]()
+    gps = [factors.gps[j] for j in which]
+    shorts = shorts or [None] * len(which)
+    sizes = []
+    numbers = []
+    first = 0
+    short_first = 0
+    short_start = 0
+    warps = warps or [None] * len(which)
+    rows = list[np.ndarray]()
     for j, (process, points, _), short, warp in zip(which, gps, shorts, warps, strict=True):
         rank, *extent = (len(short.points), short.scale, short.reach) if short else (-1, 1, 1)
         exact = [len(points), first, factors.starts[j]]
@@ -90,8 +96,10 @@ def pack_sites(
         rows += [warp.low, warp.width, warp.bends, *warp.mixing] if warp else []
         numbers.append([process.power, process.variance, process.nugget, *extent])
         first += len(points)
-        short_first, short_start = short_first + max(rank, 0), short_start + rank * (rank + 1) // 2
-    present, inputs = [short for short in shorts if short], gps[0][1].shape[1]
+        short_first = short_first + max(rank, 0)
+        short_start = short_start + rank * (rank + 1) // 2
+    present = [short for short in shorts if short]
+    inputs = gps[0][1].shape[1]
     polynomials = polynomials or Polynomials.none(len(which), inputs)
     return _TABLES.pack(
         sizes=sizes,
@@ -117,7 +125,8 @@ def _unexplained(factor: np.ndarray, k: np.ndarray, count: int, weights: np.ndar
     """``1 - |F k|^2``, and in `weights` its gradient by ``log(k)``, from one pass over `F`."""
     total = 1.0
     for i in range(count):
-        row, weights[i] = factor[i * (i + 1) // 2 :], 0.0
+        row = factor[i * (i + 1) // 2 :]
+        weights[i] = 0.0
         value = dot(row, k, i + 1)
         add_scaled(weights, value, row, i + 1)
         total -= value * value
@@ -164,21 +173,37 @@ def _from_runs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means and then the variances, and their Jacobian. Those that are `spared` are 0."""
     t = _read(buffer)
-    count, inputs, most = len(t.sizes), len(theta), 0
+    count = len(t.sizes)
+    inputs = len(theta)
+    most = 0
     for j in range(count):
         most = max(most, t.sizes[j, 1])
     values = np.zeros(2 * count)
-    jacobian, slopes = np.zeros((2 * count, inputs)), np.zeros((4, inputs))
-    k, weights = np.empty(most), np.empty(most)
-    by_radius, by_exact, by_short, unused = slopes[0], slopes[1], slopes[2], slopes[3]
+    jacobian = np.zeros((2 * count, inputs))
+    slopes = np.zeros((4, inputs))
+    k = np.empty(most)
+    weights = np.empty(most)
+    by_radius = slopes[0]
+    by_exact = slopes[1]
+    by_short = slopes[2]
+    unused = slopes[3]
     squared = _squared_radius(theta, t.centre, t.whiten, by_radius)
-    unit, unchained = theta.copy(), np.empty((0, inputs))
+    unit = theta.copy()
+    unchained = np.empty((0, inputs))
     for j in range(count):
         if spared[j] and spared[count + j]:
             continue
-        size, numbers, rates = t.sizes[j], t.numbers[j], t.rates[j]
-        code, runs, first, rank, power = size[0], size[1], size[2], size[4], numbers[0]
-        own, chain, at = unit, unchained, size[7]
+        size = t.sizes[j]
+        numbers = t.numbers[j]
+        rates = t.rates[j]
+        code = size[0]
+        runs = size[1]
+        first = size[2]
+        rank = size[4]
+        power = numbers[0]
+        own = unit
+        chain = unchained
+        at = size[7]
         if at >= 0:
             w = t.warps[at : at + 3 + inputs]
             own, chain = warp_point(theta, w[0], w[1], w[2], w[3:])
@@ -197,7 +222,8 @@ def _from_runs(
         if spared[count + j]:
             continue
 
-        exact, short = 0.0, 0.0
+        exact = 0.0
+        short = 0.0
         for d in range(inputs):
             by_exact[d] = by_short[d] = 0.0
         if share > 0:
@@ -212,7 +238,8 @@ def _from_runs(
         if len(chain):
             _carry_back(by_exact, chain)
             _carry_back(by_short, chain)
-        latent, out = share * exact + (1 - share) * short, jacobian[count + j]
+        latent = share * exact + (1 - share) * short
+        out = jacobian[count + j]
         # Rounding can take the latent variance below zero at a run.
         values[count + j] = numbers[1] * (numbers[2] + (0.0 if latent < 0 else latent))
         if latent > 0:
@@ -225,7 +252,8 @@ def _from_runs(
 @compiled(VECTOR, VECTOR, BUFFER)
 def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
-    count, by_radius = len(t.sizes), np.zeros(len(theta))
+    count = len(t.sizes)
+    by_radius = np.zeros(len(theta))
     squared = _squared_radius(theta, t.heart_centre, t.heart_whiten, by_radius)
     share, slope = _exact_share(squared, 1.0)
     spared = np.empty(2 * count, dtype=np.bool_)
@@ -236,7 +264,8 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
     for j in range(2 * count if share < 1 else 0):
         if t.passed[j]:
             row = t.coefficients[j]
-            value, chain = dot(row, terms[0], len(row)), 1.0
+            value = dot(row, terms[0], len(row))
+            chain = 1.0
             if j >= count:
                 value = chain = np.exp(value)
             for d in range(len(theta)):
@@ -251,7 +280,8 @@ def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tupl
 def _pullback(
     jacobian: np.ndarray, by_mean: np.ndarray, by_variance: np.ndarray
 ) -> tuple[np.ndarray]:
-    count, inputs = len(by_mean), jacobian.shape[1]
+    count = len(by_mean)
+    inputs = jacobian.shape[1]
     gradient = np.zeros(inputs)
     for j in range(count):
         add_scaled(gradient, by_mean[j], jacobian[j], inputs)

@@ -15,8 +15,10 @@ from pmcalib.backend.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, co
 from pmcalib.backend.runtime.parallel import map_tasks
 from pmcalib.emulators.on_site.short_variance import Region, in_unit_ball
 
-_MOST_TERMS, _HIGHEST_DEGREE = 300, 8
-_N_FITTED, _N_CHECKED = 192, 256
+_MOST_TERMS = 300
+_HIGHEST_DEGREE = 8
+_N_FITTED = 192
+_N_CHECKED = 256
 # The heart is this many times as wide as the nearer half of the draws.
 _WIDER = 1.5
 
@@ -52,13 +54,15 @@ def monomials(
     u: np.ndarray, centre: np.ndarray, whiten: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """`(1 + inputs, terms)`: the terms, and then their slopes by each entry of `u`."""
-    terms, z = np.zeros((1 + len(u), 1 + len(steps))), np.zeros(len(whiten))
+    terms = np.zeros((1 + len(u), 1 + len(steps)))
+    z = np.zeros(len(whiten))
     for row in range(len(whiten)):
         for d in range(len(u)):
             z[row] += whiten[row, d] * (u[d] - centre[d])
     terms[0, 0] = 1.0
     for k in range(len(steps)):
-        earlier, axis = steps[k, 0], steps[k, 1]
+        earlier = steps[k, 0]
+        axis = steps[k, 1]
         value = terms[0, earlier]
         terms[0, k + 1] = value * z[axis]
         for d in range(len(u)):
@@ -84,14 +88,18 @@ def fit_polynomials(
     Errors are judged beside each variance plus its floor. Together, those of the means come to
     at most `tolerance` sds, so that they cannot move the posterior by more.
     """
-    inputs, count, region = draws.shape[1], len(floors), _heart(draws)
+    inputs = draws.shape[1]
+    count = len(floors)
+    region = _heart(draws)
     degree = max(d for d in range(_HIGHEST_DEGREE + 1) if comb(inputs + d, d) <= _MOST_TERMS)
-    steps, root = _steps(inputs, degree), np.linalg.inv(region.whiten)
+    steps = _steps(inputs, degree)
+    root = np.linalg.inv(region.whiten)
     z = in_unit_ball(_N_FITTED + _N_CHECKED, inputs)
     found = map_tasks(moments, [(u,) for u in region.centre + z @ root.T])
     mean, variance, jacobian = map(np.array, zip(*found, strict=True))
     terms = np.array([_monomials(at, np.zeros(inputs), np.eye(inputs), steps) for at in z])
-    fitted, checked = slice(_N_FITTED), slice(_N_FITTED, None)
+    fitted = slice(_N_FITTED)
+    checked = slice(_N_FITTED, None)
     # A variance of zero has no logarithm, and so fails the check.
     with np.errstate(all="ignore"):
         jacobian[:, count:] /= variance[..., None]

@@ -12,9 +12,11 @@ _N_TARGETS = 256
 # The region reaches this many times as far as the farthest draw.
 MARGIN = 1.2
 # A GP that needs only a few runs in a region this many times as wide keeps to them there.
-_WIDE, _FEW = 3.0, 16
+_WIDE = 3.0
+_FEW = 16
 # The variance to check against comes from so many runs at a time, to this share of the tolerance.
-_STRIP, _SLACK = 128, 0.05
+_STRIP = 128
+_SLACK = 0.05
 
 
 def in_unit_ball(count: int, inputs: int) -> np.ndarray:
@@ -46,7 +48,8 @@ class Region:
     @classmethod
     def around(cls, draws: np.ndarray) -> "Region":
         """A region that holds `draws` of the unit cube, `(draws, inputs)`."""
-        centre, inputs = draws.mean(axis=0), draws.shape[1]
+        centre = draws.mean(axis=0)
+        inputs = draws.shape[1]
         gaps = draws - centre
         root = np.linalg.cholesky(gaps.T @ gaps / len(gaps) + 1e-12 * np.eye(inputs))
         root *= MARGIN * max(1.0, np.linalg.norm(np.linalg.solve(root, gaps.T), axis=0).max())
@@ -80,16 +83,19 @@ def shorten_variance(
 
     None means that no subset pays. A `limit` on the runs overrides the tolerance.
     """
-    process, half = gp.process, len(gp.points) // 2
+    process = gp.process
+    half = len(gp.points) // 2
     cross = process.correlation(np.vstack([region.targets, region.far_targets]), gp.points)
     least = process.nugget + floor / process.variance + 1e-300
     exact = _unexplained(gp.inverse, cross, _SLACK * tolerance * least)
-    weight, tolerance = 1 / (exact + least), (1 - _SLACK) * tolerance
+    weight = 1 / (exact + least)
+    tolerance = (1 - _SLACK) * tolerance
     if len(region.far_targets):
         short, error = _choose(gp, cross, exact, weight, tolerance, min(_FEW, half))
         if error <= tolerance:
             return replace(short, reach=_WIDE)
-    near, most = slice(len(region.targets)), half if limit is None else min(limit, half)
+    near = slice(len(region.targets))
+    most = half if limit is None else min(limit, half)
     short, error = _choose(gp, cross[near], exact[near], weight[near], tolerance, most)
     return short if error <= tolerance or limit is not None else None
 
@@ -118,7 +124,8 @@ def _choose(
 ) -> tuple[ShortVariance, float]:
     """Add runs greedily, by how much variance each explains. Also return the worst error."""
     runs = GreedyRuns(gp, cross, most, stride=2)
-    wanted, latent = exact * weight, np.ones(len(cross))
+    wanted = exact * weight
+    latent = np.ones(len(cross))
     for rank in range(most + 1):
         short = latent * weight
         scale = float(short @ wanted / (short @ short + 1e-300))

@@ -93,12 +93,15 @@ def fit_sites(
 ) -> tuple[np.ndarray, tuple[Site, ...]]:
     """The distinct rows of the runs' `x`, and a surrogate for each."""
     first, group = distinct_rows(runs.x)
-    x, members, controls = runs.x[first], split_by(group), runs.controls
+    x = runs.x[first]
+    members = split_by(group)
+    controls = runs.controls
     points = runs.parameters.encode(runs.t)
     _require_enough(runs, x, [len(np.unique(points[rows], axis=0)) for rows in members])
     require_room(map(len, members))
 
-    tasks, usable = [], np.ones(len(x), dtype=bool)
+    tasks = []
+    usable = np.ones(len(x), dtype=bool)
     domain = replace(runs.domain, controls=NO_INPUTS)
     for i, rows in enumerate(members):
         # A copy, so that a task carries no other site's outputs to its worker.
@@ -157,9 +160,11 @@ def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
     rng = np.random.default_rng(options.seed)
     prepared = prepare(runs, MapOptions(options.transform, options.warp, None), rng)
     seen = prepared.runs
-    points, blocks = seen.placed_inputs(), decompose(seen, options.n_basis, options.scaling, rng)
+    points = seen.placed_inputs()
+    blocks = decompose(seen, options.n_basis, options.scaling, rng)
     rows = spread_out(points, _MOST_FITTED, np.random.default_rng(options.seed))
-    troubles, least = [], prepared.process_options(len(points))["least_nugget"]
+    troubles = []
+    least = prepared.process_options(len(points))["least_nugget"]
     # A GP's own widening knows nothing of a warp that the same runs chose, so this replaces it.
     flattery = prepared.optimism if seen.domain.warp and prepared.metric is not None else None
 

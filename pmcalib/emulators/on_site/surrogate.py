@@ -78,11 +78,13 @@ class OnSiteSurrogate(Surrogate):
     def _predict(
         self, x: np.ndarray, t: np.ndarray, *, mapped: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        unit, site = self.domain.parameters.encode(t), locate_sites(self.controls, self.x, x)
+        unit = self.domain.parameters.encode(t)
+        site = locate_sites(self.controls, self.x, x)
         mean, variance = np.empty((2, len(site), len(self.sites[0].basis.mean)))
 
         def fill(i: int, at: np.ndarray, gps: Iterator[Conditioned]) -> None:
-            own, queries = self.sites[i], self.sites[i].place(unit[at])
+            own = self.sites[i]
+            queries = self.sites[i].place(unit[at])
             latent = own.basis.predict(*stack_weights([gp.predict(queries) for gp in gps], len(at)))
             mean[at], variance[at] = own.maps.backward(queries, *latent) if mapped else latent
 
@@ -112,11 +114,14 @@ class OnSiteSurrogate(Surrogate):
         true, mean, variance, unseen = np.empty((4, len(rows), len(self.sites[0].basis.mean)))
 
         def fill(i: int, at: np.ndarray, gps: Iterator[Conditioned]) -> None:
-            basis, weights = self.sites[i].basis, self.sites[i].weights
-            out, folds = rows[at] - starts[i], fold[starts[i] : starts[i + 1]]
+            basis = self.sites[i].basis
+            weights = self.sites[i].weights
+            out = rows[at] - starts[i]
+            folds = fold[starts[i] : starts[i + 1]]
             pairs = [predict_left_out(gp, weights[:, j], out, folds) for j, gp in enumerate(gps)]
             left = basis.left_out(weights[out], *stack_weights(pairs, len(at)))
-            maps, queries = self.sites[i].maps, self.sites[i].points[out]
+            maps = self.sites[i].maps
+            queries = self.sites[i].points[out]
             [true[at]] = maps.backward(queries, left.true)
             mean[at], variance[at], unseen[at] = maps.backward(queries, *left[1:4])  # type: ignore[arg-type]
 
@@ -142,7 +147,8 @@ class OnSiteSurrogate(Surrogate):
         from pmcalib.emulators.by_site.on_site import on_site_by_unit
         from pmcalib.emulators.on_site.layout import mapped_layout, site_layout
 
-        matched, typical = locate_sites(self.controls, self.x, points.x), None
+        matched = locate_sites(self.controls, self.x, points.x)
+        typical = None
         own = [self.sites[i] for i in matched]
         if focus is not None and any(site.maps.transform for site in own):
             typical = self._predict(points.x, focus.theta[[0] * len(own)], mapped=False)[0]

@@ -27,7 +27,8 @@ class Whitener:
     """
 
     def __init__(self, process: Process, points: np.ndarray) -> None:
-        self._process, self._points = process, points
+        self._process = process
+        self._points = points
         self.inverse = process.inverse_factor(points)
         ones = self.inverse.sum(axis=1)
         self.size = float(np.linalg.norm(ones))
@@ -54,8 +55,10 @@ def log_marginal(process: Process, points: np.ndarray, y: np.ndarray) -> tuple[f
 
     Also its gradient by the logarithms of the rates and of the nugget. No output may be constant.
     """
-    (n, outputs), whitener = y.shape, Whitener(process, points)
-    gram, total = np.zeros((n, n)), 0.0
+    n, outputs = y.shape
+    whitener = Whitener(process, points)
+    gram = np.zeros((n, n))
+    total = 0.0
     for start in range(0, outputs, _CHUNK):
         white = whitener.contrast @ y[:, start : start + _CHUNK]
         squares = np.einsum("ij,ij->j", white, white)
@@ -75,7 +78,8 @@ def log_marginal(process: Process, points: np.ndarray, y: np.ndarray) -> tuple[f
 def log_prior(rates: np.ndarray, nugget: float, runs: int) -> tuple[float, np.ndarray]:
     """The jointly robust prior, and its gradient as in `log_marginal`."""
     spacing = runs ** (-1 / len(rates))
-    terms, rate = np.append(spacing * rates, nugget), spacing * (_EXPONENT + len(rates))
+    terms = np.append(spacing * rates, nugget)
+    rate = spacing * (_EXPONENT + len(rates))
     total = terms.sum()
     return _EXPONENT * np.log(total) - rate * total, terms * (_EXPONENT / total - rate)
 
@@ -111,7 +115,8 @@ def refit_errors(
 ) -> np.ndarray:
     """Squared standardised errors `(out, outputs)` of a fit that never saw the runs `out`."""
     moves = np.ptp(y[~out], axis=0) > 0
-    rest, seen = points[~out], y[~out][:, moves]
+    rest = points[~out]
+    seen = y[~out][:, moves]
     errors = np.full((out.sum(), y.shape[1]), np.nan)
     if moves.any():
         process = find_mode(process, rest, seen, free, weight)[1]
@@ -133,7 +138,9 @@ def scale_outputs(
     """
     n, outputs = residuals.shape
     precision = whitener.contrast.T @ whitener.contrast
-    variance, squares, gram = np.empty(outputs), np.empty(outputs), np.zeros((n, n))
+    variance = np.empty(outputs)
+    squares = np.empty(outputs)
+    gram = np.zeros((n, n))
     for start in range(0, outputs, _CHUNK):
         chunk = slice(start, start + _CHUNK)
         white = whitener.contrast @ residuals[:, chunk]

@@ -30,7 +30,8 @@ from pmcalib.gp.subsets import spread_out
 # The correlation is fitted to at most this many runs. Predictions use them all.
 _MOST_FITTED = 1000
 # The starts climb on at most this many outputs and runs, and only the best goes on to the rest.
-_PILOT_OUTPUTS, _PILOT_RUNS = 256, 250
+_PILOT_OUTPUTS = 256
+_PILOT_RUNS = 250
 # The rate, times the root of the number of inputs, and the nugget.
 _STARTS = ((0.5, 1e-6), (2.0, 1e-3), (10.0, 1e-5))
 _MOST_SHAPES = 12
@@ -78,11 +79,10 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where the starts of the search run. The default is a thread for each local core.
         """
-        checked, rng = require_runs(runs, cls, 4, gaps=True), fit_generator(random_seed)
-        code, rates = (
-            kernel_code(kernel, power),
-            read_hyperparameters(checked, lengthscales, nugget),
-        )
+        checked = require_runs(runs, cls, 4, gaps=True)
+        rng = fit_generator(random_seed)
+        code = kernel_code(kernel, power)
+        rates = read_hyperparameters(checked, lengthscales, nugget)
         n, outputs = checked.outputs.shape
         require_memory(
             8.0 * n * (3 * outputs + 6 * n),
@@ -94,7 +94,8 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
         filled = fill_gaps(checked, fit_pilot, rng) if checked.has_gaps else None
         prepared = prepare(checked if filled is None else filled.runs, options, rng)
         seen = prepared.runs
-        points, y = seen.placed_inputs(), seen.outputs.read()
+        points = seen.placed_inputs()
+        y = seen.outputs.read()
         mean = y[0].copy()  # exact for an output that never changes
         y -= mean
         inputs = points.shape[1]
@@ -122,7 +123,8 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
         fitted = PPGaSPSurrogate(seen.domain, process, points, mean + shift, variance, y, shapes)
         factors, maps = calibrate(fitted, prepared, rng, None if filled is None else filled.missing)
         factors *= optimism if prepared.metric is None else 1.0
-        variance, shapes = variance * factors, shapes * np.sqrt(factors)[:, None]
+        variance = variance * factors
+        shapes = shapes * np.sqrt(factors)[:, None]
         fitted = replace(fitted, variance=variance, shapes=shapes, maps=maps)
         if filled is not None:
             fitted = replace(fitted, maps=filled.mark(fitted, np.arange(n)))
@@ -165,7 +167,8 @@ def _search(
     problem = points[first], pilot, free, total / pilot.shape[1]
     n = len(rows)
     folds = fifths(n, _PILOT_RUNS)
-    optimism, tasks = akaike_factor(n, free.sum() + 1), [(start, *problem) for start in starts]
+    optimism = akaike_factor(n, free.sum() + 1)
+    tasks = [(start, *problem) for start in starts]
     with progress(
         "Fitting the emulator", len(tasks) + refine + len(folds), show=progressbar
     ) as advance:

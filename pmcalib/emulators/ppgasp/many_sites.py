@@ -24,10 +24,13 @@ def many_sites_layout(
     gp: "PPGaSPSurrogate", shapes: np.ndarray, points: Points, focus: Focus | None
 ) -> Layout | None:
     """Like `latent_layout`, with these of its `shapes`. It is None if knots would not help."""
-    n, process, domain = points.n_sites, gp.process, gp.domain
+    n = points.n_sites
+    process = gp.process
+    domain = gp.domain
     job = f"A PP-GaSP emulator of {len(gp.points)} runs at {n} sites"
     require_memory(24.0 * len(gp.points) * n, job, "Use fewer sites.")
-    whitener, read = Whitener(process, gp.points), points.from_outputs(domain.index)
+    whitener = Whitener(process, gp.points)
+    read = points.from_outputs(domain.index)
 
     def explained(queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         whitened = process.correlation(queries, gp.points) @ whitener.inverse.T
@@ -47,9 +50,11 @@ def many_sites_layout(
         return None
     terms = knots.terms(Term(basis_loading(shapes, points.site, n), 1, shared=True))
 
-    nodes, placement = Nodes(domain, points), place(domain, points)
+    nodes = Nodes(domain, points)
+    placement = place(domain, points)
     alpha = gp.residuals.T @ whitener.contrast.T @ whitener.contrast
-    pairs, trials = (nodes.points.site, nodes.output), trials_for(domain, points, focus)
+    pairs = (nodes.points.site, nodes.output)
+    trials = trials_for(domain, points, focus)
     precision = np.ones(len(nodes.output)) * seen[0] / gp.variance.sum()
     if focus is not None:
         precision = focus.precision @ nodes.read
@@ -58,7 +63,9 @@ def many_sites_layout(
         knots.without_nugget(process), gp.points, whitener, *knots.placed(placement)
     )
 
-    white, slot, nugget = read @ rest, None, process.variance * process.nugget
+    white = read @ rest
+    slot = None
+    nugget = process.variance * process.nugget
     if has_many_sites(points, focus):
         white *= knots.whole[0, points.site]
     else:  # each site's variance moves with theta as that of its chief knot does

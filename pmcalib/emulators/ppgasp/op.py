@@ -48,7 +48,8 @@ def pack_runs(
     process: Process, points: np.ndarray, whitener: Whitener, sites: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
     """The buffer for runs at `points` and the `sites` and `shifts` of a `Placement`."""
-    x, t = slice(sites.shape[1]), slice(sites.shape[1], None)
+    x = slice(sites.shape[1])
+    t = slice(sites.shape[1], None)
     apart, shifts = (shifts, shifts) if len(shifts) else (sites, np.zeros((1, shifts.shape[1])))
     prior = process.correlation(apart, apart, slice(apart.shape[1])) + process.nugget * np.eye(
         len(sites)
@@ -71,8 +72,12 @@ def pack_runs(
 def _kriging(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
     n, runs = t.site_factors.shape
-    cross, error, diagonal = np.empty(n * runs), np.empty(n * n), np.empty(n)
-    whitened, of_theta, gap = np.empty((n, runs)), np.empty(runs), np.empty(n)
+    cross = np.empty(n * runs)
+    error = np.empty(n * n)
+    diagonal = np.empty(n)
+    whitened = np.empty((n, runs))
+    of_theta = np.empty(runs)
+    gap = np.empty(n)
     queries = shifted(theta, t.shifts)
     for s in range(n):
         if s < len(queries):
@@ -105,8 +110,12 @@ def _kriging_pullback(
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
     n, runs = whitened.shape
-    both, pulled, gap = np.empty((n, n)), np.empty((n, runs)), np.empty(n)
-    weights, gradient, unused = np.zeros(runs), np.zeros(len(theta)), np.zeros(len(theta))
+    both = np.empty((n, n))
+    pulled = np.empty((n, runs))
+    gap = np.empty(n)
+    weights = np.zeros(runs)
+    gradient = np.zeros(len(theta))
+    unused = np.zeros(len(theta))
     for a in range(n):
         gap[a] = 1 / t.size - dot(whitened[a], t.constant, runs)
         for b in range(n):

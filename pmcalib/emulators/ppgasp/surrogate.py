@@ -55,10 +55,12 @@ class PPGaSPSurrogate(MappedSurrogate):
         return [counted(len(self.points), "run")], self.maps.describe(self.domain)
 
     def latent_predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        domain, process = self.domain, self.process
+        domain = self.domain
+        process = self.process
         queries = domain.place(x, t)
         whitener = Whitener(process, self.points)
-        mean, error = np.empty((len(queries), len(self.mean))), np.empty(len(queries))
+        mean = np.empty((len(queries), len(self.mean)))
+        error = np.empty(len(queries))
         for start in range(0, len(queries), 2048):
             rows = slice(start, start + 2048)
             weights, error[rows] = whitener.krige(queries[rows])
@@ -74,7 +76,8 @@ class PPGaSPSurrogate(MappedSurrogate):
         from pmcalib.emulators.ppgasp.many_sites import many_sites_layout
         from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
 
-        n, runs = points.n_sites, len(self.points)
+        n = points.n_sites
+        runs = len(self.points)
         # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
         measured = n if focus is None else len(np.unique(points.site[focus.precision > 0]))
         shapes = self.shapes[:, : max(1, _MOST_LATENT // max(1, measured))]

@@ -19,20 +19,28 @@ from pmcalib.inference.flow.map import Flow
 # Some of a proposal's `z` are this much wider, so that its draws reach beyond the flow.
 _WIDER = 2.0
 # This share of its draws lie about the `z` of the heaviest points, with this sd.
-_NEAR, _NEAR_SD, _N_HEAVIEST = 0.25, 0.75, 8
+_NEAR = 0.25
+_NEAR_SD = 0.75
+_N_HEAVIEST = 8
 # This share come from the flow with its short tails let out. Otherwise the end of a thin ridge that
 # one round has missed would be lost for good.
 _LOOSE = 0.25
 # A target that must start below this power is a very thin ridge, whose ends few draws would lose.
 # Up to `_FEW` dimensions, where draws are few and fits quick, it gets `_MORE` times as many.
-_THIN, _FEW, _MORE = 1e-3, 6, 4
+_THIN = 1e-3
+_FEW = 6
+_MORE = 4
 # While cooling: the most rounds, and how many of them are remembered.
-_MOST_ROUNDS, _N_KEPT = 28, 5
+_MOST_ROUNDS = 28
+_N_KEPT = 5
 # Once cold, the rounds have these multiples of the draws, until each term has enough of them.
-_COLD, _ESS_A_TERM = (1, 1, 2, 3, 5, 8), 30
+_COLD = (1, 1, 2, 3, 5, 8)
+_ESS_A_TERM = 30
 # A flow *neglects* the draws where the target exceeds it by this much in log density. While their
 # share is above `_NEGLECTED` it is still spreading, and the third cold round may be repeated.
-_EXCESS, _NEGLECTED, _MOST_REPEATS = 3.0, 0.003, 6
+_EXCESS = 3.0
+_NEGLECTED = 0.003
+_MOST_REPEATS = 6
 
 
 class Stage(NamedTuple):
@@ -60,7 +68,8 @@ class Proposal:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         z = rng.standard_normal((self.count, len(self.flow.order)))
-        near, loose = round(_NEAR * self.count), round(_LOOSE * self.count)
+        near = round(_NEAR * self.count)
+        loose = round(_LOOSE * self.count)
         z[near:] *= np.where(rng.random(z[near:].shape) < _often(z), _WIDER, 1)
         z[:near] = _NEAR_SD * z[:near] + np.resize(self.centres, z[:near].shape)
         return np.vstack([self.flow.push(z[:-loose]), self.flow.loosened.push(z[-loose:])])
@@ -80,8 +89,10 @@ class _Pool:
     """The draws of the recent rounds, with the log intensity of each round's proposal at them."""
 
     def __init__(self, d: int) -> None:
-        self.points, self.log_target = np.empty((0, d)), np.empty(0)
-        self._proposals, self._logs = list[Proposal](), np.empty((0, 0))
+        self.points = np.empty((0, d))
+        self.log_target = np.empty(0)
+        self._proposals = list[Proposal]()
+        self._logs = np.empty((0, 0))
 
     def add(self, proposal: Proposal, points: np.ndarray, log_target: np.ndarray) -> None:
         earlier = np.reshape([p.log_intensity(points) for p in self._proposals], (-1, len(points)))
@@ -114,7 +125,11 @@ def anneal(
     the coordinates within each of the `blocks` in any order.
     """
     d = len(first.order)
-    count, pool, power, cold, repeats = count_draws(d), _Pool(d), 0.0, 0, 0
+    count = count_draws(d)
+    pool = _Pool(d)
+    power = 0.0
+    cold = 0
+    repeats = 0
     proposal = Proposal(first, np.zeros((1, d)), count)
     for done in range(_MOST_ROUNDS + len(_COLD) + _MOST_REPEATS):
         pool.keep(_N_KEPT + cold)
@@ -125,7 +140,8 @@ def anneal(
                 return
             continue
         start = first.log_density(pool.points)
-        base, ratio = start - pool.log_proposed, pool.log_target - start
+        base = start - pool.log_proposed
+        ratio = pool.log_target - start
         power = _next_power(base, ratio, power, 0.6 * count)
         if power < _THIN and d <= _FEW:
             count = _MORE * count_draws(d)
@@ -169,7 +185,8 @@ def refit(
 
 def _neglected(pool: _Pool, flow: Flow, weights: np.ndarray) -> float:
     used = weights > 0
-    gaps, logs = (pool.log_target - flow.log_density(pool.points))[used], pool.log_target[used]
+    gaps = (pool.log_target - flow.log_density(pool.points))[used]
+    logs = pool.log_target[used]
     return float(softmax(logs - pool.log_proposed[used]) @ (gaps > weights[used] @ gaps + _EXCESS))
 
 

@@ -19,10 +19,13 @@ SAFE = 1e-5
 STEEP = 3e-4
 # A fall in log density from which a sampler's usual step cannot recover. From a lesser one it
 # mostly does.
-_FALL, _LESSER_FALL, _LESSER_WEIGHT = 100.0, 30.0, 3e-3
+_FALL = 100.0
+_LESSER_FALL = 30.0
+_LESSER_WEIGHT = 3e-3
 # How much worse than the last flow another may fit, in mean log density, and how much safer it
 # must then prove.
-_WORSE, _SAFER = 0.15, 3.0
+_WORSE = 0.15
+_SAFER = 3.0
 
 
 def safest(
@@ -32,14 +35,18 @@ def safest(
     bounded: np.ndarray,
 ) -> tuple[Flow, float]:
     """The last stage's flow or, unless that is `SAFE`, any much safer one. Also its share."""
-    last, rng = stages[-1], np.random.default_rng(0)
-    best, least = last.flow, share_beyond_cliffs(log_density, last.flow, rng)
-    fit, others = last.weights @ best.log_density(last.points), _others(stages, blocks, bounded)
+    last = stages[-1]
+    rng = np.random.default_rng(0)
+    best = last.flow
+    least = share_beyond_cliffs(log_density, last.flow, rng)
+    fit = last.weights @ best.log_density(last.points)
+    others = _others(stages, blocks, bounded)
     while least > SAFE and (flow := next(others, None)):
         if last.weights @ flow.log_density(last.points) > fit - _WORSE:
             share = share_beyond_cliffs(log_density, flow, rng)
             if share < max(least / _SAFER, SAFE):
-                best, least = flow, share
+                best = flow
+                least = share
     return best, least
 
 
@@ -63,9 +70,11 @@ def share_beyond_cliffs(
     d = len(flow.order)
     proposal = Proposal(flow, np.zeros((1, d)), 3 * count_draws(d))
     own = flow.log_density(points := proposal.draw(rng))
-    logs, gaps = own - proposal.log_intensity(points), log_density(points) - own
+    logs = own - proposal.log_intensity(points)
+    gaps = log_density(points) - own
     if not (finite := np.isfinite(gaps)).any():
         return 0.0
-    shares, falls = np.exp(logs - logs.max()), np.median(gaps[finite]) - gaps[finite]
+    shares = np.exp(logs - logs.max())
+    falls = np.median(gaps[finite]) - gaps[finite]
     counts = np.where(falls > _FALL, 1, _LESSER_WEIGHT * (falls > _LESSER_FALL))
     return float(shares[finite] @ counts / shares.sum())

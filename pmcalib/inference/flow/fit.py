@@ -34,11 +34,13 @@ def fit_flow(
     `weights` has a row that sums to 1 for each step. The first is the points' own, and a later one
     may differ from it by any function of the coordinates before.
     """
-    axes, conditionals = list[Axis](), []
+    axes = list[Axis]()
+    conditionals = []
     for at, row in zip(order, weights, strict=True):
         used, own = thin(row)
         earlier = [axis.rows(points[used, j]) for j, axis in zip(order, axes, strict=False)]
-        table, p = np.vstack([np.empty((0, len(used))), *earlier]), points[used, at]
+        table = np.vstack([np.empty((0, len(used))), *earlier])
+        p = points[used, at]
         axis = _fit_axis(p, own, bounded[at])
         log_width, part = _fit_along(axis, table, p, own)
         if axes and axis.bounded and log_width < np.log(_THIN):
@@ -46,7 +48,8 @@ def fit_flow(
             stretch = np.exp(min(own @ p**2 / 2, 8) - log_width + LOG_ROOT_TWO_PI) / 2
             other = _fit_axis(p, own, True, stretch)
             if (found := _fit_along(other, table, p, own))[0] < log_width:
-                axis, part = other, found[1]
+                axis = other
+                part = found[1]
         axes.append(axis)
         conditionals.append(part)
     return Flow(order, axes, conditionals)
@@ -99,7 +102,8 @@ def _fit_moments(table: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple
 def _fit_shape(residuals: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
     """Match the residuals' quantiles, with slopes that change only as the draws demand."""
     order = np.argsort(residuals)
-    values, weights = residuals[order], weights[order]
+    values = residuals[order]
+    weights = weights[order]
     z = ndtri(np.clip(np.cumsum(weights) - weights / 2, 1e-9, 1 - 1e-9))
     # A tail's quantiles count for more than their mass, since samplers fail there.
     design = np.column_stack([np.ones(len(z)), ramps(z), values])
@@ -151,7 +155,8 @@ def choose_order(
 
     order: list[int] = []
     for block in blocks:
-        left, last = list(range(block.start, block.stop)), list[int]()
+        left = list(range(block.start, block.stop))
+        last = list[int]()
         close = list(left)
         while len(left) > 1:
             # With fewer to go by, a prediction cannot become close.

@@ -15,7 +15,8 @@ from scipy.special import expit, ndtr
 from pmcalib.inference.flow.surface import ROWS, Surface, expand
 
 #: The shape's slope passes from one value to the next about each of these, within about `BLEND`.
-JOINTS, BLEND = np.linspace(-3, 3, 11), 0.2
+JOINTS = np.linspace(-3, 3, 11)
+BLEND = 0.2
 LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 _GRID = np.linspace(-12, 12, 961)
 
@@ -124,19 +125,23 @@ class Flow:
 
     def push(self, z: np.ndarray) -> np.ndarray:
         """The points `(n, d)` for standard normals `z`."""
-        points, table = np.empty(z.shape), np.empty((len(self.axes), ROWS, len(z)))
+        points = np.empty(z.shape)
+        table = np.empty((len(self.axes), ROWS, len(z)))
         for i, (axis, part) in enumerate(zip(self.axes, self.conditionals, strict=True)):
             p = axis.restore(part.push(table.reshape(-1, len(z)), z[:, i]))
-            points[:, self.order[i]], table[i] = p, axis.rows(p)
+            points[:, self.order[i]] = p
+            table[i] = axis.rows(p)
         return points
 
     def pull(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `push`, and the log determinant of `push` there."""
-        z, log_det = np.empty(points.shape), np.zeros(len(points))
+        z = np.empty(points.shape)
+        log_det = np.zeros(len(points))
         table = np.empty((len(self.axes), ROWS, len(z)))
         for i, (axis, part) in enumerate(zip(self.axes, self.conditionals, strict=True)):
             p = points[:, self.order[i]]
-            (y, log_rate), table[i] = axis.standardise(p), axis.rows(p)
+            y, log_rate = axis.standardise(p)
+            table[i] = axis.rows(p)
             z[:, i], log_slope = part.pull(table.reshape(-1, len(z)), y)
             log_det += log_slope - log_rate
         return z, log_det

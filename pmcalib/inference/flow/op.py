@@ -28,11 +28,13 @@ _read = _TABLES.reader()
 _FARTHEST = 700.0
 # The flow is least sure in its tails, where a sampler should take small steps. So the sampler moves
 # an `x`, by which the slope of `z` falls from 1 to `_FLOOR` beyond about `_KNEE`.
-_KNEE, _FLOOR = 2.0, 0.15
+_KNEE = 2.0
+_FLOOR = 0.15
 # A model cannot set its sampler's step size. But with a faint ripple in the map, NUTS settles on
 # steps of about 2 / _WAVE_NUMBER. Unlike a narrow axis, a ripple can never make it diverge. Steps
 # that short are mostly safe in the tails too, where a falling slope only holds chains longer.
-_RIPPLE, _WAVE_NUMBER = 0.2, 14.0
+_RIPPLE = 0.2
+_WAVE_NUMBER = 14.0
 
 
 def pack_flow(flow: Flow, block: slice, *, slow: bool = False, steep: bool = False) -> np.ndarray:
@@ -42,7 +44,8 @@ def pack_flow(flow: Flow, block: slice, *, slow: bool = False, steep: bool = Fal
     `slow` makes a sampler take about a third of the steps' usual length. Its tails then keep their
     slope, unless cliffs are `steep` enough to need both guards.
     """
-    order, parts = flow.order[: block.stop], flow.conditionals[block]
+    order = flow.order[: block.stop]
+    parts = flow.conditionals[block]
     surfaces = [surface for part in parts for surface in (part.location, part.log_scale)]
     floor = 1.0 if slow and not steep else _FLOOR
     return _TABLES.pack(
@@ -109,7 +112,9 @@ def _unstretch(value: float, stretch: float) -> float:
 @helper
 def _logit(y: float, stretch: float) -> tuple[float, float, float]:
     """A probit's logit, the log of its slope by the stretched probit, and the slope of that."""
-    low, high, density = _log_cdf(y), _log_cdf(-y), _log_normal(y)
+    low = _log_cdf(y)
+    high = _log_cdf(-y)
+    density = _log_normal(y)
     slope = 1 + stretch * np.exp(density)
     curve = np.exp(density - high) - np.exp(density - low) - y / slope
     return low - high, density - low - high - np.log(slope), curve / slope
@@ -119,12 +124,18 @@ def _logit(y: float, stretch: float) -> tuple[float, float, float]:
 def _shape(x: float, shape: np.ndarray, ripple: np.ndarray) -> tuple[float, float, float]:
     """A shape's value at the `z` of `x`, and its first two derivatives by `x`."""
     wave = ripple[0] * np.sin(ripple[1] * x), ripple[0] * np.cos(ripple[1] * x)
-    x, floor = x + wave[0] / ripple[1], ripple[2]
-    z, fall = floor * x + (1 - floor) * _KNEE * np.arctan(x / _KNEE), 1 / (1 + (x / _KNEE) ** 2)
-    rate, turn = floor + (1 - floor) * fall, (floor - 1) * 2 * x * (fall / _KNEE) ** 2
-    value, slope, bend = shape[0] + shape[1] * z, shape[1], 0.0
+    x = x + wave[0] / ripple[1]
+    floor = ripple[2]
+    z = floor * x + (1 - floor) * _KNEE * np.arctan(x / _KNEE)
+    fall = 1 / (1 + (x / _KNEE) ** 2)
+    rate = floor + (1 - floor) * fall
+    turn = (floor - 1) * 2 * x * (fall / _KNEE) ** 2
+    value = shape[0] + shape[1] * z
+    slope = shape[1]
+    bend = 0.0
     for j in range(len(JOINTS)):
-        past, change = (z - JOINTS[j]) / BLEND, shape[j + 2] - shape[j + 1]
+        past = (z - JOINTS[j]) / BLEND
+        change = shape[j + 2] - shape[j + 1]
         small = np.exp(-abs(past))
         value += change * BLEND * (max(past, 0.0) + np.log1p(small))
         slope += change * (1.0 if past > 0 else small) / (1 + small)
@@ -139,7 +150,8 @@ def _unshape(value: float, shape: np.ndarray, ripple: np.ndarray) -> float:
     least = np.inf
     for j in range(1, len(shape)):
         least = min(least, shape[j])
-    x, step = 0.0, abs(value - _shape(0.0, shape, ripple)[0]) / (least * _FLOOR * (1 - ripple[0]))
+    x = 0.0
+    step = abs(value - _shape(0.0, shape, ripple)[0]) / (least * _FLOOR * (1 - ripple[0]))
     for _ in range(80):
         step /= 2
         x += step if _shape(x, shape, ripple)[0] < value else -step
@@ -149,7 +161,10 @@ def _unshape(value: float, shape: np.ndarray, ripple: np.ndarray) -> float:
 @helper
 def _fill_rows(axis: np.ndarray, p: float, y: float, rows: np.ndarray, slopes: np.ndarray) -> None:
     """What `Axis.rows` gives, and its slopes by `y`."""
-    rows[0], slopes[0], rows[1], slopes[1] = y, 1.0, y, 1.0
+    rows[0] = y
+    slopes[0] = 1.0
+    rows[1] = y
+    slopes[1] = 1.0
     if axis[2]:
         density = np.exp(_log_normal(p))
         rows[0] = (_cdf(p) - axis[4]) / axis[5]
@@ -167,8 +182,11 @@ def _surface(
 ) -> float:
     """A surface's value. `table` holds the rows and their slopes, and `gradient` is set."""
     t = _read(buffer)
-    first, count = t.starts[which], t.starts[which + 1] - t.starts[which]
-    terms, pulled, value = work[0], work[1], t.coefficients[first]
+    first = t.starts[which]
+    count = t.starts[which + 1] - t.starts[which]
+    terms = work[0]
+    pulled = work[1]
+    value = t.coefficients[first]
     terms[0] = 1.0
     for k in range(1, count):
         terms[k] = terms[t.parents[first + k]] * table[0, t.rows[first + k]]
@@ -177,7 +195,8 @@ def _surface(
     for j in range(len(gradient)):
         gradient[j] = 0.0
     for k in range(count - 1, 0, -1):
-        parent, row = t.parents[first + k], t.rows[first + k]
+        parent = t.parents[first + k]
+        row = t.rows[first + k]
         pulled[parent] += pulled[k] * table[0, row]
         gradient[row // ROWS] += pulled[k] * terms[parent] * table[1, row]
     return value
@@ -187,14 +206,24 @@ def _surface(
 def _map(given: np.ndarray, buffer: np.ndarray, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
     """Map one coordinate after another: from `x`, with the Jacobian, or if `inverse` to it."""
     t = _read(buffer)
-    d, first = len(given), t.n_given
-    out, jacobian = np.zeros(d - first + 1), np.zeros((d - first + 1, d))
-    table, work = np.zeros((2, d * ROWS)), np.zeros((2, len(t.rows)))
+    d = len(given)
+    first = t.n_given
+    out = np.zeros(d - first + 1)
+    jacobian = np.zeros((d - first + 1, d))
+    table = np.zeros((2, d * ROWS))
+    work = np.zeros((2, len(t.rows)))
     # Row i is the gradient of the flow's coordinate i by what was given.
-    by_given, gradients = np.zeros((d, d)), np.zeros((2, d))
+    by_given = np.zeros((d, d))
+    gradients = np.zeros((2, d))
     for i in range(d):
-        at, own, p, y = t.order[i], i - first, 0.0, 0.0
-        centre, spread, bounded, stretch = t.axes[i, 0], t.axes[i, 1], t.axes[i, 2], t.axes[i, 3]
+        at = t.order[i]
+        own = i - first
+        p = 0.0
+        y = 0.0
+        centre = t.axes[i, 0]
+        spread = t.axes[i, 1]
+        bounded = t.axes[i, 2]
+        stretch = t.axes[i, 3]
         if own < 0 or inverse:
             # `pm.do` may have put an earlier variable outside its support.
             y = min(max(given[at], -1e100), 1e100) if given[at] == given[at] or own >= 0 else 0.0
@@ -212,12 +241,15 @@ def _map(given: np.ndarray, buffer: np.ndarray, inverse: bool) -> tuple[np.ndarr
                 out[at - first] = _unshape((y - location) / scale, t.shapes[own], t.ripple)
             else:
                 shape, slope, bend = _shape(given[at], t.shapes[own], t.ripple)
-                y, by_given[i, at] = location + scale * shape, scale * slope
+                y = location + scale * shape
+                by_given[i, at] = scale * slope
                 for j in range(i):
                     both = gradients[0, j] + scale * shape * gradients[1, j]
                     add_scaled(by_given[i], both, by_given[j], d)
                     add_scaled(jacobian[-1], gradients[1, j], by_given[j], d)
-                value, log_slope, curve = centre + spread * y, 0.0, 0.0
+                value = centre + spread * y
+                log_slope = 0.0
+                curve = 0.0
                 if bounded:
                     p = _unstretch(value, stretch)
                     value, log_slope, curve = _logit(p, stretch)

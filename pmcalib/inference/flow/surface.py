@@ -45,17 +45,23 @@ def fit_surface(
     `shares` are the draws' own weights, which say how many they are worth. With `linear` every
     `natural` enters as itself, and a `y` may. Otherwise the surface is bounded.
     """
-    n, worth = len(y), 1 / (shares @ shares)
+    n = len(y)
+    worth = 1 / (shares @ shares)
     first = np.arange(0, len(table) * linear, ROWS).tolist()
     most = 1 + len(first) + min(_MOST_TERMS, int(worth / 6)) * (len(table) > 0)
     root = np.sqrt(weights / weights.sum())
-    terms, basis, upper = np.empty((most, n)), np.empty((most, n)), np.zeros((most, most))
+    terms = np.empty((most, n))
+    basis = np.empty((most, n))
+    upper = np.zeros((most, most))
     # For each term as a parent and each row: the product's square, and what the basis leaves of it.
     whole, left = np.zeros((2, most, len(table)))
-    squares, residual, fitted = table**2, root * y, np.empty(most)
+    squares = table**2
+    residual = root * y
+    fitted = np.empty(most)
     parents: list[int] = []
     rows: list[int] = []
-    term, k = root, 0
+    term = root
+    k = 0
     while True:
         terms[k] = fresh = term
         for _ in range(2):
@@ -73,7 +79,8 @@ def fit_surface(
         if k == most:
             break
         if k <= len(first):
-            parent, row = 0, first[k - 1]
+            parent = 0
+            row = first[k - 1]
         else:
             gains = ((terms[:k] * residual) @ table.T) ** 2 / (left[:k] + 1e-7 * whole[:k] + 1e-300)
             gains[:, ::ROWS] = gains[int(linear) :, 1::ROWS] = 0

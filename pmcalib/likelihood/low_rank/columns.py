@@ -21,7 +21,8 @@ def solve(factor: Factor, columns: np.ndarray) -> np.ndarray:
 def span(blocks: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, list[int | np.ndarray]]:
     """Well-conditioned columns that span the blocks, and for each block its first column among
     them, or else its coefficients on them."""
-    kept, found = np.empty((count, 0)), dict[int, int | np.ndarray]()
+    kept = np.empty((count, 0))
+    found = dict[int, int | np.ndarray]()
     for k in sorted(range(len(blocks)), key=lambda k: -blocks[k].shape[1]):
         own = blocks[k]
         norms = np.linalg.norm(own, axis=0)
@@ -31,15 +32,18 @@ def span(blocks: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, list[int
             scale = np.diag(gram) ** -0.5
             values = linalg.eigvalsh(gram * scale * scale[:, None])
             if values[0] > 1e-5 * values[-1]:
-                found[k], kept = kept.shape[1], both
+                found[k] = kept.shape[1]
+                kept = both
                 continue
         norms[norms == 0] = 1
-        left, along = own / norms, np.zeros((kept.shape[1], own.shape[1]))
+        left = own / norms
+        along = np.zeros((kept.shape[1], own.shape[1]))
         factor = Factor(kept.T @ kept) if kept.size else None
         for _ in range(2):
             if factor is not None:
                 step = solve(factor, kept.T @ left)
-                left, along = left - kept @ step, along + step
+                left = left - kept @ step
+                along = along + step
         new, values, right = linalg.svd(left, full_matrices=False)
         large = values > 1e-12
         kept = np.hstack([kept, new[:, large]])
@@ -78,7 +82,8 @@ class Columns:
     def __init__(
         self, matrix: np.ndarray, classes: Sequence[np.ndarray | slice], *, inverted: bool
     ) -> None:
-        self.matrix, self.unit = np.ascontiguousarray(matrix), None
+        self.matrix = np.ascontiguousarray(matrix)
+        self.unit = None
         parts = (matrix[at].astype(float, copy=False) for at in classes)
         self.grams = [part.T @ part for part in parts]
         if inverted:

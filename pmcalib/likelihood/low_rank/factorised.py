@@ -25,7 +25,9 @@ class Factorised:
     """A group's covariance at given vectors. It raises `LinAlgError` unless that is definite."""
 
     def __init__(self, group: Group, fixed: Columns, vectors: Vectors) -> None:
-        self._group, self._fixed, count = group, fixed, len(group.rows)
+        self._group = group
+        self._fixed = fixed
+        count = len(group.rows)
         self._local = local = (Blocks if group.local.batches else Diagonal)(group.local, vectors)
         moving = [block.columns(block.values(vectors[0]), count) for block in group.moving]
         self._moving = moving[0] if len(moving) == 1 else np.hstack([np.empty((count, 0)), *moving])
@@ -43,10 +45,12 @@ class Factorised:
             core += self._noise
         else:
             # Whitened by `G`, the core needs no inverse of that, which may be huge.
-            gram, at = self._find_gram(), np.arange(group.n_fixed, group.size)
+            gram = self._find_gram()
+            at = np.arange(group.n_fixed, group.size)
             gram[at, at] += _JITTER * (gram[at, at] + 1e-6 * gram[at, at].max(initial=1e-200))
             self._gram = Factor(gram)
-            self._root, log_det = self._gram.lower, 0.0
+            self._root = self._gram.lower
+            log_det = 0.0
             core = self._root.T @ core @ self._root + np.eye(group.size)
         self._core = Factor(core)
         self.log_det = local.log_det + log_det + self._core.log_det
@@ -90,7 +94,8 @@ class Factorised:
             latent = fit - self._noise @ pull
         else:
             solved = solve(self._core, fit := self._gram.whiten(score))
-            pull, latent = self._root @ solved, self._gram.whiten(fit - solved, transposed=True)
+            pull = self._root @ solved
+            latent = self._gram.whiten(fit - solved, transposed=True)
         left = columns - self._spread(latent)
         solved = self._local.solve(left)
         #: Of the last columns. As a sum of two positive terms it loses no digits.
@@ -123,11 +128,13 @@ class Factorised:
 
     def precision(self) -> np.ndarray:
         """Its diagonal. For rounded columns, single precision serves where it keeps four digits."""
-        own, matrix = self._local.inverse_diagonal(), self._fixed.matrix
+        own = self._local.inverse_diagonal()
+        matrix = self._fixed.matrix
         if matrix.dtype == float:
             return own - np.einsum("ij,ij->i", self._explained, self._solved_columns)
         unit = own.mean()
-        posterior, share = (unit * self._posterior).astype(np.float32), np.empty(len(own))
+        posterior = (unit * self._posterior).astype(np.float32)
+        share = np.empty(len(own))
         for start in range(0, len(own), _CHUNK):
             part = matrix[start : start + _CHUNK]
             share[start : start + _CHUNK] = np.vecdot(part @ posterior, part)
@@ -139,7 +146,8 @@ class Factorised:
 
     def precision_blocks(self, label: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each of the `batches` of `label`, with the precision between its rows."""
-        own, local = self._local, self._group.local
+        own = self._local
+        local = self._group.local
         if isinstance(own, Blocks):
             flat = np.concatenate([inverse.ravel() for inverse in own.inverses])
             inverse = sparse.csr_array((flat, tuple(local.pairs)))
@@ -156,7 +164,8 @@ class Factorised:
 
     def pull(self, solution: Sequence[np.ndarray], gradients: Vectors) -> None:
         """Add the log density's gradient, but for the means, given `solve` of the residual."""
-        group, (solved, pull, latent) = self._group, (own[:, 0] for own in solution)
+        group = self._group
+        solved, pull, latent = (own[:, 0] for own in solution)
         if self._gram is None:
             precision = self._core_precision
         else:
@@ -188,7 +197,8 @@ class Factorised:
                 block.pull(np.vecdot(own[block.row], basis[block.column]), gradients[0])
 
     def _pull_local(self, solved: np.ndarray, gradients: Vectors) -> None:
-        group, local = self._group, self._local
+        group = self._group
+        local = self._local
         if isinstance(local, Blocks):
             slopes = [
                 solved[rows][:, :, None] * solved[rows][:, None] - inverse + self._shared(rows)

@@ -32,7 +32,9 @@ class Group:
     """
 
     def __init__(self, rows: np.ndarray, local: Local, wide: Sequence[Reach]) -> None:
-        self.rows, self.local, count = rows, local, len(rows)
+        self.rows = rows
+        self.local = local
+        count = len(rows)
         self.moving = [block for block in wide if block.source is not None]
         still = [block for block in wide if block.source is None]
         size = sum(block.term.size for block in wide)
@@ -44,7 +46,8 @@ class Group:
         fixed, where = span([own.columns(own.value, count) for own in still], count)
         self.n_fixed = fixed.shape[1]
         ends = self.n_fixed + np.cumsum([0, *(block.term.size for block in self.moving)])
-        self.size, where = int(ends[-1]), where + ends[:-1].tolist()
+        self.size = int(ends[-1])
+        where = where + ends[:-1].tolist()
         self.blocks = [
             (int(block.place(block.block[0])), block.term.size, at)
             for block, at in zip(still + self.moving, where, strict=True)

@@ -25,7 +25,8 @@ class Curves(NamedTuple):
 def batches(label: np.ndarray) -> list[np.ndarray]:
     """The rows with each label, as one array `(labels, rows)` for each number of rows."""
     counts = np.bincount(label)
-    order, starts = np.argsort(label, kind="stable"), np.cumsum(counts) - counts
+    order = np.argsort(label, kind="stable")
+    starts = np.cumsum(counts) - counts
     return [order[starts[counts == c, None] + np.arange(c)] for c in np.unique(counts[counts > 0])]
 
 
@@ -57,14 +58,17 @@ class Local:
         curves: Curves | None,
     ) -> None:
         count = by_variance.shape[0]
-        by_covariance, self.terms = sparse.csr_array((count, n_entries)), []
+        by_covariance = sparse.csr_array((count, n_entries))
+        self.terms = []
         for own in terms:
             if own.source is None and np.bincount(own.block).max() == own.term.size == 1:
                 where = own.row, own.place(own.block)
                 by_covariance += sparse.csr_array((own.value**2, where), (count, n_entries))
             else:
                 self.terms.append(own)
-        self.diagonal, self.curves, self.count = (by_covariance, by_variance), curves, count
+        self.diagonal = (by_covariance, by_variance)
+        self.curves = curves
+        self.count = count
         sets = [(own.row, own.block) for own in self.terms]
         if curves is not None:
             sets.append((np.flatnonzero(curves.curve >= 0), curves.curve[curves.curve >= 0]))
@@ -127,8 +131,10 @@ class Blocks(Diagonal):
     """
 
     def _factorise(self, vectors: Vectors) -> None:
-        local, (a, b) = self.local, self.local.pairs
-        entries, self._terms = np.where(a == b, self.variance[a], 0), []
+        local = self.local
+        a, b = self.local.pairs
+        entries = np.where(a == b, self.variance[a], 0)
+        self._terms = []
         for own in local.terms:
             term = own.term
             where = own.row, own.block * term.size + own.column
@@ -136,7 +142,8 @@ class Blocks(Diagonal):
                 (own.values(vectors[0]), where), (local.count, term.n_latent)
             )
             block, i, j = np.indices((term.n_blocks, term.size, term.size)).reshape(3, -1)
-            at, places = block * term.size + [i, j], own.place(block) + i * term.size + j
+            at = block * term.size + [i, j]
+            places = own.place(block) + i * term.size + j
             half = loading @ sparse.csr_array((vectors[1][places], tuple(at)))
             entries += _entries(half @ loading.T, a, b)
             self._terms.append((own, where, loading, half, at, places))
@@ -148,7 +155,9 @@ class Blocks(Diagonal):
             self._serial = root[a] * root[b] * np.exp(-self._gap * rate[a])
             self._serial[curves.curve[a] != curves.curve[b]] = 0
             entries += self._serial
-        self.log_det, self.inverses, end = 0.0, [], 0
+        self.log_det = 0.0
+        self.inverses = []
+        end = 0
         for count, size in map(np.shape, local.batches):
             matrices = entries[end : (end := end + count * size**2)].reshape(count, size, size)
             roots = np.diagonal(np.linalg.cholesky(matrices), axis1=1, axis2=2)
@@ -169,7 +178,8 @@ class Blocks(Diagonal):
 
     def pull(self, slope: np.ndarray, gradients: Vectors) -> None:
         """Add a symmetric gradient by the entries at `Local.pairs` to those by the vectors."""
-        local, (a, b) = self.local, self.local.pairs
+        local = self.local
+        a, b = self.local.pairs
         by_mean, by_covariance, by_variance = gradients
         matrix = sparse.csr_array((slope, (a, b)), (local.count, local.count))
         self.pull_diagonal(matrix.diagonal(), gradients)
@@ -178,7 +188,8 @@ class Blocks(Diagonal):
             if own.source is not None:
                 own.pull(2 * _entries(matrix @ half, *where), by_mean)
         if (curves := local.curves) is not None:
-            share, size = slope * self._serial, np.where(self._size > 0, self._size, np.inf)
+            share = slope * self._serial
+            size = np.where(self._size > 0, self._size, np.inf)
             by_variance += np.bincount(curves.size[a], share / size[a], len(by_variance))
             by_variance -= np.bincount(curves.rate[a], share * self._gap, len(by_variance))
 

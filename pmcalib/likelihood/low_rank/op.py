@@ -30,7 +30,8 @@ class LowRankDensity(PythonCall):
                 )
 
         super().__init__(function, [(None,)] * 4)  # type: ignore[list-item]
-        self.arguments, self.gradient = (density, buffer), gradient
+        self.arguments = (density, buffer)
+        self.gradient = gradient
 
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]

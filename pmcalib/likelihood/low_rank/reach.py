@@ -68,13 +68,20 @@ def sort_terms(
 
     `source` is where the moving loadings begin in the first vector.
     """
-    local, wide, first = [], [], 0
+    local = []
+    wide = []
+    first = 0
     for term in terms:
         outer = (reduction.from_cells @ term.loading).tocoo()
-        row, column, value, moving = outer.row, outer.col, outer.data, None
+        row = outer.row
+        column = outer.col
+        value = outer.data
+        moving = None
         if term.inner is not None:
             paths = term.inner[outer.col].tocoo()
-            row, column, value = row[paths.row], paths.col, value[paths.row] * paths.data
+            row = row[paths.row]
+            column = paths.col
+            value = value[paths.row] * paths.data
             moving = source + outer.col[paths.row].astype(int)
         block, column = np.divmod(column.astype(int), term.width)
         reach = Reach(term, first, row.astype(int), block, column, value, moving)
@@ -83,13 +90,15 @@ def sort_terms(
         spanning = np.unique(block[cluster != one[block]] if term.basis is None else block)
         wide += [reach.take(block == b) for b in spanning]
         local.append(reach.take(~np.isin(block, spanning)))
-        first, source = first + term.n_entries, source + term.n_moving
+        first = first + term.n_entries
+        source = source + term.n_moving
     return [reach for reach in local if len(reach.row)], wide
 
 
 def tied(count: int, sets: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """A label for each of `count` rows, which they share if some `(rows, keys)` gives one key."""
-    links, end = [np.empty((2, 0), dtype=int)], count
+    links = [np.empty((2, 0), dtype=int)]
+    end = count
     for rows, keys in sets:
         links.append(np.array([rows, end + keys]))
         end += int(keys.max(initial=0)) + 1

@@ -46,8 +46,11 @@ class LowRankLikelihood(Likelihood):
     """
 
     def _arrange(self) -> None:
-        reduction, noise, t = self.reduction, self.noise, self._tables
-        count, cluster = len(reduction.cluster), reduction.cluster
+        reduction = self.reduction
+        noise = self.noise
+        t = self._tables
+        count = len(reduction.cluster)
+        cluster = reduction.cluster
         self.to_means = (reduction.from_cells @ self.mean_map).tocsr()
         local, wide = sort_terms(reduction, self.terms, self.mean_map.shape[1])
         by_variance = pick_rows(t["noise_slot"], self.n_variances)
@@ -115,7 +118,8 @@ class LowRankLikelihood(Likelihood):
         return solved @ self.to_means
 
     def _solve_statistics(self, vectors: Vectors, columns: np.ndarray) -> np.ndarray:
-        solved, result = np.empty(columns.shape), self._solve(vectors, self._no_misfit)
+        solved = np.empty(columns.shape)
+        result = self._solve(vectors, self._no_misfit)
         for group, factorised, _ in result.parts:
             solved[group.rows] = factorised.solve(columns[group.rows])[0]
         return solved
@@ -134,14 +138,18 @@ class _Evaluation:
         *,
         exact: bool = False,
     ) -> None:
-        self._likelihood, self._vectors, reduction = likelihood, vectors, likelihood.reduction
+        self._likelihood = likelihood
+        self._vectors = vectors
+        reduction = likelihood.reduction
         data, scatter = np.split(buffer.view(float), [len(reduction.cluster)])
         residual = data - likelihood.to_means @ vectors[0][: likelihood.to_means.shape[1]]
         self._spare = at = np.flatnonzero(reduction.spare)
-        spare, variance = reduction.spare[at], vectors[2][at]
+        spare = reduction.spare[at]
+        variance = vectors[2][at]
         total = np.sum(spare * np.log(variance) + scatter[at] / variance)
         self._by_spare = (scatter[at] / variance - spare) / (2 * variance)
-        self.parts, self.solved = [], np.empty(len(data))
+        self.parts = []
+        self.solved = np.empty(len(data))
         try:
             for group in likelihood.groups:
                 factorised = Factorised(group, group.exact if exact else group.rounded, vectors)
@@ -159,7 +167,8 @@ class _Evaluation:
     def gradients(self) -> list[np.ndarray]:
         gradients = [np.zeros(len(vector)) for vector in self._vectors]
         by_mean = self.solved @ self._likelihood.to_means
-        gradients[0][: len(by_mean)], gradients[2][self._spare] = by_mean, self._by_spare
+        gradients[0][: len(by_mean)] = by_mean
+        gradients[2][self._spare] = self._by_spare
         for _, factorised, solution in self.parts:
             factorised.pull(solution, gradients)
         return gradients
@@ -177,7 +186,8 @@ class _Evaluation:
 
     @cached_property
     def core_precision(self) -> np.ndarray:
-        cluster, starts = self._likelihood.reduction.cluster, self._likelihood.cores.clusters[:, 3]
+        cluster = self._likelihood.reduction.cluster
+        starts = self._likelihood.cores.clusters[:, 3]
         out = np.empty(starts[-1])
         for group, factorised, _ in self.parts:
             for rows, blocks in factorised.precision_blocks(cluster[group.rows]):

@@ -30,7 +30,9 @@ class SerialConditionals(Conditionals):
     """The distribution of each measurement, experiment or site, given all the others."""
 
     def __init__(self, likelihood: SerialLikelihood, y: np.ndarray) -> None:
-        self._serial, self._noise, self._buffer = likelihood, likelihood.noise, likelihood.pack(y)
+        self._serial = likelihood
+        self._noise = likelihood.noise
+        self._buffer = likelihood.pack(y)
         self._experiment = experiment = likelihood.noise.experiment[likelihood.order]
         self._zeros = likelihood.whitened.pack(np.zeros(len(y)))
         self._whitened = Conditionals(likelihood.whitened, np.zeros(len(y)))
@@ -45,7 +47,8 @@ class SerialConditionals(Conditionals):
         return np.array(residual), np.array(variance)
 
     def log_experiments(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
-        likelihood, experiment = self._serial, self._experiment
+        likelihood = self._serial
+        experiment = self._experiment
         if not self._mixed:
             whitened, _, logs = likelihood.factorise(vectors, self._buffer)
             return self._whitened.log_experiments(whitened) - np.bincount(experiment, logs)
@@ -55,26 +58,29 @@ class SerialConditionals(Conditionals):
         return np.array([self._log_set(vectors, rows) for rows in split_by(self._noise.experiment)])
 
     def sites(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        likelihood, cores, site = (
-            self._serial,
-            self._serial.cores,
-            self._serial.site[self._noise.cell],
-        )
+        likelihood = self._serial
+        cores = self._serial.cores
+        site = self._serial.site[self._noise.cell]
         counts, ranks = np.diff(cores.clusters[:, :2], axis=0).T
         if len(counts) < likelihood.n_sites:  # correlated errors join some sites
             return self._sets(vectors, site)
         # Given the other sites, a site's whitened rows have the covariance ``I - A Q'``.
         whitened, factor, logs = likelihood.factorise(vectors, self._buffer)
         result = likelihood.whitened.solve(whitened, self._zeros)
-        columns, density = np.zeros((len(site), 1 + 2 * ranks.max())), np.empty(len(counts))
-        left, (basis, half) = columns[:, 0], np.hsplit(columns[:, 1:], 2)
+        columns = np.zeros((len(site), 1 + 2 * ranks.max()))
+        density = np.empty(len(counts))
+        left = columns[:, 0]
+        basis, half = np.hsplit(columns[:, 1:], 2)
         for c, (here, after) in enumerate(pairwise(cores.clusters)):
-            rows, rank = slice(here[0], after[0]), ranks[c]
+            rows = slice(here[0], after[0])
+            rank = ranks[c]
             core = result.core_precision[here[3] : after[3]].reshape(rank, rank)
             own = cores.basis(c, result.moved) if 0 < rank < counts[c] else np.eye(counts[c], rank)
             core = core - own if rank == counts[c] else core
-            small, g = np.eye(rank) + core @ (own.T @ own), result.solved[rows]
-            basis[rows, :rank], half[rows, :rank] = own, own @ np.linalg.solve(small, core)
+            small = np.eye(rank) + core @ (own.T @ own)
+            g = result.solved[rows]
+            basis[rows, :rank] = own
+            half[rows, :rank] = own @ np.linalg.solve(small, core)
             left[rows] = g - half[rows, :rank] @ (g @ own)
             log_det = np.linalg.slogdet(small)[1] - len(g) * np.log(2 * np.pi)
             density[site[likelihood.order[here[0]]]] = (log_det - g @ left[rows]) / 2 - logs[
@@ -88,8 +94,10 @@ class SerialConditionals(Conditionals):
 
     def _log_set(self, vectors: Sequence[np.ndarray], rows: np.ndarray) -> float:
         """The joint density, less that of the rest."""
-        noise, buffer = self._noise, self._buffer.copy()
-        values, slot = TABLES.view(buffer, "entry_values"), noise.group[rows]
+        noise = self._noise
+        buffer = self._buffer.copy()
+        values = TABLES.view(buffer, "entry_values")
+        slot = noise.group[rows]
         # The independent errors may have been fixed at nothing.
         slot = np.where(vectors[2][slot] > 0, slot, slot - noise.n_serial) % len(vectors[2])
         values[rows] *= _VAGUE
@@ -102,13 +110,16 @@ class SerialConditionals(Conditionals):
         self, vectors: Sequence[np.ndarray], label: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Like `sites`, for the measurements with each `label`, from dense precision matrices."""
-        likelihood, cores = self._serial, self._serial.cores
+        likelihood = self._serial
+        cores = self._serial.cores
         whitened, factor, _ = likelihood.factorise(vectors, self._buffer)
         result = likelihood.whitened.solve(whitened, self._zeros)
         factors = likelihood.factors(vectors[2], factor)
-        (residual, variance), density = np.empty((2, len(label))), np.empty(label.max() + 1)
+        residual, variance = np.empty((2, len(label)))
+        density = np.empty(label.max() + 1)
         for c, (here, after) in enumerate(zip(cores.clusters, cores.clusters[1:], strict=False)):
-            rows, (count, rank) = slice(here[0], after[0]), (after - here)[:2]
+            rows = slice(here[0], after[0])
+            count, rank = (after - here)[:2]
             whitening = linalg.solve_triangular(
                 *(own[rows, rows].toarray() for own in factors), lower=True, check_finite=False
             )
@@ -116,7 +127,8 @@ class SerialConditionals(Conditionals):
             spread = whitening if rank == count else np.empty((0, count))
             if 0 < rank < count:
                 spread = cores.basis(c, result.moved).T @ whitening
-            solved, measured = result.solved[rows] @ whitening, likelihood.order[rows]
+            solved = result.solved[rows] @ whitening
+            measured = likelihood.order[rows]
             for own in np.unique(label[measured]):
                 at = np.flatnonzero(label[measured] == own)
                 precision = spread[:, at].T @ core @ spread[:, at]

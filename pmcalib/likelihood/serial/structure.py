@@ -57,7 +57,8 @@ class SerialLikelihood(Likelihood):
 
     def __init__(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         self._describe(noise, site, layouts)
-        count, (before, gap) = len(noise.cell), noise.steps()
+        count = len(noise.cell)
+        before, gap = noise.steps()
         entries, values = _entries(noise, self.white)
         chained = np.flatnonzero(before >= 0)
         links = np.hstack([entries[:, :2].T, [chained, before[chained]]])
@@ -69,7 +70,8 @@ class SerialLikelihood(Likelihood):
         self.segment = np.cumsum(np.diff(segment[order], prepend=-1) != 0) - 1
         row = np.append(np.argsort(order), -1)
 
-        previous, following = row[before[order]], np.full(count, -1)
+        previous = row[before[order]]
+        following = np.full(count, -1)
         following[row[before[chained]]] = row[chained]
         entries[:, :2] = row[entries[:, :2]]
         low = np.arange(count)
@@ -90,7 +92,8 @@ class SerialLikelihood(Likelihood):
             "origin": np.cumsum(np.arange(count) - low + 1) - 1 - np.arange(count),
         }
         terms = self._lay_out_columns()
-        identity, rows = sparse.eye_array(count, format="csr"), np.arange(count)
+        identity = sparse.eye_array(count, format="csr")
+        rows = np.arange(count)
         layout = Layout(lambda values: Moments(), mean_map=identity, terms=terms)
         unit = Errors(rows, noise.experiment[order], 0 * rows, np.ones(count))
         self.whitened = Likelihood(unit, self.cluster, [layout])
@@ -98,23 +101,33 @@ class SerialLikelihood(Likelihood):
 
     def _lay_out_columns(self) -> list[Term]:
         """A column for the misfit, and one for each latent value in each segment it reaches."""
-        cell, bounds = self.noise.cell[self.order], np.cumsum([0, *np.bincount(self.segment)])
-        count, first = len(cell), self.mean_map.shape[1]
+        cell = self.noise.cell[self.order]
+        bounds = np.cumsum([0, *np.bincount(self.segment)])
+        count = len(cell)
+        first = self.mean_map.shape[1]
         means = self.mean_map[cell].tocoo()
-        moves, fixed = [np.array([means.row, means.col, means.data])], [np.zeros(count)]
-        columns, terms, end = [np.array([[0, count, 0]])], [], count
+        moves = [np.array([means.row, means.col, means.data])]
+        fixed = [np.zeros(count)]
+        columns = [np.array([[0, count, 0]])]
+        terms = []
+        end = count
         for term in self.terms:
             reach = term.loading[cell].tocoo()
-            row, latent, value = reach.row, reach.col, reach.data
+            row = reach.row
+            latent = reach.col
+            value = reach.data
             if term.inner is not None:
                 paths = term.inner[reach.col].tocoo()
-                row, latent, value = row[paths.row], paths.col, value[paths.row] * paths.data
+                row = row[paths.row]
+                latent = paths.col
+                value = value[paths.row] * paths.data
             keys, column = np.unique(
                 self.segment[row] * term.n_latent + latent, return_inverse=True
             )
             segment, latent = np.divmod(keys, term.n_latent)
             lengths = np.diff(bounds)[segment]
-            at, size = np.cumsum(lengths) - lengths - bounds[segment], int(lengths.sum())
+            at = np.cumsum(lengths) - lengths - bounds[segment]
+            size = int(lengths.sum())
             columns.append(np.column_stack([bounds[segment], bounds[segment + 1], end + at]))
             if term.inner is None:
                 fixed.append(np.bincount(at[column] + row, value, size))
@@ -127,7 +140,8 @@ class SerialLikelihood(Likelihood):
             inner = pick_rows(latent.repeat(lengths), term.n_latent)
             empty = Term(sparse.csr_array((count, term.n_latent)), term.size, term.shared)
             terms.append(Term(loading, term.size, term.shared, inner) if size else empty)
-            first, end = first + term.n_moving, end + size
+            first = first + term.n_moving
+            end = end + size
         self._tables |= dict(zip(("targets", "sources", "scales"), np.hstack(moves), strict=True))
         self._tables |= {"fixed": np.concatenate(fixed), "columns": np.vstack(columns)}
         return terms
@@ -166,7 +180,8 @@ class SerialLikelihood(Likelihood):
     def precision_times(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
         vectors = [vectors[0].copy(), *vectors[1:]]
         vectors[0][: self.mean_map.shape[1]] = 0
-        buffer, solved = TABLES.pack(**self._tables), np.empty(columns.shape)
+        buffer = TABLES.pack(**self._tables)
+        solved = np.empty(columns.shape)
         for k, column in enumerate(columns.T):
             self.repack(buffer, column)
             solved[:, k] = self.solve(vectors, buffer).solved
@@ -184,12 +199,15 @@ class SerialLikelihood(Likelihood):
         self, variances: np.ndarray, factor: np.ndarray
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """`L` and `W`, both lower triangular, such that ``L^-1 W`` whitens the rows."""
-        t, own = self._tables, np.arange(len(self.order))
-        widths, shape = own - t["low"] + 1, (len(own),) * 2
+        t = self._tables
+        own = np.arange(len(self.order))
+        widths = own - t["low"] + 1
+        shape = (len(own),) * 2
         columns = np.arange(len(factor)) - t["origin"].repeat(widths)
         lower = sparse.csr_array((factor, columns, np.append(0, np.cumsum(widths))), shape)
         later = own[t["previous"] >= 0]
-        earlier, slot = t["previous"][later], t["serial_slot"]
+        earlier = t["previous"][later]
+        slot = t["serial_slot"]
         sizes = [t["variance"][at] * variances[slot[at]] for at in (later, earlier)]
         decay = np.exp(-t["gap"][later] * variances[slot[later] + self.noise.n_groups])
         steps = sparse.csr_array((decay * np.sqrt(sizes[0] / sizes[1]), (later, earlier)), shape)

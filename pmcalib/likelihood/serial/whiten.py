@@ -48,27 +48,36 @@ def _steps(variances: np.ndarray, buffer: np.ndarray) -> np.ndarray:
     t = _read(buffer)
     out = np.zeros((len(t.gap), 3))
     for i in range(len(out)):
-        slot, p = t.serial_slot[i], t.previous[i]
+        slot = t.serial_slot[i]
+        p = t.previous[i]
         if slot >= 0:
             out[i, 1] = own = t.variance[i] * variances[slot]
             if p >= 0:
                 decay = np.expm1(-t.gap[i] * variances[slot + t.n_groups])
                 ratio = own / (t.variance[p] * variances[t.serial_slot[p]])
                 out[i, 2] = 1 + decay
-                out[i, 0], out[i, 1] = out[i, 2] * np.sqrt(ratio), -own * decay * (2 + decay)
+                out[i, 0] = out[i, 2] * np.sqrt(ratio)
+                out[i, 1] = -own * decay * (2 + decay)
     return out
 
 
 @compiled(VECTOR, VECTOR, BUFFER)
 def whiten(mean: np.ndarray, variances: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the whitened columns and log det `L`; then `L`, and the columns as they were."""
-    t, steps = _read(buffer), _steps(variances, buffer)
-    low, origin, count = t.low, t.origin, len(steps)
-    factor, inverse, log_det = np.zeros(origin[count - 1] + count), np.empty(count), np.zeros(1)
+    t = _read(buffer)
+    steps = _steps(variances, buffer)
+    low = t.low
+    origin = t.origin
+    count = len(steps)
+    factor = np.zeros(origin[count - 1] + count)
+    inverse = np.empty(count)
+    log_det = np.zeros(1)
     for e in range(len(t.entry_values)):
-        i, j = t.entries[e, 0], t.entries[e, 1]
+        i = t.entries[e, 0]
+        j = t.entries[e, 1]
         value = t.entry_values[e] * variances[t.entries[e, 2]]
-        p, q = t.following[i], t.following[j]
+        p = t.following[i]
+        q = t.following[j]
         if i >= j:
             factor[origin[i] + j] += value
         if p >= j:
@@ -90,7 +99,8 @@ def whiten(mean: np.ndarray, variances: np.ndarray, buffer: np.ndarray) -> tuple
     if not np.isfinite(log_det[0]):
         log_det[0] = np.inf  # which gives a density of zero, and not NaN
 
-    raw, out = np.empty(len(t.fixed)), np.empty(len(t.fixed))
+    raw = np.empty(len(t.fixed))
+    out = np.empty(len(t.fixed))
     for i in range(len(raw)):
         raw[i] = t.fixed[i]
     for e in range(len(t.scales)):
@@ -119,20 +129,32 @@ def pull_back(
     by_log_det: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """`whiten` backwards: the gradients by `mean`, `variances`, the first column and diag `N`."""
-    t, steps = _read(buffer), _steps(variances, buffer)
-    low, origin, count = t.low, t.origin, len(steps)
-    by_mean, by_variance = np.zeros(len(mean)), np.zeros(len(variances))
-    by_factor, by_step, by_raw = np.zeros(len(factor)), np.zeros(count), np.zeros(len(raw))
-    work, inverse, by_diagonal = np.empty(count), np.empty(count), np.empty(count)
+    t = _read(buffer)
+    steps = _steps(variances, buffer)
+    low = t.low
+    origin = t.origin
+    count = len(steps)
+    by_mean = np.zeros(len(mean))
+    by_variance = np.zeros(len(variances))
+    by_factor = np.zeros(len(factor))
+    by_step = np.zeros(count)
+    by_raw = np.zeros(len(raw))
+    work = np.empty(count)
+    inverse = np.empty(count)
+    by_diagonal = np.empty(count)
     for i in range(count):
         inverse[i] = 1 / factor[origin[i] + i]
         by_factor[origin[i] + i] = by_log_det[0] * inverse[i]
     for c in range(len(t.columns)):
-        first, end, at = t.columns[c, 0], t.columns[c, 1], t.columns[c, 2]
+        first = t.columns[c, 0]
+        end = t.columns[c, 1]
+        at = t.columns[c, 2]
         for i in range(first, end):
             work[i] = by_out[at + i]
         for i in range(end - 1, first - 1, -1):
-            pull, row, p = work[i] * inverse[i], origin[i], t.previous[i]
+            pull = work[i] * inverse[i]
+            row = origin[i]
+            p = t.previous[i]
             by_factor[row + i] -= pull * out[at + i]
             for k in range(low[i], i):
                 work[np.uintp(k)] -= pull * factor[np.uintp(row + k)]
@@ -156,8 +178,12 @@ def pull_back(
                 by_factor[np.uintp(row + k)] -= pull * factor[np.uintp(origin[j] + k)]
                 by_factor[np.uintp(origin[j] + k)] -= pull * factor[np.uintp(row + k)]
     for e in range(len(t.entry_values)):
-        i, j, slot = t.entries[e, 0], t.entries[e, 1], t.entries[e, 2]
-        value, p, q = t.entry_values[e] * variances[slot], t.following[i], t.following[j]
+        i = t.entries[e, 0]
+        j = t.entries[e, 1]
+        slot = t.entries[e, 2]
+        value = t.entry_values[e] * variances[slot]
+        p = t.following[i]
+        q = t.following[j]
         pull = by_factor[origin[i] + j] if i >= j else 0.0
         if p >= j:
             pull -= by_factor[origin[p] + j] * steps[p, 0]
@@ -174,9 +200,12 @@ def pull_back(
         if e < count:
             by_diagonal[e] = pull
     for i in range(count):
-        slot, p, by_new = t.serial_slot[i], t.previous[i], by_factor[origin[i] + i]
+        slot = t.serial_slot[i]
+        p = t.previous[i]
+        by_new = by_factor[origin[i] + i]
         if slot >= 0:
-            by_log_step, own = by_step[i] * steps[i, 0], t.variance[i] * variances[slot]
+            by_log_step = by_step[i] * steps[i, 0]
+            own = t.variance[i] * variances[slot]
             by_variance[slot] += (by_new * steps[i, 1] + by_log_step / 2) / variances[slot]
             if p >= 0:
                 by_variance[t.serial_slot[p]] -= by_log_step / 2 / variances[t.serial_slot[p]]

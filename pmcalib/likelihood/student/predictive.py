@@ -69,7 +69,9 @@ class Predictive(NamedTuple):
         out = np.empty(self.residual.shape)
         for nu in np.unique(self.nu):
             at = ..., self.nu == nu
-            residual, variance, scale = self.residual[at], self.variance[at], self.squared_scale[at]
+            residual = self.residual[at]
+            variance = self.variance[at]
+            scale = self.squared_scale[at]
             if np.isinf(nu):
                 out[at] = normal(residual, variance)
             elif not variance.any():
@@ -95,8 +97,10 @@ def _integrate(
     nu: float,
 ) -> np.ndarray:
     """The trapezoid rule in the weight's logarithm, down past where each residual would put it."""
-    shape, out = nu / 2, np.empty(residual.size)
-    step, spread = 0.75 / np.sqrt(shape + 1), np.sqrt(2 * _DEPTH / shape)
+    shape = nu / 2
+    out = np.empty(residual.size)
+    step = 0.75 / np.sqrt(shape + 1)
+    spread = np.sqrt(2 * _DEPTH / shape)
     high = np.log(1 + spread + _DEPTH / shape)
     residual, variance, scale, like = residual.ravel(), variance.ravel(), scale.ravel(), residual
     low = -np.log1p(residual**2 / (nu * scale)) - max(spread, _DEPTH / shape + 1)

@@ -21,7 +21,8 @@ from pmcalib.likelihood.layout import pick_rows
 from pmcalib.likelihood.marginals import times
 from pmcalib.likelihood.structure import Likelihood
 
-_MOST_STEPS, _TOLERANCE = 30, 2e-3
+_MOST_STEPS = 30
+_TOLERANCE = 2e-3
 
 
 class Tails:
@@ -40,8 +41,10 @@ class Tails:
         noise = likelihood.noise
         assert noise.nu is not None
         self.rows = rows = np.flatnonzero(np.isfinite(noise.nu))
-        self.nu, self._variance = noise.nu[rows], noise.variance[rows]
-        self._likelihood, self._slots = likelihood, noise.group[rows]
+        self.nu = noise.nu[rows]
+        self._variance = noise.variance[rows]
+        self._likelihood = likelihood
+        self._slots = noise.group[rows]
         self._pick = pick_rows(self._slots, likelihood.n_variances)
         self._spread = sparse.coo_array(self._pick.T)
         loadings = [likelihood.white, *(term.loading for term in likelihood.terms)]
@@ -75,7 +78,8 @@ class Tails:
 
     def log_density(self, vectors: Sequence[Value], y: Value, buffer: Value) -> Value:
         """The density at the `best` weights, which is exact unless they have to be `sampled`."""
-        logs, nu = self.best(vectors, y), self.nu
+        logs = self.best(vectors, y)
+        nu = self.nu
         constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(nu / 2) / 2
         constant += (1 - (nu + 1) * np.log1p(1 / nu)) / 2
         prior = (logs - (pt if is_symbolic(logs) else np).expm1(logs)) * (nu / 2)
@@ -90,15 +94,20 @@ class Tails:
 
     def _settle(self, vectors: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray:
         """Expectation maximisation. The gradient by a variance gives the error's mean square."""
-        likelihood, slots, nu = self._likelihood, self._slots, self.nu
-        buffer, variances, weights = likelihood.pack(y), vectors[2].copy(), np.ones(len(nu))
+        likelihood = self._likelihood
+        slots = self._slots
+        nu = self.nu
+        buffer = likelihood.pack(y)
+        variances = vectors[2].copy()
+        weights = np.ones(len(nu))
         for _ in range(_MOST_STEPS):
             variances[slots] = own = vectors[2][slots] / weights
             try:
                 slope = likelihood.solve([*vectors[:2], variances], buffer).by_variance[slots]
             except ValueError:  # the density is zero whatever the weights
                 break
-            old, weights = weights, (nu + 1) / (nu + np.maximum(1 + 2 * own * slope, 0) / weights)
+            old = weights
+            weights = (nu + 1) / (nu + np.maximum(1 + 2 * own * slope, 0) / weights)
             if np.abs(weights / old - 1).max() < _TOLERANCE:
                 break
         return np.log(weights)

@@ -21,7 +21,8 @@ from pmcalib.model.noise.groups import find_groups, in_order, variables_at
 from pmcalib.model.noise.options import NoiseOptions
 from pmcalib.priors.book import Priors
 
-CORRELATION, LENGTHSCALE = "noise_correlation", "noise_lengthscale"
+CORRELATION = "noise_correlation"
+LENGTHSCALE = "noise_lengthscale"
 # Where the mean passes through zero, a relative error is that of this share of the measurement.
 _LEAST_LEVEL = 1e-6
 
@@ -45,7 +46,8 @@ class BoundNoise:
     def __init__(self, options: NoiseOptions, problem: Problem) -> None:
         _check(options, problem)
         options = in_order(options, problem)
-        noise, index = problem.noise, problem.points.index
+        noise = problem.noise
+        index = problem.points.index
         dims = {"output": index.variables} if index else None
         if options.per_output:
             group, dims = find_groups(problem, options.per_output)
@@ -54,7 +56,8 @@ class BoundNoise:
             sizes = np.bincount(noise.cell, np.abs(problem.y)) / np.bincount(noise.cell)
             self._sizes = sizes[noise.cell]
             noise = replace(noise, variance=noise.variance * self._sizes**2)
-        self.options, self.dims = options, dims if noise.n_groups > 1 else None
+        self.options = options
+        self.dims = dims if noise.n_groups > 1 else None
         self._arrange(replace(problem, noise=noise))
 
     def with_cells_of(self, problem: Problem) -> "BoundNoise":
@@ -65,7 +68,8 @@ class BoundNoise:
 
     def _arrange(self, problem: Problem) -> None:
         self.problem, noise, options = problem, problem.noise, self.options
-        self.errors, self.first = noise, np.unique(noise.group, return_index=True)[1]
+        self.errors = noise
+        self.first = np.unique(noise.group, return_index=True)[1]
         if not (options.relative or options.autocorrelated or options.nu):
             return
 
@@ -133,7 +137,8 @@ class BoundNoise:
 
         `values` are the source's own. Relative errors need the `mean` at the `first` measurements.
         """
-        variance, none = values[self.problem.noise_name] ** 2, np.zeros(len(self.first))
+        variance = values[self.problem.noise_name] ** 2
+        none = np.zeros(len(self.first))
         if self.errors is self.problem.noise:
             return variance, none, none
         variance = _spread(variance, self._sd)
@@ -151,9 +156,11 @@ class BoundNoise:
 
     def _default_lengthscale(self) -> Tensor:
         """Even odds, roughly, for each factor between the usual step and half a curve's length."""
-        errors, gap = self.errors, self.errors.steps()[1]
+        errors = self.errors
+        gap = self.errors.steps()[1]
         assert errors.curve is not None
-        length, ends = np.bincount(errors.curve, gap)[errors.curve], []
+        length = np.bincount(errors.curve, gap)[errors.curve]
+        ends = []
         for rows in split_by(self._variable[errors.group]):
             own = rows[gap[rows] > 0] if gap[rows].any() else np.flatnonzero(gap)
             ends.append(np.log([np.median(gap[own]), np.median(length[own]) / 2]))
@@ -185,7 +192,8 @@ def _spread(value: Value, index: np.ndarray) -> Value:
 
 
 def _check(options: NoiseOptions, problem: Problem) -> None:
-    field, index = problem.field, problem.points.index
+    field = problem.field
+    index = problem.points.index
     if options.relative and field.known_noise:
         raise ValueError(
             "`Noise(relative=True)` makes the sd a fraction, but the field data state theirs in "

@@ -20,7 +20,9 @@ _UNIT_STEP = 1e-9
 
 def in_order(options: NoiseOptions, problem: Problem) -> NoiseOptions:
     """The options with any list of groups by row of `y` or, if it is indexed so, by output."""
-    by, field, index = options.per_output, problem.field, problem.points.index
+    by = options.per_output
+    field = problem.field
+    index = problem.points.index
     if not isinstance(by, tuple):
         return options
     keys = pd.RangeIndex(len(by)) if options.keys is None else options.keys
@@ -37,7 +39,9 @@ def in_order(options: NoiseOptions, problem: Problem) -> NoiseOptions:
 
 def find_groups(problem: Problem, by: Grouping) -> tuple[np.ndarray, dict[str, tuple[str, ...]]]:
     """The group of each measurement, and the groups' dimension with its labels."""
-    noise, field, index = problem.noise, problem.field, problem.points.index
+    noise = problem.noise
+    field = problem.field
+    index = problem.points.index
     _check(problem, by)
     names = _kinds(problem.points, by)[noise.cell]
     if isinstance(by, tuple):
@@ -57,7 +61,9 @@ def groups_at(problem: Problem, by: Grouping, points: Points, cells: np.ndarray)
 
     `points` begin with the measured cells.
     """
-    noise, index, place = problem.noise, points.index, np.zeros((len(points), 1))
+    noise = problem.noise
+    index = points.index
+    place = np.zeros((len(points), 1))
     if isinstance(by, tuple):
         place = np.hstack([place, points.unit_x[points.site]])
         if points.unit is not None:  # a measured unit of a `Varying` parameter keeps its group
@@ -66,7 +72,8 @@ def groups_at(problem: Problem, by: Grouping, points: Points, cells: np.ndarray)
         place = index.coordinates
     elif isinstance(by, dict) and index is not None and index.labels is None:
         by, place = False, index.coordinates  # labels that are numbers, asked for as a grid
-    kind, found = pd.factorize(_kinds(points, by))[0], np.full(len(cells), -1)
+    kind = pd.factorize(_kinds(points, by))[0]
+    found = np.full(len(cells), -1)
     measured, first = np.unique(noise.cell, return_index=True)
     for own, at in enumerate(split_by(kind[measured])):
         wanted = kind[cells] == own
@@ -106,7 +113,8 @@ def _joined(variables: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 def _check(problem: Problem, by: Grouping) -> None:
-    points, index = problem.points, problem.domain.index
+    points = problem.points
+    index = problem.domain.index
     if isinstance(by, str) and find_names([by], points.controls.names)[0] < 0:
         known = listing(points.controls.names) if len(points.controls) else "none"
         raise ValueError(

@@ -34,7 +34,8 @@ class LogWeightRV(SymbolicRandomVariable):
 def _log_density(
     op: LogWeightRV, values: Sequence[Tensor], *inputs: Tensor, **kwargs: object
 ) -> Tensor:
-    [value], shapes = values, op.shapes
+    [value] = values
+    shapes = op.shapes
     constant = np.sum(shapes * np.log(shapes) - special.gammaln(shapes))
     return (shapes * (value - pt.exp(value))).sum(axis=-1) + constant
 
@@ -48,7 +49,10 @@ class _Standardised(Whitened):
     """A shift and a scale for each value, where a matrix would take the square of their number."""
 
     def __init__(self, centre: np.ndarray, scale: np.ndarray) -> None:
-        self.base, self.centre, self.scale, self.ndim_supp = None, centre, scale, 1
+        self.base = None
+        self.centre = centre
+        self.scale = scale
+        self.ndim_supp = 1
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return (value - self.centre) / self.scale
@@ -62,12 +66,14 @@ class _Standardised(Whitened):
 
 def declare_weights(priors: Priors, tails: Tails, start: np.ndarray, n_measurements: int) -> None:
     """Add the logarithms of the weights, with their chains starting about `start`."""
-    shapes, rng = tails.nu / 2, pytensor.shared(np.random.default_rng())
+    shapes = tails.nu / 2
+    rng = pytensor.shared(np.random.default_rng())
     inner = rng.type()
     next_rng, gammas = pt.random.gamma(shapes, scale=1 / shapes, rng=inner, return_next_rng=True)
     logs = pt.specify_shape(pt.log(gammas), len(shapes))
     op = LogWeightRV(inputs=[inner], outputs=[next_rng, logs])
-    op.shapes, op.start = shapes, start
+    op.shapes = shapes
+    op.start = start
     dim = "measurement" if len(shapes) == n_measurements else "weighted_measurement"
     variable = priors.model.register_rv(
         op(rng),

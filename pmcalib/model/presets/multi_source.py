@@ -282,10 +282,12 @@ def _common_domain(domains: Mapping[str, Domain]) -> Domain:
     logged = _common_scales(domains, names)
 
     def intersect(ranges: list[Inputs]) -> Inputs:
-        low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        low = np.full(len(names), -np.inf)
+        high = np.full(len(names), np.inf)
         for inputs in ranges:
             at = find_names(inputs.names, names)
-            low[at], high[at] = np.maximum(low[at], inputs.low), np.minimum(high[at], inputs.high)
+            low[at] = np.maximum(low[at], inputs.low)
+            high[at] = np.minimum(high[at], inputs.high)
         return Inputs(tuple(names), low, high, logged=logged)
 
     parameters = intersect(every)

@@ -56,8 +56,10 @@ class Evidence:
 
     def frame(self, units: Units, k: int, values: Values) -> Frame:
         """For the `k`th varied parameter, given the `values` declared before it."""
-        own, (names, share) = units.varied[k], self.noise
-        start, gain = own.scale.to(self.at[own.key]), np.float64(1)
+        own = units.varied[k]
+        names, share = self.noise
+        start = own.scale.to(self.at[own.key])
+        gain = np.float64(1)
         if names:
             ratios = join([values[name] / self.at[name] for name in names])
             gain = 1 / (1 - share + share * pt.mean(ratios**2))
@@ -77,7 +79,8 @@ def _coefficients(units: Units, count: int, values: Values) -> list[Value]:
     theta = values["theta"]
     for own in units.varied:
         if own.scale.logged:
-            mean, axis = theta[own.position], np.eye(units.n_parameters)[own.position]
+            mean = theta[own.position]
+            axis = np.eye(units.n_parameters)[own.position]
             theta = theta * (1 - axis) + own.scale.to(mean) * axis
     earlier = [own.scale.to(values[own.key]) for own in units.varied[:count]]
     return [theta, values.get(_TREND, np.empty(0)), *earlier]
@@ -96,7 +99,8 @@ def weigh(calibration: Calibration, units: Units, values: _Arrays) -> list[Evide
         precision = rows[:, first:]
         diagonal = np.maximum(precision.diagonal(), 0)
         spread = float(values[own.spread_key])
-        axes, precisions = None, diagonal
+        axes = None
+        precisions = diagonal
         if np.any(abs(precision).sum(axis=1) - diagonal > _LOOSE * (diagonal + spread**-2)):
             precisions, axes = np.linalg.eigh(precision.toarray())
         owed = share * _owed(diagonal, weaker[:, first:].diagonal())
@@ -137,7 +141,8 @@ def _eliminate(precision: sparse.csr_array, first: int, last: int) -> sparse.csr
 
 def unit_slopes(calibration: Calibration, own: Varied, values: Values) -> np.ndarray:
     """The slope of each of the likelihood's means by its own unit, on the parameter's scale."""
-    scaled, count = own.scale.to(values[own.key]), calibration.likelihood.mean_map.shape[1]
+    scaled = own.scale.to(values[own.key])
+    count = calibration.likelihood.mean_map.shape[1]
     step = _STEP * min(own.scale.width, 100 * float(values[own.spread_key]))
     pair = [own.scale.back(scaled + sign * step) for sign in (1, -1)]
     up, down = (calibration.unweighted({**values, own.key: end})[0][:count] for end in pair)
@@ -148,7 +153,8 @@ def unit_slopes(calibration: Calibration, own: Varied, values: Values) -> np.nda
 def _experiments(calibration: Calibration) -> np.ndarray:
     """For each of the likelihood's means, an experiment that it enters."""
     likelihood = calibration.likelihood
-    entries, noise = likelihood.mean_map.tocoo(), likelihood.noise
+    entries = likelihood.mean_map.tocoo()
+    noise = likelihood.noise
     of_cell, of_mean = (np.zeros(count, dtype=int) for count in entries.shape)
     of_cell[noise.cell] = noise.experiment
     of_mean[entries.col] = of_cell[entries.row]
@@ -157,8 +163,10 @@ def _experiments(calibration: Calibration) -> np.ndarray:
 
 def _shared_slopes(calibration: Calibration, units: Units, values: _Arrays) -> np.ndarray:
     """`(means, coefficients)`, for theta and any trend."""
-    p, count = calibration.problem.domain.parameters, calibration.likelihood.mean_map.shape[1]
-    theta, trend = values["theta"], values.get(_TREND, np.empty(0))
+    p = calibration.problem.domain.parameters
+    count = calibration.likelihood.mean_map.shape[1]
+    theta = values["theta"]
+    trend = values.get(_TREND, np.empty(0))
     slopes = np.zeros((count, len(theta) + len(trend)))
 
     def means(key: str, i: int, value: float) -> np.ndarray:
@@ -168,8 +176,10 @@ def _shared_slopes(calibration: Calibration, units: Units, values: _Arrays) -> n
     varied = {own.position for own in units.varied}
     for i in sorted(set(np.flatnonzero(p.high > p.low).tolist()) - varied):
         step = _STEP * (theta[i] if i in p.logged else p.width[i])
-        low, high = min(p.low[i], theta[i]), max(p.high[i], theta[i])
-        a, b = max(theta[i] - step, low), min(theta[i] + step, high)
+        low = min(p.low[i], theta[i])
+        high = max(p.high[i], theta[i])
+        a = max(theta[i] - step, low)
+        b = min(theta[i] + step, high)
         if b > a:
             slopes[:, i] = (means("theta", i, b) - means("theta", i, a)) / (b - a)
     for i in range(len(trend)):
@@ -181,13 +191,16 @@ def _precision(
     calibration: Calibration, units: Units, values: _Arrays, noise: list[str]
 ) -> tuple[sparse.csr_array, float]:
     """The data's Gauss-Newton precision of all the coefficients, and the `noise`'s share in it."""
-    likelihood, experiment = calibration.likelihood, _experiments(calibration)
-    buffer, count = likelihood.pack(calibration.y), len(experiment)
+    likelihood = calibration.likelihood
+    experiment = _experiments(calibration)
+    buffer = likelihood.pack(calibration.y)
+    count = len(experiment)
 
     def weighed(at: Values, columns: np.ndarray) -> np.ndarray:
         """The precision of the means times `columns`. The density's gradient is linear in them."""
         first, *rest = calibration.vectors(at)
-        base, out = likelihood.solve([first, *rest], buffer).by_mean[:count], 0 * columns
+        base = likelihood.solve([first, *rest], buffer).by_mean[:count]
+        out = 0 * columns
         for k in np.flatnonzero(columns.any(axis=0)):
             moved = first.copy()
             moved[:count] += columns[:, k]

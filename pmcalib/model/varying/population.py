@@ -90,21 +90,25 @@ def population(
     given = [pt.as_tensor(v).astype("float64") for v in (scale.to(mean), spread)]
     given += [pt.specify_shape(v, (count,)) for v in frame]
     rng = pytensor.shared(np.random.default_rng())
-    inner_rng, inner = rng.type(), [v.type() for v in given]
+    inner_rng = rng.type()
+    inner = [v.type() for v in given]
     next_rng, share = pt.random.uniform(size=count, rng=inner_rng, return_next_rng=True)
     near, far, sign = _tails(scale, *inner[:2])
     z = _ROOT2 * pt.erfcinv(far + share * (near - far))
     op = UnitsRV(
         inputs=[inner_rng, *inner], outputs=[next_rng, scale.back(inner[0] + sign * inner[1] * z)]
     )
-    op.scale, op.axes = scale, axes
+    op.scale = scale
+    op.axes = axes
     return op(rng, *given)
 
 
 def _tails(scale: Scale, mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Twice the mass beyond each bound, towards the middle of the range, and that direction."""
-    middle, half = scale.ends.mean(), np.float64(scale.width / 2)
-    off, unit = abs(mean - middle), _ROOT2 * spread
+    middle = scale.ends.mean()
+    half = np.float64(scale.width / 2)
+    off = abs(mean - middle)
+    unit = _ROOT2 * spread
     sign = pt.where(mean < middle, 1.0, -1.0)
     return pt.erfc((off - half) / unit), pt.erfc((off + half) / unit), sign
 
@@ -113,9 +117,12 @@ def _tails(scale: Scale, mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, 
 def _log_density(
     op: UnitsRV, values: Sequence[Tensor], rng: object, *inputs: Tensor, **kwargs: object
 ) -> Tensor:
-    [value], (mean, spread, *_), scale = values, inputs, op.scale
+    [value] = values
+    mean, spread, *_ = inputs
+    scale = op.scale
     near, far = _tails(scale, mean, spread)[:2]
-    mass, scaled = pt.maximum((near - far) / 2, 1e-300), scale.to(value)
+    mass = pt.maximum((near - far) / 2, 1e-300)
+    scaled = scale.to(value)
     each = -(((scaled - mean) / spread) ** 2) / 2 - pt.log(spread * mass * np.sqrt(2 * np.pi))
     inside = (value >= np.float64(scale.low)) & (value <= np.float64(scale.high)) & (spread > 0)
     return pt.where(inside, each - scaled if scale.logged else each, -np.inf).sum(axis=-1)
@@ -128,7 +135,8 @@ class Conditioned(Transform):
     ndim_supp = 1
 
     def __init__(self, scale: Scale, axes: np.ndarray | None) -> None:
-        self.scale, self.axes = scale, axes
+        self.scale = scale
+        self.axes = axes
 
     def _free(self, value: Tensor, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
         """The units before they are bent, and how many edges they lie below and above the range."""
@@ -143,7 +151,9 @@ class Conditioned(Transform):
         return self.scale.back(free + frame.edges * (pt.softplus(below) - pt.softplus(above)))
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        frame, scaled, (low, high) = Frame(*inputs[-3:]), self.scale.to(value), self.scale.ends
+        frame = Frame(*inputs[-3:])
+        scaled = self.scale.to(value)
+        low, high = self.scale.ends
         below, above = (
             pt.log1mexp(pt.minimum(gap / frame.edges, -1e-12))
             for gap in (low - scaled, scaled - high)

@@ -37,9 +37,13 @@ from pmcalib.model.varying.units import Pooled, Units, Varied
 from pmcalib.priors.book import Priors
 from pmcalib.priors.varying import Variation, Varying
 
-_N_STARTS, _N_SCANNED, _MOST_ROUNDS, _MOST_MODES = 6, 48, 10, 3
+_N_STARTS = 6
+_N_SCANNED = 48
+_MOST_ROUNDS = 10
+_MOST_MODES = 3
 # Another mode matters if it is this many sds away, with this share of the greatest one's mass.
-_APART, _SHARE = 7.0, 0.05
+_APART = 7.0
+_SHARE = 0.05
 # The search ends once a round gains less than this in log density.
 _SETTLED = 0.5
 # A unit jumps to another place only for this much, since its scan ignores the others.
@@ -72,7 +76,8 @@ def read_varying(
     """The parameters that vary, coarsest first, and `priors` with their means in their place."""
     if not isinstance(priors, Mapping) or not any(isinstance(v, Varying) for v in priors.values()):
         return [], priors
-    names, rest = problem.domain.parameters.names, dict(priors)
+    names = problem.domain.parameters.names
+    rest = dict(priors)
     found: dict[int, Variation] = {}
     places = find_names(tidy_names(priors, "priors"), names)
     for (key, prior), at in zip(priors.items(), places.tolist(), strict=True):
@@ -119,7 +124,8 @@ class _VaryingRecipe(Recipe):
         pools = "discrepancy" in pooled.parts and not (problem.layout.terms or problem.noise.blocks)
         count = len(problem.domain.parameters)
         self._units = units = Units([own for own, _ in varied], count, problem.points, pools)
-        self._pooled, self._spreads = pooled, [given.spread for _, given in varied]
+        self._pooled = pooled
+        self._spreads = [given.spread for _, given in varied]
         self.problem = units.split(problem)
         self.noise = pooled.noise.with_cells_of(self.problem)
         self.parts = {name: Pooled(part, units) for name, part in pooled.parts.items()}
@@ -144,15 +150,16 @@ class _VaryingRecipe(Recipe):
                 )
             priors.record(own.spread_key, spread)
         for k, evidence in enumerate(self._evidence):
-            own, values = self._units.varied[k], priors.values
-            dims, frame = {own.dimension: own.labels}, evidence.frame(self._units, k, values)
-            mean, spread = values["theta"][own.position], values[own.spread_key]
+            own = self._units.varied[k]
+            values = priors.values
+            dims = {own.dimension: own.labels}
+            frame = evidence.frame(self._units, k, values)
+            mean = values["theta"][own.position]
+            spread = values[own.spread_key]
             dist = population(own.scale, len(own.labels), mean, spread, frame, evidence.axes)
             if priors.is_pilot and self._held:
-                transform, z = (
-                    Conditioned(own.scale, evidence.axes),
-                    pt.constant(self._held[own.key]),
-                )
+                transform = Conditioned(own.scale, evidence.axes)
+                z = pt.constant(self._held[own.key])
                 units = transform.backward(z, *frame)
                 density = pm.logp(dist, units, warn_rvs=False) + transform.log_jac_det(z, *frame)
                 pm.Potential(f"{own.key}_density", density)
@@ -183,7 +190,8 @@ class _VaryingRecipe(Recipe):
 
     def search(self, pooled: Priors, scratch: Callable[[], Priors]) -> None:
         """Find the modes, from those of the `pooled` model, in which nothing varies."""
-        rng, objective = np.random.default_rng(0), Objective(pooled.model, jacobian=True)
+        rng = np.random.default_rng(0)
+        objective = Objective(pooled.model, jacobian=True)
         points = [objective.centre]
         if pooled.model.free_RVs:
             draws = objective.prior_draws(rng, 4 * _N_STARTS)
@@ -193,7 +201,9 @@ class _VaryingRecipe(Recipe):
             points = [point for (_, point), _ in found[:_MOST_MODES]]
         peaks = [self._settle(pooled, *_read(objective, pooled, at), scratch, rng) for at in points]
         best, *others = sorted(peaks, key=lambda peak: -peak.log_mass)
-        self._evidence, self._mode, self._held = best.evidence, best.mode, best.held
+        self._evidence = best.evidence
+        self._mode = best.mode
+        self._held = best.held
         kept = [best]
         for peak in others:
             if peak.log_mass > best.log_mass + np.log(_SHARE) and all(map(peak.is_apart, kept)):
@@ -261,7 +271,8 @@ def _climb(
     usual = objective.evaluator(rvs)(objective.centre)
     natural = [free.get(rv.name, value) for rv, value in zip(rvs, usual, strict=True)]
     start = np.concatenate(Interpreter(rvs, objective.to_free)(*natural), axis=None)
-    first, count = objective.value(start), objective.slices[keys[0]].start
+    first = objective.value(start)
+    count = objective.slices[keys[0]].start
     if not np.isfinite(first):  # a prior of the user's rules out our guess at a spread
         start = np.where(np.isfinite(start), start, objective.centre)
 
@@ -269,7 +280,8 @@ def _climb(
         value, gradient = objective(np.append(rest, start[count:]))
         return value, gradient[:count]
 
-    steps, root = sparse.eye_array(len(start) - count, format="csr"), np.eye(0)
+    steps = sparse.eye_array(len(start) - count, format="csr")
+    root = np.eye(0)
     if count:
         widest = prior_spread(objective.prior_draws(rng)[:, :count])
         root = laplace_root(of_rest, start[:count], widest)  # type: ignore[arg-type, unused-ignore]
@@ -282,19 +294,22 @@ def _climb(
 
 def _scan(calibration: Calibration, own: Varied, values: _Arrays, worth: float) -> np.ndarray:
     """Move each unit to the best place on a grid, since its data may have several optima."""
-    likelihood, y, scale = calibration.likelihood, calibration.y, own.scale
-    noise, now, mean = likelihood.noise, values[own.key], scale.to(values["theta"][own.position])
-    tails, buffer = calibration.tails, likelihood.pack(y)
+    likelihood = calibration.likelihood
+    y = calibration.y
+    scale = own.scale
+    noise = likelihood.noise
+    now = values[own.key]
+    mean = scale.to(values["theta"][own.position])
+    tails = calibration.tails
+    buffer = likelihood.pack(y)
 
     def prior(units: np.ndarray) -> np.ndarray:
         return ((scale.to(units) - mean) / values[own.spread_key]) ** 2 / 2
 
     def costs(units: np.ndarray) -> np.ndarray:
         first, _, variances = calibration.unweighted(values | {own.key: units})
-        means, variance = (
-            first[: likelihood.mean_map.shape[1]],
-            likelihood.error_variances(variances),
-        )
+        means = first[: likelihood.mean_map.shape[1]]
+        variance = likelihood.error_variances(variances)
         misfit = y - (likelihood.offset + likelihood.mean_map @ means)[noise.cell]
         squares = misfit**2 / variance
         if tails is not None:

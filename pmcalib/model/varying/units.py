@@ -47,8 +47,12 @@ class Varied:
     @classmethod
     def read(cls, problem: Problem, position: int, given: Variation) -> "Varied":
         """Check a user's `Varying` against the problem."""
-        p, points, rows = problem.domain.parameters, problem.points, problem.field.rows
-        name, by, control = p.names[position], given.by, None
+        p = problem.domain.parameters
+        points = problem.points
+        rows = problem.field.rows
+        name = p.names[position]
+        by = given.by
+        control = None
         if p.low[position] == p.high[position]:
             raise ValueError(f"{name!r} cannot vary, since its `bounds` are equal. Widen them.")
         if isinstance(by, pd.Series):
@@ -163,7 +167,8 @@ class Units:
 
     def split(self, problem: Problem) -> Problem:
         """The problem in which experiments are replicates only within a unit."""
-        pooled, noise = problem.points, problem.noise
+        pooled = problem.points
+        noise = problem.noise
         unit = np.column_stack([own.unit for own in self.varied])
         index = pooled.index and pooled.index.take(noise.cell)
         x = pooled.x[sites_of(problem)]
@@ -212,7 +217,8 @@ class Pooled(Part):
     """A trend or discrepancy, which is the same for all the units at one `x`."""
 
     def __init__(self, part: Part, units: Units) -> None:
-        self._part, self._units = part, units
+        self._part = part
+        self._units = units
 
     def declare(self, priors: Priors) -> None:
         self._part.declare(priors)

@@ -24,13 +24,15 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tupl
     Runs with the same number in `thetas` are left out together. They are a sample of `runs`, whose
     others will size the variance.
     """
-    folds, (n, inputs) = [thetas % 5 == k for k in range(5)], start.unit.shape
+    folds = [thetas % 5 == k for k in range(5)]
+    n, inputs = start.unit.shape
     folds = [out for out in folds if 0 < out.sum() <= n / 2]
     learned = best.bent.sum() + best.mixed.sum()
     plenty = runs >= _ENOUGH_RUNS * (inputs + learned)
     if not folds or (not learned and n >= 10 * inputs):
         return best, 1.0
-    y, none = best.seen, (np.zeros_like(best.bent), np.zeros_like(best.mixed))
+    y = best.seen
+    none = (np.zeros_like(best.bent), np.zeros_like(best.mixed))
 
     def cost(gps: list[SharedGP]) -> float:
         """The log of the squared mean error: one run in a corner neither decides nor is ignored."""
@@ -61,7 +63,8 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tupl
     costs = np.array(
         [cost(list(gps)) for gps in zip(*(climbs(~out) for out in folds), strict=True)]
     )
-    chance, excess = 1 / np.sqrt(n), optimism(costs[-1], best.gp)
+    chance = 1 / np.sqrt(n)
+    excess = optimism(costs[-1], best.gp)
     # Refits have fewer runs, which costs a complex warp most. So a modest one need only keep up.
     if excess < _MODEST and costs[-1] < costs.min() + chance:
         return best, excess

@@ -18,7 +18,8 @@ class Cube:
     """
 
     def __init__(self, runs: Runs) -> None:
-        sets, unit = [runs.controls, runs.parameters], runs.unit_inputs()
+        sets = [runs.controls, runs.parameters]
+        unit = runs.unit_inputs()
         self._low = np.minimum(unit.min(axis=0), 0)
         self._width = np.maximum(unit.max(axis=0), 1) - self._low
         self.unit = (unit - self._low) / self._width
@@ -33,7 +34,9 @@ class Cube:
 
     def warp(self, gp: SharedGP) -> tuple[Warp | None, np.ndarray]:
         """The warp that a GP has found, if any, and the GP's rates in its coordinates."""
-        bends, mixing, rates = gp.bends, gp.mixing, gp.rates
+        bends = gp.bends
+        mixing = gp.mixing
+        rates = gp.rates
         if np.count_nonzero(mixing) > len(bends):
             mixing = rates[:, None] * mixing
             rates = np.where(

@@ -11,17 +11,21 @@ from pmcalib.emulators.maps.transform import Transform
 
 # Errors are judged beside noise of these shares of an output's spread, or of its value down to
 # `_RELATIVE_DOWN_TO` of that. Without it, the digits of a tail at 1e-100 would outweigh a curve.
-_NOISE_SHARES, _RELATIVE_DOWN_TO = (1e-3, 1e-2, 1e-2), 1e-2
+_NOISE_SHARES = (1e-3, 1e-2, 1e-2)
+_RELATIVE_DOWN_TO = 1e-2
 # What a more complex choice must gain, in log density for each value. Alignment must gain more.
-_TIE, ALIGNMENT_TIE = 0.02, 0.1
+_TIE = 0.02
+ALIGNMENT_TIE = 0.1
 # The likelihood is Gaussian, so false certainty must cost much. One run still should not decide.
 _FREEDOM = 20
 # A more complex choice may raise the mean squared error at most this many times, and by this
 # share of the outputs' variance.
-_MOST_WORSE, _TRIFLE = 1.5, 0.005
+_MOST_WORSE = 1.5
+_TRIFLE = 0.005
 # Errors above this share are too large to linearise, so there a transform or alignment must cut
 # them to this fraction.
-_ROUGH, _LEAST_BETTER = 0.03, 0.7
+_ROUGH = 0.03
+_LEAST_BETTER = 0.7
 # No map can cut the noise of a stochastic simulator, so there it need only keep up.
 _KEEPS_UP = 1.2
 # With more groups of outputs than this, one transform serves them all.
@@ -74,7 +78,8 @@ class Judge:
 
     def __init__(self, y: np.ndarray, groups: np.ndarray, noisy: bool = False) -> None:
         self._noisy = noisy
-        self._y, self._groups = y, np.unique(groups, return_inverse=True)[1]
+        self._y = y
+        self._groups = np.unique(groups, return_inverse=True)[1]
         spread = self.spread(y)
         # The measurements are not known yet, so both absolute and relative noise count.
         floors = np.broadcast_arrays(spread, np.abs(y) + _RELATIVE_DOWN_TO * spread)
@@ -113,7 +118,8 @@ class Judge:
             return best
         sizes = np.bincount(self._groups)
         scores = [np.bincount(self._groups, t.scores) / sizes + _TIE * (t is best) for t in trials]
-        picks, transform = np.argmax(scores, axis=0)[self._groups], best.transform
+        picks = np.argmax(scores, axis=0)[self._groups]
+        transform = best.transform
         for k, trial in enumerate(trials):
             transform = trial.transform.where(picks == k, transform)
         if np.array_equal(transform.codes, best.transform.codes):

@@ -12,7 +12,8 @@ from pmcalib.emulators.maps.transform import NAMES, Transform, candidates
 # Fewer runs than this cannot tell one map from another.
 LEAST_RUNS = 12
 # Alignment factorises the correlation of all the runs, and holds all their curves.
-_MOST_ALIGNED, _MOST_ALIGNED_VALUES = 1000, 2e6
+_MOST_ALIGNED = 1000
+_MOST_ALIGNED_VALUES = 2e6
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ def transforms_to_try(option: str | None, low: np.ndarray, high: np.ndarray) -> 
     plain = Transform.plain(len(low))
     if option is None or option == "auto":
         return [plain, *(candidates(low, high) if option else [])]
-    code, varies = NAMES.index(option), low < high
+    code = NAMES.index(option)
+    varies = low < high
     named = [t for t in candidates(low, high, anywhere=True) if (t.codes[varies] == code).all()]
     if varies.any() and not named:
         needs = {"log": "above 0", "sqrt": "at least 0", "logit": "from 0 to 1, or to 100"}

@@ -10,8 +10,11 @@ from scipy import interpolate
 from pmcalib.emulators.maps import spline
 
 # The runs are refined to this many even steps for each of their own, with a margin at both ends.
-_REFINE, _MARGIN, _MOST_STEPS = 4, 4, 4000
-_MOST_COMPARED, _MOST_KNOTS = 200, 500
+_REFINE = 4
+_MARGIN = 4
+_MOST_STEPS = 4000
+_MOST_COMPARED = 200
+_MOST_KNOTS = 500
 STRETCHES = 0.1, 10.0
 
 
@@ -19,7 +22,8 @@ class Curves:
     """Runs `(runs, variables, positions)` at increasing `positions` from 0 to 1."""
 
     def __init__(self, y: np.ndarray, positions: np.ndarray) -> None:
-        self.y, self.positions = y, positions
+        self.y = y
+        self.positions = positions
         self._steps = min(_REFINE * (len(positions) - 1), _MOST_STEPS)
         fine = np.arange(-_MARGIN, self._steps + _MARGIN + 1) / self._steps
         quintic = interpolate.make_interp_spline(positions, y, k=5, axis=-1)
@@ -46,9 +50,12 @@ def register(curves: Curves, coordinates: np.ndarray) -> np.ndarray:
     centre = int(np.sum((coordinates - coordinates.mean(axis=0)) ** 2, axis=1).argmin())
     warps = _search(curves, coordinates, centre)
     stride = -(-len(curves.positions) // _MOST_COMPARED)
-    s, y = curves.positions[::stride], curves.y[..., ::stride]
+    s = curves.positions[::stride]
+    y = curves.y[..., ::stride]
     target, size = _standardise(y)
-    offset, gain, trust = y.mean(axis=-1, keepdims=True), size, np.ones(len(y))
+    offset = y.mean(axis=-1, keepdims=True)
+    gain = size
+    trust = np.ones(len(y))
     for turn in range(6):
         grid, aligned = curves.aligned(warps, _MOST_KNOTS, 0.0)
         template = aligned[centre]
@@ -78,18 +85,22 @@ def _search(curves: Curves, coordinates: np.ndarray, centre: int) -> np.ndarray:
     An oscillation matches as well a whole period away. So the runs are taken from the centre
     outwards, and each prefers the warp that those before it predict.
     """
-    s, own = np.linspace(0, 1, 100), slice(centre, centre + 1)
+    s = np.linspace(0, 1, 100)
+    own = slice(centre, centre + 1)
     values, slopes = curves.read(s[None], own)
     activity = np.sum((slopes / _standardise(values)[1]) ** 2, axis=(0, 1)) + 1e-100
     pivot = s @ activity / activity.sum()
-    spread, wavelength = (s - pivot) ** 2 @ activity / activity.sum(), activity.sum() ** -0.5
+    spread = (s - pivot) ** 2 @ activity / activity.sum()
+    wavelength = activity.sum() ** -0.5
     grids = np.meshgrid(np.linspace(-0.5, 1.5, 121), np.exp(np.linspace(-1.2, 1.2, 21)))
     options = np.reshape(grids, (2, -1)).T
     moved = (pivot + (s - options[:, :1]) / options[:, 1:]).reshape(1, -1)
     shapes = np.array([np.interp(moved, s, row).reshape(len(options), -1) for row in values[0]])
-    shapes, runs = _standardise(shapes.swapaxes(0, 1))[0], _standardise(curves.read(s[None])[0])[0]
+    shapes = _standardise(shapes.swapaxes(0, 1))[0]
+    runs = _standardise(curves.read(s[None])[0])[0]
     match = runs.reshape(len(runs), -1) @ shapes.reshape(len(options), -1).T / runs.shape[1]
-    costs, warps = np.log(1.05 - match), np.tile([pivot, 1.0], (len(runs), 1))
+    costs = np.log(1.05 - match)
+    warps = np.tile([pivot, 1.0], (len(runs), 1))
     order = np.argsort(np.sum((coordinates - coordinates[centre]) ** 2, axis=1))
     coordinates = coordinates / (coordinates.std() + 1e-100) / np.sqrt(12)
     for k, run in [*list(enumerate(order))[1:], *((len(order), run) for run in order[1:])]:
@@ -104,7 +115,8 @@ def _local_line(gaps: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The value at zero of a line through `values`, which heeds the nearest most."""
     weight = 1 / (np.sum(gaps**2, axis=1) + 1e-9)
     weight /= weight.max()
-    centre, mean = weight @ gaps / weight.sum(), weight @ values / weight.sum()
+    centre = weight @ gaps / weight.sum()
+    mean = weight @ values / weight.sum()
     weighted = (gaps - centre).T * weight
     gram = weighted @ (gaps - centre) + 0.01 * np.eye(len(centre))
     return mean - centre @ np.linalg.solve(gram, weighted @ (values - mean))
@@ -114,7 +126,9 @@ def _descend(
     template: np.ndarray, grid: np.ndarray, s: np.ndarray, target: np.ndarray, warps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Levenberg-Marquardt steps for all runs at once. Also their costs, and the warped template."""
-    step, usual, n = grid[1] - grid[0], np.median(warps, axis=0), len(warps)
+    step = grid[1] - grid[0]
+    usual = np.median(warps, axis=0)
+    n = len(warps)
     pull = 1e-6  # settles a warp that the curve says nothing of
 
     def evaluate(warps: np.ndarray) -> list[np.ndarray]:
@@ -132,7 +146,8 @@ def _descend(
         gradient = (columns @ residual[..., None])[..., 0] - pull * (warps - usual)
         return [warps, cost, fitted, gradient, columns @ columns.swapaxes(1, 2) + pull * np.eye(2)]
 
-    state, damping = evaluate(warps.copy()), np.full(n, 1e-3)
+    state = evaluate(warps.copy())
+    damping = np.full(n, 1e-3)
     for _ in range(4):
         curvature = state[4] * (1 + damping[:, None, None] * np.eye(2))
         proposed = state[0] + np.linalg.solve(curvature, state[3][..., None])[..., 0]

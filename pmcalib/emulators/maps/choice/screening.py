@@ -9,7 +9,8 @@ from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 # An output is unpredictable if its leave-one-out error is above this share of its sd.
 _UNPREDICTABLE = 0.9
 # Outputs with errors above `_HARD` are set apart from those whose errors are `_GAP` times smaller.
-_HARD, _GAP = 0.03, 5.0
+_HARD = 0.03
+_GAP = 5.0
 # Factors on the starting rates, and nuggets: from nearly a polynomial to nearly a local mean.
 _UNFITTED = (0.1, 1e-9), (0.4, 1e-6), (0.5, 0.1), (2.0, 0.1)
 
@@ -37,7 +38,8 @@ def worth_fitting(errors: np.ndarray) -> np.ndarray:
 def find_blocks(errors: np.ndarray) -> np.ndarray | None:
     """`Runs.blocks` from `relative_errors`: the easy, hard and unpredictable outputs, or None."""
     worth = worth_fitting(errors)
-    blocks, ordered = np.where(worth | (errors == 0), 0, 2), np.sort(errors[worth])
+    blocks = np.where(worth | (errors == 0), 0, 2)
+    ordered = np.sort(errors[worth])
     gaps = np.where(ordered[1:] > _HARD, ordered[1:] / ordered[:-1], 0)
     if len(gaps) and gaps.max() > _GAP:
         blocks[worth & (errors > ordered[gaps.argmax()])] = 1
@@ -50,15 +52,14 @@ def are_curves(y: np.ndarray, errors: np.ndarray, groups: np.ndarray, noisy: boo
     They are not if a whole variable is unpredictable, or a large output is unlike every other.
     In `noisy` runs, that is any output which the feature never reaches.
     """
-    worth, centred = worth_fitting(errors), y - y.mean(axis=0)
+    worth = worth_fitting(errors)
+    centred = y - y.mean(axis=0)
     if np.setdiff1d(groups[errors > 0], groups[worth]).size:
         return False
     if noisy:
         return True
     sizes = np.linalg.norm(centred, axis=0)
-    suspects, unit = (
-        np.flatnonzero(~worth & (sizes > 0.1 * np.median(sizes))),
-        centred / (sizes + 1e-300),
-    )
+    suspects = np.flatnonzero(~worth & (sizes > 0.1 * np.median(sizes)))
+    unit = centred / (sizes + 1e-300)
     likeness = np.abs(unit[:, suspects[:: 1 + len(suspects) // 400]].T @ unit)
     return bool(np.all(np.sort(likeness, axis=1)[:, -2] > 0.7))

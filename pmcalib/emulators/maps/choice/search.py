@@ -61,16 +61,16 @@ class Search:
 
         Easy and hard outputs are tried apart, and those that are unpredictable not at all.
         """
-        blocks, worth = screening.find_blocks(errors), screening.worth_fitting(errors)
+        blocks = screening.find_blocks(errors)
+        worth = screening.worth_fitting(errors)
         blocks = np.zeros(len(errors), dtype=int) if blocks is None else blocks
-        transform, tried = transforms[0], []
+        transform = transforms[0]
+        tried = []
         for block in np.unique(blocks[worth])[::-1]:
             columns = np.flatnonzero(worth & (blocks == block))
             columns = columns[:: -(-len(columns) // _MOST_OUTPUTS)]
-            judge, parts = (
-                Judge(y[:, columns], groups[columns], self.noisy),
-                [t.take(columns) for t in transforms],
-            )
+            judge = Judge(y[:, columns], groups[columns], self.noisy)
+            parts = [t.take(columns) for t in transforms]
             best = self.choose(judge, parts)
             for whole, part in zip(transforms, parts, strict=True):
                 same = (part.codes == best.transform.codes) & (part.units == best.transform.units)
@@ -79,7 +79,8 @@ class Search:
                 follow |= same.all() & part.codes.any() & worth
                 transform = whole.where(follow & (blocks == block), transform)
             tried.append((judge, best))
-        (hard_judge, hard), (judge, easy) = tried[0], tried[-1]
+        hard_judge, hard = tried[0]
+        judge, easy = tried[-1]
         if hard is not easy:
             shared = self._unwarped(judge, easy.transform, hard.gp.frozen())
             gain = hard.score - self._unwarped(hard_judge, hard.transform, easy.gp.frozen()).score

@@ -13,7 +13,8 @@ from pmcalib.gp.warp import bend, evening_bends
 _N_COMPONENTS = 16
 _MOST_BEND = 20.0
 # The slopes of the priors, which have heavy tails: on a bend, and on an entry of the mixing.
-_BEND_COST, _MIXING_COST = 0.5, 1.0
+_BEND_COST = 0.5
+_MIXING_COST = 1.0
 
 
 def least_nugget(runs: int) -> float:
@@ -65,7 +66,8 @@ class SharedGP:
 
     def frozen(self) -> "SharedGP":
         """The same GP, with its warp taken into `unit`, where new rates cannot turn the mixing."""
-        spans, flat = np.ptp(self.coordinates, axis=0) + 1e-9, np.zeros(len(self.bends))
+        spans = np.ptp(self.coordinates, axis=0) + 1e-9
+        flat = np.zeros(len(self.bends))
         unit = (self.coordinates - self.coordinates.min(axis=0)) / spans
         return SharedGP(unit, flat, flat, spans, np.eye(len(flat)), self.nugget)
 
@@ -96,19 +98,23 @@ class SharedGP:
         def unpack(z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
             vector = origin.copy()
             vector[free] = z
-            bends, mixing = vector[inputs + 1 : 2 * inputs + 1], vector[2 * inputs + 1 :]
+            bends = vector[inputs + 1 : 2 * inputs + 1]
+            mixing = vector[2 * inputs + 1 :]
             return vector[:inputs], np.exp(vector[inputs]), bends, mixing.reshape(inputs, inputs)
 
         def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
             log_rates, nugget, bends, mixing = unpack(z)
-            (scaled, by_bend), rates = bend(self.unit, bends), np.exp(log_rates)
+            scaled, by_bend = bend(self.unit, bends)
+            rates = np.exp(log_rates)
             scaled *= rates
             coordinates = scaled @ mixing
             value, by_coordinates, by_nugget = _log_likelihood(coordinates, nugget, weights)
             by_scaled = by_coordinates @ mixing.T
             prior, by_prior = weak_prior(log_rates)
-            excess, leak = bends - self.centre, mixing * mixed
-            far, leaky = np.hypot(1, excess), np.hypot(0.1, leak)
+            excess = bends - self.centre
+            leak = mixing * mixed
+            far = np.hypot(1, excess)
+            leaky = np.hypot(0.1, leak)
             value += prior - _BEND_COST * far.sum() - _MIXING_COST * leaky.sum()
             gradient = [
                 np.sum(by_scaled * scaled, axis=0) + by_prior,
@@ -150,14 +156,16 @@ def _log_likelihood(
     coordinates: np.ndarray, nugget: float, weights: np.ndarray
 ) -> tuple[float, np.ndarray, float]:
     """With the variances profiled out, and its gradients by the coordinates and the log nugget."""
-    n, matrix = len(weights), _gaussian(coordinates)
+    n = len(weights)
+    matrix = _gaussian(coordinates)
     matrix.flat[:: n + 1] += nugget
     factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
     if failed:
         return -1e3 * n, 0 * coordinates, 0.0
     half = linalg.lapack.dtrtri(factor, lower=True)[0]
     whitened = half @ weights
-    solved, roots = half.T @ whitened, np.linalg.norm(whitened, axis=0) + 1e-150
+    solved = half.T @ whitened
+    roots = np.linalg.norm(whitened, axis=0) + 1e-150
     twice = (solved * (n / roots / roots.sum())) @ solved.T - half.T @ half
     by_nugget = nugget * np.trace(twice) / 2
     twice *= matrix

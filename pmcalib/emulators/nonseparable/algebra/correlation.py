@@ -114,7 +114,8 @@ class Correlation:
 
     def reach(self) -> np.ndarray:
         """How far along each coordinate the correlation stays high, whatever its family."""
-        lags, origin = np.geomspace(1e-5, 1e3, 81), np.zeros((1, len(self.groups)))
+        lags = np.geomspace(1e-5, 1e3, 81)
+        origin = np.zeros((1, len(self.groups)))
         steps = (lags[:, None, None] * np.eye(len(self.groups))).reshape(-1, len(self.groups))
         high = self.between(origin, steps).reshape(len(lags), -1) > 0.8
         return lags[np.minimum(high.sum(axis=0), len(lags) - 1)]

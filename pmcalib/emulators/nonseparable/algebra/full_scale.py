@@ -52,8 +52,11 @@ class FullScale(Solver):
         partition: Partition,
         labels: np.ndarray | None = None,
     ) -> None:
-        self.correlation, self.partition, self._n_positions = correlation, partition, len(positions)
-        points, knots = all_points(runs, positions), partition.knots
+        self.correlation = correlation
+        self.partition = partition
+        self._n_positions = len(positions)
+        points = all_points(runs, positions)
+        knots = partition.knots
         self.labels = partition.assign(points) if labels is None else labels
         self._knots = Factor(correlation.lower(knots, KNOT_JITTER))
         members = split_by(self.labels)
@@ -61,10 +64,8 @@ class FullScale(Solver):
 
         def factorise(b: int) -> _Sums:
             inside = points[members[b]]
-            low_rank, residual = (
-                self._low_rank(inside),
-                correlation.lower(inside, correlation.nugget),
-            )
+            low_rank = self._low_rank(inside)
+            residual = correlation.lower(inside, correlation.nugget)
             if len(knots):
                 residual -= low_rank @ low_rank.T
             factor = Factor(residual)
@@ -77,7 +78,9 @@ class FullScale(Solver):
         self.log_likelihood = self.regression.log_likelihood(log_det)
 
     def gradient(self) -> np.ndarray:
-        correlation, regression, knots = self.correlation, self.regression, self.partition.knots
+        correlation = self.correlation
+        regression = self.regression
+        knots = self.partition.knots
 
         def pull(b: int) -> _Sums:
             block = self._blocks[b]
@@ -108,7 +111,8 @@ class FullScale(Solver):
         self, runs: np.ndarray, positions: np.ndarray, terms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         points = all_points(runs, positions)
-        mean, variance = np.empty((len(points), self.regression.n_outputs)), np.empty(len(points))
+        mean = np.empty((len(points), self.regression.n_outputs))
+        variance = np.empty(len(points))
         for block, members in self._visit(self.partition.assign(points)):
             step = max(64, _ENTRIES // len(block.rows))
             for rows in np.split(members, np.arange(step, len(members), step)):
@@ -121,9 +125,11 @@ class FullScale(Solver):
         self, runs: np.ndarray, positions: np.ndarray, terms: np.ndarray
     ) -> np.ndarray:
         prior = self.correlation.between(*[all_points(runs, positions[:1])] * 2)
-        terms, variance = terms.reshape(len(runs), len(positions), -1), np.zeros(len(positions))
+        terms = terms.reshape(len(runs), len(positions), -1)
+        variance = np.zeros(len(positions))
         for j in range(len(positions)):
-            points, total = all_points(runs, positions[[j]]), 0.0
+            points = all_points(runs, positions[[j]])
+            total = 0.0
             for block, rows in self._visit(self.partition.assign(points)):
                 linear = *self._crosses(block, points[rows]), terms[rows, j]
                 _, known, root = self._condition(block, *(a.sum(axis=0)[None] for a in linear))
@@ -135,14 +141,17 @@ class FullScale(Solver):
 
     def joint(self, points: np.ndarray) -> Joint:
         """Each point stays in the block that it starts in."""
-        correlation, regression, knots = self.correlation, self.regression, self.partition.knots
+        correlation = self.correlation
+        regression = self.regression
+        knots = self.partition.knots
         visits = list(self._visit(self.partition.assign(points)))
         priors = [correlation.between(points[rows], points[rows]) for _, rows in visits]
 
         def moments(
             points: np.ndarray, terms: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray, Pullback]:
-            low_rank, locals_ = self._low_rank(points), []
+            low_rank = self._low_rank(points)
+            locals_ = []
             kriged = np.empty((len(points), regression.size + regression.n_outputs))
             for block, rows in visits:
                 cross = correlation.between(points[rows], block.points)
@@ -158,7 +167,8 @@ class FullScale(Solver):
             def pullback(
                 by_mean: np.ndarray, by_covariance: np.ndarray
             ) -> tuple[np.ndarray, np.ndarray]:
-                both, shift = by_covariance + by_covariance.T, np.zeros(points.shape[1])
+                both = by_covariance + by_covariance.T
+                shift = np.zeros(points.shape[1])
                 by_features, by_kriged = regression.pull(by_mean, both @ root)
                 by_low_rank, by_terms = np.split(by_features, [len(knots)], axis=1)
                 for (block, rows), local in zip(visits, locals_, strict=True):
@@ -184,7 +194,8 @@ class FullScale(Solver):
         results = []
         for runs in folds:
             rows = (runs[:, None] * self._n_positions + np.arange(self._n_positions)).ravel()
-            misfit, variance = solved[rows], np.empty(len(rows))
+            misfit = solved[rows]
+            variance = np.empty(len(rows))
             for inverse, inside in zip(
                 inverses, split_by(self.labels[rows], len(inverses)), strict=True
             ):

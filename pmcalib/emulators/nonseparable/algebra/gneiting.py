@@ -24,7 +24,8 @@ from pmcalib.backend.compiled.function import (
 #: The first of `correlate`'s `settings`. The rest are `decay, 2 nu, c1, c2`, where the Matérn
 #: polynomial is ``1 + c1 s + c2 s^2`` and `2 nu` is 0 for the Gaussian; or, for the three-way
 #: family, half the number of input and of space coordinates.
-TWO_WAY, THREE_WAY = 0.0, 1.0
+TWO_WAY = 0.0
+THREE_WAY = 1.0
 
 
 @exact_helper
@@ -41,7 +42,9 @@ def _distances(
         for j in range(count):
             total[j] = 0.0
     for d in range(len(groups)):
-        row, centre, total = columns[d], point[d], out[groups[d]]
+        row = columns[d]
+        centre = point[d]
+        total = out[groups[d]]
         for j in range(count):
             total[j] += (row[j] - centre) ** 2
 
@@ -57,8 +60,16 @@ def _two_way(
     settings: np.ndarray, shape: np.ndarray, work: np.ndarray, count: int, out: np.ndarray
 ) -> None:
     """Leaves in `work`, after the distances: log d1, log psi, and the slope by log d0."""
-    tail, twice_nu, c1, c2, beta = settings[1], settings[2], settings[3], settings[4], shape[0]
-    d0, d1, log_d1, log_psi, slope = work[0], work[1], work[3], work[4], work[5]
+    tail = settings[1]
+    twice_nu = settings[2]
+    c1 = settings[3]
+    c2 = settings[4]
+    beta = shape[0]
+    d0 = work[0]
+    d1 = work[1]
+    log_d1 = work[3]
+    log_psi = work[4]
+    slope = work[5]
     for j in range(count):
         log_d1[j] = log(d1[j])
     _log_psi(1.0, shape[1], log_d1, count, log_psi)
@@ -87,9 +98,16 @@ def _two_way_slopes(
     by_shape: np.ndarray,
 ) -> None:
     """Add to `by_shape`, and replace the distances by the gradient with respect to them."""
-    tail, beta, alpha = settings[1], shape[0], shape[1]
-    d0, d1, log_d1, log_psi, slope = work[0], work[1], work[3], work[4], work[5]
-    by_beta, by_alpha = 0.0, 0.0
+    tail = settings[1]
+    beta = shape[0]
+    alpha = shape[1]
+    d0 = work[0]
+    d1 = work[1]
+    log_d1 = work[3]
+    log_psi = work[4]
+    slope = work[5]
+    by_beta = 0.0
+    by_alpha = 0.0
     for j in range(count):
         slope[j] *= weights[j]
         by_beta -= slope[j] * log_psi[j]
@@ -110,21 +128,30 @@ def _three_way(
     """`shape` is four betas, four alphas, four scales and three gammas. Leaves in `work`: the log
     distances (rows 3 to 5), psi 1's log argument (6), log psis (7 to 10) and exponents (11 on)."""
     for g in range(3):
-        distance, logs = work[g], work[3 + g]
+        distance = work[g]
+        logs = work[3 + g]
         for j in range(count):
             logs[j] = log(distance[j])
     for k, source in ((3, 5), (2, 3), (1, 5), (0, 6)):
         if k == 0:
-            argument, space, log_psi, beta = work[6], work[4], work[10], shape[3]
+            argument = work[6]
+            space = work[4]
+            log_psi = work[10]
+            beta = shape[3]
             for j in range(count):
                 argument[j] = space[j] - beta * log_psi[j]
         _log_psi(shape[8 + k], shape[4 + k], work[source], count, work[7 + k])
-    log_psi, tail = work[10], shape[3] * settings[2]
+    log_psi = work[10]
+    tail = shape[3] * settings[2]
     for j in range(count):
         out[j] = tail * log_psi[j]
     for g in range(3):
-        logs, log_psi, exponent = work[3 + g], work[7 + g], work[11 + g]
-        beta, gamma, half = shape[g], shape[12 + g], settings[1 + g] if g < 2 else 0.5
+        logs = work[3 + g]
+        log_psi = work[7 + g]
+        exponent = work[11 + g]
+        beta = shape[g]
+        gamma = shape[12 + g]
+        half = settings[1 + g] if g < 2 else 0.5
         for j in range(count):
             exponent[j] = decay(gamma * (beta * log_psi[j] - logs[j]))
             out[j] += exponent[j] + half * beta * log_psi[j]
@@ -147,9 +174,16 @@ def _three_way_slopes(
         value[j] *= -weights[j]
         work[17, j] = 0.0
     for g in range(3):
-        logs, log_psi, exponent = work[3 + g], work[7 + g], work[11 + g]
-        by_logs, by_psi, by_beta, by_gamma = work[14 + g], work[18 + g], 0.0, 0.0
-        beta, gamma, half = shape[g], shape[12 + g], settings[1 + g] if g < 2 else 0.5
+        logs = work[3 + g]
+        log_psi = work[7 + g]
+        exponent = work[11 + g]
+        by_logs = work[14 + g]
+        by_psi = work[18 + g]
+        by_beta = 0.0
+        by_gamma = 0.0
+        beta = shape[g]
+        gamma = shape[12 + g]
+        half = settings[1 + g] if g < 2 else 0.5
         for j in range(count):
             pull = value[j] * exponent[j]
             by_gamma += pull * (logs[j] - beta * log_psi[j])
@@ -160,8 +194,13 @@ def _three_way_slopes(
         by_shape[g] += by_beta
         by_shape[12 + g] += by_gamma
     for k, source in ((0, 6), (1, 5), (2, 3), (3, 5)):
-        logs, by_logs, by_psi = work[source], work[source + 11], work[18 + k]
-        alpha, scale, by_alpha, by_scale = shape[4 + k], shape[8 + k], 0.0, 0.0
+        logs = work[source]
+        by_logs = work[source + 11]
+        by_psi = work[18 + k]
+        alpha = shape[4 + k]
+        scale = shape[8 + k]
+        by_alpha = 0.0
+        by_scale = 0.0
         if k == 3:
             for j in range(count):
                 both = value[j] * settings[2] - work[17, j]
@@ -177,7 +216,8 @@ def _three_way_slopes(
         by_shape[4 + k] += by_alpha
         by_shape[8 + k] += by_scale / scale
     for g in range(3):
-        distance, by_logs = work[g], work[14 + g]
+        distance = work[g]
+        by_logs = work[14 + g]
         for j in range(count):
             distance[j] = _over(by_logs[j], distance[j])
 
@@ -197,11 +237,17 @@ def correlate(
     Given `weights`, it returns instead the gradients of the correlations' weighted sum: by the
     logs of the lengthscales, by `shape`, and by a shift of all the `points`.
     """
-    n, total, pull = len(points), columns.shape[1], len(weights) > 0
-    out, work = np.zeros((1 if pull else n, total)), np.empty((22, total))
-    by_scale, by_shape, by_shift = np.zeros(len(groups)), np.zeros(15), np.zeros(len(groups))
+    n = len(points)
+    total = columns.shape[1]
+    pull = len(weights) > 0
+    out = np.zeros((1 if pull else n, total))
+    work = np.empty((22, total))
+    by_scale = np.zeros(len(groups))
+    by_shape = np.zeros(15)
+    by_shift = np.zeros(len(groups))
     for i in range(n):
-        count, row = i if lower else total, out[0 if pull else i]
+        count = i if lower else total
+        row = out[0 if pull else i]
         _distances(groups, points[i], columns, count, work)
         if settings[0] == TWO_WAY:
             _two_way(settings, shape, work, count, row)
@@ -214,13 +260,11 @@ def correlate(
         else:
             _three_way_slopes(settings, shape, work, count, row, weights[i], by_shape)
         for d in range(len(groups)):
-            slope, column, centre, first, second = (
-                work[groups[d]],
-                columns[d],
-                points[i, d],
-                0.0,
-                0.0,
-            )
+            slope = work[groups[d]]
+            column = columns[d]
+            centre = points[i, d]
+            first = 0.0
+            second = 0.0
             for j in range(count):
                 gap = centre - column[j]
                 first += slope[j] * gap

@@ -33,8 +33,10 @@ class Lattice:
 
     def __init__(self, runs: np.ndarray, positions: np.ndarray, labels: np.ndarray) -> None:
         inputs = runs.shape[1]
-        points, rest = np.pad(positions, [(0, 0), (inputs, 0)]), np.arange(len(labels)) >= inputs
-        self.masks, self.sets = [~rest], [np.pad(runs, [(0, 0), (0, positions.shape[1])])]
+        points = np.pad(positions, [(0, 0), (inputs, 0)])
+        rest = np.arange(len(labels)) >= inputs
+        self.masks = [~rest]
+        self.sets = [np.pad(runs, [(0, 0), (0, positions.shape[1])])]
         for label in np.unique(labels[inputs:]):
             mask = rest & (labels == label)
             sizes = [len(np.unique(points * m, axis=0)) for m in (mask, rest & ~mask, rest)]
@@ -64,7 +66,8 @@ class Kronecker(Solver):
     def __init__(
         self, correlation: Correlation, lattice: Lattice, values: np.ndarray, n_terms: int
     ) -> None:
-        self.correlation, self._lattice = correlation, lattice
+        self.correlation = correlation
+        self._lattice = lattice
         pairs = [np.linalg.eigh(correlation.lower(points, 0.0)) for points in lattice.sets]
         self._spectra = [np.maximum(spectrum, 0) for spectrum, _ in pairs]
         self._vectors = [vectors for _, vectors in pairs]
@@ -109,20 +112,25 @@ class Kronecker(Solver):
         return np.maximum(prior - known, 0) + added
 
     def joint(self, points: np.ndarray) -> Joint:
-        correlation, regression, lattice = self.correlation, self.regression, self._lattice
-        inputs, n_runs = int(lattice.masks[0].sum()), lattice.shape[0]
+        correlation = self.correlation
+        regression = self.regression
+        lattice = self._lattice
+        inputs = int(lattice.masks[0].sum())
+        n_runs = lattice.shape[0]
         _, first, site = np.unique(
             points[:, :inputs], axis=0, return_index=True, return_inverse=True
         )
         positions, position = np.unique(points[:, inputs:], axis=0, return_inverse=True)
-        site, position = site.ravel(), position.ravel()
+        site = site.ravel()
+        position = position.ravel()
         require_memory(
             8.0 * len(positions) * (n_runs * len(positions) + 2 * len(lattice.order)),
             f"The emulator's covariance between {len(positions)} outputs",
             "Use fewer outputs.",
         )
         # Whatever involves only the positions is the same for every theta.
-        across, products = self._to_positions(positions), np.empty((*[len(positions)] * 2, n_runs))
+        across = self._to_positions(positions)
+        products = np.empty((*[len(positions)] * 2, n_runs))
         for a, variances in enumerate(self._variances.reshape(n_runs, -1)):
             products[:, :, a] = across / variances @ across.T
         solved = self._solved.reshape(n_runs, len(lattice.order), -1)
@@ -153,8 +161,10 @@ class Kronecker(Solver):
         return moments
 
     def leave_out(self, folds: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
-        shape, back = self._lattice.shape, np.argsort(self._lattice.order)
-        precision, results = 1 / self._variances.reshape(shape[0], -1).T, []
+        shape = self._lattice.shape
+        back = np.argsort(self._lattice.order)
+        precision = 1 / self._variances.reshape(shape[0], -1).T
+        results = []
         by_run = _multiply(self._vectors[:1], self._solved).reshape(shape[0], len(back), -1)
 
         def restore(matrices: Sequence[np.ndarray], rotated: np.ndarray) -> np.ndarray:
@@ -164,8 +174,10 @@ class Kronecker(Solver):
 
         for runs in folds:
             # The rotated positions are independent GPs over the runs.
-            rows, solved = self._vectors[0][runs], by_run[runs]
-            misfit, variance = np.empty(solved.shape), np.empty((*solved.shape[:2], 1))
+            rows = self._vectors[0][runs]
+            solved = by_run[runs]
+            misfit = np.empty(solved.shape)
+            variance = np.empty((*solved.shape[:2], 1))
             step = max(1, _ENTRIES // rows.size)
             for at in (slice(start, start + step) for start in range(0, len(back), step)):
                 covariance = np.linalg.inv(rows * precision[at, None] @ rows.T)
@@ -189,7 +201,8 @@ class Kronecker(Solver):
         )
 
     def _to_positions(self, positions: np.ndarray) -> np.ndarray:
-        masks, sets = self._lattice.masks, self._lattice.sets
+        masks = self._lattice.masks
+        sets = self._lattice.sets
         points = np.pad(positions, [(0, 0), (len(masks[0]) - positions.shape[1], 0)])
         out = np.ones((len(points), 1))
         for mask, members, vectors in zip(masks[1:], sets[1:], self._vectors[1:], strict=True):
@@ -201,10 +214,13 @@ class Kronecker(Solver):
         self, along: np.ndarray, positions: np.ndarray, terms: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """The mean, and the variance that is removed and added, from `_to_runs`."""
-        n_runs, count = self._lattice.shape[0], len(self._lattice.order)
+        n_runs = self._lattice.shape[0]
+        count = len(self._lattice.order)
         solved = (along @ self._solved.reshape(n_runs, -1)).reshape(len(along), count, -1)
         precision = along**2 @ (1 / self._variances.reshape(n_runs, -1))
-        kriged, known, step = [], [], max(1, _ENTRIES // count)
+        kriged = []
+        known = []
+        step = max(1, _ENTRIES // count)
         for start in range(0, len(positions), step):
             across = self._to_positions(positions[start : start + step])
             kriged.append(np.tensordot(solved, across, (1, 1)).swapaxes(1, 2))
@@ -227,7 +243,8 @@ def _multiply(matrices: Sequence[np.ndarray], array: np.ndarray, first: int = 0)
 @compiled(MATRIX, STACK, INTEGERS)
 def _explained(along: np.ndarray, products: np.ndarray, position: np.ndarray) -> np.ndarray:
     count, n_runs = along.shape
-    out, work = np.empty((count, count)), np.empty(n_runs)
+    out = np.empty((count, count))
+    work = np.empty(n_runs)
     for c in range(count):
         for d in range(c + 1):
             for a in range(n_runs):
@@ -243,7 +260,9 @@ def _explained_pullback(
     out = np.zeros(along.shape)
     for c in range(len(along)):
         for d in range(len(along)):
-            row, other, product = out[c], along[d], products[position[c], position[d]]
+            row = out[c]
+            other = along[d]
+            product = products[position[c], position[d]]
             for a in range(len(row)):
                 row[a] += both[c, d] * other[a] * product[a]
     return out

@@ -30,7 +30,9 @@ class Regression:
     """What follows from the Gram matrix, of which `F = [V, H]` takes the first `size` columns."""
 
     def __init__(self, gram: np.ndarray, n_knots: int, n_terms: int, n_points: int) -> None:
-        self.n_knots, self.size, self.freedom = n_knots, n_knots + n_terms, n_points - n_terms
+        self.n_knots = n_knots
+        self.size = n_knots + n_terms
+        self.freedom = n_points - n_terms
         self._gram = gram.copy()
         self._gram[np.arange(n_knots), np.arange(n_knots)] += 1
         self.factor = Factor(self._gram.copy())
@@ -88,10 +90,8 @@ class Regression:
         size = self.size
         left, right = (self.precision.whiten_rows(rows[:, :size]) for rows in (solved, misfit))
         rest = Factor(np.eye(size) - left.T @ right)
-        residual, root = (
-            misfit[:, size:] - misfit[:, :size] @ self.coefficients,
-            rest.whiten_rows(right),
-        )
+        residual = misfit[:, size:] - misfit[:, :size] @ self.coefficients
+        root = rest.whiten_rows(right)
         return residual + root @ rest.whiten(left.T @ residual), root
 
 

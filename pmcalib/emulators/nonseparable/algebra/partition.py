@@ -12,7 +12,8 @@ from pmcalib.emulators.nonseparable.algebra.matrix_normal import all_points
 
 #: The exact GP is the default up to this many points.
 MOST_EXACT = 2000
-N_KNOTS, BLOCK_SIZE = 256, 320
+N_KNOTS = 256
+BLOCK_SIZE = 320
 #: With at most this many runs, each block holds them all.
 MOST_WHOLE = 256
 # Fewer positions in such a block would interpolate poorly between them.
