@@ -79,7 +79,7 @@ def compute_log_likelihood(
     for observed in find_calibrations(model):
         prefix = observed.removesuffix("y")
         posterior = Posterior.read(idata, model, prefix.removesuffix("::"))
-        posterior.check_focus()
+        posterior.check_region()
         posterior.check_reweighting()
         calibration = posterior.calibration
         if by == "point":

@@ -46,7 +46,7 @@ def loo_pit(
                 f"Leaving a measurement out reweights the posterior, which needs at least "
                 f"{_LEAST_DRAWS} draws, and `idata` has {len(posterior)}. Use `pm.sample`."
             )
-        posterior.check_focus()
+        posterior.check_region()
         posterior.check_reweighting()
         ranks, log_densities = _conditionals(posterior, progressbar)
         pit, shape = np.empty((2, len(ranks)))

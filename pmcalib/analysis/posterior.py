@@ -131,13 +131,13 @@ class Posterior:
         )
         return np.vstack([theta[distance.argmin()], theta])
 
-    def check_focus(self) -> None:
+    def check_region(self) -> None:
         """Warn if the posterior lies where the source's approximation is poor."""
         for member in self.calibration.members:
             problem = member.problem
             theta = member.own_theta(self.typical_theta())
-            if member.focus is not None:
-                problem.source.check_focus(problem.points, member.focus, theta)
+            if member.region is not None:
+                problem.source.check_region(problem.points, member.region, theta)
 
     def check_reweighting(self) -> None:
         """Warn if the draws are not the model's own posterior, which leaving data out assumes."""

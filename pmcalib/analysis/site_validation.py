@@ -70,7 +70,7 @@ def leave_one_site_out(
         np.sum(np.bincount(site) ** 2.0) if blocks else cores
     )
     require_memory(size, f"Validating {len(y)} measurements", "Thin `idata`, or the outputs.")
-    posterior.check_focus()
+    posterior.check_region()
     posterior.check_reweighting()
 
     leave_out = LeaveOut(posterior)

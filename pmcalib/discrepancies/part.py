@@ -26,6 +26,10 @@ class Part(ABC):
     def layout(self, points: Points) -> Layout:
         """The part at any points. For prediction, the measured sites and cells come first."""
 
+    def exact(self) -> "Part":
+        """The same part with no approximation, which declares the same parameters and priors."""
+        return self
+
     @property
     def is_provisional(self) -> bool:
         """Whether it is an approximation, which `refine` suits to the posterior."""

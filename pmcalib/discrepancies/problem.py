@@ -29,7 +29,7 @@ class Problem:
         The measured cells.
     y : (measurements,)
     layout : Layout
-        The source at `points`, without a focus.
+        The source at `points`, without a region.
     residuals : (probes, measurements)
         The data less the source's mean, at a few values of theta spread over the bounds.
     """

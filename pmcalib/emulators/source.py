@@ -12,6 +12,7 @@ from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.gp.leave_out import LeftOut
+from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.layout import Layout, Values
 
 if TYPE_CHECKING:  # fitting an emulator need not import PyMC
@@ -19,7 +20,7 @@ if TYPE_CHECKING:  # fitting an emulator need not import PyMC
 
 
 @dataclass(frozen=True, eq=False)
-class Focus:
+class PosteriorRegion:
     """Where the posterior lies, for a source that can be faster or sharper there.
 
     Attributes
@@ -31,14 +32,14 @@ class Focus:
     n_measured : int or None
         How many of the sites are measured, if the layout is for `Predictor` alone. Its terms may
         then have a `basis` for each block.
-    holds : bool
-        Whether loadings that move with theta may keep the pattern that they have at the first.
+    allowed : frozenset of Shortcut
+        The approximations that the source may take. With none, its layout is exact.
     """
 
     theta: np.ndarray
     precision: np.ndarray
     n_measured: int | None = None
-    holds: bool = False
+    allowed: frozenset[Shortcut] = frozenset(Shortcut)
 
 
 class Source(ABC):
@@ -54,11 +55,11 @@ class Source(ABC):
         return self.kind
 
     @abstractmethod
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         """The source at `points`. Its moments read `values["theta"]`, in natural units.
 
-        Without a focus, the layout serves the search for the mode and must have a gradient. If
-        the `points` have units, that theta and the focus's have a row for each site.
+        Without a region, the layout serves the search for the mode and must have a gradient. If
+        the `points` have units, that theta and the region's have a row for each site.
         """
 
     def why_one_theta(self) -> str | None:
@@ -115,7 +116,7 @@ class Source(ABC):
         """The emulator that it is at these values of what it declares, if it is one."""
         return None
 
-    def check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:  # noqa: B027
+    def check_region(self, points: Points, region: PosteriorRegion, theta: np.ndarray) -> None:  # noqa: B027
         """Warn if the posterior draws `theta` lie where the focused layout is poor."""
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from pmcalib.backend.runtime.types import Value
+from pmcalib.likelihood.approximation import Approximation
 
 #: Beyond this many measured sites, parts that can do so go through a `Term.basis`.
 MOST_EXACT_SITES = 500
@@ -144,6 +145,8 @@ class Layout:
     extension : Extension or None
     limits : (cells, 2) or None
         The least and greatest values that the part can take, to which predictions are held.
+    approximations : tuple of Approximation
+        The shortcuts that it takes. A layout that wraps another passes them on.
     """
 
     moments: Callable[[Values], Moments]
@@ -153,6 +156,7 @@ class Layout:
     white: sparse.csr_array | None = None
     extension: Extension | None = None
     limits: np.ndarray | None = None
+    approximations: tuple[Approximation, ...] = ()
 
     def mean(self, moments: Moments) -> np.ndarray | float:
         """The expected value at each cell, from numeric moments."""
@@ -171,6 +175,7 @@ class Layout:
             None if self.white is None else pick @ self.white,
             extension and extension._replace(to_cells=pick @ extension.to_cells),
             None if self.limits is None else pick @ self.limits,
+            self.approximations,
         )
 
     def seen_through(self, view: Callable[[Values], Values]) -> "Layout":

@@ -14,7 +14,7 @@ from pmcalib.data.points import Points
 from pmcalib.discrepancies.orthogonal.tangent import Tangent, orthogonalise
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.likelihood.marginals import times
 from pmcalib.likelihood.serial.structure import likelihood_of
@@ -38,7 +38,7 @@ class Member:
     parts : dict
         Its trend, discrepancy and measurement bias, where it has any, by their names in a
         prediction.
-    focus : Focus or None
+    region : PosteriorRegion or None
         What the source's layout in the likelihood was tuned to.
     name : str
         Empty if the calibration has just this source.
@@ -53,7 +53,7 @@ class Member:
 
     problem: Problem
     parts: Mapping[str, Part]
-    focus: Focus | None = None
+    region: PosteriorRegion | None = None
     name: str = ""
     theta: np.ndarray | None = None
     tangent: Tangent | None = None
@@ -63,11 +63,11 @@ class Member:
     def simulator(self, points: Points) -> Layout:
         """Its source at `points`."""
         source = self.problem.source
-        if self.focus is None and points is self.problem.points:
+        if self.region is None and points is self.problem.points:
             return self.problem.layout
         if self.units is None:
-            return source.layout(points, self.focus)
-        return self.units.layout(source, points, self.focus)
+            return source.layout(points, self.region)
+        return self.units.layout(source, points, self.region)
 
     def sites(self, points: Points) -> np.ndarray:
         """Each cell's site, for the likelihood."""
@@ -91,11 +91,13 @@ class Member:
         name = self.problem.noise_name
         return values[f"{self.name}::{name}" if self.name else name] ** 2
 
-    def focus_on(self, theta: np.ndarray, noise_variance: Value, n_cells: int = 0) -> Focus:
-        """The focus for draws of the calibration's theta. Unmeasured cells have no precision."""
+    def region_of(
+        self, theta: np.ndarray, noise_variance: Value, n_cells: int = 0
+    ) -> PosteriorRegion:
+        """The region for draws of the calibration's theta. Unmeasured cells have no precision."""
         noise = self.problem.noise
         precision = 1 / (noise.variance * np.ravel(noise_variance)[noise.group])
-        return Focus(self.own_theta(theta), np.bincount(noise.cell, precision, n_cells))
+        return PosteriorRegion(self.own_theta(theta), np.bincount(noise.cell, precision, n_cells))
 
 
 def arrange(

@@ -16,7 +16,6 @@ from pmcalib.inference.pilot import Pilot
 from pmcalib.model.best_fit import BestFit
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
-from pmcalib.model.holding import held_if_harmless
 from pmcalib.model.mistakes import warn_of_misfit, warn_of_mistakes, warn_of_resampling
 from pmcalib.model.noise.bound import BoundNoise
 from pmcalib.model.noise.options import Noise, read_noise
@@ -132,8 +131,6 @@ class Recipe:
             # Untuned, as the pilot saw it: its mode need not be that of a sharper emulator.
             warn_of_misfit(Calibration.build(members, shared, priors), pilot.values)
         calibration = Calibration.build([_tuned(own, pilot) for own in members], shared, priors)
-        if pilot and not priors.is_pilot:
-            calibration = held_if_harmless(calibration, priors, pilot)
         if pilot and not priors.is_pilot and (tails := calibration.tails) and tails.sampled:
             # The pilot has no weights among its variables: it takes the best ones at each point.
             start = tails.best(calibration.unweighted(pilot.values), calibration.y)
@@ -175,7 +172,9 @@ def _tuned(member: Member, pilot: Pilot | None) -> Member:
         return member
     for part in member.parts.values():
         part.check(member.view(pilot.values))
-    return replace(member, focus=member.focus_on(pilot.theta, member.noise_variance(pilot.values)))
+    return replace(
+        member, region=member.region_of(pilot.theta, member.noise_variance(pilot.values))
+    )
 
 
 def describe(discrepancy: Discrepancy | None) -> str:

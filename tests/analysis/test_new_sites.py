@@ -11,7 +11,7 @@ import pmcalib as pc
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.gasp import extension
 from pmcalib.emulators.many_sites import new_sites
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, correlation
 from pmcalib.likelihood import new_sites as shared
 from pmcalib.likelihood.noise import Errors
@@ -57,13 +57,13 @@ def case(request):
     sites = np.append(np.linspace(0.2, 0.8, MEASURED), np.linspace(0.1, 0.9, 121) + 1e-3)[:, None]
     site, output = np.divmod(np.arange(len(sites) * OUTPUTS), OUTPUTS)
     points = Points(source.domain.controls, sites, site, source.domain.index.take(output))
-    focus = Focus(rng.normal(0.5, 0.03, (100, 1)), (site < MEASURED) / NOISE)
-    return source, points, focus
+    region = PosteriorRegion(rng.normal(0.5, 0.03, (100, 1)), (site < MEASURED) / NOISE)
+    return source, points, region
 
 
 def test_an_emulator_on_knots_has_the_exact_moments(case):
-    source, points, focus = case
-    exact, quick = (source.layout(points, replace(focus, n_measured=n)) for n in (None, MEASURED))
+    source, points, region = case
+    exact, quick = (source.layout(points, replace(region, n_measured=n)) for n in (None, MEASURED))
     assert quick.terms[0].size < points.n_sites / 2
     variances = []
     for theta in 0.46, 0.5, 0.53:
@@ -80,15 +80,15 @@ def test_an_emulator_on_knots_has_the_exact_moments(case):
 
 
 def test_draws_through_an_emulators_knots_follow_the_dense_conditional(case):
-    source, points, focus = case
+    source, points, region = case
     values, n, count = {"theta": np.array([0.52])}, MEASURED * OUTPUTS, 2000
-    mean, covariance = dense(source.layout(points, focus), values)
+    mean, covariance = dense(source.layout(points, region), values)
     y = mean[:n] + np.sqrt(covariance.diagonal()[:n])
     gain = np.linalg.solve(covariance[:n, :n] + NOISE * np.eye(n), covariance[:n]).T
     mean, covariance = mean + gain @ (y - mean[:n]), covariance - gain @ covariance[:n]
 
     noise = Errors(np.arange(n), points.site[:n], np.zeros(n, dtype=int), np.ones(n), [])
-    layout = source.layout(points, replace(focus, n_measured=MEASURED))
+    layout = source.layout(points, replace(region, n_measured=MEASURED))
     predictor = Predictor(noise, y, points.site, [replace(layout, limits=None)])
     [draws] = predictor.draw([values] * count, np.full((count, 1), NOISE), np.random.default_rng(0))
     sd = np.sqrt(covariance.diagonal())
@@ -97,13 +97,13 @@ def test_draws_through_an_emulators_knots_follow_the_dense_conditional(case):
 
 
 def test_too_few_knots_for_an_emulator_keep_its_variances_and_warn(case, monkeypatch):
-    source, points, focus = case
+    source, points, region = case
     monkeypatch.setattr(new_sites, "MOST_KNOTS", 0)
-    focus, values = replace(focus, theta=focus.theta[:1]), {"theta": focus.theta[0]}
+    region, values = replace(region, theta=region.theta[:1]), {"theta": region.theta[0]}
     monkeypatch.setattr(shared, "_NOTICEABLE", 0.01)
     with pytest.warns(UserWarning, match="too much detail"):
-        quick = source.layout(points, replace(focus, n_measured=MEASURED))
-    found, wanted = (dense(own, values)[1] for own in (quick, source.layout(points, focus)))
+        quick = source.layout(points, replace(region, n_measured=MEASURED))
+    found, wanted = (dense(own, values)[1] for own in (quick, source.layout(points, region)))
     np.testing.assert_allclose(found.diagonal(), wanted.diagonal(), rtol=1e-2)
 
 

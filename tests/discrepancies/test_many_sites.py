@@ -14,7 +14,7 @@ from pmcalib.backend.compiled.join import join
 from pmcalib.backend.runtime.facade import core
 from pmcalib.discrepancies.gasp import part, resolution
 from pmcalib.emulators.many_sites import knots
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.model.builder import as_source, assemble, settled_pilot
@@ -169,10 +169,10 @@ def test_an_emulators_error_keeps_its_correlation_and_nugget(kind, simulate, opt
     field = pc.FieldData(x=x, y=simulate(x, np.array([1, 0.5])), **index)
     points = Recipe(as_source(emulator), field, None, None).problem.points
     theta = np.array([1, 0.5]) + np.random.default_rng(2).normal(0, 0.03, (5, 2))
-    focus, found = Focus(theta, np.full(len(points), 1e6)), []
+    region, found = PosteriorRegion(theta, np.full(len(points), 1e6)), []
     for most in 500, 30:
         monkeypatch.setattr(knots, "MOST_EXACT_SITES", most)
-        layout = core(emulator).layout(points, focus)
+        layout = core(emulator).layout(points, region)
         moments = layout.moments({"theta": theta[4]})
         moving, total = iter(moments.loadings), np.zeros((len(points),) * 2)
         for term, own in zip(layout.terms, moments.covariances, strict=True):

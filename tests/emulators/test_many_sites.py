@@ -9,7 +9,7 @@ import pytest
 import pmcalib as pc
 from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.many_sites import interpolated_mean, knots
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
 from pmcalib.inference.objective import Objective
 from pmcalib.likelihood.marginals import marginals
@@ -49,7 +49,7 @@ def field_of(simulate, sd=0.05):
 
 def layout_of(emulator, simulate, **options):
     points = Recipe(as_source(emulator), field_of(simulate), None, None).problem.points
-    return emulator.layout(points, Focus(NEAR, np.full(len(points), 400.0), **options))
+    return emulator.layout(points, PosteriorRegion(NEAR, np.full(len(points), 400.0), **options))
 
 
 def predicted(emulator, theta):
@@ -104,9 +104,9 @@ def test_loadings_are_held_only_if_the_density_allows(monkeypatch):
     held = pc.calibration_model(emulator, field)
     monkeypatch.setattr(holding, "_TOLERANCE", 0.0)
     moving = pc.calibration_model(emulator, field)
-    focus, other = (calibration_of(model).members[0].focus for model in (held, moving))
-    assert focus.holds and not other.holds
-    gaps = [log_density(held, theta=t) - log_density(moving, theta=t) for t in focus.theta[:8]]
+    region, other = (calibration_of(model).members[0].region for model in (held, moving))
+    assert region.holds and not other.holds
+    gaps = [log_density(held, theta=t) - log_density(moving, theta=t) for t in region.theta[:8]]
     assert np.ptp(gaps) < 0.2
     objective = Objective(held, jacobian=True)
     point, steps = objective.centre + 0.5, 0.05 * np.eye(2)  # in the posterior's sds

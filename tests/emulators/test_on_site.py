@@ -17,7 +17,7 @@ from pmcalib.emulators.on_site import op as op_module
 from pmcalib.emulators.on_site import site as site_module
 from pmcalib.emulators.on_site.op import OnSite, pack_sites, site_moments
 from pmcalib.emulators.on_site.polynomials import fit_polynomials
-from pmcalib.emulators.on_site.short_variance import Region, shorten_variance
+from pmcalib.emulators.on_site.short_variance import Ellipsoid, shorten_variance
 from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.process import Process
 from tests.support import PLAIN, altered
@@ -215,7 +215,7 @@ def shortened(request):
     fitted = pc.OnSiteEmulator.fit(
         ensemble(table(n_runs=120)), kernel=request.param, nugget=1e-5, **PLAIN
     )
-    region = Region.around([0.6, 0.4] + 0.02 * np.random.default_rng(0).standard_normal((99, 2)))
+    region = Ellipsoid.around([0.6, 0.4] + 0.02 * np.random.default_rng(0).standard_normal((99, 2)))
     near = replace(region, far_targets=region.targets[:0])
     shorts = [
         shorten_variance(fitted._core.factors.conditioned(j), own, FLOORS[j], 0.01)
@@ -251,7 +251,7 @@ def test_many_runs_are_factorised_and_shortened_as_dense_algebra_says(floor):
     np.testing.assert_allclose(matrix @ gp.alpha, y, atol=1e-7)
     np.testing.assert_allclose(gp.inverse @ matrix @ gp.inverse.T, np.eye(300), atol=1e-7)
 
-    region = Region.around(0.5 + 0.01 * rng.standard_normal((99, 2)))
+    region = Ellipsoid.around(0.5 + 0.01 * rng.standard_normal((99, 2)))
     short = shorten_variance(gp, region, floor, 0.02)
     k, few = (process.correlation(own, region.targets) for own in (points, short.points))
     exact = 1 - np.sum(k * np.linalg.solve(matrix, k), axis=0)

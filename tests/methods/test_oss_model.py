@@ -202,7 +202,7 @@ def problem():
 def test_the_search_finds_the_narrow_true_mode(seed):
     problem = pc.datasets.on_site_problem(n_runs=120, random_seed=seed)
     model = pc.oss_model(problem.runs, problem.field, kernel="gaussian", restarts=8)
-    start = find_calibrations(model)["y"].members[0].focus.theta[0]
+    start = find_calibrations(model)["y"].members[0].region.theta[0]
     np.testing.assert_allclose(start, [0.8, 0.2], atol=0.05)
 
 

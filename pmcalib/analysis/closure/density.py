@@ -40,7 +40,7 @@ class Density(Objective):
         with pm.Model(model=None) as model:
             recipe.declare(book := Priors(model, priors, None, {}))
             [member] = recipe.calibration(book, None).members
-            self.member = replace(member, focus=member.focus_on(prior, np.square(noise)))
+            self.member = replace(member, region=member.region_of(prior, np.square(noise)))
             calibration = Calibration.build([self.member], None, book)
             self.likelihood = calibration.likelihood
             self._buffer = pytensor.shared(self.likelihood.pack(problem.y))

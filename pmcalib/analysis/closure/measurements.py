@@ -95,7 +95,7 @@ class Measurer:
             self._trend += layout.mean(layout.moments(values))
         if carrier is not None:
             self._carrier = likelihood_of(
-                noise, points.site, [carrier.layout(points, member.focus)]
+                noise, points.site, [carrier.layout(points, member.region)]
             )
 
     def measure(

@@ -77,7 +77,7 @@ class Slopes:
         layouts: Sequence[Layout] = likelihood.layouts
         self._cell = likelihood.noise.cell
         if any(member.problem.source.jumps for member in members):
-            smooth = [replace(member, focus=None) for member in members]
+            smooth = [replace(member, region=None) for member in members]
             stack, named = arrange(smooth, None, [member.problem.points for member in members])
             layouts = [layout for _, layout in named]
             self._cell = stack.noise.cell

@@ -38,8 +38,8 @@ def check_errors(case: Case, design: Design, widths: Widths, layout: int) -> lis
         return []
 
     points = member.problem.points
-    focus = member.focus_on(case.theta, member.noise_variance(values))
-    weights = focus.precision @ abs(points.from_outputs(surrogate.domain.index))
+    region = member.region_of(case.theta, member.noise_variance(values))
+    weights = region.precision @ abs(points.from_outputs(surrogate.domain.index))
     squares, claimed = np.empty((2, len(rows)))
     unseen = 0 if left.unseen is None else left.unseen
     errors = (left.true - left.mean) ** 2

@@ -87,7 +87,7 @@ def predict(
     if draws is not None:
         posterior = posterior.resample(require_count(draws, "draws"))
     request = read_request(posterior.calibration.members, source, x, index, len(posterior), unit)
-    posterior.check_focus()
+    posterior.check_region()
     rng = np.random.default_rng(random_seed)
     units = posterior.calibration.members[0].units
     if units is not None and request.unit is not None:
@@ -127,10 +127,10 @@ def _draw(
     members = []
     for member, points in zip(calibration.members, request.points, strict=True):
         variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
-        focus = member.focus_on(theta, variance, len(points))
-        holds = member.focus is not None and member.focus.holds
-        focus = replace(focus, n_measured=member.problem.points.n_sites, holds=holds)
-        members.append(replace(member, focus=focus))
+        region = member.region_of(theta, variance, len(points))
+        allowed = region.allowed if member.region is None else member.region.allowed
+        region = replace(region, n_measured=member.problem.points.n_sites, allowed=allowed)
+        members.append(replace(member, region=region))
     stack, layouts = arrange(members, calibration.shared, request.points)
     with one_blas_thread():
         predictor = Predictor(

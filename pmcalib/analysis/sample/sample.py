@@ -131,7 +131,7 @@ def _report(
     notes = list[str]()
     for name in (key.rpartition("::")[0] for key in observed):
         try:
-            Posterior.read(idata, model, name).check_focus()
+            Posterior.read(idata, model, name).check_region()
             diagnosis = diagnose(idata, model=model, name=name)
         except Warning:
             raise

@@ -152,8 +152,8 @@ def noise_precision(region: Region, values: Values) -> np.ndarray:
     """That of the measurements on each of the simulator's outputs, `(sites, outputs)`."""
     member = region.member
     points = region.member.problem.points
-    focus = member.focus_on(values["theta"][None], member.noise_variance(values), len(points))
-    return (focus.precision @ points.from_sites(region.domain.index)).reshape(points.n_sites, -1)
+    near = member.region_of(values["theta"][None], member.noise_variance(values), len(points))
+    return (near.precision @ points.from_sites(region.domain.index)).reshape(points.n_sites, -1)
 
 
 def _ratios(

@@ -31,7 +31,7 @@ from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
 from pmcalib.priors.varying import Varying
 
-# With more runs than this, a layout that has no focus may take its variance from only some.
+# With more runs than this, a layout that has no region may take its variance from only some.
 _MOST_UNFOCUSED = 256
 
 
@@ -109,7 +109,9 @@ class Round:
         if len(runs) > _MOST_UNFOCUSED:
             values = space.evaluate(posterior)[2]
             theta = np.array([own["theta"] for own in values])
-            member = replace(member, focus=member.focus_on(theta, member.noise_variance(values[0])))
+            member = replace(
+                member, region=member.region_of(theta, member.noise_variance(values[0]))
+            )
             density = Density(Calibration.build([member], None, book))
             survey = Survey(space, density, Region(member, setting.constraint), made)
             posterior = _require_some(survey.posterior(starts, rng))

@@ -11,7 +11,7 @@ from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.subsets import spread_out
 from pmcalib.likelihood.layout import Layout
@@ -36,15 +36,15 @@ class ExactSurrogate(BasisSurrogate):
         predictions = self.each_component(lambda j: self.condition(j).predict(queries))
         return stack_weights(predictions, len(queries))
 
-    def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
+    def _near(self, j: int, points: Points, region: PosteriorRegion) -> Conditioned:
         return self.condition(j)
 
-    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
+    def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         require_room(len(self.points), self.n_basis)
-        if focus is not None:
-            return self._focused_layout(points, focus)
+        if region is not None:
+            return self._focused_layout(points, region)
         rows = spread_out(self.points, len(self.points), np.random.default_rng(0))
-        return self._smooth_layout(points, focus, partial(self.condition, rows=rows))
+        return self._smooth_layout(points, region, partial(self.condition, rows=rows))
 
 
 def require_room(runs: int, n_stored: int) -> None:

@@ -12,7 +12,7 @@ from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp import shortcuts
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
@@ -241,9 +241,9 @@ class LocalSurrogate(BasisSurrogate):
 
         return stack_weights(self.each_component(predict), len(rows))
 
-    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
-        if focus is None or not self.n_basis:
-            return self._smooth_layout(points, focus, self._given_global)
+    def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
+        if region is None or not self.n_basis:
+            return self._smooth_layout(points, region, self._given_global)
         if self.moving:
             from pmcalib.emulators.basis.moving_op import MovingGP, pack_runs
             from pmcalib.emulators.maps.placement import place
@@ -255,7 +255,7 @@ class LocalSurrogate(BasisSurrogate):
                 lambda values: MovingGP().run(placed(values["theta"]), buffer),
                 independent_sites=True,
             )
-        return self._focused_layout(points, focus)
+        return self._focused_layout(points, region)
 
     def exact_layout(self, points: Points) -> Layout:
         """From each theta's own neighbours, which stay fixed while it is differenced."""
@@ -293,7 +293,7 @@ class LocalSurrogate(BasisSurrogate):
 
         return predicted_layout(predict, self.domain, points)
 
-    def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
+    def _near(self, j: int, points: Points, region: PosteriorRegion) -> Conditioned:
         """Component `j` given the global runs and those near the posterior.
 
         These runs stay fixed while sampling. Away from the posterior the GP loses sharpness, but
@@ -301,8 +301,8 @@ class LocalSurrogate(BasisSurrogate):
         """
         others = self._others()
         if len(others) > self.n_neighbors:
-            typical = focus.theta[:1].repeat(points.n_sites, axis=0)
-            centres = self.domain.place(points.x, typical if points.unit is None else focus.theta)
+            typical = region.theta[:1].repeat(points.n_sites, axis=0)
+            centres = self.domain.place(points.x, typical if points.unit is None else region.theta)
             count = max(1, min(self.n_neighbors, _MOST_LOCAL // points.n_sites))
             others = others[
                 np.unique(nearest(self.points[others], self._rates[[j]], centres, count))

@@ -16,7 +16,7 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import Basis, stack_weights
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.conditioning import (
     Conditioned,
     condition,
@@ -168,7 +168,7 @@ class BasisSurrogate(MappedSurrogate):
     def _smooth_layout(
         self,
         points: Points,
-        focus: Focus | None,
+        region: PosteriorRegion | None,
         component: Callable[[int], Conditioned],
         *,
         whole: bool = False,
@@ -181,7 +181,9 @@ class BasisSurrogate(MappedSurrogate):
         from pmcalib.emulators.maps.placement import place
 
         n = points.n_sites
-        many = self.n_basis and (has_many_sites(points, focus) or has_many_new_sites(points, focus))
+        many = self.n_basis and (
+            has_many_sites(points, region) or has_many_new_sites(points, region)
+        )
         job = f"The emulator's covariance between {n} sites"
         instead = "Use fewer sites at a time."
         if points.unit is not None:
@@ -190,23 +192,23 @@ class BasisSurrogate(MappedSurrogate):
         require_memory(32.0 * self.n_basis * n * n * (not many), job, instead)
         components = self.each_component(component)
         cost = sum(c.inverse.size for c in components) / 2
-        if focus is None and not whole and n * cost > 5 * CHEAP:
+        if region is None and not whole and n * cost > 5 * CHEAP:
             components = [c.cut(_N_PILOT) for c in components]
-        if many and (layout := self._many_sites_layout(components, points, focus)):
+        if many and (layout := self._many_sites_layout(components, points, region)):
             return layout
         if points.unit is not None:
             shapes = [(self.n_basis, n), (self.n_basis, n, n)]
             weights = at_queries(self.domain, points, partial(predict_jointly, components), shapes)
             return self._layout_of(points, lambda values: [w.ravel() for w in weights(values)])
-        if focus is not None and n < MANY_SITES and cost > 5 * CHEAP:
-            targets = self._targets(points, focus.theta)
+        if region is not None and n < MANY_SITES and cost > 5 * CHEAP:
+            targets = self._targets(points, region.theta)
             components = self.each_component(lambda j: in_single_precision(components[j], targets))
         sites, shifts, placed = place(self.domain, points)
         buffer = pack_components(components, sites, shifts) if components else np.empty(0)
         return self._layout_of(points, lambda values: local_gp(placed(values["theta"]), buffer))
 
     def _many_sites_layout(
-        self, components: Sequence[Conditioned], points: Points, focus: Focus | None
+        self, components: Sequence[Conditioned], points: Points, region: PosteriorRegion | None
     ) -> Layout | None:
         from pmcalib.emulators.basis.many_sites import errors_of, many_sites_layout
         from pmcalib.emulators.many_sites.interpolated_mean import trials_for
@@ -214,17 +216,17 @@ class BasisSurrogate(MappedSurrogate):
         from pmcalib.emulators.many_sites.new_sites import find_knots
         from pmcalib.emulators.maps.placement import place
 
-        if focus is None:
+        if region is None:
             precision = np.tile(
                 1 / (PILOT_NOISE * self.weights.var(axis=0).sum()), (self.n_basis, points.n_sites)
             )
         else:
-            seen = focus.precision * (points.from_outputs(self.domain.index) @ self.vectors).T ** 2
+            seen = region.precision * (points.from_outputs(self.domain.index) @ self.vectors).T ** 2
             precision = np.array([np.bincount(points.site, own) for own in seen])
         by_site = partial(self._layout_of, points, independent_sites=True)
-        knots = find_knots(errors_of(components, precision), self.domain, points, focus)
+        knots = find_knots(errors_of(components, precision), self.domain, points, region)
         placement = place(self.domain, points)
-        trials = trials_for(self.domain, points, focus)
+        trials = trials_for(self.domain, points, region)
         return knots and many_sites_layout(components, knots, placement, precision, trials, by_site)
 
     def _layout_of(
@@ -253,21 +255,23 @@ class BasisSurrogate(MappedSurrogate):
         return self.domain.place(points.x[site], theta[(turn + 7 * site) % len(theta)])
 
     @abstractmethod
-    def _near(self, j: int, points: Points, focus: Focus) -> Conditioned:
+    def _near(self, j: int, points: Points, region: PosteriorRegion) -> Conditioned:
         """Component `j`, given the runs that serve the posterior."""
 
-    def _focused_layout(self, points: Points, focus: Focus) -> Layout:
-        return self._smooth_layout(points, focus, lambda j: self._focused(j, points, focus)[0])
+    def _focused_layout(self, points: Points, region: PosteriorRegion) -> Layout:
+        return self._smooth_layout(points, region, lambda j: self._focused(j, points, region)[0])
 
-    def _focused(self, j: int, points: Points, focus: Focus) -> tuple[Conditioned, Conditioned]:
+    def _focused(
+        self, j: int, points: Points, region: PosteriorRegion
+    ) -> tuple[Conditioned, Conditioned]:
         """`_near` with a variance from as few runs as will do, and whole."""
         from pmcalib.emulators.many_sites.knots import has_many_sites
 
-        full = self._near(j, points, focus)
+        full = self._near(j, points, region)
         cost = self.n_basis * points.n_sites * full.inverse.size / 2
-        if cost <= self.exact_up_to or points.unit is not None or has_many_sites(points, focus):
+        if cost <= self.exact_up_to or points.unit is not None or has_many_sites(points, region):
             return full, full
-        targets, floor = self._judged(j, points, focus, focus.theta)
+        targets, floor = self._judged(j, points, region, region.theta)
         # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
         # as that would make a false mode.
         p = self.domain.parameters
@@ -275,19 +279,19 @@ class BasisSurrogate(MappedSurrogate):
         unit[::2] = unit[::2].round()  # the corners, where it is greatest
         box = p.from_unit(unit)
         far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
-        centres = self._targets(points, focus.theta[:1])[np.arange(len(far)) % points.n_sites]
+        centres = self._targets(points, region.theta[:1])[np.arange(len(far)) % points.n_sites]
         misfit = full.predict(far)[0] - full.predict(centres)[0]
         floors = np.append(np.full(len(targets), floor), floor + (0.3 * misfit) ** 2)
         return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE), full
 
     def _judged(
-        self, j: int, points: Points, focus: Focus, theta: np.ndarray
+        self, j: int, points: Points, region: PosteriorRegion, theta: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Targets over `theta`, and the variance that noise alone gives weight `j` at each."""
         targets = self._targets(points, theta)
         vector = points.from_outputs(self.domain.index) @ self.vectors[:, j]
         # An error that all the sites share is seen by all the measurements at once.
-        return targets, np.array(1 / (focus.precision @ vector**2 + 1e-300))
+        return targets, np.array(1 / (region.precision @ vector**2 + 1e-300))
 
     def why_one_theta(self) -> str | None:
         reason = (
@@ -295,18 +299,18 @@ class BasisSurrogate(MappedSurrogate):
         )
         return reason if self.jumps else None
 
-    def check_focus(self, points: Points, focus: Focus, theta: np.ndarray) -> None:
+    def check_region(self, points: Points, region: PosteriorRegion, theta: np.ndarray) -> None:
         if self.jumps or not self.n_basis or points.unit is not None:
             return
 
-        points, focus = self.latent_focus(points, focus)
+        points, region = self.latent_region(points, region)
 
         def excess(j: int) -> float:
-            cheap, full = self._focused(j, points, focus)
+            cheap, full = self._focused(j, points, region)
             if cheap is full:
                 return 0.0
             return float(
-                excess_variance(cheap, full, *self._judged(j, points, focus, theta)).mean()
+                excess_variance(cheap, full, *self._judged(j, points, region, theta)).mean()
             )
 
         worst = max(self.each_component(excess))

@@ -26,7 +26,7 @@ from pmcalib.emulators.direct.checks import (
 )
 from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
-from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term, white_noise
 
 # A first look takes this many values of theta, or fewer if they would give more outputs than this.
@@ -85,8 +85,8 @@ class CustomSurrogate(Surrogate):
         )
         return answer.mean, answer.variance
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
-        cells = _Cells(self, points, focus)
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
+        cells = _Cells(self, points, region)
         n = len(points)
         terms = []
         if cells.rank:
@@ -123,12 +123,14 @@ class CustomSurrogate(Surrogate):
 class _Cells:
     """The means, white variances and loadings at some cells, end to end, as a function of theta."""
 
-    def __init__(self, source: CustomSurrogate, points: Points, focus: Focus | None) -> None:
+    def __init__(
+        self, source: CustomSurrogate, points: Points, region: PosteriorRegion | None
+    ) -> None:
         self._source = source
         self._points = points
         p = source.domain.parameters
         # Off centre, where a symmetric function would have no slope to tune the steps by.
-        self._typical = p.from_unit(np.full(len(p), 0.382)) if focus is None else focus.theta[0]
+        self._typical = p.from_unit(np.full(len(p), 0.382)) if region is None else region.theta[0]
         self._read = points.from_sites(source.domain.index)
         first = self._ask(self._typical[None])
         self.rank = first.factor.shape[2]

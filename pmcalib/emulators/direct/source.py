@@ -33,7 +33,7 @@ from pmcalib.emulators.direct.checks import (
 )
 from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
-from pmcalib.emulators.source import Focus, Source
+from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
 _N_PROBES = 64
@@ -148,13 +148,13 @@ class DirectSource(Source):
     def why_one_theta(self) -> str | None:
         return None
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         if points.unit is not None:
             from pmcalib.emulators.by_site.simulator import simulator_by_site
 
             centre = self.domain.parameters.centre
-            return simulator_by_site(self, points, centre if focus is None else focus.theta[0])
-        cells = _Cells(self, points, focus)
+            return simulator_by_site(self, points, centre if region is None else region.theta[0])
+        cells = _Cells(self, points, region)
 
         def moments(values: Values) -> Moments:
             theta = values["theta"]
@@ -196,12 +196,14 @@ class DirectSource(Source):
 class _Cells:
     """The simulator at some cells, as a function of theta."""
 
-    def __init__(self, source: DirectSource, points: Points, focus: Focus | None) -> None:
+    def __init__(
+        self, source: DirectSource, points: Points, region: PosteriorRegion | None
+    ) -> None:
         self._source = source
         self.program = source.program
         self._index = source.domain.index
         p = source.domain.parameters
-        self._typical = p.centre if focus is None else focus.theta[0]
+        self._typical = p.centre if region is None else region.theta[0]
         self._x, place = self.program.arrange(points.controls, points.x)
         self._run, self._graph = at_sites(self.program, self._x)
         #: From the flattened outputs at the sorted sites to the cells.

@@ -40,7 +40,7 @@ from pmcalib.emulators.maps.outputs import OutputMaps
 from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.maps.prepare import prepare
 from pmcalib.emulators.options import kernel_choices
-from pmcalib.emulators.source import Focus, Source
+from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.gp.fit import fit_process
 from pmcalib.gp.kernels import DEFAULT_POWER
 from pmcalib.gp.process import MIN_NUGGET, Process
@@ -175,7 +175,7 @@ class JointEmulator(Source):
     def why_one_theta(self) -> str | None:
         return "the joint `svdgp_model` takes one theta. Pass hyperparameters='fixed'."
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         sites, _, placed = place(self.domain, points)
         return self.layout_at(points, sites, lambda values: placed(values["theta"]))
 

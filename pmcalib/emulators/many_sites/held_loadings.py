@@ -3,7 +3,7 @@
 A transform and a local error scale each cell's error by a factor that moves with theta, and the
 likelihood would then multiply all its columns again at every step. But so many measurements pin
 the outputs down, unless a discrepancy dwarfs that error. So often only their overall size need
-move. `model/holding.py` checks that.
+move. `model/plan.py` checks that.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,12 @@ from pmcalib.backend.runtime.types import Value
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.layout import Nodes, linearised
 from pmcalib.emulators.maps.transform import Transform
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
+#: With fewer sites, moving loadings are cheap enough.
+FEWEST_SITES = 2500
 # The overall size is read at this many nodes.
 _N_READ = 64
 # The likelihood stores a matrix for each distinct variance. So the factors on independent errors
@@ -27,9 +30,16 @@ _STEP = 1.15
 _N_LEVELS = 28
 
 
-def can_hold(inner: Layout, focus: Focus) -> bool:
+def can_hold(inner: Layout, points: Points, region: PosteriorRegion) -> bool:
     """Whether `held` is wanted, and would leave no loading that moves."""
-    return focus.holds and not any(term.n_moving for term in inner.terms)
+    wanted = Shortcut.FROZEN_LOADINGS in region.allowed
+    n_measured = len(np.unique(points.site[region.precision > 0]))
+    return (
+        wanted
+        and points.unit is None
+        and n_measured >= FEWEST_SITES
+        and not any(term.n_moving for term in inner.terms)
+    )
 
 
 def held(
@@ -37,23 +47,23 @@ def held(
     nodes: Nodes,
     transform: Transform,
     gains_at: Callable[[Points], Callable[[Values], Value]],
-    focus: Focus,
+    region: PosteriorRegion,
 ) -> Layout:
     """`transformed`, with fixed loadings. `gains_at` gives the `error_gains` of any points.
 
-    The `focus` has the precision of the nodes.
+    The `region` has the precision of the nodes.
     """
     points = nodes.points
     read = nodes.read
-    measured = focus.precision > 0
+    measured = region.precision > 0
     linearise = linearised(replace(inner, white=None), nodes, transform)
-    typical: Values = {"theta": focus.theta[0]}
+    typical: Values = {"theta": region.theta[0]}
     slopes = linearise(inner.moments(typical), gains_at(points)(typical))[1]
 
     sample = np.random.default_rng(0).choice(np.flatnonzero(measured), _N_READ)
     x = points.x[points.site[sample]]
     gains = gains_at(replace(points, x=x, site=np.arange(_N_READ), index=None))
-    weights = focus.precision[sample] / (focus.precision[sample] @ slopes[sample] ** 2 + 1e-300)
+    weights = region.precision[sample] / (region.precision[sample] @ slopes[sample] ** 2 + 1e-300)
 
     steps = np.rint(np.log(np.abs(slopes) + 1e-300) / np.log(_STEP))
     rounded = np.sign(slopes) * _STEP**steps
@@ -76,4 +86,6 @@ def held(
             scales = size * (np.ones(white.shape[1]) if scales is None else scales)
         return Moments(mean, [size * own for own in plain.covariances], scales)
 
-    return Layout(moments, 0.0, read, terms, white)
+    what = "The pattern of the emulator's error over the sites stays as it is at the mode"
+    taken = (*inner.approximations, Approximation(Shortcut.FROZEN_LOADINGS, what))
+    return Layout(moments, 0.0, read, terms, white, approximations=taken)

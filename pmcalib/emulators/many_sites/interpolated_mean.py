@@ -20,12 +20,12 @@ from pmcalib.data.points import Points
 from pmcalib.emulators.many_sites.knots import has_many_sites
 from pmcalib.emulators.many_sites.mean import Means, pack_means
 from pmcalib.emulators.maps.placement import Placement
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.process import Process
 
 # The shapes are chosen at this many measured values, and as many others.
 _N_SAMPLED = 1000
-# Trials in the focus and over the box. One in `_STRIDE` is kept to test the result at every site.
+# Trials in the region and over the box. One in `_STRIDE` is kept to test the result at every site.
 _N_NEAR = 192
 _N_FAR = 128
 _STRIDE = 16
@@ -50,15 +50,15 @@ class Trials(NamedTuple):
     share: np.ndarray
 
 
-def trials_for(domain: Domain, points: Points, focus: Focus | None) -> Trials | None:
+def trials_for(domain: Domain, points: Points, region: PosteriorRegion | None) -> Trials | None:
     """None if the sites are too few to need any."""
-    if not has_many_sites(points, focus):
+    if not has_many_sites(points, region):
         return None
     p = domain.parameters
     far = p.from_unit(qmc.Halton(len(p), rng=0).random(_N_FAR))
-    if focus is None:
+    if region is None:
         return Trials(far, np.full(len(far), _PILOT))
-    near = focus.theta[:_N_NEAR]
+    near = region.theta[:_N_NEAR]
     return Trials(np.vstack([near, far]), np.repeat([0, _FAR], [len(near), len(far)]))
 
 

@@ -14,7 +14,7 @@ from pmcalib.backend.runtime.messages import warn
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.placement import Placement
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.pivots import Pivots
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import MOST_EXACT_SITES, Term
@@ -91,11 +91,11 @@ class ErrorKnots(NamedTuple):
         return terms
 
 
-def has_many_sites(points: Points, focus: Focus | None) -> bool:
+def has_many_sites(points: Points, region: PosteriorRegion | None) -> bool:
     """Whether too many sites are measured for the error's covariance between them all."""
     if points.unit is not None or points.n_sites <= MOST_EXACT_SITES:
         return False
-    return focus is None or len(np.unique(points.site[focus.precision > 0])) > MOST_EXACT_SITES
+    return region is None or len(np.unique(points.site[region.precision > 0])) > MOST_EXACT_SITES
 
 
 class MeanCovariance:
@@ -123,13 +123,17 @@ class MeanCovariance:
 
 
 def choose_knots(
-    errors: Sequence[Error], domain: Domain, points: Points, focus: Focus | None, copies: int = 1
+    errors: Sequence[Error],
+    domain: Domain,
+    points: Points,
+    region: PosteriorRegion | None,
+    copies: int = 1,
 ) -> ErrorKnots:
     """The knots that the `errors` share. Each of these has this many independent `copies`."""
     n = points.n_sites
     p = domain.parameters
     box = p.from_unit(qmc.Halton(len(p), rng=0).random(_N_THETAS))
-    thetas = box if focus is None else focus.theta[:_N_THETAS]
+    thetas = box if region is None else region.theta[:_N_THETAS]
     queries = np.array([domain.place(points.x, np.tile(theta, (n, 1))) for theta in thetas])
     precision = np.array([error.precision for error in errors])
     measured = precision.any(axis=0) | ~precision.any()
@@ -145,7 +149,7 @@ def choose_knots(
         matrix += scale * own.between(own)
     pivots = Pivots(lambda a, b: matrix[a][:, b], matrix.diagonal())
     most = (
-        _PILOT if focus is None else np.clip(_MOST_IN_ALL // len(errors) // copies, _PILOT, _MOST)
+        _PILOT if region is None else np.clip(_MOST_IN_ALL // len(errors) // copies, _PILOT, _MOST)
     )
     weights = np.full(len(sample), measured.sum() / len(sample))
     floor = float(3 * jitter * weights.sum())
@@ -170,7 +174,11 @@ def choose_knots(
             left[j, at] = np.maximum(whole[j, at] + np.vecdot(part @ inner[j] - 2 * cross, part), 0)
 
     missed = usual @ left[:, measured].sum(axis=1)
-    if focus is not None and len(rows) >= most and missed > floor + _SLACK * _TOLERANCE * len(rows):
+    if (
+        region is not None
+        and len(rows) >= most
+        and missed > floor + _SLACK * _TOLERANCE * len(rows)
+    ):
         share = usual @ left.sum(axis=1) / (usual @ whole.sum(axis=1))
         warn(
             f"The emulator's error is too large and too detailed for {len(rows)} knots among these "

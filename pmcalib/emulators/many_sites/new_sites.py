@@ -15,7 +15,7 @@ from pmcalib.emulators.many_sites.knots import (
     choose_knots,
     has_many_sites,
 )
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.pivots import Pivots
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.new_sites import MOST_KNOTS, TOLERANCE, Shortfall
@@ -29,22 +29,26 @@ _N_THETAS = 16
 _JITTER = 1e-13
 
 
-def has_many_new_sites(points: Points, focus: Focus | None) -> bool:
+def has_many_new_sites(points: Points, region: PosteriorRegion | None) -> bool:
     """Whether this is a prediction that knots might speed up."""
-    if focus is None or focus.n_measured is None or points.unit is not None:
+    if region is None or region.n_measured is None or points.unit is not None:
         return False
-    return points.n_sites - focus.n_measured >= max(_FEW, focus.n_measured)
+    return points.n_sites - region.n_measured >= max(_FEW, region.n_measured)
 
 
 def find_knots(
-    errors: Sequence[Error], domain: Domain, points: Points, focus: Focus | None, copies: int = 1
+    errors: Sequence[Error],
+    domain: Domain,
+    points: Points,
+    region: PosteriorRegion | None,
+    copies: int = 1,
 ) -> ErrorKnots | None:
     """Those for many measured sites, or else for many new ones if they need few enough."""
-    if focus is None or focus.n_measured is None or has_many_sites(points, focus):
-        return choose_knots(errors, domain, points, focus, copies)
+    if region is None or region.n_measured is None or has_many_sites(points, region):
+        return choose_knots(errors, domain, points, region, copies)
     n = points.n_sites
-    measured = focus.n_measured
-    thetas = _spread(focus.theta)
+    measured = region.n_measured
+    thetas = _spread(region.theta)
     queries = np.array([domain.place(points.x, np.tile(theta, (n, 1))) for theta in thetas])
     new = measured + np.random.default_rng(0).permutation(n - measured)[:_N_SAMPLED]
     sample = np.append(np.arange(measured), new)

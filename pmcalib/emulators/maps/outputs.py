@@ -16,7 +16,7 @@ from pmcalib.emulators.imperfect.scatter import Scatter
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import Transform
-from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout
 
@@ -96,9 +96,9 @@ class OutputMaps:
         domain: Domain,
         points: Points,
         inner: Callable[[Points], Layout],
-        focus: Focus | None = None,
+        region: PosteriorRegion | None = None,
     ) -> Layout:
-        """The layout at `points`, given a function that lays out the GPs, and their focus."""
+        """The layout at `points`, given a function that lays out the GPs, and their region."""
         from pmcalib.emulators.many_sites.held_loadings import can_hold, held
         from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
 
@@ -115,8 +115,8 @@ class OutputMaps:
                     layout, domain, nodes.points, nodes.output, is_noise=is_noise
                 )
             transform = transform.take(nodes.output)
-            if focus is not None and can_hold(layout, focus):
-                layout = held(layout, nodes, transform, gains_at, focus)
+            if region is not None and can_hold(layout, nodes.points, region):
+                layout = held(layout, nodes, transform, gains_at, region)
             else:
                 layout = transformed(layout, nodes, transform, gains_at(points))
         if self.limits is None:
@@ -157,7 +157,7 @@ class MappedSurrogate(Surrogate):
     def latent_leave_out(self, rows: np.ndarray, fold: np.ndarray) -> LeftOut: ...
 
     @abstractmethod
-    def latent_layout(self, points: Points, focus: Focus | None) -> Layout: ...
+    def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout: ...
 
     @abstractmethod
     def latent_inputs(self) -> np.ndarray: ...
@@ -211,8 +211,8 @@ class MappedSurrogate(Surrogate):
         extremes = self.maps.extremes
         return self.latent_range() if extremes is None else (extremes[:, 0], extremes[:, 1])
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
-        own = None if focus is None else self.latent_focus(points, focus)[1]
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
+        own = None if region is None else self.latent_region(points, region)[1]
         return self.maps.layout(self.domain, points, lambda at: self.latent_layout(at, own), own)
 
     def exact_layout(self, points: Points) -> Layout:
@@ -225,17 +225,19 @@ class MappedSurrogate(Surrogate):
     def latent_exact_layout(self, points: Points) -> Layout:
         return self.latent_layout(points, None)
 
-    def latent_focus(self, points: Points, focus: Focus) -> tuple[Points, Focus]:
+    def latent_region(
+        self, points: Points, region: PosteriorRegion
+    ) -> tuple[Points, PosteriorRegion]:
         """The points at which `layout` takes the GPs, with the noise's precision in their terms."""
         from pmcalib.emulators.maps.layout import Nodes
 
         if self.maps.is_linear:
-            return points, focus
+            return points, region
         nodes = Nodes(self.domain, points)
-        precision = focus.precision @ nodes.read
+        precision = region.precision @ nodes.read
         if self.maps.transform:
-            theta = focus.theta[:1].repeat(points.n_sites, axis=0)
+            theta = region.theta[:1].repeat(points.n_sites, axis=0)
             mean = self.latent_predict(points.x, theta)[0]
             mean = self.maps.alignment.backward(mean)[0] if self.maps.alignment else mean
             precision *= self.maps.transform.backward(mean)[1][nodes.points.site, nodes.output] ** 2
-        return nodes.points, replace(focus, precision=precision)
+        return nodes.points, replace(region, precision=precision)

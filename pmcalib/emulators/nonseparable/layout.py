@@ -20,7 +20,7 @@ from pmcalib.emulators.nonseparable.algebra.partition import (
     count_blocks,
 )
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
 
 # Each density factorises a matrix of the first order, and each predictive draw one of the second.
@@ -37,7 +37,7 @@ def nonseparable_layout(
     partition: Partition | None,
     root: np.ndarray,
     points: Points,
-    focus: Focus | None,
+    region: PosteriorRegion | None,
 ) -> Layout:
     """The emulator at `points`, given a `root` of its cross-output covariance.
 
@@ -49,11 +49,11 @@ def nonseparable_layout(
     site, position = np.divmod(pairs, len(grid))
     variable = np.broadcast_to(variable, len(points))
     count = len(pairs)
-    if focus is None:
+    if region is None:
         points.from_outputs(domain.index)  # refuses measurements beyond the grid
-    _require_few(len(points) if focus is None else 0, count)
+    _require_few(len(points) if region is None else 0, count)
 
-    thetas = focus.theta if focus is not None else _spread_over(parameters)
+    thetas = region.theta if region is not None else _spread_over(parameters)
     columns = slice(points.x.shape[1], data.inputs.shape[1])
     natural = np.hstack([points.x[site], np.tile(thetas[0], (count, 1)), grid[position]])
     unit = np.hstack(data.encode(natural[:, : columns.stop], grid[position]))

@@ -17,7 +17,7 @@ from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_points
 from pmcalib.emulators.nonseparable.algebra.partition import Partition
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
-from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout
 
@@ -126,9 +126,9 @@ class NonseparableSurrogate(Surrogate):
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
         return self.data.outputs.min(axis=0).ravel(), self.data.outputs.max(axis=0).ravel()
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         from pmcalib.emulators.nonseparable.layout import nonseparable_layout
 
         return nonseparable_layout(
-            self.domain, self.data, self.solver, self.partition, self.output_root, points, focus
+            self.domain, self.data, self.solver, self.partition, self.output_root, points, region
         )

@@ -15,15 +15,15 @@ from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.op import pack_sites, site_moments
 from pmcalib.emulators.on_site.polynomials import fit_polynomials
-from pmcalib.emulators.on_site.short_variance import Region, ShortVariance, shorten_variance
+from pmcalib.emulators.on_site.short_variance import Ellipsoid, ShortVariance, shorten_variance
 from pmcalib.emulators.on_site.site import Site
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, white_noise
 
 # Factors with fewer entries than this in all stay in the processor's cache, and are used whole.
 _CHEAP = 1e6
 # Beyond this many, the search for the mode takes each variance from a few runs, unchecked. That
-# search only places the chains' starts and the focus, outside which the variance is exact.
+# search only places the chains' starts and the region, outside which the variance is exact.
 _CHEAP_TO_SEARCH = 1e7
 _SEARCH_RANK = 32
 
@@ -32,29 +32,29 @@ def mapped_layout(
     domain: Domain,
     sites: Sequence[Site],
     points: Points,
-    focus: Focus | None,
-    inner: Callable[[Points, Focus | None], Layout],
+    region: PosteriorRegion | None,
+    inner: Callable[[Points, PosteriorRegion | None], Layout],
     typical: np.ndarray | None,
 ) -> Layout:
     """Carry the `inner` layout through the transforms of `sites`, one for each site of `points`.
 
-    With a focus, `typical` is the GPs' mean there, `(sites, outputs)`.
+    With a region, `typical` is the GPs' mean there, `(sites, outputs)`.
     """
     if all(site.maps.limits is None for site in sites):
-        return inner(points, focus)
+        return inner(points, region)
     nodes = Nodes(domain, points)
     count = len(sites[0].basis.mean)
     at = nodes.points.site * count + nodes.output
     limits = nodes.read @ np.vstack([site.maps.limits for site in sites])[at]  # type: ignore[misc]
     if all(site.maps.is_linear for site in sites):
-        return replace(inner(points, focus), limits=limits)
+        return replace(inner(points, region), limits=limits)
     each = [site.maps.transform or Transform.plain(count) for site in sites]
     transform = Transform.concatenate(each).take(at)
-    if focus is not None and typical is not None:
+    if region is not None and typical is not None:
         slopes = transform.backward(typical.ravel()[None, at])[1][0]
-        focus = replace(focus, precision=focus.precision @ nodes.read * slopes**2)
+        region = replace(region, precision=region.precision @ nodes.read * slopes**2)
     gains = error_gains(None, domain, points)
-    return replace(transformed(inner(nodes.points, focus), nodes, transform, gains), limits=limits)
+    return replace(transformed(inner(nodes.points, region), nodes, transform, gains), limits=limits)
 
 
 def site_layout(
@@ -63,7 +63,7 @@ def site_layout(
     factors: SiteFactors,
     points: Points,
     matched: np.ndarray,
-    focus: Focus | None,
+    region: PosteriorRegion | None,
     tolerance: float,
 ) -> Layout:
     """The layout at `points`, whose sites are the `matched` ones among `sites`."""
@@ -95,36 +95,36 @@ def site_layout(
     owners = [sites[site] for site in used for _ in sites[site].processes]
     warps = [site.warp for site in owners]
     entries = np.diff(factors.starts)[which].sum()
-    if not tolerance or entries < (_CHEAP if focus else _CHEAP_TO_SEARCH):
+    if not tolerance or entries < (_CHEAP if region else _CHEAP_TO_SEARCH):
         buffer = pack_sites(factors, which, warps=warps)
     else:
-        thetas = np.empty(0) if focus is None else np.array([*map(placed, focus.theta)])
+        thetas = np.empty(0) if region is None else np.array([*map(placed, region.theta)])
         floors = np.zeros(len(which))
         limit = None
-        if focus is None:
-            region = Region.everywhere(len(domain.parameters))
+        if region is None:
+            ellipsoid = Ellipsoid.everywhere(len(domain.parameters))
             limit = _SEARCH_RANK
         else:
-            region = Region.around(thetas)
-            precision = focus.precision @ loading.power(2)
+            ellipsoid = Ellipsoid.around(thetas)
+            precision = region.precision @ loading.power(2)
             np.divide(1, precision, out=floors, where=precision > 0)
 
         def shorten(j: int, floor: float, site: Site) -> ShortVariance | None:
             gp = factors.conditioned(j)
-            if focus is not None and not floor:
+            if region is not None and not floor:
                 # Where nothing was measured, the spread that theta gives stands in for the noise.
                 means = gp.process.correlation(site.place(thetas), gp.points) @ gp.alpha
                 floor = 0.1 * means.var()
-            near, far = map(site.place, (region.targets, region.far_targets))
+            near, far = map(site.place, (ellipsoid.targets, ellipsoid.far_targets))
             return shorten_variance(
-                gp, replace(region, targets=near, far_targets=far), floor, tolerance, limit
+                gp, replace(ellipsoid, targets=near, far_targets=far), floor, tolerance, limit
             )
 
         shorts = map_tasks(shorten, list(zip(which, floors, owners, strict=True)))
-        buffer = pack_sites(factors, which, region, shorts, warps)
-        if focus is not None:
+        buffer = pack_sites(factors, which, ellipsoid, shorts, warps)
+        if region is not None:
             polynomials = fit_polynomials(site_moments(packed, buffer), thetas, floors, tolerance)
-            buffer = pack_sites(factors, which, region, shorts, warps, polynomials)
+            buffer = pack_sites(factors, which, ellipsoid, shorts, warps, polynomials)
     of_unit = site_moments(packed, buffer)
 
     def moments(values: Values) -> Moments:

@@ -5,9 +5,9 @@ Eliminating them leaves the mean ``k' alpha`` and the variance ``prior - varianc
 that site, with `k` the correlations of theta with its runs and `F` their inverse Cholesky factor.
 The shared likelihood adds the discrepancy and the noise, and factorises the result.
 
-Reading every `F` is the main cost. So inside a region about the posterior each site uses a
-`ShortVariance`, and the exact variance takes over smoothly at the region's edge. In the same way,
-a smaller region has `Polynomials` in place of most means and variances.
+Reading every `F` is the main cost. So in an ellipsoid about the posterior each site uses a
+`ShortVariance`, and the exact variance takes over smoothly at the ellipsoid's edge. Likewise,
+a smaller ellipsoid has `Polynomials` in place of most means and variances.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +35,7 @@ from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.emulators.maps.op import warp_point
 from pmcalib.emulators.on_site.factors import SiteFactors, pack_lower
 from pmcalib.emulators.on_site.polynomials import Polynomials, monomials
-from pmcalib.emulators.on_site.short_variance import MARGIN, Region, ShortVariance
+from pmcalib.emulators.on_site.short_variance import MARGIN, Ellipsoid, ShortVariance
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.warp import Warp
 
@@ -71,12 +71,12 @@ _read = _TABLES.reader()
 def pack_sites(
     factors: SiteFactors,
     which: Sequence[int],
-    region: Region | None = None,
+    ellipsoid: Ellipsoid | None = None,
     shorts: Sequence[ShortVariance | None] | None = None,
     warps: Sequence[Warp | None] | None = None,
     polynomials: Polynomials | None = None,
 ) -> np.ndarray:
-    """The buffer for the GPs `which`, with their short variances in `region` if there is one."""
+    """The buffer for the GPs `which`, with their short variances in `ellipsoid` if there is one."""
     factors.prepare(which)
     gps = [factors.gps[j] for j in which]
     shorts = shorts or [None] * len(which)
@@ -110,8 +110,8 @@ def pack_sites(
         alpha=np.concatenate([factors.alpha[j] for j in which]),
         short_columns=np.concatenate([[], *(short.points.T.ravel() for short in present)]),
         short_factors=np.concatenate([[], *(pack_lower(short.inverse) for short in present)]),
-        centre=np.zeros(inputs) if region is None else region.centre,
-        whiten=np.zeros((0, inputs)) if region is None else region.whiten,
+        centre=np.zeros(inputs) if ellipsoid is None else ellipsoid.centre,
+        whiten=np.zeros((0, inputs)) if ellipsoid is None else ellipsoid.whiten,
         heart_centre=polynomials.centre,
         heart_whiten=polynomials.whiten,
         steps=polynomials.steps,
@@ -139,7 +139,7 @@ def _unexplained(factor: np.ndarray, k: np.ndarray, count: int, weights: np.ndar
 def _squared_radius(
     theta: np.ndarray, centre: np.ndarray, whiten: np.ndarray, slope: np.ndarray
 ) -> float:
-    """It is 1 at the region's edge. Its gradient is added to `slope`."""
+    """It is 1 at the ellipsoid's edge. Its gradient is added to `slope`."""
     squared = 0.0
     for row in range(len(whiten)):
         z = 0.0

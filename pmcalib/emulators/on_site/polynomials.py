@@ -13,7 +13,7 @@ import numpy as np
 
 from pmcalib.backend.compiled.function import INTEGER_MATRIX, MATRIX, VECTOR, compiled, helper
 from pmcalib.backend.runtime.parallel import map_tasks
-from pmcalib.emulators.on_site.short_variance import Region, in_unit_ball
+from pmcalib.emulators.on_site.short_variance import Ellipsoid, in_unit_ball
 
 _MOST_TERMS = 300
 _HIGHEST_DEGREE = 8
@@ -90,12 +90,12 @@ def fit_polynomials(
     """
     inputs = draws.shape[1]
     count = len(floors)
-    region = _heart(draws)
+    ellipsoid = _heart(draws)
     degree = max(d for d in range(_HIGHEST_DEGREE + 1) if comb(inputs + d, d) <= _MOST_TERMS)
     steps = _steps(inputs, degree)
-    root = np.linalg.inv(region.whiten)
+    root = np.linalg.inv(ellipsoid.whiten)
     z = in_unit_ball(_N_FITTED + _N_CHECKED, inputs)
-    found = map_tasks(moments, [(u,) for u in region.centre + z @ root.T])
+    found = map_tasks(moments, [(u,) for u in ellipsoid.centre + z @ root.T])
     mean, variance, jacobian = map(np.array, zip(*found, strict=True))
     terms = np.array([_monomials(at, np.zeros(inputs), np.eye(inputs), steps) for at in z])
     fitted = slice(_N_FITTED)
@@ -116,17 +116,17 @@ def fit_polynomials(
         # The variances already have an error of their own.
         of_variances = 2 * np.abs(np.exp(logs) - variance[checked]) / whole
         passed = np.hstack([of_means, of_variances]).max(axis=0) <= tolerance
-    return Polynomials(region.centre, region.whiten, steps, coefficients.T, passed)
+    return Polynomials(ellipsoid.centre, ellipsoid.whiten, steps, coefficients.T, passed)
 
 
-def _heart(draws: np.ndarray) -> Region:
+def _heart(draws: np.ndarray) -> Ellipsoid:
     """The farther draws may be there only in case the posterior has long tails."""
-    region = Region.around(draws)
+    ellipsoid = Ellipsoid.around(draws)
     for _ in range(3):
-        radii = np.linalg.norm((draws - region.centre) @ region.whiten.T, axis=1)
+        radii = np.linalg.norm((draws - ellipsoid.centre) @ ellipsoid.whiten.T, axis=1)
         nearer = draws[radii <= np.median(radii)]
-        region = Region.around(_WIDER * nearer + (1 - _WIDER) * nearer.mean(axis=0))
-    return region
+        ellipsoid = Ellipsoid.around(_WIDER * nearer + (1 - _WIDER) * nearer.mean(axis=0))
+    return ellipsoid
 
 
 def _steps(inputs: int, degree: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A GP's variance from a few of its runs, within a region where the error has been checked."""
+"""A GP's variance from a few of its runs, within a ellipsoid where the error has been checked."""
 
 from dataclasses import dataclass, replace
 
@@ -9,9 +9,9 @@ from pmcalib.gp.conditioning import Conditioned, GreedyRuns
 
 # Half of these choose the runs. All of them check the result.
 _N_TARGETS = 256
-# The region reaches this many times as far as the farthest draw.
+# The ellipsoid reaches this many times as far as the farthest draw.
 MARGIN = 1.2
-# A GP that needs only a few runs in a region this many times as wide keeps to them there.
+# A GP that needs only a few runs in a ellipsoid this many times as wide keeps to them there.
 _WIDE = 3.0
 _FEW = 16
 # The variance to check against comes from so many runs at a time, to this share of the tolerance.
@@ -28,7 +28,7 @@ def in_unit_ball(count: int, inputs: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class Ellipsoid:
     """The ellipsoid ``|whiten @ (u - centre)| <= 1``.
 
     Its `targets` are spread through it, and `far_targets` through one `_WIDE` times as wide.
@@ -40,14 +40,14 @@ class Region:
     far_targets: np.ndarray
 
     @classmethod
-    def everywhere(cls, inputs: int) -> "Region":
+    def everywhere(cls, inputs: int) -> "Ellipsoid":
         """All of space, with points in the unit cube."""
         targets = qmc.LatinHypercube(inputs, rng=0).random(_N_TARGETS // 2)
         return cls(np.zeros(inputs), np.zeros((0, inputs)), targets, targets[:0])
 
     @classmethod
-    def around(cls, draws: np.ndarray) -> "Region":
-        """A region that holds `draws` of the unit cube, `(draws, inputs)`."""
+    def around(cls, draws: np.ndarray) -> "Ellipsoid":
+        """A ellipsoid that holds `draws` of the unit cube, `(draws, inputs)`."""
         centre = draws.mean(axis=0)
         inputs = draws.shape[1]
         gaps = draws - centre
@@ -66,8 +66,8 @@ class ShortVariance:
     """The variance is ``variance * (nugget + scale * (1 - |inverse @ k|^2))``.
 
     Here `k` holds the correlations with `points`, a few of the runs. Fewer runs leave too much
-    variance, and `scale` takes out the part of that excess which is common to the region. It
-    holds out to `reach` times the region's radius.
+    variance, and `scale` takes out the part of that excess which is common to the ellipsoid. It
+    holds out to `reach` times the ellipsoid's radius.
     """
 
     points: np.ndarray
@@ -77,7 +77,7 @@ class ShortVariance:
 
 
 def shorten_variance(
-    gp: Conditioned, region: Region, floor: float, tolerance: float, limit: int | None = None
+    gp: Conditioned, ellipsoid: Ellipsoid, floor: float, tolerance: float, limit: int | None = None
 ) -> ShortVariance | None:
     """The fewest runs that err by at most `tolerance` times the variance plus `floor`.
 
@@ -85,16 +85,16 @@ def shorten_variance(
     """
     process = gp.process
     half = len(gp.points) // 2
-    cross = process.correlation(np.vstack([region.targets, region.far_targets]), gp.points)
+    cross = process.correlation(np.vstack([ellipsoid.targets, ellipsoid.far_targets]), gp.points)
     least = process.nugget + floor / process.variance + 1e-300
     exact = _unexplained(gp.inverse, cross, _SLACK * tolerance * least)
     weight = 1 / (exact + least)
     tolerance = (1 - _SLACK) * tolerance
-    if len(region.far_targets):
+    if len(ellipsoid.far_targets):
         short, error = _choose(gp, cross, exact, weight, tolerance, min(_FEW, half))
         if error <= tolerance:
             return replace(short, reach=_WIDE)
-    near = slice(len(region.targets))
+    near = slice(len(ellipsoid.targets))
     most = half if limit is None else min(limit, half)
     short, error = _choose(gp, cross[near], exact[near], weight[near], tolerance, most)
     return short if error <= tolerance or limit is not None else None

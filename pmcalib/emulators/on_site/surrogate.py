@@ -18,7 +18,7 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.on_site.factors import SiteFactors
 from pmcalib.emulators.on_site.site import Site, SiteOptions
-from pmcalib.emulators.source import Focus, Surrogate
+from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.likelihood.layout import Layout
@@ -143,21 +143,21 @@ class OnSiteSurrogate(Surrogate):
         vars(exact)["factors"] = self.factors
         return exact.layout(points, None)
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         from pmcalib.emulators.by_site.on_site import on_site_by_unit
         from pmcalib.emulators.on_site.layout import mapped_layout, site_layout
 
         matched = locate_sites(self.controls, self.x, points.x)
         typical = None
         own = [self.sites[i] for i in matched]
-        if focus is not None and any(site.maps.transform for site in own):
-            typical = self._predict(points.x, focus.theta[[0] * len(own)], mapped=False)[0]
+        if region is not None and any(site.maps.transform for site in own):
+            typical = self._predict(points.x, region.theta[[0] * len(own)], mapped=False)[0]
 
-        def inner(at: Points, focus: Focus | None) -> Layout:
+        def inner(at: Points, region: PosteriorRegion | None) -> Layout:
             if at.unit is not None:
                 return on_site_by_unit(self.domain, self.sites, self.factors, at, matched)
             return site_layout(
-                self.domain, self.sites, self.factors, at, matched, focus, self.tolerance
+                self.domain, self.sites, self.factors, at, matched, region, self.tolerance
             )
 
-        return mapped_layout(self.domain, own, points, focus, inner, typical)
+        return mapped_layout(self.domain, own, points, region, inner, typical)

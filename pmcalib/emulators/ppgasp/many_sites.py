@@ -13,7 +13,7 @@ from pmcalib.emulators.maps.layout import Nodes
 from pmcalib.emulators.maps.placement import place
 from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def many_sites_layout(
-    gp: "PPGaSPSurrogate", shapes: np.ndarray, points: Points, focus: Focus | None
+    gp: "PPGaSPSurrogate", shapes: np.ndarray, points: Points, region: PosteriorRegion | None
 ) -> Layout | None:
     """Like `latent_layout`, with these of its `shapes`. It is None if knots would not help."""
     n = points.n_sites
@@ -39,14 +39,14 @@ def many_sites_layout(
 
     shapes, rest = read @ shapes, gp.variance - np.sum(shapes**2, axis=1)
     rest[rest < 1e-6 * gp.variance] = 0
-    if focus is None:
+    if region is None:
         seen = np.full(
             n, gp.variance.sum() / (PILOT_NOISE * gp.residuals.var(axis=0).sum() + 1e-300)
         )
     else:
-        seen = np.bincount(points.site, focus.precision * (read @ gp.variance))
+        seen = np.bincount(points.site, region.precision * (read @ gp.variance))
     error = Error(process, explained, seen)
-    if (knots := find_knots([error], domain, points, focus, max(1, shapes.shape[1]))) is None:
+    if (knots := find_knots([error], domain, points, region, max(1, shapes.shape[1]))) is None:
         return None
     terms = knots.terms(Term(basis_loading(shapes, points.site, n), 1, shared=True))
 
@@ -54,10 +54,10 @@ def many_sites_layout(
     placement = place(domain, points)
     alpha = gp.residuals.T @ whitener.contrast.T @ whitener.contrast
     pairs = (nodes.points.site, nodes.output)
-    trials = trials_for(domain, points, focus)
+    trials = trials_for(domain, points, region)
     precision = np.ones(len(nodes.output)) * seen[0] / gp.variance.sum()
-    if focus is not None:
-        precision = focus.precision @ nodes.read
+    if region is not None:
+        precision = region.precision @ nodes.read
     mean = mean_function(process, gp.points, alpha, placement, pairs, precision, trials)
     at_knots = pack_runs(
         knots.without_nugget(process), gp.points, whitener, *knots.placed(placement)
@@ -66,7 +66,7 @@ def many_sites_layout(
     white = read @ rest
     slot = None
     nugget = process.variance * process.nugget
-    if has_many_sites(points, focus):
+    if has_many_sites(points, region):
         white *= knots.whole[0, points.site]
     else:  # each site's variance moves with theta as that of its chief knot does
         chief = knots.basis[0].argmax(axis=1)

@@ -13,7 +13,7 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.ppgasp.algebra import Whitener
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.leave_out import LeftOut, leave_out
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
@@ -68,7 +68,7 @@ class PPGaSPSurrogate(MappedSurrogate):
         mean += self.mean
         return mean, np.outer(error, self.variance)
 
-    def latent_layout(self, points: Points, focus: Focus | None) -> Layout:
+    def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         from pmcalib.emulators.by_site.kriging import at_queries, parallel_partial
         from pmcalib.emulators.many_sites.knots import has_many_sites
         from pmcalib.emulators.many_sites.new_sites import has_many_new_sites
@@ -79,10 +79,10 @@ class PPGaSPSurrogate(MappedSurrogate):
         n = points.n_sites
         runs = len(self.points)
         # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
-        measured = n if focus is None else len(np.unique(points.site[focus.precision > 0]))
+        measured = n if region is None else len(np.unique(points.site[region.precision > 0]))
         shapes = self.shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
-        if (many := has_many_sites(points, focus)) or has_many_new_sites(points, focus):
-            layout = many_sites_layout(self, self.shapes if many else shapes, points, focus)
+        if (many := has_many_sites(points, region)) or has_many_new_sites(points, region):
+            layout = many_sites_layout(self, self.shapes if many else shapes, points, region)
             if layout is not None:
                 return layout
         job = f"A PP-GaSP emulator of {runs} runs at {len(points)} outputs and sites"

@@ -19,7 +19,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.simulator import Simulator
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.emulators.source import Focus, Source
+from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.likelihood.layout import Layout, Moments
 from pmcalib.model.builder import find_owner, start_compiling
 from pmcalib.model.noise.options import Noise
@@ -45,7 +45,7 @@ class Unfitted(Source):
 
     domain: Domain
 
-    def layout(self, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         return Layout(lambda values: Moments(), np.zeros(len(points)))
 
 

@@ -16,7 +16,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.tables.names import find_names, tidy
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.emulators.source import Focus, Source
+from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.likelihood.layout import Layout, Values, pick_rows
 from pmcalib.model.varying.population import Scale
 from pmcalib.priors.book import Priors
@@ -188,17 +188,17 @@ class Units:
             result = result + column[:, None] * axes[own.position]
         return result
 
-    def layout(self, source: Source, points: Points, focus: Focus | None) -> Layout:
+    def layout(self, source: Source, points: Points, region: PosteriorRegion | None) -> Layout:
         """The source at `points`. A new unit has a number beyond those of the measured ones."""
         unit = points.unit
         assert unit is not None
-        if focus is not None and self.typical is not None:
+        if region is not None and self.typical is not None:
             typical = dict(self.typical)
             for own, count in zip(self.varied, unit.max(axis=0) + 1, strict=True):
                 new = np.full(max(count - len(own.labels), 0), np.median(typical[own.key]))
                 typical[own.key] = np.append(typical[own.key], new)
-            focus = replace(focus, theta=self.thetas(unit, typical))
-        layout = source.layout(points, focus)
+            region = replace(region, theta=self.thetas(unit, typical))
+        layout = source.layout(points, region)
         return layout.seen_through(lambda values: {**values, "theta": self.thetas(unit, values)})
 
     def pool(self, points: Points) -> tuple[Points, np.ndarray]:

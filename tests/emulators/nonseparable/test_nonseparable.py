@@ -16,7 +16,7 @@ from scipy.stats import qmc
 import pmcalib as pc
 from pmcalib.datasets.nonseparable import three_modes
 from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
-from pmcalib.emulators.source import Focus
+from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.inference.objective import Objective
 from tests.support import log_likelihood, posterior_at
 
@@ -369,7 +369,7 @@ def test_many_runs_give_a_source_without_jumps():
     points, _ = measure(x=(0.5, 0.5))._core.locate(
         emulator._core.domain.controls, emulator._core.domain.index
     )
-    layout = emulator._core.layout(points, Focus(THETA[None], np.ones(len(points))))
+    layout = emulator._core.layout(points, PosteriorRegion(THETA[None], np.ones(len(points))))
     path = np.column_stack([np.full(200, 0.5), np.linspace([1.4, 0.2], [2.2, 0.6], 200)])
     means = np.array([layout.mean(layout.moments({"theta": row[1:]})) for row in path])[:, 1::2]
     own = predict(emulator, path, index=[0.3, 0.8, 1.7])["mean"].sel(output="u").data
