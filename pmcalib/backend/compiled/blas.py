@@ -3,6 +3,10 @@
 The raw routines take Fortran's arguments in Fortran's order, with plain numbers for scalars and an
 array (or a slice that starts at the right element) for each pointer. Fortran sees a C-ordered
 matrix transposed, so our lower triangle is its upper one.
+
+The helpers work on the lower triangle of a symmetric `(n, n)` matrix ``A = L L^T``. `cholesky`
+turns `A` into `L`, and `invert_lower` turns `L` into ``A^-1``. Indices are cast to `np.uintp` where
+Numba's check for a negative index would keep a loop from vectorising.
 """
 
 from collections.abc import Callable
@@ -17,8 +21,15 @@ from numba.extending import get_cython_function_address, intrinsic
 from pmcalib.backend.compiled.function import Lowering, helper
 from pmcalib.backend.compiled.panel import WIDTH, substitute
 
-UPPER, LEFT, RIGHT, PLAIN, TRANSPOSED, NON_UNIT = map(ord, "ULRNTN")
-# Up to this order a factor stays in the cache, and thin panels are faster than LAPACK.
+# Fortran's one-letter options.
+UPPER = ord("U")
+LEFT = ord("L")
+RIGHT = ord("R")
+PLAIN = ord("N")
+TRANSPOSED = ord("T")
+NON_UNIT = ord("N")
+# Up to this order a factor stays in the processor's cache, and thin panels are faster than LAPACK.
+# The limit was chosen by hand. `benchmarks/mechanisms.py panels` measures the gain below it.
 _LARGEST = 640
 
 
@@ -56,8 +67,12 @@ def routine(name: str, library: str = "blas") -> Callable[..., int]:
     return call
 
 
-dgemm, dtrmm, dtrsm = map(routine, ("dgemm", "dtrmm", "dtrsm"))
-dpotrf, dtrtri, dlauum = (routine(name, "lapack") for name in ("dpotrf", "dtrtri", "dlauum"))
+dgemm = routine("dgemm")
+dtrmm = routine("dtrmm")
+dtrsm = routine("dtrsm")
+dpotrf = routine("dpotrf", "lapack")
+dtrtri = routine("dtrtri", "lapack")
+dlauum = routine("dlauum", "lapack")
 
 
 @helper
@@ -149,6 +164,7 @@ def copy_lower(source: np.ndarray, target: np.ndarray) -> None:
 @helper
 def invert_triangle(out: np.ndarray) -> None:
     """Invert a lower triangle by halves, in two thirds of the time that `dtrtri` takes."""
+    # The inverse of [[A, 0], [B, C]] is [[A^-1, 0], [-C^-1 B A^-1, C^-1]].
     n = width = len(out)
     while width > 32:
         width = (width + 1) // 2
@@ -157,7 +173,7 @@ def invert_triangle(out: np.ndarray) -> None:
         middle = min(k * width, n)
         dtrtri(UPPER, NON_UNIT, middle - start, out[start, start:], n)
         # The half that ends here is inverted, and its partner is not yet.
-        half = (k & -k) * width
+        half = (k & -k) * width  # the largest power of two that divides k
         if middle < n:
             start = middle - half
             rows = min(half, n - middle)

@@ -1,4 +1,12 @@
-"""An exponential and a logarithm for compiled loops. Unlike libm's, they vectorise."""
+"""An exponential and a logarithm for compiled loops. Unlike libm's, they vectorise.
+
+Both split off a power of two, and sum a short series for the rest:
+
+    exp(x) = 2^n exp(r),                         with r = x - n log(2) and |r| <= log(2) / 2
+    log(2^n m) = n log(2) + 2 atanh(s),          with s = (m - 1) / (m + 1) and |s| < 0.172
+
+`benchmarks/mechanisms.py elementary` measures the gain.
+"""
 
 import numpy as np
 from llvmlite import ir
@@ -9,10 +17,11 @@ from numba.extending import intrinsic
 
 from pmcalib.backend.compiled.function import Lowering, exact_helper
 
-# Taylor coefficients of exp, highest power first.
+# Taylor coefficients of exp, highest power first. The next term would be under 1e-17.
 _SERIES = tuple(1 / np.cumprod(np.arange(1.0, 14))[::-1])
 # The log of zero: finite, so that a zero weight still cancels it.
 _LOG_ZERO = -1e30
+# The bits of sqrt(1/2) as a float.
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -38,6 +47,7 @@ def decay(value: float) -> float:
     """
     x = -value if value < 230.0 else -230.0
     n = np.floor(x * 1.4426950408889634 + 0.5)
+    # log(2) comes in two parts, of which the first times n is exact.
     r = (x - n * 0.6931471803691238) - n * 1.9082149292705877e-10
     # The small terms go in pairs (Estrin's scheme), so that few products wait for one another.
     c = _SERIES

@@ -60,6 +60,8 @@ def substitute(typing_context: Context, *arguments: types.Type) -> Lowering:
 
 
 def _define(function: ir.Function) -> None:
+    # Forward substitution, X[i] = (B[i] - sum over k < i of L[i, k] X[k]) / L[i, i], for a tile
+    # of `_ROWS` rows at a time.
     function.linkage = "linkonce_odr"
     function.attributes.add("noinline")
     b = ir.IRBuilder(function.append_basic_block())
@@ -70,7 +72,7 @@ def _define(function: ir.Function) -> None:
     def places(row: ir.Value) -> list[ir.Value]:
         start = b.gep(panel, [b.mul(row, step)])
         starts = (b.gep(start, [_WORD(v * _LANES)]) for v in range(_VECTORS))
-        return [b.bitcast(own, _VECTOR.as_pointer()) for own in starts]
+        return [b.bitcast(pointer, _VECTOR.as_pointer()) for pointer in starts]
 
     def read(pointers: list[ir.Value]) -> list[ir.Value]:
         return [b.load(pointer, align=8) for pointer in pointers]
@@ -107,14 +109,14 @@ def _define(function: ir.Function) -> None:
                 with b.if_else(b.icmp_signed("!=", root, _WORD(0))) as (unknown, known):
                     with unknown:
                         write(read(sums[r]), places(row))
-                        found = b.call(square_root, [entry(row, row)]), b.block
+                        computed = b.call(square_root, [entry(row, row)]), b.block
                     with known:
                         given = entry(row, row), b.block
                 pivot = b.phi(_REAL)
-                pivot.add_incoming(*found)
+                pivot.add_incoming(*computed)
                 pivot.add_incoming(*given)
                 scale = spread(b.fdiv(_REAL(1), pivot))
-                solved = [b.fmul(own, scale) for own in read(sums[r])]
+                solved = [b.fmul(total, scale) for total in read(sums[r])]
                 write(solved, places(row))
                 for later in range(r + 1, _ROWS):
                     eliminate(later, row, solved)

@@ -1,7 +1,8 @@
 """Many constant arrays in one buffer.
 
 Each input of a graph adds to its compile time. So an Op takes all its fixed data as one buffer,
-which its compiled function reads in place.
+which its compiled function reads in place. The buffer is a vector of 8-byte words: a header with
+the offset and the shape of each field, and then the fields' values.
 """
 
 from collections import namedtuple
@@ -48,7 +49,7 @@ class Tables:
             if array.ndim != getattr(kind, "ndim", 0):
                 raise TypeError(f"{name} has {array.ndim} dimensions, but its type is {kind}")
             row[: 1 + array.ndim] = end, *array.shape
-            end += -(-array.nbytes // 8)
+            end += (array.nbytes + 7) // 8
             arrays.append(array)
         buffer = np.zeros(end, dtype=np.int64)
         buffer[: header.size] = header.ravel()
