@@ -41,6 +41,18 @@ class PosteriorRegion:
     n_measured: int | None = None
     allowed: frozenset[Shortcut] = frozenset(Shortcut)
 
+    @classmethod
+    def exact(cls, domain: Domain, points: Points) -> "PosteriorRegion":
+        """For a layout whose mean and variance at each cell are exact at any theta."""
+        # Fewer shapes change only the correlations between outputs.
+        allowed = frozenset({Shortcut.FEWER_SHAPES})
+        return cls(domain.parameters.centre[None], np.ones(len(points)), allowed=allowed)
+
+
+def allows(region: PosteriorRegion | None, shortcut: Shortcut) -> bool:
+    """Whether a layout may take the shortcut. That of the search for the mode may take any."""
+    return region is None or shortcut in region.allowed
+
 
 class Source(ABC):
     """The simulator's part of the model: its mean and covariance as a function of theta."""

@@ -24,6 +24,8 @@ class Shortcut(StrEnum):
     SINGLE_PRECISION = "single_precision"
     #: Polynomials stand in for on-site GPs near the posterior.
     POLYNOMIALS = "polynomials"
+    #: A PP-GaSP's errors are correlated between outputs along only its leading shapes.
+    FEWER_SHAPES = "fewer_shapes"
     #: An emulator's mean is computed at a few sites, and interpolated.
     INTERPOLATED_MEAN = "interpolated_mean"
     #: The pattern of an emulator's error over the sites stays as it is at the mode.

@@ -186,6 +186,10 @@ class Layout:
             extension = extension._replace(draw=lambda each, *rest: draw([*map(view, each)], *rest))
         return replace(self, moments=lambda values: self.moments(view(values)), extension=extension)
 
+    def listing(self, *approximations: Approximation) -> "Layout":
+        """The same layout, which lists these approximations too."""
+        return replace(self, approximations=(*self.approximations, *approximations))
+
     def without_white(self) -> "Layout":
         """The same part, with a latent value for each cell in place of its white variance."""
         if self.white is None:

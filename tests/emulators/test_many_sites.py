@@ -8,16 +8,15 @@ import pytest
 
 import pmcalib as pc
 from pmcalib.backend.runtime.facade import core
-from pmcalib.emulators.many_sites import interpolated_mean, knots
+from pmcalib.emulators.many_sites import held_loadings, interpolated_mean, knots
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
 from pmcalib.inference.objective import Objective
+from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.marginals import marginals
-from pmcalib.model import holding
 from pmcalib.model.builder import as_source
 from pmcalib.model.recipe import Recipe
-from tests.discrepancies.gasp_support import log_density
-from tests.discrepancies.test_many_sites import BOUNDS, TIMES, calibration_of, curves, function
+from tests.discrepancies.test_many_sites import BOUNDS, TIMES, curves, function
 
 TRUTH, RNG = np.array([1, 0.5]), np.random.default_rng(0)
 X, NEAR = RNG.random((300, 1)), TRUTH + RNG.normal(0, 0.02, (200, 2))
@@ -26,7 +25,7 @@ X, NEAR = RNG.random((300, 1)), TRUTH + RNG.normal(0, 0.02, (200, 2))
 @pytest.fixture(autouse=True)
 def few_are_many(monkeypatch):
     monkeypatch.setattr(knots, "MOST_EXACT_SITES", 30)
-    monkeypatch.setattr(holding, "FEWEST_SITES", 30)
+    monkeypatch.setattr(held_loadings, "FEWEST_SITES", 30)
 
 
 def positive(x, theta):
@@ -90,7 +89,8 @@ def test_a_mean_that_fails_its_test_stays_exact(monkeypatch):
 @pytest.mark.parametrize("simulate", [positive, curves])
 def test_held_loadings_give_the_emulators_moments(simulate):
     emulator = fit(pc.GPEmulator, simulate, 25, "log")
-    held, moving = (layout_of(emulator, simulate, holds=flag) for flag in (True, False))
+    held = layout_of(emulator, simulate)
+    moving = layout_of(emulator, simulate, allowed=frozenset(Shortcut) - {Shortcut.FROZEN_LOADINGS})
     assert moving.terms[0].n_moving and not any(term.n_moving for term in held.terms)
     count = len(predicted(emulator, TRUTH)[0])
     for theta in NEAR[:3]:
@@ -99,15 +99,8 @@ def test_held_loadings_give_the_emulators_moments(simulate):
         np.testing.assert_allclose(ours[1], theirs[1], rtol=0.25)
 
 
-def test_loadings_are_held_only_if_the_density_allows(monkeypatch):
-    emulator, field = fit(pc.GPEmulator, positive, 60, "log"), field_of(positive)
-    held = pc.calibration_model(emulator, field)
-    monkeypatch.setattr(holding, "_TOLERANCE", 0.0)
-    moving = pc.calibration_model(emulator, field)
-    region, other = (calibration_of(model).members[0].region for model in (held, moving))
-    assert region.holds and not other.holds
-    gaps = [log_density(held, theta=t) - log_density(moving, theta=t) for t in region.theta[:8]]
-    assert np.ptp(gaps) < 0.2
+def test_a_model_with_held_loadings_has_a_gradient_and_predicts():
+    held = pc.calibration_model(fit(pc.GPEmulator, positive, 60, "log"), field_of(positive))
     objective = Objective(held, jacobian=True)
     point, steps = objective.centre + 0.5, 0.05 * np.eye(2)  # in the posterior's sds
     expected = [(objective(point + h)[0] - objective(point - h)[0]) / 0.1 for h in steps]

@@ -11,14 +11,16 @@ from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
+from pmcalib.emulators.basis.exact import require_room
 from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate
-from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.emulators.source import PosteriorRegion, allows
 from pmcalib.gp import shortcuts
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
 from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
 from pmcalib.gp.shortcuts import Prediction, Route, Shortcut, Shortcuts
+from pmcalib.likelihood import approximation
 from pmcalib.likelihood.layout import Layout
 
 # The most local runs that all the sites together add to the global ones.
@@ -242,20 +244,20 @@ class LocalSurrogate(BasisSurrogate):
         return stack_weights(self.each_component(predict), len(rows))
 
     def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
-        if region is None or not self.n_basis:
-            return self._smooth_layout(points, region, self._given_global)
-        if self.moving:
-            from pmcalib.emulators.basis.moving_op import MovingGP, pack_runs
-            from pmcalib.emulators.maps.placement import place
+        if region is None or not self.jumps:
+            if not allows(region, approximation.Shortcut.NEARBY_RUNS):
+                require_room(len(self.points), self.n_basis, "Leave out `approximate=False`.")
+            return super().latent_layout(points, region)
+        from pmcalib.emulators.basis.moving_op import MovingGP, pack_runs
+        from pmcalib.emulators.maps.placement import place
 
-            sites, _, placed = place(self.domain, points)
-            buffer = pack_runs(self.processes, self.points, self.weights, self.n_neighbors, sites)
-            return self._layout_of(
-                points,
-                lambda values: MovingGP().run(placed(values["theta"]), buffer),
-                independent_sites=True,
-            )
-        return self._focused_layout(points, region)
+        sites, _, placed = place(self.domain, points)
+        buffer = pack_runs(self.processes, self.points, self.weights, self.n_neighbors, sites)
+        return self._layout_of(
+            points,
+            lambda values: MovingGP().run(placed(values["theta"]), buffer),
+            independent_sites=True,
+        )
 
     def exact_layout(self, points: Points) -> Layout:
         """From each theta's own neighbours, which stay fixed while it is differenced."""
@@ -293,18 +295,21 @@ class LocalSurrogate(BasisSurrogate):
 
         return predicted_layout(predict, self.domain, points)
 
-    def _near(self, j: int, points: Points, region: PosteriorRegion) -> Conditioned:
-        """Component `j` given the global runs and those near the posterior.
+    def _search_rows(self) -> np.ndarray:
+        return self.global_rows
+
+    def _rows_for(self, j: int, points: Points, region: PosteriorRegion) -> np.ndarray:
+        """The global runs and those near the posterior.
 
         These runs stay fixed while sampling. Away from the posterior the GP loses sharpness, but
         not honesty.
         """
         others = self._others()
-        if len(others) > self.n_neighbors:
+        if approximation.Shortcut.NEARBY_RUNS in region.allowed and len(others) > self.n_neighbors:
             typical = region.theta[:1].repeat(points.n_sites, axis=0)
             centres = self.domain.place(points.x, typical if points.unit is None else region.theta)
             count = max(1, min(self.n_neighbors, _MOST_LOCAL // points.n_sites))
             others = others[
                 np.unique(nearest(self.points[others], self._rates[[j]], centres, count))
             ]
-        return self._given_global(j, others)
+        return np.concatenate([self.global_rows, others])

@@ -11,7 +11,7 @@ from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.parallel import map_tasks
 from pmcalib.backend.runtime.types import Value
 from pmcalib.emulators.basis.op import local_gp, pack_components
-from pmcalib.emulators.many_sites.interpolated_mean import Trials, mean_function
+from pmcalib.emulators.many_sites.interpolated_mean import Trials, interpolations, mean_function
 from pmcalib.emulators.many_sites.knots import Error, ErrorKnots
 from pmcalib.emulators.maps.placement import Placement
 from pmcalib.gp.conditioning import Conditioned
@@ -47,13 +47,13 @@ def many_sites_layout(
         (own.process, own.points, own.alpha[None], placement, pairs, seen, trials)
         for own, seen in zip(components, precision, strict=True)
     ]
-    means = map_tasks(mean_function, tasks)
+    means, counts = zip(*map_tasks(mean_function, tasks), strict=True)
 
     def weights(values: Values) -> Sequence[Value]:
         theta = placement.theta(values["theta"])
         return join([mean(theta) for mean in means]), local_gp(theta, at_knots)[1]
 
-    layout = by_site(weights)
+    layout = by_site(weights).listing(*interpolations(counts, len(site)))
     first, *more = knots.terms(layout.terms[0])
 
     def moments(values: Values) -> Moments:

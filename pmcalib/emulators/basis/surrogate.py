@@ -16,7 +16,7 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import Basis, stack_weights
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
-from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.emulators.source import PosteriorRegion, allows
 from pmcalib.gp.conditioning import (
     Conditioned,
     condition,
@@ -26,6 +26,7 @@ from pmcalib.gp.conditioning import (
 )
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.gp.process import Process
+from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 
 # Multiplications per evaluation below which the exact variance is cheap enough as it is.
@@ -36,6 +37,8 @@ _TOLERANCE = 0.1
 _N_FAR = 96
 # The search for the mode takes the variance from this many runs, which must be spread out.
 _N_PILOT = 256
+# Up to this many components times runs cubed, the exact GPs take a second or so to factorise.
+_AFFORDABLE = 2e10
 
 
 def basis_layout(
@@ -162,19 +165,66 @@ class BasisSurrogate(MappedSurrogate):
     def each_component[T](self, function: Callable[[int], T]) -> list[T]:
         return map_tasks(function, [(j,) for j in range(self.n_basis)])
 
-    def latent_exact_layout(self, points: Points) -> Layout:
-        return self._smooth_layout(points, None, self.condition, whole=True)
+    @abstractmethod
+    def _search_rows(self) -> np.ndarray:
+        """The runs that serve the search for the mode. Any leading part of them is spread out."""
+
+    def _rows_for(self, j: int, points: Points, region: PosteriorRegion) -> np.ndarray:
+        """The runs on which the likelihood conditions component `j`."""
+        return np.arange(len(self.points))
+
+    def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
+        if region is None:
+            gps = self.each_component(partial(self.condition, rows=self._search_rows()))
+            if points.n_sites * sum(gp.inverse.size for gp in gps) / 2 > 5 * CHEAP:
+                gps = [gp.cut(_N_PILOT) for gp in gps]
+            return self._smooth_layout(gps, points, region)
+
+        def prepare(j: int) -> tuple[Conditioned, float]:
+            gp = self.condition(j, self._rows_for(j, points, region))
+            error = 0.0
+            if len(gp.points) < len(self.points):
+                targets, floor = self._judged(j, points, region, region.theta)
+                error = float(np.sqrt(gp.predict(targets)[1].mean() / floor))
+            return self._shortened(gp, j, points, region), error
+
+        prepared = self.each_component(prepare)
+        gps = [gp for gp, _ in prepared]
+        taken = []
+        if any(len(gp.points) < len(self.points) for gp in gps):
+            taken.append(self._nearby_runs(gps, max(error for _, error in prepared)))
+        if any(len(gp.inverse) < len(gp.points) for gp in gps):
+            rank = np.mean([len(gp.inverse) for gp in gps])
+            what = f"The emulator's variance comes from {rank:.0f} of its runs, on average"
+            taken.append(Approximation(Shortcut.SHORT_VARIANCE, what))
+        cost = sum(gp.inverse.size for gp in gps) / 2
+        wanted = Shortcut.SINGLE_PRECISION in region.allowed and points.unit is None
+        if wanted and points.n_sites < 3 and cost > 5 * CHEAP:
+            targets = self._targets(points, region.theta)
+            gps = map_tasks(in_single_precision, [(gp, targets) for gp in gps])
+            if any(gp.inverse.dtype == np.float32 for gp in gps):
+                what = "The emulator's variance is computed in single precision"
+                taken.append(Approximation(Shortcut.SINGLE_PRECISION, what))
+        return self._smooth_layout(gps, points, region).listing(*taken)
+
+    def _nearby_runs(self, gps: Sequence[Conditioned], sd_ratio: float) -> Approximation:
+        """The record of `gps` on some of the runs, whose sd is `sd_ratio` times the noise's."""
+        n_runs = len(self.points)
+        most = max(len(gp.points) for gp in gps)
+        what = f"The emulator is conditioned on at most {most} of its {n_runs} runs"
+        if self.n_basis * n_runs**3 <= _AFFORDABLE:
+            return Approximation(Shortcut.NEARBY_RUNS, what)
+        error = (
+            "its sd about the posterior, which the likelihood includes and more runs could only "
+            f"lower, is at most {sd_ratio:.2g} times what noise leaves in a basis weight"
+        )
+        return Approximation(Shortcut.NEARBY_RUNS, what, error)
 
     def _smooth_layout(
-        self,
-        points: Points,
-        region: PosteriorRegion | None,
-        component: Callable[[int], Conditioned],
-        *,
-        whole: bool = False,
+        self, components: Sequence[Conditioned], points: Points, region: PosteriorRegion | None
     ) -> Layout:
-        """The layout of GPs on fixed runs, which `component(j)` gives. `whole` cuts no variance."""
-        from pmcalib.emulators.basis.op import MANY_SITES, local_gp, pack_components
+        """The layout of GPs on fixed runs."""
+        from pmcalib.emulators.basis.op import local_gp, pack_components
         from pmcalib.emulators.by_site.kriging import at_queries, predict_jointly
         from pmcalib.emulators.many_sites.knots import has_many_sites
         from pmcalib.emulators.many_sites.new_sites import has_many_new_sites
@@ -184,25 +234,20 @@ class BasisSurrogate(MappedSurrogate):
         many = self.n_basis and (
             has_many_sites(points, region) or has_many_new_sites(points, region)
         )
+        if many and (layout := self._many_sites_layout(components, points, region)):
+            return layout
         job = f"The emulator's covariance between {n} sites"
         instead = "Use fewer sites at a time."
         if points.unit is not None:
             job += ", each with its own `Varying` parameter,"
             instead = "Use fewer sites or units, or else an `OnSiteEmulator` or a `Simulator`."
-        require_memory(32.0 * self.n_basis * n * n * (not many), job, instead)
-        components = self.each_component(component)
-        cost = sum(c.inverse.size for c in components) / 2
-        if region is None and not whole and n * cost > 5 * CHEAP:
-            components = [c.cut(_N_PILOT) for c in components]
-        if many and (layout := self._many_sites_layout(components, points, region)):
-            return layout
+        elif not allows(region, Shortcut.EMULATOR_KNOTS):
+            instead = "Leave out `approximate=False`, or use fewer sites at a time."
+        require_memory(32.0 * self.n_basis * n * n, job, instead)
         if points.unit is not None:
             shapes = [(self.n_basis, n), (self.n_basis, n, n)]
             weights = at_queries(self.domain, points, partial(predict_jointly, components), shapes)
             return self._layout_of(points, lambda values: [w.ravel() for w in weights(values)])
-        if region is not None and n < MANY_SITES and cost > 5 * CHEAP:
-            targets = self._targets(points, region.theta)
-            components = self.each_component(lambda j: in_single_precision(components[j], targets))
         sites, shifts, placed = place(self.domain, points)
         buffer = pack_components(components, sites, shifts) if components else np.empty(0)
         return self._layout_of(points, lambda values: local_gp(placed(values["theta"]), buffer))
@@ -254,23 +299,21 @@ class BasisSurrogate(MappedSurrogate):
         turn, site = np.divmod(np.arange(max(n, min(_N_TARGETS, n * len(theta)))), n)
         return self.domain.place(points.x[site], theta[(turn + 7 * site) % len(theta)])
 
-    @abstractmethod
-    def _near(self, j: int, points: Points, region: PosteriorRegion) -> Conditioned:
-        """Component `j`, given the runs that serve the posterior."""
-
-    def _focused_layout(self, points: Points, region: PosteriorRegion) -> Layout:
-        return self._smooth_layout(points, region, lambda j: self._focused(j, points, region)[0])
-
-    def _focused(
-        self, j: int, points: Points, region: PosteriorRegion
-    ) -> tuple[Conditioned, Conditioned]:
-        """`_near` with a variance from as few runs as will do, and whole."""
+    def _shortens(self, n_runs: int, points: Points, region: PosteriorRegion) -> bool:
+        """Whether the variance of a GP on so many runs is to come from fewer."""
         from pmcalib.emulators.many_sites.knots import has_many_sites
 
-        full = self._near(j, points, region)
-        cost = self.n_basis * points.n_sites * full.inverse.size / 2
-        if cost <= self.exact_up_to or points.unit is not None or has_many_sites(points, region):
-            return full, full
+        if Shortcut.SHORT_VARIANCE not in region.allowed or points.unit is not None:
+            return False
+        cost = self.n_basis * points.n_sites * n_runs**2 / 2
+        return cost > self.exact_up_to and not has_many_sites(points, region)
+
+    def _shortened(
+        self, full: Conditioned, j: int, points: Points, region: PosteriorRegion
+    ) -> Conditioned:
+        """Component `j`, with a variance from as few runs as will do."""
+        if not self._shortens(len(full.points), points, region):
+            return full
         targets, floor = self._judged(j, points, region, region.theta)
         # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
         # as that would make a false mode.
@@ -282,7 +325,7 @@ class BasisSurrogate(MappedSurrogate):
         centres = self._targets(points, region.theta[:1])[np.arange(len(far)) % points.n_sites]
         misfit = full.predict(far)[0] - full.predict(centres)[0]
         floors = np.append(np.full(len(targets), floor), floor + (0.3 * misfit) ** 2)
-        return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE), full
+        return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE)
 
     def _judged(
         self, j: int, points: Points, region: PosteriorRegion, theta: np.ndarray
@@ -306,9 +349,11 @@ class BasisSurrogate(MappedSurrogate):
         points, region = self.latent_region(points, region)
 
         def excess(j: int) -> float:
-            cheap, full = self._focused(j, points, region)
-            if cheap is full:
+            rows = self._rows_for(j, points, region)
+            if not self._shortens(len(rows), points, region):
                 return 0.0
+            full = self.condition(j, rows)
+            cheap = self._shortened(full, j, points, region)
             return float(
                 excess_variance(cheap, full, *self._judged(j, points, region, theta)).mean()
             )

@@ -20,8 +20,9 @@ from pmcalib.data.points import Points
 from pmcalib.emulators.many_sites.knots import has_many_sites
 from pmcalib.emulators.many_sites.mean import Means, pack_means
 from pmcalib.emulators.maps.placement import Placement
-from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.emulators.source import PosteriorRegion, allows
 from pmcalib.gp.process import Process
+from pmcalib.likelihood.approximation import Approximation, Shortcut
 
 # The shapes are chosen at this many measured values, and as many others.
 _N_SAMPLED = 1000
@@ -51,8 +52,8 @@ class Trials(NamedTuple):
 
 
 def trials_for(domain: Domain, points: Points, region: PosteriorRegion | None) -> Trials | None:
-    """None if the sites are too few to need any."""
-    if not has_many_sites(points, region):
+    """None if the mean is to be exact."""
+    if not (has_many_sites(points, region) and allows(region, Shortcut.INTERPOLATED_MEAN)):
         return None
     p = domain.parameters
     far = p.from_unit(qmc.Halton(len(p), rng=0).random(_N_FAR))
@@ -70,8 +71,10 @@ def mean_function(
     pairs: tuple[np.ndarray, np.ndarray],
     precision: np.ndarray,
     trials: Trials | None,
-) -> Callable[[Value], Value]:
+) -> tuple[Callable[[Value], Value], int]:
     """From a placed theta to the mean at the `pairs` of `pack_means`, as cheaply as is accurate.
+
+    Also the number of pairs at which it computes the GP.
 
     `precision` is the noise's at each pair, and 0 where nothing is measured.
     """
@@ -86,7 +89,7 @@ def mean_function(
     whole = exact(np.arange(len(precision)))
     measured = precision > 0
     if trials is None or not measured.any():
-        return whole
+        return whole, len(precision)
     weights = np.sqrt(np.where(measured, precision, precision[measured].mean()))
     shuffled = np.random.default_rng(0).permutation(len(precision))
     parts = [shuffled[measured[shuffled] == flag][:_N_SAMPLED] for flag in (True, False)]
@@ -100,7 +103,7 @@ def mean_function(
     most = int(min(per_pair / 3, 0.6 * len(changes), len(precision) / 4))
     found = _eliminate(changes / _allowed(changes, trials.share[~tested])[:, None], most)
     if found is None:
-        return whole
+        return whole, len(precision)
 
     centre = whole(thetas[0])
     rows = np.sort(sample[found[1]])
@@ -116,8 +119,17 @@ def mean_function(
         truth = whole(theta)
         error = np.linalg.norm((interpolated(theta) - truth) * weights)
         if not error <= _SLACK * _allowed((truth - centre) * weights, share):
-            return whole
-    return interpolated
+            return whole, len(precision)
+    return interpolated, len(rows)
+
+
+def interpolations(counts: Sequence[int], n_pairs: int) -> list[Approximation]:
+    """The record of means that are computed at these `counts` of the pairs."""
+    few = [count for count in counts if count < n_pairs]
+    if not few:
+        return []
+    what = f"The emulator's mean is interpolated from at most {max(few)} of its {n_pairs} values"
+    return [Approximation(Shortcut.INTERPOLATED_MEAN, what)]
 
 
 def _allowed(changes: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -113,4 +113,4 @@ def transformed(
 
     has_white = inner.white is not None and inner.white.nnz
     cells = sparse.eye_array(read.shape[0], format="csr") if has_white else None
-    return Layout(moments, 0.0, read, terms, cells)
+    return Layout(moments, 0.0, read, terms, cells, approximations=inner.approximations)

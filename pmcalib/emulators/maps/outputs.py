@@ -220,10 +220,10 @@ class MappedSurrogate(Surrogate):
 
         if has_many_sites(points, None):
             return super().exact_layout(points)
-        return self.maps.layout(self.domain, points, self.latent_exact_layout)
-
-    def latent_exact_layout(self, points: Points) -> Layout:
-        return self.latent_layout(points, None)
+        region_at = partial(PosteriorRegion.exact, self.domain)
+        return self.maps.layout(
+            self.domain, points, lambda at: self.latent_layout(at, region_at(at))
+        )
 
     def latent_region(
         self, points: Points, region: PosteriorRegion

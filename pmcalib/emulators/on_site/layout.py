@@ -17,7 +17,8 @@ from pmcalib.emulators.on_site.op import pack_sites, site_moments
 from pmcalib.emulators.on_site.polynomials import fit_polynomials
 from pmcalib.emulators.on_site.short_variance import Ellipsoid, ShortVariance, shorten_variance
 from pmcalib.emulators.on_site.site import Site
-from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.emulators.source import PosteriorRegion, allows
+from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, white_noise
 
 # Factors with fewer entries than this in all stay in the processor's cache, and are used whole.
@@ -95,7 +96,9 @@ def site_layout(
     owners = [sites[site] for site in used for _ in sites[site].processes]
     warps = [site.warp for site in owners]
     entries = np.diff(factors.starts)[which].sum()
-    if not tolerance or entries < (_CHEAP if region else _CHEAP_TO_SEARCH):
+    taken = []
+    wanted = allows(region, Shortcut.SHORT_VARIANCE) or allows(region, Shortcut.POLYNOMIALS)
+    if not (tolerance and wanted) or entries < (_CHEAP if region else _CHEAP_TO_SEARCH):
         buffer = pack_sites(factors, which, warps=warps)
     else:
         thetas = np.empty(0) if region is None else np.array([*map(placed, region.theta)])
@@ -120,18 +123,30 @@ def site_layout(
                 gp, replace(ellipsoid, targets=near, far_targets=far), floor, tolerance, limit
             )
 
-        shorts = map_tasks(shorten, list(zip(which, floors, owners, strict=True)))
+        shorts: list[ShortVariance | None] = [None] * len(which)
+        if allows(region, Shortcut.SHORT_VARIANCE):
+            shorts = map_tasks(shorten, list(zip(which, floors, owners, strict=True)))
+        if any(shorts):
+            count = sum(short is not None for short in shorts)
+            what = f"Near the posterior, {count} on-site GPs take their variance from fewer runs"
+            taken.append(Approximation(Shortcut.SHORT_VARIANCE, what))
         buffer = pack_sites(factors, which, ellipsoid, shorts, warps)
-        if region is not None:
+        if region is not None and Shortcut.POLYNOMIALS in region.allowed:
             polynomials = fit_polynomials(site_moments(packed, buffer), thetas, floors, tolerance)
             buffer = pack_sites(factors, which, ellipsoid, shorts, warps, polynomials)
+            if polynomials.passed.any():
+                what = (
+                    f"Near the posterior, polynomials stand in for {polynomials.passed.sum()} of "
+                    f"the on-site GPs' {2 * len(which)} means and variances"
+                )
+                taken.append(Approximation(Shortcut.POLYNOMIALS, what))
     of_unit = site_moments(packed, buffer)
 
     def moments(values: Values) -> Moments:
         mean, variance, _ = of_unit(placed(values["theta"]))
         return Moments(mean, [variance, *fixed])
 
-    return Layout(moments, offset, loading, [Term(loading, 1), *terms], errors)
+    return Layout(moments, offset, loading, [Term(loading, 1), *terms], errors).listing(*taken)
 
 
 def _block_diagonal(blocks: Sequence[np.ndarray]) -> sparse.csr_array:

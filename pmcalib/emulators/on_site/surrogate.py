@@ -139,9 +139,7 @@ class OnSiteSurrogate(Surrogate):
         return None
 
     def exact_layout(self, points: Points) -> Layout:
-        exact = replace(self, tolerance=0.0)
-        vars(exact)["factors"] = self.factors
-        return exact.layout(points, None)
+        return self.layout(points, PosteriorRegion.exact(self.domain, points))
 
     def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         from pmcalib.emulators.by_site.on_site import on_site_by_unit

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.data.points import Points
-from pmcalib.emulators.many_sites.interpolated_mean import mean_function, trials_for
+from pmcalib.emulators.many_sites.interpolated_mean import interpolations, mean_function, trials_for
 from pmcalib.emulators.many_sites.knots import PILOT_NOISE, Error, has_many_sites
 from pmcalib.emulators.many_sites.new_sites import find_knots
 from pmcalib.emulators.maps.layout import Nodes
@@ -58,7 +58,7 @@ def many_sites_layout(
     precision = np.ones(len(nodes.output)) * seen[0] / gp.variance.sum()
     if region is not None:
         precision = region.precision @ nodes.read
-    mean = mean_function(process, gp.points, alpha, placement, pairs, precision, trials)
+    mean, count = mean_function(process, gp.points, alpha, placement, pairs, precision, trials)
     at_knots = pack_runs(
         knots.without_nugget(process), gp.points, whitener, *knots.placed(placement)
     )
@@ -80,4 +80,5 @@ def many_sites_layout(
         scales = diagonal[:n_scales] + nugget if n_scales else None
         return Moments(mean(theta), [error, np.ones(1)][: len(terms)], scales)
 
-    return Layout(moments, read @ gp.mean, nodes.read, terms, white_noise(white, slot))
+    layout = Layout(moments, read @ gp.mean, nodes.read, terms, white_noise(white, slot))
+    return layout.listing(*interpolations([count], len(precision)))

@@ -13,9 +13,10 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.ppgasp.algebra import Whitener
-from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.emulators.source import PosteriorRegion, allows
 from pmcalib.gp.leave_out import LeftOut, leave_out
 from pmcalib.gp.process import Process
+from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 
 # In a likelihood, the most products of a shape and a site.
@@ -80,14 +81,28 @@ class PPGaSPSurrogate(MappedSurrogate):
         runs = len(self.points)
         # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
         measured = n if region is None else len(np.unique(points.site[region.precision > 0]))
-        shapes = self.shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
+        shapes = self.shapes
+        if allows(region, Shortcut.FEWER_SHAPES):
+            shapes = shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
+        taken = []
+        if shapes.shape != self.shapes.shape:
+            what = (
+                f"The emulator's errors are correlated between outputs along {shapes.shape[1]} of "
+                f"its {self.shapes.shape[1]} shapes"
+            )
+            lost = (np.sum(self.shapes**2) - np.sum(shapes**2)) / self.variance.sum()
+            error = f"another {100 * lost:.2g}% of their variance counts as independent"
+            taken.append(Approximation(Shortcut.FEWER_SHAPES, what, error))
         if (many := has_many_sites(points, region)) or has_many_new_sites(points, region):
             layout = many_sites_layout(self, self.shapes if many else shapes, points, region)
             if layout is not None:
-                return layout
+                return layout if many else layout.listing(*taken)
         job = f"A PP-GaSP emulator of {runs} runs at {len(points)} outputs and sites"
         job += ", each with its own `Varying` parameter," * (points.unit is not None)
-        require_memory(72.0 * runs * len(points) + 32.0 * n * n, job, "Use fewer at a time.")
+        instead = "Use fewer at a time."
+        if points.unit is None and not allows(region, Shortcut.EMULATOR_KNOTS):
+            instead = "Leave out `approximate=False`, or use fewer at a time."
+        require_memory(72.0 * runs * len(points) + 32.0 * n * n, job, instead)
         whitener = Whitener(self.process, self.points)
         read = points.from_outputs(self.domain.index)
         solved = (read @ self.residuals.T) @ whitener.contrast.T @ whitener.contrast
@@ -112,7 +127,7 @@ class PPGaSPSurrogate(MappedSurrogate):
             return Moments(cross, [error], diagonal)
 
         white = white_noise(read @ rest, points.site) if len(rest) > 1 else None
-        return Layout(moments, read @ self.mean, mean_map, [term], white)
+        return Layout(moments, read @ self.mean, mean_map, [term], white).listing(*taken)
 
     def why_one_theta(self) -> str | None:
         return None
