@@ -118,6 +118,27 @@ class Moments(NamedTuple):
     loadings: Sequence[Value] = ()
 
 
+class FlatMoments(NamedTuple):
+    """All that the density needs of the parameters: every part's `Moments`, and the noise.
+
+    Each is a flat array or tensor, in the order of the layouts.
+
+    Attributes
+    ----------
+    means
+        Each `Moments.mean`, and then each of `Moments.loadings`.
+    covariances
+        Each of `Moments.covariances`.
+    variances
+        The noise variance of each group of `Errors`, and each `Moments.white_scale`. With errors
+        along curves, each group's variance of those follows, and then each group's rate of decay.
+    """
+
+    means: Value
+    covariances: Value
+    variances: Value
+
+
 class Extension(NamedTuple):
     """For prediction: how a part whose terms load on the measured cells reaches the others."""
 
@@ -209,6 +230,12 @@ class Layout:
 def total_offset(layouts: Sequence[Layout], cells: int) -> np.ndarray:
     """The sum of the parts' offsets."""
     return np.sum([np.broadcast_to(layout.offset, cells) for layout in layouts], axis=0)
+
+
+def side_by_side(rows: int, matrices: Sequence[sparse.csr_array | None]) -> sparse.csr_array:
+    """Those of `matrices` that are present, as one with this many rows."""
+    present = [matrix for matrix in matrices if matrix is not None]
+    return sparse.hstack(present, format="csr") if present else sparse.csr_array((rows, 0))
 
 
 def pick_rows(rows: np.ndarray, count: int) -> sparse.csr_array:

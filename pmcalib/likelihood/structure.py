@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,14 @@ from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.cores import Cores
 from pmcalib.likelihood.density import EVERYTHING, TABLES, VALUE, log_density
-from pmcalib.likelihood.layout import Layout, Moments, pick_rows, total_offset
+from pmcalib.likelihood.layout import (
+    FlatMoments,
+    Layout,
+    Moments,
+    pick_rows,
+    side_by_side,
+    total_offset,
+)
 from pmcalib.likelihood.noise import Errors, Reduction
 from pmcalib.likelihood.op import GaussianDensity
 
@@ -96,9 +105,26 @@ class Likelihood:
         self.n_sites = int(site.max()) + 1
         self.offset = total_offset(layouts, cells)
         self.terms = [term for layout in layouts for term in layout.terms]
-        self.mean_map = _side_by_side(cells, [layout.mean_map for layout in layouts])
-        self.white = _side_by_side(cells, [layout.white for layout in layouts])
+        self.mean_map = side_by_side(cells, [layout.mean_map for layout in layouts])
+        self.white = side_by_side(cells, [layout.white for layout in layouts])
         self.n_variances = noise.n_groups + self.white.shape[1] + noise.n_serial
+        entries = [sum(term.n_entries for term in layout.terms) for layout in layouts]
+        scales = [0 if layout.white is None else layout.white.shape[1] for layout in layouts]
+        #: Each layout's share of `FlatMoments.covariances`, and of `FlatMoments.variances`.
+        self.covariance_slices = _slices(0, entries)
+        self.white_slices = _slices(noise.n_groups, scales)
+
+    def mean(self, flat: Sequence[np.ndarray]) -> np.ndarray:
+        """The expected value of each measurement."""
+        means = flat[0][: self.mean_map.shape[1]]
+        return (self.offset + self.mean_map @ means)[self.noise.cell]
+
+    def centred(self, flat: Sequence[np.ndarray]) -> FlatMoments:
+        """The moments with the same covariance, and no mean but the offsets."""
+        means, covariances, variances = flat
+        means = means.copy()
+        means[: self.mean_map.shape[1]] = 0
+        return FlatMoments(means, covariances, variances)
 
     def mean_at(self, rows: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         """An offset and a matrix, which give these measurements' means from the first vector."""
@@ -167,8 +193,7 @@ class Likelihood:
     def precision_times(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
         """The precision of the measurements times `(measurements, columns)`."""
         reduction = self.reduction
-        vectors = [vectors[0].copy(), *vectors[1:]]
-        vectors[0][: self.mean_map.shape[1]] = 0
+        vectors = self.centred(vectors)
         whitened = reduction.whiten @ columns
         reduced = reduction.project @ whitened
         solved = self._solve_statistics(vectors, reduced)
@@ -177,12 +202,13 @@ class Likelihood:
         scatter = (whitened - reduction.project.T @ reduced) * between[:, None]
         return reduction.whiten.T @ scatter + reduction.from_measurements.T @ solved
 
-    @property
-    def _no_misfit(self) -> np.ndarray:
+    @cached_property
+    def no_misfit(self) -> np.ndarray:
+        """The buffer of measurements that equal the offsets. Copy it before any change."""
         return self.pack(self.offset[self.noise.cell])
 
     def _solve_statistics(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
-        buffer = self._no_misfit
+        buffer = self.no_misfit.copy()
         solved = np.empty(columns.shape)
         for k in range(columns.shape[1]):
             TABLES.view(buffer, "data")[:] = columns[:, k]
@@ -216,6 +242,6 @@ def splits_cells(noise: Errors) -> bool:
     return bool(np.any(group[noise.cell] != noise.group))
 
 
-def _side_by_side(rows: int, matrices: Sequence[sparse.csr_array | None]) -> sparse.csr_array:
-    present = [matrix for matrix in matrices if matrix is not None]
-    return sparse.hstack(present, format="csr") if present else sparse.csr_array((rows, 0))
+def _slices(start: int, lengths: Sequence[int]) -> list[slice]:
+    """Where pieces of these lengths lie, end to end from `start`."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=start))]

@@ -11,7 +11,6 @@ import pmcalib as pc
 from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.convergence import measure_convergence
 from pmcalib.analysis.diagnosis.holes import find_hole
-from pmcalib.analysis.diagnosis.linear import Slopes
 from pmcalib.analysis.diagnosis.modes import find_clusters
 from pmcalib.analysis.diagnosis.residuals import Residuals
 from pmcalib.analysis.posterior import Posterior
@@ -52,7 +51,7 @@ def test_the_shares_are_those_of_dense_fisher_information(linear):
 def test_the_residuals_are_those_of_a_dense_regression(linear):
     model, idata = linear
     case = Case(Posterior.read(idata, model), model)
-    found = Residuals(case, Slopes(case), case.spread_draws(1)[0])
+    found = Residuals(case, case.spread_draws(1)[0])
     found.set_aside(3)
     kept, moves = np.arange(12) != 3, G @ case.prior_root
     covariance = NOISE + DISCREPANCY + EMULATOR + moves @ moves.T

@@ -10,8 +10,8 @@ import pytest
 from scipy import integrate, stats
 
 import pmcalib as pc
-from pmcalib.emulators.direct.differences import Differences
 from pmcalib.inference.objective import Objective
+from pmcalib.likelihood.differences import Differences
 from tests.discrepancies.gasp_support import log_density, unstarted
 from tests.support import posterior_at
 

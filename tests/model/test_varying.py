@@ -14,8 +14,6 @@ from pymc.gp import cov
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.analysis.diagnosis.units import UnitMoves
-from pmcalib.analysis.posterior import find_calibrations
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
 from pmcalib.discrepancies.problem import Problem
@@ -362,22 +360,6 @@ def test_diagnose_counts_the_population_in_the_width():
     assert found.ok
     np.testing.assert_allclose(found.table.loc["a", "mean"], np.mean(Y - 2 * X), atol=1e-3)
     np.testing.assert_allclose(found.table.loc["a", "sd"], np.sqrt((1 + SD**2) / N), rtol=0.01)
-
-
-@pytest.mark.parametrize("bias, solves", [(0, 6), (1, 6 + N + 4)])
-def test_diagnose_integrates_units_out_with_few_solves_unless_errors_tie_them(bias, solves):
-    def solve(columns):
-        counted.append(columns.shape[1])
-        return np.linalg.solve(noise, columns)
-
-    [calibration], counted = find_calibrations(linear("nested")).values(), []
-    values = dict(calibration.fixed) | {"theta": np.array([5.0, 2.0]), "a_spread": 0.8}
-    values |= {"a_units": Y - 2 * X, "b_units": np.full(4, 2.0)}
-    noise, moves = SD**2 * np.eye(N) + bias * KERNEL, np.c_[np.ones(N), X]
-    whole = noise + 0.8**2 * np.eye(N) + 0.3**2 * np.outer(X, X) * (BATCH[:, None] == BATCH)
-    found = UnitMoves(calibration, values).information(moves, solve)
-    np.testing.assert_allclose(found, moves.T @ np.linalg.solve(whole, moves), rtol=1e-6)
-    assert sum(counted) == solves
 
 
 def test_a_second_mode_is_reported_and_the_greater_one_is_kept():

@@ -1,7 +1,8 @@
 """A posterior with what every check needs: its parameters, their prior, and a few good draws."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pymc as pm
@@ -13,10 +14,15 @@ from pmcalib.analysis.posterior import Posterior
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.data.tables.inputs import Inputs
+from pmcalib.emulators.imperfect.scatter import RUN_NOISE_FACTOR
+from pmcalib.emulators.maps.outputs import MappedSurrogate
 from pmcalib.likelihood.layout import Values
-from pmcalib.model.calibration import Calibration, Member
+from pmcalib.likelihood.linear import Coefficients, Gaussian, Mean, scale_errors
+from pmcalib.model.calibration import Calibration, Member, arrange
 
 _N_PRIOR = 600
+# Stands in for a factor of 0 that has to be undone.
+_TINY = 1e-20
 #: With fewer draws than this, a posterior is taken as a point.
 FEWEST_DRAWS = 20
 
@@ -42,6 +48,8 @@ class Case:
         self.posterior = posterior
         self.calibration = posterior.calibration
         self.theta = posterior.draws["theta"]
+        #: The position of each member's simulator among the likelihood's layouts.
+        self.simulators = [k for k, n in enumerate(self.calibration.part_names) if n == "simulator"]
         self.parameters = p = all_parameters(self.calibration, self.theta.shape[1])
         self._keys = ["theta", *(k for k in posterior.draws if k.endswith("trend_coefficients"))]
         self.coefficients = np.hstack([posterior.draws[key] for key in self._keys])
@@ -102,6 +110,58 @@ class Case:
         fixed = dict(self.calibration.fixed)
         rows = np.unique(((np.arange(count) + 0.5) * total / count).astype(int))
         return [fixed | {key: own[i] for key, own in self.posterior.draws.items()} for i in rows]
+
+    def gaussian(self, values: Values, factors: Mapping[int, float] | None = None) -> Gaussian:
+        """The measurements' distribution at one draw. Student-t errors count with their weights.
+
+        `factors` multiply the variance of some of the likelihood's layouts, given by position.
+        """
+        calibration = self.calibration
+        factors = dict(factors or {})
+        undone = dict(values)
+        for member, position in zip(calibration.members, self.simulators, strict=True):
+            source = member.problem.source
+            run_is_reality = isinstance(source, MappedSurrogate) and source.maps.reality == "run"
+            if run_is_reality and position in factors:
+                # That run's noise is no error of the emulator's, so it must keep its size.
+                factors[position] = max(factors[position], _TINY)
+                prefix = f"{member.name}::" if member.name else ""
+                undone[prefix + RUN_NOISE_FACTOR] = 1 / factors[position]
+        flat = scale_errors(calibration.likelihood, calibration.unweighted(undone), factors)
+        return Gaussian(calibration.likelihood, calibration.weigh(list(flat), values))
+
+    def noise_sd(self, values: Values) -> np.ndarray:
+        """Of each measurement, without Student-t weights, which follow the residuals."""
+        *_, variances = self.calibration.unweighted(values)
+        return np.sqrt(self.calibration.likelihood.error_variances(variances))
+
+    def slopes(self, values: Values) -> np.ndarray:
+        """The Jacobian `(measurements, coefficients)` by the `scaled` coefficients."""
+        point = self.flatten(values)
+        low, high = np.where(self.free, self._step_box, point)
+        by = Coefficients(point, low, high, partial(self.with_coefficients, values))
+        return self._smooth_mean.jacobian(by) * np.where(self.logged, point, 1)
+
+    @cached_property
+    def _smooth_mean(self) -> Mean:
+        """The measurements' mean, without any approximation that makes it jump."""
+        members = self.calibration.members
+        if not any(member.problem.source.jumps for member in members):
+            return Mean.of(self.calibration.likelihood)
+        smooth = [replace(member, region=None) for member in members]
+        stack, named = arrange(smooth, None, [member.problem.points for member in members])
+        return Mean([layout for _, layout in named], stack.noise.cell)
+
+    @cached_property
+    def _step_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """A box about the posterior, so that a vague prior does not set the steps of `slopes`."""
+        draws = self.coefficients
+        low, high = self.limits
+        room = high - low
+        room[: len(self.parameters)] = self.parameters.width
+        if not self.is_point:
+            room = np.where(varies(draws), np.minimum(room, 100 * draws.std(axis=0)), room)
+        return np.maximum(low, draws.min(axis=0) - room), np.minimum(high, draws.max(axis=0) + room)
 
     def flatten(self, values: Values) -> np.ndarray:
         """The coefficients among `values`."""
@@ -174,6 +234,12 @@ class Design:
         floor = np.where(self._logged, 1e-6 * self.t.min(axis=0), 1)
         own, runs = (np.where(logged, np.log(np.maximum(a, floor)), a) for a in (t, self.t))
         return (own - runs.min(axis=0)) / np.where(varies(self.t), np.ptp(runs, axis=0), np.inf)
+
+
+def posterior_root(information: np.ndarray) -> np.ndarray:
+    """A root of the posterior covariance ``(I + information)^-1``, for a standard normal prior."""
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    return vectors / np.sqrt(1 + np.maximum(values, 0))
 
 
 def of_source(member: Member) -> str:

@@ -7,7 +7,6 @@ from pmcalib.analysis.diagnosis.bounds import check_bounds
 from pmcalib.analysis.diagnosis.case import Case, Design
 from pmcalib.analysis.diagnosis.convergence import check_convergence, measure_convergence, varies
 from pmcalib.analysis.diagnosis.holes import check_design
-from pmcalib.analysis.diagnosis.linear import Slopes
 from pmcalib.analysis.diagnosis.misfit import check_fit
 from pmcalib.analysis.diagnosis.modes import check_modes
 from pmcalib.analysis.diagnosis.overconfidence import check_errors
@@ -59,8 +58,7 @@ def diagnose(
     sampled = [name for name in calibration.names.values() if name in idata["posterior"]]
     with one_blas_thread():
         case = Case(posterior, find_model(model))
-        slopes = Slopes(case)
-        widths = Widths(case, slopes)
+        widths = Widths(case)
         table = widths.table()
         sd = table["sd"].to_numpy()
 
@@ -68,9 +66,9 @@ def diagnose(
         convergence = measure_convergence(idata, sampled)
         findings = check_convergence(convergence, stuck=bool(stuck))
         findings += check_modes(case, sd, weighed=_has_weighed_modes(idata))
-        findings += check_fit(case, slopes, sd)
+        findings += check_fit(case, sd)
         findings += check_bounds(case, sd) or check_units(case)
-        for member, layout in zip(calibration.members, widths.simulators, strict=True):
+        for member, layout in zip(calibration.members, case.simulators, strict=True):
             design = Design.read(case, member)
             findings += check_design(design) + check_errors(case, design, widths, layout)
         findings += check_emulator_width(case, widths)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import stats
 
 from pmcalib.analysis.diagnosis.case import Case
-from pmcalib.analysis.diagnosis.linear import Slopes
 from pmcalib.analysis.diagnosis.measured import Group, Measured
 from pmcalib.analysis.diagnosis.report import Finding, some, to_precision
 from pmcalib.analysis.diagnosis.residuals import Residuals, Score, best_draw
@@ -28,15 +27,15 @@ _N_SIMULATED = 64
 _ORDERS = (4, 10)
 
 
-def check_fit(case: Case, slopes: Slopes, sd: np.ndarray) -> list[Finding]:
+def check_fit(case: Case, sd: np.ndarray) -> list[Finding]:
     """The findings `outliers` and `misfit`."""
     members = Measured.all(case.calibration)
-    whole = Residuals(case, slopes, best_draw(case))
+    whole = Residuals(case, best_draw(case))
     known = not any(key.endswith(("noise_sd", "noise_scale")) for key in case.calibration.names)
     findings = []
     rest = whole
     if wild := _find_outliers(whole, known=known):
-        rest = _refit_without(case, slopes, whole, wild)
+        rest = _refit_without(case, whole, wild)
         # Where all the data fit badly, the worst are no outliers.
         apart = rest.chi_squared < max(4 * rest.freedom, 0.25 * whole.chi_squared)
         if apart:
@@ -90,7 +89,7 @@ def _find_outliers(residuals: Residuals, *, known: bool) -> list[int]:
     n = len(residuals.pull)
     count = 0
     # Student-t errors already allow for outliers.
-    nu = residuals.covariance.likelihood.noise.nu
+    nu = residuals.gaussian.likelihood.noise.nu
     for _ in range(int(np.clip(n // 8, 1, _MOST_OUTLIERS))):
         z = np.abs(rest.standardise(rest.pull)) * (True if nu is None else np.isinf(nu))
         if not z.any():
@@ -111,7 +110,7 @@ def _find_outliers(residuals: Residuals, *, known: bool) -> list[int]:
     return rest.aside[:count]
 
 
-def _refit_without(case: Case, slopes: Slopes, residuals: Residuals, rows: list[int]) -> Residuals:
+def _refit_without(case: Case, residuals: Residuals, rows: list[int]) -> Residuals:
     """Wild values can drag the fit too far for one linear step to undo."""
 
     def without(own: Residuals) -> Residuals:
@@ -122,7 +121,7 @@ def _refit_without(case: Case, slopes: Slopes, residuals: Residuals, rows: list[
     best = without(copy(residuals))
     for _ in range(3):
         try:
-            moved = without(Residuals(case, slopes, best.refitted()))
+            moved = without(Residuals(case, best.refitted()))
         except ValueError:  # the simulator fails there
             break
         if not moved.chi_squared < best.chi_squared + 1:
@@ -150,7 +149,7 @@ def _report_outliers(
     rows = rest.aside
     phrases = [
         f"{y[row]:.6g} in {_place(members, row)}, where the simulator gives "
-        f"{rest.covariance.mean[row]:.4g}"
+        f"{rest.gaussian.mean[row]:.4g}"
         for row in rows
     ]
     without = values["theta"]
@@ -189,7 +188,7 @@ class _Tests(NamedTuple):
         z = own.standardise(own.pull)
         misses = np.abs(own.residual)
         misses[own.aside] = 0
-        in_sds = misses / own.covariance.noise_sd
+        in_sds = misses / own.noise_sd
         worst = int(in_sds.argmax())
         if any(_is_too_large(total, freedom, 2 / _CHANCE) for total, freedom in totals):
             rms = np.sqrt(np.mean(in_sds**2))
@@ -199,10 +198,10 @@ class _Tests(NamedTuple):
                 f"The best fit misses by {rms:.3g} noise sds (root mean square)"
                 f"{allowed * bool(ratio < 0.8 * rms)}, and most in {_place(self.members, worst)}: "
                 f"{self.case.calibration.y[worst]:.6g} measured, "
-                f"{own.covariance.mean[worst]:.6g} simulated."
+                f"{own.gaussian.mean[worst]:.6g} simulated."
             )
         # Leave-one-out residuals are independent only where the noise outweighs all else.
-        plain = own.precision * own.covariance.noise_sd**2
+        plain = own.precision * own.noise_sd**2
         groups = [g for g in self._groups() if np.all(np.abs(plain[g.rows] - 0.75) < 0.26)]
         for words, rows in sorted(groups, key=lambda g: -np.mean(z[g.rows] ** 2)):
             total = z[rows] @ z[rows]
@@ -235,7 +234,7 @@ class _Tests(NamedTuple):
 
     def shape(self) -> str:
         """Whether the residuals follow a smooth curve, which may be lower than the noise."""
-        sd = self.residuals.covariance.noise_sd
+        sd = self.residuals.noise_sd
         tries = []
         for group, place in (axis for m in self.members for axis in m.axes()):
             for order in sorted({min(order, len(np.unique(place))) for order in _ORDERS}):

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcalib.analysis.diagnosis.case import Case
-from pmcalib.analysis.diagnosis.linear import Covariance, Slopes, posterior_root
+from pmcalib.analysis.diagnosis.case import Case, posterior_root
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.layout import Values
@@ -48,19 +47,20 @@ class Residuals:
     aside : list of int
     """
 
-    def __init__(self, case: Case, slopes: Slopes, values: Values) -> None:
+    def __init__(self, case: Case, values: Values) -> None:
         calibration = case.calibration
         self._case = case
         self.values = values
-        self.slopes = slopes(values)
-        self.covariance = covariance = Covariance(calibration, values)
-        self.residual = calibration.y - covariance.mean
+        self.slopes = case.slopes(values)
+        self.noise_sd = case.noise_sd(values)
+        self.gaussian = gaussian = case.gaussian(values)
+        self.residual = calibration.y - gaussian.mean
         self._moves = self.slopes @ case.prior_root
-        solved = covariance.solve(np.column_stack([self.residual, self._moves]))
+        solved = gaussian.solve(np.column_stack([self.residual, self._moves]))
         self._root = posterior_root(self._moves.T @ solved[:, 1:])
         self._taken = self._fitted = solved[:, 1:] @ self._root
         conditionals = conditionals_of(calibration.likelihood, calibration.y)
-        self._diagonal = 1 / conditionals.points(covariance.vectors)[1]
+        self._diagonal = 1 / conditionals.points(gaussian.flat)[1]
         #: Chi-squared at the draw itself, with a degree of freedom for each measurement.
         self.plain = float(self.residual @ solved[:, 0])
         self.pull = solved[:, 0] - self._taken @ (self._taken.T @ self.residual)
@@ -83,7 +83,7 @@ class Residuals:
         return pulls / np.sqrt(np.where(precision > 0, precision, np.inf))
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        return self.covariance.solve(columns) - self._taken @ (self._taken.T @ columns)
+        return self.gaussian.solve(columns) - self._taken @ (self._taken.T @ columns)
 
     def set_aside(self, row: int) -> None:
         """Go on as if this measurement had not been made."""
@@ -99,7 +99,7 @@ class Residuals:
         case = self._case
         picks = np.zeros((len(self.pull), len(self.aside)))
         picks[self.aside, np.arange(len(self.aside))] = 1
-        solved = self.covariance.solve(picks) - self._fitted @ self._fitted[self.aside].T
+        solved = self.gaussian.solve(picks) - self._fitted @ self._fitted[self.aside].T
         kept = (
             self.residual - picks @ np.linalg.lstsq(solved[self.aside], self.residual @ solved)[0]
         )
@@ -110,7 +110,7 @@ class Residuals:
 
     def score(self, columns: np.ndarray) -> Score:
         """Test whether the mean lacks a multiple of any of `(measurements, columns)`."""
-        whole = columns.T @ self.covariance.solve(columns)
+        whole = self.gaussian.information(columns)
         taken = self._taken.T @ columns
         pulls = self.pull @ columns
         scale = 1 / np.sqrt(np.where(np.diag(whole) > 0, np.diag(whole), np.inf))
@@ -126,9 +126,9 @@ class Residuals:
 
     def simulate(self, count: int) -> np.ndarray:
         """`(count, measurements)`: `pull`, for new data from the model at this draw."""
-        likelihood = self.covariance.likelihood
+        likelihood = self.gaussian.likelihood
         rng = np.random.default_rng(0)
         root = likelihood.noise.root()
         normals = rng.normal(size=(count, count_normals(likelihood)))
-        data = [draw_measurements(likelihood, root, self.covariance.vectors, z) for z in normals]
-        return self.solve((np.array(data) - self.covariance.mean).T).T
+        data = [draw_measurements(likelihood, root, self.gaussian.flat, z) for z in normals]
+        return self.solve((np.array(data) - self.gaussian.mean).T).T

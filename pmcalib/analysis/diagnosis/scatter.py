@@ -25,7 +25,7 @@ def advise_on_scatter(members: list[Measured], residuals: Residuals) -> list[str
         if problem.field.known_noise or len(size) < _FEWEST or not np.ptp(size):
             continue
         subject = f"The residuals{of_source(own.member)}"
-        level = residuals.covariance.mean[own.rows]
+        level = residuals.gaussian.mean[own.rows]
         if not options.relative and _grows(size, np.abs(level), problem.noise.group):
             advice.append(
                 f"{subject} grow with the signal: if the errors do, give "

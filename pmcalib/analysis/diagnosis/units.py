@@ -1,6 +1,6 @@
 """The units of a varying parameter: those piled on its bounds, and what they cost in precision."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +9,10 @@ from scipy.sparse.linalg import splu
 from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.report import Finding, some
 from pmcalib.backend.runtime.messages import listing
-from pmcalib.likelihood.layout import Values, pick_rows
+from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.linear import Gaussian, UnitSlopes
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.varying.linear import unit_slopes
-
-type _Solve = Callable[[np.ndarray], np.ndarray]
 
 # A unit is piled if its mean is within this many of its sds of a bound, as for a half-normal,
 _PILED = 1.35
@@ -40,35 +39,24 @@ def check_units(case: Case) -> list[Finding]:
     return [Finding("at_bound", message)] if phrases else []
 
 
-class UnitMoves:
+def unit_moves(calibration: Calibration, values: Values) -> list[UnitSlopes]:
     """The effect on the measurements of moving each unit by its population's spread."""
-
-    def __init__(self, calibration: Calibration, values: Values) -> None:
-        likelihood = calibration.likelihood
-        units = calibration.members[0].units
-        #: For each varied parameter: who owns each measurement, and how far that moves it.
-        self._each = []
-        for own in () if units is None else units.varied:
-            slopes = likelihood.mean_map @ unit_slopes(calibration, own, values)
-            owners = pick_rows(own.unit[likelihood.noise.experiment], len(own.labels))
-            self._each.append((owners, slopes[likelihood.noise.cell] * values[own.spread_key]))
-
-    def information(self, moves: np.ndarray, solve: _Solve) -> np.ndarray:
-        """``moves' C^-1 moves``, once the units have joined the covariance that `solve` inverts."""
-        solved = solve(moves)
-        if not self._each:
-            return moves.T @ solved
-        units = sparse.hstack([owners * effect[:, None] for owners, effect in self._each], "csr")
-        inner = units.T @ sparse.hstack([_solve_units(*own, solve) for own in self._each], "csr")
-        across = units.T @ solved
-        factor = splu((inner + sparse.eye_array(len(across))).tocsc())
-        return moves.T @ solved - across.T @ factor.solve(across)
+    units = calibration.members[0].units
+    moves = []
+    for varied in () if units is None else units.varied:
+        slopes = unit_slopes(calibration, varied, values)
+        moves.append(slopes._replace(slope=slopes.slope * values[varied.spread_key]))
+    return moves
 
 
-def _solve_units(owners: sparse.csr_array, effect: np.ndarray, solve: _Solve) -> sparse.csr_array:
-    """One solve serves all the units, if scaling each at random shows that no error ties them."""
-    scales = owners @ np.random.default_rng(0).uniform(1, 2, owners.shape[1])
-    plain, scaled = solve(np.column_stack([effect, scales * effect])).T
-    if np.abs((scaled - scales * plain) * effect).sum() <= 1e-9 * np.abs(plain * effect).sum():
-        return owners * plain[:, None]
-    return sparse.csr_array(solve((owners * effect[:, None]).toarray()))
+def marginal_information(
+    gaussian: Gaussian, moves: np.ndarray, units: Sequence[UnitSlopes]
+) -> np.ndarray:
+    """``G' (C + U U')^-1 G``, for the `moves` `G`, with the `unit_moves` `U` integrated out."""
+    if not units:
+        return gaussian.information(moves)
+    count = moves.shape[1]
+    joint = gaussian.information_with_units(moves, units)
+    across = joint[count:, :count].toarray()
+    factor = splu((joint[count:, count:] + sparse.eye_array(len(across))).tocsc())
+    return joint[:count, :count].toarray() - across.T @ factor.solve(across)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.analysis.diagnosis.case import Case, posterior_root
 from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
-from pmcalib.analysis.diagnosis.linear import Covariance, Slopes, posterior_root
 from pmcalib.analysis.diagnosis.report import Finding, some
-from pmcalib.analysis.diagnosis.units import UnitMoves
+from pmcalib.analysis.diagnosis.units import marginal_information, unit_moves
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.emulators.direct.source import DirectSource
 
@@ -60,24 +59,22 @@ class Spread(NamedTuple):
 class Widths:
     """The posterior's width with all its parts, with an exact simulator, and with noise alone."""
 
-    def __init__(self, case: Case, slopes: Slopes) -> None:
+    def __init__(self, case: Case) -> None:
         varies = case.calibration.members[0].units is not None
         self._case = case
         self._draws = case.spread_draws(_N_WITH_UNITS if varies else _N_DRAWS)
-        self._slopes = [slopes(values) for values in self._draws]
-        self._units = [UnitMoves(case.calibration, values) for values in self._draws]
+        self._slopes = [case.slopes(values) for values in self._draws]
+        self._units = [unit_moves(case.calibration, values) for values in self._draws]
         calibration = case.calibration
         count = len(case.parameters)
-        #: The position of each member's simulator among the likelihood's layouts.
-        self.simulators = [k for k, n in enumerate(calibration.part_names) if n == "simulator"]
         others = [k for k, name in enumerate(calibration.part_names) if name != "simulator"]
         emulated = not all(isinstance(m.problem.source, DirectSource) for m in calibration.members)
         self.whole = self.spread({})
-        self.exact = self.spread(dict.fromkeys(self.simulators, 0.0)) if emulated else self.whole
+        self.exact = self.spread(dict.fromkeys(case.simulators, 0.0)) if emulated else self.whole
         self.noise = self.exact
         if others:
-            self.noise = self.spread(dict.fromkeys(self.simulators + others, 0.0), trend=False)
-        noise_sd = Covariance(calibration, self._draws[0]).noise_sd[:, None]
+            self.noise = self.spread(dict.fromkeys(case.simulators + others, 0.0), trend=False)
+        noise_sd = case.noise_sd(self._draws[0])[:, None]
         #: How far each parameter moves the measurements over its prior, in noise sds.
         self.reach = np.sqrt(
             np.mean([np.sum((own / noise_sd) ** 2, axis=0) for own in self._slopes], axis=0)
@@ -93,8 +90,7 @@ class Widths:
         from_prior = []
         for values, slopes, units in zip(self._draws, self._slopes, self._units, strict=True):
             moves = slopes @ root if trend else slopes[:, :count] @ root[:count]
-            solve = Covariance(case.calibration, values, factors).solve
-            own = posterior_root(units.information(moves, solve))
+            own = posterior_root(marginal_information(case.gaussian(values, factors), moves, units))
             theta = root[:count] @ own
             covariances.append(theta @ theta.T)
             from_prior.append(np.sum((theta @ own.T) ** 2, axis=1))

@@ -7,9 +7,9 @@ import numpy as np
 
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.orthogonal.projection import project
-from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.source import Source
 from pmcalib.likelihood.layout import Layout
+from pmcalib.likelihood.linear import Coefficients, Mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +48,13 @@ def find_slopes(
     source: Source, points: Points, theta: np.ndarray, steps: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The slopes of the source's mean, `(cells, parameters)`, and the steps that gave them."""
-    layout = source.exact_layout(points)
+    mean = Mean([source.exact_layout(points)], np.arange(len(points)))
     typical = source.typical_values()
-
-    def mean(at: np.ndarray) -> np.ndarray:
-        return layout.mean(layout.moments(typical | {"theta": at})) + np.zeros(len(points))
-
-    # A simulator that fails at some new site must not spoil the slopes at the others.
-    value = mean(theta)
     bounds = source.domain.parameters
-    failed = ~np.isfinite(value)
-    differences = Differences(
-        lambda thetas: np.where(failed, 0, [*map(mean, thetas)]), bounds.low, bounds.high, steps
-    )
+    by_theta = Coefficients(theta, bounds.low, bounds.high, lambda at: typical | {"theta": at})
     if steps is None:
-        differences = differences.tuned(theta)
-    return differences.jacobian(theta, np.where(failed, 0, value)), differences.ratios
+        steps = mean.best_steps(by_theta)
+    return mean.jacobian(by_theta, steps), steps
 
 
 def trend_features(trend: Layout | None, cells: int) -> np.ndarray:

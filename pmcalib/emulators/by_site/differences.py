@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pmcalib.backend.runtime.types import Tensor
-from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import Reported
+from pmcalib.likelihood.differences import Differences
 
 #: From `(sites, parameters)` to a vector.
 type BySite = Callable[[np.ndarray], np.ndarray]

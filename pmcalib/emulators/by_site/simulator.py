@@ -22,8 +22,8 @@ from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.points import Points
 from pmcalib.data.program import in_turn
 from pmcalib.emulators.by_site.differences import BySite, SiteBox
-from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.source import DirectSource, at_sites
+from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
 # Broadcasting is tried on this many sites first, since a wrong guess may square the output's size.

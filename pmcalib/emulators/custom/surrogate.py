@@ -24,9 +24,9 @@ from pmcalib.emulators.direct.checks import (
     read_sites,
     require_index,
 )
-from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
 from pmcalib.emulators.source import PosteriorRegion, Surrogate
+from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term, white_noise
 
 # A first look takes this many values of theta, or fewer if they would give more outputs than this.

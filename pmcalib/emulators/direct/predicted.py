@@ -8,8 +8,8 @@ from scipy import sparse
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
-from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
+from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values, white_noise
 
 #: From `x`, `t` and one theta to means and variances that are smooth in `t` about that theta. The

@@ -31,9 +31,9 @@ from pmcalib.emulators.direct.checks import (
     read_sites,
     require_index,
 )
-from pmcalib.emulators.direct.differences import Differences
 from pmcalib.emulators.direct.op import BlackBox
 from pmcalib.emulators.source import PosteriorRegion, Source
+from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
 _N_PROBES = 64

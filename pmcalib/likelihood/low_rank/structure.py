@@ -119,7 +119,7 @@ class LowRankLikelihood(Likelihood):
 
     def _solve_statistics(self, vectors: Vectors, columns: np.ndarray) -> np.ndarray:
         solved = np.empty(columns.shape)
-        result = self._solve(vectors, self._no_misfit)
+        result = self._solve(vectors, self.no_misfit)
         for group, factorised, _ in result.parts:
             solved[group.rows] = factorised.solve(columns[group.rows])[0]
         return solved

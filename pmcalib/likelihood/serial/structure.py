@@ -178,8 +178,7 @@ class SerialLikelihood(Likelihood):
         )
 
     def precision_times(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
-        vectors = [vectors[0].copy(), *vectors[1:]]
-        vectors[0][: self.mean_map.shape[1]] = 0
+        vectors = self.centred(vectors)
         buffer = TABLES.pack(**self._tables)
         solved = np.empty(columns.shape)
         for k, column in enumerate(columns.T):

@@ -9,17 +9,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pmcalib.backend.compiled.join import join
-from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.layout import Values, pick_rows
+from pmcalib.likelihood.linear import STEP, Coefficients, Gaussian, Mean, UnitSlopes
 from pmcalib.likelihood.marginals import times
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.varying.population import Frame
 from pmcalib.model.varying.units import Units, Varied
 
 _TREND = "trend_coefficients"
-# Long enough for a solver's own noise, as a share of a parameter's range.
-_STEP = 1e-4
 # Ties between units that change their precision by less than this share are left to the sampler.
 _LOOSE = 0.1
 # The noise variance is scaled by this, to see how much the units' precision owes to it.
@@ -139,52 +137,41 @@ def _eliminate(precision: sparse.csr_array, first: int, last: int) -> sparse.csr
     return (rows - across[:, first:last].T @ solved).tocsr()
 
 
-def unit_slopes(calibration: Calibration, own: Varied, values: Values) -> np.ndarray:
-    """The slope of each of the likelihood's means by its own unit, on the parameter's scale."""
-    scaled = own.scale.to(values[own.key])
-    count = calibration.likelihood.mean_map.shape[1]
-    step = _STEP * min(own.scale.width, 100 * float(values[own.spread_key]))
-    pair = [own.scale.back(scaled + sign * step) for sign in (1, -1)]
-    up, down = (calibration.unweighted({**values, own.key: end})[0][:count] for end in pair)
-    gap = own.scale.to(pair[0]) - own.scale.to(pair[1])
-    return np.nan_to_num((up - down) / gap[own.unit[_experiments(calibration)]], posinf=0, neginf=0)
+def unit_slopes(calibration: Calibration, varied: Varied, values: Values) -> UnitSlopes:
+    """The slope of each measurement's mean by its unit, on the parameter's scale.
 
-
-def _experiments(calibration: Calibration) -> np.ndarray:
-    """For each of the likelihood's means, an experiment that it enters."""
+    No measurement depends on two units of one parameter, so one step moves them all.
+    """
     likelihood = calibration.likelihood
-    entries = likelihood.mean_map.tocoo()
-    noise = likelihood.noise
-    of_cell, of_mean = (np.zeros(count, dtype=int) for count in entries.shape)
-    of_cell[noise.cell] = noise.experiment
-    of_mean[entries.col] = of_cell[entries.row]
-    return of_mean
+    scale = varied.scale
+    scaled = scale.to(values[varied.key])
+    step = STEP * min(scale.width, 10 * float(values[varied.spread_key]))
+    down = scale.back(scaled - step)
+    up = scale.back(scaled + step)
+    change = Mean.of(likelihood).changes({**values, varied.key: down}, [{**values, varied.key: up}])
+    unit = varied.unit[likelihood.noise.experiment]
+    # A bound may have cut a unit's step short.
+    slope = change[:, 0] / (scale.to(up) - scale.to(down))[unit]
+    return UnitSlopes(unit, np.nan_to_num(slope, posinf=0, neginf=0), len(varied.labels))
 
 
 def _shared_slopes(calibration: Calibration, units: Units, values: _Arrays) -> np.ndarray:
-    """`(means, coefficients)`, for theta and any trend."""
-    p = calibration.problem.domain.parameters
-    count = calibration.likelihood.mean_map.shape[1]
-    theta = values["theta"]
-    trend = values.get(_TREND, np.empty(0))
-    slopes = np.zeros((count, len(theta) + len(trend)))
+    """`(measurements, coefficients)`, for theta and any trend."""
+    parameters = calibration.problem.domain.parameters
+    count = len(parameters)
+    point = np.append(values["theta"], values.get(_TREND, []))
+    # The mean is linear in the trend's coefficients, so any box serves for them.
+    room = 1 + 2 * np.abs(point[count:])
+    low = np.minimum(np.append(parameters.low, -room), point)
+    high = np.maximum(np.append(parameters.high, room), point)
+    # A population's mean reaches the measurements only through its units.
+    populations = [varied.position for varied in units.varied]
+    low[populations] = high[populations] = point[populations]
 
-    def means(key: str, i: int, value: float) -> np.ndarray:
-        moved = np.where(np.arange(len(values[key])) == i, value, values[key])
-        return calibration.unweighted({**values, key: moved})[0][:count]
+    def to_values(moved: np.ndarray) -> Values:
+        return {**values, "theta": moved[:count], _TREND: moved[count:]}
 
-    varied = {own.position for own in units.varied}
-    for i in sorted(set(np.flatnonzero(p.high > p.low).tolist()) - varied):
-        step = _STEP * (theta[i] if i in p.logged else p.width[i])
-        low = min(p.low[i], theta[i])
-        high = max(p.high[i], theta[i])
-        a = max(theta[i] - step, low)
-        b = min(theta[i] + step, high)
-        if b > a:
-            slopes[:, i] = (means("theta", i, b) - means("theta", i, a)) / (b - a)
-    for i in range(len(trend)):
-        slopes[:, len(theta) + i] = means(_TREND, i, 1.0) - means(_TREND, i, 0.0)
-    return np.nan_to_num(slopes, posinf=0, neginf=0)
+    return Mean.of(calibration.likelihood).jacobian(Coefficients(point, low, high, to_values))
 
 
 def _precision(
@@ -192,46 +179,18 @@ def _precision(
 ) -> tuple[sparse.csr_array, float]:
     """The data's Gauss-Newton precision of all the coefficients, and the `noise`'s share in it."""
     likelihood = calibration.likelihood
-    experiment = _experiments(calibration)
-    buffer = likelihood.pack(calibration.y)
-    count = len(experiment)
-
-    def weighed(at: Values, columns: np.ndarray) -> np.ndarray:
-        """The precision of the means times `columns`. The density's gradient is linear in them."""
-        first, *rest = calibration.vectors(at)
-        base = likelihood.solve([first, *rest], buffer).by_mean[:count]
-        out = 0 * columns
-        for k in np.flatnonzero(columns.any(axis=0)):
-            moved = first.copy()
-            moved[:count] += columns[:, k]
-            out[:, k] = base - likelihood.solve([moved, *rest], buffer).by_mean[:count]
-        return out
-
+    gaussian = Gaussian(likelihood, calibration.vectors(values))
     shared = _shared_slopes(calibration, units, values)
-    slopes = np.column_stack([unit_slopes(calibration, own, values) for own in units.varied])
-    # A kind of experiment is a combination of units.
-    kind = distinct_rows(np.column_stack([own.unit for own in units.varied]))[1][experiment]
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], kind.max() + 1)[kind, None]
-    together = weighed(values, slopes)
-    plain, signed = (
-        np.bincount(kind, np.sum(slopes * pulled, axis=1))
-        for pulled in (together, signs * weighed(values, signs * slopes))
+    by_unit = [unit_slopes(calibration, varied, values) for varied in units.varied]
+    precision = gaussian.information_with_units(shared, by_unit, _LOOSE / 10)
+    if not noise:
+        return precision, 0.0
+    # With a random sign for each unit, the information estimates the sum of their precisions.
+    rng = np.random.default_rng(0)
+    signed = np.column_stack(
+        [slopes.slope * rng.choice([-1, 1], slopes.n_units)[slopes.unit] for slopes in by_unit]
     )
-    owners = [pick_rows(own.unit[experiment], len(own.labels)) for own in units.varied]
-    by_unit = [own * column[:, None] for own, column in zip(owners, slopes.T, strict=True)]
-    if np.allclose(plain, signed, rtol=_LOOSE / 10, atol=1e-9 * np.abs(signed).max()):
-        # No error is shared between kinds, so one product serves them all.
-        pulled = [own * column[:, None] for own, column in zip(owners, together.T, strict=True)]
-    else:
-        pulled = [
-            sparse.csr_array(weighed(values, own.tocsc()[:, start : start + 64].toarray()))
-            for own in by_unit
-            for start in range(0, own.shape[1], 64)
-        ]
-    left = sparse.hstack([sparse.csr_array(shared), *by_unit], format="csr")
-    first = sparse.csr_array(left.T @ weighed(values, shared))
-    rest = (left.T @ sparse.hstack(pulled, format="csr")).tocsr()[shared.shape[1] :]
-    precision = sparse.hstack([first, sparse.vstack([first[shared.shape[1] :].T, rest])]).tocsr()
     noisier = {**values, **{name: values[name] * _NOISIER**0.5 for name in noise}}
-    share = _owed(signed, slopes * signs * weighed(noisier, signs * slopes)) if noise else 0.0
-    return (precision + precision.T) / 2, share
+    before = gaussian.information(signed).diagonal()
+    after = Gaussian(likelihood, calibration.vectors(noisier)).information(signed).diagonal()
+    return precision, _owed(before, after)
