@@ -19,7 +19,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.base import BaseContext
 from numba.core.callconv import Status
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
@@ -47,8 +47,11 @@ def _array(dtype: types.Type, ndim: int) -> types.Array:
 
 FLOAT = types.float64
 INT = types.int64
-VECTOR, MATRIX, STACK = (_array(FLOAT, ndim) for ndim in (1, 2, 3))
-INTEGERS, INTEGER_MATRIX = (_array(INT, ndim) for ndim in (1, 2))
+VECTOR = _array(FLOAT, 1)
+MATRIX = _array(FLOAT, 2)
+STACK = _array(FLOAT, 3)
+INTEGERS = _array(INT, 1)
+INTEGER_MATRIX = _array(INT, 2)
 SINGLES = _array(types.float32, 1)
 
 
@@ -66,9 +69,9 @@ class _Deferred(Compiler):
         def set_aside() -> None:
             module = library._final_module  # noqa: SLF001
             library._shared_module = shared = module.clone()  # noqa: SLF001
-            for own, copy in zip(module.functions, shared.functions, strict=True):
-                if not own.is_declaration and "pmcalib" in own.name:
-                    own.linkage = binding.Linkage.available_externally
+            for function, copy in zip(module.functions, shared.functions, strict=True):
+                if not function.is_declaration and "pmcalib" in function.name:
+                    function.linkage = binding.Linkage.available_externally
                 if not copy.is_declaration and copy.linkage == binding.Linkage.external:
                     copy.linkage = binding.Linkage.linkonce_odr
 
@@ -182,26 +185,22 @@ class Compiled:
             return numba.njit([self.arguments], **options)(self._named)
 
     @property
+    def result(self) -> CompileResult:
+        """What Numba made of it."""
+        return self._compile().overloads[self.arguments]
+
+    @property
     def address(self) -> int:
         """That of its machine code."""
-        result = self._compile().overloads[self.arguments]
+        result = self.result
         return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-
-    def takes_words(self, count: int) -> bool:
-        """Whether its arguments are `count` 8-byte words, and its results contiguous arrays."""
-        result = self._compile().overloads[self.arguments]
-        returns = result.signature.return_type
-        words = result.target_context.call_conv.get_function_type(returns, self.arguments).args[2:]
-        whole = all(isinstance(word, ir.PointerType) or word == ir.IntType(64) for word in words)
-        plain = all(kind.layout == "C" and kind.dtype == FLOAT for kind in returns)
-        return len(words) == count and whole and plain and bool(self.address)
 
     def emitter(self) -> tuple[Emitter, str]:
         """Return a function that writes the code of a call, and the symbol that it calls.
 
         BLAS is serial during the call. It raises `AttributeError` if Numba's internals have moved.
         """
-        result = self._compile().overloads[self.arguments]
+        result = self.result
         returns = result.signature.return_type
         arguments = self.arguments
         # PyTensor caches the call under this symbol, but not the function that is called.
@@ -227,7 +226,7 @@ class Compiled:
         """Return a jittable function of one tuple of arrays, and the symbol of `emitter`."""
         emit, symbol = self.emitter()
         arguments = self.arguments
-        result = self._compile().overloads[arguments]
+        result = self.result
         returns = result.signature.return_type
         propagate = result.target_context.call_conv.return_status_propagate
 

@@ -5,9 +5,10 @@ much at each node that it runs several times slower than this.
 """
 
 import importlib
+import pickle
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -19,21 +20,13 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Cast, Identity, Second, Switch
+from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape
-
-#: A node's function, and the slots of its inputs and of its outputs.
-type _Step = tuple[Callable[..., Any], list[int], list[int]]
 
 
 class Passing:
     """Marks an Op whose outputs are its first inputs, so that the rest need not be evaluated."""
-
-
-class Direct:
-    """Marks an Op that has its own `node_function`."""
-
-    direct: Callable[..., object]
 
 
 class PassThrough(Op, Passing):
@@ -51,62 +44,130 @@ class PassThrough(Op, Passing):
             cell[0] = value
 
 
+def is_fixed(variable: Variable) -> bool:
+    """Whether it is a shared variable that only stands for a large constant. See `as_input`."""
+    return isinstance(variable, SharedVariable) and hasattr(variable.tag, "pmcalib_fixed")
+
+
+def is_data(variable: Variable) -> bool:
+    """Whether it is a shared array that a user may change, such as a `pm.Data`."""
+    is_array = isinstance(variable, SharedVariable) and isinstance(variable.type, TensorType)
+    return is_array and not is_fixed(variable)
+
+
+class _Step(NamedTuple):
+    """A node's function, and the slots of its inputs and of its outputs."""
+
+    function: Callable[..., Any]
+    sources: list[int]
+    targets: list[int]
+
+
+class Schedule(NamedTuple):
+    """A graph as steps on a list of values, in which each variable has a slot.
+
+    Attributes
+    ----------
+    values : list
+        Those that do not depend on the inputs, and None for the rest. The inputs come first.
+    outputs : list of int
+        Their slots.
+    """
+
+    steps: list[_Step]
+    values: list[Any]
+    outputs: list[int]
+
+    def start(self, inputs: Sequence[object]) -> list[Any]:
+        """The values before the first step."""
+        return [*inputs, *self.values[len(inputs) :]]
+
+
 class Interpreter:
     """A function from the values of `inputs` to those of `outputs`.
 
-    Shared variables are read once. A distribution's failed parameter check gives -inf.
+    All that does not depend on the inputs is computed once, and again only after `pm.set_data` has
+    changed something that it reads. A distribution's failed parameter check gives -inf.
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self._inputs = list(inputs)
+        self._outputs = list(outputs)
         leaves = graph_inputs(outputs, blockers=inputs)
-        shared = [v for v in leaves if isinstance(v, SharedVariable) and v not in inputs]
-        graph = FunctionGraph([*inputs, *shared], list(outputs), clone=True)
-        held = [v.get_value(borrow=True) for v in shared]
-        self._rewrite(graph, dict(zip(graph.inputs[len(inputs) :], held, strict=True)))
+        self._shared = [v for v in leaves if isinstance(v, SharedVariable) and v not in inputs]
+        self._data = [v for v in self._shared if is_data(v)]
+        self._latest = (self._snapshot(), self._make_schedule())
+
+    def __call__(self, *inputs: object) -> list[Any]:
+        schedule = self.schedule
+        values = schedule.start(inputs)
+        _run(schedule.steps, values)
+        return [values[i] for i in schedule.outputs]
+
+    @property
+    def schedule(self) -> Schedule:
+        """For the data as they are now."""
+        snapshot, schedule = self._latest
+        if self._data and (now := self._snapshot()) != snapshot:
+            schedule = self._make_schedule()
+            self._latest = (now, schedule)
+        return schedule
+
+    def _snapshot(self) -> list[bytes]:
+        return [pickle.dumps(variable.get_value(borrow=True)) for variable in self._data]
+
+    def _make_schedule(self) -> Schedule:
+        n_inputs = len(self._inputs)
+        graph = FunctionGraph([*self._inputs, *self._shared], list(self._outputs), clone=True)
+        shared_values = [v.get_value(borrow=True) for v in self._shared]
+        self._rewrite(graph, dict(zip(graph.inputs[n_inputs:], shared_values, strict=True)))
         slots = {variable: i for i, variable in enumerate(graph.inputs)}
-        self._values: list[Any] = [None] * len(inputs) + held
-        known = set(graph.inputs[len(inputs) :])
+        values: list[Any] = [None] * n_inputs + shared_values
+        known = set(range(n_inputs, len(values)))
 
         def slot(variable: Variable) -> int:
             if variable not in slots:
-                slots[variable] = len(self._values)
-                self._values.append(variable.data if isinstance(variable, Constant) else None)
+                slots[variable] = len(values)
+                values.append(variable.data if isinstance(variable, Constant) else None)
                 if isinstance(variable, Constant):
-                    known.add(variable)
+                    known.add(slots[variable])
             return slots[variable]
 
-        self._steps: list[_Step] = []
+        steps = []
         for node in graph.toposort():
+            sources = [slot(variable) for variable in node.inputs]
             if isinstance(node.op, Passing):
-                for output, source in zip(node.outputs, node.inputs, strict=False):
-                    slots[output] = slot(source)
-                    known.update([output] * (source in known))
+                slots.update(zip(node.outputs, sources, strict=False))
                 continue
-            step = node_function(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
+            step = _Step(self._function(node), sources, [slot(v) for v in node.outputs])
             if isinstance(node.op, Shape) and None not in node.inputs[0].type.shape:
-                self._values[step[2][0]] = np.array(node.inputs[0].type.shape, dtype=np.int64)
-            elif known.issuperset(node.inputs):
-                _run([step], self._values)
+                values[step.targets[0]] = np.array(node.inputs[0].type.shape, dtype=np.int64)
+                known.update(step.targets)
+            elif known.issuperset(sources):
+                _run([step], values)
+                known.update(step.targets)
             else:
-                self._steps.append(step)
-                continue
-            known.update(node.outputs)
-        self._outputs = [*map(slot, graph.outputs)]
-        needed = set(self._outputs)
-        steps = self._steps
-        self._steps = []
-        for step in reversed(steps):
-            if needed.intersection(step[2]):
-                needed.update(step[1])
-                self._steps.insert(0, step)
+                steps.append(step)
+        outputs = [slot(variable) for variable in graph.outputs]
+        return Schedule(_needed(steps, outputs), values, outputs)
 
-    def _rewrite(self, graph: FunctionGraph, shared: dict[Variable, object]) -> None:
+    def _rewrite(self, graph: FunctionGraph, shared: Mapping[Variable, object]) -> None:
+        """Simplify a private copy of the graph, whose `shared` inputs have these values."""
         MergeOptimizer().rewrite(graph)
 
-    def __call__(self, *inputs: object) -> list[Any]:
-        values = [*inputs, *self._values[len(inputs) :]]
-        _run(self._steps, values)
-        return [values[i] for i in self._outputs]
+    def _function(self, node: Apply) -> Callable[..., Any]:
+        return node_function(node)
+
+
+def _needed(steps: Sequence[_Step], outputs: Sequence[int]) -> list[_Step]:
+    """The steps on which the outputs depend."""
+    needed = set(outputs)
+    kept = []
+    for step in reversed(steps):
+        if needed.intersection(step.targets):
+            needed.update(step.sources)
+            kept.append(step)
+    return kept[::-1]
 
 
 def _run(steps: Sequence[_Step], values: list[object]) -> None:
@@ -130,8 +191,6 @@ def node_function(node: Apply) -> Callable[..., Any]:
 
 def _shortcut(node: Apply) -> Callable[..., object]:
     op = node.op
-    if isinstance(op, Direct):
-        return op.direct
     if isinstance(op, Elemwise) and (function := _elementwise(node)) is not None:
         return function
     if isinstance(op, CheckAndRaise) and getattr(op, "can_be_replaced_by_ninf", False):
@@ -143,13 +202,12 @@ def _shortcut(node: Apply) -> Callable[..., object]:
     op.prepare_node(node, None, None, "py")
     if isinstance(op, HasInnerGraph) or type(op).__name__ == "IfElse":
         return _compiled(node)
-    tensors = [hasattr(variable.type, "shape") for variable in node.inputs]
+    is_array = [hasattr(variable.type, "shape") for variable in node.inputs]
 
     def perform(*inputs: object) -> object:
         cells: list[list[object]] = [[None] for _ in node.outputs]
-        op.perform(
-            node, [np.asarray(v) if t else v for v, t in zip(inputs, tensors, strict=True)], cells
-        )
+        pairs = zip(inputs, is_array, strict=True)
+        op.perform(node, [np.asarray(value) if array else value for value, array in pairs], cells)
         return cells[0][0] if len(cells) == 1 else [cell[0] for cell in cells]
 
     return perform
@@ -169,6 +227,7 @@ def _compiled(node: Apply) -> Callable[..., object]:
 
 
 def _elementwise(node: Apply) -> Callable[..., object] | None:
+    """The NumPy or SciPy function of an `Elemwise` node, if it has one."""
     scalar = node.op.scalar_op
     dtype = node.outputs[0].dtype
     if isinstance(scalar, Identity):
@@ -184,10 +243,8 @@ def _elementwise(node: Apply) -> Callable[..., object] | None:
         return None
     module, _, attribute = name.rpartition(".")
     function = getattr(importlib.import_module(module or "numpy"), attribute)
-    if all(variable.dtype == "float64" for variable in node.inputs) and dtype in (
-        "float64",
-        "bool",
-    ):
+    takes_doubles = all(variable.dtype == "float64" for variable in node.inputs)
+    if takes_doubles and dtype in ("float64", "bool"):
         return function
     if dtype.startswith("float"):
         return lambda *inputs: np.asarray(function(*(np.asarray(v, dtype) for v in inputs)), dtype)

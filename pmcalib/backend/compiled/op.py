@@ -9,7 +9,6 @@ import pytensor
 import pytensor.tensor as pt
 from numba.core import types
 from numba.core.dispatcher import Dispatcher
-from pytensor.compile import SharedVariable
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, FunctionGraph, Variable, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
@@ -50,11 +49,6 @@ def as_input(value: Value) -> Tensor:
     tensor = pytensor.shared(value, borrow=True)
     tensor.tag.pmcalib_fixed = True
     return tensor
-
-
-def is_fixed(variable: Variable) -> bool:
-    """Whether it is a shared variable that only stands for a large constant."""
-    return isinstance(variable, SharedVariable) and hasattr(variable.tag, "pmcalib_fixed")
 
 
 class CompiledOp(SmoothOp):

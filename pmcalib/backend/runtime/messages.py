@@ -1,9 +1,12 @@
 """Warnings and lists of names, worded the same way everywhere."""
 
+import logging
 import os
 import warnings
 from collections.abc import Iterable
 
+#: A child of PyMC's logger, so that one setting of the level silences both.
+LOG = logging.getLogger("pymc.pmcalib")
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
 
 
@@ -28,4 +31,4 @@ def type_of(value: object) -> str:
 
 def counted(count: int, noun: str) -> str:
     """As in '1 run' and '2 runs'."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

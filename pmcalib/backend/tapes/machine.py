@@ -1,11 +1,16 @@
 """The one compiled function that plays every tape. It sees memory as 8-byte words at addresses.
 
-A program is three counts (steps, places, slots) and then `STEP_WORDS` for each step: its code, its
-length, and its target and three sources. Each of those four is a slot, a start in bytes from that
-slot's address, and either a stride or the address of a table of offsets.
+A program is three counts (steps, ports, slots) and then `STEP_WORDS` for each step:
 
-Slot 0 is address zero, and slot 1 the temporary values. The *places*, which are the inputs and the
-outputs, come next, and then whatever compiled functions return.
+    word 0           its `Code`
+    word 1           its length, or for a call the address of its record (see `_call`)
+    words 2 to 5     the target: a slot, a start in bytes from that slot's address, a stride, and
+                     the address of a table of offsets, which if it is not 0 reports the stride
+    words 6 to 17    three sources, likewise
+
+A *slot* holds the address of an array. Slot 0 is address zero, for constants, and slot 1 the
+temporary values. The *ports*, which are the inputs and the outputs, come next, and then whatever
+compiled functions return.
 """
 
 import math
@@ -23,11 +28,16 @@ HEADER_WORDS = 3
 STEP_WORDS = 18
 #: The most words that a compiled function's arguments may fill, and likewise its results.
 CALL_WORDS = 96
-#: Numba lays out an array as its owner, parent, size, item size, data, shape and strides.
-ARRAY_WORDS = 5
-_SIZE = 2
-_DATA = 4
+#: How Numba lays out an array. The shape and the strides have a word for each axis.
+ARRAY_FIELDS = ("meminfo", "parent", "nitems", "itemsize", "data", "shape", "strides")
+_SIZE = ARRAY_FIELDS.index("nitems")
+_DATA = ARRAY_FIELDS.index("data")
 _WORD = ir.IntType(64)
+
+
+def array_words(ndim: int) -> int:
+    """How many words stand for an array with `ndim` axes."""
+    return len(ARRAY_FIELDS) - 2 + 2 * ndim
 
 
 class Code(IntEnum):
@@ -114,7 +124,7 @@ def _invoke(typing_context: Context, function: types.Type, words: types.Type) ->
         kind = ir.FunctionType(ir.IntType(32), [_WORD] * CALL_WORDS)
         words = [_at(builder, [values[1], _WORD(i)], _WORD) for i in range(CALL_WORDS)]
         function = builder.inttoptr(values[0], kind.as_pointer())
-        return builder.call(function, [*map(builder.load, words)])
+        return builder.call(function, [builder.load(word) for word in words])
 
     return types.int32(INT, INT), generate
 
@@ -178,12 +188,14 @@ def _apply(code: int, a: float, b: float, c: float) -> float:
 
 @exact_helper
 def _offset(step: int, operand: int, i: int) -> int:
+    """Where element `i` of an operand lies, in floats from its start. The target is operand 0."""
     table = _word(step, 4 * operand + 5)
     return _word(table, i) if table else i * _word(step, 4 * operand + 4)
 
 
 @exact_helper
 def _step(step: int, slots: int) -> None:
+    """Set ``out[i] = code(a[i], b[i], c[i])`` for each `i` in turn."""
     code = _word(step, 0)
     count = _word(step, 1)
     out = _word(slots, _word(step, 2)) + _word(step, 3)
@@ -191,13 +203,13 @@ def _step(step: int, slots: int) -> None:
     b = _word(slots, _word(step, 10)) + _word(step, 11)
     c = _word(slots, _word(step, 14)) + _word(step, 15)
     # Copying and scaling are all that happens to most long vectors. These loops vectorise.
-    plain = count > 8 and _word(step, 4) == 1 and _word(step, 8) == 1
+    contiguous = count > 8 and _word(step, 4) == 1 and _word(step, 8) == 1
     i = 0
-    if plain and code == Code.Copy:
+    if contiguous and code == Code.Copy:
         while i < count:
             _put(out, i, _number(a, i))
             i += 1
-    elif plain and code == Code.Mul and _word(step, 12) == 0 and _word(step, 13) == 0:
+    elif contiguous and code == Code.Mul and _word(step, 12) == 0 and _word(step, 13) == 0:
         scale = _number(b, 0)
         while i < count:
             _put(out, i, scale * _number(a, i))
@@ -245,13 +257,15 @@ def count_scratch(slots: int, temporaries: int) -> int:
 
 
 @compiled(INT, INT, INT, INT)
-def play(program: int, places: int, scratch: int, rows: int) -> bool:
+def play(program: int, ports: int, scratch: int, rows: int) -> bool:
     """Run the program `rows` times, and return whether every call in it worked.
 
-    For each place, `places` has its address and the bytes from one of its rows to the next.
+    For each port, `ports` has its address and the bytes from one of its rows to the next.
     """
-    n_places = _word(program, 1)
+    n_ports = _word(program, 1)
     n_slots = _word(program, 2)
+    # The scratch memory holds each slot's address, then the owner of its memory, which is released
+    # after each row, then the arguments and results of a call, and last the temporary values.
     slots = scratch
     owners = scratch + 8 * n_slots
     words = scratch + 16 * n_slots
@@ -263,8 +277,8 @@ def play(program: int, places: int, scratch: int, rows: int) -> bool:
         slot = 2
         while slot < n_slots:
             _put(owners, slot, 0)
-            if slot < 2 + n_places:
-                _put(slots, slot, _word(places, 2 * slot - 4) + row * _word(places, 2 * slot - 3))
+            if slot < 2 + n_ports:
+                _put(slots, slot, _word(ports, 2 * slot - 4) + row * _word(ports, 2 * slot - 3))
             slot += 1
         step = program + 8 * HEADER_WORDS
         end = step + 8 * STEP_WORDS * _word(program, 0)
@@ -274,7 +288,7 @@ def play(program: int, places: int, scratch: int, rows: int) -> bool:
             else:
                 _step(step, slots)
             step += 8 * STEP_WORDS
-        while slot > 2 + n_places:
+        while slot > 2 + n_ports:
             slot -= 1
             _release(_word(owners, slot))
         row += 1

@@ -15,18 +15,17 @@ from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 from pytensor.tensor import TensorType
 
 from pmcalib.backend.compiled.function import FLOAT, Lowering, as_argument
-from pmcalib.backend.compiled.interpreter import Direct
 from pmcalib.backend.tapes.machine import play
 from pmcalib.backend.tapes.program import FAILED, Tape
 
 _WORD = ir.IntType(64)
 
 
-class Play(Op, Direct):
+class Play(Op):
     """Plays a tape, whose outputs have these types. It has no gradient, so it comes in last."""
 
     def __init__(self, tape: Tape, kinds: Sequence[TensorType]) -> None:
-        self.tape = self.direct = tape
+        self.tape = tape
         self._kinds = kinds
 
     def make_node(self, *inputs: Variable) -> Apply:
@@ -64,14 +63,15 @@ def _funcify(op: Play, node: Apply, **kwargs: object) -> Dispatcher:
             fits = builder.and_(
                 fits, builder.icmp_signed("==", arrays[-1].nitems, _WORD(view.at.size))
             )
-        arrays += (outputs := [_empty(context, builder, view.at.shape) for view in tape.outputs])
-        places = cgutils.alloca_once(builder, _WORD, 2 * len(arrays))
+        outputs = [_empty(context, builder, view.at.shape) for view in tape.outputs]
+        arrays += outputs
+        ports = cgutils.alloca_once(builder, _WORD, 2 * len(arrays))
         for i, array in enumerate(arrays):
-            builder.store(builder.ptrtoint(array.data, _WORD), cgutils.gep(builder, places, 2 * i))
-            builder.store(_WORD(0), cgutils.gep(builder, places, 2 * i + 1))
+            builder.store(builder.ptrtoint(array.data, _WORD), cgutils.gep(builder, ports, 2 * i))
+            builder.store(_WORD(0), cgutils.gep(builder, ports, 2 * i + 1))
         scratch = context.nrt.allocate(builder, _WORD(8 * tape.program.scratch))
-        addresses = [builder.ptrtoint(pointer, _WORD) for pointer in (places, scratch)]
-        rows = builder.zext(fits, _WORD)
+        addresses = [builder.ptrtoint(pointer, _WORD) for pointer in (ports, scratch)]
+        rows = builder.zext(fits, _WORD)  # none if an input has the wrong size
         worked = emit(builder, [_WORD(tape.program.address), *addresses, rows])[1]
         context.nrt.free(builder, scratch)
         for kind, value in borrowed:
@@ -99,9 +99,12 @@ def _funcify(op: Play, node: Apply, **kwargs: object) -> Dispatcher:
 def _empty(
     context: BaseContext, builder: ir.IRBuilder, shape: tuple[int, ...]
 ) -> cgutils.Structure:
+    """Write the code of `np.empty(shape)`."""
     like = np.empty(shape)
     owner = context.nrt.meminfo_alloc_aligned(builder, _WORD(like.nbytes), 32)
     data = builder.bitcast(context.nrt.meminfo_data(builder, owner), ir.DoubleType().as_pointer())
     array = context.make_array(types.Array(FLOAT, len(shape), "C"))(context, builder)
-    populate_array(array, data, [*map(_WORD, shape)], [*map(_WORD, like.strides)], 8, owner)
+    lengths = [_WORD(length) for length in shape]
+    strides = [_WORD(stride) for stride in like.strides]
+    populate_array(array, data, lengths, strides, 8, owner)
     return array

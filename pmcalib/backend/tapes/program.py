@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from pmcalib.backend.compiled.function import Compiled
-from pmcalib.backend.tapes.machine import ARRAY_WORDS, STEP_WORDS, Code, count_scratch, play
+from pmcalib.backend.tapes.machine import STEP_WORDS, Code, array_words, count_scratch, play
 
 type Shape = tuple[int, ...]
 
@@ -25,7 +26,10 @@ class Store:
 
 
 class View(NamedTuple):
-    """An array, by where each element lies in a store. Slicing or reshaping it costs no step."""
+    """An array, by where each element lies in a store. Slicing or reshaping it costs no step.
+
+    `at` has the array's shape, and holds each element's position in the store.
+    """
 
     store: Store
     at: np.ndarray
@@ -101,15 +105,16 @@ class Tape:
         lead = () if rows is None else (rows,)
         arrays = [np.asarray(value, float, order="C") for value in inputs]
         outputs = [np.empty(lead + view.at.shape) for view in self.outputs]
-        places: list[int] = []
+        ports: list[int] = []
         for array, view in zip(arrays + outputs, (*self.inputs, *self.outputs), strict=True):
             if array.shape not in (view.at.shape, lead + view.at.shape):
                 raise ValueError(f"Expected an array of shape {view.at.shape}, not {array.shape}.")
-            places += _address(array), 8 * view.at.size * (array.ndim > view.at.ndim)
-        scratch = np.empty(len(places) + program.scratch, np.int64)
-        scratch[: len(places)] = places
+            row_bytes = 8 * view.at.size if array.ndim > view.at.ndim else 0
+            ports += [_address(array), row_bytes]
+        scratch = np.empty(len(ports) + program.scratch, np.int64)
+        scratch[: len(ports)] = ports
         start = _address(scratch)
-        if not play(program.address, start, start + 8 * len(places), math.prod(lead)):
+        if not play(program.address, start, start + 8 * len(ports), math.prod(lead)):
             raise RuntimeError(FAILED)
         return outputs
 
@@ -126,15 +131,15 @@ class Program:
 
     def __init__(self, tape: Tape) -> None:
         self._kept: list[np.ndarray] = []
-        places = [*tape.inputs, *tape.outputs]
+        ports = [*tape.inputs, *tape.outputs]
         results = [view for step in tape.steps if isinstance(step, Call) for view in step.results]
-        self._where = {view.store: (slot, 0) for slot, view in enumerate(places + results, 2)}
+        self._where = {view.store: (slot, 0) for slot, view in enumerate(ports + results, 2)}
         self._temporaries = 0
-        slots = 2 + len(places) + len(results)
-        words = [len(tape.steps), len(places), slots]
+        slots = 2 + len(ports) + len(results)
+        words = [len(tape.steps), len(ports), slots]
         for step in tape.steps:
-            own = self._call(step) if isinstance(step, Call) else self._step(step)
-            words += own + [0] * (STEP_WORDS - len(own))
+            encoded = self._call(step) if isinstance(step, Call) else self._step(step)
+            words += encoded + [0] * (STEP_WORDS - len(encoded))
         self.address = self._keep(np.array(words, np.int64))
         self.scratch = count_scratch(slots, self._temporaries)
 
@@ -163,10 +168,12 @@ class Program:
             operands.append([*self._start(view), stride or 0, table])
         if step.code == Code.Mul and operands[1][2] == 0:  # the machine looks for a factor last
             operands[1:] = operands[:0:-1]
+        # The machine always reads three sources, so the unused ones must point somewhere too.
         unused = [*operands[1][:2], 0, 0] * (4 - len(operands))
-        return [step.code, step.target.at.size, *(w for own in operands for w in own), *unused]
+        return [step.code, step.target.at.size, *chain.from_iterable(operands), *unused]
 
     def _call(self, call: Call) -> list[int]:
+        # Each word of the arguments is a slot's address plus a number, in `ARRAY_FIELDS`' order.
         pairs = []
         for source in call.sources:
             if isinstance(source, View):
@@ -185,7 +192,7 @@ class Program:
         position = 0
         for view in call.results:
             record += position, self._where[view.store][0], view.at.size
-            position += ARRAY_WORDS + 2 * view.at.ndim
+            position += array_words(view.at.ndim)
         return [Code.Call, self._keep(np.array(record, np.int64))]
 
 

@@ -1,4 +1,9 @@
-"""What a tape does for each kind of node."""
+"""What a tape does for each kind of node.
+
+A tape holds every value as a float64. So it does arithmetic only for nodes of that type. A node of
+another type goes on a tape only if it moves, picks or compares values, and only if a float64 holds
+those exactly.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -16,11 +21,15 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pmcalib.backend.compiled.interpreter import node_function
 from pmcalib.backend.compiled.join import Concatenate
 from pmcalib.backend.compiled.op import CompiledOp, Holding
-from pmcalib.backend.tapes.machine import ARRAY_WORDS, CALL_WORDS, Code
+from pmcalib.backend.tapes.machine import Code
 from pmcalib.backend.tapes.program import Call, Step, View
+from pmcalib.backend.tapes.switch import follows_convention
 
 #: A view, or a constant.
 type Operand = View | np.ndarray
+
+#: The types whose every value is a float64 too. A 64-bit integer is one only up to 2^53.
+EXACT_DTYPES = frozenset({"bool", "int8", "int16", "int32", "float32", "float64"})
 
 # These only rearrange the elements of their first input.
 _MOVES = (
@@ -45,6 +54,7 @@ _SPELLINGS: dict[type, tuple[Code, list[int | float]]] = {
 }
 _CODES = {getattr(scalar, code.name, None): code for code in Code}
 _CODES |= {scalar.AND: Code.Minimum, scalar.OR: Code.Maximum}
+# Where a reduction starts.
 _NEUTRAL = {Code.Add: 0.0, Code.Mul: 1.0, Code.Maximum: -np.inf, Code.Minimum: np.inf}
 # These give one of their inputs, or 0 or 1, and so are exact in any type.
 _EXACT = (scalar.LogicalComparison, scalar.FixedLogicalComparison, scalar.Switch, scalar.Sign)
@@ -52,7 +62,7 @@ _BITWISE = (scalar.AND, scalar.OR, scalar.Invert)
 
 
 class Recorder:
-    """Collects steps. Booleans and integers are held as floats.
+    """Collects steps.
 
     Parameters
     ----------
@@ -73,18 +83,19 @@ class Recorder:
         if isinstance(op, Holding):
             return self._call(op.op, [*inputs, *op.held])
         if isinstance(op, Elemwise):
-            return [self._elementwise(node, [*map(as_view, inputs)])]
+            return [self._elementwise(node, [as_view(operand) for operand in inputs])]
         if isinstance(op, CAReduce):
+            _require(op.acc_dtype in (None, "bool", "float64"))
             code = _code(op.scalar_op, node)
             return [self._reduce(code, as_view(first), op.axis)]
         if isinstance(op, basic.Join | basic.MakeVector | Concatenate):
-            return [self._join([*map(as_view, inputs)], getattr(op, "axis", 0))]
+            return [self._join([as_view(piece) for piece in inputs], getattr(op, "axis", 0))]
         if isinstance(op, Dot):
             a, b = map(as_view, inputs)
+            _require(_gives_doubles(node))
             _require(a.at.ndim == b.at.ndim == 2 and a.at.shape[1] == len(b.at))
-            return [
-                self._reduce(Code.Add, self.apply(Code.Mul, a._replace(at=a.at[..., None]), b), [1])
-            ]
+            products = self.apply(Code.Mul, a._replace(at=a.at[..., None]), b)
+            return [self._reduce(Code.Add, products, [1])]
         if isinstance(op, CheckAndRaise):
             result = as_view(first)
             for check in inputs[1:]:
@@ -95,16 +106,16 @@ class Recorder:
         if isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor):
             return [self._update(node, as_view(first), as_view(inputs[1]), inputs[2:])]
         _require(isinstance(op, (basic.Alloc, *_MOVES)))
-        _require(not any(isinstance(own, View) for own in inputs[1:]))
+        _require(not any(isinstance(operand, View) for operand in inputs[1:]))
         store, at = as_view(first)
         if isinstance(op, basic.Alloc):
             return [View(store, np.broadcast_to(at, [int(np.asarray(n)) for n in inputs[1:]]))]
         moved = node_function(node)(at, *inputs[1:])
-        return [View(store, np.asarray(own)) for own in ([moved] if node.nout == 1 else moved)]
+        return [View(store, np.asarray(part)) for part in ([moved] if node.nout == 1 else moved)]
 
     def apply(self, code: Code, *sources: Operand | float, to: View | None = None) -> View:
         """One step, with broadcasting. Its target is a new view, unless `to` is given."""
-        views = [*map(as_view, sources)]
+        views = [as_view(source) for source in sources]
         if to is None:
             to = View.new(np.broadcast_shapes(*(view.at.shape for view in views)))
         if to.at.size:
@@ -117,7 +128,7 @@ class Recorder:
         for view, variable in zip(inputs, node.inputs, strict=True):
             # PyTensor refuses to broadcast a length that the type does not show to be 1.
             lengths = zip(view.at.shape, whole, variable.type.shape, strict=True)
-            _require(all(own == wanted or static == 1 for own, wanted, static in lengths))
+            _require(all(length == wanted or static == 1 for length, wanted, static in lengths))
         if isinstance(op, scalar.Cast):
             _require(np.can_cast(node.inputs[0].dtype, node.outputs[0].dtype))
         if isinstance(op, scalar.Cast | scalar.Identity | scalar.Second):
@@ -125,6 +136,7 @@ class Recorder:
         if isinstance(op, scalar.IsInf):
             return self.apply(Code.EQ, self.apply(Code.Abs, *inputs), np.inf)
         if isinstance(op, scalar.Log1mexp):
+            _require(_gives_doubles(node))
             far = self.apply(Code.Log1p, self.apply(Code.Mul, self.apply(Code.Exp, *inputs), -1.0))
             near = self.apply(Code.Log, self.apply(Code.Mul, self.apply(Code.Expm1, *inputs), -1.0))
             return self.apply(Code.Switch, self.apply(Code.LT, *inputs, np.log(0.5)), far, near)
@@ -152,17 +164,17 @@ class Recorder:
         return source._replace(at=source.at.squeeze(tuple(axes)))
 
     def _join(self, pieces: Sequence[View], axis: int) -> View:
-        places = [np.atleast_1d(piece.at) for piece in pieces]
-        whole = View.new(np.concatenate(places, axis).shape)
-        ends = np.cumsum([own.shape[axis] for own in places])
+        positions = [np.atleast_1d(piece.at) for piece in pieces]
+        whole = View.new(np.concatenate(positions, axis).shape)
+        ends = np.cumsum([at.shape[axis] for at in positions])
         for piece, at in zip(pieces, np.split(whole.at, ends[:-1], axis), strict=True):
             self.apply(Code.Copy, piece, to=whole._replace(at=at))
         return whole
 
     def _update(self, node: Apply, old: View, change: View, indices: Sequence[Operand]) -> View:
         op = node.op
-        _require(not any(isinstance(own, View) for own in indices))
-        _require(node.outputs[0].dtype == "float64" and not getattr(op, "ignore_duplicates", False))
+        _require(not any(isinstance(index, View) for index in indices))
+        _require(_gives_doubles(node) and not getattr(op, "ignore_duplicates", False))
         new = self.apply(Code.Copy, old)
         where = subtensor.unflatten_index_variables(indices, op.idx_list)
         part = new._replace(at=np.asarray(new.at[tuple(where)]))
@@ -173,25 +185,39 @@ class Recorder:
         return new
 
     def _call(self, op: CompiledOp, inputs: Sequence[Operand]) -> list[View]:
+        _require(follows_convention(op.function))
         sources: list[Operand] = []
-        for own, kind in zip(inputs, op.function.arguments, strict=True):
-            if isinstance(own, View):
+        examples = []
+        for source, kind in zip(inputs, op.function.arguments, strict=True):
+            if isinstance(source, View):
                 _require(str(kind.dtype) == "float64")  # type: ignore[attr-defined]
-                own = own if own.at.size < 2 or own.stride == 1 else self.apply(Code.Copy, own)
-            sources.append(own)
+                is_contiguous = source.at.size < 2 or source.stride == 1
+                sources.append(source if is_contiguous else self.apply(Code.Copy, source))
+                examples.append(np.full(source.at.shape, 0.5))
+            else:
+                sources.append(source)
+                examples.append(source)
         # The shapes of its results follow from those of its inputs, and from its constants.
-        examples = [np.full(own.at.shape, 0.5) if isinstance(own, View) else own for own in sources]
-        results = op.run(*examples)
-        for arrays in (examples, results):
-            _require(sum(ARRAY_WORDS + 2 * own.ndim for own in arrays) <= CALL_WORDS - 2)
-        _require(op.function.takes_words(sum(ARRAY_WORDS + 2 * own.ndim for own in examples)))
-        self.steps.append(Call(op.function, sources, views := [View.new(r.shape) for r in results]))
-        return views
+        results = [View.new(result.shape) for result in op.run(*examples)]
+        self.steps.append(Call(op.function, sources, results))
+        return results
 
 
 def as_view(value: Operand | float) -> View:
     """A view as it is, or that of a constant."""
-    return value if isinstance(value, View) else View.new(np.shape(value), np.asarray(value))
+    if isinstance(value, View):
+        return value
+    array = np.asarray(value)
+    if array.dtype.name not in EXACT_DTYPES:
+        _require(array.dtype.kind in "iu")
+        _require(
+            all(abs(int(end)) <= 2**53 for end in (array.min(initial=0), array.max(initial=0)))
+        )
+    return View.new(array.shape, array)
+
+
+def _gives_doubles(node: Apply) -> bool:
+    return node.outputs[0].dtype == "float64"
 
 
 def _spread(view: View, lengths: tuple[int, ...]) -> View:
@@ -203,7 +229,7 @@ def _code(op: scalar.ScalarOp, node: Apply) -> Code:
     if isinstance(op, _BITWISE):
         exact = all(variable.dtype == "bool" for variable in node.inputs)
     else:
-        exact = node.outputs[0].dtype == "float64" or isinstance(op, _EXACT)
+        exact = _gives_doubles(node) or isinstance(op, _EXACT)
     if code is None or not exact:
         raise NotImplementedError
     return code

@@ -14,6 +14,7 @@ from pytensor.compile import SharedVariable, optdb
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Add, Mul, Second
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import Alloc, ScalarFromTensor
 from pytensor.tensor.elemwise import Elemwise
@@ -21,16 +22,20 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
-from pmcalib.backend.compiled.interpreter import node_function
-from pmcalib.backend.compiled.op import CompiledOp, Holding, is_fixed
+from pmcalib.backend.compiled.interpreter import is_fixed, node_function
+from pmcalib.backend.compiled.op import CompiledOp, Holding
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
-from pmcalib.backend.tapes.machine import Code, play
+from pmcalib.backend.tapes.machine import Code
 from pmcalib.backend.tapes.op import Play
 from pmcalib.backend.tapes.program import Shape, Tape, View, needed_steps
-from pmcalib.backend.tapes.recorder import Operand, Recorder
+from pmcalib.backend.tapes.recorder import EXACT_DTYPES, Operand, Recorder
+from pmcalib.backend.tapes.switch import tapes_are_on
 
-# On longer arrays PyTensor's fused loops are faster, unless they are only copied, scaled or added.
+# These three were chosen by hand. On arrays longer than the first, PyTensor's fused loops are
+# faster than a tape, unless the arrays are only copied, scaled or added.
 _SHORT = 64
+# The same for an interpreted graph, where each call of NumPy takes microseconds.
+_SHORT_IF_INTERPRETED = 512
 # A tape frees nothing until it ends. With an array longer than this, a graph stays as it is.
 _LONGEST = 100_000
 
@@ -44,22 +49,26 @@ class _Stage(Recorder):
         self.read: dict[Variable, View] = {}
 
     def replacements(
-        self, graph: FunctionGraph, own: set[Apply]
+        self, graph: FunctionGraph, nodes: set[Apply]
     ) -> list[tuple[Variable, Variable]]:
-        """For each variable that is used outside its `own` nodes, an output of a new tape."""
-        wanted = [v for v in self.made if any(n not in own for n, _ in graph.clients.get(v, ()))]
+        """For each variable that is used outside its `nodes`, an output of a new tape."""
+        wanted = [v for v in self.made if any(n not in nodes for n, _ in graph.clients.get(v, ()))]
         outputs = [self.apply(Code.Copy, self.made[v]) for v in wanted]
         steps = needed_steps(self.steps, outputs)
         used = {view.store for step in steps for view in step.sources if isinstance(view, View)}
         read = {v: view for v, view in self.read.items() if view.store in used}
         kinds = [v.type.clone(dtype="float64") for v in wanted]
-        op = Play(Tape([*read.values()], outputs, steps), kinds)
+        op = Play(Tape(list(read.values()), outputs, steps), kinds)
         new = op.make_node(*(v.astype("float64") for v in read)).outputs
         return [(v, out.astype(v.dtype)) for v, out in zip(wanted, new, strict=True)]
 
 
-class _Plan:
-    """Goes through a graph in order, and finds each node's stage and each variable's shape."""
+class _Staging:
+    """Goes through a graph in order, and finds each node's stage and each variable's shape.
+
+    A variable's *level* is the most nodes that stay with PyTensor on any path to it. All the other
+    nodes of one level make a stage.
+    """
 
     def __init__(self, shapes: Mapping[Variable, Shape], *, interpreted: bool) -> None:
         self._shapes = dict(shapes)
@@ -71,12 +80,12 @@ class _Plan:
 
     def add(self, node: Apply) -> int:
         """Return the length of the node's longest output on a tape."""
-        # A check takes its conditions as scalars.
-        sources = [
-            v.owner.inputs[0] if v.owner and isinstance(v.owner.op, ScalarFromTensor) else v
-            for v in node.inputs
-        ]
-        sources = sources if isinstance(node.op, CheckAndRaise) else node.inputs
+        sources = node.inputs
+        if isinstance(node.op, CheckAndRaise):  # it takes its conditions as scalars
+            sources = [
+                v.owner.inputs[0] if v.owner and isinstance(v.owner.op, ScalarFromTensor) else v
+                for v in sources
+            ]
         level = max((self._level[v] for v in sources), default=0)
         try:
             if self._fold(node):
@@ -113,6 +122,7 @@ class _Plan:
         return variable.data if isinstance(variable, Constant) else self.constants[variable]
 
     def _fold(self, node: Apply) -> bool:
+        """Compute the node's outputs now if they are constant, and return whether they are."""
         op = node.op
         inputs = node.inputs
         if isinstance(op, ShapeOp | Shape_i):
@@ -124,8 +134,8 @@ class _Plan:
             values = [values] if node.nout == 1 else values
         else:
             return False
-        found = [np.asarray(a, v.type.dtype) for v, a in zip(node.outputs, values, strict=True)]
-        self.constants.update(zip(node.outputs, found, strict=True))
+        arrays = [np.asarray(a, v.type.dtype) for v, a in zip(node.outputs, values, strict=True)]
+        self.constants.update(zip(node.outputs, arrays, strict=True))
         return True
 
     def _operand(self, variable: Variable, stage: _Stage) -> Operand:
@@ -133,29 +143,34 @@ class _Plan:
             return self._value(variable)
         if variable in stage.made:
             return stage.made[variable]
-        if not _is_real(variable) or math.prod(self._shape(variable)) > _LONGEST:
+        if not (_is_real(variable) and variable.dtype in EXACT_DTYPES):
             raise NotImplementedError
-        return stage.read.get(variable) or stage.read.setdefault(
-            variable, View.new(self._shape(variable))
-        )
+        if math.prod(self._shape(variable)) > _LONGEST:
+            raise NotImplementedError
+        if variable not in stage.read:
+            stage.read[variable] = View.new(self._shape(variable))
+        return stage.read[variable]
 
     def _gains(self, node: Apply, inputs: list[Operand]) -> bool:
         """Whether a tape is about as fast as what PyTensor would make of the node."""
         if isinstance(node.op, CompiledOp | Holding):
             return True
-        shapes = [np.shape(own.at if isinstance(own, View) else own) for own in inputs]
+        shapes = [np.shape(item.at if isinstance(item, View) else item) for item in inputs]
         size = max(map(math.prod, shapes))
         if isinstance(node.op, Dot):
             size = math.prod(shapes[0]) * shapes[1][-1]
         elif isinstance(node.op, Elemwise):
             size = math.prod(np.broadcast_shapes(*shapes))
-        if size <= _SHORT * (8 if self._interpreted else 1):  # NumPy takes microseconds to call
+        if size <= (_SHORT_IF_INTERPRETED if self._interpreted else _SHORT):
             return True
-        name = type(getattr(node.op, "scalar_op", None)).__name__
-        long = [v for v, own in zip(node.inputs, shapes, strict=True) if math.prod(own) > _SHORT]
-        ours = [v in self._shapes for v in long if not self._is_constant(v)]
-        simple = name in ("NoneType", "Add", "Mul", "Second") and not isinstance(node.op, Dot)
-        return simple and all(ours) and (bool(ours) or name == "NoneType")
+        # Long arrays stay on a tape that has them already, but only for the simplest work.
+        pairs = zip(node.inputs, shapes, strict=True)
+        long = [v for v, shape in pairs if math.prod(shape) > _SHORT and not self._is_constant(v)]
+        if isinstance(node.op, Dot) or not all(v in self._shapes for v in long):
+            return False
+        if not hasattr(node.op, "scalar_op"):  # it only moves values
+            return True
+        return bool(long) and isinstance(node.op.scalar_op, Add | Mul | Second)
 
 
 def _is_real(variable: Variable) -> bool:
@@ -167,25 +182,24 @@ def put_on_tapes(
 ) -> None:
     """Rewrite `graph` in place. `shapes` has those of any inputs whose types do not show them.
 
-    If it is to be `interpreted`, a distribution's failed parameter check gives -inf.
+    If it is to be `interpreted`, a distribution's failed parameter check gives -inf. While tapes
+    are off, nothing changes.
     """
-    try:
-        play.emitter()
-    except (AttributeError, TypeError):  # Numba has changed
+    if not tapes_are_on():
         return
     # Those first that no other process is compiling.
     for node in graph.toposort():
         if isinstance(node.op, CompiledOp) and not node.op.function.awaited:
             node.op.function.prepare()
-    plan = _Plan(shapes, interpreted=interpreted)
+    staging = _Staging(shapes, interpreted=interpreted)
     with one_blas_thread(), np.errstate(all="ignore"):
-        if any(plan.add(node) > _LONGEST for node in graph.toposort()):
+        if any(staging.add(node) > _LONGEST for node in graph.toposort()):
             return
-    for variable, value in reversed(plan.constants.items()):
+    for variable, value in reversed(staging.constants.items()):
         if variable in graph.clients:
             graph.replace(variable, variable.type.make_constant(value), "tape")
-    for level in sorted(plan.nodes, reverse=True):
-        pairs = plan.stages[level].replacements(graph, plan.nodes[level])
+    for level in sorted(staging.nodes, reverse=True):
+        pairs = staging.stages[level].replacements(graph, staging.nodes[level])
         for old, new in pairs:
             if old in graph.clients:
                 graph.replace(old, new, "tape")

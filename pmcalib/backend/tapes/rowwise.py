@@ -8,9 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pmcalib.backend.runtime.types import Value
+from pmcalib.backend.tapes.switch import tapes_are_on
 from pmcalib.backend.tapes.taped import Taped
 
-# With fewer rows than this, a loop ends before a tape would be ready.
+# With fewer rows than this, a loop ends before a tape would be ready. Chosen by hand.
 _ENOUGH = 200
 
 
@@ -51,7 +52,7 @@ class Rowwise:
     ) -> None:
         self._function = function
         self._taped = None
-        if rows is not None and rows.stacked and len(rows) >= _ENOUGH:
+        if rows is not None and rows.stacked and len(rows) >= _ENOUGH and tapes_are_on():
             self._taped = self._record(rows)
 
     @property
@@ -66,32 +67,38 @@ class Rowwise:
     def _loop(self, rows: Sequence[Mapping[str, Value]]) -> list[np.ndarray]:
         stacks: list[np.ndarray] = []
         for i, results in enumerate(map(self._function, rows)):
-            stacks = stacks or [np.empty((len(rows), np.size(own))) for own in results]
-            for stack, own in zip(stacks, results, strict=True):
-                stack[i] = np.ravel(own)
+            if i == 0:
+                stacks = [np.empty((len(rows), np.size(result))) for result in results]
+            for stack, result in zip(stacks, results, strict=True):
+                stack[i] = np.ravel(result)
         return stacks
 
     @staticmethod
     def _play(taped: Taped, rows: Rows) -> list[np.ndarray]:
-        return [own.reshape(len(rows), -1) for own in taped.each(*rows.stacked.values())]
+        return [stack.reshape(len(rows), -1) for stack in taped.each(*rows.stacked.values())]
 
     def _record(self, rows: Rows) -> Taped | None:
+        """The function as one tape, if that gives the same at the first and the last row."""
         ends = rows[:: len(rows) - 1]
-        wanted = self._loop(ends)
+        expected = self._loop(ends)
         inputs = {
-            name: pt.tensor(shape=own.shape[1:], dtype="float64")
-            for name, own in rows.stacked.items()
+            name: pt.tensor(shape=stack.shape[1:], dtype="float64")
+            for name, stack in rows.stacked.items()
         }
         try:
-            outputs = [pt.as_tensor(own) for own in self._function({**rows.fixed, **inputs})]
-            taped = Taped([*inputs.values()], outputs, [v.type.shape for v in inputs.values()])
+            outputs = [pt.as_tensor(result) for result in self._function({**rows.fixed, **inputs})]
+            taped = Taped(list(inputs.values()), outputs, [v.type.shape for v in inputs.values()])
         except Exception:  # a function for new sites need not suit a graph
             return None
         if not taped.is_one_tape:
             return None
         # Nor need its graph read the values that it is given, so the two are compared.
-        for found, own in zip(self._play(taped, ends), wanted, strict=True):
-            tolerance = 1e-9 * np.max(np.abs(own), where=np.isfinite(own), initial=0)
-            if found.shape != own.shape or not np.allclose(found, own, 0, tolerance, True):
-                return None
-        return taped
+        return taped if all(map(_agree, self._play(taped, ends), expected)) else None
+
+
+def _agree(played: np.ndarray, looped: np.ndarray) -> bool:
+    """Whether they differ only by rounding."""
+    if played.shape != looped.shape:
+        return False
+    largest = np.max(np.abs(looped), where=np.isfinite(looped), initial=0)
+    return np.allclose(played, looped, rtol=0, atol=1e-9 * largest, equal_nan=True)

@@ -1,20 +1,24 @@
 """Evaluate a graph thousands of times, without compiling it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.rewriting import inline_ofg_node
-from pytensor.graph import FunctionGraph, Variable
+from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.tensor.blockwise import Blockwise
 
-from pmcalib.backend.compiled.interpreter import Interpreter, Passing
-from pmcalib.backend.compiled.op import CompiledOp, is_fixed
+from pmcalib.backend.compiled.interpreter import Interpreter, Passing, Schedule, is_fixed
+from pmcalib.backend.compiled.op import CompiledOp
+from pmcalib.backend.tapes.op import Play
 from pmcalib.backend.tapes.program import Shape, Tape
 from pmcalib.backend.tapes.rewrite import put_on_tapes
 
-_BATCH = 500_000
+# How many values may lie between the steps of a batch of rows. Chosen by hand: larger batches
+# take fewer calls from Python, and more memory.
+_BATCH_VALUES = 500_000
 
 
 class Taped(Interpreter):
@@ -29,70 +33,78 @@ class Taped(Interpreter):
         self._shapes = shapes
         super().__init__(inputs, outputs)
 
-    def _rewrite(self, graph: FunctionGraph, shared: dict[Variable, object]) -> None:
+    def _rewrite(self, graph: FunctionGraph, shared: Mapping[Variable, object]) -> None:
         for variable, value in shared.items():
             if isinstance(value, np.ndarray) and not is_fixed(variable):
                 graph.replace(variable, variable.type.make_constant(value))
-        while wrappers := [n for n in graph.toposort() if isinstance(n.op, Passing | OpFromGraph)]:
-            for node in reversed(wrappers):
-                if node in graph.apply_nodes:
-                    inside = node.inputs if isinstance(node.op, Passing) else inline_ofg_node(node)
-                    graph.replace_all([*zip(node.outputs, inside, strict=False)])
-        for node in graph.toposort():
-            if isinstance(node.op, Blockwise) and not node.op.batch_ndim(node):
-                outputs = node.op.core_op.make_node(*node.inputs).outputs
-                graph.replace_all([*zip(node.outputs, outputs, strict=True)])
+        _unwrap(graph)
         MergeOptimizer().rewrite(graph)
         for node in graph.toposort():
             if isinstance(node.op, CompiledOp) and (lighter := node.op.lighten(graph, node)):
-                graph.replace_all([*zip(node.outputs, lighter, strict=True)])
+                _replace_outputs(graph, node, lighter)
         put_on_tapes(graph, dict(zip(graph.inputs, self._shapes, strict=False)), interpreted=True)
+
+    def _function(self, node: Apply) -> Callable[..., Any]:
+        return node.op.tape if isinstance(node.op, Play) else super()._function(node)
 
     @property
     def is_one_tape(self) -> bool:
         """Whether it runs without Python."""
-        return len(self._steps) <= 1 and all(isinstance(step[0], Tape) for step in self._steps)
+        steps = self.schedule.steps
+        return len(steps) <= 1 and all(isinstance(step.function, Tape) for step in steps)
 
     def each(self, *inputs: np.ndarray) -> list[np.ndarray]:
         """The outputs for each row of the inputs. A tape goes through all the rows in one call."""
-        count = len(inputs[0])
+        schedule = self.schedule
         if self.is_one_tape:
-            return self._together(inputs)
+            return _run_rows(schedule, inputs)[0]
         # What lies between the steps may be large, so one row shows how many fit in memory.
-        sizes: list[int] = []
-        parts = [self._together([own[:1] for own in inputs], sizes)]
-        step = max(1, _BATCH // (1 + sum(sizes)))
-        parts += [
-            self._together([own[i : i + step] for own in inputs]) for i in range(1, count, step)
-        ]
-        return [*map(np.concatenate, zip(*parts, strict=True))]
+        first, row_size = _run_rows(schedule, [array[:1] for array in inputs])
+        batches = [first]
+        n_rows = max(1, _BATCH_VALUES // (1 + row_size))
+        for start in range(1, len(inputs[0]), n_rows):
+            rows = [array[start : start + n_rows] for array in inputs]
+            batches.append(_run_rows(schedule, rows)[0])
+        return [np.concatenate(pieces) for pieces in zip(*batches, strict=True)]
 
-    def _together(
-        self, inputs: Sequence[np.ndarray], sizes: list[int] | None = None
-    ) -> list[np.ndarray]:
-        values = [*inputs, *self._values[len(inputs) :]]
-        count = len(inputs[0])
-        rows = set(range(len(inputs)))
-        with np.errstate(all="ignore"):
-            for function, sources, targets in self._steps:
-                if isinstance(function, Tape):
-                    results = function.play([values[i] for i in sources], count)
-                else:
-                    found = [
-                        *map(
-                            function,
-                            *(values[i] if i in rows else [values[i]] * count for i in sources),
-                        )
-                    ]
-                    results = [
-                        *map(np.array, [found] if len(targets) == 1 else zip(*found, strict=True))
-                    ]
-                for i, value in zip(targets, results, strict=True):
-                    values[i] = value
-                rows.update(targets)
-                if sizes is not None:
-                    sizes += map(np.size, results)
-        return [
-            values[i] if i in rows else np.broadcast_to(values[i], (count, *np.shape(values[i])))
-            for i in self._outputs
-        ]
+
+def _unwrap(graph: FunctionGraph) -> None:
+    """Put in the place of each node that only wraps others what it wraps, for a tape to see."""
+    while wrappers := [n for n in graph.toposort() if isinstance(n.op, Passing | OpFromGraph)]:
+        for node in reversed(wrappers):
+            if node in graph.apply_nodes:
+                inside = node.inputs if isinstance(node.op, Passing) else inline_ofg_node(node)
+                _replace_outputs(graph, node, inside[: node.nout])
+    for node in graph.toposort():
+        if isinstance(node.op, Blockwise) and not node.op.batch_ndim(node):
+            _replace_outputs(graph, node, node.op.core_op.make_node(*node.inputs).outputs)
+
+
+def _replace_outputs(graph: FunctionGraph, node: Apply, new: Sequence[Variable]) -> None:
+    graph.replace_all(list(zip(node.outputs, new, strict=True)))
+
+
+def _run_rows(schedule: Schedule, inputs: Sequence[np.ndarray]) -> tuple[list[np.ndarray], int]:
+    """Take each step for all the rows. Return the outputs, and how many values the steps made."""
+    values = schedule.start(inputs)
+    n_rows = len(inputs[0])
+    has_rows = set(range(len(inputs)))
+    n_made = 0
+    with np.errstate(all="ignore"):
+        for function, sources, targets in schedule.steps:
+            if isinstance(function, Tape):
+                results = function.play([values[i] for i in sources], n_rows)
+            else:
+                columns = [values[i] if i in has_rows else [values[i]] * n_rows for i in sources]
+                by_row = list(map(function, *columns))
+                by_target = [by_row] if len(targets) == 1 else list(zip(*by_row, strict=True))
+                results = [np.array(rows) for rows in by_target]
+            for i, result in zip(targets, results, strict=True):
+                values[i] = result
+                n_made += result.size
+            has_rows.update(targets)
+    outputs = [
+        values[i] if i in has_rows else np.broadcast_to(values[i], (n_rows, *np.shape(values[i])))
+        for i in schedule.outputs
+    ]
+    return outputs, n_made

@@ -22,6 +22,11 @@ EDGES = np.array([-np.inf, -800, -2.5, -1, -1e-20, 0, 1e-20, 0.3, 1, 40, 800, np
 RNG = np.random.default_rng(0)
 
 
+@pytest.fixture(autouse=True)
+def _tapes_on(monkeypatch):
+    monkeypatch.delenv("PMCALIB_TAPES", raising=False)
+
+
 def plainly(inputs, outputs, *values):
     with np.errstate(all="ignore"):
         mode = pytensor.Mode("py", None)
@@ -33,7 +38,7 @@ def check(inputs, outputs, *values):
     run = Taped(inputs, outputs, [np.shape(value) for value in values])
     for found, wanted in zip(run(*values), plainly(inputs, outputs, *values), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-13, atol=1e-300, strict=True)
-    return sum(not isinstance(step[0], Tape) for step in run._steps)
+    return sum(not isinstance(step.function, Tape) for step in run.schedule.steps)
 
 
 def test_every_scalar_op_agrees_even_at_the_edges():
@@ -100,7 +105,7 @@ def test_a_failed_parameter_check_gives_no_density():
     sd = pt.dscalar()
     run = Taped([sd], [pm.logp(pm.Normal.dist(0, sd), 1.0)], [()])
     assert run.each(np.array([-1.0, 1.0]))[0] == pytest.approx([-np.inf, -1.4189385332])
-    assert len(run._steps) == 1
+    assert run.is_one_tape
 
 
 def test_a_compiled_graph_is_one_tape_that_pickles_and_frees_its_memory():
@@ -148,3 +153,69 @@ def test_graphs_without_our_ops_are_left_alone():
     graph = pytensor.graph.FunctionGraph([v], [pt.exp(v).sum()])
     get_mode("NUMBA").optimizer.rewrite(graph)
     assert not any(hasattr(node.op, "tape") for node in graph.apply_nodes)
+
+
+BIG = 2**60 + 1  # no float64 holds it
+DTYPES = ["bool", "int8", "uint8", "int32", "int64", "uint64", "float32", "float64", "complex128"]
+
+
+def nodes_of_every_kind(v, z):
+    """Each kind of node that a tape knows, on a vector `v` of any type and a float64 `z`."""
+    outputs = [
+        v[::-1],
+        pt.concatenate([v, v[:1]]),
+        pt.stack([v[1], v[0]]),
+        pt.broadcast_to(v, (2, 3)),
+        pt.second(z, v),
+        pt.switch(z > 0, v, v[::-1]),
+        pt.eq(v, v[::-1]),
+        v + v,
+        v * v,
+        v.sum(),
+        v.prod(),
+        pt.dot(v[None], v[:, None]),
+        v[0].set(v[1]),
+    ]
+    if not v.dtype.startswith("complex"):
+        outputs += [v < v[::-1], v.max(), pt.maximum(v, v[::-1]), pt.clip(v, v[1], v[0])]
+        outputs += [v.astype("float32"), v.astype("int8"), v.astype("bool"), v.all(), v * z]
+    if v.dtype.startswith("float"):
+        outputs += [pt.log1mexp(-v).astype("float64"), pt.exp(-v).astype("float64")]
+    return outputs
+
+
+@pytest.mark.parametrize("constant", [False, True])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_no_node_of_any_type_changes_its_value(dtype, constant):
+    kind = np.dtype(dtype).kind
+    if kind in "iu":
+        top = min(np.iinfo(dtype).max, BIG)
+        values = np.array([top, 3, top - 1], dtype)
+    else:
+        values = np.array([0.1, 0.7, 3 + 1j if kind == "c" else 3], dtype)
+    z = pt.tensor(shape=(3,))
+    given = pt.tensor(shape=(3,), dtype=dtype)
+    v = pt.switch(z > -9, values, values[::-1]) if constant else given
+    outputs = nodes_of_every_kind(v, z)
+    at = (values, np.array([1.0, -1.0, 2.0]))
+    run = Taped([given, z], outputs, [(3,), (3,)])
+    for taped, plain in zip(run(*at), plainly([given, z], outputs, *at), strict=True):
+        if plain.dtype.kind in "biu":
+            np.testing.assert_array_equal(taped, plain, strict=True)
+        else:
+            np.testing.assert_allclose(taped, plain, rtol=1e-14, strict=True)
+
+
+def test_integer_nodes_beside_a_compiled_op_keep_their_values():
+    z = pt.tensor(shape=(2,))
+    stamps = pt.tensor(shape=(2,), dtype="int64")
+    signs = z > 0
+    outputs = [
+        pt.switch(signs, np.int64(BIG), np.int64(0)),
+        1.0 * pt.dot(signs[None], signs[:, None]),
+        pt.eq(stamps[0], stamps[1]),
+        Covariance().run(z, pack_points(1, np.eye(1)))[0],
+    ]
+    function = pytensor.function([z, stamps], outputs, mode="NUMBA")
+    results = function(np.ones(2), [BIG, BIG - 1])
+    assert [result.tolist() for result in results[:3]] == [[BIG, BIG], [[1.0]], False]
