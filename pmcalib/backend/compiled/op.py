@@ -1,7 +1,6 @@
 """What our Ops share: type checks, a Numba implementation, and a direct path for plain arrays."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +14,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmcalib.backend.compiled.function import Compiled
-from pmcalib.backend.compiled.python_call import PythonCall, in_object_mode
+from pmcalib.backend.compiled.object_mode import in_object_mode
 from pmcalib.backend.compiled.smooth import SmoothOp
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import Tensor, Value
@@ -23,6 +22,7 @@ from pmcalib.backend.runtime.types import Tensor, Value
 _PLAIN = frozenset({np.ndarray, np.float64, float, list})
 # An array up to this many bytes enters a graph as a constant, since nutpie takes half a second to
 # compile each shared variable. Numba is slow to compile a larger constant, and cannot cache one.
+# The limit was chosen by hand.
 _LARGEST_CONSTANT = 250_000
 
 
@@ -55,13 +55,21 @@ class CompiledOp(SmoothOp):
     """An Op that runs one `Compiled`, in nopython mode under the Numba back end.
 
     A subclass sets `function`, whose arguments are all arrays of at least one dimension and which
-    returns a tuple of float arrays, and `ranks`, the number of dimensions of each. To have a
-    gradient it sets `n_differentiable` and defines `pullback`.
+    returns a tuple of float arrays, and `ranks`, the number of dimensions of each.
+
+    To have a gradient it sets `n_differentiable`, and `gradient_function`, another `Compiled`:
+
+        gradient_function(*inputs, *the outputs numbered in `saved`, *cotangents) -> gradients
+
+    There is a cotangent for each differentiable output, of zeros if the cost does not use it, and
+    a gradient for each differentiable input. An Op whose gradient is simpler defines `pullback`.
     """
 
     __props__ = ()
-    function: ClassVar[Compiled]
-    ranks: ClassVar[tuple[int, ...]]
+    function: Compiled
+    ranks: tuple[int, ...]
+    gradient_function: ClassVar[Compiled | None] = None
+    saved: ClassVar[tuple[int, ...]] = ()
 
     def run(self, *inputs: Value) -> Sequence[Value]:
         """Return all outputs: tensors if any input is one, and otherwise arrays, at once."""
@@ -89,12 +97,35 @@ class CompiledOp(SmoothOp):
         for cell, value in zip(outputs, self.run(*inputs), strict=True):
             cell[0] = value
 
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        if self.gradient_function is None or self.n_differentiable is None:
+            raise NotImplementedError(f"{self} has no gradient.")
+        n_inputs, n_outputs = self.n_differentiable
+        op = _Gradient(self.gradient_function, tuple(v.ndim for v in inputs[:n_inputs]))
+        dense = map(dense_cotangent, cotangents[:n_outputs], outputs)
+        return op.make_node(*inputs, *(outputs[j] for j in self.saved), *dense).outputs
+
     def lighten(self, graph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
         """Outputs to use instead, if less work gives all those that `graph` uses."""
         return None
 
     def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
+
+
+class _Gradient(CompiledOp):
+    """The `gradient_function` of another Op."""
+
+    __props__ = ("function", "ranks")  # type: ignore[assignment]
+
+    def __init__(self, function: Compiled, ranks: tuple[int, ...]) -> None:
+        self.function = function
+        self.ranks = ranks
+
+    def __str__(self) -> str:
+        return f"Gradient{{{self.function.function.__module__}}}"
 
 
 @register_specialize
@@ -123,24 +154,6 @@ def _funcify(op: CompiledOp, node: Apply, **kwargs: object) -> tuple[Dispatcher,
     return numba_njit(only_output if len(op.ranks) == 1 else all_outputs), symbol
 
 
-class Holding(PythonCall):
-    """A `CompiledOp` whose last inputs stay out of the graph, since a sampler copies those twice.
-
-    A tape reads the `held` arrays in place. Anywhere else the call goes through Python.
-    """
-
-    def __init__(
-        self, op: CompiledOp, held: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]
-    ) -> None:
-        super().__init__(partial(_run_with, op, held), shapes)
-        self.op = op
-        self.held = held
-
-
-def _run_with(op: CompiledOp, held: Sequence[np.ndarray], *inputs: np.ndarray) -> Sequence[Value]:
-    return op.run(*inputs, *held)
-
-
 class JacobianOp(CompiledOp):
     """An Op from a vector and a buffer to a vector and its Jacobian, which gives the gradient."""
 
@@ -151,4 +164,4 @@ class JacobianOp(CompiledOp):
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
         gradient = (cotangents[0][:, None] * outputs[1]).sum(axis=0)
-        return [pt.specify_shape(gradient, inputs[0].type.shape), *disconnected(1)]
+        return [pt.specify_shape(gradient, inputs[0].type.shape)]

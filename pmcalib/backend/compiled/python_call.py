@@ -1,87 +1,87 @@
-"""An Op for work that only Python can do."""
+"""Ops for work that only Python can do."""
 
-import uuid
-import weakref
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
-import numba
 import numpy as np
-import pytensor.tensor as pt
-from numba.core.dispatcher import Dispatcher
-from pytensor.graph import Apply
-from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 
+from pmcalib.backend.compiled.object_mode import ObjectModeOp
+from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, is_symbolic
 from pmcalib.backend.compiled.smooth import SmoothOp
-from pmcalib.backend.runtime.types import ArrayLike, Value
+from pmcalib.backend.runtime.types import Tensor, Value
 
-type _Evaluate = Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
+#: From a vector to its outputs, followed by a function from their cotangents to its gradient.
+type Differentiable = Callable[[np.ndarray], Sequence[Any]]
 
 
-class PythonCall(SmoothOp):
-    """Call `function(*arrays)`, which returns one float array for each of `shapes`."""
+class PythonCall(ObjectModeOp, SmoothOp):
+    """Call `function(*arrays)`, which returns one float array for each of `shapes`.
 
-    dtype = "float64"
+    A subclass that defines `pullback` has first and second derivatives.
+    """
+
+
+class CapturedArrays(PythonCall):
+    """A `CompiledOp` whose last inputs stay out of the graph, since a sampler copies those twice.
+
+    A tape reads the `captured` arrays in place. Anywhere else the call goes through Python.
+    """
 
     def __init__(
-        self, function: Callable[..., Iterable[ArrayLike]], shapes: Sequence[tuple[int, ...]]
+        self, op: CompiledOp, captured: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]
     ) -> None:
+        super().__init__(partial(_run_with, op, captured), shapes)
+        self.op = op
+        self.captured = captured
+
+
+def _run_with(
+    op: CompiledOp, captured: Sequence[np.ndarray], *inputs: np.ndarray
+) -> Sequence[Value]:
+    return op.run(*inputs, *captured)
+
+
+class _LastPass:
+    """Keeps each thread's last forward pass for the backward one, which repeats it if it must."""
+
+    def __init__(self, function: Differentiable) -> None:
         self.function = function
-        self.shapes = shapes
+        self._last: dict[int, tuple[bytes, Callable[..., np.ndarray]]] = {}
 
-    def make_node(self, *inputs: Value) -> Apply:
-        outputs = [pt.tensor(dtype=self.dtype, shape=shape) for shape in self.shapes]
-        return Apply(self, [pt.as_tensor(value) for value in inputs], outputs)
+    def __reduce__(self) -> tuple[type["_LastPass"], tuple[Differentiable]]:
+        return _LastPass, (self.function,)
 
-    def evaluate(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-        """Run the function, and return fresh C-ordered arrays that the graph may overwrite."""
-        return tuple(
-            np.array(value, dtype=self.dtype, order="C") for value in self.function(*inputs)
-        )
+    def forward(self, vector: np.ndarray) -> Sequence[np.ndarray]:
+        self._last.pop(threading.get_ident(), None)
+        # The graph may overwrite its own array before the backward pass.
+        *outputs, pullback = self.function(vector.copy())
+        self._last[threading.get_ident()] = vector.tobytes(), pullback
+        return outputs
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[object]]
-    ) -> None:
-        for cell, value in zip(outputs, self.evaluate(inputs), strict=True):
-            cell[0] = value
-
-
-class _ByReference:
-    """Numba pickles what object mode calls into its machine code. This spares it large arrays."""
-
-    def __init__(self, evaluate: _Evaluate) -> None:
-        self._evaluate = evaluate
-        self._key = uuid.uuid4().hex
-        _LIVE[self._key] = self
-
-    def __reduce__(self) -> tuple[Callable[[str], "_ByReference"], tuple[str]]:
-        return _find, (self._key,)
-
-    def __call__(self, inputs: Sequence[np.ndarray]) -> np.ndarray | Sequence[np.ndarray]:
-        values = self._evaluate(inputs)
-        return values[0] if len(values) == 1 else values
+    def backward(self, vector: np.ndarray, *cotangents: np.ndarray) -> list[np.ndarray]:
+        key, pullback = self._last.pop(threading.get_ident(), (None, None))
+        if pullback is None or key != vector.tobytes():
+            pullback = self.function(vector)[-1]
+        return [pullback(*cotangents)]
 
 
-_LIVE: weakref.WeakValueDictionary[str, _ByReference] = weakref.WeakValueDictionary()
+class PythonGradient(PythonCall):
+    """A `Differentiable` of a vector of length `size`, whose outputs have the given `shapes`."""
 
+    def __init__(self, function: Differentiable, size: int, shapes: list[tuple[int, ...]]) -> None:
+        self._passes = _LastPass(function)
+        super().__init__(self._passes.forward, shapes)
+        self._backward = PythonCall(self._passes.backward, [(size,)])
 
-def _find(key: str) -> _ByReference:
-    return _LIVE[key]
+    def run(self, vector: Value) -> Sequence[Value]:
+        """All outputs: tensors for a tensor, and otherwise arrays, at once."""
+        if is_symbolic(vector):
+            return self.make_node(vector).outputs
+        return self._passes.function(np.asarray(vector, dtype=float))[:-1]
 
-
-def in_object_mode(evaluate: _Evaluate, node: Apply) -> Dispatcher:
-    """A Numba implementation of `node` that calls Python. PyTensor's own does too, but warns."""
-    kinds = [numba.types.Array(getattr(numba, out.dtype), out.ndim, "C") for out in node.outputs]
-    returns = kinds[0] if len(kinds) == 1 else numba.types.Tuple(kinds)
-    outputs = _ByReference(evaluate)
-
-    def python_call(*inputs: np.ndarray) -> np.ndarray | Sequence[np.ndarray]:
-        with numba.objmode(result=returns):
-            result = outputs(inputs)
-        return result
-
-    return numba_njit(python_call)
-
-
-@numba_funcify.register(PythonCall)
-def _funcify(op: PythonCall, node: Apply, **kwargs: object) -> Dispatcher:
-    return in_object_mode(op.evaluate, node)
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return [self._backward(inputs[0], *map(dense_cotangent, cotangents, outputs))]

@@ -3,6 +3,12 @@
 An Op's `pullback` reads saved work and calls other Ops, none of which can be differentiated. So its
 gradients pass through a marker, which compiling removes. Asked for its own gradient, the marker
 takes differences of that Op's value and analytic gradient. PyTensor's chain rule does the rest.
+
+For an Op ``y = f(x)`` with Jacobian `J` and a cotangent `c`, the gradient is ``g = J(x)^T c``. For
+a cotangent `d` of `g`, the marker returns two slopes along `d`:
+
+    by x:   d/dh g(x + h d)        which is (the Hessian of c^T f) d
+    by c:   d/dh f(x + h d)        which is J d
 """
 
 from collections.abc import Callable, Sequence
@@ -11,12 +17,17 @@ from functools import wraps
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, NullType, grad_not_implemented
 from pytensor.graph import Apply, Constant, FunctionGraph, Op, graph_replace, node_rewriter
 from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.rewriting.basic import dfs_rewriter
+from pytensor.tensor.blockwise import Blockwise, BlockwiseWithCoreShape
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from pmcalib.backend.compiled.interpreter import Interpreter, PassThrough
+from pmcalib.backend.compiled.object_mode import ObjectModeOp
 from pmcalib.backend.compiled.slope import Box, slope
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import Tensor
@@ -28,6 +39,7 @@ type _Pullback = Callable[[Any, _Tensors, _Tensors, _Tensors], list[Tensor]]
 class SmoothOp(Op):
     """The base of our Ops. A subclass that defines `pullback` gets second derivatives from it.
 
+    That `pullback` need return only the gradients of the differentiable inputs.
     A derivative that it cannot give is an error, and never a silent zero.
     """
 
@@ -99,39 +111,42 @@ class _Gradients(PassThrough):
 
         Along it, the gradients' slopes go to the inputs, and the outputs' to their cotangents.
         """
-        from pmcalib.backend.compiled.python_call import PythonCall
-
         count = self.count
         n_used = len(self.used)
-        own = inputs[count:-n_used]
+        op_inputs = inputs[count:-n_used]
         given = inputs[-n_used:]
         moving = [i for i in range(count) if _is_given(cotangents[i])]
         # The Op may read its constants while it builds its gradient.
         stand_ins = [
             v if isinstance(v, Constant) and i not in moving else v.type()
-            for i, v in enumerate(own)
+            for i, v in enumerate(op_inputs)
         ]
         arguments = list(stand_ins)
         for i, source in self.op.derived:
             if source in moving:
-                arguments[i] = graph_replace(own[i], {own[source]: stand_ins[source]})
+                arguments[i] = graph_replace(op_inputs[i], {op_inputs[source]: stand_ins[source]})
         values = self.op.make_node(*arguments).outputs
         weights = {j: cotangent.type() for j, cotangent in zip(self.used, given, strict=True)}
         every = [weights.get(j, DisconnectedType()()) for j in range(len(values))]
         gradients = self.op.pullback(arguments, values, every)[:count]
 
-        fixed = [i for i, v in enumerate(stand_ins) if i not in moving and v is not own[i]]
+        fixed = [i for i, v in enumerate(stand_ins) if i not in moving and v is not op_inputs[i]]
         run = Interpreter(
             [*(stand_ins[i] for i in moving + fixed), *weights.values()],
             [*gradients, *(values[j] for j in self.used)],
         )
-        shapes = [v.type.shape for v in (*own[:count], *given)]
-        call = PythonCall(_Slopes(run, len(moving), count, self.op.box), shapes)
+        shapes = [v.type.shape for v in (*op_inputs[:count], *given)]
+        call = ObjectModeOp(_Slopes(run, len(moving), count, self.op.box), shapes)
         slopes = call.make_node(
-            *(cotangents[i] for i in moving), *(own[i] for i in moving + fixed), *given
+            *(cotangents[i] for i in moving), *(op_inputs[i] for i in moving + fixed), *given
         ).outputs
         unused = [DisconnectedType()() for _ in range(count)]
-        return [*unused, *slopes[:count], *_no_gradients(self.op, own, count), *slopes[count:]]
+        return [
+            *unused,
+            *slopes[:count],
+            *_no_gradients(self.op, op_inputs, count),
+            *slopes[count:],
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,3 +191,25 @@ def _vectorize(op: _Gradients, node: Apply, *batched: Tensor) -> list[Tensor]:
 def _unmark_pmcalib_gradients(fgraph: FunctionGraph, node: Apply) -> list[Tensor]:
     """By this stage every derivative has been taken."""
     return node.inputs[: node.op.count]
+
+
+@node_rewriter([Blockwise])
+def _shape_pmcalib_batch(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
+    """Numba loops over a batch only if it knows the shapes of a result. The first shows them."""
+    core_op = node.op.core_op
+    if not isinstance(core_op, SmoothOp):
+        return None
+    first = (0,) * node.op.batch_ndim(node)
+    results = core_op.make_node(*(batch[first] for batch in node.inputs)).outputs
+    inputs = [*node.inputs, *(pt.shape(result) for result in results)]
+    return BlockwiseWithCoreShape(inputs, node.outputs)(*inputs, return_list=True)
+
+
+# Just after PyTensor has done the same for each Op that can infer its shapes.
+optdb.register(
+    "pmcalib_batches",
+    dfs_rewriter(_shape_pmcalib_batch),
+    "numba",
+    position=100.1,
+    overwrite_existing=True,
+)

@@ -20,7 +20,8 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pmcalib.backend.compiled.interpreter import node_function
 from pmcalib.backend.compiled.join import Concatenate
-from pmcalib.backend.compiled.op import CompiledOp, Holding
+from pmcalib.backend.compiled.op import CompiledOp
+from pmcalib.backend.compiled.python_call import CapturedArrays
 from pmcalib.backend.tapes.machine import Code
 from pmcalib.backend.tapes.program import Call, Step, View
 from pmcalib.backend.tapes.switch import follows_convention
@@ -80,8 +81,8 @@ class Recorder:
         first = inputs[0]
         if isinstance(op, CompiledOp):
             return self._call(op, inputs)
-        if isinstance(op, Holding):
-            return self._call(op.op, [*inputs, *op.held])
+        if isinstance(op, CapturedArrays):
+            return self._call(op.op, [*inputs, *op.captured])
         if isinstance(op, Elemwise):
             return [self._elementwise(node, [as_view(operand) for operand in inputs])]
         if isinstance(op, CAReduce):

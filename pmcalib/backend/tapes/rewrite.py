@@ -23,7 +23,8 @@ from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
 from pmcalib.backend.compiled.interpreter import is_fixed, node_function
-from pmcalib.backend.compiled.op import CompiledOp, Holding
+from pmcalib.backend.compiled.op import CompiledOp
+from pmcalib.backend.compiled.python_call import CapturedArrays
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.tapes.machine import Code
 from pmcalib.backend.tapes.op import Play
@@ -153,7 +154,7 @@ class _Staging:
 
     def _gains(self, node: Apply, inputs: list[Operand]) -> bool:
         """Whether a tape is about as fast as what PyTensor would make of the node."""
-        if isinstance(node.op, CompiledOp | Holding):
+        if isinstance(node.op, CompiledOp | CapturedArrays):
             return True
         shapes = [np.shape(item.at if isinstance(item, View) else item) for item in inputs]
         size = max(map(math.prod, shapes))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pmcalib.backend.compiled.cholesky import Factor
-from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.python_call import PythonGradient
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.discrepancies.gasp.site_knots import SiteKnots
 from pmcalib.gp.kernels import slopes_by_log_rate

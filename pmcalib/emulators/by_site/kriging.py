@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
-from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.python_call import PythonGradient
 from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.python_call import PythonGradient
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points

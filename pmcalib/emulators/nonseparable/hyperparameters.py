@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.compiled.join import join
 from pmcalib.backend.compiled.op import is_symbolic
-from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.python_call import PythonGradient
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import PriorsLike, Tensor
 from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL

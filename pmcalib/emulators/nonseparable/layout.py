@@ -6,7 +6,7 @@ import numpy as np
 from scipy import spatial
 from scipy.stats import qmc
 
-from pmcalib.backend.compiled.python_gradient import PythonGradient
+from pmcalib.backend.compiled.python_call import PythonGradient
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.domain import Domain

@@ -25,11 +25,11 @@ from pmcalib.backend.compiled.function import (
 )
 from pmcalib.backend.compiled.op import (
     CompiledOp,
-    Holding,
     dense_cotangent,
     disconnected,
     is_symbolic,
 )
+from pmcalib.backend.compiled.python_call import CapturedArrays
 from pmcalib.backend.compiled.tables import BUFFER, Tables
 from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.emulators.maps.op import warp_point
@@ -308,7 +308,7 @@ class OnSite(CompiledOp):
         return [_gradient(outputs, cotangents), *disconnected(2)]
 
 
-class _OnSiteByReference(Holding):
+class _OnSiteByReference(CapturedArrays):
     """`OnSite` as a function of theta alone."""
 
     n_differentiable = (1, 2)
