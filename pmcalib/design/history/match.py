@@ -16,9 +16,9 @@ from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import find_names
 from pmcalib.design.history.measures import Measure
-from pmcalib.design.history.region import Region, search
 from pmcalib.design.history.report import explain_empty, warn_of_overconfidence
 from pmcalib.design.history.result import HistoryMatch, Matched
+from pmcalib.design.history.search import Remainder, search
 from pmcalib.design.history.targets import Targets
 from pmcalib.design.history.wave import Wave
 from pmcalib.design.history.waves import Waves
@@ -26,6 +26,7 @@ from pmcalib.emulators.basis.emulator import LocalGPEmulator
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source
+from pmcalib.inference.particles import Truncated
 
 
 def history_match(
@@ -117,23 +118,23 @@ def history_match(
     wave = Wave(source, targets, chosen, order)
     if earlier is None:
         waves = Waves(box, (wave,))
-        start = Region(rng.random((5 * count, len(waves.free))), 1.0)
+        start = Remainder(rng.random((5 * count, len(waves.free))), 1.0)
     else:
         waves = Waves(box, (*earlier.waves.each, wave))
-        start = earlier.regions[-1]
+        start = earlier.remainders[-1]
         _require_overlap(wave, earlier)
         warn_of_overconfidence(waves, start)
     with one_blas_thread(), progress("Matching", None, show=progressbar) as advance:
-        region = search(waves.score, start, count, rng, advance)
-    if not region.volume:
-        warn(explain_empty(waves, region))
-    elif not region.mixed:
+        remainder = search(Truncated(waves.score), start, count, rng, advance)
+    if not remainder.volume:
+        warn(explain_empty(waves, remainder))
+    elif not remainder.mixed:
         warn(
             "What is left is so thin and curved that the search could not move along it. `volume` "
             "is rough, and draws are all within the cut-off but uneven. Raise `n_points`, put "
             "parameters that act as a product in `log_scale`, or give a `discrepancy_sd`."
         )
-    return wrap(HistoryMatch, Matched(waves, (*(earlier.regions if earlier else ()), region)))
+    return wrap(HistoryMatch, Matched(waves, (*(earlier.remainders if earlier else ()), remainder)))
 
 
 def _read_previous(previous: object) -> Matched | None:
@@ -166,7 +167,7 @@ def _order(own: Inputs, box: Inputs) -> np.ndarray:
 
 
 def _require_overlap(wave: Wave, earlier: Matched) -> None:
-    t = earlier.waves.natural(earlier.regions[-1].points)
+    t = earlier.waves.natural(earlier.remainders[-1].points)
     if not wave.judges(t).any():
         outside = "; ".join(wave.source.domain.covered.outside(t[:, wave.order]))
         raise ValueError(

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm, TwoSlopeNorm
 
 from pmcalib.data.tables.names import locate_names, tidy_names
 from pmcalib.design.history.projection import project
-from pmcalib.design.history.region import Region
+from pmcalib.design.history.search import Remainder
 from pmcalib.design.history.waves import Waves
 from pmcalib.plots.axes import AxesLike, Drawn, make_axes, returned, set_range, write
 
@@ -18,13 +18,13 @@ _MOST_SHOWN = 5
 
 def plot_match(
     waves: Waves,
-    region: Region,
+    remainder: Remainder,
     parameters: str | Iterable[str] | None,
     zoom: bool,
     ax: AxesLike | None,
 ) -> Drawn:
     """The least implausibility below the diagonal, and the share that is left on and above it."""
-    shown = _choose(waves, region, parameters)
+    shown = _choose(waves, remainder, parameters)
     count = len(shown)
     box = waves.box
     cutoff = waves.cutoff
@@ -33,7 +33,7 @@ def plot_match(
         axes = plt.subplots(count, count, figsize=size, layout="constrained")[1]
     else:
         axes = make_axes(ax, count, count, advice=", or choose `parameters`")
-    seen = project(waves, region, shown, zoom=zoom)
+    seen = project(waves, remainder, shown, zoom=zoom)
     columns = waves.free[shown]
     captions = waves.each[-1].source.domain.captions
     names = [captions.get(box.names[i], box.names[i]) for i in columns]
@@ -52,7 +52,7 @@ def plot_match(
         y = edges[row]
         if row == column:
             panel.stairs(seen.share[row,], x, fill=True, color="C2", alpha=0.7)
-            panel.set_ylim(0, None if region.volume else 1)
+            panel.set_ylim(0, None if remainder.volume else 1)
             panel.ticklabel_format(axis="y", scilimits=(-2, 3))
         elif row > column:
             values = np.minimum(seen.least[column, row].T, 2 * top)
@@ -63,7 +63,7 @@ def plot_match(
         else:
             values = np.ma.masked_equal(seen.share[row, column], 0)
             mesh = panel.pcolormesh(x, y, values, norm=remaining, cmap="viridis")
-            keys |= {"share left": mesh} if region.volume else {}
+            keys |= {"share left": mesh} if remainder.volume else {}
         for own, limits, which in [(column, x, "x"), (row, y, "y")][: 1 + (row != column)]:
             set_range(panel, which, limits[[0, -1]], logged=columns[own] in box.logged)
         name = "share left" if row == column else names[row]
@@ -74,15 +74,17 @@ def plot_match(
         if beyond == "max":
             bar.ax.axhline(cutoff, color="black")
     if ax is None:
-        left = f"{region.volume:.3g} of the box" if region.volume else "Nothing"
+        left = f"{remainder.volume:.3g} of the box" if remainder.volume else "Nothing"
         axes[0, 0].figure.suptitle(f"{left} is left after wave {len(waves.each)}")
     return returned(axes)
 
 
-def _choose(waves: Waves, region: Region, parameters: str | Iterable[str] | None) -> np.ndarray:
+def _choose(
+    waves: Waves, remainder: Remainder, parameters: str | Iterable[str] | None
+) -> np.ndarray:
     """Axes of the unit cube: those named, or else those along which the region is narrowest."""
     if parameters is None:
-        return np.sort(np.argsort(region.points.std(axis=0))[:_MOST_SHOWN])
+        return np.sort(np.argsort(remainder.points.std(axis=0))[:_MOST_SHOWN])
     names = tidy_names([parameters] if isinstance(parameters, str) else parameters, "parameters")
     if not names:
         raise ValueError("`parameters` is empty. Name at least one, or leave it out.")

@@ -5,9 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from pmcalib.design.history.mixture import Mixture
-from pmcalib.design.history.region import Region
+from pmcalib.design.history.search import Remainder
 from pmcalib.design.history.waves import Waves
+from pmcalib.inference.mixture import Mixture
+from pmcalib.inference.particles import Truncated
 
 N_BINS = 24
 _N_DRAWS = 12_000
@@ -31,15 +32,15 @@ class Projection:
     share: dict[tuple[int, ...], np.ndarray]
 
 
-def project(waves: Waves, region: Region, axes: np.ndarray, *, zoom: bool) -> Projection:
+def project(waves: Waves, remainder: Remainder, axes: np.ndarray, *, zoom: bool) -> Projection:
     """Over the whole box, or with `zoom` about the region."""
     rng = np.random.default_rng(0)
-    d = region.points.shape[1]
+    d = remainder.points.shape[1]
     low = np.zeros(d)
     high = np.ones(d)
     draws = np.empty((0, d))
-    if region.volume:
-        draws = region.draw(waves.score, _N_DRAWS, rng)
+    if remainder.volume:
+        draws = remainder.draw(Truncated(waves.score), _N_DRAWS, rng)
         if zoom:
             margin = 0.3 * np.ptp(draws, axis=0)
             low, high = np.clip([draws.min(axis=0) - margin, draws.max(axis=0) + margin], 0, 1)
@@ -55,14 +56,14 @@ def project(waves: Waves, region: Region, axes: np.ndarray, *, zoom: bool) -> Pr
 
     # Each point serves every grid, and the best of each bin breed (Mouret and Clune 2015).
     firsts = [draws[np.unique(grid.bins(draws), return_index=True)[1]] for grid in searched]
-    offer(np.vstack([*firsts, region.points, rng.uniform(low, high, (4000, d))]))
-    mixture = Mixture.fit(region.points, rng)
+    offer(np.vstack([*firsts, remainder.points, rng.uniform(low, high, (4000, d))]))
+    mixture = Mixture.fit(remainder.points, rng)
     for _ in range(_N_ROUNDS):
         offer(np.vstack([grid.propose(mixture, rng) for grid in searched]))
     return Projection(
         np.linspace(low[axes], high[axes], N_BINS + 1, axis=1),
         {key: grid.least.reshape(grid.shape) for key, grid in grids.items()},
-        {key: grid.share(draws, region.volume) for key, grid in grids.items()},
+        {key: grid.share(draws, remainder.volume) for key, grid in grids.items()},
     )
 
 

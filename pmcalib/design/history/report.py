@@ -7,7 +7,7 @@ import numpy as np
 from pmcalib.backend.runtime.html import MOST_ROWS, Listed, Note, card
 from pmcalib.backend.runtime.messages import counted, warn
 from pmcalib.design.history.measures import MISFIT, Measure
-from pmcalib.design.history.region import Region
+from pmcalib.design.history.search import Remainder
 from pmcalib.design.history.wave import Wave
 from pmcalib.design.history.waves import Waves
 
@@ -42,19 +42,19 @@ class Summary(NamedTuple):
         return card("HistoryMatch", self.left, blocks, ok=None if self.ranges else False)
 
 
-def summarise(waves: Waves, regions: tuple[Region, ...]) -> Summary:
+def summarise(waves: Waves, remainders: tuple[Remainder, ...]) -> Summary:
     """The region after each of the waves, in words."""
-    region = regions[-1]
+    remainder = remainders[-1]
     ranges = []
-    left = f"{region.volume:.3g} of the box" if region.volume else "nothing"
-    left = f"{counted(len(regions), 'wave')}; {left} is left"
+    left = f"{remainder.volume:.3g} of the box" if remainder.volume else "nothing"
+    left = f"{counted(len(remainders), 'wave')}; {left} is left"
     each = [
         (str(number), str(wave.measure), f"{own.volume:.3g}")
-        for number, (wave, own) in enumerate(zip(waves.each, regions, strict=True), 1)
+        for number, (wave, own) in enumerate(zip(waves.each, remainders, strict=True), 1)
     ]
-    if not region.volume:
-        return Summary(left, each, [], [explain_empty(waves, region)])
-    t = waves.natural(region.points)
+    if not remainder.volume:
+        return Summary(left, each, [], [explain_empty(waves, remainder)])
+    t = waves.natural(remainder.points)
     for name, low, high in zip(waves.box.names, t.min(axis=0), t.max(axis=0), strict=True):
         digits = 3 + int(np.clip(np.log10(abs(high) / (high - low or 1) + 1), 0, 12))
         ranges.append((name, f"{low:.{digits}g} to {high:.{digits}g}"))
@@ -89,7 +89,7 @@ def _remarks(last: Wave, t: np.ndarray) -> list[str]:
     return lines
 
 
-def warn_of_overconfidence(waves: Waves, before: Region) -> None:
+def warn_of_overconfidence(waves: Waves, before: Remainder) -> None:
     """Test the wave before the last on the last one's runs, which lie where its errors matter."""
     old, new = waves.each[-2:]
     if not np.array_equal(old.targets.y, new.targets.y) or not all(
@@ -114,10 +114,10 @@ def warn_of_overconfidence(waves: Waves, before: Region) -> None:
         )
 
 
-def explain_empty(waves: Waves, region: Region) -> str:
+def explain_empty(waves: Waves, remainder: Remainder) -> str:
     """The nearest miss, and what to try."""
     wave = waves.each[-1]
-    t = waves.natural(region.points[:1])
+    t = waves.natural(remainder.points[:1])
     [least] = wave.implausibility(t)
     if not np.isfinite(least):
         return (
@@ -129,7 +129,7 @@ def explain_empty(waves: Waves, region: Region) -> str:
     cell = int(misfits.argmax())
     within = " that the earlier waves left" * (len(waves.each) > 1)
     where = ", ".join(f"{n}={v:.6g}" for n, v in zip(waves.box.names, t[0], strict=True))
-    unit = region.points[0]
+    unit = remainder.points[0]
     names = np.array(waves.box.names)[waves.free]
     bounded = " and ".join(repr(str(name)) for name in names[(unit < 0.01) | (unit > 0.99)])
     return (

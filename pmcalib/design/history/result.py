@@ -13,10 +13,11 @@ from pmcalib.backend.runtime.options import require_count, require_flag
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import RandomSeed, TableLike
 from pmcalib.data.tables.forms import plain
-from pmcalib.design.history.region import Region
 from pmcalib.design.history.report import explain_empty, summarise
+from pmcalib.design.history.search import Remainder
 from pmcalib.design.history.waves import Waves
 from pmcalib.gp.subsets import spread_out
+from pmcalib.inference.particles import Truncated
 
 if TYPE_CHECKING:
     from pmcalib.plots.axes import AxesLike, Drawn
@@ -26,7 +27,7 @@ class Matched(NamedTuple):
     """The waves, and the region after each."""
 
     waves: Waves
-    regions: tuple[Region, ...]
+    remainders: tuple[Remainder, ...]
 
 
 class HistoryMatch(Facade[Matched]):
@@ -49,7 +50,7 @@ class HistoryMatch(Facade[Matched]):
 
         Parameters in `log_scale` are measured in their logarithm.
         """
-        return self._core.regions[-1].volume
+        return self._core.remainders[-1].volume
 
     def implausibility(self, t: TableLike) -> np.ndarray:
         """The greatest implausibility over the waves. A point is ruled out if it exceeds `cutoff`.
@@ -108,16 +109,16 @@ class HistoryMatch(Facade[Matched]):
             One row per draw: the control inputs, then the parameters.
         """
         waves = self._core.waves
-        region = self._core.regions[-1]
+        remainder = self._core.remainders[-1]
         n = require_count(n, "n")
         count = 4 * n if require_flag(spread, "spread") else n
         require_flag(controls, "controls")
-        if not region.volume:
-            raise ValueError(f"There is nothing to draw. {explain_empty(waves, region)}")
+        if not remainder.volume:
+            raise ValueError(f"There is nothing to draw. {explain_empty(waves, remainder)}")
         require_memory(400.0 * count * (len(waves.box) + 3), f"Making {n} draws", "Lower `n`.")
         rng = np.random.default_rng(random_seed)
         with one_blas_thread():
-            unit = region.draw(waves.score, count, rng)
+            unit = remainder.draw(Truncated(waves.score), count, rng)
         if spread:
             # Distances are taken in the region's own widths, however thin or tilted it is.
             unit = unit[spread_out(np.linalg.qr(unit - unit.mean(axis=0))[0], n, rng)]
@@ -154,6 +155,6 @@ class HistoryMatch(Facade[Matched]):
         """
         from pmcalib.design.history.plot import plot_match
 
-        waves, regions = self._core
+        waves, remainders = self._core
         with one_blas_thread():
-            return plot_match(waves, regions[-1], parameters, require_flag(zoom, "zoom"), ax)
+            return plot_match(waves, remainders[-1], parameters, require_flag(zoom, "zoom"), ax)

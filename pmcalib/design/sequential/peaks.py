@@ -4,14 +4,15 @@ Once the emulator is sharp at a mode, that mode is too narrow for a few particle
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pmcalib.design.sequential.particles import Peak, Target
 from pmcalib.design.sequential.space import Space
 from pmcalib.inference.locate import STEP, about
 
+type Target = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 #: From a point to the likelihood's information and gradient there, along the entries that steer.
 type Slope = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -22,6 +23,13 @@ _APART = 0.6
 _LONGEST = 1.0
 # A peak whose log mass is this far below the best is not worth proposals.
 _NEGLIGIBLE = 12.0
+
+
+class Peak(NamedTuple):
+    """A Gaussian, with the covariance ``root @ root.T``."""
+
+    centre: np.ndarray
+    root: np.ndarray
 
 
 def find_peaks(

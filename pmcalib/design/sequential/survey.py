@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pmcalib.design.sequential.density import Density
 from pmcalib.design.sequential.failures import Success
-from pmcalib.design.sequential.particles import hop, temper
 from pmcalib.design.sequential.peaks import find_peaks
 from pmcalib.design.sequential.region import Region
 from pmcalib.design.sequential.space import Space
 from pmcalib.inference.locate import STEP, about, locate, prior_spread
+from pmcalib.inference.mixture import Mixture
+from pmcalib.inference.particles import Particles, Tempered, hop, smc
 from pmcalib.likelihood.layout import Values
 
 N_STARTS = 256
@@ -90,6 +91,8 @@ class Survey:
             _FEWEST if briefly else int(np.clip(_PER_ENTRY * search.moves.sum(), _FEWEST, _MOST))
         )
 
+        moves = search.moves
+
         def target(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             prior, added, values = space.evaluate(points)
             added[~(np.isfinite(prior) & self.region.best_site(values, search.allowed))] = -np.inf
@@ -102,13 +105,35 @@ class Survey:
             information, gradient = self.density.linearise(values, search.factor)
             return information / STEP**2, gradient / STEP
 
+        def whole(moving: np.ndarray) -> np.ndarray:
+            points = np.tile(starts[0], (len(moving), 1))
+            points[:, moves] = moving
+            return points
+
+        def prior_and_cost(moving: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            prior, added = target(whole(moving))
+            return prior, -added
+
+        tempered = Tempered(prior_and_cost)
+        proposal = partial(Mixture.fit, rng=rng, fine=True)
         with np.errstate(all="ignore"):
-            if not len(draws := temper(target, starts, search.moves, count, rng)):
-                return draws
+            first = Particles.at(tempered, starts[:, moves])
+            levels = list(smc(tempered, proposal, first, count, min(4 + moves.sum(), 12), rng))
+            if not levels:
+                return starts[:0]
+            draws = whole(levels[-1].points)
             pool = np.vstack([self._runs_as_points(starts), starts[:count]])
             pool = np.where(space.steers, pool, np.median(draws, axis=0))
             peaks = find_peaks(space, target, slope, pool, prior_spread(starts[:, space.steers]))
-            return hop(target, draws, peaks, space.steers, search.moves, rng)
+            if not peaks:
+                return draws
+            steers = np.flatnonzero(space.steers[moves])
+            means = np.tile(np.median(levels[-1].points, axis=0), (len(peaks), 1))
+            roots = np.tile(np.diag(levels[-1].points.std(axis=0) + 1e-9), (len(peaks), 1, 1))
+            means[:, steers] = [peak.centre for peak in peaks]
+            roots[:, steers[:, None], steers] = [1.2 * peak.root for peak in peaks]
+            modes = Mixture(np.full(len(peaks), 1 / len(peaks)), means, roots)
+            return whole(hop(tempered, modes, levels[-1], rng).points)
 
     def _runs_as_points(self, starts: np.ndarray) -> np.ndarray:
         """The latest runs, which are the likeliest to lie at a mode."""

@@ -7,6 +7,7 @@ others 2012). It needs no gradient.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.special import softmax
 
 from pmcalib.inference.flow.fit import choose_order, fit_flow
 from pmcalib.inference.flow.map import Flow
+from pmcalib.inference.particles import next_power
 
 # Some of a proposal's `z` are this much wider, so that its draws reach beyond the flow.
 _WIDER = 2.0
@@ -142,7 +144,7 @@ def anneal(
         start = first.log_density(pool.points)
         base = start - pool.log_proposed
         ratio = pool.log_target - start
-        power = _next_power(base, ratio, power, 0.6 * count)
+        power = next_power(partial(_tempered_weights, base, ratio), power, 0.6 * count)
         if power < _THIN and d <= _FEW:
             count = _MORE * count_draws(d)
         logs = base + power * ratio
@@ -212,12 +214,5 @@ def _weights(logs: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _next_power(base: np.ndarray, ratio: np.ndarray, last: float, ess: float) -> float:
-    """The greatest power of `ratio`, both in logs, whose weights are worth `ess` draws."""
-    power = 1.0
-    while power > max(1.25 * last, 1e-12):
-        weights = _weights(base + power * ratio)
-        if 1 / (weights @ weights) >= ess:
-            break
-        power /= 1.2
-    return power
+def _tempered_weights(base: np.ndarray, ratio: np.ndarray, power: float) -> np.ndarray:
+    return _weights(base + power * ratio)

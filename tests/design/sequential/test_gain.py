@@ -14,7 +14,6 @@ from pmcalib.backend.runtime.facade import core
 from pmcalib.design.sequential.density import Density
 from pmcalib.design.sequential.errors import error_gps
 from pmcalib.design.sequential.gain import Gain
-from pmcalib.design.sequential.particles import Peak, hop, temper
 from pmcalib.design.sequential.region import Region
 from pmcalib.design.sequential.space import Space
 from tests.support import PLAIN
@@ -192,26 +191,3 @@ def test_priors_for_many_points_at_once_are_those_of_pymc():
     np.testing.assert_allclose(prior + rest, expected)
     np.testing.assert_allclose([own["theta"][1] for own in values], points[:, 2:].sum(axis=1))
     assert space._run._many is not None  # the fast path was the one tested
-
-
-def test_tempering_finds_two_narrow_modes_and_their_widths():
-    def target(points):
-        squares = [np.sum((points - centre) ** 2, axis=1) / 0.01**2 for centre in (-0.7, 0.7)]
-        return -np.sum(points**2, axis=1) / 2, np.logaddexp(*(-own / 2 for own in squares))
-
-    rng = np.random.default_rng(0)
-    draws = temper(target, rng.normal(size=(1200, 3)), np.ones(3, dtype=bool), 400, rng)
-    assert np.mean(draws[:, 0] > 0) == pytest.approx(0.5, abs=0.2)
-    np.testing.assert_allclose((np.abs(draws) - 0.7).std(axis=0), 0.01, rtol=0.2)
-
-
-def test_hops_give_a_peak_that_the_draws_missed_its_mass():
-    def target(points):
-        logs = stats.norm([0.0, 5.0], [1.0, 0.001]).logpdf(points) + np.log([0.3, 0.7])
-        return np.zeros(len(points)), np.logaddexp(*logs.T)
-
-    rng, everything = np.random.default_rng(0), np.ones(1, dtype=bool)
-    draws, peaks = rng.normal(size=(2000, 1)), [Peak(np.array([5.0]), np.array([[0.001]]))]
-    for _ in range(3):
-        draws = hop(target, draws, peaks, everything, everything, rng)
-    assert np.mean(draws > 4) == pytest.approx(0.7, abs=0.04)
