@@ -6,9 +6,13 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from pmcalib.backend.runtime import announce
+
 matplotlib.use("Agg")
 # Collecting graphs' many small objects at the usual rate takes an eighth of the time.
 gc.set_threshold(100_000, 20, 20)
+# What a test prints must not depend on how long it takes.
+announce._PATIENCE = float("inf")
 
 # The same examples on every run, and no verdict that depends on the machine's speed.
 settings.register_profile(

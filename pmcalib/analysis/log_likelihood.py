@@ -8,6 +8,7 @@ import xarray as xr
 
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.parallel import map_tasks, progress
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
@@ -33,6 +34,7 @@ _ROUTES = {
 _DRAWN = {"description": "Each measurement drawn given the others, for az.loo_pit."}
 
 
+@announcing("Computing the log-likelihood")
 def compute_log_likelihood(
     idata: xr.DataTree,
     *,

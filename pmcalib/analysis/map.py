@@ -5,6 +5,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pmcalib.analysis.posterior import find_model
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.options import fit_generator, require_count
 from pmcalib.backend.runtime.types import RandomSeed
 from pmcalib.inference.guided import detached_copy, unguided
@@ -12,6 +13,7 @@ from pmcalib.inference.optima import climb
 from pmcalib.model.varying.population import Frame, UnitsRV
 
 
+@announcing("Finding the mode")
 def fit_map(
     model: pm.Model | None = None,
     *,

@@ -7,6 +7,7 @@ import xarray as xr
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.parallel import progress
@@ -15,6 +16,7 @@ from pmcalib.backend.runtime.serial_blas import one_blas_thread
 _LEAST_DRAWS = 100
 
 
+@announcing("Computing LOO-PIT")
 def loo_pit(
     idata: xr.DataTree, *, model: pm.Model | None = None, progressbar: bool = True
 ) -> xr.Dataset:

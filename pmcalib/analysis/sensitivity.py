@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import stats
 
 from pmcalib.analysis.response import Response
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.options import fit_generator, require_count, require_flag
 from pmcalib.backend.runtime.parallel import progress
@@ -15,6 +16,7 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.options import scale_groups
 
 
+@announcing("Computing Sobol' indices")
 def sobol_indices(
     source: Simulator | Emulator,
     *,

@@ -7,6 +7,7 @@ import xarray as xr
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.options import require_probability
@@ -15,6 +16,7 @@ from pmcalib.backend.runtime.rows import split_by
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
 
+@announcing("Leaving out each site")
 def leave_one_site_out(
     idata: xr.DataTree,
     *,

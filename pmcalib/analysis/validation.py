@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import listing, type_of, warn
@@ -31,6 +32,7 @@ _MOST_UNSEEN = 0.1
 _TRIFLE = 1e-6
 
 
+@announcing("Cross-validating")
 def cross_validate(
     emulator: Emulator | type[Emulator],
     runs: Ensemble | None = None,

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import Facade, core, wrap
 from pmcalib.backend.runtime.html import card
 from pmcalib.backend.runtime.messages import counted, listing, type_of, warn
@@ -72,6 +73,7 @@ class Ensemble(Facade[Runs]):
     Ensemble(3 runs; parameters 'side'; scalar output)
     """
 
+    @announcing("Reading the runs")
     def __init__(
         self,
         *,
@@ -177,6 +179,7 @@ class Ensemble(Facade[Runs]):
         warn_of_corrupt_runs(self._core, names[worked])
 
     @classmethod
+    @announcing("Reading the runs")
     def from_long(
         cls,
         table: TableLike,
@@ -252,6 +255,7 @@ class Ensemble(Facade[Runs]):
         blocks = runs_blocks(self._core, vars(self).get("failures"))
         return card("Ensemble", counted(len(self), "run"), blocks)
 
+    @announcing("Joining the runs")
     def extend(self, runs: "Ensemble") -> Self:
         """A new `Ensemble` of these runs followed by `runs`. Neither is changed.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import Facade
 from pmcalib.backend.runtime.html import card
 from pmcalib.backend.runtime.messages import counted
@@ -57,6 +58,7 @@ class FieldData(Facade[Measurements]):
     FieldData(3 experiments; 3 measurements; estimated noise)
     """
 
+    @announcing("Reading the field data")
     def __init__(
         self,
         *,
@@ -142,6 +144,7 @@ class FieldData(Facade[Measurements]):
         )
 
     @classmethod
+    @announcing("Reading the field data")
     def from_long(
         cls,
         table: TableLike,

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import integrate
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
@@ -29,6 +30,7 @@ def three_modes(t: ArrayLike, time: ArrayLike = range(1, 11)) -> np.ndarray:
     return solved.y.reshape(3, len(xi), len(time)).transpose(1, 2, 0)
 
 
+@announcing("Solving the equations")
 def kraichnan_orszag(
     n_runs: int = 600, *, random_seed: RandomSeed = 0
 ) -> KnownTruth[Ensemble, None]:

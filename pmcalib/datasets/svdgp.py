@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
@@ -45,6 +46,7 @@ def inner_radius(
     return np.array([np.interp(time, steps, path) for path in np.sqrt(squares).T])
 
 
+@announcing("Solving the equations")
 def imploding_cylinder(
     n_runs: int = 36, *, random_seed: RandomSeed = 0
 ) -> KnownTruth[Ensemble, None]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.options import require_count
@@ -20,6 +21,7 @@ _METHODS = ("maximin", "orthogonal", "sobol", "random", "swaps")
 MOST_SWAPPED = 10_000
 
 
+@announcing("Spreading the design")
 def latin_hypercube(
     n_runs: int,
     bounds: Bounds,

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import listing
@@ -18,6 +19,7 @@ from pmcalib.data.tables.table import read_table
 from pmcalib.design.latin import draw_hypercube
 
 
+@announcing("Spreading the design")
 def on_site_design(
     sites: FieldData | TableLike,
     n_runs: int,

@@ -17,6 +17,7 @@ from typing import IO, cast
 import cloudpickle
 import numpy as np
 
+from pmcalib.backend.runtime.announce import WORKER_VARIABLE
 from pmcalib.design import child
 from pmcalib.design.child import Function, Outcome
 
@@ -49,7 +50,7 @@ class _Process:
             [sys.executable, "-P", child.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD,
+            env=os.environ | _ONE_THREAD | {WORKER_VARIABLE: "1"},
             start_new_session=True,
         )
         self._requests = cast(IO[bytes], self._popen.stdin)

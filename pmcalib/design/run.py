@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.messages import counted, type_of, warn
 from pmcalib.backend.runtime.parallel import as_executor, progress
@@ -31,6 +32,7 @@ class _Runs(Ensemble):
     failures: pd.DataFrame
 
 
+@announcing("Running the simulator")
 def run_design(
     simulator: Simulator | Callable[..., object],
     design: TableLike,

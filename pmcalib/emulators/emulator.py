@@ -5,6 +5,7 @@ from typing import Never
 import numpy as np
 import xarray as xr
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import Facade, core
 from pmcalib.backend.runtime.html import card
 from pmcalib.backend.runtime.memory import require_memory
@@ -37,6 +38,7 @@ class Emulator[Core: Surrogate](Facade[Core]):
         )
         return card(self._core.kind, ", ".join(sizes), blocks)
 
+    @announcing("Predicting")
     def predict(self, *, t: TableLike, x: TableLike | None = None) -> xr.Dataset:
         """Predict the simulator's output. Inputs well outside the design give a warning.
 
@@ -65,6 +67,7 @@ class Emulator[Core: Surrogate](Facade[Core]):
         variables = {name: (("point", "index"), array) for name, array in arrays.items()}
         return domain.index.label(xr.Dataset(variables))
 
+    @announcing("Saving the emulator")
     def save(self, path: FilePath) -> None:
         """Write the emulator to one netCDF file, which `load_emulator` reads.
 

@@ -22,6 +22,7 @@ import numpy as np
 import xarray as xr
 
 import pmcalib
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import wrap
 from pmcalib.backend.runtime.records import saved_keys
 from pmcalib.backend.runtime.types import FilePath
@@ -66,6 +67,7 @@ def write_emulator(emulator: Surrogate, path: FilePath) -> None:
         temporary.unlink(missing_ok=True)
 
 
+@announcing("Loading the emulator")
 def load_emulator(path: FilePath) -> "Emulator":
     """Read an emulator that `emulator.save(path)` wrote, in this release or an earlier one.
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.messages import type_of
 from pmcalib.backend.runtime.options import require_count
@@ -26,6 +27,7 @@ from pmcalib.plots.axes import (
 from pmcalib.plots.frame import Frame, output_frames, scalar_index, signed
 
 
+@announcing("Plotting")
 def plot_basis(
     emulator: Emulator,
     *,

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from pmcalib.analysis.response import Response
 from pmcalib.analysis.sensitivity import main_effects
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.options import fit_generator, require_count
 from pmcalib.backend.runtime.types import Bounds, RandomSeed, TableLike
 from pmcalib.data.simulator import Simulator
@@ -35,6 +36,7 @@ _N_LEVELS = 21
 type _Effects = list[tuple[np.ndarray, np.ndarray]]
 
 
+@announcing("Plotting")
 def plot_main_effects(
     source: Simulator | Emulator | xr.Dataset,
     *,

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from scipy import ndimage
 
 from pmcalib.analysis.diagnosis.report import to_precision
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.options import require_count
 from pmcalib.plots.axes import (
     AxesLike,
@@ -42,6 +43,7 @@ _MOST_DRAWS = 1500
 _SPECK = 0.12
 
 
+@announcing("Plotting")
 def plot_pairs(
     idata: xr.DataTree,
     *,

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.options import require_probability
 from pmcalib.data.captions import attached
@@ -31,6 +32,7 @@ _COLOURS = {
 }
 
 
+@announcing("Plotting")
 def plot_prediction(
     prediction: xr.Dataset,
     field: FieldData | None = None,

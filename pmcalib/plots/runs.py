@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.messages import type_of
 from pmcalib.backend.runtime.options import require_count
@@ -30,6 +31,7 @@ from pmcalib.plots.times import Ruler, as_seconds
 _ADVICE = ", choose one `output`"
 
 
+@announcing("Plotting")
 def plot_runs(
     runs: Ensemble,
     field: FieldData | None = None,

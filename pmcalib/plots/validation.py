@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.data.captions import attached
 from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import AxesLike, Drawn, is_single, legend, make_axes, returned, write
@@ -16,6 +17,7 @@ _MOST_POINTS = 2000
 _REACH = 5.0
 
 
+@announcing("Plotting")
 def plot_validation(
     result: xr.Dataset, *, output: str | None = None, ax: AxesLike | None = None
 ) -> Drawn:

@@ -18,6 +18,7 @@ from pmcalib.analysis.closure.measurements import (
 )
 from pmcalib.analysis.closure.report import Outcome, score, summarise, unconverged
 from pmcalib.analysis.closure.truths import Prior, Truth, choose_truths, find_candidates
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.messages import counted, listing, type_of, warn
 from pmcalib.backend.runtime.options import fit_generator, require_count, require_probability
@@ -48,6 +49,7 @@ _LEAST_TESTS = 8
 _EVALUATIONS_PER_DRAW = 1500
 
 
+@announcing("Running the closure test")
 def closure_test(
     runs: Ensemble,
     field: FieldData,

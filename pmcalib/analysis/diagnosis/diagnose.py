@@ -14,6 +14,7 @@ from pmcalib.analysis.diagnosis.report import CODES, Diagnosis
 from pmcalib.analysis.diagnosis.units import check_units
 from pmcalib.analysis.diagnosis.widths import Widths, check_emulator_width, check_identification
 from pmcalib.analysis.posterior import Posterior, find_model
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
@@ -21,6 +22,7 @@ from pmcalib.backend.runtime.serial_blas import one_blas_thread
 MODES_WEIGHED = "modes_weighed"
 
 
+@announcing("Diagnosing the posterior")
 def diagnose(
     idata: xr.DataTree, *, model: pm.Model | None = None, name: str | None = None
 ) -> Diagnosis:

@@ -8,6 +8,7 @@ from pytensor.graph.utils import MissingInputError
 
 from pmcalib.backend.compiled.join import join
 from pmcalib.backend.compiled.op import is_symbolic
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.backend.runtime.types import TableLike, Tensor, Value
@@ -20,6 +21,7 @@ from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.builder import as_source
 
 
+@announcing("Preparing the emulator")
 def emulate(
     source: Simulator | Emulator, theta: Tensor | TableLike, *, x: TableLike | None = None
 ) -> tuple[Tensor, Tensor]:

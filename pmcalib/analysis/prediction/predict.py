@@ -12,6 +12,7 @@ from pmcalib.analysis.prediction.new_noise import NewNoise
 from pmcalib.analysis.prediction.request import Request, read_request
 from pmcalib.analysis.prediction.runs_only import has_only_runs, predict_simulator
 from pmcalib.analysis.prediction.units import unit_coords, with_new_units
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.memory import require_memory, reuse_freed_memory
 from pmcalib.backend.runtime.options import require_count
 from pmcalib.backend.runtime.parallel import map_tasks, progress
@@ -31,6 +32,7 @@ _REALITY = ("simulator", "trend", "discrepancy")
 _BATCH = 1_000_000
 
 
+@announcing("Predicting")
 def predict(
     idata: xr.DataTree,
     *,

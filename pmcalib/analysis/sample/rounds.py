@@ -1,6 +1,5 @@
 """Call `pm.sample` with more draws and smaller steps, until it converges."""
 
-import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,9 +14,9 @@ from pmcalib.analysis.diagnosis.convergence import (
     Convergence,
     measure_convergence,
 )
+from pmcalib.backend.runtime.announce import announcing, bars_are_visible
+from pmcalib.backend.runtime.messages import LOG
 
-#: PyMC shows this logger's messages by default, in notebooks too.
-LOG = logging.getLogger("pymc.pmcalib")
 # The least target acceptance rate of each round after the first.
 _ACCEPTANCE = 0.9, 0.97, 0.99
 
@@ -68,7 +67,9 @@ class Rounds:
         self._seed = None
         seed = int(self._rng.integers(2**30)) if seed is None else seed
         own = {key: dict(v) if key == "nuts" else v for key, v in options.items()}
-        idata = pm.sample(model=model, random_seed=seed, **own)
+        has_bar = options.get("progressbar", True) and bars_are_visible()
+        with announcing(None if has_bar else "Sampling"):
+            idata = pm.sample(model=model, random_seed=seed, **own)
         posterior = idata["posterior"].to_dataset()
         self.interrupted = (
             posterior.sizes["draw"] < options.get("draws", 1000)

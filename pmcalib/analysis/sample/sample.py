@@ -14,6 +14,7 @@ from pmcalib.analysis.posterior import Posterior, find_model
 from pmcalib.analysis.sample.levels import check_levels
 from pmcalib.analysis.sample.modes import Landscape, mix
 from pmcalib.analysis.sample.rounds import Rounds, judge
+from pmcalib.backend.runtime.announce import announcing, silenced
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.options import require_count
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
@@ -62,9 +63,10 @@ def sample(model: pm.Model | None = None, *, max_draws: int = 16_000, **kwargs: 
     known = [rv.owner.op.calibration.modes for rv in fields]
     expected = max([1, *(len(modes) for modes in known if modes is not None)])
 
-    idata, convergence = _converge(model, rounds, expected)
-    if not rounds.interrupted:
-        _report(idata, model, [rv.name for rv in fields], convergence, rounds)
+    with silenced() if rounds.options.get("quiet") else announcing("Sampling"):
+        idata, convergence = _converge(model, rounds, expected)
+        if not rounds.interrupted:
+            _report(idata, model, [rv.name for rv in fields], convergence, rounds)
     if kept is not None:
         posterior = idata["posterior"].to_dataset()
         idata["posterior"] = xr.DataTree(posterior[[name for name in kept if name in posterior]])

@@ -25,6 +25,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pmcalib.backend.compiled.digest import digest
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.serial_blas import STEP
 
 # No "nnan" or "ninf": compiled functions rely on NaN and inf to reject a point.
@@ -33,6 +34,7 @@ _OPTIONS: dict[str, object] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_COMPILING = "Compiling pmcalib's numerical code, which is cached for next time"
 _LOCK = threading.RLock()
 _STEP_TYPE = ir.FunctionType(ir.VoidType(), [cgutils.int32_t])
 
@@ -167,8 +169,10 @@ class Compiled:
         return self.function
 
     def _compile(self) -> Dispatcher:
-        with _LOCK, _no_collections():
-            if self._compiled is None:
+        if self._compiled is not None:
+            return self._compiled
+        with announcing(_COMPILING), _LOCK, _no_collections():
+            if self._compiled is None:  # no other thread has done it meanwhile
                 if self.awaited:
                     self.awaited()
                 try:

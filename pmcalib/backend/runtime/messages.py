@@ -1,5 +1,6 @@
 """Warnings and lists of names, worded the same way everywhere."""
 
+import contextlib
 import logging
 import os
 import warnings
@@ -8,11 +9,13 @@ from collections.abc import Iterable
 #: A child of PyMC's logger, so that one setting of the level silences both.
 LOG = logging.getLogger("pymc.pmcalib")
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
+# A context manager that serves as a decorator puts a frame of `contextlib` on the stack.
+_NOT_THE_USERS = (_PACKAGE, os.path.splitext(contextlib.__file__)[0])
 
 
 def warn(message: str) -> None:
     """Warn, pointing at the user's line and not at ours."""
-    warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+    warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=_NOT_THE_USERS)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -3,7 +3,6 @@
 import os
 import pickle
 import queue
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -11,13 +10,11 @@ from contextlib import ExitStack, contextmanager
 import cloudpickle
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
+from pmcalib.backend.runtime.announce import announcing, become_worker
 from pmcalib.backend.runtime.cluster import Cluster
 from pmcalib.backend.runtime.messages import type_of
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import ExecutorLike
-
-# Work that ends sooner than this many seconds shows no bar.
-_PATIENCE = 1.0
 
 
 def count_cores() -> int:
@@ -36,11 +33,13 @@ class Task[R]:
         with one_blas_thread():
             return self.function(*self.arguments)
 
-    def __reduce__(self) -> tuple[Callable[[bytes], "Task[R]"], tuple[bytes]]:
-        return _unpickle_task, (cloudpickle.dumps((self.function, *self.arguments)),)
+    def __reduce__(self) -> tuple[Callable[[bytes, int], "Task[R]"], tuple[bytes, int]]:
+        return _unpickle_task, (cloudpickle.dumps((self.function, *self.arguments)), os.getpid())
 
 
-def _unpickle_task(data: bytes) -> Task:
+def _unpickle_task(data: bytes, sender: int) -> Task:
+    if os.getpid() != sender:
+        become_worker()
     return Task(*pickle.loads(data))
 
 
@@ -74,20 +73,12 @@ def next_ended(ended: queue.SimpleQueue[Future], executor: Executor) -> Future:
 def progress(description: str, total: int | None, *, show: bool) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each step. The bar appears once the work proves long."""
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
-    bar = Progress(*columns)
-    task = bar.add_task(description, total=total)
-    start = time.monotonic()
-
-    def advance() -> None:
-        bar.advance(task)
-        if show and not bar.live.is_started and time.monotonic() - start > _PATIENCE:
-            bar.start()
-
-    try:
-        yield advance
-    finally:
-        if bar.live.is_started:
-            bar.stop()
+    # The bar starts at any moment, perhaps while a simulator has redirected the output. If the bar
+    # redirected it too, it would put the wrong stream back.
+    bar = Progress(*columns, redirect_stdout=False, redirect_stderr=False)
+    row = bar.add_task(description, total=total)
+    with announcing(description, bar if show else None):
+        yield lambda: bar.advance(row)
 
 
 def map_tasks[R](

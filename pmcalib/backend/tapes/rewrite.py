@@ -25,6 +25,7 @@ from pytensor.tensor.shape import Shape_i
 from pmcalib.backend.compiled.interpreter import is_fixed, node_function
 from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.python_call import CapturedArrays
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.tapes.machine import Code
 from pmcalib.backend.tapes.op import Play
@@ -211,7 +212,8 @@ class _OnTapes(GraphRewriter):
 
     def apply(self, fgraph: FunctionGraph) -> None:
         if any(isinstance(node.op, CompiledOp) for node in fgraph.apply_nodes):
-            put_on_tapes(fgraph, {}, interpreted=False)
+            with announcing("Compiling the model"):
+                put_on_tapes(fgraph, {}, interpreted=False)
 
 
 # After the rewrites that simplify and stabilise, and before those that fuse.

@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.messages import listing, type_of, warn
 from pmcalib.backend.runtime.options import fit_generator, require_count
@@ -29,6 +30,7 @@ from pmcalib.emulators.source import Source
 from pmcalib.inference.particles import Truncated
 
 
+@announcing("Matching the history")
 def history_match(
     emulator: Emulator | Simulator | Ensemble,
     field: FieldData,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import Facade
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import warn
@@ -52,6 +53,7 @@ class HistoryMatch(Facade[Matched]):
         """
         return self._core.remainders[-1].volume
 
+    @announcing("Computing the implausibility")
     def implausibility(self, t: TableLike) -> np.ndarray:
         """The greatest implausibility over the waves. A point is ruled out if it exceeds `cutoff`.
 
@@ -88,6 +90,7 @@ class HistoryMatch(Facade[Matched]):
             result[known] = waves.implausibility(values[known])
         return result
 
+    @announcing("Drawing plausible parameters")
     def sample(
         self, n: int, random_seed: RandomSeed = None, *, spread: bool = False, controls: bool = True
     ) -> pd.DataFrame:
@@ -129,6 +132,7 @@ class HistoryMatch(Facade[Matched]):
         sites = points.x[np.resize(rng.permutation(points.n_sites), n)]
         return pd.concat([points.controls.to_frame(sites), frame], axis=1)
 
+    @announcing("Plotting")
     def plot(
         self,
         parameters: str | Iterable[str] | None = None,

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.html import MOST_ROWS, Listed, Note, card
 from pmcalib.backend.runtime.messages import counted, type_of, warn
@@ -58,6 +59,7 @@ class _Runs(Ensemble):
         return card("Ensemble", f"{counted(len(self), 'run')}; {state}", blocks, ok=self.converged)
 
 
+@announcing("Choosing and making the runs")
 def sequential_design(
     simulator: Simulator | Callable[..., object],
     field: FieldData,

@@ -7,6 +7,7 @@ import xarray as xr
 
 from pmcalib.analysis.draws import read_draws
 from pmcalib.analysis.posterior import Posterior, find_model
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.messages import counted, listing, warn
 from pmcalib.backend.runtime.options import require_count
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
@@ -25,6 +26,7 @@ _MOST_DRAWS = 400
 _FEWEST_DRAWS = 20
 
 
+@announcing("Choosing the runs")
 def propose_runs(
     idata: xr.DataTree,
     *,

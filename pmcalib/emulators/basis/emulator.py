@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import wrap
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.options import fit_generator, require_count
@@ -50,6 +51,7 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
     """
 
     @classmethod
+    @announcing("Fitting the emulator")
     def fit(
         cls,
         runs: Ensemble,
@@ -142,6 +144,7 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
     """
 
     @classmethod
+    @announcing("Fitting the emulator")
     def fit(
         cls,
         runs: Ensemble,

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import qmc
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import wrap
 from pmcalib.backend.runtime.options import fit_generator, require_count
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
@@ -42,6 +43,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
     """
 
     @classmethod
+    @announcing("Fitting the emulator")
     def fit(
         cls,
         runs: Ensemble,
@@ -141,6 +143,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         """The number of knots."""
         return 0 if self._core.partition is None else len(self._core.partition.knots)
 
+    @announcing("Predicting")
     def predict(
         self, *, t: TableLike, x: TableLike | None = None, index: IndexLike | None = None
     ) -> xr.Dataset:
@@ -165,6 +168,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         result = xr.Dataset({name: (("point", "index"), array) for name, array in arrays.items()})
         return result.isel(index=0) if outputs is None else outputs.label(result)
 
+    @announcing("Averaging the response")
     def mean_response(
         self,
         *,
@@ -202,6 +206,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         with one_blas_thread():
             return summaries.mean_response(self._core, inputs, outputs, covariance=covariance)
 
+    @announcing("Building the model")
     def hyperparameter_model(self, *, priors: PriorsLike | None = None) -> "pm.Model":
         """The posterior of the hyperparameters, as a new `pm.Model` for `pm.sample`.
 
@@ -212,6 +217,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
 
         return hyperparameter_model(self._core, priors)
 
+    @announcing("Drawing the coefficients")
     def draw_coefficients(
         self,
         idata: xr.DataTree | None = None,
@@ -230,6 +236,7 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
         with one_blas_thread():
             return summaries.draw_coefficients(self._core, idata, draws, rng, progressbar)
 
+    @announcing("Saving the emulator")
     def save(self, path: FilePath) -> None:
         """Write the emulator to one netCDF file, which `load_emulator` reads."""
         if self._core.data.function is not None:

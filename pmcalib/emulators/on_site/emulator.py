@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import wrap
 from pmcalib.backend.runtime.options import fit_generator
 from pmcalib.backend.runtime.types import ExecutorLike, RandomSeed
@@ -28,6 +29,7 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
     """
 
     @classmethod
+    @announcing("Fitting the emulator")
     def fit(
         cls,
         runs: Ensemble,
@@ -85,6 +87,7 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
         fitted = OnSiteSurrogate(checked.domain, x, sites, options, float(tolerance))
         return wrap(cls, fitted)
 
+    @announcing("Fitting the new sites")
     def add_sites(
         self, runs: Ensemble, *, progressbar: bool = True, executor: ExecutorLike | None = None
     ) -> Self:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import wrap
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.options import fit_generator
@@ -45,6 +46,7 @@ class PPGaSPEmulator(Emulator[PPGaSPSurrogate]):
     """
 
     @classmethod
+    @announcing("Fitting the emulator")
     def fit(
         cls,
         runs: Ensemble,
