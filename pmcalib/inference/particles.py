@@ -185,7 +185,7 @@ def move(
     particles = replace(particles.take(rows), n_steps=0, travel=np.zeros(count))
     terms = proposal.log_terms(particles.points)
     while particles.n_steps < most_steps and not until(particles):
-        jumps = rng.random(count) < _JUMPS
+        jumps = np.less(rng.random(count), _JUMPS)
         components = np.argmax(terms + rng.gumbel(size=terms.shape), axis=1)
         # Lengths spread over a factor of 15 serve both the wide and the narrow parts of a target.
         lengths = particles.step_size * np.exp(rng.uniform(-2, 0.7, count)) / np.sqrt(d)
@@ -207,7 +207,7 @@ def move(
         particles.cost[moved] = cost[accepted]
         terms[moved] = new_terms[moved]
 
-        rate = np.sum(~jumps[moved]) / max(np.sum(~jumps), 1)
+        rate = int(np.sum(~jumps[moved])) / max(int(np.sum(~jumps)), 1)
         particles = replace(
             particles,
             step_size=min(particles.step_size * np.exp(3 * (rate - _ACCEPTED)), 1.0),
