@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import integrate, interpolate, special
 
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 
 # In the sampler's space, where the posterior is about standard normal. The tails get few nodes.
 _REACH = 30.0
@@ -11,7 +11,7 @@ _REACH = 30.0
 
 def grid_posterior(model, name, sizes):
     """The variable `name` at each node, and each node's posterior mass. `sizes` is by axis."""
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     steps = [np.linspace(-1, 1, size) * np.arcsinh(_REACH) for size in sizes]
     grid = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, len(sizes))
     nodes = np.sinh(grid)

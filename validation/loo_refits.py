@@ -15,7 +15,7 @@ from _report import Report
 from scipy import optimize, special, stats
 
 import pmcalib as pc
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 
 N_PROPOSALS, N_DRAWS = 2500, 2000
 X = np.repeat(np.linspace(0.1, 3, 8), 2)
@@ -36,7 +36,7 @@ def build(rows):
 
 def resample(model, rng):
     """A posterior from a heavy-tailed proposal about the mode, and its effective size."""
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     mode = optimize.minimize(objective, objective.centre, jac=True).x
     proposal = stats.multivariate_t(mode, 1.2 * np.eye(len(mode)), df=4, seed=rng)
     points = proposal.rvs(N_PROPOSALS)

@@ -13,14 +13,14 @@ from scipy import special, stats
 
 import pmcalib as pc
 from pmcalib.datasets.oss import fragile_wave
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 
 N_SETS, N_COMPARED = 40, 5
 
 
 def ranks(model, truth, rng):
     """The posterior mass below the truth for each parameter, and the effective sample size."""
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     centre, shape = objective.centre, 2 * np.eye(len(objective.centre))
     for size in (500, 500, 1500):
         proposal = stats.multivariate_t(centre, shape, df=4)

@@ -3,26 +3,21 @@
 Those are its `pm.Potential`s, and transforms such as `ordered`. Each weighs the draws.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
-from pymc.distributions.shape_utils import change_dist_size
-from pymc.pytensorf import collect_default_updates
-from pytensor.graph import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.types import Tensor
-from pmcalib.inference.guided import unguided, unwhitened
+from pmcalib.inference.flat import FlatPosterior
+from pmcalib.inference.variables import free_parents
 
-# There are fewer draws if each needs a call of its own to a distribution, or to a simulator.
+# Chosen by hand: enough for a smooth histogram of a pair.
 _N_DRAWS = 20_000
+# Fewer if each needs a call to a distribution or a simulator. Chosen by hand, to take a second.
 _N_COSTLY = 3000
-# Weights that are worth fewer draws than this show nothing but noise.
+# Weights that are worth fewer draws than this show nothing but noise. Chosen by hand.
 _LEAST_EFFECTIVE = 50
 
 
@@ -52,86 +47,42 @@ class PriorDraws(NamedTuple):
 def draw_prior(model: pm.Model, variable: Tensor, rng: np.random.Generator) -> PriorDraws:
     """The prior of `variable`, which no observed variable informs."""
     model = model.root
-    rvs, terms = _bearing_on(model, variable)
-    nodes = [v.owner for v in ancestors([variable, *terms], blockers=rvs) if v not in rvs]
-    costly = any(_parents([unguided(rv)], rvs, own=rv) for rv in rvs) or any(
-        type(node.op).__module__.startswith("pmcalib") for node in nodes if node is not None
-    )
-    count = _N_COSTLY if costly else _N_DRAWS
-    drawn = dict[Tensor, np.ndarray]()
-    for rv in rvs:
-        drawn[rv] = _draw(rv, drawn, count, rng)
-    drawable = [rv for rv in rvs if not np.isnan(drawn[rv]).all()]
-    terms += [term for rv in drawable for term in _support(model, rv)]
+    rvs, potentials = _bearing_on(model, variable)
+    count = _N_COSTLY if _is_costly(model, rvs, [variable, *potentials]) else _N_DRAWS
+    flat = FlatPosterior(model, free=rvs)
+    points = flat.exact_prior_draws(rng, count)
+    values, *terms = flat.batch_evaluator([variable, *(p.sum() for p in potentials)])(points)
+    values = np.array(values, dtype=float)
 
-    run = Interpreter(rvs, [variable, *(term.sum() for term in terms)])
-    rows = [run(*(drawn[rv][i] for rv in rvs)) for i in range(count)]
-    values = np.array([row[0] for row in rows], dtype=float)
-    logs = np.array([row[1:] for row in rows], dtype=float)
-    usable = ~np.isnan(logs).all(axis=0)
-    total = np.where(np.isnan(logs), -np.inf, logs)[:, usable].sum(axis=1)
+    # What is NaN in every draw cannot be drawn. What is NaN in some has been ruled out there.
+    logs = np.column_stack([np.where(np.isnan(points), np.nan, 0.0), *terms])
+    known = ~np.isnan(logs).all(axis=0)
+    total = np.where(np.isnan(logs), -np.inf, logs)[:, known].sum(axis=1)
     if np.isfinite(total.max()):
         weights = np.exp(total - total.max())
         kept = weights > 0
-        found = PriorDraws(values[kept], weights[kept] / weights.sum(), bool(usable.all()))
-        if found.effective >= _LEAST_EFFECTIVE:
-            return found
-    return PriorDraws(values, np.full(count, 1 / count), False)
-
-
-def _parents(
-    outputs: Iterable[Tensor], among: Collection[Tensor], own: Tensor | None = None
-) -> list[Tensor]:
-    """The nearest ancestors `among` these variables, apart from `own`."""
-    others = [v for v in among if v is not own]
-    found = set(ancestors(outputs, blockers=others))
-    return [v for v in others if v in found]
+        complete = bool(known[points.shape[1] :].all())
+        draws = PriorDraws(values[kept], weights[kept] / weights.sum(), complete)
+        if draws.effective >= _LEAST_EFFECTIVE:
+            return draws
+    return PriorDraws(values, np.full(count, 1 / count), complete=False)
 
 
 def _bearing_on(model: pm.Model, variable: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-    """The free variables that shape its prior, parents first, and the potentials on them."""
-    every = model.basic_RVs
+    """The free variables that shape its prior, and the potentials that tie them."""
     observed = set(model.observed_RVs)
-    ties = {term: set(_parents([term], every)) for term in model.potentials}
-    ties = {term: own for term, own in ties.items() if not own & observed}
-    needed = set(_parents([variable], every))
-    count = -1
-    while count < len(needed):
-        count = len(needed)
-        needed.update(*(own for own in ties.values() if own & needed))
-        needed.update(*(_parents([unguided(rv)], every, own=rv) for rv in needed))
-    order = [rv for rv in every if rv in needed]
-    order.sort(key=lambda rv: len(needed.intersection(ancestors([rv]))))
-    return order, [term for term, own in ties.items() if own & needed]
+    others = [term for term in model.potentials if observed.isdisjoint(ancestors([term]))]
+    potentials: list[Tensor] = []
+    while True:
+        rvs = free_parents(model, [variable, *potentials])
+        tied = [term for term in others if not set(rvs).isdisjoint(free_parents(model, [term]))]
+        if len(tied) == len(potentials):
+            return rvs, potentials
+        potentials = tied
 
 
-def _draw(
-    rv: Tensor, drawn: Mapping[Tensor, np.ndarray], count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """A draw for each of its parents' draws, or NaN if it or they cannot be drawn from."""
-    dist = unguided(rv)
-    parents = _parents([dist], drawn)
-    inputs = {parent: parent.type() for parent in parents}
-    dist = graph_replace(dist, inputs) if inputs else dist
-
-    def sample(output: Tensor, given: Iterable[Sequence[np.ndarray]]) -> list[np.ndarray]:
-        generators = list(collect_default_updates(outputs=[output]))
-        run = Interpreter([*generators, *inputs.values()], [output])
-        return [run(*rng.spawn(len(generators)), *own)[0] for own in given]
-
-    try:
-        if not parents:
-            return sample(change_dist_size(dist, count, expand=True), [()])[0]
-        if not any(np.isnan(drawn[parent]).any() for parent in parents):
-            return np.array(sample(dist, zip(*(drawn[p] for p in parents), strict=True)))
-    except NotImplementedError:
-        pass
-    [point] = sample(support_point(dist), [[drawn[parent][0] for parent in parents]])
-    return np.full((count, *np.shape(point)), np.nan)
-
-
-def _support(model: pm.Model, rv: Tensor) -> list[Tensor]:
-    """A term that is -inf where its transform cannot reach, if it has one."""
-    if (transform := unwhitened(model.rvs_to_transforms.get(rv))) is None:
-        return []
-    return [pt.where(pt.isnan(transform.forward(rv, *rv.owner.inputs)), -np.inf, 0.0)]
+def _is_costly(model: pm.Model, rvs: list[Tensor], outputs: list[Tensor]) -> bool:
+    """Whether the variables form a hierarchy, or the outputs run one of this package's Ops."""
+    nodes = [v.owner for v in ancestors(outputs, blockers=rvs) if v.owner and v not in rvs]
+    is_hierarchy = any(len(free_parents(model, [rv])) > 1 for rv in rvs)
+    return is_hierarchy or any(type(node.op).__module__.startswith("pmcalib") for node in nodes)

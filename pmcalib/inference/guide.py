@@ -17,7 +17,6 @@ from pmcalib.backend.runtime.types import Tensor
 from pmcalib.inference.flow.cliffs import SAFE, STEEP
 from pmcalib.inference.flow.op import pack_flow
 from pmcalib.inference.guided import Straightened, attach, unguided
-from pmcalib.inference.objective import value_shape
 from pmcalib.inference.start import Start
 from pmcalib.inference.target import (
     MOST_DIMENSIONS,
@@ -25,9 +24,9 @@ from pmcalib.inference.target import (
     Target,
     can_guide,
     count_values,
-    free_parents,
     is_tuned,
 )
+from pmcalib.inference.variables import free_parents, value_shape
 
 _LOCK = threading.RLock()
 

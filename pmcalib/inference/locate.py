@@ -5,13 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pmcalib.inference.flat import prior_spread
+
+#: Of a finite difference. Chosen by hand, for unconstrained variables whose scale is about 1.
 STEP = 1e-4
-
-
-def prior_spread(draws: np.ndarray) -> np.ndarray:
-    """A robust standard deviation of each column."""
-    low, high = np.quantile(draws, [0.16, 0.84], axis=0)
-    return np.where(high > low, (high - low) / 2, 1.0)
+# Chosen by hand: the result is only a start, and the map to theta is smooth.
+_NEWTON_STEPS = 5
 
 
 def about(points: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -21,19 +20,24 @@ def about(points: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
 
 def locate(
-    read: Callable[[np.ndarray], np.ndarray],
+    theta_at: Callable[[np.ndarray], np.ndarray],
     moves: np.ndarray,
-    theta: np.ndarray,
+    targets: np.ndarray,
     draws: np.ndarray,
 ) -> np.ndarray:
-    """Points that `read` as nearly these rows of `theta`, by Newton's method from prior `draws`."""
-    known = read(draws)
+    """Solve ``theta_at(points) = targets`` by Newton's method, each from the nearest prior draw.
+
+    `targets` is `(rows, parameters)`, and the result `(rows, size)`. Only the entries that `moves`
+    marks differ from those of the `draws`.
+    """
+    known = theta_at(draws)
     scale = prior_spread(known)
-    spread = prior_spread(draws[:, moves])
-    points = draws[cdist(theta / scale, known / scale).argmin(axis=1)]
-    for _ in range(5):
-        found = read(about(points, moves)).reshape(len(points), -1, theta.shape[1]) / scale
-        slopes = np.nan_to_num(found[:, 1:] - found[:, :1]) / STEP
-        steps = (np.nan_to_num(theta / scale - found[:, 0])[:, None] @ np.linalg.pinv(slopes))[:, 0]
-        points[:, moves] += np.clip(steps, -spread, spread)
+    longest = prior_spread(draws[:, moves])
+    points = draws[cdist(targets / scale, known / scale).argmin(axis=1)]
+    for _ in range(_NEWTON_STEPS):
+        theta = theta_at(about(points, moves)).reshape(len(points), -1, len(scale)) / scale
+        slopes = np.nan_to_num(theta[:, 1:] - theta[:, :1]) / STEP
+        gaps = np.nan_to_num(targets / scale - theta[:, 0])
+        steps = (gaps[:, None] @ np.linalg.pinv(slopes))[:, 0]
+        points[:, moves] += np.clip(steps, -longest, longest)
     return points

@@ -1,76 +1,79 @@
-"""Find the modes of a density, and its shape about them."""
+"""A mode, the one test of whether two are separate, and the one warning that they are.
 
-from functools import partial
+Two modes are *separate* if a valley lies between them: on every way from one to the other, the log
+density falls more than `VALLEY` below the lower of the two. A chain then seldom crosses.
+
+`are_separate` measures that valley on the density. Where two modes have no density in common,
+`separate_gaussians` measures it on their Laplace approximations. Where there are only draws,
+`analysis/diagnosis/modes.py` counts those in it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from pmcalib.inference.locate import prior_spread
-from pmcalib.inference.objective import Objective
-from pmcalib.inference.screening import fresh_starts, landmark_starts
+from pmcalib.backend.runtime.messages import warn
+from pmcalib.backend.runtime.types import Tensor
+from pmcalib.inference.flat import FlatPosterior, Optimum
 
-#: A cost, and where it was found.
-type Optimum = tuple[float, np.ndarray]
+#: In log density. Chosen by hand: a chain crosses in about one of e^6 = 400 tries, which is too
+#: seldom for 1,000 draws to weigh the two sides. Two equal Gaussians have it at 7 sds apart.
+VALLEY = 6.0
+#: The same for draws, where a deeper valley than this (1 to 20) holds too few to be counted.
+COUNTED_VALLEY = 3.0
+#: A mode matters if it holds this share of the highest one's mass. Chosen by hand: with less, it
+#: lies outside a 95% interval.
+LEAST_SHARE = 0.05
+# Within this many sds of a mode, a dip is a ripple of a rough emulator. Chosen by hand.
+_RIPPLE_SDS = 3.0
+# A value tells two modes apart if it differs by this many of its sds. Chosen by hand.
+_DIFFERENT_SDS = 2.0
 
-# Two optima are separate modes if the density falls this far (in logs) on the way between them,
-_VALLEY = 6.0
-# and the lesser matters if it holds at least this share of the greater's mass.
-_SHARE = 0.05
-# Its width may make up for this much of its height, in logs.
-_WIDER = 7.0
-
-
-def find_optima(
-    objective: Objective, draws: np.ndarray, count: int, *, rough: bool
-) -> list[Optimum]:
-    """Optimise from `count` starts, the first being the centre. Return the results, best first."""
-    scale = prior_spread(draws)
-    starts = np.vstack([objective.centre, draws])
-    for name, at in objective.slices.items():
-        # Hyperparameters can have very wide priors, whose tails are hopeless places to start.
-        if not name.rpartition("::")[2].startswith("theta"):
-            transformed = objective.model.rvs_to_transforms[objective.model[name]] is not None
-            scale[at] = np.minimum(scale[at], 1) if transformed else scale[at] / 100
-            starts[:, at] = np.clip(
-                starts[:, at], starts[0, at] - scale[at], starts[0, at] + scale[at]
-            )
-    costs = np.array([cost for cost, _ in objective.map(objective, starts)])
-    usable = np.flatnonzero(np.isfinite(costs))
-    if not len(usable):
-        raise ValueError(
-            f"The model's density is zero, or has no gradient, at all {len(starts)} points tried. "
-            "Check that the "
-            "simulator gives finite values within `bounds`, and that `priors` allow such values."
-        )
-    # Half the starts are the most promising ones. The others lie in basins that those missed or,
-    # failing that, are spread without prejudice.
-    promising = usable[np.argsort(costs[usable])][: (count + 1) // 2]
-    climb = partial(objective.minimise, steps=scale, rough=rough)
-    optima = objective.map(climb, starts[promising])
-    for start in fresh_starts(objective, optima, draws, count - len(optima)):
-        optima.append(climb(start))
-    spread = [i for i in usable if i not in promising][: count - len(optima)]
-    optima += objective.map(climb, starts[spread])
-    for start in landmark_starts(objective, optima, draws):
-        optima.append(objective.minimise(start, scale / 10, rough=rough))
-    return sorted(optima, key=lambda pair: pair[0])
+type Cost = Callable[[np.ndarray], float]
 
 
-def laplace_root(objective: Objective, mode: np.ndarray, widest: np.ndarray) -> np.ndarray:
-    """A root of the covariance of a Gaussian that fits about `mode`, no wider than `widest`.
+class Mode(NamedTuple):
+    """An optimum, about which the posterior is ``point + root @ z`` for standard normal `z`."""
 
-    The second pass takes differences over a standard deviation, so that it sees
-    the posterior's overall shape and not the ripples of a rough emulator.
+    cost: float
+    point: np.ndarray
+    root: np.ndarray
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's method, up to a constant."""
+        return float(np.linalg.slogdet(self.root)[1] - self.cost)
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        """How many of its sds away one point is, or each of `(rows, size)`."""
+        return np.linalg.norm(np.linalg.solve(self.root, (points - self.point).T), axis=0)
+
+
+def laplace_root(
+    cost_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    point: np.ndarray,
+    widest: np.ndarray,
+) -> np.ndarray:
+    """A root `R` of the covariance about an optimum, ``R R' = H^-1``, with sds up to `widest`.
+
+    The Hessian `H` comes from central differences of the gradient along the columns of `R`, in two
+    passes. The second takes them over a standard deviation, so that it sees the posterior's overall
+    shape and not the ripples of a rough emulator.
     """
     root = np.diag(widest)
     for step in (1e-4, 1.0):
         columns = []
         for direction in root.T:
+            # Shrink a step that leaves the support, or that proves to span many sds.
             for size in step * 0.25 ** np.arange(8):
-                a, up = objective(mode + size * direction)
-                b, down = objective(mode - size * direction)
-                if np.isfinite(a + b) and (step < 0.1 or (up - down) @ direction * size < 20):
+                above, up = cost_and_gradient(point + size * direction)
+                below, down = cost_and_gradient(point - size * direction)
+                inside = np.isfinite(above + below)
+                if inside and (step < 0.1 or (up - down) @ direction * size < 20):
                     break
-            columns.append(root.T @ (up - down) / (2 * size) if np.isfinite(a + b) else 0 * up)
+            columns.append(root.T @ (up - down) / (2 * size) if inside else np.zeros(len(point)))
         back = np.linalg.inv(root) * widest
         hessian = back.T @ (np.array(columns) + np.array(columns).T) / 2 @ back
         values, vectors = np.linalg.eigh(hessian)
@@ -78,46 +81,115 @@ def laplace_root(objective: Objective, mode: np.ndarray, widest: np.ndarray) -> 
     return root
 
 
-def is_separate(
-    objective: Objective,
-    a: Optimum,
-    b: Optimum,
-    depth: float = _VALLEY,
-) -> bool:
-    """Whether a valley of this `depth` lies on the straight way between two optima."""
-    shares = (0.5, 0.25, 0.75)
-    return any(objective.value(a[1] + s * (b[1] - a[1])) > max(a[0], b[0]) + depth for s in shares)
-
-
-def separate_modes(
-    objective: Objective, optima: list[Optimum], widest: np.ndarray, share: float = _SHARE
-) -> list[tuple[Optimum, np.ndarray]]:
-    """The best optimum and those that a chain could not reach from it, each with `laplace_root`."""
-    best = optima[0]
-    modes = [(best, laplace_root(objective, best[1], widest))]
-    for other in optima[1:]:
-        if other[0] < best[0] + _WIDER - np.log(share) and all(
-            _is_distinct(objective, *mode, other, widest) for mode in modes
-        ):
-            root = laplace_root(objective, other[1], widest)
-            volume = np.linalg.slogdet(root)[1] - np.linalg.slogdet(modes[0][1])[1]
-            if best[0] - other[0] + volume > np.log(share):
-                modes.append((other, root))
-    return modes
-
-
-def _is_distinct(
-    objective: Objective, mode: Optimum, root: np.ndarray, other: Optimum, widest: np.ndarray
-) -> bool:
-    near = np.linalg.norm(np.linalg.solve(root, other[1] - mode[1])) < 3
-    if near or not is_separate(objective, mode, other):
+def are_separate(posterior: FlatPosterior, mode: Mode, lower: Optimum, widest: np.ndarray) -> bool:
+    """Whether a valley lies between a mode and a `lower` optimum. `widest` is the prior's scale."""
+    if mode.distance(lower.point) < _RIPPLE_SDS or not has_valley(posterior.cost, mode, lower):
         return False
-    # The straight way may only cut the corner of a curved ridge, so look for a pass as well.
-    scale = np.linalg.norm(root, axis=1)
-    way = other[1] - mode[1]
+    # The straight way may only cut the corner of a curved ridge. So seek a pass as well, by
+    # descending within planes that cross that way.
+    scale = np.linalg.norm(mode.root, axis=1)
+    way = lower.point - mode.point
     along = way / widest / np.linalg.norm(way / widest) / widest * scale
-    steps = (np.eye(len(way)) - np.outer(along, along) / (along @ along)) * scale[:, None]
+    across = (np.eye(len(way)) - np.outer(along, along) / (along @ along)) * scale[:, None]
     return any(
-        objective.minimise(mode[1] + share * way, steps, rough=True)[0] > other[0] + _VALLEY
+        posterior.minimise(mode.point + share * way, across, rough=True).cost > lower.cost + VALLEY
         for share in (0.5, 0.3, 0.7, 0.4, 0.6, 0.2, 0.8, 0.1, 0.9)
     )
+
+
+def separate_gaussians(modes: Sequence[Mode]) -> list[int]:
+    """The positions of those that matter and are separate, by their Laplace approximations alone.
+
+    The one with the most mass comes first.
+    """
+
+    def apart(a: Mode, b: Mode) -> bool:
+        return has_valley(lambda at: min(m.cost + m.distance(at) ** 2 / 2 for m in (a, b)), a, b)
+
+    best, *others = sorted(range(len(modes)), key=lambda k: -modes[k].log_mass)
+    kept = [best]
+    for k in others:
+        matters = modes[k].log_mass > modes[best].log_mass + np.log(LEAST_SHARE)
+        if matters and all(apart(modes[j], modes[k]) for j in kept):
+            kept.append(k)
+    return kept
+
+
+def has_valley(cost: Cost, a: Mode | Optimum, b: Mode | Optimum, depth: float = VALLEY) -> bool:
+    """Whether the straight way from `a` to `b` dips by `depth`, beyond what rounding explains."""
+    way = b.point - a.point
+    dip = max(cost(a.point + share * way) for share in (0.25, 0.5, 0.75)) - max(a.cost, b.cost)
+    return bool(dip > depth and dip > depth + _rounding(cost, a.point, way))
+
+
+def _rounding(cost: Cost, point: np.ndarray, way: np.ndarray) -> float:
+    """The deepest valley that rounding could make, which at a cost of 1e9 may well be 20.
+
+    Over tiny steps, third differences remove all that is smooth. For noise of sd `s` their median
+    size is `3 s`. A climb ends some `3 s` low and a probe may lie `3 s` high, so `12 s` is safe.
+    """
+    costs = np.array([cost(point + 1e-4 * step * way) for step in range(16)])
+    if not np.isfinite(costs).all():
+        return 0.0
+    return 4 * float(np.median(np.abs(np.diff(costs, 3))))
+
+
+class Estimate(NamedTuple):
+    """A variable's value at a mode, and its sd there."""
+
+    value: np.ndarray
+    sd: np.ndarray
+
+
+def estimates_at(
+    posterior: FlatPosterior, variables: Mapping[str, Tensor], point: np.ndarray, root: np.ndarray
+) -> dict[str, Estimate]:
+    """Each variable at `point`, with the sd that steps along the columns of `root` give it."""
+    evaluate = posterior.evaluator(list(variables.values()))
+    rows = [evaluate(at) for at in [point, *(point + root.T)]]
+    estimates = {}
+    for name, column in zip(variables, zip(*rows, strict=True), strict=True):
+        values = np.array(column, dtype=float)
+        estimates[name] = Estimate(values[0], np.linalg.norm(values[1:] - values[0], axis=0))
+    return estimates
+
+
+def warn_of_modes(modes: Sequence[Mapping[str, Estimate]], advice: str | None = None) -> None:
+    """Warn if there are several, and say where: by theta, and by whatever else tells them apart."""
+    if len(modes) < 2:
+        return
+    telling = {_telling_variable(a, b) for a, b in combinations(modes, 2)}
+    places = " and ".join(
+        f"{name} = {_format([mode[name] for mode in modes])}"
+        for name in modes[0]
+        if name in telling
+    )
+    advice = advice or (
+        "A chain of `pm.sample` stays in one of them: use `pc.sample` or `pm.sample_smc`, or rule "
+        "some out with `bounds` or `priors`."
+    )
+    warn(f"The posterior has {len(modes)} or more separate modes, at {places}. {advice}")
+
+
+def _gap(a: Estimate, b: Estimate) -> float:
+    """The greatest difference in any entry, in the wider one's sds."""
+    sd = np.fmax(np.fmax(a.sd, b.sd), 1e-300)
+    return float(np.max(np.nan_to_num(np.abs(a.value - b.value)) / sd, initial=0))
+
+
+def _telling_variable(a: Mapping[str, Estimate], b: Mapping[str, Estimate]) -> str:
+    """Theta if it differs, and otherwise the variable that differs most."""
+    if _gap(a["theta"], b["theta"]) > _DIFFERENT_SDS:
+        return "theta"
+    return max(a, key=lambda name: _gap(a[name], b[name]))
+
+
+def _format(estimates: Sequence[Estimate]) -> str:
+    """The values, with enough digits that those which differ read differently."""
+    for digits in range(4, 18):
+        formatter = {"all": f"{{:.{digits}g}}".format}
+        texts = [np.array2string(e.value, formatter=formatter) for e in estimates]  # type: ignore[arg-type]
+        pairs = combinations(zip(estimates, texts, strict=True), 2)
+        if all(s != t or _gap(a, b) <= _DIFFERENT_SDS for (a, s), (b, t) in pairs):
+            break
+    return "; ".join(texts)

@@ -5,18 +5,17 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorType
 from scipy.special import log_expit, log_ndtr, ndtri_exp
 
 from pmcalib.backend.runtime.types import Tensor
+from pmcalib.inference.flat import FlatPosterior, prior_spread
 from pmcalib.inference.flow.anneal import Stage, anneal
 from pmcalib.inference.flow.cliffs import safest
 from pmcalib.inference.flow.map import LOG_ROOT_TWO_PI, Flow
-from pmcalib.inference.guided import Straightened, unguided
-from pmcalib.inference.locate import prior_spread
-from pmcalib.inference.objective import Objective, value_shape
+from pmcalib.inference.guided import Straightened
 from pmcalib.inference.start import Start, Whitened
+from pmcalib.inference.variables import free_parents, value_shape
 
 #: Importance sampling fails in more dimensions than this.
 MOST_DIMENSIONS = 24
@@ -25,16 +24,6 @@ _WIDER = 5.0
 
 #: From rows of unconstrained values, by variable, to whether they lie in the region of interest.
 type Region = Callable[[Mapping[str, np.ndarray]], np.ndarray]
-
-
-def free_parents(model: pm.Model, outputs: Sequence[Tensor]) -> list[Tensor]:
-    """The free variables among `outputs` or behind them, in the model's order."""
-
-    def inputs(variable: Tensor) -> Sequence[Tensor]:
-        return unguided(variable).owner.inputs if variable.owner else ()
-
-    behind = set(walk(outputs, inputs))
-    return [rv for rv in model.free_RVs if rv in behind]
 
 
 def is_tuned(model: pm.Model, rv: Tensor) -> bool:
@@ -80,7 +69,7 @@ class Target:
                 free += more
                 terms.append(term)
         terms = list(dict.fromkeys([*terms, *free]))
-        self._objective = objective = Objective(model, jacobian=True, terms=terms, free=free)
+        self._objective = objective = FlatPosterior(model, jacobian=True, terms=terms, free=free)
         self._variables = free
         self._region = region
         self.blocks = list(objective.slices.values())
@@ -119,7 +108,7 @@ class Target:
         if self._region is not None:
             inside = self._region({n: logits[:, at] for n, at in self._objective.slices.items()})
         costs = np.full(len(points), np.inf)
-        costs[inside] = self._objective.each_value(logits[inside])
+        costs[inside] = self._objective.costs(logits[inside])
         return log_slopes.sum(axis=1) - costs
 
     def _probits(self, logits: np.ndarray) -> np.ndarray:

@@ -14,9 +14,8 @@ from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.discrepancies.orthogonal.shares import cell_shares
 from pmcalib.discrepancies.orthogonal.tangent import Tangent, find_slopes, trend_features
-from pmcalib.inference.locate import prior_spread
-from pmcalib.inference.modes import find_optima
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior, prior_spread
+from pmcalib.inference.search import ModeSearch
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.calibration import Member
 from pmcalib.priors.book import Priors
@@ -186,13 +185,14 @@ def _search(
         declare_theta(book := Priors(model, given, None), domain)
         theta = book.values["theta"]
         pm.Potential("squares", -sum(own.cost(theta) for own in misfits))
-    objective = Objective(model, jacobian=False)
+    objective = FlatPosterior(model, jacobian=False)
     theta_at = objective.evaluator([theta])
-    point = objective.centre
-    draws = objective.prior_draws(np.random.default_rng(0), 4 * _N_STARTS)
-    if model.free_RVs:
-        point = find_optima(objective, draws, _N_STARTS, rough=True)[0][1]
-        point = objective.minimise(point, prior_spread(draws) / 10)[1]
+    if not model.free_RVs:
+        theta = theta_at(objective.centre)[0]
+        return theta, np.zeros(len(theta))
+    search = ModeSearch(objective, np.random.default_rng(0), _N_STARTS)
+    draws = search.draws
+    point = objective.minimise(search.optima[0].point, prior_spread(draws) / 10).point
     return theta_at(point)[0], np.ptp([theta_at(draw)[0] for draw in draws], axis=0)
 
 

@@ -21,9 +21,10 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source
 from pmcalib.inference.flow.op import FromNormal, ToNormal
 from pmcalib.inference.guide import guide_variables
+from pmcalib.inference.laplace import LaplaceFit, fit_laplace
 from pmcalib.inference.metropolis import prefer_metropolis
-from pmcalib.inference.pilot import Pilot, run_pilot
-from pmcalib.inference.target import free_parents
+from pmcalib.inference.modes import warn_of_modes
+from pmcalib.inference.variables import free_parents
 from pmcalib.likelihood.density import log_density
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
@@ -92,7 +93,7 @@ def assemble(
     start_compiling()
     recipe, priors = with_units(recipe, priors, lambda r, p: scratch_model(r, p, owner, None))
     pilot = settled_pilot(recipe, priors, owner, n_starts)
-    pilot.warn_of_modes()
+    warn_of_modes(pilot.estimates)
 
     with adding_to(owner, name) as (result, target):
         recipe.declare(book := Priors(target, priors, owner, pilot.starts))
@@ -116,17 +117,17 @@ def start_compiling() -> None:
 
 def settled_pilot(
     recipe: Recipe, priors: PriorsLike | None, owner: pm.Model | None, n_starts: int | None = None
-) -> Pilot:
+) -> LaplaceFit:
     """Run the pilot, and again for as long as some part proves too coarse at its mode."""
     while True:
         book = scratch_model(recipe, priors, owner, None)
-        pilot = run_pilot(book.model, book.values, book.stand_ins, n_starts=n_starts)
+        pilot = fit_laplace(book.model, book.values, book.stand_ins, n_starts=n_starts)
         if not refine(book.model["y"].owner.op.calibration, pilot.values):
             return pilot
 
 
 def _guide(
-    model: pm.Model, y: Tensor, theta: Value, pilot: Pilot, full_name: Callable[[str], str]
+    model: pm.Model, y: Tensor, theta: Value, pilot: LaplaceFit, full_name: Callable[[str], str]
 ) -> None:
     """Ask for a flow, unless whitening each variable will do or the modes lie apart."""
     behind = free_parents(model, [y])
@@ -149,7 +150,7 @@ def adding_to(owner: pm.Model | None, name: str) -> Iterator[tuple[pm.Model, pm.
 
 
 def scratch_model(
-    recipe: Recipe, priors: PriorsLike | None, owner: pm.Model | None, pilot: Pilot | None
+    recipe: Recipe, priors: PriorsLike | None, owner: pm.Model | None, pilot: LaplaceFit | None
 ) -> Priors:
     """Declare the recipe in a model of its own, which leaves the user's untouched."""
     with pm.Model(model=None) as scratch:

@@ -21,7 +21,7 @@ from pmcalib.likelihood.serial.structure import likelihood_of
 from pmcalib.likelihood.stack import Stack
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.likelihood.student.tails import Tails
-from pmcalib.model.landmarks import find_landmarks
+from pmcalib.model.cluster_starts import find_cluster_starts
 from pmcalib.model.noise.bound import BoundNoise
 from pmcalib.model.noise.weights import LOG_WEIGHT
 from pmcalib.model.shared import Shared
@@ -176,10 +176,10 @@ class Calibration:
         return np.concatenate([member.problem.y for member in self.members])
 
     @cached_property
-    def landmarks(self) -> np.ndarray:
-        """Those of `find_landmarks`, from the members that take the whole of theta."""
+    def cluster_starts(self) -> np.ndarray:
+        """Those of `find_cluster_starts`, from the members that take the whole of theta."""
         whole = [m.problem for m in self.members if m.theta is None]
-        return np.vstack([*map(find_landmarks, whole)]) if whole else np.empty((0, 0))
+        return np.vstack([*map(find_cluster_starts, whole)]) if whole else np.empty((0, 0))
 
     @property
     def experiments(self) -> np.ndarray:

@@ -36,9 +36,13 @@ class FieldRV(SymbolicRandomVariable):
     #: How the model defined the calibration's variables when it was built.
     definitions: dict[str, Definition]
 
-    def landmarks(self) -> tuple[str, np.ndarray]:
-        """See `sampling.screening.HasLandmarks`."""
-        return self.calibration.names["theta"], self.calibration.landmarks
+    def theta_name(self) -> str:
+        """See `inference.variables.CalibrationOp`."""
+        return self.calibration.names["theta"]
+
+    def cluster_starts(self) -> np.ndarray:
+        """See `inference.variables.CalibrationOp`."""
+        return self.calibration.cluster_starts
 
 
 class _WeightedFieldRV(FieldRV):

@@ -12,7 +12,7 @@ from pmcalib.data.field import FieldData
 from pmcalib.discrepancies.part import Discrepancy, Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.source import Source
-from pmcalib.inference.pilot import Pilot
+from pmcalib.inference.laplace import LaplaceFit
 from pmcalib.model.best_fit import BestFit
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
@@ -102,7 +102,7 @@ class Recipe:
         for part in self.parts.values():
             part.declare(priors)
 
-    def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
+    def calibration(self, priors: Priors, pilot: LaplaceFit | None) -> Calibration:
         """The likelihood over the declared parameters, tuned to the pilot if there has been one."""
         member = Member(self.problem, self.parts, noise=self.noise)
         return self._build([member], None, self.problem.domain, priors, pilot)
@@ -113,7 +113,7 @@ class Recipe:
         shared: Shared | None,
         domain: Domain,
         priors: Priors,
-        pilot: Pilot | None,
+        pilot: LaplaceFit | None,
     ) -> Calibration:
         parts = [m.parts.get("discrepancy") if shared is None else shared.part for m in members]
         if fitted := [
@@ -137,7 +137,7 @@ class Recipe:
             declare_weights(priors, tails, start, len(calibration.y))
         return calibration
 
-    def modes(self, pilot: Pilot) -> np.ndarray:
+    def modes(self, pilot: LaplaceFit) -> np.ndarray:
         """Theta at each separate mode that is known."""
         return pilot.modes
 
@@ -160,13 +160,13 @@ def _require_least_squares(members: Sequence[Member]) -> None:
         )
 
 
-def _is_a_fit(pilot: Pilot, domain: Domain) -> bool:
+def _is_a_fit(pilot: LaplaceFit, domain: Domain) -> bool:
     """Whether theta was free, and stayed in the design. Leaving that has a warning of its own."""
     inside = not domain.covered.outside(pilot.theta[:1], margin=0.02)
     return inside and bool(np.ptp(pilot.theta, axis=0).any())
 
 
-def _tuned(member: Member, pilot: Pilot | None) -> Member:
+def _tuned(member: Member, pilot: LaplaceFit | None) -> Member:
     """The member, focused where the pilot found the posterior."""
     if pilot is None:
         return member

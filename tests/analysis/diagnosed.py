@@ -7,9 +7,9 @@ from scipy import stats
 from scipy.special import softmax
 
 import pmcalib as pc
-from pmcalib.inference.locate import prior_spread
-from pmcalib.inference.modes import find_optima, laplace_root
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior, prior_spread
+from pmcalib.inference.modes import laplace_root
+from pmcalib.inference.search import ModeSearch
 
 TIMES, STARTS = np.linspace(0, 10, 21), np.array([55.0, 70, 85])
 BOUNDS = {"k": (0.1, 0.6), "a": (10, 30)}
@@ -44,14 +44,14 @@ def as_posterior(model, objective, points):
 
 def resampled(model, count=300):
     """Independent draws about the highest mode, by importance resampling."""
-    objective, rng = Objective(model, jacobian=True), np.random.default_rng(0)
-    draws = objective.prior_draws(rng, 8)
-    mode = find_optima(objective, draws, 2, rough=True)[0][1]
-    root = laplace_root(objective, mode, 3 * prior_spread(draws))
+    objective, rng = FlatPosterior(model, jacobian=True), np.random.default_rng(0)
+    search = ModeSearch(objective, rng, 2)
+    mode = search.optima[0].point
+    root = laplace_root(objective, mode, 3 * prior_spread(search.draws))
     proposal = stats.multivariate_t(np.zeros(len(mode)), df=4)
     z = proposal.rvs(count, random_state=rng).reshape(count, -1)
     points = mode + z @ root.T
-    weights = softmax(-np.array([objective.value(point) for point in points]) - proposal.logpdf(z))
+    weights = softmax(-np.array([objective.cost(point) for point in points]) - proposal.logpdf(z))
     return as_posterior(model, objective, points[rng.choice(count, (4, 600), p=weights)])
 
 

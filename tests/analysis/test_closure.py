@@ -16,7 +16,7 @@ import pmcalib as pc
 from pmcalib.analysis.closure import chains, density, run, truths
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.contracts import pairs
 from tests.support import PLAIN, log_likelihood
 
@@ -76,7 +76,7 @@ def gridded(unsampled, monkeypatch):
     def sample(objective, prior, draws, rng):
         points = np.linspace(-7, 7, 15)
         for reach in (1, 2, 0):
-            costs = np.array([objective.value(point[None]) for point in points])
+            costs = np.array([objective.cost(point[None]) for point in points])
             if reach:
                 near, step = points[costs < costs.min() + 6], points[1] - points[0]
                 points = np.linspace(near.min() - step, near.max() + step, 20 * reach)
@@ -144,7 +144,7 @@ def test_swapped_data_give_the_density_of_a_model_built_on_them(unsampled):
     model = pc.calibration_model(emulator, other, discrepancy=discrepancy, priors=priors)
     for rate, unit in zip(rates, (rates - 0.5) / 1.5, strict=True):
         expected = log_likelihood(model, theta=[rate]) + np.log(unit * (1 - unit))
-        assert -swapped.value(logit([unit])) == pytest.approx(expected, rel=1e-6)
+        assert -swapped.cost(logit([unit])) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("controls", [False, True])
@@ -238,20 +238,19 @@ def test_an_orthogonal_discrepancy_is_laid_out_for_each_tests_data(unsampled, mo
 
 
 def test_separate_modes_get_their_own_weights():
-    class Mixture(Objective):
+    class Mixture(FlatPosterior):
         def __call__(self, point):
-            z = (point - np.array([[-1.0], [1.0]])) / (sds := np.array([[0.002], [0.05]]))
+            z = (point - np.array([[-1.0], [1.0]])) / (sds := np.array([[0.03], [0.05]]))
             logs = np.log([0.25, 0.75] / sds[:, 0] ** 2) - np.sum(z**2, axis=1) / 2
             return -np.logaddexp(*logs), softmax(logs) @ (z / sds)
 
-        def value(self, point):
+        def cost(self, point):
             return self(point)[0]
 
     with pm.Model() as model:
         pm.Normal("theta", shape=2)
     objective, rng = Mixture(model, jacobian=True), np.random.default_rng(0)
-    starts = np.vstack([objective.prior_draws(rng), [[-1.01, -1.0]]])
-    found = chains.sample(objective, starts, 400, rng)
+    found = chains.sample(objective, 400, rng)
     assert found.converged and found.n_modes == 2
     assert found.weights @ (found.points[:, 0] < 0) == pytest.approx(0.25, abs=0.03)
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import softmax
 
 import pmcalib as pc
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.contracts.pairs import DISCREPANCIES, SOURCES, build, data, free_model
 
 N_DRAWS = 120
@@ -28,12 +28,12 @@ def analyse(name, discrepancy, curve):
     known = free_model("Simulator", discrepancy, curve).named_vars
     priors = {key: value for key, value in FIXED.items() if key in known}
     model = build(name, discrepancy, curve, priors)
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     nodes = np.tile(objective.centre, (31, 1))
     at = objective.slices["theta"]
     nodes[:, at] += np.linspace(-4, 4, len(nodes))[:, None]
     costs, slopes = zip(*map(objective, nodes), strict=True)
-    if objective.smooth:
+    if objective.has_gradient:
         step = np.zeros(nodes.shape[1])
         step[at] = 0.01
         difference = (objective(nodes[5] + step)[0] - objective(nodes[5] - step)[0]) / 0.02

@@ -16,7 +16,7 @@ from scipy import linalg, stats
 import pmcalib as pc
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.bound import BoundNoise
 from pmcalib.model.noise.options import NoiseOptions
@@ -54,7 +54,7 @@ class Dense(NamedTuple):
 @cache
 def dense(name, discrepancy, curve):
     model = free_model(name, discrepancy, curve)
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     natural = objective.evaluator(model.free_RVs)(objective.centre + 0.3)
     free = {rv.name: value for rv, value in zip(model.free_RVs, natural, strict=True)}
     posterior = Posterior.read(posterior_at(model, **free), model)
@@ -92,13 +92,13 @@ def test_the_density_is_a_dense_gaussian_and_survives_pickling(name, discrepancy
 @each_part
 def test_the_gradient_matches_differences(name, discrepancy, curve):
     model = free_model(name, discrepancy, curve)
-    objective = Objective(model, jacobian=True)
-    assert objective.smooth != model["y"].owner.op.calibration.problem.source.jumps
+    objective = FlatPosterior(model, jacobian=True)
+    assert objective.has_gradient != model["y"].owner.op.calibration.problem.source.jumps
     point, rng = objective.centre + 0.3, np.random.default_rng(0)
-    for at in objective.slices.values() if objective.smooth else ():
+    for at in objective.slices.values() if objective.has_gradient else ():
         step = np.zeros(len(point))
         step[at] = 0.003 * rng.choice([-1, 1], at.stop - at.start)
-        difference = (objective.value(point + step) - objective.value(point - step)) / 2
+        difference = (objective.cost(point + step) - objective.cost(point - step)) / 2
         assert objective(point)[1] @ step == pytest.approx(difference, rel=0.01, abs=1e-6)
 
 

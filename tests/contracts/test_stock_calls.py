@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.contracts.pairs import SITES, data, free_model, simulate, source
 from tests.support import assert_same_hessian, curvature, log_likelihood
 
@@ -47,7 +47,10 @@ def test_every_preset_is_listed():
 
 def near_the_start(model):
     """Draws about the mode, where the builder has scaled each variable to the posterior."""
-    objective, variables = Objective(model, jacobian=True), model.free_RVs + model.deterministics
+    objective, variables = (
+        FlatPosterior(model, jacobian=True),
+        model.free_RVs + model.deterministics,
+    )
     points = objective.centre + 0.5 * np.random.default_rng(0).normal(
         size=(N_DRAWS, len(objective.centre))
     )
@@ -165,12 +168,12 @@ def check_do_and_smc(model, idata, first):
 
     # With the rest held, theta's posterior is a sum over a grid.
     fixed = pm.do(model, {key: v for key, v in first.items() if not key.startswith("theta")})
-    objective = Objective(fixed, jacobian=True)
+    objective = FlatPosterior(fixed, jacobian=True)
     nodes, theta = (
         objective.centre + np.linspace(-6, 6, 41)[:, None],
         objective.evaluator([fixed["theta"]]),
     )
-    mass, grid = softmax([-objective.value(z) for z in nodes]), np.ravel([*map(theta, nodes)])
+    mass, grid = softmax([-objective.cost(z) for z in nodes]), np.ravel([*map(theta, nodes)])
     fit = pm.sample_smc(
         50,
         chains=1,

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from pmcalib.model.builder import as_source, observe
 from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
@@ -55,7 +55,7 @@ def log_density(model, **values):
 
 
 def assert_gradient(model, tolerance=1e-5):
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     point = objective.centre + 0.3 * np.cos(np.arange(len(objective.centre)))
     steps = 1e-4 * np.eye(len(point))
     expected = [(objective(point + h)[0] - objective(point - h)[0]) / 2e-4 for h in steps]

@@ -10,7 +10,7 @@ import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.discrepancies.gasp.knots import place_knots
 from pmcalib.discrepancies.gasp.robust_prior import jointly_robust
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.discrepancies.gasp_support import (
     FACTORS,
     assert_gradient,
@@ -79,7 +79,7 @@ def test_jointly_robust_prior_is_the_papers_and_can_be_drawn(shape, rate):
 def test_the_prior_that_a_sampler_sees_integrates_to_one():
     with pm.Model() as model:
         model.register_rv(jointly_robust(2.5, 0.3, np.full(1, 0.7)), "terms")
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     mass = sum(np.exp(-objective(np.array([z]))[0]) for z in np.arange(-15, 15, 0.25)) / 4
     assert mass == pytest.approx(1)
     assert objective.evaluator([model["terms"]])(objective.centre)[0] == pytest.approx(0.7)

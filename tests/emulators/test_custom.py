@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS, GRID, THETA = {"a": (0.5, 2.0), "b": (0.0, 1.0)}, np.linspace(0, 2, 5), np.array([1.1, 0.4])
@@ -69,7 +69,7 @@ def test_every_way_to_a_gradient_agrees(point):
 
     def slope(source):
         model = pc.calibration_model(source, FIELD)
-        objective = Objective(model, jacobian=False)
+        objective = FlatPosterior(model, jacobian=False)
         transform, rv = model.rvs_to_transforms[model["theta"]], model["theta"]
         at = np.linalg.solve(transform.root, point - transform.centre)
         return np.linalg.solve(model.rvs_to_transforms[rv].root.T, objective(at)[1])
@@ -85,7 +85,7 @@ def test_every_way_to_a_gradient_agrees(point):
 def test_a_gradient_takes_one_call_beyond_the_value():
     calls = []
     model = pc.calibration_model(emulator(sd=lambda sd: calls.append(len(sd)) or sd), FIELD)
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     calls.clear()
     objective(objective.centre)
     assert calls == [2, 8]

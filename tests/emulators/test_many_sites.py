@@ -11,7 +11,7 @@ from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.many_sites import held_loadings, interpolated_mean, knots
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.builder import as_source
@@ -101,7 +101,7 @@ def test_held_loadings_give_the_emulators_moments(simulate):
 
 def test_a_model_with_held_loadings_has_a_gradient_and_predicts():
     held = pc.calibration_model(fit(pc.GPEmulator, positive, 60, "log"), field_of(positive))
-    objective = Objective(held, jacobian=True)
+    objective = FlatPosterior(held, jacobian=True)
     point, steps = objective.centre + 0.5, 0.05 * np.eye(2)  # in the posterior's sds
     expected = [(objective(point + h)[0] - objective(point - h)[0]) / 0.1 for h in steps]
     np.testing.assert_allclose(objective(point)[1], expected, atol=2e-3)

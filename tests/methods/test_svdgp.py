@@ -10,7 +10,7 @@ from pmcalib.backend.tapes.recorder import Recorder
 from pmcalib.datasets.flagp import fall_time
 from pmcalib.emulators.joint import source as joint_emulator
 from pmcalib.emulators.joint.op import RunsDensity
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.support import PLAIN
 
 GRID, SITES = np.linspace(0.2, 1, 5), np.array([0.2, 0.5, 0.8])
@@ -42,7 +42,7 @@ def mode(model, name="theta"):
 
 
 def sampler_mode(model, name="theta"):
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     point = objective.minimise(objective.centre, np.ones(len(objective.centre)))[1]
     return objective.evaluator([model[name]])(point)[0]
 
@@ -95,7 +95,7 @@ def test_prior_and_posterior_predictive_draws_work_without_a_warning(sampled):
 
 
 def test_an_evaluation_factorises_each_component_once(sampled, monkeypatch):
-    objective, calls, record = Objective(sampled[0], jacobian=True), [], Recorder.record
+    objective, calls, record = FlatPosterior(sampled[0], jacobian=True), [], Recorder.record
 
     def counting(recorder, node, inputs):
         calls.append(node.op)

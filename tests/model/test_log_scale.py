@@ -9,7 +9,7 @@ from scipy import stats
 
 import pmcalib as pc
 from pmcalib.backend.runtime.facade import core
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS = {"top": (-1, 3), "half": (1e-3, 10)}
@@ -113,7 +113,9 @@ def test_the_sampler_sees_the_model_that_is_written_in_logarithms():
 
     plain = pc.Simulator(in_logs, bounds=BOUNDS | {"half": (-3, 1)})
     field = pc.FieldData(x=X, y=Y)
-    a, b = (Objective(pc.calibration_model(s, field), jacobian=True) for s in (simulator(), plain))
+    a, b = (
+        FlatPosterior(pc.calibration_model(s, field), jacobian=True) for s in (simulator(), plain)
+    )
     for point in np.random.default_rng(0).standard_normal((3, 3)):
         for found, expected in zip(a(point), b(point), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)

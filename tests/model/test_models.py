@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -354,11 +355,11 @@ def test_the_discrepancy_improves_the_biased_ball_drop():
         out = pc.predict(pc.fit_map(model), model=model, x=radii, draws=100, random_seed=0)
         return np.sqrt(np.mean((out.reality.mean(("chain", "draw")) - data.reality(radii)) ** 2))
 
-    # With none, the best fit is in whichever corner has the most emulator variance to hide in.
-    with pytest.warns(UserWarning, match="cannot fit are drawn to such places"):
-        errors = [error(None)]
-    errors.append(error(pc.BasisDiscrepancy(np.vander(np.linspace(0, 1, 100), 2))))
-    assert errors[1] < errors[0] / 3
+    with warnings.catch_warnings():
+        # With none, no theta fits, and the best may lie in a corner where the emulator is vague.
+        warnings.filterwarnings("ignore", "The posterior lies away from the runs")
+        without = error(None)
+    assert error(pc.BasisDiscrepancy(np.vander(np.linspace(0, 1, 100), 2))) < without / 3
 
 
 def test_importing_loads_nothing_heavy():

@@ -11,7 +11,7 @@ from scipy import signal, special, stats
 
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from pmcalib.model.fingerprint import NAME
 from tests.contracts import pairs
 from tests.support import log_likelihood, posterior_at
@@ -106,9 +106,9 @@ def full_model():
 
 def test_gradients_equal_differences():
     for model in full_model(), build(SIMULATOR, nu=3, relative=True):
-        objective = Objective(model, jacobian=True)
+        objective = FlatPosterior(model, jacobian=True)
         point, step = np.random.default_rng(0).normal(size=(2, len(objective.centre)))
-        ends = [objective.value(point + size * step) for size in (1e-4, -1e-4)]
+        ends = [objective.cost(point + size * step) for size in (1e-4, -1e-4)]
         assert objective(point)[1] @ step == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-4)
 
 

@@ -20,8 +20,8 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.by_site.kriging import predict_jointly
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.gp.warp import Warp
+from pmcalib.inference.flat import FlatPosterior
 from pmcalib.inference.guided import unguided
-from pmcalib.inference.objective import Objective
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.builder import as_source
 from pmcalib.model.varying.recipe import read_varying
@@ -57,8 +57,8 @@ def standardised(objective, z, **values):
     rvs = objective.model.free_RVs
     count = min(at.start for name, at in objective.slices.items() if name.endswith("_units"))
     natural = objective.evaluator(rvs)(objective.centre)
-    natural = [np.asarray(values.get(rv.name, v)) for rv, v in zip(rvs, natural, strict=True)]
-    rest = np.concatenate(Interpreter(rvs, objective.to_free)(*natural), axis=None)[:count]
+    natural = {rv.name: [values.get(rv.name, v)] for rv, v in zip(rvs, natural, strict=True)}
+    rest = objective.points_of(natural)[0, :count]
     cost, gradient = objective(np.append(rest, z))
     return cost, gradient[count:]
 
@@ -68,7 +68,7 @@ def test_in_the_linear_case_the_sampler_sees_the_marginal_and_standard_normals(k
     model, rng, gaps = linear(kind), np.random.default_rng(1), []
     size, same = N + 4 * (kind == "nested"), np.equal.outer(BATCH, BATCH)
     extra = 0.3**2 * same * np.outer(X, X) if kind == "nested" else KERNEL
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     mode = float(objective.evaluator([model["a_spread"]])(np.zeros(size + 3))[0])
     # A later parameter is integrated out at the mode's spread, so only there is that exact.
     spreads = [mode] * 3 if kind == "nested" else [0.01, 0.8, 5.0]
@@ -123,19 +123,19 @@ def test_the_density_is_that_of_a_plain_pymc_hierarchy():
         pm.Normal("y", curves + offset, noise, observed=y)
     terms = [pm.logp(rv, rv, warn_rvs=False).sum() for rv in plain.free_RVs]
     expected = Interpreter(plain.free_RVs, [sum(terms) + pm.logp(plain["y"], y).sum()])
-    natural, sampled = Objective(model, jacobian=False), Objective(model, jacobian=True)
+    natural, sampled = FlatPosterior(model, jacobian=False), FlatPosterior(model, jacobian=True)
     values, rng = natural.evaluator(model.free_RVs), np.random.default_rng(0)
     for at in 2 * rng.standard_normal((3, len(natural.centre))):
         *others, rates = values(at)
         found = expected(*others, np.log(rates))[0] - np.log(rates).sum()
-        np.testing.assert_allclose(-natural.value(at), found, rtol=1e-7)
-        back = Interpreter(model.free_RVs, natural.to_free)(*others, rates)
-        np.testing.assert_allclose(np.concatenate(back, axis=None), at, atol=1e-6)
+        np.testing.assert_allclose(-natural.cost(at), found, rtol=1e-7)
+        draws = {rv.name: [value] for rv, value in zip(model.free_RVs, values(at), strict=True)}
+        np.testing.assert_allclose(natural.points_of(draws), [at], atol=1e-6)
     steps = 1e-6 * np.eye(len(at))
     moves = [np.concatenate(values(at + s), axis=None) for s in (*steps, *-steps)]
     volume = np.linalg.slogdet(np.subtract(*np.split(np.array(moves), 2)) / 2e-6)[1]
-    np.testing.assert_allclose(natural.value(at) - sampled.value(at), volume, atol=1e-4)
-    slopes = [(sampled.value(at + s) - sampled.value(at - s)) / 2e-6 for s in steps]
+    np.testing.assert_allclose(natural.cost(at) - sampled.cost(at), volume, atol=1e-4)
+    slopes = [(sampled.cost(at + s) - sampled.cost(at - s)) / 2e-6 for s in steps]
     np.testing.assert_allclose(sampled(at)[1], slopes, rtol=1e-4, atol=1e-4)
 
 

@@ -183,7 +183,9 @@ def test_the_drawn_prior_is_the_users_with_its_constraint():
         pm.Potential("limit", pt.where(model["theta"][2] < 10 ** model["theta"][1], 0, -np.inf))
     axes = pc.plot_pairs(around(model), model=model)
     at, height = axes[0, 0].lines[0].get_xydata()[1:-1].T
-    np.testing.assert_allclose(height, stats.gamma.pdf(8 * at, 3) / stats.gamma.pdf(2, 3), atol=0.1)
+    # The smoothing is chosen from the draws, so compare areas, which hardly depend on it.
+    exact = stats.gamma.pdf(8 * at, 3)
+    np.testing.assert_allclose(*(np.cumsum(h) / h.sum() for h in (height, exact)), atol=0.02)
     mesh = axes[2, 1].collections[0]
     b, k = mesh.get_coordinates()[:-1, :-1].transpose(2, 0, 1)
     empty, beyond = mesh.get_array().mask, np.log10(k) - b

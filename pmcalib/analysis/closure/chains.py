@@ -10,9 +10,8 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from pmcalib.analysis.diagnosis.convergence import rhat_and_ess
 from pmcalib.inference.bridge import SLIGHT, mode_shares, visits
-from pmcalib.inference.locate import prior_spread
-from pmcalib.inference.modes import find_optima, is_separate, laplace_root
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
+from pmcalib.inference.search import ModeSearch
 
 #: A rank needs less than a published posterior: 100 effective draws give it to 0.03 at 0.9.
 MOST_R_HAT = 1.05
@@ -24,9 +23,6 @@ _N_CHAINS = 4
 _ATTEMPTS = (1, 0.8, 6), (2, 0.9, 8), (4, 0.95, 8)
 # Beyond this R-hat at the second attempt, a third is not worth its cost.
 _HOPELESS = 1.2
-# In log density: how far below the best an optimum may lie, and the dip that makes it a mode.
-_LOWEST = 8.0
-_VALLEY = 3.0
 
 
 class Sample(NamedTuple):
@@ -46,25 +42,16 @@ class Sample(NamedTuple):
         )
 
 
-def sample(objective: Objective, prior: np.ndarray, draws: int, rng: np.random.Generator) -> Sample:
-    """About `draws` from each mode. The search starts from the `prior` draws, never the truth."""
-    optima = find_optima(objective, prior, _N_STARTS, rough=True)
-    widest = 1.2 * prior_spread(prior)
-    modes = [optima[0]]
+def sample(objective: FlatPosterior, draws: int, rng: np.random.Generator) -> Sample:
+    """About `draws` from each mode. The search starts from the prior, never the truth."""
     parts: list[Sample] = []
-    for optimum in optima[1:]:
-        if optimum[0] < optima[0][0] + _LOWEST and all(
-            is_separate(objective, mode, optimum, _VALLEY) for mode in modes
-        ):
-            modes.append(optimum)
-    for _, mode in modes:
-        root = laplace_root(objective, mode, widest)
+    for _, mode, root in ModeSearch(objective, rng, _N_STARTS).modes(least_share=SLIGHT / 2):
         # Chains may find a way round the valley, and their draws then stand for this mode too.
         if not any(visits(part.points, mode, root) for part in parts):
             parts.append(_sample_mode(objective, mode, root, draws, rng))
     if len(parts) == 1:
         return parts[0]
-    shares = mode_shares(objective.value, [part.points for part in parts], rng)
+    shares = mode_shares(objective.cost, [part.points for part in parts], rng)
     weighty = [part for part, share in zip(parts, shares, strict=True) if not share < SLIGHT]
     return Sample(
         np.vstack([part.points for part in parts]),
@@ -77,7 +64,11 @@ def sample(objective: Objective, prior: np.ndarray, draws: int, rng: np.random.G
 
 
 def _sample_mode(
-    objective: Objective, centre: np.ndarray, root: np.ndarray, draws: int, rng: np.random.Generator
+    objective: FlatPosterior,
+    centre: np.ndarray,
+    root: np.ndarray,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Sample:
     """Run short chains and, if they fail, longer ones in the shape that those found."""
     starts = centre[None]
@@ -100,7 +91,7 @@ def _sample_mode(
 
 
 def _nuts(
-    objective: Objective,
+    objective: FlatPosterior,
     centre: np.ndarray,
     root: np.ndarray,
     starts: np.ndarray,

@@ -15,19 +15,18 @@ from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.types import PriorsLike
 from pmcalib.data.field import FieldData
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.recipe import Recipe
 from pmcalib.priors.book import Priors
 
 # Noise that is still unknown counts as this share of the misfit, so that no short cut relies on it.
 _LEAST_NOISE = 1e-3
-# The prior draws on which the emulator is focused, and those from which the searches start.
+# The prior draws on which the emulator is focused.
 _N_FOCUS = 256
-_N_STARTS = 48
 
 
-class Density(Objective):
+class Density(FlatPosterior):
     """A recipe's posterior, given the measurements that were last passed to `observe`.
 
     Nothing in it is tuned to one posterior: the transforms are the plain ones, and the emulator is
@@ -58,7 +57,7 @@ class Density(Objective):
         }
 
         point = pt.vector(shape=self.centre.shape)
-        places = zip(self.variables, self.slices.values(), self.split(self.centre), strict=True)
+        places = zip(self._inputs, self.slices.values(), self.split(self.centre), strict=True)
         pieces = {
             v: v.type.filter_variable(point[at].reshape(like.shape)) for v, at, like in places
         }
@@ -78,7 +77,7 @@ class Density(Objective):
             return float(cost), gradient
         return np.inf, np.zeros(len(point))
 
-    def value(self, point: np.ndarray) -> float:
+    def cost(self, point: np.ndarray) -> float:
         return self(point)[0]
 
     def read(self, name: str, points: np.ndarray) -> np.ndarray:
@@ -118,7 +117,6 @@ class Posteriors:
         self.density = self._build(field)
         self.n_evaluations = 0
         self.rebuilds = any(part.orthogonal for part in self.density.member.parts.values())
-        self._starts = self.density.prior_draws(rng, _N_STARTS)
 
     def sample(self, y: np.ndarray, name: str) -> tuple[Sample, np.ndarray]:
         """The posterior given `y`, and its draws of the declared value `name`."""
@@ -126,6 +124,6 @@ class Posteriors:
         if self.rebuilds and y is not density.member.problem.y:
             density = self._build(wrap(FieldData, replace(core(self._field), y=y)))
         density.observe(y)
-        found = sample(density, self._starts, self._draws, self._rng)
+        found = sample(density, self._draws, self._rng)
         self.n_evaluations += density.n_evaluations
         return found, density.read(name, found.points)

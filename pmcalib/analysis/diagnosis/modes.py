@@ -1,16 +1,21 @@
-"""Find separate modes in the draws, and those of the model that the draws have missed."""
+"""Find separate modes in the draws, and those of the model that the draws have missed.
+
+Modes are separate if a valley lies between them, as in `inference/modes.py`. Here its depth is
+counted from the draws, along one line at a time.
+"""
 
 import numpy as np
 
 from pmcalib.analysis.diagnosis.case import Case
 from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.diagnosis.report import Finding, assignments, some
+from pmcalib.inference.modes import COUNTED_VALLEY
 
-# A mode holds at least this share of the draws, and this many.
+# A mode holds at least this share of the draws, and this many. Chosen by hand, so that a few draws
+# in a tail are none.
 _LEAST_SHARE = 0.02
 _FEWEST = 10
-# Between two modes, the density is under this share of the lesser one's.
-_VALLEY = 0.05
+# Chosen by hand to bound the cost, and the length of the message.
 _MOST_MODES = 8
 _MOST_DRAWS = 4000
 
@@ -44,7 +49,7 @@ def _split(draws: np.ndarray, chain: np.ndarray, least: int) -> np.ndarray | Non
     if len(labels := np.unique(chain)) > 1:
         lines += [white @ white[chain == label].mean(axis=0) for label in labels]
     depth, side = min((_valley(line, least) for line in lines), key=lambda pair: pair[0])
-    return side if depth < _VALLEY else None
+    return side if depth < np.exp(-COUNTED_VALLEY) else None
 
 
 def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
@@ -74,7 +79,9 @@ def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
     return best
 
 
-def _missed(case: Case, draws: np.ndarray, clusters: list[np.ndarray]) -> list[np.ndarray]:
+def _missed(
+    case: Case, draws: np.ndarray, clusters: list[np.ndarray], sd: np.ndarray
+) -> list[np.ndarray]:
     """The modes that the build found, which the prior allows and no cluster reaches."""
     known = case.calibration.modes
     count = draws.shape[1]
@@ -85,7 +92,9 @@ def _missed(case: Case, draws: np.ndarray, clusters: list[np.ndarray]) -> list[n
     known = known[np.all((known >= low - slack) & (known <= high + slack), axis=1)]
     if case.is_point and len(known):
         gaps = np.abs(known - draws[0]) / np.where(high > low, high - low, np.inf)
-        return list(np.delete(known, gaps.sum(axis=1).argmin(), axis=0))
+        # Modes that differ only in hyperparameters have the theta of the nearest.
+        nearest = known[gaps.sum(axis=1).argmin()]
+        return [mode for mode in known if np.any(np.abs(mode - nearest) > 2 * np.nan_to_num(sd))]
 
     def reaches(own: np.ndarray, mode: np.ndarray) -> bool:
         moving = varies(own)
@@ -107,7 +116,7 @@ def check_modes(case: Case, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
     clusters = [np.arange(len(draws))]
     if not case.is_point:
         clusters = find_clusters(case.scaled(draws), chain)
-    missed = [] if weighed else _missed(case, draws, clusters)
+    missed = [] if weighed else _missed(case, draws, clusters, sd)
     if len(clusters) + len(missed) < 2:
         return []
 

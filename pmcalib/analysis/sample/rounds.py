@@ -16,6 +16,7 @@ from pmcalib.analysis.diagnosis.convergence import (
 )
 from pmcalib.backend.runtime.announce import announcing, bars_are_visible
 from pmcalib.backend.runtime.messages import LOG
+from pmcalib.inference.variables import thetas
 
 # The least target acceptance rate of each round after the first.
 _ACCEPTANCE = 0.9, 0.97, 0.99
@@ -99,5 +100,5 @@ class Rounds:
 
 def judge(idata: xr.DataTree, model: pm.Model) -> Convergence:
     """The convergence of the free variables, and of theta where it is computed from them."""
-    thetas = [v for v in model.deterministics if v.name.rpartition("::")[2] == "theta"]
-    return measure_convergence(idata, [v.name for v in model.free_RVs + thetas])
+    computed = [theta for theta in thetas(model) if theta in model.deterministics]
+    return measure_convergence(idata, [v.name for v in model.free_RVs + computed])

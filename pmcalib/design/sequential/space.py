@@ -14,8 +14,8 @@ from pytensor.graph.traversal import graph_inputs
 
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.types import Tensor
-from pmcalib.inference.objective import value_shape, without_flows
-from pmcalib.inference.target import free_parents
+from pmcalib.inference.flat import FlatPosterior
+from pmcalib.inference.variables import free_parents, value_shape
 from pmcalib.likelihood.layout import Values
 
 
@@ -49,7 +49,7 @@ class Space:
         observed: str | None = None,
         whole: bool = False,
     ) -> None:
-        self._model = model = without_flows(model, model.free_RVs)
+        self._model = model = FlatPosterior(model, free=model.free_RVs).model
         self._fixed = dict(fixed)
         self._keys = list(names)
         self._inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]

@@ -11,7 +11,8 @@ from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.design.sequential.errors import noise_precision
 from pmcalib.design.sequential.survey import Survey
 from pmcalib.emulators.source import Surrogate
-from pmcalib.inference.locate import STEP, about, prior_spread
+from pmcalib.inference.flat import prior_spread
+from pmcalib.inference.locate import STEP, about
 
 # The emulator may add a tenth to the variance, in the worst direction. That is an error of 0.3 sd
 # in the mean, so a tenth of the sd would leave half the posteriors more than 0.5 sd off.

@@ -12,7 +12,8 @@ from pmcalib.design.sequential.failures import Success
 from pmcalib.design.sequential.peaks import find_peaks
 from pmcalib.design.sequential.region import Region
 from pmcalib.design.sequential.space import Space
-from pmcalib.inference.locate import STEP, about, locate, prior_spread
+from pmcalib.inference.flat import prior_spread
+from pmcalib.inference.locate import STEP, about, locate
 from pmcalib.inference.mixture import Mixture
 from pmcalib.inference.particles import Particles, Tempered, hop, smc
 from pmcalib.likelihood.layout import Values

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.compiled.join import join
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.compiled.python_call import PythonGradient
@@ -16,9 +15,9 @@ from pmcalib.backend.runtime.types import PriorsLike, Tensor
 from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
 from pmcalib.emulators.nonseparable.options import fix, labels, unit_of
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
+from pmcalib.inference.flat import FlatPosterior
+from pmcalib.inference.laplace import whitening_starts
 from pmcalib.inference.modes import laplace_root
-from pmcalib.inference.objective import Objective
-from pmcalib.inference.pilot import whitening_starts
 from pmcalib.inference.start import Start
 from pmcalib.priors.book import Priors
 
@@ -32,7 +31,7 @@ def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | N
             "in `priors`."
         )
     with one_blas_thread():
-        objective = Objective(scratch, jacobian=True)
+        objective = FlatPosterior(scratch, jacobian=True)
         start = min(
             _fitted_point(emulator, objective), objective.centre, key=lambda p: objective(p)[0]
         )
@@ -111,7 +110,7 @@ def _likelihood(emulator: NonseparableSurrogate) -> Callable[[np.ndarray], tuple
     return evaluate
 
 
-def _fitted_point(emulator: NonseparableSurrogate, objective: Objective) -> np.ndarray:
+def _fitted_point(emulator: NonseparableSurrogate, objective: FlatPosterior) -> np.ndarray:
     """The emulator's own values in the sampler's space, moved off any limit that they are at."""
     model = objective.model
     values = emulator.correlation.values
@@ -120,6 +119,6 @@ def _fitted_point(emulator: NonseparableSurrogate, objective: Objective) -> np.n
     for name in natural.keys() & {"interaction", "exponent", "power"}:
         gap = 0.02 if name == "interaction" else 1e-9
         natural[name] = np.clip(natural[name], 0.02, 1 - gap)
-    given = [natural[rv.name].reshape(rv.type.shape) for rv in model.free_RVs]
-    point = join(Interpreter(model.free_RVs, objective.to_free)(*given))
+    given = {rv.name: natural[rv.name].reshape(1, *rv.type.shape) for rv in model.free_RVs}
+    [point] = objective.points_of(given)
     return np.where(np.isfinite(point), point, objective.centre)

@@ -23,7 +23,7 @@ from pmcalib.discrepancies.gasp.discrepancy import GaSP, SGaSP
 from pmcalib.discrepancies.gasp.robust_prior import reference_noise
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.inference.pilot import Pilot
+from pmcalib.inference.laplace import LaplaceFit
 from pmcalib.model.builder import as_source, assemble, find_owner
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
@@ -175,7 +175,7 @@ class _MultiRecipe(Recipe):
             dims = priors.dimension("source", list(noise))
             pm.Deterministic("noise_sd", pt.stack(list(noise.values())), dims=dims)
 
-    def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
+    def calibration(self, priors: Priors, pilot: LaplaceFit | None) -> Calibration:
         shared = self._shared
         if pilot is not None and shared is not None:
             shared.part.check(shared.view(pilot.values))

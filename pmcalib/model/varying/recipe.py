@@ -15,19 +15,24 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.memory import require_memory
-from pmcalib.backend.runtime.messages import warn
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import PriorsLike, Value
 from pmcalib.data.tables.names import find_names, tidy_names
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.inference.locate import prior_spread
-from pmcalib.inference.modes import find_optima, laplace_root, separate_modes
-from pmcalib.inference.objective import Objective
-from pmcalib.inference.pilot import Pilot
+from pmcalib.inference.flat import FlatPosterior, prior_spread
+from pmcalib.inference.laplace import LaplaceFit
+from pmcalib.inference.modes import (
+    Estimate,
+    Mode,
+    estimates_at,
+    laplace_root,
+    separate_gaussians,
+    warn_of_modes,
+)
+from pmcalib.inference.search import ModeSearch
 from pmcalib.model.calibration import Calibration, Member
 from pmcalib.model.fingerprint import fingerprint
 from pmcalib.model.recipe import Recipe
@@ -41,9 +46,6 @@ _N_STARTS = 6
 _N_SCANNED = 48
 _MOST_ROUNDS = 10
 _MOST_MODES = 3
-# Another mode matters if it is this many sds away, with this share of the greatest one's mass.
-_APART = 7.0
-_SHARE = 0.05
 # The search ends once a round gains less than this in log density.
 _SETTLED = 0.5
 # A unit jumps to another place only for this much, since its scan ignores the others.
@@ -55,19 +57,13 @@ type _Scratch = Callable[[Recipe, PriorsLike | None], Priors]
 
 
 class _Peak(NamedTuple):
-    """A mode. Without the units, its posterior is about ``rest + root @ z``, unconstrained."""
+    """A mode. `rest` is that of all the variables but the units."""
 
     evidence: list[Evidence]
     mode: _Arrays
     held: _Arrays
-    theta: np.ndarray
-    rest: np.ndarray
-    root: np.ndarray
-    log_mass: float
-
-    def is_apart(self, other: "_Peak") -> bool:
-        gaps = (np.linalg.solve(own.root, self.rest - other.rest) for own in (self, other))
-        return bool(min(map(np.linalg.norm, gaps)) > _APART)
+    estimates: dict[str, Estimate]
+    rest: Mode
 
 
 def read_varying(
@@ -133,8 +129,8 @@ class _VaryingRecipe(Recipe):
         #: Once the search is over: the other variables at the mode, and the units in their space.
         self._mode: _Arrays = {}
         self._held: _Arrays = {}
-        #: Theta at any other modes, which that space hides from later searches.
-        self._rivals: list[np.ndarray] = []
+        #: At each separate mode. That space hides all but the first from later searches.
+        self._estimates: list[dict[str, Estimate]] = []
 
     def declare(self, priors: Priors) -> None:
         priors.guesses = self._mode
@@ -167,7 +163,7 @@ class _VaryingRecipe(Recipe):
                 units = priors.sample(own.key, dist, dims=dims)
             priors.record(own.key, units, dims=dims)
 
-    def calibration(self, priors: Priors, pilot: Pilot | None) -> Calibration:
+    def calibration(self, priors: Priors, pilot: LaplaceFit | None) -> Calibration:
         units = replace(self._units, typical=None if pilot is None else pilot.values)
         member = Member(self.problem, self.parts, units=units, noise=self.noise)
         return self._build([member], None, self.problem.domain, priors, pilot)
@@ -176,39 +172,32 @@ class _VaryingRecipe(Recipe):
         kinds = [*self.kinds, *(own.identity for own in self._units.varied)]
         return fingerprint([self._pooled.problem], kinds, calibration.fixed)
 
-    def modes(self, pilot: Pilot) -> np.ndarray:
-        if len(pilot.modes) > 1 or not self._rivals:
+    def modes(self, pilot: LaplaceFit) -> np.ndarray:
+        if len(pilot.modes) > 1 or len(self._estimates) == 1:
             return pilot.modes
-        thetas = np.vstack([pilot.modes, *self._rivals])
-        places = "; ".join(np.array2string(theta, precision=4) for theta in thetas)
-        warn(
-            f"The posterior has {len(thetas)} or more separate modes, at theta = {places}. With a "
-            "`Varying` parameter, samplers and `fit_map` stay in the first. Choose one with "
-            "`bounds` or `priors`, or fit each in turn."
+        warn_of_modes(
+            self._estimates,
+            "With a `Varying` parameter, samplers and `fit_map` stay in the first. Choose one with "
+            "`bounds` or `priors`, or fit each in turn.",
         )
-        return thetas
+        return np.array([estimates["theta"].value for estimates in self._estimates])
 
     def search(self, pooled: Priors, scratch: Callable[[], Priors]) -> None:
         """Find the modes, from those of the `pooled` model, in which nothing varies."""
         rng = np.random.default_rng(0)
-        objective = Objective(pooled.model, jacobian=True)
+        objective = FlatPosterior(pooled.model, jacobian=True)
         points = [objective.centre]
         if pooled.model.free_RVs:
-            draws = objective.prior_draws(rng, 4 * _N_STARTS)
-            optima = find_optima(objective, draws, _N_STARTS, rough=True)
             # The pooled model is far too sure, so its lesser modes get their turn.
-            found = separate_modes(objective, optima, 1.2 * prior_spread(draws), share=1e-100)
-            points = [point for (_, point), _ in found[:_MOST_MODES]]
+            modes = ModeSearch(objective, rng, _N_STARTS).modes(least_share=1e-100)
+            points = [mode.point for mode in modes[:_MOST_MODES]]
         peaks = [self._settle(pooled, *_read(objective, pooled, at), scratch, rng) for at in points]
-        best, *others = sorted(peaks, key=lambda peak: -peak.log_mass)
+        peaks = [peaks[k] for k in separate_gaussians([peak.rest for peak in peaks])]
+        best = peaks[0]
         self._evidence = best.evidence
         self._mode = best.mode
         self._held = best.held
-        kept = [best]
-        for peak in others:
-            if peak.log_mass > best.log_mass + np.log(_SHARE) and all(map(peak.is_apart, kept)):
-                kept.append(peak)
-        self._rivals = [peak.theta for peak in kept[1:]]
+        self._estimates = [peak.estimates for peak in peaks]
 
     def _settle(
         self,
@@ -234,7 +223,7 @@ class _VaryingRecipe(Recipe):
         for _ in range(_MOST_ROUNDS):
             self._evidence = weigh(calibration, self._units, values)
             book = scratch()
-            objective = Objective(book.model, jacobian=True)
+            objective = FlatPosterior(book.model, jacobian=True)
             free |= {own.key: values[own.key] for own in varied}
             gain, point, root = _climb(objective, free, [own.key for own in varied], rng)
             values, free = _read(objective, book, point)
@@ -246,12 +235,13 @@ class _VaryingRecipe(Recipe):
                 break
         held = {own.key: point[objective.slices[own.key]] for own in varied}
         mode = {name: value for name, value in free.items() if name not in held}
-        log_mass = np.linalg.slogdet(root)[1] - objective.value(point)
-        rest = point[: len(root)]
-        return _Peak(self._evidence, mode, held, values["theta"], rest, root, log_mass)
+        rest = Mode(objective.cost(point), point[: len(root)], root)
+        steps = np.pad(root, [(0, len(point) - len(root)), (0, 0)])
+        estimates = estimates_at(objective, {k: book.values[k] for k in book.names}, point, steps)
+        return _Peak(self._evidence, mode, held, estimates, rest)
 
 
-def _read(objective: Objective, book: Priors, point: np.ndarray) -> tuple[_Arrays, _Arrays]:
+def _read(objective: FlatPosterior, book: Priors, point: np.ndarray) -> tuple[_Arrays, _Arrays]:
     """The declared values at `point`, and the free variables."""
     sampled: dict[str, Value] = {key: book.values[key] for key in book.names}
     free = {rv.name: rv for rv in book.model.free_RVs}
@@ -261,7 +251,7 @@ def _read(objective: Objective, book: Priors, point: np.ndarray) -> tuple[_Array
 
 
 def _climb(
-    objective: Objective, free: _Arrays, keys: list[str], rng: np.random.Generator
+    objective: FlatPosterior, free: _Arrays, keys: list[str], rng: np.random.Generator
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The gain, the optimum, and a root of the covariance of all but the units, from `free`.
 
@@ -269,9 +259,9 @@ def _climb(
     """
     rvs = objective.model.free_RVs
     usual = objective.evaluator(rvs)(objective.centre)
-    natural = [free.get(rv.name, value) for rv, value in zip(rvs, usual, strict=True)]
-    start = np.concatenate(Interpreter(rvs, objective.to_free)(*natural), axis=None)
-    first = objective.value(start)
+    natural = {rv.name: free.get(rv.name, value) for rv, value in zip(rvs, usual, strict=True)}
+    [start] = objective.points_of({name: np.asarray([value]) for name, value in natural.items()})
+    first = objective.cost(start)
     count = objective.slices[keys[0]].start
     if not np.isfinite(first):  # a prior of the user's rules out our guess at a spread
         start = np.where(np.isfinite(start), start, objective.centre)
@@ -284,10 +274,10 @@ def _climb(
     root = np.eye(0)
     if count:
         widest = prior_spread(objective.prior_draws(rng)[:, :count])
-        root = laplace_root(of_rest, start[:count], widest)  # type: ignore[arg-type, unused-ignore]
+        root = laplace_root(of_rest, start[:count], widest)
         steps = sparse.block_diag([root, steps], format="csr")
     last, point = objective.minimise(
-        start, steps if objective.smooth else steps.toarray(), rough=True
+        start, steps if objective.has_gradient else steps.toarray(), rough=True
     )
     return first - last, point, root
 

@@ -6,7 +6,7 @@ from pymc.gp import cov
 
 import pmcalib as pc
 from pmcalib.backend.runtime import memory
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.support import PLAIN
 
 X = np.linspace(0, 1, 60_000)
@@ -23,7 +23,7 @@ def given():
 @pytest.fixture(autouse=True)
 def no_search(monkeypatch):
     monkeypatch.setattr(memory, "total_memory", lambda: 6.4e10)
-    monkeypatch.delattr(Objective, "minimise")
+    monkeypatch.delattr(FlatPosterior, "minimise")
 
 
 @pytest.mark.parametrize(

@@ -49,5 +49,7 @@ def test_a_mode_that_only_the_cluster_shows_is_found(monkeypatch):
     for _ in range(2):
         model = pc.flagp_model(emulator, field)
         found.append(np.abs(model["y"].owner.op.calibration.modes[0] - TRUTH).max())
-        monkeypatch.setattr("pmcalib.model.calibration.find_landmarks", lambda p: np.empty((0, 2)))
+        monkeypatch.setattr(
+            "pmcalib.model.calibration.find_cluster_starts", lambda p: np.empty((0, 2))
+        )
     assert found[0] < 0.001 and found[1] > 0.01

@@ -15,7 +15,7 @@ import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
 from pmcalib.backend.runtime.facade import core
 from pmcalib.design.sequential.density import Density
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.contracts import pairs
 
 TIMES, BOUNDS = np.linspace(0.2, 6, 15), {"rate": (0.1, 2.0), "speed": (0.5, 3.0)}
@@ -161,7 +161,7 @@ def test_each_emulator_gets_runs_at_the_sites_and_near_the_posterior(name, discr
 
 def spread(model):
     """Draws about the model's start, in its parameters alone."""
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     draws, at = np.tile(objective.centre, (30, 1)), objective.slices["theta"]
     draws[:, at] += np.linspace(-1, 1, 30)[:, None]
     variables = model.free_RVs + model.deterministics

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from pmcalib.likelihood.marginals import marginals
 from tests.releases import programs
 from tests.support import PLAIN, log_likelihood, posterior_at
@@ -139,12 +139,12 @@ def test_the_gradient_matches_differences(name):
 
 
 def assert_gradient(model):
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     point = objective.centre + 0.4
     # A smooth emulator's density is rounded at 5e-6, so the steps are long and of fourth order.
     weights = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
     expected = [
-        sum(weight * objective.value(point + k * step) for k, weight in weights.items()) / 0.01
+        sum(weight * objective.cost(point + k * step) for k, weight in weights.items()) / 0.01
         for step in 0.01 * np.eye(len(point))
     ]
     np.testing.assert_allclose(objective(point)[1], expected, rtol=2e-3, atol=2e-3)
@@ -222,7 +222,7 @@ def test_a_useless_output_leaves_the_joint_model_sharp():
     y = pd.DataFrame({"u": UNIT[:, 0] * UNIT[:, 1], "v": UNIT[:, 2], "r": USELESS["solver noise"]})
     data = pc.FieldData(y={"u": 0.25, "v": 0.5}, noise_sd=0.01)
     model = pc.svdgp_model(pc.Ensemble(t=UNIT, y=y), data, progressbar=False)
-    at = Objective(model, jacobian=True)
+    at = FlatPosterior(model, jacobian=True)
     raw = at.evaluator([model["emulator_raw"]])(at.centre)[0]
     exact = 2 * stats.norm.logpdf(0, 0, 0.01)
     assert log_likelihood(model, theta=[0.5] * 3, emulator_raw=raw) > exact - 0.5

@@ -17,7 +17,7 @@ import pmcalib as pc
 from pmcalib.datasets.nonseparable import three_modes
 from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
 from pmcalib.emulators.source import PosteriorRegion
-from pmcalib.inference.objective import Objective
+from pmcalib.inference.flat import FlatPosterior
 from tests.support import log_likelihood, posterior_at
 
 TIME = np.linspace(0, 2, 6)
@@ -170,7 +170,7 @@ def test_coefficients_and_covariance_are_drawn_from_their_posterior(pair):
 
 def test_the_hyperparameter_model_is_equation_11(pair):
     priors = {"interaction": pm.Uniform.dist(), "lengthscale": pm.LogNormal.dist(1, 0.5)}
-    objective = Objective(pair[0].hyperparameter_model(priors=priors), jacobian=False)
+    objective = FlatPosterior(pair[0].hyperparameter_model(priors=priors), jacobian=False)
     values = objective.evaluator([objective.model[name] for name in priors])
     gaps = []
     for point in np.random.default_rng(0).normal(size=(3, 5)):
@@ -349,7 +349,7 @@ def test_the_likelihood_is_the_dense_one(pair):
 
 def test_calibration_has_a_gradient_and_finds_theta(emulator):
     model = pc.calibration_model(emulator, measure(sd=0.005))
-    objective = Objective(model, jacobian=True)
+    objective = FlatPosterior(model, jacobian=True)
     for point in np.random.default_rng(0).normal(0, 3, (3, 2)):
         slopes = [
             (objective(point + e)[0] - objective(point - e)[0]) / 2e-3 for e in 1e-3 * np.eye(2)
