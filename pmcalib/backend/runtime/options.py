@@ -28,3 +28,16 @@ def require_probability(prob: float) -> None:
     """Check the `prob` of an interval."""
     if not 0 < prob < 1:
         raise ValueError(f"`prob` is {prob!r}. Give a probability between 0 and 1, such as 0.95.")
+
+
+def require_float64() -> None:
+    """Check PyTensor's precision, before a model is built or read."""
+    import pytensor  # reading data and fitting most emulators do without it
+
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"PyTensor's `floatX` is {pytensor.config.floatX!r}, and pmcalib's models need "
+            "'float64', since a GP's covariance cannot be factorised in less. Set "
+            "`pytensor.config.floatX = 'float64'` before you make any variable, or remove `floatX` "
+            "from `PYTENSOR_FLAGS` and `~/.pytensorrc`."
+        )
