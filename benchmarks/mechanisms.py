@@ -245,7 +245,7 @@ def flow():
     runs = pc.Ensemble(t=t, y=y, bounds={"a": (0, 1), "b": (0, 1)})
     emulator = pc.GPEmulator.fit(runs, progressbar=False)
     found = []
-    for context in (nullcontext(), patch("pmcalib.model.builder.guide_variables")):
+    for context in (nullcontext(), patch("pmcalib.model.reparametrise.learn_maps")):
         with context:
             found.append(sample(pc.flagp_model(emulator, pc.FieldData(y=[0.5], noise_sd=0.005))))
     note = " against ".join(

@@ -1,13 +1,12 @@
 """Compile a model once, and sample it again with other measurements."""
 
+import inspect
 from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
 import nutpie
 import pymc as pm
-
-from pmcalib.inference.guided import detach
 
 
 class Refitter:
@@ -17,7 +16,6 @@ class Refitter:
     """
 
     def __init__(self, model, **options):
-        detach(model)  # a learned map would suit the first data set alone
         y = model["y"]
         self._likelihood, observed = y.owner.op.likelihood, y.owner.op.calibration.y
         tails = y.owner.op.calibration.tails
@@ -33,7 +31,8 @@ class Refitter:
 
                 patches.enter_context(mock.patch.object(tails, "log_density", swapped))
             pm.Potential("extra", pm.Data("extra_power", 0.0) * pm.logp(y, observed))
-            self._compiled = nutpie.compile_pymc_model(model, **options)
+            # Unwrapped, since a learned map would suit the first data set alone.
+            self._compiled = inspect.unwrap(nutpie.compile_pymc_model)(model, **options)
         packed, self._names = self._likelihood.pack(observed), []
         for variable in self._compiled.shared_var_keys:
             if np.array_equal(variable.get_value(), packed):

@@ -59,7 +59,7 @@ def score(problem, runs, exact):
     ends = exact[np.argsort(along)[[len(exact) // 10, -len(exact) // 10]]]
     points, weights, ess, _ = importance_sample(problem, model, exact, also=ends)
     # Chains start at the model's own best mode, so that must lie in the exact posterior.
-    gap = problem.unit(model["y"].owner.op.calibration.modes[0]) - exact.mean(axis=0)
+    gap = problem.unit(model["y"].owner.op.calibration.plan.modes[0]) - exact.mean(axis=0)
     distances = [d @ np.linalg.solve(np.cov(exact.T), d) for d in [gap, *(exact - exact.mean(0))]]
     widening, shift = compare(points, exact, weights)
     return widening, shift if distances[0] <= max(distances[1:]) else np.inf, ess

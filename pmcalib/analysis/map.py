@@ -8,7 +8,7 @@ from pmcalib.analysis.posterior import find_model
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.options import fit_generator, require_count
 from pmcalib.backend.runtime.types import RandomSeed
-from pmcalib.inference.guided import detached_copy, unguided
+from pmcalib.inference.editing import plain_copy
 from pmcalib.inference.optima import climb
 from pmcalib.model.varying.population import Frame, UnitsRV
 
@@ -48,13 +48,13 @@ def fit_map(
     count = require_count(restarts, "restarts")
     if not model.free_RVs:
         raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
-    if names := [rv.name for rv in model.free_RVs if isinstance(unguided(rv).owner.op, UnitsRV)]:
+    if names := [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, UnitsRV)]:
         if method == "mle":
             raise ValueError(
                 "method='mle' leaves out the priors, and so the population of a `Varying` "
                 "parameter. Use method='map'."
             )
-        with (model := detached_copy(model)):
+        with (model := plain_copy(model)):
             # The volume that the units can fill. Without it, the mode has no spread at all.
             volume = sum(pt.log(Frame(*model[n].owner.inputs[-3:]).steps).sum() for n in names)
             pm.Potential("units_volume", volume)

@@ -10,6 +10,7 @@ from pymc.pytensorf import extract_obs_data
 
 from pmcalib.analysis.draws import current_draws
 from pmcalib.backend.runtime.messages import listing, warn
+from pmcalib.backend.runtime.options import require_float64
 from pmcalib.backend.tapes.rowwise import Rows
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.model import fingerprint
@@ -24,6 +25,7 @@ _REFIT_HINT = (
 
 def find_model(model: pm.Model | None) -> pm.Model:
     """The user's `model=`, or the enclosing one."""
+    require_float64()
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, pm.Model):
         raise TypeError(
@@ -135,7 +137,7 @@ class Posterior:
         """Warn if the posterior lies where the source's approximation is poor."""
         for member in self.calibration.members:
             problem = member.problem
-            theta = member.own_theta(self.typical_theta())
+            theta = member.theta_map.select(self.typical_theta())
             if member.region is not None:
                 problem.source.check_region(problem.points, member.region, theta)
 
@@ -152,7 +154,7 @@ class Posterior:
 def _warn_outside(calibration: Calibration, theta: np.ndarray) -> None:
     for member in calibration.members:
         source = member.problem.source
-        outside = source.domain.covered.outside(member.own_theta(theta), margin=0.05)
+        outside = source.domain.covered.outside(member.theta_map.select(theta), margin=0.05)
         if outside and not isinstance(source, DirectSource):
             warn(
                 f"`model` sets theta outside the design: {'; '.join(outside)}. The emulator "

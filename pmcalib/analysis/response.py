@@ -15,7 +15,7 @@ from pmcalib.emulators.direct.source import DirectSource, at_sites, find_index
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
-from pmcalib.model.builder import as_source
+from pmcalib.model.member import as_source
 
 
 class Response:

@@ -52,7 +52,7 @@ def leave_one_site_out(
     require_probability(prob)
     posterior = Posterior.read(idata, model, name)
     calibration = posterior.calibration
-    if calibration.members[0].units is not None:
+    if calibration.varied:
         raise ValueError(
             "`leave_one_site_out` does not take a model with a `Varying` parameter. Use "
             "`compute_log_likelihood(by='experiment')` and `az.loo`."

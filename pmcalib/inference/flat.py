@@ -28,7 +28,8 @@ from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.backend.tapes.taped import Taped
 from pmcalib.gp.descent import descend, until_flat
-from pmcalib.inference.guided import Straightened, unguided, unwhitened
+from pmcalib.inference.editing import model_view
+from pmcalib.inference.start import unwhitened
 from pmcalib.inference.variables import free_parents
 
 # Chosen by hand: an evaluation of fewer seconds is mostly Python, so threads wait for the GIL.
@@ -262,7 +263,7 @@ class FlatPosterior:
         natural: list[np.ndarray] = []
         for i, rv in enumerate(rvs):
             given = self.model.rvs_to_initial_values.get(rv)
-            start = support_point(unguided(rv))
+            start = support_point(rv)
             if not isinstance(given, str | None):
                 start = pt.cast(pt.broadcast_to(given, start.shape), rv.dtype)
             value, piece = Interpreter(rvs[:i], [start, self._unconstrain(rv, start)])(*natural)
@@ -284,14 +285,11 @@ def prior_spread(draws: np.ndarray) -> np.ndarray:
 
 
 def _with_plain_transforms(model: pm.Model, bare: Collection[Tensor]) -> pm.Model:
-    """A view of the model with no learned map. The `bare` variables are not whitened either."""
-    view = object.__new__(type(model))
-    view.__dict__ = dict(vars(model))
-    view.rvs_to_transforms = {
-        rv: unwhitened(t) if rv in bare else t.before if isinstance(t, Straightened) else t
-        for rv, t in model.rvs_to_transforms.items()
+    """A view of the model in which the `bare` variables are not whitened."""
+    transforms = {
+        rv: unwhitened(t) if rv in bare else t for rv, t in model.rvs_to_transforms.items()
     }
-    return view
+    return model_view(model, rvs_to_transforms=transforms)
 
 
 def _drawer(outputs: Sequence[Tensor]) -> Callable[[np.random.Generator], list[np.ndarray]]:

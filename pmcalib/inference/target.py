@@ -13,8 +13,7 @@ from pmcalib.inference.flat import FlatPosterior, prior_spread
 from pmcalib.inference.flow.anneal import Stage, anneal
 from pmcalib.inference.flow.cliffs import safest
 from pmcalib.inference.flow.map import LOG_ROOT_TWO_PI, Flow
-from pmcalib.inference.guided import Straightened
-from pmcalib.inference.start import Start, Whitened
+from pmcalib.inference.start import Start, is_whitened
 from pmcalib.inference.variables import free_parents, value_shape
 
 #: Importance sampling fails in more dimensions than this.
@@ -22,16 +21,11 @@ MOST_DIMENSIONS = 24
 # The cooling begins this many times wider than the posterior looks at its mode.
 _WIDER = 5.0
 
-#: From rows of unconstrained values, by variable, to whether they lie in the region of interest.
-type Region = Callable[[Mapping[str, np.ndarray]], np.ndarray]
+#: From rows of unconstrained values, by variable, to whether they lie in the one mode of interest.
+type Basin = Callable[[Mapping[str, np.ndarray]], np.ndarray]
 
 
-def is_tuned(model: pm.Model, rv: Tensor) -> bool:
-    """Whether a builder has given it a start."""
-    return isinstance(model.rvs_to_transforms[rv], Whitened | Straightened)
-
-
-def can_guide(rv: Tensor) -> bool:
+def can_map(rv: Tensor) -> bool:
     """Whether it is a plain continuous variable."""
     tensors = [out for out in rv.owner.outputs if isinstance(out.type, TensorType)]
     return tensors == [rv] and rv.dtype == "float64" and hasattr(rv.owner.op, "ndim_supp")
@@ -54,16 +48,15 @@ class Target:
         model: pm.Model,
         variables: Sequence[Tensor],
         starts: Mapping[str, Start],
-        region: Region | None,
+        basin: Basin | None,
     ) -> None:
         free = list(variables)
         terms = []
         for term in [*model.observed_RVs, *model.potentials, *model.free_RVs]:
             needed = free_parents(model, [term])
-            more = [rv for rv in needed if rv not in free and not is_tuned(model, rv)]
+            more = [rv for rv in needed if rv not in free and not is_whitened(model, rv)]
             fits = (
-                all(map(can_guide, more))
-                and count_values(model, free + more) <= MOST_DIMENSIONS + 4
+                all(map(can_map, more)) and count_values(model, free + more) <= MOST_DIMENSIONS + 4
             )
             if fits and not set(needed).isdisjoint(free):
                 free += more
@@ -71,7 +64,7 @@ class Target:
         terms = list(dict.fromkeys([*terms, *free]))
         self._objective = objective = FlatPosterior(model, jacobian=True, terms=terms, free=free)
         self._variables = free
-        self._region = region
+        self._basin = basin
         self.blocks = list(objective.slices.values())
         self.bounded = self._find_bounded()
         self.first = self._first_flow(starts)
@@ -105,8 +98,8 @@ class Target:
         logits[:, self.bounded] = low - high
         log_slopes[:, self.bounded] = -(y**2) / 2 - LOG_ROOT_TWO_PI - low - high
         inside = np.ones(len(points), dtype=bool)
-        if self._region is not None:
-            inside = self._region({n: logits[:, at] for n, at in self._objective.slices.items()})
+        if self._basin is not None:
+            inside = self._basin({n: logits[:, at] for n, at in self._objective.slices.items()})
         costs = np.full(len(points), np.inf)
         costs[inside] = self._objective.costs(logits[inside])
         return log_slopes.sum(axis=1) - costs

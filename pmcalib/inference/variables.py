@@ -5,10 +5,10 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import walk
+from pytensor.graph.traversal import ancestors
 
 from pmcalib.backend.runtime.types import Tensor
-from pmcalib.inference.guided import unguided, unwhitened
+from pmcalib.inference.start import unwhitened
 
 
 @runtime_checkable
@@ -36,11 +36,7 @@ def thetas(model: pm.Model) -> list[Tensor]:
 
 def free_parents(model: pm.Model, outputs: Sequence[Tensor]) -> list[Tensor]:
     """The free variables among `outputs` or behind them, in the model's order."""
-
-    def inputs(variable: Tensor) -> Sequence[Tensor]:
-        return unguided(variable).owner.inputs if variable.owner else ()
-
-    behind = set(walk(outputs, inputs))
+    behind = set(ancestors(outputs))
     return [rv for rv in model.free_RVs if rv in behind]
 
 
@@ -50,6 +46,5 @@ def value_shape(model: pm.Model, rv: Tensor) -> tuple[int, ...]:
     if None not in shape:
         return shape
     transform = unwhitened(model.rvs_to_transforms[rv])
-    dist = unguided(rv)
-    value = dist if transform is None else transform.forward(dist, *rv.owner.inputs)
+    value = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
     return tuple(value.shape.eval(mode="FAST_COMPILE").tolist())

@@ -17,7 +17,7 @@ from pmcalib.discrepancies.orthogonal.tangent import Tangent, find_slopes, trend
 from pmcalib.inference.flat import FlatPosterior, prior_spread
 from pmcalib.inference.search import ModeSearch
 from pmcalib.likelihood.marginals import marginals
-from pmcalib.model.calibration import Member
+from pmcalib.model.member import Member
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
 
@@ -68,7 +68,7 @@ class _Misfit:
 
     def residuals(self, theta: Value) -> Value:
         """Of the measurements, after the best trend. `theta` is the calibration's."""
-        own = theta if self.member.theta is None else theta[self.member.theta]
+        own = self.member.theta_map.select(theta)
         mean = marginals(self._layout, len(self.points), self._typical | {"theta": own})[0]
         left = self._y - mean[self.member.problem.noise.cell]
         return left - self._trend @ (self._fit_trend @ left) if self._trend.size else left
@@ -114,7 +114,7 @@ class BestFit:
         root = np.sqrt(self._weight / len(self._weight))
 
         rows = np.split(np.arange(len(root)), np.cumsum([len(own) for own in weights])[:-1])
-        places = [np.arange(len(ranges)) if m.theta is None else m.theta for m in members]
+        places = [member.theta_map.columns for member in members]
         slopes = np.zeros((len(root), len(ranges)))
         steps = []
         for member, at, place in zip(members, rows, places, strict=True):
@@ -182,7 +182,7 @@ def _search(
     given = {name: priors.given(name) for name in ("theta", *domain.parameters.names)}
     given = {k: v for k, v in given.items() if v is not None and not priors.involves_user(v)}
     with pm.Model(model=None) as model:
-        declare_theta(book := Priors(model, given, None), domain)
+        declare_theta(book := Priors(model, given, None, scratch=True), domain)
         theta = book.values["theta"]
         pm.Potential("squares", -sum(own.cost(theta) for own in misfits))
     objective = FlatPosterior(model, jacobian=False)

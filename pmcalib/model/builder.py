@@ -1,44 +1,47 @@
-"""Assemble simulator + trend + discrepancy + noise into a PyMC model."""
+"""Assemble simulator + trend + discrepancy + noise into a PyMC model, in five steps.
 
-from collections.abc import Callable, Iterator
+1. `Recipe.of` checks what the user asked for, and can declare it in any model.
+2. `find_modes` climbs the posterior in a scratch model.
+3. `make_plan` chooses the approximations, and the sampler's coordinates.
+4. `build` declares the recipe in the real model.
+5. `reparametrise` changes the coordinates.
+"""
+
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
+import numpy as np
 import pymc as pm
 
 from pmcalib.backend.compiled.ahead import compile_ahead
-from pmcalib.backend.compiled.op import is_symbolic
-from pmcalib.backend.runtime.facade import core
-from pmcalib.backend.runtime.memory import require_memory, reuse_freed_memory
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.messages import type_of
-from pmcalib.backend.runtime.types import PriorsLike, Tensor, TrendLike, Value
-from pmcalib.data.ensemble import Ensemble
+from pmcalib.backend.runtime.options import require_float64
+from pmcalib.backend.runtime.types import PriorsLike, TrendLike
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
 from pmcalib.discrepancies.part import Discrepancy
-from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.emulators.source import Source
 from pmcalib.inference.flow.op import FromNormal, ToNormal
-from pmcalib.inference.guide import guide_variables
-from pmcalib.inference.laplace import LaplaceFit, fit_laplace
-from pmcalib.inference.metropolis import prefer_metropolis
-from pmcalib.inference.modes import warn_of_modes
-from pmcalib.inference.variables import free_parents
 from pmcalib.likelihood.density import log_density
+from pmcalib.likelihood.layout import Values
 from pmcalib.model import fingerprint
 from pmcalib.model.calibration import Calibration
+from pmcalib.model.member import Member
 from pmcalib.model.noise.options import Noise
-from pmcalib.model.observed import field_distribution
+from pmcalib.model.noise.weights import declare_weights
+from pmcalib.model.observed import observe
+from pmcalib.model.plan import Plan
+from pmcalib.model.planning import make_plan
 from pmcalib.model.recipe import Recipe
-from pmcalib.model.resolution import refine
+from pmcalib.model.reparametrise import reparametrise
+from pmcalib.model.search import find_modes
 from pmcalib.model.unused import warn_of_unused
-from pmcalib.model.varying.recipe import with_units
 from pmcalib.priors.book import Priors
 
-_COSTLY_ORDER = 200
 
-
+@announcing("Building the model")
 def calibration_model(
     source: Simulator | Emulator,
     field: FieldData,
@@ -47,6 +50,8 @@ def calibration_model(
     trend: TrendLike | None = None,
     noise: Noise | None = None,
     priors: PriorsLike | None = None,
+    approximate: bool = True,
+    reparametrize: bool = True,
     name: str = "",
     model: pm.Model | None = None,
 ) -> pm.Model:
@@ -66,6 +71,12 @@ def calibration_model(
         `.dist()`, a variable of your own model, an expression of these, a number that fixes it, or
         an object with `create_variable`. By default each parameter is uniform over its bounds, or
         log-uniform if it is in the source's `log_scale`. `Varying()` lets it differ by experiment.
+    approximate : bool
+        Whether a large problem may take shortcuts, each checked about the posterior.
+        `diagnose(...).approximations` lists those taken. False gives the exact density at any cost.
+    reparametrize : bool
+        Whether samplers start at the mode, in coordinates that suit the posterior. False leaves
+        PyMC's own starts and transforms. The posterior is the same.
     name : str
         A prefix for the variables, as in PyMC's nested models.
     model : pm.Model, optional
@@ -76,69 +87,63 @@ def calibration_model(
     pm.Model
         With `theta`, `noise_sd` if the noise is estimated, and the observed variable `y`.
     """
+    require_settings(approximate=approximate, reparametrize=reparametrize)
     owner = find_owner(model, name)
-    recipe = Recipe(as_source(source), field, discrepancy, trend, noise=noise)
-    return assemble(recipe, priors, name, owner)
+    recipe = Recipe.of([Member.bind(source, field, discrepancy, trend, noise)], priors, owner)
+    return assemble(recipe, name, approximate=approximate, reparametrize=reparametrize)
 
 
 def assemble(
     recipe: Recipe,
-    priors: PriorsLike | None,
-    name: str,
-    owner: pm.Model | None,
+    name: str = "",
     *,
+    approximate: bool = True,
+    reparametrize: bool = True,
     n_starts: int | None = None,
 ) -> pm.Model:
-    """Build a scratch model to find the mode, then the real one, started and tuned there."""
+    """Take a recipe through the other four steps, and warn of what they find."""
     start_compiling()
-    recipe, priors = with_units(recipe, priors, lambda r, p: scratch_model(r, p, owner, None))
-    pilot = settled_pilot(recipe, priors, owner, n_starts)
-    warn_of_modes(pilot.estimates)
-
-    with adding_to(owner, name) as (result, target):
-        recipe.declare(book := Priors(target, priors, owner, pilot.starts))
-        calibration = replace(recipe.calibration(book, pilot), modes=recipe.modes(pilot))
-        y = observe(book, calibration)
-        numbers = recipe.fingerprint(calibration)
-        pm.Data(
-            fingerprint.NAME, numbers, dims=book.dimension("pmcalib_check", range(len(numbers)))
-        )
-    _guide(result.root, y, book.values["theta"], pilot, target.name_for)
-    warn_of_unused(calibration, book.values["theta"])
-    if recipe.jumps:
-        prefer_metropolis(result, y)
+    search = find_modes(recipe, n_starts)
+    search.warn()
+    recipe, plan = make_plan(search, approximate=approximate, reparametrize=reparametrize)
+    recipe.check_parts(search.fit.values)
+    with adding_to(recipe.owner, name) as (result, target):
+        priors, calibration = build(recipe, plan, search.fit.values, target)
+    reparametrise(priors, calibration)
+    warn_of_unused(calibration, priors.values["theta"])
     return result
+
+
+def build(recipe: Recipe, plan: Plan, mode: Values, model: pm.Model) -> tuple[Priors, Calibration]:
+    """Step 4: add the variables, `y` and the fingerprint to `model`, the active context.
+
+    `mode` has the declared values at the posterior's mode.
+    """
+    priors = recipe.declare(model, scratch=False)
+    calibration = recipe.calibration(priors)
+    tails = calibration.tails
+    if tails is not None and tails.sampled:
+        # A scratch model has no such variable: it takes the likeliest weights at each point.
+        likeliest = tails.best(calibration.unweighted(mode), calibration.y)
+        declare_weights(priors, tails, likeliest, len(calibration.y))
+    calibration = replace(calibration, plan=plan)
+    observe(priors, calibration)
+    numbers = recipe.fingerprint(calibration.fixed)
+    pm.Data(fingerprint.NAME, numbers, dims=priors.dimension("pmcalib_check", range(len(numbers))))
+    return priors, calibration
+
+
+def require_settings(**switches: object) -> None:
+    """Check PyTensor's precision, and a user's `approximate` and `reparametrize`."""
+    require_float64()
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"`{name}` is {value!r}. Give True or False.")
 
 
 def start_compiling() -> None:
     """Have another core compile the density, which takes as long as all else that a model needs."""
     compile_ahead(log_density, meanwhile=[FromNormal.function, ToNormal.function])
-
-
-def settled_pilot(
-    recipe: Recipe, priors: PriorsLike | None, owner: pm.Model | None, n_starts: int | None = None
-) -> LaplaceFit:
-    """Run the pilot, and again for as long as some part proves too coarse at its mode."""
-    while True:
-        book = scratch_model(recipe, priors, owner, None)
-        pilot = fit_laplace(book.model, book.values, book.stand_ins, n_starts=n_starts)
-        if not refine(book.model["y"].owner.op.calibration, pilot.values):
-            return pilot
-
-
-def _guide(
-    model: pm.Model, y: Tensor, theta: Value, pilot: LaplaceFit, full_name: Callable[[str], str]
-) -> None:
-    """Ask for a flow, unless whitening each variable will do or the modes lie apart."""
-    behind = free_parents(model, [y])
-    hierarchy = any(len(free_parents(model, [rv])) > 1 for rv in behind)
-    # Learning takes half the evaluations that sampling does, on one core. For a mild posterior it
-    # saves none, which matters once each takes milliseconds.
-    spared = pilot.is_mild and y.owner.op.likelihood.cores.largest_group >= _COSTLY_ORDER
-    if len(pilot.modes) == 1 and (hierarchy or (pilot.is_awkward and not spared)):
-        first = free_parents(model, [theta]) if is_symbolic(theta) else []
-        starts = {full_name(name): start for name, start in pilot.starts.items()}
-        guide_variables(model, first, behind, starts, reorder=pilot.is_thin)
 
 
 @contextmanager
@@ -147,30 +152,6 @@ def adding_to(owner: pm.Model | None, name: str) -> Iterator[tuple[pm.Model, pm.
     result = pm.Model(model=None) if owner is None else owner
     with result, pm.Model(name, model=result) if name else nullcontext(result) as target:
         yield result, target
-
-
-def scratch_model(
-    recipe: Recipe, priors: PriorsLike | None, owner: pm.Model | None, pilot: LaplaceFit | None
-) -> Priors:
-    """Declare the recipe in a model of its own, which leaves the user's untouched."""
-    with pm.Model(model=None) as scratch:
-        recipe.declare(book := Priors(scratch, priors, owner))
-        observe(book, recipe.calibration(book, pilot))
-    return book
-
-
-def observe(book: Priors, calibration: Calibration) -> Tensor:
-    """Add the observed variable."""
-    order = calibration.likelihood.cores.largest_group
-    reuse_freed_memory(48.0 * order**2)
-    require_memory(
-        32.0 * order**2,
-        f"A likelihood that ties together {order} values",
-        "Use fewer distinct sites, or fewer basis vectors.",
-    )
-    dist = field_distribution(calibration, book.values)
-    dims = (book.dimension("measurement", range(len(calibration.y))),)
-    return book.model.register_rv(dist, "y", observed=calibration.y, dims=dims)
 
 
 def find_owner(model: pm.Model | None, name: str) -> pm.Model | None:
@@ -188,17 +169,3 @@ def find_owner(model: pm.Model | None, name: str) -> pm.Model | None:
                 "its own `name=`, or rename that variable."
             )
     return owner
-
-
-def as_source(source: object) -> Source:
-    """Check a user's `source`."""
-    if isinstance(source, Source):
-        return source
-    if isinstance(source, Emulator):
-        return core(source)
-    if isinstance(source, Simulator):
-        return DirectSource(core(source))
-    advice = "Give a `Simulator` or a fitted emulator."
-    if isinstance(source, Ensemble):
-        advice = "Fit an emulator first, as in `GPEmulator.fit(runs)`, or use `flagp_model`."
-    raise TypeError(f"`source` is {type_of(source)}. {advice}")

@@ -9,12 +9,11 @@ from scipy import sparse
 
 from pmcalib.backend.compiled.join import join
 from pmcalib.backend.runtime.types import Value
+from pmcalib.data.domain import Domain
 from pmcalib.data.experiments import experiment_names
 from pmcalib.data.points import Points
-from pmcalib.discrepancies.orthogonal.tangent import Tangent, orthogonalise
-from pmcalib.discrepancies.part import Part
+from pmcalib.discrepancies.orthogonal.tangent import orthogonalise
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.likelihood.marginals import times
 from pmcalib.likelihood.serial.structure import likelihood_of
@@ -22,110 +21,40 @@ from pmcalib.likelihood.stack import Stack
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.likelihood.student.tails import Tails
 from pmcalib.model.cluster_starts import find_cluster_starts
-from pmcalib.model.noise.bound import BoundNoise
+from pmcalib.model.member import Member
 from pmcalib.model.noise.weights import LOG_WEIGHT
+from pmcalib.model.plan import Plan
 from pmcalib.model.shared import Shared
-from pmcalib.model.varying.units import Units
+from pmcalib.model.varying.varied import Varied
 from pmcalib.priors.book import Priors
-
-
-@dataclass(frozen=True, eq=False)
-class Member:
-    """One source with its field data.
-
-    Attributes
-    ----------
-    parts : dict
-        Its trend, discrepancy and measurement bias, where it has any, by their names in a
-        prediction.
-    region : PosteriorRegion or None
-        What the source's layout in the likelihood was tuned to.
-    name : str
-        Empty if the calibration has just this source.
-    theta : (parameters,) int or None
-        Which of the calibration's parameters it takes, unless it takes them all in order.
-    tangent : Tangent or None
-        What its discrepancy is orthogonal to, if anything.
-    units : Units or None
-        Its parameters that vary between experiments, if any do.
-    noise : BoundNoise
-    """
-
-    problem: Problem
-    parts: Mapping[str, Part]
-    region: PosteriorRegion | None = None
-    name: str = ""
-    theta: np.ndarray | None = None
-    tangent: Tangent | None = None
-    units: Units | None = None
-    noise: BoundNoise = field(kw_only=True)
-
-    def simulator(self, points: Points) -> Layout:
-        """Its source at `points`."""
-        source = self.problem.source
-        if self.region is None and points is self.problem.points:
-            return self.problem.layout
-        if self.units is None:
-            return source.layout(points, self.region)
-        return self.units.layout(source, points, self.region)
-
-    def sites(self, points: Points) -> np.ndarray:
-        """Each cell's site, for the likelihood."""
-        return points.site if self.units is None else self.units.sites(points)
-
-    def view(self, values: Values) -> Values:
-        """The values under the names that its own parts use."""
-        if not self.name:
-            return values
-        prefix = f"{self.name}::"
-        theta = values["theta"]
-        own = {key[len(prefix) :]: value for key, value in values.items() if key.startswith(prefix)}
-        return own | {"theta": theta if self.theta is None else theta[self.theta]}
-
-    def own_theta(self, theta: np.ndarray) -> np.ndarray:
-        """Its columns of `(draws, parameters)`."""
-        return theta if self.theta is None else theta[:, self.theta]
-
-    def noise_variance(self, values: Values) -> Value:
-        """What typically multiplies the known covariance of each of its problem's noise groups."""
-        name = self.problem.noise_name
-        return values[f"{self.name}::{name}" if self.name else name] ** 2
-
-    def region_of(
-        self, theta: np.ndarray, noise_variance: Value, n_cells: int = 0
-    ) -> PosteriorRegion:
-        """The region for draws of the calibration's theta. Unmeasured cells have no precision."""
-        noise = self.problem.noise
-        precision = 1 / (noise.variance * np.ravel(noise_variance)[noise.group])
-        return PosteriorRegion(self.own_theta(theta), np.bincount(noise.cell, precision, n_cells))
 
 
 def arrange(
     members: Sequence[Member], shared: Shared | None, points: Sequence[Points]
 ) -> tuple[Stack, list[tuple[str, Layout]]]:
     """Stack each member's `points`, and lay out every part there, with its name in a prediction."""
-    stack = Stack(
-        [member.noise.errors for member in members], [*map(Member.sites, members, points)]
-    )
+    sites = [m.theta_map.likelihood_sites(at) for m, at in zip(members, points, strict=True)]
+    stack = Stack([member.noise.errors for member in members], sites)
     layouts = []
+    # The discrepancies that are to be made orthogonal, and what to.
     orthogonal = []
     tangents = []
-    for i, (member, own) in enumerate(zip(members, points, strict=True)):
-        found = {"simulator": member.simulator(own)}
-        found |= {name: part.layout(own) for name, part in member.parts.items()}
+    for i, (member, at) in enumerate(zip(members, points, strict=True)):
+        named = {"simulator": member.simulator(at)}
+        named |= {name: member.part_layout(name, at) for name in member.parts}
         if member.tangent is not None:
-            directions = member.tangent.directions(own, found.get("trend"))
+            directions = member.tangent.directions(at, named.get("trend"))
             tangents.append((member.tangent, directions, stack.cells[i]))
-            if "discrepancy" in found:
-                orthogonal.append(stack.place(i, found.pop("discrepancy"), member.view))
-        layouts += [(name, stack.place(i, layout, member.view)) for name, layout in found.items()]
+            if "discrepancy" in named:
+                orthogonal.append(stack.place(i, named.pop("discrepancy"), member.view))
+        layouts += [(name, stack.place(i, layout, member.view)) for name, layout in named.items()]
     if shared is not None and tangents:
         orthogonal.append(shared.layout(points, stack))
     elif shared is not None:
         layouts.append(("discrepancy", shared.layout(points, stack)))
     if orthogonal:
-        measured = int(stack.noise.cell.max()) + 1
-        layouts.append(("discrepancy", orthogonalise(orthogonal, tangents, measured)))
+        n_measured = int(stack.noise.cell.max()) + 1
+        layouts.append(("discrepancy", orthogonalise(orthogonal, tangents, n_measured)))
     return stack, layouts
 
 
@@ -135,35 +64,43 @@ class Calibration:
 
     Attributes
     ----------
-    shared : Shared or None
-        The discrepancy that several members have in common.
+    members, shared, domain, varied
+        As in `Recipe`.
     names : dict
         The posterior's name for each sampled value.
     fixed : dict
         The values that are not sampled.
     part_names : sequence of str
         What each of the likelihood's layouts is called in a prediction.
-    modes : (modes, parameters) or None
-        Theta at each separate mode that the pilot found, the highest first.
+    plan : Plan
     """
 
     members: Sequence[Member]
     shared: Shared | None
+    domain: Domain
+    varied: Sequence[Varied]
     likelihood: Likelihood
     names: Mapping[str, str]
     fixed: Mapping[str, np.ndarray]
     part_names: Sequence[str]
-    modes: np.ndarray | None = None
+    plan: Plan = field(default_factory=Plan)
 
     @classmethod
     def build(
-        cls, members: Sequence[Member], shared: Shared | None, priors: Priors
+        cls,
+        members: Sequence[Member],
+        shared: Shared | None,
+        domain: Domain,
+        varied: Sequence[Varied],
+        priors: Priors,
     ) -> "Calibration":
         """The likelihood over the parameters that `priors` has declared."""
         stack, layouts = arrange(members, shared, [member.problem.points for member in members])
         likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
-        fixed = {key: value for key, value in priors.values.items() if key not in priors.names}
-        return cls(members, shared, likelihood, priors.names, fixed, [n for n, _ in layouts])
+        part_names = [name for name, _ in layouts]
+        return cls(
+            members, shared, domain, varied, likelihood, priors.names, priors.fixed, part_names
+        )
 
     @property
     def problem(self) -> Problem:
@@ -178,7 +115,7 @@ class Calibration:
     @cached_property
     def cluster_starts(self) -> np.ndarray:
         """Those of `find_cluster_starts`, from the members that take the whole of theta."""
-        whole = [m.problem for m in self.members if m.theta is None]
+        whole = [m.problem for m in self.members if m.theta_map.takes_all]
         return np.vstack([*map(find_cluster_starts, whole)]) if whole else np.empty((0, 0))
 
     @property
@@ -187,7 +124,7 @@ class Calibration:
         if not self.members[0].name:
             return experiment_names(self.problem.field)
         return np.array(
-            [f"{m.name}::{own}" for m in self.members for own in experiment_names(m.problem.field)]
+            [m.key(label) for m in self.members for label in experiment_names(m.problem.field)]
         )
 
     @cached_property

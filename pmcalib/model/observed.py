@@ -15,12 +15,14 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph import Constant
 
 from pmcalib.backend.compiled.python_call import PythonCall
+from pmcalib.backend.runtime.memory import require_memory, reuse_freed_memory
 from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.weights import LOG_WEIGHT
+from pmcalib.priors.book import Priors
 from pmcalib.priors.definitions import Definition, definitions
 
 
@@ -52,6 +54,20 @@ class _WeightedFieldRV(FieldRV):
     """
 
     extended_signature = "[rng],(m),(c),(v),(w)->[rng],(n)"
+
+
+def observe(priors: Priors, calibration: Calibration) -> Tensor:
+    """Add the observed variable to the model of `priors`, which must be the active context."""
+    order = calibration.likelihood.cores.largest_group
+    reuse_freed_memory(48.0 * order**2)
+    require_memory(
+        32.0 * order**2,
+        f"A likelihood that ties together {order} values",
+        "Use fewer distinct sites, or fewer basis vectors.",
+    )
+    dist = field_distribution(calibration, priors.values)
+    dims = (priors.dimension("measurement", range(len(calibration.y))),)
+    return priors.model.register_rv(dist, "y", observed=calibration.y, dims=dims)
 
 
 def field_distribution(calibration: Calibration, values: Values) -> Tensor:

@@ -1,191 +1,154 @@
-"""The parts of one calibration, ready to be declared in a model."""
+"""Step 1: what the user asked for, checked, and ready to be declared in a model.
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+A calibration is always a list of sources, each with a map from the parameters to its theta. The
+builders differ only in how they fill in that list.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
-from pmcalib.backend.runtime.facade import core
-from pmcalib.backend.runtime.types import Prior, Tensor, TrendLike
+from pmcalib.backend.runtime.types import PriorsLike
 from pmcalib.data.domain import Domain
-from pmcalib.data.field import FieldData
-from pmcalib.discrepancies.part import Discrepancy, Part
-from pmcalib.discrepancies.problem import Problem
-from pmcalib.emulators.source import Source
-from pmcalib.inference.laplace import LaplaceFit
-from pmcalib.model.best_fit import BestFit
-from pmcalib.model.calibration import Calibration, Member
+from pmcalib.data.tables.names import find_names
+from pmcalib.likelihood.layout import Values
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.common_domain import common_domain
 from pmcalib.model.fingerprint import fingerprint
-from pmcalib.model.mistakes import warn_of_misfit, warn_of_mistakes, warn_of_resampling
-from pmcalib.model.noise.bound import BoundNoise
-from pmcalib.model.noise.options import Noise, read_noise
-from pmcalib.model.noise.weights import declare_weights
+from pmcalib.model.member import Member
+from pmcalib.model.observed import observe
 from pmcalib.model.shared import Shared
-from pmcalib.model.trend import Trend
+from pmcalib.model.theta_map import ThetaMap
+from pmcalib.model.varying.declare import Placement, declare_units
+from pmcalib.model.varying.units import with_units
+from pmcalib.model.varying.varied import Varied, read_varying
 from pmcalib.priors.book import Priors
+from pmcalib.priors.scope import Scope
 from pmcalib.priors.theta import declare_theta
 
 
+@dataclass(frozen=True, eq=False)
 class Recipe:
-    """A source, field data, discrepancy and trend, checked against one another.
+    """All that defines a calibration's density.
 
-    Parameters
+    Attributes
     ----------
+    members : sequence of Member
+    shared : Shared or None
+        The discrepancy that the members have in common.
+    domain : Domain
+        It has the parameters of all the members.
+    given : dict or None
+        The user's `priors`, with the prior of its mean in place of each `Varying`.
+    owner : pm.Model or None
+        The user's own model, to whose variables those may refer.
     theta_beta : float
         The default prior of each parameter is Beta(`theta_beta`, `theta_beta`) over its bounds.
-    noise_prior : callable, optional
-        From the problem to the default prior of `noise_sd`, in place of the discrepancy's choice.
-    integrate_trend : bool
-        Integrate the trend out even without a discrepancy.
-    warn : bool
-        Whether to warn of field data that look like a mistake.
+    varied : sequence of Varied
+        The parameters that differ between experiments, coarsest first.
+    pooled : Recipe or None
+        If there are any, the same recipe without their units.
+    placement : Placement or None
+        Where those units lie, once that is known. It changes their coordinates and not the density.
     """
 
-    _best_fit: BestFit | None = None
+    members: Sequence[Member]
+    shared: Shared | None
+    domain: Domain
+    given: PriorsLike | None
+    owner: pm.Model | None
+    theta_beta: float = 1.0
+    varied: Sequence[Varied] = ()
+    pooled: "Recipe | None" = None
+    placement: Placement | None = None
 
-    def __init__(
-        self,
-        source: Source,
-        field: FieldData,
-        discrepancy: Discrepancy | None,
-        trend: TrendLike | None,
-        *,
-        noise: Noise | None = None,
-        theta_beta: float = 1.0,
-        noise_prior: Callable[[Problem], Tensor | None] | None = None,
-        integrate_trend: bool = False,
-        warn: bool = True,
-    ) -> None:
-        require_discrepancy(discrepancy)
-        options = read_noise(noise)
-        problem = Problem.locate(source, field)
-        self.noise = BoundNoise(options, problem)
-        #: Whether to say no more of the field data, since one warning of their cause is enough.
-        self.quiet = not warn or warn_of_mistakes(
-            problem, has_trend=trend is not None, has_tails=options.nu is not None
-        )
-        self.problem = problem = self.noise.problem
-        self.parts: dict[str, Part] = {}
-        if trend is not None:
-            integrate = integrate_trend or discrepancy is not None
-            self.parts["trend"] = Trend(trend, problem, integrate=integrate)
-        if discrepancy is not None:
-            self.parts["discrepancy"] = core(discrepancy).bind(problem)
-            noise_prior = noise_prior or core(discrepancy).noise_prior
-        self._theta_beta = theta_beta
-        self._noise_prior = noise_prior
-        #: The model's structure, in words, for its fingerprint.
-        self.kinds = [
-            problem.source.identity,
-            describe(discrepancy),
-            getattr(self.parts.get("trend"), "identity", ""),
-            *self.noise.identity,
-        ]
-
-    @property
-    def jumps(self) -> bool:
-        """Whether the density jumps, and so needs a sampler without gradients."""
-        return self.problem.source.jumps
-
-    def declare(self, priors: Priors) -> None:
-        """Declare every parameter."""
-        declare_theta(priors, self.problem.domain, beta=self._theta_beta)
-        self.declare_own(priors)
-        priors.finish()
-
-    def declare_own(self, priors: Priors) -> None:
-        """Declare what belongs to this source alone, which is all but theta."""
-        problem = self.problem
-        priors.declare(problem.noise_name, self._default_noise, dims=self.noise.dims)
-        self.noise.declare(priors)
-        problem.source.declare(priors)
-        for part in self.parts.values():
-            part.declare(priors)
-
-    def calibration(self, priors: Priors, pilot: LaplaceFit | None) -> Calibration:
-        """The likelihood over the declared parameters, tuned to the pilot if there has been one."""
-        member = Member(self.problem, self.parts, noise=self.noise)
-        return self._build([member], None, self.problem.domain, priors, pilot)
-
-    def _build(
-        self,
+    @classmethod
+    def of(
+        cls,
         members: Sequence[Member],
-        shared: Shared | None,
-        domain: Domain,
-        priors: Priors,
-        pilot: LaplaceFit | None,
-    ) -> Calibration:
-        parts = [m.parts.get("discrepancy") if shared is None else shared.part for m in members]
-        if fitted := [
-            m for m, part in zip(members, parts, strict=True) if part and part.orthogonal
-        ]:
-            _require_least_squares(fitted)
-            # Found for the first scratch model, and kept for the others.
-            self._best_fit = self._best_fit or BestFit(fitted, priors, domain)
-            members = [self._best_fit.attach(member) for member in members]
-            if pilot is not None and not priors.is_pilot:
-                self._best_fit.check(pilot.modes)
-        for member in members if pilot and not priors.is_pilot else ():
-            warn_of_resampling(member, pilot.values)  # type: ignore[union-attr]
-        if pilot and not (priors.is_pilot or self.quiet) and _is_a_fit(pilot, domain):
-            # Untuned, as the pilot saw it: its mode need not be that of a sharper emulator.
-            warn_of_misfit(Calibration.build(members, shared, priors), pilot.values)
-        calibration = Calibration.build([_tuned(own, pilot) for own in members], shared, priors)
-        if pilot and not priors.is_pilot and (tails := calibration.tails) and tails.sampled:
-            # The pilot has no weights among its variables: it takes the best ones at each point.
-            start = tails.best(calibration.unweighted(pilot.values), calibration.y)
-            declare_weights(priors, tails, start, len(calibration.y))
-        return calibration
+        priors: PriorsLike | None = None,
+        owner: pm.Model | None = None,
+        *,
+        shared: Shared | None = None,
+        theta_beta: float = 1.0,
+    ) -> "Recipe":
+        """Join the members' parameters by name, and give each member its theta map."""
+        problems = {member.name: member.problem for member in members}
+        domain = common_domain({name: problem.domain for name, problem in problems.items()})
+        names = domain.parameters.names
+        mapped = []
+        for member in members:
+            columns = find_names(member.problem.domain.parameters.names, names)
+            mapped.append(replace(member, theta_map=ThetaMap.of(columns, len(names))))
+        varied, given = read_varying(problems, domain.parameters, priors)
+        recipe = cls(mapped, shared, domain, given, owner, theta_beta)
+        if not varied:
+            return recipe
+        split = with_units(mapped, varied, None if shared is None else shared.part)
+        return replace(recipe, members=split, varied=varied, pooled=recipe)
 
-    def modes(self, pilot: LaplaceFit) -> np.ndarray:
-        """Theta at each separate mode that is known."""
-        return pilot.modes
+    def declare(self, model: pm.Model, *, scratch: bool) -> Priors:
+        """Declare every parameter in `model`, which must be the active context."""
+        priors = Priors(model, self.given, self.owner, scratch=scratch)
+        declare_theta(priors, self.domain, beta=self.theta_beta)
+        for member in self.members:
+            scope = (
+                Scope(priors, member.name, member.view(priors.values)) if member.name else priors
+            )
+            member.declare(scope)
+        if self.shared is not None:
+            self.shared.declare(priors)
+        priors.finish()
+        declare_units(priors, self.varied, self.placement)
+        self._report_noise(priors)
+        return priors
 
-    def fingerprint(self, calibration: Calibration) -> np.ndarray:
-        """The numbers that identify this model in a posterior."""
-        return fingerprint([self.problem], self.kinds, calibration.fixed)
+    def calibration(self, priors: Priors) -> Calibration:
+        """The likelihood over the parameters that `priors` has declared."""
+        return Calibration.build(self.members, self.shared, self.domain, self.varied, priors)
 
-    def _default_noise(self) -> Prior:
-        if self.problem.field.known_noise:
-            return 1.0
-        own = self._noise_prior(self.problem) if self._noise_prior else None
-        return self.noise.default_sd() if own is None else own
+    def scratch_priors(self) -> Priors:
+        """The parameters alone, in a model of their own. That checks the user's `priors`."""
+        with pm.Model(model=None) as model:
+            return self.declare(model, scratch=True)
 
+    def scratch_model(self) -> tuple[Priors, Calibration]:
+        """The parameters and the observed variable, in a model that leaves the user's untouched."""
+        priors = self.scratch_priors()
+        with priors.model:
+            calibration = self.calibration(priors)
+            observe(priors, calibration)
+        return priors, calibration
 
-def _require_least_squares(members: Sequence[Member]) -> None:
-    if any(member.noise.options.nu for member in members):
-        raise ValueError(
-            "`orthogonal=True` defines theta by a least-squares fit, which outliers would drag, so "
-            "it cannot go with `Noise(nu=...)`. Leave one out, and set known outliers to NaN."
-        )
+    def check_parts(self, mode: Values) -> None:
+        """Warn of any part that does not suit the values at the posterior's `mode`."""
+        for member in self.members:
+            for part in member.parts.values():
+                part.check(member.view(mode))
+        if self.shared is not None:
+            self.shared.part.check(self.shared.view(mode))
 
+    def fingerprint(self, fixed: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The numbers that identify this model, with these fixed values, in a posterior."""
+        kinds = [kind for member in self.members for kind in member.kinds]
+        if self.shared is not None:
+            kinds.append(self.shared.kind)
+        kinds += [parameter.identity for parameter in self.varied]
+        problems = [member.problem for member in (self.pooled or self).members]
+        return fingerprint(problems, kinds, fixed)
 
-def _is_a_fit(pilot: LaplaceFit, domain: Domain) -> bool:
-    """Whether theta was free, and stayed in the design. Leaving that has a warning of its own."""
-    inside = not domain.covered.outside(pilot.theta[:1], margin=0.02)
-    return inside and bool(np.ptp(pilot.theta, axis=0).any())
-
-
-def _tuned(member: Member, pilot: LaplaceFit | None) -> Member:
-    """The member, focused where the pilot found the posterior."""
-    if pilot is None:
-        return member
-    for part in member.parts.values():
-        part.check(member.view(pilot.values))
-    return replace(
-        member, region=member.region_of(pilot.theta, member.noise_variance(pilot.values))
-    )
-
-
-def describe(discrepancy: Discrepancy | None) -> str:
-    """What a fingerprint records of a discrepancy."""
-    return "NoneType" if discrepancy is None else core(discrepancy).identity
-
-
-def require_discrepancy(discrepancy: object) -> None:
-    """Check a user's `discrepancy`."""
-    if discrepancy is not None and not isinstance(discrepancy, Discrepancy):
-        raise TypeError(
-            f"`discrepancy` is {discrepancy!r}. Give None, `GaSP()`, `SGaSP()`, "
-            "`BasisDiscrepancy(basis)` or `CovarianceDiscrepancy(cov_func)`."
-        )
+    def _report_noise(self, priors: Priors) -> None:
+        """Gather the named sources' noise sds in one vector, for users to read."""
+        sds = {
+            member.name: priors.values[member.key("noise_sd")]
+            for member in self.members
+            if member.name
+            and member.key("noise_sd") in priors.names
+            and member.problem.noise.n_groups == 1
+        }
+        if sds:
+            dims = priors.dimension("source", list(sds))
+            pm.Deterministic("noise_sd", pt.stack(list(sds.values())), dims=dims)

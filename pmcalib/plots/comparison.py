@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmcalib.analysis.diagnosis.case import all_parameters
 from pmcalib.analysis.posterior import Posterior, find_model
 from pmcalib.analysis.prior_draws import PriorDraws, draw_prior
 from pmcalib.backend.runtime.messages import listing, type_of
@@ -56,14 +55,10 @@ class Comparison:
         calibration = posterior.calibration
         theta = posterior.draws["theta"]
         model = find_model(model).root
-        parameters = all_parameters(calibration, theta.shape[1])
+        parameters = calibration.domain.parameters
         known = _read_truth(truth, parameters)
         prior = draw_prior(model, model[calibration.names["theta"]], np.random.default_rng(0))
-        varying = calibration.members[0].units
-        units = {
-            own.position: posterior.draws[own.key].mean(axis=0)
-            for own in (() if varying is None else varying.varied)
-        }
+        units = {own.position: posterior.draws[own.key].mean(axis=0) for own in calibration.varied}
         captions = in_common(member.problem.captions for member in calibration.members)
         runs, failed = _runs(calibration, len(parameters))
         return cls(parameters, prior, theta, runs, failed, units, known, captions)
@@ -165,7 +160,7 @@ def _runs(calibration: Calibration, count: int) -> tuple[dict[str, np.ndarray], 
 
     for member in calibration.members:
         source = member.problem.source
-        at = member.own_theta(np.arange(count)[None])[0]
+        at = member.theta_map.columns
         if not len(unit := source.run_inputs()):
             continue
         p = source.domain.parameters

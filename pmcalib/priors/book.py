@@ -7,13 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.vartypes import discrete_types
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pmcalib.backend.runtime.messages import listing
+from pmcalib.backend.runtime.options import require_float64
 from pmcalib.backend.runtime.types import Labels, Prior, PriorsLike, Tensor, Value
 from pmcalib.data.tables.names import find_names, locate_names, tidy, tidy_names
-from pmcalib.inference.start import Start, start_at
+from pmcalib.inference.start import Start
 from pmcalib.priors.expression import Dims, Expression, is_random
 from pmcalib.priors.varying import Varying
 
@@ -21,8 +23,8 @@ from pmcalib.priors.varying import Varying
 class Priors:
     """Creates a model's variables, from the user's priors or from defaults.
 
-    A model is declared twice. The *pilot* is a scratch model, in which we check the priors and find
-    the mode; defaults stand in there for priors that involve the user's own variables.
+    A model is declared more than once. In a *scratch* model we check the priors and search for the
+    modes. Defaults stand in there for priors that involve the user's own variables.
 
     Parameters
     ----------
@@ -32,8 +34,7 @@ class Priors:
         The user's `priors`.
     owner : pm.Model or None
         The user's own model.
-    starts : dict or None
-        By variable, from the pilot. None for the pilot itself.
+    scratch : bool
 
     Attributes
     ----------
@@ -41,6 +42,12 @@ class Priors:
         What has been declared: tensors, or arrays where fixed.
     names : dict
         The posterior's name for each value that is not fixed.
+    variables : dict
+        The free variables that it has added.
+    starts : dict
+        For those of them that the search for the modes leaves alone, where they lie.
+    stand_ins : set
+        The variables of a scratch model whose prior is not the one that the real model will have.
     """
 
     def __init__(
@@ -48,12 +55,14 @@ class Priors:
         model: pm.Model,
         given: PriorsLike | None,
         owner: pm.Model | None,
-        starts: Mapping[str, Start] | None = None,
+        *,
+        scratch: bool,
     ) -> None:
         if not isinstance(given, Mapping | None):
             raise TypeError("`priors` must be a dict, as in {'noise_sd': pm.HalfNormal.dist(0.1)}.")
+        require_float64()
         self.model = model
-        self._starts = starts
+        self.is_scratch = scratch
         self._given = dict(
             zip(tidy_names(given or {}, "priors"), (given or {}).values(), strict=True)
         )
@@ -62,14 +71,19 @@ class Priors:
         self._used: set[str] = set()
         self.values: dict[str, Value] = {}
         self.names: dict[str, str] = {}
-        #: Variables of the pilot whose prior is not the one the real model will have.
+        self.variables: dict[str, Tensor] = {}
+        self.starts: dict[str, Start] = {}
         self.stand_ins: set[str] = set()
-        #: Where the pilot's search should begin, by free variable, if that is known already.
-        self.guesses: Mapping[str, np.ndarray] = {}
 
     @property
-    def is_pilot(self) -> bool:
-        return self._starts is None
+    def sampled(self) -> dict[str, Tensor]:
+        """The values that are not fixed."""
+        return {key: self.values[key] for key in self.names}
+
+    @property
+    def fixed(self) -> dict[str, np.ndarray]:
+        """The values that are not sampled."""
+        return {key: value for key, value in self.values.items() if key not in self.names}
 
     def given(self, name: str) -> Any:
         """The user's prior for `name`, or None. Asking makes `name` a known one."""
@@ -115,15 +129,14 @@ class Priors:
             raise ValueError(f"`priors` fixes {name!r} at {value}, but it must be positive.")
         return self.record(name, value, dims=dims)
 
-    def sample(self, name: str, dist: Tensor, *, dims: Dims = None) -> Tensor:
+    def sample(
+        self, name: str, dist: Tensor, *, dims: Dims = None, start: Start | None = None
+    ) -> Tensor:
         """Add a free variable, such as a raw one behind a parameter that `declare` records."""
-        labelled = self._dims(dims)
-        options = {}
-        if self._starts and name in self._starts:
-            dist, options["default_transform"] = start_at(dist, self._starts[name])
-        elif self.is_pilot and (guess := self.guesses.get(name)) is not None:
-            dist = start_at(dist, Start(guess, guess, np.eye(guess.size)))[0]
-        return self.model.register_rv(dist, name, dims=labelled, **options)
+        self.variables[name] = self.model.register_rv(dist, name, dims=self._dims(dims))
+        if start is not None:
+            self.starts[name] = start
+        return self.variables[name]
 
     def create(
         self,
@@ -139,11 +152,10 @@ class Priors:
         label = label or name
         if isinstance(prior, Varying):
             raise ValueError(
-                f"The prior for {label!r} is `Varying`, which only a calibration parameter can be, "
-                "and not in `multi_source_model`, `closure_test` or with `modular=True`. Give "
-                "another prior, or use `calibration_model`."
+                f"The prior for {label!r} is `Varying`, which only a parameter of a calibration "
+                "to field data can be. Give another prior."
             )
-        if self.is_pilot and self.involves_user(prior):
+        if self.is_scratch and self.involves_user(prior):
             if isinstance(prior, Variable):
                 _require_shape(prior, shape, label)
                 # A refusal must come before anything is added to the user's model.
@@ -170,7 +182,7 @@ class Priors:
         if not self._is_distribution(prior):
             whole = prior.ndim == len(shape) and (1 not in prior.type.shape or max(shape) == 1)
             return prior.astype("float64") if whole else pt.full(shape, prior, "float64")
-        if prior.dtype != "float64":
+        if prior.dtype in discrete_types:
             raise TypeError(
                 f"The prior for {label!r} is a discrete `.dist()`. Give a variable of your own "
                 "model instead: inside `with pm.Model():`, pass "
@@ -178,7 +190,7 @@ class Priors:
             )
         # Resizing makes a copy with its own random state, so one `.dist()` can serve many names.
         batch = shape[: len(shape) - prior.owner.op.ndim_supp]
-        return self.sample(name, change_dist_size(prior, batch), dims=dims)
+        return self.sample(name, change_dist_size(prior, batch), dims=dims).astype("float64")
 
     def record(self, name: str, value: Value, *, dims: Dims = None) -> Value:
         """Make `value` available to layouts and, unless it is fixed, keep it in the posterior."""

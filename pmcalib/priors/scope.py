@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from pmcalib.backend.runtime.types import Labels, Prior, Tensor, Value
+from pmcalib.inference.start import Start
 from pmcalib.priors.book import Dims, Priors
 
 
@@ -14,18 +15,17 @@ class Scope(Priors):
         self._prefix = f"{source}::"
         self.model = whole.model
         self.values = dict(values)
-
-    @property
-    def is_pilot(self) -> bool:
-        return self._whole.is_pilot
+        self.is_scratch = whole.is_scratch
 
     def given(self, name: str) -> Prior | None:
         specific = self._whole.given(self._prefix + name)
         common = self._whole.given(name)
         return common if specific is None else specific
 
-    def sample(self, name: str, dist: Tensor, *, dims: Dims = None) -> Tensor:
-        return self._whole.sample(self._prefix + name, dist, dims=self._register(dims))
+    def sample(
+        self, name: str, dist: Tensor, *, dims: Dims = None, start: Start | None = None
+    ) -> Tensor:
+        return self._whole.sample(self._prefix + name, dist, dims=self._register(dims), start=start)
 
     def create(
         self,

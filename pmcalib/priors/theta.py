@@ -39,7 +39,7 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
         logged = p.is_logged[at]
         if beta == 1 and not logged.any():
             return pm.Uniform.dist(low, low + width)
-        # One vector for both scales, so that the pilot can whiten and straighten them together.
+        # One vector for both scales, so that they can be whitened together.
         if beta == 1:
             dist = pm.Uniform.dist(np.zeros_like(low), np.ones_like(low))
         else:
@@ -79,7 +79,7 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
     numbers = np.ravel(np.array([0.0 if isinstance(v, Variable) else v for v in constant]))
     if numbers.any():
         priors.record("fixed_theta", numbers)
-    if not priors.is_pilot:
+    if not priors.is_scratch:
         given = ~free if whole is None else np.ones(len(p), dtype=bool)
         _warn_outside(theta, given, domain)
     if isinstance(theta, Variable):

@@ -15,7 +15,6 @@ from scipy.special import logit, softmax
 import pmcalib as pc
 from pmcalib.analysis.closure import chains, density, run, truths
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.backend.runtime.facade import core
 from pmcalib.inference.flat import FlatPosterior
 from tests.contracts import pairs
 from tests.support import PLAIN, log_likelihood
@@ -136,7 +135,7 @@ def test_swapped_data_give_the_density_of_a_model_built_on_them(unsampled):
     emulator, frame = pairs.source("GPEmulator", True), field.to_frame()
     priors = {"noise_sd": 0.03, "discrepancy_sd": 0.05, "discrepancy_lengthscale": 0.4}
     discrepancy, rates = pc.BasisDiscrepancy("constant"), np.array([0.7, 1.1, 1.9])
-    recipe = run.Recipe(core(emulator), field, discrepancy, None)
+    recipe = run.Member.bind(emulator, field, discrepancy)
     swapped = density.Density(recipe, priors, rates[:, None])
     y = np.random.default_rng(1).normal(frame["y"], 0.1)
     swapped.observe(y)

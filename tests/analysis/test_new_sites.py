@@ -17,7 +17,7 @@ from pmcalib.likelihood import new_sites as shared
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.product import Product
-from pmcalib.model.builder import as_source
+from pmcalib.model.member import as_source
 
 MEASURED, OUTPUTS, NOISE = 4, 3, 1e-5
 

@@ -193,8 +193,8 @@ def test_each_part_takes_every_kind_of_noise(name, discrepancy, autocorrelated):
             BoundNoise(options, member.problem)
         return
     noise = BoundNoise(options, member.problem)
-    nothing = SimpleNamespace(values={}, names={})
-    calibration = Calibration.build([replace(member, noise=noise)], None, nothing)
+    nothing = SimpleNamespace(values={}, names={}, fixed={})
+    calibration = Calibration.build([replace(member, noise=noise)], None, None, (), nothing)
     logs, share = np.sin(np.arange(len(own.y))), 0.7 * autocorrelated
     values |= {"noise_correlation": share, "noise_lengthscale": 0.8, "noise_log_weight": logs}
 

@@ -1,12 +1,13 @@
 """The GaSP and S-GaSP models in plain dense algebra, and a quick way to evaluate ours."""
 
+from dataclasses import replace
+
 import numpy as np
-import pymc as pm
 
 from pmcalib.inference.flat import FlatPosterior
-from pmcalib.model.builder import as_source, observe
+from pmcalib.model.member import Member
 from pmcalib.model.recipe import Recipe
-from pmcalib.priors.book import Priors
+from pmcalib.model.search import with_tangents
 
 FACTORS = {
     "matern52": lambda u: (1 + 5**0.5 * u + 5 * u**2 / 3) * np.exp(-(5**0.5) * u),
@@ -36,14 +37,11 @@ def default_scaling(measured, count, lengthscales, sd, noise_sd):
 
 def declared(recipe, priors=None):
     """The model of a recipe, without the search for its mode."""
-    with pm.Model(model=None) as model:
-        recipe.declare(book := Priors(model, priors, None))
-        observe(book, recipe.calibration(book, None))
-    return model
+    return with_tangents(replace(recipe, given=priors))[0].scratch_model()[0].model
 
 
 def unstarted(source, field, discrepancy=None, trend=None, priors=None):
-    return declared(Recipe(as_source(source), field, discrepancy, trend), priors)
+    return declared(Recipe.of([Member.bind(source, field, discrepancy, trend)]), priors)
 
 
 def log_density(model, **values):

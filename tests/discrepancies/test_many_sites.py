@@ -17,9 +17,11 @@ from pmcalib.emulators.many_sites import knots
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
 from pmcalib.likelihood.predictor import Predictor
-from pmcalib.model.builder import as_source, assemble, settled_pilot
+from pmcalib.model.builder import assemble
 from pmcalib.model.calibration import arrange
+from pmcalib.model.member import Member
 from pmcalib.model.recipe import Recipe
+from pmcalib.model.search import find_modes
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,
@@ -91,14 +93,17 @@ def test_the_switch_is_by_size_and_keeps_the_fingerprint():
     for n, count, expected in (500, None, []), (501, None, [64]), (501, 501, []):
         x, y = measure(n)
         recipes = [
-            Recipe(as_source(SIMULATOR), pc.FieldData(x=x, y=y), pc.GaSP(n_site_knots=own), None)
+            Recipe.of([Member.bind(SIMULATOR, pc.FieldData(x=x, y=y), pc.GaSP(n_site_knots=own))])
             for own in (count, n)
         ]
         models = [*map(declared, recipes)]
         assert n_knots(models[0]) == expected
         assert list(models[0].named_vars) == list(models[1].named_vars)
         np.testing.assert_array_equal(
-            *(own.fingerprint(calibration_of(m)) for own, m in zip(recipes, models, strict=True))
+            *(
+                own.fingerprint(calibration_of(m).fixed)
+                for own, m in zip(recipes, models, strict=True)
+            )
         )
 
 
@@ -124,10 +129,10 @@ def test_predictions_have_the_dense_moments_far_away_and_beside_a_wide_trend(noi
 
 def test_knots_find_a_pattern_that_the_first_ones_miss(few_are_many, monkeypatch):
     def settle():
-        recipe = Recipe(as_source(SIMULATOR), pc.FieldData(x=x, y=y), pc.GaSP(), None)
-        pilot = settled_pilot(recipe, {"theta": [1, 0.5]}, None, n_starts=1)
-        recipe.parts["discrepancy"].check(pilot.values)
-        return pilot.values["noise_sd"]
+        member = Member.bind(SIMULATOR, pc.FieldData(x=x, y=y), pc.GaSP())
+        search = find_modes(Recipe.of([member], {"theta": [1, 0.5]}), n_starts=1)
+        search.recipe.check_parts(search.fit.values)
+        return search.fit.values["noise_sd"]
 
     x, y = measure(400, fine=0.3, noise=0.15)
     assert settle() == pytest.approx(0.15, rel=0.15)  # a smooth fit leaves 0.26
@@ -167,7 +172,7 @@ def test_an_emulators_error_keeps_its_correlation_and_nugget(kind, simulate, opt
     emulator, x = fit(kind, simulate, **options), np.random.default_rng(1).random((60, 1))
     index = {"index": TIMES} if simulate is curves else {}
     field = pc.FieldData(x=x, y=simulate(x, np.array([1, 0.5])), **index)
-    points = Recipe(as_source(emulator), field, None, None).problem.points
+    points = Member.bind(emulator, field).problem.points
     theta = np.array([1, 0.5]) + np.random.default_rng(2).normal(0, 0.03, (5, 2))
     region, found = PosteriorRegion(theta, np.full(len(points), 1e6)), []
     for most in 500, 30:
@@ -242,8 +247,8 @@ def variants():
     bias = {"measurement_bias_sd": 0.05, "measurement_bias_lengthscale": 0.5}
 
     def model(source=SIMULATOR, field=plain, discrepancy=gasp, trend=None, noise=None, priors=None):
-        recipe = Recipe(as_source(source), field, discrepancy, trend, noise=noise)
-        return assemble(recipe, priors, "", None, n_starts=1)
+        recipe = Recipe.of([Member.bind(source, field, discrepancy, trend, noise)], priors)
+        return assemble(recipe, n_starts=1)
 
     def sources(**options):
         other = pc.FieldData(x=x[::-1] * 0.99, y=y[::-1] + rng.normal(0, 0.03, 40))

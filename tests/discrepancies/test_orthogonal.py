@@ -11,7 +11,7 @@ import pmcalib as pc
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.discrepancies.orthogonal.shares import cell_shares
-from pmcalib.model.presets.multi_source import _MultiRecipe
+from pmcalib.model.presets.multi_source import read_sources
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,
@@ -174,7 +174,7 @@ def test_several_sources_are_orthogonal_together(shared):
     line = pc.Simulator(lambda x, theta: theta[0] * x[:, 0], bounds={"rate": BOUNDS["rate"]})
     sources = {"a": (SCALAR, FIELD), "b": (line, pc.FieldData(x=other, y=y, noise_sd=2 * SD))}
     bias = {"measurement_bias_sd": 1e-8, "measurement_bias_lengthscale": 1.0} if shared else {}
-    recipe = _MultiRecipe(sources, pc.GaSP(orthogonal=True), shared, None)
+    recipe = read_sources(sources, pc.GaSP(orthogonal=True), shared, None)
     model = declared(recipe, HYPER | bias)
 
     def residuals(theta):

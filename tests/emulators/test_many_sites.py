@@ -14,8 +14,7 @@ from pmcalib.gp.warp import Warp
 from pmcalib.inference.flat import FlatPosterior
 from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.marginals import marginals
-from pmcalib.model.builder import as_source
-from pmcalib.model.recipe import Recipe
+from pmcalib.model.member import Member
 from tests.discrepancies.test_many_sites import BOUNDS, TIMES, curves, function
 
 TRUTH, RNG = np.array([1, 0.5]), np.random.default_rng(0)
@@ -47,7 +46,7 @@ def field_of(simulate, sd=0.05):
 
 
 def layout_of(emulator, simulate, **options):
-    points = Recipe(as_source(emulator), field_of(simulate), None, None).problem.points
+    points = Member.bind(emulator, field_of(simulate)).problem.points
     return emulator.layout(points, PosteriorRegion(NEAR, np.full(len(points), 400.0), **options))
 
 

@@ -17,6 +17,7 @@ from pmcalib.inference.flow.cliffs import SAFE, safest, share_beyond_cliffs
 from pmcalib.inference.flow.fit import choose_order, fit_flow
 from pmcalib.inference.flow.map import Flow
 from pmcalib.inference.flow.op import FromNormal, ToNormal, pack_flow
+from pmcalib.model.reparametrise import with_learned_map
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
@@ -156,7 +157,7 @@ BUILDS = {
 
 @pytest.mark.parametrize("build", BUILDS.values(), ids=BUILDS)
 def test_a_thin_ridge_becomes_round_and_keeps_its_density(build):
-    model = build()
+    model = with_learned_map(build())
     rvs, values = model.free_RVs, model.value_vars
     assert {model.rvs_to_transforms[rv].name for rv in rvs} == {"straightened"}
     run = Interpreter(values, [model.logp(), *model.replace_rvs_by_values(rvs)])
@@ -182,24 +183,31 @@ def test_a_thin_ridge_becomes_round_and_keeps_its_density(build):
     assert np.std(ratios) < 0.7
 
 
-def test_the_flow_is_learned_once_and_only_for_a_sampler(monkeypatch):
+def test_the_map_is_learned_once_and_only_for_a_sampler(monkeypatch):
     calls = []
     monkeypatch.setattr(target, "anneal", lambda *args: calls.append(1) or anneal(*args))
     model = pc.calibration_model(SINE, FIELD)
     pc.predict(pc.fit_map(model, restarts=1), model=model, draws=2)
     copy = cloudpickle.loads(cloudpickle.dumps(model))
+    model.logp()
     assert not calls
-    first, again, other = (
-        Interpreter(m.value_vars, [m.logp()])(np.ones(2))[0] for m in (model, model.copy(), copy)
-    )
+    mapped = [with_learned_map(m) for m in (model, model, copy)]
+    first, again, other = (Interpreter(m.value_vars, [m.logp()])(np.ones(2))[0] for m in mapped)
     assert first == again == other and len(calls) == 2
 
 
-def test_the_flow_heeds_terms_that_are_added_later():
+def test_the_map_heeds_terms_and_data_that_change_later():
+    def one_sd_up():
+        mapped = with_learned_map(model)
+        theta = Interpreter(mapped.value_vars, mapped.replace_rvs_by_values([mapped["theta"]]))
+        return theta(np.ones(2))[0][0]
+
     with pc.calibration_model(SINE, FIELD) as model:
-        pm.Normal("other", model["theta"][0], 0.002, observed=0.9)
-    theta = Interpreter(model.value_vars, model.replace_rvs_by_values([model["theta"]]))
-    assert theta(np.ones(2))[0][0] == pytest.approx(0.902, abs=0.001)
+        one_sd_up()
+        pm.Normal("other", model["theta"][0], 0.002, observed=pm.Data("seen", 0.9))
+        assert one_sd_up() == pytest.approx(0.902, abs=0.001)
+        pm.set_data({"seen": 0.3})
+        assert one_sd_up() == pytest.approx(0.302, abs=0.001)
 
 
 def test_priors_and_interventions_are_as_they_were():
@@ -212,7 +220,6 @@ def test_priors_and_interventions_are_as_they_were():
     tail = pm.logcdf(model["centre"], 0.6), pm.icdf(model["centre"], 0.9)
     expected = stats.norm.logcdf(1), stats.norm.ppf(0.9, 0.5, 0.1)
     np.testing.assert_allclose(Interpreter([], tail)(), expected, rtol=1e-6)
-    # The transform of b reads `own`, but its prior does not, so this needs no warning.
     posterior = posterior_at(model, centre=0.5, own=0.3, **{"theta[b]": 0.8})
     fixed = pm.do(model, {"own": 2.0})
     found = pc.predict(posterior, model=fixed)["simulator"]
@@ -232,16 +239,15 @@ def test_a_plain_posterior_and_a_discrete_variable_get_no_flow():
     line = pc.Simulator(lambda x, t: t[0] * x[:, 0] ** t[1], bounds={"c": (0, 3), "n": (1, 6)})
     x = np.linspace(0.1, 2, 30)
     field = pc.FieldData(x=x, y=np.random.default_rng(0).normal(1.5 * x**3, 0.05), noise_sd=0.05)
-    assert [v.name for v in pc.calibration_model(line, field).value_vars] == ["theta_whitened__"]
+    plain = pc.calibration_model(line, field)
+    assert with_learned_map(plain) is plain
     with pm.Model() as model:
         pc.calibration_model(line, field, priors={"n": pm.DiscreteUniform("power", 1, 6)})
-    assert [v.name for v in model.value_vars] == ["power", "theta_default_whitened__"]
+    assert with_learned_map(model) is model
 
 
-def test_smc_does_without_the_flow(monkeypatch):
+def test_smc_does_without_the_map():
     model = pc.calibration_model(SINE, FIELD)
-    assert model.value_vars[0].name == "theta_straightened__"
-    monkeypatch.setattr(model.rvs_to_transforms[model["theta"]], "buffer", None)
     idata = pm.sample_smc(
         1000,
         chains=1,

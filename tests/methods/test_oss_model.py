@@ -15,8 +15,7 @@ from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.datasets.oss import fragile_wave
 from pmcalib.emulators.on_site import layout as site_layout
 from pmcalib.inference import pilot
-from pmcalib.inference.guided import Straightened
-from pmcalib.model import builder
+from pmcalib.model import planning
 from tests.likelihood.test_likelihood import as_uniforms
 from tests.support import PLAIN, altered, log_likelihood, posterior_at
 
@@ -285,11 +284,11 @@ def test_short_variances_leave_a_large_model_as_it_was(problem, monkeypatch):
 def test_a_costly_and_mild_posterior_does_without_the_learned_map(
     problem, monkeypatch, order, misfit, correlation, learned
 ):
-    monkeypatch.setattr(builder, "_COSTLY_ORDER", order)
+    monkeypatch.setattr(planning, "_COSTLY_ORDER", order)
     monkeypatch.setattr(pilot, "_misfit", lambda *_: misfit)
     monkeypatch.setattr(pilot, "_correlation", lambda *_: correlation)
     model = pc.oss_model(problem.emulator, problem.field, restarts=4)
-    assert isinstance(model.rvs_to_transforms[model["theta_unit"]], Straightened) == learned
+    assert find_calibrations(model)["y"].plan.needs_map == learned
 
 
 def test_mistakes_are_reported_before_the_fit(problem, monkeypatch):

@@ -10,6 +10,7 @@ from scipy import stats
 import pmcalib as pc
 from pmcalib.backend.runtime.facade import core
 from pmcalib.inference.flat import FlatPosterior
+from pmcalib.model.reparametrise import with_learned_map
 from tests.support import log_likelihood, posterior_at
 
 BOUNDS = {"top": (-1, 3), "half": (1e-3, 10)}
@@ -104,7 +105,7 @@ def test_the_default_prior_is_in_the_logarithm(beta):
     top, half = pm.draw(model["theta"], 1000, random_seed=1, mode="FAST_COMPILE").T
     for unit in ((top + 1) / 4, (np.log10(half) + 3) / 4):
         assert stats.kstest(unit, stats.beta(beta, beta).cdf).pvalue > 1e-3
-    assert model.rvs_to_transforms[model["theta_unit"]].name in ("whitened", "straightened")
+    assert model.rvs_to_transforms[model["theta_unit"]].name == "whitened"
 
 
 def test_the_sampler_sees_the_model_that_is_written_in_logarithms():
@@ -125,7 +126,7 @@ def test_a_curved_ridge_is_straightened():
     bounds = {"a": (0.01, 1), "b": (0.01, 1)}
     source = pc.Simulator(lambda x, t: t[0] * t[1] ** 2, bounds=bounds, log_scale=["a", "b"])
     model = pc.calibration_model(source, pc.FieldData(y=[1e-3], noise_sd=1e-5))
-    assert model.rvs_to_transforms[model["theta_unit"]].name == "straightened"
+    assert with_learned_map(model).value_vars[0].name == "theta_unit_straightened__"
 
 
 def test_other_priors_leave_the_scale_of_the_rest():

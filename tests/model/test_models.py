@@ -12,7 +12,6 @@ import xarray as xr
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.inference.guided import unguided
 from tests.gp.test_kernels import plain_correlation
 from tests.support import PLAIN, log_likelihood, posterior_at
 
@@ -201,7 +200,7 @@ def test_units_and_offsets_change_nothing(unit, offset):
     def calibrate(unit, offset):
         options = {"discrepancy": pc.BasisDiscrepancy(BASIS), "trend": "linear", "n_basis": 4}
         model = pc.flagp_model(make_runs(unit, offset), make_field(unit, offset), **options)
-        return [unguided(rv).owner.op.start for rv in model.free_RVs[:2]]
+        return [rv.owner.op.start for rv in model.free_RVs[:2]]
 
     (theta, noise), (scaled_theta, scaled_noise) = calibrate(1, 0), calibrate(unit, offset)
     np.testing.assert_allclose((scaled_theta - offset) / unit, theta, atol=3e-3)

@@ -9,7 +9,6 @@ from scipy import stats
 
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.guided import unguided
 from pmcalib.priors.book import Priors
 from tests.support import posterior_at
 
@@ -45,7 +44,7 @@ def density(model, values):
 def declared(prior, *shape):
     with pm.Model() as model:
         dims = {f"axis{k}": range(n) for k, n in enumerate(shape)}
-        Priors(model, {"a": prior}, None).declare("a", None, dims=dims)
+        Priors(model, {"a": prior}, None, scratch=True).declare("a", None, dims=dims)
     return model
 
 
@@ -186,7 +185,7 @@ def test_one_expression_serves_several_names_and_every_analysis():
 def test_the_chains_start_at_the_mode():
     priors = {"theta": 10 ** pm.Uniform.dist(-2, 1), "noise_sd": pm.math.exp(pm.Normal.dist(0, 3))}
     model = pc.calibration_model(SIMULATOR, FIELD, priors=priors)
-    start = {rv.name: unguided(rv).owner.op.start for rv in model.free_RVs}
+    start = {rv.name: rv.owner.op.start for rv in model.free_RVs}
     np.testing.assert_allclose(10 ** start["theta_raw"], [2, 0.3], rtol=0.15)
     assert 0.02 < np.exp(start["noise_sd_raw"]) < 0.06
 

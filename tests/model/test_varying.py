@@ -16,16 +16,13 @@ from scipy import stats
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
-from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.by_site.kriging import predict_jointly
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.gp.warp import Warp
 from pmcalib.inference.flat import FlatPosterior
-from pmcalib.inference.guided import unguided
 from pmcalib.likelihood.marginals import marginals
-from pmcalib.model.builder import as_source
-from pmcalib.model.varying.recipe import read_varying
-from pmcalib.model.varying.units import Units
+from pmcalib.model.member import Member
+from pmcalib.model.recipe import Recipe
 from tests.contracts import pairs
 from tests.support import log_likelihood, posterior_at
 
@@ -148,7 +145,7 @@ def test_a_model_survives_pickling(kind):
 
 
 def test_prior_draws_and_new_units_are_truncated_normals():
-    units = unguided(decay()[0]["rate_units"])
+    units = decay()[0]["rate_units"]
     node, ends = units.owner, np.log([0.4, 2.2])
     draw = Interpreter([*node.inputs], [units])
     for mean in (0.45, 2.0):
@@ -162,10 +159,8 @@ def test_prior_draws_and_new_units_are_truncated_normals():
 
 def by_unit(source, field, **priors):
     """The source's layout with these parameters varying, without building a model."""
-    problem = Problem.locate(as_source(source), field)
-    varied = [own for own, _ in read_varying(problem, priors)[0]]
-    units = Units(varied, len(problem.domain.parameters), problem.points)
-    return units.split(problem), problem
+    pooled = Member.bind(source, field, warn=False)
+    return Recipe.of([pooled], priors).members[0].problem, pooled.problem
 
 
 def covariance_of(layout, values):

@@ -16,9 +16,9 @@ from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.types import PriorsLike
 from pmcalib.data.field import FieldData
 from pmcalib.inference.flat import FlatPosterior
-from pmcalib.model.calibration import Calibration
+from pmcalib.model.member import Member
 from pmcalib.model.recipe import Recipe
-from pmcalib.priors.book import Priors
+from pmcalib.model.search import with_tangents
 
 # Noise that is still unknown counts as this share of the misfit, so that no short cut relies on it.
 _LEAST_NOISE = 1e-3
@@ -33,14 +33,15 @@ class Density(FlatPosterior):
     focused on `prior`, which holds draws of theta. The measurements enter by `Likelihood.pack`.
     """
 
-    def __init__(self, recipe: Recipe, priors: PriorsLike | None, prior: np.ndarray) -> None:
-        problem = recipe.problem
+    def __init__(self, member: Member, priors: PriorsLike | None, prior: np.ndarray) -> None:
+        recipe = with_tangents(Recipe.of([member], priors))[0]
+        problem = member.problem
         noise = 1.0 if problem.field.known_noise else _LEAST_NOISE * problem.noise_spread()
         with pm.Model(model=None) as model:
-            recipe.declare(book := Priors(model, priors, None, {}))
-            [member] = recipe.calibration(book, None).members
+            book = recipe.declare(model, scratch=False)
+            [member] = recipe.members
             self.member = replace(member, region=member.region_of(prior, np.square(noise)))
-            calibration = Calibration.build([self.member], None, book)
+            calibration = replace(recipe, members=[self.member]).calibration(book)
             self.likelihood = calibration.likelihood
             self._buffer = pytensor.shared(self.likelihood.pack(problem.y))
             vectors = calibration.vectors(book.values)
@@ -103,7 +104,7 @@ class Posteriors:
 
     def __init__(
         self,
-        recipe: Callable[[FieldData], Recipe],
+        recipe: Callable[[FieldData], Member],
         field: FieldData,
         priors: PriorsLike | None,
         prior: np.ndarray,

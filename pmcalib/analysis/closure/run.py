@@ -38,8 +38,8 @@ from pmcalib.emulators.custom.emulator import CustomEmulator
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.emulator import OnSiteEmulator
 from pmcalib.emulators.source import Surrogate
+from pmcalib.model.member import Member
 from pmcalib.model.presets.preset import ModelOptions, fit_if_needed
-from pmcalib.model.recipe import Recipe
 
 # By default an exact GP takes up to this many runs, and an on-site one needs this many at a site.
 _MOST_EXACT = 1500
@@ -137,7 +137,14 @@ def closure_test(
     carried = plan[0][0].at_sites is None
     kind = emulator or _default_emulator(given, points.x, carried=carried)
     model = ModelOptions(
-        discrepancy=discrepancy, trend=trend, noise=None, priors=priors, name="", model=None
+        discrepancy=discrepancy,
+        trend=trend,
+        noise=None,
+        priors=priors,
+        approximate=True,
+        reparametrize=True,
+        name="",
+        model=None,
     )
     options = {**fit_options, "random_seed": int(rng.integers(2**32)), "progressbar": progressbar}
     fit = partial(_fit, kind, options, field, model)
@@ -155,7 +162,7 @@ def closure_test(
             source.domain.warn_of_sites(points.x, "The field data have sites")
         if carried and carrier is None:
             carrier = fit(given)
-        recipe = partial(Recipe, source, discrepancy=discrepancy, trend=trend, warn=False)
+        recipe = partial(Member.bind, source, discrepancy=discrepancy, trend=trend, warn=False)
         posteriors = Posteriors(recipe, field, priors, prior.draws, draws, rng)
         measurer = Measurer(given, posteriors.density, source, carrier if carried else None)
         with one_blas_thread(), progress("Testing", len(truths), show=progressbar) as advance:

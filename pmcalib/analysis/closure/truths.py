@@ -57,7 +57,7 @@ class Prior:
 
     def __init__(self, domain: Domain, priors: PriorsLike | None, rng: np.random.Generator) -> None:
         with pm.Model(model=None) as model:
-            declare_theta(book := Priors(model, priors, None, {}), domain)
+            declare_theta(book := Priors(model, priors, None, scratch=False), domain)
         try:
             theta = book.values["theta"]
             self.draws = pm.draw(theta, _N_PRIOR, random_seed=rng, mode="FAST_COMPILE")

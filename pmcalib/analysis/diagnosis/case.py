@@ -13,12 +13,12 @@ from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.types import Tensor
-from pmcalib.data.tables.inputs import Inputs
 from pmcalib.emulators.imperfect.scatter import RUN_NOISE_FACTOR
 from pmcalib.emulators.maps.outputs import MappedSurrogate
 from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.linear import Coefficients, Gaussian, Mean, scale_errors
-from pmcalib.model.calibration import Calibration, Member, arrange
+from pmcalib.model.calibration import arrange
+from pmcalib.model.member import Member
 
 _N_PRIOR = 600
 # Stands in for a factor of 0 that has to be undone.
@@ -50,7 +50,7 @@ class Case:
         self.theta = posterior.draws["theta"]
         #: The position of each member's simulator among the likelihood's layouts.
         self.simulators = [k for k, n in enumerate(self.calibration.part_names) if n == "simulator"]
-        self.parameters = p = all_parameters(self.calibration, self.theta.shape[1])
+        self.parameters = p = self.calibration.domain.parameters
         self._keys = ["theta", *(k for k in posterior.draws if k.endswith("trend_coefficients"))]
         self.coefficients = np.hstack([posterior.draws[key] for key in self._keys])
 
@@ -171,8 +171,7 @@ class Case:
         """The inverse of `flatten`."""
         ends = np.cumsum([len(values[key]) for key in self._keys])[:-1]
         moved = {**values, **dict(zip(self._keys, np.split(coefficients, ends), strict=True))}
-        units = self.calibration.members[0].units
-        for own in () if units is None else units.varied:
+        for own in self.calibration.varied:
             # The units move with their mean.
             new, old = (own.scale.to(v["theta"][own.position]) for v in (moved, values))
             moved[own.key] = own.scale.back(own.scale.to(values[own.key]) + new - old)
@@ -201,12 +200,12 @@ class Design:
         unit = member.problem.source.run_inputs()
         x, t = np.hsplit(unit if len(unit) else np.empty((0, len(p))), [-len(p)])
         rows = np.unique(np.linspace(0, len(case.theta) - 1, 200).astype(int))
-        theta = member.own_theta(case.theta[rows])
+        theta = member.theta_map.select(case.theta[rows])
         sites = member.problem.points.unit
-        if member.units is not None and sites is not None:
+        if sites is not None:
             # The emulator is asked at the units, and not at their mean.
             at = sites[np.random.default_rng(0).integers(len(sites), size=len(rows))]
-            for own, column in zip(member.units.varied, at.T, strict=True):
+            for own, column in zip(member.theta_map.varied, at.T, strict=True):
                 theta[:, own.position] = case.posterior.draws[own.key][rows, column]
         return cls(member, x, p.low + p.width * t, theta)
 
@@ -245,23 +244,6 @@ def posterior_root(information: np.ndarray) -> np.ndarray:
 def of_source(member: Member) -> str:
     """The words that name a member, if there are several."""
     return f" of the source {member.name!r}" * bool(member.name)
-
-
-def all_parameters(calibration: Calibration, count: int) -> Inputs:
-    """Every member's parameters, each within the bounds of all that take it."""
-    names = [""] * count
-    low = np.full(count, -np.inf)
-    high = np.full(count, np.inf)
-    logged = set()
-    for member in reversed(calibration.members):
-        p = member.problem.domain.parameters
-        at = member.own_theta(np.arange(count)[None])[0]
-        low[at] = np.maximum(low[at], p.low)
-        high[at] = np.minimum(high[at], p.high)
-        logged |= set(at[p.is_logged].tolist())
-        for j, name in zip(at, p.names, strict=True):
-            names[j] = name
-    return Inputs(tuple(names), low, high, logged=tuple(sorted(logged)))
 
 
 def _draw(variable: Tensor, rng: np.random.Generator) -> np.ndarray | None:

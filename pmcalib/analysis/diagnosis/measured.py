@@ -10,7 +10,8 @@ from scipy.stats import rankdata
 
 from pmcalib.analysis.diagnosis.case import of_source
 from pmcalib.backend.runtime.rows import distinct_rows, split_by
-from pmcalib.model.calibration import Calibration, Member
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.member import Member
 
 _MOST_KINDS = 6
 

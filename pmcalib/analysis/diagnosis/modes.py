@@ -83,7 +83,7 @@ def _missed(
     case: Case, draws: np.ndarray, clusters: list[np.ndarray], sd: np.ndarray
 ) -> list[np.ndarray]:
     """The modes that the build found, which the prior allows and no cluster reaches."""
-    known = case.calibration.modes
+    known = case.calibration.plan.modes
     count = draws.shape[1]
     if known is None or len(known) < 2:
         return []
@@ -128,7 +128,7 @@ def check_modes(case: Case, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
     places = [assignments(names, centre[shown], within[shown]) for centre in centres]
     if missed:
         step_on = "Use `pc.sample`, which gives each mode its weight"
-        if case.calibration.members[0].units is not None:
+        if case.calibration.varied:
             step_on = "With a `Varying` parameter no sampler weighs them, so fit each in turn"
         message = (
             f"The posterior has separate modes, and `idata` misses {len(missed)} that the search "

@@ -26,7 +26,7 @@ def check_errors(case: Case, design: Design, widths: Widths, layout: int) -> lis
     surrogate = member.problem.source.as_surrogate(member.view(values))
     if surrogate is None or len(design.t) <= _NEAREST[0]:
         return []
-    rows = _nearest(design, member.own_theta(widths.reach[None])[0])
+    rows = _nearest(design, member.theta_map.select(widths.reach[None])[0])
     # A calibration asks for a new theta, so all the sites that share one are left out together.
     first, fold = distinct_rows(design.t)
     if len(first) < 8:

@@ -22,9 +22,8 @@ _NARROW = 0.3
 
 def check_units(case: Case) -> list[Finding]:
     """A few may lie on a bound by chance, so it takes a twentieth of them."""
-    units = case.calibration.members[0].units
     phrases = []
-    for own in () if units is None or case.is_point else units.varied:
+    for own in () if case.is_point else case.calibration.varied:
         draws = own.scale.to(case.posterior.draws[own.key])
         sd = draws.std(axis=0)
         for side, end in zip(("lower", "upper"), own.scale.ends, strict=True):
@@ -41,9 +40,8 @@ def check_units(case: Case) -> list[Finding]:
 
 def unit_moves(calibration: Calibration, values: Values) -> list[UnitSlopes]:
     """The effect on the measurements of moving each unit by its population's spread."""
-    units = calibration.members[0].units
     moves = []
-    for varied in () if units is None else units.varied:
+    for varied in calibration.varied:
         slopes = unit_slopes(calibration, varied, values)
         moves.append(slopes._replace(slope=slopes.slope * values[varied.spread_key]))
     return moves

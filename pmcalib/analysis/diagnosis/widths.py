@@ -60,7 +60,7 @@ class Widths:
     """The posterior's width with all its parts, with an exact simulator, and with noise alone."""
 
     def __init__(self, case: Case) -> None:
-        varies = case.calibration.members[0].units is not None
+        varies = case.calibration.varied
         self._case = case
         self._draws = case.spread_draws(_N_WITH_UNITS if varies else _N_DRAWS)
         self._slopes = [case.slopes(values) for values in self._draws]

@@ -18,7 +18,7 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.likelihood.marginals import marginals
-from pmcalib.model.builder import as_source
+from pmcalib.model.member import as_source
 
 
 @announcing("Preparing the emulator")

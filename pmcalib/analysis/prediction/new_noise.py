@@ -15,7 +15,7 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.draws import count_error_normals, draw_errors
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.product import Product
-from pmcalib.model.calibration import Member
+from pmcalib.model.member import Member
 from pmcalib.model.noise.bound import CORRELATION, LENGTHSCALE
 from pmcalib.model.noise.groups import groups_at
 

@@ -25,7 +25,7 @@ from pmcalib.likelihood.layout import pick_rows
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.product import Product
 from pmcalib.model.calibration import arrange
-from pmcalib.model.varying.units import sites_of
+from pmcalib.model.varying.varied import sites_of
 
 _REALITY = ("simulator", "trend", "discrepancy")
 # Draws are made in batches that hold about this many numbers.
@@ -88,14 +88,14 @@ def predict(
     posterior = Posterior.read(idata, model, name)
     if draws is not None:
         posterior = posterior.resample(require_count(draws, "draws"))
-    request = read_request(posterior.calibration.members, source, x, index, len(posterior), unit)
+    request = read_request(posterior.calibration, source, x, index, len(posterior), unit)
     posterior.check_region()
     rng = np.random.default_rng(random_seed)
-    units = posterior.calibration.members[0].units
-    if units is not None and request.unit is not None:
-        posterior = with_new_units(posterior, units, request.unit, rng)
+    if request.unit is not None:
+        posterior = with_new_units(posterior, request.varied, request.unit, rng)
     arrays = _draw(posterior, request, rng, progressbar)
 
+    members = [posterior.calibration.members[i] for i in request.cells]
     controls = request.controls
     outputs = request.outputs
     columns = controls.columns(request.sites)
@@ -107,15 +107,14 @@ def predict(
     sizes |= {} if outputs is None else {"index": len(outputs)}
     variables = {key: (list(sizes), a.reshape(*sizes.values())) for key, a in arrays.items()}
     result = xr.Dataset(variables, named_coords("site", controls.names, columns) | coords)
-    if units is not None and request.unit is not None:
-        result = result.assign_coords(unit_coords(units, request.unit))
-        if x is None and unit is None:
+    if request.unit is not None:
+        result = result.assign_coords(unit_coords(request.varied, request.unit))
+        if x is None and unit is None and len(members) == 1:
             # Plots cannot tell by `x` alone whose measurements are whose.
-            result.attrs["experiment_site"] = sites_of(posterior.calibration.problem)
+            result.attrs["experiment_site"] = sites_of(members[0].problem)
     if index is not None:
         result.attrs["index_given"] = 1
-    members = posterior.calibration.members
-    result = attach(result, in_common(members[i].problem.captions for i in request.cells))
+    result = attach(result, in_common(member.problem.captions for member in members))
     return savable(result if outputs is None else outputs.label(result))
 
 
@@ -129,9 +128,8 @@ def _draw(
     members = []
     for member, points in zip(calibration.members, request.points, strict=True):
         variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
-        region = member.region_of(theta, variance, len(points))
-        allowed = region.allowed if member.region is None else member.region.allowed
-        region = replace(region, n_measured=member.problem.points.n_sites, allowed=allowed)
+        region = member.region_of(theta, variance, len(points), calibration.plan.allowed)
+        region = replace(region, n_measured=member.problem.points.n_sites)
         members.append(replace(member, region=region))
     stack, layouts = arrange(members, calibration.shared, request.points)
     with one_blas_thread():

@@ -15,9 +15,11 @@ from pmcalib.data.grids.interpolation import read_outputs
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import locate_names, tidy
-from pmcalib.model.calibration import Member
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.member import Member
 from pmcalib.model.shared import common_controls, in_terms_of, why_unlike
 from pmcalib.model.varying.units import distinct_points
+from pmcalib.model.varying.varied import Varied
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,9 @@ class Request:
         For each source, its measured cells followed by the new ones.
     cells : dict
         From the position of each source that is asked for to its cells, `(sites, outputs)`.
-    unit : (sites, varied parameters) int, or None
+    varied : sequence of Varied
+        The parameters of those sources that differ between experiments.
+    unit : (sites, varied) int, or None
     """
 
     controls: Inputs
@@ -38,51 +42,70 @@ class Request:
     outputs: Index | None
     points: list[Points]
     cells: dict[int, np.ndarray]
-    unit: np.ndarray | None = None
+    varied: Sequence[Varied]
+    unit: np.ndarray | None
 
 
 def read_request(
-    members: Sequence[Member], source: Any, x: Any, index: Any, n_draws: int, unit: object = None
+    calibration: Calibration, source: Any, x: Any, index: Any, n_draws: int, unit: object = None
 ) -> Request:
     """Check the arguments of `predict`."""
-    problems = {i: members[i].problem for i in _choose(members, source)}
-    first = next(iter(problems.values()))
-    outputs = {i: read_outputs(index, problem.domain.index) for i, problem in problems.items()}
+    members = {i: calibration.members[i] for i in _choose(calibration.members, source)}
+    outputs = {i: read_outputs(index, m.problem.domain.index) for i, m in members.items()}
     shown = next(iter(outputs.values()))
-    controls = first.points.controls
-    sites = first.points.x
-    if len(problems) > 1:
-        reason = why_unlike({member.name: member.problem for member in members})
-        if reason is None and not all(_same(shown, own) for own in outputs.values()):
-            reason = "their outputs differ"
-        if reason is not None:
-            raise ValueError(
-                f"The sources cannot be predicted side by side: {reason}. Choose one of "
-                f"{listing(member.name for member in members)} with `source=`."
-            )
-        controls = common_controls(list(problems.values()))
-        sites = np.vstack([in_terms_of(controls, p.points) for p in problems.values()])
-        sites = sites[distinct_rows(sites)[0]]
+    controls, sites = _measured_sites(list(members.values()), list(outputs.values()))
     if x is not None:
         sites = controls.read(x, "x")
-    codes = None
-    if (units := members[0].units) is not None:
-        sites, codes = choose_units(units, first.points, None if x is None else sites, unit)
-    elif unit is not None:
-        raise ValueError("`unit` only applies to a model with a `Varying` parameter. Leave it out.")
 
-    count = len(problems) * len(sites) * (1 if shown is None else len(shown))
+    taken = {v.name for member in members.values() for v in member.theta_map.varied}
+    varied = [parameter for parameter in calibration.varied if parameter.name in taken]
+    codes = None
+    if varied and x is None and unit is None and len(members) == 1:
+        [measured] = (member.problem.points for member in members.values())
+        sites = measured.x
+        codes = measured.unit
+    elif varied:
+        sites, codes = choose_units(varied, controls, sites, unit)
+    elif unit is not None:
+        raise ValueError(
+            "`unit` only applies to a source with a `Varying` parameter. Leave it out."
+        )
+
+    count = len(members) * len(sites) * (1 if shown is None else len(shown))
     job = f"Predicting {count} values at {n_draws} draws"
+    # The result has up to six variables of float64.
     require_memory(48.0 * count * n_draws, job, "Use fewer `draws`, sites or outputs.")
-    points = [member.problem.points for member in members]
+    points = [member.problem.points for member in calibration.members]
     cells = {}
     asked = Points(controls, sites, np.arange(len(sites)), None)
-    for i, problem in problems.items():
-        own = sites if len(problems) == 1 else in_terms_of(problem.points.controls, asked)
-        if x is not None or len(problems) > 1:
-            problem.domain.warn_of_sites(own, "`x` has sites")
-        points[i], cells[i] = _extend(problem.points, own, outputs[i], codes)
-    return Request(controls, sites, shown, points, cells, codes)
+    for i, member in members.items():
+        new = sites if len(members) == 1 else in_terms_of(points[i].controls, asked)
+        if x is not None or len(members) > 1:
+            member.problem.domain.warn_of_sites(new, "`x` has sites")
+        names = {parameter.name for parameter in member.theta_map.varied}
+        units = None if codes is None else codes[:, [v.name in names for v in varied]]
+        points[i], cells[i] = _extend(points[i], new, outputs[i], units)
+    return Request(controls, sites, shown, points, cells, varied, codes)
+
+
+def _measured_sites(
+    members: Sequence[Member], outputs: Sequence[Index | None]
+) -> tuple[Inputs, np.ndarray]:
+    """The control inputs that the members share, and every distinct `x` that any has measured."""
+    points = [member.theta_map.pool(member.problem.points)[0] for member in members]
+    if len(members) == 1:
+        return points[0].controls, points[0].x
+    reason = why_unlike({member.name: member.problem for member in members})
+    if reason is None and not all(_same(outputs[0], other) for other in outputs):
+        reason = "their outputs differ"
+    if reason is not None:
+        raise ValueError(
+            f"The sources cannot be predicted side by side: {reason}. Choose one of "
+            f"{listing(member.name for member in members)} with `source=`."
+        )
+    controls = common_controls([member.problem for member in members])
+    sites = np.vstack([in_terms_of(controls, measured) for measured in points])
+    return controls, sites[distinct_rows(sites)[0]]
 
 
 def _choose(members: Sequence[Member], source: Any) -> list[int]:

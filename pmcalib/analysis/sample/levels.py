@@ -7,8 +7,8 @@ from pymc.vartypes import discrete_types
 
 from pmcalib.analysis.diagnosis.report import Finding
 from pmcalib.backend.runtime.messages import listing
+from pmcalib.inference.editing import plain_copy
 from pmcalib.inference.flat import FlatPosterior
-from pmcalib.inference.guided import detached_copy
 from pmcalib.inference.modes import LEAST_SHARE
 from pmcalib.inference.search import ModeSearch
 
@@ -24,7 +24,7 @@ def check_levels(idata: xr.DataTree, model: pm.Model) -> list[Finding]:
     still = [name for name, array in draws.items() if array.ndim == 2 and not np.ptp(array)]
     if not still or len(names) == len(model.free_RVs):
         return []
-    plain = detached_copy(model)
+    plain = plain_copy(model)
     last = {name: array[0, -1] for name, array in draws.items()}
     drawn = _log_mass(plain, last)
     if not np.isfinite(drawn):

@@ -9,13 +9,13 @@ import xarray as xr
 from pmcalib.analysis.draws import read_draws
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.inference.bridge import SLIGHT, mode_shares, visits
+from pmcalib.inference.editing import plain_copy
 from pmcalib.inference.flat import FlatPosterior, prior_spread
-from pmcalib.inference.guide import choose_variables, guide_variables
-from pmcalib.inference.guided import detached_copy, unguided
 from pmcalib.inference.laplace import whitening_starts
+from pmcalib.inference.learned_map import MapRequest, choose_variables, learn_maps
 from pmcalib.inference.modes import Mode
 from pmcalib.inference.search import ModeSearch
-from pmcalib.inference.target import Region
+from pmcalib.inference.target import Basin
 from pmcalib.inference.variables import free_parents, thetas
 
 # Chosen by hand: twice a builder's starts, and four times more where there are several modes.
@@ -83,9 +83,7 @@ class Landscape:
         return visits(_points(self._posterior, idata), self.modes[k].point, self.modes[k].root)
 
     def with_flow(self, idata: xr.DataTree) -> pm.Model:
-        """The model or, if it has no flow, a copy with one: about the mode, or else the draws."""
-        if any(unguided(rv) is not rv for rv in self._model.free_RVs):
-            return self._model
+        """A copy of the model with a learned map: about the mode, or else the draws."""
         if self.modes:
             return self.about(0)
         points = _points(self._posterior, idata)
@@ -104,11 +102,12 @@ class Landscape:
 
         return self._guided(modes[k].point, modes[k].root, nearest)
 
-    def _guided(self, place: np.ndarray, root: np.ndarray, region: Region | None) -> pm.Model:
-        copy = detached_copy(self._model)
+    def _guided(self, place: np.ndarray, root: np.ndarray, basin: Basin | None) -> pm.Model:
+        copy = plain_copy(self._model)
         starts = whitening_starts(self._posterior, place, root)
         first = [rv for rv in free_parents(copy, thetas(copy)) if rv.name in starts]
-        guide_variables(copy, first, [copy[n] for n in starts], starts, reorder=True, region=region)
+        variables = [copy[name] for name in starts]
+        learn_maps(copy, [MapRequest(first, variables, starts, reorder=True, basin=basin)])
         return copy
 
     def weigh(self, results: Sequence[xr.DataTree]) -> np.ndarray:

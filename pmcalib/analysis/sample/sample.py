@@ -19,7 +19,9 @@ from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.options import require_count
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.inference.bridge import SLIGHT
+from pmcalib.inference.learned_map import has_map
 from pmcalib.model.observed import FieldRV
+from pmcalib.model.reparametrise import initvals_by_name, with_learned_map
 
 _MOST_MODES = 16
 
@@ -60,11 +62,12 @@ def sample(model: pm.Model | None = None, *, max_draws: int = 16_000, **kwargs: 
         raise ValueError(f"`var_names` has {listing(unknown)}, which the model does not.")
     rounds = Rounds(kwargs, require_count(max_draws, "max_draws"))
     fields = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, FieldRV)]
-    known = [rv.owner.op.calibration.modes for rv in fields]
-    expected = max([1, *(len(modes) for modes in known if modes is not None)])
+    plans = [rv.owner.op.calibration.plan for rv in fields]
+    expected = max([1, *(len(plan.modes) for plan in plans)])
+    reparametrize = all(plan.reparametrize for plan in plans)
 
     with silenced() if rounds.options.get("quiet") else announcing("Sampling"):
-        idata, convergence = _converge(model, rounds, expected)
+        idata, convergence = _converge(model, rounds, expected, reparametrize)
         if not rounds.interrupted:
             _report(idata, model, [rv.name for rv in fields], convergence, rounds)
     if kept is not None:
@@ -73,7 +76,9 @@ def sample(model: pm.Model | None = None, *, max_draws: int = 16_000, **kwargs: 
     return idata
 
 
-def _converge(model: pm.Model, rounds: Rounds, expected: int) -> tuple[xr.DataTree, Convergence]:
+def _converge(
+    model: pm.Model, rounds: Rounds, expected: int, reparametrize: bool
+) -> tuple[xr.DataTree, Convergence]:
     """The draws, and the worst convergence of any mode among them."""
     with one_blas_thread():
         own_steps = rounds.options.get("step") is not None
@@ -81,13 +86,19 @@ def _converge(model: pm.Model, rounds: Rounds, expected: int) -> tuple[xr.DataTr
 
     def mend(idata: xr.DataTree) -> pm.Model | None:
         if landscape is None:
-            return model
+            return sampled
         with one_blas_thread():
             landscape.follow(idata)
-        return landscape.with_flow(idata) if len(landscape.modes) <= 1 else None
+        if len(landscape.modes) > 1:
+            return None
+        return landscape.with_flow(idata) if reparametrize and not has_map(sampled) else sampled
 
     if landscape is None or len(landscape.modes) <= 1:
-        idata = rounds.run(model, mend)
+        # A user's `step` belongs to their own model's variables, and not to a copy's.
+        sampled = model if own_steps else with_learned_map(model)
+        if initvals := rounds.options.get("initvals"):
+            rounds.options["initvals"] = initvals_by_name(model, initvals)
+        idata = rounds.run(sampled, mend)
         if landscape is None or len(landscape.modes) <= 1:
             return idata, judge(idata, model)
 

@@ -20,7 +20,8 @@ from pmcalib.design.sequential.space import Space
 from pmcalib.design.sequential.survey import N_STARTS, Survey
 from pmcalib.emulators.source import Surrogate
 from pmcalib.likelihood.layout import Values
-from pmcalib.model.calibration import Calibration, Member
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.member import Member
 
 _MOST_DRAWS = 400
 _FEWEST_DRAWS = 20
@@ -74,7 +75,7 @@ def propose_runs(
     calibration = found.calibration
     typical = dict(calibration.fixed) | {k: np.median(v, axis=0) for k, v in found.draws.items()}
     member, surrogate = _find_member(calibration, source, typical)
-    keys = ["theta", *(own.key for own in (member.units.varied if member.units else ()))]
+    keys = ["theta", *(own.key for own in member.theta_map.varied)]
     names = calibration.names
     fixed = calibration.fixed
     space = Space(model, names, fixed, steering=keys, observed=found.observed)
@@ -87,7 +88,7 @@ def propose_runs(
     with one_blas_thread():
         survey = Survey(space, Density(calibration), region, surrogate.run_inputs())
         posterior = _read_points(idata, model, space, rng)
-        explore = explore and member.units is None
+        explore = explore and not member.theta_map.varied
         few = len(np.unique(posterior[:, space.steers], axis=0)) < _FEWEST_DRAWS
         starts = space.draw(N_STARTS * (few or explore), rng, posterior[0])
         if few:  # a mode alone does not say how far the posterior reaches

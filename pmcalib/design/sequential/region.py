@@ -11,7 +11,7 @@ from pmcalib.backend.runtime.types import ArrayLike
 from pmcalib.data.domain import Domain
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.likelihood.layout import Values
-from pmcalib.model.calibration import Member
+from pmcalib.model.member import Member
 
 type Constraint = Callable[[pd.DataFrame], ArrayLike]
 
@@ -46,11 +46,8 @@ class Region:
     def thetas(self, values: Sequence[Values]) -> np.ndarray:
         """What the simulator is given at each site, `(draws, sites, parameters)`."""
         member = self.member
-        unit = self.member.problem.points.unit
-        if member.units is not None and unit is not None:
-            return np.array([member.units.thetas(unit, own) for own in values])
-        theta = member.own_theta(np.array([own["theta"] for own in values]))
-        return np.broadcast_to(theta[:, None], (len(theta), len(self.sites), theta.shape[1]))
+        points = member.problem.points
+        return np.array([member.theta_map.at_sites(points, member.view(own)) for own in values])
 
     def frame(self, x: np.ndarray, t: np.ndarray) -> pd.DataFrame:
         """Runs as the user would write them."""

@@ -24,10 +24,11 @@ from pmcalib.design.sequential.survey import N_STARTS, Survey
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source, Surrogate
-from pmcalib.model.calibration import Calibration, Member
+from pmcalib.model.member import Member
 from pmcalib.model.noise.options import Noise
 from pmcalib.model.presets.preset import Unfitted
 from pmcalib.model.recipe import Recipe
+from pmcalib.model.search import with_tangents
 from pmcalib.priors.book import Priors
 from pmcalib.priors.varying import Varying
 
@@ -49,11 +50,12 @@ class Setting:
 
     def declare(self, source: Source) -> tuple[Recipe, Priors]:
         """The variables, in a model of their own."""
-        recipe = Recipe(
-            source, self.field, self.discrepancy, self.trend, noise=self.noise, warn=False
+        member = Member.bind(
+            source, self.field, self.discrepancy, self.trend, self.noise, warn=False
         )
+        recipe = Recipe.of([member], self.priors)
         with pm.Model(model=None) as model:
-            recipe.declare(book := Priors(model, self.priors, None, {}))
+            book = recipe.declare(model, scratch=False)
         return recipe, book
 
     def prior(self, domain: Domain) -> tuple[Space, Region]:
@@ -65,14 +67,16 @@ class Setting:
                 "and use `propose_runs`."
             )
         recipe, book = self.declare(Unfitted(domain))
-        recipe.problem.points.from_outputs(domain.index)  # refuses outputs that no run will have
+        recipe.members[0].problem.points.from_outputs(
+            domain.index
+        )  # refuses outputs that no run will have
         space = _space(book, whole=False)
         if not space.steers.any():
             raise ValueError(
                 "`priors` or `bounds` fix every parameter, so there is nothing to choose. Leave "
                 "one free, or use `run_design`."
             )
-        return space, Region(Member(recipe.problem, {}, noise=recipe.noise), self.constraint)
+        return space, Region(recipe.members[0], self.constraint)
 
     def emulate(self, runs: Ensemble) -> Surrogate:
         emulator = self.fit(runs)
@@ -98,8 +102,8 @@ class Round:
         self.surrogate = setting.emulate(runs)
         self._rng = rng
         recipe, book = setting.declare(self.surrogate)
-        with book.model:
-            calibration = recipe.calibration(book, None)
+        recipe = with_tangents(recipe)[0]
+        calibration = recipe.calibration(book)
         space = _space(book, whole=True)
         [member] = calibration.members
         made = self.surrogate.run_inputs()
@@ -112,7 +116,7 @@ class Round:
             member = replace(
                 member, region=member.region_of(theta, member.noise_variance(values[0]))
             )
-            density = Density(Calibration.build([member], None, book))
+            density = Density(replace(recipe, members=[member]).calibration(book))
             survey = Survey(space, density, Region(member, setting.constraint), made)
             posterior = _require_some(survey.posterior(starts, rng))
         self._survey = survey

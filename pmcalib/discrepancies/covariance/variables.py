@@ -75,7 +75,7 @@ def declare_variable(priors: Priors, variable: Tensor) -> Value:
             "the calibration is added to. Build the calibration in that variable's "
             "`with pm.Model():` block, or pass that model as `model=`."
         )
-    if not priors.is_pilot:
+    if not priors.is_scratch:
         return variable
     if not is_random(variable) or variable.dtype != "float64":  # no optimiser moves an integer
         return typical_value(variable)

@@ -44,7 +44,7 @@ from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.gp.fit import fit_process
 from pmcalib.gp.kernels import DEFAULT_POWER
 from pmcalib.gp.process import MIN_NUGGET, Process
-from pmcalib.inference.start import Start, start_at
+from pmcalib.inference.start import Start
 from pmcalib.likelihood.layout import Layout, Moments, Values
 from pmcalib.priors.book import Priors
 from pmcalib.priors.definitions import definitions
@@ -258,7 +258,7 @@ class JointEmulator(Source):
     ) -> None:
         """Declare the hyperparameters in `free`, which holds their dimensions, as one vector.
 
-        The runs all but settle them, so the pilot holds them at their mode given the runs alone.
+        The runs all but settle them, so a scratch model holds them at their mode given the runs.
         """
         key = (*free, self._join(values).tobytes())
         if key not in self.starts:
@@ -266,13 +266,11 @@ class JointEmulator(Source):
         start = self.starts[key]
         sizes = [values[name].size for name in free]
         raw: Value = start.value
-        if not priors.is_pilot:
+        if not priors.is_scratch:
             shape, rate = np.repeat([GAMMAS[name] for name in free], sizes, axis=0).T
-            dist, transform = start_at(pm.Gamma.dist(shape, rate, shape=len(shape)), start)
-            along = (priors.dimension("hyperparameter", range(len(shape))),)
-            raw = priors.model.register_rv(
-                dist, "emulator_raw", dims=along, default_transform=transform
-            )
+            dist = pm.Gamma.dist(shape, rate, shape=len(shape))
+            dims = {"hyperparameter": range(len(shape))}
+            raw = priors.sample("emulator_raw", dist, dims=dims, start=start)
         for name, end, size in zip(free, np.cumsum(sizes).tolist(), sizes, strict=True):
             piece = raw[end - size : end] if values[name].ndim else raw[end - 1]
             piece = piece.reshape(values[name].shape) if values[name].ndim > 1 else piece

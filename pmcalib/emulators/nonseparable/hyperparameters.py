@@ -18,20 +18,20 @@ from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.inference.flat import FlatPosterior
 from pmcalib.inference.laplace import whitening_starts
 from pmcalib.inference.modes import laplace_root
-from pmcalib.inference.start import Start
+from pmcalib.inference.start import whiten
 from pmcalib.priors.book import Priors
 
 
 def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | None) -> pm.Model:
-    """Build the model twice: first to find its mode and shape, and then started there."""
-    scratch = _declare(emulator, priors, None)
-    if not scratch.free_RVs:
+    """The model, whitened about its mode."""
+    model = _declare(emulator, priors)
+    if not model.free_RVs:
         raise ValueError(
             "Every hyperparameter is fixed, so there is nothing to sample. Give one a distribution "
             "in `priors`."
         )
     with one_blas_thread():
-        objective = FlatPosterior(scratch, jacobian=True)
+        objective = FlatPosterior(model, jacobian=True)
         start = min(
             _fitted_point(emulator, objective), objective.centre, key=lambda p: objective(p)[0]
         )
@@ -43,16 +43,16 @@ def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | N
             )
         root = laplace_root(objective, mode, np.full(len(mode), 2.0))
         starts = whitening_starts(objective, mode, root)
-    return _declare(emulator, priors, starts)
+    for rv in model.free_RVs:
+        whiten(model, rv, starts[rv.name])
+    return model
 
 
-def _declare(
-    emulator: NonseparableSurrogate, priors: PriorsLike | None, starts: dict[str, Start] | None
-) -> pm.Model:
+def _declare(emulator: NonseparableSurrogate, priors: PriorsLike | None) -> pm.Model:
     data = emulator.data
     fitted = emulator.correlation
     with pm.Model(model=None) as model:
-        book = Priors(model, priors, None, starts)
+        book = Priors(model, priors, None, scratch=False)
         pieces = []
         for name, value in fitted.values.items():
             dims = labels(data, fitted, name)

@@ -114,7 +114,7 @@ class BoundNoise:
     def declare(self, priors: Priors) -> None:
         """Declare what it has besides `noise_sd`."""
         if self.options.per_output and priors.given(self.problem.noise_name) is None:
-            self._check_groups(speak=not priors.is_pilot)
+            self._check_groups(speak=not priors.is_scratch)
         if not self.options.autocorrelated:
             return
         dims = {"output": tuple(self._variables)} if len(self._variables) > 1 else None

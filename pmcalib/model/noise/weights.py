@@ -10,7 +10,7 @@ from pymc.logprob.abstract import _logprob
 from scipy import special
 
 from pmcalib.backend.runtime.types import Tensor
-from pmcalib.inference.start import Whitened
+from pmcalib.inference.start import Start
 from pmcalib.likelihood.student.tails import Tails
 from pmcalib.priors.book import Priors
 
@@ -27,7 +27,6 @@ class LogWeightRV(SymbolicRandomVariable):
     extended_signature = "[rng]->[rng],(k)"
     _print_name = ("LogGamma", "\\operatorname{LogGamma}")
     shapes: np.ndarray
-    start: np.ndarray
 
 
 @_logprob.register(LogWeightRV)
@@ -41,27 +40,8 @@ def _log_density(
 
 
 @_support_point.register(LogWeightRV)
-def _start(op: LogWeightRV, rv: Tensor, *inputs: Tensor) -> Tensor:
-    return pt.as_tensor(op.start)
-
-
-class _Standardised(Whitened):
-    """A shift and a scale for each value, where a matrix would take the square of their number."""
-
-    def __init__(self, centre: np.ndarray, scale: np.ndarray) -> None:
-        self.base = None
-        self.centre = centre
-        self.scale = scale
-        self.ndim_supp = 1
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value - self.centre) / self.scale
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.centre + self.scale * value
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value).sum(axis=-1) + np.log(self.scale).sum()
+def _centre(op: LogWeightRV, rv: Tensor, *inputs: Tensor) -> Tensor:
+    return pt.zeros(len(op.shapes))
 
 
 def declare_weights(priors: Priors, tails: Tails, start: np.ndarray, n_measurements: int) -> None:
@@ -73,12 +53,9 @@ def declare_weights(priors: Priors, tails: Tails, start: np.ndarray, n_measureme
     logs = pt.specify_shape(pt.log(gammas), len(shapes))
     op = LogWeightRV(inputs=[inner], outputs=[next_rng, logs])
     op.shapes = shapes
-    op.start = start
     dim = "measurement" if len(shapes) == n_measurements else "weighted_measurement"
-    variable = priors.model.register_rv(
-        op(rng),
-        LOG_WEIGHT,
-        dims=(priors.dimension(dim, tails.rows.tolist()),),
-        default_transform=_Standardised(start, np.sqrt(special.polygamma(1, shapes + 0.5))),
-    )
+    # A weight's conditional posterior is a Gamma of shape (nu + 1) / 2: this is its log's sd.
+    sd = np.sqrt(special.polygamma(1, shapes + 0.5))
+    dims = {dim: tails.rows.tolist()}
+    variable = priors.sample(LOG_WEIGHT, op(rng), dims=dims, start=Start(start, start, sd))
     priors.record(LOG_WEIGHT, variable)

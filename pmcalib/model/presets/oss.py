@@ -4,6 +4,7 @@ from typing import Unpack
 
 import pymc as pm
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.options import require_count
 from pmcalib.backend.runtime.rows import distinct_rows
@@ -17,15 +18,17 @@ from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.emulator import OnSiteEmulator
 from pmcalib.emulators.options import OnSiteOptions
-from pmcalib.model.builder import as_source, assemble, find_owner
+from pmcalib.model.builder import assemble, find_owner
+from pmcalib.model.member import Member
 from pmcalib.model.noise.options import Noise
-from pmcalib.model.presets.modular import assemble_modular
+from pmcalib.model.presets.modular import Estimates, fix_hyperparameters, report_estimates
 from pmcalib.model.presets.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.model.recipe import Recipe
 
 _THETA_PRIORS = {"beta": 2.0, "uniform": 1.0}
 
 
+@announcing("Building the model")
 def oss_model(
     source: Ensemble | Simulator | Emulator,
     field: FieldData,
@@ -37,6 +40,8 @@ def oss_model(
     theta_prior: str = "beta",
     modular: bool = False,
     restarts: int = 12,
+    approximate: bool = True,
+    reparametrize: bool = True,
     name: str = "",
     model: pm.Model | None = None,
     **fit_options: Unpack[OnSiteOptions],
@@ -48,7 +53,7 @@ def oss_model(
     source : Ensemble or a fitted emulator
         With runs at every site of the field data, as from `on_site_design`.
     field : FieldData
-    discrepancy, trend, noise, priors, name, model
+    discrepancy, trend, noise, priors, approximate, reparametrize, name, model
         As in `calibration_model`. The default discrepancy is `GaSP(kernel="gaussian")`.
     theta_prior : {"beta", "uniform"}
         The prior of each parameter that `priors` leaves out: Beta(2, 2) or flat, over its bounds.
@@ -79,12 +84,24 @@ def oss_model(
         sites = runs.x[distinct_rows(runs.x)[0]]
         locate_sites(runs.controls, sites, core(field).locate(runs.controls, runs.index)[0].x)
     shared = ModelOptions(
-        discrepancy=discrepancy, trend=trend, noise=noise, priors=priors, name=name, model=model
+        discrepancy=discrepancy,
+        trend=trend,
+        noise=noise,
+        priors=priors,
+        approximate=approximate,
+        reparametrize=reparametrize,
+        name=name,
+        model=model,
     )
-    fitted = as_source(fit_if_needed(source, OnSiteEmulator, fit_options, field, shared))
+    fitted = fit_if_needed(source, OnSiteEmulator, fit_options, field, shared)
+    member = Member.bind(fitted, field, discrepancy, trend, noise)
     owner = find_owner(model, name)
-    recipe = Recipe(
-        fitted, field, discrepancy, trend, noise=noise, theta_beta=_THETA_PRIORS[theta_prior]
+    recipe = Recipe.of([member], priors, owner, theta_beta=_THETA_PRIORS[theta_prior])
+    estimates: Estimates = {}
+    if modular:
+        recipe, estimates = fix_hyperparameters(recipe, restarts, approximate=approximate)
+    result = assemble(
+        recipe, name, approximate=approximate, reparametrize=reparametrize, n_starts=restarts
     )
-    build = assemble_modular if modular else assemble
-    return build(recipe, priors, name, owner, n_starts=restarts)
+    report_estimates(result, name, estimates)
+    return result

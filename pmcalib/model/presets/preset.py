@@ -21,11 +21,10 @@ from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.likelihood.layout import Layout, Moments
-from pmcalib.model.builder import find_owner, start_compiling
+from pmcalib.model.builder import find_owner, require_settings, start_compiling
+from pmcalib.model.member import Member
 from pmcalib.model.noise.options import Noise
 from pmcalib.model.recipe import Recipe
-from pmcalib.model.varying.recipe import read_varying
-from pmcalib.priors.book import Priors
 
 
 class _Default:
@@ -48,6 +47,9 @@ class Unfitted(Source):
     def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         return Layout(lambda values: Moments(), np.zeros(len(points)))
 
+    def why_one_theta(self) -> str | None:
+        return None
+
 
 class ModelOptions(TypedDict):
     """The keywords of `calibration_model`."""
@@ -56,6 +58,8 @@ class ModelOptions(TypedDict):
     trend: TrendLike | None
     noise: Noise | None
     priors: PriorsLike | None
+    approximate: bool
+    reparametrize: bool
     name: str
     model: pm.Model | None
 
@@ -71,6 +75,7 @@ def fit_if_needed(
 
     A mistake in `model` or in `field` is reported before the fit.
     """
+    require_settings(approximate=model["approximate"], reparametrize=model["reparametrize"])
     known = [*inspect.signature(emulator.fit).parameters, *model]
     for name in options.keys() - known:
         close = difflib.get_close_matches(name, known, 1)
@@ -86,16 +91,10 @@ def fit_if_needed(
                 f"`source` is {type_of(source)}. Pass it to `fit`, or leave it out."
             )
         return source
+    unfitted = Unfitted(core(source).domain)
+    parts = model["discrepancy"], model["trend"], model["noise"]
+    member = Member.bind(unfitted, field, *parts, warn=False)
     owner = find_owner(model["model"], model["name"])
-    recipe = Recipe(
-        Unfitted(core(source).domain),
-        field,
-        model["discrepancy"],
-        model["trend"],
-        noise=model["noise"],
-        warn=False,
-    )
-    with pm.Model(model=None) as scratch:
-        recipe.declare(Priors(scratch, read_varying(recipe.problem, model["priors"])[1], owner))
+    Recipe.of([member], model["priors"], owner).scratch_priors()
     start_compiling()
     return emulator.fit(source, **options)

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import pymc as pm
 
+from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.messages import listing, type_of
 from pmcalib.backend.runtime.types import PriorsLike, TrendLike
@@ -20,7 +21,9 @@ from pmcalib.emulators.joint import observed as observed_runs
 from pmcalib.emulators.joint.priors import NAMES
 from pmcalib.emulators.joint.source import JointEmulator
 from pmcalib.emulators.options import SVDGPOptions
-from pmcalib.model.builder import adding_to, as_source, calibration_model, find_owner
+from pmcalib.inference.start import whiten
+from pmcalib.model.builder import adding_to, calibration_model, find_owner, require_settings
+from pmcalib.model.member import as_source
 from pmcalib.model.noise.options import Noise
 from pmcalib.model.presets.preset import DEFAULT, ModelOptions, fit_if_needed
 from pmcalib.priors.book import Priors
@@ -29,6 +32,7 @@ from pmcalib.priors.theta import declare_theta
 _NOT_MAPPED: SVDGPOptions = {"transform": None, "warp": None, "align": None}
 
 
+@announcing("Building the model")
 def svdgp_model(
     source: Ensemble | Simulator | Emulator,
     field: FieldData | None = None,
@@ -38,6 +42,8 @@ def svdgp_model(
     trend: TrendLike | None = None,
     noise: Noise | None = None,
     priors: PriorsLike | None = None,
+    approximate: bool = True,
+    reparametrize: bool = True,
     name: str = "",
     model: pm.Model | None = None,
     **fit_options: Unpack[SVDGPOptions],
@@ -55,7 +61,7 @@ def svdgp_model(
         emulator as `source` means "fixed", and so do runs with gaps, `y_sd` or `reality`.
     discrepancy : optional
         The default is a GP over the control inputs for scalar output, and otherwise none.
-    trend, noise, priors, name, model
+    trend, noise, priors, approximate, reparametrize, name, model
         As in `calibration_model`. The joint model adds the names `emulator_sd`,
         `emulator_lengthscale`, `emulator_nugget` and `truncation_sd`.
     **fit_options
@@ -79,13 +85,21 @@ def svdgp_model(
             raise ValueError("A `discrepancy` or `trend` needs field data. Give `field` too.")
         if noise is not None:
             raise ValueError("`noise` describes field data. Give `field` too.")
-        return _emulator_model(source, priors, name, model, fit_options)
+        require_settings(approximate=approximate, reparametrize=reparametrize)
+        return _emulator_model(source, priors, name, model, fit_options, reparametrize)
 
     if discrepancy is DEFAULT:
         domain = (core(source) if isinstance(source, Ensemble) else as_source(source)).domain
         discrepancy = BasisDiscrepancy("constant") if domain.index is None else None
     shared = ModelOptions(
-        discrepancy=discrepancy, trend=trend, noise=noise, priors=priors, name=name, model=model
+        discrepancy=discrepancy,
+        trend=trend,
+        noise=noise,
+        priors=priors,
+        approximate=approximate,
+        reparametrize=reparametrize,
+        name=name,
+        model=model,
     )
     # The emulator's own priors can be checked only once its basis is known.
     others = _without_emulator(priors) if joint else priors
@@ -128,25 +142,32 @@ def _without_emulator(priors: PriorsLike | None) -> PriorsLike | None:
 
 def _emulator_model(
     runs: Ensemble,
-    priors: PriorsLike | None,
+    given: PriorsLike | None,
     name: str,
     model: pm.Model | None,
     options: Mapping[str, Any],
+    reparametrize: bool,
 ) -> pm.Model:
-    def declare(book: Priors, emulator: JointEmulator) -> None:
-        declare_theta(book, core(runs).domain)
-        emulator.declare(book)
-        book.finish()
-
+    """The joint emulator with no field data."""
     owner = find_owner(model, name)
     emulator = JointEmulator.fit(runs, **options)
+
+    def declare(target: pm.Model, *, scratch: bool) -> Priors:
+        priors = Priors(target, given, owner, scratch=scratch)
+        declare_theta(priors, core(runs).domain)
+        emulator.declare(priors)
+        priors.finish()
+        return priors
+
     # A mistake in `priors` must not leave half a model in the user's own.
     with pm.Model(model=None) as scratch:
-        declare(book := Priors(scratch, priors, owner), emulator)
-    if all(book.given(key) is not None for key in emulator.fitted) and not (
-        observed_runs.NAME in scratch or book.stand_ins & set(NAMES)
-    ):
+        priors = declare(scratch, scratch=True)
+    all_given = all(priors.given(key) is not None for key in emulator.fitted)
+    if all_given and observed_runs.NAME not in scratch and priors.stand_ins.isdisjoint(NAMES):
         raise ValueError("`priors` fixes every hyperparameter, so there is nothing to sample.")
     with adding_to(owner, name) as (result, target):
-        declare(Priors(target, priors, owner, {}), emulator)
+        priors = declare(target, scratch=False)
+    if reparametrize:
+        for key, start in priors.starts.items():
+            whiten(result.root, priors.variables[key], start)
     return result

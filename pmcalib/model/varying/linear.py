@@ -1,6 +1,6 @@
 """What the data say of the units, as a Gaussian about one point, which gives each its `Frame`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +15,8 @@ from pmcalib.likelihood.linear import STEP, Coefficients, Gaussian, Mean, UnitSl
 from pmcalib.likelihood.marginals import times
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.varying.population import Frame
-from pmcalib.model.varying.units import Units, Varied
+from pmcalib.model.varying.varied import Varied
 
-_TREND = "trend_coefficients"
 # Ties between units that change their precision by less than this share are left to the sampler.
 _LOOSE = 0.1
 # The noise variance is scaled by this, to see how much the units' precision owes to it.
@@ -52,9 +51,9 @@ class Evidence:
     coupling: sparse.csr_array
     noise: tuple[list[str], float]
 
-    def frame(self, units: Units, k: int, values: Values) -> Frame:
+    def frame(self, varied: Sequence[Varied], k: int, values: Values) -> Frame:
         """For the `k`th varied parameter, given the `values` declared before it."""
-        own = units.varied[k]
+        own = varied[k]
         names, share = self.noise
         start = own.scale.to(self.at[own.key])
         gain = np.float64(1)
@@ -63,7 +62,7 @@ class Evidence:
             gain = 1 / (1 - share + share * pt.mean(ratios**2))
         slope = self.slope
         if self.coupling.nnz:
-            moved = join(_coefficients(units, k, values)) - join(_coefficients(units, k, self.at))
+            moved = join(_coefficients(varied, k, values)) - join(_coefficients(varied, k, self.at))
             slope = slope - times(self.coupling, moved)
         prior = pt.as_tensor(values[own.spread_key]) ** -2
         pull = gain * slope + prior * (own.scale.to(values["theta"][own.position]) - start)
@@ -72,26 +71,32 @@ class Evidence:
         return Frame(start + move, total**-0.5, (gain * self.diagonal + prior) ** -0.5)
 
 
-def _coefficients(units: Units, count: int, values: Values) -> list[Value]:
+def _coefficients(varied: Sequence[Varied], count: int, values: Values) -> list[Value]:
     """Theta, any trend, and the units of the first `count` varied parameters, on their scales."""
     theta = values["theta"]
-    for own in units.varied:
+    for own in varied:
         if own.scale.logged:
-            mean = theta[own.position]
-            axis = np.eye(units.n_parameters)[own.position]
-            theta = theta * (1 - axis) + own.scale.to(mean) * axis
-    earlier = [own.scale.to(values[own.key]) for own in units.varied[:count]]
-    return [theta, values.get(_TREND, np.empty(0)), *earlier]
+            i = own.position
+            theta = join([theta[:i], own.scale.to(theta[i]), theta[i + 1 :]])
+    earlier = [own.scale.to(values[own.key]) for own in varied[:count]]
+    return [theta, join([values[key] for key in _trend_keys(values)]), *earlier]
 
 
-def weigh(calibration: Calibration, units: Units, values: _Arrays) -> list[Evidence]:
+def _trend_keys(values: Values) -> list[str]:
+    """The names of the coefficients of each source's trend, unless that is integrated out."""
+    return sorted(key for key in values if key.rpartition("::")[2] == "trend_coefficients")
+
+
+def weigh(calibration: Calibration, values: _Arrays) -> list[Evidence]:
     """For each varied parameter, about `values`, which are taken to be the mode."""
-    names = [name for name in calibration.names if name in ("noise_sd", "noise_scale")]
-    data, share = _precision(calibration, units, values, names)
-    ends = np.cumsum([len(part) for part in _coefficients(units, len(units.varied), values)])[1:]
+    varied = calibration.varied
+    noise_keys = [member.key(member.problem.noise_name) for member in calibration.members]
+    names = [key for key in noise_keys if key in calibration.names]
+    data, share = _precision(calibration, values, names)
+    ends = np.cumsum([len(part) for part in _coefficients(varied, len(varied), values)])[1:]
     result: list[Evidence] = []
     prior = sparse.csr_array(data.shape)
-    for k, own in reversed(list(enumerate(units.varied))):
+    for k, own in reversed(list(enumerate(varied))):
         first, last = ends[k : k + 2]
         rows, weaker = (_eliminate(data / c + prior, first, last) for c in (1, _NOISIER))
         precision = rows[:, first:]
@@ -155,33 +160,35 @@ def unit_slopes(calibration: Calibration, varied: Varied, values: Values) -> Uni
     return UnitSlopes(unit, np.nan_to_num(slope, posinf=0, neginf=0), len(varied.labels))
 
 
-def _shared_slopes(calibration: Calibration, units: Units, values: _Arrays) -> np.ndarray:
+def _shared_slopes(calibration: Calibration, values: _Arrays) -> np.ndarray:
     """`(measurements, coefficients)`, for theta and any trend."""
-    parameters = calibration.problem.domain.parameters
+    parameters = calibration.domain.parameters
     count = len(parameters)
-    point = np.append(values["theta"], values.get(_TREND, []))
+    keys = ["theta", *_trend_keys(values)]
+    ends = np.cumsum([len(values[key]) for key in keys])
+    point = np.concatenate([values[key] for key in keys])
     # The mean is linear in the trend's coefficients, so any box serves for them.
     room = 1 + 2 * np.abs(point[count:])
     low = np.minimum(np.append(parameters.low, -room), point)
     high = np.maximum(np.append(parameters.high, room), point)
     # A population's mean reaches the measurements only through its units.
-    populations = [varied.position for varied in units.varied]
+    populations = [varied.position for varied in calibration.varied]
     low[populations] = high[populations] = point[populations]
 
     def to_values(moved: np.ndarray) -> Values:
-        return {**values, "theta": moved[:count], _TREND: moved[count:]}
+        return {**values, **dict(zip(keys, np.split(moved, ends[:-1]), strict=True))}
 
     return Mean.of(calibration.likelihood).jacobian(Coefficients(point, low, high, to_values))
 
 
 def _precision(
-    calibration: Calibration, units: Units, values: _Arrays, noise: list[str]
+    calibration: Calibration, values: _Arrays, noise: list[str]
 ) -> tuple[sparse.csr_array, float]:
     """The data's Gauss-Newton precision of all the coefficients, and the `noise`'s share in it."""
     likelihood = calibration.likelihood
     gaussian = Gaussian(likelihood, calibration.vectors(values))
-    shared = _shared_slopes(calibration, units, values)
-    by_unit = [unit_slopes(calibration, varied, values) for varied in units.varied]
+    shared = _shared_slopes(calibration, values)
+    by_unit = [unit_slopes(calibration, varied, values) for varied in calibration.varied]
     precision = gaussian.information_with_units(shared, by_unit, _LOOSE / 10)
     if not noise:
         return precision, 0.0

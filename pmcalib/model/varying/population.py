@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
@@ -101,6 +102,16 @@ def population(
     op.scale = scale
     op.axes = axes
     return op(rng, *given)
+
+
+def plain_population(scale: Scale, count: int, mean: Value, spread: Value) -> Tensor:
+    """The same distribution as PyMC has it, with PyMC's own transform."""
+    low = np.float64(scale.low)
+    high = np.float64(scale.high)
+    if scale.logged:
+        units = pm.LogNormal.dist(scale.to(mean), spread)
+        return pm.Truncated.dist(units, lower=low, upper=high, shape=count)
+    return pm.TruncatedNormal.dist(mean, spread, lower=low, upper=high, shape=count)
 
 
 def _tails(scale: Scale, mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:

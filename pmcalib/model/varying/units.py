@@ -1,136 +1,151 @@
-"""Which unit each site belongs to, and so which theta it has."""
+"""The theta map under which each site has the parameters of its units.
 
-import zlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+Experiments at one `x` are then replicates only if they share their units, so a site is a pair of
+controls and units. A trend or discrepancy is still a function of `x` alone: it sees *pooled* cells.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
-from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.types import Value
-from pmcalib.data.experiments import match_experiments, savable_labels
-from pmcalib.data.grids.index import Index, safe_name
-from pmcalib.data.measurements import Measurements
+from pmcalib.data.grids.index import Index
 from pmcalib.data.points import Points
-from pmcalib.data.tables.names import find_names, tidy
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.source import PosteriorRegion, Source
-from pmcalib.likelihood.layout import Layout, Values, pick_rows
-from pmcalib.model.varying.population import Scale
-from pmcalib.priors.book import Priors
-from pmcalib.priors.varying import Variation
+from pmcalib.likelihood.layout import Layout, Values
+from pmcalib.model.member import Member
+from pmcalib.model.theta_map import ThetaMap
+from pmcalib.model.varying.varied import Varied, sites_of
 
 
-@dataclass(frozen=True, eq=False)
-class Varied:
-    """One parameter that varies.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UnitMap(ThetaMap):
+    """At a site, a varied parameter is that of its unit: column `k` of `Points.unit` for the `k`th.
 
     Attributes
     ----------
-    position : int
-        In theta.
-    labels : (units,)
-    unit : (experiments,) int
-    control : int or None
-        The control input whose values are the labels, if one is.
+    pooled : Points
+        The measured cells without their units.
+    pools_sites : bool
+        Whether the likelihood should treat the units at one `x` together. That shrinks what they
+        share to its rank, but would enlarge an emulator's error.
+    mode : dict
+        The values at the posterior's mode, once that is known.
     """
 
-    name: str
-    position: int
-    scale: Scale
-    labels: np.ndarray
-    unit: np.ndarray
-    control: int | None
+    pooled: Points
+    pools_sites: bool = False
+    mode: Values = field(default_factory=dict)
 
-    @classmethod
-    def read(cls, problem: Problem, position: int, given: Variation) -> "Varied":
-        """Check a user's `Varying` against the problem."""
-        p = problem.domain.parameters
-        points = problem.points
-        rows = problem.field.rows
-        name = p.names[position]
-        by = given.by
-        control = None
-        if p.low[position] == p.high[position]:
-            raise ValueError(f"{name!r} cannot vary, since its `bounds` are equal. Widen them.")
-        if isinstance(by, pd.Series):
-            by = _of_experiments(by, problem.field, name)
-        elif by is not None:
-            control = int(find_names([tidy(by)], points.controls.names)[0])
-            if control >= 0:
-                by = _sortable(
-                    pd.Series(points.controls.columns(points.x)[control][sites_of(problem)])
-                )
-            elif by == "experiment":
-                by = control = None
-            else:
-                raise ValueError(
-                    f"{name!r} varies by={by!r}, which is not among the control inputs "
-                    f"[{listing(points.controls.names)}]. Name one of those, or give a label for "
-                    "each experiment."
-                )
-        own = rows if problem.field.labels is None else problem.field.labels
-        labels = pd.Series(own) if by is None else by
-        unit, distinct = pd.factorize(labels, sort=True)
-        if len(distinct) < 2 and given.spread is None:
-            raise ValueError(
-                f"{name!r} is `Varying`, but the field data have one unit, which says nothing of a "
-                "spread. Give each experiment its own row of `y`, or give `spread=`."
-            )
-        scale = Scale(float(p.low[position]), float(p.high[position]), position in p.logged)
-        return cls(name, position, scale, savable_labels(distinct), unit, control)
+    def at_sites(self, points: Points, values: Values) -> Value:
+        assert points.unit is not None
+        axes = np.eye(len(self.columns))
+        is_shared = 1 - axes[[parameter.position for parameter in self.varied]].sum(axis=0)
+        theta = values["theta"] * is_shared
+        for parameter, unit in zip(self.varied, points.unit.T, strict=True):
+            column = values[parameter.key]
+            # A graph is spared the indexing where it would change nothing.
+            in_order = np.array_equal(unit, np.arange(len(parameter.labels)))
+            if isinstance(column, np.ndarray) or not in_order:
+                column = column[unit]
+            theta = theta + column[:, None] * axes[parameter.position]
+        return theta
 
-    @property
-    def key(self) -> str:
-        """The name of its units among the values."""
-        return f"{safe_name(self.name)}_units"
+    def layout(self, source: Source, points: Points, region: PosteriorRegion | None) -> Layout:
+        if region is not None and self.mode:
+            region = replace(region, theta=self.at_sites(points, self._typical(points)))
 
-    @property
-    def spread_key(self) -> str:
-        return f"{safe_name(self.name)}_spread"
+        def with_site_thetas(values: Values) -> Values:
+            return {**values, "theta": self.at_sites(points, values)}
 
-    @property
-    def dimension(self) -> str:
-        return f"{safe_name(self.name)}_unit"
+        return source.layout(points, region).seen_through(with_site_thetas)
 
-    @property
-    def identity(self) -> str:
-        """What a fingerprint records of it."""
-        words = repr((self.labels.tolist(), self.unit.tolist(), self.scale.logged))
-        return f"Varying {self.name} {zlib.crc32(words.encode())}"
+    def pool(self, points: Points) -> tuple[Points, np.ndarray]:
+        return Points.distinct(points.controls, points.x, points.site, points.index, self.pooled)
+
+    def likelihood_sites(self, points: Points) -> np.ndarray:
+        if not self.pools_sites:
+            return points.site
+        pooled, cell = self.pool(points)
+        return pooled.site[cell]
+
+    def centred_at(self, values: Values) -> "UnitMap":
+        return replace(self, mode=values)
+
+    def _typical(self, points: Points) -> Values:
+        """The mode, with the median for each new unit. Those are numbered after the measured."""
+        assert points.unit is not None
+        typical = dict(self.mode)
+        for parameter, count in zip(self.varied, points.unit.max(axis=0) + 1, strict=True):
+            measured = typical[parameter.key]
+            new = np.full(max(count - len(measured), 0), np.median(measured))
+            typical[parameter.key] = np.append(measured, new)
+        return typical
 
 
-def sites_of(problem: Problem) -> np.ndarray:
-    """The site of each experiment."""
-    site = np.empty(len(problem.field.rows), dtype=int)
-    site[problem.noise.experiment] = problem.points.site[problem.noise.cell]
-    return site
+def with_units(
+    members: Sequence[Member], varied: Sequence[Varied], shared: Part | None
+) -> list[Member]:
+    """The members, with a `UnitMap` for each that takes one of the `varied` parameters.
+
+    `shared` is any discrepancy that they have in common.
+    """
+    ends = np.cumsum([0, *(len(member.problem.field.rows) for member in members)])
+    result = []
+    for i, member in enumerate(members):
+        columns = member.theta_map.columns.tolist()
+        taken = [
+            replace(v, position=columns.index(v.position), unit=v.unit[ends[i] : ends[i + 1]])
+            for v in varied
+            if v.position in columns
+        ]
+        result.append(_split(member, taken, shared) if taken else member)
+    return result
 
 
-def _of_experiments(labels: pd.Series, field: Measurements, name: str) -> pd.Series:
-    """The labels of the rows that have a measurement."""
-    rows = field.rows
-    if (at := match_experiments(field, labels.index, "by")) is not None:
-        labels = labels.iloc[at]
-    elif len(labels) in (field.n_rows, rows.max() + 1):
-        labels = labels.iloc[rows]
-    if len(labels) != len(rows):
+def _split(member: Member, varied: Sequence[Varied], shared: Part | None) -> Member:
+    """The member whose experiments are replicates only within a unit."""
+    problem = member.problem
+    discrepancy = member.parts.get("discrepancy", shared)
+    _require_possible(problem, discrepancy, len(varied[-1].labels))
+    has_correlated_error = bool(problem.layout.terms or problem.noise.blocks)
+    theta_map = UnitMap(
+        member.theta_map.columns,
+        member.theta_map.takes_all,
+        varied,
+        pooled=problem.points,
+        pools_sites=discrepancy is not None and not has_correlated_error,
+    )
+    pooled = problem.points
+    noise = problem.noise
+    x = pooled.x[sites_of(problem)]
+    unit = np.column_stack([parameter.unit for parameter in varied])
+    index = None if pooled.index is None else pooled.index.take(noise.cell)
+    points, cell = distinct_points(pooled, x, unit, noise.experiment, index)
+    layout = theta_map.layout(problem.source, points, None)
+    split = replace(problem, points=points, noise=replace(noise, cell=cell), layout=layout)
+    return replace(member, noise=member.noise.with_cells_of(split), theta_map=theta_map)
+
+
+def _require_possible(problem: Problem, discrepancy: Part | None, n_units: int) -> None:
+    if reason := problem.source.why_one_theta():
+        raise ValueError(f"`priors` has a `Varying` parameter, but {reason}")
+    if discrepancy is None:
+        return
+    if discrepancy.orthogonal:
         raise ValueError(
-            f"`by` has {counted(len(labels), 'label')} for {name!r}, but the field data have "
-            f"{counted(len(rows), 'experiment')}. Give one for each row of `y` that has a "
-            "measurement."
+            "`priors` has a `Varying` parameter, but `orthogonal=True` needs one best theta "
+            "for all the experiments. Leave one of them out."
         )
-    if (missing := labels.isna().to_numpy()).any():
-        raise ValueError(
-            f"`by` has no label for {name!r} in row {rows[missing][0]}. Give each experiment one."
-        )
-    return _sortable(labels)
-
-
-def _sortable(labels: pd.Series) -> pd.Series:
-    return labels if labels.dtype.kind in "iuf" else labels.astype(str)
+    require_memory(
+        64.0 * n_units**2,
+        f"A discrepancy that ties together {n_units} units of a `Varying` parameter",
+        "Group the experiments with `Varying(by=...)`, or leave the discrepancy out.",
+    )
 
 
 def distinct_points(
@@ -142,99 +157,3 @@ def distinct_points(
     points, cell = Points.distinct(like.controls, both, row, index, replace(like, x=scales))
     x, unit = np.hsplit(points.x, [x.shape[1]])
     return replace(points, x=x.copy(), unit=unit.astype(int)), cell
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """The parameters that vary, in the order of the columns of `Points.unit`.
-
-    Attributes
-    ----------
-    pooled : Points
-        The measured cells without their units, which is how a trend or discrepancy sees them.
-    pools_sites : bool
-        Whether the likelihood should treat the units at one `x` together. That shrinks what they
-        share to its rank, but would enlarge an emulator's error.
-    typical : dict or None
-        The values at the posterior's mode.
-    """
-
-    varied: Sequence[Varied]
-    n_parameters: int
-    pooled: Points
-    pools_sites: bool = False
-    typical: Mapping[str, np.ndarray] | None = None
-
-    def split(self, problem: Problem) -> Problem:
-        """The problem in which experiments are replicates only within a unit."""
-        pooled = problem.points
-        noise = problem.noise
-        unit = np.column_stack([own.unit for own in self.varied])
-        index = pooled.index and pooled.index.take(noise.cell)
-        x = pooled.x[sites_of(problem)]
-        points, cell = distinct_points(pooled, x, unit, noise.experiment, index)
-        layout = self.layout(problem.source, points, None)
-        return replace(problem, points=points, noise=replace(noise, cell=cell), layout=layout)
-
-    def thetas(self, unit: np.ndarray, values: Values) -> Value:
-        """`(sites, parameters)`, for sites in these units."""
-        axes = np.eye(self.n_parameters)
-        shared = 1 - axes[[own.position for own in self.varied]].sum(axis=0)
-        result = values["theta"] * shared
-        for own, at in zip(self.varied, unit.T, strict=True):
-            column = values[own.key]
-            in_order = np.array_equal(at, np.arange(len(own.labels)))
-            column = column if in_order and not isinstance(column, np.ndarray) else column[at]
-            result = result + column[:, None] * axes[own.position]
-        return result
-
-    def layout(self, source: Source, points: Points, region: PosteriorRegion | None) -> Layout:
-        """The source at `points`. A new unit has a number beyond those of the measured ones."""
-        unit = points.unit
-        assert unit is not None
-        if region is not None and self.typical is not None:
-            typical = dict(self.typical)
-            for own, count in zip(self.varied, unit.max(axis=0) + 1, strict=True):
-                new = np.full(max(count - len(own.labels), 0), np.median(typical[own.key]))
-                typical[own.key] = np.append(typical[own.key], new)
-            region = replace(region, theta=self.thetas(unit, typical))
-        layout = source.layout(points, region)
-        return layout.seen_through(lambda values: {**values, "theta": self.thetas(unit, values)})
-
-    def pool(self, points: Points) -> tuple[Points, np.ndarray]:
-        """The cells that remain distinct without their units, and which each of `points` is."""
-        return Points.distinct(points.controls, points.x, points.site, points.index, self.pooled)
-
-    def sites(self, points: Points) -> np.ndarray:
-        """Each cell's site, for the likelihood."""
-        if not self.pools_sites:
-            return points.site
-        pooled, cell = self.pool(points)
-        return pooled.site[cell]
-
-
-class Pooled(Part):
-    """A trend or discrepancy, which is the same for all the units at one `x`."""
-
-    def __init__(self, part: Part, units: Units) -> None:
-        self._part = part
-        self._units = units
-
-    def declare(self, priors: Priors) -> None:
-        self._part.declare(priors)
-
-    def layout(self, points: Points) -> Layout:
-        pooled, cell = self._units.pool(points)
-        return self._part.layout(pooled).at(pick_rows(cell, len(pooled)))
-
-    @property
-    def is_provisional(self) -> bool:
-        return self._part.is_provisional
-
-    def refine(
-        self, values: Values, log_density: float, pull: np.ndarray, precision: np.ndarray
-    ) -> bool:
-        return self._part.refine(values, log_density, pull, precision)
-
-    def check(self, values: Values) -> None:
-        self._part.check(values)

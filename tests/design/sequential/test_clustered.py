@@ -48,7 +48,7 @@ def test_a_mode_that_only_the_cluster_shows_is_found(monkeypatch):
     field = pc.FieldData(y=rough(TRUTH[None])[0], index=TIMES, noise_sd=0.05)
     for _ in range(2):
         model = pc.flagp_model(emulator, field)
-        found.append(np.abs(model["y"].owner.op.calibration.modes[0] - TRUTH).max())
+        found.append(np.abs(model["y"].owner.op.calibration.plan.modes[0] - TRUTH).max())
         monkeypatch.setattr(
             "pmcalib.model.calibration.find_cluster_starts", lambda p: np.empty((0, 2))
         )

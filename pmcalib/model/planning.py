@@ -1,0 +1,160 @@
+"""Step 3: decide which approximations to take, and which coordinates to give the sampler.
+
+A part offers its exact form, and perhaps cheaper ones. If the log densities of two forms differ by
+`d(theta)`, then to first order the posterior mean of any `f(theta)` moves by `cov(f, d)`. That is
+at most `sd(f) sd(d)`, so the sd of `d` over the posterior bounds every shift, in posterior sds.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from pmcalib.backend.runtime.announce import announcing
+from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.likelihood.approximation import Approximation, Shortcut
+from pmcalib.likelihood.layout import Values
+from pmcalib.model.plan import Plan
+from pmcalib.model.recipe import Recipe
+from pmcalib.model.search import Search
+
+# The most sd of the change in log density. With an ESS of 400, at which `diagnose` is content, a
+# mean's Monte Carlo error is 0.05 sd, so this is two of those.
+_TOLERANCE = 0.1
+# The better half of these measures that sd to about a fifth of itself.
+_N_DRAWS = 32
+# From a Cholesky factor of this order, a density takes a millisecond or more.
+_COSTLY_ORDER = 200
+
+
+def make_plan(search: Search, *, approximate: bool, reparametrize: bool) -> tuple[Recipe, Plan]:
+    """The plan, and the recipe whose parts follow it."""
+    with announcing("Suiting the likelihood to the posterior"):
+        if approximate:
+            recipe, allowed, approximations = _choose_shortcuts(search)
+        else:
+            allowed = frozenset[Shortcut]()
+            recipe = _suited(_with_exact_parts(search.recipe), search, allowed)
+            approximations = ()
+    modes = np.array([estimates["theta"].value for estimates in search.estimates])
+    plan = Plan(allowed, approximations, is_multimodal=len(search.fit.modes) > 1, modes=modes)
+    if not reparametrize:
+        return replace(recipe, placement=None), plan
+
+    fit = search.fit
+    # Learning the map takes half the evaluations that sampling does, on one core. For a mild
+    # posterior it saves none, which matters once they are costly.
+    is_costly = search.calibration.likelihood.cores.largest_group >= _COSTLY_ORDER
+    needs_map = fit.is_awkward and not (fit.is_mild and is_costly)
+    return recipe, replace(
+        plan, reparametrize=True, starts=fit.starts, needs_map=needs_map, is_thin=fit.is_thin
+    )
+
+
+def _choose_shortcuts(
+    search: Search,
+) -> tuple[Recipe, frozenset[Shortcut], tuple[Approximation, ...]]:
+    """Allow every shortcut. While they change the density too much, refuse the worst."""
+    allowed = frozenset(Shortcut)
+    offered = _suited(search.recipe, search, allowed)
+    taken = _approximations(offered)
+    if all(approximation.error is not None for approximation in taken):
+        return offered, allowed, taken
+
+    @cache
+    def suited(shortcuts: frozenset[Shortcut]) -> Recipe:
+        return offered if shortcuts == frozenset(Shortcut) else _suited(offered, search, shortcuts)
+
+    # Where the exact form is out of reach, the part has measured its own error.
+    reference = frozenset(a.shortcut for a in taken if a.error is not None)
+    draws = _posterior_draws(search)
+    exact = _log_densities(suited(reference), search, draws)
+    # The draws are too wide, and on a curved ridge most of them miss it.
+    likeliest = np.argsort(-exact)[: max(len(draws) // 2, 1)]
+
+    @cache
+    def error(shortcuts: frozenset[Shortcut]) -> float:
+        rough = _log_densities(suited(shortcuts), search, [draws[i] for i in likeliest])
+        with np.errstate(invalid="ignore"):
+            return float(np.nan_to_num(np.std(rough - exact[likeliest]), nan=np.inf))
+
+    while error(allowed) > _TOLERANCE and (suspects := {a.shortcut for a in taken} - reference):
+        allowed = min((allowed - {kind} for kind in sorted(suspects)), key=error)
+        taken = _approximations(suited(allowed))
+
+    unmeasured = [approximation for approximation in taken if approximation.error is None]
+    subject = "that" if len(unmeasured) == 1 else "with the other shortcuts, that"
+    measured = f"{subject} moves no posterior mean by more than about {error(allowed):.1g} sd"
+
+    def with_error(approximation: Approximation) -> Approximation:
+        if approximation.error is not None:
+            return approximation
+        if approximation.shortcut in reference:  # another source cannot do without it
+            return replace(approximation, error="its error could not be measured")
+        return replace(approximation, error=measured)
+
+    return suited(allowed), allowed, tuple(map(with_error, taken))
+
+
+def _suited(recipe: Recipe, search: Search, allowed: frozenset[Shortcut]) -> Recipe:
+    """The recipe whose sources know where the posterior lies, and what they may do there."""
+    fit = search.fit
+    members = []
+    for member in recipe.members:
+        region = member.region_of(fit.theta, member.noise_variance(fit.values), allowed=allowed)
+        theta_map = member.theta_map.centred_at(member.view(fit.values))
+        members.append(replace(member, region=region, theta_map=theta_map))
+    return replace(recipe, members=members)
+
+
+def _with_exact_parts(recipe: Recipe) -> Recipe:
+    members = [
+        replace(member, parts={name: part.exact() for name, part in member.parts.items()})
+        for member in recipe.members
+    ]
+    shared = recipe.shared and replace(recipe.shared, part=recipe.shared.part.exact())
+    return replace(recipe, members=members, shared=shared)
+
+
+def _approximations(recipe: Recipe) -> tuple[Approximation, ...]:
+    """Those of every source and part at the measured cells."""
+    taken: list[Approximation] = []
+    for member in recipe.members:
+        points = member.problem.points
+        layouts = [member.simulator(points), *(member.part_layout(n, points) for n in member.parts)]
+        prefix = f"{member.name}: " if member.name else ""
+        for layout in layouts:
+            taken += [replace(a, what=prefix + a.what) for a in layout.approximations]
+    if recipe.shared is not None:
+        taken += recipe.shared.part.layout(recipe.shared.problem.points).approximations
+    return tuple(taken)
+
+
+def _posterior_draws(search: Search) -> list[Values]:
+    """The values at the mode, with theta and any units drawn from about the posterior."""
+    rng = np.random.default_rng(0)
+    mode = search.fit.values
+    placement = search.recipe.placement
+    evidence = [] if placement is None else placement.evidence
+    draws: list[Values] = []
+    for theta in search.fit.theta[:_N_DRAWS]:
+        values = mode | {"theta": theta}
+        for parameter, data in zip(search.recipe.varied, evidence, strict=True):
+            sd = (data.diagonal + mode[parameter.spread_key] ** -2.0) ** -0.5
+            centre = parameter.scale.to(mode[parameter.key])
+            values[parameter.key] = parameter.scale.back(rng.normal(centre, sd))
+        draws.append(values)
+    return draws
+
+
+def _log_densities(recipe: Recipe, search: Search, draws: Sequence[Values]) -> np.ndarray:
+    """`(draws,)`: the log likelihood."""
+    # The forms that are tried and dropped must not speak.
+    with warnings.catch_warnings(action="ignore"):
+        calibration = recipe.calibration(search.priors)
+    likelihood = calibration.likelihood
+    data = likelihood.pack(calibration.y)
+    with one_blas_thread():
+        return np.array([likelihood.log_density(calibration.vectors(v), data) for v in draws])
