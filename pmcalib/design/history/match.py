@@ -29,6 +29,10 @@ from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source
 from pmcalib.inference.particles import Truncated
 
+# The first level has this many times `n_points`. Chosen by hand: it decides which pieces are
+# found, and costs one evaluation a point where a later level costs several.
+_FIRST_DRAWS = 5
+
 
 @announcing("Matching the history")
 def history_match(
@@ -120,7 +124,7 @@ def history_match(
     wave = Wave(source, targets, chosen, order)
     if earlier is None:
         waves = Waves(box, (wave,))
-        start = Remainder(rng.random((5 * count, len(waves.free))), 1.0)
+        start = Remainder(rng.random((_FIRST_DRAWS * count, len(waves.free))), 1.0)
     else:
         waves = Waves(box, (*earlier.waves.each, wave))
         start = earlier.remainders[-1]
@@ -136,7 +140,8 @@ def history_match(
             "is rough, and draws are all within the cut-off but uneven. Raise `n_points`, put "
             "parameters that act as a product in `log_scale`, or give a `discrepancy_sd`."
         )
-    return wrap(HistoryMatch, Matched(waves, (*(earlier.remainders if earlier else ()), remainder)))
+    before = () if earlier is None else earlier.remainders
+    return wrap(HistoryMatch, Matched(waves, (*before, remainder)))
 
 
 def _read_previous(previous: object) -> Matched | None:
@@ -155,14 +160,16 @@ def _read_previous(previous: object) -> Matched | None:
     return core(previous)
 
 
-def _order(own: Inputs, box: Inputs) -> np.ndarray:
+def _order(parameters: Inputs, box: Inputs) -> np.ndarray:
     """Where each of a wave's parameters stands in the first wave's."""
     if not np.any(box.high > box.low):
         raise ValueError("`emulator` has equal bounds for every parameter. Let at least one vary.")
-    order = find_names(own.names, box.names) if own.named and box.named else np.arange(len(own))
+    order = np.arange(len(parameters))
+    if parameters.named and box.named:
+        order = find_names(parameters.names, box.names)
     if sorted(order) != list(range(len(box))):
         raise ValueError(
-            f"`emulator` has the parameters {listing(own.names)}, but `previous` has "
+            f"`emulator` has the parameters {listing(parameters.names)}, but `previous` has "
             f"{listing(box.names)}. Give every wave the same ones."
         )
     return order

@@ -15,9 +15,11 @@ _NAMES = {
     "second": "second largest misfit",
     "multivariate": "multivariate misfit",
 }
-# The default takes the maximum of at most this many values, and the second largest of more.
+# The default takes the maximum of at most this many values, and the second largest of more. At a
+# cut-off of 3, that loses the truth at most 3% of the time (validation/history.py).
 _MOST_FOR_MAXIMUM = 10
 # Beyond this many it raises the cut-off, so that no more of them are expected to pass it by chance.
+# That holds the loss under 2% if the errors are independent, and 5% if not (the same study).
 _MOST_AT_CUTOFF = 75
 
 
@@ -42,7 +44,8 @@ class Measure:
             raise ValueError(
                 "measure='second' needs two measured values, and `field` has one. Use 'maximum'."
             )
-        tail = 2 * stats.norm.sf(cutoff := float(cutoff))
+        cutoff = float(cutoff)
+        tail = 2 * stats.norm.sf(cutoff)
         if name == "multivariate":
             if cutoff > 10:
                 raise ValueError(
@@ -57,6 +60,7 @@ class Measure:
         measure = cls(name, count, cutoff)
         # A low cut-off is the user's choice. What they may not expect is how the chances add up.
         if measure.risk > max(0.05, 10 * tail):
+            # The tail probability of the misfit of that rank has a beta distribution.
             safe = stats.norm.isf(stats.beta.ppf(0.01, measure.rank, count + 1 - measure.rank) / 2)
             warn(
                 f"With {count} measured values, a `cutoff` of {cutoff:.3g} on the {_NAMES[name]} "

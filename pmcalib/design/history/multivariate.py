@@ -11,12 +11,17 @@ from pmcalib.emulators.source import Source
 from pmcalib.likelihood.layout import Moments, Term
 
 # Each theta takes dense algebra on this many entries at most, and a batch of them on this many.
+# Chosen by hand, to bound the time of a search over 100,000 thetas, and its memory.
 _MOST_ENTRIES = 500_000
 _BATCH_ENTRIES = 2_000_000
 
 
 class Multivariate:
-    """The emulator's covariance is ``R R' + diag(white)``, for a root `R` of `(cells, latent)`."""
+    """From `(points, parameters)` to the misfits `(points,)`, which are inf where the source fails.
+
+    ``V = C + R R' + diag(white)``. `C` is the covariance of the noise and the discrepancy, and the
+    rest is the emulator's, for a root `R` of `(cells, latent values)`.
+    """
 
     def __init__(self, source: Source, targets: Targets) -> None:
         layout = source.exact_layout(targets.points)
@@ -32,7 +37,7 @@ class Multivariate:
                 f"measure='multivariate' is too slow for {cells} measured values whose errors are "
                 "tied together like these. Leave `measure` at its default, or thin the field data."
             )
-        self._paths = [_paths(term.without_basis()) for term in self._layout.terms]
+        self._loading_maps = [_loading_map(term.without_basis()) for term in self._layout.terms]
 
     def __call__(self, t: np.ndarray) -> np.ndarray:
         step = _BATCH_ENTRIES // max(self._entries, 2000)
@@ -67,18 +72,22 @@ class Multivariate:
         return result
 
     def _root(self, each: Sequence[Moments]) -> np.ndarray:
+        """`R` for each theta, `(points, cells, latent values)`."""
         count = len(each)
         cells = len(self._targets)
         roots = [np.empty((count, cells, 0))]
         moving = 0
-        for k, (term, paths) in enumerate(zip(self._layout.terms, self._paths, strict=True)):
+        for k, (term, loading_map) in enumerate(
+            zip(self._layout.terms, self._loading_maps, strict=True)
+        ):
             if not term.n_latent:
                 continue
-            loading = paths
+            loading = loading_map
             if term.inner is not None:
-                loading = _rows([m.loadings[moving] for m in each]) @ paths
-                moving = moving + 1
-            blocks = _rows([m.covariances[k] for m in each]).reshape(count, -1, *[term.size] * 2)
+                loading = _rows([m.loadings[moving] for m in each]) @ loading_map
+                moving += 1
+            blocks = _rows([m.covariances[k] for m in each])
+            blocks = blocks.reshape(count, -1, term.size, term.size)
             loading = loading.reshape(-1, cells, term.n_blocks, term.size).swapaxes(1, 2)
             if term.size == 1:
                 root = loading * np.sqrt(np.maximum(blocks, 0))
@@ -90,15 +99,17 @@ class Multivariate:
 
 
 def _rows(values: Sequence[Value]) -> np.ndarray:
+    """Each value flattened, as a row."""
     return np.array([np.ravel(value) for value in values])
 
 
-def _paths(term: Term) -> np.ndarray | sparse.csr_array:
+def _loading_map(term: Term) -> np.ndarray | sparse.csr_array:
     """A fixed loading, or the matrix from a moving term's values to its flattened loading."""
     if term.inner is None:
         return term.loading.toarray()
     outer = term.loading.tocoo()
     inner = term.inner[outer.col].tocoo()
-    where = outer.col[inner.row], outer.row[inner.row].astype(int) * term.n_latent + inner.col
+    rows = outer.col[inner.row]
+    columns = outer.row[inner.row].astype(int) * term.n_latent + inner.col
     shape = term.n_moving, term.loading.shape[0] * term.n_latent
-    return sparse.csr_array((outer.data[inner.row] * inner.data, where), shape)
+    return sparse.csr_array((outer.data[inner.row] * inner.data, (rows, columns)), shape)

@@ -13,6 +13,7 @@ from pmcalib.design.history.search import Remainder
 from pmcalib.design.history.waves import Waves
 from pmcalib.plots.axes import AxesLike, Drawn, make_axes, returned, set_range, write
 
+# Chosen by hand: more panels are too small to read.
 _MOST_SHOWN = 5
 
 
@@ -33,42 +34,44 @@ def plot_match(
         axes = plt.subplots(count, count, figsize=size, layout="constrained")[1]
     else:
         axes = make_axes(ax, count, count, advice=", or choose `parameters`")
-    seen = project(waves, remainder, shown, zoom=zoom)
+    projection = project(waves, remainder, shown, zoom=zoom)
     columns = waves.free[shown]
     captions = waves.each[-1].source.domain.captions
     names = [captions.get(box.names[i], box.names[i]) for i in columns]
-    unit = np.zeros((seen.edges.shape[1], len(waves.free)))
-    unit[:, shown] = seen.edges.T
+    unit = np.zeros((projection.edges.shape[1], len(waves.free)))
+    unit[:, shown] = projection.edges.T
     edges = waves.natural(unit)[:, columns].T
 
-    least = np.concatenate([grid.ravel() for grid in seen.least.values()])
+    least = np.concatenate([grid.ravel() for grid in projection.least.values()])
     top = max(3 * cutoff, 2 * least.min()) if np.isfinite(least.min()) else 3 * cutoff
     implausible = TwoSlopeNorm(cutoff, 0, top)
-    most = max((grid.max() for key, grid in seen.share.items() if len(key) == 2), default=0)
+    most = max((grid.max() for key, grid in projection.share.items() if len(key) == 2), default=0)
     remaining = LogNorm((most or 1) / 300, most or 1)
-    keys = {}
+    colour_bars = {}
     for (row, column), panel in np.ndenumerate(axes):
         x = edges[column]
         y = edges[row]
         if row == column:
-            panel.stairs(seen.share[row,], x, fill=True, color="C2", alpha=0.7)
+            panel.stairs(projection.share[row,], x, fill=True, color="C2", alpha=0.7)
             panel.set_ylim(0, None if remainder.volume else 1)
             panel.ticklabel_format(axis="y", scilimits=(-2, 3))
         elif row > column:
-            values = np.minimum(seen.least[column, row].T, 2 * top)
-            keys["least implausibility"] = panel.pcolormesh(
+            values = np.minimum(projection.least[column, row].T, 2 * top)
+            colour_bars["least implausibility"] = panel.pcolormesh(
                 x, y, values, norm=implausible, cmap="RdBu_r"
             )
             _outline(panel, x, y, values <= cutoff)
         else:
-            values = np.ma.masked_equal(seen.share[row, column], 0)
+            values = np.ma.masked_equal(projection.share[row, column], 0)
             mesh = panel.pcolormesh(x, y, values, norm=remaining, cmap="viridis")
-            keys |= {"share left": mesh} if remainder.volume else {}
-        for own, limits, which in [(column, x, "x"), (row, y, "y")][: 1 + (row != column)]:
-            set_range(panel, which, limits[[0, -1]], logged=columns[own] in box.logged)
+            if remainder.volume:
+                colour_bars["share left"] = mesh
+        set_range(panel, "x", x[[0, -1]], logged=columns[column] in box.logged)
+        if row != column:
+            set_range(panel, "y", y[[0, -1]], logged=columns[row] in box.logged)
         name = "share left" if row == column else names[row]
         write(panel, x=names[column], y=name)
-    for name, mesh in keys.items():
+    for name, mesh in colour_bars.items():
         beyond = "min" if name == "share left" else "max"
         bar = axes[0, 0].figure.colorbar(mesh, ax=axes, label=name, extend=beyond, aspect=35)
         if beyond == "max":
@@ -82,7 +85,7 @@ def plot_match(
 def _choose(
     waves: Waves, remainder: Remainder, parameters: str | Iterable[str] | None
 ) -> np.ndarray:
-    """Axes of the unit cube: those named, or else those along which the region is narrowest."""
+    """Axes of the unit cube: those named, or else those along which what is left is narrowest."""
     if parameters is None:
         return np.sort(np.argsort(remainder.points.std(axis=0))[:_MOST_SHOWN])
     names = tidy_names([parameters] if isinstance(parameters, str) else parameters, "parameters")

@@ -1,4 +1,8 @@
-"""The region as seen through pairs of parameters: the least implausibility, and the share left."""
+"""A history match as seen along pairs of parameters: the least implausibility, and the share left.
+
+The least in each bin comes from one search for all the bins. Every point that it tries serves every
+grid, and the best of each bin breed, as in MAP-Elites (Mouret and Clune 2015).
+"""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -10,6 +14,8 @@ from pmcalib.design.history.waves import Waves
 from pmcalib.inference.mixture import Mixture
 from pmcalib.inference.particles import Truncated
 
+# Chosen by hand, for a picture that is smooth to the eye within seconds: the bins along an axis,
+# the draws that fill them with some 20 each, and the rounds of the search.
 N_BINS = 24
 _N_DRAWS = 12_000
 _N_ROUNDS = 20
@@ -33,7 +39,7 @@ class Projection:
 
 
 def project(waves: Waves, remainder: Remainder, axes: np.ndarray, *, zoom: bool) -> Projection:
-    """Over the whole box, or with `zoom` about the region."""
+    """Over the whole box, or with `zoom` about what is left."""
     rng = np.random.default_rng(0)
     d = remainder.points.shape[1]
     low = np.zeros(d)
@@ -54,7 +60,6 @@ def project(waves: Waves, remainder: Remainder, axes: np.ndarray, *, zoom: bool)
         for grid in grids.values():
             grid.offer(points, values)
 
-    # Each point serves every grid, and the best of each bin breed (Mouret and Clune 2015).
     firsts = [draws[np.unique(grid.bins(draws), return_index=True)[1]] for grid in searched]
     offer(np.vstack([*firsts, remainder.points, rng.uniform(low, high, (4000, d))]))
     mixture = Mixture.fit(remainder.points, rng)
@@ -86,6 +91,7 @@ class _Grid:
         return np.where(inside, self._number(place), -1)
 
     def offer(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Keep each point whose value is the least so far in its bin."""
         order = np.argsort(values)
         bins, first = np.unique(self.bins(points[order]), return_index=True)
         better = (bins >= 0) & (values[order[first]] < self.least[bins])

@@ -11,9 +11,10 @@ from pmcalib.design.history.search import Remainder
 from pmcalib.design.history.wave import Wave
 from pmcalib.design.history.waves import Waves
 
-# The points that a summary is taken over.
+# The points that a summary is taken over. Chosen by hand: they give a share to within 0.04.
 _N_POINTS = 200
 # An emulator that is too sure of itself over this share of its region gets a warning.
+# Chosen by hand: a lower share would warn of the few misses that an honest emulator has.
 _MOST_MISSED = 0.25
 
 
@@ -28,7 +29,8 @@ class Summary(NamedTuple):
     def as_text(self) -> str:
         lines = [f"HistoryMatch({self.left})"]
         lines += [f"  wave {number}: {rule}; leaves {share}" for number, rule, share in self.waves]
-        return "\n".join([*lines, *(f"  {name}: {at}" for name, at in self.ranges), *self.remarks])
+        lines += [f"  {name}: {span}" for name, span in self.ranges]
+        return "\n".join(lines + self.remarks)
 
     def as_html(self) -> str:
         waves = Listed(["wave", "rule", "leaves"], self.waves)
@@ -37,25 +39,26 @@ class Summary(NamedTuple):
             waves,
             Note(MISFIT, small=True),
             ranges if self.ranges else None,
-            *map(Note, self.remarks),
+            *(Note(remark) for remark in self.remarks),
         ]
         return card("HistoryMatch", self.left, blocks, ok=None if self.ranges else False)
 
 
 def summarise(waves: Waves, remainders: tuple[Remainder, ...]) -> Summary:
-    """The region after each of the waves, in words."""
+    """What is left after each of the waves, in words."""
     remainder = remainders[-1]
     ranges = []
     left = f"{remainder.volume:.3g} of the box" if remainder.volume else "nothing"
     left = f"{counted(len(remainders), 'wave')}; {left} is left"
     each = [
-        (str(number), str(wave.measure), f"{own.volume:.3g}")
-        for number, (wave, own) in enumerate(zip(waves.each, remainders, strict=True), 1)
+        (str(number), str(wave.measure), f"{after.volume:.3g}")
+        for number, (wave, after) in enumerate(zip(waves.each, remainders, strict=True), 1)
     ]
     if not remainder.volume:
         return Summary(left, each, [], [explain_empty(waves, remainder)])
     t = waves.natural(remainder.points)
     for name, low, high in zip(waves.box.names, t.min(axis=0), t.max(axis=0), strict=True):
+        # Enough digits to tell the two ends apart.
         digits = 3 + int(np.clip(np.log10(abs(high) / (high - low or 1) + 1), 0, 12))
         ranges.append((name, f"{low:.{digits}g} to {high:.{digits}g}"))
     return Summary(left, each, ranges, _remarks(waves.each[-1], t))
@@ -70,7 +73,8 @@ def _remarks(last: Wave, t: np.ndarray) -> list[str]:
         f"{100 * last.measure.risk:.2g}% of the time."
     )
     judged = last.judges(t)
-    if (unjudged := 1 - judged.mean()) >= 0.01:
+    unjudged = 1 - judged.mean()
+    if unjudged >= 0.01:
         lines.append(
             f"{unjudged:.0%} of what is left lies beyond the last wave's runs or bounds, so that "
             "wave could not judge it. Put runs there."
@@ -97,11 +101,13 @@ def warn_of_overconfidence(waves: Waves, before: Remainder) -> None:
     ):
         return
     t = waves.natural(before.points[:_N_POINTS])
-    if len(t := t[old.judges(t) & new.judges(t)]) < 20:
+    t = t[old.judges(t) & new.judges(t)]
+    if len(t) < 20:  # too few to give a share
         return
-    claimed, error = old.predict(t)
-    found, doubt = new.predict(t)
-    gaps = np.abs(claimed - found) / np.sqrt(error + doubt + old.targets.covariance.diagonal())
+    old_mean, old_variance = old.predict(t)
+    new_mean, new_variance = new.predict(t)
+    variance = old_variance + new_variance + old.targets.covariance.diagonal()
+    gaps = np.abs(old_mean - new_mean) / np.sqrt(variance)
     usual = Measure.choose("auto", 3, len(old.targets))
     limit = usual.cutoff if old.measure.name == "multivariate" else old.measure.cutoff
     share = np.mean(np.sum(gaps > max(limit, usual.cutoff), axis=1) >= usual.rank)
@@ -127,19 +133,20 @@ def explain_empty(waves: Waves, remainder: Remainder) -> str:
     [misfits] = wave.misfits(t)
     [mean] = wave.predict(t)[0]
     cell = int(misfits.argmax())
-    within = " that the earlier waves left" * (len(waves.each) > 1)
+    within = " that the earlier waves left" if len(waves.each) > 1 else ""
     where = ", ".join(f"{n}={v:.6g}" for n, v in zip(waves.box.names, t[0], strict=True))
     unit = remainder.points[0]
     names = np.array(waves.box.names)[waves.free]
     bounded = " and ".join(repr(str(name)) for name in names[(unit < 0.01) | (unit > 0.99)])
+    widen = (
+        f"That point is on the bounds of {bounded}, so widen them if you can. " if bounded else ""
+    )
     return (
         f"Nothing is left: the search found no point{within} with an implausibility of at most "
         f"{waves.cutoff:.3g}. The least is {least:.3g}, at {where}. "
         f"There the worst of the measured values is {wave.targets.describe(cell)}, which the "
-        f"prediction of {mean[cell]:.6g} misses by {misfits[cell]:.3g} sds. "
-        + f"That point is on the bounds of {bounded}, so widen them if you can. "
-        * bool(bounded)
-        + "Check the units and the noise of the field data, and the emulator with "
+        f"prediction of {mean[cell]:.6g} misses by {misfits[cell]:.3g} sds. {widen}"
+        "Check the units and the noise of the field data, and the emulator with "
         "`cross_validate`. If the simulator cannot match reality, allow for that with "
         "`discrepancy_sd`. If a narrow match may have been missed, raise `n_points`."
     )

@@ -23,9 +23,13 @@ from pmcalib.inference.particles import Truncated
 if TYPE_CHECKING:
     from pmcalib.plots.axes import AxesLike, Drawn
 
+# Spread draws are chosen from this many times as many. Chosen by hand: with more, they crowd the
+# edges.
+_POOL = 4
+
 
 class Matched(NamedTuple):
-    """The waves, and the region after each."""
+    """The waves, and what is left after each."""
 
     waves: Waves
     remainders: tuple[Remainder, ...]
@@ -114,7 +118,7 @@ class HistoryMatch(Facade[Matched]):
         waves = self._core.waves
         remainder = self._core.remainders[-1]
         n = require_count(n, "n")
-        count = 4 * n if require_flag(spread, "spread") else n
+        count = _POOL * n if require_flag(spread, "spread") else n
         require_flag(controls, "controls")
         if not remainder.volume:
             raise ValueError(f"There is nothing to draw. {explain_empty(waves, remainder)}")
@@ -123,7 +127,7 @@ class HistoryMatch(Facade[Matched]):
         with one_blas_thread():
             unit = remainder.draw(Truncated(waves.score), count, rng)
         if spread:
-            # Distances are taken in the region's own widths, however thin or tilted it is.
+            # Distances are taken in the remainder's widths, however thin or tilted it is.
             unit = unit[spread_out(np.linalg.qr(unit - unit.mean(axis=0))[0], n, rng)]
         frame = waves.box.to_frame(waves.natural(unit))
         points = waves.each[-1].targets.points

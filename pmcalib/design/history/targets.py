@@ -34,6 +34,10 @@ class Targets:
 
     @classmethod
     def locate(cls, domain: Domain, field: Measurements, discrepancy_sd: TableLike) -> "Targets":
+        """For noise of covariance `N`, and the matrix `A` that gives each measurement its cell:
+
+        ``covariance = (A' N^-1 A)^-1`` and ``y = covariance A' N^-1 field.y``.
+        """
         points, noise = field.locate(domain.controls, domain.index)
         if not field.known_noise:
             raise ValueError(_unknown_noise(field, noise.cell))
@@ -77,6 +81,7 @@ def _inverse(precision: sparse.csr_array) -> sparse.csr_array:
 
 
 def _unknown_noise(field: Measurements, cell: np.ndarray) -> str:
+    """The refusal, with an estimate from any replicates."""
     weights = 1 / field.variance
     spare = len(cell) - int(cell.max()) - 1
     estimate = (
@@ -85,7 +90,8 @@ def _unknown_noise(field: Measurements, cell: np.ndarray) -> str:
     )
     if spare and not (field.index and (field.index.variables or not field.index.rank)):
         mean = np.bincount(cell, weights * field.y) / np.bincount(cell, weights)
-        if sd := np.sqrt(weights @ (field.y - mean[cell]) ** 2 / spare):
+        sd = np.sqrt(weights @ (field.y - mean[cell]) ** 2 / spare)
+        if sd:
             estimate = f"The replicates suggest {sd:.3g}, on {spare} degrees of freedom."
     return (
         "`field` has no known noise, and history matching cannot estimate it: it judges each "

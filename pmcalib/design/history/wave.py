@@ -15,7 +15,7 @@ from pmcalib.emulators.custom.surrogate import CustomSurrogate
 from pmcalib.emulators.source import Source, Surrogate
 from pmcalib.likelihood.layout import Layout
 
-# Predicted values that are held at once.
+# Predicted values that are held at once. Chosen by hand, to bound the memory.
 _BATCH = 1_000_000
 
 
@@ -35,13 +35,14 @@ class Wave:
     order: np.ndarray
 
     def __getstate__(self) -> dict[str, object]:
+        # What is cached may hold closures, which cannot be pickled.
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def implausibility(self, t: np.ndarray) -> np.ndarray:
         """Infinite where the source fails, and 0 where it knows too little to rule anything out."""
         result = np.zeros(len(t))
         rows = np.flatnonzero(self.judges(t))
-        step = max(1, _BATCH // max(self._read.shape))
+        step = max(1, _BATCH // max(self._to_cells.shape))
         for start in range(0, len(rows), step):
             at = rows[start : start + step]
             if self.measure.name == "multivariate":
@@ -55,9 +56,9 @@ class Wave:
 
     def judges(self, t: np.ndarray) -> np.ndarray:
         """Whether each point lies where the source can be trusted."""
-        own = t[:, self.order]
+        t = t[:, self.order]
         trusted = self._trusted
-        return np.all((own >= trusted.low) & (own <= trusted.high), axis=1)
+        return np.all((t >= trusted.low) & (t <= trusted.high), axis=1)
 
     def misfits(self, t: np.ndarray) -> np.ndarray:
         """Each cell's misfit in sds, `(points, cells)`."""
@@ -83,7 +84,7 @@ class Wave:
         else:
             mean, variance = source.predict(x, repeated)
         # Between outputs this variance is the most that any correlation of their errors allows.
-        read = self._read
+        read = self._to_cells
         return mean.reshape(len(t), -1) @ read.T, variance.reshape(len(t), -1) @ abs(read).T
 
     @cached_property
@@ -91,11 +92,13 @@ class Wave:
         """The bounds of a function, or a margin around an emulator's runs for what they missed."""
         covered = self.source.domain.covered
         runs = len(self.source.run_inputs())
+        # As a share of each range, chosen by hand: fewer runs leave a wider gap at the edges.
         low, high = covered.widened(np.clip(8 / runs, 0.1, 0.3) if runs else 1e-9)
         return replace(covered, low=low, high=high)
 
     @cached_property
-    def _read(self) -> sparse.csr_array:
+    def _to_cells(self) -> sparse.csr_array:
+        """From the outputs at all the sites to the measured cells."""
         return self.targets.points.from_sites(self.source.domain.index)
 
     @cached_property

@@ -17,6 +17,7 @@ class Waves:
 
     @property
     def free(self) -> np.ndarray:
+        """The parameter on each axis."""
         return np.flatnonzero(self.box.high > self.box.low)
 
     @property

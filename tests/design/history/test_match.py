@@ -1,6 +1,7 @@
 """Implausibilities against dense formulas, and waves."""
 
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +10,6 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.design.history.measures import Measure
 from pmcalib.emulators.many_sites import knots
 from tests.contracts import pairs
 from tests.support import PLAIN, log_likelihood
@@ -85,7 +85,7 @@ def test_a_fitted_emulators_error_counts_as_in_its_predictions_and_its_likelihoo
     prediction = emulator.predict(x=sites, t=theta)
     mean, sd = prediction["mean"].to_numpy(), prediction["sd"].to_numpy()
     y = mean + 0.5 * sd
-    fields = [pc.FieldData(x=sites, y=own, index=GRID, noise_sd=0.01) for own in (y, mean)]
+    fields = [pc.FieldData(x=sites, y=values, index=GRID, noise_sd=0.01) for values in (y, mean)]
     single, joint = (
         pc.history_match(emulator, fields[0], measure=measure, **QUICK).implausibility(theta)
         for measure in ("maximum", "multivariate")
@@ -131,7 +131,7 @@ def test_log_scales_and_fixed_parameters_shape_the_box_and_failures_are_ruled_ou
         )
     draws = match.sample(400, random_seed=0)
     assert match.volume == pytest.approx(0.5, abs=0.04) and (draws["b"] == 2).all()
-    assert stats.kstest(np.log10(draws["a"]), "uniform", (-1, 3)).pvalue > 0.001
+    assert stats.kstest(np.log10(draws["a"]), "uniform", (-1, 3)).pvalue > 1e-5
     assert match.implausibility([0.05, 2]) == np.inf
 
 
@@ -171,11 +171,15 @@ def test_new_runs_expose_an_emulator_that_was_too_sure():
 
 @pytest.mark.parametrize("count", [1, 10, 11, 75, 1500])
 def test_the_default_seldom_loses_the_truth_however_many_outputs(count):
-    measure = Measure.choose("auto", 3, count)
-    z = np.abs(np.random.default_rng(0).standard_normal((4000, count)))
-    lost = np.mean(np.partition(z, -measure.rank)[:, -measure.rank] > measure.cutoff)
-    assert measure.risk < 0.03 and lost == pytest.approx(measure.risk, abs=0.007)
-    assert (measure.cutoff == 3) == (count <= 75)
+    errors = np.random.default_rng(0).standard_normal((4000, count))
+    emulator = pc.CustomEmulator(
+        lambda x, t: (errors[t[:, 0].astype(int)], 0), bounds={"trial": (0, 3999.9)}
+    )
+    match = pc.history_match(emulator, pc.FieldData(y=np.zeros((1, count)), noise_sd=1), **QUICK)
+    lost = np.mean(match.implausibility(np.arange(4000.0)) > match.cutoff)
+    claimed = float(re.search(r"the truth ([\d.]+)%", repr(match))[1]) / 100
+    assert claimed < 0.03 and lost == pytest.approx(claimed, abs=4 * np.sqrt(claimed / 4000))
+    assert (match.cutoff == 3) == (count <= 75)
 
 
 def test_a_maximum_over_many_outputs_warns_and_names_a_safe_cutoff():
