@@ -12,7 +12,7 @@ import pymc as pm
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import Tensor
-from pmcalib.inference.flow.cliffs import SAFE, STEEP
+from pmcalib.inference.flow.density_drops import SAFE, STEEP
 from pmcalib.inference.flow.op import pack_flow
 from pmcalib.inference.map_transform import Straightened, straighten
 from pmcalib.inference.start import Start, is_whitened

@@ -11,7 +11,7 @@ from scipy.special import log_expit, log_ndtr, ndtri_exp
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.inference.flat import FlatPosterior, prior_spread
 from pmcalib.inference.flow.anneal import Stage, anneal
-from pmcalib.inference.flow.cliffs import safest
+from pmcalib.inference.flow.density_drops import safest
 from pmcalib.inference.flow.map import LOG_ROOT_TWO_PI, Flow
 from pmcalib.inference.start import Start, is_whitened
 from pmcalib.inference.variables import free_parents, value_shape
@@ -73,7 +73,7 @@ class Target:
         return anneal(self._log_density, self.first, blocks, self.bounded, np.random.default_rng(0))
 
     def learn(self) -> tuple[Flow, float]:
-        """A flow, and the share of it that lies beyond cliffs."""
+        """A flow, and the share of it that lies beyond density drops."""
         stages = deque(self.stages(self.blocks), maxlen=3)
         if not stages or stages[-1].power < 1:
             return stages[-1].flow if stages else self.first, 0.0

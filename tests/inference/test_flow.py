@@ -13,7 +13,7 @@ from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.inference import target
 from pmcalib.inference.bridge import mode_shares
 from pmcalib.inference.flow.anneal import Proposal, Stage, anneal
-from pmcalib.inference.flow.cliffs import SAFE, safest, share_beyond_cliffs
+from pmcalib.inference.flow.density_drops import SAFE, safest, share_beyond_drops
 from pmcalib.inference.flow.fit import choose_order, fit_flow
 from pmcalib.inference.flow.map import Flow
 from pmcalib.inference.flow.op import FromNormal, ToNormal, pack_flow
@@ -103,13 +103,13 @@ def test_a_coordinate_that_a_bound_cuts_off_is_not_last():
         assert columns[order[0]] == 0
 
 
-def test_the_flow_with_less_beyond_a_cliff_is_chosen():
+def test_the_flow_with_less_beyond_a_drop_is_chosen():
     def log_density(p):
         return -np.sum(p**2, axis=1) / 2 - 1e3 * (p[:, 0] > 3.6)
 
     free, rng = np.zeros(2, dtype=bool), np.random.default_rng(0)
     wide, narrow = (Flow.independent(np.zeros(2), np.array([sd, 1]), free) for sd in (1, 0.8))
-    shares = [share_beyond_cliffs(log_density, wide, rng) for _ in range(20)]
+    shares = [share_beyond_drops(log_density, wide, rng) for _ in range(20)]
     assert np.mean(shares) == pytest.approx(stats.norm.sf(3.6), rel=0.3)
     points, weights = rng.standard_normal((500, 2)), np.full(500, 1 / 500)
     stages = [Stage(flow, points, weights, 1.0) for flow in (narrow, wide)]

@@ -18,6 +18,7 @@ from pmcalib.backend.compiled.function import Compiled
 from pmcalib.backend.runtime.parallel import count_cores
 
 _SCRIPT = "import pickle, sys; pickle.loads(bytes.fromhex(sys.argv[1])).prepare()"
+# Seconds after which the child is taken to have hung. Chosen by hand, far above any compile's time.
 _PATIENCE = 300
 
 

@@ -64,13 +64,14 @@ def _names(code: CodeType) -> set[str]:
 def _globals(function: FunctionType) -> dict[str, object]:
     """The globals that a function names, and the attributes of those that are modules."""
     names = _names(function.__code__)
-    found = {}
+    named = {}
     scopes = [function.__globals__]
     modules = set()
     for scope in scopes:
         for name in names & scope.keys():
-            value = found[f"{scope.get('__name__')}.{name}"] = scope[name]
+            value = scope[name]
+            named[f"{scope.get('__name__')}.{name}"] = value
             if isinstance(value, ModuleType) and _is_ours(value.__name__) and value not in modules:
                 modules.add(value)
                 scopes.append(vars(value))
-    return found
+    return named

@@ -1,4 +1,9 @@
-"""Standard normals by Box and Muller's transform, which vectorises as NumPy's ziggurat cannot."""
+"""Standard normals by Box and Muller's transform, which vectorises as NumPy's ziggurat cannot.
+
+    (z1, z2) = sqrt(-2 log(1 - u1)) * (cos 2a, sin 2a),    with a = pi (u2 - 1/2)
+
+The half angle `a` is within pi / 2, where ten terms of each series give full precision.
+"""
 
 import math
 
@@ -9,9 +14,8 @@ from pmcalib.backend.compiled.elementary import log
 from pmcalib.backend.compiled.function import compiled, exact_helper
 
 # Taylor coefficients in the square of the angle, highest power first.
-_COSINE, _SINE = (
-    tuple((-1) ** k / math.factorial(2 * k + odd) for k in range(9, -1, -1)) for odd in (0, 1)
-)
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(9, -1, -1))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9, -1, -1))
 _WRITABLE = types.Array(types.float64, 1, "C")
 
 
@@ -35,5 +39,6 @@ def _transform(first: np.ndarray, second: np.ndarray) -> None:
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Distributed as `rng.standard_normal(shape)`."""
     size = math.prod(shape)
-    _transform(*(pairs := rng.random((2, (size + 1) // 2))))
+    pairs = rng.random((2, (size + 1) // 2))
+    _transform(pairs[0], pairs[1])
     return pairs.ravel()[:size].reshape(shape)

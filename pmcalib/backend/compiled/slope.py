@@ -2,6 +2,11 @@
 
 Steps shrink from too long to too short, and each entry of the result takes the one at which
 neighbouring steps agree best. That suits any units, offset or rounding error.
+
+    D(h) = (f(x + h d) - f(x - h d)) / (2 h)            or one-sided, near a wall or a NaN
+    estimate(h) = D(h) + (D(h) - D(4 h)) / 15           Richardson's rule
+
+The constants were chosen by hand, for the cases in `tests/backend/compiled/test_hessians.py`.
 """
 
 from collections import deque
@@ -16,6 +21,7 @@ type Function = Callable[[np.ndarray], np.ndarray]
 #: The least and the greatest value of each input.
 type Box = tuple[np.ndarray, np.ndarray]
 
+# From each step to the next shorter one.
 _RATIO = 4.0
 # The longest step, as a share of the inputs' size.
 _LONGEST = 0.03
@@ -46,12 +52,15 @@ def slope(
         return length * line.within(*box)
     longest = line.longest_step(n_watched)
     for side in (0, 1, -1):
-        if np.isfinite(result := line.descend(longest, side)).all():
+        result = line.descend(longest, side)
+        if np.isfinite(result).all():
             break
     return length * result
 
 
 class _Line:
+    """`function` along `direction` from `point`, where its value is `centre`."""
+
     def __init__(
         self, function: Function, point: np.ndarray, direction: np.ndarray, centre: np.ndarray
     ) -> None:
@@ -94,9 +103,11 @@ class _Line:
         # Near a wall, each input steps away from the wall that is closer to it.
         forward = (up > down) == (self._direction > 0)
         parts = ((moves & forward, 1), (moves & ~forward, -1))
-        return np.sum([self._toward(p).descend(longest, side) for p, side in parts if p.any()], 0)
+        slopes = [self._toward(part).descend(longest, side) for part, side in parts if part.any()]
+        return np.sum(slopes, axis=0)
 
     def _toward(self, kept: np.ndarray) -> "_Line":
+        """The line along which only the `kept` inputs move."""
         return _Line(self._function, self._point, self._direction * kept, self._centre)
 
     def _difference(self, side: int, step: float) -> np.ndarray:
@@ -109,13 +120,14 @@ class _Line:
         """The slope, from `step` and ever shorter ones."""
         difference = partial(self._difference, side)
         count = len(self._centre)
+        # For each entry: the best estimate so far, its relative error, and its step.
         best = np.zeros(count)
         error = np.full(count, np.inf)
         chosen = np.zeros(count)
         estimates: deque[np.ndarray] = deque(maxlen=3)
         least = min(self._least, step / _LONGEST)
         moved = np.zeros(count, bool)
-        finite = []
+        finite_steps = []
         longer = difference(step)
         while (floor := _ROUNDING * least / step) < _RESOLVED:
             step /= _RATIO
@@ -124,7 +136,7 @@ class _Line:
             longer = shorter
             if len(estimates) < 3 or not np.isfinite(estimates).all():
                 continue
-            finite.append(step * _RATIO)
+            finite_steps.append(step * _RATIO)
             before, middle, after = estimates
             moved |= middle != 0
             gap = np.maximum(np.abs(before - middle), np.abs(after - middle))
@@ -134,14 +146,16 @@ class _Line:
             better = doubt < error
             best[better] = middle[better]
             error[better] = doubt[better]
-            chosen[better] = finite[-1]
+            chosen[better] = finite_steps[-1]
             if np.all(error[moved] <= max(_RATIO * floor, 1e-10)):
                 break
-        if not finite:
+        if not finite_steps:
             return np.full(count, np.nan)
         resolved = error < _RESOLVED
-        if (unresolved := moved & ~resolved).any():
-            step = float(np.median(chosen[resolved])) if resolved.any() else finite[0]
+        unresolved = moved & ~resolved
+        if unresolved.any():
+            # These take the step that suits the others.
+            step = float(np.median(chosen[resolved])) if resolved.any() else finite_steps[0]
             best[unresolved] = _extrapolate(difference(_RATIO * step), difference(step))[unresolved]
             if not resolved.any() and np.any(np.abs(best) * step > 1e-6 * np.abs(self._centre)):
                 warn(

@@ -12,7 +12,7 @@ from typing import Any
 
 from pmcalib.backend.runtime.messages import warn
 
-# Seconds without a worker before the user is told. Restarting one takes a few.
+# Seconds without a worker before the user is told. Chosen by hand: restarting one takes a few.
 _PATIENCE = 15.0
 
 

@@ -16,8 +16,8 @@ def core[Core](facade: Facade[Core]) -> Core:
     return facade._core  # noqa: SLF001
 
 
-def wrap[Public: Facade](kind: type[Public], held: object) -> Public:
+def wrap[Public: Facade](kind: type[Public], checked: object) -> Public:
     """A public object around a core that has been checked already."""
     facade = object.__new__(kind)
-    vars(facade)["_core"] = held
+    vars(facade)["_core"] = checked
     return facade

@@ -11,9 +11,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
+#: The rows of a table, and the characters of an entry, that fit on a card. Chosen by hand.
 MOST_ROWS = 12
 _LONGEST = 120
-_GREY, _GREEN, _RED = "#8888", "#2e8540", "#d1493f"
+_GREY = "#8888"
+_GREEN = "#2e8540"
+_RED = "#d1493f"
 _ENTRY = "padding:0.15em 0.9em 0.15em 0;text-align:left;vertical-align:top;border:0"
 # Without these classes, a notebook would typeset what stands between two dollar signs.
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"
@@ -47,7 +50,9 @@ type Block = Listed | Note | Mapping[str, str] | None
 
 def card(title: str, summary: str, blocks: Iterable[Block], *, ok: bool | None = None) -> str:
     """HTML for a bold `title`, a `summary` on its line, and the blocks. `ok` colours its edge."""
-    edge = _GREY if ok is None else _GREEN if ok else _RED
+    edge = _GREY
+    if ok is not None:
+        edge = _GREEN if ok else _RED
     style = f"border-left:4px solid {edge};padding-left:0.8em;max-width:60em;overflow-wrap:anywhere"
     body = "".join(_block(block) for block in blocks if block)
     return (
@@ -59,7 +64,8 @@ def card(title: str, summary: str, blocks: Iterable[Block], *, ok: bool | None =
 def _block(block: Listed | Note | Mapping[str, str]) -> str:
     if isinstance(block, Note):
         text = re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(block.text, quote=False))
-        text = f"<b><code>{escape(block.lead)}</code></b> " * bool(block.lead) + text
+        if block.lead:
+            text = f"<b><code>{escape(block.lead)}</code></b> {text}"
         inner = f"<small>{text}</small>" if block.small else text
     elif isinstance(block, Listed):
         inner = _table(block)
@@ -78,8 +84,8 @@ def _table(table: Listed) -> str:
         return f'<tr style="background:none">{"".join(entries)}</tr>'
 
     body = "".join(row(items, "td") for items in table.rows)
-    if (rest := (table.total or 0) - len(table.rows)) > 0:
-        body += row([f"and {rest} more"], "td", ";opacity:0.7")
+    if table.total is not None and table.total > len(table.rows):
+        body += row([f"and {table.total - len(table.rows)} more"], "td", ";opacity:0.7")
     head = row(table.header, "th", f";border-bottom:1px solid {_GREY}")
     style = "border-collapse:collapse;margin:0;width:auto;table-layout:auto;overflow-wrap:normal"
     style += ";color:inherit;font-size:inherit"

@@ -8,6 +8,10 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 _ROOT = Path("/")
+# Both were chosen by hand. Reading the limits takes longer than a job of fewer bytes does.
+_SMALL_JOB = 1e7
+# A job may take this share of the memory, which leaves some for what the process holds already.
+_USABLE = 0.8
 
 
 def total_memory() -> float:
@@ -25,26 +29,29 @@ def total_memory() -> float:
 
 def _group_limits() -> Iterator[float]:
     """Of its control groups and all above them. A batch system limits the job, not the task."""
-    second = ("", "memory.max")
-    first = ("memory", "memory.limit_in_bytes")
+    # The folder and the file that hold the limit, in each version of Linux's control groups.
+    version_2 = ("", "memory.max")
+    version_1 = ("memory", "memory.limit_in_bytes")
     # A container may show its own group at the top, under whatever path the host gave it.
-    groups = {second: "/", first: "/"}
+    groups = {version_2: "/", version_1: "/"}
     with suppress(OSError, ValueError):
         for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                groups[first if controllers else second] = path
+                groups[version_1 if controllers else version_2] = path
     for (mount, name), path in groups.items():
-        own = PurePosixPath(path.lstrip("/"))
-        for group in own, *own.parents:
+        innermost = PurePosixPath(path.lstrip("/"))
+        for group in innermost, *innermost.parents:
             with suppress(OSError, ValueError):  # no file, or "max"
                 yield float((_ROOT / "sys/fs/cgroup" / mount / group / name).read_text())
 
 
 def require_memory(n_bytes: float, job: str, instead: str) -> None:
     """Raise `MemoryError` if `job` needs more than there is, saying what to do `instead`."""
-    # Reading the limits takes longer than a small job does.
-    if n_bytes > 1e7 and n_bytes > 0.8 * (limit := total_memory()):
+    if n_bytes <= _SMALL_JOB:
+        return
+    limit = total_memory()
+    if n_bytes > _USABLE * limit:
         raise MemoryError(
             f"{job} needs about {n_bytes / 1e9:.3g} GB of memory, and this machine, container or "
             f"batch job allows {limit / 1e9:.3g} GB. {instead}"

@@ -18,6 +18,8 @@ from scipy.linalg import cython_blas
 from threadpoolctl import ThreadpoolController
 
 _SYMBOL = "pmcalib_serial_blas"
+# In LLVM's language. Under a spin lock, `step` adds `change` to the count of users. The first user
+# saves BLAS's number of threads and sets it to 1, and the last puts it back.
 _CODE = """
 @lock = global i32 0
 @users = global i32 0
@@ -36,8 +38,8 @@ count:
   store i32 %new, ptr @users
   switch i32 %old, label %not_first [i32 0, label %first]
 first:
-  %found = call i32 @pmcalib_get_num_threads()
-  store i32 %found, ptr @before
+  %threads = call i32 @pmcalib_get_num_threads()
+  store i32 %threads, ptr @before
   call void @pmcalib_set_num_threads(i32 1)
   br label %done
 not_first:

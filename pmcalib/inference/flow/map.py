@@ -1,7 +1,12 @@
 """A smooth triangular map from standard normals to a posterior.
 
-Each coordinate, given those before it, is ``location + exp(log scale) * shape(z)``. The location
-follows curved ridges, the scale opens funnels, and the shape evens out lobes and tails.
+For each coordinate `p` in turn, standardised to `y` by its `Axis`,
+
+    y = location(earlier coordinates) + exp(log_scale(earlier coordinates)) * shape(z)
+
+The location follows curved ridges, the scale opens funnels, and the shape evens out lobes and
+tails. The shape rises, so the map can be inverted, and its Jacobian is triangular. To *push* is to
+go from `z` to the points, and to *pull* is to go back.
 """
 
 from collections.abc import Sequence
@@ -18,11 +23,17 @@ from pmcalib.inference.flow.surface import ROWS, Surface, expand
 JOINTS = np.linspace(-3, 3, 11)
 BLEND = 0.2
 LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
+# On arrays, a shape and its inverse are interpolated between these values of `z`.
 _GRID = np.linspace(-12, 12, 961)
+# A loosened shape has at least this share of its usual slope, everywhere.
+_LEAST_SLOPE = 0.8
 
 
 def ramps(z: np.ndarray) -> np.ndarray:
-    """Rising functions whose slopes sum to 1, `(points, len(JOINTS) + 1)`."""
+    """Rising functions whose slopes sum to 1, `(points, len(JOINTS) + 1)`.
+
+    Ramp `k` has a slope of about 1 between joints `k - 1` and `k`, and is flat elsewhere.
+    """
     soft = BLEND * np.logaddexp(0, (z[:, None] - JOINTS) / BLEND)
     return -np.diff(np.column_stack([z, soft, 0 * z]))
 
@@ -52,11 +63,12 @@ class Conditional:
     @property
     def loosened(self) -> "Conditional":
         """With the same median, and no slope much under the usual one."""
-        slopes = np.maximum(self.slopes, 0.8 * np.median(self.slopes[3:-3]))
+        slopes = np.maximum(self.slopes, _LEAST_SLOPE * np.median(self.slopes[3:-3]))
         shift = self.shift + ramps(np.zeros(1))[0] @ (self.slopes - slopes)
         return replace(self, shift=shift, slopes=slopes)
 
     def push(self, table: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """`y` `(points,)` for `z` `(points,)`, given the table of the earlier coordinates."""
         shape = np.interp(z, _GRID, self._shape)
         return self.location(table) + np.exp(self.log_scale(table)) * shape
 
@@ -70,9 +82,11 @@ class Conditional:
 class Axis(NamedTuple):
     """How a coordinate `p` is standardised to a `y`, and to a `natural` value for later ones.
 
-    If it is `bounded` then `p` is a probit, and what depends on it is smooth in ``ndtr(p)``. It
-    then becomes ``p + stretch * ndtr(p)``: a large stretch undoes the probit but near the bounds,
-    which keeps a straight ridge straight.
+        y = (p + stretch * ndtr(p) - centre) / spread
+        natural = (ndtr(p) - unit_centre) / unit_spread  if it is bounded, and otherwise y
+
+    If it is `bounded` then `p` is a probit, and what depends on it is smooth in ``ndtr(p)``. A
+    large stretch undoes the probit but near the bounds, which keeps a straight ridge straight.
     """
 
     centre: float
@@ -88,12 +102,13 @@ class Axis(NamedTuple):
         return (p + self.stretch * ndtr(p) - self.centre) / self.spread, np.log(slope / self.spread)
 
     def restore(self, y: np.ndarray) -> np.ndarray:
+        """The inverse of `standardise`, by interpolation and two steps of Newton's method."""
         if not self.stretch:
             return self.centre + self.spread * y
         p = np.interp(y, self.standardise(_GRID)[0], _GRID)
         for _ in range(2):
-            found, log_slope = self.standardise(p)
-            p += (y - found) * np.exp(-log_slope)
+            reached, log_slope = self.standardise(p)
+            p += (y - reached) * np.exp(-log_slope)
         return p
 
     def rows(self, p: np.ndarray) -> np.ndarray:
@@ -115,20 +130,22 @@ class Flow:
         """The map to independent normals."""
         zero = Surface(np.empty(0, dtype=int), np.empty(0, dtype=int), np.zeros(1))
         plain = Conditional(zero, zero, 0.0, np.ones(len(JOINTS) + 1))
-        axes = [*map(Axis, centre, spread, bounded)]
+        axes = list(map(Axis, centre, spread, bounded))
         return cls(np.arange(len(axes)), axes, [plain] * len(axes))
 
     @cached_property
     def loosened(self) -> "Flow":
         """With no short tails."""
-        return replace(self, conditionals=[part.loosened for part in self.conditionals])
+        return replace(
+            self, conditionals=[conditional.loosened for conditional in self.conditionals]
+        )
 
     def push(self, z: np.ndarray) -> np.ndarray:
         """The points `(n, d)` for standard normals `z`."""
         points = np.empty(z.shape)
         table = np.empty((len(self.axes), ROWS, len(z)))
-        for i, (axis, part) in enumerate(zip(self.axes, self.conditionals, strict=True)):
-            p = axis.restore(part.push(table.reshape(-1, len(z)), z[:, i]))
+        for i, (axis, conditional) in enumerate(zip(self.axes, self.conditionals, strict=True)):
+            p = axis.restore(conditional.push(table.reshape(-1, len(z)), z[:, i]))
             points[:, self.order[i]] = p
             table[i] = axis.rows(p)
         return points
@@ -138,18 +155,20 @@ class Flow:
         z = np.empty(points.shape)
         log_det = np.zeros(len(points))
         table = np.empty((len(self.axes), ROWS, len(z)))
-        for i, (axis, part) in enumerate(zip(self.axes, self.conditionals, strict=True)):
+        for i, (axis, conditional) in enumerate(zip(self.axes, self.conditionals, strict=True)):
             p = points[:, self.order[i]]
             y, log_rate = axis.standardise(p)
             table[i] = axis.rows(p)
-            z[:, i], log_slope = part.pull(table.reshape(-1, len(z)), y)
+            z[:, i], log_slope = conditional.pull(table.reshape(-1, len(z)), y)
             log_det += log_slope - log_rate
         return z, log_det
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
+        """That of pushed normals, at `(n, d)` points."""
         z, log_det = self.pull(points)
         return -np.sum(z**2 / 2 + LOG_ROOT_TWO_PI, axis=1) - log_det
 
     @property
     def n_terms(self) -> int:
+        """How many terms its surfaces have, apart from their constants."""
         return sum(len(c.location.rows) + len(c.log_scale.rows) for c in self.conditionals)

@@ -1,4 +1,13 @@
-"""A `Flow` as Ops, for one block of its coordinates given those before it."""
+"""A `Flow` as Ops, for one block of its coordinates given those before it.
+
+This is `map.py` again, exact and with a Jacobian, and with a further step at each end:
+
+    x  ->  z  ->  y  ->  the coordinate, as a logit if it is bounded
+
+The sampler moves `x`. With a ripple ``u = x + height * sin(wave_number * x) / wave_number``,
+
+    z = floor * u + (1 - floor) * knee * arctan(u / knee)
+"""
 
 import math
 
@@ -16,7 +25,7 @@ _TABLES = Tables(
     ripple=VECTOR,  # its height in log density, its wave number, and the tails' least slope
     # These follow the flow's order:
     order=INTEGERS,
-    axes=MATRIX,
+    axes=MATRIX,  # the fields of each `Axis`
     shapes=MATRIX,  # the shift, then the slopes
     starts=INTEGERS,  # of each location's terms, and of each log scale's
     parents=INTEGERS,
@@ -42,15 +51,16 @@ def pack_flow(flow: Flow, block: slice, *, slow: bool = False, steep: bool = Fal
 
     Along a bounded axis the Ops take and give a logit, where the flow has the matching probit.
     `slow` makes a sampler take about a third of the steps' usual length. Its tails then keep their
-    slope, unless cliffs are `steep` enough to need both guards.
+    slope, unless density drops are `steep` enough to need both guards.
     """
     order = flow.order[: block.stop]
     parts = flow.conditionals[block]
     surfaces = [surface for part in parts for surface in (part.location, part.log_scale)]
     floor = 1.0 if slow and not steep else _FLOOR
+    height = _RIPPLE / np.sqrt(len(flow.order)) if slow else 0.0
     return _TABLES.pack(
         n_given=block.start,
-        ripple=[slow * _RIPPLE / np.sqrt(len(flow.order)), _WAVE_NUMBER, floor],
+        ripple=[height, _WAVE_NUMBER, floor],
         order=order,
         axes=flow.axes[: block.stop],
         shapes=[np.r_[part.shift, part.slopes] for part in parts],
@@ -73,6 +83,7 @@ def _cdf(x: float) -> float:
 
 @helper
 def _log_cdf(x: float) -> float:
+    """Far out, where the distribution function would underflow, by its asymptotic series."""
     if x > -30:
         return np.log(_cdf(x))
     r = 1 / (x * x)
@@ -86,13 +97,14 @@ def _quantile(log_p: float) -> float:
     # Abramowitz and Stegun 26.2.22, then Newton's method.
     x = (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)) - t
     for _ in range(3):
-        own = _log_cdf(x)
-        x -= (own - log_p) * np.exp(own - _log_normal(x))
+        reached = _log_cdf(x)
+        x -= (reached - log_p) * np.exp(reached - _log_normal(x))
     return x
 
 
 @helper
 def _probit(logit: float) -> float:
+    """The normal quantile of the probability that has this logit."""
     size = min(abs(logit), _FARTHEST)
     return -np.sign(logit) * _quantile(-size - np.log1p(np.exp(-size)))
 
@@ -123,13 +135,17 @@ def _logit(y: float, stretch: float) -> tuple[float, float, float]:
 @helper
 def _shape(x: float, shape: np.ndarray, ripple: np.ndarray) -> tuple[float, float, float]:
     """A shape's value at the `z` of `x`, and its first two derivatives by `x`."""
-    wave = ripple[0] * np.sin(ripple[1] * x), ripple[0] * np.cos(ripple[1] * x)
-    x = x + wave[0] / ripple[1]
+    height = ripple[0]
+    wave_number = ripple[1]
     floor = ripple[2]
-    z = floor * x + (1 - floor) * _KNEE * np.arctan(x / _KNEE)
-    fall = 1 / (1 + (x / _KNEE) ** 2)
-    rate = floor + (1 - floor) * fall
-    turn = (floor - 1) * 2 * x * (fall / _KNEE) ** 2
+    sine = height * np.sin(wave_number * x)
+    u = x + sine / wave_number
+    u_by_x = 1 + height * np.cos(wave_number * x)
+    z = floor * u + (1 - floor) * _KNEE * np.arctan(u / _KNEE)
+    fall = 1 / (1 + (u / _KNEE) ** 2)
+    z_by_u = floor + (1 - floor) * fall
+    z_bend = (floor - 1) * 2 * u * (fall / _KNEE) ** 2
+    # At each joint a softplus changes the slope. These three are by `z`.
     value = shape[0] + shape[1] * z
     slope = shape[1]
     bend = 0.0
@@ -140,8 +156,9 @@ def _shape(x: float, shape: np.ndarray, ripple: np.ndarray) -> tuple[float, floa
         value += change * BLEND * (max(past, 0.0) + np.log1p(small))
         slope += change * (1.0 if past > 0 else small) / (1 + small)
         bend += change * small / (1 + small) ** 2 / BLEND
-    slope, bend = slope * rate, bend * rate**2 + slope * turn
-    return value, slope * (1 + wave[1]), bend * (1 + wave[1]) ** 2 - slope * ripple[1] * wave[0]
+    slope_by_u = slope * z_by_u
+    bend_by_u = bend * z_by_u**2 + slope * z_bend
+    return value, slope_by_u * u_by_x, bend_by_u * u_by_x**2 - slope_by_u * wave_number * sine
 
 
 @helper
@@ -161,18 +178,24 @@ def _unshape(value: float, shape: np.ndarray, ripple: np.ndarray) -> float:
 @helper
 def _fill_rows(axis: np.ndarray, p: float, y: float, rows: np.ndarray, slopes: np.ndarray) -> None:
     """What `Axis.rows` gives, and its slopes by `y`."""
+    spread = axis[1]
+    bounded = axis[2]
+    stretch = axis[3]
+    unit_centre = axis[4]
+    unit_spread = axis[5]
     rows[0] = y
     slopes[0] = 1.0
     rows[1] = y
     slopes[1] = 1.0
-    if axis[2]:
+    if bounded:
         density = np.exp(_log_normal(p))
-        rows[0] = (_cdf(p) - axis[4]) / axis[5]
-        slopes[0] = density / (1 + axis[3] * density) * axis[1] / axis[5]
+        rows[0] = (_cdf(p) - unit_centre) / unit_spread
+        slopes[0] = density / (1 + stretch * density) * spread / unit_spread
     rows[2] = np.tanh(rows[0] / GENTLE)
     slopes[2] = (1 - rows[2] ** 2) / GENTLE * slopes[0]
     for k in range(len(KNOTS)):
-        rows[k + 3] = step = 1 - 2 / (1 + np.exp(2 * (y - KNOTS[k]) / WIDTHS[k]))
+        step = 1 - 2 / (1 + np.exp(2 * (y - KNOTS[k]) / WIDTHS[k]))  # tanh
+        rows[k + 3] = step
         slopes[k + 3] = (1 - step * step) / WIDTHS[k]
 
 
@@ -180,31 +203,41 @@ def _fill_rows(axis: np.ndarray, p: float, y: float, rows: np.ndarray, slopes: n
 def _surface(
     buffer: np.ndarray, which: int, table: np.ndarray, work: np.ndarray, gradient: np.ndarray
 ) -> float:
-    """A surface's value. `table` holds the rows and their slopes, and `gradient` is set."""
+    """A surface's value. It sets `gradient` `(d,)` to the slope by each earlier `y`.
+
+    `table` `(2, d * ROWS)` holds the features and their slopes.
+    """
     t = _read(buffer)
     first = t.starts[which]
     count = t.starts[which + 1] - t.starts[which]
     terms = work[0]
-    pulled = work[1]
+    by_term = work[1]
     value = t.coefficients[first]
     terms[0] = 1.0
     for k in range(1, count):
         terms[k] = terms[t.parents[first + k]] * table[0, t.rows[first + k]]
-        pulled[k] = t.coefficients[first + k]
-        value += pulled[k] * terms[k]
+        by_term[k] = t.coefficients[first + k]
+        value += by_term[k] * terms[k]
     for j in range(len(gradient)):
         gradient[j] = 0.0
     for k in range(count - 1, 0, -1):
         parent = t.parents[first + k]
         row = t.rows[first + k]
-        pulled[parent] += pulled[k] * table[0, row]
-        gradient[row // ROWS] += pulled[k] * terms[parent] * table[1, row]
+        by_term[parent] += by_term[k] * table[0, row]
+        gradient[row // ROWS] += by_term[k] * terms[parent] * table[1, row]
     return value
 
 
 @helper
 def _map(given: np.ndarray, buffer: np.ndarray, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Map one coordinate after another: from `x`, with the Jacobian, or if `inverse` to it."""
+    """Map one coordinate after another: from `x`, with the Jacobian, or if `inverse` to it.
+
+    Returns
+    -------
+    out : (block + 1,)
+        The block's coordinates, and then the log determinant.
+    jacobian : (block + 1, earlier + block)
+    """
     t = _read(buffer)
     d = len(given)
     first = t.n_given
@@ -212,35 +245,36 @@ def _map(given: np.ndarray, buffer: np.ndarray, inverse: bool) -> tuple[np.ndarr
     jacobian = np.zeros((d - first + 1, d))
     table = np.zeros((2, d * ROWS))
     work = np.zeros((2, len(t.rows)))
-    # Row i is the gradient of the flow's coordinate i by what was given.
+    # Row i is the gradient of the flow's `y` number i by what was given.
     by_given = np.zeros((d, d))
     gradients = np.zeros((2, d))
     for i in range(d):
         at = t.order[i]
-        own = i - first
+        in_block = i - first
         p = 0.0
         y = 0.0
         centre = t.axes[i, 0]
         spread = t.axes[i, 1]
         bounded = t.axes[i, 2]
         stretch = t.axes[i, 3]
-        if own < 0 or inverse:
+        if in_block < 0 or inverse:
             # `pm.do` may have put an earlier variable outside its support.
-            y = min(max(given[at], -1e100), 1e100) if given[at] == given[at] or own >= 0 else 0.0
+            is_missing = in_block < 0 and given[at] != given[at]
+            y = 0.0 if is_missing else min(max(given[at], -1e100), 1e100)
             by_given[i, at] = 1 / spread
             if bounded:
                 p = _probit(y)
                 by_given[i, at] *= np.exp(-_logit(p, stretch)[1])
                 y = p + stretch * _cdf(p)
             y = (y - centre) / spread
-        if own >= 0:
-            location = _surface(buffer, 2 * own, table, work, gradients[0])
-            log_scale = _surface(buffer, 2 * own + 1, table, work, gradients[1])
+        if in_block >= 0:
+            location = _surface(buffer, 2 * in_block, table, work, gradients[0])
+            log_scale = _surface(buffer, 2 * in_block + 1, table, work, gradients[1])
             scale = np.exp(log_scale)
             if inverse:
-                out[at - first] = _unshape((y - location) / scale, t.shapes[own], t.ripple)
+                out[at - first] = _unshape((y - location) / scale, t.shapes[in_block], t.ripple)
             else:
-                shape, slope, bend = _shape(given[at], t.shapes[own], t.ripple)
+                shape, slope, bend = _shape(given[at], t.shapes[in_block], t.ripple)
                 y = location + scale * shape
                 by_given[i, at] = scale * slope
                 for j in range(i):
@@ -265,6 +299,7 @@ def _map(given: np.ndarray, buffer: np.ndarray, inverse: bool) -> tuple[np.ndarr
 
 @compiled(VECTOR, BUFFER)
 def _from_normal(given: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # For a literal False or True, Numba would compile `_map` once more.
     return _map(given, buffer, len(given) < 0)
 
 

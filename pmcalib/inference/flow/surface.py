@@ -1,19 +1,31 @@
-"""Smooth regression on products of soft steps, which forward selection picks as in MARS."""
+"""Smooth regression on products of soft steps, which forward selection picks as in MARS.
+
+    surface(inputs) = sum over k of coefficient[k] * term[k]
+
+Term 0 is 1, and each later term is an earlier one times one *feature* of one input. The features of
+all the inputs make a *table* `(inputs * ROWS, points)`.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-#: An input comes as `natural` and as `y`, both standardised. Its factors are
-#: ``tanh(natural / GENTLE)``, which is nearly linear, and each ``tanh((y - knot) / width)``.
+#: An input comes as `natural` and as `y`, both standardised (see `map.Axis`). Its bounded features
+#: are ``tanh(natural / GENTLE)``, which is nearly linear, and each ``tanh((y - knot) / width)``.
 GENTLE = 8.0
+#: One wide step, and then narrow ones that cover a standard normal.
 KNOTS = np.array([0, -2.4, -1.6, -0.8, 0, 0.8, 1.6, 2.4])
 WIDTHS = np.array([1.5, 0.7, 0.7, 0.7, 0.7, 0.7, 0.7, 0.7])
-#: A table's rows for each input: `natural`, `y`, and then the factors.
+#: A table's rows for each input: `natural`, `y`, and then the bounded features.
 ROWS = len(KNOTS) + 3
 # The chi-squared that a term must gain. The best of a thousand useless ones gains about 11.
-_WORTH = 13.0
+_LEAST_GAIN = 13.0
+# More terms follow finer bends, and slow each step of the sampler.
 _MOST_TERMS = 48
+# Each term needs this many effective draws.
+_DRAWS_A_TERM = 6
+# A product's gain counts for this much, since the simpler of two near equals extrapolates better.
+_PRODUCT_DISCOUNT = 0.8
 
 
 def expand(natural: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -38,23 +50,31 @@ class Surface:
 
 
 def fit_surface(
-    table: np.ndarray, y: np.ndarray, weights: np.ndarray, shares: np.ndarray, *, linear: bool
+    table: np.ndarray, y: np.ndarray, weights: np.ndarray, n_effective: float, *, linear: bool
 ) -> Surface:
-    """Weighted least squares on the terms that pay their way.
+    """Weighted least squares for `y` `(points,)`, adding the best term for as long as one pays.
 
-    `shares` are the draws' own weights, which say how many they are worth. With `linear` every
-    `natural` enters as itself, and a `y` may. Otherwise the surface is bounded.
+    The terms are kept in a QR factorisation. With residual `r`, a candidate `c` would lower the sum
+    of squares by ``(c . r)^2 / |c's part outside the present terms|^2``.
+
+    Parameters
+    ----------
+    n_effective : float
+        How many independent draws the points are worth.
+    linear : bool
+        Whether every `natural` enters as itself, and a `y` may. If not, the surface is bounded.
     """
-    n = len(y)
-    worth = 1 / (shares @ shares)
-    first = np.arange(0, len(table) * linear, ROWS).tolist()
-    most = 1 + len(first) + min(_MOST_TERMS, int(worth / 6)) * (len(table) > 0)
+    forced_rows = list(range(0, len(table), ROWS)) if linear else []
+    most = 1 + len(forced_rows)
+    if len(table):
+        most += min(_MOST_TERMS, int(n_effective / _DRAWS_A_TERM))
     root = np.sqrt(weights / weights.sum())
-    terms = np.empty((most, n))
-    basis = np.empty((most, n))
+    terms = np.empty((most, len(y)))
+    basis = np.empty((most, len(y)))
     upper = np.zeros((most, most))
     # For each term as a parent and each row: the product's square, and what the basis leaves of it.
-    whole, left = np.zeros((2, most, len(table)))
+    whole = np.zeros((most, len(table)))
+    left = np.zeros((most, len(table)))
     squares = table**2
     residual = root * y
     fitted = np.empty(most)
@@ -63,13 +83,14 @@ def fit_surface(
     term = root
     k = 0
     while True:
-        terms[k] = fresh = term
-        for _ in range(2):
-            along = basis[:k] @ fresh
-            fresh = fresh - along @ basis[:k]
+        terms[k] = term
+        outside = term
+        for _ in range(2):  # Gram-Schmidt, twice against rounding
+            along = basis[:k] @ outside
+            outside = outside - along @ basis[:k]
             upper[:k, k] += along
-        upper[k, k] = np.sqrt(fresh @ fresh) + 1e-12
-        basis[k] = fresh / upper[k, k]
+        upper[k, k] = np.sqrt(outside @ outside) + 1e-12
+        basis[k] = outside / upper[k, k]
         fitted[k] = basis[k] @ residual
         residual = residual - fitted[k] * basis[k]
         left[:k] -= ((terms[:k] * basis[k]) @ table.T) ** 2
@@ -78,15 +99,17 @@ def fit_surface(
         k += 1
         if k == most:
             break
-        if k <= len(first):
+        if k <= len(forced_rows):
             parent = 0
-            row = first[k - 1]
+            row = forced_rows[k - 1]
         else:
             gains = ((terms[:k] * residual) @ table.T) ** 2 / (left[:k] + 1e-7 * whole[:k] + 1e-300)
-            gains[:, ::ROWS] = gains[int(linear) :, 1::ROWS] = 0
-            gains[1:] *= 0.8  # the simpler of two near equals extrapolates better
+            # The unbounded rows, `natural` and `y`, enter no product.
+            gains[:, ::ROWS] = 0
+            gains[1 if linear else 0 :, 1::ROWS] = 0
+            gains[1:] *= _PRODUCT_DISCOUNT
             parent, row = divmod(int(gains.argmax()), len(table))
-            if not gains[parent, row] * worth > _WORTH * (residual @ residual):
+            if not gains[parent, row] * n_effective > _LEAST_GAIN * (residual @ residual):
                 break
         parents.append(parent)
         rows.append(row)
