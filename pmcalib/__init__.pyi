@@ -28,10 +28,10 @@ from .discrepancies.gasp.discrepancy import SGaSP as SGaSP
 from .emulators.basis.emulator import GPEmulator as GPEmulator
 from .emulators.basis.emulator import LocalGPEmulator as LocalGPEmulator
 from .emulators.custom.emulator import CustomEmulator as CustomEmulator
+from .emulators.emulator import load_emulator as load_emulator
 from .emulators.nonseparable.emulator import NonseparableEmulator as NonseparableEmulator
 from .emulators.on_site.emulator import OnSiteEmulator as OnSiteEmulator
 from .emulators.ppgasp.emulator import PPGaSPEmulator as PPGaSPEmulator
-from .emulators.storage import load_emulator as load_emulator
 from .model.builder import calibration_model as calibration_model
 from .model.noise.options import Noise as Noise
 from .model.presets.flagp import flagp_model as flagp_model

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pmcalib.backend.runtime.announce import announcing
-from pmcalib.backend.runtime.facade import Facade, core
+from pmcalib.backend.runtime.facade import Facade, core, wrap
 from pmcalib.backend.runtime.html import card
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import type_of
@@ -16,7 +16,7 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.overview import domain_blocks
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.source import Surrogate
-from pmcalib.emulators.storage import write_emulator
+from pmcalib.emulators.storage import read_emulator, write_emulator
 
 
 class Emulator[Core: Surrogate](Facade[Core]):
@@ -74,6 +74,15 @@ class Emulator[Core: Surrogate](Facade[Core]):
         An existing file is replaced only once the new one is complete.
         """
         write_emulator(self._core, path)
+
+
+@announcing("Loading the emulator")
+def load_emulator(path: FilePath) -> Emulator:
+    """Read an emulator that `emulator.save(path)` wrote, in this release or an earlier one.
+
+    It has the class that was saved. A type checker learns which from an `isinstance` check.
+    """
+    return wrap(*read_emulator(path))
 
 
 def require_runs(

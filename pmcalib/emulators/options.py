@@ -12,6 +12,9 @@ from pmcalib.data.runs import Runs
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, kernel_code
 
+#: The kernels that the marginal likelihood chooses among by default.
+AUTO_KERNELS = GAUSSIAN, MATERN52, MATERN32
+
 #: By name, or in the order of the columns of `x` and then `t`.
 type Lengthscales = Mapping[str, float] | ArrayLike
 
@@ -76,7 +79,7 @@ class PPGaSPOptions(_CommonOptions, total=False):
 def kernel_choices(kernel: str | None, power: float) -> tuple[int, ...]:
     """The kernels that the data may choose between."""
     if kernel is None or kernel == "auto":
-        return GAUSSIAN, MATERN52, MATERN32
+        return AUTO_KERNELS
     return (kernel_code(kernel, power),)
 
 

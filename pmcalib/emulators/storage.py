@@ -16,20 +16,15 @@ import uuid
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import pmcalib
-from pmcalib.backend.runtime.announce import announcing
-from pmcalib.backend.runtime.facade import wrap
 from pmcalib.backend.runtime.records import saved_keys
 from pmcalib.backend.runtime.types import FilePath
 from pmcalib.emulators.source import Surrogate
-
-if TYPE_CHECKING:
-    from pmcalib.emulators.emulator import Emulator
 
 FORMAT_VERSION = 4
 _FORMAT = "pmcalib emulator"
@@ -67,12 +62,8 @@ def write_emulator(emulator: Surrogate, path: FilePath) -> None:
         temporary.unlink(missing_ok=True)
 
 
-@announcing("Loading the emulator")
-def load_emulator(path: FilePath) -> "Emulator":
-    """Read an emulator that `emulator.save(path)` wrote, in this release or an earlier one.
-
-    It has the class that was saved. A type checker learns which from an `isinstance` check.
-    """
+def read_emulator(path: FilePath) -> tuple[Any, object]:
+    """The public class of the emulator in a file, and its core."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"`path` is {str(path)!r}, and there is no such file.")
@@ -105,8 +96,8 @@ def load_emulator(path: FilePath) -> "Emulator":
     if attrs.get("checksum") != _checksum(contents, arrays):
         raise damaged
     public = getattr(pmcalib, kind)
-    [held] = typing.get_args(types.get_original_bases(public)[0])
-    return wrap(public, _decode(held, json.loads(contents), arrays, attrs["format_version"]))
+    [core_class] = typing.get_args(types.get_original_bases(public)[0])
+    return public, _decode(core_class, json.loads(contents), arrays, attrs["format_version"])
 
 
 def _checksum(contents: str, arrays: Mapping[str, np.ndarray]) -> int:

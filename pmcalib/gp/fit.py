@@ -1,146 +1,150 @@
-"""Fit one zero-mean Gaussian process by its marginal likelihood."""
+"""Fit a zero-mean Gaussian process to one output: its kernel, hyperparameters and variance.
 
-from collections.abc import Callable, Sequence
+The marginal likelihood has several modes, so each fit climbs from a few starts. A start is a pair:
+the norm of the rates, and the nugget. The starts and thresholds here were chosen by hand, to trade
+time against the risk of a poor mode. `validation/unseen.py` and `emulator_coverage.py` check them.
+"""
+
 from dataclasses import replace
-from typing import TypedDict
+from typing import NamedTuple
 
 import numpy as np
 
-from pmcalib.backend.compiled.blas import backward_solve, cholesky, dot, forward_solve, invert_lower
-from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
 from pmcalib.gp.conditioning import condition
-from pmcalib.gp.descent import descend, until_flat
-from pmcalib.gp.kernels import DEFAULT_POWER, add_slopes, correlation_row
+from pmcalib.gp.hyperprior import MOST_NUGGET, Hyperprior, Mode, best_mode
+from pmcalib.gp.marginal import KnownNoise, Marginal
 from pmcalib.gp.process import MIN_NUGGET, Process
 
-# The first runs, which should be spread out, give each kernel a cheap start.
-_N_PILOT = 200
-LOG_RATES = np.log(1e-4), np.log(300.0)
-_MOST_NUGGET = 1e3
+#: Starts that take the runs for a smooth function, and for one with fine detail.
+SMOOTH_START = 2.0, 1e-3
+DETAILED_START = 10.0, 1e-5
+# A start that takes them for a smooth function with much noise.
+_NOISY_START = 2.0, 0.5
+# The starts climb on this many of the first runs, which should be spread out.
+_N_SUBSAMPLE = 200
 # A fit by chance leaves more than this share of the variance in its leave-one-out errors.
 _POOR = 0.6
-
-#: From log rates to a log prior density and its gradient.
-type RatePrior = Callable[[np.ndarray], tuple[float, np.ndarray]]
-
-
-class _Search(TypedDict):
-    """The options of `optimise` that every climb of one fit shares."""
-
-    prior: RatePrior
-    fit_rates: bool
-    fit_nugget: bool
-    least_nugget: float
+# What a nugget beside known noise must gain, in log likelihood. By chance, one gains a little.
+_NUGGET_WORTH = 2.0
 
 
-@compiled(INT, FLOAT, VECTOR, FLOAT, MATRIX, MATRIX, VECTOR)
-def _profile(
-    code: int,
-    power: float,
-    rates: np.ndarray,
-    nugget: float,
+class NoisyProcess(NamedTuple):
+    """A GP, and the factor on the given variances that makes them the runs' noise."""
+
+    process: Process
+    factor: float
+
+
+def fit_process(
+    points: np.ndarray, y: np.ndarray, hyperprior: Hyperprior, *, widen: bool = True
+) -> Process:
+    """Fit to `y`, `(runs,)`, at `points`, `(runs, inputs)`.
+
+    Each kernel is fitted to the first runs. All runs then choose between the kernels and refine the
+    winner. With `widen`, the variance allows for the error of the fitted hyperparameters.
+    """
+    marginal = Marginal(points, y)
+    first = _subsample(marginal)
+
+    def climb_from(rate: float, nugget: float) -> list[Mode]:
+        starts = [hyperprior.start(points, code, rate, nugget) for code in hyperprior.codes]
+        return [hyperprior.find_mode(first, start) for start in starts]
+
+    modes = climb_from(*SMOOTH_START)
+    leader = estimate_variance(best_mode(modes).process, first.points, first.y)
+    # A fit that explains little may have taken fine detail for noise, or noise for fine detail.
+    if hyperprior.rates is None and leader.nugget > 1e-2:
+        modes += climb_from(*DETAILED_START)
+    elif hyperprior.nugget is None and leader.error > 0.1 * np.mean(first.y**2):
+        modes += climb_from(*_NOISY_START)
+
+    best = best_mode(modes).process
+    if first is not marginal:
+        if len(modes) > 1:
+            best = max((mode.process for mode in modes), key=lambda p: marginal.evaluate(p).value)
+        best = _refine(best, marginal, hyperprior)
+    best = estimate_variance(best, points, y)
+    if widen and hyperprior.rates is None:
+        best = replace(best, variance=best.variance * _optimism(best, marginal, hyperprior))
+    return best
+
+
+def fit_noisy(
     points: np.ndarray,
-    columns: np.ndarray,
     y: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The log likelihood with the variance profiled out, and its gradient by the logs of the rates
-    and the nugget. Also ``K^-1 y`` and the diagonal of ``K^-1``."""
-    n, inputs = points.shape
-    matrix = np.empty((n, n))
-    packed = np.empty(n * (n + 1) // 2)
-    work = np.empty(n)
-    solved = np.empty(n)
-    diagonal = np.empty(n)
-    gradient = np.zeros(inputs + 1)
-    unused = np.zeros(inputs)
-    for i in range(n):
-        row = packed[i * (i + 1) // 2 :]
-        matrix_row = matrix[i]
-        correlation_row(code, power, rates, points[i], columns, i, row, work)
-        for j in range(i):
-            matrix_row[j] = row[j]
-        matrix_row[i] = 1 + nugget
-        solved[i] = y[i]
-    log_det = cholesky(matrix)
-    if np.isnan(log_det):
-        return -np.inf, gradient, solved, diagonal
-    forward_solve(matrix, solved)
-    variance = dot(solved, solved, n) / n + 1e-300
-    backward_solve(matrix, solved)
-    invert_lower(matrix)
-    for i in range(n):
-        row = packed[i * (i + 1) // 2 :]
-        matrix_row = matrix[i]
-        scaled = solved[i] / variance
-        for j in range(i):
-            work[j] = (scaled * solved[j] - matrix_row[j]) * row[j]
-        add_slopes(code, power, rates, points[i], columns, i, work, unused, gradient)
-        gradient[inputs] += nugget * (scaled * solved[i] - matrix_row[i]) / 2
-        diagonal[i] = matrix_row[i]
-    return -(n * np.log(variance) + log_det) / 2, gradient, solved, diagonal
+    variances: np.ndarray,
+    factors: tuple[float, float],
+    hyperprior: Hyperprior,
+) -> NoisyProcess:
+    """Fit to `y`, of mean square about 1, with noise of `variances` times one within `factors`.
 
-
-def weak_prior(log_rates: np.ndarray) -> tuple[float, np.ndarray]:
-    """Lengthscales of about the input's range, give or take a factor of 50."""
-    z = (log_rates + 0.5) / 2
-    return -float(z @ z) / 2, -z / 2
-
-
-def score(process: Process, points: np.ndarray, y: np.ndarray) -> tuple[float, Process]:
-    """The profile log likelihood, and the process with its variance and error set.
-
-    The variance is the larger of the maximum-likelihood and the leave-one-out estimates: when the
-    kernel does not suit the function, the first is often too small.
+    The nugget is what that noise cannot account for, so at first it is held at its least.
     """
-    value, _, solved, diagonal = _evaluate(process, points, y)
-    if not np.isfinite(value):
-        return value, process
-    variance = max(float(y @ solved) / len(y), float(np.mean(solved**2 / diagonal)))
-    return value, replace(
-        process, variance=variance, error=float(np.mean((solved / diagonal) ** 2))
-    )
+    stated = variances.mean() + 1e-300
+    least, most = np.clip(np.multiply(factors, stated), 1e-14, 1e3)
+    marginal = Marginal(points, y, noise=KnownNoise(variances / stated, least, most))
+    first = _subsample(marginal)
+    held = hyperprior
+    if hyperprior.nugget is None:
+        held = replace(hyperprior, nugget=hyperprior.least_nugget)
+
+    level = np.clip(min(stated, 0.1) if np.isinf(factors[1]) else stated, least, most)
+    starts = [held.start(points, code, *SMOOTH_START) for code in held.codes]
+    starts.append(held.start(points, held.codes[0], *DETAILED_START))
+    best = best_mode([held.find_mode(first, start, level) for start in starts])
+    if first is not marginal:
+        best = held.find_mode(marginal, best.process, best.ratio)
+
+    def variance_at(mode: Mode) -> float:
+        return marginal.evaluate(mode.process, mode.ratio).variance
+
+    level = best.ratio * variance_at(best)
+    if hyperprior.nugget is None and level > 0.9 * most:  # the noise can account for no more
+        rates = np.minimum(best.process.rates, starts[0].rates)
+        rough = hyperprior.find_mode(
+            marginal, replace(best.process, rates=rates, nugget=0.02), level
+        )
+        if rough.log_density > best.log_density + _NUGGET_WORTH:
+            best = rough
+    noise = best.ratio * variances / stated
+    process = replace(estimate_variance(best.process, points, y, noise), variance=variance_at(best))
+    return NoisyProcess(process, float(best.ratio * process.variance / stated))
 
 
-def _evaluate(process: Process, points: np.ndarray, y: np.ndarray) -> tuple:
-    arrays = map(np.ascontiguousarray, (points, points.T, y))
-    return _profile(process.code, process.power, process.rates, process.nugget, *arrays)
+def estimate_variance(
+    process: Process, points: np.ndarray, y: np.ndarray, noise: np.ndarray | float = 0.0
+) -> Process:
+    """The process with its variance and its leave-one-out error set.
 
-
-def climb(
-    log_density: Callable[[Process, np.ndarray], tuple[float, np.ndarray]],
-    start: Process,
-    free: np.ndarray,
-    *,
-    scale: float,
-    wall: float,
-    stop: Callable[[float], bool] | None = None,
-    gtol: float,
-    ftol: float = 1e7 * np.finfo(float).eps,
-    least_nugget: float = MIN_NUGGET,
-) -> tuple[float, Process]:
-    """Climb to a mode of the rates and nugget that `free` marks. Return its log density and itself.
-
-    `log_density(process, log rates)` also returns its gradient by the logs of the rates and nugget.
-    Where it is not finite, line searches meet a cost of ``wall * scale``. See `descend`.
+    With ``a = K^-1 y``, the variance is the larger of the maximum-likelihood estimate ``y' a / n``
+    and the leave-one-out one, the mean of ``a^2 / diag(K^-1)``. When the kernel does not suit the
+    function, the first is often too small.
     """
-    origin = np.log(np.append(start.rates, max(start.nugget, 1e-300)))
-    limits = np.array([LOG_RATES] * len(start.rates) + [np.log([least_nugget, _MOST_NUGGET])])[free]
+    try:
+        gp = condition(process, points, y, noise)
+    except np.linalg.LinAlgError:
+        raise singular_error(process.nugget) from None
+    precision = np.einsum("ij,ij->j", gp.inverse, gp.inverse)
+    errors = gp.alpha / precision
+    variance = max(np.mean(y * gp.alpha), np.mean(errors * gp.alpha))
+    return replace(process, variance=float(variance), error=float(np.mean(errors**2)))
 
-    def unpack(z: np.ndarray) -> tuple[Process, np.ndarray]:
-        logs = origin.copy()
-        logs[free] = z
-        nugget = float(np.exp(logs[-1])) if free[-1] else start.nugget
-        return replace(start, rates=np.exp(logs[:-1]), nugget=nugget), logs[:-1]
 
-    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = log_density(*unpack(z))
-        return (-value, -gradient[free]) if np.isfinite(value) else (wall * scale, np.zeros(len(z)))
+def unless_by_chance(process: Process, points: np.ndarray, y: np.ndarray) -> Process:
+    """The process, or plain noise if it fits `y` no better than it could fit noise.
 
-    if not free.any():
-        return -cost(np.empty(0))[0], start
-    options = {"gtol": gtol, "ftol": ftol, "maxfun": 150, "maxls": 8}
-    result = descend(cost, origin[free], limits=limits, scale=scale, stop=stop, **options)
-    return -result.fun, unpack(result.x)[0]
+    The best of many lengthscales finds a pattern in any noise, and that would ripple a posterior.
+    """
+    square = float(np.mean(y**2))
+    if not process.error > _POOR * square > 0:
+        return process
+    as_noise = -len(y) * (np.log(2 * np.pi * square) + 1) / 2
+    gain = Marginal(points, y).evaluate(process).value - as_noise
+    if gain > points.shape[1] + 2:  # Akaike's criterion
+        return process
+    rates = np.minimum(process.rates, 1)
+    variance = square / (1 + MOST_NUGGET)
+    return replace(process, rates=rates, nugget=MOST_NUGGET, variance=variance, error=square)
 
 
 def fifths(runs: int, most: int) -> list[np.ndarray]:
@@ -162,146 +166,42 @@ def singular_error(nugget: float | None) -> ValueError:
     )
 
 
-def optimise(
-    start: Process,
-    points: np.ndarray,
-    y: np.ndarray,
-    *,
-    prior: RatePrior = weak_prior,
-    fit_rates: bool = True,
-    fit_nugget: bool = True,
-    least_nugget: float = MIN_NUGGET,
-    tolerance: float = 0.01,
-) -> tuple[float, Process]:
-    """`climb` the posterior until three steps in a row gain less than `tolerance` each."""
-
-    def log_density(process: Process, log_rates: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, *_ = _evaluate(process, points, y)
-        log_prior, slope = prior(log_rates)
-        gradient[:-1] += slope
-        return value + log_prior, gradient
-
-    free = np.append(np.full(len(start.rates), fit_rates), fit_nugget)
-    stop = until_flat(3, 3 * tolerance)
-    return climb(
-        log_density,
-        start,
-        free,
-        scale=len(y),
-        wall=1e6,
-        stop=stop,
-        gtol=tolerance,
-        least_nugget=least_nugget,
-    )
+def _subsample(marginal: Marginal) -> Marginal:
+    """The first runs, with at least 15 for each input. If that saves little, `marginal` itself."""
+    count = max(_N_SUBSAMPLE, 15 * marginal.points.shape[1])
+    return marginal.take(slice(count)) if len(marginal) > 1.5 * count else marginal
 
 
-def fit_process(
-    points: np.ndarray,
-    y: np.ndarray,
-    codes: Sequence[int],
-    *,
-    power: float = DEFAULT_POWER,
-    rates: np.ndarray | None = None,
-    nugget: float | None = None,
-    prior: RatePrior = weak_prior,
-    widen: bool = True,
-    least_nugget: float = MIN_NUGGET,
-) -> Process:
-    """Fit a GP with the best of the kernels in `codes`. Given `rates` or `nugget` stay fixed.
-
-    Each kernel is fitted to the first runs. All runs then choose between the kernels and refine the
-    winner. With `widen`, the variance allows for the error of the fitted hyperparameters.
-    """
-    inputs = points.shape[1]
-    varies = np.ptp(points, axis=0) > 0
-    if rates is None and varies.any() and not varies.all():
-        # A constant input says nothing of its own lengthscale, and must not sway the others.
-        process = fit_process(
-            points[:, varies],
-            y,
-            codes,
-            power=power,
-            nugget=nugget,
-            prior=prior,
-            widen=widen,
-            least_nugget=least_nugget,
-        )
-        rates = np.ones(inputs)
-        rates[varies] = process.rates
-        return replace(process, rates=rates)
-    search = _Search(
-        prior=prior, fit_rates=rates is None, fit_nugget=nugget is None, least_nugget=least_nugget
-    )
-    n_pilot = max(_N_PILOT, 15 * inputs)
-    first = slice(n_pilot if len(y) > 1.5 * n_pilot else len(y))
-
-    def begin(code: int, rate: float, guess: float) -> tuple[float, Process]:
-        first_rates = np.full(inputs, rate / np.sqrt(inputs)) if rates is None else rates
-        start = Process(code, power, first_rates, guess if nugget is None else nugget)
-        return optimise(start, points[first], y[first], **search)
-
-    candidates = [begin(code, 2.0, 1e-3) for code in codes]
-    leader = score(max(candidates, key=lambda pair: pair[0])[1], points[first], y[first])[1]
-    # A fit that explains little may have taken fine detail for noise, or noise for fine detail.
-    if rates is None and leader.nugget > 1e-2:
-        candidates += [begin(code, 10.0, 1e-5) for code in codes]
-    elif nugget is None and leader.error > 0.1 * np.mean(y[first] ** 2):
-        candidates += [begin(code, 2.0, 0.5) for code in codes]
-    if len(y) > first.stop and len(candidates) > 1:
-        candidates = [(score(process, points, y)[0], process) for _, process in candidates]
-    best = max(candidates, key=lambda pair: pair[0])[1]
-    if len(y) > first.stop:
-        best = _refine(best, points, y, search)
-    value, best = score(best, points, y)
-    if not np.isfinite(value):
-        raise singular_error(nugget)
-    if widen and rates is None:
-        best = replace(best, variance=best.variance * _optimism(best, points, y, search))
-    return best
-
-
-def unless_by_chance(process: Process, points: np.ndarray, y: np.ndarray) -> Process:
-    """The process, or plain noise if it fits `y` no better than it could fit noise.
-
-    The best of many lengthscales finds a pattern in any noise, and that would ripple a posterior.
-    """
-    square = float(np.mean(y**2))
-    if not process.error > _POOR * square > 0:
-        return process
-    gain = _evaluate(process, points, y)[0] + len(y) * np.log(square) / 2
-    if gain > points.shape[1] + 2:  # Akaike's criterion
-        return process
-    rates = np.minimum(process.rates, 1)
-    variance = square / (1 + _MOST_NUGGET)
-    return replace(process, rates=rates, nugget=_MOST_NUGGET, variance=variance, error=square)
-
-
-def _refine(start: Process, points: np.ndarray, y: np.ndarray, search: _Search) -> Process:
+def _refine(start: Process, marginal: Marginal, hyperprior: Hyperprior) -> Process:
     """Climb on all the runs. A poorly predicted response also gets a start that calls it noise.
 
     The likelihood is flat in the log of a small nugget, so a climb cannot find that for itself.
     """
     starts = [start]
-    if search["fit_rates"] and search["fit_nugget"] and start.nugget < 0.1:
-        share = score(start, points, y)[1].error / (np.mean(y**2) + 1e-300)
+    if hyperprior.rates is None and hyperprior.nugget is None and start.nugget < 0.1:
+        error = estimate_variance(start, marginal.points, marginal.y).error
+        share = error / (np.mean(marginal.y**2) + 1e-300)
         if share > 0.25:
             starts.append(replace(start, rates=np.minimum(start.rates, 1.0), nugget=share))
-    climbs = [optimise(each, points, y, tolerance=len(y) / 4000, **search) for each in starts]
-    return max(climbs, key=lambda pair: pair[0])[1]
+    tolerance = len(marginal) / 4000
+    return best_mode(
+        [hyperprior.find_mode(marginal, s, tolerance=tolerance) for s in starts]
+    ).process
 
 
-def _optimism(process: Process, points: np.ndarray, y: np.ndarray, search: _Search) -> float:
+def _optimism(process: Process, marginal: Marginal, hyperprior: Hyperprior) -> float:
     """How much too small a variance is that comes from the runs which also set the lengthscales.
 
     It is Akaike's final prediction error or, if greater, what refits without each fifth of a small
     design show. Without it, 95% intervals from 40 runs cover about 85%.
     """
-    least = akaike_factor(len(y), points.shape[1] + 2)
+    least = akaike_factor(len(marginal), hyperprior.free_rates(marginal.points).sum() + 2)
     squares = []
-    for out in fifths(len(y), 200):
-        rest = points[~out], y[~out]
-        refit = score(optimise(process, *rest, tolerance=0.03, **search)[1], *rest)[1]
-        mean, variance = condition(refit, *rest).predict(points[out])
+    for out in fifths(len(marginal), _N_SUBSAMPLE):
+        rest = marginal.take(~out)
+        refit = hyperprior.find_mode(rest, process, tolerance=0.03).process
+        refit = estimate_variance(refit, rest.points, rest.y)
+        mean, variance = condition(refit, rest.points, rest.y).predict(marginal.points[out])
         floor = refit.variance * MIN_NUGGET + 1e-300
-        squares.append((y[out] - mean) ** 2 / np.maximum(variance, floor))
+        squares.append((marginal.y[out] - mean) ** 2 / np.maximum(variance, floor))
     return max(least, float(np.mean(np.concatenate(squares)))) if squares else least

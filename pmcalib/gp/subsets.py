@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from pmcalib.backend.compiled.function import INT, MATRIX, compiled
-from pmcalib.gp.fit import RatePrior, fit_process, optimise, score, weak_prior
-from pmcalib.gp.process import MIN_NUGGET, Process
+from pmcalib.gp.fit import estimate_variance, fit_process
+from pmcalib.gp.hyperprior import Hyperprior
+from pmcalib.gp.marginal import Marginal
+from pmcalib.gp.process import Process
 
 # Enough that a random design's nearest few do not look like a cluster.
 _N_NEIGHBOURS = 6
@@ -99,53 +100,19 @@ def squared_diameter(points: np.ndarray) -> float:
     return float(pdist(points, "sqeuclidean").max()) or 1.0
 
 
-def lagp_prior(diameter: float) -> RatePrior:
-    """laGP's Gamma(1.5, 3.9074 / squared diameter) on ``l = rate^-2``, with no Jacobian."""
-    rate = 3.9074 / diameter
-
-    def prior(log_rates: np.ndarray) -> tuple[float, np.ndarray]:
-        squared = np.exp(-2 * log_rates)
-        return float(np.sum(-log_rates - rate * squared)), 2 * rate * squared - 1
-
-    return prior
-
-
 def fit_to_subsets(
-    subsets: Sequence[tuple[np.ndarray, np.ndarray]],
-    codes: Sequence[int],
-    power: float,
-    rates: np.ndarray | None,
-    nugget: float | None,
-    diameter: float | None,
-    *,
-    widen: bool = True,
-    least_nugget: float = MIN_NUGGET,
+    subsets: Sequence[tuple[np.ndarray, np.ndarray]], hyperprior: Hyperprior, *, widen: bool
 ) -> Process:
-    """The median of the posterior modes of subsets `(points, y)`. The first chooses the kernel.
-
-    With the design's squared `diameter`, the lengthscales have laGP's prior.
-    """
-    prior = weak_prior if diameter is None else lagp_prior(diameter)
-    climb = partial(optimise, prior=prior, fit_rates=rates is None, fit_nugget=nugget is None)
-    fits = [
-        fit_process(
-            *subsets[0],
-            codes,
-            power=power,
-            rates=rates,
-            nugget=nugget,
-            prior=prior,
-            widen=widen,
-            least_nugget=least_nugget,
-        )
-    ]
+    """The median of the posterior modes of subsets `(points, y)`. The first chooses the kernel."""
+    first = fit_process(*subsets[0], hyperprior, widen=widen)
     if len(subsets) == 1:
-        return fits[0]
+        return first
+    fits = [first]
     for points, y in subsets[1:]:
-        fits.append(climb(fits[-1], points, y, least_nugget=least_nugget, tolerance=0.05)[1])
+        fits.append(hyperprior.find_mode(Marginal(points, y), fits[-1], tolerance=0.05).process)
     median = np.median([np.append(fit.rates, fit.nugget) for fit in fits], axis=0)
-    process = replace(fits[0], rates=median[:-1], nugget=float(median[-1]))
+    process = replace(first, rates=median[:-1], nugget=float(median[-1]))
     # The last subset had no part in choosing the kernel.
-    process = score(process, *subsets[-1])[1]
-    widening = fits[0].variance / (score(fits[0], *subsets[0])[1].variance + 1e-300)
+    process = estimate_variance(process, *subsets[-1])
+    widening = first.variance / (estimate_variance(first, *subsets[0]).variance + 1e-300)
     return replace(process, variance=process.variance * max(widening, 1.0))

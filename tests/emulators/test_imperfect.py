@@ -14,7 +14,7 @@ import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.imperfect.level import Level
-from pmcalib.emulators.imperfect.own_sd import steady_variances
+from pmcalib.emulators.imperfect.plug_in_sd import steady_variances
 from pmcalib.emulators.imperfect.replicates import merge_replicates
 from pmcalib.likelihood.marginals import marginals
 from tests.model.test_varying import assert_gradient, by_unit

@@ -1,6 +1,5 @@
 """The parallel partial emulator against dense formulas."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +8,6 @@ from scipy import stats
 from scipy.stats import qmc
 
 import pmcalib as pc
-from pmcalib.emulators.ppgasp.algebra import log_marginal, log_prior
-from pmcalib.gp.kernels import MATERN52
-from pmcalib.gp.process import Process
 from tests.discrepancies.gasp_support import assert_gradient, correlation, log_density, unstarted
 from tests.support import PLAIN
 
@@ -51,31 +47,24 @@ def unit(emulator, x, t):
     return np.column_stack([emulator._core.domain.controls.encode(np.reshape(x, (-1, 1))), t])
 
 
-def test_marginal_likelihood_and_gradient():
+def test_the_fit_is_a_mode_of_the_marginal_posterior(emulator):
+    points = emulator._core.points
+    best = emulator._core.process
     y = simulate(U)
 
-    def dense(logs):
-        k = correlation(U, U, np.exp(-logs[:3])) + np.exp(logs[3]) * np.eye(25)
-        inverse = np.linalg.inv(k)
-        q = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
-        log_det = np.linalg.slogdet(k)[1] + np.log(inverse.sum())
-        return -15 * log_det - 12 * np.log(np.sum(y * (q @ y), axis=0)).sum()
+    def log_posterior(rates):
+        matrix = correlation(points, points, 1 / rates) + best.nugget * np.eye(25)
+        inverse = np.linalg.inv(matrix)
+        contrasts = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+        log_det = np.linalg.slogdet(matrix)[1] + np.log(inverse.sum())
+        squares = np.sum(y * (contrasts @ y), axis=0)
+        spacing = 25 ** (-1 / 3)
+        total = spacing * rates.sum() + best.nugget
+        robust_prior = 0.2 * np.log(total) - 3.2 * spacing * total
+        return -15 * log_det - 12 * np.log(squares).sum() + robust_prior
 
-    logs = np.log([0.7, 2.0, 1.2, 0.01])
-    value, gradient = log_marginal(Process(MATERN52, 1.9, np.exp(logs[:3]), 0.01), U, y)
-    assert value == pytest.approx(dense(logs))
-    expected = [(dense(logs + h) - dense(logs - h)) / 2e-5 for h in 1e-5 * np.eye(4)]
-    np.testing.assert_allclose(gradient, expected, rtol=1e-6)
-
-
-def test_the_fit_is_a_mode_of_the_marginal_posterior(emulator):
-    def posterior(process):
-        value = log_marginal(process, emulator._core.points, simulate(U))[0]
-        return value + log_prior(process.rates, process.nugget, 25)[0]
-
-    best = emulator._core.process
     for factor in np.exp(0.1 * np.vstack([np.eye(3), -np.eye(3)])):
-        assert posterior(replace(best, rates=best.rates * factor)) < posterior(best)
+        assert log_posterior(best.rates * factor) < log_posterior(best.rates)
 
 
 def test_predictions_are_universal_kriging(emulator):

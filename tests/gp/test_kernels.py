@@ -5,10 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import optimize, spatial, stats
+from scipy import spatial
 
-from pmcalib.gp import fit as gp_fit
-from pmcalib.gp import process as gp
 from pmcalib.gp import subsets
 from pmcalib.gp.kernels import KERNELS, correlation
 from pmcalib.gp.neighbours import nearest
@@ -39,49 +37,6 @@ def test_correlation_equals_the_formula(code, rate):
 
 def test_nan_is_not_mistaken_for_a_far_point():
     assert np.isnan(correlation(0, np.ones(1), np.array([[np.nan]]), np.zeros((9, 1)))).all()
-
-
-@pytest.mark.parametrize("code", CODES)
-@pytest.mark.parametrize("n", [8, 40])
-def test_profile_likelihood_and_gradient(code, n):
-    rng = np.random.default_rng(1)
-    points, y = rng.random((n, 3)), rng.normal(size=n)
-
-    def dense(logs):
-        matrix = plain_correlation(code, np.exp(logs[:3]), points, points) + np.exp(
-            logs[3]
-        ) * np.eye(n)
-        variance = y @ np.linalg.solve(matrix, y) / n
-        return (
-            stats.multivariate_normal(cov=variance * matrix).logpdf(y)
-            + n * (1 + np.log(2 * np.pi)) / 2
-        )
-
-    logs = np.log([1.5, 0.7, 3.0, 0.05])
-    value, gradient, *_ = gp_fit._evaluate(gp.Process(code, 1.9, np.exp(logs[:3]), 0.05), points, y)
-    assert value == pytest.approx(dense(logs), abs=1e-8)
-    np.testing.assert_allclose(gradient, optimize.approx_fprime(logs, dense, 1e-7), atol=1e-4)
-
-
-def test_the_data_choose_the_kernel_and_the_nugget():
-    rng = np.random.default_rng(2)
-    x = rng.random((120, 2))
-    smooth, kinked = (
-        np.sin(4 * x[:, 0]) * x[:, 1],
-        np.abs(x[:, 0] - 0.4) + np.abs(x[:, 1] - 0.6) - 0.5,
-    )
-    assert KERNELS[gp_fit.fit_process(x, smooth, [0, 1, 2], widen=False).code] == "gaussian"
-    assert KERNELS[gp_fit.fit_process(x, kinked, [0, 1, 2], widen=False).code] == "matern32"
-    noisy = gp_fit.fit_process(x, smooth + rng.normal(0, 0.1, 120), [0, 1, 2], widen=False)
-    assert np.sqrt(noisy.nugget * noisy.variance) == pytest.approx(0.1, rel=0.25)
-
-
-def test_lagp_prior_is_the_gamma_density_of_the_squared_lengthscale():
-    prior, points = subsets.lagp_prior(2.0), np.array([[0.3, -0.2], [-1.0, 0.8]])
-    expected = stats.gamma(1.5, scale=2 / 3.9074).logpdf(np.exp(-2 * points)).sum(axis=1)
-    assert prior(points[0])[0] - prior(points[1])[0] == pytest.approx(expected[0] - expected[1])
-    slope = optimize.approx_fprime(points[0], lambda z: prior(z)[0])
-    np.testing.assert_allclose(prior(points[0])[1], slope, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("inputs", "count"), [(1, 3), (5, 20), (11, 600)])

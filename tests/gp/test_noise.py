@@ -1,16 +1,12 @@
 """GPs on runs that each have their own noise, against dense formulas."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from scipy import stats
 
 from pmcalib.gp.conditioning import condition, shorten
-from pmcalib.gp.kernels import GAUSSIAN, MATERN52
+from pmcalib.gp.kernels import MATERN52
 from pmcalib.gp.leave_out import leave_out_with_neighbours, predict_left_out
 from pmcalib.gp.local_prediction import predict_with_neighbours
-from pmcalib.gp.noisy_fit import fit_noisy, log_likelihood
 from pmcalib.gp.process import Process
 
 RNG = np.random.default_rng(0)
@@ -59,26 +55,3 @@ def test_every_way_to_condition_counts_the_noise():
     others = [np.setdiff1d(every[25:], i) for i in out]
     found = leave_out_with_neighbours(base, every[:25], POINTS, Y, out, every, others, NOISE)
     np.testing.assert_allclose(found, expected)
-
-
-def test_the_likelihood_and_its_gradient():
-    def plain(logs):
-        rates, (variance, white, factor) = np.exp(logs[:2]), np.exp(logs[2:])
-        signal = variance * replace(GP, rates=rates).correlation(POINTS, POINTS)
-        return stats.multivariate_normal(cov=signal + np.diag(white + factor * NOISE)).logpdf(Y)
-
-    at = np.log([*GP.rates, GP.variance, GP.variance * GP.nugget, 1])
-    value, _, gradient = log_likelihood(GP, POINTS, Y, NOISE)
-    assert value - 20 * np.log(2 * np.pi) == pytest.approx(plain(at))
-    slopes = [(plain(at + step) - plain(at - step)) / 2e-5 for step in 1e-5 * np.eye(5)]
-    np.testing.assert_allclose(gradient, slopes, rtol=1e-5)
-
-
-def test_what_the_stated_noise_cannot_explain_becomes_a_nugget():
-    def white(noise):
-        fit = fit_noisy(POINTS, Y, noise, (1, 1), [GAUSSIAN], 1.9, None, None, 1e-8)
-        assert fit.factor == pytest.approx(1)
-        return fit.process.variance * fit.process.nugget
-
-    assert white(NOISE) < 1e-5
-    assert 0.4 < white(NOISE / 1000) / NOISE.mean() < 2.5

@@ -6,6 +6,7 @@ from scipy.special import ndtr
 from pmcalib.data.domain import Domain
 from pmcalib.gp.conditioning import condition
 from pmcalib.gp.fit import fit_process
+from pmcalib.gp.hyperprior import Hyperprior
 from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.subsets import spread_out
 
@@ -44,7 +45,8 @@ class Success:
         order = spread_out(points, len(points), rng)
         self._mean = labels.mean()
         centred = labels[order] - self._mean
-        process = fit_process(points[order], centred, [MATERN32], widen=False, least_nugget=1e-3)
+        hyperprior = Hyperprior([MATERN32], least_nugget=1e-3)
+        process = fit_process(points[order], centred, hyperprior, widen=False)
         points = np.vstack([kept[0], failed[:1000]])
         labels = np.ones(len(kept[0]))
         labels = np.append(labels, -np.ones(len(points) - len(labels)))

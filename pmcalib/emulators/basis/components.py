@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from pmcalib.emulators.options import scale_groups
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import crowding
 
+# These were chosen by hand, and trade time against accuracy. `validation/unseen.py` checks them.
 _MOST_COMPONENTS = 32
 # Components are fitted in rounds of a fixed size, so the result does not depend on the executor.
 _ROUND = 4
@@ -71,17 +74,18 @@ def decompose(
             )
     crowded = min(1.0, (crowding(runs.placed_inputs()) / _EVEN) ** 4)
     if runs.blocks is None:
-        found = _decompose(outputs, groups, n_basis, rng, center)
-        return [Block(np.arange(len(groups)), *found, crowded)]
+        components, kept = _decompose(outputs, groups, n_basis, rng, center)
+        return [Block(np.arange(len(groups)), components, kept, crowded)]
     blocks = []
     for columns in split_by(runs.blocks):
-        own = np.unique(groups[columns], return_inverse=True)[1]
+        renumbered = np.unique(groups[columns], return_inverse=True)[1]
         part = replace(outputs, columns=columns)
-        blocks.append(Block(columns, *_decompose(part, own, n_basis, rng, center), crowded))
+        components, kept = _decompose(part, renumbered, n_basis, rng, center)
+        blocks.append(Block(columns, components, kept, crowded))
         if aligned is not None:
             n_basis = None
         elif n_basis is not None and not isinstance(n_basis, float):
-            n_basis -= blocks[-1].n_basis or 0
+            n_basis -= kept or 0
     return blocks
 
 
@@ -92,6 +96,7 @@ def _decompose(
     rng: np.random.Generator,
     center: bool,
 ) -> tuple[Decomposition, int | None]:
+    """The components of one block, and how many to keep if `n_basis` settles that."""
     if n_basis is None:
         return Decomposition(outputs, groups, _MOST_COMPONENTS, rng, center=center), None
     if isinstance(n_basis, float):
@@ -121,10 +126,64 @@ def fit_components(
     progressbar: bool,
 ) -> tuple[Basis, np.ndarray, tuple[Process, ...]]:
     """Run `fit(*task(weights))` for each component. Return the basis, its weights and their GPs."""
-    fits = [_fit_block(b, task, fit, executor, progressbar) for b in blocks]
-    weights = [b.components.weights[:, : len(own)] for b, own in zip(blocks, fits, strict=True)]
-    basis = join_blocks(blocks, [*map(len, fits)])
-    return basis, np.ascontiguousarray(np.hstack(weights)), tuple(p for own in fits for p in own)
+
+    def fit_block(block: Block) -> list[Process]:
+        components = block.components
+        return fit_in_rounds(
+            block,
+            lambda j: task(components.weights[:, j].copy()),
+            fit,
+            partial(_enough_beside_error, block),
+            executor,
+            progressbar,
+        )
+
+    fits = [fit_block(block) for block in blocks]
+    counts = [len(processes) for processes in fits]
+    return join_blocks(blocks, counts), join_weights(blocks, counts), tuple(chain(*fits))
+
+
+def fit_in_rounds[Fit](
+    block: Block,
+    task: Callable[[int], tuple[object, ...]],
+    fit: Callable[..., Fit],
+    enough: Callable[[list[Fit], bool], int | None],
+    executor: ExecutorLike | None,
+    progressbar: bool,
+) -> list[Fit]:
+    """Run `fit(*task(j))` for each component `j` that is kept.
+
+    Unless the block says how many those are, `enough(fits, is_last)` is asked after each round.
+    """
+    shares = block.components.shares
+    most = block.n_basis
+    if most is None:
+        needed = int(np.sum(1 - np.cumsum(shares) > _SMALL)) + 1
+        half_the_runs = max(1, len(block.components.weights) // 2)
+        most = min(len(shares), _MOST_COMPONENTS, needed, half_the_runs)
+    fits: list[Fit] = []
+    with progress("Fitting the emulator", most, show=progressbar) as advance:
+        while len(fits) < most:
+            end = most if block.n_basis is not None else min(most, len(fits) + _ROUND)
+            tasks = [task(j) for j in range(len(fits), end)]
+            fits += map_tasks(fit, tasks, executor=executor, advance=advance)
+            if block.n_basis is None:
+                most = enough(fits, end == most) or most
+    return fits[:most]
+
+
+def _enough_beside_error(block: Block, processes: list[Process], is_last: bool) -> int | None:
+    """The fewest of these components that discard little beside their GPs' error, if any do."""
+    shares = block.components.shares[: len(processes)]
+    error = np.cumsum(shares * [process.error for process in processes])
+    small = 1 - np.cumsum(shares) < _SMALL_BESIDE_ERROR * block.crowded_error * error
+    return int(small.argmax()) + 1 if small.any() else None
+
+
+def join_weights(blocks: Sequence[Block], counts: Sequence[int]) -> np.ndarray:
+    """The weights `(runs, components)` that go with `join_blocks`."""
+    pairs = zip(blocks, counts, strict=True)
+    return np.ascontiguousarray(np.hstack([b.components.weights[:, :count] for b, count in pairs]))
 
 
 def join_blocks(blocks: Sequence[Block], counts: Sequence[int]) -> Basis:
@@ -134,7 +193,8 @@ def join_blocks(blocks: Sequence[Block], counts: Sequence[int]) -> Basis:
         return bases[0]
     order = np.argsort(np.concatenate([block.columns for block in blocks]))
     shares = [basis.shares * len(basis.mean) / len(order) for basis in bases]
-    kept, rest = zip(*map(np.split, shares, np.c_[counts]), strict=True)
+    kept = [share[:count] for share, count in zip(shares, counts, strict=True)]
+    rest = [share[count:] for share, count in zip(shares, counts, strict=True)]
 
     def joined(name: str) -> np.ndarray:
         parts = [getattr(basis, name) for basis in bases]
@@ -142,33 +202,3 @@ def join_blocks(blocks: Sequence[Block], counts: Sequence[int]) -> Basis:
 
     names = ("mean", "vectors", "leftover", "white", "low", "high")
     return Basis(shares=np.concatenate([*kept, *rest]), **{name: joined(name) for name in names})
-
-
-def _fit_block(
-    block: Block,
-    task: Callable[[np.ndarray], tuple[object, ...]],
-    fit: Callable[..., Process],
-    executor: ExecutorLike | None,
-    progressbar: bool,
-) -> list[Process]:
-    shares = block.components.shares
-    weights = block.components.weights
-    count = block.n_basis
-    discarded = 1 - np.cumsum(shares)
-    most = count
-    if most is None:
-        enough = int(np.sum(discarded > _SMALL)) + 1
-        most = min(len(shares), _MOST_COMPONENTS, enough, max(1, len(weights) // 2))
-    processes: list[Process] = []
-    with progress("Fitting the emulator", most, show=progressbar) as advance:
-        while len(processes) < most:
-            end = most if count is not None else min(most, len(processes) + _ROUND)
-            tasks = [task(weights[:, j].copy()) for j in range(len(processes), end)]
-            processes += map_tasks(fit, tasks, executor=executor, advance=advance)
-            error = np.cumsum(shares[:end] * [process.error for process in processes])
-            done = np.flatnonzero(
-                discarded[:end] < _SMALL_BESIDE_ERROR * block.crowded_error * error
-            )
-            if count is None and len(done):
-                most = int(done[0]) + 1
-    return processes[:most]

@@ -1,9 +1,6 @@
 """The emulators with a GP for the weight of each principal component."""
 
-from functools import partial
 from typing import Self
-
-import numpy as np
 
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import wrap
@@ -11,23 +8,16 @@ from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.options import fit_generator, require_count
 from pmcalib.backend.runtime.types import ExecutorLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
-from pmcalib.emulators.basis.components import Block, decompose, fit_components
 from pmcalib.emulators.basis.exact import ExactSurrogate, require_room
-from pmcalib.emulators.basis.fitting import Fitting, ProcessChoices
+from pmcalib.emulators.basis.fitting import Fitting, LocalFitting
 from pmcalib.emulators.basis.local import LocalSurrogate
-from pmcalib.emulators.basis.noisy import Components
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.maps.choice.options import MapOptions
-from pmcalib.emulators.maps.prepare import Prepared
 from pmcalib.emulators.options import Lengthscales, kernel_choices, read_hyperparameters
-from pmcalib.gp import subsets as sampling
-from pmcalib.gp.fit import fit_process
+from pmcalib.gp.hyperprior import Hyperprior
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS
 from pmcalib.gp.neighbours import SEARCHES
-
-# Hyperparameters come from at most this many runs. Predictions use them all.
-_MOST_FITTED = 1500
 
 
 class BasisEmulator[Core: BasisSurrogate](Emulator[Core]):
@@ -106,30 +96,14 @@ class GPEmulator(BasisEmulator[ExactSurrogate]):
         codes = kernel_choices(kernel, power)
         rates = read_hyperparameters(checked, lengthscales, nugget)
         require_room(len(checked), 1)
-        options = MapOptions(transform, warp if rates is None else None, align)
-
-        def fit_exact(
-            blocks: list[Block], prepared: Prepared, points: np.ndarray, rows: np.ndarray
-        ) -> Components:
-            own = prepared.process_options(len(checked))
-            found = fit_components(
-                blocks,
-                lambda weights: (points[rows], weights[rows], codes),
-                partial(fit_process, power=power, rates=rates, nugget=nugget, **own),
-                executor=executor,
-                progressbar=progressbar,
-            )
-            return Components(*found)
-
         fitting = Fitting(
-            options,
-            ProcessChoices(codes, power, rates, nugget, _MOST_FITTED),
-            partial(decompose, n_basis=n_basis, scaling=scaling, rng=rng),
-            fit_exact,
-            lambda parts, rows: ExactSurrogate(*parts),
-            rng,
-            executor,
-            progressbar,
+            maps=MapOptions(transform, warp if rates is None else None, align),
+            hyperprior=Hyperprior(codes, power, rates, nugget),
+            rng=rng,
+            n_basis=n_basis,
+            scaling=scaling,
+            executor=executor,
+            progressbar=progressbar,
         )
         return wrap(cls, fitting.fit(checked))
 
@@ -218,39 +192,22 @@ class LocalGPEmulator(BasisEmulator[LocalSurrogate]):
             n_global = min(n_global, 300)
         codes = kernel_choices(kernel, power)
         rates = read_hyperparameters(checked, lengthscales, nugget)
-
-        options = MapOptions(transform, warp if rates is None else None, align)
-
-        def fit_exact(
-            blocks: list[Block], prepared: Prepared, points: np.ndarray, base: np.ndarray
-        ) -> Components:
-            diameter = sampling.squared_diameter(points[base]) if paper else None
-
-            def task(y: np.ndarray) -> tuple[object, ...]:
-                drawn = [base]
-                if subsets == "blhs":
-                    drawn = [
-                        sampling.block_latin_hypercube(points, subset_size, rng)
-                        for _ in range(n_subsets)
-                    ]
-                elif subsets == "stratified":
-                    drawn = [sampling.stratified(y, subset_size, rng) for _ in range(n_subsets)]
-                pairs = [(points[rows], y[rows]) for rows in drawn]
-                return pairs, codes, power, rates, nugget, diameter
-
-            fit = partial(sampling.fit_to_subsets, **prepared.process_options(len(base)))
-            return Components(
-                *fit_components(blocks, task, fit, executor=executor, progressbar=progressbar)
-            )
-
-        fitting = Fitting(
-            options.only_if_named() if paper else options,
-            ProcessChoices(codes, power, rates, nugget, n_global),
-            partial(decompose, n_basis=n_basis, scaling=scaling, rng=rng, center=center),
-            fit_exact,
-            lambda parts, base: LocalSurrogate(*parts, base, n_neighbors, search, paper),
-            rng,
-            executor,
-            progressbar,
+        maps = MapOptions(transform, warp if rates is None else None, align)
+        fitting = LocalFitting(
+            maps=maps.only_if_named() if paper else maps,
+            hyperprior=Hyperprior(codes, power, rates, nugget),
+            rng=rng,
+            n_basis=n_basis,
+            scaling=scaling,
+            center=center,
+            n_fitted=n_global,
+            executor=executor,
+            progressbar=progressbar,
+            n_neighbors=n_neighbors,
+            search=search,
+            paper=paper,
+            subsets=subsets,
+            subset_size=subset_size,
+            n_subsets=n_subsets,
         )
-        return wrap(cls, fitting.fit(checked).with_shortcuts())
+        return wrap(cls, fitting.fit(checked))

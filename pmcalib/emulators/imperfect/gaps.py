@@ -1,12 +1,13 @@
 """Fill what a run did not produce, and measure how wrong that may be.
 
 A run's missing outputs are regressed on its inputs and on the outputs that it has, over the nearest
-runs that have them: its *donors*. Several regressions and a pilot emulator are averaged, by their
+runs that have them: its *donors*. Several regressions and an emulator are averaged, by their
 leave-one-out errors on the donors. Those errors then stand for the error of what was filled in.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
@@ -19,7 +20,6 @@ from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.imperfect.isolation import isolation
-from pmcalib.emulators.imperfect.pilot import FitPilot, Pilot
 from pmcalib.emulators.imperfect.scatter import Scatter, from_errors, level_of
 from pmcalib.emulators.maps.alignment import find_positions
 from pmcalib.emulators.maps.choice.cube import Cube
@@ -49,10 +49,23 @@ _N_NEAR = 8
 _REACH = 3
 # So many runs may lie beyond all their donors by chance.
 _FEW = 2
-# A pilot is fitted to ensembles up to this size, and again while it supplies this share.
-_MOST_PILOTED = 600
-_MOST_PILOTED_VALUES = 3e5
+# An imputer is fitted to ensembles up to this size, and again while it supplies this share.
+_MOST_IMPUTED = 600
+_MOST_IMPUTED_VALUES = 3e5
 _LEAST_SERVED = 0.1
+
+
+class Imputer(Protocol):
+    """An emulator's prediction of some outputs of a run, given its others."""
+
+    def predict(
+        self, rows: np.ndarray, y: np.ndarray, known: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances of `columns` of the runs `rows`, given their `y` at `known`."""
+
+
+#: From all the runs, and the rows of those that an emulator may be fitted to.
+type FitImputer = Callable[[Runs, np.ndarray, np.random.Generator], Imputer]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +131,7 @@ class Filled:
         return from_errors(rows * np.sqrt(len(rows) / errors[..., 0].size), level)
 
 
-def fill_gaps(runs: Runs, fit_pilot: FitPilot, rng: np.random.Generator) -> Filled:
+def fill_gaps(runs: Runs, fit_imputer: FitImputer, rng: np.random.Generator) -> Filled:
     """Complete the runs. A `sd` gets its output's usual one where the run had no value."""
     n, outputs = runs.outputs.shape
     job = f"Filling the gaps of {n} runs of {outputs} outputs"
@@ -147,14 +160,14 @@ def fill_gaps(runs: Runs, fit_pilot: FitPilot, rng: np.random.Generator) -> Fill
         coordinates = replace(gp, unit=cube.unit).coordinates
         errors = filler.sweep(coordinates, rows, draws, rng)
         current = replace(runs, outputs=Outputs(y, np.arange(n)))
-        for trusted in _pilots(current, gappy):
+        for trusted in _imputers(current, gappy):
             if (
                 len(trusted) == n and filler.n_isolated > _FEW
             ):  # the filled would confirm each other
                 break
-            filler.pilot = Pilot(current, trusted, fit_pilot, rng)
+            filler.imputer = fit_imputer(current, trusted, rng)
             errors = filler.sweep(coordinates, rows, draws, rng)
-            if filler.from_pilot < _LEAST_SERVED * missing.sum():
+            if filler.from_imputer < _LEAST_SERVED * missing.sum():
                 break
     if filler.n_isolated > _FEW:
         warn(
@@ -172,10 +185,10 @@ def fill_gaps(runs: Runs, fit_pilot: FitPilot, rng: np.random.Generator) -> Fill
     return Filled(done, missing, rows, *errors, 10.0 if filler.n_isolated > _FEW else 1.0)
 
 
-def _pilots(runs: Runs, gappy: np.ndarray) -> list[np.ndarray]:
-    """The runs of each pilot: the complete ones, and then all, so that each gains from the rest."""
+def _imputers(runs: Runs, gappy: np.ndarray) -> list[np.ndarray]:
+    """Each imputer's runs: the complete ones, and then all, so that each gains from the rest."""
     n, outputs = runs.outputs.shape
-    if n > _MOST_PILOTED or n * outputs > _MOST_PILOTED_VALUES:
+    if n > _MOST_IMPUTED or n * outputs > _MOST_IMPUTED_VALUES:
         return []
     sets = [np.flatnonzero(~gappy), np.arange(n), np.arange(n)]
     unit = runs.unit_inputs()
@@ -188,9 +201,9 @@ class _Filler:
     def __init__(self, runs: Runs, y: np.ndarray, missing: np.ndarray) -> None:
         self._y = y
         self._missing = missing
-        self.pilot: Pilot | None = None
-        #: How many values' worth the pilot supplied in the last sweep.
-        self.from_pilot = 0.0
+        self.imputer: Imputer | None = None
+        #: How many values' worth the imputer supplied in the last sweep.
+        self.from_imputer = 0.0
         #: How many runs it found beyond all their donors.
         self.n_isolated = 0
         self._groups = groups = scale_groups(runs.index, "auto")
@@ -227,7 +240,7 @@ class _Filler:
         """Fill each run anew. Return the `true`, `predicted` and `factor` of `Filled`."""
         y = self._y
         missing = self._missing
-        self.from_pilot = 0.0
+        self.from_imputer = 0.0
         true = np.tile(self._usual, (draws, len(rows), 1))
         predicted = true.copy()
         factor = np.zeros(true.shape)
@@ -316,15 +329,15 @@ class _Filler:
                     natural = np.clip(transform.backward(own)[0], low, high)
                     fits.append([natural, np.log(spread[-1] / spread)])
                     labels.append((k, which))
-        if self.pilot is not None:
-            mean, variance = self.pilot.predict(rows, self._y[rows], known, columns)
+        if self.imputer is not None:
+            mean, variance = self.imputer.predict(rows, self._y[rows], known, columns)
             fits.append([np.clip(mean, low, high), np.log(variance[-1] / variance)])
         means, logs = np.swapaxes(fits, 0, 1)
         errors = np.mean(np.abs(means[:, :-1] - true), axis=1) + 1e-300
         weights = (errors.min(axis=0) / errors) ** min(8.0, len(donors) / 4)
         weights /= weights.sum(axis=0)
         np.add.at(self._served, tuple(np.transpose(labels)), weights.sum(axis=1)[: len(labels)])
-        self.from_pilot += weights[len(labels) :].sum()
+        self.from_imputer += weights[len(labels) :].sum()
         mean, log = (np.sum(weights[:, None] * array, axis=0) for array in (means, logs))
         return np.clip(mean, low, high), np.exp(log)
 

@@ -42,6 +42,7 @@ from pmcalib.emulators.maps.prepare import prepare
 from pmcalib.emulators.options import kernel_choices
 from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.gp.fit import fit_process
+from pmcalib.gp.hyperprior import Hyperprior
 from pmcalib.gp.kernels import DEFAULT_POWER
 from pmcalib.gp.process import MIN_NUGGET, Process
 from pmcalib.inference.start import Start
@@ -110,8 +111,8 @@ class JointEmulator(Source):
         warned = _check_cost(n, points.shape[1], count or 1)
         _, weights, processes = fit_components(
             blocks[:1],
-            lambda weights: (points, weights, codes),
-            partial(fit_process, power=power),
+            lambda weights: (points, weights, Hyperprior(codes, power)),
+            fit_process,
             executor=executor,
             progressbar=progressbar,
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypedDict
 
 import numpy as np
 
@@ -36,13 +35,6 @@ from pmcalib.gp.warp import bend
 # The maps are chosen on at most this many runs.
 _MOST_RUNS = 250
 _LEAST_MIXED = 20
-
-
-class ProcessOptions(TypedDict):
-    """Of `fit_process`."""
-
-    widen: bool
-    least_nugget: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +77,14 @@ class Prepared:
         maps = replace(self.maps, alignment=None if aligned is None else aligned.alignment)
         return replace(self, runs=runs, transformed=Outputs(z, rows), maps=maps, aligned=aligned)
 
-    def process_options(self, fitted: int) -> ProcessOptions:
-        """For GPs on this many runs. Calibration takes the place of each one's own widening."""
-        adapted = self.metric is not None
-        return {
-            "widen": not adapted,
-            "least_nugget": least_nugget(fitted) if adapted else MIN_NUGGET,
-        }
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether `calibrate` will size the variance, in place of each GP's own widening."""
+        return self.metric is not None
+
+    def least_nugget(self, fitted: int) -> float:
+        """For GPs on this many runs. A calibrated variance can do with less than the usual."""
+        return least_nugget(fitted) if self.is_calibrated else MIN_NUGGET
 
 
 def prepare(

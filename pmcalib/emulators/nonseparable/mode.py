@@ -8,7 +8,7 @@ import numpy as np
 
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver
-from pmcalib.gp.descent import descend, until_flat
+from pmcalib.gp.descent import climb
 from pmcalib.gp.process import MIN_NUGGET
 
 #: The mean and sd of the logs, on the unit cube. The other priors are flat between their limits,
@@ -52,54 +52,42 @@ def find_mode(
     tolerance: float,
     advance: Callable[[], None] = lambda: None,
 ) -> Mode:
-    """Climb by L-BFGS-B, until five steps in a row gain less than `tolerance` each."""
+    """`climb` on `n_values` data, until five steps in a row gain less than `tolerance` each."""
     names = np.array([name for name, value in start.values.items() for _ in value])
     free = ~np.isin(names, start.fixed)
-    names = names[free]
     plain = names == "interaction"
     near_one = np.isin(names, ("exponent", "power"))
-    centre, spread = np.array([LOG_NORMAL.get(n, (0, np.inf)) for n in names]).reshape(-1, 2).T
-    scale = float(max(n_values, 1))
-    best = Mode(-np.inf, start)
+    centre, spread = np.transpose([LOG_NORMAL.get(name, (0, np.inf)) for name in names])
+    spread[~free] = np.inf
 
-    def search_space(values: np.ndarray) -> np.ndarray:
-        logs = np.log(np.where(near_one, _CEILING - values, np.where(plain, 1, values)))
-        return np.where(plain, values, logs)
+    def to_search_space(values: np.ndarray) -> np.ndarray:
+        positive = np.where(near_one, _CEILING - values, values)
+        return np.where(plain, values, np.log(np.maximum(positive, 1e-300)))
 
-    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        vector = start.vector
-        grown = np.exp(z)
-        vector[free] = np.where(
-            plain, z, np.where(near_one, np.minimum(_CEILING - grown, 1), grown)
-        )
+    def unpack(z: np.ndarray) -> Correlation:
+        values = np.select([plain, near_one], [z, np.minimum(_CEILING - np.exp(z), 1)], np.exp(z))
+        return start.at(np.where(free, values, start.vector))
+
+    def log_density(z: np.ndarray) -> tuple[float, np.ndarray]:
         advance()
         try:
-            solver = solve(start.at(vector))
+            solver = solve(unpack(z))
         except np.linalg.LinAlgError:
-            # A wall that line searches back away from. They cannot interpolate an infinite one.
-            return scale - (best.log_density if best.log_density > -np.inf else 0), 0 * z
+            return -np.inf, z
         excess = (z - centre) / spread
-        value = solver.log_likelihood - excess @ excess / 2
-        if value > best.log_density:
-            best = Mode(value, solver.correlation)
-        slope = solver.gradient()[free] if len(z) else z
-        slope = slope * np.where(plain, 1, np.where(near_one, -grown, grown)) - excess / spread
-        return -value, -slope
+        slope = solver.gradient() if free.any() else np.zeros(len(z))
+        slope = slope * np.select([plain, near_one], [1, -np.exp(z)], np.exp(z))
+        return solver.log_likelihood - excess @ excess / 2, slope - excess / spread
 
-    if not free.any():
-        cost(np.empty(0))
-        return best
-    limits = np.sort([search_space(ends) for ends in np.array([LIMITS[n] for n in names]).T], 0)
-    result = descend(
-        cost,
-        search_space(start.vector[free]),
-        limits=limits.T,
-        scale=scale,
-        stop=until_flat(5, 5 * tolerance),
-        gtol=0.01,
-        ftol=0,
-        maxfun=MOST_EVALUATIONS,
-        maxls=8,
+    ends = np.transpose([LIMITS[name] for name in names])
+    summit = climb(
+        log_density,
+        to_search_space(start.vector),
+        free,
+        np.sort(to_search_space(ends).T),
+        scale=max(n_values, 1),
+        tolerance=tolerance,
+        patience=5,
+        most=MOST_EVALUATIONS,
     )
-    return best._replace(converged=result.nfev < MOST_EVALUATIONS)
+    return Mode(summit.log_density, unpack(summit.point), summit.n_evaluations < MOST_EVALUATIONS)

@@ -21,7 +21,8 @@ from pmcalib.emulators.maps.choice.options import MapOptions
 from pmcalib.emulators.maps.outputs import NO_MAPS, OutputMaps
 from pmcalib.emulators.maps.prepare import prepare
 from pmcalib.emulators.on_site.factors import require_room
-from pmcalib.gp.fit import fit_process, score
+from pmcalib.gp.fit import estimate_variance, fit_process
+from pmcalib.gp.hyperprior import Hyperprior
 from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
@@ -164,21 +165,14 @@ def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
     blocks = decompose(seen, options.n_basis, options.scaling, rng)
     rows = spread_out(points, _MOST_FITTED, np.random.default_rng(options.seed))
     troubles = []
-    least = prepared.process_options(len(points))["least_nugget"]
+    least = prepared.least_nugget(len(points))
+    hyperprior = Hyperprior(options.codes, options.power, None, options.nugget, least)
     # A GP's own widening knows nothing of a warp that the same runs chose, so this replaces it.
     flattery = prepared.optimism if seen.domain.warp and prepared.metric is not None else None
 
     def fit(y: np.ndarray) -> Process:
         try:
-            process = fit_process(
-                points[rows],
-                y[rows],
-                options.codes,
-                power=options.power,
-                nugget=options.nugget,
-                least_nugget=least,
-                widen=flattery is None,
-            )
+            process = fit_process(points[rows], y[rows], hyperprior, widen=flattery is None)
             if options.nugget is not None:
                 process.factor(points)
             return replace(process, variance=process.variance * (flattery or 1))
@@ -186,7 +180,7 @@ def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
             troubles.append(f"{type(error).__name__}: {error}")
             # This nugget makes any design's covariance positive definite.
             safe = Process(MATERN32, options.power, np.full(points.shape[1], 2.0), 1e-3)
-            return score(safe, points[rows], y[rows])[1]
+            return estimate_variance(safe, points[rows], y[rows])
 
     basis, weights, processes = fit_components(
         blocks, lambda y: (y,), fit, executor=_Inline(), progressbar=False

@@ -1,16 +1,11 @@
-"""Fit one correlation to many outputs, each with its own mean and variance (Gu and Berger 2016)."""
+"""Krige many outputs that share a correlation, each with its own mean and variance."""
 
 import numpy as np
-from scipy import linalg
 
-from pmcalib.gp.fit import climb
-from pmcalib.gp.kernels import slopes_by_log_rate
 from pmcalib.gp.process import Process
 
 # Outputs are handled this many at a time, so that the work stays in cache.
 _CHUNK = 2048
-# The exponent of the jointly robust prior that Gu (2019) recommends for emulation.
-_EXPONENT = 0.2
 
 
 class Whitener:
@@ -48,84 +43,6 @@ class Whitener:
         gap = 1 / self.size - whitened @ self.constant
         error = 1 + self._process.nugget - np.sum(whitened**2, axis=1) + gap**2
         return whitened @ self.contrast, np.maximum(error, 0)
-
-
-def log_marginal(process: Process, points: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log likelihood of `y`, `(runs, outputs)`, with the means and variances integrated out.
-
-    Also its gradient by the logarithms of the rates and of the nugget. No output may be constant.
-    """
-    n, outputs = y.shape
-    whitener = Whitener(process, points)
-    gram = np.zeros((n, n))
-    total = 0.0
-    for start in range(0, outputs, _CHUNK):
-        white = whitener.contrast @ y[:, start : start + _CHUNK]
-        squares = np.einsum("ij,ij->j", white, white)
-        white /= np.sqrt(squares)
-        gram += white @ white.T
-        total += np.log(squares).sum()
-    half_log_det = np.log(whitener.size) - np.log(np.diag(whitener.inverse)).sum()
-    gram *= n - 1
-    gram.flat[:: n + 1] -= outputs
-    twice = whitener.contrast.T @ gram @ whitener.contrast
-    weights = twice * process.correlation(points, points)
-    slopes = slopes_by_log_rate(process.code, process.power, process.rates, points, weights)
-    gradient = np.append(slopes, process.nugget * np.trace(twice) / 2)
-    return -outputs * half_log_det - (n - 1) * total / 2, gradient
-
-
-def log_prior(rates: np.ndarray, nugget: float, runs: int) -> tuple[float, np.ndarray]:
-    """The jointly robust prior, and its gradient as in `log_marginal`."""
-    spacing = runs ** (-1 / len(rates))
-    terms = np.append(spacing * rates, nugget)
-    rate = spacing * (_EXPONENT + len(rates))
-    total = terms.sum()
-    return _EXPONENT * np.log(total) - rate * total, terms * (_EXPONENT / total - rate)
-
-
-def find_mode(
-    start: Process, points: np.ndarray, y: np.ndarray, free: np.ndarray, weight: float = 1.0
-) -> tuple[float, Process]:
-    """Climb to a mode of the marginal posterior. Return its log density and itself.
-
-    `free` marks which of the rates and the nugget may move. Each output counts `weight` times.
-    """
-
-    def log_density(process: Process, log_rates: np.ndarray) -> tuple[float, np.ndarray]:
-        try:
-            value, gradient = log_marginal(process, points, y)
-        except linalg.LinAlgError:
-            return -np.inf, np.zeros(len(free))
-        prior, slope = log_prior(process.rates, process.nugget, len(points))
-        return weight * value + prior, weight * gradient + slope
-
-    scale = weight * y.size
-    gtol = 0.02 * scale / len(y)
-    return climb(log_density, start, free, scale=scale, wall=1e3, gtol=gtol, ftol=1e-7)
-
-
-def refit_errors(
-    process: Process,
-    points: np.ndarray,
-    y: np.ndarray,
-    free: np.ndarray,
-    weight: float,
-    out: np.ndarray,
-) -> np.ndarray:
-    """Squared standardised errors `(out, outputs)` of a fit that never saw the runs `out`."""
-    moves = np.ptp(y[~out], axis=0) > 0
-    rest = points[~out]
-    seen = y[~out][:, moves]
-    errors = np.full((out.sum(), y.shape[1]), np.nan)
-    if moves.any():
-        process = find_mode(process, rest, seen, free, weight)[1]
-        whitener = Whitener(process, rest)
-        mean = whitener.mean_weights @ seen
-        weights, error = whitener.krige(points[out])
-        variance = np.outer(error, scale_outputs(whitener, seen - mean, 1)[0])
-        errors[:, moves] = (y[out][:, moves] - mean - weights @ seen) ** 2 / (variance + 1e-300)
-    return errors
 
 
 def scale_outputs(

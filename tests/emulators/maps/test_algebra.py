@@ -56,12 +56,18 @@ def test_each_transform_returns_its_outputs_with_the_right_slope(ends):
 
 def test_the_shared_gp_has_the_gradient_and_leave_out_of_a_dense_one():
     y = np.sin(3 * UNIT @ RNG.random((3, 2)))
-    _, by_points, by_nugget = shared_gp._log_likelihood(UNIT, 0.01, y)
-    expected = differences(
-        lambda v: shared_gp._log_likelihood(v[1:].reshape(UNIT.shape), np.exp(v[0]), y)[0],
-        np.append(np.log(0.01), UNIT),
-    )
-    np.testing.assert_allclose(np.append(by_nugget, by_points), expected, rtol=1e-5, atol=1e-6)
+    mixed = ~np.eye(3, dtype=bool)
+
+    def log_posterior(vector):
+        rates, nugget, bends, mixing = np.split(vector, [3, 4, 7])
+        gp = shared_gp.SharedGP(
+            UNIT, np.ones(3), bends, np.exp(rates), mixing.reshape(3, 3), np.exp(nugget[0])
+        )
+        return gp.log_posterior(y, mixed)
+
+    at = np.concatenate([np.log([0.7, 2, 1.2, 0.01]), [2, -1, 0.5], (np.eye(3) + 0.2).ravel()])
+    expected = differences(lambda vector: log_posterior(vector)[0], at)
+    np.testing.assert_allclose(log_posterior(at)[1], expected, rtol=1e-5, atol=1e-6)
     gp = shared_gp.SharedGP.start(UNIT, np.zeros(3), np.zeros(3, dtype=bool))
     matrix, centred = gp.correlation, y - y.mean(axis=0)
     slow = y.mean(axis=0) + matrix[0, 1:] @ np.linalg.solve(matrix[1:, 1:], centred[1:])

@@ -6,13 +6,25 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from pmcalib.gp.descent import descend, until_flat
-from pmcalib.gp.fit import weak_prior
+from pmcalib.gp.descent import climb
+from pmcalib.gp.hyperprior import weak_prior
+from pmcalib.gp.kernels import DEFAULT_POWER, GAUSSIAN, correlation
+from pmcalib.gp.marginal import Marginal
+from pmcalib.gp.process import Process
 from pmcalib.gp.warp import bend, evening_bends
 
+# These were chosen by hand, and `validation/unseen.py` checks them.
+# The GP is fitted to this many principal components. More would cost time, and count for little.
 _N_COMPONENTS = 16
-_MOST_BEND = 20.0
-# The slopes of the priors, which have heavy tails: on a bend, and on an entry of the mixing.
+# Components count by the root of their error. With a variance each (0), the negligible ones would
+# decide. With one for all (1), the worst alone would.
+_POOLING = 0.5
+# The limits of the log rates, the bends and the entries of the mixing.
+_LOG_RATES = -9.0, 5.0
+_BENDS = -20.0, 20.0
+_MIXINGS = -10.0, 10.0
+_MOST_LOG_NUGGET = 3.0
+# The slopes of the log priors, which have heavy tails: on a bend, and on an entry of the mixing.
 _BEND_COST = 0.5
 _MIXING_COST = 1.0
 
@@ -56,7 +68,7 @@ class SharedGP:
     @cached_property
     def correlation(self) -> np.ndarray:
         """With the nugget."""
-        matrix = _gaussian(self.coordinates)
+        matrix = correlation(GAUSSIAN, np.ones(len(self.rates)), self.coordinates, self.coordinates)
         matrix.flat[:: len(matrix) + 1] += self.nugget
         return matrix
 
@@ -80,55 +92,65 @@ class SharedGP:
     def fit(
         self, y: np.ndarray, bent: np.ndarray, mixed: np.ndarray, *, most: int = 100
     ) -> "SharedGP":
-        """Climb from here, moving the bends and the entries of the mixing that the masks mark.
+        """Climb from here on the outputs `y`, `(runs, outputs)`, in at `most` so many evaluations.
 
-        The principal components of `y` count by the root of their error. Equal shares would let
-        the negligible ones decide, and one pooled variance would heed the worst alone.
+        The rates and the nugget move, with the bends that `bent`, `(inputs,)`, marks and the
+        entries of the mixing that `mixed`, `(inputs, inputs)`, marks.
         """
         n, inputs = self.unit.shape
-        weights = _components(y)
-        free = np.concatenate([np.ones(inputs + 1, dtype=bool), bent, mixed.ravel()])
-        least = least_nugget(n)
+        components = _components(y)
+        sizes = [inputs, 1, inputs, inputs**2]
+
+        def unpack(vector: np.ndarray) -> "SharedGP":
+            return replace(
+                self,
+                rates=np.exp(vector[:inputs]),
+                nugget=float(np.exp(vector[inputs])),
+                bends=vector[inputs + 1 : 2 * inputs + 1],
+                mixing=vector[2 * inputs + 1 :].reshape(inputs, inputs),
+            )
+
         # The likelihood is flat in the log of a tiny nugget, so a climb could not raise one.
         logs = np.log(np.append(self.rates, max(self.nugget, 1e-6)))
-        origin = np.concatenate([logs, self.bends, self.mixing.ravel()])
-        ranges = [(-9, 5), (np.log(least), 3), (-_MOST_BEND, _MOST_BEND), (-10, 10)]
-        limits = np.repeat(ranges, [inputs, 1, inputs, inputs**2], axis=0)
+        nuggets = np.log(least_nugget(n)), _MOST_LOG_NUGGET
+        summit = climb(
+            lambda vector: unpack(vector).log_posterior(components, mixed),
+            np.concatenate([logs, self.bends, self.mixing.ravel()]),
+            np.concatenate([np.ones(inputs + 1, dtype=bool), bent, mixed.ravel()]),
+            np.repeat([_LOG_RATES, nuggets, _BENDS, _MIXINGS], sizes, axis=0),
+            scale=n,
+            tolerance=0.025,
+            patience=4,
+            most=most,
+        )
+        return unpack(summit.point)
 
-        def unpack(z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-            vector = origin.copy()
-            vector[free] = z
-            bends = vector[inputs + 1 : 2 * inputs + 1]
-            mixing = vector[2 * inputs + 1 :]
-            return vector[:inputs], np.exp(vector[inputs]), bends, mixing.reshape(inputs, inputs)
+    def log_posterior(self, y: np.ndarray, mixed: np.ndarray) -> tuple[float, np.ndarray]:
+        """Given `y`, with its gradient by the log rates, log nugget, bends and mixing."""
+        scaled, by_bend = bend(self.unit, self.bends)
+        scaled *= self.rates
+        coordinates = scaled @ self.mixing
+        process = Process(GAUSSIAN, DEFAULT_POWER, np.ones(len(self.rates)), self.nugget)
+        likelihood = Marginal(coordinates, y, pooling=_POOLING).evaluate(process)
+        # The log correlation of two runs is minus their squared distance.
+        pairs = likelihood.by_log_correlation + likelihood.by_log_correlation.T
+        by_coordinates = 2 * (pairs @ coordinates - pairs.sum(axis=1)[:, None] * coordinates)
+        by_scaled = by_coordinates @ self.mixing.T
 
-        def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
-            log_rates, nugget, bends, mixing = unpack(z)
-            scaled, by_bend = bend(self.unit, bends)
-            rates = np.exp(log_rates)
-            scaled *= rates
-            coordinates = scaled @ mixing
-            value, by_coordinates, by_nugget = _log_likelihood(coordinates, nugget, weights)
-            by_scaled = by_coordinates @ mixing.T
-            prior, by_prior = weak_prior(log_rates)
-            excess = bends - self.centre
-            leak = mixing * mixed
-            far = np.hypot(1, excess)
-            leaky = np.hypot(0.1, leak)
-            value += prior - _BEND_COST * far.sum() - _MIXING_COST * leaky.sum()
-            gradient = [
-                np.sum(by_scaled * scaled, axis=0) + by_prior,
-                [by_nugget],
-                np.sum(by_scaled * by_bend, axis=0) * rates - _BEND_COST * excess / far,
-                (scaled.T @ by_coordinates - _MIXING_COST * leak / leaky).ravel(),
-            ]
-            return -value, -np.concatenate(gradient)[free]
-
-        options = {"maxfun": most, "maxls": 8, "ftol": 0.0, "gtol": 0.05}
-        stop = until_flat(4, 0.1)
-        z = descend(cost, origin[free], limits=limits[free], scale=n, stop=stop, **options).x
-        log_rates, nugget, bends, mixing = unpack(z)
-        return replace(self, bends=bends, rates=np.exp(log_rates), mixing=mixing, nugget=nugget)
+        log_prior, by_prior = weak_prior(np.log(np.append(self.rates, self.nugget)))
+        # Absolute values, rounded off at zero so that they have a gradient.
+        excess = self.bends - self.centre
+        excess_size = np.hypot(1, excess)
+        leak = self.mixing * mixed
+        leak_size = np.hypot(0.1, leak)
+        log_prior -= _BEND_COST * excess_size.sum() + _MIXING_COST * leak_size.sum()
+        gradient = [
+            np.sum(by_scaled * scaled, axis=0) + by_prior[:-1],
+            likelihood.gradient[-2:-1],
+            np.sum(by_scaled * by_bend, axis=0) * self.rates - _BEND_COST * excess / excess_size,
+            (scaled.T @ by_coordinates - _MIXING_COST * leak / leak_size).ravel(),
+        ]
+        return likelihood.value + log_prior, np.concatenate(gradient)
 
     def fold_errors(self, y: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The squared error of each of the runs `out`, predicted from the others."""
@@ -140,34 +162,3 @@ def _components(y: np.ndarray) -> np.ndarray:
     """The leading principal components' scores, with squares that sum to about 1."""
     left, values, _ = linalg.svd(y - y.mean(axis=0), full_matrices=False, check_finite=False)
     return (left * values)[:, :_N_COMPONENTS] / (np.linalg.norm(values) + 1e-300)
-
-
-def _gaussian(coordinates: np.ndarray) -> np.ndarray:
-    centred = coordinates - coordinates.mean(axis=0)
-    matrix = centred @ (2 * centred.T)
-    squares = np.diag(matrix) / 2
-    matrix -= squares
-    matrix -= squares[:, None]
-    # The floor keeps slow subnormal numbers out of the factor.
-    return np.exp(np.clip(matrix, -100, 0, out=matrix), out=matrix)
-
-
-def _log_likelihood(
-    coordinates: np.ndarray, nugget: float, weights: np.ndarray
-) -> tuple[float, np.ndarray, float]:
-    """With the variances profiled out, and its gradients by the coordinates and the log nugget."""
-    n = len(weights)
-    matrix = _gaussian(coordinates)
-    matrix.flat[:: n + 1] += nugget
-    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
-    if failed:
-        return -1e3 * n, 0 * coordinates, 0.0
-    half = linalg.lapack.dtrtri(factor, lower=True)[0]
-    whitened = half @ weights
-    solved = half.T @ whitened
-    roots = np.linalg.norm(whitened, axis=0) + 1e-150
-    twice = (solved * (n / roots / roots.sum())) @ solved.T - half.T @ half
-    by_nugget = nugget * np.trace(twice) / 2
-    twice *= matrix
-    by_coordinates = 2 * (twice @ coordinates - twice.sum(axis=1)[:, None] * coordinates)
-    return -n * np.log(roots.sum()) - np.log(np.diag(factor)).sum(), by_coordinates, by_nugget

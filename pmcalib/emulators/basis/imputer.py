@@ -1,6 +1,8 @@
 """Predict a run's gaps from an emulator of other runs, given what the run did produce.
 
-This follows features that move, which no regression on fixed outputs can.
+This follows features that move, which no regression on fixed outputs can. With its maps linearised,
+the emulator says that a run is ``mean + loadings @ e + sqrt(white) * e'``, for standard normal `e`
+and `e'`. The outputs that the run has then inform `e`, as in a Bayesian linear regression.
 """
 
 from collections.abc import Callable
@@ -12,34 +14,34 @@ from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.runs import Runs
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 
-#: Fits the default emulator to complete runs.
-type FitPilot = Callable[[Runs, np.random.Generator], BasisSurrogate]
-
-# In sds of each weight: the step of the differences that linearise the maps.
+# In sds of each weight: the step of the differences that linearise the maps. It was chosen by hand,
+# to be wide enough that a spline's ripples do not set the slope.
 _STEP = 0.3
 
 
-class Pilot:
+class BasisImputer:
     """Each run as a Gaussian, from an emulator of the `trusted` runs that never saw its inputs."""
 
     def __init__(
-        self, runs: Runs, trusted: np.ndarray, fit: FitPilot, rng: np.random.Generator
+        self, runs: Runs, trusted: np.ndarray, fit: Callable[[Runs], BasisSurrogate]
     ) -> None:
         group = distinct_rows(runs.unit_inputs())[1]
         rows = np.sort(trusted[np.unique(group[trusted], return_index=True)[1]])
-        emulator = fit(replace(runs.take(rows), has_gaps=False, sd=None, reality=None), rng)
+        emulator = fit(replace(runs.take(rows), has_gaps=False, sd=None, reality=None))
         basis = emulator.basis
         maps = emulator.maps
         queries = emulator.domain.place(runs.x, runs.t)
         weights, variance = np.zeros((2, len(runs), emulator.n_basis))
         if emulator.n_basis:
             weights[:], variance[:] = emulator.predict_weights(queries)
+            # A run at inputs that the emulator has stored gets its leave-one-out prediction.
             each = np.arange(len(rows))
             stored = np.full(group.max() + 1, -1)
             stored[group[rows]] = each
             seen = stored[group] >= 0
-            left = emulator.leave_weights_out(each, each)
-            weights[seen], variance[seen] = (array[stored[group[seen]]] for array in left)
+            left_mean, left_variance = emulator.leave_weights_out(each, each)
+            weights[seen] = left_mean[stored[group[seen]]]
+            variance[seen] = left_variance[stored[group[seen]]]
         latent = basis.mean + weights @ basis.vectors.T
         self._mean, white = maps.backward(queries, latent, np.tile(basis.white, (len(runs), 1)))
         gain = np.ones(len(runs)) if maps.scale is None else np.sqrt(maps.scale(queries))
@@ -66,5 +68,6 @@ class Pilot:
         covariance = np.linalg.inv(seen.mT @ seen + np.eye(seen.shape[2]))
         wanted = loadings[:, columns]
         at = np.ix_(rows, columns)
-        mean = self._mean[at] + (wanted @ (covariance @ (seen.mT @ misfit[..., None])))[..., 0]
+        scores = covariance @ (seen.mT @ misfit[..., None])
+        mean = self._mean[at] + (wanted @ scores)[..., 0]
         return mean, np.sum((wanted @ covariance) * wanted, axis=2) + self._white[at]
