@@ -4,9 +4,9 @@ BIN := $(VENV)/bin
 LOWEST := .venv-lowest
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 # Whole models: each method against its paper, every pair of an emulator and a discrepancy, many sites.
-MODELS := tests/methods tests/contracts tests/discrepancies/test_many_sites.py tests/emulators/test_many_sites.py
+MODELS := tests/pinned/test_models.py tests/methods tests/contracts tests/discrepancies/test_many_sites.py tests/emulators/test_many_sites.py
 
-.PHONY: demo test test-models test-lowest lint validate bench docs serve-docs check-docs check-install clean
+.PHONY: demo test test-models test-plain test-lowest lint validate bench docs serve-docs check-docs check-install clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/ball_drop.py
@@ -16,6 +16,10 @@ test: lint
 
 test-models: $(VENV)/installed-test
 	$(PYTEST) $(MODELS)
+
+# The contracts again, with no approximation, no change of coordinates and no tape.
+test-plain: $(VENV)/installed-test
+	$(PYTEST) --all-off tests/contracts
 
 # The tests, on the lowest versions that pyproject.toml allows. ONLY="tests/data ..." replaces
 # pytest's arguments. Compiled code is kept apart, as it belongs to those versions.

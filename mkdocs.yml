@@ -127,6 +127,7 @@ nav:
           - multi-source.md
           - extending.md
           - pymc.md
+          - approximations.md
       - Posteriors:
           - sampling.md
           - diagnose.md

@@ -1,11 +1,14 @@
 import gc
 import json
+import os
+from functools import partial
 from pathlib import Path
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+import pmcalib as pc
 from pmcalib.backend.runtime import announce
 
 matplotlib.use("Agg")
@@ -26,6 +29,21 @@ settings.load_profile("seeded")
 
 _REFERENCE = Path(__file__).parent / "fixtures" / "reference"
 _SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--all-off",
+        action="store_true",
+        help="turn off tapes, and build with approximate=False and reparametrize=False",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--all-off"):
+        os.environ["PMCALIB_TAPES"] = "0"
+        for name in (name for name in dir(pc) if name.endswith("_model")):
+            setattr(pc, name, partial(getattr(pc, name), approximate=False, reparametrize=False))
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,10 @@ from pytensor.gradient import hessian_vector_product
 
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core, wrap
+from pmcalib.inference.flat import FlatPosterior
+from pmcalib.inference.laplace import whitening_starts
+from pmcalib.inference.search import ModeSearch
+from pmcalib.inference.start import whiten
 
 #: The options of a `fit` that give the published emulator.
 PLAIN = {"transform": None, "warp": None, "align": None}
@@ -38,6 +42,17 @@ def posterior_at(model, draws=1, **values):
         arrays[name] = xr.DataArray(repeated, coords, ("chain", "draw", *dims))
     posterior = xr.Dataset(arrays, {"chain": [0], "draw": np.arange(draws)})
     return xr.DataTree.from_dict({"posterior": posterior})
+
+
+def about_the_mode(model):
+    """The flat posterior, whose origin is the mode and whose unit is about the sd there."""
+    if not model["y"].owner.op.calibration.plan.reparametrize:
+        model = model.copy()
+        plain = FlatPosterior(model)
+        mode = ModeSearch(plain, np.random.default_rng(0), 2).modes()[0]
+        for name, start in whitening_starts(plain, mode.point, mode.root).items():
+            whiten(model, model[name], start)
+    return FlatPosterior(model)
 
 
 def altered(emulator, **fields):

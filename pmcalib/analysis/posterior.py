@@ -10,7 +10,6 @@ from pymc.pytensorf import extract_obs_data
 
 from pmcalib.analysis.draws import current_draws
 from pmcalib.backend.runtime.messages import listing, warn
-from pmcalib.backend.runtime.options import require_float64
 from pmcalib.backend.tapes.rowwise import Rows
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.model import fingerprint
@@ -25,7 +24,6 @@ _REFIT_HINT = (
 
 def find_model(model: pm.Model | None) -> pm.Model:
     """The user's `model=`, or the enclosing one."""
-    require_float64()
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, pm.Model):
         raise TypeError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 import pymc as pm
@@ -48,6 +49,8 @@ class LaplaceFit:
         The declared values at the mode.
     estimates : list of dict
         The declared values and their sds at each separate mode, the highest first.
+    draws : list of dict
+        The declared values at a few draws of the Gaussians, which are not widened.
     misfit : float
         By how much the log density departs from that of a Gaussian, where that Gaussian lies.
     correlation : float
@@ -58,6 +61,7 @@ class LaplaceFit:
     theta: np.ndarray
     values: dict[str, np.ndarray]
     estimates: Sequence[Mapping[str, Estimate]]
+    draws: Sequence[dict[str, np.ndarray]]
     misfit: float = 0.0
     correlation: float = 0.0
 
@@ -97,13 +101,15 @@ def fit_laplace(
     sampled = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
     posterior = FlatPosterior(model)
     rng = np.random.default_rng(0)
+    values_at = posterior.evaluator(list(sampled.values()))
     theta_at = posterior.evaluator([sampled["theta"]])
 
     def summarise(modes: Sequence[Mode], draws: Iterable[np.ndarray]) -> LaplaceFit:
         estimates = [estimates_at(posterior, sampled, mode.point, mode.root) for mode in modes]
         at_mode = {name: estimate.value for name, estimate in estimates[0].items()}
         theta = np.array([theta_at(point)[0] for point in [modes[0].point, *draws]])
-        return LaplaceFit({}, theta, values | at_mode, estimates)
+        plain = [values | dict(zip(sampled, values_at(p), strict=True)) for p in _draws(modes)]
+        return LaplaceFit({}, theta, values | at_mode, estimates, plain)
 
     if not model.free_RVs:
         return summarise([Mode(0.0, posterior.centre, np.eye(0))], [])
@@ -132,6 +138,12 @@ def fit_laplace(
         misfit=misfit,
         correlation=_correlation(posterior, mode.root),
     )
+
+
+def _draws(modes: Sequence[Mode]) -> list[np.ndarray]:
+    """`_N_PROBES` points, from each mode's Gaussian in turn."""
+    normal = np.random.default_rng(0).standard_normal((_N_PROBES, len(modes[0].point)))
+    return [mode.point + mode.root @ z for mode, z in zip(cycle(modes), normal)]
 
 
 def whitening_starts(

@@ -51,4 +51,4 @@ class Approximation:
     error: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.what}; {self.error}."
+        return f"{self.what}." if self.error is None else f"{self.what}; {self.error}."

@@ -76,7 +76,7 @@ def calibration_model(
         `diagnose(...).approximations` lists those taken. False gives the exact density at any cost.
     reparametrize : bool
         Whether samplers start at the mode, in coordinates that suit the posterior. False leaves
-        PyMC's own starts and transforms. The posterior is the same.
+        each variable its distribution's own start and transform. The posterior is the same.
     name : str
         A prefix for the variables, as in PyMC's nested models.
     model : pm.Model, optional

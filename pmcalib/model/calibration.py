@@ -14,7 +14,7 @@ from pmcalib.data.experiments import experiment_names
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.orthogonal.tangent import orthogonalise
 from pmcalib.discrepancies.problem import Problem
-from pmcalib.likelihood.layout import Layout, Moments, Values
+from pmcalib.likelihood.layout import FlatMoments, Layout, Moments, Values
 from pmcalib.likelihood.marginals import times
 from pmcalib.likelihood.serial.structure import likelihood_of
 from pmcalib.likelihood.stack import Stack
@@ -132,44 +132,57 @@ class Calibration:
         """The Student-t errors, if there are any."""
         return None if self.likelihood.noise.nu is None else Tails(self.likelihood)
 
-    def vectors(self, values: Values, moments: Sequence[Moments] | None = None) -> list[Value]:
-        """The likelihood's three vectors, as arrays or tensors, for the Gaussian at `values`."""
+    def vectors(self, values: Values, moments: Sequence[Moments] | None = None) -> FlatMoments:
+        """The means, covariances and noise variances of the Gaussian likelihood at `values`.
+
+        `moments` are those of the likelihood's layouts there, if the caller has them already.
+        """
         return self.weigh(self.unweighted(values, moments), values)
 
-    def unweighted(self, values: Values, moments: Sequence[Moments] | None = None) -> list[Value]:
-        """The vectors in which a Student-t error has its squared scale as its variance."""
+    def unweighted(self, values: Values, moments: Sequence[Moments] | None = None) -> FlatMoments:
+        """Like `vectors`, but a Student-t error has its squared scale for its variance."""
         moments = moments or [layout.moments(values) for layout in self.likelihood.layouts]
-        means, covariances, scales = self.likelihood.pieces(moments, [])
+        means, covariances, white_scales = self.likelihood.pieces(moments, [])
         mean = join(means)
-        groups, serial = self._noise_pieces(values, mean)
-        return [mean, join(covariances), join([*groups, *scales, *serial])]
+        independent, serial = self._noise_pieces(values, mean)
+        return FlatMoments(mean, join(covariances), join([*independent, *white_scales, *serial]))
 
-    def weigh(self, vectors: list[Value], values: Values) -> list[Value]:
-        """Give Student-t errors their weights in `values`, or else their likeliest ones."""
-        if (tails := self.tails) is None:
-            return vectors
-        logs = values[LOG_WEIGHT] if LOG_WEIGHT in values else tails.best(vectors, self.y)
-        return tails.weigh(vectors, logs)
+    def weigh(self, unweighted: FlatMoments, values: Values) -> FlatMoments:
+        """Divide each Student-t variance by its weight in `values`, or else by its likeliest."""
+        tails = self.tails
+        if tails is None:
+            return unweighted
+        logs = values[LOG_WEIGHT] if LOG_WEIGHT in values else tails.best(unweighted, self.y)
+        return FlatMoments(*tails.weigh(unweighted, logs))
 
     def noise_variances(self, values: Values) -> np.ndarray:
-        """The third of the `vectors`, without the white scales."""
-        if self.tails is None and not any(self._levels):
-            return join([own for pieces in self._noise_pieces(values, None) for own in pieces])
+        """What scales the measurements' errors at `values`, without the parts' own white noise.
+
+        That is the independent variance of each noise group, `(groups,)`. With errors along curves
+        it is `(3 * groups,)`: each group's variance of those follows, and then its rate of decay.
+        """
+        if self.tails is None and not any(self._relative_means):
+            independent, serial = self._noise_pieces(values, None)
+            return join([*independent, *serial])
         white = self.likelihood.noise.n_groups + np.arange(self.likelihood.white.shape[1])
-        return np.delete(self.vectors(values)[2], white)
+        return np.delete(self.vectors(values).variances, white)
 
     def _noise_pieces(self, values: Values, mean: Value | None) -> tuple[list[Value], list[Value]]:
-        """What comes before the white scales in the third vector, and what comes after."""
-        found = [
-            member.noise.variances(member.view(values), level and times(level[1], mean) + level[0])
-            for member, level in zip(self.members, self._levels, strict=True)
-        ]
-        groups, sizes, rates = map(list, zip(*found, strict=True))
-        return groups, sizes + rates if self.likelihood.noise.n_serial else []
+        """The members' independent variances; and any variances along curves, then their rates."""
+        independent = []
+        serial = []
+        rates = []
+        for member, reader in zip(self.members, self._relative_means, strict=True):
+            level = None if reader is None else reader[0] + times(reader[1], mean)
+            variances = member.noise.variances(member.view(values), level)
+            independent.append(variances[0])
+            serial.append(variances[1])
+            rates.append(variances[2])
+        return independent, serial + rates if self.likelihood.noise.n_serial else []
 
     @cached_property
-    def _levels(self) -> list[tuple[np.ndarray, sparse.csr_array] | None]:
-        """For each member with relative errors, what gives the means that they follow."""
+    def _relative_means(self) -> list[tuple[np.ndarray, sparse.csr_array] | None]:
+        """For a member with relative errors, `(b, A)`: its groups' means are ``b + A @ mean``."""
         starts = np.cumsum([0, *(len(member.problem.y) for member in self.members)])
         return [
             self.likelihood.mean_at(start + m.noise.first) if m.noise.options.relative else None

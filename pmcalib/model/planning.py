@@ -23,8 +23,11 @@ from pmcalib.model.search import Search
 # The most sd of the change in log density. With an ESS of 400, at which `diagnose` is content, a
 # mean's Monte Carlo error is 0.05 sd, so this is two of those.
 _TOLERANCE = 0.1
-# The better half of these measures that sd to about a fifth of itself.
-_N_DRAWS = 32
+# A draw of the Gaussian has missed the posterior, as most do on a curved ridge, if its log
+# likelihood is this far below the best. Draws of 10 parameters fall so far one time in 200.
+_MISSED = 12.5
+# The best so many are used even so. They measure an sd to about a quarter of itself.
+_FEWEST_DRAWS = 8
 # From a Cholesky factor of this order, a density takes a millisecond or more.
 _COSTLY_ORDER = 200
 
@@ -71,8 +74,8 @@ def _choose_shortcuts(
     reference = frozenset(a.shortcut for a in taken if a.error is not None)
     draws = _posterior_draws(search)
     exact = _log_densities(suited(reference), search, draws)
-    # The draws are too wide, and on a curved ridge most of them miss it.
-    likeliest = np.argsort(-exact)[: max(len(draws) // 2, 1)]
+    n_near = np.sum(exact > exact.max() - _MISSED)
+    likeliest = np.argsort(-exact)[: max(n_near, _FEWEST_DRAWS)]
 
     @cache
     def error(shortcuts: frozenset[Shortcut]) -> float:
@@ -133,17 +136,16 @@ def _approximations(recipe: Recipe) -> tuple[Approximation, ...]:
 
 
 def _posterior_draws(search: Search) -> list[Values]:
-    """The values at the mode, with theta and any units drawn from about the posterior."""
+    """Draws of the Gaussian about the mode. The search held any units still, so they move here."""
     rng = np.random.default_rng(0)
-    mode = search.fit.values
     placement = search.recipe.placement
     evidence = [] if placement is None else placement.evidence
     draws: list[Values] = []
-    for theta in search.fit.theta[:_N_DRAWS]:
-        values = mode | {"theta": theta}
+    for drawn in search.fit.draws:
+        values = dict(drawn)
         for parameter, data in zip(search.recipe.varied, evidence, strict=True):
-            sd = (data.diagonal + mode[parameter.spread_key] ** -2.0) ** -0.5
-            centre = parameter.scale.to(mode[parameter.key])
+            sd = (data.diagonal + drawn[parameter.spread_key] ** -2.0) ** -0.5
+            centre = parameter.scale.to(drawn[parameter.key])
             values[parameter.key] = parameter.scale.back(rng.normal(centre, sd))
         draws.append(values)
     return draws

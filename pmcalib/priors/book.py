@@ -188,9 +188,14 @@ class Priors:
                 "model instead: inside `with pm.Model():`, pass "
                 f"priors={{{label!r}: pm.DiscreteUniform('k', low, high)}}."
             )
+        if prior.dtype != "float64":
+            raise TypeError(
+                f"The prior for {label!r} is a `.dist()` of {prior.dtype}, but a calibration needs "
+                "float64. Leave out its `dtype`, and make it with PyTensor's `floatX` at float64."
+            )
         # Resizing makes a copy with its own random state, so one `.dist()` can serve many names.
         batch = shape[: len(shape) - prior.owner.op.ndim_supp]
-        return self.sample(name, change_dist_size(prior, batch), dims=dims).astype("float64")
+        return self.sample(name, change_dist_size(prior, batch), dims=dims)
 
     def record(self, name: str, value: Value, *, dims: Dims = None) -> Value:
         """Make `value` available to layouts and, unless it is fixed, keep it in the posterior."""

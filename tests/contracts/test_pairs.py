@@ -10,8 +10,8 @@ import xarray as xr
 from scipy.special import softmax
 
 import pmcalib as pc
-from pmcalib.inference.flat import FlatPosterior
 from tests.contracts.pairs import DISCREPANCIES, SOURCES, build, data, free_model
+from tests.support import about_the_mode
 
 N_DRAWS = 120
 FIXED = {
@@ -28,7 +28,7 @@ def analyse(name, discrepancy, curve):
     known = free_model("Simulator", discrepancy, curve).named_vars
     priors = {key: value for key, value in FIXED.items() if key in known}
     model = build(name, discrepancy, curve, priors)
-    objective = FlatPosterior(model, jacobian=True)
+    objective = about_the_mode(model)
     nodes = np.tile(objective.centre, (31, 1))
     at = objective.slices["theta"]
     nodes[:, at] += np.linspace(-4, 4, len(nodes))[:, None]
@@ -43,7 +43,9 @@ def analyse(name, discrepancy, curve):
     uniform = (np.random.default_rng(0).permutation(N_DRAWS) + 0.5) / N_DRAWS
     draws[:, at] = np.interp(uniform, np.cumsum(mass) - mass / 2, nodes[:, at.start])[:, None]
     variables = model.free_RVs + model.deterministics
-    columns = zip(*map(objective.evaluator(variables), draws), strict=True)
+    columns = zip(
+        *map(objective.evaluator([objective.model[v.name] for v in variables]), draws), strict=True
+    )
     posterior = az.dict_to_dataset(
         {v.name: np.array([column]) for v, column in zip(variables, columns, strict=True)},
         coords={dim: list(labels) for dim, labels in model.coords.items()},

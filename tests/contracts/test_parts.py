@@ -16,7 +16,6 @@ from scipy import linalg, stats
 import pmcalib as pc
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.flat import FlatPosterior
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.bound import BoundNoise
 from pmcalib.model.noise.options import NoiseOptions
@@ -31,7 +30,7 @@ from tests.contracts.pairs import (
     simulate,
     source,
 )
-from tests.support import log_likelihood, posterior_at
+from tests.support import about_the_mode, log_likelihood, posterior_at
 
 PAIRS = [(name, "none") for name in SOURCES]
 PAIRS += [("Simulator", name) for name in DISCREPANCIES if name != "none"]
@@ -54,8 +53,10 @@ class Dense(NamedTuple):
 @cache
 def dense(name, discrepancy, curve):
     model = free_model(name, discrepancy, curve)
-    objective = FlatPosterior(model, jacobian=True)
-    natural = objective.evaluator(model.free_RVs)(objective.centre + 0.3)
+    objective = about_the_mode(model)
+    natural = objective.evaluator([objective.model[rv.name] for rv in model.free_RVs])(
+        objective.centre + 0.3
+    )
     free = {rv.name: value for rv, value in zip(model.free_RVs, natural, strict=True)}
     posterior = Posterior.read(posterior_at(model, **free), model)
     [values], calibration = posterior, posterior.calibration
@@ -92,7 +93,7 @@ def test_the_density_is_a_dense_gaussian_and_survives_pickling(name, discrepancy
 @each_part
 def test_the_gradient_matches_differences(name, discrepancy, curve):
     model = free_model(name, discrepancy, curve)
-    objective = FlatPosterior(model, jacobian=True)
+    objective = about_the_mode(model)
     assert objective.has_gradient != model["y"].owner.op.calibration.problem.source.jumps
     point, rng = objective.centre + 0.3, np.random.default_rng(0)
     for at in objective.slices.values() if objective.has_gradient else ():

@@ -16,7 +16,7 @@ import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.inference.flat import FlatPosterior
 from tests.contracts.pairs import SITES, data, free_model, simulate, source
-from tests.support import assert_same_hessian, curvature, log_likelihood
+from tests.support import about_the_mode, assert_same_hessian, curvature, log_likelihood
 
 N_DRAWS, SAMPLE = 200, ("chain", "draw")
 QUIET = {"progressbar": False}
@@ -47,10 +47,8 @@ def test_every_preset_is_listed():
 
 def near_the_start(model):
     """Draws about the mode, where the builder has scaled each variable to the posterior."""
-    objective, variables = (
-        FlatPosterior(model, jacobian=True),
-        model.free_RVs + model.deterministics,
-    )
+    objective = about_the_mode(model)
+    variables = objective.model.free_RVs + objective.model.deterministics
     points = objective.centre + 0.5 * np.random.default_rng(0).normal(
         size=(N_DRAWS, len(objective.centre))
     )
@@ -65,7 +63,9 @@ def near_the_start(model):
         coords={dim: list(labels) for dim, labels in model.coords.items()},
         dims={key: list(dims) for key, dims in model.named_vars_to_dims.items()},
     )
-    start = objective.split(points[0])
+    first = {name: draws[0, :1] for name, draws in posterior.items()}
+    own = FlatPosterior(model)
+    start = own.split(own.points_of({rv.name: first[rv.name] for rv in model.free_RVs})[0])
     return idata, Interpreter(model.value_vars, [model.logp()])(*start)[0], start
 
 
@@ -168,10 +168,10 @@ def check_do_and_smc(model, idata, first):
 
     # With the rest held, theta's posterior is a sum over a grid.
     fixed = pm.do(model, {key: v for key, v in first.items() if not key.startswith("theta")})
-    objective = FlatPosterior(fixed, jacobian=True)
+    objective = about_the_mode(fixed)
     nodes, theta = (
         objective.centre + np.linspace(-6, 6, 41)[:, None],
-        objective.evaluator([fixed["theta"]]),
+        objective.evaluator([objective.model["theta"]]),
     )
     mass, grid = softmax([-objective.cost(z) for z in nodes]), np.ravel([*map(theta, nodes)])
     fit = pm.sample_smc(

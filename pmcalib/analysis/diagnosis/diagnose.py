@@ -48,7 +48,8 @@ def diagnose(
         there is none but the last. `table` is a DataFrame with a row for each parameter: its
         `mean`, `sd` and `prior_sd`; `learned`, the share of the prior's sd that the data removed;
         the shares of its variance due to `noise`, the `emulator` and the `discrepancy`; `r_hat`
-        and `ess_bulk`.
+        and `ess_bulk`. `approximations` has a sentence for each shortcut that the builder took,
+        with its measured error.
     """
     posterior = Posterior.read(idata, model, name)
     if posterior.intervened:
@@ -75,7 +76,8 @@ def diagnose(
             findings += check_design(design) + check_errors(case, design, widths, layout)
         findings += check_emulator_width(case, widths)
         findings += check_identification(case, widths, table)
-    return Diagnosis(table, sorted(findings, key=lambda finding: CODES.index(finding.code)))
+    findings.sort(key=lambda finding: CODES.index(finding.code))
+    return Diagnosis(table, findings, [str(taken) for taken in calibration.plan.approximations])
 
 
 def _has_weighed_modes(idata: xr.DataTree) -> bool:

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ _LEGEND = (
     "learned: how much narrower than its prior. noise, emulator, discrepancy: shares of the "
     "variance."
 )
+_APPROXIMATIONS = "Approximations, which `approximate=False` turns off:"
 _WIDTH = 88
 
 
@@ -61,10 +62,13 @@ class Diagnosis:
     table : pandas.DataFrame
         A row for each calibration parameter.
     findings : list of Finding
+    approximations : list of str
+        A sentence for each approximation that the likelihood took, with its measured error.
     """
 
     table: pd.DataFrame
     findings: list[Finding]
+    approximations: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
@@ -78,11 +82,20 @@ class Diagnosis:
             for finding in self.findings
         ]
         table = self._shown().to_string(index_names=False)
-        return "\n\n".join([*blocks, f"{table}\n{textwrap.fill(_LEGEND, _WIDTH)}"])
+        blocks.append(f"{table}\n{textwrap.fill(_LEGEND, _WIDTH)}")
+        if self.approximations:
+            listed = [
+                textwrap.fill(sentence, _WIDTH, initial_indent="- ", subsequent_indent="  ")
+                for sentence in self.approximations
+            ]
+            blocks.append("\n".join([_APPROXIMATIONS, *listed]))
+        return "\n\n".join(blocks)
 
     def _repr_html_(self) -> str:
         notes = [Note(finding.message, finding.code) for finding in self.findings]
         blocks: list[Block] = [*notes, Listed.from_frame(self._shown()), Note(_LEGEND, small=True)]
+        if self.approximations:
+            blocks += [Note(text, small=True) for text in [_APPROXIMATIONS, *self.approximations]]
         return card(self._verdict(), "", blocks, ok=self.ok)
 
     def _verdict(self) -> str:

@@ -1,5 +1,6 @@
 """Predict reality, and split it into its parts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -21,15 +22,21 @@ from pmcalib.backend.tapes.rowwise import Rowwise
 from pmcalib.data.captions import attach, in_common
 from pmcalib.data.grids.index import named_coords
 from pmcalib.data.grids.zoned import savable
-from pmcalib.likelihood.layout import pick_rows
+from pmcalib.likelihood.layout import Layout, pick_rows
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.product import Product
+from pmcalib.likelihood.stack import Stack
 from pmcalib.model.calibration import arrange
+from pmcalib.model.member import Member
 from pmcalib.model.varying.varied import sites_of
 
 _REALITY = ("simulator", "trend", "discrepancy")
-# Draws are made in batches that hold about this many numbers.
+# Draws are made in batches that hold about this many numbers: 8 MB, chosen by hand.
 _BATCH = 1_000_000
+# Chosen by hand, so that even 1000 draws of a small problem keep four cores busy.
+_MOST_IN_A_BATCH = 250
+# The noise only scales the tolerance of shortcuts, so a few draws a chain give its typical size.
+_N_NOISE_DRAWS = 9
 
 
 @announcing("Predicting")
@@ -81,6 +88,7 @@ def predict(
         `simulator`, `trend`, `discrepancy`, `reality` (their sum) and `observation` (with noise),
         each `(chain, draw, site)` or `(chain, draw, site, index)`. They include the emulator's
         uncertainty. A model's `measurement_bias` is part of `observation`, and not of `reality`.
+        If it took shortcuts, the attribute `approximations` lists them.
     """
     if t is not None or has_only_runs(model, name):
         options = {"draws": draws, "random_seed": random_seed, "progressbar": progressbar}
@@ -93,73 +101,103 @@ def predict(
     rng = np.random.default_rng(random_seed)
     if request.unit is not None:
         posterior = with_new_units(posterior, request.varied, request.unit, rng)
-    arrays = _draw(posterior, request, rng, progressbar)
+    calibration = posterior.calibration
+    members = _suited_members(posterior, request)
+    stack, layouts = arrange(members, calibration.shared, request.points)
+    arrays = _draw(posterior, request, stack, layouts, rng, progressbar)
 
-    members = [posterior.calibration.members[i] for i in request.cells]
-    controls = request.controls
-    outputs = request.outputs
-    columns = controls.columns(request.sites)
-    coords = dict(posterior.coords)
-    if source is None and posterior.calibration.members[0].name:
-        coords["source"] = np.array([member.name for member in posterior.calibration.members])
-    coords["site"] = np.arange(len(request.sites))
-    sizes = {dim: len(labels) for dim, labels in coords.items()}
-    sizes |= {} if outputs is None else {"index": len(outputs)}
-    variables = {key: (list(sizes), a.reshape(*sizes.values())) for key, a in arrays.items()}
-    result = xr.Dataset(variables, named_coords("site", controls.names, columns) | coords)
-    if request.unit is not None:
-        result = result.assign_coords(unit_coords(request.varied, request.unit))
-        if x is None and unit is None and len(members) == 1:
-            # Plots cannot tell by `x` alone whose measurements are whose.
-            result.attrs["experiment_site"] = sites_of(members[0].problem)
+    result = _label(arrays, posterior, request, by_source=source is None)
+    asked = [calibration.members[i] for i in request.cells]
+    if request.unit is not None and x is None and unit is None and len(asked) == 1:
+        # Plots cannot tell by `x` alone whose measurements are whose.
+        result.attrs["experiment_site"] = sites_of(asked[0].problem)
     if index is not None:
         result.attrs["index_given"] = 1
-    result = attach(result, in_common(member.problem.captions for member in members))
-    return savable(result if outputs is None else outputs.label(result))
+    taken = [str(approximation) for _, part in layouts for approximation in part.approximations]
+    if taken:
+        result.attrs["approximations"] = " ".join(taken)
+    result = attach(result, in_common(member.problem.captions for member in asked))
+    return savable(result if request.outputs is None else request.outputs.label(result))
 
 
-def _draw(
-    posterior: Posterior, request: Request, rng: np.random.Generator, progressbar: bool
-) -> dict[str, np.ndarray]:
-    """Each variable of the result, as `(draws, cells)`."""
+def _suited_members(posterior: Posterior, request: Request) -> list[Member]:
+    """The members, with their sources suited to the draws and to the new cells."""
     calibration = posterior.calibration
-    values = posterior.rows
     theta = posterior.typical_theta()
+    few = posterior.resample(_N_NOISE_DRAWS)
     members = []
     for member, points in zip(calibration.members, request.points, strict=True):
-        variance = np.median([member.noise_variance(v) for v in posterior.resample(9)], axis=0)
+        variance = np.median([member.noise_variance(values) for values in few], axis=0)
         region = member.region_of(theta, variance, len(points), calibration.plan.allowed)
         region = replace(region, n_measured=member.problem.points.n_sites)
         members.append(replace(member, region=region))
-    stack, layouts = arrange(members, calibration.shared, request.points)
+    return members
+
+
+def _draw(
+    posterior: Posterior,
+    request: Request,
+    stack: Stack,
+    layouts: Sequence[tuple[str, Layout]],
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> dict[str, np.ndarray]:
+    """Each variable of the result, as `(draws, cells asked for)`."""
+    calibration = posterior.calibration
+    values = posterior.rows
+    part_names = [name for name, _ in layouts]
     with one_blas_thread():
-        predictor = Predictor(
-            stack.noise, calibration.y, stack.site, [own for _, own in layouts], values
-        )
-        noise_variances = Rowwise(lambda own: [calibration.noise_variances(own)], values)
+        parts = [layout for _, layout in layouts]
+        predictor = Predictor(stack.noise, calibration.y, stack.site, parts, values)
+        noise_variances = Rowwise(lambda row: [calibration.noise_variances(row)], values)
     require_memory(32.0 * predictor.size, "One draw of this prediction", "Use fewer sites.")
     wanted = np.concatenate([stack.cells[i][cells.ravel()] for i, cells in request.cells.items()])
     picked = Product(pick_rows(wanted, len(stack.site)))
-    noises = [NewNoise(members[i], request.points[i], own) for i, own in request.cells.items()]
-    names = [*_REALITY, *(key for key, _ in layouts), "reality", "observation"]
-    out = {key: np.zeros((len(values), len(wanted))) for key in dict.fromkeys(names)}
+    noises = [
+        NewNoise(calibration.members[i], request.points[i], cells)
+        for i, cells in request.cells.items()
+    ]
+    names = dict.fromkeys([*_REALITY, *part_names, "reality", "observation"])
+    arrays = {name: np.zeros((len(values), len(wanted))) for name in names}
 
-    def draw(rows: slice, rng: np.random.Generator) -> None:
+    def draw_batch(rows: slice, rng: np.random.Generator) -> None:
         [variances] = noise_variances(values[rows])
-        parts = predictor.draw(values[rows], variances, rng)
-        found = {key: own[rows] for key, own in out.items()}
-        reality = found["reality"]
-        observation = found["observation"]
-        for (key, _), part in zip(layouts, parts, strict=True):
-            picked.add(found[key], part.T)
-        reality[:] = reduce(np.add, (found[key] for key in _REALITY if key in dict(layouts)))
-        np.add(reality, found.get("measurement_bias", 0.0), out=observation)
-        for noise, own in zip(noises, np.hsplit(observation, len(noises)), strict=True):
-            noise.add(values[rows], own, rng)
+        batch = {name: array[rows] for name, array in arrays.items()}
+        drawn = predictor.draw(values[rows], variances, rng)
+        for name, part in zip(part_names, drawn, strict=True):
+            picked.add(batch[name], part.T)
+        batch["reality"][:] = reduce(np.add, (batch[n] for n in _REALITY if n in part_names))
+        np.add(batch["reality"], batch.get("measurement_bias", 0.0), out=batch["observation"])
+        by_source = np.hsplit(batch["observation"], len(noises))
+        for noise, observation in zip(noises, by_source, strict=True):
+            noise.add(values[rows], observation, rng)
 
-    step = int(np.clip(_BATCH // predictor.size, 1, 250))
+    step = int(np.clip(_BATCH // predictor.size, 1, _MOST_IN_A_BATCH))
     reuse_freed_memory(32.0 * step * predictor.size)
     batches = [slice(start, start + step) for start in range(0, len(values), step)]
+    # Each batch has random numbers of its own, so the result does not depend on the cores.
+    tasks = list(zip(batches, rng.spawn(len(batches)), strict=True))
     with progress("Predicting", len(batches), show=progressbar) as advance:
-        map_tasks(draw, list(zip(batches, rng.spawn(len(batches)), strict=True)), advance=advance)
-    return out
+        map_tasks(draw_batch, tasks, advance=advance)
+    return arrays
+
+
+def _label(
+    arrays: dict[str, np.ndarray], posterior: Posterior, request: Request, *, by_source: bool
+) -> xr.Dataset:
+    """The `arrays` along chain, draw, any source, site and any index."""
+    members = posterior.calibration.members
+    coords = dict(posterior.coords)
+    if by_source and members[0].name:
+        coords["source"] = np.array([member.name for member in members])
+    coords["site"] = np.arange(len(request.sites))
+    sizes = {dim: len(labels) for dim, labels in coords.items()}
+    if request.outputs is not None:
+        sizes["index"] = len(request.outputs)
+    variables = {name: (list(sizes), a.reshape(*sizes.values())) for name, a in arrays.items()}
+    controls = request.controls
+    site_coords = named_coords("site", controls.names, controls.columns(request.sites))
+    result = xr.Dataset(variables, site_coords | coords)
+    if request.unit is None:
+        return result
+    return result.assign_coords(unit_coords(request.varied, request.unit))
