@@ -1,6 +1,8 @@
 """The interface of trends and discrepancies."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,26 @@ from pmcalib.likelihood.layout import Layout, Values
 from pmcalib.priors.book import Priors
 
 
+class Residuals(NamedTuple):
+    """How the whole model fits one part's measurements, whose covariance is `V`.
+
+    Attributes
+    ----------
+    log_density : float
+        Of all the measurements.
+    pull : (measurements,)
+        ``V^-1 (y - mean)``.
+    precision : (measurements,)
+        The diagonal of ``V^-1``.
+    """
+
+    log_density: float
+    pull: np.ndarray
+    precision: np.ndarray
+
+
 class Part(ABC):
-    """An additive part of the model, bound to one problem."""
+    """An additive part of the model, bound to one problem. It never changes."""
 
     #: Whether the model takes out of its layout whatever theta and the trend could do.
     orthogonal = False
@@ -27,22 +47,18 @@ class Part(ABC):
         """The part at any points. For prediction, the measured sites and cells come first."""
 
     def exact(self) -> "Part":
-        """The same part with no approximation, which declares the same parameters and priors."""
+        """The same parameters and priors, with an exact likelihood and exact predictions."""
         return self
 
-    @property
-    def is_provisional(self) -> bool:
-        """Whether it is an approximation, which `refine` suits to the posterior."""
-        return False
-
     def refine(
-        self, values: Values, log_density: float, pull: np.ndarray, precision: np.ndarray
-    ) -> bool:
-        """Suit it to the mode at `values`. Return whether the search for that must be repeated.
+        self, values: Values, residuals: Callable[[], Residuals | None]
+    ) -> tuple["Part", bool]:
+        """The part suited to the mode at `values`, and whether to search for that again.
 
-        `pull` is the measurements' precision times their residuals, and `precision` its diagonal.
+        A part that approximates measures its error here, so its successor must always replace it.
+        `residuals` costs an evaluation of the likelihood, and gives None if that fails.
         """
-        return False
+        return self, False
 
     def check(self, values: Values) -> None:  # noqa: B027
         """Warn if the part does not suit the `values` at the posterior's mode."""

@@ -83,7 +83,8 @@ def find_modes(recipe: Recipe, n_starts: int | None = None) -> Search:
         while True:
             priors, calibration = recipe.scratch_model()
             fit = fit_laplace(priors.model, priors.values, priors.stand_ins, n_starts=n_starts)
-            if not refine(calibration, fit.values):
+            recipe, search_again = refine(recipe, calibration, fit.values)
+            if not search_again:
                 break
     estimates = max(fit.estimates, with_units, key=len)
     return Search(recipe, priors, calibration, fit, estimates, best_fit)

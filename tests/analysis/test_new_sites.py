@@ -9,11 +9,12 @@ from scipy import linalg, sparse
 
 import pmcalib as pc
 from pmcalib.data.points import Points
-from pmcalib.discrepancies.gasp import extension
+from pmcalib.discrepancies import grid_process
+from pmcalib.discrepancies.kernel import Kernel
 from pmcalib.emulators.many_sites import new_sites
 from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.gp import inducing
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, correlation
-from pmcalib.likelihood import new_sites as shared
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.product import Product
@@ -98,26 +99,35 @@ def test_draws_through_an_emulators_knots_follow_the_dense_conditional(case):
 
 def test_too_few_knots_for_an_emulator_keep_its_variances_and_warn(case, monkeypatch):
     source, points, region = case
-    monkeypatch.setattr(new_sites, "MOST_KNOTS", 0)
+    monkeypatch.setattr(new_sites, "MOST_NEW_KNOTS", 0)
     region, values = replace(region, theta=region.theta[:1]), {"theta": region.theta[0]}
-    monkeypatch.setattr(shared, "_NOTICEABLE", 0.01)
+    monkeypatch.setattr(inducing, "_NOTICEABLE", 0.01)
     with pytest.warns(UserWarning, match="too much detail"):
         quick = source.layout(points, replace(region, n_measured=MEASURED))
     found, wanted = (dense(own, values)[1] for own in (quick, source.layout(points, region)))
     np.testing.assert_allclose(found.diagonal(), wanted.diagonal(), rtol=1e-2)
 
 
-def grid_moments(code, controls, lengthscale):
+def grid_moments(code, controls, lengthscale, **options):
     """A grid's conditional covariance, from a draw for each normal, and the dense one."""
-    sites, knots = np.random.default_rng(0).random((150, controls)), np.array([[0.0], [0.7]])
-    site, knot, size = np.array([0, 0, 1, 2, 3]), np.array([0, 1, 1, 0, 1]), 2 * len(sites)
-    process = extension.GridProcess(code, 1.9, sites, knots, site, knot)
-    parameters = np.tile([2.0, *[lengthscale] * controls, 1.0], (size + 1, 1))
-    unit = SimpleNamespace(standard_normal=lambda shape: np.eye(size + 1, size).reshape(shape))
-    known, at = np.linspace(-1, 1, len(site)), 2 * site + knot
-    draws = process.draw(parameters, np.tile(known, (size + 1, 1)), unit)
+    sites = np.random.default_rng(0).random((150, controls))
+    index = np.array([[0.0], [0.7]])
+    site = np.array([0, 0, 1, 2, 3])
+    output = np.array([0, 1, 1, 0, 1])
+    known = np.linspace(-1, 1, len(site))
+    process = grid_process.GridProcess(Kernel(code, 1.9), sites, index, site, output, **options)
+    # The last draw has no normals, and is the mean.
+    count = 2 * len(sites) + 1
+    units = np.eye(count, count - 1)
+    draws = process.draw(
+        np.full((count, 1), 2.0),
+        np.tile([*[lengthscale] * controls, 1.0], (count, 1)),
+        np.tile(known, (count, 1)),
+        SimpleNamespace(standard_normal=units.reshape),
+    )[:, 0]
     by_site = correlation(code, np.full(controls, 1 / lengthscale), sites, sites)
-    prior = 4 * np.kron(by_site, correlation(code, np.ones(1), knots, knots))
+    prior = 4 * np.kron(by_site, correlation(code, np.ones(1), index, index))
+    at = 2 * site + output
     gain = np.linalg.solve(prior[np.ix_(at, at)], prior[at]).T
     np.testing.assert_allclose(draws[-1], gain @ known, atol=1e-4)
     root = draws[:-1] - draws[-1]
@@ -132,10 +142,19 @@ def test_a_discrepancy_at_many_new_sites_is_the_dense_conditional(code, controls
 
 
 def test_too_few_knots_for_a_discrepancy_keep_its_variances_and_warn(monkeypatch):
-    monkeypatch.setattr(extension, "MOST_KNOTS", 10)
+    monkeypatch.setattr(grid_process, "MOST_NEW_KNOTS", 10)
     with pytest.warns(UserWarning, match="too much detail"):
         found, wanted = grid_moments(MATERN52, 2, 0.1)
     np.testing.assert_allclose(found.diagonal(), wanted.diagonal(), atol=1e-6)
+    np.testing.assert_allclose(*grid_moments(MATERN52, 2, 0.1, is_exact=True), atol=1e-6)
+
+
+def test_an_emulator_takes_no_knots_unless_they_are_allowed(case):
+    source, points, region = case
+    region = replace(region, n_measured=MEASURED, allowed=frozenset())
+    layout = source.layout(points, region)
+    assert layout.terms[0].size == points.n_sites
+    assert not layout.approximations
 
 
 @pytest.mark.parametrize("count", [1, 6])

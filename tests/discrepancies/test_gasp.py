@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.discrepancies.gasp.knots import place_knots
+from pmcalib.discrepancies.gasp.index_knots import place_knots
 from pmcalib.discrepancies.gasp.robust_prior import jointly_robust
 from pmcalib.inference.flat import FlatPosterior
 from tests.discrepancies.gasp_support import (

@@ -13,6 +13,7 @@ import pmcalib as pc
 from pmcalib.backend.compiled.join import join
 from pmcalib.backend.runtime.facade import core
 from pmcalib.discrepancies.gasp import part, resolution
+from pmcalib.discrepancies.kernel import Kernel
 from pmcalib.emulators.many_sites import knots
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
@@ -142,13 +143,18 @@ def test_knots_find_a_pattern_that_the_first_ones_miss(few_are_many, monkeypatch
         settle()
 
 
-def test_a_faint_discrepancy_at_few_sites_stays_exact():
+@pytest.mark.parametrize(
+    ("squares", "size", "is_exact", "again"),
+    [(20.0, 1.0, True, False), (20.0, 1.5, True, True), (2000.0, 1.0, False, False)],
+)
+def test_a_faint_discrepancy_at_few_sites_stays_exact(squares, size, is_exact, again):
     places = np.linspace(0, 1, 600)[:, None]
-    for squares, excess, exact in (20.0, 0.0, True), (20.0, 5.0, True), (2000.0, 0.0, False):
-        own = resolution.Resolution(2, 1.9, places, np.ones(1), None)
-        mode = resolution.Mode(0.0, np.ones(1), np.ones(600), squares, excess=excess)
-        assert own.refine(mode) == bool(excess)
-        assert (own.knots is None) == exact
+    first = resolution.Resolution(Kernel(2, 1.9), places, np.zeros(600, int), np.ones(1), None)
+    residuals = size * (-1.0) ** np.arange(600)[None]
+    fit = resolution.Fit(0.0, np.ones(1), np.ones(600), squares, residuals)
+    refined, search_again = first.with_first_knots().refine(fit)
+    assert search_again == again
+    assert (refined.knots is None) == is_exact
 
 
 def fit(kind, simulate, **options):

@@ -18,7 +18,8 @@ from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
 from pmcalib.discrepancies.basis.built_in import BuiltIn, ByCoordinate
 from pmcalib.discrepancies.basis.size_prior import size_prior
-from pmcalib.discrepancies.gasp.extension import GridProcess
+from pmcalib.discrepancies.grid_process import GridProcess
+from pmcalib.discrepancies.kernel import Kernel
 from pmcalib.discrepancies.part import Discrepancy, Part, Specification
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
@@ -33,8 +34,7 @@ class _Group:
 
     name: str
     basis: Table | BuiltIn
-    code: int
-    power: float
+    kernel: Kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,13 @@ class _Groups(Specification):
 
     @property
     def identity(self) -> str:
-        groups = [f"{g.name} {g.code} {g.power:g} {_spell(g.basis)}" for g in self.groups]
-        return "; ".join(groups + ["orthogonal"] * self.orthogonal)
+        words = [
+            f"{group.name} {group.kernel.code} {group.kernel.power:g} {_spell(group.basis)}"
+            for group in self.groups
+        ]
+        if self.orthogonal:
+            words.append("orthogonal")
+        return "; ".join(words)
 
     def bind(self, problem: Problem) -> Part:
         placed = []
@@ -54,7 +59,10 @@ class _Groups(Specification):
                 placed += _place_built_in(group, group.basis, problem.domain.index)
             else:
                 placed.append(_place_table(group, group.basis, problem.domain.index))
-        return _BoundBasis(placed, problem, self.orthogonal)
+        names = [group.name for group, _ in placed]
+        if len(set(names)) < len(names):
+            raise ValueError(f"`basis` has the groups {listing(names)}. Give each its own name.")
+        return BasisPart(placed, problem, self.orthogonal)
 
 
 class BasisDiscrepancy(Discrepancy[_Groups]):
@@ -108,7 +116,7 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
             given = dict(zip(tidy_names(basis, "basis"), basis.values(), strict=True))
         if not given:
             raise ValueError("`basis` is an empty dict. Give at least one group.")
-        code = kernel_code(kernel, power)
+        correlation = Kernel(kernel_code(kernel, power), power)
         groups: list[_Group] = []
         self._core = _Groups(groups, require_flag(orthogonal, "orthogonal"))
         for name, entry in given.items():
@@ -120,10 +128,10 @@ class BasisDiscrepancy(Discrepancy[_Groups]):
                     )
                 groups += [replace(g, name=f"{name} {g.name}".strip()) for g in core(entry).groups]
             elif isinstance(entry, str):
-                groups.append(_Group(name, BuiltIn(entry, n_kernels, width, period), code, power))
+                groups.append(_Group(name, BuiltIn(entry, n_kernels, width, period), correlation))
             else:
                 argument = f"basis[{name!r}]" if name else "basis"
-                groups.append(_Group(name, _read_vectors(entry, argument), code, power))
+                groups.append(_Group(name, _read_vectors(entry, argument), correlation))
         kinds = {entry for entry in given.values() if isinstance(entry, str)}
         if "kernels" not in kinds and not (n_kernels is None and width is None):
             raise ValueError("`n_kernels` and `width` apply only to basis='kernels'.")
@@ -204,19 +212,32 @@ def _place_built_in(group: _Group, basis: BuiltIn, index: Index | None) -> list[
     return [place(label) for label in ([None] if grid.labels is None else np.unique(grid.labels))]
 
 
-class _BoundBasis(Part):
-    def __init__(self, placed: list[_Placed], problem: Problem, orthogonal: bool) -> None:
-        self._placed = placed
-        self._problem = problem
-        self.orthogonal = orthogonal
-        names = [group.name for group, _ in placed]
-        if len(set(names)) < len(names):
-            raise ValueError(f"`basis` has the groups {listing(names)}. Give each its own name.")
-        self._dims = {"group": names} if len(names) > 1 else {}
+@dataclass(frozen=True, eq=False)
+class BasisPart(Part):
+    """``sum_j basis_j(output) * weight_j(site)``, where each weight is an independent GP.
+
+    Attributes
+    ----------
+    is_exact : bool
+        Whether a prediction must draw all its sites jointly. The likelihood is always exact.
+    """
+
+    placed: list[_Placed]
+    problem: Problem
+    orthogonal: bool = False
+    is_exact: bool = False
+
+    @property
+    def _dims(self) -> dict[str, list[str]]:
+        names = [group.name for group, _ in self.placed]
+        return {"group": names} if len(names) > 1 else {}
+
+    def exact(self) -> Part:
+        return replace(self, is_exact=True)
 
     def declare(self, priors: Priors) -> None:
-        controls = self._problem.points.controls
-        misfits = np.array([self._misfit(vectors) for _, vectors in self._placed])
+        controls = self.problem.points.controls
+        misfits = np.array([self._misfit(vectors) for _, vectors in self.placed])
         priors.declare(
             "discrepancy_sd",
             lambda: size_prior(misfits if self._dims else misfits[0]),
@@ -231,7 +252,7 @@ class _BoundBasis(Part):
 
     def _misfit(self, vectors: Callable[[Points], np.ndarray]) -> float:
         """The misfit before calibration, over the output variables that these vectors reach."""
-        problem = self._problem
+        problem = self.problem
         index = problem.points.index
         if index is None or index.labels is None or index.as_numbers():
             return problem.spread()
@@ -241,17 +262,20 @@ class _BoundBasis(Part):
 
     def layout(self, points: Points) -> Layout:
         sites = points.unit_x * points.controls.encoded_width
-        n = self._problem.points.n_sites
+        n = self.problem.points.n_sites
         require_memory(
-            32.0 * len(self._placed) * n**2,
+            32.0 * len(self.placed) * n**2,
             f"A `BasisDiscrepancy` at {n} distinct sites",
             "Use fewer sites, or `GaSP`, which interpolates between knots.",
         )
-        bases = [vectors(points) for _, vectors in self._placed]
+        bases = [vectors(points) for _, vectors in self.placed]
         new = np.c_[points.site >= n]
         site = np.minimum(points.site, n - 1)
         terms = [Term(basis_loading(basis * ~new, site, n), n, shared=True) for basis in bases]
-        buffers = [pack_points(group.code, sites[:n], group.power) for group, _ in self._placed]
+        buffers = [
+            pack_points(group.kernel.code, sites[:n], group.kernel.power)
+            for group, _ in self.placed
+        ]
 
         def moments(values: Values) -> Moments:
             covariances: list[Value] = []
@@ -262,17 +286,17 @@ class _BoundBasis(Part):
         if n == len(sites):
             return Layout(moments, terms=terms)
         ends = np.cumsum([term.n_latent for term in terms])[:-1]
-        grids = [
-            GridProcess(g.code, g.power, sites, np.empty((1, 0)), np.arange(n), np.zeros(n, int))
-            for g, _ in self._placed
+        processes = [
+            GridProcess.of_sites(group.kernel, sites, n, self.is_exact) for group, _ in self.placed
         ]
 
         def draw(each: Sequence[Values], known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-            weights = [
-                grids[g].draw(np.array([self._parameters(v, g) for v in each]), own, rng)
-                for g, own in enumerate(np.split(known, ends, axis=1))
-            ]
-            return np.hstack(weights)
+            weights = []
+            for g, known_weights in enumerate(np.split(known, ends, axis=1)):
+                parameters = np.array([self._parameters(values, g) for values in each])
+                sds, lengthscales = np.hsplit(parameters, [1])
+                weights.append(processes[g].draw(sds, lengthscales, known_weights, rng))
+            return np.concatenate(weights, axis=1).reshape(len(each), -1)
 
         to_cells = basis_loading(np.hstack(bases) * new, points.site, len(sites))
         return Layout(moments, terms=terms, extension=Extension(draw, to_cells, len(terms)))
@@ -280,5 +304,5 @@ class _BoundBasis(Part):
     def _parameters(self, values: Values, group: int) -> Value:
         """A group's sd and lengthscales."""
         names = ["discrepancy_sd"]
-        names += ["discrepancy_lengthscale"] * bool(len(self._problem.points.controls))
+        names += ["discrepancy_lengthscale"] * bool(len(self.problem.points.controls))
         return join([values[name][group] if self._dims else values[name] for name in names])

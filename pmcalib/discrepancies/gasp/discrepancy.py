@@ -6,6 +6,7 @@ import numpy as np
 
 from pmcalib.backend.runtime.options import require_count, require_flag
 from pmcalib.discrepancies.gasp.part import Settings
+from pmcalib.discrepancies.kernel import Kernel
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.gp.kernels import DEFAULT_POWER, KERNELS, kernel_code
 
@@ -51,22 +52,22 @@ class GaSP(Discrepancy[Settings]):
         orthogonal: bool = False,
     ) -> None:
         self._core = Settings(
-            kernel_code(kernel, power),
-            float(power),
+            Kernel(kernel_code(kernel, power), float(power)),
             _positive(prior_shape, "prior_shape"),
             _positive(prior_rate, "prior_rate"),
             None if n_knots is None else require_count(n_knots, "n_knots", 2),
+            None if n_site_knots is None else require_count(n_site_knots, "n_site_knots", 2),
             require_flag(orthogonal, "orthogonal"),
-            n_site_knots=None
-            if n_site_knots is None
-            else require_count(n_site_knots, "n_site_knots", 2),
         )
 
     def __repr__(self) -> str:
-        scaling = self._core.scaling
-        fixed = "" if scaling is None else f", scaling={scaling:g}"
-        fixed += ", orthogonal=True" * self._core.orthogonal
-        return f"{type(self).__name__}(kernel={KERNELS[self._core.code]!r}{fixed})"
+        settings = self._core
+        arguments = f"kernel={KERNELS[settings.kernel.code]!r}"
+        if settings.scaling is not None:
+            arguments += f", scaling={settings.scaling:g}"
+        if settings.orthogonal:
+            arguments += ", orthogonal=True"
+        return f"{type(self).__name__}({arguments})"
 
 
 class SGaSP(GaSP):

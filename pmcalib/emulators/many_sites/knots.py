@@ -1,7 +1,11 @@
-"""Choose the sites from which an emulator's error at the others is interpolated."""
+"""Choose the knots from which an emulator's error at many measured sites is interpolated.
+
+A GP's error has the covariance ``variance * (R - A B')`` between sites, where `R` is the prior
+correlation and ``A B'`` is what the runs explain. That moves with theta, so the knots and their
+weights are those of its mean over a few thetas. See `gp.inducing`.
+"""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,28 +13,38 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import qmc
 
-from pmcalib.backend.compiled.cholesky import Factor
 from pmcalib.backend.runtime.messages import warn
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.maps.placement import Placement
 from pmcalib.emulators.source import PosteriorRegion
-from pmcalib.gp.pivots import Pivots
+from pmcalib.gp.inducing import (
+    CovarianceBetween,
+    Knots,
+    describe_error,
+    factorise,
+    missed_variance,
+)
 from pmcalib.gp.process import Process
+from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import MOST_EXACT_SITES, Term
 
-# The knots are chosen among this many sites, for the mean covariance at this many thetas.
+# The constants below were chosen by hand. Each trades accuracy for the time of a build or a step.
+# The knots are chosen among this many sites, and the others are interpolated so many at a time.
 _N_SAMPLED = 1500
+# The covariance is the mean at this many thetas.
 _N_THETAS = 4
 # What the knots may leave of the error, as a sum of squares in noise sds, for each knot.
 _TOLERANCE = 0.05
+# If the most knots leave this many times as much, the user is warned.
 _SLACK = 10.0
-# The fewest knots; the most in the search for the mode; the most for one GP; and for all.
 _FEWEST = 12
-_PILOT = 48
+# The most knots in the search for the mode.
+_MOST_IN_SEARCH = 48
+# The most knots for one GP, and for all of them together.
 _MOST = 800
 _MOST_IN_ALL = 1600
-# Before the noise is known, its variance is taken as this share of an output's over the runs.
+#: Before the noise is known, its variance is taken as this share of an output's over the runs.
 PILOT_NOISE = 1e-3
 # What remains of the nugget at the knots, against rounding.
 _JITTER = 1e-11
@@ -42,7 +56,7 @@ class Error(NamedTuple):
     Attributes
     ----------
     explained : callable
-        From queries to two matrices `A` and `B`, such that the runs take ``A B'`` off the prior.
+        From queries `(sites, inputs)` to the two matrices `A` and `B`, each `(sites, runs)`.
     precision : (sites,)
         With which the noise alone lets the data see this error. It is 0 at unmeasured sites.
     """
@@ -53,35 +67,46 @@ class Error(NamedTuple):
 
 
 class ErrorKnots(NamedTuple):
-    """
+    """The knots that an emulator's GPs share.
+
     Attributes
     ----------
     rows : (knots,) int
+        Which sites they are.
     basis : (sites, knots), or that for each GP
+        The interpolation's weights.
     left : (GPs, sites)
         The variance to take as independent between sites: the nugget, and what the knots miss.
     whole : (GPs, sites)
         The typical variance of the whole error.
+    approximation : Approximation
+        The record of this, for `Layout.approximations`.
+    jitter : float
+        The nugget that a GP keeps at the knots, as a share of its variance.
     """
 
     rows: np.ndarray
     basis: np.ndarray
     left: np.ndarray
     whole: np.ndarray
-    jitter: float = _JITTER
+    approximation: Approximation
+    jitter: float
 
     def without_nugget(self, process: Process) -> Process:
         """The nugget is independent between sites, and must not be interpolated."""
         return replace(process, nugget=self.jitter)
 
     def placed(self, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
-        """The knots' own `sites` and `shifts`."""
+        """The placement's `sites` and `shifts` at the knots."""
         sites, shifts, _ = placement
         return sites[self.rows], shifts[self.rows] if len(shifts) else shifts
 
     def terms(self, by_site: Term) -> list[Term]:
-        """In place of a term with a latent value for each site of each GP: that through the knots
-        and, if anything is `left`, one for that, whose covariance is 1."""
+        """What replaces a term with a latent value for each site of each GP.
+
+        The first goes through the knots. If anything is `left`, a second holds that, and its
+        covariance is 1.
+        """
         terms = [replace(by_site, size=len(self.rows), basis=self.basis)]
         if self.left.any():
             sds = np.resize(np.sqrt(self.left), by_site.n_latent)
@@ -92,34 +117,71 @@ class ErrorKnots(NamedTuple):
 
 
 def has_many_sites(points: Points, region: PosteriorRegion | None) -> bool:
-    """Whether too many sites are measured for the error's covariance between them all."""
+    """Whether the error may go through knots, and so many sites are measured that it should."""
     if points.unit is not None or points.n_sites <= MOST_EXACT_SITES:
         return False
-    return region is None or len(np.unique(points.site[region.precision > 0])) > MOST_EXACT_SITES
+    if region is None:
+        return True
+    n_measured = len(np.unique(points.site[region.precision > 0]))
+    return Shortcut.EMULATOR_KNOTS in region.allowed and n_measured > MOST_EXACT_SITES
 
 
-class MeanCovariance:
-    """The mean covariance of one error over several thetas, given `(thetas, sites, inputs)`."""
+def queries_at(domain: Domain, points: Points, thetas: np.ndarray) -> np.ndarray:
+    """The GPs' inputs, `(thetas, sites, inputs)`."""
+    return np.array([domain.place(points.x, np.tile(t, (points.n_sites, 1))) for t in thetas])
 
-    def __init__(self, error: Error, queries: np.ndarray) -> None:
-        self._process = error.process
-        self.places = queries[0]
-        left, right = zip(*map(error.explained, queries), strict=True)
-        self._left = np.hstack(left)
-        self.right = np.hstack(right) / len(queries)
 
-    def between(self, other: "MeanCovariance") -> np.ndarray:
-        prior = self._process.correlation(self.places, other.places)
-        return self._process.variance * (prior - self._left @ other.right.T)
+def mean_covariance(error: Error, queries: np.ndarray) -> tuple[CovarianceBetween, np.ndarray]:
+    """The error's covariance between the sites of `queries`, averaged over theta; its diagonal."""
+    process = error.process
+    lefts, rights = zip(*map(error.explained, queries), strict=True)
+    left = np.hstack(lefts)
+    right = np.hstack(rights) / len(queries)
 
-    def at(self, rows: np.ndarray | slice) -> "MeanCovariance":
-        """At some of its sites."""
-        own = copy(self)
-        own.places, own._left, own.right = self.places[rows], self._left[rows], self.right[rows]  # noqa: SLF001
-        return own
+    def between(a: np.ndarray, b: np.ndarray | slice) -> np.ndarray:
+        # The prior's correlation between sites is the same at every theta.
+        prior = process.correlation(queries[0, a], queries[0, b])
+        return process.variance * (prior - left[a] @ right[b].T)
 
-    def diagonal(self) -> np.ndarray:
-        return self._process.variance * np.maximum(1 - np.vecdot(self._left, self.right), 0)
+    return between, process.variance * np.maximum(1 - np.vecdot(left, right), 0)
+
+
+def interpolate(
+    errors: Sequence[Error],
+    importance: np.ndarray,
+    queries: np.ndarray,
+    rows: np.ndarray,
+    jitter: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Interpolate every site from the knots at `rows`, with weights that all the `errors` share.
+
+    The weights are those of the covariances' sum, with each multiplied by its `importance`.
+
+    Returns
+    -------
+    basis : (sites, knots)
+    missed, whole : (errors, sites)
+        The variance that the interpolation misses, and the whole variance. Neither has the nugget.
+    """
+    n = queries.shape[1]
+    k = len(rows)
+    basis = np.empty((n, k))
+    missed, whole = np.empty((2, len(errors), n))
+    for start in range(0, n, _N_SAMPLED):
+        at = np.arange(start, min(start + _N_SAMPLED, n))
+        inner = np.empty((len(errors), k, k))
+        cross = np.empty((len(errors), len(at), k))
+        for j, error in enumerate(errors):
+            between, variance = mean_covariance(error, queries[:, np.append(rows, at)])
+            inner[j], cross[j] = np.split(between(np.arange(k), slice(None)).T, [k])
+            inner[j] += jitter * error.process.variance * np.eye(k)
+            whole[j, at] = variance[k:]
+        total = np.tensordot(importance, inner, 1)
+        factor = factorise(total, total.max())
+        half = factor.whiten_rows(np.tensordot(importance, cross, 1))
+        basis[at] = factor.whiten_rows(half, transposed=True)
+        missed[:, at] = missed_variance(whole[:, at], cross, inner, basis[at])
+    return basis, missed, whole
 
 
 def choose_knots(
@@ -130,67 +192,57 @@ def choose_knots(
     copies: int = 1,
 ) -> ErrorKnots:
     """The knots that the `errors` share. Each of these has this many independent `copies`."""
-    n = points.n_sites
-    p = domain.parameters
-    box = p.from_unit(qmc.Halton(len(p), rng=0).random(_N_THETAS))
-    thetas = box if region is None else region.theta[:_N_THETAS]
-    queries = np.array([domain.place(points.x, np.tile(theta, (n, 1))) for theta in thetas])
+    if region is None:
+        parameters = domain.parameters
+        thetas = parameters.from_unit(qmc.Halton(len(parameters), rng=0).random(_N_THETAS))
+        most = _MOST_IN_SEARCH
+    else:
+        thetas = region.theta[:_N_THETAS]
+        most = int(np.clip(_MOST_IN_ALL // len(errors) // copies, _MOST_IN_SEARCH, _MOST))
+    queries = queries_at(domain, points, thetas)
     precision = np.array([error.precision for error in errors])
     measured = precision.any(axis=0) | ~precision.any()
+    n_measured = measured.sum()
     nuggets = np.array([error.process.variance * error.process.nugget for error in errors])
-    usual = precision[:, measured].mean(axis=1) + 1e-300
-    usual /= 1 + usual * nuggets
-    jitter = _JITTER * (usual @ [error.process.variance for error in errors])
+    # An error counts by the mean precision of the noise and its nugget together.
+    importance = precision[:, measured].mean(axis=1) + 1e-300
+    importance /= 1 + importance * nuggets
+    jitter = _JITTER * (importance @ [error.process.variance for error in errors])
+    rounding = 3 * jitter * n_measured
 
-    sample = np.random.default_rng(0).permutation(n)[:_N_SAMPLED]
-    matrix = jitter * np.eye(len(sample))
-    for error, scale in zip(errors, usual, strict=True):
-        own = MeanCovariance(error, queries[:, sample])
-        matrix += scale * own.between(own)
-    pivots = Pivots(lambda a, b: matrix[a][:, b], matrix.diagonal())
-    most = (
-        _PILOT if region is None else np.clip(_MOST_IN_ALL // len(errors) // copies, _PILOT, _MOST)
-    )
-    weights = np.full(len(sample), measured.sum() / len(sample))
-    floor = float(3 * jitter * weights.sum())
-    pivots.grow(weights, lambda count: (floor + _TOLERANCE * count) * (count >= _FEWEST), most)
+    def allowed(count: int) -> float:
+        return rounding + _TOLERANCE * count if count >= _FEWEST else 0.0
 
-    rows = sample[pivots.rows]
-    basis = np.empty((n, len(rows)))
-    left, whole = np.empty((2, len(errors), n))
-    at_knots = [MeanCovariance(error, queries[:, rows]) for error in errors]
-    inner = [own.between(own) for own in at_knots]
-    factor = Factor(np.tensordot(usual, inner, 1) + jitter * np.eye(len(rows)))
-    for start in range(0, n, _N_SAMPLED):
-        at = slice(start, start + _N_SAMPLED)
-        crosses = []
-        for j, error in enumerate(errors):
-            own = MeanCovariance(error, queries[:, at])
-            crosses.append(own.between(at_knots[j]))
-            whole[j, at] = own.diagonal()
-        half = factor.whiten_rows(np.tensordot(usual, crosses, 1))
-        basis[at] = part = factor.whiten_rows(half, transposed=True)
-        for j, cross in enumerate(crosses):
-            left[j, at] = np.maximum(whole[j, at] + np.vecdot(part @ inner[j] - 2 * cross, part), 0)
+    sample = np.random.default_rng(0).permutation(points.n_sites)[:_N_SAMPLED]
+    total = np.zeros((len(sample), len(sample)))
+    for error, factor in zip(errors, importance, strict=True):
+        between, _ = mean_covariance(error, queries[:, sample])
+        total += factor * between(np.arange(len(sample)), slice(None))
+    knots = Knots(lambda a, b: total[a][:, b], total.diagonal(), jitter)
+    knots.grow(np.full(len(sample), n_measured / len(sample)), allowed, most)
+    rows = sample[knots.rows]
+    basis, missed, whole = interpolate(errors, importance, queries, rows, _JITTER)
 
-    missed = usual @ left[:, measured].sum(axis=1)
-    if (
-        region is not None
-        and len(rows) >= most
-        and missed > floor + _SLACK * _TOLERANCE * len(rows)
-    ):
-        share = usual @ left.sum(axis=1) / (usual @ whole.sum(axis=1))
+    squares = importance @ missed[:, measured].sum(axis=1)
+    share = squares / (importance @ whole[:, measured].sum(axis=1) + 1e-300)
+    is_too_few = len(rows) >= most and squares > rounding + _SLACK * _TOLERANCE * most
+    if region is not None and is_too_few:
         warn(
             f"The emulator's error is too large and too detailed for {len(rows)} knots among these "
-            f"{measured.sum()} sites. They miss {share:.2%} of its variance, which counts as "
+            f"{n_measured} sites. They miss {share:.2%} of its variance, which counts as "
             "independent between sites, so intervals may be too narrow. Add runs near the "
             "posterior, or use fewer sites."
         )
-    left = left + nuggets[:, None]
-    whole = whole + nuggets[:, None]
+    approximation = Approximation(
+        Shortcut.EMULATOR_KNOTS,
+        f"The emulator's error is interpolated from {len(rows)} of the {n_measured} measured sites",
+        describe_error(share, np.sqrt(squares / n_measured)),
+    )
+    left = missed + nuggets[:, None]
+    whole += nuggets[:, None]
     # One variance for all the measured sites keeps the likelihood quick. One that is small beside
-    # the error of the noise's own estimate need not be there at all.
-    matters = np.sum(precision * left) > 0.3 * np.sqrt(measured.sum())
-    left[:, measured] = matters * left[:, measured].mean(axis=1, keepdims=True)
+    # the error of the noise's estimate, which is sqrt(2 / n) of it, need not be there at all.
+    matters = np.sum(precision * left) > 0.3 * np.sqrt(n_measured)
+    left[:, measured] = left[:, measured].mean(axis=1, keepdims=True) if matters else 0.0
     whole[:, measured] = whole[:, measured].mean(axis=1, keepdims=True)
-    return ErrorKnots(rows, basis, left, whole)
+    return ErrorKnots(rows, basis, left, whole, approximation, _JITTER)
