@@ -19,7 +19,8 @@ from scipy import sparse
 from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.approximation import Approximation
 
-#: Beyond this many measured sites, parts that can do so go through a `Term.basis`.
+#: Beyond this many measured sites, parts that can do so go through a `Term.basis`. Chosen by hand:
+#: an exact GP there costs a few milliseconds a gradient (benchmarks/sites.py), and grows as a cube.
 MOST_EXACT_SITES = 500
 
 #: Parameters by name, in natural units: all arrays, or with tensors among them.
@@ -72,6 +73,11 @@ class Term:
     def n_entries(self) -> int:
         """The length of this term's flattened covariances."""
         return (1 if self.shared else self.n_blocks) * self.size**2
+
+    @property
+    def stride(self) -> int:
+        """How far apart those of two successive blocks lie."""
+        return 0 if self.shared else self.size**2
 
     def interpolate(self, latent: np.ndarray) -> np.ndarray:
         """Take each row of `latent` through any basis."""
@@ -139,6 +145,10 @@ class FlatMoments(NamedTuple):
     variances: Value
 
 
+#: A `FlatMoments`, or any sequence of its three vectors.
+type Flat = Sequence[Value]
+
+
 class Extension(NamedTuple):
     """For prediction: how a part whose terms load on the measured cells reaches the others."""
 
@@ -186,15 +196,17 @@ class Layout:
         return self.offset + self.mean_map @ np.ravel(moments.mean)
 
     def at(self, pick: sparse.csr_array) -> "Layout":
-        """The layout at other cells, each of which `pick` takes from at most one of its own."""
+        """The layout at other cells, each of which `pick` takes from at most one of these."""
         extension = self.extension
+        if extension is not None:
+            extension = extension._replace(to_cells=pick @ extension.to_cells)
         return Layout(
             self.moments,
             pick @ np.broadcast_to(self.offset, pick.shape[1]),
             None if self.mean_map is None else pick @ self.mean_map,
             [replace(term, loading=pick @ term.loading) for term in self.terms],
             None if self.white is None else pick @ self.white,
-            extension and extension._replace(to_cells=pick @ extension.to_cells),
+            extension,
             None if self.limits is None else pick @ self.limits,
             self.approximations,
         )
@@ -204,7 +216,9 @@ class Layout:
         extension = self.extension
         if extension is not None:
             draw = extension.draw
-            extension = extension._replace(draw=lambda each, *rest: draw([*map(view, each)], *rest))
+            extension = extension._replace(
+                draw=lambda each, *rest: draw([view(values) for values in each], *rest)
+            )
         return replace(self, moments=lambda values: self.moments(view(values)), extension=extension)
 
     def listing(self, *approximations: Approximation) -> "Layout":

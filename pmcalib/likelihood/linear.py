@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from pmcalib.likelihood.differences import Differences
-from pmcalib.likelihood.layout import FlatMoments, Layout, Values, pick_rows, side_by_side
+from pmcalib.likelihood.layout import Flat, FlatMoments, Layout, Values, pick_rows, side_by_side
 from pmcalib.likelihood.structure import Likelihood
 
 #: The usual step of a finite difference, as a share of the coefficient's scale. Chosen by hand:
@@ -129,7 +129,7 @@ class Gaussian:
     Every product with ``C^-1`` raises a `ValueError` if the density is zero there.
     """
 
-    def __init__(self, likelihood: Likelihood, flat: Sequence[np.ndarray]) -> None:
+    def __init__(self, likelihood: Likelihood, flat: Flat) -> None:
         self.likelihood = likelihood
         self.flat = flat
 
@@ -195,9 +195,7 @@ class Gaussian:
             yield self.solve(columns[:, start : start + _BATCH].toarray())
 
 
-def scale_errors(
-    likelihood: Likelihood, flat: Sequence[np.ndarray], factors: Mapping[int, float]
-) -> FlatMoments:
+def scale_errors(likelihood: Likelihood, flat: Flat, factors: Mapping[int, float]) -> FlatMoments:
     """`flat`, with the variance of some layouts multiplied by `factors`, keyed by their position.
 
     A factor of 0 takes a part's uncertainty out of `C`, which shows what that part costs.

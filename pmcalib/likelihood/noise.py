@@ -1,13 +1,20 @@
-"""Reduce measurements to one value per cell with independent unit noise."""
+"""Reduce measurements to one value per cell with independent unit noise.
+
+The measurements are ``y = X truth + error``, where `X` `(measurements, cells)` picks each one's
+cell, and the error's covariance is a known ``L L'`` times an unknown variance. Write the whitened
+design as ``L^-1 X = P' T``, where `P` `(cells, measurements)` has orthonormal rows. Then the
+*statistics* ``P L^-1 y`` have the mean ``T truth`` and independent errors. The rest of ``L^-1 y``
+is the *scatter* between replicates, which tells only of the noise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 
 from pmcalib.backend.runtime.rows import split_by
+from pmcalib.likelihood.graph import components
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +79,7 @@ class Errors:
             if inverse:
                 factor = linalg.solve_triangular(factor, np.eye(len(rows)), lower=True)
             pieces.append((rows, factor))
-        return _scatter(diagonal, pieces)
+        return _with_blocks(diagonal, pieces)
 
 
 class Reduction:
@@ -88,6 +95,11 @@ class Reduction:
         With one group for each cell.
     site, white : (cells,)
         Each cell's site, and its variance that replicates share.
+
+    Attributes
+    ----------
+    whiten, project, from_cells, from_measurements : sparse arrays
+        ``L^-1``, `P`, `T` and ``P L^-1``.
     """
 
     def __init__(self, noise: Errors, site: np.ndarray, white: np.ndarray) -> None:
@@ -99,11 +111,7 @@ class Reduction:
         precision = (design.T @ design).tocsr()
 
         links = precision.tocoo()
-        n_sites = int(site.max()) + 1
-        graph = sparse.coo_array(
-            (np.ones(links.nnz), (site[links.row], site[links.col])), shape=(n_sites, n_sites)
-        )
-        cluster = connected_components(graph, directed=False)[1][site]
+        cluster = components(site.max() + 1, site[np.array(links.coords)])[site]
 
         diagonal = np.sqrt(precision.diagonal())
         inverse = 1 / diagonal
@@ -124,9 +132,8 @@ class Reduction:
             diagonal[rows] = inverse[rows] = 0
 
         order = np.concatenate(members)
-        self.from_cells = _scatter(diagonal, forward)[order]
-        #: Orthonormal rows, from whitened measurements to the statistics.
-        self.project = (_scatter(inverse, backward)[order] @ design.T).tocsr()
+        self.from_cells = _with_blocks(diagonal, forward)[order]
+        self.project = (_with_blocks(inverse, backward)[order] @ design.T).tocsr()
         self.from_measurements = (self.project @ self.whiten).tocsr()
         #: For each statistic, its cluster and one of that cluster's cells.
         self.cluster = cluster[order]
@@ -148,7 +155,7 @@ class Reduction:
         return reduced, np.where(self.spare[self.noise.group] > 0, scatter, 0)
 
 
-def _scatter(
+def _with_blocks(
     diagonal: np.ndarray, pieces: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> sparse.csr_array:
     """A diagonal matrix plus dense diagonal blocks at the given positions."""

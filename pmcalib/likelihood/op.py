@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph import Apply, Constant, FunctionGraph
 
-from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.backend.tapes import rewrite  # noqa: F401 - registers itself with PyTensor
 from pmcalib.likelihood.density import EVERYTHING, VALUE, log_density
 
 
 class GaussianDensity(CompiledOp):
-    """`(mean, covariances, variances, Likelihood.pack(y), wanted)` to a `likelihood.Evaluation`.
+    """`(*FlatMoments, Likelihood.pack(y), wanted)` to the fields of an `Evaluation`.
 
     The gradients are outputs too, so the value and the gradient take one pass.
     """
@@ -26,7 +26,7 @@ class GaussianDensity(CompiledOp):
     ) -> list[Tensor]:
         if not _wants_everything(inputs):
             outputs = self.run(*inputs[:-1], EVERYTHING)
-        return [*(cotangents[0][0] * gradient for gradient in outputs[1:4]), *disconnected(2)]
+        return [cotangents[0][0] * gradient for gradient in outputs[1:4]]
 
     def lighten(self, graph: FunctionGraph, node: Apply) -> Sequence[Tensor] | None:
         """Metropolis and SMC use the value alone, which takes a third of the work."""

@@ -1,4 +1,8 @@
-"""Draw one part of the model from its prior, and move the draws towards the measurements."""
+"""Draw one part of the model from its prior, and move the draws towards the measurements.
+
+In the correction of `likelihood.predictor`, a term's latent values move by ``K A' pull``, and the
+white noise at a measured cell by its variance times that cell's `pull`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -64,8 +68,8 @@ class DrawnPart:
         self.n_measured, self.n_cells = first.shape
         self.moments = Rowwise(partial(_flat_moments, layout), rows)
         measured = replace(layout, offset=0.0, mean_map=None, extension=None).at(first)
-        self.terms = [*map(_Measured.of, measured.terms)]
-        self.measured = replace(measured, terms=[own.term for own in self.terms])
+        self.terms = [_Measured.of(term) for term in measured.terms]
+        self.measured = replace(measured, terms=[term for term, _ in self.terms])
         self.n_scales = 0
         if measured.white is not None:
             self.n_scales = 1 + int(np.max(measured.white.indices, initial=0))
@@ -76,7 +80,7 @@ class DrawnPart:
 
         self.mean_map = product(layout.mean_map)
         self.white = product(layout.white)
-        self.to_cells = product(layout.extension and layout.extension.to_cells)
+        self.to_cells = None if layout.extension is None else Product(layout.extension.to_cells)
         self.loadings = [(Product(term.loading), product(term.inner)) for term in layout.terms]
         self.limits = None if layout.limits is None else layout.limits.T.copy()
 

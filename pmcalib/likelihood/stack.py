@@ -46,8 +46,9 @@ class Stack:
             _optional(noises, "place", 0.0),
             _optional(noises, "nu", np.inf),
         )
-        if (curve := self.noise.curve) is not None:
-            curve += (curve >= 0) * starts[:-1].repeat(np.diff(starts))
+        curve = self.noise.curve
+        if curve is not None:  # the sources' curves must have different numbers
+            curve += np.where(curve >= 0, starts[:-1].repeat(np.diff(starts)), 0)
 
     def place(self, source: int, layout: Layout, view: Callable[[Values], Values]) -> Layout:
         """One source's `layout` as a layout of the stack. `view` gives the values it reads."""
@@ -57,6 +58,7 @@ class Stack:
 
 
 def _places(measured: Sequence[int], totals: Sequence[int]) -> list[np.ndarray]:
+    """Where each source's items lie, when all the measured ones come first."""
     first = np.cumsum([0, *measured])
     rest = np.cumsum([0, *np.subtract(totals, measured)])
     return [
@@ -68,11 +70,12 @@ def _places(measured: Sequence[int], totals: Sequence[int]) -> list[np.ndarray]:
 def _optional(noises: Sequence[Errors], name: str, default: float) -> np.ndarray | None:
     """An attribute that some sources lack, end to end."""
     pairs = [(getattr(noise, name), len(noise.cell)) for noise in noises]
-    if all(own is None for own, _ in pairs):
+    if all(array is None for array, _ in pairs):
         return None
-    return np.concatenate([np.full(n, default) if own is None else own for own, n in pairs])
+    return np.concatenate([np.full(n, default) if array is None else array for array, n in pairs])
 
 
 def _end_to_end(labels: Sequence[np.ndarray]) -> np.ndarray:
-    starts = np.cumsum([0, *(own.max() + 1 for own in labels)])
-    return np.concatenate([start + own for start, own in zip(starts, labels, strict=False)])
+    """Each source's labels, numbered on from those of the source before."""
+    starts = np.cumsum([0, *(array.max() + 1 for array in labels)])
+    return np.concatenate([start + array for start, array in zip(starts, labels, strict=False)])

@@ -1,4 +1,12 @@
-"""The one likelihood: field data that are Gaussian, with noise plus structured terms."""
+"""The one likelihood: field data that are Gaussian, with noise plus structured terms.
+
+    y ~ Normal(X (offset + mean_map @ means),  X (sum of A K A' + white) X' + noise)
+
+`X` picks each measurement's cell, each term has a loading `A` and a covariance `K`, and `Errors`
+describes the noise. `Likelihood` holds all that is fixed, and solves by `likelihood.density`. Its
+subclasses in `serial/` and `low_rank/` solve the same model in other ways, and `likelihood_of`
+chooses among the three.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,6 +22,7 @@ from pmcalib.backend.runtime.types import Value
 from pmcalib.likelihood.cores import Cores
 from pmcalib.likelihood.density import EVERYTHING, TABLES, VALUE, log_density
 from pmcalib.likelihood.layout import (
+    Flat,
     FlatMoments,
     Layout,
     Moments,
@@ -31,7 +40,21 @@ ZERO_DENSITY = (
 
 
 class Evaluation(NamedTuple):
-    """What `likelihood.density.log_density` returns."""
+    """What `likelihood.density.log_density` returns, in its notation.
+
+    Attributes
+    ----------
+    value : (1,)
+        The log density.
+    by_mean, by_covariance, by_variance
+        Its gradients by the three vectors of `FlatMoments`.
+    solved, precision : (statistics,)
+        ``V^-1 r``, and the diagonal of ``V^-1``.
+    core_precision
+        The `Cluster.precision` of each cluster, flattened.
+    moved
+        If `A` moves, the entries of `R` and then each `Q'`.
+    """
 
     value: np.ndarray
     by_mean: np.ndarray
@@ -46,9 +69,7 @@ class Evaluation(NamedTuple):
 class Likelihood:
     """The fixed structure of the density of the measurements, given the parts' layouts.
 
-    The density takes three flat vectors, which `pieces` collects: the parts' means and then their
-    moving loadings, their covariances, and the variances (of each noise group, then the white
-    scales, then what describes any errors along curves).
+    The parameters enter as `FlatMoments`, and the measurements as a buffer from `pack`.
 
     Parameters
     ----------
@@ -56,20 +77,30 @@ class Likelihood:
     site : (cells,) int
     layouts : sequence of Layout
         At most one may have white variance at any cell.
+
+    Attributes
+    ----------
+    offset : (cells,)
+    mean_map, white : sparse arrays, (cells, n_means) and (cells, white scales)
+        Those of all the layouts, side by side.
+    covariance_slices, white_slices : list of slice
+        Each layout's share of `FlatMoments.covariances`, and of `FlatMoments.variances`.
     """
 
     def __init__(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         layouts = [suit_noise(layout, noise, site) for layout in layouts]
         if splits_cells(noise) or noise.curve is not None:
-            own = noise.group if noise.curve is None else np.arange(len(noise.cell))
-            pairs, cell = np.unique(noise.cell * (own.max() + 1) + own, return_inverse=True)
-            source = pairs // (own.max() + 1)
+            # Replicates that no fixed average can stand for get cells of their own.
+            kind = noise.group if noise.curve is None else np.arange(len(noise.cell))
+            pairs, cell = np.unique(noise.cell * (kind.max() + 1) + kind, return_inverse=True)
+            source = pairs // (kind.max() + 1)
             layouts = [layout.at(pick_rows(source, len(site))) for layout in layouts]
             noise = replace(noise, cell=cell)
             site = site[source]
         cells = len(site)
         self._describe(noise, site, layouts)
-        self.reduction = reduction = Reduction(noise, site, self.white.sum(axis=1))
+        reduction = Reduction(noise, site, self.white.sum(axis=1))
+        self.reduction = reduction
 
         # Correlated errors mix a cluster's cells, which then all have the one white scale.
         slot = np.zeros(cells, dtype=int)
@@ -78,13 +109,11 @@ class Likelihood:
         slot = slot[reduction.cell]
         usual = np.zeros(cells, dtype=int)
         np.maximum.at(usual, reduction.cluster, slot)
-        mean_map = (reduction.from_cells @ self.mean_map).tocsr()
+        #: From the parts' means to those of the statistics.
+        self.to_means = (reduction.from_cells @ self.mean_map).tocsr()
         self._tables: dict[str, Any] = {
             "constant": reduction.log_constant,
             "spare": reduction.spare,
-            "mean_starts": mean_map.indptr,
-            "mean_columns": mean_map.indices,
-            "mean_values": mean_map.data,
             "noise_slot": reduction.group,
             "white_slot": np.where(slot, slot, usual[reduction.cluster]),
             "white": reduction.white,
@@ -94,7 +123,7 @@ class Likelihood:
     def _arrange(self) -> None:
         """Find how to factorise the statistics' covariance."""
         terms = [term.without_basis() for term in self.terms]
-        self.cores = Cores(self.reduction, terms, self.mean_map.shape[1])
+        self.cores = Cores(self.reduction, terms, self.n_means)
         self._tables |= self.cores.tables
 
     def _describe(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
@@ -107,60 +136,94 @@ class Likelihood:
         self.terms = [term for layout in layouts for term in layout.terms]
         self.mean_map = side_by_side(cells, [layout.mean_map for layout in layouts])
         self.white = side_by_side(cells, [layout.white for layout in layouts])
+        self.n_means = self.mean_map.shape[1]
+        self.n_loadings = sum(term.n_moving for term in self.terms)
+        self.n_covariances = sum(term.n_entries for term in self.terms)
         self.n_variances = noise.n_groups + self.white.shape[1] + noise.n_serial
         entries = [sum(term.n_entries for term in layout.terms) for layout in layouts]
         scales = [0 if layout.white is None else layout.white.shape[1] for layout in layouts]
-        #: Each layout's share of `FlatMoments.covariances`, and of `FlatMoments.variances`.
         self.covariance_slices = _slices(0, entries)
         self.white_slices = _slices(noise.n_groups, scales)
 
-    def mean(self, flat: Sequence[np.ndarray]) -> np.ndarray:
+    def mean(self, flat: Flat) -> np.ndarray:
         """The expected value of each measurement."""
-        means = flat[0][: self.mean_map.shape[1]]
-        return (self.offset + self.mean_map @ means)[self.noise.cell]
+        means, _, _ = flat
+        return (self.offset + self.mean_map @ means[: self.n_means])[self.noise.cell]
 
-    def centred(self, flat: Sequence[np.ndarray]) -> FlatMoments:
+    def centred(self, flat: Flat) -> FlatMoments:
         """The moments with the same covariance, and no mean but the offsets."""
         means, covariances, variances = flat
         means = means.copy()
-        means[: self.mean_map.shape[1]] = 0
+        means[: self.n_means] = 0
         return FlatMoments(means, covariances, variances)
 
     def mean_at(self, rows: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-        """An offset and a matrix, which give these measurements' means from the first vector."""
+        """An offset and a matrix, which give these measurements' means from `FlatMoments.means`."""
         cell = self.noise.cell[rows]
-        moving = sparse.csr_array((len(cell), sum(term.n_moving for term in self.terms)))
+        moving = sparse.csr_array((len(cell), self.n_loadings))
         return self.offset[cell], sparse.hstack([self.mean_map[cell], moving], format="csr")
 
     def error_variances(self, variances: np.ndarray) -> np.ndarray:
-        """Of each measurement's whole error, from the third vector."""
+        """Of each measurement's whole error, from `FlatMoments.variances`."""
         noise = self.noise
-        serial = variances[-noise.n_serial :][noise.group] if noise.n_serial else 0.0
-        serial = serial if noise.curve is None else serial * (noise.curve >= 0)
-        return noise.variance * (variances[noise.group] + serial)
+        total = variances[noise.group]
+        if noise.curve is not None:
+            total = total + np.where(noise.curve >= 0, variances[-noise.n_serial :][noise.group], 0)
+        return noise.variance * total
+
+    def white_variances(self, variances: np.ndarray) -> np.ndarray:
+        """The parts' white variance at each cell, from `FlatMoments.variances`."""
+        return self.white @ variances[self.noise.n_groups :][: self.white.shape[1]]
+
+    def diagonal(self, variances: np.ndarray) -> np.ndarray:
+        """The independent variance `D` of each statistic, from `FlatMoments.variances`."""
+        t = self._tables
+        return variances[t["noise_slot"]] + t["white"] * variances[t["white_slot"]]
 
     def pack(self, y: np.ndarray) -> np.ndarray:
         """The buffer that `log_density` needs for the measurements `y`."""
-        data, scatter = self.reduction.statistics(y - self.offset[self.noise.cell])
-        squares = np.bincount(self.noise.group, scatter**2)
-        return TABLES.pack(data=data, scatter=squares, **self._tables)
+        buffer = self._new_buffer()
+        self.repack(buffer, y - self.offset[self.noise.cell])
+        return buffer
+
+    def repack(self, buffer: np.ndarray, residual: np.ndarray) -> None:
+        """Put other measurements, less their offsets, in a buffer."""
+        data, squares = self._data_in(buffer)
+        data[:], scatter = self.reduction.statistics(residual)
+        squares[:] = np.bincount(self.noise.group, scatter**2)
 
     def pack_open(self) -> np.ndarray:
-        """A buffer without data, for a first vector that ends with the statistics of a misfit."""
-        t = self._tables
-        n_first = self.mean_map.shape[1] + sum(own.n_moving for own in self.terms)
-        count = len(t["mean_starts"]) - 1
-        means = sparse.csr_array(
-            (t["mean_values"], t["mean_columns"], t["mean_starts"]), (count, n_first)
+        """A buffer without data, for `FlatMoments.means` that end with the data's statistics."""
+        count = self.to_means.shape[0]
+        columns = [sparse.csr_array((count, self.n_loadings)), -sparse.eye_array(count)]
+        return self._pack_tables(sparse.hstack([self.to_means, *columns], format="csr"))
+
+    @cached_property
+    def no_misfit(self) -> np.ndarray:
+        """The buffer of measurements that equal the offsets. Copy it before any change."""
+        return self.pack(self.offset[self.noise.cell])
+
+    def _new_buffer(self) -> np.ndarray:
+        return self._pack_tables(self.to_means)
+
+    def _pack_tables(self, to_means: sparse.csr_array) -> np.ndarray:
+        return TABLES.pack(
+            data=np.zeros(to_means.shape[0]),
+            scatter=np.zeros(self.noise.n_groups),
+            mean_starts=to_means.indptr,
+            mean_columns=to_means.indices,
+            mean_values=to_means.data,
+            **self._tables,
         )
-        both = sparse.hstack([means, -sparse.eye_array(count)], format="csr")
-        t = t | {"mean_starts": both.indptr, "mean_columns": both.indices, "mean_values": both.data}
-        return TABLES.pack(data=np.zeros(count), scatter=np.zeros(len(t["spare"])), **t)
+
+    def _data_in(self, buffer: np.ndarray) -> Sequence[np.ndarray]:
+        """Views of a buffer's statistics, and of each noise group's sum of squared scatter."""
+        return TABLES.view(buffer, "data"), TABLES.view(buffer, "scatter")
 
     def pieces(
         self, moments: Sequence[Moments], noise_variances: Sequence[Value]
     ) -> tuple[list[Value], list[Value], list[Value]]:
-        """What to flatten and join for each of the three vectors, as arrays or tensors."""
+        """What to flatten and join for each field of `FlatMoments`, as arrays or tensors."""
         pairs = list(zip(self.layouts, moments, strict=True))
         means = [m.mean for layout, m in pairs if not (layout.mean_map is None or m.mean is None)]
         scales = [
@@ -174,51 +237,46 @@ class Likelihood:
             [*noise_variances, *scales],
         )
 
-    def log_density(self, vectors: Sequence[Value], buffer: Value) -> Value:
+    def log_density(self, flat: Flat, buffer: Value) -> Value:
         """The Gaussian log density, as a number or a tensor."""
-        wanted = EVERYTHING if is_symbolic(*vectors, buffer) else VALUE
-        return GaussianDensity().run(*vectors, buffer, wanted)[0][0]
+        wanted = EVERYTHING if is_symbolic(*flat, buffer) else VALUE
+        return GaussianDensity().run(*flat, buffer, wanted)[0][0]
 
-    def solve(self, vectors: Sequence[np.ndarray], buffer: np.ndarray) -> Evaluation:
+    def solve(self, flat: Flat, buffer: np.ndarray) -> Evaluation:
         """The density and its by-products at a posterior draw, where it must be finite."""
-        result = Evaluation(*log_density(*vectors, buffer, EVERYTHING))
+        result = Evaluation(*log_density(*flat, buffer, EVERYTHING))
         if not np.isfinite(result.value[0]):
             raise ValueError(ZERO_DENSITY)
         return result
 
-    def pull(self, vectors: Sequence[np.ndarray], buffer: np.ndarray) -> np.ndarray:
+    def pull(self, flat: Flat, buffer: np.ndarray) -> np.ndarray:
         """The gradient by the parts' means."""
-        return self.solve(vectors, buffer).by_mean[: self.mean_map.shape[1]]
+        return self.solve(flat, buffer).by_mean[: self.n_means]
 
-    def precision_times(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
-        """The precision of the measurements times `(measurements, columns)`."""
+    def precision_times(self, flat: Flat, columns: np.ndarray) -> np.ndarray:
+        """The precision of the measurements times `(measurements, columns)`.
+
+        The statistics and the scatter between replicates are independent, so each has a share.
+        """
         reduction = self.reduction
-        vectors = self.centred(vectors)
+        group = self.noise.group
+        centred = self.centred(flat)
         whitened = reduction.whiten @ columns
         reduced = reduction.project @ whitened
-        solved = self._solve_statistics(vectors, reduced)
-        group = self.noise.group
-        between = 1 / np.where(reduction.spare[group] > 0, vectors[2][group], np.inf)
-        scatter = (whitened - reduction.project.T @ reduced) * between[:, None]
+        solved = self._solve_statistics(centred, reduced)
+        between = np.where(reduction.spare[group] > 0, centred.variances[group], np.inf)
+        scatter = (whitened - reduction.project.T @ reduced) / between[:, None]
         return reduction.whiten.T @ scatter + reduction.from_measurements.T @ solved
 
-    @cached_property
-    def no_misfit(self) -> np.ndarray:
-        """The buffer of measurements that equal the offsets. Copy it before any change."""
-        return self.pack(self.offset[self.noise.cell])
-
-    def _solve_statistics(self, vectors: Sequence[np.ndarray], columns: np.ndarray) -> np.ndarray:
+    def _solve_statistics(self, centred: Flat, columns: np.ndarray) -> np.ndarray:
+        """The precision of the statistics times `(statistics, columns)`."""
         buffer = self.no_misfit.copy()
+        data, _ = self._data_in(buffer)
         solved = np.empty(columns.shape)
-        for k in range(columns.shape[1]):
-            TABLES.view(buffer, "data")[:] = columns[:, k]
-            solved[:, k] = self.solve(vectors, buffer).solved
+        for k, column in enumerate(columns.T):
+            data[:] = column
+            solved[:, k] = self.solve(centred, buffer).solved
         return solved
-
-    def diagonal(self, variances: np.ndarray) -> np.ndarray:
-        """The independent variance of each statistic."""
-        t = self._tables
-        return variances[t["noise_slot"]] + t["white"] * variances[t["white_slot"]]
 
 
 def suit_noise(layout: Layout, noise: Errors, site: np.ndarray) -> Layout:

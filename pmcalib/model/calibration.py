@@ -153,7 +153,7 @@ class Calibration:
         if tails is None:
             return unweighted
         logs = values[LOG_WEIGHT] if LOG_WEIGHT in values else tails.best(unweighted, self.y)
-        return FlatMoments(*tails.weigh(unweighted, logs))
+        return tails.weigh(unweighted, logs)
 
     def noise_variances(self, values: Values) -> np.ndarray:
         """What scales the measurements' errors at `values`, without the parts' own white noise.

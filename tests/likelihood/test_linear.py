@@ -6,17 +6,15 @@ from scipy import sparse
 
 from pmcalib.likelihood.layout import Layout, Moments
 from pmcalib.likelihood.linear import Coefficients, Gaussian, Mean, UnitSlopes, scale_errors
-from tests.likelihood.test_likelihood import Case
-from tests.likelihood.test_low_rank import widen
-from tests.likelihood.test_serial import Serial
+from tests.likelihood.dense import Example
 
 X = np.linspace(0.1, 1, 5)
 CELL = np.array([0, 1, 1, 2, 3, 4, 4])
 CASES = {
-    "plain": lambda: Case(3, "everything", "covariance", 3),
-    "moving": lambda: Case(22, "moving", "by measurement", 3),
-    "serial": lambda: Serial(9, "everything", "weights", 3, seed=0),
-    "low rank": lambda: widen(0, Case, "fixed", 3, "everything", "weights", 3),
+    "plain": lambda: Example(3, "everything", "covariance", 3),
+    "moving": lambda: Example(22, "moving", "by measurement", 3),
+    "serial": lambda: Example(9, "everything", "weights", 3, serial=True),
+    "low rank": lambda: Example(3, "everything", "weights", 3, knots="fixed"),
 }
 
 
@@ -57,7 +55,7 @@ def test_a_fixed_coefficient_and_a_failed_cell_have_no_slope():
 @pytest.mark.parametrize("name", CASES)
 def test_information_score_and_chi_squared_are_the_dense_ones(name):
     case = CASES[name]()
-    gaussian = Gaussian(case.likelihood, case.vectors)
+    gaussian = Gaussian(case.likelihood, case.flat)
     jacobian = np.random.default_rng(1).normal(size=(len(case.y), 3))
     precision = np.linalg.inv(case.covariance)
     residual = case.y - case.mean
@@ -72,11 +70,11 @@ def test_information_score_and_chi_squared_are_the_dense_ones(name):
 
 @pytest.mark.parametrize("factor", [0.0, 4.0])
 def test_one_layouts_errors_are_scaled(factor):
-    case = widen(0, Case, "fixed", 3, "everything", "weights", 3)
-    first = Case(3, "everything", "weights", 3)
+    case = Example(3, "everything", "weights", 3, knots="fixed")
+    first = Example(3, "everything", "weights", 3)
     cell = case.noise.cell
     scaled = case.covariance + (factor - 1) * first.cell_covariance[np.ix_(cell, cell)]
-    flat = scale_errors(case.likelihood, case.vectors, {0: factor})
+    flat = scale_errors(case.likelihood, case.flat, {0: factor})
     found = Gaussian(case.likelihood, flat).solve(scaled)
     np.testing.assert_allclose(found, np.eye(len(cell)), atol=1e-6)
 
@@ -90,13 +88,13 @@ def test_units_take_few_solves_unless_errors_tie_them(structure, solves):
             self.count += columns.shape[1]
             return super().solve(columns)
 
-    case = Case(3, structure, "weights", 3)
+    case = Example(3, structure, "weights", 3)
     site = case.site[case.noise.cell]
     rng = np.random.default_rng(1)
     shared = rng.normal(size=(len(site), 2))
     units = [UnitSlopes(site // n, rng.normal(size=len(site)), 4 // n) for n in (1, 2)]
     whole = np.hstack([shared, *(np.eye(u.n_units)[u.unit] * u.slope[:, None] for u in units)])
-    gaussian = Counted(case.likelihood, case.vectors)
+    gaussian = Counted(case.likelihood, case.flat)
     found = gaussian.information_with_units(shared, units).toarray()
     np.testing.assert_allclose(found, whole.T @ np.linalg.solve(case.covariance, whole), atol=1e-9)
     assert gaussian.count == solves

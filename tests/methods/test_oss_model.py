@@ -16,7 +16,7 @@ from pmcalib.datasets.oss import fragile_wave
 from pmcalib.emulators.on_site import layout as site_layout
 from pmcalib.inference import pilot
 from pmcalib.model import planning
-from tests.likelihood.test_likelihood import as_uniforms
+from tests.likelihood.dense import as_uniforms
 from tests.support import PLAIN, altered, log_likelihood, posterior_at
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}

@@ -128,7 +128,7 @@ class Case:
                 prefix = f"{member.name}::" if member.name else ""
                 undone[prefix + RUN_NOISE_FACTOR] = 1 / factors[position]
         flat = scale_errors(calibration.likelihood, calibration.unweighted(undone), factors)
-        return Gaussian(calibration.likelihood, calibration.weigh(list(flat), values))
+        return Gaussian(calibration.likelihood, calibration.weigh(flat, values))
 
     def noise_sd(self, values: Values) -> np.ndarray:
         """Of each measurement, without Student-t weights, which follow the residuals."""

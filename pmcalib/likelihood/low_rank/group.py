@@ -7,12 +7,14 @@ import numpy as np
 
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.rows import split_by
+from pmcalib.likelihood.entries import Entries
 from pmcalib.likelihood.low_rank.columns import Columns, span
 from pmcalib.likelihood.low_rank.local import Local
-from pmcalib.likelihood.low_rank.reach import Reach
 
+# With fewer distinct variances than this, a Gram matrix is stored for each. Chosen by hand: more
+# would save evaluations a product with the columns, and cost a matrix each.
 _MOST_CLASSES = 32
-# Columns with more entries than this do not stay in a processor's cache.
+# Columns with more entries than this, 1.6 MB, leave a processor's nearest caches. Chosen by hand.
 _LARGE = 200_000
 
 
@@ -26,12 +28,12 @@ class Group:
     exact : Columns
         The `n_fixed` columns of `F` that do not move. Those of each `moving` block follow them.
     blocks : list of (place, size, where)
-        Each block's covariance in the second vector, and what `span` says of it.
+        Where each block's covariance lies in `FlatMoments.covariances`, and where `span` put it.
     classes : list of (rows,) int, or None
         The statistics that share each variance, if there are few.
     """
 
-    def __init__(self, rows: np.ndarray, local: Local, wide: Sequence[Reach]) -> None:
+    def __init__(self, rows: np.ndarray, local: Local, wide: Sequence[Entries]) -> None:
         self.rows = rows
         self.local = local
         count = len(rows)
@@ -43,13 +45,13 @@ class Group:
             f"A likelihood that ties {count} values to {size} latent ones",
             "Use fewer sites or outputs, or a smaller `n_site_knots`.",
         )
-        fixed, where = span([own.columns(own.value, count) for own in still], count)
+        fixed, where = span([block.columns(block.value, count) for block in still], count)
         self.n_fixed = fixed.shape[1]
         ends = self.n_fixed + np.cumsum([0, *(block.term.size for block in self.moving)])
         self.size = int(ends[-1])
         where = where + ends[:-1].tolist()
         self.blocks = [
-            (int(block.place(block.block[0])), block.term.size, at)
+            (int(block.covariance_start(block.block[0])), block.term.size, at)
             for block, at in zip(still + self.moving, where, strict=True)
         ]
         label = local.classes()
@@ -64,7 +66,10 @@ class Group:
 
     @cached_property
     def rounded(self) -> Columns:
-        """In single precision if reading them is the main cost, which makes a basis as good."""
+        """`exact`, in single precision if reading them is the main cost of an evaluation.
+
+        The density is then exactly that of a basis which differs in its eighth digit.
+        """
         exact = self.exact
         if self.moving or self.classes is None or exact.matrix.size < _LARGE:
             return exact

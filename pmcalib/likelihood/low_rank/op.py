@@ -12,7 +12,7 @@ from pmcalib.backend.runtime.types import Tensor
 
 
 class LowRankDensity(PythonCall):
-    """The three vectors, and the buffer unless that is given here, to the value and gradients."""
+    """`FlatMoments`, and the buffer unless that is given here, to the value and its gradients."""
 
     n_differentiable = (3, 1)
 

@@ -1,4 +1,7 @@
-"""The distribution of a measurement that is left out: a Gaussian plus any Student-t error."""
+"""The distribution of a measurement that is left out: a Gaussian plus any Student-t error.
+
+p(residual) = integral of Normal(residual; 0, variance + scale^2 / w) Gamma(w; nu/2, nu/2) dw
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,8 +11,9 @@ from scipy import special, stats
 
 from pmcalib.likelihood.conditionals import log_normal
 
-# The quadrature leaves out weights whose share of the integral is below about exp(-this).
+# The quadrature leaves out weights whose share of the integral is below about exp(-this), or 1e-7.
 _DEPTH = 16.0
+# The most terms of the quadrature at one time. Chosen by hand, to bound the memory.
 _SIZE = 200_000
 
 
@@ -98,20 +102,23 @@ def _integrate(
 ) -> np.ndarray:
     """The trapezoid rule in the weight's logarithm, down past where each residual would put it."""
     shape = nu / 2
-    out = np.empty(residual.size)
+    out = np.empty(residual.shape)
+    # The weight's logarithm has an sd of about shape^-1/2.
     step = 0.75 / np.sqrt(shape + 1)
     spread = np.sqrt(2 * _DEPTH / shape)
     high = np.log(1 + spread + _DEPTH / shape)
-    residual, variance, scale, like = residual.ravel(), variance.ravel(), scale.ravel(), residual
+    residual = residual.ravel()
+    variance = variance.ravel()
+    scale = scale.ravel()
     low = -np.log1p(residual**2 / (nu * scale)) - max(spread, _DEPTH / shape + 1)
     # Those that need a like number of nodes go together, so that a wild value slows no other.
     counts = 8 * np.ceil((high - low) / step / 8).astype(int)
     for count in np.unique(counts):
         logs = high - step * np.arange(count)[:, None]
         prior = shape * (np.log(shape) + logs - np.exp(logs)) - special.gammaln(shape)
-        own = np.flatnonzero(counts == count)
-        for at in np.array_split(own, 1 + len(own) * count // _SIZE):
+        alike = np.flatnonzero(counts == count)
+        for at in np.array_split(alike, 1 + len(alike) * count // _SIZE):
             terms = prior + normal(residual[at], variance[at] + scale[at] * np.exp(-logs))
             top = terms.max(axis=0)
-            out[at] = top + np.log(step * np.exp(terms - top).sum(axis=0))
-    return out.reshape(like.shape)
+            out.flat[at] = top + np.log(step * np.exp(terms - top).sum(axis=0))
+    return out
