@@ -1,4 +1,9 @@
-"""Reweight a posterior as if some of the measurements had been left out."""
+"""Reweight a posterior as if some of the measurements had been left out.
+
+    w_s  is proportional to  1 / p(the measurements left out | the others, draw s)
+
+Pareto smoothing then replaces the largest weights by the quantiles of a tail fitted to them.
+"""
 
 import numpy as np
 from scipy.special import softmax
@@ -12,15 +17,15 @@ def leave_out_weights(log_density: np.ndarray) -> tuple[np.ndarray, float]:
     from arviz_stats.base import array_stats
 
     log_weights = -log_density
-    shape = 0.0
+    pareto_k = 0.0
     # Weights that hardly vary need no smoothing, and have no tail to fit.
     if np.ptp(log_density) > 1e-6:
         try:
             with np.errstate(all="ignore"):
-                log_weights, shape = array_stats.psislw(log_density)
+                log_weights, pareto_k = array_stats.psislw(log_density)
         except ValueError:  # too few draws, or a chain that stuck
-            shape = np.inf
-    return softmax(log_weights), float(shape)
+            pareto_k = np.inf
+    return softmax(log_weights), float(pareto_k)
 
 
 def pareto_limit(n_draws: int) -> float:

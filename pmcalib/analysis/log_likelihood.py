@@ -1,6 +1,13 @@
-"""Log-likelihoods for leave-one-out cross-validation."""
+"""Log-likelihoods for leave-one-out cross-validation.
 
-from collections.abc import Mapping
+At each draw the measurements `y` are jointly Gaussian, with mean `m` and precision `Q`. So
+
+    y_i | the others  ~  Normal(y_i - [Q (y - m)]_i / Q_ii,  1 / Q_ii)
+
+and one factorisation gives every term. `leave_out.py` adds whole experiments and Student-t errors.
+"""
+
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pymc as pm
@@ -14,10 +21,12 @@ from pmcalib.backend.runtime.parallel import map_tasks, progress
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import RandomSeed
 
-# Draws are evaluated in batches of about this many measurements.
-_BATCH = 100_000
+# A batch of draws has about this many measurements, and at most this many draws. Both were chosen
+# by hand: larger batches take fewer calls from Python, and more memory.
+_BATCH_MEASUREMENTS = 100_000
+_BATCH_DRAWS = 250
 _JOINT = "joint_log_likelihood"
-_ROUTES = {
+_ADVICE = {
     "description": "Log densities given the other measurements, for az.loo and az.compare.",
     "psense": (
         "With a discrepancy, an emulator or correlated noise, these do not sum to the joint "
@@ -91,22 +100,24 @@ def compute_log_likelihood(
             dim = f"{prefix}experiment"
             labels = calibration.experiments
         job = f"The log-likelihood of {len(labels)} points at {len(posterior)} draws"
-        size = 8.0 * (1 + predictive) * len(labels) * len(posterior)
+        size = (16.0 if predictive else 8.0) * len(labels) * len(posterior)
         require_memory(size, job, "Use by='experiment', or thin `idata`.")
-        out, joint, new = _evaluate(
+        densities, joint, new = _evaluate(
             posterior, len(labels), rng if predictive else None, progressbar
         )
         coords = posterior.coords | {dim: labels}
         shape = (*posterior.shape, -1)
-        terms[observed] = xr.DataArray(out.reshape(shape), coords, tuple(coords), attrs=_ROUTES)
+        terms[observed] = xr.DataArray(
+            densities.reshape(shape), coords, tuple(coords), attrs=_ADVICE
+        )
         joints[observed] = xr.DataArray(
             joint.reshape(shape[:2]), posterior.coords, ("chain", "draw")
         )
         if predictive:
             drawn[observed] = xr.DataArray(new.reshape(shape), coords, tuple(coords), attrs=_DRAWN)
 
-    _add(idata, "log_likelihood", terms, _ROUTES)
-    # With the user's own observed variables, this group is the whole likelihood.
+    _add(idata, "log_likelihood", terms, _ADVICE)
+    # With the user's other observed variables, this group is the whole likelihood.
     every = {str(key): array for key, array in idata["log_likelihood"].data_vars.items()}
     _add(idata, _JOINT, every | joints, {})
     if predictive:
@@ -117,7 +128,7 @@ def compute_log_likelihood(
 def _add(
     idata: xr.DataTree, group: str, arrays: Mapping[str, xr.DataArray], attrs: Mapping[str, str]
 ) -> None:
-    """Values of the user's own observed variables stay."""
+    """Values of the user's other observed variables stay."""
     old = idata[group] if group in idata.children else xr.DataTree()
     idata[group] = xr.DataTree(
         xr.Dataset({**old.data_vars, **arrays}, attrs={**old.attrs, **attrs})
@@ -131,33 +142,50 @@ def _evaluate(
 
     The terms are by point if there are as many points, and otherwise by experiment.
     """
-    calibration = posterior.calibration
-    out = np.empty((len(posterior), count))
-    joint = np.empty(len(out))
-    new = np.empty((len(out), 0 if rng is None else count))
+    y = posterior.calibration.y
+    terms = np.empty((len(posterior), count))
+    joint = np.empty(len(posterior))
+    new = np.empty((len(posterior), 0 if rng is None else count))
     leave_out = LeaveOut(posterior)
-    values = posterior.rows
+    batches = split_draws(posterior)
+    # Each batch has its own random numbers, so the result does not depend on the cores.
+    generators = [] if rng is None else rng.spawn(len(batches))
 
-    def evaluate(rows: slice, own_rng: np.random.Generator | None) -> None:
-        if count == len(calibration.y):
-            joint[rows], predictive = leave_out.joints_and_points(values[rows])
-            out[rows] = predictive.log_density()
-            if own_rng is not None:
-                new[rows] = predictive.draw(calibration.y, own_rng)
-            return
-        for i, own in enumerate(values[rows], rows.start):
-            draw = Draw(posterior, own)
+    def by_point(batch: int) -> None:
+        rows = batches[batch]
+        joint[rows], predictive = leave_out.joints_and_points(posterior.rows[rows])
+        terms[rows] = predictive.log_density()
+        if generators:
+            new[rows] = predictive.draw(y, generators[batch])
+
+    def by_experiment(batch: int) -> None:
+        rows = batches[batch]
+        for i, values in enumerate(posterior.rows[rows], rows.start):
+            draw = Draw(posterior, values)
             joint[i] = leave_out.joint(draw)
-            out[i] = leave_out.log_experiments(draw)
+            terms[i] = leave_out.log_experiments(draw)
 
-    step = int(np.clip(_BATCH // len(calibration.y), 1, 250))
-    batches = [slice(start, start + step) for start in range(0, len(out), step)]
-    tasks = [(rows, rng and rng.spawn(1)[0]) for rows in batches]
-    with one_blas_thread(), progress("Log-likelihood", len(tasks), show=progressbar) as advance:
-        if count == len(calibration.y) and leave_out.is_taped:
-            map_tasks(evaluate, tasks, advance=advance)
+    with one_blas_thread(), progress("Log-likelihood", len(batches), show=progressbar) as advance:
+        if count == len(y):
+            for_each(by_point, len(batches), advance, threads=leave_out.is_taped)
         else:
-            for task in tasks:
-                evaluate(*task)
-                advance()
-    return out, joint, new
+            for_each(by_experiment, len(batches), advance, threads=False)
+    return terms, joint, new
+
+
+def split_draws(posterior: Posterior) -> list[slice]:
+    """The batches in which to evaluate the draws."""
+    size = int(np.clip(_BATCH_MEASUREMENTS // len(posterior.calibration.y), 1, _BATCH_DRAWS))
+    return [slice(start, start + size) for start in range(0, len(posterior), size)]
+
+
+def for_each(
+    evaluate: Callable[[int], None], count: int, advance: Callable[[], None], *, threads: bool
+) -> None:
+    """Call `evaluate` for each of `count` batches, on all the cores or one after another."""
+    if threads:
+        map_tasks(evaluate, [(batch,) for batch in range(count)], advance=advance)
+        return
+    for batch in range(count):
+        evaluate(batch)
+        advance()

@@ -1,11 +1,17 @@
-"""The leave-one-out probability integral transform, for measurements that depend on each other."""
+"""The leave-one-out probability integral transform, for measurements that depend on each other.
+
+    pit_i = sum over draws s of w_is * P(a new y_i < the measured y_i | the others, draw s)
+
+The weights `w_is` are those of `importance.py`, which take measurement `i` out of the posterior.
+"""
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pmcalib.analysis.importance import leave_out_weights, pareto_limit
-from pmcalib.analysis.leave_out import Draw, LeaveOut
+from pmcalib.analysis.leave_out import LeaveOut
+from pmcalib.analysis.log_likelihood import for_each, split_draws
 from pmcalib.analysis.posterior import Posterior, find_calibrations, find_model
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.memory import require_memory
@@ -13,6 +19,7 @@ from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.parallel import progress
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 
+# With fewer draws, Pareto smoothing has too short a tail to fit. Chosen by hand.
 _LEAST_DRAWS = 100
 
 
@@ -51,12 +58,14 @@ def loo_pit(
         posterior.check_region()
         posterior.check_reweighting()
         ranks, log_densities = _conditionals(posterior, progressbar)
-        pit, shape = np.empty((2, len(ranks)))
+        pit = np.empty(len(ranks))
+        pareto_k = np.empty(len(ranks))
         limit = pareto_limit(len(posterior))
         for i, (rank, log_density) in enumerate(zip(ranks, log_densities, strict=True)):
-            weights, shape[i] = leave_out_weights(log_density)
+            weights, pareto_k[i] = leave_out_weights(log_density)
             pit[i] = min(weights @ rank, 1.0)
-        if (bad := np.flatnonzero(~(shape <= limit))).size:
+        bad = np.flatnonzero(~(pareto_k <= limit))
+        if bad.size:
             warn(
                 f"Pareto k is above {limit:.2f} for the measurements {listing(bad)} of "
                 f"{observed!r}, so their LOO-PIT values are unreliable. Each has a strong hold on "
@@ -68,16 +77,22 @@ def loo_pit(
     return xr.Dataset(arrays)
 
 
-def _conditionals(posterior: Posterior, progressbar: bool) -> np.ndarray:
-    """Distribution functions and log densities given the others, `(2, measurements, draws)`."""
+def _conditionals(posterior: Posterior, progressbar: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Distribution functions and log densities given the others, each `(measurements, draws)`."""
     calibration = posterior.calibration
     job = f"LOO-PIT of {len(calibration.y)} measurements at {len(posterior)} draws"
     require_memory(16.0 * len(calibration.y) * len(posterior), job, "Thin `idata`.")
     leave_out = LeaveOut(posterior)
-    out = np.empty((2, len(calibration.y), len(posterior)))
-    with one_blas_thread(), progress("LOO-PIT", len(posterior), show=progressbar) as advance:
-        for i, values in enumerate(posterior):
-            predictive = leave_out.points([Draw(posterior, values)])
-            out[:, :, i] = predictive.cdf()[0], predictive.log_density()[0]
-            advance()
-    return out
+    ranks = np.empty((len(calibration.y), len(posterior)))
+    log_densities = np.empty(ranks.shape)
+    batches = split_draws(posterior)
+
+    def evaluate(batch: int) -> None:
+        rows = batches[batch]
+        _, predictive = leave_out.joints_and_points(posterior.rows[rows])
+        ranks[:, rows] = predictive.cdf().T
+        log_densities[:, rows] = predictive.log_density().T
+
+    with one_blas_thread(), progress("LOO-PIT", len(batches), show=progressbar) as advance:
+        for_each(evaluate, len(batches), advance, threads=leave_out.is_taped)
+    return ranks, log_densities

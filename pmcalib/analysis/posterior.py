@@ -9,6 +9,7 @@ import xarray as xr
 from pymc.pytensorf import extract_obs_data
 
 from pmcalib.analysis.draws import current_draws
+from pmcalib.analysis.simulator_data import follow_data
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.tapes.rowwise import Rows
 from pmcalib.emulators.direct.source import DirectSource
@@ -97,7 +98,8 @@ class Posterior:
         draws = {key: a.reshape(-1, *a.shape[2:]) for key, a in found.values.items()}
         if "theta" in found.set_anew:
             _warn_outside(calibration, draws["theta"])
-        return cls(calibration, observed, draws, found.coords, found.intervened)
+        calibration, changed_data = follow_data(idata, model, calibration)
+        return cls(calibration, observed, draws, found.coords, found.intervened + changed_data)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -59,14 +59,15 @@ def follows_convention(function: Compiled) -> bool:
     result = function.result
     context = result.target_context
     returns = result.signature.return_type
-    for array in (*function.arguments, *returns):
+    arguments = result.signature.args
+    for array in (*arguments, *returns):
         model = context.data_model_manager[array]
         positions = [model.get_field_position(field) for field in ARRAY_FIELDS]
         if positions != list(range(len(ARRAY_FIELDS))) or array.layout != "C":
             return False
-    n_argument_words = sum(array_words(array.ndim) for array in function.arguments)
+    n_argument_words = sum(array_words(array.ndim) for array in arguments)
     n_result_words = sum(array_words(array.ndim) for array in returns)
-    declared = context.call_conv.get_function_type(returns, function.arguments)
+    declared = context.call_conv.get_function_type(returns, arguments)
     return (
         declared.return_type == ir.IntType(32)
         and callconv.RETCODE_OK.constant == 0
