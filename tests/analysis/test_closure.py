@@ -1,23 +1,23 @@
-"""`closure_test`. One test compiles and samples; in the others a grid stands in for the chains."""
+"""`closure_test`. Two tests sample. In the others, the prior or a grid stands in for the chains."""
 
 from functools import partial
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import graph_inputs
 from scipy import stats
-from scipy.special import logit, softmax
+from scipy.special import expit, softmax
 
 import pmcalib as pc
-from pmcalib.analysis.closure import chains, density, run, truths
-from pmcalib.backend.compiled.interpreter import Interpreter
+from pmcalib.analysis.closure import run
+from pmcalib.analysis.closure.calibrate import Calibrated
+from pmcalib.analysis.diagnosis.convergence import Convergence
 from pmcalib.inference.flat import FlatPosterior
 from tests.contracts import pairs
-from tests.support import PLAIN, log_likelihood
+from tests.support import PLAIN
 
 TIMES, BOUNDS = np.linspace(0.5, 2, 4), {"rate": (0.5, 2.0)}
 QUIET = {"progressbar": False}
@@ -49,39 +49,35 @@ def biased(bias, sd):
     return pc.CustomEmulator(predict, bounds=BOUNDS, index=TIMES)
 
 
-def interpreted(inputs, outputs, **options):
-    shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
-    function = Interpreter([*inputs, *shared], outputs)
-    return lambda point: function(point, *(v.get_value(borrow=True) for v in shared))
-
-
 @pytest.fixture
 def unsampled(monkeypatch):
-    """Nothing is compiled, and each posterior is the prior."""
-    monkeypatch.setattr(density, "compile_function", interpreted)
-    monkeypatch.setattr(truths, "_N_PRIOR", 500)
+    """Each posterior is uniform over the bounds, with a noise sd of 0.01 and no correlation."""
 
-    def sample(objective, prior, draws, rng):
-        assert np.isfinite(objective(objective.centre)[0])
-        return chains.Sample(prior, np.full(len(prior), 1 / len(prior)), 1.0, 1000.0, 0.0)
+    def calibrate(recipe, draws, rng):
+        theta = recipe.domain.parameters.from_unit(np.linspace(0, 1, 200)[:, None])
+        noise = {"noise_sd": np.full(200, 0.01), "noise_correlation": np.zeros(200)}
+        return Calibrated({"theta": theta, **noise}, Convergence(), n_steps=10 * draws)
 
-    monkeypatch.setattr(density, "sample", sample)
+    monkeypatch.setattr(run, "calibrate", calibrate)
 
 
 @pytest.fixture
-def gridded(unsampled, monkeypatch):
-    """The posterior of one parameter, by a coarse grid and then a fine one."""
+def gridded(monkeypatch):
+    """The posterior of the rate, as quantiles from ever finer grids of its logit."""
 
-    def sample(objective, prior, draws, rng):
+    def calibrate(recipe, draws, rng):
+        posterior = FlatPosterior(recipe.scratch_model()[0].model)
         points = np.linspace(-7, 7, 15)
-        for reach in (1, 2, 0):
-            costs = np.array([objective.cost(point[None]) for point in points])
-            if reach:
-                near, step = points[costs < costs.min() + 6], points[1] - points[0]
-                points = np.linspace(near.min() - step, near.max() + step, 20 * reach)
-        return chains.Sample(points[:, None], softmax(-costs), 1.0, 1000.0, 0.0)
+        for count in (20, 40):
+            costs = posterior.costs(points[:, None])
+            near = points[costs < costs.min() + 6]
+            step = points[1] - points[0]
+            points = np.linspace(near.min() - step, near.max() + step, count)
+        mass = softmax(-posterior.costs(points[:, None]))
+        logits = np.interp(np.linspace(0.001, 0.999, 500), np.cumsum(mass) - mass / 2, points)
+        return Calibrated({"theta": 0.5 + 1.5 * expit(logits)[:, None]}, Convergence())
 
-    monkeypatch.setattr(density, "sample", sample)
+    monkeypatch.setattr(run, "calibrate", calibrate)
 
 
 @pytest.fixture
@@ -97,53 +93,95 @@ def fits(monkeypatch):
     return seen
 
 
-def test_one_compiled_model_gives_each_test_its_own_exact_posterior(monkeypatch, fits, tmp_path):
-    compiled, original = [], density.compile_function
-    monkeypatch.setattr(
-        density, "compile_function", lambda *a, **k: compiled.append(1) or original(*a, **k)
-    )
+def test_the_users_sampler_gives_each_test_its_exact_posterior(monkeypatch, fits, tmp_path):
+    sampled = []
+    sample = pm.sample
+    monkeypatch.setattr(pm, "sample", lambda **k: sampled.append(sample(**k)) or sampled[-1])
     runs, field = make_runs(16), make_field(noise_sd=0.002)
     before = runs.y, field.to_frame()
-    result = pc.closure_test(runs, field, **PLAIN, **QUIET)
+    result = pc.closure_test(runs, field, n_tests=2, **PLAIN, **QUIET)
     [(kept, emulator)] = fits
-    assert len(compiled) == 1 and len(kept) == 12 and result["converged"].sum() == 4
+    assert len(kept) == 14 and result["converged"].all() and (result["n_modes"] == 1).all()
+    np.testing.assert_array_equal(sampled[-1].observed_data["y"], result["y"][-1])
+    assert sampled[-1].posterior.attrs["inference_library"] == "nutpie"
     assert not np.isin(result["true"], kept.t).any()
     np.testing.assert_array_equal(result["true"], runs.t.to_numpy()[result["run"]])
     assert np.array_equal(runs.y, before[0]) and field.to_frame().equals(before[1])
 
-    for test in (result.isel(test=i, parameter=0) for i in range(4)):
+    for test in (result.isel(test=i, parameter=0) for i in range(2)):
         # The emulator's error is far below the noise, so the simulator gives the answer.
         grid = np.linspace(0.5, 2, 20001)
         mass = softmax(-0.5 * np.sum((decay(grid) - test["y"].to_numpy()) ** 2, axis=1) / 0.002**2)
         sd = np.sqrt(mass @ (grid - mass @ grid) ** 2)
-        assert abs(test["mean"] - mass @ grid) < 0.25 * sd and 0.8 < test["sd"] / sd < 1.2
-        assert abs(test["rank"] - mass[grid < float(test["true"])].sum()) < 0.1
-    assert isinstance(emulator, pc.GPEmulator) and "no sign of a fault" in result.summary
+        error = 5 / np.sqrt(float(test["ess"]))
+        assert abs(test["mean"] - mass @ grid) < error * sd and abs(test["sd"] / sd - 1) < error
+        assert abs(test["rank"] - mass[grid < float(test["true"])].sum()) < error / 2
+    assert isinstance(emulator, pc.GPEmulator) and "In 2 tests" in result.summary
 
     result.to_netcdf(tmp_path / "closure.nc")
     loaded = xr.load_dataset(tmp_path / "closure.nc")
     xr.testing.assert_identical(loaded, result)
     errors, ranks = pc.plot_validation(loaded)
-    assert errors.get_title().startswith(f"covers {int(result['covered'].sum())} of 4")
+    assert errors.get_title().startswith(f"covers {int(result['covered'].sum())} of 2")
     np.testing.assert_array_equal(ranks.lines[0].get_xdata()[1:-1], np.sort(result["rank"][:, 0]))
     assert pc.plot_validation(result, output="rate", ax=ranks) is ranks
     plt.close("all")
 
 
-def test_swapped_data_give_the_density_of_a_model_built_on_them(unsampled):
-    _, field, _ = pairs.data(True)
-    emulator, frame = pairs.source("GPEmulator", True), field.to_frame()
-    priors = {"noise_sd": 0.03, "discrepancy_sd": 0.05, "discrepancy_lengthscale": 0.4}
-    discrepancy, rates = pc.BasisDiscrepancy("constant"), np.array([0.7, 1.1, 1.9])
-    recipe = run.Member.bind(emulator, field, discrepancy)
-    swapped = density.Density(recipe, priors, rates[:, None])
-    y = np.random.default_rng(1).normal(frame["y"], 0.1)
-    swapped.observe(y)
-    other = pc.FieldData(x=frame["x0"][::5].to_numpy(), y=y.reshape(-1, 5), index=pairs.TIMES)
-    model = pc.calibration_model(emulator, other, discrepancy=discrepancy, priors=priors)
-    for rate, unit in zip(rates, (rates - 0.5) / 1.5, strict=True):
-        expected = log_likelihood(model, theta=[rate]) + np.log(unit * (1 - unit))
-        assert -swapped.cost(logit([unit])) == pytest.approx(expected, rel=1e-6)
+def test_a_varying_parameter_with_relative_errors_is_sampled():
+    field = pc.FieldData(y=decay(np.full(5, 1.2)), index=TIMES)
+    priors = {"rate": pc.Varying(spread=0.05), "noise_sd": 0.01}
+    options = {"noise": pc.Noise(relative=True), "priors": priors, "n_tests": 1, "draws": 800}
+    result = pc.closure_test(make_runs(16), field, **options, **PLAIN, **QUIET)
+    assert result.attrs["data"] == "carried" and result["converged"].all()
+    # Five units that are measured well give their mean to 0.05 / sqrt(5), away from the bounds.
+    assert 0.015 < result["sd"].item() < 0.05
+    assert abs(result["mean"] - result["true"]).item() < 0.12
+
+
+def test_each_test_draws_its_own_units_about_the_truth(unsampled):
+    field = pc.FieldData(y=decay(np.full(200, 1.2)), index=TIMES, noise_sd=1e-6)
+    varying = pc.Varying(mean=pm.Uniform.dist(1.0, 1.5), spread=0.1)
+    options = {"priors": {"rate": varying}, "n_tests": 2, **PLAIN, **QUIET}
+    result = pc.closure_test(make_runs(30), field, **options)
+    rates = -np.log(result["y"].to_numpy().reshape(2, 200, 4)) / TIMES
+    assert np.ptp(rates, axis=2).max() < 0.02
+    z = (rates.mean(axis=2) - result["true"].to_numpy()) / 0.1
+    assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4 and abs(np.corrcoef(z)[0, 1]) < 0.35
+
+
+@pytest.mark.parametrize("kind", ["relative", "per_output", "autocorrelated", "nu"])
+def test_the_errors_are_drawn_as_noise_describes_them(unsampled, kind):
+    field = pc.FieldData(y=decay(np.full(400, 1.2)), index=TIMES)
+    noise = pc.Noise(**{kind: 3 if kind == "nu" else True})
+    sd = np.array([0.01, 0.02, 0.03, 0.04]) if kind == "per_output" else 0.01
+    priors = (
+        {"noise_correlation": 0.9, "noise_lengthscale": 2.0} if kind == "autocorrelated" else {}
+    )
+    options = {"noise": noise, "noise_sd": sd, "priors": priors, "n_tests": 1, **QUIET}
+    result = pc.closure_test(make_runs(20), field, emulator=biased(0, 1e-5), **options)
+    np.testing.assert_array_equal(result["noise_sd"][0], sd)
+    clean = decay(result["true"].item())
+    z = (result["y"].to_numpy().reshape(400, 4) - clean) / (
+        sd * clean if kind == "relative" else sd
+    )
+    correlation = np.eye(4)
+    if kind == "autocorrelated":
+        correlation = 0.1 * np.eye(4) + 0.9 * np.exp(-np.abs(TIMES - TIMES[:, None]) / 2)
+    white = np.linalg.solve(np.linalg.cholesky(correlation), z.T).ravel()
+    assert stats.kstest(white, (stats.t(3) if kind == "nu" else stats.norm).cdf).pvalue > 1e-4
+    assert (np.abs(white).max() > 5.5) == (kind == "nu")
+
+
+def test_what_is_unknown_of_the_noise_comes_from_the_fields_posterior(unsampled):
+    options = {"emulator": biased(0, 1e-5), "n_tests": 1, **QUIET}
+    test = partial(pc.closure_test, make_runs(20), **options)
+    result = test(make_field())
+    assert result["noise_sd"].item() == 0.01
+    assert "a noise sd drawn from the posterior" in result.summary.replace("\n", " ")
+    noise = pc.Noise(autocorrelated=True)
+    result = test(make_field(noise_sd=0.1), noise=noise, priors={"noise_lengthscale": 1.0})
+    assert "known noise and a correlation drawn" in result.summary.replace("\n", " ")
 
 
 @pytest.mark.parametrize("controls", [False, True])
@@ -211,8 +249,10 @@ def test_truths_follow_the_prior(unsampled):
 
 
 def test_a_test_that_did_not_converge_is_reported_and_not_counted(unsampled, monkeypatch):
-    faults, plain = iter([{}, {"r_hat": 1.3, "points": np.full((48, 1), 9.0)}, {}]), density.sample
-    monkeypatch.setattr(density, "sample", lambda *a: plain(*a)._replace(**next(faults)))
+    stuck = {"convergence": Convergence(rhat=1.3), "draws": {"theta": np.linspace([8], [9])}}
+    faults = iter([{}, stuck, {}])
+    plain = run.calibrate
+    monkeypatch.setattr(run, "calibrate", lambda *a: plain(*a)._replace(**next(faults)))
     options = {"emulator": biased(0, 1e-5), "n_tests": 3, "prob": 0.99, **QUIET}
     with pytest.warns(UserWarning, match=r"did not converge in 1 of 3 tests \(1\)"):
         result = pc.closure_test(make_runs(20), make_field(noise_sd=0.01), **options)
@@ -221,37 +261,21 @@ def test_a_test_that_did_not_converge_is_reported_and_not_counted(unsampled, mon
 
 
 def test_by_default_costly_tests_end_early(unsampled, monkeypatch):
-    monkeypatch.setattr(run, "_EVALUATIONS_PER_DRAW", 0)
+    monkeypatch.setattr(run, "_STEPS_PER_DRAW", 1)
     test = partial(pc.closure_test, make_runs(12), make_field(noise_sd=0.01), **QUIET)
     result = test(emulator=biased(0, 1e-5))
     assert result.sizes["test"] == 8 and "early" in result.summary
     assert test(emulator=biased(0, 1e-5), n_tests=10).sizes["test"] == 10
 
 
-def test_an_orthogonal_discrepancy_is_laid_out_for_each_tests_data(unsampled, monkeypatch):
-    seen, plain = [], density.sample
-    monkeypatch.setattr(density, "sample", lambda *a: seen.append(a[0].member) or plain(*a))
-    options = {"emulator": biased(0, 1e-5), "discrepancy": pc.GaSP(orthogonal=True), **QUIET}
-    result = pc.closure_test(make_runs(12), make_field(noise_sd=1e-3), n_tests=2, **options)
-    np.testing.assert_allclose([member.tangent.theta for member in seen], result["true"], atol=0.03)
+def test_an_interrupt_ends_every_test(monkeypatch):
+    def stopped(draws, chains, **options):
+        theta = np.ones((chains, draws // 2, 1))
+        return az.from_dict({"posterior": {"theta": theta}, "sample_stats": {"lp": theta[..., 0]}})
 
-
-def test_separate_modes_get_their_own_weights():
-    class Mixture(FlatPosterior):
-        def __call__(self, point):
-            z = (point - np.array([[-1.0], [1.0]])) / (sds := np.array([[0.03], [0.05]]))
-            logs = np.log([0.25, 0.75] / sds[:, 0] ** 2) - np.sum(z**2, axis=1) / 2
-            return -np.logaddexp(*logs), softmax(logs) @ (z / sds)
-
-        def cost(self, point):
-            return self(point)[0]
-
-    with pm.Model() as model:
-        pm.Normal("theta", shape=2)
-    objective, rng = Mixture(model, jacobian=True), np.random.default_rng(0)
-    found = chains.sample(objective, 400, rng)
-    assert found.converged and found.n_modes == 2
-    assert found.weights @ (found.points[:, 0] < 0) == pytest.approx(0.25, abs=0.03)
+    monkeypatch.setattr(pm, "sample", stopped)
+    with pytest.raises(KeyboardInterrupt):
+        pc.closure_test(make_runs(12), make_field(noise_sd=0.01), emulator=biased(0, 1e-5), **QUIET)
 
 
 @pytest.mark.parametrize(
@@ -260,6 +284,8 @@ def test_separate_modes_get_their_own_weights():
         (pc.OnSiteEmulator, {"discrepancy": pc.GaSP(), "trend": "linear"}),
         (pc.PPGaSPEmulator, {"discrepancy": pc.SGaSP()}),
         (pc.LocalGPEmulator, {"trend": "constant"}),
+        (pc.LocalGPEmulator, {"algorithm": "paper"}),
+        (pc.GPEmulator, {"discrepancy": pc.GaSP(orthogonal=True)}),
         (pc.NonseparableEmulator, {"discrepancy": pairs.covariance(False)}),
     ],
 )
@@ -284,12 +310,14 @@ def test_runs_are_carried_to_the_sites_by_every_emulator(unsampled, emulator, pa
         ({"priors": {"rate": pm.Uniform.dist(1, 1 + 1e-6)}}, "None of the runs"),
         ({"emulator": pc.flagp_model}, "For a preset"),
         ({"n_bases": 2}, "Did you mean `n_basis=`"),
-        ({"emulator": pc.LocalGPEmulator, "algorithm": "paper"}, "has none"),
+        ({"priors": {"rate": pc.Varying(spread=pm.HalfFlat.dist())}}, "cannot be drawn from"),
+        ({"noise": 0.1}, "Give None or a `Noise"),
     ],
 )
 def test_refusals(unsampled, options, message):
+    field = pc.FieldData(y=decay(np.full(3, 1.2)), index=TIMES, noise_sd=0.01)
     with pytest.raises((TypeError, ValueError), match=message):
-        pc.closure_test(make_runs(16), make_field(noise_sd=0.01), **options, **QUIET)
+        pc.closure_test(make_runs(16), field, **options, **QUIET)
 
 
 def test_a_fitted_emulator_is_tested_only_on_runs_that_it_has_not_seen(unsampled):

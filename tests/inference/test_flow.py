@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logit, ndtr
 
 import pmcalib as pc
-from pmcalib.analysis.sample.modes import Landscape
+from pmcalib.analysis.sample.landscape import Landscape
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.inference import target
 from pmcalib.inference.bridge import mode_shares

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import stats
 
 import pmcalib as pc
+from pmcalib.analysis.sample.landscape import Landscape
 from pmcalib.analysis.sample.levels import check_levels
-from pmcalib.analysis.sample.modes import Landscape
 
 QUIET = {"quiet": True, "random_seed": 1, "cores": 1}
 X = np.linspace(0.1, 1, 12)

@@ -308,8 +308,6 @@ def test_other_refusals():
     with pytest.raises(TypeError, match=r"`noise` is 0\.1"):
         pc.calibration_model(SIMULATOR, FIELD, noise=0.1)
     runs = pc.Ensemble(t=[0.5, 1, 2], y=curves(1, [0.5, 1, 2]), index=GRID)
-    with pytest.raises(TypeError, match="takes no `Noise`"):
-        pc.closure_test(runs, FIELD, noise=pc.Noise(nu=4))
     with pytest.raises(ValueError, match="`noise` describes field data"):
         pc.svdgp_model(runs, noise=pc.Noise(nu=4))
 

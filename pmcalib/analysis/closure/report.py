@@ -9,38 +9,43 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pmcalib.analysis.closure.chains import LEAST_ESS, MOST_DIVERGENT, MOST_R_HAT, Sample
-from pmcalib.analysis.closure.truths import Prior, Truth
+from pmcalib.analysis.closure.calibrate import LIMITS, Calibrated
+from pmcalib.analysis.closure.truths import ThetaPrior, Truth
 from pmcalib.backend.runtime.messages import counted, listing
 
-# The chance that a sound calibration has the coverage of any parameter outside the stated range.
+# All chosen by hand, to keep false alarms rare. The chance that a sound calibration has any
+# parameter's coverage outside the stated range, and that it has any one's ranks called lopsided.
 _CHANCE = 0.05
+_LOPSIDED_CHANCE = 0.01
 # A truth this many sds from the mean, and beyond every draw, is no bad luck.
 _FAR = 5.0
+# The emulator is blamed for a fault if its errors are this many times its own sd.
+_OVERCONFIDENT = 1.5
 # With fewer tests than this, only a gross fault shows.
 _FEW = 20
+# The characters in a line of the summary.
+_WIDTH = 88
 
 
 class Outcome(NamedTuple):
-    """One test. `theta` holds the draws of `sample` in natural units."""
+    """One test: its measurements `y`, the factor on their errors, and the posterior given them."""
 
     truth: Truth
     fold: int
     y: np.ndarray
     noise_sd: np.ndarray
     emulator_error: float
-    sample: Sample
-    theta: np.ndarray
+    posterior: Calibrated
 
 
-def score(outcomes: Sequence[Outcome], prior: Prior, prob: float) -> xr.Dataset:
+def score(outcomes: Sequence[Outcome], prior: ThetaPrior, prob: float) -> xr.Dataset:
     """The numbers of the result. Only the tests that converged count towards the coverage."""
     each = np.array([_describe(outcome, prob) for outcome in outcomes])[:, :, prior.free]
     names = "true", "mean", "sd", "lower", "upper", "rank"
     table = dict(zip(names, each.transpose(1, 0, 2), strict=True))
     covered = (table["lower"] <= table["true"]) & (table["true"] <= table["upper"])
-    samples = [outcome.sample for outcome in outcomes]
-    converged = np.array([sample.converged for sample in samples])
+    posteriors = [outcome.posterior for outcome in outcomes]
+    converged = np.array([posterior.converged for posterior in posteriors])
     count = int(converged.sum())
     size = covered.shape[1]
     coverage = np.full(size, np.nan)
@@ -57,10 +62,10 @@ def score(outcomes: Sequence[Outcome], prior: Prior, prob: float) -> xr.Dataset:
         "covered": (("test", "parameter"), covered),
         "prior_sd": ("parameter", prior.draws.std(axis=0)[prior.free]),
         "converged": ("test", converged),
-        **{
-            key: ("test", [getattr(sample, key) for sample in samples])
-            for key in ("r_hat", "ess", "divergent", "n_modes")
-        },
+        "r_hat": ("test", [posterior.convergence.rhat for posterior in posteriors]),
+        "ess": ("test", [posterior.convergence.ess for posterior in posteriors]),
+        "divergent": ("test", [posterior.convergence.divergent for posterior in posteriors]),
+        "n_modes": ("test", [posterior.n_modes for posterior in posteriors]),
         "emulator_error": ("test", [outcome.emulator_error for outcome in outcomes]),
         "y": (("test", "measurement"), [outcome.y for outcome in outcomes]),
     }
@@ -74,24 +79,23 @@ def score(outcomes: Sequence[Outcome], prior: Prior, prob: float) -> xr.Dataset:
 
 
 def _describe(outcome: Outcome, prob: float) -> list[np.ndarray]:
+    """The truth, mean, sd, lower end, upper end and rank, each `(parameters,)`."""
     true = outcome.truth.theta
-    theta = outcome.theta
-    weights = outcome.sample.weights
-    mean = weights @ theta
-    ends = [(1 - prob) / 2, (1 + prob) / 2]
-    interval = np.quantile(theta, ends, axis=0, weights=weights, method="inverted_cdf")
-    rank = np.minimum(weights @ (theta < true), 1)
-    return [true, mean, np.sqrt(weights @ (theta - mean) ** 2), *interval, rank]
+    theta = outcome.posterior.draws["theta"]
+    interval = np.quantile(theta, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    return [true, theta.mean(axis=0), theta.std(axis=0), *interval, np.mean(theta < true, axis=0)]
 
 
 def unconverged(result: xr.Dataset) -> str:
     """What to say of the tests whose chains failed, if any did."""
     failed = result["test"].to_numpy()[~result["converged"].to_numpy()]
-    return bool(len(failed)) * (
+    if not len(failed):
+        return ""
+    return (
         f"The chains did not converge in {len(failed)} of {counted(result.sizes['test'], 'test')} "
-        f"({listing(failed)}): R-hat is above {MOST_R_HAT}, ESS below {LEAST_ESS}, or over "
-        f"{MOST_DIVERGENT:.0%} of the draws diverged. The coverage leaves those tests out. Raise "
-        "`draws`, and check the chains of the real calibration with care."
+        f"({listing(failed)}): R-hat is above {LIMITS.rhat}, ESS below {LIMITS.ess}, or "
+        f"{LIMITS.divergent:.0%} or more of the draws diverged. The coverage leaves those tests "
+        "out. Raise `draws`, and check the chains of the real calibration with care."
     )
 
 
@@ -100,7 +104,7 @@ def summarise(result: xr.Dataset, method: str, cautions: Sequence[str]) -> str:
     kept = result.isel(test=result["converged"].to_numpy())
     paragraphs = [*cautions, method]
     if not kept.sizes["test"]:
-        return "\n\n".join(textwrap.fill(text, 88) for text in paragraphs)
+        return "\n\n".join(textwrap.fill(text, _WIDTH) for text in paragraphs)
     count = kept.sizes["test"]
     z = (kept["mean"] - kept["true"]) / kept["sd"]
     columns = {
@@ -110,11 +114,12 @@ def summarise(result: xr.Dataset, method: str, cautions: Sequence[str]) -> str:
         "sd / prior sd": kept["sd"].median("test") / kept["prior_sd"],
     }
     table = pd.DataFrame(columns, index=kept["parameter"].to_numpy())
-    verdict, *rest = (textwrap.fill(text, 88) for text in [_verdict(kept, z), *paragraphs])
+    verdict, *rest = (textwrap.fill(text, _WIDTH) for text in [_verdict(kept, z), *paragraphs])
     return "\n\n".join([verdict, table.to_string(float_format="{:.2g}".format), *rest])
 
 
 def _verdict(kept: xr.Dataset, z: xr.DataArray) -> str:
+    """The first paragraph, for the tests that converged. `z` is each mean's error in sds."""
     names = kept["parameter"].to_numpy()
     count = kept.sizes["test"]
     coverage = kept["coverage_by_parameter"].to_numpy()
@@ -133,17 +138,19 @@ def _verdict(kept: xr.Dataset, z: xr.DataArray) -> str:
             " If the emulator's error exceeds the noise, carrying the runs to the sites can itself "
             "cost some 20 points of coverage."
         )
-    if error > 1.5:
+    if error > _OVERCONFIDENT:
         cause = (
             f" The emulator's errors at these runs are {error:.1f} times its own sd: add runs, or "
             "change its options."
         )
     findings = []
-    if (narrow := coverage < low).any():
+    narrow = coverage < low
+    if narrow.any():
         findings.append(f"The intervals of {listing(names[narrow])} miss too often.")
     # The mean of uniform ranks has a variance of 1 / (12 n).
     shift = np.abs(rank.mean(axis=0) - 0.5) * np.sqrt(12 * count)
-    if (biased := shift > stats.norm.isf(0.005 / len(names))).any():
+    biased = shift > stats.norm.isf(_LOPSIDED_CHANCE / 2 / len(names))
+    if biased.any():
         findings.append(f"The posteriors of {listing(names[biased])} lie to one side too often.")
     far = np.any((np.abs(z.to_numpy()) > _FAR) & (np.abs(rank - 0.5) > 0.5 - 1e-9), axis=1)
     if tests := kept["test"].to_numpy()[far].tolist():
@@ -153,7 +160,10 @@ def _verdict(kept: xr.Dataset, z: xr.DataArray) -> str:
         )
     if findings:
         return " ".join([text, *findings]) + cause
-    if (wide := coverage > high).any():
+    wide = coverage > high
+    if wide.any():
         return f"{text} The intervals of {listing(names[wide])} are wider than they need be."
-    few = " So few tests show only a gross one: `n_tests` or `folds` gives more." * (count < _FEW)
-    return f"{text} There is no sign of a fault.{few}"
+    text += " There is no sign of a fault."
+    if count < _FEW:
+        text += " So few tests show only a gross one: `n_tests` or `folds` gives more."
+    return text

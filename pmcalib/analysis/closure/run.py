@@ -1,6 +1,7 @@
-"""The closure test: hold runs out, fit, compile once, and calibrate to each of them."""
+"""The closure test: hold runs out of an emulator's fit, and calibrate to each of them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,16 +9,16 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pmcalib.analysis.closure.density import Posteriors
+from pmcalib.analysis.closure.calibrate import calibrate
 from pmcalib.analysis.closure.measurements import (
     Measurer,
-    NoiseChoice,
+    NoiseEstimate,
     NoiseSd,
     estimate_noise,
     read_noise_sd,
 )
 from pmcalib.analysis.closure.report import Outcome, score, summarise, unconverged
-from pmcalib.analysis.closure.truths import Prior, Truth, choose_truths, find_candidates
+from pmcalib.analysis.closure.truths import ThetaPrior, Truth, choose_truths, find_candidates
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.messages import counted, listing, type_of, warn
@@ -37,16 +38,20 @@ from pmcalib.emulators.basis.emulator import GPEmulator, LocalGPEmulator
 from pmcalib.emulators.custom.emulator import CustomEmulator
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.emulator import OnSiteEmulator
-from pmcalib.emulators.source import Surrogate
+from pmcalib.emulators.source import Source, Surrogate
 from pmcalib.model.member import Member
-from pmcalib.model.presets.preset import ModelOptions, fit_if_needed
+from pmcalib.model.noise.options import Noise
+from pmcalib.model.presets.preset import ModelOptions, Unfitted, fit_if_needed
+from pmcalib.model.recipe import Recipe
 
-# By default an exact GP takes up to this many runs, and an on-site one needs this many at a site.
+# All chosen by hand. By default an exact GP takes up to this many runs, beyond which its fit is
+# slow, and an on-site one needs this many at a site.
 _MOST_EXACT = 1500
 _LEAST_ON_SITE = 20
-# By default a fold ends, after these tests, once it has cost so much for each of a test's `draws`.
+# By default a fold ends, after this many tests, once the sampler has taken this many steps for each
+# of a test's `draws`. That is 40 tests with trees of depth 5.
 _LEAST_TESTS = 8
-_EVALUATIONS_PER_DRAW = 1500
+_STEPS_PER_DRAW = 1280
 
 
 @announcing("Running the closure test")
@@ -57,6 +62,7 @@ def closure_test(
     emulator: Emulator | type[Emulator] | None = None,
     discrepancy: Discrepancy | None = None,
     trend: TrendLike | None = None,
+    noise: Noise | None = None,
     priors: PriorsLike | None = None,
     n_tests: int | None = None,
     folds: int | None = None,
@@ -70,26 +76,29 @@ def closure_test(
     """Calibrate to held-out runs as if they were the field data, and see if theta is recovered.
 
     Each test measures one run at the field's sites and outputs, with its replicates, gaps and
-    noise. The emulator is fitted once, without those runs, and one compiled model serves every
-    test. A run that was not made at the field's sites is carried there by a second emulator.
+    noise. The emulator is fitted once, without those runs. Each test is then built as by
+    `calibration_model` and sampled as by `pc.sample`. A run that was not made at the field's
+    sites is carried there by a second emulator.
 
     Parameters
     ----------
     runs : Ensemble
     field : FieldData
-        Its values serve only to size default priors, and to estimate noise that is unknown.
+        Its values serve only to estimate noise that is unknown, and to size any trend.
     emulator : an emulator class, or a fitted emulator, optional
         The default is `GPEmulator`, `OnSiteEmulator` for an on-site design, or `LocalGPEmulator`
         beyond 1500 runs. A fitted emulator is tested on those of `runs` that it has not seen.
-    discrepancy, trend, priors
-        As in `calibration_model`. The truths are chosen to follow the prior.
+    discrepancy, trend, noise, priors
+        As in `calibration_model`. The truths are chosen to follow the prior, and the errors are
+        drawn as `noise` describes them. The truth of a `Varying` parameter is its population's
+        mean, about which each test draws the units.
     n_tests : int, optional
         The default holds out a quarter of the runs, and at most 40, in each fold. It makes
         fewer tests if the posteriors prove hard to sample.
     folds : int, optional
-        Share the tests among this many fits, each compiled once, to get more from a small design.
+        Share the tests among this many fits, to get more from a small design.
         The default is one, unless `n_tests` would take over half of the runs from it.
-    noise_sd : float, or a dict by output variable, optional
+    noise_sd : float, or a dict by output variable or group, optional
         The noise to add, if the field's is unknown. The default is an estimate from the field data.
     prob : float
         The probability of the central intervals.
@@ -115,31 +124,39 @@ def closure_test(
     rng = fit_generator(random_seed)
     n_tests = None if n_tests is None else require_count(n_tests, "n_tests")
     given = core(runs)
-    measured = core(field)
     fitted = None
-    if given.reality == "mean":
-        raise ValueError(
-            "`closure_test` takes single runs as reality, but `runs` says that reality is their "
-            "mean. Give the `Ensemble` `reality='run'` for this test."
-        )
     if isinstance(emulator, Emulator):
         fitted = core(emulator).for_sites(sites_of(given))
         given = conform_runs(given, fitted.domain)
-        measured = fitted.for_field(measured)[1]
-    points, noise = measured.locate(given.controls, given.index, by_variable=True)
-    chosen_sd = None if noise_sd is None else read_noise_sd(noise_sd, points, noise)
 
-    prior = Prior(given.domain, priors, rng)
-    candidates = find_candidates(given, points.x, prior, rng)
+    def recipe_for(source: Source, y: np.ndarray | None = None) -> Recipe:
+        data = field if y is None else wrap(FieldData, replace(core(field), y=y))
+        return Recipe.of([Member.bind(source, data, discrepancy, trend, noise, warn=False)], priors)
+
+    # Before any fit, the recipe already has the prior, the sites and the groups of errors.
+    outline = recipe_for(fitted or Unfitted(given.domain))
+    [member] = (outline.pooled or outline).members
+    sites = member.problem.points.x
+    given_sd = None if noise_sd is None else read_noise_sd(noise_sd, member.noise)
+    prior = ThetaPrior(outline, rng)
+    candidates = find_candidates(given, sites, prior, rng)
     if fitted is not None:
         candidates = _unseen(candidates, given, fitted)
-    plan = choose_truths(candidates, prior, n_tests, folds, rng, refit=fitted is None)
-    carried = plan[0][0].at_sites is None
-    kind = emulator or _default_emulator(given, points.x, carried=carried)
+    by_fold = choose_truths(
+        candidates,
+        prior,
+        n_tests,
+        folds,
+        rng,
+        refit=fitted is None,
+        must_carry=bool(outline.varied),
+    )
+    carried = by_fold[0][0].at_sites is None
+    kind = emulator or _default_emulator(given, sites, carried=carried)
     model = ModelOptions(
         discrepancy=discrepancy,
         trend=trend,
-        noise=None,
+        noise=noise,
         priors=priors,
         approximate=True,
         reparametrize=True,
@@ -150,50 +167,49 @@ def closure_test(
     fit = partial(_fit, kind, options, field, model)
 
     outcomes = []
-    carrier = fitted
-    noises = (
-        None if chosen_sd is None else NoiseChoice(chosen_sd[None], None, "the given `noise_sd`")
-    )
-    for fold, truths in enumerate(plan):
+    carrier = None
+    errors: NoiseEstimate | None = None
+    for fold, truths in enumerate(by_fold):
         held = np.isin(np.arange(len(given)), np.concatenate([truth.rows for truth in truths]))
         source = fitted or fit(given.take(~held))
-        _require_gradient(source)
+        real = recipe_for(source)
         if not fold:
-            source.domain.warn_of_sites(points.x, "The field data have sites")
-        if carried and carrier is None:
-            carrier = fit(given)
-        recipe = partial(Member.bind, source, discrepancy=discrepancy, trend=trend, warn=False)
-        posteriors = Posteriors(recipe, field, priors, prior.draws, draws, rng)
-        measurer = Measurer(given, posteriors.density, source, carrier if carried else None)
-        with one_blas_thread(), progress("Testing", len(truths), show=progressbar) as advance:
-            noises = noises or estimate_noise(posteriors)
+            source.domain.warn_of_sites(sites, "The field data have sites")
+            carrier = (fitted or fit(given)) if carried else None
+        measurer = Measurer(given, real, source, carrier)
+        steps_left = _STEPS_PER_DRAW * draws if n_tests is None else np.inf
+        with progress("Testing", len(truths), show=progressbar) as advance:
+            if errors is None:
+                calibrate_real = partial(calibrate, real, draws, rng)
+                errors = estimate_noise(measurer.calibration, given_sd, calibrate_real)
             for done, truth in enumerate(truths):
-                spent = posteriors.n_evaluations > _EVALUATIONS_PER_DRAW * draws
-                if n_tests is None and done >= _LEAST_TESTS and spent:
+                if done >= _LEAST_TESTS and steps_left < 0:
                     break
-                [own] = rng.spawn(1)
-                sd = own.choice(noises.sds, p=noises.weights)
-                y, error = measurer.measure(truth, sd, own)
-                outcomes.append(Outcome(truth, fold, y, sd, error, *posteriors.sample(y, "theta")))
+                [test_rng] = rng.spawn(1)
+                values = errors.draw(test_rng) | prior.draw_units(truth.theta, test_rng)
+                with one_blas_thread():
+                    y, emulator_error = measurer.measure(truth, values, test_rng)
+                posterior = calibrate(recipe_for(source, y), draws, test_rng)
+                steps_left -= posterior.n_steps
+                sd = values[member.problem.noise_name]
+                outcomes.append(Outcome(truth, fold, y, sd, emulator_error, posterior))
                 advance()
 
     result = score(outcomes, prior, prob)
-    if not measured.known_noise:
-        sds = np.array([outcome.noise_sd for outcome in outcomes])
-        result["noise_sd"] = ("test", sds[:, 0])
-        if points.index and noise.n_groups > 1:
-            labels = {"output": list(points.index.variables)}
-            result["noise_sd"] = xr.DataArray(sds, labels, ("test", "output"))
+    if not core(field).known_noise:
+        dims = member.noise.dims or {}
+        sds = [outcome.noise_sd for outcome in outcomes]
+        result["noise_sd"] = xr.DataArray(
+            sds, {k: list(v) for k, v in dims.items()}, ("test", *dims)
+        )
     result.coords["log_scale"] = "parameter", given.parameters.is_logged[prior.free]
     cautions = [text for text in (unconverged(result), _unrepresentative(outcomes, prior)) if text]
     for caution in cautions:
         warn(caution)
-    assert noises is not None
-    method = _method(source.kind, plan, len(given), noises.origin, refit=fitted is None)
-    if len(outcomes) < sum(map(len, plan)):
+    assert errors is not None
+    method = _method(source.kind, by_fold, len(given), errors.origin, refit=fitted is None)
+    if len(outcomes) < sum(map(len, by_fold)):
         method += " The posteriors were hard to sample, so it stopped early: `n_tests` gives more."
-    if posteriors.rebuilds:
-        method += " An orthogonal discrepancy follows the data, so each test had its own model."
     if discrepancy is not None:
         method += (
             " The runs have no discrepancy, so allowing for one may cover more than its share."
@@ -220,10 +236,10 @@ def _check(
         raise TypeError(
             f"`field` is {type_of(field)}. Wrap the measurements in `FieldData(y=...)`."
         )
-    if "noise" in fit_options:
-        raise TypeError(
-            "`closure_test` takes no `Noise`: it adds Gaussian errors of its own to the runs, to "
-            "test the emulator. Leave `noise` out, and set their size with `noise_sd`."
+    if core(runs).reality == "mean":
+        raise ValueError(
+            "`closure_test` takes single runs as reality, but `runs` says that reality is their "
+            "mean. Give the `Ensemble` `reality='run'` for this test."
         )
     if noise_sd is not None and core(field).known_noise:
         raise ValueError(
@@ -233,7 +249,8 @@ def _check(
     if folds is not None:
         require_count(folds, "folds")
     if isinstance(emulator, Emulator):
-        if unused := [*fit_options, *["folds"] * (folds is not None)]:
+        unused = [*fit_options] if folds is None else [*fit_options, "folds"]
+        if unused:
             raise TypeError(
                 f"{listing(unused)} can only apply to a fit, and `emulator` is already fitted. "
                 "Pass its class instead."
@@ -285,37 +302,32 @@ def _fit(
     return core(fitted)
 
 
-def _require_gradient(source: Surrogate) -> None:
-    if source.jumps:
-        raise ValueError(
-            "`closure_test` samples with gradients, and a `LocalGPEmulator` with "
-            'algorithm="paper" has none. Use the default algorithm.'
-        )
-
-
-def _unrepresentative(outcomes: list[Outcome], prior: Prior) -> str:
+def _unrepresentative(outcomes: list[Outcome], prior: ThetaPrior) -> str:
     names = prior.misrepresented(np.array([outcome.truth.theta for outcome in outcomes]))
-    return bool(names) * (
+    if not names:
+        return ""
+    return (
         f"The truths do not follow the prior of {listing(names)}, since too few runs do, so even a "
         "sound calibration need not have its nominal coverage. Lower `n_tests`, match `priors` and "
         "`bounds` to the design, or add runs."
     )
 
 
-def _method(kind: str, plan: list[list[Truth]], total: int, noise: str, *, refit: bool) -> str:
+def _method(kind: str, by_fold: list[list[Truth]], total: int, noise: str, *, refit: bool) -> str:
     """What was done, in words."""
-    most = max(sum(len(truth.rows) for truth in truths) for truths in plan)
+    most = max(sum(len(truth.rows) for truth in truths) for truths in by_fold)
     text = f"The {kind} was fitted already, and is taken not to have seen the truths' runs."
     if refit:
-        times = "once" if len(plan) == 1 else f"for each of {len(plan)} folds"
+        times = "once" if len(by_fold) == 1 else f"for each of {len(by_fold)} folds"
         text = f"The {kind} was fitted {times}, to {total - most} of the {counted(total, 'run')}."
-    if plan[0][0].at_sites is not None:
+    if by_fold[0][0].at_sites is not None:
         return f"{text} Each test's data are a held-out run, measured like the field, with {noise}."
     carrier = "a second fit, to all the runs" if refit else "the emulator itself"
     return (
         f"{text} The runs were not made at the field's sites, or not with the values that `priors` "
-        f"fixes. So each test's data are a draw from {carrier}, at a held-out run's parameters, "
-        f"with its error scaled by the emulator's real error at that run, and with {noise}. That "
-        "only approximates the emulator's errors at the sites: they may be too large or too small. "
-        "Runs at every field site, with the same parameters, would make the test exact."
+        f"fixes or varies. So each test's data are a draw from {carrier}, at a held-out run's "
+        "parameters, with its error scaled by the emulator's real error at that run, and with "
+        f"{noise}. That only approximates the emulator's errors at the sites: they may be too "
+        "large or too small. Runs at every field site, with the same parameters, would make the "
+        "test exact if no parameter is `Varying`."
     )

@@ -4,22 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+from pytensor.graph import graph_replace
 from scipy import stats
 from scipy.special import ndtri
 from sklearn.linear_model import LogisticRegression
 
 from pmcalib.backend.runtime.messages import counted, listing
 from pmcalib.backend.runtime.rows import distinct_rows, split_by
-from pmcalib.backend.runtime.types import PriorsLike
-from pmcalib.data.domain import Domain
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.data.runs import Runs
 from pmcalib.data.sites import match_sites
-from pmcalib.priors.book import Priors
-from pmcalib.priors.theta import declare_theta
+from pmcalib.inference.flat import FlatPosterior
+from pmcalib.inference.variables import free_parents
+from pmcalib.model.recipe import Recipe
 
+# All chosen by hand. This many draws give a quantile of the prior to about 1%.
 _N_PRIOR = 2000
-# By default there are at most this many tests, and a fit does without one in so many of the runs.
+# By default a fold has at most this many tests, which give a coverage of 90% to about 5 points.
 _MOST_TESTS = 40
+# By default a fit does without one in this many runs. More would test a poorer emulator.
 _SPARED = 4
 # With fewer runs that cover the field's sites than this, carrying other runs there says more.
 _ENOUGH = 8
@@ -45,30 +48,44 @@ class Truth:
     at_sites: np.ndarray | None
 
 
-class Prior:
+class ThetaPrior:
     """The prior of theta, as draws.
 
     Attributes
     ----------
+    names : (parameters,) str
     draws : (draws, parameters)
     free : (parameters,) bool
         Those that are not fixed.
     """
 
-    def __init__(self, domain: Domain, priors: PriorsLike | None, rng: np.random.Generator) -> None:
+    def __init__(self, recipe: Recipe, rng: np.random.Generator) -> None:
         with pm.Model(model=None) as model:
-            declare_theta(book := Priors(model, priors, None, scratch=False), domain)
-        try:
-            theta = book.values["theta"]
-            self.draws = pm.draw(theta, _N_PRIOR, random_seed=rng, mode="FAST_COMPILE")
-        except NotImplementedError:
+            priors = recipe.declare(model, scratch=False)
+        self._theta: Tensor = priors.values["theta"]
+        self._units = {parameter.key: priors.values[parameter.key] for parameter in recipe.varied}
+        behind = free_parents(model, [self._theta, *self._units.values()])
+        flat = FlatPosterior(model, free=behind)
+        points = flat.exact_prior_draws(rng, _N_PRIOR)
+        if np.isnan(points).any():
             raise ValueError(
                 "`priors` gives a parameter a prior that cannot be drawn from, such as `pm.Flat`, "
                 "so no truths can represent it. Give a proper prior."
-            ) from None
-        self.names, self.free = np.array(domain.parameters.names), np.ptp(self.draws, axis=0) > 0
+            )
+        [self.draws] = flat.batch_evaluator([self._theta])(points)
+        self.names = np.array(recipe.domain.parameters.names)
+        self.free = np.ptp(self.draws, axis=0) > 0
         if not self.free.any():
             raise ValueError("`priors` fixes every parameter, so there is nothing to recover.")
+
+    def draw_units(self, theta: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """The units of each `Varying` parameter about `theta`, with a spread from its prior."""
+        if not self._units:
+            return {}
+        fixed = {self._theta: self._theta.type.filter_variable(theta)}
+        units = graph_replace(list(self._units.values()), fixed)
+        drawn = pm.draw(units, random_seed=rng, mode="FAST_COMPILE")
+        return dict(zip(self._units, drawn, strict=True))
 
     def shares(self, theta: np.ndarray) -> np.ndarray:
         """For each free parameter, the share of the draws that lie below it."""
@@ -78,7 +95,8 @@ class Prior:
     def weights(self, theta: np.ndarray) -> np.ndarray:
         """The prior's density over the design's at each row, which is 0 beyond the prior's draws.
 
-        A design's density is unknown, so the ratio is the odds of a classifier between the two.
+        A design's density is unknown, so the ratio is the odds of a logistic regression between the
+        two. Its features are the prior's normal scores, their squares and their distance from 0.
         """
         shares = self.shares(np.vstack([theta, self.draws]))
         half = 0.5 / len(self.draws)
@@ -104,7 +122,7 @@ class Prior:
 
 
 def find_candidates(
-    runs: Runs, sites: np.ndarray, prior: Prior, rng: np.random.Generator
+    runs: Runs, sites: np.ndarray, prior: ThetaPrior, rng: np.random.Generator
 ) -> list[Truth]:
     """A truth for each distinct `t`. Fixed parameters take their fixed values."""
     first, group = distinct_rows(runs.t)
@@ -127,14 +145,19 @@ def find_candidates(
 
 def choose_truths(
     candidates: list[Truth],
-    prior: Prior,
+    prior: ThetaPrior,
     n_tests: int | None,
     folds: int | None,
     rng: np.random.Generator,
     *,
     refit: bool,
+    must_carry: bool,
 ) -> list[list[Truth]]:
-    """The truths of each fit, in random order. Unless `refit`, the emulator is fitted already."""
+    """The truths of each fit, in random order.
+
+    Unless `refit`, the emulator is fitted already. With `must_carry`, no run gives a whole data
+    set, wherever it was made.
+    """
     total = len(candidates)
     whole = [c for c in candidates if c.at_sites is not None]
     if refit and total < 2 * _SPARED:
@@ -142,7 +165,7 @@ def choose_truths(
             f"`runs` has only {counted(total, 'distinct value')} of `t`, so none can be spared. "
             f"A closure test needs at least {2 * _SPARED}."
         )
-    if len(whole) >= min(_ENOUGH, total):
+    if len(whole) >= min(_ENOUGH, total) and not must_carry:
         candidates = whole
     else:
         candidates = [Truth(c.theta, c.rows, None) for c in candidates]
@@ -155,9 +178,9 @@ def choose_truths(
         )
     if n_tests is None:
         # Unequal weights run out of likely runs early, and those that remain are not typical.
-        typical = weights.sum() ** 2 / np.sum(weights**2)
+        effective = weights.sum() ** 2 / np.sum(weights**2)
         spare = (folds or 1) * (total // _SPARED) if refit else total
-        plenty = usable if typical > 0.8 * usable else int(np.ceil(typical / 2))
+        plenty = usable if effective > 0.8 * usable else int(np.ceil(effective / 2))
         n_tests = min(_MOST_TESTS * (folds or 1), spare, plenty)
     elif n_tests > usable:
         raise ValueError(

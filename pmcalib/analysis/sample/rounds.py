@@ -1,7 +1,7 @@
 """Call `pm.sample` with more draws and smaller steps, until it converges."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -18,19 +18,52 @@ from pmcalib.backend.runtime.announce import announcing, bars_are_visible
 from pmcalib.backend.runtime.messages import LOG
 from pmcalib.inference.variables import thetas
 
-# The least target acceptance rate of each round after the first.
+#: The fewest with which R-hat is reliable (Vehtari et al. 2021).
+N_CHAINS = 4
+# The default of `pm.sample`.
+_USUAL_DRAWS = 1000
+# The least target acceptance rate of each round after the first, and of any that follows
+# divergences. Chosen by hand, from the values that PyMC's users are advised to try.
 _ACCEPTANCE = 0.9, 0.97, 0.99
+_ACCEPTANCE_IF_DIVERGENT = 0.95
+
+
+class Limits(NamedTuple):
+    """What counts as converged. The defaults are those of `diagnose`."""
+
+    rhat: float = MOST_RHAT
+    ess: float = LEAST_ESS
+    divergent: float = MOST_DIVERGENT
+
+    def are_met(self, convergence: Convergence) -> bool:
+        return (
+            convergence.rhat <= self.rhat
+            and convergence.ess >= self.ess
+            and convergence.divergent < self.divergent
+        )
 
 
 class Rounds:
-    """The options of `pm.sample`, and how far they may be raised."""
+    """The options of `pm.sample`, and how far they may be raised to meet the `limits`.
 
-    def __init__(self, options: Mapping[str, Any], max_draws: int) -> None:
-        self.options = {"chains": 4, "compute_convergence_checks": False, **options}
-        self._max_draws, self._seed = max_draws, self.options.pop("random_seed", None)
-        self._rng = np.random.default_rng(self._seed)
-        #: Whether the user has stopped a round.
+    Attributes
+    ----------
+    interrupted : bool
+        Whether the user has stopped a round.
+    n_steps : int
+        The evaluations of the density in all the rounds so far, without their tuning.
+    """
+
+    def __init__(
+        self, options: Mapping[str, Any], max_draws: int, limits: Limits | None = None
+    ) -> None:
+        self.options = {"chains": N_CHAINS, "compute_convergence_checks": False, **options}
+        self.limits = limits or Limits()
         self.interrupted = False
+        self.n_steps = 0
+        self._max_draws = max_draws
+        self._seed = self.options.pop("random_seed", None)
+        self._rng = np.random.default_rng(self._seed)
 
     def say(self, message: str) -> None:
         if not self.options.get("quiet"):
@@ -46,17 +79,19 @@ class Rounds:
         options = self.options
         idata = self._sample(model, self.options)
         for acceptance in _ACCEPTANCE:
-            found = judge(idata, model)
-            if found.ok or self.interrupted:
+            last = judge(idata, model)
+            if self.limits.are_met(last) or self.interrupted:
                 break
-            if (harder := self._harder(options, idata, found, acceptance)) == options:
+            harder = self._harder(options, idata, last, acceptance)
+            if harder is None:
                 break
-            if mend is not None and (model := mend(idata)) is None:
+            model = model if mend is None else mend(idata)
+            if model is None:
                 break
             options = harder
             mend = None
             self.say(
-                f"R-hat is {found.rhat:.3f}, the ESS is {found.ess:.0f}, and {found.divergent:.2%} "
+                f"R-hat is {last.rhat:.3f}, the ESS is {last.ess:.0f}, and {last.divergent:.2%} "
                 f"of the draws diverged. Sampling again, with {options['draws']} draws a chain."
             )
             idata = self._sample(model, options)
@@ -67,35 +102,44 @@ class Rounds:
         seed = self._seed
         self._seed = None
         seed = int(self._rng.integers(2**30)) if seed is None else seed
-        own = {key: dict(v) if key == "nuts" else v for key, v in options.items()}
+        # `pm.sample` changes the dict `nuts` in place.
+        copied = {key: dict(v) if key == "nuts" else v for key, v in options.items()}
         has_bar = options.get("progressbar", True) and bars_are_visible()
         with announcing(None if has_bar else "Sampling"):
-            idata = pm.sample(model=model, random_seed=seed, **own)
+            idata = pm.sample(model=model, random_seed=seed, **copied)
         posterior = idata["posterior"].to_dataset()
         self.interrupted = (
-            posterior.sizes["draw"] < options.get("draws", 1000)
+            posterior.sizes["draw"] < options.get("draws", _USUAL_DRAWS)
             or posterior.sizes["chain"] < (options["chains"] or 1)
             or any(bool(posterior[rv.name].isnull().any()) for rv in model.free_RVs)
         )
+        stats = idata["sample_stats"].to_dataset()
+        n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+        self.n_steps += int(stats["n_steps"].sum()) if "n_steps" in stats else n_draws
         return idata
 
     def _harder(
-        self, options: Mapping[str, Any], idata: xr.DataTree, found: Convergence, acceptance: float
-    ) -> dict[str, Any]:
-        harder = {"draws": 1000, **options}
+        self, options: Mapping[str, Any], idata: xr.DataTree, last: Convergence, acceptance: float
+    ) -> dict[str, Any] | None:
+        """The options for the round after `idata`, or None if none can be raised."""
+        limits = self.limits
+        current = {"draws": _USUAL_DRAWS, **options}
+        harder = dict(current)
         draws = idata["posterior"].sizes["draw"]
-        if found.rhat > MOST_RHAT or found.ess < LEAST_ESS:
-            # R-hat's excess falls as the draws grow. Both aims leave room for chance.
-            short = max(2 * (found.rhat - 1) / (MOST_RHAT - 1), 2 * LEAST_ESS / max(found.ess, 1))
-            wanted = max(int(draws * np.clip(np.ceil(short), 2, 4)), 1000)
+        if last.rhat > limits.rhat or last.ess < limits.ess:
+            # R-hat's excess falls as 1 / draws, and the ESS grows with them. The 2 is for chance.
+            factor = 2 * max((last.rhat - 1) / (limits.rhat - 1), limits.ess / max(last.ess, 1))
+            wanted = max(int(draws * np.clip(np.ceil(factor), 2, 4)), _USUAL_DRAWS)
             harder["draws"] = max(min(wanted, self._max_draws), draws)
         if "diverging" in idata["sample_stats"] and options.get("step") is None:
             nuts = dict(options.get("nuts", {}))
             given = harder.pop("target_accept", nuts.get("target_accept", 0))
-            least = max(acceptance, 0.95) if found.divergent >= MOST_DIVERGENT else _ACCEPTANCE[0]
+            least = _ACCEPTANCE[0]
+            if last.divergent >= limits.divergent:
+                least = max(acceptance, _ACCEPTANCE_IF_DIVERGENT)
             harder["nuts"] = nuts | {"target_accept": max(given, least)}
-            harder["tune"] = max(options.get("tune") or 0, 1000)
-        return harder if harder != {"draws": 1000, **options} else dict(options)
+            harder["tune"] = max(options.get("tune") or 0, _USUAL_DRAWS)
+        return None if harder == current else harder
 
 
 def judge(idata: xr.DataTree, model: pm.Model) -> Convergence:

@@ -30,7 +30,12 @@ _MOST_DRAWS = 500
 
 
 class Landscape:
-    """The posterior of the variables that a flow could take, with any others at their starts.
+    """The posterior of the variables that a learned map could take, with the rest at their starts.
+
+    Parameters
+    ----------
+    n_known : int
+        How many modes the builders' own searches found.
 
     Attributes
     ----------
@@ -39,22 +44,22 @@ class Landscape:
         spread vanishes, where there is no mass.
     """
 
-    def __init__(self, model: pm.Model, free: Sequence[Tensor], expected: int) -> None:
+    def __init__(self, model: pm.Model, free: Sequence[Tensor], n_known: int) -> None:
         self._model = model
         self._posterior = FlatPosterior(model, free=free)
         self._search = ModeSearch(self._posterior, np.random.default_rng(1), _N_STARTS)
         self.modes = self._find_modes()
         # Where there are several modes, there may well be more.
-        if self.modes and max(len(self.modes), expected) > 1:
+        if self.modes and max(len(self.modes), n_known) > 1:
             self._search.add_starts(_MORE_STARTS)
             self.modes = self._find_modes()
 
     @classmethod
-    def search(cls, model: pm.Model, expected: int) -> "Landscape | None":
+    def search(cls, model: pm.Model, n_known: int) -> "Landscape | None":
         """None if an optimiser cannot move some variable or find a start, or they are too many."""
         free = choose_variables(model, free_parents(model, thetas(model)))
         try:
-            return cls(model, free, expected) if free else None
+            return cls(model, free, n_known) if free else None
         except (ValueError, NotImplementedError):  # the sampler may have `initvals` that work
             return None
 
@@ -62,15 +67,16 @@ class Landscape:
         search = self._search
         free = self._posterior.free
         parents = [p for rv in free for p in free_parents(self._model, [rv]) if p is not rv]
-        high = np.array(
-            [at for cost, at in search.optima if cost < search.optima[0].cost + _LOWEST]
-        )
-        far_out = abs(high - np.median(search.draws, axis=0)) > _FAR_OUT * prior_spread(
-            search.draws
-        )
-        if np.any(far_out & self._posterior.mask(parents)):
+        highest_cost = search.optima[0].cost + _LOWEST
+        points = np.array([point for cost, point in search.optima if cost < highest_cost])
+        sds_out = abs(points - np.median(search.draws, axis=0)) / prior_spread(search.draws)
+        if np.any(sds_out[:, self._posterior.mask(parents)] > _FAR_OUT):
             return []
         return search.modes(least_share=SLIGHT / 2)
+
+    @property
+    def is_multimodal(self) -> bool:
+        return len(self.modes) > 1
 
     def follow(self, idata: xr.DataTree) -> None:
         """Climb from where each chain ended, since one may have found another mode."""
@@ -82,13 +88,13 @@ class Landscape:
         """Whether these draws reach mode `k`."""
         return visits(_points(self._posterior, idata), self.modes[k].point, self.modes[k].root)
 
-    def with_flow(self, idata: xr.DataTree) -> pm.Model:
+    def with_map(self, idata: xr.DataTree) -> pm.Model:
         """A copy of the model with a learned map: about the mode, or else the draws."""
         if self.modes:
             return self.about(0)
         points = _points(self._posterior, idata)
         covariance = np.cov(points.T) + np.diag((1e-6 * self._search.widest) ** 2)
-        return self._guided(points.mean(axis=0), np.linalg.cholesky(covariance), None)
+        return self._mapped_copy(points.mean(axis=0), np.linalg.cholesky(covariance), None)
 
     def about(self, k: int) -> pm.Model:
         """A copy of the model whose chains start in mode `k`, and move well there."""
@@ -100,11 +106,11 @@ class Landscape:
             gaps = [mode.distance(points) for mode in modes]
             return np.argmin(gaps, axis=0) == k
 
-        return self._guided(modes[k].point, modes[k].root, nearest)
+        return self._mapped_copy(modes[k].point, modes[k].root, nearest)
 
-    def _guided(self, place: np.ndarray, root: np.ndarray, basin: Basin | None) -> pm.Model:
+    def _mapped_copy(self, point: np.ndarray, root: np.ndarray, basin: Basin | None) -> pm.Model:
         copy = plain_copy(self._model)
-        starts = whitening_starts(self._posterior, place, root)
+        starts = whitening_starts(self._posterior, point, root)
         first = [rv for rv in free_parents(copy, thetas(copy)) if rv.name in starts]
         variables = [copy[name] for name in starts]
         learn_maps(copy, [MapRequest(first, variables, starts, reorder=True, basin=basin)])
@@ -124,31 +130,3 @@ def _points(posterior: FlatPosterior, idata: xr.DataTree) -> np.ndarray:
     step = -(-draws.sizes["draw"] // _MOST_DRAWS)
     thinned = {name: draws[name].to_numpy()[:, ::-step][:, ::-1] for name in names}
     return posterior.points_of({name: np.concatenate(array) for name, array in thinned.items()})
-
-
-def mix(
-    results: Sequence[xr.DataTree], shares: np.ndarray, rng: np.random.Generator
-) -> xr.DataTree:
-    """One result, whose chains each take these shares of their draws from the several, in order."""
-    lengths = [idata["posterior"].sizes["draw"] for idata in results]
-    chains = results[0]["posterior"].sizes["chain"]
-    length = min(lengths)
-    rows = np.empty((chains, length), dtype=int)
-    for row in rows:
-        which = np.searchsorted(np.cumsum(shares)[:-1], (rng.random() + np.arange(length)) / length)
-        which = rng.permutation(which)
-        for k, available in enumerate(lengths):
-            count = int(np.sum(which == k))
-            row[which == k] = sum(lengths[:k]) + np.arange(count) * available // max(count, 1)
-
-    groups = {}
-    for name, group in results[0].children.items():
-        if name.startswith("warmup"):
-            continue
-        groups[name] = first = group.to_dataset()
-        if "draw" in first.dims:
-            parts = [idata[name].to_dataset().drop_vars("draw") for idata in results]
-            joined = xr.concat(parts, "draw", data_vars="minimal", coords="minimal", join="exact")
-            picked = [joined.isel(chain=[c], draw=row) for c, row in enumerate(rows)]
-            groups[name] = xr.concat(picked, "chain").assign_coords(draw=np.arange(length))
-    return xr.DataTree.from_dict(groups | {"/": xr.Dataset(attrs=results[0].attrs)})
