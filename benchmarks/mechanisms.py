@@ -1,7 +1,7 @@
 """Each of our own mechanisms, beside the same work done without it.
 
-Usage: python benchmarks/mechanisms.py [copies blas interpreter tapes elementary panels flow pool]
-`pool` needs POSIX.
+Usage: python benchmarks/mechanisms.py [names of the functions at the end of this file]
+`pool` needs POSIX, and `many_runs` needs PMCALIB_DATA.
 """
 
 import importlib.util
@@ -14,13 +14,15 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import cloudpickle
 import numpy as np
-from harness import report, sample, seconds_per_call, stopwatch
+from _problems import al5083, find_data
+from harness import PLAIN, report, sample, seconds_per_call, seconds_per_gradient, stopwatch
 
 import pmcalib as pc
 
@@ -257,6 +259,83 @@ def flow():
     report(work, ours, "ESS/s", plain, "linear map", accuracy=note, more_is_better=True)
 
 
+def _build_without(shortcuts, emulator, build):
+    """The model of `build(emulator)` if it may not take `shortcuts`, and its layouts' CPU time."""
+    kind = type(emulator._core)
+    layout = kind.layout
+    seconds = [0.0]
+
+    def restricted(source, points, region):
+        if region is None:
+            return layout(source, points, region)
+        start = time.process_time()
+        result = layout(source, points, replace(region, allowed=region.allowed - set(shortcuts)))
+        seconds.append(time.process_time() - start)
+        return result
+
+    with patch.object(kind, "layout", restricted):
+        model = build(emulator)
+    taken = model["y"].owner.op.likelihood.layouts[0].approximations
+    return model, max(seconds), {approximation.shortcut for approximation in taken}
+
+
+def _compare_shortcuts(work, emulator, build, shortcuts):
+    """A row for each shortcut: the whole model's gradient with all of them, and without it."""
+    model, layout_seconds, taken = _build_without([], emulator, build)
+    for shortcut in shortcuts:
+        if shortcut not in taken:
+            print(f"| {shortcut}: {work} does not take it | | | | | |")
+            continue
+        other, other_seconds, _ = _build_without([shortcut], emulator, build)
+        ours = 1e3 * seconds_per_gradient(model)
+        plain = 1e3 * seconds_per_gradient(other)
+        note = f"laid out in {layout_seconds:.1f} s against {other_seconds:.1f}"
+        report(f"{shortcut}: a gradient of {work}", ours, "ms", plain, "without", accuracy=note)
+
+
+def on_site():
+    """Short variances and polynomials, on a fifth of the sites of `oss.py`."""
+    from oss import make_problem
+
+    runs, field = make_problem(60)
+    emulator = pc.OnSiteEmulator.fit(runs, progressbar=False, **PLAIN)
+    build = partial(pc.oss_model, field=field)
+    work = "60 on-site GPs of 1000 runs"
+    _compare_shortcuts(work, emulator, build, ["short_variance", "polynomials"])
+
+
+def many_sites():
+    """The interpolated mean and frozen loadings, for a log-transformed emulator of `sites.py`."""
+    import sites
+
+    design = np.random.default_rng(2).random((150, 4)) * [1, 1, 2, 1.5]
+    x = design[:, :2]
+    t = design[:, 2:]
+    runs = pc.Ensemble(x=x, t=t, y=2 + sites.function(x, t), bounds=sites.BOUNDS)
+    emulator = pc.GPEmulator.fit(runs, transform="log", progressbar=False)
+    rng = np.random.default_rng(0)
+    x = rng.random((10_000, 2))
+    field = pc.FieldData(x=x, y=rng.normal(2 + sites.reality(x), sites.NOISE))
+    build = partial(pc.calibration_model, field=field, discrepancy=pc.GaSP())
+    work = "a GP of 150 runs at 10,000 sites"
+    _compare_shortcuts(work, emulator, build, ["interpolated_mean", "frozen_loadings"])
+
+
+def many_runs():
+    """A basis emulator's short variance and single precision, on Al-5083."""
+    if (directory := find_data("al5083")) is None:
+        return
+    runs, (_, held_out), _ = al5083(directory)
+    emulator = pc.GPEmulator.fit(runs, progressbar=False)
+    # The more precise the data, the more runs the variance needs.
+    for share in 0.3, 0.01:
+        noise_sd = share * held_out.std(axis=0)
+        field = pc.FieldData(y=held_out[0], index=runs.index, noise_sd=noise_sd)
+        build = partial(pc.flagp_model, field=field)
+        work = f"Al-5083, with noise of {share:.0%} of the runs' spread"
+        _compare_shortcuts(work, emulator, build, ["short_variance", "single_precision"])
+
+
 def _call_pickled(pickled):
     return cloudpickle.loads(pickled)()
 
@@ -387,6 +466,9 @@ if __name__ == "__main__":
         "elementary",
         "panels",
         "flow",
+        "on_site",
+        "many_sites",
+        "many_runs",
         "pool",
     ):
         globals()[name]()
