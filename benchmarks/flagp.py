@@ -7,7 +7,9 @@ from harness import PLAIN, report, sample, seconds_per_call, seconds_per_gradien
 from threadpoolctl import threadpool_limits
 
 import pmcalib as pc
-from pmcalib.emulators.basis.op import LocalGP, pack_components
+from pmcalib.emulators.kriging.gp import KrigingGP
+from pmcalib.emulators.kriging.op import Kriging, Pairs, pack_gps
+from pmcalib.emulators.maps.placement import Placement
 from pmcalib.gp.conditioning import condition
 from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.process import Process
@@ -60,15 +62,14 @@ with threadpool_limits(1):
     rng = np.random.default_rng(0)
     process = Process(MATERN32, 0.0, np.full(11, 0.5), 1e-3)
     component = condition(process, rng.random((1000, 11)), rng.normal(size=1000))
-    buffer, theta, save = (
-        pack_components([component] * 12, np.empty((1, 0)), np.empty((0, 11))),
-        rng.random(11),
-        np.ones(1, int),
-    )
+    placement = Placement(np.empty((1, 0)), np.zeros((1, 11)), np.ravel)
+    buffer = pack_gps([KrigingGP.with_known_mean(component)] * 12, placement, Pairs.one_output(1))
+    theta = rng.random(11)
+    save = np.ones(1, int)
     numbers = np.ones(len(buffer))
     ours, limit = (
         1e3 * seconds_per_call(f)
-        for f in (lambda: LocalGP().run(theta, save, buffer), lambda: numbers @ numbers)
+        for f in (lambda: Kriging().run(theta, save, buffer), lambda: numbers @ numbers)
     )
     report(
         "Local-GP Op, 12 x 1000 runs",

@@ -22,9 +22,10 @@ from unittest.mock import patch
 import cloudpickle
 import numpy as np
 from _problems import al5083, find_data
-from harness import PLAIN, report, sample, seconds_per_call, seconds_per_gradient, stopwatch
+from harness import PLAIN, report, sample, seconds_per_call, stopwatch
 
 import pmcalib as pc
+from pmcalib.backend.runtime.facade import wrap
 
 SPAWN = multiprocessing.get_context("spawn")
 
@@ -260,48 +261,66 @@ def flow():
 
 
 def _build_without(shortcuts, emulator, build):
-    """The model of `build(emulator)` if it may not take `shortcuts`, and its layouts' CPU time."""
+    """`build(emulator)` if it may not take `shortcuts`, its CPU time, and those that it took."""
     kind = type(emulator._core)
     layout = kind.layout
-    seconds = [0.0]
 
     def restricted(source, points, region):
-        if region is None:
-            return layout(source, points, region)
-        start = time.process_time()
-        result = layout(source, points, replace(region, allowed=region.allowed - set(shortcuts)))
-        seconds.append(time.process_time() - start)
-        return result
+        if region is not None:
+            region = replace(region, allowed=region.allowed - set(shortcuts))
+        return layout(source, points, region)
 
+    start = time.process_time()
     with patch.object(kind, "layout", restricted):
         model = build(emulator)
     taken = model["y"].owner.op.likelihood.layouts[0].approximations
-    return model, max(seconds), {approximation.shortcut for approximation in taken}
+    return model, time.process_time() - start, {approximation.shortcut for approximation in taken}
+
+
+def _cpu_seconds_per_gradient(model):
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    point = np.concatenate([*model.initial_point().values()], axis=None)
+    times = []
+    for _ in range(50):
+        start = time.process_time()
+        function(point)
+        times.append(time.process_time() - start)
+    return np.median(times)
 
 
 def _compare_shortcuts(work, emulator, build, shortcuts):
     """A row for each shortcut: the whole model's gradient with all of them, and without it."""
-    model, layout_seconds, taken = _build_without([], emulator, build)
+    model, seconds, taken = _build_without([], emulator, build)
+    ours = 1e3 * _cpu_seconds_per_gradient(model)
     for shortcut in shortcuts:
         if shortcut not in taken:
             print(f"| {shortcut}: {work} does not take it | | | | | |")
             continue
         other, other_seconds, _ = _build_without([shortcut], emulator, build)
-        ours = 1e3 * seconds_per_gradient(model)
-        plain = 1e3 * seconds_per_gradient(other)
-        note = f"laid out in {layout_seconds:.1f} s against {other_seconds:.1f}"
+        plain = 1e3 * _cpu_seconds_per_gradient(other)
+        note = f"built in {seconds:.1f} s of CPU time against {other_seconds:.1f}"
         report(f"{shortcut}: a gradient of {work}", ours, "ms", plain, "without", accuracy=note)
 
 
 def on_site():
-    """Short variances and polynomials, on a fifth of the sites of `oss.py`."""
-    from oss import make_problem
+    """Short variances and polynomials, at the size of `oss.py`.
 
-    runs, field = make_problem(60)
-    emulator = pc.OnSiteEmulator.fit(runs, progressbar=False, **PLAIN)
+    To save the fit, each of 60 sites' GPs serves five sites, which have their own measurements.
+    """
+    import oss
+
+    runs, _ = oss.make_problem(60)
+    few = pc.OnSiteEmulator.fit(runs, progressbar=False, **PLAIN)._core
+    rng = np.random.default_rng(0)
+    x = rng.random((300, oss.N_CONTROLS))
+    y = np.tile(oss.simulate(few.x, oss.TRUTH), 5) + 0.3 * np.sin(3 * x[:, 10])
+    field = pc.FieldData(x=x, y=rng.normal(y + 0.2 * x[:, 11] * x[:, 12], oss.NOISE_SD))
+    emulator = wrap(pc.OnSiteEmulator, replace(few, x=x, sites=5 * few.sites))
+    emulator._core.factors.prepare(range(300))
     build = partial(pc.oss_model, field=field)
-    work = "60 on-site GPs of 1000 runs"
-    _compare_shortcuts(work, emulator, build, ["short_variance", "polynomials"])
+    work = "300 on-site GPs of 1000 runs"
+    _compare_shortcuts(work, emulator, build, ["polynomials", "short_variance"])
 
 
 def many_sites():
@@ -322,18 +341,13 @@ def many_sites():
 
 
 def many_runs():
-    """A basis emulator's short variance and single precision, on Al-5083."""
+    """A basis emulator's short variance, on Al-5083."""
     if (directory := find_data("al5083")) is None:
         return
-    runs, (_, held_out), _ = al5083(directory)
+    runs, _, measured = al5083(directory)
     emulator = pc.GPEmulator.fit(runs, progressbar=False)
-    # The more precise the data, the more runs the variance needs.
-    for share in 0.3, 0.01:
-        noise_sd = share * held_out.std(axis=0)
-        field = pc.FieldData(y=held_out[0], index=runs.index, noise_sd=noise_sd)
-        build = partial(pc.flagp_model, field=field)
-        work = f"Al-5083, with noise of {share:.0%} of the runs' spread"
-        _compare_shortcuts(work, emulator, build, ["short_variance", "single_precision"])
+    build = partial(pc.flagp_model, field=pc.FieldData(y=measured, noise_sd=0.01 * measured))
+    _compare_shortcuts("Al-5083", emulator, build, ["short_variance"])
 
 
 def _call_pickled(pickled):

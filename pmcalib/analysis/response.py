@@ -11,7 +11,8 @@ from pmcalib.data.program import Program
 from pmcalib.data.simulator import Simulator
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.table import read_table
-from pmcalib.emulators.direct.source import DirectSource, at_sites, find_index
+from pmcalib.emulators.direct.calls import at_sites, find_index
+from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate

@@ -20,8 +20,6 @@ class Shortcut(StrEnum):
     NEARBY_RUNS = "nearby_runs"
     #: An emulator's variance comes from fewer runs than its mean.
     SHORT_VARIANCE = "short_variance"
-    #: An emulator's variance is computed in float32.
-    SINGLE_PRECISION = "single_precision"
     #: Polynomials stand in for on-site GPs near the posterior.
     POLYNOMIALS = "polynomials"
     #: A PP-GaSP's errors are correlated between outputs along only its leading shapes.

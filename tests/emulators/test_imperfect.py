@@ -13,7 +13,6 @@ from scipy import stats
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
-from pmcalib.emulators.imperfect.level import Level
 from pmcalib.emulators.imperfect.plug_in_sd import steady_variances
 from pmcalib.emulators.imperfect.replicates import merge_replicates
 from pmcalib.likelihood.marginals import marginals
@@ -243,14 +242,6 @@ def test_each_unit_of_a_varying_parameter_has_the_variance_of_predict(kind):
     np.testing.assert_allclose(variance, np.ravel(expected["sd"]) ** 2, rtol=0.02)
     if kind == "noise":
         assert_gradient(problem.layout, values, "a_units", tolerance=0.01)
-
-
-def test_the_gradient_of_a_level():
-    rng = np.random.default_rng(0)
-    level = Level(*rng.random((3, 5, 2)), rng.random((2, 2)), rng.random(2), np.arange(2))
-    queries, weights, step = rng.normal(size=(3, 4, 2))
-    up, down = (np.sum(weights * np.sqrt(level(queries + h * step))) for h in (1e-6, -1e-6))
-    assert np.sum(level.gains(queries)[1](weights) * step) == pytest.approx((up - down) / 2e-6)
 
 
 def test_diagnose_does_not_blame_the_emulator_for_the_noise_of_a_run():

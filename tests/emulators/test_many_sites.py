@@ -8,7 +8,9 @@ import pytest
 
 import pmcalib as pc
 from pmcalib.backend.runtime.facade import core
-from pmcalib.emulators.many_sites import held_loadings, interpolated_mean, knots
+from pmcalib.emulators.kriging import interpolated_mean
+from pmcalib.emulators.many_sites import knots
+from pmcalib.emulators.maps import frozen_loadings
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
 from pmcalib.inference.flat import FlatPosterior
@@ -24,7 +26,7 @@ X, NEAR = RNG.random((300, 1)), TRUTH + RNG.normal(0, 0.02, (200, 2))
 @pytest.fixture(autouse=True)
 def few_are_many(monkeypatch):
     monkeypatch.setattr(knots, "MOST_EXACT_SITES", 30)
-    monkeypatch.setattr(held_loadings, "FEWEST_SITES", 30)
+    monkeypatch.setattr(frozen_loadings, "FEWEST_SITES", 30)
 
 
 def positive(x, theta):
@@ -62,16 +64,13 @@ def predicted(emulator, theta):
         (pc.PPGaSPEmulator, curves, False),
     ],
 )
-def test_the_interpolated_mean_is_the_emulators(kind, simulate, mixed, monkeypatch):
-    emulator, sizes, pack = fit(kind, simulate), [], interpolated_mean.pack_means
+def test_the_interpolated_mean_is_the_emulators(kind, simulate, mixed):
+    emulator = fit(kind, simulate)
     if mixed:
         warp = Warp(low=np.zeros(3), width=np.ones(3), bends=np.zeros(3), mixing=np.eye(3) + 0.1)
         emulator = replace(emulator, domain=replace(emulator.domain, warp=warp))
-    monkeypatch.setattr(
-        interpolated_mean, "pack_means", lambda *given: sizes.append(len(given[-1])) or pack(*given)
-    )
     layout, centre = layout_of(emulator, simulate), predicted(emulator, NEAR[0])[0]
-    assert min(sizes) < 20
+    assert Shortcut.INTERPOLATED_MEAN in [taken.shortcut for taken in layout.approximations]
     for theta, share in (NEAR[-1], 0), (np.array([1.7, 0.2]), 0.005):
         truth, mean = predicted(emulator, theta)[0], layout.mean(layout.moments({"theta": theta}))
         assert np.linalg.norm(mean - truth) < 0.1 * 0.05 + share * np.linalg.norm(truth - centre)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from pmcalib.gp.conditioning import condition, shorten
+from pmcalib.emulators.kriging.short_variance import shorten
+from pmcalib.gp.conditioning import condition
 from pmcalib.gp.kernels import MATERN52
 from pmcalib.gp.leave_out import leave_out_with_neighbours, predict_left_out
 from pmcalib.gp.local_prediction import predict_with_neighbours

@@ -16,7 +16,6 @@ from scipy import stats
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
-from pmcalib.emulators.by_site.kriging import predict_jointly
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.gp.warp import Warp
 from pmcalib.inference.flat import FlatPosterior
@@ -246,11 +245,6 @@ def test_a_warp_that_mixes_inputs_and_a_local_error_have_gradients_by_unit():
         marginals(problem.layout, 40, values)[1], variance.ravel(), rtol=0.02
     )
     assert_gradient(problem.layout, values, "rate_units")
-    queries, gp = rng.random((5, 2)), own.processes[0]
-    both = gp.correlation(*[np.vstack([queries, own.points])] * 2)
-    precision = np.linalg.inv(gp.variance * (both + gp.nugget * np.eye(len(both))))
-    found = predict_jointly([own.condition(0)], queries)[1][0]
-    np.testing.assert_allclose(found, np.linalg.inv(precision[:5, :5]), rtol=1e-6)
 
 
 GRID = np.array([0.5, 1.0, 2.0])

@@ -173,7 +173,7 @@ def aligned_layout(
     ]
 
     def moments(values: Values) -> Moments:
-        means, covariance = weights(values)
+        means, covariance, *_ = weights(values)
         mean, kept, leftover, white = AlignedOutputs().run(means, buffer)
         return Moments(mean, [covariance, np.ones(1)], white, [kept, leftover])
 

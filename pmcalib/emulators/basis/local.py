@@ -1,5 +1,6 @@
 """The local Gaussian-process emulator, for large ensembles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import ClassVar, Self
@@ -9,10 +10,11 @@ import numpy as np
 from pmcalib.backend.runtime.parallel import map_tasks
 from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.backend.runtime.rows import distinct_rows
+from pmcalib.backend.runtime.types import Value
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.basis.exact import require_room
-from pmcalib.emulators.basis.surrogate import CHEAP, BasisSurrogate
+from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.source import PosteriorRegion, allows
 from pmcalib.gp import shortcuts
 from pmcalib.gp.conditioning import Conditioned
@@ -21,7 +23,7 @@ from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
 from pmcalib.gp.shortcuts import Prediction, Route, Shortcut, Shortcuts
 from pmcalib.likelihood import approximation
-from pmcalib.likelihood.layout import Layout
+from pmcalib.likelihood.layout import Layout, Values
 
 # The most local runs that all the sites together add to the global ones.
 _MOST_LOCAL = 400
@@ -59,7 +61,7 @@ class LocalSurrogate(BasisSurrogate):
     #: What `predict` and `emulate` take in place of the whole GPs.
     shortcuts: Shortcuts | None = None
 
-    exact_up_to: ClassVar[float] = CHEAP
+    exact_up_to: ClassVar[float] = 2e5
 
     @property
     def jumps(self) -> bool:
@@ -248,16 +250,17 @@ class LocalSurrogate(BasisSurrogate):
             if not allows(region, approximation.Shortcut.NEARBY_RUNS):
                 require_room(len(self.points), self.n_basis, "Leave out `approximate=False`.")
             return super().latent_layout(points, region)
+        from pmcalib.emulators.basis.layout import basis_layout
         from pmcalib.emulators.basis.moving_op import MovingGP, pack_runs
         from pmcalib.emulators.maps.placement import place
 
         sites, _, placed = place(self.domain, points)
         buffer = pack_runs(self.processes, self.points, self.weights, self.n_neighbors, sites)
-        return self._layout_of(
-            points,
-            lambda values: MovingGP().run(placed(values["theta"]), buffer),
-            independent_sites=True,
-        )
+
+        def weights(values: Values) -> Sequence[Value]:
+            return MovingGP().run(placed(values["theta"]), buffer)
+
+        return basis_layout(self.basis, self.domain, points, weights, 1, self.maps.alignment)
 
     def exact_layout(self, points: Points) -> Layout:
         """From each theta's own neighbours, which stay fixed while it is differenced."""

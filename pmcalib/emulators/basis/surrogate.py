@@ -1,70 +1,43 @@
 """What the emulators share that put an independent GP on each basis weight."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
 
-from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import counted, warn
 from pmcalib.backend.runtime.parallel import map_tasks
-from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import Basis, stack_weights
+from pmcalib.emulators.kriging.gp import KrigingGP
+from pmcalib.emulators.kriging.short_variance import excess_variance, shorten
+from pmcalib.emulators.many_sites.knots import PILOT_NOISE, has_many_sites
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
-from pmcalib.emulators.source import PosteriorRegion, allows
-from pmcalib.gp.conditioning import (
-    Conditioned,
-    condition,
-    excess_variance,
-    in_single_precision,
-    shorten,
-)
+from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.gp.conditioning import Conditioned, condition
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.approximation import Approximation, Shortcut
-from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
+from pmcalib.likelihood.layout import Layout
 
-# Multiplications per evaluation below which the exact variance is cheap enough as it is.
-CHEAP = 2e5
+# These constants were chosen by hand. Each trades accuracy for the time of a build or a step.
+# The search for the mode takes the variance from this many runs, if the whole would cost more than
+# so many multiplications.
+_SEARCH_RANK = 256
+_CHEAP_TO_SEARCH = 1e6
+# A short variance is judged at this many pairs of a site and a theta near the posterior.
 _N_TARGETS = 256
-# How much too large a shortened variance may be, as a share of the exact variance plus the noise.
+# How much too large it may be there, as a share of the exact variance plus the noise's.
 _TOLERANCE = 0.1
+# It is also judged at this many over the box, beside this share of the misfit there.
 _N_FAR = 96
-# The search for the mode takes the variance from this many runs, which must be spread out.
-_N_PILOT = 256
+_MISFIT_SHARE = 0.3
 # Up to this many components times runs cubed, the exact GPs take a second or so to factorise.
 _AFFORDABLE = 2e10
-
-
-def basis_layout(
-    basis: Basis,
-    domain: Domain,
-    points: Points,
-    weights: Callable[[Values], Sequence[Value]],
-    *,
-    independent_sites: bool = False,
-) -> Layout:
-    """The layout of a basis whose `weights` give a mean `(vectors, sites)` and its covariances."""
-    read = points.from_outputs(domain.index)
-    n = points.n_sites
-    loading = basis_loading(read @ basis.vectors, points.site, n)
-    terms = [Term(loading, 1 if independent_sites else n)]
-    fixed = []
-    if basis.leftover.size:
-        terms.append(Term(basis_loading(read @ basis.leftover, points.site, n), 1, shared=True))
-        fixed.append(np.ones(1))
-
-    def moments(values: Values) -> Moments:
-        mean, covariance = weights(values) if basis.vectors.size else (np.empty(0),) * 2
-        return Moments(mean, [covariance, *fixed])
-
-    white = white_noise(read @ basis.white)
-    return Layout(moments, read @ basis.mean, loading, terms, white)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,8 +55,8 @@ class BasisSurrogate(MappedSurrogate):
     #: `(runs, components)`: each weight's `Conditioned.noise`, if the simulator is stochastic.
     noise: np.ndarray | None = field(default=None, kw_only=True)
 
-    #: Multiplications per evaluation beyond which the variance comes from fewer runs.
-    exact_up_to: ClassVar[float] = 15 * CHEAP
+    #: Multiplications per evaluation beyond which the variance comes from fewer runs. By hand.
+    exact_up_to: ClassVar[float] = 3e6
 
     def describe(self) -> tuple[list[str], list[str]]:
         sizes = [counted(len(self.points), "run"), counted(self.n_basis, "basis vector")]
@@ -174,189 +147,130 @@ class BasisSurrogate(MappedSurrogate):
         return np.arange(len(self.points))
 
     def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
+        from pmcalib.emulators.basis.layout import basis_layout
+        from pmcalib.emulators.kriging.layout import krige_sites
+        from pmcalib.emulators.kriging.op import Pairs
+
+        if not self.n_basis:
+            return basis_layout(self.basis, self.domain, points, lambda _: [np.empty(0)] * 2, 1)
         if region is None:
-            gps = self.each_component(partial(self.condition, rows=self._search_rows()))
-            if points.n_sites * sum(gp.inverse.size for gp in gps) / 2 > 5 * CHEAP:
-                gps = [gp.cut(_N_PILOT) for gp in gps]
-            return self._smooth_layout(gps, points, region)
+            gps = self._gps_for_search(points.n_sites)
+            taken: list[Approximation] = []
+            noise_variance = PILOT_NOISE * self.weights.var(axis=0).sum()
+            precision = np.full((self.n_basis, points.n_sites), 1 / noise_variance)
+        else:
+            precision = self._weight_precision(points, region)
+            gps, taken = self._gps_for_region(points, region, precision)
+        kriged = krige_sites(
+            [KrigingGP.with_known_mean(gp) for gp in gps],
+            self.domain,
+            points,
+            region,
+            pairs=Pairs.one_output(points.n_sites),
+            mean_precision=precision,
+            error_precision=precision,
+        )
+        layout = basis_layout(
+            self.basis, self.domain, points, kriged.moments, kriged.block_size, self.maps.alignment
+        )
+        return kriged.complete(layout.listing(*taken))
+
+    def _gps_for_search(self, n_sites: int) -> list[Conditioned]:
+        gps = self.each_component(partial(self.condition, rows=self._search_rows()))
+        if n_sites * sum(gp.inverse.size for gp in gps) / 2 <= _CHEAP_TO_SEARCH:
+            return gps
+        return [gp.cut(_SEARCH_RANK) for gp in gps]
+
+    def _gps_for_region(
+        self, points: Points, region: PosteriorRegion, precision: np.ndarray
+    ) -> tuple[list[Conditioned], list[Approximation]]:
+        """The likelihood's GPs, and the shortcuts that they take."""
+        n_runs = len(self.points)
+        floors = _noise_floors(precision)
 
         def prepare(j: int) -> tuple[Conditioned, float]:
             gp = self.condition(j, self._rows_for(j, points, region))
-            error = 0.0
-            if len(gp.points) < len(self.points):
-                targets, floor = self._judged(j, points, region, region.theta)
-                error = float(np.sqrt(gp.predict(targets)[1].mean() / floor))
-            return self._shortened(gp, j, points, region), error
+            variance = 0.0
+            if len(gp.points) < n_runs:
+                variance = gp.predict(self._targets(points, region.theta))[1].mean()
+            if self._shortens(len(gp.points), points, region):
+                gp = self._shortened(gp, floors[j], points, region)
+            return gp, variance
 
         prepared = self.each_component(prepare)
         gps = [gp for gp, _ in prepared]
         taken = []
-        if any(len(gp.points) < len(self.points) for gp in gps):
-            taken.append(self._nearby_runs(gps, max(error for _, error in prepared)))
+        if any(len(gp.points) < n_runs for gp in gps):
+            most = max(len(gp.points) for gp in gps)
+            what = f"The emulator is conditioned on at most {most} of its {n_runs} runs"
+            error = None
+            if self.n_basis * n_runs**3 > _AFFORDABLE:
+                ratio = np.sqrt(np.max([variance for _, variance in prepared] / floors))
+                error = (
+                    "its sd about the posterior, which the likelihood includes and more runs could "
+                    f"only lower, is at most {ratio:.2g} times what noise leaves in a basis weight"
+                )
+            taken.append(Approximation(Shortcut.NEARBY_RUNS, what, error))
         if any(len(gp.inverse) < len(gp.points) for gp in gps):
             rank = np.mean([len(gp.inverse) for gp in gps])
             what = f"The emulator's variance comes from {rank:.0f} of its runs, on average"
             taken.append(Approximation(Shortcut.SHORT_VARIANCE, what))
-        cost = sum(gp.inverse.size for gp in gps) / 2
-        wanted = Shortcut.SINGLE_PRECISION in region.allowed and points.unit is None
-        if wanted and points.n_sites < 3 and cost > 5 * CHEAP:
-            targets = self._targets(points, region.theta)
-            gps = map_tasks(in_single_precision, [(gp, targets) for gp in gps])
-            if any(gp.inverse.dtype == np.float32 for gp in gps):
-                what = "The emulator's variance is computed in single precision"
-                taken.append(Approximation(Shortcut.SINGLE_PRECISION, what))
-        return self._smooth_layout(gps, points, region).listing(*taken)
+        return gps, taken
 
-    def _nearby_runs(self, gps: Sequence[Conditioned], sd_ratio: float) -> Approximation:
-        """The record of `gps` on some of the runs, whose sd is `sd_ratio` times the noise's."""
-        n_runs = len(self.points)
-        most = max(len(gp.points) for gp in gps)
-        what = f"The emulator is conditioned on at most {most} of its {n_runs} runs"
-        if self.n_basis * n_runs**3 <= _AFFORDABLE:
-            return Approximation(Shortcut.NEARBY_RUNS, what)
-        error = (
-            "its sd about the posterior, which the likelihood includes and more runs could only "
-            f"lower, is at most {sd_ratio:.2g} times what noise leaves in a basis weight"
-        )
-        return Approximation(Shortcut.NEARBY_RUNS, what, error)
-
-    def _smooth_layout(
-        self, components: Sequence[Conditioned], points: Points, region: PosteriorRegion | None
-    ) -> Layout:
-        """The layout of GPs on fixed runs."""
-        from pmcalib.emulators.basis.op import local_gp, pack_components
-        from pmcalib.emulators.by_site.kriging import at_queries, predict_jointly
-        from pmcalib.emulators.many_sites.knots import has_many_sites
-        from pmcalib.emulators.many_sites.new_sites import has_many_new_sites
-        from pmcalib.emulators.maps.placement import place
-
-        n = points.n_sites
-        many = self.n_basis and (
-            has_many_sites(points, region) or has_many_new_sites(points, region)
-        )
-        if many and (layout := self._many_sites_layout(components, points, region)):
-            return layout
-        job = f"The emulator's covariance between {n} sites"
-        instead = "Use fewer sites at a time."
-        if points.unit is not None:
-            job += ", each with its own `Varying` parameter,"
-            instead = "Use fewer sites or units, or else an `OnSiteEmulator` or a `Simulator`."
-        elif not allows(region, Shortcut.EMULATOR_KNOTS):
-            instead = "Leave out `approximate=False`, or use fewer sites at a time."
-        require_memory(32.0 * self.n_basis * n * n, job, instead)
-        if points.unit is not None:
-            shapes = [(self.n_basis, n), (self.n_basis, n, n)]
-            weights = at_queries(self.domain, points, partial(predict_jointly, components), shapes)
-            return self._layout_of(points, lambda values: [w.ravel() for w in weights(values)])
-        sites, shifts, placed = place(self.domain, points)
-        buffer = pack_components(components, sites, shifts) if components else np.empty(0)
-        return self._layout_of(points, lambda values: local_gp(placed(values["theta"]), buffer))
-
-    def _many_sites_layout(
-        self, components: Sequence[Conditioned], points: Points, region: PosteriorRegion | None
-    ) -> Layout | None:
-        from pmcalib.emulators.basis.many_sites import errors_of, many_sites_layout
-        from pmcalib.emulators.many_sites.interpolated_mean import trials_for
-        from pmcalib.emulators.many_sites.knots import PILOT_NOISE
-        from pmcalib.emulators.many_sites.new_sites import find_knots
-        from pmcalib.emulators.maps.placement import place
-
-        if region is None:
-            precision = np.tile(
-                1 / (PILOT_NOISE * self.weights.var(axis=0).sum()), (self.n_basis, points.n_sites)
-            )
-        else:
-            seen = region.precision * (points.from_outputs(self.domain.index) @ self.vectors).T ** 2
-            precision = np.array([np.bincount(points.site, own) for own in seen])
-        by_site = partial(self._layout_of, points, independent_sites=True)
-        knots = find_knots(errors_of(components, precision), self.domain, points, region)
-        placement = place(self.domain, points)
-        trials = trials_for(self.domain, points, region)
-        return knots and many_sites_layout(components, knots, placement, precision, trials, by_site)
-
-    def _layout_of(
-        self,
-        points: Points,
-        weights: Callable[[Values], Sequence[Value]],
-        *,
-        independent_sites: bool = False,
-    ) -> Layout:
-        """`basis_layout`, through the alignment if there is one."""
-        from pmcalib.emulators.basis.aligned_op import aligned_layout
-
-        basis = self.basis
-        domain = self.domain
-        alignment = self.maps.alignment
-        if alignment is None:
-            return basis_layout(basis, domain, points, weights, independent_sites=independent_sites)
-        output = points.from_outputs(domain.index).indices
-        size = 1 if independent_sites else points.n_sites
-        return aligned_layout(basis, alignment, points.site, output, weights, size)
+    def _weight_precision(self, points: Points, region: PosteriorRegion) -> np.ndarray:
+        """How sharply noise alone lets the data see each weight, `(components, sites)`."""
+        by_cell = region.precision * (points.from_outputs(self.domain.index) @ self.vectors).T ** 2
+        return np.array([np.bincount(points.site, row, points.n_sites) for row in by_cell])
 
     def _targets(self, points: Points, theta: np.ndarray) -> np.ndarray:
         """Pairs of a site and a theta, as the GPs see them, that cover both sets."""
         n = points.n_sites
         turn, site = np.divmod(np.arange(max(n, min(_N_TARGETS, n * len(theta)))), n)
+        # Each site starts at another theta, so that a few turns reach most of them.
         return self.domain.place(points.x[site], theta[(turn + 7 * site) % len(theta)])
 
     def _shortens(self, n_runs: int, points: Points, region: PosteriorRegion) -> bool:
         """Whether the variance of a GP on so many runs is to come from fewer."""
-        from pmcalib.emulators.many_sites.knots import has_many_sites
-
         if Shortcut.SHORT_VARIANCE not in region.allowed or points.unit is not None:
             return False
         cost = self.n_basis * points.n_sites * n_runs**2 / 2
         return cost > self.exact_up_to and not has_many_sites(points, region)
 
     def _shortened(
-        self, full: Conditioned, j: int, points: Points, region: PosteriorRegion
+        self, gp: Conditioned, floor: float, points: Points, region: PosteriorRegion
     ) -> Conditioned:
-        """Component `j`, with a variance from as few runs as will do."""
-        if not self._shortens(len(full.points), points, region):
-            return full
-        targets, floor = self._judged(j, points, region, region.theta)
+        """`gp` with a variance from as few runs as will do, beside the noise's variance `floor`."""
+        near = self._targets(points, region.theta)
         # Elsewhere in the box, the variance need only stay small beside the misfit: one as large
         # as that would make a false mode.
-        p = self.domain.parameters
-        unit = np.random.default_rng(0).random((_N_FAR, len(p)))
+        parameters = self.domain.parameters
+        unit = np.random.default_rng(0).random((_N_FAR, len(parameters)))
         unit[::2] = unit[::2].round()  # the corners, where it is greatest
-        box = p.from_unit(unit)
-        far = self._targets(points, box)[: max(_N_FAR, points.n_sites)]
+        far = self._targets(points, parameters.from_unit(unit))[: max(_N_FAR, points.n_sites)]
         centres = self._targets(points, region.theta[:1])[np.arange(len(far)) % points.n_sites]
-        misfit = full.predict(far)[0] - full.predict(centres)[0]
-        floors = np.append(np.full(len(targets), floor), floor + (0.3 * misfit) ** 2)
-        return shorten(full, np.vstack([targets, far]), floors, _TOLERANCE)
-
-    def _judged(
-        self, j: int, points: Points, region: PosteriorRegion, theta: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Targets over `theta`, and the variance that noise alone gives weight `j` at each."""
-        targets = self._targets(points, theta)
-        vector = points.from_outputs(self.domain.index) @ self.vectors[:, j]
-        # An error that all the sites share is seen by all the measurements at once.
-        return targets, np.array(1 / (region.precision @ vector**2 + 1e-300))
+        misfit = gp.predict(far)[0] - gp.predict(centres)[0]
+        floors = np.append(np.full(len(near), floor), floor + (_MISFIT_SHARE * misfit) ** 2)
+        return shorten(gp, np.vstack([near, far]), floors, _TOLERANCE)
 
     def why_one_theta(self) -> str | None:
-        reason = (
-            "algorithm='paper' has no gradient to move the units by. Use the default algorithm."
-        )
-        return reason if self.jumps else None
+        if not self.jumps:
+            return None
+        return "algorithm='paper' has no gradient to move the units by. Use the default algorithm."
 
     def check_region(self, points: Points, region: PosteriorRegion, theta: np.ndarray) -> None:
-        if self.jumps or not self.n_basis or points.unit is not None:
+        if self.jumps or not self.n_basis or not self._shortens(len(self.points), points, region):
             return
-
         points, region = self.latent_region(points, region)
+        floors = _noise_floors(self._weight_precision(points, region))
+        targets = self._targets(points, theta)
 
         def excess(j: int) -> float:
             rows = self._rows_for(j, points, region)
             if not self._shortens(len(rows), points, region):
                 return 0.0
             full = self.condition(j, rows)
-            cheap = self._shortened(full, j, points, region)
-            return float(
-                excess_variance(cheap, full, *self._judged(j, points, region, theta)).mean()
-            )
+            short = self._shortened(full, floors[j], points, region)
+            return float(excess_variance(short, full, targets, floors[j]).mean())
 
         worst = max(self.each_component(excess))
         if worst > 10 * _TOLERANCE:
@@ -367,3 +281,8 @@ class BasisSurrogate(MappedSurrogate):
                 "drawn to such places: then add a `discrepancy`. Otherwise narrow `bounds` or "
                 "`priors` to where the posterior lies, and sample again."
             )
+
+
+def _noise_floors(precision: np.ndarray) -> np.ndarray:
+    """The variance that noise alone leaves in an error of each weight that all the sites share."""
+    return 1 / (precision.sum(axis=1) + 1e-300)

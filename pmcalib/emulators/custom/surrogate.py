@@ -15,7 +15,6 @@ from pmcalib.data.points import Points
 from pmcalib.data.program import Program
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.table import Table
-from pmcalib.emulators.by_site.differences import SiteBox
 from pmcalib.emulators.custom.answer import Answer, Call
 from pmcalib.emulators.direct.checks import (
     check_jacobian,
@@ -24,7 +23,7 @@ from pmcalib.emulators.direct.checks import (
     read_sites,
     require_index,
 )
-from pmcalib.emulators.direct.op import BlackBox
+from pmcalib.emulators.direct.op import BlackBox, SiteBox
 from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term, white_noise

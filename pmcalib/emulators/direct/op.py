@@ -1,14 +1,18 @@
-"""A NumPy function of theta as an Op with a gradient."""
+"""A NumPy function of theta, or of each site's theta, as an Op with a gradient."""
 
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from pmcalib.backend.compiled.python_call import PythonCall
+from pmcalib.backend.runtime.types import Tensor
 from pmcalib.data.tables.inputs import Inputs
+from pmcalib.likelihood.differences import Differences
+
+#: From `(sites, parameters)` to a vector.
+type BySite = Callable[[np.ndarray], np.ndarray]
 
 
 class Reported(PythonCall):
@@ -52,5 +56,47 @@ class BlackBox(Reported):
         super().__init__(lambda theta: [function(theta)], [(size,)])
         self._pull = Reported(pull, [(n_parameters,)])
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return [self._pull(inputs[0], outputs[0], cotangents[0])]
+
+
+class SiteBox(Reported):
+    """`(sites, parameters)` to `function` of that, whose entry `i` depends on the row `site[i]`.
+
+    `jacobian` gives `(entries, parameters)`. Without it, all the sites take a step at once, so a
+    gradient takes one call for each parameter.
+    """
+
+    def __init__(
+        self,
+        function: BySite,
+        site: np.ndarray,
+        n_sites: int,
+        differences: Differences,
+        jacobian: BySite | None = None,
+    ) -> None:
+        def slope(thetas: np.ndarray, value: np.ndarray, i: int, step: np.ndarray) -> np.ndarray:
+            moved = thetas.copy()
+            moved[:, i] += step
+            return (function(moved) - value) / (moved[:, i] - thetas[:, i])[site]
+
+        def pull(thetas: np.ndarray, value: np.ndarray, cotangent: np.ndarray) -> list[np.ndarray]:
+            gradient = np.zeros(thetas.shape)
+            if not np.isfinite(value).all():
+                return [gradient]
+            given = None if jacobian is None else jacobian(thetas)
+            steps = differences.forward_steps(thetas)
+            for i in np.flatnonzero(differences.high > differences.low).tolist():
+                slopes = slope(thetas, value, i, steps[:, i]) if given is None else given[:, i]
+                gradient[:, i] = np.bincount(site, cotangent * slopes, n_sites)
+            return [gradient]
+
+        super().__init__(lambda thetas: [function(thetas)], [site.shape])
+        self._pull = Reported(pull, [(n_sites, len(differences.low))])
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
         return [self._pull(inputs[0], outputs[0], cotangents[0])]

@@ -1,16 +1,12 @@
 """A `Simulator` as the source of a model: no stand-in, so no error."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pytensor.tensor as pt
 from scipy import sparse
 
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.messages import warn
 from pmcalib.backend.runtime.rows import distinct_rows
@@ -19,13 +15,13 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
-from pmcalib.data.program import Program, in_turn
-from pmcalib.data.returned import named_parts
+from pmcalib.data.program import Program
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
+from pmcalib.emulators.direct.by_unit import simulator_by_unit
+from pmcalib.emulators.direct.calls import at_sites, find_index
 from pmcalib.emulators.direct.checks import (
     check_jacobian,
     find_ignored,
-    index_of,
     name_columns,
     probes,
     read_sites,
@@ -37,74 +33,6 @@ from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
 _N_PROBES = 64
-# The key of a result that has no named variables. No tidy name is a space.
-_WHOLE = " "
-
-
-def at_sites(program: Program, x: Any) -> tuple[Callable[[np.ndarray], Any], Any]:
-    """A function from theta to what `fn` returns at `x`, and the graph of PyTensor code."""
-    if not program.symbolic:
-        return lambda theta: program.call(x, theta), None
-
-    def parts(theta: Any) -> dict[str, Any]:
-        try:
-            sites = x.copy() if isinstance(x, pd.DataFrame) else pt.constant(x.copy())
-            result = program.fn(sites, theta)
-            named = named_parts(result, len(x)) or {_WHOLE: result}
-            return {name: pt.as_tensor(own).astype("float64") for name, own in named.items()}
-        except Exception as error:
-            raise RuntimeError(
-                f"The simulator's `fn` raised {type(error).__name__} for a symbolic theta: {error}"
-                "\nWrite it with `pytensor.tensor`, or leave out `symbolic=True`."
-            ) from error
-
-    symbol = pt.vector("theta", shape=(len(program.parameters),), dtype="float64")
-    outputs = parts(symbol)
-    run = Interpreter([symbol], list(outputs.values()))
-
-    def evaluate(theta: np.ndarray) -> Any:
-        try:
-            values = dict(zip(outputs, in_turn(run, theta), strict=True))
-            return values.get(_WHOLE, values)
-        except Exception as error:
-            raise RuntimeError(
-                f"The simulator's `fn` raised {type(error).__name__} at "
-                f"{program.describe(theta)}, with `x` of shape {x.shape}: {error}"
-            ) from error
-
-    def graph(theta: Any) -> Any:
-        if _WHOLE in (own := parts(theta)):
-            return own[_WHOLE]
-        centre = program.parameters.centre
-        found = program.variables(evaluate(centre), len(x), centre)[0]  # type: ignore[index]
-        columns = [own[name].reshape((len(x), size)) for name, size in found.sizes.items()]
-        return pt.concatenate(columns, axis=1)[:, found.order]
-
-    return evaluate, graph
-
-
-def find_index(
-    program: Program, x: Any, centre: np.ndarray, *, several: bool = False
-) -> Index | None:
-    """The outputs, from a call at `x` and `centre`: only that tells if `fn` names its variables.
-
-    With `several`, a single unnamed output has an index too.
-    """
-    try:
-        result = at_sites(program, x)[0](centre)
-    except RuntimeError:
-        if program.index is None:
-            raise
-        return program.index  # a fit may never visit the centre
-    if named := program.variables(result, len(x), centre):
-        return named[0].index
-    if program.index is not None:
-        return program.index
-    shape = program.numbers(result, centre).shape
-    if not shape or not (len(shape) == 2 or len(x) == 1):
-        return None
-    index = index_of(result, shape[-1], "fn(x, theta)")
-    return index if several or len(index) > 1 or not index.positional else None
 
 
 class DirectSource(Source):
@@ -149,12 +77,11 @@ class DirectSource(Source):
         return None
 
     def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
+        typical = self.domain.parameters.centre if region is None else region.theta[0]
         if points.unit is not None:
-            from pmcalib.emulators.by_site.simulator import simulator_by_site
-
-            centre = self.domain.parameters.centre
-            return simulator_by_site(self, points, centre if region is None else region.theta[0])
-        cells = _Cells(self, points, region)
+            index = self.domain.index
+            return simulator_by_unit(self.program, index, points, typical, self.tell_of_failure)
+        cells = _Cells(self, points, typical)
 
         def moments(values: Values) -> Moments:
             theta = values["theta"]
@@ -166,7 +93,7 @@ class DirectSource(Source):
         return Layout(moments, mean_map=cells.read if self.program.symbolic else identity)
 
     def inspect(self, points: Points) -> None:
-        cells = _Cells(self, points, None)
+        cells = _Cells(self, points, self.domain.parameters.centre)
         thetas = probes(self.domain.parameters, _N_PROBES)
         self._told = True
         values = np.array([cells(theta) for theta in thetas])
@@ -182,7 +109,11 @@ class DirectSource(Source):
             cells.inspect(thetas[~failed][0], np.std(values[~failed]))
 
     def ignored(self, points: Points, among: list[int]) -> list[int]:
-        return find_ignored(_Cells(self, points, None).outputs, self.domain.parameters, among)
+        return find_ignored(
+            _Cells(self, points, self.domain.parameters.centre).outputs,
+            self.domain.parameters,
+            among,
+        )
 
     def tell_of_failure(self, theta: np.ndarray) -> None:
         if not self._told:
@@ -194,16 +125,13 @@ class DirectSource(Source):
 
 
 class _Cells:
-    """The simulator at some cells, as a function of theta."""
+    """The simulator at some cells, as a function of theta. Its steps are tuned at `typical`."""
 
-    def __init__(
-        self, source: DirectSource, points: Points, region: PosteriorRegion | None
-    ) -> None:
+    def __init__(self, source: DirectSource, points: Points, typical: np.ndarray) -> None:
         self._source = source
         self.program = source.program
         self._index = source.domain.index
-        p = source.domain.parameters
-        self._typical = p.centre if region is None else region.theta[0]
+        self._typical = typical
         self._x, place = self.program.arrange(points.controls, points.x)
         self._run, self._graph = at_sites(self.program, self._x)
         #: From the flattened outputs at the sorted sites to the cells.

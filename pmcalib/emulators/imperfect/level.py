@@ -1,6 +1,5 @@
 """How the size of an error varies with the inputs: a regression of its log variance."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,22 +54,6 @@ class Level:
         if len(self.centres):
             logs = logs + _bumps(queries, self.centres, self.sharpness) @ self.heights
         return logs
-
-    def gains(self, queries: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """The factors on the sd, `(queries, parts)`, and their pullback."""
-        gains = np.exp(self.logs(queries) / 2)
-
-        def pull(given: np.ndarray) -> np.ndarray:
-            by_logs = given * gains / 2
-            by_bumps = (
-                2 * (by_logs @ self.heights.T) * _bumps(queries, self.centres, self.sharpness)
-            )
-            inward = (
-                by_bumps @ (self.sharpness * self.centres) - by_bumps @ self.sharpness * queries
-            )
-            return by_logs @ self.slopes.T + inward
-
-        return gains, pull
 
     def __call__(self, queries: np.ndarray) -> np.ndarray:
         """The factors `(queries, outputs)`."""

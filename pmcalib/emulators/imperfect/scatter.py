@@ -100,16 +100,15 @@ class Scatter:
 
 def _site_gains(level: Level, domain: Domain, points: Points) -> Callable[[Values], Value]:
     """From the parameters to the factors on the sd, `(sites, parts)`."""
-    from pmcalib.emulators.by_site.kriging import at_queries
     from pmcalib.emulators.maps.placement import place
 
-    if points.unit is not None:
-        gains = at_queries(domain, points, level.gains, [(points.n_sites, len(level.offsets))])
-        return lambda values: gains(values)[0]
-    sites, shifts, theta = place(domain, points)
-    sites = shifts if len(shifts) else np.pad(sites, [(0, 0), (0, shifts.shape[1])])
-    into_last = np.eye(sites.shape[1])[sites.shape[1] - shifts.shape[1] :]
-    return lambda values: np.e ** (level.logs(theta(values["theta"]) @ into_last + sites) / 2)
+    placement = place(domain, points)
+
+    def gains(values: Values) -> Value:
+        queries = placement.queries(placement.theta(values["theta"]))
+        return np.e ** (level.logs(queries) / 2)
+
+    return gains
 
 
 def split_outputs(groups: np.ndarray) -> np.ndarray:

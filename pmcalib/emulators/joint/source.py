@@ -21,7 +21,7 @@ from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.basis.components import decompose, fit_components, join_blocks
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.exact import ExactSurrogate
-from pmcalib.emulators.basis.surrogate import basis_layout
+from pmcalib.emulators.basis.layout import basis_layout
 from pmcalib.emulators.emulator import require_runs
 from pmcalib.emulators.joint import observed as observed_runs
 from pmcalib.emulators.joint.observed import ReducedRuns, runs_distribution
@@ -201,7 +201,7 @@ class JointEmulator(Source):
             mean, covariance = runs.moments(self._join(values), sites, rest(values))
             return mean, covariance if self.flattery == 1 else self.flattery * covariance
 
-        layout = basis_layout(self.basis, self.domain, points, weights)
+        layout = basis_layout(self.basis, self.domain, points, weights, n)
         if not runs.spare:
             return layout
 

@@ -16,7 +16,6 @@ from scipy.stats import qmc
 from pmcalib.backend.runtime.messages import warn
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
-from pmcalib.emulators.maps.placement import Placement
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.inducing import (
     CovarianceBetween,
@@ -95,11 +94,6 @@ class ErrorKnots(NamedTuple):
     def without_nugget(self, process: Process) -> Process:
         """The nugget is independent between sites, and must not be interpolated."""
         return replace(process, nugget=self.jitter)
-
-    def placed(self, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
-        """The placement's `sites` and `shifts` at the knots."""
-        sites, shifts, _ = placement
-        return sites[self.rows], shifts[self.rows] if len(shifts) else shifts
 
     def terms(self, by_site: Term) -> list[Term]:
         """What replaces a term with a latent value for each site of each GP.

@@ -6,7 +6,6 @@ transform is linearised about their mean there, and the field data stay in their
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +14,6 @@ from pmcalib.backend.compiled.join import join
 from pmcalib.backend.runtime.types import Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
-from pmcalib.emulators.by_site.kriging import at_queries, error_gain
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.op import TRANSFORM, ErrorGain, Linearise, pack_scale
 from pmcalib.emulators.maps.placement import place
@@ -49,12 +47,9 @@ def error_gains(
     """From the parameters to each site's factor on the emulator's sd."""
     if scale is None:
         return lambda values: np.ones(points.n_sites)
-    if points.unit is not None:
-        gains = at_queries(domain, points, partial(error_gain, scale), [(points.n_sites,)])
-        return lambda values: gains(values)[0]
-    sites, shifts, theta = place(domain, points)
-    buffer = pack_scale(scale, sites, shifts)
-    return lambda values: ErrorGain().run(theta(values["theta"]), buffer)[0]
+    placement = place(domain, points)
+    buffer = pack_scale(scale, placement.distinct_sites, placement.shifts)
+    return lambda values: ErrorGain().run(placement.theta(values["theta"]), buffer)[0]
 
 
 def linearised(

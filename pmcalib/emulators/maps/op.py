@@ -1,19 +1,20 @@
-"""The Ops of the warp, the error's scale and the transform."""
+"""The Ops of the warp, the error's scale and the transform.
 
-from collections.abc import Sequence
+`Warp`, `ErrorScale` and `Transform` have the equations, and evaluate them on arrays.
+"""
 
 import numpy as np
 
 from pmcalib.backend.compiled.blas import add_scaled, dot
 from pmcalib.backend.compiled.elementary import decay
 from pmcalib.backend.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.backend.compiled.op import CompiledOp, JacobianOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.tables import BUFFER, Tables
-from pmcalib.backend.runtime.types import Tensor
+from pmcalib.data.tables.inputs import Inputs
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import ASINH, LARGEST, LOG, PLAIN, SQRT
 from pmcalib.gp.kernels import GAUSSIAN, correlation
-from pmcalib.gp.warp import LEAST_BEND
+from pmcalib.gp.warp import LEAST_BEND, Warp
 
 WARP = Tables(low=VECTOR, width=VECTOR, bends=VECTOR, mixing=MATRIX)
 _SCALE = Tables(
@@ -21,7 +22,7 @@ _SCALE = Tables(
     columns=MATRIX,
     ratios=VECTOR,
     prior=FLOAT,
-    shifts=MATRIX,  # added to theta: one row for all the sites, or one for each
+    shifts=MATRIX,  # `Placement.shifts`
     site_factors=MATRIX,  # a row for each site, or else one for all
 )
 TRANSFORM = Tables(
@@ -42,6 +43,31 @@ TRANSFORM = Tables(
 _read_warp = WARP.reader()
 _read_scale = _SCALE.reader()
 _read_transform = TRANSFORM.reader()
+
+
+@compiled(VECTOR, BUFFER, MATRIX, VECTOR)
+def _pullback_by_site(
+    theta: np.ndarray, buffer: np.ndarray, jacobian: np.ndarray, cotangent: np.ndarray
+) -> tuple[np.ndarray]:
+    n_results, n_inputs = jacobian.shape
+    per_theta = n_results // (len(theta) // n_inputs)
+    gradient = np.zeros(len(theta))
+    for i in range(n_results):
+        add_scaled(gradient[i // per_theta * n_inputs :], cotangent[i], jacobian[i], n_inputs)
+    return (gradient,)
+
+
+class _BySite(CompiledOp):
+    """From one theta, or one for each site end to end, to a vector and its Jacobian.
+
+    Each theta gives an equal share of the vector, in order. The Jacobian has the slopes of each
+    entry by its own theta alone.
+    """
+
+    gradient_function = _pullback_by_site
+    ranks = (1, 2)
+    n_differentiable = (1, 1)
+    saved = (1,)
 
 
 @helper
@@ -66,30 +92,52 @@ def warp_point(
     return out, jacobian
 
 
+def pack_warp(parameters: Inputs, warp: Warp, mixing: np.ndarray) -> np.ndarray:
+    """The buffer that bends theta, in natural units, as `warp` does and multiplies by `mixing`."""
+    t = slice(len(warp) - len(parameters), None)
+    low = parameters.low + parameters.width * warp.low[t]
+    width = parameters.width * warp.width[t]
+    return WARP.pack(low=low, width=width, bends=warp.bends[t], mixing=mixing)
+
+
 @compiled(VECTOR, BUFFER)
 def _warp(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     t = _read_warp(buffer)
-    return warp_point(theta, t.low, t.width, t.bends, t.mixing)
+    n_parameters, count = t.mixing.shape
+    n_thetas = len(theta) // n_parameters
+    out = np.empty(n_thetas * count)
+    jacobian = np.empty((n_thetas * count, n_parameters))
+    for s in range(n_thetas):
+        one = theta[s * n_parameters : (s + 1) * n_parameters]
+        point, slopes = warp_point(one, t.low, t.width, t.bends, t.mixing)
+        for k in range(count):
+            out[s * count + k] = point[k]
+            for d in range(n_parameters):
+                jacobian[s * count + k, d] = slopes[k, d]
+    return out, jacobian
 
 
-class WarpTheta(JacobianOp):
-    """`(theta, WARP.pack(...))` to its share of the GPs' coordinates."""
+class WarpTheta(_BySite):
+    """From `(theta, pack_warp(...))` to its share of the GPs' coordinates."""
 
     function = _warp
 
 
 @helper
 def shifted(theta: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """`theta` plus each row of `shifts`."""
+    """Each row of `shifts`, plus the one theta or else its own among several end to end."""
+    n_queries, n_inputs = shifts.shape
+    stride = n_inputs if len(theta) > n_inputs else 0
     queries = np.empty(shifts.shape)
-    for s in range(len(shifts)):
-        for d in range(len(theta)):
-            queries[s, d] = theta[d] + shifts[s, d]
+    for s in range(n_queries):
+        for d in range(n_inputs):
+            queries[s, d] = theta[s * stride + d] + shifts[s, d]
     return queries
 
 
 @compiled(VECTOR, BUFFER)
 def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``sqrt(top / bottom)``, with `top` the weighted sum of the ratios and `bottom` that of 1."""
     t = _read_scale(buffer)
     queries = shifted(theta, t.shifts)
     factors = t.site_factors
@@ -108,9 +156,9 @@ def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.n
             for d in range(inputs):
                 column = t.columns[d]
                 gap = gaps[d]
-                own = queries[s, d] * t.metric[d]
+                centre = queries[s, d] * t.metric[d]
                 for i in range(count):
-                    gap[i] = own - column[i]
+                    gap[i] = centre - column[i]
                     weights[i] += gap[i] * gap[i]
             for i in range(count):
                 weights[i] = decay(weights[i])
@@ -132,29 +180,30 @@ def _error_gain(theta: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def pack_scale(scale: ErrorScale, sites: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """The buffer of `ErrorGain`, at the `sites` and `shifts` of a `Placement`."""
-    x = slice(sites.shape[1])
-    t = slice(sites.shape[1], None)
-    apart = (sites[:1] if len(shifts) else sites) * scale.metric[x]
+    """The buffer of `ErrorGain`, at the `distinct_sites` and `shifts` of a `Placement`."""
+    n_fixed = sites.shape[1]
+    fixed = slice(n_fixed)
+    moving = slice(n_fixed, None)
+    scaled = sites * scale.metric[fixed]
     return _SCALE.pack(
-        metric=scale.metric[t],
-        columns=scale.points[:, t].T,
+        metric=scale.metric[moving],
+        columns=scale.points[:, moving].T,
         ratios=scale.ratios,
         prior=scale.prior,
-        shifts=shifts if len(shifts) else np.zeros((1, shifts.shape[1])),
-        site_factors=correlation(GAUSSIAN, np.ones(sites.shape[1]), apart, scale.points[:, x]),
+        shifts=shifts,
+        site_factors=correlation(GAUSSIAN, np.ones(n_fixed), scaled, scale.points[:, fixed]),
     )
 
 
-class ErrorGain(JacobianOp):
-    """`(theta's share of the coordinates, pack_scale(...))` to each site's factor on the sd."""
+class ErrorGain(_BySite):
+    """From `(Placement.theta(...), pack_scale(...))` to each site's factor on the sd."""
 
     function = _error_gain
 
 
 @helper
 def _node(buffer: np.ndarray, vector: np.ndarray, node: int) -> tuple[float, float, float]:
-    """One node's `h(z)`, and its first two derivatives."""
+    """One node's output, as the inverse transform of the GPs' mean `z`, and two slopes by `z`."""
     t = _read_transform(buffer)
     z = t.offset[node]
     code = t.codes[node]
@@ -227,21 +276,15 @@ def _pullback(
     return by_vector, by_gains
 
 
-class _TransformPullback(CompiledOp):
-    function = _pullback
-    ranks = (1, 1)
-
-
 class Linearise(CompiledOp):
-    """`([*mean, *white scales], site gains, TRANSFORM.pack(...))` to each node's output and the
-    factor on its errors, and each cell's white variance."""
+    """From `([*mean, *white scales], site gains, TRANSFORM.pack(...))` to three vectors.
+
+    They are each node's output, the factor on its errors (the transform's slope times its site's
+    gain), and each cell's white variance.
+    """
 
     function = _transform
+    gradient_function = _pullback
     ranks = (1, 1, 1)
     n_differentiable = (2, 3)
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        given = map(dense_cotangent, cotangents, outputs)
-        return [*_TransformPullback()(*inputs, outputs[1], *given), *disconnected(1)]
+    saved = (1,)

@@ -99,7 +99,7 @@ class OutputMaps:
         region: PosteriorRegion | None = None,
     ) -> Layout:
         """The layout at `points`, given a function that lays out the GPs, and their region."""
-        from pmcalib.emulators.many_sites.held_loadings import can_hold, held
+        from pmcalib.emulators.maps.frozen_loadings import can_hold, held
         from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
 
         if self.is_linear:

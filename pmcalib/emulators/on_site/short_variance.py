@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import qmc
 
-from pmcalib.gp.conditioning import Conditioned, GreedyRuns
+from pmcalib.emulators.kriging.short_variance import GreedyRuns
+from pmcalib.gp.conditioning import Conditioned
 
 # Half of these choose the runs. All of them check the result.
 _N_TARGETS = 256
@@ -17,6 +18,8 @@ _FEW = 16
 # The variance to check against comes from so many runs at a time, to this share of the tolerance.
 _STRIP = 128
 _SLACK = 0.05
+#: Where nothing was measured, this share of the variance that theta gives stands in for the noise.
+UNMEASURED_FLOOR = 0.1
 
 
 def in_unit_ball(count: int, inputs: int) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Fit the surrogate of each site to that site's runs alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -63,6 +64,12 @@ class Site:
     def place(self, unit: np.ndarray) -> np.ndarray:
         """From the unit cube to where its GPs see the parameters."""
         return unit if self.warp is None else self.warp.forward(unit)
+
+
+def gp_numbers(sites: Sequence[Site]) -> list[range]:
+    """For each site, the numbers of its GPs when those of all the sites are counted in order."""
+    starts = np.cumsum([0, *(len(site.processes) for site in sites)])
+    return [range(start, end) for start, end in pairwise(starts)]
 
 
 @saved_as(

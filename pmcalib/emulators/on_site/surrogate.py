@@ -17,7 +17,7 @@ from pmcalib.data.sites import SiteInputs, locate_sites
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.emulators.basis.decomposition import stack_weights
 from pmcalib.emulators.on_site.factors import SiteFactors
-from pmcalib.emulators.on_site.site import Site, SiteOptions
+from pmcalib.emulators.on_site.site import Site, SiteOptions, gp_numbers
 from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import LeftOut, predict_left_out
@@ -95,9 +95,9 @@ class OnSiteSurrogate(Surrogate):
         self, site: np.ndarray, visit: Callable[[int, np.ndarray, Iterator[Conditioned]], None]
     ) -> None:
         """Call `visit(i, where site == i, the GPs of site i)` for each site that occurs."""
-        starts = np.cumsum([0, *(len(s.processes) for s in self.sites)])
+        numbers = gp_numbers(self.sites)
         tasks = [
-            (i, at, map(self.factors.conditioned, range(*starts[i : i + 2])))
+            (i, at, map(self.factors.conditioned, numbers[i]))
             for i, at in enumerate(split_by(site))
             if len(at)
         ]
@@ -142,7 +142,7 @@ class OnSiteSurrogate(Surrogate):
         return self.layout(points, PosteriorRegion.exact(self.domain, points))
 
     def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
-        from pmcalib.emulators.by_site.on_site import on_site_by_unit
+        from pmcalib.emulators.on_site.by_unit import on_site_by_unit
         from pmcalib.emulators.on_site.layout import mapped_layout, site_layout
 
         matched = locate_sites(self.controls, self.x, points.x)

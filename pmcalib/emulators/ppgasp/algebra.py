@@ -1,7 +1,10 @@
 """Krige many outputs that share a correlation, each with its own mean and variance."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from pmcalib.emulators.kriging.gp import KrigingGP
 from pmcalib.gp.process import Process
 
 # Outputs are handled this many at a time, so that the work stays in cache.
@@ -35,6 +38,14 @@ class Whitener:
     def mean_weights(self) -> np.ndarray:
         """The weights of the runs in the constant's estimate."""
         return self.constant @ self.inverse / self.size
+
+    def kriging_gp(self, y: np.ndarray) -> KrigingGP:
+        """The GPs of the outputs `y`, `(runs, outputs)`, less their estimated constants."""
+        alpha = (self.contrast @ y).T @ self.contrast
+        level_weights = self.constant @ self.inverse
+        # Each output has a variance of its own, which multiplies this GP's.
+        process = replace(self._process, variance=1.0)
+        return KrigingGP(process, self._points, alpha, self.inverse, 1 / self.size, level_weights)
 
     def krige(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The runs' weights `(queries, runs)` in the departure from the constant, and the error's

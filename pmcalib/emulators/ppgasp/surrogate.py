@@ -1,16 +1,14 @@
 """A fitted parallel partial GP: its predictions and its part of the likelihood."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.messages import counted
 from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
+from pmcalib.emulators.many_sites.knots import PILOT_NOISE, has_many_sites
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.emulators.source import PosteriorRegion, allows
@@ -19,8 +17,11 @@ from pmcalib.gp.process import Process
 from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading, white_noise
 
-# In a likelihood, the most products of a shape and a site.
+# The most latent values in a likelihood, which has one for each shape at each site. Chosen by
+# hand: the cost of a step grows as their cube.
 _MOST_LATENT = 300
+# A share of an output's variance below this is rounding.
+_ROUNDING = 1e-6
 
 
 @saved_as(
@@ -70,64 +71,88 @@ class PPGaSPSurrogate(MappedSurrogate):
         return mean, np.outer(error, self.variance)
 
     def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
-        from pmcalib.emulators.by_site.kriging import at_queries, parallel_partial
-        from pmcalib.emulators.many_sites.knots import has_many_sites
-        from pmcalib.emulators.many_sites.new_sites import has_many_new_sites
-        from pmcalib.emulators.maps.placement import place
-        from pmcalib.emulators.ppgasp.many_sites import many_sites_layout
-        from pmcalib.emulators.ppgasp.op import Kriging, pack_runs
+        """The error is the GP's, between sites, times ``S S' + diag(rest)`` between outputs.
 
-        n = points.n_sites
-        runs = len(self.points)
-        # Errors at neighbouring outputs are alike. Taken as independent, they would average away.
-        measured = n if region is None else len(np.unique(points.site[region.precision > 0]))
-        shapes = self.shapes
-        if allows(region, Shortcut.FEWER_SHAPES):
-            shapes = shapes[:, : max(1, _MOST_LATENT // max(1, measured))]
-        taken = []
-        if shapes.shape != self.shapes.shape:
-            what = (
-                f"The emulator's errors are correlated between outputs along {shapes.shape[1]} of "
-                f"its {self.shapes.shape[1]} shapes"
-            )
-            lost = (np.sum(self.shapes**2) - np.sum(shapes**2)) / self.variance.sum()
-            error = f"another {100 * lost:.2g}% of their variance counts as independent"
-            taken.append(Approximation(Shortcut.FEWER_SHAPES, what, error))
-        if (many := has_many_sites(points, region)) or has_many_new_sites(points, region):
-            layout = many_sites_layout(self, self.shapes if many else shapes, points, region)
-            if layout is not None:
-                return layout if many else layout.listing(*taken)
-        job = f"A PP-GaSP emulator of {runs} runs at {len(points)} outputs and sites"
-        job += ", each with its own `Varying` parameter," * (points.unit is not None)
-        instead = "Use fewer at a time."
-        if points.unit is None and not allows(region, Shortcut.EMULATOR_KNOTS):
-            instead = "Leave out `approximate=False`, or use fewer at a time."
-        require_memory(72.0 * runs * len(points) + 32.0 * n * n, job, instead)
-        whitener = Whitener(self.process, self.points)
+        Errors at neighbouring outputs are alike, and would average away if they were taken as
+        independent. So only the `rest` of the variance, which the shapes `S` leave, is white.
+        """
+        from pmcalib.emulators.kriging.layout import krige_sites
+        from pmcalib.emulators.kriging.op import Pairs
+        from pmcalib.emulators.maps.layout import Nodes
+
+        n_sites = points.n_sites
         read = points.from_outputs(self.domain.index)
-        solved = (read @ self.residuals.T) @ whitener.contrast.T @ whitener.contrast
-        columns = points.site[:, None] * runs + np.arange(runs)
-        mean_map = sparse.csr_array(
-            (solved.ravel(), columns.ravel(), np.arange(len(points) + 1) * runs),
-            shape=(len(points), n * runs),
+        nodes = Nodes(self.domain, points)
+        if region is None:
+            noise_variance = PILOT_NOISE * self.residuals.var(axis=0).sum() + 1e-300
+            mean_precision = np.full(len(nodes.output), 1 / noise_variance)
+            error_precision = np.full(n_sites, self.variance.sum() / noise_variance)
+            n_measured = n_sites
+        else:
+            mean_precision = region.precision @ nodes.read
+            error_precision = np.bincount(points.site, region.precision * (read @ self.variance))
+            n_measured = len(np.unique(points.site[region.precision > 0]))
+        many_measured = has_many_sites(points, region)
+        shapes = self.shapes
+        if allows(region, Shortcut.FEWER_SHAPES) and not many_measured:
+            shapes = shapes[:, : max(1, _MOST_LATENT // max(1, n_measured))]
+
+        outputs, output = np.unique(nodes.output, return_inverse=True)
+        kriged = krige_sites(
+            [Whitener(self.process, self.points).kriging_gp(self.residuals[:, outputs])],
+            self.domain,
+            points,
+            region,
+            pairs=Pairs(nodes.points.site, output),
+            mean_precision=mean_precision[None],
+            error_precision=error_precision[None],
+            n_copies=max(1, shapes.shape[1]),
         )
         rest = self.variance - np.sum(shapes**2, axis=1)
-        rest[rest < 1e-6 * self.variance] = 0
-        term = Term(basis_loading(read @ shapes, points.site, n), n, shared=True)
-        sites, shifts, placed = place(self.domain, points)
-        buffer = pack_runs(self.process, self.points, whitener, sites, shifts)
-        function = partial(parallel_partial, self.process, self.points, whitener)
-        by_site = at_queries(self.domain, points, function, [(n, runs), (n, n), (n,)])
+        rest[rest < _ROUNDING * self.variance] = 0
+
+        # At each site the white variance is `rest` times a `factor`. Unless that is all, it is also
+        # times the GP's variance at the site or knot `slot`, which moves with theta.
+        knots = kriged.knots
+        slot: np.ndarray | None = np.arange(n_sites)
+        factor = np.ones(n_sites)
+        nugget = 0.0
+        if knots is not None and many_measured:
+            slot = None
+            factor = knots.whole[0]
+        elif knots is not None:
+            slot = knots.basis[0].argmax(axis=1)
+            factor = knots.whole[0] / knots.whole[0, knots.rows[slot]]
+            nugget = self.process.nugget
+        n_scales = 0 if slot is None else int(slot.max()) + 1
 
         def moments(values: Values) -> Moments:
-            if points.unit is None:
-                cross, error, diagonal, _ = Kriging().run(placed(values["theta"]), buffer)
-            else:
-                cross, error, diagonal = (own.ravel() for own in by_site(values))
-            return Moments(cross, [error], diagonal)
+            mean, error, variances = kriged.moments(values)
+            return Moments(mean, [error], variances[:n_scales] + nugget if n_scales else None)
 
-        white = white_noise(read @ rest, points.site) if len(rest) > 1 else None
-        return Layout(moments, read @ self.mean, mean_map, [term], white).listing(*taken)
+        loading = basis_loading(read @ shapes, points.site, n_sites)
+        white = (read @ rest) * factor[points.site]
+        layout = Layout(
+            moments,
+            read @ self.mean,
+            nodes.read,
+            [Term(loading, kriged.block_size, shared=True)],
+            white_noise(white, None if slot is None else slot[points.site]),
+            approximations=self._fewer_shapes(shapes),
+        )
+        return kriged.complete(layout)
+
+    def _fewer_shapes(self, kept: np.ndarray) -> tuple[Approximation, ...]:
+        """The record of keeping only these leading shapes, if there are others."""
+        if kept.shape == self.shapes.shape:
+            return ()
+        what = (
+            f"The emulator's errors are correlated between outputs along {kept.shape[1]} of its "
+            f"{self.shapes.shape[1]} shapes"
+        )
+        lost = (np.sum(self.shapes**2) - np.sum(kept**2)) / self.variance.sum()
+        error = f"another {100 * lost:.2g}% of their variance counts as independent"
+        return (Approximation(Shortcut.FEWER_SHAPES, what, error),)
 
     def why_one_theta(self) -> str | None:
         return None

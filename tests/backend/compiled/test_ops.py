@@ -14,14 +14,14 @@ import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.compiled.join import join
 from pmcalib.emulators.basis.moving_op import MovingGP, pack_runs
-from pmcalib.emulators.basis.op import local_gp, pack_components
-from pmcalib.gp.conditioning import condition, excess_variance, in_single_precision, shorten
+from pmcalib.emulators.kriging.gp import KrigingGP
+from pmcalib.emulators.kriging.op import Pairs, krige, pack_gps
+from pmcalib.emulators.maps.placement import Placement
+from pmcalib.gp.conditioning import condition
 from pmcalib.gp.covariance_op import Covariance, pack_points
 from pmcalib.gp.process import Process
 from pmcalib.likelihood.op import GaussianDensity
 from tests.gp.test_kernels import CODES, plain_correlation
-
-NO_SHIFTS = np.empty((0, 2))
 
 
 def components(runs=70, nugget=1e-3):
@@ -41,53 +41,6 @@ def check_gradient(function, point):
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("n_sites", [1, 2, 5])
-@pytest.mark.parametrize("rank", [70, 37, 0])
-def test_local_gp_equals_the_dense_conditional(n_sites, rank):
-    whole, y = components()
-    sites, theta = np.linspace(0.1, 0.9, n_sites)[:, None], np.array([0.3, 0.6])
-    buffer = pack_components([c.cut(rank) for c in whole], sites, NO_SHIFTS)
-    mean, covariance = local_gp(theta, buffer)
-    at = np.hstack([sites, np.tile(theta, (n_sites, 1))])
-    for j, c in enumerate(whole):
-        both = np.vstack([c.points, at])
-        k = plain_correlation(j, c.process.rates, both, both) + 1e-3 * np.eye(len(both))
-        expected = k[70:, :70] @ np.linalg.solve(k[:70, :70], y[:, j])
-        np.testing.assert_allclose(mean.reshape(4, -1)[j], expected, atol=1e-8)
-        expected = k[70:, 70:] - k[70:, :rank] @ np.linalg.solve(k[:rank, :rank], k[:rank, 70:])
-        np.testing.assert_allclose(covariance.reshape(4, -1)[j], 1.7 * expected.ravel(), atol=1e-8)
-
-    rng = np.random.default_rng(1)
-    a, b = rng.normal(size=len(mean)), rng.normal(size=len(covariance))
-    check_gradient(
-        lambda t: (local_gp(t, buffer)[0] * a).sum() + (local_gp(t, buffer)[1] * b).sum(), theta
-    )
-    check_gradient(lambda t: (local_gp(t, buffer)[1] * b).sum(), theta)
-
-
-def test_single_precision_is_used_only_where_it_is_harmless():
-    targets = np.random.default_rng(2).random((50, 3))
-    noisy, smooth = components(200)[0][1], components(200, 1e-8)[0][0]
-    assert in_single_precision(smooth, targets) is smooth
-    rounded = in_single_precision(noisy, targets)
-    assert rounded.inverse.dtype == np.float32
-    values = [
-        local_gp(targets[0, 1:], pack_components([c], targets[:2, :1], NO_SHIFTS))[1]
-        for c in (rounded, noisy)
-    ]
-    np.testing.assert_allclose(*values, atol=1e-3 * values[1].max())
-
-
-def test_a_shortened_variance_is_a_little_too_large_and_the_mean_is_unchanged():
-    full = components(300, 1e-6)[0][2]
-    targets = 0.4 + 0.2 * np.random.default_rng(3).random((60, 3))
-    short = shorten(full, targets, np.array(1e-6), 0.05)
-    assert len(short.inverse) < 240
-    np.testing.assert_allclose(short.predict(targets)[0], full.predict(targets)[0], atol=1e-8)
-    excess = excess_variance(short, full, targets, np.array(1e-6))
-    assert excess.min() > -1e-6 and excess.mean() <= 0.05
-
-
 @pytest.mark.parametrize("code", CODES)
 def test_covariance(code):
     rng = np.random.default_rng(4)
@@ -102,7 +55,9 @@ def test_numba_agrees_with_python_and_needs_no_object_mode():
     # PyTensor warns when it falls back to object mode, and warnings are errors here.
     whole, y = components()
     sites, theta = np.array([[0.2], [0.5], [0.9]]), pt.dvector()
-    mean, covariance = local_gp(theta[::-1], pack_components(whole, sites, NO_SHIFTS))
+    gps = [KrigingGP.with_known_mean(gp) for gp in whole]
+    buffer = pack_gps(gps, Placement(sites, np.zeros((1, 2)), np.ravel), Pairs.one_output(3))
+    mean, covariance, _ = krige(theta[::-1], buffer)
     moving = MovingGP().run(
         theta, pack_runs([c.process for c in whole], whole[0].points, y, 10, sites)
     )

@@ -119,7 +119,7 @@ def test_the_error_scale_finds_a_rough_region_and_no_other():
 @pytest.mark.parametrize("mixed", [False, True])
 def test_the_error_scale_op_agrees(mixed):
     scale, x = ErrorScale(np.array([2.0, 3, 1]), 2 * UNIT, RNG.random(25), 0.5), RNG.random((2, 3))
-    sites, shifts = (x[:, :0], x) if mixed else (x[:, :1], np.empty((0, 2)))
+    sites, shifts = (x[:, :0], x) if mixed else (x[:, :1], np.zeros((1, 2)))
 
     def plain(theta):
         queries = x + theta if mixed else np.column_stack([sites, [theta] * 2])

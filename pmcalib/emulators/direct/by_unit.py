@@ -19,10 +19,11 @@ from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.rows import distinct_rows, split_by
 from pmcalib.backend.runtime.types import Tensor, Value
+from pmcalib.data.grids.index import Index
 from pmcalib.data.points import Points
-from pmcalib.data.program import in_turn
-from pmcalib.emulators.by_site.differences import BySite, SiteBox
-from pmcalib.emulators.direct.source import DirectSource, at_sites
+from pmcalib.data.program import Program, in_turn
+from pmcalib.emulators.direct.calls import at_sites
+from pmcalib.emulators.direct.op import BySite, SiteBox
 from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
@@ -35,27 +36,43 @@ _MOST_CHECKED = 24
 type _Way = Callable[[np.ndarray | pd.DataFrame, Value], Value]
 
 
-def simulator_by_site(source: DirectSource, points: Points, typical: np.ndarray) -> Layout:
-    """The layout, whose moments read theta as `(sites, parameters)`."""
-    sites = _Sites(source, points, typical)
+def simulator_by_unit(
+    program: Program,
+    index: Index | None,
+    points: Points,
+    typical: np.ndarray,
+    tell_of_failure: Callable[[np.ndarray], None],
+) -> Layout:
+    """The layout, whose moments read theta as `(sites, parameters)`.
+
+    Finite differences are tuned at the `typical` theta. One that gives NaN is told of.
+    """
+    sites = _Sites(program, index, points, typical, tell_of_failure)
 
     def moments(values: Values) -> Moments:
         thetas = values["theta"]
         return Moments(sites.graph(thetas) if is_symbolic(thetas) else sites(thetas))
 
-    return Layout(moments, mean_map=points.from_sites(source.domain.index))
+    return Layout(moments, mean_map=points.from_sites(index))
 
 
 class _Sites:
     """All that the simulator returns, site after site."""
 
-    def __init__(self, source: DirectSource, points: Points, typical: np.ndarray) -> None:
+    def __init__(
+        self,
+        program: Program,
+        index: Index | None,
+        points: Points,
+        typical: np.ndarray,
+        tell_of_failure: Callable[[np.ndarray], None],
+    ) -> None:
         assert points.unit is not None
-        self._source = source
+        self._tell_of_failure = tell_of_failure
         self._points = points
         self._typical = typical
-        self._program = source.program
-        self._index = source.domain.index
+        self._program = program
+        self._index = index
         self._width = 1 if self._index is None else len(self._index)
         self._unit = distinct_rows(points.unit, tolerance=0)[1]
         #: For each unit: its sites as `fn` takes them, and which of all the sites each one is.
@@ -75,7 +92,7 @@ class _Sites:
                 values = in_turn(self._together, thetas)
         values = in_turn(self._apart, thetas) if values is None else values
         if not (finite := np.isfinite(values)).all():
-            self._source.tell_of_failure(thetas[finite.argmin() // self._width])
+            self._tell_of_failure(thetas[finite.argmin() // self._width])
         return values
 
     def graph(self, thetas: Tensor) -> Tensor:

@@ -1,1 +1,0 @@
-"""Sources at sites that each have their own theta."""
