@@ -1,14 +1,11 @@
 """The covariance matrix of a stationary GP at fixed points, as a function of its parameters."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from pmcalib.backend.compiled.blas import mirror
 from pmcalib.backend.compiled.function import FLOAT, INT, MATRIX, VECTOR, compiled
-from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.tables import BUFFER, Tables
-from pmcalib.backend.runtime.types import Tensor
 from pmcalib.gp.kernels import DEFAULT_POWER, add_slopes, correlation_row
 
 _POINTS = Tables(code=INT, power=FLOAT, points=MATRIX, columns=MATRIX)
@@ -39,9 +36,9 @@ def _covariance(parameters: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]
     return (out,)
 
 
-@compiled(VECTOR, VECTOR, VECTOR, BUFFER)
+@compiled(VECTOR, BUFFER, VECTOR, VECTOR)
 def _pullback(
-    parameters: np.ndarray, covariance: np.ndarray, cotangent: np.ndarray, buffer: np.ndarray
+    parameters: np.ndarray, buffer: np.ndarray, covariance: np.ndarray, cotangent: np.ndarray
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
     n, inputs = t.points.shape
@@ -65,21 +62,11 @@ def _pullback(
     return (out,)
 
 
-class _CovariancePullback(CompiledOp):
-    function = _pullback
-    ranks = (1,)
-
-
 class Covariance(CompiledOp):
     """`([sd, *lengthscales], pack_points(...))` to the flattened `(n, n)` covariance."""
 
     function = _covariance
     ranks = (1,)
     n_differentiable = (1, 1)
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        parameters, buffer = inputs
-        gradient = _CovariancePullback()(parameters, outputs[0], cotangents[0], buffer)
-        return [gradient, *disconnected(1)]
+    gradient_function = _pullback
+    saved = (0,)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pmcalib.backend.compiled.function import INTEGERS, VECTOR, compiled
 from pmcalib.backend.compiled.join import join
-from pmcalib.backend.compiled.op import CompiledOp, disconnected, is_symbolic
+from pmcalib.backend.compiled.op import CompiledOp, is_symbolic
 from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.likelihood.layout import Layout, Term, Values, pick_rows
 
@@ -91,4 +91,4 @@ class SparseProduct(CompiledOp):
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
         _, values, rows, columns, shape = inputs
-        return [self.run(cotangents[0], values, columns, rows, shape[::-1])[0], *disconnected(4)]
+        return [self.run(cotangents[0], values, columns, rows, shape[::-1])[0]]

@@ -13,10 +13,9 @@ from scipy import sparse
 from pmcalib.backend.compiled.blas import add_scaled, dot
 from pmcalib.backend.compiled.function import INTEGERS, MATRIX, VECTOR, compiled
 from pmcalib.backend.compiled.join import join
-from pmcalib.backend.compiled.op import CompiledOp, disconnected
+from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.tables import BUFFER, Tables
 from pmcalib.backend.runtime.memory import require_memory
-from pmcalib.backend.runtime.types import Tensor
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, total_offset
 from pmcalib.likelihood.low_rank.structure import has_basis
 
@@ -126,9 +125,9 @@ def _bordered(covariances: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
     return (out,)
 
 
-@compiled(VECTOR, VECTOR, BUFFER)
+@compiled(VECTOR, BUFFER, VECTOR)
 def _bordered_pullback(
-    covariances: np.ndarray, cotangent: np.ndarray, buffer: np.ndarray
+    covariances: np.ndarray, buffer: np.ndarray, cotangent: np.ndarray
 ) -> tuple[np.ndarray]:
     t = _read(buffer)
     count, n = t.reader.shape
@@ -151,19 +150,10 @@ def _bordered_pullback(
     return (out,)
 
 
-class _BorderedPullback(CompiledOp):
-    function = _bordered_pullback
-    ranks = (1,)
-
-
 class Bordered(CompiledOp):
     """`(the blocks' covariances, buffer)` to the flattened covariance of `u` and `c`."""
 
     function = _bordered
     ranks = (1,)
     n_differentiable = (1, 1)
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        return [_BorderedPullback()(inputs[0], cotangents[0], inputs[1]), *disconnected(1)]
+    gradient_function = _bordered_pullback

@@ -29,7 +29,7 @@ from pmcalib.backend.compiled.blas import (
     invert_lower,
 )
 from pmcalib.backend.compiled.function import FLOAT, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.tables import BUFFER, Tables
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.gp.kernels import add_slopes, correlation_row
@@ -278,12 +278,7 @@ class RunsDensity(CompiledOp):
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        return [cotangents[0][0] * outputs[1], *disconnected(3)]
-
-
-class _SiteMomentsPullback(CompiledOp):
-    function = _pullback
-    ranks = (1, 1)
+        return [cotangents[0][0] * outputs[1]]
 
 
 class SiteMoments(CompiledOp):
@@ -297,9 +292,5 @@ class SiteMoments(CompiledOp):
     ranks = (1, 1, 2)
     n_differentiable = (2, 2)
     derived = ((2, 1),)
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        given = map(dense_cotangent, cotangents[:2], outputs[:2])
-        return [*_SiteMomentsPullback()(*inputs, *outputs[1:], *given), *disconnected(3)]
+    gradient_function = _pullback
+    saved = (1, 2)

@@ -18,7 +18,7 @@ from pmcalib.backend.compiled.function import (
     compiled,
     helper,
 )
-from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent
 from pmcalib.backend.compiled.tables import BUFFER, Tables
 from pmcalib.backend.runtime.types import Tensor
 
@@ -232,4 +232,4 @@ class Whiten(CompiledOp):
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
         given = map(dense_cotangent, cotangents[:2], outputs)
-        return [*_PullBack().run(*inputs, outputs[0], *outputs[2:], *given)[:2], *disconnected(1)]
+        return list(_PullBack().run(*inputs, outputs[0], *outputs[2:], *given)[:2])
