@@ -13,7 +13,7 @@ from pmcalib.backend.runtime.types import Bounds, RandomSeed, TableLike
 from pmcalib.data.captions import attach
 from pmcalib.data.simulator import Simulator
 from pmcalib.emulators.emulator import Emulator
-from pmcalib.emulators.options import scale_groups
+from pmcalib.emulators.scales import scale_groups
 
 
 @announcing("Computing Sobol' indices")

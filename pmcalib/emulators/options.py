@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.backend.runtime.types import ArrayLike, ExecutorLike, RandomSeed
-from pmcalib.data.grids.index import Index
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.gp.kernels import GAUSSIAN, MATERN32, MATERN52, kernel_code
@@ -104,18 +103,3 @@ def read_hyperparameters(
             f"one for each of {', '.join(names)}."
         )
     return np.concatenate([runs.controls.encoded_width, runs.parameters.encoded_width]) / values
-
-
-def scale_groups(index: Index | None, scaling: str) -> np.ndarray:
-    """For each output, a number that it shares with those on the same scale."""
-    if scaling not in ("auto", "pooled", "per_output"):
-        raise ValueError(f"scaling={scaling!r} is unknown. Use 'auto', 'pooled' or 'per_output'.")
-    count = 1 if index is None else len(index)
-    if scaling == "pooled" or index is None:
-        return np.zeros(count, dtype=int)
-    # Only outputs that the user put on a grid are sure to share a unit.
-    if scaling == "per_output" or index.positional:
-        return np.arange(count)
-    if index.labels is None or index.as_numbers() is not None:
-        return np.zeros(count, dtype=int)
-    return np.unique(index.labels, return_inverse=True)[1]

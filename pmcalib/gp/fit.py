@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmcalib.gp.conditioning import condition
-from pmcalib.gp.hyperprior import MOST_NUGGET, Hyperprior, Mode, best_mode
+from pmcalib.gp.hyperprior import MOST_NUGGET, Hyperprior, ProcessMode, best_mode
 from pmcalib.gp.marginal import KnownNoise, Marginal
 from pmcalib.gp.process import MIN_NUGGET, Process
 
@@ -46,7 +46,7 @@ def fit_process(
     marginal = Marginal(points, y)
     first = _subsample(marginal)
 
-    def climb_from(rate: float, nugget: float) -> list[Mode]:
+    def climb_from(rate: float, nugget: float) -> list[ProcessMode]:
         starts = [hyperprior.start(points, code, rate, nugget) for code in hyperprior.codes]
         return [hyperprior.find_mode(first, start) for start in starts]
 
@@ -95,7 +95,7 @@ def fit_noisy(
     if first is not marginal:
         best = held.find_mode(marginal, best.process, best.ratio)
 
-    def variance_at(mode: Mode) -> float:
+    def variance_at(mode: ProcessMode) -> float:
         return marginal.evaluate(mode.process, mode.ratio).variance
 
     level = best.ratio * variance_at(best)

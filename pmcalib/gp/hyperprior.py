@@ -56,7 +56,7 @@ def robust_prior(logs: np.ndarray, runs: int, outputs: int) -> tuple[float, np.n
     return value / outputs, terms * (exponent / total - rate) / outputs
 
 
-class Mode(NamedTuple):
+class ProcessMode(NamedTuple):
     """Where a climb ended. The log density is -inf if the covariance was singular at its start.
 
     `ratio` is that of `Marginal.evaluate`.
@@ -103,7 +103,7 @@ class Hyperprior:
 
     def find_mode(
         self, marginal: Marginal, start: Process, ratio: float = 1.0, *, tolerance: float = 0.01
-    ) -> Mode:
+    ) -> ProcessMode:
         """`climb` the posterior of the logs of the rates, the nugget and the noise's `ratio`."""
         noise = marginal.noise
         ratios = 1.0, 1.0
@@ -128,9 +128,9 @@ class Hyperprior:
         summit = climb(
             log_density, logs, free, np.log(limits), scale=len(marginal), tolerance=tolerance
         )
-        return Mode(summit.log_density, *unpack(summit.point))
+        return ProcessMode(summit.log_density, *unpack(summit.point))
 
 
-def best_mode(modes: Sequence[Mode]) -> Mode:
+def best_mode(modes: Sequence[ProcessMode]) -> ProcessMode:
     """The highest, or the first of those that tie."""
     return max(modes, key=lambda mode: mode.log_density)

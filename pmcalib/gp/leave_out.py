@@ -12,6 +12,7 @@ from scipy import linalg
 from pmcalib.gp.conditioning import Conditioned, noise_at
 from pmcalib.gp.neighbours import nearest
 
+# The most neighbours whose correlations are held at once. It bounds memory, and changes no result.
 _MOST_NEIGHBOURS = 16384
 
 
@@ -113,7 +114,12 @@ def leave_out_with_neighbours(
     neighbours: list[np.ndarray],
     noise: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`predict_left_out`, with each row from the GP on the base's runs and its own `neighbours`."""
+    """`predict_left_out`, with each row from the GP on the base's runs and its own `neighbours`.
+
+    With the base's inverse factor `F` and ``W = K(extra, base) F'``, the joint inverse factor is
+    ``[[F, 0], [-S^-1 W F, S^-1]]``, where ``S S' = K(extra, extra) - W W'``. Its columns for the
+    runs that are left out give their block of the precision.
+    """
     process = base.process
     in_base = np.isin(rows, base_rows)
     extras = [

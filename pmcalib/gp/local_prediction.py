@@ -1,4 +1,8 @@
-"""Predict from a GP's runs, and from each query's own neighbours among further runs."""
+"""Predict from a GP's runs, and from each query's own neighbours among further runs.
+
+Given the base's runs, the process is again a GP. Its covariance is ``k(a, b) - w(a)' w(b)``, where
+``w(a) = L^-1 k(runs, a)``. Each query is kriged under that from its neighbours' residuals.
+"""
 
 import numpy as np
 
@@ -18,7 +22,8 @@ from pmcalib.gp.conditioning import Conditioned, noise_at
 from pmcalib.gp.kernels import correlation_row
 
 _dsyrk = routine("dsyrk")
-# The most whitened correlations of neighbours that are held at once, and the most queries.
+# The most whitened correlations of neighbours that are held at once, and the most queries. They
+# bound memory, and change no result.
 _MOST_HELD = 20_000_000
 _CHUNK = 512
 
@@ -45,12 +50,12 @@ def predict_with_neighbours(
         extra = np.zeros(len(used)) + noise_at(noise, used)
         neighbours = points[used].astype(float), whitened, y[used] - predicted, extra
         for first in range(0, len(position), _CHUNK):
-            own = np.ascontiguousarray(queries[block][first : first + _CHUNK], dtype=float)
-            centre, at_queries = _project(base, own)
+            chunk = np.ascontiguousarray(queries[block][first : first + _CHUNK], dtype=float)
+            centre, at_queries = _project(base, chunk)
             kernel = process.code, process.power, process.nugget, np.array(process.rates)
             near = np.ascontiguousarray(position[first : first + _CHUNK])
-            shift, left = _correct(*kernel, *neighbours, own, at_queries, near)
-            out = slice(start + first, start + first + len(own))
+            shift, left = _correct(*kernel, *neighbours, chunk, at_queries, near)
+            out = slice(start + first, start + first + len(chunk))
             mean[out] = centre + shift
             variance[out] = process.variance * left
     return mean, variance

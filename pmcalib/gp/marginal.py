@@ -49,7 +49,7 @@ class KnownNoise(NamedTuple):
     most: float
 
 
-class Evaluation(NamedTuple):
+class MarginalValue(NamedTuple):
     """The marginal likelihood at one value of the hyperparameters.
 
     Attributes
@@ -116,13 +116,13 @@ class Marginal:
             basis.shape[1],
         )
 
-    def evaluate(self, process: Process, ratio: float = 1.0) -> Evaluation:
+    def evaluate(self, process: Process, ratio: float = 1.0) -> MarginalValue:
         """At the rates and nugget of `process`, and this `ratio` of the noise's level to `v`."""
         least = 0.0 if self.noise is None else self.noise.least
         most = np.inf if self.noise is None else self.noise.most
         hyperparameters = process.code, process.power, process.rates, process.nugget, ratio
         limits = least / ratio, most / ratio
-        return Evaluation(*_evaluate(*hyperparameters, *self._arrays, self.pooling, *limits))
+        return MarginalValue(*_evaluate(*hyperparameters, *self._arrays, self.pooling, *limits))
 
 
 @helper
@@ -186,7 +186,7 @@ def _evaluate(
     least_variance: float,
     most_variance: float,
 ) -> tuple[float, np.ndarray, float, np.ndarray]:
-    """The fields of an `Evaluation`. `values` is ``[H, Y]``, and `columns` is ``points'``."""
+    """The fields of a `MarginalValue`. `values` is ``[H, Y]``, and `columns` is ``points'``."""
     n, inputs = points.shape
     width = values.shape[1]
     gradient = np.zeros(inputs + 2)

@@ -32,7 +32,8 @@ SEARCHES = ("auto", "exact", "approximate")
 _APPROXIMATE_FROM = 1e12
 # A mask of a tile's runs is one 64-bit word.
 _TILE = 64
-# Scanning the nearest few tiles first makes the radius small before the others are judged.
+# Scanning the nearest few tiles first makes the radius small before the others are judged. The
+# number was chosen by hand, and changes no result.
 _FIRST = 12
 
 _TILES = Tables(
@@ -49,11 +50,11 @@ def pack_tiles(points: np.ndarray, rates: np.ndarray) -> np.ndarray:
     while spans:
         start, end = spans.pop()
         if end - start > _TILE:
-            own = order[start:end]
+            members = order[start:end]
             half = -(-(end - start) // _TILE) // 2 * _TILE
-            sample = points[own[:: max(1, len(own) // 256)]]
+            sample = points[members[:: max(1, len(members) // 256)]]
             axis = np.argmax((sample.max(axis=0) - sample.min(axis=0)) * typical)
-            own[:] = own[np.argpartition(points[own, axis], half)]
+            members[:] = members[np.argpartition(points[members, axis], half)]
             spans += [(start, start + half), (start + half, end)]
     padding = -len(points) % _TILE
     rows = np.append(order, np.full(padding, order[-1])).reshape(-1, _TILE)
@@ -159,7 +160,7 @@ def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> Non
     radii = np.empty(count)
     distances = np.empty((count, 2 * m + _TILE))
     sizes = np.empty(count, np.int64)
-    found = np.empty(distances.shape, np.int64)
+    candidates = np.empty(distances.shape, np.int64)
     gaps = np.empty(tiles)
     total = np.empty(_TILE)
     rank = bounds[count]
@@ -175,6 +176,7 @@ def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> Non
     for j in range(count):
         radii[j] = np.inf
         sizes[j] = 0
+    # The negative turns each take the nearest tile that is left, and the rest go in order.
     for turn in range(-_FIRST, tiles):
         tile = max(turn, 0)
         least = np.inf
@@ -194,15 +196,17 @@ def find_nearest(buffer: np.ndarray, point: np.ndarray, rows: np.ndarray) -> Non
                 i = np.uintp(_trailing_zeros(nearer))
                 at = np.uintp(sizes[j])
                 distances[j, at] = total[i]
-                found[j, at] = t.rows[tile, i]
+                candidates[j, at] = t.rows[tile, i]
                 nearer &= ~(1 << np.int64(i))
                 sizes[j] += 1
             if sizes[j] > 2 * m:
-                sizes[j], radii[j] = _keep_nearest(distances[j], found[j], sizes[j], m, m + m // 8)
+                sizes[j], radii[j] = _keep_nearest(
+                    distances[j], candidates[j], sizes[j], m, m + m // 8
+                )
     for j in range(count):
-        size = _keep_nearest(distances[j], found[j], sizes[j], m, m)[0]
+        size = _keep_nearest(distances[j], candidates[j], sizes[j], m, m)[0]
         for k in range(m):
-            rows[j, k] = found[j, k] if k < size else k  # a NaN query finds nothing
+            rows[j, k] = candidates[j, k] if k < size else k  # a NaN query finds nothing
 
 
 @compiled(BUFFER, MATRIX, INT)
@@ -225,19 +229,17 @@ def nearest(
         buffer = pack_tiles(points, rates)
         queries = np.ascontiguousarray(queries)
         tasks = [(buffer, queries[i : i + 128], count) for i in range(0, len(queries), 128)]
-        return (
-            np.concatenate(map_tasks(search_tiles, tasks))
-            if len(tasks) > 1
-            else search_tiles(*tasks[0])
-        )
+        if len(tasks) == 1:
+            return search_tiles(*tasks[0])
+        return np.concatenate(map_tasks(search_tiles, tasks))
     from pynndescent import NNDescent
 
-    found = []
-    for own in rates:
-        index = NNDescent(points * own, n_neighbors=min(30, len(points) - 1), random_state=0)
-        rows = index.query(queries * own, k=count, epsilon=0.2)[0].astype(np.int64)
+    by_component = []
+    for scale in rates:
+        index = NNDescent(points * scale, n_neighbors=min(30, len(points) - 1), random_state=0)
+        rows = index.query(queries * scale, k=count, epsilon=0.2)[0].astype(np.int64)
         short = (rows < 0).any(axis=1)  # its graph can be disconnected
         if short.any():
-            rows[short] = nearest(points, own[None], queries[short], count)[:, 0]
-        found.append(rows)
-    return np.stack(found, axis=1)
+            rows[short] = nearest(points, scale[None], queries[short], count)[:, 0]
+        by_component.append(rows)
+    return np.stack(by_component, axis=1)

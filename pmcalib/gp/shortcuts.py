@@ -17,18 +17,22 @@ from pmcalib.backend.runtime.records import saved_as
 from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.process import Process
 
+# These were chosen by hand, and trade the time of `predict` against its accuracy.
 #: With no more global runs than this, the whole GP is cheap enough.
 FEW_GLOBAL = 256
-# How many runs are held out, and how many of those come from the last ones, where clusters are.
+# How many runs are held out,
 _N_HELD = 200
+# and how many of those come from the last ones, where clusters are.
 _N_LAST = 16
 # If runs share their theta, one theta in this many is held out at most.
 _ONE_IN = 8
-# The runs that shape the variance of a GP without neighbours, and the most that its mean adds.
+# The runs that shape the variance of a GP without neighbours,
 _RANK = 512
+# and the most that its mean adds.
 _MOST_ADDED = 3000
-# Any output's mean squared error may grow by this share of itself, and of the output's variance.
+# Any output's mean squared error may grow by this share of itself,
 _TOLERANCE = 0.2
+# and by this share of the output's variance.
 _NEGLIGIBLE = 1e-11
 
 type Prediction = tuple[np.ndarray, np.ndarray]
@@ -43,7 +47,7 @@ class Route(NamedTuple):
 
 @saved_as(alpha="alpha", local="local", factor="factor", typical="typical")
 @dataclass(frozen=True, eq=False)
-class Shortcut:
+class FittedRoute:
     """One component's `Route`, ready to predict.
 
     Attributes
@@ -81,7 +85,16 @@ class Shortcuts:
     """The rows from which the fixed runs are counted, and each component's shortcut."""
 
     order: np.ndarray
-    components: tuple[Shortcut, ...]
+    components: tuple[FittedRoute, ...]
+
+
+class _Attempt(NamedTuple):
+    """A rung of the ladder, and its squared errors and variances at the held-out runs."""
+
+    rung: int
+    route: FittedRoute
+    squares: np.ndarray
+    variances: np.ndarray
 
 
 def solve(process: Process, points: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -115,13 +128,13 @@ def routes(n_global: int, n_runs: int) -> list[Route]:
 
 
 def choose(
-    attempt: Callable[[int, Route], tuple[Shortcut, Prediction]],
+    attempt: Callable[[int, Route], tuple[FittedRoute, Prediction]],
     ladder: Sequence[Route],
     processes: Sequence[Process],
     truth: np.ndarray,
     loads: np.ndarray,
     floor: np.ndarray,
-) -> list[Shortcut]:
+) -> list[FittedRoute]:
     """For each component, the first of the `ladder` that leaves no output much worse than its last.
 
     Parameters
@@ -135,18 +148,19 @@ def choose(
         The variance that no route can remove.
     """
 
-    def climb(j: int, rung: int) -> tuple[int, Shortcut, np.ndarray, np.ndarray]:
+    def try_from(j: int, rung: int) -> _Attempt:
         try:
             shortcut, (mean, variance) = attempt(j, ladder[rung])
         except np.linalg.LinAlgError:  # more runs can be too many for a small nugget
             if rung == len(ladder) - 1:
                 raise
-            return climb(j, rung + 1)
-        return rung, shortcut, (mean - truth[:, j]) ** 2, variance + 1e-300
+            return try_from(j, rung + 1)
+        return _Attempt(rung, shortcut, (mean - truth[:, j]) ** 2, variance + 1e-300)
 
     count = len(processes)
-    whole = map_tasks(climb, [(j, len(ladder) - 1) for j in range(count)])
-    squares, variances = (np.transpose([own[k] for own in whole]) for k in (2, 3))
+    whole = map_tasks(try_from, [(j, len(ladder) - 1) for j in range(count)])
+    squares = np.transpose([each.squares for each in whole])
+    variances = np.transpose([each.variances for each in whole])
     # Errors count relative to the whole GP's there, so that a cluster keeps its accuracy.
     usual = loads @ variances.mean(axis=0) + floor + 1e-300
     weights = 1 / (variances @ np.mean(loads.T / usual, axis=1) + np.mean(floor / usual) + 1e-300)
@@ -158,16 +172,16 @@ def choose(
     rungs = dict.fromkeys(range(count), 0)
     while rungs:
         tasks = [(j, rung) for j, rung in rungs.items() if rung < len(ladder) - 1]
-        found = dict(zip([j for j, _ in tasks], map_tasks(climb, tasks), strict=True))
+        tried = dict(zip([j for j, _ in tasks], map_tasks(try_from, tasks), strict=True))
         for j in rungs:
-            chosen[j] = found.get(j, whole[j])
-        losses = np.transpose([own[2] for own in chosen]) - squares
+            chosen[j] = tried.get(j, whole[j])
+        losses = np.transpose([each.squares for each in chosen]) - squares
         # A few large errors rule these means, so a standard error is added.
         excess = loads * (weights @ losses)
         doubt = weights**2 @ (losses - weights @ losses) ** 2
         failed = excess.sum(axis=1) + np.sqrt(loads**2 @ doubt) > allowed
         culprits = np.unique((excess + loads * np.sqrt(doubt))[failed].argmax(axis=1))
-        rungs = {int(j): chosen[j][0] + 1 for j in culprits}
+        rungs = {int(j): chosen[j].rung + 1 for j in culprits}
 
     shortcuts = []
     for j, (_, shortcut, square, variance) in enumerate(chosen):
@@ -175,6 +189,7 @@ def choose(
         theirs = np.mean(squares[:, j] / variances[:, j])
         typical = np.clip(np.median(variance) / (processes[j].variance + 1e-300), 1e-300, 0.5)
         factor = ours / theirs if ours > 0 and theirs > 0 else 1.0
-        factor = max(factor, shortcut.local)  # that variance is a GP's own
+        if shortcut.local:  # its variance is that of a true GP, and so is never narrowed
+            factor = max(factor, 1.0)
         shortcuts.append(replace(shortcut, factor=float(factor), typical=float(typical)))
     return shortcuts

@@ -13,7 +13,8 @@ from pmcalib.gp.hyperprior import Hyperprior
 from pmcalib.gp.marginal import Marginal
 from pmcalib.gp.process import Process
 
-# Enough that a random design's nearest few do not look like a cluster.
+# `crowding` measures spacing to this neighbour. It was chosen by hand, to be far enough that a
+# random design's nearest few do not look like a cluster.
 _N_NEIGHBOURS = 6
 
 
@@ -26,18 +27,19 @@ def farthest_first(columns: np.ndarray, kept: int, count: int) -> np.ndarray:
     n = columns.shape[1]
     order = np.empty(n, np.int64)
     gap = np.full(n, np.inf)
-    own = np.empty(n)
+    distance = np.empty(n)
     for k in range(count):
-        order[k] = best = k if k < kept else np.argmax(gap)
+        best = k if k < kept else np.argmax(gap)
+        order[k] = best
         for i in range(n):
-            own[i] = 0.0
+            distance[i] = 0.0
         for d in range(len(columns)):
             row = columns[d]
             centre = columns[d, best]
             for i in range(n):
-                own[i] += (row[i] - centre) * (row[i] - centre)
+                distance[i] += (row[i] - centre) * (row[i] - centre)
         for i in range(n):
-            gap[i] = own[i] if own[i] < gap[i] else gap[i]
+            gap[i] = distance[i] if distance[i] < gap[i] else gap[i]
         gap[best] = -1.0
     for i in range(n):
         if gap[i] >= 0:

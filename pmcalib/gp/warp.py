@@ -16,7 +16,11 @@ LEAST_BEND = 1e-6
 
 
 def bend(unit: np.ndarray, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Bend each column, going on straight beyond 0 and 1. Also the slopes by `bends`, within."""
+    """Bend each column, going on straight beyond 0 and 1.
+
+    Also return the derivative of each value by its column's bend, which holds from 0 to 1 alone.
+    Both are shaped like `unit`, `(runs, inputs)`.
+    """
     size = np.maximum(np.abs(bends), LEAST_BEND)
     growth = np.expm1(size)
     near = np.where(bends < 0, 1 - unit, unit)

@@ -17,7 +17,7 @@ from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.basis.decomposition import Basis, Decomposition
 from pmcalib.emulators.maps.alignment import Alignment
-from pmcalib.emulators.options import scale_groups
+from pmcalib.emulators.scales import scale_groups
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import crowding
 

@@ -1,4 +1,9 @@
-"""Principal components of an ensemble's outputs, and what they leave out."""
+"""Principal components of an ensemble's outputs, and what they leave out.
+
+The outputs `(runs, outputs)` are centred, and divided by their group's sd. With the singular value
+decomposition ``U S V'`` of that, the weights are ``sqrt(runs) U`` and the basis vectors are
+``V S / sqrt(runs)``, in natural units again.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +13,15 @@ import numpy as np
 from scipy import linalg
 
 from pmcalib.backend.runtime.records import saved_as
+from pmcalib.emulators.scales import group_sd
 from pmcalib.gp.leave_out import LeftOut
 
-# Discarded components that keep their shape in the error. Later ones count as white noise.
+#: Discarded components that keep their shape in the error. Later ones count as white noise. It was
+#: chosen by hand: each costs the likelihood a latent value at every site.
 N_SHAPED = 8
 # A component with a smaller share of the variance is rounding error.
 _NEGLIGIBLE = 1e-20
+# Up to this cost the decomposition is exact, and beyond it randomised. It was chosen by hand.
 _EXACT_FLOPS = 1e9
 
 
@@ -129,19 +137,20 @@ class Decomposition:
         self._mean, variance, self._low, self._high = _summarise(outputs)
         varies = self._high - self._low > 1e-13 * np.maximum(abs(self._low), abs(self._high))
         if not center:
-            self._mean, variance = np.zeros(count), variance + self._mean**2
+            variance = variance + self._mean**2
+            self._mean = np.zeros(count)
         else:
             variance = variance * varies
         self._variance = variance
-        pooled = np.sqrt(np.bincount(groups, variance) / np.bincount(groups))[groups]
+        pooled = group_sd(variance, groups)
         self._scale = np.where(variance > 0, pooled, 0)
         self._inverse = np.divide(1, pooled, out=np.zeros(count), where=variance > 0)
         total = np.sum(variance * self._inverse**2)
 
-        self._exact = runs * count * min(runs, count) <= _EXACT_FLOPS
+        exact = runs * count * min(runs, count) <= _EXACT_FLOPS
         wanted = min(rank + N_SHAPED + 8, runs, count)
-        if self._exact or 2 * wanted > min(runs, count):
-            left, values, right = linalg.svd(np.vstack([*self._scaled()]), full_matrices=False)
+        if exact or 2 * wanted > min(runs, count):
+            left, values, right = linalg.svd(np.vstack(list(self._scaled())), full_matrices=False)
         else:
             left, values, right = _randomised_svd(self._scaled, count, wanted, rng)
         shares = values**2 / runs / (total or 1)
@@ -178,6 +187,7 @@ class Decomposition:
 
     @property
     def _complete(self) -> bool:
+        """Whether the components hold all of the variance."""
         return bool(1 - self.shares.sum() < 1e-14 or not len(self.shares))
 
     def _held_out_error(self, rank: int) -> np.ndarray:
@@ -187,7 +197,8 @@ class Decomposition:
         start = 0
         leverage = np.minimum((1 + np.sum(weights**2, axis=1)) / len(weights), 0.9)
         for chunk in self._outputs.chunks():
-            rows = slice(start, start := start + len(chunk))
+            rows = slice(start, start + len(chunk))
+            start = rows.stop
             residual = chunk - self._mean - weights[rows] @ self._vectors[:, :rank].T
             total += (1 - leverage[rows]) ** -2 @ residual**2
         return total / len(weights) * (self._scale > 0)
@@ -230,6 +241,7 @@ def _randomised_svd(
     small = np.zeros((rank, count))
     start = 0
     for chunk in chunks():
-        small += left[start : (start := start + len(chunk))].T @ chunk
+        small += left[start : start + len(chunk)].T @ chunk
+        start += len(chunk)
     rotation, values, right = linalg.svd(small, full_matrices=False)
     return left @ rotation, values, right

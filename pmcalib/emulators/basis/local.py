@@ -21,7 +21,7 @@ from pmcalib.gp.conditioning import Conditioned
 from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
 from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
-from pmcalib.gp.shortcuts import Prediction, Route, Shortcut, Shortcuts
+from pmcalib.gp.shortcuts import FittedRoute, Prediction, Route, Shortcuts
 from pmcalib.likelihood import approximation
 from pmcalib.likelihood.layout import Layout, Values
 
@@ -149,12 +149,12 @@ class LocalSurrogate(BasisSurrogate):
             own = order[n_fixed:]
             return own[nearest(self.points[own], self._rates, queries, self.n_neighbors)]
 
-        def attempt(j: int, route: Route) -> tuple[Shortcut, Prediction]:
+        def attempt(j: int, route: Route) -> tuple[FittedRoute, Prediction]:
             process = self.processes[j]
             fixed = self.points[order[: route.n_fixed]]
             alpha = shortcuts.solve(process, fixed, self.weights[order[: route.n_fixed], j])
             near = neighbours(route.n_fixed)[:, j] if route.local else None
-            own = Shortcut(alpha, route.local)
+            own = FittedRoute(alpha, route.local)
             return own, self._predict(j, own.base(process, fixed), queries, near)
 
         found = shortcuts.choose(
@@ -166,7 +166,7 @@ class LocalSurrogate(BasisSurrogate):
             self.basis.truncation_variance,
         )
 
-        def refit(j: int) -> Shortcut:
+        def refit(j: int) -> FittedRoute:
             rows = whole[: len(found[j].alpha)]
             alpha = shortcuts.solve(self.processes[j], self.points[rows], self.weights[rows, j])
             return replace(found[j], alpha=alpha)

@@ -13,7 +13,7 @@ from pmcalib.backend.runtime.types import ExecutorLike
 from pmcalib.emulators.basis.components import Block, fit_in_rounds, join_blocks, join_weights
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
-from pmcalib.emulators.imperfect.noise import Residuals, RunNoise, bias_of, learn_noise
+from pmcalib.emulators.imperfect.noise import RunNoise, RunResiduals, bias_of, learn_noise
 from pmcalib.emulators.imperfect.replicates import Replicates
 from pmcalib.emulators.maps.alignment import Aligned
 from pmcalib.emulators.maps.calibrate import left_out_transformed
@@ -167,7 +167,7 @@ def fit_mean(
     if transform is not None or np.isinf(noise.doubt) or rough:
         rows = np.sort(rng.permutation(len(z))[:_MOST_LEFT_OUT])
         mean, variance = left_out_transformed(fitted, prepared, rows, np.arange(len(z)))
-        residuals = Residuals(rows, z[rows] - mean, variance, nugget)
+        residuals = RunResiduals(rows, z[rows] - mean, variance, nugget)
         smooth = z.copy()
         noise = learn_noise(data, points, slope(z), residuals)
         if transform is not None:

@@ -7,7 +7,10 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+# These were chosen by hand, and `validation/imperfect_runs.py` checks the coverage that they give.
+# The level of both tests against gaps that fall at random.
 _CHANCE = 1e-3
+# The spacing of the runs comes from this many of the nearest.
 _MOST_COMPARED = 200
 # Isolation is complete this many sds, or this many of their wider spacings, beyond the others.
 _FAR = 1.5

@@ -9,9 +9,12 @@ from pmcalib.backend.runtime.records import saved_as
 from pmcalib.backend.runtime.types import Value
 from pmcalib.gp.subsets import spread_out
 
+# These were chosen by hand, and `validation/imperfect_runs.py` checks the coverage that they give.
 # The log evidence by which a level that varies must beat a constant one.
 _WORTH = 0.7
+# Evenly spaced bumps that each depend on one input,
 _BUMPS_PER_INPUT = 6
+# and bumps in all the inputs, centred on runs.
 _RADIAL_BUMPS = 30
 # Prior sds of the slopes, the bumps along each input and the radial bumps. The first is a constant.
 _PRIORS = np.array([(0, 0, 0), (2, 0, 0), (2, 0.4, 0), (2, 1.2, 0), (2, 0, 0.4), (2, 0.4, 1.2)])
@@ -97,19 +100,19 @@ def fit_level(
     def best(values: np.ndarray, freedom: np.ndarray, worth: float) -> np.ndarray:
         fits = [_regress(features, sds, values, freedom) for sds in priors]
         evidence, coefficients = max(fits, key=lambda fit: fit[0])
-        return coefficients * (evidence > fits[0][0] + worth)
+        return coefficients if evidence > fits[0][0] + worth else np.zeros(len(coefficients))
 
     whole = best(squares[:, 0], freedom[:, 0], _WORTH)
     count = squares.shape[1] - 1
-    found = np.tile(whole[:, None], count)
+    by_part = np.tile(whole[:, None], count)
     for k in range(count if count > 1 else 0):
         rest = squares[:, k + 1] / np.exp(features @ whole)
-        found[:, k] += best(rest, freedom[:, k + 1], _WORTH + np.log(count))
-    if not found.any():
+        by_part[:, k] += best(rest, freedom[:, k + 1], _WORTH + np.log(count))
+    if not by_part.any():
         return None
-    slopes = found[:inputs] / width[:, None]
-    heights = found[inputs:-1]
-    offsets = found[-1] - middle @ found[:-1] - low @ slopes
+    slopes = by_part[:inputs] / width[:, None]
+    heights = by_part[inputs:-1]
+    offsets = by_part[-1] - middle @ by_part[:-1] - low @ slopes
     used = heights.any(axis=1)
     return Level(centres[used], sharpness[used], heights[used], slopes, offsets, part)
 
@@ -117,7 +120,10 @@ def fit_level(
 def _regress(
     features: np.ndarray, sds: np.ndarray, squares: np.ndarray, freedom: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """A gamma regression by Fisher scoring: Laplace's log evidence, and the coefficients."""
+    """A gamma regression by Fisher scoring: Laplace's log evidence, and the coefficients.
+
+    ``squares ~ exp(features @ b) chi^2(freedom) / freedom``, with ``b ~ Normal(0, sds^2)``.
+    """
     design = (features * sds)[:, sds > 0]
     half = freedom / 2
     factor = linalg.cho_factor((design.T * half) @ design + np.eye(design.shape[1]))
@@ -131,8 +137,10 @@ def _regress(
     for _ in range(50):
         step = linalg.cho_solve(factor, design.T @ (half * (squares / np.exp(design @ z) - 1)) - z)
         step /= max(1.0, np.abs(design @ step).max() / 2)
-        while (gain := density(z + step) - value) < -1e-3:
+        gain = density(z + step) - value
+        while gain < -1e-3:
             step /= 2
+            gain = density(z + step) - value
         z = z + step
         value = value + gain
         if gain < 1e-2:

@@ -14,11 +14,14 @@ from pmcalib.emulators.imperfect.scatter import (
     split_outputs,
 )
 from pmcalib.emulators.maps.transform import Transform
-from pmcalib.emulators.options import scale_groups
+from pmcalib.emulators.scales import scale_groups
 
-# Replicates measure the noise if there are this many spare runs, at this share of the inputs.
+# These were chosen by hand, and `validation/imperfect_runs.py` checks the coverage that they give.
+# Replicates measure the noise if there are this many spare runs,
 _LEAST_SPARE = 10
+# at this share of the distinct inputs.
 _LEAST_SHARE = 0.2
+# The most draws of the noise that are used, which bounds the time.
 _MOST_DRAWS = 1500
 # Where only residuals show the noise, this share of each run's variance is the average one.
 _EVENED = 0.3
@@ -57,7 +60,7 @@ class RunNoise:
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class RunResiduals:
     """Some `rows` of the transformed means, less their leave-one-out predictions.
 
     `variance` is that of the predictions, without noise. Both arrays are `(rows, outputs)`.
@@ -72,35 +75,20 @@ class Residuals:
 
 
 def learn_noise(
-    data: Replicates, points: np.ndarray, slope: np.ndarray, residuals: Residuals | None
+    data: Replicates, points: np.ndarray, slope: np.ndarray, residuals: RunResiduals | None
 ) -> RunNoise:
     """`slope` is that of the transform at each mean. A first guess needs no `residuals`."""
     counts = data.counts[:, None]
-    part = split_outputs(scale_groups(data.runs.index, "auto"))
+    part = split_outputs(scale_groups(data.runs.index))
     some = np.random.default_rng(0).permutation(len(data.owner))[:_MOST_DRAWS]
     draws = data.contrasts[some] / slope[data.owner[some]]
     owner = data.owner[some]
-    measured = len(draws) >= _LEAST_SPARE and np.mean(counts > 1) >= _LEAST_SHARE
-    doubt = 1 + 2 * np.sqrt(2 / len(draws)) if measured else np.inf
     if data.variance is not None:
         variance = data.variance / slope**2
-        single = variance * counts
-        few = slice(None, None, 1 + len(points) // _MOST_DRAWS)
-        exact = np.full((len(points), part.max() + 2), np.inf)
-        level = level_of(points[few], single[few], exact[few], part)
-        factor = np.ones(single.shape) if level is None else level(points)
-        scatter = Scatter(np.empty((len(part), 0)), np.mean(single / factor, axis=0), level)
-        if len(draws) < _LEAST_SPARE or not draws.any():  # copies of one run show no noise
-            if residuals is None or not _is_correlated(residuals, variance[residuals.rows]):
-                return RunNoise(variance, 1.0, draws[:0], draws[:0], scatter)
-            owner = residuals.rows
-            unit = residuals.errors / np.sqrt(variance[owner] + residuals.variance + 1e-300)
-            draws = unit * np.sqrt(single[owner] / (np.mean(unit**2, axis=0) + 1e-300))
-        scatter = from_errors(draws / np.sqrt(factor[owner]), level)
-        floor = 1e-3 * single.mean(axis=0)
-        doubt = 1 + 2 * np.sqrt(2 / len(draws))
-        return RunNoise(variance, doubt, draws, single[owner] + floor, scatter)
+        return _stated_noise(variance, counts, points, part, draws, owner, residuals)
 
+    measured = len(draws) >= _LEAST_SPARE and np.mean(counts > 1) >= _LEAST_SHARE
+    doubt = _doubt(draws) if measured else np.inf
     if not measured:
         if residuals is None:
             spread = np.var(data.runs.outputs.read() / slope.mean(axis=0), axis=0)
@@ -121,7 +109,43 @@ def learn_noise(
     return RunNoise(single / counts, doubt, draws[:0], draws[:0], scatter)
 
 
-def _is_correlated(residuals: Residuals, noise: np.ndarray) -> bool:
+def _stated_noise(
+    variance: np.ndarray,
+    counts: np.ndarray,
+    points: np.ndarray,
+    part: np.ndarray,
+    draws: np.ndarray,
+    owner: np.ndarray,
+    residuals: RunResiduals | None,
+) -> RunNoise:
+    """The noise when `y_sd` gives the `variance` of each mean, `(means, outputs)`.
+
+    That says nothing of correlations between outputs. They come from the `draws` that replicates
+    gave at the means `owner`, or else from the residuals.
+    """
+    single = variance * counts
+    few = slice(None, None, 1 + len(points) // _MOST_DRAWS)
+    exact = np.full((len(points), part.max() + 2), np.inf)
+    level = level_of(points[few], single[few], exact[few], part)
+    factor = np.ones(single.shape) if level is None else level(points)
+    if len(draws) < _LEAST_SPARE or not draws.any():  # copies of one run show no noise
+        if residuals is None or not _is_correlated(residuals, variance[residuals.rows]):
+            scatter = Scatter(np.empty((len(part), 0)), np.mean(single / factor, axis=0), level)
+            return RunNoise(variance, 1.0, draws[:0], draws[:0], scatter)
+        owner = residuals.rows
+        unit = residuals.errors / np.sqrt(variance[owner] + residuals.variance + 1e-300)
+        draws = unit * np.sqrt(single[owner] / (np.mean(unit**2, axis=0) + 1e-300))
+    scatter = from_errors(draws / np.sqrt(factor[owner]), level)
+    floor = 1e-3 * single.mean(axis=0)
+    return RunNoise(variance, _doubt(draws), draws, single[owner] + floor, scatter)
+
+
+def _doubt(draws: np.ndarray) -> float:
+    """One plus two standard errors of a variance from these draws, relative to its size."""
+    return 1 + 2 * np.sqrt(2 / len(draws))
+
+
+def _is_correlated(residuals: RunResiduals, noise: np.ndarray) -> bool:
     """Whether the GPs' nuggets are `noise` that several outputs share, and so adds up in a weight.
 
     Were they a roughness of the mean instead, they would add to the error of each output.
@@ -133,17 +157,17 @@ def _is_correlated(residuals: Residuals, noise: np.ndarray) -> bool:
     return bool(rough > 0.02 and np.mean(residuals.errors**2 * weights) < 1 - rough / 2)
 
 
-def _noise_in(residuals: Residuals, counts: np.ndarray) -> np.ndarray:
+def _noise_in(residuals: RunResiduals, counts: np.ndarray) -> np.ndarray:
     """The residuals, shrunk to the size of one run's noise."""
     squares = residuals.errors**2 * counts
-    own = residuals.variance * counts
+    emulation = residuals.variance * counts
     noise = squares.mean(axis=0) / 2 + 1e-300
     for _ in range(10):  # runs at which the emulator is unsure say little of the noise
-        share = noise / (noise + own)
+        share = noise / (noise + emulation)
         weights = share**2 + 1e-12
-        found = np.sum(weights * (squares - own), axis=0) / weights.sum(axis=0)
-        noise = np.maximum(found, 0.02 * np.median(squares, axis=0)) + 1e-300
-    share = noise / (noise + own)
+        estimate = np.sum(weights * (squares - emulation), axis=0) / weights.sum(axis=0)
+        noise = np.maximum(estimate, 0.02 * np.median(squares, axis=0)) + 1e-300
+    share = noise / (noise + emulation)
     errors = residuals.errors * np.sqrt(counts * share)
     return errors * np.sqrt(noise / (np.mean(errors**2, axis=0) + 1e-300))
 

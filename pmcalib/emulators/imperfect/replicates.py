@@ -9,9 +9,11 @@ from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
+from pmcalib.emulators.scales import group_range
 
 # Sds that were estimated from the run itself follow its noise, and as weights would bias the mean.
-# So replicates count equally, unless their variances differ by more than this factor.
+# So replicates count equally, unless their variances differ by more than this factor, which was
+# chosen by hand.
 _UNEQUAL = 4.0
 
 
@@ -24,6 +26,7 @@ class Replicates:
     runs : Runs
         The means.
     group : (given runs,) int
+        The mean that each run went into.
     counts : (means,)
     variance : (means, outputs) or None
         Of each mean, from `y_sd`.
@@ -51,10 +54,8 @@ def merge_replicates(runs: Runs) -> Replicates:
     variance = None if runs.sd is None else runs.sd.read() ** 2
     if variance is not None:
         sizes = variance @ (1 / (variance.mean(axis=0) + 1e-300)) + 1e-12
-        least, most = np.full((2, len(first)), [[np.inf], [0]])
-        np.minimum.at(least, group, sizes)
-        np.maximum.at(most, group, sizes)
-        weights = np.where((most > _UNEQUAL * least)[group], 1 / sizes, 1)
+        least, most = group_range(sizes, sizes, group)
+        weights = np.where(most > _UNEQUAL * least, 1 / sizes, 1)
     weights /= np.bincount(group, weights)[group]
     average = sparse.csr_array((weights, (group, np.arange(n))))
     # About the first of each group, so that equal values keep every digit.

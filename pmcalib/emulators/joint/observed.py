@@ -47,7 +47,8 @@ class ReducedRuns:
 
     @cached_property
     def statistics(self) -> np.ndarray:
-        return np.append(self.weights, [self.residual] * bool(self.residual))
+        """The weights, flattened, and then the residual if there is one."""
+        return np.append(self.weights, [self.residual] if self.residual else [])
 
     @cached_property
     def _buffer(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.parallel import map_tasks
 from pmcalib.backend.runtime.types import Value
 from pmcalib.emulators.joint.observed import ReducedRuns
-from pmcalib.gp.descent import descend
+from pmcalib.gp.descent import climb
 from pmcalib.inference.start import Start
 
 SD = "emulator_sd"
@@ -24,14 +24,22 @@ LENGTHSCALE = "emulator_lengthscale"
 NUGGET = "emulator_nugget"
 TRUNCATION = "truncation_sd"
 NAMES = SD, LENGTHSCALE, NUGGET, TRUNCATION
-#: The shape and rate of the Gamma variable behind each.
+#: The shape and rate of the Gamma variable behind each. `docs/svdgp.md` compares them with the
+#: priors of Higdon et al.
 GAMMAS = {SD: (5.0, 5.0), LENGTHSCALE: (1.0, 0.1), NUGGET: (3.0, 0.3), TRUNCATION: (1.0, 1.0)}
+# The limits of the search in a Gamma variable's log, within which no hyperparameter overflows.
 _LOG_RAW_LIMITS = -600.0, 5.0
+# The step in those logs for the Hessian's differences, chosen by hand to be well above rounding.
 _STEP = 1e-3
 
 
 def from_raw(name: str, raw: Value, runs: ReducedRuns) -> Value:
-    """A hyperparameter from its Gamma variable, as an array or a tensor."""
+    """A hyperparameter from its Gamma variable, as an array or a tensor.
+
+    The sd is ``raw^-1/2``, and the truncation's is that times the runs' residual. The nugget is
+    ``1 / (e^raw - 1)``. A lengthscale is such that runs half the range apart have the Gaussian
+    correlation ``rho = 1 - e^-raw``.
+    """
     symbolic = is_symbolic(raw)
     if name == LENGTHSCALE:
         log_rho = pt.log1mexp(-raw) if symbolic else _log1mexp(raw)
@@ -47,6 +55,7 @@ def _log1mexp(x: np.ndarray) -> np.ndarray:
 
 
 def _to_raw(name: str, value: np.ndarray, runs: ReducedRuns) -> np.ndarray:
+    """The inverse of `from_raw`, for the hyperparameters of the GPs."""
     if name == LENGTHSCALE:
         return -_log1mexp(np.minimum(runs.widths / value / 2, 20) ** 2)
     return np.log1p(1 / value) if name == NUGGET else value**-2.0
@@ -66,14 +75,11 @@ def find_start(runs: ReducedRuns, values: Mapping[str, np.ndarray], free: Sequen
     if TRUNCATION in free:
         root[-1, -1] = (1 + runs.spare / 2) ** -0.5
     if per_gp:
-        tasks = [
-            (
-                runs.component(j),
-                {n: v[j : j + 1] if v.ndim else v for n, v in values.items()},
-                per_gp,
-            )
-            for j in range(count)
-        ]
+        tasks = []
+        for j in range(count):
+            of_component = {name: v[j : j + 1] if v.ndim else v for name, v in values.items()}
+            tasks.append((runs.component(j), of_component, per_gp))
+        # `slot[j]` is where component j's variables stand in the vector, which is ordered by name.
         slots = np.split(np.arange(count * sum(sizes)), count * np.cumsum(sizes)[:-1])
         slot = np.hstack([part.reshape(count, -1) for part in slots])
         for at, (mode, factor) in zip(slot, map_tasks(_laplace, tasks), strict=True):
@@ -94,21 +100,24 @@ def _laplace(
         raws = zip(free, np.split(np.exp(logs), np.cumsum(sizes)[:-1]), strict=True)
         return join([from_raw(name, raw, runs) for name, raw in raws])
 
-    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+    def log_density(logs: np.ndarray) -> tuple[float, np.ndarray]:
         hyper = join(list(values.values()))
         hyper[is_free] = natural(logs)
         value, gradient, _ = runs.density(hyper)
         if not np.isfinite(value[0]):
-            return 1e10, np.zeros(len(logs))
+            return -np.inf, np.zeros(len(logs))
         # Each hyperparameter depends on one variable, so one difference gives every slope.
         slope = gradient[is_free] * (natural(logs + 1e-6) - natural(logs - 1e-6)) / 2e-6
         raw = np.exp(logs)
-        return rate @ raw - shape @ logs - value[0], rate * raw - shape - slope
+        return value[0] + shape @ logs - rate @ raw, slope + shape - rate * raw
 
     start = np.log(join([_to_raw(name, values[name], runs) for name in free]))
     limits = np.tile(_LOG_RAW_LIMITS, (len(start), 1))
-    mode = descend(cost, start, limits=limits, scale=len(runs.points), gtol=0.05, maxfun=200).x
+    every = np.ones(len(start), dtype=bool)
+    scale = len(runs.points)
+    mode = climb(log_density, start, every, limits, scale=scale, tolerance=0.005, patience=5).point
     steps = _STEP * np.eye(len(mode))
-    hessian = np.array([cost(mode + s)[1] - cost(mode - s)[1] for s in steps]) / (2 * _STEP)
+    hessian = np.array([log_density(mode - s)[1] - log_density(mode + s)[1] for s in steps])
+    hessian /= 2 * _STEP
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return mode, np.linalg.cholesky(axes / np.maximum(np.abs(curvature), 0.25) @ axes.T)

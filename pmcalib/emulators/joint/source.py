@@ -28,7 +28,6 @@ from pmcalib.emulators.joint.observed import ReducedRuns, runs_distribution
 from pmcalib.emulators.joint.priors import (
     GAMMAS,
     LENGTHSCALE,
-    NAMES,
     NUGGET,
     SD,
     TRUNCATION,
@@ -51,6 +50,7 @@ from pmcalib.priors.book import Priors
 from pmcalib.priors.definitions import definitions
 
 # Every basis vector costs a factorisation at each step, so the default keeps at most this many.
+# It was chosen by hand.
 _MOST_COMPONENTS = 8
 # A smaller share of the variance outside the basis is rounding error.
 _NOTHING_LEFT = 1e-12
@@ -69,11 +69,12 @@ class JointEmulator(Source):
     domain: Domain
     basis: Basis
     runs: ReducedRuns
-    #: The hyperparameters from a quick fit, in the order of `NAMES`.
+    #: The hyperparameters from a quick fit, in the order of `priors.NAMES`.
     fitted: dict[str, np.ndarray]
     maps: OutputMaps
     #: A factor on the GPs' covariance, since their warp is learned from the runs and not sampled.
-    flattery: float
+    warp_optimism: float
+    #: The results of `find_start`, by what is free and what is fixed. A model is declared twice.
     starts: dict[tuple[str | bytes, ...], Start] = field(default_factory=dict)
 
     @classmethod
@@ -122,38 +123,30 @@ class JointEmulator(Source):
             processes = processes[:count]
             if not warned:
                 _check_cost(n, points.shape[1], count)
-        basis = blocks[0].components.basis(count)
-        # On the standardised scale, the outputs that vary have a mean variance of 1.
-        outputs = np.count_nonzero(basis.vectors.any(axis=1))
-        left = 1 - basis.shares[:count].sum()
-        spare = n * (outputs - count) if left > _NOTHING_LEFT else 0
         widths = np.append(checked.controls.encoded_width, checked.parameters.encoded_width)
-        reduced = ReducedRuns(
-            codes=np.array([process.code for process in processes]),
-            power=power,
-            points=points,
-            widths=widths,
-            norms=outputs * basis.shares[:count],
-            spare=float(spare),
-            weights=weights.T,
-            residual=float(np.sqrt(n * outputs * left / spare)) if spare else 0.0,
-        )
+        reduced = _reduce(blocks[0].components.basis(count), points, widths, weights, processes)
         fitted = {
             SD: np.sqrt([process.variance for process in processes]),
             LENGTHSCALE: widths / [process.rates for process in processes],
             NUGGET: np.array([process.nugget for process in processes]),
-        } | ({TRUNCATION: np.array(reduced.residual)} if spare else {})
+        }
+        if reduced.spare:
+            fitted[TRUNCATION] = np.array(reduced.residual)
         basis = join_blocks(blocks, [count, 0][: len(blocks)])
         if not truncation_error:
             basis = replace(basis, leftover=basis.leftover[:, :0], white=0 * basis.white)
-        return cls(seen.domain, basis, reduced, fitted, prepared.maps, prepared.flattery)
+        return cls(seen.domain, basis, reduced, fitted, prepared.maps, prepared.warp_optimism)
 
     def typical_values(self) -> dict[str, np.ndarray]:
         return dict(self.fitted)
 
     def output_range(self) -> tuple[np.ndarray, np.ndarray]:
         extremes = self.maps.extremes
-        return (self.basis.low, self.basis.high) if extremes is None else (*extremes.T,)
+        return (
+            (self.basis.low, self.basis.high)
+            if extremes is None
+            else (extremes[:, 0], extremes[:, 1])
+        )
 
     def run_inputs(self) -> np.ndarray:
         return self.domain.unplace(self.runs.points)
@@ -165,7 +158,7 @@ class JointEmulator(Source):
         nuggets = values[NUGGET] + cut + MIN_NUGGET
         rates = runs.widths / values[LENGTHSCALE]
         processes = tuple(
-            Process(int(code), runs.power, rates[j], nuggets[j], self.flattery * variances[j])
+            Process(int(code), runs.power, rates[j], nuggets[j], self.warp_optimism * variances[j])
             for j, code in enumerate(runs.codes)
         )
         weights = runs.weights.T
@@ -177,6 +170,7 @@ class JointEmulator(Source):
         return "the joint `svdgp_model` takes one theta. Pass hyperparameters='fixed'."
 
     def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
+        """It takes no shortcut, and so has no use for a `region`."""
         sites, _, placed = place(self.domain, points)
         return self.layout_at(points, sites, lambda values: placed(values["theta"]))
 
@@ -199,7 +193,7 @@ class JointEmulator(Source):
 
         def weights(values: Values) -> Sequence[Value]:
             mean, covariance = runs.moments(self._join(values), sites, rest(values))
-            return mean, covariance if self.flattery == 1 else self.flattery * covariance
+            return mean, covariance if self.warp_optimism == 1 else self.warp_optimism * covariance
 
         layout = basis_layout(self.basis, self.domain, points, weights, n)
         if not runs.spare:
@@ -221,13 +215,12 @@ class JointEmulator(Source):
         values = dict(self.fitted)
         components: dict[str, Labels] = {"component": range(len(self.runs.codes))}
         inputs = (domain.controls or NO_INPUTS).encoded_names + domain.parameters.names
-        dims = dict(
-            zip(NAMES, [components, components | {"input": inputs}, components, {}], strict=True)
-        )
+        by_input = components | {"input": inputs}
+        dims = {SD: components, LENGTHSCALE: by_input, NUGGET: components, TRUNCATION: {}}
         priors.reserve(list(values))
         free = [name for name in values if priors.given(name) is None]
         for name in [name for name in values if name not in free]:
-            # An array is the default only in the pilot, where it stands in for a user's variable.
+            # An array is the default only in a scratch model, where it stands in for a user's variable.
             value = priors.declare(
                 name, partial(values.get, name), dims=dims[name], positive=name != NUGGET
             )
@@ -279,10 +272,35 @@ class JointEmulator(Source):
             priors.record(name, value if is_symbolic(value) else np.asarray(value), dims=free[name])
 
 
+def _reduce(
+    basis: Basis,
+    points: np.ndarray,
+    widths: np.ndarray,
+    weights: np.ndarray,
+    processes: Sequence[Process],
+) -> ReducedRuns:
+    """The runs' statistics, on the scale where the outputs that vary have a mean variance of 1."""
+    n, count = weights.shape
+    outputs = np.count_nonzero(basis.vectors.any(axis=1))
+    left = 1 - basis.shares[:count].sum()
+    spare = n * (outputs - count) if left > _NOTHING_LEFT else 0
+    return ReducedRuns(
+        codes=np.array([process.code for process in processes]),
+        power=processes[0].power,
+        points=points,
+        widths=widths,
+        norms=outputs * basis.shares[:count],
+        spare=float(spare),
+        weights=weights.T,
+        residual=float(np.sqrt(n * outputs * left / spare)) if spare else 0.0,
+    )
+
+
 def _check_cost(runs: int, inputs: int, components: int) -> bool:
     """Refuse a model that cannot fit in memory. Warn, and return True, if it would take hours."""
     job = f"Sampling the hyperparameters of {counted(components, 'GP')} on {runs} runs"
     require_memory(4 * 8.0 * runs**2 * (1.5 * components + 2), job, _INSTEAD)
+    # For one gradient: a factorisation and inverse of order `runs`, and the kernel's loops.
     seconds = components * (runs**3 / 3e10 + runs**2 * (inputs + 8) / 1e9)
     # Four chains of 1400 draws. NUTS takes more steps for a draw as the dimension grows.
     hours = seconds * 5600 * 8 * (components * (inputs + 2)) ** 0.25 / 3600

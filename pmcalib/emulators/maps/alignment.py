@@ -12,9 +12,11 @@ from scipy import linalg
 from pmcalib.backend.runtime.records import saved_as
 from pmcalib.data.grids.index import Index
 from pmcalib.emulators.maps import spline
-from pmcalib.emulators.maps.choice.registration import STRETCHES, Curves
+from pmcalib.emulators.maps.choice.registration import STRETCHES, SplineCurves
 
+# These were chosen by hand. A shorter curve is too coarse to interpolate.
 _LEAST_POSITIONS = 12
+# The most knots of an amplitude, which bounds the cost of its basis.
 _MOST_KNOTS = 1000
 # An amplitude is extrapolated to other runs only where at least this many reach.
 _LEAST_RUNS = 5
@@ -45,7 +47,11 @@ class Alignment:
     step: float
 
     def backward(self, mean: np.ndarray, *variances: np.ndarray) -> list[np.ndarray]:
-        """The outputs `(rows, positions * variables)`, and each of the variances carried there."""
+        """The outputs `(rows, positions * variables)`, and each of the variances carried there.
+
+        To first order, an output's variance is that of the amplitude, plus its squared slope times
+        the variance of the place at which it is read.
+        """
         n = len(mean)
         stretch = np.maximum(mean[:, 1:2], STRETCHES[0] / 2)
         places = (self.positions - mean[:, :1]) / stretch
@@ -82,7 +88,7 @@ class Aligned:
     unknown: np.ndarray
 
 
-def overlap(curves: Curves, warps: np.ndarray) -> np.ndarray:
+def overlap(curves: SplineCurves, warps: np.ndarray) -> np.ndarray:
     """What a correlation can be fitted to: the warps, and the amplitude that most runs reach."""
     grid, amplitude = curves.aligned(warps, _MOST_KNOTS // 3, 0.0)
     s = warps[:, :1] + warps[:, 1:] * grid
@@ -95,9 +101,13 @@ def overlap(curves: Curves, warps: np.ndarray) -> np.ndarray:
 
 
 def align(
-    curves: Curves, positions: np.ndarray, warps: np.ndarray, correlation: np.ndarray
+    curves: SplineCurves, positions: np.ndarray, warps: np.ndarray, correlation: np.ndarray
 ) -> Aligned:
-    """Undo the `warps`, given the runs' `correlation`. `positions` are in the outputs' order."""
+    """Undo the `warps`, given the runs' `correlation`. `positions` are in the outputs' order.
+
+    A knot that only some runs reach is kriged from those. One that hardly any reach repeats the
+    last that enough do, and gets an error to match.
+    """
     precision = linalg.inv(correlation, check_finite=False)
     errors = precision @ (warps - warps.mean(axis=0)) / np.sqrt(np.diag(precision))[:, None]
     # Taking the shift of the right feature makes its error independent of the stretch's.
@@ -126,10 +136,12 @@ def align(
         beyond.append(np.sqrt(np.mean(gaps**2, axis=(0, 2)))[:, None] * ramp)
         counts = np.minimum(counts, count)
     unknown = np.concatenate([hidden / np.sqrt(np.maximum(counts, 1)), beyond])
+    beside_warps = [(0, 0), (2, 0)]
     return Aligned(
         Alignment(positions, values.shape[1], float(grid[0]), float(grid[1] - grid[0])),
         np.hstack([warps, spline.coefficients(values).reshape(n, -1)]),
-        *(np.pad(rows.reshape(len(rows), -1), [(0, 0), (2, 0)]) for rows in (hidden, unknown)),
+        np.pad(hidden.reshape(n, -1), beside_warps),
+        np.pad(unknown.reshape(len(unknown), -1), beside_warps),
     )
 
 

@@ -1,4 +1,8 @@
-"""Size a fitted emulator's variance by its leave-one-out errors."""
+"""Size a fitted emulator's variance by its leave-one-out errors.
+
+The factor is the mean of ``squared error / predicted variance`` over runs, times the optimism that
+those errors have for coming from the runs which chose the fit.
+"""
 
 from dataclasses import replace
 
@@ -8,12 +12,16 @@ from pmcalib.backend.runtime.rows import distinct_rows
 from pmcalib.emulators.maps.error_scale import fit_error_scale
 from pmcalib.emulators.maps.outputs import MappedSurrogate, OutputMaps
 from pmcalib.emulators.maps.prepare import Prepared
-from pmcalib.emulators.options import scale_groups
+from pmcalib.emulators.scales import scale_groups
 
-# The most values, and the most runs, whose errors are taken.
+# These were chosen by hand, and trade time against the factor's precision.
+# Errors are taken at as many runs as make this many values,
 _MOST_VALUES = 2e6
-_MOST_RUNS = 1000
+# but at no fewer than this,
 _FEWEST_RUNS = 128
+# and at no more in an ensemble above this size.
+_MOST_RUNS = 1000
+# With fewer distinct thetas, to leave one out would change the emulator too much.
 _FEWEST_THETAS = 8
 
 
@@ -45,13 +53,15 @@ def calibrate(
     blocks = np.zeros(outputs, dtype=int)
     if aligned is None and prepared.runs.blocks is not None:
         blocks = prepared.runs.blocks
-    groups = scale_groups(prepared.runs.index, "auto") * (blocks.max() + 1) + blocks
+    groups = scale_groups(prepared.runs.index) * (blocks.max() + 1) + blocks
+    # Each group of outputs counts equally in its block's ratio, `(runs, blocks)`.
     usual = np.bincount(groups, variance.mean(axis=0))[groups]
     weights = np.divide(1, usual, out=np.zeros(outputs), where=usual > 0)[:, None]
     weights = weights * (blocks[:, None] == np.unique(blocks))
     squares = (prepared.transformed.take(rows).read() - mean) ** 2
     if missing is not None:
-        real, claimed = (np.sum(v, axis=0, where=~missing[rows]) for v in (squares, variance))
+        real = np.sum(squares, axis=0, where=~missing[rows])
+        claimed = np.sum(variance, axis=0, where=~missing[rows])
         usual_ratio = np.divide(real, claimed, out=np.ones(outputs), where=claimed > 0)
         squares = np.where(missing[rows], variance * usual_ratio, squares)
     squares = squares @ weights

@@ -7,8 +7,10 @@ from scipy.spatial.distance import cdist
 
 from pmcalib.backend.runtime.records import saved_as
 
+# These were chosen by hand.
 # How much a scale that varies must gain, in log density, over a constant one.
 _WORTH = 3.0
+# The weights reach about as far as a run's fifth nearest neighbour.
 _NEIGHBOUR = 5
 
 
@@ -29,10 +31,12 @@ class ErrorScale:
         factors = []
         for part in np.array_split(queries, 1 + len(queries) // 4096):
             weights = np.exp(-cdist(part * self.metric, self.points, "sqeuclidean"))
-            factors.append(
-                (self.prior + weights @ self.ratios) / (self.prior + weights.sum(axis=1))
-            )
+            factors.append(_weighted_mean(weights, self.ratios, self.prior))
         return np.concatenate(factors)
+
+
+def _weighted_mean(weights: np.ndarray, ratios: np.ndarray, prior: float) -> np.ndarray:
+    return (prior + weights @ ratios) / (prior + weights.sum(axis=1))
 
 
 def fit_error_scale(
@@ -53,11 +57,12 @@ def fit_error_scale(
     for width in (0.5 * usual, usual, 2 * usual):
         weights = np.exp(-distances / width)
         for prior in (1 / freedom, 3 / freedom):
-            predicted = (prior + weights @ ratios) / (prior + weights.sum(axis=1))
+            predicted = _weighted_mean(weights, ratios, prior)
             level = float(np.mean(ratios / predicted))
-            if (gain := -freedom / 2 * np.sum(np.log(level * predicted))) > best:
-                own = metric / np.sqrt(width)
+            gain = -freedom / 2 * np.sum(np.log(level * predicted))
+            if gain > best:
+                rates = metric / np.sqrt(width)
                 best = gain
                 factor = mean * level
-                scale = ErrorScale(own, points * own, ratios, prior)
+                scale = ErrorScale(rates, points * rates, ratios, prior)
     return factor, scale

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,18 +23,19 @@ from pmcalib.emulators.maps.choice.options import (
     transforms_to_try,
 )
 from pmcalib.emulators.maps.choice.registration import register
-from pmcalib.emulators.maps.choice.search import Search
+from pmcalib.emulators.maps.choice.search import MapSearch
 from pmcalib.emulators.maps.choice.shared_gp import SharedGP, least_nugget
 from pmcalib.emulators.maps.outputs import NO_MAPS, OutputMaps
-from pmcalib.emulators.maps.transform import limits
-from pmcalib.emulators.options import scale_groups
+from pmcalib.emulators.maps.transform import Transform, limits
+from pmcalib.emulators.scales import group_range, scale_groups
 from pmcalib.gp.fit import akaike_factor
 from pmcalib.gp.process import MIN_NUGGET
 from pmcalib.gp.subsets import spread_out
 from pmcalib.gp.warp import bend
 
-# The maps are chosen on at most this many runs.
+# These were chosen by hand. The maps are chosen on at most this many runs, which bounds the time.
 _MOST_RUNS = 250
+# With fewer runs than this, a mixing of the inputs would fit by chance.
 _LEAST_MIXED = 20
 
 
@@ -51,7 +53,7 @@ class Prepared:
         The inverse lengthscales of the GPs' coordinates, if the variance is to be calibrated.
     optimism : float
         How much too small leave-one-out errors are, since those runs also chose the fit.
-    flattery : float
+    warp_optimism : float
         The part of that which refits measured, if a warp was learned.
     unpredictable : (outputs,) int or None
         1 for each output that the inputs do not explain, if there is one.
@@ -65,7 +67,7 @@ class Prepared:
     aligned: Aligned | None = None
     metric: np.ndarray | None = None
     optimism: float = 1.0
-    flattery: float = 1.0
+    warp_optimism: float = 1.0
     unpredictable: np.ndarray | None = None
     realign: Callable[[np.ndarray], Aligned] | None = None
 
@@ -87,89 +89,116 @@ class Prepared:
         return least_nugget(fitted) if self.is_calibrated else MIN_NUGGET
 
 
+class _Choice(NamedTuple):
+    """What the trials on a subsample of the runs led to.
+
+    Attributes
+    ----------
+    trial : Trial
+        The one whose warp and alignment are taken.
+    transform : Transform
+    optimism : float
+        See `confirm`.
+    errors : (outputs,)
+        Each output's leave-one-out error, over its sd.
+    """
+
+    trial: Trial
+    transform: Transform
+    optimism: float
+    errors: np.ndarray
+
+
 def prepare(
-    runs: Runs,
-    options: MapOptions,
-    rng: np.random.Generator,
-    *,
-    mix: bool = True,
+    runs: Runs, options: MapOptions, rng: np.random.Generator, *, mix: bool = True
 ) -> Prepared:
     """Choose the maps, with `mix` among them a mixing of the inputs."""
     if options.is_plain:
         return _as_declared(runs)
     [rng] = rng.spawn(1)  # the fit keeps its own random numbers, whatever is tried here
-    lined = shares_lines(runs.t)
-    if lined and not is_whole_grid(runs.t):
+    on_lines = shares_lines(runs.t)
+    if on_lines and not is_whole_grid(runs.t):
         options = replace(options.only_if_named(), warp=options.warp)
-    groups = scale_groups(runs.index, "auto")
     extremes = _extremes(runs.outputs)
-    low, high = _by_group(extremes, groups)
+    low, high = group_range(extremes[:, 0], extremes[:, 1], scale_groups(runs.index))
     transforms = transforms_to_try(options.transform, low, high)
     positions = positions_to_align(runs, options.align)
     cube = Cube(runs)
     rows = spread_out(cube.unit, _MOST_RUNS, rng)
     rows = rows[np.argsort(np.sin(1 + cube.unit[rows]).sum(axis=1))]  # however the runs were listed
-    unit = cube.unit[rows]
+
     bends = cube.bends
     bent = cube.continuous & (options.warp is not None)
-    if lined:  # a few levels say nothing of the shape between them, but their spacing does
-        bends = SharedGP.start(unit, bends, bent).bends
-        bent = np.zeros_like(bent)
+    unbent = np.zeros_like(bent)
+    if on_lines:  # a few levels say nothing of the shape between them, but their spacing does
+        bends = SharedGP.start(cube.unit[rows], bends, bent).bends
+        bent = unbent
     # Mixing has a number for each pair of inputs. A curve says about twice as much as a scalar.
-    mix = mix and len(rows) >= max(_LEAST_MIXED, (bent.sum() + 1) ** 2 / min(len(low), 2))
-    mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & mix
-    y = runs.outputs.take(np.sort(rows)).read()[np.argsort(np.argsort(rows))]
-    noisy = runs.reality is not None
+    enough = len(rows) >= max(_LEAST_MIXED, (bent.sum() + 1) ** 2 / min(len(low), 2))
+    mixed = np.outer(bent, bent) & ~np.eye(len(bent), dtype=bool) & (mix and enough)
+    start = SharedGP.start(cube.unit[rows], bends, unbent)
+    search = MapSearch(start, bent, mixed, noisy=runs.reality is not None)
     with one_blas_thread():
-        search = Search(SharedGP.start(unit, bends, np.zeros_like(bent)), bent, mixed, noisy)
-        evened = SharedGP.start(unit, bends, bent)
-        # What only a transform makes predictable is no useless output.
-        errors = np.min(
-            [screening.rough_errors(t.forward(y), evened) for t in transforms[:2]], axis=0
+        choice = _choose(runs, rows, search, transforms, positions, options.align == "affine")
+
+    warp, metric = cube.warp(start if choice is None else choice.trial.gp)
+    transform = transforms[0] if choice is None else choice.transform
+    chosen = transform if transform.codes.any() else None
+    outputs = replace(runs.outputs, through=chosen.forward if chosen else None)
+    maps = OutputMaps(extremes, limits(low, high, chosen), chosen)
+    runs = replace(runs, domain=replace(runs.domain, warp=warp), outputs=outputs, blocks=None)
+    if choice is None:
+        return Prepared(runs, outputs, maps)
+
+    trial = choice.trial
+    optimism = 1 + (choice.optimism - 1) * len(rows) / len(runs)  # the other runs were not seen
+    unpredictable = (choice.errors > 0) & ~screening.worth_fitting(choice.errors)
+    prepared = Prepared(
+        runs,
+        outputs,
+        maps,
+        metric=None if on_lines else metric,
+        optimism=optimism * akaike_factor(len(runs), len(cube.bends) + 2),
+        warp_optimism=optimism if trial.bent.any() else 1.0,
+        unpredictable=unpredictable.astype(int) if unpredictable.any() else None,
+    )
+    if trial.warps is None or positions is None:
+        return replace(prepared, runs=replace(runs, blocks=screening.find_blocks(choice.errors)))
+    with one_blas_thread():
+        return _with_alignment(prepared, trial, positions, cube.unit, rows)
+
+
+def _choose(
+    runs: Runs,
+    rows: np.ndarray,
+    search: MapSearch,
+    transforms: list[Transform],
+    positions: np.ndarray | None,
+    must_align: bool,
+) -> _Choice | None:
+    """Try the maps on the runs `rows`. None if those are too few, or their outputs never change."""
+    y = runs.outputs.take(np.sort(rows)).read()[np.argsort(np.argsort(rows))]
+    groups = scale_groups(runs.index)
+    evened = SharedGP.start(search.start.unit, search.start.bends, search.bent)
+    # What only a transform makes predictable is no useless output.
+    errors = np.min([screening.rough_errors(t.forward(y), evened) for t in transforms[:2]], axis=0)
+    if len(rows) < LEAST_RUNS or not errors.any():
+        return None
+    if positions is not None and (
+        must_align or screening.are_curves(y, errors, groups, search.noisy)
+    ):
+        judge = Judge(y, groups, search.noisy)
+        trial = search.choose(judge, transforms, positions, must_align=must_align)
+        transform = trial.transform
+    else:
+        trial, transform = search.choose_by_block(y, groups, errors, transforms)
+    trial, optimism = confirm(trial, search.start, _thetas(runs.t[rows]), len(runs))
+    if trial.warps is None:
+        z = transform.forward(y)
+        errors = np.minimum(
+            screening.rough_errors(z, evened), screening.relative_errors(z, trial.gp)
         )
-        best = None
-        transform = transforms[0]
-        blocks = None
-        if len(rows) >= LEAST_RUNS and errors.any():
-            forced = options.align == "affine"
-            if positions is not None and (forced or screening.are_curves(y, errors, groups, noisy)):
-                best = search.choose(
-                    Judge(y, groups, noisy), transforms, positions, must_align=forced
-                )
-                transform = best.transform
-            else:
-                best, transform = search.choose_by_block(y, groups, errors, transforms)
-            best, excess = confirm(best, search.start, _thetas(runs.t[rows]), len(runs))
-        if best is not None and best.warps is None:
-            z = transform.forward(y)
-            errors = np.minimum(
-                screening.rough_errors(z, evened), screening.relative_errors(z, best.gp)
-            )
-            blocks = screening.find_blocks(errors)
-        warp, metric = cube.warp(search.start if best is None else best.gp)
-        chosen = transform if transform.codes.any() else None
-        outputs = replace(runs.outputs, through=chosen.forward if chosen else None)
-        maps = OutputMaps(extremes, limits(low, high, chosen), chosen)
-        runs = replace(runs, domain=replace(runs.domain, warp=warp), outputs=outputs, blocks=blocks)
-        if best is None:
-            return Prepared(runs, outputs, maps)
-        excess = 1 + (excess - 1) * len(rows) / len(runs)  # the other runs were not seen
-        optimism = excess * akaike_factor(len(runs), len(cube.bends) + 2)
-        flattery = excess if best.bent.any() else 1.0
-        lost = ((errors > 0) & ~screening.worth_fitting(errors)).astype(int)
-        prepared = Prepared(
-            runs,
-            outputs,
-            maps,
-            None,
-            None if lined else metric,
-            optimism,
-            flattery,
-            lost if lost.any() else None,
-        )
-        if best.warps is None or positions is None:
-            return prepared
-        return _with_alignment(prepared, best, positions, cube.unit, rows)
+    return _Choice(trial, transform, optimism, errors)
 
 
 def _as_declared(runs: Runs) -> Prepared:
@@ -184,6 +213,7 @@ def _as_declared(runs: Runs) -> Prepared:
 def _with_alignment(
     prepared: Prepared, best: Trial, positions: np.ndarray, unit: np.ndarray, rows: np.ndarray
 ) -> Prepared:
+    """Align all the runs, at `unit`, as the trial did its `rows` of them."""
     z = prepared.transformed.read()
     gp = replace(best.gp, unit=unit)
     warps = best.warps
@@ -198,6 +228,7 @@ def _with_alignment(
         return align(as_curves(z, positions), positions, warps, gp.correlation)
 
     prepared = replace(prepared, realign=realign).with_transformed(z)
+    # The shift and the stretch are each a block, beside the amplitude.
     blocks = np.append([1, 2], np.zeros(prepared.runs.outputs.shape[1] - 2, dtype=int))
     return replace(prepared, runs=replace(prepared.runs, blocks=blocks))
 
@@ -209,13 +240,6 @@ def _thetas(t: np.ndarray) -> np.ndarray:
 
 
 def _extremes(outputs: Outputs) -> np.ndarray:
+    """The least and greatest value of each output, `(outputs, 2)`."""
     ends = np.array([(chunk.min(axis=0), chunk.max(axis=0)) for chunk in outputs.chunks()])
     return np.column_stack([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
-
-
-def _by_group(extremes: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each output, the extremes of its group."""
-    low, high = np.full((2, groups.max() + 1), [[np.inf], [-np.inf]])
-    np.minimum.at(low, groups, extremes[:, 0])
-    np.maximum.at(high, groups, extremes[:, 1])
-    return low[groups], high[groups]

@@ -41,15 +41,22 @@ class Transform:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Transform"]) -> "Transform":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        return cls(
+            np.concatenate([part.codes for part in parts]),
+            np.concatenate([part.origins for part in parts]),
+            np.concatenate([part.units for part in parts]),
+        )
 
     def take(self, outputs: np.ndarray) -> "Transform":
         return Transform(self.codes[outputs], self.origins[outputs], self.units[outputs])
 
     def where(self, mask: np.ndarray, other: "Transform") -> "Transform":
         """This one on the outputs in `mask`, and `other` on the rest."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Transform(*(np.where(mask, *pair) for pair in pairs))
+        return Transform(
+            np.where(mask, self.codes, other.codes),
+            np.where(mask, self.origins, other.origins),
+            np.where(mask, self.units, other.units),
+        )
 
     def forward(self, y: np.ndarray) -> np.ndarray:
         """From outputs `(rows, outputs)` to `z`."""
@@ -63,10 +70,11 @@ class Transform:
         y = z.copy()
         slope = np.ones(z.shape)
         for code in set(self.codes.tolist()) - {PLAIN}:
-            own = np.clip(z[:, self.codes == code], -LARGEST, LARGEST)
-            y[:, self.codes == code], slope[:, self.codes == code] = (
-                f(own) for f in _BACKWARD[code]
-            )
+            function, derivative = _BACKWARD[code]
+            columns = self.codes == code
+            clipped = np.clip(z[:, columns], -LARGEST, LARGEST)
+            y[:, columns] = function(clipped)
+            slope[:, columns] = derivative(clipped)
         return self.origins + self.units * y, self.units * slope
 
     def __str__(self) -> str:

@@ -26,7 +26,7 @@ from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.emulator import Emulator, require_runs
 from pmcalib.emulators.maps.choice.options import MapOptions
 from pmcalib.emulators.nonseparable import summaries
-from pmcalib.emulators.nonseparable.fit import Approximation, fit_correlation, widening
+from pmcalib.emulators.nonseparable.fit import BlockOptions, fit_correlation, widening
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
 from pmcalib.emulators.nonseparable.options import candidates, fix, separate, show
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
@@ -108,10 +108,10 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             options = fix(data, options, {"nugget": nugget}, "nugget")
         if separable:
             options = separate(options, kernel)
-        approximation = Approximation.read(data, n_blocks, n_knots, knots)
+        block_options = BlockOptions.read(data, n_blocks, n_knots, knots)
         with one_blas_thread():
             fitted = fit_correlation(
-                data, options, approximation, rng, executor=executor, progressbar=progressbar
+                data, options, block_options, rng, executor=executor, progressbar=progressbar
             )
             plain = NonseparableSurrogate(
                 checked.domain, data, *fitted, np.ones(data.outputs.shape[2])
@@ -196,11 +196,11 @@ class NonseparableEmulator(Emulator[NonseparableSurrogate]):
             emulator's own uncertainty about `mean`.
         """
         if t is None:
-            p = self._core.domain.parameters
+            parameters = self._core.domain.parameters
             controls = self._core.domain.controls or NO_INPUTS
             count = len(controls.read(x, "x"))
-            unit = qmc.Halton(len(p), rng=0).random(count if count > 1 else 1024)
-            t = p.from_unit(unit)
+            unit = qmc.Halton(len(parameters), rng=0).random(count if count > 1 else 1024)
+            t = parameters.from_unit(unit)
         inputs = np.hstack(self._core.domain.read(x, t))
         outputs = read_outputs(index, self._core.domain.index)
         with one_blas_thread():

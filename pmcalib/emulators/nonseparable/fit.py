@@ -1,4 +1,4 @@
-"""Fit a nonseparable emulator: choose the kernel on a small pilot, then climb on all the data."""
+"""Fit a nonseparable emulator: choose the kernel on a subsample, then climb on all the data."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,21 +17,31 @@ from pmcalib.emulators.nonseparable.algebra.kronecker import Lattice
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import all_points
 from pmcalib.emulators.nonseparable.algebra.partition import Partition
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
-from pmcalib.emulators.nonseparable.mode import MOST_EVALUATIONS, Mode, find_mode, off_the_plateaus
+from pmcalib.emulators.nonseparable.mode import (
+    MOST_EVALUATIONS,
+    CorrelationMode,
+    find_mode,
+    off_the_plateaus,
+)
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.gp.fit import akaike_factor
 from pmcalib.gp.subsets import spread_out
 
+# These were chosen by hand, and trade time against accuracy.
+# The variance is sized by the leave-one-out errors of at most this many runs.
 _N_LEFT_OUT = 200
-# The pilot's runs and positions under Kronecker algebra, and its points without.
-_PILOT_SIDE = 150
-_PILOT_POINTS = 300
+# The kernel is chosen on so many runs and so many positions under Kronecker algebra,
+_SUBSAMPLE_SIDE = 150
+# and otherwise on so many points,
+_SUBSAMPLE_POINTS = 300
+# at so many positions.
+_SUBSAMPLE_POSITIONS = 12
 # The largest Kronecker factor whose eigenvectors are cheaper than the approximation.
 _MOST_IN_FACTOR = 4000
 
 
 @dataclass(frozen=True, eq=False)
-class Approximation:
+class BlockOptions:
     """A user's `n_blocks` and `n_knots`, and `knots` on the unit cube. None leaves it to us."""
 
     n_blocks: int | None
@@ -41,7 +51,7 @@ class Approximation:
     @classmethod
     def read(
         cls, data: GridRuns, n_blocks: int | None, n_knots: int | None, knots: TableLike | None
-    ) -> "Approximation":
+    ) -> "BlockOptions":
         unit = None
         if knots is not None:
             if n_knots is not None:
@@ -66,7 +76,7 @@ class Approximation:
         n_blocks = self.n_blocks or blocks.count_blocks(len(data.inputs), len(data.grid))
         if self.n_blocks is None and self.n_knots is not None and n_blocks == 1:
             n_blocks = max(2, round(data.n_points / blocks.BLOCK_SIZE))  # or knots would be idle
-        usual = min(blocks.N_KNOTS, data.n_points // 4) * (n_blocks > 1)
+        usual = min(blocks.N_KNOTS, data.n_points // 4) if n_blocks > 1 else 0
         n_knots = usual if self.n_knots is None else self.n_knots
         _require_room(data, np.full(n_blocks, data.n_points / n_blocks), n_knots)
         return n_blocks, n_knots
@@ -75,7 +85,8 @@ class Approximation:
         self, data: GridRuns, like: Correlation, rng: np.random.Generator
     ) -> Partition | None:
         """The partition that suits the correlation `like`."""
-        if (sizes := self.sizes(data, like)) is None:
+        sizes = self.sizes(data, like)
+        if sizes is None:
             return None
         n_blocks, n_knots = sizes
         runs, positions = data.unit
@@ -93,14 +104,14 @@ class Approximation:
 def fit_correlation(
     data: GridRuns,
     options: list[Correlation],
-    approximation: Approximation,
+    block_options: BlockOptions,
     rng: np.random.Generator,
     *,
     executor: ExecutorLike | None,
     progressbar: bool,
 ) -> tuple[Correlation, Partition | None]:
     """The posterior mode for the best of `options`, and the partition that it was found under."""
-    approximation.sizes(data, options[0])  # refuses a job that is too large, before any work
+    block_options.sizes(data, options[0])  # refuses a job that is too large, before any work
     n_terms = len(data.reduced.trend)
     n_outputs = len(data.reduced.mixing)
     if data.n_points - n_terms < max(2 * n_outputs, 1):
@@ -110,12 +121,12 @@ def fit_correlation(
             "numeric `index`, or use `PPGaSPEmulator`."
         )
     separable = all(Lattice.find(option.separated(), *data.unit) for option in options)
-    small = _thin(data, separable, rng)
+    small = _subsample(data, separable, rng)
     tasks = [(small, option, separable) for option in options]
     with progress("Choosing the kernel", len(tasks), show=progressbar) as advance:
-        pilots = map_tasks(_pilot, tasks, executor=executor, advance=advance)
-    start = max(pilots, key=lambda mode: mode.log_density).correlation
-    partition = approximation.build(data, start, rng)
+        modes = map_tasks(_try_kernel, tasks, executor=executor, advance=advance)
+    start = max(modes, key=lambda mode: mode.log_density).correlation
+    partition = block_options.build(data, start, rng)
     size = data.n_points * n_outputs
     with progress("Finding the mode", None, show=progressbar) as advance:  # type: ignore[arg-type]
         solve = data.solver(start, partition)
@@ -154,19 +165,21 @@ def widening(emulator: NonseparableSurrogate, rng: np.random.Generator) -> np.nd
     return factor * akaike_factor(runs, inputs + 2)
 
 
-def _thin(data: GridRuns, separable: bool, rng: np.random.Generator) -> GridRuns:
+def _subsample(data: GridRuns, separable: bool, rng: np.random.Generator) -> GridRuns:
     runs, positions = data.unit
-    n_positions = min(len(positions), _PILOT_SIDE if separable else 12)
-    n_runs = _PILOT_SIDE if separable else _PILOT_POINTS // n_positions
+    n_positions = min(len(positions), _SUBSAMPLE_SIDE if separable else _SUBSAMPLE_POSITIONS)
+    n_runs = _SUBSAMPLE_SIDE if separable else _SUBSAMPLE_POINTS // n_positions
     n_runs = max(n_runs, 3 * data.reduced.values.shape[1] // n_positions)
-    kept = (
-        np.sort(spread_out(points, count, rng)) if count < len(points) else np.arange(len(points))
-        for points, count in ((runs, n_runs), (positions, n_positions))
-    )
-    return data.take(*kept)
+
+    def spread(points: np.ndarray, count: int) -> np.ndarray:
+        if count >= len(points):
+            return np.arange(len(points))
+        return np.sort(spread_out(points, count, rng))
+
+    return data.take(spread(runs, n_runs), spread(positions, n_positions))
 
 
-def _pilot(data: GridRuns, option: Correlation, separable: bool) -> Mode:
+def _try_kernel(data: GridRuns, option: Correlation, separable: bool) -> CorrelationMode:
     """Fit `option`, in its separable case if that is to be used, and return it as a start."""
     start = option.separated() if separable else option
     solve = data.solver(start, None if separable else Partition.exact(len(start.groups)))

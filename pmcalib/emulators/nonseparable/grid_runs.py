@@ -21,14 +21,15 @@ from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_poi
 from pmcalib.emulators.nonseparable.algebra.partition import Partition
 
 # A combination of terms or of variables that is this much smaller than the largest is rounding.
+# It was chosen by hand, to be above the rounding of single precision.
 _DEPENDENT = 1e-6
 
 
 class Reduced(NamedTuple):
     """The outputs are ``H @ trend + Y @ mixing``, with `H` the mean's terms times `whitening`.
 
-    The columns of `values`, ``[H, Y]``, are orthogonal and have mean square 1. Equation 11 does not
-    change under that map, and variables that are constant or that repeat others drop out of it.
+    The columns of `values`, ``[H, Y]``, are orthogonal and have mean square 1. The likelihood does
+    not change under that map, and variables that are constant or that repeat others drop out of it.
     """
 
     values: np.ndarray

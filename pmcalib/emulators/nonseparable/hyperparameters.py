@@ -12,7 +12,7 @@ from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.compiled.python_call import PythonGradient
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import PriorsLike, Tensor
-from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
+from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL, valid_range
 from pmcalib.emulators.nonseparable.options import fix, labels, unit_of
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.inference.flat import FlatPosterior
@@ -31,18 +31,18 @@ def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | N
             "in `priors`."
         )
     with one_blas_thread():
-        objective = FlatPosterior(model, jacobian=True)
+        posterior = FlatPosterior(model, jacobian=True)
         start = min(
-            _fitted_point(emulator, objective), objective.centre, key=lambda p: objective(p)[0]
+            _fitted_point(emulator, posterior), posterior.centre, key=lambda p: posterior(p)[0]
         )
-        cost, mode = objective.minimise(start, np.full(len(start), 0.3), rough=True)
+        cost, mode = posterior.minimise(start, np.full(len(start), 0.3), rough=True)
         if not np.isfinite(cost):
             raise ValueError(
                 "The hyperparameters have zero density where their `priors` are centred. Keep "
                 "`interaction`, `exponent` and `power` between 0 and 1, and the others positive."
             )
-        root = laplace_root(objective, mode, np.full(len(mode), 2.0))
-        starts = whitening_starts(objective, mode, root)
+        root = laplace_root(posterior, mode, np.full(len(mode), 2.0))
+        starts = whitening_starts(posterior, mode, root)
     for rv in model.free_RVs:
         whiten(model, rv, starts[rv.name])
     return model
@@ -52,7 +52,7 @@ def _declare(emulator: NonseparableSurrogate, priors: PriorsLike | None) -> pm.M
     data = emulator.data
     fitted = emulator.correlation
     with pm.Model(model=None) as model:
-        book = Priors(model, priors, None, scratch=False)
+        declared = Priors(model, priors, None, scratch=False)
         pieces = []
         for name, value in fitted.values.items():
             dims = labels(data, fitted, name)
@@ -61,36 +61,37 @@ def _declare(emulator: NonseparableSurrogate, priors: PriorsLike | None) -> pm.M
             # Kronecker algebra holds only without an interaction.
             if name != "interaction" or emulator.partition is not None:
                 default = (
-                    natural.copy if name in fitted.fixed else partial(_prior, book, name, unit)
+                    natural.copy if name in fitted.fixed else partial(_prior, declared, name, unit)
                 )
-                natural = book.declare(name, default, dims=dims, positive=False)
+                natural = declared.declare(name, default, dims=dims, positive=False)
             if not is_symbolic(natural):
                 fix(data, [fitted], {name: natural}, "priors")  # checks its range
                 pm.Data(
-                    name, natural, dims=[book.dimension(*item) for item in dims.items()] or None
+                    name, natural, dims=[declared.dimension(*item) for item in dims.items()] or None
                 )
             pieces.append(natural / unit)
-        book.finish()
+        declared.finish()
         density = PythonGradient(_likelihood(emulator), len(fitted.vector), [(1,)])
         pm.Potential("runs", density(pt.as_tensor(join(pieces)))[0])
     return model
 
 
-def _prior(book: Priors, name: str, unit: np.ndarray | float) -> Tensor:
+def _prior(declared: Priors, name: str, unit: np.ndarray | float) -> Tensor:
     if name in LOG_NORMAL:
         centre, spread = LOG_NORMAL[name]
         return pm.LogNormal.dist(centre + np.log(unit), spread)
     if name == "nugget":
-        return pt.exp(book.sample("log_nugget", pm.Uniform.dist(*np.log(LIMITS[name]))))
+        return pt.exp(declared.sample("log_nugget", pm.Uniform.dist(*np.log(LIMITS[name]))))
     return pm.Uniform.dist(*LIMITS[name])
 
 
 def _likelihood(emulator: NonseparableSurrogate) -> Callable[[np.ndarray], tuple]:
+    """From a `Correlation.vector` to the runs' log likelihood and its pullback."""
     fitted = emulator.correlation
     solve = emulator.data.solver(fitted, emulator.partition)
-    names = np.array([name for name, value in fitted.values.items() for _ in value])
-    high = np.array([1.0 if LIMITS[name][1] == 1 else 1e100 for name in names])
-    low = np.where(np.isin(names, ("interaction", "nugget")), 0, 1e-100)
+    may_be_zero, high = np.transpose([valid_range(name) for name in fitted.names])
+    low = np.where(may_be_zero, 0, 1e-100)
+    high = np.minimum(high, 1e100)
 
     def evaluate(vector: np.ndarray) -> tuple[list[float], Callable[[np.ndarray], np.ndarray]]:
         try:
@@ -110,9 +111,9 @@ def _likelihood(emulator: NonseparableSurrogate) -> Callable[[np.ndarray], tuple
     return evaluate
 
 
-def _fitted_point(emulator: NonseparableSurrogate, objective: FlatPosterior) -> np.ndarray:
+def _fitted_point(emulator: NonseparableSurrogate, posterior: FlatPosterior) -> np.ndarray:
     """The emulator's own values in the sampler's space, moved off any limit that they are at."""
-    model = objective.model
+    model = posterior.model
     values = emulator.correlation.values
     natural = {name: value * unit_of(emulator.data, name) for name, value in values.items()}
     natural["log_nugget"] = np.log(np.maximum(values["nugget"], 1.01 * LIMITS["nugget"][0]))
@@ -120,5 +121,5 @@ def _fitted_point(emulator: NonseparableSurrogate, objective: FlatPosterior) -> 
         gap = 0.02 if name == "interaction" else 1e-9
         natural[name] = np.clip(natural[name], 0.02, 1 - gap)
     given = {rv.name: natural[rv.name].reshape(1, *rv.type.shape) for rv in model.free_RVs}
-    [point] = objective.points_of(given)
-    return np.where(np.isfinite(point), point, objective.centre)
+    [point] = posterior.points_of(given)
+    return np.where(np.isfinite(point), point, posterior.centre)

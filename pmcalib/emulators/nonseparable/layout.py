@@ -1,4 +1,8 @@
-"""The nonseparable emulator as a source: one dense covariance over the cells."""
+"""The nonseparable emulator as a source: one dense covariance over the cells.
+
+A *place* is a site and a position, with all its variables. Given theta, the values at the places
+are matrix normal, with the GP's covariance between places and one covariance between variables.
+"""
 
 from collections.abc import Callable
 
@@ -17,17 +21,25 @@ from pmcalib.emulators.nonseparable.algebra.partition import (
     MOST_WHOLE,
     Partition,
     choose_blocks,
-    count_blocks,
+    count_whole_blocks,
 )
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
-from pmcalib.emulators.source import PosteriorRegion
+from pmcalib.emulators.source import PosteriorRegion, allows
+from pmcalib.likelihood.approximation import Approximation, Shortcut
+from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loading
 
-# Each density factorises a matrix of the first order, and each predictive draw one of the second.
+# These were chosen by hand, to bound the time.
+#: Each density factorises a matrix of this order at most,
 MOST_CELLS = 2000
+#: and each predictive draw one of this.
 MOST_PLACES = 6000
+# The runs that are regrouped about the posterior make at least this many points.
 _NEAR_POINTS = 1500
+# They are the nearest to this many thetas.
 _N_TARGETS = 256
+# The error of that is measured at about this many places.
+_N_CHECKED = 200
 
 
 def nonseparable_layout(
@@ -39,10 +51,7 @@ def nonseparable_layout(
     points: Points,
     region: PosteriorRegion | None,
 ) -> Layout:
-    """The emulator at `points`, given a `root` of its cross-output covariance.
-
-    A *place* is a site and a position, with all its variables.
-    """
+    """The emulator at `points`, given a `root` of its cross-output covariance."""
     parameters = domain.parameters
     grid, position, variable = data.locate(points.index)
     pairs, place = np.unique(points.site * len(grid) + position, return_inverse=True)
@@ -59,30 +68,32 @@ def nonseparable_layout(
     unit = np.hstack(data.encode(natural[:, : columns.stop], grid[position]))
     inputs = unit.shape[1] - grid.shape[1]
     theta_axes = slice(inputs - len(parameters), inputs)
-    with one_blas_thread():
-        joint = _smooth_solver(data, solver, partition, points.x, thetas, theta_axes).joint(unit)
     _, _, trend, mixing = data.reduced
     centre = data.outputs.mean(axis=(0, 1))
     constant = data.terms(natural)
+    taken = []
+    with one_blas_thread():
+        smooth = solver
+        # A change of block is a jump, so no block may depend on theta.
+        if partition is not None and partition.metric[theta_axes].any():
+            n_runs = len(data.inputs)
+            near = np.arange(n_runs)
+            if allows(region, Shortcut.NEARBY_RUNS):
+                near = _nearest_runs(data, solver, points.x, thetas)
+            smooth = _regrouped(data, solver, partition, near)
+            if region is not None and len(near) < n_runs:
+                what = f"The emulator regroups {len(near)} of its {n_runs} runs about the posterior"
+                error = _regrouping_error(solver, smooth, mixing, root, unit, constant)
+                taken.append(Approximation(Shortcut.NEARBY_RUNS, what, error))
+        joint = smooth.joint(unit)
 
     def terms_at(several: np.ndarray) -> np.ndarray:
+        """The mean's terms at every place, flattened, for each of `several` thetas."""
         moved = np.tile(natural, (len(several), 1, 1))
         moved[:, :, columns] = several[:, None]
         return data.terms(moved.reshape(-1, natural.shape[1])).reshape(len(several), -1)
 
-    def slopes(theta: np.ndarray) -> np.ndarray:
-        """By differences within the bounds, all in one call of a function that may be slow."""
-        step = np.maximum(1e-5 * parameters.width, 16 * np.spacing(np.abs(theta)))
-        up = np.where(
-            theta <= parameters.high, np.minimum(theta + step, parameters.high), theta + step
-        )
-        down = np.where(
-            theta >= parameters.low, np.maximum(theta - step, parameters.low), theta - step
-        )
-        axes = np.eye(len(theta), dtype=bool)
-        a, b = np.split(terms_at(np.vstack([np.where(axes, end, theta) for end in (up, down)])), 2)
-        return (a - b) / np.where(up > down, up - down, np.inf)[:, None]
-
+    differences = Differences(terms_at, parameters.low, parameters.high)
     varies = data.mean != "constant"
 
     def predict(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray]]:
@@ -96,7 +107,7 @@ def nonseparable_layout(
             gradient = by_shift[theta_axes] / parameters.width
             if varies:
                 by_terms = by_terms + by_mean.T @ trend.T
-                gradient += slopes(theta) @ by_terms.ravel()
+                gradient += by_terms.ravel() @ differences.jacobian(theta, terms.ravel())
             return gradient
 
         return (terms @ trend - centre + mean @ mixing).T, covariance, pullback
@@ -109,7 +120,7 @@ def nonseparable_layout(
         return Moments(mean, [covariance] * len(errors))
 
     pick = basis_loading(np.eye(len(centre))[variable], place, count)
-    return Layout(moments, centre[variable], pick, errors)
+    return Layout(moments, centre[variable], pick, errors).listing(*taken)
 
 
 def _require_few(cells: int, places: int) -> None:
@@ -133,38 +144,54 @@ def _spread_over(parameters: Inputs) -> np.ndarray:
     return parameters.from_unit((unit + 0.5) % 1)
 
 
-def _smooth_solver(
-    data: GridRuns,
-    solver: Solver,
-    partition: Partition | None,
-    x: np.ndarray,
-    thetas: np.ndarray,
-    theta_axes: slice,
-) -> Solver:
-    """A solver whose blocks do not depend on theta, since a change of block is a jump.
-
-    Where the emulator's own do, the runs nearest to the sites and `thetas` move into new blocks,
-    which are chosen by position alone.
-    """
-    if partition is None or not partition.metric[theta_axes].any():
-        return solver
-    correlation = solver.correlation
+def _nearest_runs(data: GridRuns, solver: Solver, x: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    """The runs nearest to the sites `x` and the `thetas`: as many as whole blocks can afford."""
     runs, positions = data.unit
-    reach = correlation.reach()
     turn = np.arange(max(len(x), _N_TARGETS))
-    targets = np.hstack([x[turn % len(x)], thetas[turn % len(thetas)]])
+    targets = data.encode(np.hstack([x[turn % len(x)], thetas[turn % len(thetas)]]), data.grid)[0]
     count = min(len(runs), max(MOST_WHOLE, _NEAR_POINTS // len(positions)))
-    scale = reach[: runs.shape[1]]
-    nearest = spatial.KDTree(runs / scale).query(
-        data.encode(targets, data.grid)[0] / scale, range(1, count + 1)
-    )[1]
+    scale = solver.correlation.reach()[: runs.shape[1]]
+    nearest = spatial.KDTree(runs / scale).query(targets / scale, range(1, count + 1))[1]
     # Every target's nearest run, then every target's second nearest, and so on.
     candidates, first = np.unique(nearest.T, return_index=True)
-    near = candidates[np.argsort(first)[:count]]
-    n_blocks = count_blocks(count, len(positions))
+    return candidates[np.argsort(first)[:count]]
+
+
+def _regrouped(data: GridRuns, solver: Solver, partition: Partition, near: np.ndarray) -> Solver:
+    """The solver in which the runs `near` move into new blocks, chosen by position alone.
+
+    Every place joins one of those, whatever theta is. The other runs reach it through the knots.
+    """
+    correlation = solver.correlation
+    runs, positions = data.unit
+    n_blocks = count_whole_blocks(len(near), len(positions))
+    size = len(near) * len(positions) / n_blocks
+    require_memory(
+        8.0 * (n_blocks + 3) * size**2,
+        f"Conditioning the emulator on {len(near)} runs at once",
+        "Leave out `approximate=False`, or use fewer runs.",
+    )
     rng = np.random.default_rng(0)
+    reach = correlation.reach()
     new = choose_blocks(runs[near], positions, reach, n_blocks, partition.knots, rng, whole=True)
     points = all_points(runs, positions)
     moves = np.repeat(np.isin(np.arange(len(runs)), near), len(positions))
     labels = np.where(moves, new.assign(points), n_blocks + partition.assign(points))
     return data.solver(correlation, new, np.unique(labels, return_inverse=True)[1])(correlation)
+
+
+def _regrouping_error(
+    fitted: Solver,
+    regrouped: Solver,
+    mixing: np.ndarray,
+    root: np.ndarray,
+    places: np.ndarray,
+    terms: np.ndarray,
+) -> str:
+    """How far the regrouped mean at some of the `places` is from that of `predict`, as a phrase."""
+    some = slice(None, None, 1 + len(places) // _N_CHECKED)
+    before, covariance, _ = fitted.joint(places[some])(places[some], terms[some])
+    after, _, _ = regrouped.joint(places[some])(places[some], terms[some])
+    variance = np.outer(np.maximum(np.diag(covariance), 0), np.sum(root**2, axis=1))
+    shift = np.max(np.abs((after - before) @ mixing) / np.sqrt(variance + 1e-300))
+    return f"at the mode, its mean differs from that of `predict` by up to {shift:.2g} of its sd"

@@ -11,9 +11,10 @@ from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver
 from pmcalib.gp.descent import climb
 from pmcalib.gp.process import MIN_NUGGET
 
-#: The mean and sd of the logs, on the unit cube. The other priors are flat between their limits,
-#: the nugget's in its log.
+#: The mean and sd of the logs, on the unit cube, as weak as `gp.hyperprior.weak_prior`. The other
+#: priors are flat between their limits, the nugget's in its log.
 LOG_NORMAL = {"lengthscale": (0.5, 2.0), "scale": (0.0, 2.0)}
+#: Those of the search. The kernels need a limit of 1, and the others were chosen by hand.
 LIMITS = {
     "lengthscale": (1e-5, 1e5),
     "interaction": (0.0, 1.0),
@@ -22,17 +23,23 @@ LIMITS = {
     "power": (0.01, 1.0),
     "nugget": (MIN_NUGGET, 1e3),
 }
+#: It was chosen by hand, to bound the time. A search that needs more gets a warning.
 MOST_EVALUATIONS = 400
 # For smooth outputs the density changes with each digit of `1 - exponent`, so we search its log.
 _CEILING = 1 + 1e-10
 
 
-class Mode(NamedTuple):
+class CorrelationMode(NamedTuple):
     """The log density is -inf if no search could start."""
 
     log_density: float
     correlation: Correlation
     converged: bool = True
+
+
+def valid_range(name: str) -> tuple[bool, float]:
+    """Whether a hyperparameter may be 0, and its greatest value. None may be negative."""
+    return name in ("interaction", "nugget"), 1.0 if LIMITS[name][1] == 1 else np.inf
 
 
 def off_the_plateaus(correlation: Correlation) -> Correlation:
@@ -51,9 +58,9 @@ def find_mode(
     n_values: int,
     tolerance: float,
     advance: Callable[[], None] = lambda: None,
-) -> Mode:
+) -> CorrelationMode:
     """`climb` on `n_values` data, until five steps in a row gain less than `tolerance` each."""
-    names = np.array([name for name, value in start.values.items() for _ in value])
+    names = start.names
     free = ~np.isin(names, start.fixed)
     plain = names == "interaction"
     near_one = np.isin(names, ("exponent", "power"))
@@ -90,4 +97,6 @@ def find_mode(
         patience=5,
         most=MOST_EVALUATIONS,
     )
-    return Mode(summit.log_density, unpack(summit.point), summit.n_evaluations < MOST_EVALUATIONS)
+    return CorrelationMode(
+        summit.log_density, unpack(summit.point), summit.n_evaluations < MOST_EVALUATIONS
+    )

@@ -11,9 +11,10 @@ from pmcalib.backend.runtime.types import Labels
 from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
 from pmcalib.emulators.nonseparable.algebra.correlation import FAMILIES, SMOOTHNESS, Correlation
 from pmcalib.emulators.nonseparable.grid_runs import GridRuns
-from pmcalib.emulators.nonseparable.mode import LIMITS
+from pmcalib.emulators.nonseparable.mode import valid_range
 
-# With scalar output and at most this many inputs, each is tried in the role of time.
+# With scalar output and at most this many inputs, each is tried in the role of time. It was
+# chosen by hand, since each costs a fit.
 _MOST_TRIED = 3
 
 
@@ -36,6 +37,7 @@ def candidates(
     else:
         times = grid & (place == find_names(["time"], names)[0])
 
+    # A split marks the coordinates that act as time in a two-way kernel.
     splits = [grid | times]
     if not splits[0].any() and 1 < n_inputs <= _MOST_TRIED:
         splits = [place == k for k in place]
@@ -49,8 +51,11 @@ def candidates(
     }
     groups["three_way"] = [group for group in groups["three_way"] if (group == 0).any()]
     if kernel is None:
-        families = ["input_time" if splits else "matern", *["input_space"] * bool(grid.any())]
-        families += ["three_way"] * (smoothness is None)
+        families = ["input_time" if splits else "matern"]
+        if grid.any():
+            families.append("input_space")
+        if smoothness is None:
+            families.append("three_way")
     elif groups[kernel]:
         families = [kernel]
     else:
@@ -120,6 +125,7 @@ def fix(
 
 
 def _read(data: GridRuns, like: Correlation, name: str, value: Any, argument: str) -> np.ndarray:
+    """Check a user's `value` of one hyperparameter, and return it on the unit cube."""
     where = name if name == argument else f"{argument}[{name!r}]"
     count = len(like.values[name])
     if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] in value.indexes:
@@ -133,10 +139,11 @@ def _read(data: GridRuns, like: Correlation, name: str, value: Any, argument: st
         array = np.broadcast_to(np.asarray(value, dtype=float), count)
     except (TypeError, ValueError):
         array = np.full(count, np.nan)
-    high = 1.0 if LIMITS[name][1] == 1 else np.inf
-    zero = name in ("interaction", "nugget")
-    if not (np.isfinite(array) & ((array > 0) | (zero & (array == 0))) & (array <= high)).all():
-        allowed = f"{'[' if zero else '('}0, {'1]' if high == 1 else 'inf)'}"
-        amount = "a number" + f", or {count} numbers," * (count > 1)
-        raise ValueError(f"`{where}` is {value!r}. Give {amount} in {allowed}.")
+    may_be_zero, high = valid_range(name)
+    above = array >= 0 if may_be_zero else array > 0
+    if not np.all(np.isfinite(array) & above & (array <= high)):
+        opening = "[0" if may_be_zero else "(0"
+        closing = "1]" if high == 1 else "inf)"
+        amount = f"a number, or {count} numbers," if count > 1 else "a number"
+        raise ValueError(f"`{where}` is {value!r}. Give {amount} in {opening}, {closing}.")
     return array / unit_of(data, name)

@@ -12,15 +12,17 @@ from pmcalib.emulators.nonseparable.algebra.matrix_normal import Solver, all_poi
 from pmcalib.emulators.nonseparable.options import fix
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 
-# The uncertainty of an average costs the square of its sample, so that uses at most this many.
+# The uncertainty of an average costs the square of its sample, so that uses at most this many. It
+# was chosen by hand.
 _MOST_AVERAGED = 2048
+# The most points that are held at once. It bounds memory, and changes no result.
 _CHUNK = 2**16
 
 
 def mean_response(
     emulator: NonseparableSurrogate, inputs: np.ndarray, index: Index | None, *, covariance: bool
 ) -> xr.Dataset:
-    """Equations 14 and 15 over the sample `inputs`."""
+    """The mean and spread over the sample `inputs`: equations 14 and 15 of Zhang et al. (2015)."""
     data = emulator.data
     grid, position, variable = data.locate(index)
     if covariance and not grid.size:
@@ -59,7 +61,10 @@ def draw_coefficients(
     rng: np.random.Generator,
     show: bool,
 ) -> xr.Dataset:
-    """The draws of section 3.2, at the mode or at each draw of the hyperparameters."""
+    """Draw the outputs' covariance, which is inverse Wishart, and then the mean's coefficients.
+
+    That is section 3.2 of Zhang et al. (2015), at the mode or at each draw of the hyperparameters.
+    """
     data = emulator.data
     correlation = emulator.correlation
     if idata is None:
@@ -75,18 +80,17 @@ def draw_coefficients(
             for chain, draw in np.ndindex(*shape):
                 values = posterior.isel(chain=chain, draw=draw, missing_dims="ignore")
                 [sampled] = fix(data, [correlation], values, "idata")
-                if (
-                    emulator.partition is None
-                    and (sampled.factors() != correlation.factors()).any()
-                ):
+                same_factors = np.array_equal(sampled.factors(), correlation.factors())
+                if emulator.partition is None and not same_factors:
                     raise ValueError("`idata` has an interaction, but this emulator is separable.")
                 drawn.append(_draw(solve(sampled), rng))
                 advance()
 
     _, whitening, trend, mixing = data.reduced
-    coefficients, roots = map(np.array, zip(*drawn, strict=True))
+    coefficients = np.array([reduced for reduced, _ in drawn])
+    roots = np.array([root for _, root in drawn])
     coefficients = whitening @ (trend + coefficients @ mixing)
-    if data.mean == "linear":
+    if data.mean == "linear":  # from the unit cube to natural units
         origin = [np.nan if i in data.axes.levels else 0.0 for i in range(len(data.axes))]
         coefficients[:, 0] += data.axes.encode(np.array([origin]))[0] @ coefficients[:, 1:]
         coefficients[:, 1:] /= data.axes.encoded_width[:, None]

@@ -21,6 +21,7 @@ from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.leave_out import LeftOut
 from pmcalib.likelihood.layout import Layout
 
+# The points of one task of a prediction. It bounds memory, and changes no result.
 _CHUNK = 2**15
 
 

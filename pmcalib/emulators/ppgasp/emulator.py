@@ -25,7 +25,7 @@ from pmcalib.emulators.options import Lengthscales, read_hyperparameters
 from pmcalib.emulators.ppgasp.algebra import Whitener, scale_outputs
 from pmcalib.emulators.ppgasp.surrogate import PPGaSPSurrogate
 from pmcalib.gp.fit import DETAILED_START, SMOOTH_START, akaike_factor, fifths, singular_error
-from pmcalib.gp.hyperprior import Hyperprior, Mode, best_mode, robust_prior
+from pmcalib.gp.hyperprior import Hyperprior, ProcessMode, best_mode, robust_prior
 from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
 from pmcalib.gp.marginal import Marginal
 from pmcalib.gp.process import Process
@@ -182,7 +182,9 @@ def _marginal(points: np.ndarray, y: np.ndarray, rows: np.ndarray) -> Marginal:
     return Marginal(points[rows], scaled, np.ones((len(rows), 1)))
 
 
-def _find_mode(hyperprior: Hyperprior, marginal: Marginal, start: Process, outputs: int) -> Mode:
+def _find_mode(
+    hyperprior: Hyperprior, marginal: Marginal, start: Process, outputs: int
+) -> ProcessMode:
     """Under the jointly robust prior, where `marginal` stands for so many `outputs`."""
     density = partial(robust_prior, runs=len(marginal), outputs=outputs)
     return replace(hyperprior, density=density).find_mode(marginal, start)

@@ -6,7 +6,7 @@ from scipy import interpolate
 
 from pmcalib.emulators.maps import alignment, spline
 from pmcalib.emulators.maps.choice import shared_gp
-from pmcalib.emulators.maps.choice.registration import Curves, register
+from pmcalib.emulators.maps.choice.registration import SplineCurves, register
 from pmcalib.emulators.maps.error_scale import ErrorScale, fit_error_scale
 from pmcalib.emulators.maps.op import WARP, ErrorGain, WarpTheta, pack_scale
 from pmcalib.emulators.maps.transform import candidates
@@ -101,7 +101,7 @@ def test_splines_agree_with_scipy():
 def test_registration_follows_a_phase_through_more_than_a_period():
     s, frequency = np.linspace(0, 1, 80), 18 + 14 * UNIT[:, 0]
     y = np.cos(frequency[:, None] * s + 2 * UNIT[:, 1:2]) * (1 + UNIT[:, 2:])
-    warps = register(Curves(y[:, None], s), UNIT)
+    warps = register(SplineCurves(y[:, None], s), UNIT)
     assert np.ptp(warps[:, 1] * frequency) < 0.02 * np.mean(warps[:, 1] * frequency)
     assert np.ptp(warps[:, 0] * frequency + 2 * UNIT[:, 1]) < 0.2
 

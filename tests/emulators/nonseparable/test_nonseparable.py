@@ -379,6 +379,27 @@ def test_many_runs_give_a_source_without_jumps():
     assert np.abs(means - truth).mean() < 1.5 * np.abs(own - truth).mean()
 
 
+def test_regrouped_runs_are_listed_and_can_be_refused():
+    design = qmc.LatinHypercube(3, rng=0).random(400) * [1, 2, 1] + [0, 1, 0]
+    emulator = fit(ensemble(design), **SMOOTH, n_knots=20, hyperparameters=GIVEN)
+    domain = emulator._core.domain
+    points, _ = measure()._core.locate(domain.controls, domain.index)
+
+    def layout(theta, **options):
+        region = PosteriorRegion(np.array([theta]), np.ones(len(points)), **options)
+        return emulator._core.layout(points, region)
+
+    [listed] = layout(THETA).approximations
+    assert "256 of its 400 runs" in listed.what
+    assert "differs from that of `predict`" in listed.error
+
+    # With nothing allowed, it does not matter where the posterior was thought to be.
+    exact = [layout(theta, allowed=frozenset()) for theta in (THETA, [2.9, 0.95])]
+    assert not exact[0].approximations
+    here, there = (each.mean(each.moments({"theta": THETA})) for each in exact)
+    np.testing.assert_allclose(here, there, rtol=1e-9)
+
+
 def test_sampling_a_calibration(exact):
     with pc.calibration_model(exact, measure()) as model:
         idata = pm.sample(150, tune=100, chains=2, random_seed=0, quiet=True)

@@ -10,6 +10,7 @@ import numpy as np
 from pmcalib.emulators.maps.choice.judge import Trial
 from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 
+# These were chosen by hand, and `validation/unseen.py` checks them.
 # A warp is trusted if it has this many runs for each of its numbers.
 _ENOUGH_RUNS = 3
 # Its refits can still err more than this many times as much, but only for having stopped early.
@@ -19,10 +20,11 @@ _MODEST = 2.0
 
 
 def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tuple[Trial, float]:
-    """The trial with as much of its warp as holds up, and the factor by which it flatters itself.
+    """The trial with as much of its warp as holds up under refits, and its optimism.
 
-    Runs with the same number in `thetas` are left out together. They are a sample of `runs`, whose
-    others will size the variance.
+    That is the squared error of refits on runs that they never saw, over the trial's own
+    leave-out error. Runs with the same number in `thetas` are left out together. They are a sample
+    of all the `runs`, whose others will size the variance.
     """
     folds = [thetas % 5 == k for k in range(5)]
     n, inputs = start.unit.shape
@@ -32,7 +34,8 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tupl
     if not folds or (not learned and n >= 10 * inputs):
         return best, 1.0
     y = best.seen
-    none = (np.zeros_like(best.bent), np.zeros_like(best.mixed))
+    unbent = np.zeros_like(best.bent)
+    unmixed = np.zeros_like(best.mixed)
 
     def cost(gps: list[SharedGP]) -> float:
         """The log of the squared mean error: one run in a corner neither decides nor is ignored."""
@@ -48,10 +51,12 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tupl
     def climbs(rows: np.ndarray) -> list[SharedGP]:
         """From nothing: without a warp, with bends, and with mixing."""
         unit = start.unit[rows]
-        gps = [replace(start, unit=unit).fit(y[rows], *none)]
+        gps = [replace(start, unit=unit).fit(y[rows], unbent, unmixed)]
         if best.bent.any():
-            gps += [SharedGP.start(unit, start.bends, best.bent).fit(y[rows], best.bent, none[1])]
-        return gps + [gp.fit(y[rows], best.bent, best.mixed) for gp in gps[1:] if best.mixed.any()]
+            gps += [SharedGP.start(unit, start.bends, best.bent).fit(y[rows], best.bent, unmixed)]
+            if best.mixed.any():
+                gps += [gps[-1].fit(y[rows], best.bent, best.mixed)]
+        return gps
 
     if plenty and learned:
         # So many runs cannot be fitted by chance, and a climb from nothing might miss a true ridge.
@@ -60,9 +65,8 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tupl
             for out in folds
         ]
         return best, min(optimism(cost(warm), best.gp), _MOST_OPTIMISM)
-    costs = np.array(
-        [cost(list(gps)) for gps in zip(*(climbs(~out) for out in folds), strict=True)]
-    )
+    by_fold = [climbs(~out) for out in folds]
+    costs = np.array([cost(list(gps)) for gps in zip(*by_fold, strict=True)])
     chance = 1 / np.sqrt(n)
     excess = optimism(costs[-1], best.gp)
     # Refits have fewer runs, which costs a complex warp most. So a modest one need only keep up.
@@ -71,5 +75,5 @@ def confirm(best: Trial, start: SharedGP, thetas: np.ndarray, runs: int) -> tupl
     rung = int(np.argmin(costs + chance * np.arange(len(costs))))
     if rung < len(costs) - 1:
         gp = climbs(np.ones(n, dtype=bool))[rung]
-        best = replace(best, gp=gp, bent=best.bent & bool(rung), mixed=none[1])
+        best = replace(best, gp=gp, bent=best.bent if rung else unbent, mixed=unmixed)
     return best, optimism(costs[rung], best.gp)

@@ -12,9 +12,11 @@ class Cube:
 
     Attributes
     ----------
+    unit : (runs, inputs)
     bends : (inputs,)
         Those that give the logarithms which the user asked for.
     continuous : (inputs,) bool
+        Which inputs take more than two values, and so can be bent.
     """
 
     def __init__(self, runs: Runs) -> None:

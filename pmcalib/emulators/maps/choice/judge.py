@@ -1,30 +1,42 @@
-"""Compare warps, transforms and alignment by a shared GP's leave-one-out predictive density."""
+"""Compare warps, transforms and alignment by a shared GP's leave-one-out predictive density.
+
+A calibration sees an emulator's error beside the measurements' noise. So a value `y` whose
+leave-one-out prediction has mean `m` and variance `v`, in natural units, scores
+
+    log t(y; m, v + s^2) - log t(y; y, s^2)
+
+for Student's t and noise of sd `s`. The score is averaged over values and over a few plausible `s`.
+It is 0 for an exact emulator, and negative for any other.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from pmcalib.emulators.maps.alignment import align, overlap
-from pmcalib.emulators.maps.choice.registration import Curves, register
+from pmcalib.emulators.maps.choice.registration import SplineCurves, register
 from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 from pmcalib.emulators.maps.transform import Transform
+from pmcalib.emulators.scales import group_sd
 
-# Errors are judged beside noise of these shares of an output's spread, or of its value down to
-# `_RELATIVE_DOWN_TO` of that. Without it, the digits of a tail at 1e-100 would outweigh a curve.
+# These were chosen by hand, and `validation/unseen.py` checks them.
+# Each `s` is one of these shares of an output's spread, or of its value.
 _NOISE_SHARES = (1e-3, 1e-2, 1e-2)
+# A value counts as at least this share of the spread, or a tail at 1e-100 would outweigh a curve.
 _RELATIVE_DOWN_TO = 1e-2
-# What a more complex choice must gain, in log density for each value. Alignment must gain more.
+# What a more complex choice must gain in score.
 _TIE = 0.02
+#: Alignment must gain more.
 ALIGNMENT_TIE = 0.1
 # The likelihood is Gaussian, so false certainty must cost much. One run still should not decide.
 _FREEDOM = 20
-# A more complex choice may raise the mean squared error at most this many times, and by this
-# share of the outputs' variance.
+# A more complex choice may raise the mean squared error at most this many times,
 _MOST_WORSE = 1.5
+# and by this share of the outputs' variance.
 _TRIFLE = 0.005
-# Errors above this share are too large to linearise, so there a transform or alignment must cut
-# them to this fraction.
+# Squared errors above this share of the variance are too large to linearise,
 _ROUGH = 0.03
+# so there a transform or alignment must cut them to this fraction.
 _LEAST_BETTER = 0.7
 # No map can cut the noise of a stochastic simulator, so there it need only keep up.
 _KEEPS_UP = 1.2
@@ -34,9 +46,20 @@ _MOST_CHOICES = 30
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A choice with its GP, the values `seen` by that, and each output's score and error.
+    """One choice of maps, and how well it predicts.
 
-    `bent` and `mixed` mark what the GP's climb could move, and `warps` are those of `register`.
+    Attributes
+    ----------
+    seen : (runs, columns)
+        The values that `gp` was fitted to.
+    bent, mixed : (inputs,) and (inputs, inputs) bool
+        The bends and the entries of the mixing that its climb could move.
+    scores, errors : (outputs,)
+        The mean score, and the mean squared error as a share of the group's variance.
+    warps : (runs, 2) or None
+        Each run's shift and stretch, if the curves are aligned.
+    noisy : bool
+        Whether the simulator is stochastic.
     """
 
     transform: Transform
@@ -56,6 +79,7 @@ class Trial:
 
     @property
     def suffices(self) -> bool:
+        """Whether no other trial could be clearly better."""
         return self.score > -_TIE
 
     def unless(self, other: "Trial", tie: float = _TIE) -> "Trial":
@@ -67,9 +91,8 @@ class Trial:
         before = like.errors.mean()
         allowed = _MOST_WORSE * before + _TRIFLE
         if self.transform is not like.transform or self.warps is not like.warps:
-            allowed = max(
-                min(allowed, _ROUGH), (_KEEPS_UP if self.noisy else _LEAST_BETTER) * before
-            )
+            factor = _KEEPS_UP if self.noisy else _LEAST_BETTER
+            allowed = max(min(allowed, _ROUGH), factor * before)
         return bool(self.errors.mean() <= allowed)
 
 
@@ -87,24 +110,17 @@ class Judge:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """For each output, the sd of its group."""
-        variance = np.bincount(self._groups, values.var(axis=0)) / np.bincount(self._groups)
-        return np.sqrt(variance)[self._groups] + 1e-150
+        return group_sd(values.var(axis=0), self._groups) + 1e-150
 
     def try_out(
         self, transform: Transform, start: SharedGP, bent: np.ndarray, mixed: np.ndarray
     ) -> Trial:
         """Fit a GP to the transformed outputs."""
         z = transform.forward(self._y)
-        gp = start.fit(seen := z / self.spread(z), bent, mixed)
-        return Trial(
-            transform,
-            gp,
-            seen,
-            bent,
-            mixed,
-            *self._score(transform, *gp.leave_out(z)),
-            noisy=self._noisy,
-        )
+        seen = z / self.spread(z)
+        gp = start.fit(seen, bent, mixed)
+        scores, errors = self._score(transform, *gp.leave_out(z))
+        return Trial(transform, gp, seen, bent, mixed, scores, errors, noisy=self._noisy)
 
     def best_transform(self, first: Trial, options: list[Transform]) -> Trial:
         """The best of `first` and the `options`, or of a choice among them for each group."""
@@ -133,9 +149,8 @@ class Judge:
         curves = as_curves(z / spread, positions)
         warps = register(curves, like.gp.coordinates)
         seen = overlap(curves, warps)
-        gp = SharedGP.start(like.gp.unit, like.gp.centre, like.bent).fit(
-            seen, like.bent, like.mixed
-        )
+        start = SharedGP.start(like.gp.unit, like.gp.centre, like.bent)
+        gp = start.fit(seen, like.bent, like.mixed)
 
         def trial(gp: SharedGP, mixed: np.ndarray) -> Trial:
             aligned = align(curves, positions, warps, gp.correlation)
@@ -155,7 +170,7 @@ class Judge:
     def _score(
         self, transform: Transform, mean: np.ndarray, variance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each output's log density under Student's t, and its squared error over its spread's."""
+        """`Trial.scores` and `errors`, from predictions `(runs, outputs)` in the GP's terms."""
         mean, slope = transform.backward(mean)
         with np.errstate(over="ignore", invalid="ignore"):
             total = 1 + np.maximum(variance, 0) * (slope / self._floors) ** 2
@@ -165,7 +180,9 @@ class Judge:
         return -np.nan_to_num(costs, nan=1e3, posinf=1e3).mean(axis=(0, 1)) / 2, errors
 
 
-def as_curves(y: np.ndarray, positions: np.ndarray) -> Curves:
+def as_curves(y: np.ndarray, positions: np.ndarray) -> SplineCurves:
     """Outputs `(runs, positions * variables)` in the order of their positions."""
     order = np.argsort(positions)
-    return Curves(y.reshape(len(y), len(positions), -1)[:, order].swapaxes(1, 2), positions[order])
+    return SplineCurves(
+        y.reshape(len(y), len(positions), -1)[:, order].swapaxes(1, 2), positions[order]
+    )

@@ -9,10 +9,12 @@ from pmcalib.data.runs import Runs
 from pmcalib.emulators.maps.alignment import find_positions
 from pmcalib.emulators.maps.transform import NAMES, Transform, candidates
 
-# Fewer runs than this cannot tell one map from another.
+# These were chosen by hand.
+#: Fewer runs than this cannot tell one map from another.
 LEAST_RUNS = 12
-# Alignment factorises the correlation of all the runs, and holds all their curves.
+# Alignment factorises the correlation of all the runs,
 _MOST_ALIGNED = 1000
+# and holds all their curves.
 _MOST_ALIGNED_VALUES = 2e6
 
 
@@ -27,11 +29,9 @@ class MapOptions:
     def __post_init__(self) -> None:
         known = {"transform": NAMES[1:], "warp": (), "align": ("affine",)}
         for name, value in vars(self).items():
-            if value is not None and not (
-                isinstance(value, str) and value in ("auto", *known[name])
-            ):
-                choices = listing(["auto", *known[name]])
-                raise ValueError(f"{name}={value!r} is unknown. Use {choices} or None.")
+            choices = ["auto", *known[name]]
+            if value is not None and not (isinstance(value, str) and value in choices):
+                raise ValueError(f"{name}={value!r} is unknown. Use {listing(choices)} or None.")
 
     @property
     def is_plain(self) -> bool:
@@ -45,7 +45,8 @@ class MapOptions:
     def without(self, kind: str, *names: str) -> "MapOptions":
         """For an emulator that lacks these maps: "auto" finds none, and naming one is an error."""
         for name in names:
-            if (value := getattr(self, name)) not in (None, "auto"):
+            value = getattr(self, name)
+            if value not in (None, "auto"):
                 raise ValueError(
                     f"{kind} cannot take {name}={value!r}. Leave it out, or use `GPEmulator`."
                 )
@@ -55,8 +56,10 @@ class MapOptions:
 def transforms_to_try(option: str | None, low: np.ndarray, high: np.ndarray) -> list[Transform]:
     """The transforms to choose from. The first wins a tie."""
     plain = Transform.plain(len(low))
-    if option is None or option == "auto":
-        return [plain, *(candidates(low, high) if option else [])]
+    if option is None:
+        return [plain]
+    if option == "auto":
+        return [plain, *candidates(low, high)]
     code = NAMES.index(option)
     varies = low < high
     named = [t for t in candidates(low, high, anywhere=True) if (t.codes[varies] == code).all()]

@@ -6,10 +6,12 @@ import numpy as np
 
 from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 
+# These were chosen by hand, and `validation/unseen.py` checks them.
 # An output is unpredictable if its leave-one-out error is above this share of its sd.
 _UNPREDICTABLE = 0.9
-# Outputs with errors above `_HARD` are set apart from those whose errors are `_GAP` times smaller.
+# Outputs with errors above this share are set apart
 _HARD = 0.03
+# from those whose errors are this many times smaller.
 _GAP = 5.0
 # Factors on the starting rates, and nuggets: from nearly a polynomial to nearly a local mean.
 _UNFITTED = (0.1, 1e-9), (0.4, 1e-6), (0.5, 0.1), (2.0, 0.1)

@@ -1,4 +1,4 @@
-"""The order in which maps are tried, from the simplest on."""
+"""Try maps from the simplest on: bends, transforms, mixing, alignment."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,14 @@ from pmcalib.emulators.maps.choice.judge import ALIGNMENT_TIE, Judge, Trial
 from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 from pmcalib.emulators.maps.transform import Transform
 
+# These were chosen by hand. A block is judged on at most this many outputs, which bounds the time.
 _MOST_OUTPUTS = 400
 # What the easy outputs may lose, in log density, to a warp that suits the hard ones.
 _MOST_LOST = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class MapSearch:
     """From the GP `start`, learning at most the bends and mixing that `bent` and `mixed` mark."""
 
     start: SharedGP
@@ -35,22 +36,26 @@ class Search:
 
         Without `positions`, nothing is aligned.
         """
-        best = first = like = plain = self._unwarped(judge, transforms[0], self.start)
+        plain = self._unwarped(judge, transforms[0], self.start)
+        bent = plain
+        transformed = plain
+        best = plain
         if not plain.suffices:
             if self.bent.any():
                 evened = SharedGP.start(self.start.unit, self.start.bends, self.bent)
-                first = judge.try_out(transforms[0], evened, self.bent, plain.mixed)
-            best = like = judge.best_transform(first, transforms[1:])
-            if self.bent.any() and like is not first:
-                best = self._unwarped(judge, like.transform, self.start).unless(like)
+                bent = judge.try_out(transforms[0], evened, self.bent, plain.mixed)
+            transformed = judge.best_transform(bent, transforms[1:])
+            best = transformed
+            if self.bent.any() and transformed is not bent:  # the transform may do without bends
+                best = self._unwarped(judge, transformed.transform, self.start).unless(transformed)
             best = plain.unless(best)
         if self.mixed.any() and not best.suffices:
-            best = best.unless(judge.try_out(like.transform, like.gp, self.bent, self.mixed))
+            mixed = judge.try_out(transformed.transform, transformed.gp, self.bent, self.mixed)
+            best = best.unless(mixed)
         if positions is not None and (must_align or best.score < -ALIGNMENT_TIE):
-            trials = [
-                judge.try_aligned(t, positions, self.mixed) for t in dict.fromkeys([first, like])
-            ]
-            aligned = trials[0].unless(trials[-1])
+            aligned = judge.try_aligned(bent, positions, self.mixed)
+            if transformed is not bent:
+                aligned = aligned.unless(judge.try_aligned(transformed, positions, self.mixed))
             best = aligned if must_align else best.unless(aligned, ALIGNMENT_TIE)
         return best
 
@@ -82,8 +87,11 @@ class Search:
         hard_judge, hard = tried[0]
         judge, easy = tried[-1]
         if hard is not easy:
-            shared = self._unwarped(judge, easy.transform, hard.gp.frozen())
-            gain = hard.score - self._unwarped(hard_judge, hard.transform, easy.gp.frozen()).score
+            shared = self._unwarped(judge, easy.transform, hard.gp.with_fixed_warp())
+            gain = (
+                hard.score
+                - self._unwarped(hard_judge, hard.transform, easy.gp.with_fixed_warp()).score
+            )
             if easy.score - shared.score < min(gain, _MOST_LOST):
                 return hard, transform
         return easy, transform

@@ -1,4 +1,8 @@
-"""A quick GP with one correlation for all outputs, on which maps are learned and compared."""
+"""A quick GP with one correlation for all outputs, on which maps are learned and compared.
+
+The correlation of two runs is ``exp(-|c - c'|^2)``, in the coordinates
+``c = (bend(unit, bends) * rates) @ mixing``. One climb moves the warp along with the rates.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,7 +40,7 @@ def least_nugget(runs: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class SharedGP:
-    """A Gaussian correlation in ``(bend(unit, bends) * rates) @ mixing``.
+    """The GP at one value of its hyperparameters.
 
     Attributes
     ----------
@@ -44,6 +48,8 @@ class SharedGP:
         Within the unit cube.
     centre : (inputs,)
         The bends that the prior favours.
+    bends, rates : (inputs,)
+    mixing : (inputs, inputs)
     """
 
     unit: np.ndarray
@@ -62,12 +68,12 @@ class SharedGP:
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        """Of the runs, in lengthscales."""
+        """The runs' `c`, `(runs, inputs)`."""
         return (bend(self.unit, self.bends)[0] * self.rates) @ self.mixing
 
     @cached_property
     def correlation(self) -> np.ndarray:
-        """With the nugget."""
+        """The runs' correlation matrix, with the nugget."""
         matrix = correlation(GAUSSIAN, np.ones(len(self.rates)), self.coordinates, self.coordinates)
         matrix.flat[:: len(matrix) + 1] += self.nugget
         return matrix
@@ -76,7 +82,7 @@ class SharedGP:
     def precision(self) -> np.ndarray:
         return linalg.inv(self.correlation, check_finite=False)
 
-    def frozen(self) -> "SharedGP":
+    def with_fixed_warp(self) -> "SharedGP":
         """The same GP, with its warp taken into `unit`, where new rates cannot turn the mixing."""
         spans = np.ptp(self.coordinates, axis=0) + 1e-9
         flat = np.zeros(len(self.bends))
@@ -92,7 +98,7 @@ class SharedGP:
     def fit(
         self, y: np.ndarray, bent: np.ndarray, mixed: np.ndarray, *, most: int = 100
     ) -> "SharedGP":
-        """Climb from here on the outputs `y`, `(runs, outputs)`, in at `most` so many evaluations.
+        """Climb from here on the outputs `y`, `(runs, outputs)`, for about `most` evaluations or fewer.
 
         The rates and the nugget move, with the bends that `bent`, `(inputs,)`, marks and the
         entries of the mixing that `mixed`, `(inputs, inputs)`, marks.

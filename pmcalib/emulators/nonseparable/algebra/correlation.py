@@ -58,6 +58,11 @@ class Correlation:
     def vector(self) -> np.ndarray:
         return np.concatenate(list(self.values.values()))
 
+    @property
+    def names(self) -> np.ndarray:
+        """The name of each entry of `vector`."""
+        return np.array([name for name, value in self.values.items() for _ in value])
+
     def at(self, vector: np.ndarray) -> "Correlation":
         """With the values of another `vector`."""
         ends = np.cumsum([len(value) for value in self.values.values()])
@@ -76,16 +81,19 @@ class Correlation:
         """With no interaction, and without searching for what only an interaction would use."""
         if "interaction" not in self.values:
             return self
-        idle = {name: self.values[name] for name in ("exponent", "scale") if "scale" in self.values}
-        return self.fix(idle | {"interaction": 0 * self.values["interaction"]})
+        values = {"interaction": np.zeros_like(self.values["interaction"])}
+        if self.family == "three_way":
+            values |= {name: self.values[name] for name in ("exponent", "scale")}
+        return self.fix(values)
 
     def factors(self) -> np.ndarray:
         """A label for each coordinate, such that the correlation is a product over the labels."""
-        if "interaction" in self.values:
-            apart = "interaction" in self.fixed and not self.values["interaction"].any()
-            labels = self.groups * apart
-        else:
-            labels = self.groups
+        labels = self.groups
+        if "interaction" in self.values and (
+            "interaction" not in self.fixed or self.values["interaction"].any()
+        ):
+            labels = np.zeros_like(labels)
+        # A Gaussian factor is itself a product over its coordinates, which are those of group 0.
         if self.smoothness == np.inf and (labels.any() or not self.groups.any()):
             return np.where(labels == 0, 3 + np.arange(len(labels)), labels)
         return labels
@@ -122,6 +130,7 @@ class Correlation:
 
     @cached_property
     def _arguments(self) -> tuple[np.ndarray, ...]:
+        """The `settings`, `shape` and `groups` of `correlate`."""
         half = np.bincount(self.groups, minlength=2) / 2
         if self.family == "three_way":
             settings = [THREE_WAY, half[0], half[1]]

@@ -26,6 +26,7 @@ from pmcalib.emulators.nonseparable.algebra.partition import Partition
 KNOT_JITTER = 1e-8
 # A fixed number of partial sums makes the result independent of the number of cores.
 _N_TASKS = 16
+# The most correlations that a prediction holds at once. It bounds memory, and changes no result.
 _ENTRIES = 2**19
 
 type _Sums = list[Any]  # arrays and numbers
@@ -124,7 +125,8 @@ class FullScale(Solver):
     def average_variance(
         self, runs: np.ndarray, positions: np.ndarray, terms: np.ndarray
     ) -> np.ndarray:
-        prior = self.correlation.between(*[all_points(runs, positions[:1])] * 2)
+        first = all_points(runs, positions[:1])
+        prior = self.correlation.between(first, first)
         terms = terms.reshape(len(runs), len(positions), -1)
         variance = np.zeros(len(positions))
         for j in range(len(positions)):
@@ -151,15 +153,15 @@ class FullScale(Solver):
             points: np.ndarray, terms: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray, Pullback]:
             low_rank = self._low_rank(points)
-            locals_ = []
+            by_block = []
             kriged = np.empty((len(points), regression.size + regression.n_outputs))
             for block, rows in visits:
                 cross = correlation.between(points[rows], block.points)
-                locals_.append(block.factor.whiten_rows(cross - low_rank[rows] @ block.low_rank.T))
-                kriged[rows] = locals_[-1] @ block.whitened
+                by_block.append(block.factor.whiten_rows(cross - low_rank[rows] @ block.low_rank.T))
+                kriged[rows] = by_block[-1] @ block.whitened
             mean, root = regression.predict(np.hstack([low_rank, terms]), kriged)
             covariance = root @ root.T
-            for (_, rows), prior, local in zip(visits, priors, locals_, strict=True):
+            for (_, rows), prior, local in zip(visits, priors, by_block, strict=True):
                 known = np.hstack([low_rank[rows], local])
                 covariance[rows[:, None], rows] += prior - known @ known.T
             covariance.flat[:: len(points) + 1] += correlation.nugget
@@ -171,7 +173,7 @@ class FullScale(Solver):
                 shift = np.zeros(points.shape[1])
                 by_features, by_kriged = regression.pull(by_mean, both @ root)
                 by_low_rank, by_terms = np.split(by_features, [len(knots)], axis=1)
-                for (block, rows), local in zip(visits, locals_, strict=True):
+                for (block, rows), local in zip(visits, by_block, strict=True):
                     within = both[rows[:, None], rows]
                     by_local = by_kriged[rows] @ block.whitened.T - within @ local
                     by_cross = block.factor.whiten_rows(by_local, transposed=True)
@@ -213,6 +215,7 @@ class FullScale(Solver):
         return self._knots.whiten_rows(self.correlation.between(points, self.partition.knots))
 
     def _visit(self, labels: np.ndarray) -> Iterator[tuple[_Block, np.ndarray]]:
+        """Each block that some of these `labels` name, with the rows that do."""
         pairs = zip(self._blocks, split_by(labels, len(self._blocks)), strict=True)
         return ((block, rows) for block, rows in pairs if len(rows))
 

@@ -4,6 +4,11 @@ A solver writes the correlation matrix as ``D + V V'``, where `D` is easy to inv
 `V` then act as regressors with standard normal coefficients, beside the mean's terms `H`, whose
 coefficients are flat. So one Cholesky factor of the Gram matrix of ``[V, H, Y]`` under `D` gives
 Woodbury's solves, Sylvester's determinant and generalised least squares at once.
+
+With `n` points, `p` terms, `q` output variables and ``R = D + V V'``, the log likelihood is
+equation 11 of Zhang et al. (2015), where `S` is the residuals' generalised sum of squares:
+
+    -(q log|R| + q log|H' R^-1 H| + (n - p) log|S|) / 2
 """
 
 from abc import ABC, abstractmethod

@@ -10,9 +10,12 @@ from threadpoolctl import threadpool_limits
 from pmcalib.backend.runtime.records import saved_as
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import all_points
 
+# These were chosen by hand, and trade time against accuracy.
 #: The exact GP is the default up to this many points.
 MOST_EXACT = 2000
+#: Beyond that, the default number of knots,
 N_KNOTS = 256
+#: and of points in a block.
 BLOCK_SIZE = 320
 #: With at most this many runs, each block holds them all.
 MOST_WHOLE = 256
@@ -47,11 +50,16 @@ class Partition:
 
 def count_blocks(n_runs: int, n_positions: int) -> int:
     """The default number of blocks."""
+    if n_runs <= MOST_WHOLE or n_runs * n_positions <= MOST_EXACT:
+        return count_whole_blocks(n_runs, n_positions)
+    return round(n_runs * n_positions / BLOCK_SIZE)
+
+
+def count_whole_blocks(n_runs: int, n_positions: int) -> int:
+    """The default number of blocks that each hold all the runs."""
     if n_runs * n_positions <= MOST_EXACT:
         return 1
-    if n_runs <= MOST_WHOLE:
-        return max(1, round(n_positions / max(_LEAST_POSITIONS, BLOCK_SIZE / n_runs)))
-    return round(n_runs * n_positions / BLOCK_SIZE)
+    return max(1, round(n_positions / max(_LEAST_POSITIONS, BLOCK_SIZE / n_runs)))
 
 
 def choose_blocks(
@@ -95,12 +103,13 @@ def choose_knots(
 
     Knots then lie where the data do, whatever the shape of the design or of the grid.
     """
-    both = runs, positions
-    low, high = (np.concatenate([pick(a, axis=0) for a in both]) for pick in (np.min, np.max))
+    low = np.append(runs.min(axis=0), positions.min(axis=0))
+    high = np.append(runs.max(axis=0), positions.max(axis=0))
     taken: list[int] = []
     for target in low + (high - low) * qmc.LatinHypercube(len(low), rng=rng).random(count):
-        pairs = zip(both, np.split(target, [runs.shape[1]]), strict=True)
-        distance = np.add.outer(*(np.sum((a - b) ** 2, axis=1) for a, b in pairs)).ravel()
+        to_runs = np.sum((runs - target[: runs.shape[1]]) ** 2, axis=1)
+        to_positions = np.sum((positions - target[runs.shape[1] :]) ** 2, axis=1)
+        distance = np.add.outer(to_runs, to_positions).ravel()
         distance[taken] = np.inf
         taken.append(int(distance.argmin()))
     run, position = np.divmod(np.array(taken, dtype=int), len(positions))
