@@ -1,6 +1,5 @@
 """Emulators of runs with gaps, and of stochastic simulators."""
 
-from dataclasses import replace
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -17,7 +16,7 @@ from pmcalib.emulators.imperfect.plug_in_sd import steady_variances
 from pmcalib.emulators.imperfect.replicates import merge_replicates
 from pmcalib.likelihood.marginals import marginals
 from tests.model.test_varying import assert_gradient, by_unit
-from tests.support import PLAIN, altered, log_likelihood, posterior_at
+from tests.support import PLAIN, log_likelihood, posterior_at
 
 TIMES, BOUNDS = np.linspace(0.1, 3, 16), {"a": (0, 1), "b": (0, 1)}
 NEW = np.random.default_rng(9).uniform(0.05, 0.95, (200, 2))
@@ -66,9 +65,11 @@ def fitted(kind, reality="run"):
 
 
 @cache
-def exact(kind):
+def exact(kind, *, of_mean=False):
     """With every run global, a model takes no short cut."""
-    return fitted(kind) if kind == "gaps" else pc.GPEmulator.fit(runs_with(kind), progressbar=False)
+    if kind == "gaps":
+        return fitted(kind)
+    return pc.GPEmulator.fit(runs_with(kind, "mean" if of_mean else "run"), progressbar=False)
 
 
 def scores(emulator, true, t=NEW):
@@ -248,22 +249,20 @@ def test_diagnose_does_not_blame_the_emulator_for_the_noise_of_a_run():
     theta = np.array([0.7, 0.4])
     field = pc.FieldData(y=noisy(theta[None], 3), index=TIMES, noise_sd=0.003)
 
-    def diagnose(reality):
-        maps = replace(core(exact("noise")).maps, reality=reality)
-        model = pc.calibration_model(altered(exact("noise"), maps=maps), field)
+    def diagnose(**options):
+        model = pc.calibration_model(exact("noise", **options), field)
         return pc.diagnose(posterior_at(model, theta=theta), model=model)
 
-    assert (found := diagnose("run")).ok
+    assert (found := diagnose()).ok
     assert found.table["noise"].min() > 0.6
     with pytest.warns(UserWarning, match="misses the field data"):  # they are not the mean
-        assert "emulator_dominates" in [finding.code for finding in diagnose("mean").findings]
+        assert "emulator_dominates" in [finding.code for finding in diagnose(of_mean=True).findings]
 
 
 def test_a_posterior_tells_whether_reality_was_a_run_or_the_mean():
     theta = np.array([0.7, 0.4])
     field = pc.FieldData(y=decay(theta[None]), index=TIMES, noise_sd=0.05)
-    maps = replace(core(exact("noise")).maps, reality="mean")
-    of_mean = pc.calibration_model(altered(exact("noise"), maps=maps), field)
+    of_mean = pc.calibration_model(exact("noise", of_mean=True), field)
     idata = pc.fit_map(pc.calibration_model(exact("noise"), field), restarts=1)
     with pytest.raises(ValueError, match=r"different model.*`reality`"):
         pc.predict(idata, model=of_mean, progressbar=False)

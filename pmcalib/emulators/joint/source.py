@@ -220,7 +220,7 @@ class JointEmulator(Source):
         priors.reserve(list(values))
         free = [name for name in values if priors.given(name) is None]
         for name in [name for name in values if name not in free]:
-            # An array is the default only in a scratch model, where it stands in for a user's variable.
+            # The default serves only a scratch model, where it stands in for a user's variable.
             value = priors.declare(
                 name, partial(values.get, name), dims=dims[name], positive=name != NUGGET
             )

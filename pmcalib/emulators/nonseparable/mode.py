@@ -61,6 +61,7 @@ def find_mode(
 ) -> CorrelationMode:
     """`climb` on `n_values` data, until five steps in a row gain less than `tolerance` each."""
     names = start.names
+    initial = start.vector
     free = ~np.isin(names, start.fixed)
     plain = names == "interaction"
     near_one = np.isin(names, ("exponent", "power"))
@@ -72,8 +73,8 @@ def find_mode(
         return np.where(plain, values, np.log(np.maximum(positive, 1e-300)))
 
     def unpack(z: np.ndarray) -> Correlation:
-        values = np.select([plain, near_one], [z, np.minimum(_CEILING - np.exp(z), 1)], np.exp(z))
-        return start.at(np.where(free, values, start.vector))
+        values = np.where(near_one, np.minimum(_CEILING - np.exp(z), 1), np.exp(z))
+        return start.at(np.where(free, np.where(plain, z, values), initial))
 
     def log_density(z: np.ndarray) -> tuple[float, np.ndarray]:
         advance()
@@ -83,13 +84,13 @@ def find_mode(
             return -np.inf, z
         excess = (z - centre) / spread
         slope = solver.gradient() if free.any() else np.zeros(len(z))
-        slope = slope * np.select([plain, near_one], [1, -np.exp(z)], np.exp(z))
+        slope = slope * np.where(plain, 1, np.where(near_one, -np.exp(z), np.exp(z)))
         return solver.log_likelihood - excess @ excess / 2, slope - excess / spread
 
     ends = np.transpose([LIMITS[name] for name in names])
     summit = climb(
         log_density,
-        to_search_space(start.vector),
+        to_search_space(initial),
         free,
         np.sort(to_search_space(ends).T),
         scale=max(n_values, 1),

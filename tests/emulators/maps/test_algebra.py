@@ -12,8 +12,12 @@ from pmcalib.emulators.maps.op import WARP, ErrorGain, WarpTheta, pack_scale
 from pmcalib.emulators.maps.transform import candidates
 from pmcalib.gp.warp import Warp, bend, evening_bends
 
-RNG = np.random.default_rng(0)
-UNIT = RNG.random((25, 3))
+UNIT = np.random.default_rng(0).random((25, 3))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
 
 
 def differences(function, point, step=1e-6):
@@ -33,8 +37,8 @@ def test_a_bend_is_the_logarithm_and_an_even_design_finds_it():
 
 
 @pytest.mark.parametrize("theta", [[0.2, 0.7, 0.4], [-0.1, 1.3, 1.1]], ids=["inside", "outside"])
-def test_the_warp_has_an_inverse_and_its_op_agrees(theta):
-    warp = Warp(np.zeros(3), np.array([1, 1.2, 1]), np.array([3.0, -2, 0]), RNG.normal(size=(3, 3)))
+def test_the_warp_has_an_inverse_and_its_op_agrees(theta, rng):
+    warp = Warp(np.zeros(3), np.array([1, 1.2, 1]), np.array([3.0, -2, 0]), rng.normal(size=(3, 3)))
     np.testing.assert_allclose(warp.backward(warp.forward(UNIT)), UNIT, atol=1e-9)
     value, jacobian = WarpTheta().run(theta := np.array(theta), WARP.pack(**vars(warp)))
     np.testing.assert_allclose(value, warp.forward(theta[None])[0])
@@ -54,8 +58,8 @@ def test_each_transform_returns_its_outputs_with_the_right_slope(ends):
         np.testing.assert_allclose(slope, expected, rtol=1e-4, atol=1e-9)
 
 
-def test_the_shared_gp_has_the_gradient_and_leave_out_of_a_dense_one():
-    y = np.sin(3 * UNIT @ RNG.random((3, 2)))
+def test_the_shared_gp_has_the_gradient_and_leave_out_of_a_dense_one(rng):
+    y = np.sin(3 * UNIT @ rng.random((3, 2)))
     mixed = ~np.eye(3, dtype=bool)
 
     def log_posterior(vector):
@@ -74,9 +78,9 @@ def test_the_shared_gp_has_the_gradient_and_leave_out_of_a_dense_one():
     np.testing.assert_allclose(gp.leave_out(y)[0][0], slow)
 
 
-def test_nested_kriging_equals_one_solve_for_each_column():
+def test_nested_kriging_equals_one_solve_for_each_column(rng):
     matrix = np.exp(-np.sum((UNIT[:, None] - UNIT) ** 2, axis=2)) + 1e-3 * np.eye(25)
-    values, counts = RNG.normal(size=(25, 2, 3)), np.array([6, 17, 24])
+    values, counts = rng.normal(size=(25, 2, 3)), np.array([6, 17, 24])
     filled, hidden = alignment._krige(matrix, values, counts)
     for k, n in enumerate(counts):
         mean, precision = values[:n, :, k].mean(axis=0), np.linalg.inv(matrix[:n, :n])
@@ -88,8 +92,8 @@ def test_nested_kriging_equals_one_solve_for_each_column():
         np.testing.assert_allclose(seen[:n] + hidden[:n, :, k], honest, atol=1e-7)
 
 
-def test_splines_agree_with_scipy():
-    rows, places = RNG.normal(size=(2, 1, 12)), RNG.uniform(1, 10, (2, 7))
+def test_splines_agree_with_scipy(rng):
+    rows, places = rng.normal(size=(2, 1, 12)), rng.uniform(1, 10, (2, 7))
     values, slopes = spline.read(rows, places)
     for i in range(2):
         plain = interpolate.BSpline(np.arange(-2.0, 14), rows[i, 0], 3)
@@ -106,8 +110,8 @@ def test_registration_follows_a_phase_through_more_than_a_period():
     assert np.ptp(warps[:, 0] * frequency + 2 * UNIT[:, 1]) < 0.2
 
 
-def test_the_error_scale_finds_a_rough_region_and_no_other():
-    points, noise = RNG.random((300, 2)), RNG.chisquare(2, 300) / 2
+def test_the_error_scale_finds_a_rough_region_and_no_other(rng):
+    points, noise = rng.random((300, 2)), rng.chisquare(2, 300) / 2
     assert fit_error_scale(points, np.ones(2), noise, 2) == (pytest.approx(noise.mean()), None)
     factor, scale = fit_error_scale(
         points, np.ones(2), noise * np.where(points[:, 0] > 0.7, 20, 1), 2
@@ -117,8 +121,8 @@ def test_the_error_scale_finds_a_rough_region_and_no_other():
 
 
 @pytest.mark.parametrize("mixed", [False, True])
-def test_the_error_scale_op_agrees(mixed):
-    scale, x = ErrorScale(np.array([2.0, 3, 1]), 2 * UNIT, RNG.random(25), 0.5), RNG.random((2, 3))
+def test_the_error_scale_op_agrees(mixed, rng):
+    scale, x = ErrorScale(np.array([2.0, 3, 1]), 2 * UNIT, rng.random(25), 0.5), rng.random((2, 3))
     sites, shifts = (x[:, :0], x) if mixed else (x[:, :1], np.zeros((1, 2)))
 
     def plain(theta):

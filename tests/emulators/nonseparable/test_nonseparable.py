@@ -421,8 +421,9 @@ def test_sampling_recovers_an_interaction():
     emulator = fit(runs, kernel="input_time", smoothness=np.inf, nugget=1e-6)
     model = emulator.hyperparameter_model()
     idata = pm.sample(100, tune=100, chains=2, model=model, random_seed=0, quiet=True)
-    low, high = idata.posterior["interaction"].quantile([0.005, 0.995])
-    assert 0.3 < low < 0.7 < high
+    interaction = idata.posterior["interaction"]
+    assert abs(interaction.mean() - 0.7) < 3 * interaction.std()
+    assert interaction.std() < 0.15  # half the prior's
     lengthscale = idata.posterior["lengthscale"].mean(["chain", "draw"])
     spread = idata.posterior["lengthscale"].std(["chain", "draw"])
     assert (abs(lengthscale - [0.8, 0.6]) < 3 * spread).all()

@@ -98,7 +98,7 @@ class SharedGP:
     def fit(
         self, y: np.ndarray, bent: np.ndarray, mixed: np.ndarray, *, most: int = 100
     ) -> "SharedGP":
-        """Climb from here on the outputs `y`, `(runs, outputs)`, for about `most` evaluations or fewer.
+        """Climb from here on `y`, `(runs, outputs)`, for about `most` evaluations or fewer.
 
         The rates and the nugget move, with the bends that `bent`, `(inputs,)`, marks and the
         entries of the mixing that `mixed`, `(inputs, inputs)`, marks.
