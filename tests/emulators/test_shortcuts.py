@@ -9,7 +9,7 @@ import pytest
 import pmcalib as pc
 from pmcalib.backend.runtime.facade import wrap
 from pmcalib.gp.process import Process
-from pmcalib.gp.shortcuts import Route, Shortcut, choose
+from pmcalib.gp.shortcuts import FittedRoute, Route, choose
 from tests.gp.test_kernels import plain_correlation
 from tests.support import PLAIN
 
@@ -117,7 +117,10 @@ def test_emulate_agrees_with_predict(name):
 
 
 def test_far_from_the_runs_the_variance_is_not_shrunk():
-    process, taken = Process(0, 2.0, np.ones(1), 1e-8, 4.0), Shortcut(np.ones(1), False, 0.01, 1e-4)
+    process, taken = (
+        Process(0, 2.0, np.ones(1), 1e-8, 4.0),
+        FittedRoute(np.ones(1), False, 0.01, 1e-4),
+    )
     found = taken.rescale(process, 4 * np.array([1e-6, 1e-4, 1e-2, 1]))
     np.testing.assert_allclose(found, 4 * np.array([1e-8, 1e-6, 1e-3, 1]))
 
@@ -129,7 +132,10 @@ def test_a_small_output_is_not_sacrificed_and_a_failed_factor_is_passed_over():
     def attempt(j, route):
         if np.isnan(error := errors[j, route.n_fixed - 1]):
             raise np.linalg.LinAlgError
-        return Shortcut(np.ones(route.n_fixed), route.local), (np.full(9, error), np.full(9, 0.1))
+        return FittedRoute(np.ones(route.n_fixed), route.local), (
+            np.full(9, error),
+            np.full(9, 0.1),
+        )
 
     processes = [Process(0, 2.0, np.ones(1), 1e-8)] * 2
     found = choose(attempt, ladder, processes, np.zeros((9, 2)), np.eye(2), np.zeros(2))
