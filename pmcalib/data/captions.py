@@ -12,7 +12,6 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pmcalib.data.curves import Curves
 from pmcalib.data.tables.names import tidy
 
 #: The keys for the values of `y`, and for an `index` that has no name of its own.
@@ -23,39 +22,38 @@ _ATTRIBUTE = "captions"
 
 def of_outputs(y: Any, index: Any, *, scalar: bool) -> dict[str, str]:
     """The captions that a user's `y` and `index` carry. `scalar` is how they have been read."""
-    if isinstance(y, Curves):
-        return dict(y.captions)
-    found = _described(y)
+    captions = _described(y)
     if index is None:
-        found |= _caption(INDEX, _header(y))
+        captions |= _caption(INDEX, _header(y))
     else:
         grid = index[0] if _is_list_of(index, pd.Series | pd.Index | xr.DataArray) else index
-        found |= _described(grid)
+        captions |= _described(grid)
         if isinstance(grid, pd.Series | pd.Index | xr.DataArray):
-            found |= _caption(INDEX, grid.name, grid)
+            captions |= _caption(INDEX, grid.name, grid)
     curves = y if _is_list_of(y, pd.Series | xr.DataArray) else [y]
     first = curves[0]
     # A row that was taken from a table has that row's label as its name.
     is_row = isinstance(first, pd.Series) and not scalar and first.index.inferred_type == "string"
     if isinstance(first, pd.Series | xr.DataArray) and not is_row:
         shared = all(curve.name == first.name for curve in curves)
-        found |= _caption(VALUE, first.name if shared else None, first)
-    return found
+        captions |= _caption(VALUE, first.name if shared else None, first)
+    return captions
 
 
 def of_inputs(value: Any, names: tuple[str, ...]) -> dict[str, str]:
     """The captions that a user's `t` or `x` carries, once its columns have these `names`."""
     if isinstance(value, xr.DataArray):
-        own = value.ndim == len(names) == 1
-        return _caption(names[0], value.name or names[0], value) if own else {}
+        is_one_input = value.ndim == len(names) == 1
+        return _caption(names[0], value.name or names[0], value) if is_one_input else {}
     return _described(value)
 
 
 def in_common(each: Iterable[Mapping[str, str]]) -> dict[str, str]:
     """The captions on which several sources do not disagree."""
-    each = list(each)
-    joined = {name: text for own in each for name, text in own.items()}
-    return {k: text for k, text in joined.items() if all(own.get(k, text) == text for own in each)}
+    pairs = [pair for captions in each for pair in captions.items()]
+    joined = dict(pairs)
+    disputed = {name for name, text in pairs if text != joined[name]}
+    return {name: text for name, text in joined.items() if name not in disputed}
 
 
 def attach(result: xr.Dataset, captions: Mapping[str, str]) -> xr.Dataset:
@@ -80,19 +78,19 @@ def _caption(key: str, name: Hashable, holder: object = None) -> dict[str, str]:
 
 def _described(value: Any) -> dict[str, str]:
     """Those of xarray's variables and coordinates, under their own names."""
-    found: dict[str, str] = {}
+    captions: dict[str, str] = {}
     named = {value.name: value} if isinstance(value, xr.DataArray) else value
     for name, array in named.items() if isinstance(named, Mapping) else ():
         if isinstance(array, xr.DataArray):
-            for key, own in [*array.coords.items(), (name, array)]:
-                found |= {} if key is None else _caption(tidy(key), tidy(key), own)
-    return found
+            for key, part in [*array.coords.items(), (name, array)]:
+                captions |= {} if key is None else _caption(tidy(key), tidy(key), part)
+    return captions
 
 
 def _header(y: Any) -> Hashable:
     """The name of what runs along the columns of `y`."""
     if isinstance(y, Mapping):
-        names = {_header(own) for own in y.values()}
+        names = {_header(part) for part in y.values()}
         return names.pop() if len(names) == 1 else None
     if isinstance(y, xr.DataArray) and y.ndim == 2:
         return None if re.fullmatch(r"dim_\d+", str(y.dims[1])) else y.dims[1]
@@ -100,5 +98,6 @@ def _header(y: Any) -> Hashable:
 
 
 def _is_list_of(value: object, kind: Any) -> bool:
-    listed = value if isinstance(value, list | tuple) else ()
-    return bool(listed) and all(isinstance(item, kind) for item in listed)
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(isinstance(item, kind) for item in value)

@@ -12,10 +12,11 @@ from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
-from pmcalib.data.tables.table import align_rows, read_table
+from pmcalib.data.tables.table import read_table, shared_rows
 from pmcalib.gp.warp import Warp
 
-#: How far beyond the runs an emulator is trusted, as a share of their range.
+#: How far beyond the runs an emulator is trusted, as a share of their range. Chosen by hand: more
+#: lets a wrong unit pass, and less warns of sites that a sparse design merely missed.
 MARGIN = 0.05
 
 
@@ -73,7 +74,8 @@ class Domain:
             and not self.parameters.is_one_row(t)
         ):
             tables = {"x": read_table(x, "x", categories=True), "t": read_table(t, "t")}
-            x, t = (replace(table, rows=None) for table in align_rows(tables).values())
+            rows = shared_rows(tables)
+            x, t = (replace(table.take(rows), rows=None) for table in tables.values())
         t = self.parameters.read(t, "t")
         return pair_rows((self.controls or NO_INPUTS).read(x, "x"), t)
 
@@ -98,18 +100,19 @@ class Domain:
 
     def warn_of_sites(self, x: np.ndarray, subject: str, margin: float = MARGIN) -> bool:
         """Warn of sites that an emulator can only extrapolate to, and say if there are any."""
-        if found := self.controls.outside(x, margin) if self.controls else []:
+        outside = self.controls.outside(x, margin) if self.controls else []
+        if outside:
             warn(
-                f"{subject} outside the design: {'; '.join(found)}. The emulator extrapolates "
+                f"{subject} outside the design: {'; '.join(outside)}. The emulator extrapolates "
                 "there, so check the units of `x`, or add runs."
             )
-        return bool(found)
+        return bool(outside)
 
     def warn_of_parameters(self, t: np.ndarray, margin: float = MARGIN) -> None:
         """Warn of a user's `t` that an emulator can only extrapolate to."""
-        if t.size and (found := self.covered.outside(t, margin)):
+        if t.size and (outside := self.covered.outside(t, margin)):
             warn(
-                f"`t` lies outside the design: {'; '.join(found)}. The emulator extrapolates "
+                f"`t` lies outside the design: {'; '.join(outside)}. The emulator extrapolates "
                 "there, so check the units of `t`, or add runs."
             )
 
@@ -134,6 +137,8 @@ def covered_by(bounds: Inputs, t: np.ndarray) -> Inputs:
             "the names."
         )
     levels = np.array([len(np.unique(column)) for column in t.T])
+    # A design of n levels ends about 1 / n short of a bound. The factor 8 and the limits are
+    # chosen by hand, so that an unlucky random design still counts as covering its bounds.
     gap = np.clip(8 / levels, 0.1, 0.5) * (high > low)
     lowest, highest = replace(bounds, low=low, high=high).widened(gap)
     low = np.clip(bounds.low, lowest, low)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,25 @@ import pandas as pd
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.facade import Facade, core, wrap
 from pmcalib.backend.runtime.html import card
-from pmcalib.backend.runtime.messages import counted, listing, type_of, warn
+from pmcalib.backend.runtime.messages import counted, listing, type_of
 from pmcalib.backend.runtime.types import Bounds, IndexLike, TableLike
-from pmcalib.data.captions import of_inputs, of_outputs
-from pmcalib.data.curves import Curves
+from pmcalib.data.captions import of_inputs
 from pmcalib.data.domain import Domain, covered_by
+from pmcalib.data.grids.index import Index, require_distinct
 from pmcalib.data.more_runs import join_runs
 from pmcalib.data.overview import runs_blocks
-from pmcalib.data.ragged.long import Names, one_of, read_long
-from pmcalib.data.run_outputs import read_run_outputs
-from pmcalib.data.runs import Runs, which_worked
-from pmcalib.data.suspects import warn_of_corrupt_runs
+from pmcalib.data.ragged.resample import RaggedRuns, Resampled, is_line, pivot
+from pmcalib.data.reading.labelled import LabelledValues
+from pmcalib.data.reading.long import Names, one_of, read_long
+from pmcalib.data.reading.per_value import read_sizes
+from pmcalib.data.reading.wide import read_values
+from pmcalib.data.runs import Runs, count_values, which_worked
+from pmcalib.data.suspects import warn_of_corrupt_runs, warn_of_stray_cells
 from pmcalib.data.tables.codes import Missing, MissingLike
-from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import tidy_names
 from pmcalib.data.tables.outputs import Outputs
-from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
+from pmcalib.data.tables.table import Table, read_table, shared_rows, warn_of_near_twins
 
 
 class Ensemble(Facade[Runs]):
@@ -97,86 +99,70 @@ class Ensemble(Facade[Runs]):
         if not isinstance(keep_partial, bool | np.bool_):
             raise TypeError(f"`keep_partial` is {keep_partial!r}. Give True or False.")
         missing = Missing.declared(missing_values)
-        y = missing.without_words(plain(y))
-        index = plain(index)
-        y_sd = plain(y_sd)
+        values = read_values(y, index, missing)
         tables = {"t": read_table(t, "t")}
         if x is not None:
             tables["x"] = read_table(x, "x", categories=True)
-        read = read_run_outputs(
-            y,
-            index,
-            y_sd,
-            runs=len(tables["t"]),
-            missing=missing,
-            grid=grid,
-            keep_partial=keep_partial,
-            noisy=y_sd is not None or bool(reality),
-        )
-        outputs = read.outputs
-        table = read.table
+        values.refuse_transposed(tables["t"], "t", "run")
+        if y_sd is not None:
+            reality = reality or "mean"
 
-        # A small stand-in for y goes through the row checks: NaN if empty, else the row's number.
-        finite = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
-        n_finite = np.concatenate([np.empty(0, int), *finite])
-        numbers = np.where(n_finite > 0, np.arange(len(table)), np.nan)
-        stand_in = Table(numbers[:, None], rows=table.rows, saved_rows=table.saved_rows)
-        tables = align_rows(tables | {"y": stand_in})
-        rows = tables.pop("y").values[:, 0]
-        for name, inputs in tables.items():
-            inputs.require_finite(name)
-        if not tables["t"].values.size:
-            raise ValueError("`t` is empty. Give one row per run and one column per parameter.")
-
-        counts = np.where(np.isnan(rows), 0, n_finite[np.nan_to_num(rows).astype(int)])
-        labelled = isinstance(y, Curves) and len(y.row_names) == len(rows)
-        names = y.row_names if labelled else np.arange(len(rows))  # type: ignore[union-attr]
-        worked = which_worked(
-            counts,
-            outputs.shape[1],
-            names,
-            keep_partial=keep_partial,
-            grid=read.index if read.own_grids else None,
-        )
-
-        parameters = Inputs.from_table(tables["t"], "t")
-        if bounds is not None:
-            parameters = parameters.with_bounds(bounds)
-        controls = Inputs.from_table(tables["x"], "x") if x is not None else NO_INPUTS
-        if controls.named and (both := set(controls.names) & set(parameters.names)):
+        ragged = None
+        sd = _read_sd(y_sd, values, missing)
+        if values.is_ragged and is_line(values.index):
+            ragged = RaggedRuns.read(values.loaded(missing), sd)
+            ragged = replace(ragged, keep_partial=keep_partial, noisy=reality is not None)
+            ragged = ragged if grid is None else ragged.with_grid(grid)
+        elif grid is not None:
             raise ValueError(
-                f"{listing(sorted(both))} is a column of both `t` and `x`. An input is either "
-                "calibrated or controlled: drop it from one of them."
+                "`grid` is for runs that each have their own grid along one coordinate. Give `y` "
+                "and `index` as lists with an item for each run, or leave `grid` out."
             )
-        given = [(tables[name].values, name) if name in tables else None for name in ("t", "x")]
-        parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
-        covered = covered_by(parameters, tables["t"].values[worked])
-        kept = rows[worked].astype(int)
-        failed = np.hstack([tables[name].values[~worked] for name in ("x", "t") if name in tables])
+        matrix = _side_by_side(values, sd, missing) if ragged is None else ragged.resample()
+        codes = None if values.is_ragged else missing
+        outputs = Outputs(matrix.y, np.arange(values.n_rows), missing=codes)
+        n_outputs = outputs.shape[1]
+
+        counts = count_values(outputs)
+        rows = shared_rows(tables | {"y": values.as_rows(counts > 0)})
+        tables = {name: table.take(rows) for name, table in tables.items()}
+        parameters, controls = _read_inputs(tables, bounds, log_scale)
+        worked = which_worked(
+            counts[rows],
+            n_outputs,
+            values.row_names[rows],
+            keep_partial=keep_partial,
+            grid=None if ragged is None else matrix.grid,
+        )
+        kept = rows[worked]
+        sites = np.empty((len(rows), 0)) if x is None else tables["x"].values
+        thetas = tables["t"].values
         captions = of_inputs(t, parameters.names) | of_inputs(x, controls.names)
-        captions |= of_outputs(y, index, scalar=read.index is None)
-        domain = Domain(parameters, controls, read.index, covered, captions=captions)
+        domain = Domain(
+            parameters,
+            controls,
+            matrix.grid,
+            covered_by(parameters, thetas[worked]),
+            resampling_error=matrix.error,
+            failed=None if worked.all() else np.hstack([sites, thetas])[~worked],
+            captions={**captions, **values.captions},
+        )
         self._core = Runs(
-            replace(
-                domain,
-                resampling_error=read.resampling_error,
-                failed=failed if len(failed) else None,
-            ),
-            tables["x"].values[worked] if x is not None else np.empty((worked.sum(), 0)),
-            tables["t"].values[worked],
+            domain,
+            sites[worked],
+            thetas[worked],
             outputs.take(kept),
-            tried=tables["t"].values,
-            bounded=() if bounds is None else tidy_names(bounds, "bounds"),
-            has_gaps=bool(np.any(counts[worked] < outputs.shape[1])),
-            sd=None if read.sd is None else Outputs(read.sd, kept),
-            reality=reality or (None if y_sd is None else "mean"),
-            own_grids=read.own_grids,
+            tried=thetas,
+            bounded=tidy_names(bounds or (), "bounds"),
+            has_gaps=bool(np.any(counts[kept] < n_outputs)),
+            sd=None if y_sd is None else Outputs(matrix.sd, kept),
+            reality=reality,
+            ragged=ragged,
         )
         _require_every_output(self._core)
-        _warn_of_inputs_in(self._core, table.names or ())
-        _warn_of_totals(self._core)
+        warn_of_stray_cells(self._core, values.column_names or ())
         warn_of_near_twins(controls.levels, controls.names)
-        warn_of_corrupt_runs(self._core, names[worked])
+        warn_of_corrupt_runs(self._core, values.row_names[kept])
 
     @classmethod
     @announcing("Reading the runs")
@@ -224,7 +210,7 @@ class Ensemble(Facade[Runs]):
                 "`t` is missing. Give the names of the columns that hold the calibration inputs, "
                 "or a table of them with a row for each run."
             )
-        long = read_long(
+        given = read_long(
             table,
             run=one_of(run=run, experiment=experiment),
             index=index,
@@ -235,8 +221,8 @@ class Ensemble(Facade[Runs]):
             missing=Missing.declared(missing_values),
             noun="run",
         )
-        given: dict[str, Any] = {"y": long.curves, "y_sd": long.extras.get("sd"), **long.inputs}
         return cls(
+            y_sd=given.pop("sd", None),
             **given,
             bounds=bounds,
             log_scale=log_scale,
@@ -267,7 +253,8 @@ class Ensemble(Facade[Runs]):
             raise TypeError(f"`runs` is {type_of(runs)}. Give an `Ensemble(t=..., y=...)`.")
         joined = wrap(type(self), join_runs(self._core, core(runs)))
         # What `run_design` returns also lists the runs that failed.
-        if failures := [vars(own)["failures"] for own in (self, runs) if "failures" in vars(own)]:
+        failures = [vars(part)["failures"] for part in (self, runs) if "failures" in vars(part)]
+        if failures:
             listed = [frame for frame in failures if len(frame)] or failures[:1]
             vars(joined)["failures"] = pd.concat(listed)
         return joined
@@ -280,9 +267,8 @@ class Ensemble(Facade[Runs]):
     @property
     def x(self) -> pd.DataFrame | None:
         """A copy of the control inputs of the runs that worked, or None if there are none."""
-        return (
-            self._core.controls.to_frame(self._core.x.copy()) if len(self._core.controls) else None
-        )
+        controls = self._core.controls
+        return controls.to_frame(self._core.x.copy()) if controls else None
 
     @property
     def y(self) -> np.ndarray:
@@ -310,8 +296,47 @@ class Ensemble(Facade[Runs]):
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each calibration parameter."""
-        p = self._core.parameters
-        return {n: (float(a), float(b)) for n, a, b in zip(p.names, p.low, p.high, strict=True)}
+        return self._core.parameters.bounds
+
+
+def _read_sd(y_sd: TableLike | None, y: LabelledValues, missing: Missing) -> np.ndarray:
+    """`y_sd` for each value, or zeros. A single number leaves a large `y` where it lies."""
+    sd = 0 if y_sd is None else y_sd
+    if isinstance(sd, int | float) and 0 <= sd < np.inf:
+        return np.broadcast_to(float(sd), y.values.shape)
+    return read_sizes(sd, y.loaded(missing), "y_sd")
+
+
+def _side_by_side(y: LabelledValues, sd: np.ndarray, missing: Missing) -> Resampled:
+    """The runs as a matrix, where that needs no interpolation."""
+    if y.is_ragged:
+        return pivot(y.loaded(missing), sd)
+    for part in y.variables.values() or [y]:
+        if not part.values.shape[1]:
+            raise ValueError("`y` has no columns. Give at least one output for each run.")
+        require_distinct(part.index or Index.from_count(1))
+    return Resampled(y.values, sd, y.index)
+
+
+def _read_inputs(
+    tables: Mapping[str, Table], bounds: Bounds | None, log_scale: str | Iterable[str] | None
+) -> tuple[Inputs, Inputs]:
+    """The parameters and the controls, from the tables "t" and perhaps "x"."""
+    for name, table in tables.items():
+        table.require_finite(name)
+    if not tables["t"].values.size:
+        raise ValueError("`t` is empty. Give one row per run and one column per parameter.")
+    parameters = Inputs.from_table(tables["t"], "t")
+    if bounds is not None:
+        parameters = parameters.with_bounds(bounds)
+    controls = Inputs.from_table(tables["x"], "x") if "x" in tables else NO_INPUTS
+    if controls.named and (both := set(controls.names) & set(parameters.names)):
+        raise ValueError(
+            f"{listing(sorted(both))} is a column of both `t` and `x`. An input is either "
+            "calibrated or controlled: drop it from one of them."
+        )
+    runs = [(tables[name].values, name) if name in tables else None for name in ("t", "x")]
+    return with_log_scale(log_scale, parameters, controls, runs=runs)
 
 
 def _require_every_output(runs: Runs) -> None:
@@ -322,19 +347,3 @@ def _require_every_output(runs: Runs) -> None:
                 f"Columns {listing(rare, most=6)} of `y` have a value in fewer than 3 runs, so "
                 "nothing can be learned of them, even with `keep_partial=True`. Drop them."
             )
-
-
-def _warn_of_inputs_in(runs: Runs, outputs: tuple[str, ...]) -> None:
-    names = runs.controls.names + runs.parameters.names
-    for name, column in zip(names, [*runs.x.T, *runs.t.T], strict=True):
-        if name in outputs:
-            at = outputs.index(name)
-            if np.array_equal(column, np.concatenate([c[:, at] for c in runs.outputs.chunks()])):
-                warn(f"The input {name!r} is also a column of `y`. Drop it from `y`.")
-
-
-def _warn_of_totals(runs: Runs) -> None:
-    last = runs.t[-1]
-    total = runs.t[:-1].sum(axis=0)
-    if len(runs) > 5 and total.all() and np.allclose(last, total, rtol=1e-4, atol=0):
-        warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.data.measurements import Measurements
-from pmcalib.data.ragged.labels import locate_labels
+from pmcalib.data.reading.labels import locate_labels
 
 
 def savable_labels(labels: pd.Index | pd.Series) -> np.ndarray:
@@ -37,7 +37,7 @@ def match_experiments(field: Measurements, keys: pd.Index, argument: str) -> np.
             # Plain numbers may be those of some rows of a table.
             if not numbered:
                 raise
-    if field.reordered:
+    if field.given.reordered:
         raise ValueError(
             f"`{argument}` gives its labels by position, but `from_long` has put the experiments "
             "in another order than the table's. Give a pandas Series that has the experiments as "

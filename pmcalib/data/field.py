@@ -1,8 +1,7 @@
 """Field measurements."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,16 +12,18 @@ from pmcalib.backend.runtime.facade import Facade
 from pmcalib.backend.runtime.html import card
 from pmcalib.backend.runtime.messages import counted
 from pmcalib.backend.runtime.types import ArrayLike, IndexLike, TableLike
-from pmcalib.data.captions import INDEX, of_inputs, of_outputs
-from pmcalib.data.curves import read_curves
-from pmcalib.data.errors import read_covariances, read_positive
+from pmcalib.data.captions import INDEX, of_inputs
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.overview import field_blocks
-from pmcalib.data.ragged.long import Names, one_of, read_long
+from pmcalib.data.reading.labelled import LabelledValues
+from pmcalib.data.reading.long import Names, one_of, read_long
+from pmcalib.data.reading.per_value import read_covariances, read_sizes
+from pmcalib.data.reading.wide import read_values
 from pmcalib.data.tables.codes import Missing, MissingLike
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
-from pmcalib.data.tables.table import Table, align_rows, read_table, warn_of_near_twins
+from pmcalib.data.tables.names import is_text
+from pmcalib.data.tables.table import Table, read_table, shared_rows, warn_of_near_twins
 
 
 class FieldData(Facade[Measurements]):
@@ -75,71 +76,57 @@ class FieldData(Facade[Measurements]):
                 "`noise_cov` already gives every variance, so it cannot go with `noise_sd` or "
                 "`weights`. Give one or the other."
             )
-        y, x, index, noise_sd, noise_cov, weights = map(
-            plain, (y, x, index, noise_sd, noise_cov, weights)
-        )
         missing = Missing.declared(missing_values)
-        y = missing.without_words(y)
-        curves = read_curves(y, index, has_controls=x is not None and not _are_one_row(x, y))
-        curves = curves.without(missing)
-        if np.isinf(curves.values).any():
-            row = curves.row[np.isinf(curves.values)][0]
+        x = plain(x)
+        is_one_row = _are_one_row(x, y)
+        has_inputs = x is not None and not is_one_row
+        given = read_values(y, index, missing, may_be_one_curve=True, has_inputs=has_inputs)
+        given = given.loaded(missing)
+        for row in given.row[np.isinf(given.values)]:
             raise ValueError(
                 f"`y` has inf in row {row}. Use NaN for a point that was not measured."
             )
-        measured = ~np.isnan(curves.values)
+        measured = ~np.isnan(given.values)
         if not measured.any():
             raise ValueError("`y` has no measurements: it is empty or all NaN. Give at least one.")
+        rows, experiment = np.unique(given.row[measured], return_inverse=True)
 
         sites = None
+        captions = dict(given.captions)
         if x is not None:
-            table = read_table(x, "x", categories=True)
-            one = curves.n_rows == 1 < len(table) or _are_one_row(x, y)
-            if table.flat and one and curves.index is not None:
-                table = _one_row(x, table)
-            if curves.shape and curves.shape[1] == len(table) != curves.n_rows:
-                raise ValueError(
-                    f"`y` has shape {curves.shape} but `x` has {len(table)} rows, so `y` looks "
-                    "transposed. It needs one row per experiment: pass `y.T`."
-                )
-            tables = align_rows({"x": table, "y": curves.as_table()})
-            sites = tables["x"].take(~tables["y"].empty_rows())
+            sites = _read_sites(x, given, is_one_row).take(rows)
             sites.require_finite("x")
             warn_of_near_twins(sites.levels, sites.names)
-
-        variance = np.ones(len(measured))
-        if noise_sd is not None:
-            variance = read_positive(noise_sd, curves, "noise_sd") ** 2
-        if weights is not None:
-            variance[measured] /= read_positive(weights, curves, "weights")[measured]
-        position = np.cumsum(measured) - 1
-        blocks = []
-        for rows, matrix in [] if noise_cov is None else read_covariances(noise_cov, curves):
-            variance[rows] = np.diag(matrix)
-            if np.count_nonzero(matrix) > len(rows):
-                blocks.append((position[rows], matrix))
-
-        captions = of_outputs(y, index, scalar=curves.index is None)
-        if sites is not None:
             captions |= of_inputs(x, Inputs.from_table(sites, "x").names)
-        if curves.index is not None and len(names := curves.index.names or ()) == 1:
+        if given.index is not None and len(names := given.index.names or ()) == 1:
             captions[INDEX] = captions.get(names[0], names[0])  # the source's may have no name
 
-        numbers, experiment = np.unique(curves.row[measured], return_inverse=True)
+        variance = np.ones(len(experiment))
+        if noise_sd is not None:
+            variance = read_sizes(noise_sd, given, "noise_sd")[measured] ** 2
+        if weights is not None:
+            variance /= read_sizes(weights, given, "weights")[measured]
+        blocks = []
+        if noise_cov is not None:
+            number = np.cumsum(measured) - 1  # of each entry among the measurements
+            for entries, matrix in read_covariances(plain(noise_cov), given):
+                variance[number[entries]] = np.diag(matrix)
+                if np.count_nonzero(matrix) > len(entries):
+                    blocks.append((number[entries], matrix))
+
         self._core = Measurements(
-            y=curves.values[measured],
-            variance=variance[measured],
+            y=given.values[measured],
+            variance=variance,
             experiment=experiment,
-            output=curves.output[measured],
+            output=given.output[measured],
             blocks=blocks,
-            rows=numbers,
+            rows=rows,
             x=sites,
-            index=curves.index,
-            curves=curves,
+            index=given.index,
+            given=given,
             known_noise=noise_sd is not None or noise_cov is not None,
-            named_variables=curves.named,
-            n_rows=curves.n_rows,
-            labels=None if curves.name is None else pd.Index(curves.row_labels)[numbers],
+            n_rows=given.n_rows,
+            labels=pd.Index(given.row_labels)[rows] if given.from_long else None,
             captions=captions,
         )
 
@@ -180,7 +167,7 @@ class FieldData(Facade[Measurements]):
         run, noise_sd
             Other names for `experiment` and `sd`.
         """
-        long = read_long(
+        given = read_long(
             table,
             run=one_of(experiment=experiment, run=run),
             index=index,
@@ -191,21 +178,20 @@ class FieldData(Facade[Measurements]):
             missing=Missing.declared(missing_values),
             noun="experiment",
         )
-        given: dict[str, Any] = {"y": long.curves, **long.inputs}
-        field = cls(**given, noise_sd=long.extras.get("sd"), weights=long.extras.get("weights"))
-        field._core = replace(field._core, reordered=long.reordered)
-        return field
+        return cls(noise_sd=given.pop("sd", None), **given)
 
     def __len__(self) -> int:
         return len(self._core.rows)
 
+    def _sizes(self) -> list[str]:
+        return [counted(len(self), "experiment"), counted(len(self._core.y), "measurement")]
+
     def __repr__(self) -> str:
-        sizes = f"{counted(len(self), 'experiment')}; {counted(len(self._core.y), 'measurement')}"
-        return f"FieldData({sizes}; {'known' if self._core.known_noise else 'estimated'} noise)"
+        noise = "known" if self._core.known_noise else "estimated"
+        return f"FieldData({'; '.join(self._sizes())}; {noise} noise)"
 
     def _repr_html_(self) -> str:
-        sizes = f"{counted(len(self), 'experiment')}, {counted(len(self._core.y), 'measurement')}"
-        return card("FieldData", sizes, field_blocks(self._core))
+        return card("FieldData", ", ".join(self._sizes()), field_blocks(self._core))
 
     def to_frame(self) -> pd.DataFrame:
         """The measurements as they were read, numbered as in the model's `y` and in LOO.
@@ -237,18 +223,23 @@ class FieldData(Facade[Measurements]):
         return pd.DataFrame(columns | {"y": data.y} | known, copy=True).rename_axis("measurement")
 
 
-def _are_one_row(x: TableLike, y: TableLike) -> bool:
+def _are_one_row(x: TableLike | None, y: TableLike) -> bool:
     """Whether `x` and `y` are different columns of one row of a table."""
     if not (isinstance(x, pd.Series) and isinstance(y, pd.Series)):
         return False
-    named = all(isinstance(label, str) for label in (*x.index, *y.index))
-    return named and not len(x.index.intersection(y.index))
+    return is_text(x.index) and is_text(y.index) and x.index.intersection(y.index).empty
 
 
-def _one_row(x: TableLike, table: Table) -> Table:
-    """The controls of a single curve, given as a vector."""
-    x = x.to_series() if isinstance(x, xr.DataArray) else x
-    if isinstance(x, pd.Series) and all(isinstance(label, str) for label in x.index):
-        return read_table(dict(x), "x", categories=True)
-    clocks = {k: clock for k in range(len(table)) for clock in table.clocks.values()}
-    return Table(table.values.T, clocks=clocks)
+def _read_sites(x: TableLike, y: LabelledValues, is_one_row: bool) -> Table:
+    """`x` with a row for each row of `y`. For a single curve, it may come as a vector."""
+    table = read_table(x, "x", categories=True)
+    if table.flat and y.index is not None and (is_one_row or y.n_rows == 1 < len(table)):
+        x = x.to_series() if isinstance(x, xr.DataArray) else x
+        if isinstance(x, pd.Series) and is_text(x.index):
+            table = read_table(dict(x), "x", categories=True)
+        else:
+            clocks = {k: clock for k in range(len(table)) for clock in table.clocks.values()}
+            table = Table(table.values.T, clocks=clocks)
+    y.refuse_transposed(table, "x", "experiment")
+    shared_rows({"x": table, "y": y.as_rows(y.filled_rows())})
+    return table

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.backend.runtime.messages import listing, warn
-from pmcalib.data.curves import Curves
+from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.grids.index import Index
 from pmcalib.data.grids.interpolation import conform
 from pmcalib.data.points import Points
+from pmcalib.data.reading.labelled import LabelledValues
+from pmcalib.data.reading.per_value import read_sizes
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.names import locate_names
 from pmcalib.data.tables.table import Table
@@ -33,16 +35,12 @@ class Measurements:
         The user's number for each experiment that has a measurement.
     x : Table or None
         One row for each experiment.
-    curves : Curves
+    given : LabelledValues
         `y` as it was given, against which to read other arguments of its shape.
-    named_variables : bool
-        False if we made up the names of the output variables.
     n_rows : int
         How many rows the user gave, with those that have no measurement.
     labels : (experiments,) or None
         What a long table calls each experiment.
-    reordered : bool
-        Whether they are in another order than that in which they first appear in that table.
     captions : dict
         What plots call its inputs and outputs.
     """
@@ -55,12 +53,10 @@ class Measurements:
     rows: np.ndarray
     x: Table | None
     index: Index | None
-    curves: Curves
+    given: LabelledValues
     known_noise: bool
-    named_variables: bool
     n_rows: int
     labels: pd.Index | None = None
-    reordered: bool = False
     captions: Mapping[str, str] = field(default_factory=dict)
 
     def describe(self, experiment: int) -> str:
@@ -68,6 +64,10 @@ class Measurements:
         if self.labels is None:
             return f"row {self.rows[experiment]}"
         return f"experiment {listing(self.labels[[experiment]])}"
+
+    def read_sizes(self, value: TableLike, argument: str) -> np.ndarray:
+        """A user's argument that is shaped like `noise_sd`, as `(measurements,)`."""
+        return read_sizes(value, self.given, argument)[~np.isnan(self.given.values)]
 
     def locate(
         self, controls: Inputs | None, index: Index | None, *, by_variable: bool = False
@@ -122,7 +122,7 @@ class Measurements:
                 "field's `y` does not. Give `y` as a dict by variable: of (experiments, outputs) "
                 "arrays, or of single curves together with `index`."
             )
-        if known and measured.variables and not self.named_variables:
+        if known and measured.variables and not self.given.named_variables:
             if len(measured.variables) != len(known):
                 raise ValueError(
                     f"The field's `y` has {len(measured.variables)} unnamed variables, but the "
@@ -138,7 +138,7 @@ class Measurements:
             measured.take(self.output), source, "y" if measured.rank == 0 else "index"
         )
         if source.positional:
-            given = np.unique((measured.as_numbers() or measured).coordinates)
+            given = np.unique(measured.numeric().coordinates)
             if not np.array_equal(given, np.unique(source.coordinates)):
                 warn(
                     "The runs or the simulator have no `index`, so the field's is read as column "

@@ -8,7 +8,8 @@ import pandas as pd
 from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.domain import Domain, covered_by
 from pmcalib.data.grids.index import Index
-from pmcalib.data.ragged.resample import OwnGrids, is_line
+from pmcalib.data.ragged.resample import RaggedRuns, is_line
+from pmcalib.data.reading.labelled import LabelledValues
 from pmcalib.data.runs import Runs, which_worked
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, pair_rows
 from pmcalib.data.tables.names import find_names
@@ -31,45 +32,50 @@ def conform_runs(runs: Runs, domain: Domain) -> Runs:
         sd=None if runs.sd is None else _stacked(runs.sd.read()[:, order]),
         blocks=None,
         tried=None,
-        own_grids=None,
+        ragged=None,
     )
 
 
 def on_grid(runs: Runs, index: Index | None) -> Runs:
     """Runs that came on grids of their own, resampled to `index`. Any others stay as they are."""
-    own = runs.own_grids
-    index = index and (index.as_numbers() or index)
-    if own is None or index is None or not is_line(index):
+    grid = _as_line(index)
+    if runs.ragged is None or grid is None:
         return runs
-    traces = own.like_those_of(index)[runs.outputs.rows]
-    return _resampled(runs, replace(own, traces=traces, like=index, grid=index))
+    traces = runs.ragged.like_those_of(grid)[runs.outputs.rows]
+    return _resampled(runs, replace(runs.ragged, traces=traces, like=grid, grid=grid))
 
 
-def _resampled(runs: Runs, own: OwnGrids) -> Runs:
-    """The runs with the outputs of `own`, without those that fall short of its grid."""
-    y, sd, index, error = own.resample()
+def _as_line(index: Index | None) -> Index | None:
+    """The index as a grid along one coordinate, if it is one."""
+    grid = None if index is None else index.numeric()
+    return grid if is_line(grid) else None
+
+
+def _resampled(runs: Runs, ragged: RaggedRuns) -> Runs:
+    """The runs with the outputs of `ragged`, without those that fall short of its grid."""
+    y, sd, index, error = ragged.resample()
     counts = np.isfinite(y).sum(axis=1)
     rows = np.arange(len(y))
-    worked = which_worked(counts, y.shape[1], rows, keep_partial=own.keep_partial, grid=index)
+    worked = which_worked(counts, y.shape[1], rows, keep_partial=ragged.keep_partial, grid=index)
     return replace(
         runs,
         domain=replace(runs.domain, index=index, resampling_error=error),
         outputs=Outputs(y, rows),
-        sd=runs.sd and Outputs(sd, rows),
+        sd=None if runs.sd is None else Outputs(sd, rows),
         has_gaps=bool(np.any(counts[worked] < y.shape[1])),
-        own_grids=own,
+        ragged=ragged,
     ).take(worked)
 
 
-def _as_they_came(runs: Runs) -> OwnGrids | None:
-    if (own := runs.own_grids) is not None:
-        return replace(own, traces=own.traces[runs.outputs.rows])
-    index = runs.index and (runs.index.as_numbers() or runs.index)
-    if index is None or not is_line(index):
+def _as_they_came(runs: Runs) -> RaggedRuns | None:
+    """The runs before any resampling, or None if they do not lie along a line."""
+    if runs.ragged is not None:
+        return replace(runs.ragged, traces=runs.ragged.traces[runs.outputs.rows])
+    if (grid := _as_line(runs.index)) is None:
         return None
-    y = runs.outputs.read()
-    own = OwnGrids.from_matrix(y, np.zeros(y.shape) if runs.sd is None else runs.sd.read(), index)
-    return replace(own, keep_partial=runs.has_gaps)
+    y = LabelledValues.from_matrix(runs.outputs.read(), grid)
+    sd = np.zeros(y.values.shape) if runs.sd is None else runs.sd.read()
+    return replace(RaggedRuns.read(y, sd), keep_partial=runs.has_gaps)
 
 
 def _stacked(*parts: np.ndarray) -> Outputs:
@@ -78,15 +84,18 @@ def _stacked(*parts: np.ndarray) -> Outputs:
 
 
 def join_runs(old: Runs, new: Runs) -> Runs:
-    """All the runs, under the names, scales and stated bounds of `old`."""
+    """All the runs, under the names, scales and stated bounds of `old`.
+
+    If `old` came on grids of their own, all are resampled together. Otherwise `new` go on its grid.
+    """
     if (old.sd is None) != (new.sd is None):
         raise ValueError(
-            f"`runs` has {'no ' * (new.sd is None)}`y_sd`, unlike the runs that it extends. Give "
-            "both their `y_sd`, with 0 for runs that are exact."
+            f"`runs` has {'no ' if new.sd is None else ''}`y_sd`, unlike the runs that it extends. "
+            "Give both their `y_sd`, with 0 for runs that are exact."
         )
-    own = old.own_grids and _as_they_came(old)
-    more = own and _as_they_came(new)
-    new = new if more else on_grid(new, old.index)
+    more = None if old.ragged is None else _as_they_came(new)
+    if more is None:
+        new = on_grid(new, old.index)
     controls = _with_levels(old.controls, new.controls)
     if controls.levels != old.controls.levels:
         warn_of_near_twins(controls.levels, controls.names)
@@ -96,13 +105,15 @@ def join_runs(old: Runs, new: Runs) -> Runs:
     tried = np.vstack([_tried(old, old.parameters), _tried(new, old.parameters)])
     stated = np.isin(range(len(old.parameters)), find_names(old.bounded, old.parameters.names))
     parameters = _spanning(old.parameters, np.where(stated, old.parameters.low, tried))
+    error = (old if new.ragged is None else new).domain.resampling_error
     joined = replace(
         old,
-        domain=Domain(
-            parameters,
-            _spanning(controls, x),
-            old.index,
-            covered_by(parameters, tried),
+        domain=replace(
+            old.domain,
+            parameters=parameters,
+            controls=_spanning(controls, x),
+            covered=covered_by(parameters, tried),
+            resampling_error=error,
             captions={**new.domain.captions, **old.domain.captions},
         ),
         x=np.vstack([old.x, x]),
@@ -110,21 +121,22 @@ def join_runs(old: Runs, new: Runs) -> Runs:
         tried=tried,
         reality=old.reality or new.reality,
     )
-    joined = with_failures(joined, *old.domain.failed_inputs(), old.domain)
     joined = with_failures(joined, *new.domain.failed_inputs(), new.domain)
-    if own and more:
-        traces = np.vstack([own.traces, more.like_those_of(own.like)])
-        partial = own.keep_partial or more.keep_partial
-        return _resampled(joined, replace(own, traces=traces, keep_partial=partial))
+    if old.ragged is not None and more is not None:
+        traces = [old.ragged.traces[old.outputs.rows], more.like_those_of(old.ragged.like)]
+        partial = old.ragged.keep_partial or more.keep_partial
+        ragged = replace(old.ragged, traces=np.vstack(traces), keep_partial=partial)
+        return _resampled(joined, ragged)
     order = output_order(new.index, old.index)
-    error = old.domain.resampling_error if new.own_grids is None else new.domain.resampling_error
+    sd = None
+    if old.sd is not None and new.sd is not None:
+        sd = _stacked(*old.sd.chunks(), new.sd.read()[:, order])
     return replace(
         joined,
-        domain=replace(joined.domain, resampling_error=error),
         outputs=_stacked(*old.outputs.chunks(), new.outputs.read()[:, order]),
         has_gaps=old.has_gaps or new.has_gaps,
-        sd=old.sd and new.sd and _stacked(*old.sd.chunks(), new.sd.read()[:, order]),
-        own_grids=None,
+        sd=sd,
+        ragged=None,
     )
 
 
@@ -143,8 +155,9 @@ def with_failures(runs: Runs, x: np.ndarray, t: np.ndarray, like: Domain) -> Run
 
 
 def _tried(runs: Runs, parameters: Inputs) -> np.ndarray:
+    """The `t` of all the runs, failed or not, in the columns of `parameters`."""
     t = runs.t if runs.tried is None else runs.tried
-    return parameters.read(runs.parameters.to_frame(t) if runs.parameters.named else t, "runs.t")
+    return parameters.read(_as_given(runs.parameters, t), "runs.t")
 
 
 def _spanning(inputs: Inputs, values: np.ndarray) -> Inputs:
@@ -155,14 +168,18 @@ def _spanning(inputs: Inputs, values: np.ndarray) -> Inputs:
 
 def read_inputs(runs: Runs, controls: Inputs, parameters: Inputs) -> tuple[np.ndarray, np.ndarray]:
     """The runs' `x` and `t` in the columns given. Names that we made up play no part."""
-    t = runs.parameters.to_frame(runs.t) if runs.parameters.named else runs.t
-    return pair_rows(controls.read(sites_of(runs), "runs.x"), parameters.read(t, "runs.t"))
+    x = controls.read(sites_of(runs), "runs.x")
+    return pair_rows(x, parameters.read(_as_given(runs.parameters, runs.t), "runs.t"))
 
 
 def sites_of(runs: Runs) -> TableLike | None:
     """The runs' `x`, as a user would give it."""
-    x = runs.controls.to_frame(runs.x) if len(runs.controls) else None
-    return x if runs.controls.named or x is None else x.to_numpy()
+    return _as_given(runs.controls, runs.x) if runs.controls else None
+
+
+def _as_given(inputs: Inputs, values: np.ndarray) -> TableLike:
+    frame = inputs.to_frame(values)
+    return frame if inputs.named else frame.to_numpy()
 
 
 def _with_levels(known: Inputs, given: Inputs) -> Inputs:
@@ -189,13 +206,12 @@ def output_order(given: Index | None, known: Index | None) -> np.ndarray:
     known = known or Index.from_count(1)
     if len(given) == len(known):
         if given.positional or known.positional:
-            own = find_names(given.variables, known.variables)
-            if not len(own) or (own < 0).any():
+            if not given.variables or (find_names(given.variables, known.variables) < 0).any():
                 return np.arange(len(known))
             given = _numbered(given)
             known = _numbered(known)
-        given = given.as_numbers() or given
-        known = known.as_numbers() or known
+        given = given.numeric()
+        known = known.numeric()
         if (given.rank, given.labels is None) == (known.rank, known.labels is None):
             if given.labels is not None and known.labels is not None:
                 names = list(dict.fromkeys(known.labels))

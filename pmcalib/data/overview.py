@@ -80,7 +80,7 @@ def domain_blocks(domain: Domain, facts: Mapping[str, str]) -> list[Block]:
 def runs_blocks(runs: Runs, failures: pd.DataFrame | None) -> list[Block]:
     """`failures` is that of `run_design`'s result."""
     facts = {"gaps": "some runs lack outputs"} if runs.has_gaps else {}
-    if runs.own_grids is not None:
+    if runs.ragged is not None:
         facts["grid"] = "resampled from each run's own"
     if runs.reality:
         noise = "to be learned" if runs.sd is None else "known"

@@ -10,8 +10,8 @@ import pandas as pd
 from pmcalib.backend.runtime.messages import counted, listing
 from pmcalib.backend.runtime.types import IndexLike
 from pmcalib.data.grids.index import Index, read_index, require_distinct
-from pmcalib.data.grids.variables import join_indexes, names_any, pick
-from pmcalib.data.tables.names import order_by_name, tidy_names
+from pmcalib.data.grids.variables import join_indexes
+from pmcalib.data.tables.names import names_any, order_by_name, pick, tidy_names
 
 _CALL = "fn(x, theta)"
 

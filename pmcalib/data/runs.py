@@ -8,7 +8,7 @@ import numpy as np
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
-from pmcalib.data.ragged.resample import OwnGrids
+from pmcalib.data.ragged.resample import RaggedRuns
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.outputs import Outputs
 
@@ -32,7 +32,7 @@ class Runs:
         The known sd of each value's sampling noise, shaped like `outputs`.
     reality : {"mean", "run"} or None
         What the field data measure, if the simulator is declared to be stochastic.
-    own_grids : OwnGrids or None
+    ragged : RaggedRuns or None
         The runs as they came, if each had its own grid: one for each row of `outputs.matrix`.
     """
 
@@ -46,7 +46,7 @@ class Runs:
     has_gaps: bool = False
     sd: Outputs | None = None
     reality: str | None = None
-    own_grids: OwnGrids | None = None
+    ragged: RaggedRuns | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -77,11 +77,11 @@ class Runs:
         """Without exact repeats, which say nothing new and would make an emulator too sure."""
         inputs = np.hstack([self.x, self.t])
         _, group, counts = np.unique(inputs, axis=0, return_inverse=True, return_counts=True)
-        suspects = np.flatnonzero(counts[group.ravel()] > 1)
+        keep = counts[group.ravel()] == 1
+        suspects = np.flatnonzero(~keep)
         if not len(suspects):
             return self
         rows = np.hstack([inputs[suspects], self.outputs.take(suspects).read()])
-        keep = counts[group.ravel()] == 1
         keep[suspects[np.unique(rows, axis=0, return_index=True)[1]]] = True
         return self.take(keep)
 
@@ -92,6 +92,12 @@ class Runs:
     def placed_inputs(self) -> np.ndarray:
         """The inputs where the GPs see them."""
         return self.domain.place(self.x, self.t)
+
+
+def count_values(outputs: Outputs) -> np.ndarray:
+    """How many finite values each run has."""
+    counts = [np.isfinite(chunk).sum(axis=1) for chunk in outputs.chunks()]
+    return np.concatenate([np.empty(0, int), *counts])
 
 
 def which_worked(
@@ -106,7 +112,7 @@ def which_worked(
     if grid is not None:
         first, last = (grid.spell(int(at(grid.coordinates)))[0] for at in (np.argmin, np.argmax))
         cause += f", or values that do not reach from {first} to {last}"
-        mend += " `grid=` can set a shorter common grid." * bool(partial)
+        mend += " `grid=` can set a shorter common grid." if partial else ""
     if not worked.any():
         raise ValueError(
             f"Every run has {cause}, so no run is left. If one output is never computed, drop that "

@@ -39,6 +39,19 @@ class _Variable:
     at: np.ndarray | None = None
 
 
+def warn_of_stray_cells(runs: Runs, header: tuple[str, ...]) -> None:
+    """Warn of a spreadsheet's row of totals, and of an input under the `header` of `y`."""
+    names = runs.controls.names + runs.parameters.names
+    for name, column in zip(names, [*runs.x.T, *runs.t.T], strict=True):
+        if name in header:
+            output = replace(runs.outputs, columns=np.array([header.index(name)]))
+            if np.array_equal(column, output.read()[:, 0]):
+                warn(f"The input {name!r} is also a column of `y`. Drop it from `y`.")
+    total = runs.t[:-1].sum(axis=0)
+    if len(runs) > _FEW and total.all() and np.allclose(runs.t[-1], total, rtol=1e-4, atol=0):
+        warn("The last row of `t` is the sum of the others. If it holds totals, drop that row.")
+
+
 def warn_of_corrupt_runs(runs: Runs, names: np.ndarray) -> None:
     """`names` has what the user calls each run."""
     # With an input of exactly 0, such as no load, an output of 0 is to be expected.
@@ -73,8 +86,8 @@ def warn_of_corrupt_runs(runs: Runs, names: np.ndarray) -> None:
 
 
 def _variables(runs: Runs) -> Iterator[_Variable]:
-    if runs.own_grids is not None:  # resampling would smear a code
-        for traces in runs.own_grids.traces[runs.outputs.rows].T:
+    if runs.ragged is not None:  # resampling would smear a code
+        for traces in runs.ragged.traces[runs.outputs.rows].T:
             at, y = np.full((2, len(traces), max(len(trace.at) for trace in traces)), np.nan)
             for row, trace in enumerate(traces):
                 at[row, : len(trace.at)] = trace.at

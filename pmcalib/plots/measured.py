@@ -57,7 +57,7 @@ class Measured:
         if source is not None:
             measured = field.index
             unnamed = bool(source.variables) and not (
-                measured and measured.variables and field.named_variables
+                measured and measured.variables and field.given.named_variables
             )
             if measured is None or unnamed or (measured.positional and not source.positional):
                 index = field.outputs_in(source)

@@ -295,7 +295,10 @@ RAGGED = {
     "Series": {"y": [pd.Series(y, at) for y, at in zip(LINES, GRIDS, strict=True)]},
     "cells of a table": {"y": pd.Series(LINES), "index": pd.Series(GRIDS)},
     "polars lists": {"y": pl.Series(LINES), "index": pl.Series(GRIDS)},
-    "padded": {"y": pd.DataFrame(LINES), "index": pd.DataFrame(GRIDS)},
+    "padded": {
+        "y": pd.DataFrame(map(pd.Series, LINES)),
+        "index": pd.DataFrame(map(pd.Series, GRIDS)),
+    },
 }
 
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from pmcalib.backend.runtime.types import ArrayLike, IndexLike
 from pmcalib.data.grids.zoned import savable
 from pmcalib.data.tables.clock import Clock, require_same_kind, spell
 from pmcalib.data.tables.forms import plain
-from pmcalib.data.tables.names import order_by_name, tidy
+from pmcalib.data.tables.names import is_text, order_by_name, tidy
 from pmcalib.data.tables.table import read_table
 
 
@@ -93,19 +92,22 @@ class Index:
             return ()
         return tuple(map(str, pd.unique(self.labels)))
 
+    @property
+    def plain_labels(self) -> tuple[str, ...]:
+        """The labels, if the outputs have no coordinates."""
+        return () if self.labels is None or self.rank else tuple(self.labels.tolist())
+
     def by_variable(self) -> list[np.ndarray]:
         """The outputs of each variable, or all of them together."""
-        if self.labels is None or not self.rank or not len(self):
-            return [np.arange(len(self))]
-        return split_by(pd.factorize(self.labels)[0])
+        return split_by(pd.factorize(self.labels)[0]) if self.variables else [np.arange(len(self))]
 
     def coordinates_like(self, known: "Index", subject: str, other: str) -> np.ndarray:
         """The coordinates in the order of those of `known`, whose kinds they must have."""
         order = list(range(self.rank))
         if self.names and known.names and self.rank > 1:
             order = order_by_name(self.names, known.names, "index").tolist()
-        for k, own in enumerate(order):
-            require_same_kind(self.clocks.get(own), known.clocks.get(k), subject, other)
+        for position, given in enumerate(order):
+            require_same_kind(self.clocks.get(given), known.clocks.get(position), subject, other)
         return self.coordinates[:, order]
 
     def columns(self) -> list[np.ndarray | pd.Index]:
@@ -125,10 +127,9 @@ class Index:
             return None
         assert self.labels is not None
         stacked = self.coordinates.reshape(-1, len(names), self.rank)
-        slack = 1e-12 * np.abs(stacked).max(axis=(0, 1))
-        if (self.labels.reshape(-1, len(names)) != np.array(names)).any() or (
-            np.abs(stacked - stacked[:, :1]) > slack
-        ).any():
+        rounding = 1e-12 * np.abs(stacked).max(axis=(0, 1))
+        alternate = np.all(self.labels.reshape(-1, len(names)) == names)
+        if not alternate or np.any(np.abs(stacked - stacked[:, :1]) > rounding):
             return None
         return replace(self, coordinates=stacked[:, 0].copy(), labels=None)
 
@@ -154,10 +155,14 @@ class Index:
         numbers = pd.to_numeric(pd.Series(self.labels), errors="coerce").to_numpy(dtype=float)
         return Index(numbers[:, None]) if np.isfinite(numbers).all() else None
 
+    def numeric(self) -> "Index":
+        """`as_numbers` where that is possible, and otherwise this index."""
+        return self.as_numbers() or self
+
     def as_shown(self) -> "Index":
         """As results show it: a header of numbers is a grid, but '007' is a name."""
-        padded = self.labels is not None and any(re.match(r"0\d", name) for name in self.labels)
-        return self if padded else self.as_numbers() or self
+        padded = any(re.match(r"0\d", label) for label in self.plain_labels)
+        return self if padded else self.numeric()
 
     def label(self, result: xr.Dataset) -> xr.Dataset:
         """Give a result, whose last dimension `index` runs over these outputs, its coordinates.
@@ -174,7 +179,7 @@ class Index:
             }
             split = xr.Dataset(arrays, result.coords, result.attrs)
             return grid.label(split.assign_coords(output=list(self.variables)))
-        if self.labels is not None and not self.rank:
+        if self.plain_labels:
             if (grid := self.as_shown()) is not self:
                 return grid.label(result)
             return result.assign_coords(index=self.labels)
@@ -191,6 +196,7 @@ class Index:
         return savable(result.assign_coords(coords))
 
 
+# The dimensions and variables of our results, which a user's coordinate must not replace.
 _RESERVED = {"chain", "draw", "site", "point", "index", "output", "mean", "sd", "simulator"}
 _RESERVED |= {"trend", "discrepancy", "reality", "observation", "source", "measurement_bias"}
 _RESERVED |= {"spread", "covariance", "other_index"}
@@ -206,7 +212,7 @@ def named_coords(
 ) -> dict[str, tuple[str, ArrayLike, dict[str, str]]]:
     """Extra coordinates along `dim`, under users' names where netCDF and our results allow."""
     return {
-        safe_name(name) + "_" * (name in _RESERVED): (dim, column, {"long_name": name})
+        (f"{name}_" if name in _RESERVED else safe_name(name)): (dim, column, {"long_name": name})
         for name, column in zip(names, columns, strict=True)
     }
 
@@ -222,45 +228,11 @@ def read_index(value: IndexLike | Index, argument: str = "index") -> Index:
         value = value.to_frame(index=False)
     if isinstance(value, str):
         value = [value]
-    listed = isinstance(value, list | tuple | np.ndarray | pd.Series | pd.Index)
-    items: Any = value if listed else ()
-    if len(items) and all(isinstance(item, str) for item in items):
-        return Index.from_labels([tidy(item) for item in items])
+    if isinstance(value, list | tuple | np.ndarray | pd.Series | pd.Index) and is_text(value):
+        return Index.from_labels([tidy(item) for item in value])
     table = read_table(value, argument, times=True)
     table.require_finite(argument)
     return Index(table.values, names=table.names, clocks=table.clocks)
-
-
-def index_of_columns(
-    y: Any, names: tuple[str, ...] | None, count: int, index: IndexLike | None
-) -> Index:
-    """The index of the `count` columns of `y`: the user's, or else the one that `y` carries."""
-    if index is None and isinstance(y, xr.DataArray) and y.dims[-1] in y.indexes:
-        index = y.indexes[y.dims[-1]]
-    header = y.columns if isinstance(y, pd.DataFrame) else None
-    dated = isinstance(header, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
-    index = header if index is None and dated else index
-    if index is None:
-        return Index.from_count(count) if names is None else Index.from_labels(names)
-    given = read_index(index)
-    if len(given) != count:
-        hint = " `y` looks transposed: try `.T`."
-        hint += " If its columns are variables on `index`, pass `dict(y)`." * bool(names)
-        raise ValueError(
-            f"`index` has {len(given)} entries but `y` has {count} outputs in each row. Give one "
-            "entry per output." + hint * (len(given) == len(y) > 1)
-        )
-    if names is not None:
-        labelled = Index.from_labels(names)
-        # Columns that carry the same names in another order go by their names.
-        if given.labels is not None and not given.rank and set(given.labels) == set(names):
-            return labelled
-        numbers = read_index(header) if dated else labelled.as_numbers()
-        if numbers is not None and given.rank == 1 and bool(given.clocks) == dated:
-            grids = np.sort(numbers.coordinates, axis=0), np.sort(given.coordinates, axis=0)
-            if np.allclose(*grids, rtol=1e-12, atol=0):
-                return replace(numbers, names=given.names, clocks=given.clocks)
-    return given
 
 
 def require_distinct(index: Index) -> None:

@@ -1,1 +1,1 @@
-"""Runs on grids of their own, and tables with a row for each value."""
+"""Put runs that each have their own grid on a common one."""

@@ -1,4 +1,8 @@
-"""Put runs that each have their own grid on a common one."""
+"""Put runs that each have their own grid on a common one.
+
+Each run's curve is interpolated at the common points, and the error of that is estimated for each
+output. `common_grid.py` chooses the points, and `trace.py` interpolates.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +14,11 @@ import numpy as np
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.backend.runtime.types import IndexLike
-from pmcalib.data.curves import Curves
 from pmcalib.data.grids.index import Index, read_index
 from pmcalib.data.grids.interpolation import match_text_and_times
-from pmcalib.data.grids.variables import Variables, join_indexes
+from pmcalib.data.grids.variables import grids_by_variable, join_indexes
 from pmcalib.data.ragged.common_grid import (
+    SINGLE_PRECISION,
     choose_method,
     common_span,
     refined_points,
@@ -23,8 +27,18 @@ from pmcalib.data.ragged.common_grid import (
     some_of,
 )
 from pmcalib.data.ragged.trace import ROUNDING, Trace
+from pmcalib.data.reading.labelled import LabelledValues
 from pmcalib.data.tables.names import order_by_name
 
+# Chosen by hand: with `keep_partial`, a point that this share of the runs have is a gap in the
+# others, which an emulator can fill better than interpolation along one curve.
+_NEARLY_ALL = 0.75
+# Chosen by hand: repeats that differ by this share of a usual curve's range get a warning.
+_CLASH = 0.1
+# Chosen by hand, for speed: the runs from which the error of interpolation is estimated.
+_N_JUDGED = 100
+# The root mean square of the parabola 4 s (1 - s) over [0, 1], which is sqrt(8 / 15).
+_PARABOLA_RMS = 0.73
 _REPEATS = (
     "If they are different quantities, tell them apart with `variable=`, or with a dict as `y`. If "
     "they are replicates, make each a run of its own."
@@ -47,7 +61,7 @@ def is_line(index: Index | None) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class OwnGrids:
+class RaggedRuns:
     """Runs as they came.
 
     Attributes
@@ -68,53 +82,43 @@ class OwnGrids:
     grid: Index | None = None
 
     @classmethod
-    def read(cls, curves: Curves, sd: np.ndarray) -> "OwnGrids":
-        """`sd` has a number for each entry of `curves`."""
-        index = curves.index
-        assert index is not None
-        at = index.coordinates[curves.output, 0]
-        count = len(index.variables) or 1
-        variable = np.zeros(len(index), dtype=int)
-        for k, columns in enumerate(outputs := index.by_variable()):
+    def read(cls, y: LabelledValues, sd: np.ndarray) -> "RaggedRuns":
+        """`y` lies along a line, and `sd` is shaped like its values."""
+        assert y.index is not None
+        outputs = y.index.by_variable()
+        variable = np.zeros(len(y.index), dtype=int)
+        for k, columns in enumerate(outputs):
             variable[columns] = k
-        groups = split_by(curves.row * count + variable[curves.output], curves.n_rows * count)
-        traces = np.array([Trace.read(at[i], curves.values[i], sd[i]) for i in groups])
-        own = cls(traces.reshape(-1, count), index.take(np.array([c[0] for c in outputs])))
-        own._check(curves.row_names)
-        return own
+        entries = np.reshape([y.index.coordinates[y.output, 0], y.values, sd], (3, -1))
+        curve = y.row * len(outputs) + variable[y.output]
+        groups = split_by(curve.ravel(), y.n_rows * len(outputs))
+        traces = np.array([Trace.read(*entries[:, group]) for group in groups])
+        like = y.index.take(np.array([columns[0] for columns in outputs]))
+        runs = cls(traces.reshape(y.n_rows, -1), like)
+        runs._check(y.row_names)
+        return runs
 
-    @classmethod
-    def from_matrix(cls, y: np.ndarray, sd: np.ndarray, index: Index) -> "OwnGrids":
-        """Runs that share their grid."""
-        at = index.coordinates[:, 0]
-        outputs = index.by_variable()
-        traces = [
-            [Trace.read(at[c], row[c], errors[c]) for c in outputs]
-            for row, errors in zip(y, sd, strict=True)
-        ]
-        return cls(np.array(traces), index)
-
-    def with_grid(self, grid: IndexLike) -> "OwnGrids":
+    def with_grid(self, grid: IndexLike) -> "RaggedRuns":
         """With a user's `grid`: one for all variables, or a dict of them."""
-        given = Variables(dict.fromkeys(self.like.variables or [""])).grids(grid)
-        grids = [match_text_and_times(read_index(own, "grid"), self.like) for own in given]
-        if not all(is_line(own) and own.labels is None and len(own) for own in grids):
-            raise ValueError("`grid` must be one column of numbers, dates or durations.")
-        points = [own.coordinates_like(self.like, "`grid`", "`index`")[:, 0] for own in grids]
-        return replace(self, grid=self._index([np.unique(own) for own in points]))
+        points = []
+        for given in grids_by_variable(grid, self.like.variables or [""]):
+            index = match_text_and_times(read_index(given, "grid"), self.like)
+            if not is_line(index) or index.labels is not None or not len(index):
+                raise ValueError("`grid` must be one column of numbers, dates or durations.")
+            points.append(np.unique(index.coordinates_like(self.like, "`grid`", "`index`")))
+        return replace(self, grid=self._index(points))
 
     def like_those_of(self, known: Index) -> np.ndarray:
         """`traces` with the variables of `known`."""
         self.like.coordinates_like(known, "The `index` of `runs`", "the earlier one")
-        own = self.like.variables or ("",)
-        wanted = known.variables or ("",)
-        return self.traces[:, order_by_name(own, wanted, "runs.y")]
+        order = order_by_name(self.like.variables or [""], known.variables or [""], "runs.y")
+        return self.traces[:, order]
 
     def resample(self) -> Resampled:
         """The runs on `grid`, or else on a grid that suits them."""
-        variables = [list(traces) for traces in self.traces.T]
+        variables = list(self.traces.T)
         # Runs that share their grid need no method, and choosing one is slow.
-        methods = [cache(partial(self._method, own)) for own in variables]
+        methods = [cache(partial(self._method, traces)) for traces in variables]
         index = self.grid
         shared = [False] * len(variables)
         if index is None:
@@ -132,11 +136,11 @@ class OwnGrids:
             ]
         return Resampled(y, np.where(np.isnan(y), 0, sd), index, error if error.any() else None)
 
-    def _method(self, traces: list[Trace]) -> str:
+    def _method(self, traces: np.ndarray) -> str:
         return "linear" if self.noisy else choose_method(traces)
 
     def _choose(
-        self, variables: list[list[Trace]], methods: Sequence[Callable[[], str]]
+        self, variables: Sequence[np.ndarray], methods: Sequence[Callable[[], str]]
     ) -> list[tuple[np.ndarray, bool]]:
         """Each variable's grid, and whether that consists of the runs' own points."""
         # Variables that the runs report together stay together.
@@ -144,7 +148,7 @@ class OwnGrids:
         count = len(variables)
         chosen = []
         for group in [slice(0, count)] if together else [slice(k, k + 1) for k in range(count)]:
-            spans = [common_span(own, keep_partial=self.keep_partial) for own in variables[group]]
+            spans = [common_span(v, keep_partial=self.keep_partial) for v in variables[group]]
             low = max(low for low, _ in spans)
             high = min(high for _, high in spans)
             if low > high:
@@ -152,7 +156,7 @@ class OwnGrids:
                     "The runs' grids have no stretch in common. If each run has its own origin, "
                     "count `index` from the start of the run."
                 )
-            points = shared_points([trace for own in variables[group] for trace in own], low, high)
+            points = shared_points(self.traces.T[group].ravel(), low, high)
             shared = points is not None
             if points is None:
                 names = [method() for method in methods[group]]
@@ -161,14 +165,19 @@ class OwnGrids:
         return chosen
 
     def _values(
-        self, traces: list[Trace], points: np.ndarray, method: Callable[[], str], shared: bool
+        self, traces: np.ndarray, points: np.ndarray, method: Callable[[], str], shared: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """One variable at `points`, and the error of interpolation about each."""
         error = np.zeros(len(points))
         if shared:
-            y, own = map(np.array, zip(*(_at_own_points(t, points) for t in traces), strict=True))
-            # A point that nearly all runs have is a gap in the others, which an emulator can fill.
-            fill = ~own & ~(self.keep_partial & (own.mean(axis=0) >= 0.75))
+            y = np.full((len(traces), len(points)), np.nan)
+            reported = np.zeros(y.shape, dtype=bool)
+            for row, trace in enumerate(traces):
+                columns, values = _at_reported_points(trace, points)
+                y[row, columns] = values
+                reported[row, columns] = True
+            is_gap = self.keep_partial & (reported.mean(axis=0) >= _NEARLY_ALL)
+            fill = ~reported & ~is_gap
             for row in np.flatnonzero(fill.any(axis=1)):
                 y[row, fill[row]] = traces[row].values(points[fill[row]], method())
                 missed = np.where(fill[row], traces[row].error(points, method()), 0)
@@ -179,16 +188,18 @@ class OwnGrids:
         y = np.array([trace.values(halves, method()) for trace in traces])
         bends = np.pad(root_mean_square(y[:, 1::2] - (y[:, :-1:2] + y[:, 2::2]) / 2), 1)
         error = root_mean_square(
-            np.array([t.error(points, method()) for t in some_of(traces, 100)])
+            np.array([t.error(points, method()) for t in some_of(traces, _N_JUDGED)])
         )
-        # Over a step, an error that grows like a parabola has 0.73 of its peak.
-        return y[:, ::2], np.hypot(error, 0.73 * np.hypot(bends[1:], bends[:-1]) / np.sqrt(2))
+        # A line's error is a parabola over its step, and each point stands between two steps.
+        straight = _PARABOLA_RMS * np.hypot(bends[1:], bends[:-1]) / np.sqrt(2)
+        return y[:, ::2], np.hypot(error, straight)
 
     def _index(self, grids: Sequence[np.ndarray]) -> Index:
         parts = [replace(self.like, coordinates=at[:, None], labels=None) for at in grids]
         return join_indexes(self.like.variables, parts)[0] if self.like.variables else parts[0]
 
     def _check(self, names: np.ndarray) -> None:
+        """Refuse a variable that has no values, and tell of different values at one place."""
         clashing = np.zeros(len(names), dtype=bool)
         for name, traces in zip(self.like.variables or [""], self.traces.T, strict=True):
             subject = f"`y[{name!r}]`" if name else "`y`"
@@ -200,7 +211,7 @@ class OwnGrids:
                     f"The runs have several values of {subject} at most entries of their `index`. "
                     + _REPEATS
                 )
-            clashing |= np.array([t.clash for t in traces]) > 0.1 * np.median(ranges)
+            clashing |= np.array([t.clash for t in traces]) > _CLASH * np.median(ranges)
         if clashing.any():
             warn(
                 f"Runs {listing(names[clashing], most=6)} have very different values at the same "
@@ -208,7 +219,7 @@ class OwnGrids:
             )
 
 
-def pivot(curves: Curves, sd: np.ndarray) -> Resampled:
+def pivot(curves: LabelledValues, sd: np.ndarray) -> Resampled:
     """Runs side by side, where outputs have labels or several coordinates: none is interpolated."""
     index = curves.index
     given = np.isfinite(curves.values)
@@ -218,7 +229,7 @@ def pivot(curves: Curves, sd: np.ndarray) -> Resampled:
     y[where] = curves.values[given]
     errors[where] = sd[given]
     if len(twice := np.flatnonzero(y[where] != curves.values[given])):
-        row, output = (own[twice[0]] for own in where)
+        row, output = np.transpose(where)[twice[0]]
         place = ", and there is no `index`" if index is None else f" at {index.describe(output)}"
         raise ValueError(
             f"Run {listing(curves.row_names[[row]])} has several values{place}. {_REPEATS}"
@@ -231,17 +242,13 @@ def pivot(curves: Curves, sd: np.ndarray) -> Resampled:
     return Resampled(y, errors, index)
 
 
-def _share_a_grid(traces: Sequence[Trace]) -> bool:
-    return all(np.array_equal(np.unique(own.at), np.unique(traces[0].at)) for own in traces[1:])
+def _share_a_grid(traces: np.ndarray) -> bool:
+    return all(np.array_equal(np.unique(t.at), np.unique(traces[0].at)) for t in traces[1:])
 
 
-def _at_own_points(trace: Trace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values that a run has at some of the `points`, and at which."""
-    y = np.full(len(points), np.nan)
-    own = np.zeros(len(points), dtype=bool)
+def _at_reported_points(trace: Trace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the `points` a run itself has, but for rounding, and its values there."""
     nearest = np.rint(np.interp(trace.at, points, np.arange(len(points)))).astype(int)
-    close = np.minimum(4e-7 * np.abs(points), ROUNDING * np.ptp(points))[nearest]
+    close = np.minimum(2 * SINGLE_PRECISION * np.abs(points), ROUNDING * np.ptp(points))[nearest]
     same = np.abs(trace.at - points[nearest]) <= close
-    y[nearest[same]] = trace.y[same]
-    own[nearest[same]] = True
-    return y, own
+    return nearest[same], trace.y[same]

@@ -7,10 +7,15 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-#: For each way to interpolate, the least factor by which its error falls when the steps are halved.
+#: For each way to interpolate, the least factor by which its error falls when the steps are halved:
+#: that of a second-order method, and of a third-order one for the spline.
 METHODS = {"linear": 4.0, "monotone": 4.0, "spline": 8.0}
 #: Of a grid's extent. One that was saved as float32 or as text must still reach its own ends.
 ROUNDING = 1e-6
+# Chosen by hand. Two values at one place are a jump if they differ by this many times the steps to
+# their neighbours, and a spline may overshoot a curve's range by this share of it.
+_JUMP = 3
+_OVERSHOOT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +43,8 @@ class Trace:
         """From points in any order, perhaps with repeats, whose order plays no part."""
         y = np.where(np.isfinite(y), y, np.nan)
         order = np.lexsort((y, at))
-        at = at[order]
-        y = y[order]
-        sd = sd[order]
-        keep = ~np.isnan(y) | (np.diff(at, prepend=-np.inf) > 0)
+        # NaN sorts last, and is a gap only at a place that has no value.
+        keep = order[~np.isnan(y[order]) | (np.diff(at[order], prepend=-np.inf) > 0)]
         at = at[keep]
         y = y[keep]
         sd = sd[keep]
@@ -56,7 +59,7 @@ class Trace:
         before = np.append(np.nan, mean[:-1])
         after = np.append(mean[1:], np.nan)
         left, right = np.where(before < after, [low, high], [high, low])
-        jump = high - low > 3 * np.maximum(np.abs(left - before), np.abs(right - after))
+        jump = high - low > _JUMP * np.maximum(np.abs(left - before), np.abs(right - after))
         clash = np.where(jump | np.isnan(low), 0, high - low)
         where = np.flatnonzero(jump)
         return cls(
@@ -98,6 +101,7 @@ class Trace:
             inside = (points >= at[0]) & (points <= at[-1])
             share = np.interp(points[inside], at, np.arange(len(at))) % 1
             size = np.interp(points[inside], at[1:-1], np.abs(missed[1:-1])) / METHODS[method]
+            # The error is 0 at the run's own points, and rises as a parabola between them.
             error[inside] = 4 * share * (1 - share) * size
         return error
 
@@ -118,7 +122,7 @@ def _interpolate(at: np.ndarray, y: np.ndarray, points: np.ndarray, method: str)
     with np.errstate(all="ignore"):
         if method == "spline" and high - low < 1e100:
             values = CubicSpline(at, y)(points)
-            room = 0.05 * (high - low)
+            room = _OVERSHOOT * (high - low)
             # A spline may ring, and must not take a curve across zero if it never crosses itself.
             floor = low - room if low < 0 else max(low - room, low / 2)
             ceiling = high + room if high > 0 else min(high + room, high / 2)

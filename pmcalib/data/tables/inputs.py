@@ -12,7 +12,7 @@ from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.backend.runtime.types import Bounds, TableLike
 from pmcalib.data.tables.clock import Clock, parse_times, require_same_kind, spell
 from pmcalib.data.tables.forms import plain
-from pmcalib.data.tables.names import find_names, locate_names, order_by_name, tidy, tidy_names
+from pmcalib.data.tables.names import find_names, locate_names, names_any, order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table, to_number
 
 
@@ -86,6 +86,12 @@ class Inputs:
     def are_numbers(self) -> bool:
         """Whether an array can hold them. If not, a user's function gets a DataFrame."""
         return not (self.levels or self.clocks)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The inverse of `from_bounds`."""
+        ranges = zip(self.low.tolist(), self.high.tolist(), strict=True)
+        return dict(zip(self.names, ranges, strict=True))
 
     def with_bounds(self, bounds: Bounds) -> "Inputs":
         """These inputs with the ranges in `bounds`, which also names them if they are unnamed."""
@@ -219,9 +225,7 @@ class Inputs:
         table = read_table(value, argument, categories=not self.are_numbers, times=True)
         if table.flat and len(self) > 1 and len(table) == len(self) and table.are_numbers:
             table = Table(table.values.T)
-        if table.rows is not None:
-            table = table.take(~table.empty_rows())
-        table.require_finite(argument)
+        table = table.as_inputs(argument)
         if not len(table):
             raise ValueError(f"`{argument}` has no rows. Give at least one.")
 
@@ -277,9 +281,7 @@ class Inputs:
 
     def is_one_row(self, series: object) -> bool:
         """Whether this is a Series whose labels are the names of inputs."""
-        return isinstance(series, pd.Series) and bool(
-            (find_names([tidy(label) for label in series.index[:99]], self.names) >= 0).any()
-        )
+        return isinstance(series, pd.Series) and names_any(series.index[:99], self.names)
 
     def _recode(self, table: Table, given: int, own: int, argument: str) -> np.ndarray:
         column = table.values[:, given]

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,11 @@ def tidy_names(names: Iterable[object], argument: str) -> tuple[str, ...]:
     return tidied
 
 
+def is_text(labels: Any) -> bool:
+    """Whether there are labels, and all of them are text."""
+    return labels is not None and len(labels) > 0 and all(isinstance(item, str) for item in labels)
+
+
 def are_made_up(names: Sequence[str]) -> bool:
     """Whether these are the names that unnamed control inputs get."""
     return list(names) == [f"x{i}" for i in range(len(names))]
@@ -45,12 +51,14 @@ def _fold(name: str) -> str:
 def near_twins(names: Sequence[str]) -> list[list[str]]:
     """The groups of names that differ only by punctuation, spaces or Unicode form."""
     groups: dict[str, list[str]] = {}
-    signed = any(name.endswith("+") for name in names)  # as with the grades A+, A and A-
+    # A mark between digits, or a sign or point before them, is part of the number.
+    meaningful = r"(?<=\d)[^\w](?=\d)|(?<!\w)[-.](?=\d)"
+    if any(name.endswith("+") for name in names):  # as with the grades A+, A and A-
+        meaningful += "|-$"
     for name in names:
+        # Unicode's categories: Pd is a dash, P any punctuation, Z a space and C a control code.
         text = "".join("-" if unicodedata.category(c) == "Pd" else c for c in _fold(name))
-        # A mark between digits, or a sign or point before them, is part of the number.
-        numbers = re.finditer(r"(?<=\d)[^\w](?=\d)|(?<!\w)[-.](?=\d)" + "|-$" * signed, text)
-        kept = {mark.start() for mark in numbers}
+        kept = {mark.start() for mark in re.finditer(meaningful, text)}
         bare = (
             c for k, c in enumerate(text) if k in kept or unicodedata.category(c)[0] not in "PZC"
         )
@@ -65,6 +73,11 @@ def find_names(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
     for name, position in exact.items():
         folded[_fold(name)] = -1 if _fold(name) in folded else position
     return np.array([exact.get(n, folded.get(_fold(n), -1)) for n in names], dtype=int)
+
+
+def names_any(labels: Iterable[object], known: Sequence[str]) -> bool:
+    """Whether any of a user's labels is one of the `known` names."""
+    return bool((find_names([tidy(label) for label in labels], known) >= 0).any())
 
 
 def locate_names(names: Sequence[str], known: Sequence[str], argument: str) -> np.ndarray:
@@ -88,11 +101,18 @@ def locate_names(names: Sequence[str], known: Sequence[str], argument: str) -> n
 
 def order_by_name(names: Sequence[str], wanted: Sequence[str], argument: str) -> np.ndarray:
     """Where each wanted name stands in `names`, which must hold them all and no others."""
-    found = set(find_names(names, wanted))
-    missing = [name for position, name in enumerate(wanted) if position not in found]
+    present = set(find_names(names, wanted))
+    missing = [name for position, name in enumerate(wanted) if position not in present]
     if missing:
         raise ValueError(
             f"`{argument}` is missing {listing(missing)}; it has {listing(names)}. "
             "Add or rename them."
         )
     return np.argsort(locate_names(names, wanted, argument))
+
+
+def pick(named: Any, wanted: Sequence[str], argument: str) -> list[Any]:
+    """The entries of a dict, Series or DataFrame, in the order of the `wanted` names."""
+    given = dict(named.items())
+    entries = list(given.values())
+    return [entries[i] for i in order_by_name(tidy_names(given, argument), wanted, argument)]

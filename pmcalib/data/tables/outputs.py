@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from pmcalib.data.tables.forms import plain
 if TYPE_CHECKING:
     import dask.array as da
 
+# Both chosen by hand. A chunk is large enough for BLAS to be fast, and small beside any memory.
 _CHUNK_BYTES = 2**25
+# Up to this size a copy is cheap, and frees the user to change the array.
 _COPY_BYTES = 2**27
 
 
@@ -24,6 +26,11 @@ def stays_in_place(value: object) -> bool:
         large = isinstance(value, np.memmap) or value.nbytes > _COPY_BYTES
         return large and value.dtype.kind in "biuf"
     return type(value).__module__.startswith("dask.array")
+
+
+def in_memory(array: Any) -> np.ndarray:
+    """A NumPy or Dask array as floats, with NaN where it is masked. It may not be a copy."""
+    return np.asarray(plain(array.compute() if hasattr(array, "compute") else array), float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +60,8 @@ class Outputs:
         step = max(1, _CHUNK_BYTES // (8 * self.matrix.shape[1]))
         for start in range(0, len(self.rows), step):
             rows = self.rows[start : start + step]
-            whole = rows[-1] - rows[0] == len(rows) - 1
-            chunk = self.matrix[slice(rows[0], rows[-1] + 1) if whole else rows]
-            # A Dask array's chunks may be masked.
-            chunk = np.asarray(
-                plain(chunk.compute() if hasattr(chunk, "compute") else chunk), float
-            )
+            adjacent = rows[-1] - rows[0] == len(rows) - 1
+            chunk = in_memory(self.matrix[slice(rows[0], rows[-1] + 1) if adjacent else rows])
             chunk = chunk if self.missing is None else self.missing.without_numbers(chunk)
             chunk = chunk if self.through is None else self.through(chunk)
             yield chunk if self.columns is None else chunk[:, self.columns]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,15 @@ from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.tables.clock import Clock, read_times
 from pmcalib.data.tables.forms import NO_LABELS, plain
+from pmcalib.data.tables.frames import (
+    clean_frame,
+    has_header,
+    is_blank,
+    is_unnamed,
+    refuse_renamed_twins,
+)
 from pmcalib.data.tables.names import near_twins, tidy, tidy_names
 
-_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
-# pandas reads a repeated header " " as " .1".
-_BLANK_NAME = re.compile(r"(\s+\.\d+|\s*)$")
 _COMMA_NUMBER = re.compile(r"[-+]?[\d. ]*\d,\d[\d,.]*([eE][-+]?\d+)?$")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "<na>", "none", "null")
 
@@ -61,15 +66,15 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some of the rows."""
-        own, saved = (None if at is None else at[rows] for at in (self.rows, self.saved_rows))
-        return replace(self, values=self.values[rows], rows=own, saved_rows=saved)
+        labels, saved = (None if at is None else at[rows] for at in (self.rows, self.saved_rows))
+        return replace(self, values=self.values[rows], rows=labels, saved_rows=saved)
 
     def select(self, columns: Sequence[int] | np.ndarray) -> "Table":
         """Some of the columns."""
         return replace(
             self,
             values=self.values[:, columns],
-            names=self.names and tuple(self.names[i] for i in columns),
+            names=None if self.names is None else tuple(self.names[i] for i in columns),
             levels={new: self.levels[old] for new, old in enumerate(columns) if old in self.levels},
             clocks={new: self.clocks[old] for new, old in enumerate(columns) if old in self.clocks},
         )
@@ -92,6 +97,12 @@ class Table:
                 f"{row if self.rows is None else self.rows[row]}. Inputs must be finite: "
                 "fill it in, or drop that row from every argument."
             )
+
+    def as_inputs(self, argument: str) -> "Table":
+        """The rows of inputs that stand alone: all finite, but for a file's blank lines."""
+        table = self if self.rows is None else self.take(~self.empty_rows())
+        table.require_finite(argument)
+        return table
 
 
 def read_table(
@@ -118,11 +129,6 @@ def _read_table(value: TableLike, argument: str, categories: bool) -> Table:
     if isinstance(value, xr.Dataset):
         value = {name: column.to_numpy() for name, column in value.data_vars.items()}
     if isinstance(value, Mapping):
-        try:
-            scalars = all(np.ndim(column) == 0 for column in value.values())  # type: ignore[arg-type]
-            value = pd.DataFrame(dict(value), index=[0] if scalars else None).reset_index(drop=True)
-        except ValueError as error:
-            raise ValueError(f"`{argument}` must hold 1-D columns of one length: {error}") from None
         return replace(_read_frame(value, argument, categories), rows=None)
     if isinstance(value, pd.DataFrame):
         return _read_frame(value, argument, categories)
@@ -150,21 +156,17 @@ def _read_table(value: TableLike, argument: str, categories: bool) -> Table:
     array = array.reshape(-1, 1) if flat else array
     if array.dtype.kind in "biuf":
         return Table(np.array(array, dtype=float, order="C"), names, flat=flat)
-    table = _read_frame(pd.DataFrame(array), argument, categories)
+    table = _read_frame(array, argument, categories)
     return replace(table, names=names, rows=None, flat=flat)
 
 
-def align_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
-    """Drop the empty rows of tables that belong side by side, and check that they do."""
-    if len({len(table) for table in tables.values()}) == 1:
-        keep = ~np.all([table.empty_rows() for table in tables.values()], axis=0)
-        aligned = {name: table.take(keep) for name, table in tables.items()}
-    else:
-        # Only padding at the end can go without a guess at which rows belong together.
-        length = max(len(np.trim_zeros(~table.empty_rows(), "b")) for table in tables.values())
-        aligned = {n: t.take(np.arange(min(length, len(t)))) for n, t in tables.items()}
-        if len({len(table) for table in aligned.values()}) == 1:
-            return align_rows(aligned)
+def shared_rows(tables: Mapping[str, Table]) -> np.ndarray:
+    """Check that tables belong side by side, and return the rows in which any has a value.
+
+    Their lengths may differ only by empty rows at the end: anything else would need a guess.
+    """
+    rows = np.unique(np.concatenate([np.flatnonzero(~t.empty_rows()) for t in tables.values()]))
+    if any(len(table) <= rows.max(initial=-1) for table in tables.values()):
         (first, a), *others = tables.items()
         second, b = next((name, table) for name, table in others if len(table) != len(a))
         transposed = b.values.shape[1] == len(a) or a.values.shape[1] == len(b)
@@ -173,9 +175,9 @@ def align_rows(tables: Mapping[str, Table]) -> dict[str, Table]:
             "with one row per run or experiment."
             + (" One of them looks transposed: try `.T`." if transposed else "")
         )
-    _require_same_labels({name: table.rows for name, table in aligned.items()})
-    _require_same_labels({name: table.saved_rows for name, table in aligned.items()})
-    return aligned
+    _require_same_labels({name: table.rows for name, table in tables.items()}, rows)
+    _require_same_labels({name: table.saved_rows for name, table in tables.items()}, rows)
+    return rows
 
 
 def has_labels(rows: pd.Index | None) -> bool:
@@ -183,16 +185,16 @@ def has_labels(rows: pd.Index | None) -> bool:
     return rows is not None and rows.name != NO_LABELS
 
 
-def _require_same_labels(labels: Mapping[str, Any]) -> None:
-    labelled = [(name, rows) for name, rows in labels.items() if has_labels(rows)]
-    for name, rows in labelled[1:]:
-        differ = np.flatnonzero(np.asarray(rows, object) != np.asarray(labelled[0][1], object))
-        if len(differ) and not rows.equals(labelled[0][1]):
+def _require_same_labels(by_argument: Mapping[str, Any], rows: np.ndarray) -> None:
+    labelled = [(name, labels[rows]) for name, labels in by_argument.items() if has_labels(labels)]
+    for (first, a), (second, b) in pairwise(labelled):
+        differ = np.flatnonzero(np.asarray(a, object) != np.asarray(b, object))
+        if len(differ) and not a.equals(b):
+            at = differ[0]
             raise ValueError(
-                f"The row labels of `{labelled[0][0]}` and `{name}` disagree: at position "
-                f"{differ[0]} they are {listing([labelled[0][1][differ[0]], rows[differ[0]]])}. "
-                "Sort both the same way or, if the order is right, use `.reset_index(drop=True)` "
-                "and drop any 'Unnamed: 0' column."
+                f"The row labels of `{first}` and `{second}` disagree: at position {at} they are "
+                f"{listing([a[at], b[at]])}. Sort both the same way or, if the order is right, use "
+                "`.reset_index(drop=True)` and drop any 'Unnamed: 0' column."
             )
 
 
@@ -215,83 +217,48 @@ def _as_array(value: object, argument: str) -> np.ndarray:
         ) from None
 
 
-def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
-    refuse_unsplit(frame, argument)
-    rows = frame.index
-    saved = None
-    keep = np.ones(frame.shape[1], dtype=bool)
-    for position, name in enumerate(frame.columns):
-        if isinstance(name, str) and (_UNNAMED.match(name) or _is_padding(frame, position)):
-            column = frame.iloc[:, position].dropna()
-            column = column[[bool(tidy(cell)) for cell in column]]
-            if len(column) and not (not keep[:position].any() and _is_row_labels(column)):
-                raise ValueError(
-                    f"Column {name!r} of `{argument}` has values but no name, so it is unclear "
-                    "what it holds. Name it or drop it, and check the file's header row."
-                )
-            if len(column):
-                saved = pd.Index(frame.iloc[:, position])
-            keep[position] = False
-    if not keep.all():  # pandas 2 cannot select from big-endian columns.
-        frame = frame.loc[:, keep]
-    names = None
-    if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
-        names = tidy_names(frame.columns, argument)
-        refuse_renamed_twins(names, argument)
+def _read_frame(value: Any, argument: str, categories: bool) -> Table:
+    frame = clean_frame(value, argument)
+    saved_rows = None
+    # Each time that a table is saved with its row labels, it gains a first column with no name.
+    while frame.shape[1] and is_unnamed(frame.columns[0]) and _is_row_labels(frame.iloc[:, 0]):
+        saved_rows = pd.Index(frame.iloc[:, 0])
+        frame = frame.iloc[:, 1:]
+    for name in filter(is_unnamed, frame.columns):
+        raise ValueError(
+            f"Column {name!r} of `{argument}` has values but no name, so it is unclear what it "
+            "holds. Name it or drop it, and check the file's header row."
+        )
+    names = tidy_names(frame.columns, argument) if has_header(frame) else None
+    refuse_renamed_twins(names or (), argument)
+    table = Table(np.empty(frame.shape), names, frame.index, saved_rows=saved_rows)
     if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
-        return Table(np.array(frame, dtype=float, order="C"), names, rows, saved_rows=saved)
+        table.values[:] = frame.to_numpy(dtype=float)
+        return table
 
-    table = Table(np.empty(frame.shape), names, rows, levels := {}, False, saved, clocks := {})
-    for position in range(frame.shape[1]):
+    levels = {}
+    clocks = {}
+    for position, (_, column) in enumerate(frame.items()):
         where = f"Column {table.column_name(position)} of `{argument}`"
-        if timed := read_times(frame.iloc[:, position], where):
-            table.values[:, position], clocks[position] = timed
+        if times := read_times(column, where):
+            table.values[:, position], clocks[position] = times
             continue
-        table.values[:, position], found = _read_column(frame.iloc[:, position], where, categories)
-        if found:
-            levels[position] = found
-    return table
-
-
-def refuse_unsplit(frame: pd.DataFrame, argument: str) -> None:
-    """Refuse a file that was read with the wrong separator."""
-    if frame.shape[1] == 1 and len(frame) and isinstance(name := frame.columns[0], str):
-        for mark in ";\t":
-            # At a decimal comma, pandas moves the start of the line to the row's label.
-            if f"{frame.index[0]}{frame.iat[0, 0]}".count(mark) == name.count(mark) > 0:
-                raise ValueError(
-                    f"`{argument}` has the one column {name!r}, so the file's lines were not "
-                    f"split. Read it with `sep={mark!r}`."
-                )
-
-
-def _is_padding(frame: pd.DataFrame, position: int) -> bool:
-    """Whether a column holds nothing but spaces, in its header too."""
-    if _BLANK_NAME.match(frame.columns[position]):
-        return not any(map(tidy, frame.iloc[:, position].dropna()))
-    return False
+        table.values[:, position], categories_read = _read_column(column, where, categories)
+        if categories_read:
+            levels[position] = categories_read
+    return replace(table, levels=levels, clocks=clocks)
 
 
 def _is_row_labels(column: pd.Series) -> bool:
-    """Whether a column without a name is the index that `to_csv` writes."""
-    numbers = pd.to_numeric(column, errors="coerce")
+    """Whether a column holds text or whole numbers, as the index that `to_csv` writes does."""
+    numbers = pd.to_numeric(column[~is_blank(column)], errors="coerce")
     return bool(numbers.isna().all() or (numbers % 1 == 0).all())
-
-
-def refuse_renamed_twins(names: Sequence[str], argument: str) -> None:
-    """pandas reads a repeated header "a" as "a.1". A series such as a, a.1, a.2 looks the same."""
-    present = set(names)
-    for name in names:
-        if f"{name}.1" in present and not re.search(r"\d$", name):
-            raise ValueError(
-                f"`{argument}` has columns {name!r} and '{name}.1', which is how pandas reads a "
-                "duplicate name. Rename or drop one of them."
-            )
 
 
 def _read_column(
     column: pd.Series, where: str, categories: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A column as numbers, or as positions among its levels. Those come second, if it has any."""
     if column.dtype.kind == "c":
         raise ValueError(
             f"{where} holds {column.dtype} values, which have no single value as a real number. "
@@ -306,7 +273,8 @@ def _read_column(
         numbers = np.array([to_number(item) for item in text.where(~missing, "")], dtype=object)
         failed = text[[number is None for number in numbers]]
         # A column of nothing but words such as "none" holds a category, not missing numbers.
-        words = categories and not missing.all() and all(n != n for n in numbers)
+        spelled = [number is not None and not np.isnan(number) for number in numbers]
+        words = categories and not missing.all() and not any(spelled)
         if not len(failed) and not words:
             return numbers.astype(float), ()
         commas = [item for item in failed if _COMMA_NUMBER.match(item)]
@@ -315,11 +283,11 @@ def _read_column(
                 f"{where} holds {commas[0]!r}, whose comma could be a decimal comma or mark "
                 "thousands. Read the file with `decimal=','` or `thousands=','`."
             )
-        if not categories or any(number is not None and number == number for number in numbers):
+        if not categories or any(spelled):
+            hint = " If the column holds categories, use `.astype('category')`."
             raise ValueError(
                 f"{where} holds the text {failed.iloc[0]!r}, which is not a number. Correct it, or "
-                "leave it empty if it is missing."
-                + (" If the column holds categories, use `.astype('category')`." * categories)
+                f"leave it empty if it is missing.{hint if categories else ''}"
             )
     # Levels that differ only by case are one level, spelled as it first appears.
     folded = text.map(str.casefold)
@@ -330,8 +298,8 @@ def _read_column(
 
 def warn_of_near_twins(levels: Mapping[int, Sequence[str]], names: Sequence[str] | None) -> None:
     """Warn of categories of `x` that are probably one, misspelled."""
-    for position, own in levels.items():
-        for twins in near_twins(own)[:1]:
+    for position, categories in levels.items():
+        for twins in near_twins(categories)[:1]:
             warn(
                 f"Column {repr(names[position]) if names else position} of `x` has the categories "
                 f"{listing(twins)}, which differ only by punctuation or Unicode form. They count "

@@ -9,11 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.domain import Domain
-from pmcalib.data.errors import read_discrepancy_sd
 from pmcalib.data.measurements import Measurements
 from pmcalib.data.points import Points
 from pmcalib.data.sites import describe_site
-from pmcalib.data.tables.forms import plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +39,7 @@ class Targets:
         points, noise = field.locate(domain.controls, domain.index)
         if not field.known_noise:
             raise ValueError(_unknown_noise(field, noise.cell))
-        squares = read_discrepancy_sd(plain(discrepancy_sd), field.curves) ** 2
+        squares = field.read_sizes(discrepancy_sd, "discrepancy_sd") ** 2
         discrepancy = np.bincount(noise.cell, squares) / np.bincount(noise.cell)
         whiten = noise.root(inverse=True)
         design = whiten @ sparse.eye_array(len(points), format="csr")[noise.cell]

@@ -1,8 +1,12 @@
-"""Read a table that has a row for each value."""
+"""Read a long table, which has a line for each value.
+
+Its columns have roles: the run or experiment, the place along the curve, the variable, the value,
+inputs, and further numbers for each value. The order of its lines plays no part.
+"""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +15,14 @@ import pandas as pd
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.captions import INDEX, VALUE
-from pmcalib.data.curves import Curves, read_curves
 from pmcalib.data.grids.index import Index, read_index
-from pmcalib.data.grids.variables import pick
-from pmcalib.data.ragged.columns import SAVED_ROWS, Columns, is_blank, read_frame, usual_for
-from pmcalib.data.ragged.labels import locate_labels, sorted_codes, split_labels
+from pmcalib.data.reading.columns import SAVED_ROWS, Columns, read_frame, usual_for
+from pmcalib.data.reading.labelled import LabelledValues, has_values
+from pmcalib.data.reading.labels import locate_labels, sorted_codes, split_labels
 from pmcalib.data.tables.clock import parse_times
 from pmcalib.data.tables.codes import Missing
-from pmcalib.data.tables.names import find_names, near_twins, tidy
+from pmcalib.data.tables.frames import is_blank
+from pmcalib.data.tables.names import find_names, is_text, names_any, near_twins, pick, tidy
 from pmcalib.data.tables.table import Table, read_table, to_number
 
 #: The name of a column, or of several.
@@ -27,26 +31,6 @@ type Names = str | int | Sequence[str]
 _UNCLEAR_DATE = re.compile(
     r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}\b|\d\d?:\d\d\b|\w{3,9} \d\d?,? \d{4}|\d\d?\.? \w{3,9}\.? \d{4}"
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Long:
-    """What a long table holds, as `Ensemble` and `FieldData` take it.
-
-    Attributes
-    ----------
-    inputs : dict
-        `t` and `x` where they were given, with a row for each row of `curves`.
-    extras : dict
-        Further numbers for each value, such as its sd, as arguments that fit `curves`.
-    reordered : bool
-        Whether the rows of `curves` are in another order than the table's.
-    """
-
-    curves: Curves
-    inputs: Mapping[str, Table]
-    extras: Mapping[str, Any]
-    reordered: bool
 
 
 def read_long(
@@ -60,76 +44,105 @@ def read_long(
     extras: Mapping[str, Any],
     missing: Missing,
     noun: str,
-) -> Long:
-    """`noun` is "run" or "experiment". `extras` has `sd` and the like: columns, or numbers."""
-    columns = Columns(read_frame(table, "table"))
-    frame = columns.frame
-    given = {role: own for role, own in inputs.items() if own is not None}
-    tables = {role: read_frame(own, role) for role, own in given.items() if not _are_names(own)}
-    own_columns = {}
-    for role in [role for role in given if role not in tables]:
-        if not _split_off(given[role], role, tables, columns.free):
-            own_columns[role] = columns.take(given[role], role)
-    named = {role: columns.take(own, role) for role, own in extras.items() if _are_names(own)}
-    roles = {noun: run, "index": index, "value": value, "variable": variable}
-    found = {role: columns.take(names, role) for role, names in roles.items()}
-    if extras["sd"] is None:
-        named["sd"] = columns.guess("sd", "sd")
-    runs, indexes, values, variables = _complete(columns, found, tables.values(), noun)
+) -> dict[str, Any]:
+    """Arguments for `Ensemble` or `FieldData`, whose rows are each a `noun`: "run" or "experiment".
 
+    Returns
+    -------
+    dict
+        "y" as `LabelledValues`, a `Table` for each of the `inputs` that was given, and
+        `LabelledValues` for each of the `extras`, such as "sd", that was given or found.
+    """
+    columns = Columns(read_frame(table, "table"))
+    inputs = {role: given for role, given in inputs.items() if given is not None}
+    tables = {
+        role: read_frame(given, role) for role, given in inputs.items() if not _are_names(given)
+    }
+    input_columns = {}
+    for role, given in inputs.items():
+        if role not in tables and not _split_off(given, role, tables, columns.free):
+            input_columns[role] = columns.take(given, role)
+    extra_columns = {
+        role: columns.take(given, role) for role, given in extras.items() if _are_names(given)
+    }
+    roles = {noun: run, "index": index, "value": value, "variable": variable}
+    named = [columns.take(names, role) for role, names in roles.items()]
+    if extras["sd"] is None:
+        extra_columns["sd"] = columns.guess("sd", "sd")
+    runs, indexes, values, variables = _complete(columns, named, tables.values(), noun)
+
+    frame = columns.frame
     y = np.column_stack([missing.read(frame[name], "table") for name in values])
-    # Notes and totals below the table belong to no run. A row with a value must have its place.
-    places = [is_blank(frame[name]) for name in (*runs, *indexes, *variables)]
-    keep = ~(np.isnan(y).all(axis=1) & np.any(places, axis=0))
+    # Notes and totals below the table belong to no run. A line with a value must have its place.
+    placeless = np.any([is_blank(frame[name]) for name in runs + indexes + variables], axis=0)
+    keep = ~(np.isnan(y).all(axis=1) & placeless)
     frame = frame[keep]
-    y = y[keep]
+    y = y[keep].ravel()
     if not np.isfinite(y).any():
         raise ValueError(f"Column {listing(values)} of `table` has no values. Check `value`.")
-    constant = [name for names in own_columns.values() for name in names]
+    constant = [name for names in input_columns.values() for name in names]
     row, labels = _rows(frame, runs, constant, alone=not (indexes or variables), noun=noun)
-    row, labels, read = _match_tables(row, labels, runs, tables, noun)
-    read |= {
-        role: _one_for_each(frame[names], row, labels, role, noun)
-        for role, names in own_columns.items()
-    }
+    row, labels, arguments = _match_tables(row, labels, runs, tables, noun)
+    for role, names in input_columns.items():
+        arguments[role] = _one_for_each(frame[names], row, labels, role, noun)
 
-    numbers = {role: _numbers(frame, own, values, role) for role, own in named.items() if own}
-    kind = np.zeros(len(frame), dtype=int)
-    kinds = list[str]()
-    if len(values) > 1:
-        kind = np.tile(np.arange(len(values)), len(frame))
-        kinds = values
-    elif variables:
-        kind, found_kinds = sorted_codes(frame[variables], "table")
-        kinds = [tidy(name) for name in found_kinds]
-        _check_variables(kinds, kind, row, variables[0], noun)
-    for role, own in extras.items():
-        if isinstance(own, Mapping) and kinds:
-            numbers[role] = read_table(pick(own, kinds, role), role).values[kind, 0]
-        elif own is not None and role not in numbers:
-            if np.ndim(own):
-                raise TypeError(
-                    f"`{role}` must be the name of a column, a number, or a dict by variable."
-                )
-            numbers[role] = np.full(y.size, own, dtype=float)
-    entry = np.repeat(np.arange(len(frame)), len(values))
-    grid = _read_index(frame[indexes]).take(entry) if indexes else None
-    if grid is None and kinds:
-        grid = Index.from_labels(kinds).take(kind)
-        kind = 0 * kind
-        kinds = []
-    curves, spread = _arrange(y.ravel(), row[entry], labels, grid, kind, kinds, numbers)
+    # From here on the arrays have an item for each value: with several columns, several to a line.
+    line, variable_of = np.divmod(np.arange(len(y)), len(values))
+    names = values if len(values) > 1 else []
+    if variables:
+        variable_of, spellings = sorted_codes(frame[variables], "table")
+        names = [tidy(name) for name in spellings]
+        _check_variables(names, variable_of, row, variables[0], noun)
+    numbers = {}
+    for role, given in extras.items():
+        if extra_columns.get(role):
+            numbers[role] = _numbers(frame[extra_columns[role]], len(values), role)
+        elif isinstance(given, Mapping) and names:
+            numbers[role] = read_table(pick(given, names, role), role).values[variable_of, 0]
+        elif np.ndim(given):
+            raise TypeError(
+                f"`{role}` must be the name of a column, a number, or a dict by variable."
+            )
+        elif given is not None:
+            numbers[role] = np.full(len(y), given, dtype=float)
+    grid = _read_index(frame[indexes]).take(line) if indexes else None
+    if grid is None and names:  # variables with no grid are labelled outputs
+        grid = Index.from_labels(names).take(variable_of)
+        names = []
+
+    row = row[line]
     reordered = bool(np.any(np.diff(pd.unique(row)) < 0))
+    place: list[Any] = [] if grid is None else list(grid.coordinates.T[::-1]) or [grid.labels]
+    order = np.lexsort([*numbers.values(), y, *place, row])
     if grid is None and noun == "experiment":  # each number is an experiment of its own
-        reordered |= not np.array_equal(curves.values, y.ravel(), equal_nan=True)
-        read = {role: own.take(curves.row) for role, own in read.items()}
-        flat = read_curves(curves.values, None, has_controls=True)
-        spread = {role: np.concatenate(pieces) for role, pieces in spread.items()}
-        curves = replace(flat, row_labels=labels[curves.row])
+        reordered |= not np.array_equal(y[order], y, equal_nan=True)
+        arguments = {role: table.take(row[order]) for role, table in arguments.items()}
+        labels = labels[row[order]]
+        order = order[:, None]
+        read = LabelledValues.from_matrix(y[order], None)
+    elif grid is None:
+        read = LabelledValues(y[order], row[order], np.zeros_like(row), len(labels), None)
+    elif names:
+        orders = [order[variable_of[order] == k] for k in range(len(names))]
+        parts = [_curves(y[at], row[at], grid.take(at), len(labels)) for at in orders]
+        read = LabelledValues.from_variables(dict(zip(names, parts, strict=True)))
+        order = read.join(orders)
+    else:
+        read = _curves(y[order], row[order], grid.take(order), len(labels))
+
     captions = {VALUE: values[0]} if len(values) == 1 else {}
     if len(header := indexes or variables) == 1:
         captions[INDEX] = header[0]
-    return Long(replace(curves, name=values[0], captions=captions), read, spread, reordered)
+    read = replace(
+        read,
+        row_labels=labels,
+        column_names=(values[0],) if grid is None else None,
+        from_long=True,
+        reordered=reordered,
+        captions=captions,
+    )
+    extras = {role: replace(read, values=column[order]) for role, column in numbers.items()}
+    return {"y": read, **arguments, **extras}
 
 
 def one_of(**spellings: Any) -> Any:
@@ -141,8 +154,7 @@ def one_of(**spellings: Any) -> Any:
 
 
 def _are_names(value: object) -> bool:
-    listed = isinstance(value, list | tuple | pd.Index) and len(value) > 0
-    return isinstance(value, str) or (listed and all(isinstance(name, str) for name in value))  # type: ignore[attr-defined]
+    return isinstance(value, str) or (isinstance(value, list | tuple | pd.Index) and is_text(value))
 
 
 def _split_off(names: Any, role: str, tables: dict[str, pd.DataFrame], free: list[str]) -> bool:
@@ -156,7 +168,7 @@ def _split_off(names: Any, role: str, tables: dict[str, pd.DataFrame], free: lis
             tables[role] = frame[labels + moved]
             tables[other] = frame.drop(columns=moved)
             return True
-        if (find_names(names, free) < 0).all():
+        if not names_any(names, free):
             raise ValueError(
                 f"`{role}` names {listing(names)}, but `{other}` has "
                 f"{listing(frame.columns, most=40)} and `table` has {listing(free, most=40)}. Give "
@@ -166,21 +178,18 @@ def _split_off(names: Any, role: str, tables: dict[str, pd.DataFrame], free: lis
 
 
 def _may_label(name: Hashable, free: list[str]) -> bool:
-    return (
-        bool(usual_for("run", [name]))
-        or name == SAVED_ROWS
-        or find_names([str(name)], free)[0] >= 0
-    )
+    """Whether a column of a table of inputs may hold the runs' labels."""
+    return name == SAVED_ROWS or bool(usual_for("run", [name])) or names_any([name], free)
 
 
 def _complete(
-    columns: Columns, found: dict[str, list[str]], tables: Iterable[pd.DataFrame], noun: str
+    columns: Columns, named: list[list[str]], tables: Iterable[pd.DataFrame], noun: str
 ) -> tuple[list[str], list[str], list[str], list[str]]:
     """The columns of the run, the index, the value and the variable, where they leave no doubt."""
-    runs, indexes, values, variables = found.values()
+    runs, indexes, values, variables = named
     frame = columns.frame
     theirs = [str(name) for table in tables for name in table.columns]
-    shared = [name for name in columns.free if find_names([name], theirs)[0] >= 0]
+    shared = [name for name in columns.free if names_any([name], theirs)]
     runs = runs or (columns.take(shared, noun) if len(shared) == 1 else columns.guess("run", noun))
     columns.free = [name for name in columns.free if name not in shared]
     if len(values) > 1 and variables:
@@ -189,7 +198,9 @@ def _complete(
     values = values or columns.guess("value", "value")
     if not indexes and (values or len(columns.free) > 1):
         timed = [name for name in columns.free if frame[name].dtype.kind in "mM"]
-        indexes = columns.guess("index", "index") or columns.take(timed[: len(timed) == 1], "index")
+        indexes = columns.guess("index", "index")
+        if not indexes and len(timed) == 1:
+            indexes = columns.take(timed, "index")
         # What never changes along a run, such as the day on which it was made, is not its index.
         if (
             indexes
@@ -250,12 +261,12 @@ def _match_tables(
             )
         rows = np.zeros(len(labels), dtype=int)
         if runs and (len(frame) > 1 or len(labels) > 1 or any(_may_label(n, runs) for n in frame)):
-            frame, own = split_labels(frame, runs, labels, role)
-            rows = locate_labels(labels, own, role)
+            frame, row_labels = split_labels(frame, runs, labels, role)
+            rows = locate_labels(labels, row_labels, role)
             if not read:
-                kept = np.arange(len(own)) if noun == "run" else np.unique(rows)
+                kept = np.arange(len(row_labels)) if noun == "run" else np.unique(rows)
                 row = np.searchsorted(kept, rows)[row]
-                labels = own[kept]
+                labels = row_labels[kept]
                 rows = kept
         frame = frame.iloc[rows].drop(columns=SAVED_ROWS, errors="ignore")
         read[role] = read_table(frame.set_axis(labels), role, categories=role == "x")
@@ -268,7 +279,8 @@ def _one_for_each(
     """Columns of the long table that hold inputs, which need be given only once in each run."""
     table = read_table(frame, role, categories=role == "x")
     groups = pd.DataFrame(table.values).groupby(row)
-    low, high = (own.reindex(range(len(labels))).to_numpy() for own in (groups.min(), groups.max()))
+    low = groups.min().reindex(range(len(labels))).to_numpy()
+    high = groups.max().reindex(range(len(labels))).to_numpy()
     for at, column in np.argwhere(high - low > 1e-12 * np.abs(high))[:1]:
         raise ValueError(
             f"Column {table.column_name(column)} of `table` is named in `{role}`, but changes "
@@ -279,10 +291,10 @@ def _one_for_each(
 
 
 def _check_variables(
-    names: list[str], kind: np.ndarray, row: np.ndarray, column: str, noun: str
+    names: list[str], variable_of: np.ndarray, row: np.ndarray, column: str, noun: str
 ) -> None:
     """A misspelled name would be a variable of its own, which nearly all runs lack."""
-    counts = np.bincount(np.unique(row * len(names) + kind) % len(names))
+    counts = np.bincount(np.unique(row * len(names) + variable_of) % len(names))
     if noun == "run" and (rare := counts < min(3, counts.max() / 2)).any():
         raise ValueError(
             f"Column {column!r} of `table` has {listing(np.array(names)[rare].tolist())} in fewer "
@@ -295,10 +307,11 @@ def _check_variables(
         )
 
 
-def _numbers(frame: pd.DataFrame, names: list[str], values: list[str], role: str) -> np.ndarray:
-    if len(names) not in (1, len(values)):
-        raise ValueError(f"`{role}` names {len(names)} columns. Give one for each in `value`.")
-    return np.broadcast_to(read_table(frame[names], role).values, (len(frame), len(values))).ravel()
+def _numbers(frame: pd.DataFrame, n_values: int, role: str) -> np.ndarray:
+    """A number for each value, from one column or from one for each column of values."""
+    if frame.shape[1] not in (1, n_values):
+        raise ValueError(f"`{role}` names {frame.shape[1]} columns. Give one for each in `value`.")
+    return np.broadcast_to(read_table(frame, role).values, (len(frame), n_values)).ravel()
 
 
 def _read_index(frame: pd.DataFrame) -> Index:
@@ -309,12 +322,13 @@ def _read_index(frame: pd.DataFrame) -> Index:
         if column.dtype.kind in "biufmM":
             continue
         codes, cells = pd.factorize(column)
-        columns[name] = column = column.astype(object)
-        if (codes < 0).any() or not all(isinstance(cell, str) for cell in cells):
+        columns[name] = column.astype(object)
+        if (codes < 0).any() or not is_text(cells):
             continue
         texts = [tidy(cell) for cell in cells]
         if parsed := parse_times(texts):
-            columns[name] = pd.Series(parsed[1].show(parsed[0])[codes], column.index)
+            seconds, clock = parsed
+            columns[name] = pd.Series(clock.show(seconds)[codes], column.index)
         elif unclear := [text for text in texts if _UNCLEAR_DATE.match(text)]:
             raise ValueError(
                 f"Column {name!r} of `table` holds text such as {unclear[0]!r}, and not all of it "
@@ -330,29 +344,8 @@ def _read_index(frame: pd.DataFrame) -> Index:
     return read_index(pd.DataFrame(columns), "table")
 
 
-def _arrange(
-    y: np.ndarray,
-    row: np.ndarray,
-    labels: pd.Index,
-    grid: Index | None,
-    kind: np.ndarray,
-    kinds: list[str],
-    numbers: Mapping[str, np.ndarray],
-) -> tuple[Curves, dict[str, Any]]:
-    """A curve for each run and variable, sorted so that the order of the rows plays no part."""
-    keys: list[Any] = [] if grid is None else list(grid.coordinates.T[::-1]) or [grid.labels]
-    order = np.lexsort([*numbers.values(), y, *keys])
-    groups = split_by((kind * len(labels) + row)[order], max(len(kinds), 1) * len(labels))
-
-    def nested(take: Any) -> Any:
-        pieces = [take(order[group]) for group in groups]
-        count = len(labels)
-        return {n: pieces[k * count : (k + 1) * count] for k, n in enumerate(kinds)} or pieces
-
-    extras = {role: nested(values.take) for role, values in numbers.items()}
-    if grid is None:
-        order = order[np.concatenate(groups)]
-        curves = Curves(y[order], row[order], len(labels), None, np.zeros(len(y), dtype=int))
-    else:
-        curves = read_curves(nested(y.take), nested(grid.take), has_controls=True)
-    return replace(curves, row_labels=labels), extras
+def _curves(y: np.ndarray, row: np.ndarray, grid: Index, n_rows: int) -> LabelledValues:
+    """One variable, from each value's row and place."""
+    groups = split_by(row, n_rows)
+    grids = [grid.take(group) for group in groups if has_values(y[group])]
+    return LabelledValues.from_curves([y[group] for group in groups], grids)

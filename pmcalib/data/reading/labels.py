@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pmcalib.backend.runtime.messages import listing
-from pmcalib.data.ragged.columns import SAVED_ROWS, is_blank, usual_for
+from pmcalib.data.reading.columns import SAVED_ROWS, usual_for
+from pmcalib.data.tables.frames import is_blank
 from pmcalib.data.tables.names import find_names, tidy
 
 
@@ -21,24 +22,16 @@ def sorted_codes(columns: pd.DataFrame, argument: str) -> tuple[np.ndarray, pd.I
                 f"Column {name!r} of `{argument}` is empty in row {column.index[blank][0]}, so it "
                 "is unclear where that row belongs. Fill it in, or drop the row."
             )
-        own, cells = pd.factorize(column)
-        keys = [_key(cell) for cell in cells]
-        numbers = cells.dtype.kind in "biufmM"
-        order = (
-            np.argsort(cells)
-            if numbers
-            else sorted(range(len(keys)), key=lambda i: _natural(keys[i]))
-        )
-        rank = {key: k for k, key in enumerate(dict.fromkeys(keys[i] for i in order))}
-        ranks = np.array([rank[key] for key in keys])[own]
-        codes = np.unique(codes * len(rank) + ranks, return_inverse=True)[1]
-        labels.append(
-            column
-            if numbers
-            else pd.Series(
-                np.array([tidy(c) if isinstance(c, str) else c for c in cells], dtype=object)[own]
-            )
-        )
+        cell, cells = pd.factorize(column)
+        keys = [_key(label) for label in cells]
+        if cells.dtype.kind in "biufmM":
+            ordered = [keys[i] for i in np.argsort(cells)]
+        else:
+            ordered = sorted(keys, key=_natural)
+            cells = [tidy(label) if isinstance(label, str) else label for label in cells]
+        rank = pd.Index(ordered).unique().get_indexer(keys)[cell]
+        codes = np.unique(codes * len(keys) + rank, return_inverse=True)[1]
+        labels.append(pd.Series(cells).take(cell))
     first = np.unique(codes, return_index=True)[1]
     shown = [pd.Index(column.iloc[first].tolist()) for column in labels]
     return codes, shown[0] if len(shown) == 1 else pd.MultiIndex.from_arrays(shown).to_flat_index()
@@ -54,20 +47,20 @@ def split_labels(
         others = [n for n in usual_for("run", known) or [SAVED_ROWS] if n in known]
         at = np.array([known.index(others[0]) if len(others) == 1 else -1])
     if (at >= 0).all():
-        codes, own = sorted_codes(frame.iloc[:, at], argument)
+        codes, row_labels = sorted_codes(frame.iloc[:, at], argument)
         frame = frame.iloc[:, np.setdiff1d(range(len(known)), at)]
-        own = own[codes]
+        row_labels = row_labels[codes]
     else:
-        own = frame.index
-        if own.equals(pd.RangeIndex(len(own))):
+        row_labels = frame.index
+        if row_labels.equals(pd.RangeIndex(len(row_labels))):
             _require_row_numbers(frame, names, labels, argument)
-    keys = pd.Index([_key(label) for label in own])
+    keys = pd.Index([_key(label) for label in row_labels])
     if keys.has_duplicates:
+        repeated = listing(row_labels[keys.duplicated()].unique(), most=6)
         raise ValueError(
-            f"`{argument}` has several rows for {listing(own[keys.duplicated()].unique(), most=6)}."
-            " Give one row for each label."
+            f"`{argument}` has several rows for {repeated}. Give one row for each label."
         )
-    return frame, own
+    return frame, row_labels
 
 
 def locate_labels(labels: pd.Index, known: pd.Index, argument: str) -> np.ndarray:

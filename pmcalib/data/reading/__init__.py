@@ -1,0 +1,1 @@
+"""Read any form of `y`, wide or long, as `LabelledValues`."""
