@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.names import tidy
 
 #: The keys for the values of `y`, and for an `index` that has no name of its own.
@@ -46,6 +47,13 @@ def of_inputs(value: Any, names: tuple[str, ...]) -> dict[str, str]:
         is_one_input = value.ndim == len(names) == 1
         return _caption(names[0], value.name or names[0], value) if is_one_input else {}
     return _described(value)
+
+
+def axis_captions(index: Index, captions: Mapping[str, str]) -> list[str]:
+    """What to call each coordinate."""
+    if index.names is None and index.rank == 1:
+        return [captions.get(INDEX, "output number" if index.positional else "index")]
+    return [captions.get(name, name) for name in index.axis_names]
 
 
 def in_common(each: Iterable[Mapping[str, str]]) -> dict[str, str]:

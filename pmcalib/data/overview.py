@@ -7,7 +7,7 @@ import pandas as pd
 
 from pmcalib.backend.runtime.html import MOST_ROWS, Block, Listed, short
 from pmcalib.backend.runtime.messages import counted
-from pmcalib.data.captions import INDEX, VALUE
+from pmcalib.data.captions import VALUE, axis_captions
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import Index
 from pmcalib.data.measurements import Measurements
@@ -27,15 +27,16 @@ def inputs_table(inputs: Inputs | None, kind: str, captions: Mapping[str, str]) 
             values = some(inputs.levels[i])
         else:
             values = span(inputs.low[i], inputs.high[i], inputs, i)
-        rows.append([name, values + ", log scale" * (i in inputs.logged), captions.get(name, "")])
-    header = [kind, "range", "in plots"][: 2 + any(row[2] for row in rows)]
+        scale = ", log scale" if i in inputs.logged else ""
+        rows.append([name, values + scale, captions.get(name, "")])
+    header = [kind, "range", "in plots"] if any(row[2] for row in rows) else [kind, "range"]
     return Listed(header, [row[: len(header)] for row in rows], len(inputs))
 
 
 def some(names: Sequence[str] | np.ndarray, most: int = 6) -> str:
     """The first few names, and how many follow."""
-    rest = len(names) - most
-    return ", ".join(short(str(name)) for name in names[:most]) + f" and {rest} more" * (rest > 0)
+    shown = ", ".join(short(str(name)) for name in names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
 def span(low: float, high: float, of: Inputs | Index | None = None, position: int = 0) -> str:
@@ -55,10 +56,7 @@ def output_facts(index: Index | None, captions: Mapping[str, str]) -> dict[str, 
     if index.labels is not None:
         facts["variables" if index.rank else "labels"] = some(pd.unique(index.labels))
     if index.rank and not index.positional:
-        names = [captions.get(own, own) for own in index.names or ()]
-        names = names or (
-            [captions.get(INDEX, "index")] if index.rank == 1 else [*index.axis_names]
-        )
+        names = axis_captions(index, captions)
         ranges = [
             f"{name} from {span(at.min(), at.max(), index, k)}"
             for k, (name, at) in enumerate(zip(names, index.coordinates.T, strict=True))
@@ -108,13 +106,12 @@ def program_blocks(program: Program) -> list[Block]:
 
 def field_blocks(field: Measurements) -> list[Block]:
     """The measurements, their noise and their sites."""
-    facts = output_facts(field.index, field.captions) | {
-        "values": span(field.y.min(), field.y.max())
-    }
+    facts = output_facts(field.index, field.captions)
+    facts["values"] = span(field.y.min(), field.y.max())
     facts["noise"] = "to be estimated"
     if field.known_noise:
         sd = span(*np.sqrt([field.variance.min(), field.variance.max()]))
-        facts["noise"] = f"known, sd {sd}" + ", correlated" * bool(field.blocks)
+        facts["noise"] = f"known, sd {sd}, correlated" if field.blocks else f"known, sd {sd}"
     if field.x is None:
         return [facts]
     sites = len(field.x) - int(pd.DataFrame(field.x.values).duplicated().sum())

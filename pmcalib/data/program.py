@@ -16,8 +16,10 @@ from pmcalib.data.returned import Returned, by_site, named_parts, require_same_o
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import are_made_up, order_by_name, tidy_names
+from pmcalib.data.tables.table import transposed_hint
 
 _LOCK = threading.RLock()
+# The threads and programs whose functions are being tried for pickling.
 _PICKLING: set[tuple[int, int]] = set()
 
 
@@ -67,8 +69,10 @@ class Program:
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Program":
         """A function that cannot be pickled can still be copied."""
-        memo[id(self)] = new = object.__new__(Program)
-        vars(new).update(copy.deepcopy(vars(self), memo))
+        new = object.__new__(Program)
+        memo[id(self)] = new  # first, since a function may lead back here
+        for name, value in vars(self).items():
+            object.__setattr__(new, name, copy.deepcopy(value, memo))
         return new
 
     def order(self, given: Inputs) -> np.ndarray:
@@ -138,9 +142,9 @@ class Program:
                     f"`fn` returned {type_of(result)}. Return a dict with those names."
                 )
             return None
-        parts = {name: by_site(name, self.numbers(own, theta), n) for name, own in parts.items()}
-        found = self.place({name: own.shape[1] for name, own in parts.items()})
-        return found, np.hstack([parts[name] for name in found.sizes])[:, found.order]
+        parts = {name: by_site(name, self.numbers(part, theta), n) for name, part in parts.items()}
+        returned = self.place({name: part.shape[1] for name, part in parts.items()})
+        return returned, returned.join(parts)
 
     def derivatives(self, x: np.ndarray | pd.DataFrame, theta: np.ndarray) -> np.ndarray:
         """What `jacobian` returns, with any named variables laid out like those of `fn`."""
@@ -149,27 +153,27 @@ class Program:
         count = len(theta)
         if not isinstance(result, Mapping):
             return self.numbers(result, theta, "jacobian")
-        names = tidy_names(result, "jacobian(x, theta)")
-        arrays = [self.numbers(own, theta, "jacobian") for own in result.values()]
-        sizes = {name: own.size / (n * count) for name, own in zip(names, arrays, strict=True)}
-        found = self._placed.get(frozenset(sizes.items()))  # type: ignore[arg-type]
-        if found is None or any(count > 1 and own.shape[-1:] != (count,) for own in arrays):
-            shapes = {name: own.shape for name, own in zip(names, arrays, strict=True)}
+        named = zip(tidy_names(result, "jacobian(x, theta)"), result.values(), strict=True)
+        parts = {name: self.numbers(part, theta, "jacobian") for name, part in named}
+        sizes = frozenset((name, part.size / (n * count)) for name, part in parts.items())
+        returned = self._placed.get(sizes)  # type: ignore[arg-type]
+        shapes = {name: part.shape for name, part in parts.items()}
+        if returned is None or any(count > 1 and s[-1:] != (count,) for s in shapes.values()):
             raise ValueError(
                 f"The simulator's `jacobian` returned the shapes {shapes} at {self.describe(theta)}"
                 ". It must return each variable of `fn`, with a last axis for the parameters."
             )
-        parts = [arrays[names.index(name)].reshape(n, -1, count) for name in found.sizes]
-        return np.concatenate(parts, axis=1)[:, found.order]
+        return returned.join({name: part.reshape(n, -1, count) for name, part in parts.items()})
 
     def read(self, result: object, n: int, index: Index | None, theta: np.ndarray) -> np.ndarray:
         """What `fn` returned for `n` sites, as `(n, outputs)`."""
         if not isinstance(result, np.ndarray) and (named := self.variables(result, n, theta)):
-            require_same_outputs(named[0], index, self.describe(theta))
-            return named[1]
+            returned, values = named
+            require_same_outputs(returned, index, self.describe(theta))
+            return values
         if isinstance(result, pd.DataFrame) and index is not None and not index.rank:
             names = tidy_names(result.columns, "fn(x, theta)")
-            result = result.iloc[:, order_by_name(names, list(index.labels), "fn(x, theta)")]  # type: ignore[arg-type]
+            result = result.iloc[:, order_by_name(names, index.plain_labels, "fn(x, theta)")]
         values = self.numbers(result, theta)
         outputs = 1 if index is None else len(index)
         shape = values.shape
@@ -179,8 +183,7 @@ class Program:
             raise ValueError(
                 f"The simulator's `fn` returned shape {shape} at {self.describe(theta)}. It must "
                 f"return {wanted}: one row for each row of `x`, which is 2-D."
-                + " It looks transposed."
-                * (shape == (outputs, n))
+                + transposed_hint(shape == (outputs, n))
             )
         return values.reshape(n, outputs)
 

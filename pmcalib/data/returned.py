@@ -12,6 +12,7 @@ from pmcalib.backend.runtime.types import IndexLike
 from pmcalib.data.grids.index import Index, read_index, require_distinct
 from pmcalib.data.grids.variables import join_indexes
 from pmcalib.data.tables.names import names_any, order_by_name, pick, tidy_names
+from pmcalib.data.tables.table import transposed_hint
 
 _CALL = "fn(x, theta)"
 
@@ -41,20 +42,24 @@ class Returned:
         names = list(sizes)
         scalars = set(sizes.values()) == {1}
         if grids and (index is None or names_any(grids, names)):
-            own = pick(grids, names, "index")
-        elif scalars and (index is None or (not index.rank and index.labels is not None)):
+            by_variable = pick(grids, names, "index")
+        elif scalars and (index is None or index.plain_labels):
             index = index or Index.from_labels(names)
-            return cls(sizes, index, order_by_name(names, list(index.labels), _CALL))  # type: ignore[arg-type]
+            return cls(sizes, index, order_by_name(names, index.plain_labels, _CALL))
         else:
-            own = [index or Index.from_count(size) for size in sizes.values()]
-        for name, grid in zip(names, own, strict=True):
+            by_variable = [index or Index.from_count(size) for size in sizes.values()]
+        for name, grid in zip(names, by_variable, strict=True):
             if len(grid) != sizes[name]:
                 raise ValueError(
                     f"The simulator's `fn` returned {counted(sizes[name], 'value')} of {name!r} "
                     f"for each row of `x`, but its `index` has {len(grid)}. For variables on "
                     "different grids, give `index` as a dict by variable."
                 )
-        return cls(sizes, *join_indexes(names, own))
+        return cls(sizes, *join_indexes(names, by_variable))
+
+    def join(self, parts: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Each variable `(sites, its outputs, ...)`, together as `(sites, outputs, ...)`."""
+        return np.concatenate([parts[name] for name in self.sizes], axis=1)[:, self.order]
 
 
 def read_grids(index: IndexLike | None) -> tuple[Index | None, dict[str, Index] | None]:
@@ -67,13 +72,14 @@ def read_grids(index: IndexLike | None) -> tuple[Index | None, dict[str, Index] 
     grids = None
     if isinstance(index, Mapping):
         names = tidy_names(index, "index")
-        grids = {name: read_index(own) for name, own in zip(names, index.values(), strict=True)}
+        grids = dict(zip(names, map(read_index, index.values()), strict=True))
         kinds = {(len(grid), grid.rank) for grid in grids.values()}
         if len(kinds) > 1 or any(rank != 1 for _, rank in kinds):
             for grid in grids.values():
                 require_distinct(grid)
             return None, grids
-    require_distinct(whole := read_index(index))
+    whole = read_index(index)
+    require_distinct(whole)
     return whole, grids
 
 
@@ -98,23 +104,21 @@ def by_site(name: str, values: np.ndarray, n: int) -> np.ndarray:
         raise ValueError(
             f"The simulator's `fn` returned shape {values.shape} for {name!r}. Each variable must "
             f"be ({n},) or ({n}, outputs): one row for each row of `x`, which is 2-D."
-            + " It looks transposed."
-            * (values.shape[1:] == (n,))
+            + transposed_hint(values.shape[1:] == (n,))
         )
     return values.reshape(n, -1)
 
 
-def require_same_outputs(found: Returned, index: Index | None, where: str) -> None:
+def require_same_outputs(returned: Returned, index: Index | None, where: str) -> None:
     """Refuse variables other than those of `index`, which came from an earlier call."""
-    own = found.index
     if index is None:
-        if len(own) > 1:
+        if len(returned.index) > 1:
             raise ValueError(
-                f"The simulator's `fn` returned the variables {listing(found.sizes)}, but the "
+                f"The simulator's `fn` returned the variables {listing(returned.sizes)}, but the "
                 "field's `y` is 1-D. Give it as a dict or a table, under those names."
             )
-    elif own is not index and not np.array_equal(own.labels, index.labels):  # type: ignore[arg-type]
+    elif returned.index is not index and not np.array_equal(returned.index.labels, index.labels):  # type: ignore[arg-type]
         raise ValueError(
-            f"The simulator's `fn` returned variables of sizes {dict(found.sizes)} at {where}, "
+            f"The simulator's `fn` returned variables of sizes {dict(returned.sizes)} at {where}, "
             "which is not what it returned before. It must return the same outputs every time."
         )

@@ -79,16 +79,15 @@ class Simulator(Facade[Program]):
             captions=of_outputs(None, index, scalar=False),
         )
 
+    def _kind(self) -> str:
+        return "PyTensor" if self._core.symbolic else "NumPy"
+
     def __repr__(self) -> str:
-        kind = "PyTensor" if self._core.symbolic else "NumPy"
-        outputs = (
-            "" if self._core.index is None else f"; {counted(len(self._core.index), 'output')}"
-        )
-        return (
-            f"Simulator({kind}; parameters {listing(self._core.parameters.names, most=4)}{outputs})"
-        )
+        parts = [self._kind(), f"parameters {listing(self._core.parameters.names, most=4)}"]
+        if self._core.index is not None:
+            parts.append(counted(len(self._core.index), "output"))
+        return f"Simulator({'; '.join(parts)})"
 
     def _repr_html_(self) -> str:
-        kind = "PyTensor" if self._core.symbolic else "NumPy"
-        jacobian = ", with a Jacobian" * (self._core.jacobian is not None)
-        return card("Simulator", f"{kind} code{jacobian}", program_blocks(self._core))
+        jacobian = "" if self._core.jacobian is None else ", with a Jacobian"
+        return card("Simulator", f"{self._kind()} code{jacobian}", program_blocks(self._core))

@@ -9,6 +9,7 @@ from pmcalib.data.tables.inputs import Inputs
 # Rounding to six significant digits moves a value by at most this share of itself.
 _ROUNDING = 6e-6
 # A match must also be this much nearer than the next site, whatever the inputs' offset.
+# Chosen by hand: less would refuse rounded copies of close sites, and more could mix them up.
 _CLEAR = 1e-3
 
 
@@ -23,12 +24,14 @@ def match_sites(
     controls: Inputs, sites: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nearest of `sites` to each row of `x`, and whether it is the same site."""
-    tree = KDTree(unit := controls.encode(sites))
+    unit = controls.encode(sites)
+    tree = KDTree(unit)
     nearest = tree.query(controls.encode(x), p=np.inf)[1]
     spacing = np.minimum(tree.query(unit, k=2, p=np.inf)[0][:, 1], 1)[nearest, None]
     size = np.abs(sites).max(axis=0)
     width = controls.width
     slack = np.minimum(_ROUNDING * size, _CLEAR * spacing * width)
+    # Rounding in double precision is always forgiven.
     slack = np.maximum(slack, np.maximum(1e-9 * width, 1e-14 * size))
     return nearest, np.all(np.abs(x - sites[nearest]) <= slack, axis=1)
 
@@ -58,4 +61,4 @@ def describe_site(controls: Inputs, site: np.ndarray) -> str:
 def describe_sites(controls: Inputs, sites: np.ndarray, most: int = 5) -> str:
     """Several sites, cut short if there are many."""
     shown = ", ".join(describe_site(controls, site) for site in sites[:most])
-    return shown + f" and {len(sites) - most} more" * (len(sites) > most)
+    return f"{shown} and {len(sites) - most} more" if len(sites) > most else shown

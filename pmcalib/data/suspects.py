@@ -2,6 +2,9 @@
 
 Size alone is no sign, since a simulator may blow up smoothly. The signs are a number that people
 choose, a jump to a value that no other run comes near, and a fall to zero without an approach.
+
+Every threshold here is chosen by hand. A lower one finds more codes, and warns of more sound runs:
+`tests/data/test_gaps_and_codes.py` has cases on both sides.
 """
 
 from collections.abc import Iterator
@@ -15,6 +18,8 @@ from pmcalib.data.runs import Runs
 from pmcalib.data.tables.codes import with_single_precision
 from pmcalib.data.tables.outputs import Outputs
 
+# Numbers that people and file formats use for no value: rows of nines, the limits of integers,
+# netCDF's fill value, the largest floats, and large powers of ten.
 _NINES = [float("9" * n + tail) for n in range(3, 11) for tail in ("", ".9", ".99", ".999")]
 _LIMITS = [2.0**n - k for n in (15, 16, 31, 32, 63) for k in (0, 1)]
 _FILLS = [9.969209968386869e36, 9.96921e36, float(np.finfo("f4").max), np.finfo("f8").max]
@@ -27,7 +32,14 @@ _SIZES = [
 _CODES = with_single_precision([*_SIZES, *np.negative(_SIZES), -99, -99.9, -99.99, -999.25])
 # Fewer runs or values than this say nothing of what is usual.
 _FEW = 5
+# The values that are searched for codes one output at a time, which bounds the memory.
 _MOST_CELLS = 2 * 10**7
+# A jump is this many times the range of the rest of its run.
+_JUMP = 50
+# A value is far from others if it lies this many times their range beyond them.
+_FAR = 10
+# A fall to zero is abrupt if the curve's slope would have left this share of its last value.
+_ABRUPT = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,23 +73,25 @@ def warn_of_corrupt_runs(runs: Runs, names: np.ndarray) -> None:
     padded = np.zeros(len(runs), dtype=bool)
     with np.errstate(all="ignore"):
         for variable in _variables(runs):
-            found, zeros = _inspect(variable, idle)
-            codes = np.where(np.isnan(found), codes, found)
-            padded = padded | zeros
+            new_codes, ends_in_zeros = _inspect(variable, idle)
+            codes = np.where(np.isnan(new_codes), codes, new_codes)
+            padded |= ends_in_zeros
     if runs.x.size and (codes == 0).any():
         # A control setting at which all of several runs give 0 has switched the simulator off.
         site = np.unique(runs.x, axis=0, return_inverse=True)[1].ravel()
         count = np.bincount(site)
         codes[((np.bincount(site, codes == 0) == count) & (count >= _FEW))[site]] = np.nan
-    if (coded := ~np.isnan(codes)).any():
-        found = np.unique(codes[coded])[:4]
-        shown = [f"{code:g}" if float(f"{code:g}") == code else str(code) for code in found]
+    coded = ~np.isnan(codes)
+    padded &= ~coded
+    if coded.any():
+        values = np.unique(codes[coded])[:4]
+        shown = [f"{code:g}" if float(f"{code:g}") == code else str(code) for code in values]
         warn(
             f"`y` has {', '.join(shown)} in rows {listing(names[coded], most=20)}, far from all "
             "other values, which looks like a code for a failed run. It would spoil the emulator: "
             f"if so, pass `missing_values=[{', '.join(shown)}]`."
         )
-    if (padded := padded & ~coded).any():
+    if padded.any():
         warn(
             f"`y` drops abruptly to 0 and stays there in rows {listing(names[padded], most=20)}, "
             "which looks like padding after a run stopped. It would spoil the emulator: if so, set "
@@ -86,6 +100,7 @@ def warn_of_corrupt_runs(runs: Runs, names: np.ndarray) -> None:
 
 
 def _variables(runs: Runs) -> Iterator[_Variable]:
+    """The runs' outputs, split into the sets that can be compared with each other."""
     if runs.ragged is not None:  # resampling would smear a code
         for traces in runs.ragged.traces[runs.outputs.rows].T:
             at, y = np.full((2, len(traces), max(len(trace.at) for trace in traces)), np.nan)
@@ -95,7 +110,7 @@ def _variables(runs: Runs) -> Iterator[_Variable]:
             yield _Variable(Outputs(y, np.arange(len(y))), True, at)
         return
     index = runs.index or Index.from_labels([""])
-    index = index.as_numbers() or index
+    index = index.numeric()
     if not index.rank:
         yield _Variable(runs.outputs, False)
         return
@@ -116,7 +131,7 @@ def _inspect(variable: _Variable, idle: np.ndarray) -> tuple[np.ndarray, np.ndar
     n, m = variable.outputs.shape
     extremes = []
     falls = []
-    marked = np.zeros(m, dtype=bool)
+    marked = np.zeros(m, dtype=bool)  # the outputs whose least or greatest value is a usual code
     start = 0
     for chunk in outputs.chunks():
         known = np.isfinite(chunk)
@@ -126,10 +141,9 @@ def _inspect(variable: _Variable, idle: np.ndarray) -> tuple[np.ndarray, np.ndar
         marked |= np.isin(_range(chunk, known, 0), [*_CODES, -1]).any(axis=0)
         if variable.at is not None:
             at = np.broadcast_to(variable.at, (n, m))[start : start + len(chunk)]
-            may = (low <= 0) & (high >= 0) & ~(np.abs(chunk[:, -1]) > 0)
-            falls += [
-                _fall(*row) if own else np.nan for own, *row in zip(may, at, chunk, strict=True)
-            ]
+            may_end_in_zero = (low <= 0) & (high >= 0) & ~(np.abs(chunk[:, -1]) > 0)
+            for row, curve in enumerate(chunk):
+                falls.append(_fall(at[row], curve) if may_end_in_zero[row] else np.nan)
         start += len(chunk)
     low, high, above, below = np.hstack(extremes)
     # The next values in from each extreme.
@@ -143,10 +157,11 @@ def _inspect(variable: _Variable, idle: np.ndarray) -> tuple[np.ndarray, np.ndar
         codes = np.where(_is_flat(low, high) & ~idle, low, codes)
     least = np.where((low == -1) | np.isin(low, _CODES), above, low)
     signed = variable.gridded and bool(np.any((least < 0) & (high > low)))
+    # On grids of their own, a column is no single output, so all the values are judged together.
     pooled = variable.at is not None and variable.at.ndim == 2
-    columns = np.flatnonzero(
-        (marked.any() if pooled else marked) | np.full(m, not variable.gridded)
-    )
+    if not variable.gridded or (pooled and marked.any()):
+        marked[:] = True
+    columns = np.flatnonzero(marked)
     if len(columns):
         columns = columns if pooled else columns[: max(1, _MOST_CELLS // n)]
         y = np.concatenate([chunk[:, columns] for chunk in outputs.chunks()])
@@ -157,18 +172,17 @@ def _inspect(variable: _Variable, idle: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _range(values: np.ndarray, where: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    return values.min(axis, where=where, initial=np.inf), values.max(
-        axis, where=where, initial=-np.inf
-    )
+    low = values.min(axis, where=where, initial=np.inf)
+    return low, values.max(axis, where=where, initial=-np.inf)
 
 
 def _codes_among(y: np.ndarray, idle: np.ndarray, *, signed: bool, gridded: bool) -> list[float]:
     """The values of one output, `(runs, any)`, that stand apart and look chosen."""
     values, counts = np.unique(y[np.isfinite(y)], return_counts=True)
     usual = np.isin(values, _CODES)
-    found = []
-    ends = np.flatnonzero(~usual)[[0, -1] if not usual.all() else []]
-    for i in {*np.flatnonzero(usual), *ends}:
+    codes = []
+    others = np.flatnonzero(~usual)
+    for i in {*np.flatnonzero(usual), *others[:1], *others[-1:]}:
         code = values[i]
         rest = values[~usual & (values != values[i])]
         if len(rest) < _FEW:
@@ -185,21 +199,22 @@ def _codes_among(y: np.ndarray, idle: np.ndarray, *, signed: bool, gridded: bool
         elif code == 0:
             apart = gap > width and not idle[(y == 0).any(axis=1)].all()
         else:
-            apart = counts[i] > 1 and gap > 10 * width and code == round(code, 2)
-        found += [code] * bool(apart)
-    return found
+            apart = counts[i] > 1 and gap > _FAR * width and code == round(code, 2)
+        if apart:
+            codes.append(code)
+    return codes
 
 
 def _jumps(low: np.ndarray, high: np.ndarray, above: np.ndarray, below: np.ndarray) -> np.ndarray:
     """A value far from the rest of its own run and from all the ordinary runs, or NaN."""
-    up = high - below > 50 * (below - low)
-    down = above - low > 50 * (high - above)
+    up = high - below > _JUMP * (below - low)
+    down = above - low > _JUMP * (high - above)
     ordinary = ~up & ~down & (high > low)
     if ordinary.sum() < max(_FEW, len(low) / 2):
         return np.full(len(low), np.nan)
     least = low[ordinary].min()
     most = high[ordinary].max()
-    far = 10 * (most - least)
+    far = _FAR * (most - least)
     return np.where(
         up & (high > most + far), high, np.where(down & (low < least - far), low, np.nan)
     )
@@ -232,10 +247,8 @@ def _fall(at: np.ndarray, y: np.ndarray) -> float:
     last = live[-1]
     size = abs(y[last])
     # Not padding: the last of a few counts, a tail cut off, or a pulse that also began abruptly.
-    if (
-        size <= 4 * steps[steps > 0].min() * (y == np.round(y)).all()
-        or size < 0.02 * np.abs(y).max()
-    ):
+    few_counts = (y == np.round(y)).all() and size <= 4 * steps[steps > 0].min()
+    if few_counts or size < 0.02 * np.abs(y).max():
         return 0.0
     if last == 0 or (first > 1 and abs(y[first]) > size / 2):
         return float(last == 0)
@@ -244,7 +257,8 @@ def _fall(at: np.ndarray, y: np.ndarray) -> float:
 
 
 def _are_padded(falls: np.ndarray) -> np.ndarray:
+    """Which runs are padded, from the `_fall` of each."""
     ends = ~np.isnan(falls)
-    abrupt = falls > 0.6
+    abrupt = falls > _ABRUPT
     # Where all runs end in zero, or most of those that do come down smoothly, that is the physics.
     return ends & (len(falls) >= _FEW and not ends.all() and 2 * abrupt.sum() >= ends.sum())

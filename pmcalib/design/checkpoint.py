@@ -16,6 +16,7 @@ from pmcalib.design.latin import MOST_SWAPPED
 
 _VERSION = 2
 FLOAT = np.dtype("<f8")
+# By SQLite's `application_id`, which spells "pmca" and "pmcs".
 _MAKERS = {0x706D6361: "run_design", 0x706D6373: "sequential_design"}
 _EARLIER_DESIGN = (
     " If an earlier pmcalib made it, `latin_hypercube(..., method='swaps')` gives it again."
@@ -120,7 +121,7 @@ class Checkpoint(RunFile):
         # Room for the last digits that a text file loses.
         differs = np.abs(stored - values) > 1e-12 * np.ptp(stored, axis=0) + 1e-14 * np.abs(stored)
         if differs.any():
-            hint = _EARLIER_DESIGN * (len(stored) > MOST_SWAPPED)
+            hint = _EARLIER_DESIGN if len(stored) > MOST_SWAPPED else ""
             raise self._refusal(
                 f"is from another design, which differs in row {differs.any(axis=1).argmax()} (was "
                 f"it made with another `random_seed`, or with none?{hint})"
@@ -143,13 +144,13 @@ def _canonical(inputs: Inputs, values: np.ndarray) -> tuple[str, np.ndarray]:
 def _encode(output: np.ndarray | dict[str, np.ndarray]) -> bytes | str:
     """Named variables, which came with version 2, are JSON. That keeps every digit."""
     if isinstance(output, dict):
-        return json.dumps({name: own.tolist() for name, own in output.items()})
+        return json.dumps({name: part.tolist() for name, part in output.items()})
     return to_bytes(output)
 
 
 def _decode(stored: bytes | str) -> np.ndarray | dict[str, np.ndarray]:
     if isinstance(stored, str):
-        return {name: np.array(own) for name, own in json.loads(stored).items()}
+        return {name: np.array(part) for name, part in json.loads(stored).items()}
     return np.frombuffer(stored, FLOAT)
 
 

@@ -27,23 +27,24 @@ def run_once(function: Function, x: np.ndarray, theta: np.ndarray) -> Outcome:
         if value is None:
             return "returned None"
         named = _by_variable(value)
-        if any(map(np.iscomplexobj, (named or {"": value}).values())):
+        parts = named or {"": value}
+        if any(np.iscomplexobj(part) for part in parts.values()):
             return "returned complex numbers"
-        parts = {name: _numbers(own) for name, own in (named or {"": value}).items()}
+        parts = {name: _numbers(part) for name, part in parts.items()}
     except (Exception, SystemExit) as error:
         return f"raised {type(error).__name__}: {error}"[:500]
-    for own in parts.values():
-        if not own.size or own.size != max(own.shape, default=1):
-            return f"returned shape {own.shape}, not a number or one row of outputs"
-        if not np.isfinite(own).all():
+    for part in parts.values():
+        if not part.size or part.size != max(part.shape, default=1):
+            return f"returned shape {part.shape}, not a number or one row of outputs"
+        if not np.isfinite(part).all():
             return "returned NaN or inf"
-    return {name: own.ravel() for name, own in parts.items()} if named else parts[""].ravel()
+    return {name: part.ravel() for name, part in parts.items()} if named else parts[""].ravel()
 
 
 def _by_variable(value: Any) -> dict[str, Any] | None:
     """The entries of a dict, or the columns of a table that has a row for each entry of a grid."""
     if isinstance(value, Mapping):
-        return {str(name): own for name, own in value.items()}
+        return {str(name): part for name, part in value.items()}
     names = list(getattr(value, "column_names", getattr(value, "columns", ())))
     named = len(names) > 1 and all(isinstance(name, str) for name in names) and len(value) > 1
     return {name: value[name] for name in names} if named else None
@@ -95,7 +96,7 @@ def _serve() -> None:
         except KeyboardInterrupt:
             return reply(None)
         if isinstance(outcome, dict):
-            reply({name: own.tobytes() for name, own in outcome.items()})
+            reply({name: part.tobytes() for name, part in outcome.items()})
         else:
             reply(outcome if isinstance(outcome, str) else outcome.tobytes())
 

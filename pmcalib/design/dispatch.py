@@ -1,5 +1,6 @@
 """Hand a design's runs to an executor, and record each as soon as it ends."""
 
+import math
 import queue
 import uuid
 from collections import deque
@@ -17,7 +18,11 @@ from pmcalib.design.child import Function, Outcome, run_once
 from pmcalib.design.process import Processes, borrow_processes, pickle_simulator
 
 # Tasks that wait or run at one time, and so the most workers that can be kept busy.
+# Chosen by hand: above the size of most clusters, and few enough for a scheduler to hold.
 _WINDOW = 4096
+# Tasks submitted between two looks at what has ended. Chosen by hand: submitting is slow on a
+# cluster, and must not hold up the recording for long.
+_SUBMITTED_AT_ONCE = 64
 
 type _Work = Callable[[np.ndarray, np.ndarray], list[Outcome]]
 
@@ -42,7 +47,7 @@ def dispatch(
     """
 
     def attempt(pool: Executor, work: _Work, rows: Sequence[int]) -> list[int]:
-        size = 1 if singly else -(-len(rows) // _WINDOW) or 1
+        size = 1 if singly else max(1, math.ceil(len(rows) / _WINDOW))
         batches = deque(rows[start : start + size] for start in range(0, len(rows), size))
         return _drain(pool, lambda batch: Task(work, x[batch], t[batch]), batches, record, used)
 
@@ -84,9 +89,8 @@ def _drain(
     total = len(batches)
     try:
         while batches or pending:
-            # Submitting is slow on a cluster, so it must not hold up the recording for long.
             try:
-                for _ in range(min(len(batches), _WINDOW - len(pending), 64)):
+                for _ in range(min(len(batches), _WINDOW - len(pending), _SUBMITTED_AT_ONCE)):
                     future = executor.submit(task(batches[0]))
                     pending[future] = batches.popleft()
                     future.add_done_callback(ended.put)
@@ -129,8 +133,9 @@ class _Initialised:
     def __call__(self, x: np.ndarray, theta: np.ndarray) -> object:
         return self.function(x, theta)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
+    def __setstate__(self, state: dict[str, Callable]) -> None:
+        self.function = state["function"]
+        self.prepare = state["prepare"]
         self.prepare()
 
 

@@ -17,7 +17,8 @@ from pmcalib.design.maximin import spread_apart
 from pmcalib.design.orthogonal import orthogonal_hypercube, ranks
 
 _METHODS = ("maximin", "orthogonal", "sobol", "random", "swaps")
-# Swaps cost the square of the number of runs. A change here changes the design that a seed gives.
+# Chosen by hand, since swaps cost the square of the number of runs. A change here changes the
+# design that a seed gives.
 MOST_SWAPPED = 10_000
 
 

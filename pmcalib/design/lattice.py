@@ -7,6 +7,7 @@ Run `k` lies in slice ``k * z mod n`` of each input, for a multiplier `z` that s
 import numpy as np
 
 # The multipliers tried for each input, and how many of the most even are judged by their gap.
+# Chosen by hand: each try costs a pass over the runs. A change changes the design of a seed.
 _N_TRIED = 24
 _N_KEPT = 8
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from pmcalib.backend.compiled.function import INTEGER_MATRIX, MATRIX, compiled, helper
 
-# Swaps tried, times the size of the design.
+# Swaps tried, times the size of the design. Chosen by hand: more spreads a large design better, in
+# more time. A change here changes the design that a seed gives.
 _EFFORT = 3e7
 
 

@@ -57,9 +57,7 @@ def on_site_design(
     sites = core(sites).x if isinstance(sites, FieldData) else sites
     if sites is None:
         raise ValueError("`sites` has no control inputs. Without them, use `latin_hypercube`.")
-    table = read_table(sites, "sites", categories=True)
-    table = table if table.rows is None else table.take(~table.empty_rows())
-    table.require_finite("sites")
+    table = read_table(sites, "sites", categories=True).as_inputs("sites")
     if not table.values.size:
         raise ValueError("`sites` is empty. Give one row for each site.")
     controls = Inputs.from_table(table, "x")
@@ -71,6 +69,7 @@ def on_site_design(
     given = None, (table.values, "sites")
     parameters, _ = with_log_scale(log_scale, parameters, controls, runs=given)
     x = table.values[distinct_rows(table.values)[0]]
+    # Three copies of the design in float64: the pieces, their stack and the table.
     size = 24.0 * len(x) * count * (len(controls) + len(parameters))
     require_memory(size, f"A design of {len(x) * count} runs", "Lower `n_runs`.")
     generators = np.random.default_rng(random_seed).spawn(len(x))

@@ -6,7 +6,8 @@ from math import isqrt
 import numpy as np
 from scipy.stats import qmc
 
-# SciPy builds one array at a time, in memory that is cubic in the number of levels.
+# SciPy builds one array at a time, in memory that is cubic in the number of levels. These limits
+# on that are chosen by hand. Beyond them `_part_of_array` takes over.
 _MOST_ARRAYS = 2500
 _MOST_LEVELS = 200
 

@@ -25,6 +25,7 @@ _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 # Seconds for which a worker of someone else's executor keeps idle processes for the next task.
+# Chosen by hand: longer than the pause between two tasks, and short enough to leave nothing behind.
 _LINGER = 2.0
 _ADVICE = (
     "Open such things inside the function, or pass `executor=ThreadPoolExecutor()` with no "
@@ -55,7 +56,8 @@ class _Process:
         )
         self._requests = cast(IO[bytes], self._popen.stdin)
         self._replies = cast(IO[bytes], self._popen.stdout)
-        self.loaded = self.killed = False
+        self.loaded = False
+        self.killed = False
 
     def load(self, pickled: bytes) -> None:
         try:
@@ -75,7 +77,7 @@ class _Process:
             if reply is None:
                 raise KeyboardInterrupt
             if isinstance(reply, dict):
-                return {name: np.frombuffer(own) for name, own in reply.items()}
+                return {name: np.frombuffer(part) for name, part in reply.items()}
             return reply if isinstance(reply, str) else np.frombuffer(reply)
         except (EOFError, OSError, pickle.UnpicklingError):
             if self.killed:

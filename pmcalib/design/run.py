@@ -23,7 +23,7 @@ from pmcalib.data.tables.names import tidy
 from pmcalib.design.checkpoint import Checkpoint
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
-from pmcalib.design.plan import Plan, adapt
+from pmcalib.design.table import DesignTable, adapt
 
 
 class _Runs(Ensemble):
@@ -82,15 +82,15 @@ def run_design(
     """
     program = as_program(simulator, bounds, index, log_scale)
     timeout = read_timeout(timeout)
-    plan = Plan.read(design, program, log_scale)
+    table = DesignTable.read(design, program, log_scale)
     executor = None if executor is None else as_executor(executor)
     with ExitStack() as stack:
         file = None
         outcomes = {}
         if checkpoint is not None:
-            file = stack.enter_context(closing(Checkpoint(checkpoint, plan.inputs, plan.values)))
+            file = stack.enter_context(closing(Checkpoint(checkpoint, table.inputs, table.values)))
             outcomes = {r: o for r, o in file.read().items() if not (retry_failed and _failed(o))}
-        missing = [row for row in range(len(plan.t)) if row not in outcomes]
+        missing = [row for row in range(len(table.t)) if row not in outcomes]
         advance = stack.enter_context(progress("Running", len(missing), show=progressbar))
 
         def record(ended: dict[int, Outcome]) -> None:
@@ -102,17 +102,17 @@ def run_design(
 
         if missing:
             dispatch(
-                adapt(program, plan.controls),
-                plan.x,
-                plan.t,
+                adapt(program, table.controls),
+                table.x,
+                table.t,
                 missing,
                 record,
                 executor=executor,
                 timeout=timeout,
                 singly=file is not None,
             )
-    ordered = [outcomes[row] for row in range(len(plan.t))]
-    return collect(program, plan, ordered, checkpointed=checkpoint is not None)
+    ordered = [outcomes[row] for row in range(len(table.t))]
+    return collect(program, table, ordered, checkpointed=checkpoint is not None)
 
 
 def _failed(outcome: Outcome) -> bool:
@@ -125,6 +125,7 @@ def read_timeout(timeout: object) -> float | None:
         return None
     if not (isinstance(timeout, Real) and float(timeout) > 0):
         raise ValueError(f"`timeout` is {timeout!r}. Give a positive number of seconds, or None.")
+    # A timer cannot wait for ever, and 1e9 seconds are over 30 years.
     return None if float(timeout) > 1e9 else float(timeout)
 
 
@@ -153,7 +154,7 @@ def as_program(
 
 def collect(
     program: Program,
-    plan: Plan,
+    table: DesignTable,
     outcomes: list[Outcome],
     *,
     checkpointed: bool,
@@ -169,10 +170,11 @@ def collect(
         if _failed(outcome) or len(outcome) != size
     }
     if len(causes) == len(outcomes) and after is None:
+        retry = ", and pass `retry_failed=True`" if checkpointed else ""
         raise RuntimeError(
             f"All {counted(len(outcomes), 'run')} failed: {_summary(causes)}. `simulator` is "
-            f"called as fn(x, theta), with `x` of shape (1, {len(plan.controls)}) and `theta` of "
-            f"shape ({plan.t.shape[1]},). Mend it{', and pass `retry_failed=True`' * checkpointed}."
+            f"called as fn(x, theta), with `x` of shape (1, {len(table.controls)}) and `theta` of "
+            f"shape ({table.t.shape[1]},). Mend it{retry}."
         )
     if causes:
         warn(
@@ -180,26 +182,26 @@ def collect(
             "The result's `failures` lists them."
         )
     worked = np.setdiff1d(np.arange(len(outcomes)), list(causes))
-    p = program.parameters
+    parameters = program.parameters
     runs = None if after is None else core(after)
     if len(worked):
         y = np.array([outcomes[row] for row in worked])
         new = Ensemble(
-            t=p.to_frame(plan.t[worked]),
-            x=plan.x_table().take(worked) if len(plan.controls) else None,
+            t=parameters.to_frame(table.t[worked]),
+            x=table.x_table().take(worked) if len(table.controls) else None,
             y=y[:, 0] if index is None and size == 1 else y,
             index=index,  # type: ignore[arg-type]
-            bounds=dict(zip(p.names, zip(p.low, p.high, strict=True), strict=True)),
-            log_scale=plan.log_scale,
+            bounds=parameters.bounds,
+            log_scale=table.log_scale,
         )
         runs = core(new) if runs is None else join_runs(runs, core(new))
     assert runs is not None
     runs = runs.captioned(program.captions)
     failed = list(causes)
-    inputs = Domain(p, plan.controls, index, p)
-    result = wrap(_Runs, with_failures(runs, plan.x[failed], plan.t[failed], inputs))
-    result.failures = plan.frame().iloc[failed]
-    result.failures.insert(len(plan.inputs), "cause", list(causes.values()), allow_duplicates=True)
+    inputs = Domain(parameters, table.controls, index, parameters)
+    result = wrap(_Runs, with_failures(runs, table.x[failed], table.t[failed], inputs))
+    result.failures = table.frame().iloc[failed]
+    result.failures.insert(len(table.inputs), "cause", list(causes.values()), allow_duplicates=True)
     if (earlier := getattr(after, "failures", None)) is not None and len(earlier):
         result.failures = pd.concat([earlier, result.failures]) if failed else earlier.copy()
     return result
@@ -210,26 +212,27 @@ def _join_variables(
 ) -> tuple[Index | None, list[Outcome]]:
     """The index, and each run as one row, if runs return variables. The usual ones are right."""
 
-    def sizes(outcome: dict[str, np.ndarray]) -> dict[str, int]:
-        return {tidy(name): len(own) for name, own in outcome.items()}
+    def sizes(outcome: Outcome) -> dict[str, int]:
+        parts = outcome if isinstance(outcome, dict) else {}
+        return {tidy(name): len(part) for name, part in parts.items()}
 
     named = [sizes(outcome) for outcome in outcomes if isinstance(outcome, dict)]
     if not named:
-        for outcome in [own for own in outcomes if not _failed(own)][:1]:
-            program.variables(outcome, 1, program.parameters.centre)  # refuses grids by variable
+        worked = [outcome for outcome in outcomes if not _failed(outcome)]
+        if worked:  # this refuses an `index` by variable, which such runs cannot fit
+            program.variables(worked[0], 1, program.parameters.centre)
         return program.index, outcomes
-    [(usual, _)] = Counter(frozenset(own.items()) for own in named).most_common(1)
-    found = program.place(next(own for own in named if frozenset(own.items()) == usual))
+    counts = Counter(frozenset(kind.items()) for kind in named)
+    returned = program.place(max(named, key=lambda kind: counts[frozenset(kind.items())]))
 
-    def row(outcome: Outcome) -> Outcome:
+    def as_row(outcome: Outcome) -> Outcome:
         if isinstance(outcome, str):
             return outcome
-        if not isinstance(outcome, dict) or sizes(outcome) != found.sizes:
-            return f"returned other variables than {dict(found.sizes)}"
-        parts = {tidy(name): own for name, own in outcome.items()}
-        return np.concatenate([parts[name] for name in found.sizes])[found.order]
+        if not isinstance(outcome, dict) or sizes(outcome) != returned.sizes:
+            return f"returned other variables than {dict(returned.sizes)}"
+        return returned.join({tidy(name): part[None] for name, part in outcome.items()})[0]
 
-    return found.index, [row(outcome) for outcome in outcomes]
+    return returned.index, [as_row(outcome) for outcome in outcomes]
 
 
 def _summary(causes: Mapping[int, str]) -> str:

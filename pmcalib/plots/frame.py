@@ -13,7 +13,7 @@ from matplotlib.tri import Triangulation
 from scipy import spatial
 
 from pmcalib.backend.runtime.types import Labels
-from pmcalib.data.captions import INDEX, VALUE
+from pmcalib.data.captions import INDEX, VALUE, axis_captions
 from pmcalib.data.grids.index import Index
 from pmcalib.data.tables.clock import Clock
 from pmcalib.data.tables.names import locate_names, tidy
@@ -176,13 +176,6 @@ def output_frames(index: Index, output: str | None, captions: Mapping[str, str])
         )
         for name, columns in (groups or {"": np.arange(len(index))}).items()
     ]
-
-
-def axis_captions(index: Index, captions: Mapping[str, str]) -> list[str]:
-    """What to call each coordinate."""
-    if index.names is None and index.rank == 1:
-        return [captions.get(INDEX, "output number" if index.positional else "index")]
-    return [captions.get(name, name) for name in index.axis_names]
 
 
 def one_output(frame: Frame, index: Index, captions: Mapping[str, str]) -> str:

@@ -17,6 +17,10 @@ from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import is_text, order_by_name, tidy
 from pmcalib.data.tables.table import read_table
 
+#: Of a grid's extent. One that was saved as float32, or as text with seven digits, must still
+#: reach its own ends.
+ROUNDING = 1e-6
+
 
 @saved_as(
     coordinates="coordinates",

@@ -1,20 +1,24 @@
-"""Carry values from a simulator's outputs to the outputs that were measured or asked for."""
+"""Carry values from a simulator's outputs to the outputs that were measured or asked for.
 
-import itertools
-from collections.abc import Mapping
+Labels are matched by name. Over coordinates, `values_at_targets = W @ values_on_grid`, where each
+row of the sparse `W` holds linear weights that sum to 1.
+"""
+
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse, spatial
+from scipy.interpolate import NdBSpline
 
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.types import IndexLike
-from pmcalib.data.grids.index import Index, read_index
-from pmcalib.data.tables.clock import Clock, parse_times, spell
+from pmcalib.data.grids.index import ROUNDING, Index, read_index
+from pmcalib.data.tables.clock import parse_times, spell
 from pmcalib.data.tables.names import locate_names
 
-# Of the grid's extent. A grid saved as float32 or as text must still reach its own ends.
-_ROUNDING = 1e-6
+# Of the grid's extent: a point this near to one of the grid's differs from it only by rounding.
+_SAME_POINT = 1e-12
 
 
 def conform(index: Index, source: Index, argument: str = "index") -> Index:
@@ -37,11 +41,9 @@ def conform(index: Index, source: Index, argument: str = "index") -> Index:
                 "simulator's outputs have none. Label both, or give both the same kind of `index`."
             )
         index = numbers
-    if source.labels is not None and not source.rank and (grid := source.as_numbers()) is not None:
-        # Labels that are all numbers, such as a table's header of times, are a grid.
-        index = index if index.labels is None else index.as_numbers() or index
-        if index.labels is None:
-            return conform(index, grid, argument)
+    # Labels that are all numbers, such as a table's header of times, are a grid.
+    if (grid := source.as_numbers()) is not None and index.numeric().labels is None:
+        return conform(index.numeric(), grid, argument)
     if source.labels is not None:
         known = list(dict.fromkeys(source.labels))
         if index.labels is None and source.rank:
@@ -72,15 +74,22 @@ def conform(index: Index, source: Index, argument: str = "index") -> Index:
 
 def match_text_and_times(index: Index, source: Index) -> Index:
     """If one side has dates and the other spells them as labels, give `index` the source's kind."""
-    if source.clocks and not index.rank and (parsed := parse_times(index.labels)):  # type: ignore[arg-type]
-        return Index(parsed[0][:, None], clocks={0: parsed[1]})
-    timed = index.clocks and index.rank == 1 and index.labels is None
-    if timed and not source.rank and (parsed := parse_times(source.labels)):  # type: ignore[arg-type]
-        known = Index(parsed[0][:, None], clocks={0: parsed[1]})
-        at = index.coordinates_like(known, "`index`", "the simulator's index")[:, 0]
-        label = dict(zip(parsed[0], source.labels, strict=True))  # type: ignore[arg-type]
-        return Index.from_labels([label.get(own) or spell(own, parsed[1]) for own in at])
-    return index
+    if source.clocks:
+        return _as_times(index) or index
+    known = _as_times(source) if index.clocks and index.rank == 1 and index.labels is None else None
+    if known is None:
+        return index
+    times = index.coordinates_like(known, "`index`", "the simulator's index")[:, 0]
+    label = dict(zip(known.coordinates[:, 0], source.plain_labels, strict=True))
+    return Index.from_labels([label.get(time) or spell(time, known.clocks[0]) for time in times])
+
+
+def _as_times(index: Index) -> Index | None:
+    """Plain labels read as dates or durations, or None if they are not."""
+    if (parsed := parse_times(index.plain_labels)) is None:
+        return None
+    seconds, clock = parsed
+    return Index(seconds[:, None], clocks={0: clock})
 
 
 def _by_variable(index: Index, source: Index) -> Index:
@@ -119,101 +128,78 @@ def interpolation(source: Index, target: Index, argument: str = "index") -> spar
     `target` has been through `conform`. Outputs on the source's grid are reproduced exactly.
     """
     if target.labels is None:
-        source = source.as_numbers() or source
-        return _interpolate(source.coordinates, target.coordinates, argument, source.clocks)
-    assert source.labels is not None
+        return _interpolate(source.numeric(), target.coordinates, argument)
     if not source.rank:
-        position = {label: i for i, label in enumerate(source.labels)}
+        position = {label: i for i, label in enumerate(source.plain_labels)}
         return sparse.eye_array(len(source), format="csr")[[position[n] for n in target.labels]]
-    rows = []
-    columns = []
-    values = []
+    pieces = []
     for label in np.unique(target.labels):
         available = np.flatnonzero(source.labels == label)
         wanted = np.flatnonzero(target.labels == label)
-        piece = _interpolate(
-            source.coordinates[available], target.coordinates[wanted], argument, source.clocks
-        ).tocoo()
-        rows.append(wanted[piece.row])
-        columns.append(available[piece.col])
-        values.append(piece.data)
-    where = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((np.concatenate(values), where), (len(target), len(source)))
+        piece = _interpolate(source.take(available), target.coordinates[wanted], argument).tocoo()
+        pieces.append((piece.data, wanted[piece.row], available[piece.col]))
+    weights, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
+    return sparse.csr_array((weights, (rows, columns)), (len(target), len(source)))
 
 
-def _interpolate(
-    grid: np.ndarray, points: np.ndarray, argument: str, clocks: Mapping[int, Clock]
-) -> sparse.csr_array:
-    low = grid.min(axis=0)
-    high = grid.max(axis=0)
-    width = np.where(high > low, high - low, np.abs(low) + (low == 0))
-    beyond = np.any(np.maximum(low - points, points - high) > _ROUNDING * width, axis=1)
-    if beyond.any():
-        raise _outside(points[beyond][0], low, high, argument, clocks)
-    grid = (grid - low) / width
+def _interpolate(source: Index, points: np.ndarray, argument: str) -> sparse.csr_array:
+    """The weights `(points, source)` over coordinates alone."""
+    low = source.coordinates.min(axis=0)
+    high = source.coordinates.max(axis=0)
+
+    def refuse(outside: np.ndarray) -> None:
+        for point in outside:
+            corners = Index(np.array([point, low, high]), clocks=source.clocks)
+            extent = " x ".join(map("[{}, {}]".format, corners.spell(1), corners.spell(2)))
+            where = corners.describe(0) if source.clocks else listing(point)
+            raise ValueError(
+                f"`{argument}` has the point {where}, which is outside the simulator's grid "
+                f"({extent}). Check the units, drop such points, or run the simulator on a wider "
+                "grid."
+            )
+
+    varies = high > low
+    width = np.where(varies, high - low, np.abs(low) + (low == 0))
+    refuse(points[np.any(np.maximum(low - points, points - high) > ROUNDING * width, axis=1)])
+    grid = (source.coordinates - low) / width
     unit = (np.clip(points, low, high) - low) / width
-    distance, nearest = spatial.KDTree(grid).query(unit)
-    between = np.flatnonzero(distance > 1e-12)
-    exact = np.flatnonzero(distance <= 1e-12)
-    columns = np.empty((0, 1), dtype=int)
-    weights = np.empty((0, 1))
-    if len(between):
-        grid = grid[:, high > low]
-        unit = unit[between][:, high > low]
-        axes = [np.unique(column, return_inverse=True) for column in grid.T]
-        if np.prod([float(len(axis)) for axis, _ in axes]) == len(grid):
-            columns, weights = _on_a_lattice(axes, unit)
-        else:
-            columns, weights = _on_triangles(grid, unit)
-            if (columns < 0).any():
-                raise _outside(
-                    points[between[columns.min(axis=1).argmin()]], low, high, argument, clocks
-                )
-    rows = np.concatenate([exact, np.repeat(between, columns.shape[1])])
-    values = np.concatenate([np.ones(len(exact)), weights.ravel()])
-    where = rows, np.concatenate([nearest[exact], columns.ravel()])
-    matrix = sparse.csr_array((values, where), shape=(len(points), len(grid)))
+    distance, columns = spatial.KDTree(grid).query(unit)
+    rows = np.flatnonzero(distance <= _SAME_POINT)
+    columns = columns[rows]
+    weights = np.ones(len(rows))
+    if len(between := np.flatnonzero(distance > _SAME_POINT)):
+        grid = grid[:, varies]
+        is_lattice = math.prod(len(np.unique(column)) for column in grid.T) == len(grid)
+        method = _on_a_lattice if is_lattice else _on_triangles
+        corners, shares = method(grid, unit[between][:, varies])
+        refuse(points[between[corners.min(axis=1) < 0]])
+        rows = np.append(rows, np.repeat(between, corners.shape[1]))
+        columns = np.append(columns, corners)
+        weights = np.append(weights, shares)
+    matrix = sparse.csr_array((weights, (rows, columns)), shape=(len(points), len(grid)))
     matrix.eliminate_zeros()
     return matrix
 
 
-def _on_a_lattice(
-    axes: list[tuple[np.ndarray, np.ndarray]], points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Multilinear weights. They are never negative, so a sharp front cannot overshoot."""
-    place = np.empty([len(axis) for axis, _ in axes], dtype=int)
-    place[tuple(codes for _, codes in axes)] = np.arange(place.size)
-    left = []
-    share = []
-    for (axis, _), values in zip(axes, points.T, strict=True):
-        left.append(np.clip(np.searchsorted(axis, values) - 1, 0, len(axis) - 2))
-        share.append((values - axis[left[-1]]) / np.diff(axis)[left[-1]])
-    corners = np.array(list(itertools.product((0, 1), repeat=len(axes))))[:, :, None]
-    columns = [place[tuple(np.array(left) + corner)] for corner in corners]
-    weights = np.where(corners, share, 1 - np.array(share)).prod(axis=1)
-    return np.column_stack(columns), weights.T
+def _on_a_lattice(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of each point's cell and their multilinear weights, each `(points, corners)`.
+
+    These are B-splines of degree 1. They are never negative, so a sharp front cannot overshoot.
+    """
+    knots = tuple(np.pad(np.unique(column), 1, mode="edge") for column in grid.T)
+    weights = NdBSpline.design_matrix(np.ascontiguousarray(points), knots, 1)
+    corners = np.lexsort(grid.T[::-1])[weights.indices]
+    return corners.reshape(len(points), -1), weights.data.reshape(len(points), -1)
 
 
 def _on_triangles(grid: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric weights, with columns of -1 outside the convex hull."""
+    """As `_on_a_lattice`, with barycentric weights. Outside the convex hull a corner is -1."""
     try:
         mesh = spatial.Delaunay(grid)
     except spatial.QhullError:  # a flat grid has no inside
         return np.full((len(points), 1), -1), np.zeros((len(points), 1))
-    simplex = mesh.find_simplex(points, tol=_ROUNDING)
+    simplex = mesh.find_simplex(points, tol=ROUNDING)
     affine = mesh.transform[simplex]
     weights = np.einsum("nij,nj->ni", affine[:, :-1], points - affine[:, -1])
     columns = np.where(simplex[:, None] < 0, -1, mesh.simplices[simplex])
     return columns, np.column_stack([weights, 1 - weights.sum(axis=1)])
-
-
-def _outside(
-    point: np.ndarray, low: np.ndarray, high: np.ndarray, argument: str, clocks: Mapping[int, Clock]
-) -> ValueError:
-    corners = Index(np.array([point, low, high]), clocks=clocks)
-    extent = " x ".join(map("[{}, {}]".format, corners.spell(1), corners.spell(2)))
-    where = corners.describe(0) if clocks else listing(point)
-    return ValueError(
-        f"`{argument}` has the point {where}, which is outside the simulator's grid "
-        f"({extent}). Check the units, drop such points, or run the simulator on a wider grid."
-    )

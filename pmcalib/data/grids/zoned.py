@@ -40,9 +40,9 @@ def _zoned(result: xr.Dataset) -> list[Hashable]:
 def _in_utc(result: xr.Dataset) -> xr.Dataset:
     coords = {}
     for name in _zoned(result):
-        own = result[name].variable
-        dates = pd.DatetimeIndex(own.to_index())
+        coordinate = result[name].variable
+        dates = pd.DatetimeIndex(coordinate.to_index())
         values = dates.tz_convert(None).to_numpy()
-        coords[name] = own.dims, values, own.attrs | {_ZONE: str(dates.tz)}
+        coords[name] = coordinate.dims, values, coordinate.attrs | {_ZONE: str(dates.tz)}
     result = result.assign_coords(coords)
     return xr.Dataset(result.data_vars, result.coords, result.attrs)

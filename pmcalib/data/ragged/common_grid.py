@@ -10,7 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from pmcalib.data.ragged.trace import METHODS, ROUNDING, Trace
+from pmcalib.data.grids.index import ROUNDING
+from pmcalib.data.ragged.trace import METHODS, Trace
 
 #: The relative distance between neighbouring float32 numbers is at most 1.2e-7.
 SINGLE_PRECISION = 2e-7

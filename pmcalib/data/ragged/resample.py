@@ -14,7 +14,7 @@ import numpy as np
 from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.backend.runtime.types import IndexLike
-from pmcalib.data.grids.index import Index, read_index
+from pmcalib.data.grids.index import ROUNDING, Index, read_index
 from pmcalib.data.grids.interpolation import match_text_and_times
 from pmcalib.data.grids.variables import grids_by_variable, join_indexes
 from pmcalib.data.ragged.common_grid import (
@@ -26,7 +26,7 @@ from pmcalib.data.ragged.common_grid import (
     shared_points,
     some_of,
 )
-from pmcalib.data.ragged.trace import ROUNDING, Trace
+from pmcalib.data.ragged.trace import Trace
 from pmcalib.data.reading.labelled import LabelledValues
 from pmcalib.data.tables.names import order_by_name
 
@@ -178,7 +178,7 @@ class RaggedRuns:
                 reported[row, columns] = True
             is_gap = self.keep_partial & (reported.mean(axis=0) >= _NEARLY_ALL)
             fill = ~reported & ~is_gap
-            for row in np.flatnonzero(fill.any(axis=1)):
+            for row in np.flatnonzero(fill.any(axis=1)).tolist():
                 y[row, fill[row]] = traces[row].values(points[fill[row]], method())
                 missed = np.where(fill[row], traces[row].error(points, method()), 0)
                 error = np.hypot(error, missed / np.sqrt(len(traces)))

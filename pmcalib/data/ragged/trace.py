@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
+from pmcalib.data.grids.index import ROUNDING
+
 #: For each way to interpolate, the least factor by which its error falls when the steps are halved:
 #: that of a second-order method, and of a third-order one for the spline.
 METHODS = {"linear": 4.0, "monotone": 4.0, "spline": 8.0}
-#: Of a grid's extent. One that was saved as float32 or as text must still reach its own ends.
-ROUNDING = 1e-6
 # Chosen by hand. Two values at one place are a jump if they differ by this many times the steps to
 # their neighbours, and a spline may overshoot a curve's range by this share of it.
 _JUMP = 3

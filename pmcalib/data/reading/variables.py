@@ -107,7 +107,7 @@ def _are_tables_on_grids(y: Any, index: Any) -> bool:
         return False
     # Arrays of one shape are a plain 3-D array.
     lengths, widths = np.transpose([table.shape for table in y])
-    return np.ptp(lengths) > 0 and widths.min() == widths.max() > 1
+    return bool(np.ptp(lengths) > 0 and widths.min() == widths.max() > 1)
 
 
 def _transposed(part: Any, dims: tuple[Hashable, ...]) -> Any:

@@ -111,8 +111,8 @@ def _index_of_columns(y: Any, table: Table, index: IndexLike | None) -> Index:
         return labelled
     numbers = read_index(header) if dated else labelled.as_numbers()
     if numbers is not None and given.rank == 1 and bool(given.clocks) == dated:
-        grids = np.sort([numbers.coordinates, given.coordinates], axis=1)
-        if np.allclose(*grids, rtol=1e-12, atol=0):
+        in_header, in_index = np.sort([numbers.coordinates, given.coordinates], axis=1)
+        if np.allclose(in_header, in_index, rtol=1e-12, atol=0):
             return replace(given, coordinates=numbers.coordinates)
     return given
 

@@ -35,6 +35,7 @@ class Clock:
     def show(self, seconds: np.ndarray) -> pd.Index:
         """Dates to the microsecond, or durations to the last digit that the seconds hold."""
         seconds = np.asarray(seconds, dtype=float)
+        # A float64 below 1e6 seconds still resolves a nanosecond.
         fine = not self.dated and np.abs(seconds).max(initial=0) < 1e6
         unit, ticks = ("ns", 10**9) if fine else ("us", 10**6)
         whole = np.floor(seconds)
@@ -55,15 +56,17 @@ def spell(value: float, clock: Clock | None, digits: int = 6) -> str:
 
 def kind_of(clock: Clock | None) -> str:
     """Values can be compared only with others of the same kind."""
-    if clock is None or not clock.dated:
-        return "numbers" if clock is None else "durations"
+    if clock is None:
+        return "numbers"
+    if not clock.dated:
+        return "durations"
     return f"dates {'with' if clock.zone else 'without'} a time zone"
 
 
 def require_same_kind(given: Clock | None, known: Clock | None, subject: str, other: str) -> None:
     """Refuse to guess a unit, an origin or a time zone."""
     if kind_of(given) != kind_of(known):
-        dates = given and known and given.dated and known.dated
+        dates = all(clock is not None and clock.dated for clock in (given, known))
         mend = "`tz_localize`" if dates else "`pd.to_datetime` or `pd.to_timedelta`"
         raise ValueError(
             f"{subject} holds {kind_of(given)}, but {other} holds {kind_of(known)}. Give both the "

@@ -34,8 +34,9 @@ class Missing:
     @classmethod
     def declared(cls, given: Any) -> "Missing":
         """From a user's `missing_values`."""
-        several = np.iterable(given) and not isinstance(given, str | dict)
-        codes = list(given) if several else [given] * (given is not None)
+        codes = [] if given is None else [given]
+        if np.iterable(given) and not isinstance(given, str | dict):
+            codes = list(given)
         if not all(isinstance(code, Real | str) and not isinstance(code, bool) for code in codes):
             raise TypeError(
                 f"`missing_values` is {given!r}. Give a number or a word, or a list of them, as in "

@@ -14,7 +14,8 @@ import xarray as xr
 NO_LABELS = "(row number)"
 
 _SCALARS = {float, int, str, bool, np.float64, type(None)}
-_OWN = {"builtins", "numpy", "pandas", "xarray", "dask", "pytensor", "pmcalib", "datetime"}
+# Objects of these packages need no conversion, so narwhals is not imported for them.
+_NATIVE = {"builtins", "numpy", "pandas", "xarray", "dask", "pytensor", "pmcalib", "datetime"}
 
 
 def plain(value: Any) -> Any:
@@ -51,7 +52,7 @@ def _holds_arrays(value: object) -> bool:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         return _filled(value)
-    if type(value).__module__.partition(".")[0] in _OWN:
+    if type(value).__module__.partition(".")[0] in _NATIVE:
         return value
     import narwhals.stable.v2 as nw
 
@@ -59,26 +60,26 @@ def _plain(value: Any) -> Any:
         value = arrow.chunked_array([value]) if isinstance(value, arrow.Array) else value
         value = arrow.table(value) if isinstance(value, arrow.RecordBatch) else value
         if isinstance(value, arrow.Table):  # narwhals refuses a repeated name
-            names = value.column_names
+            names = []
             seen = Counter[str]()
-            for k, name in enumerate(names):
-                names[k] += f"_duplicated_{seen[name] - 1}" * bool(seen[name])
+            for name in value.column_names:
+                names.append(f"{name}_duplicated_{seen[name] - 1}" if seen[name] else name)
                 seen[name] += 1
             value = value.rename_columns(names)
-    found = nw.from_native(value, allow_series=True, pass_through=True)
-    found = found.collect() if isinstance(found, nw.LazyFrame) else found
-    if found is value or found.implementation.is_pandas():
+    table = nw.from_native(value, allow_series=True, pass_through=True)
+    table = table.collect() if isinstance(table, nw.LazyFrame) else table
+    if table is value or table.implementation.is_pandas():
         return value
-    rows = pd.RangeIndex(len(found), name=NO_LABELS)
-    if isinstance(found, nw.Series):
-        return plain(_column(found).set_axis(rows).rename(found.name or None))
-    frame = pd.DataFrame(dict(enumerate(map(_column, found.iter_columns())))).set_axis(rows)
-    if found.columns == [f"column_{k}" for k in frame]:  # Polars' names for an array's columns
+    rows = pd.RangeIndex(len(table), name=NO_LABELS)
+    if isinstance(table, nw.Series):
+        return plain(_column(table).set_axis(rows).rename(table.name or None))
+    frame = pd.DataFrame(dict(enumerate(map(_column, table.iter_columns())))).set_axis(rows)
+    if table.columns == [f"column_{k}" for k in frame]:  # Polars' names for an array's columns
         return frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1)
     # Blank and repeated headers as pandas spells them, so that they meet the same checks.
     names = [
         re.sub(r"_duplicated_(\d+)$", lambda m: f".{int(m[1]) + 1}", name) or f"Unnamed: {k}"
-        for k, name in enumerate(re.sub(r"^_duplicated_\d+$", "", name) for name in found.columns)
+        for k, name in enumerate(re.sub(r"^_duplicated_\d+$", "", name) for name in table.columns)
     ]
     return frame.set_axis(names, axis=1)
 
@@ -95,7 +96,7 @@ def _column(column: Any) -> pd.Series:
         return pd.Series(column.to_numpy())
     if kind == nw.Binary:
         try:
-            return pd.Series([cell and cell.decode() for cell in column.to_list()])
+            return pd.Series([cell.decode() if cell else cell for cell in column.to_list()])
         except UnicodeDecodeError as error:
             raise ValueError(
                 f"Column {column.name!r} holds {error.object!r}, which is not UTF-8 text. Read the "

@@ -29,12 +29,12 @@ def clean_frame(value: Any, argument: str) -> pd.DataFrame:
             "DataFrame, as from `pd.read_csv`, or a dict of columns."
         ) from None
     _refuse_unsplit(frame, argument)
-    padding = [
-        _is_nameless(name) and is_blank(frame.iloc[:, position]).all()
+    keep = [
+        not (_is_nameless(name) and is_blank(frame.iloc[:, position]).all())
         for position, name in enumerate(frame.columns)
     ]
     # Select only where it is needed, since pandas 2 cannot select from big-endian columns.
-    return frame.loc[:, np.logical_not(padding)] if any(padding) else frame
+    return frame if all(keep) else frame.loc[:, keep]
 
 
 def has_header(frame: pd.DataFrame) -> bool:

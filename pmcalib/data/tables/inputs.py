@@ -13,7 +13,10 @@ from pmcalib.backend.runtime.types import Bounds, TableLike
 from pmcalib.data.tables.clock import Clock, parse_times, require_same_kind, spell
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import find_names, locate_names, names_any, order_by_name, tidy_names
-from pmcalib.data.tables.table import Table, read_table, to_number
+from pmcalib.data.tables.table import Table, read_table, to_number, transposed_hint
+
+# Of an input's range: room for a value that has been through float32 or a text file.
+_ROUNDING = 1e-6
 
 
 @saved_as(
@@ -179,16 +182,18 @@ class Inputs:
     def encoded_names(self) -> tuple[str, ...]:
         """The names of the columns of `encode`."""
         return tuple(
-            name + suffix
+            name if level is None else f"{name}={level}"
             for position, name in enumerate(self.names)
-            for suffix in [f"={level}" for level in self.levels.get(position, ())] or [""]
+            for level in self.levels.get(position, [None])
         )
 
     @property
     def encoded_width(self) -> np.ndarray:
         """What one unit of each column of `encode` is in natural units."""
-        width = [1.0 if i in self.levels else width for i, width in enumerate(self.width)]
-        return np.repeat(width, [len(self.levels.get(i, "-")) for i in range(len(self))])
+        widths = []
+        for i, width in enumerate(self.width):
+            widths += [1.0] * len(self.levels[i]) if i in self.levels else [width]
+        return np.array(widths)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Scale `(rows, inputs)` to the unit cube, with one indicator column per level.
@@ -237,9 +242,11 @@ class Inputs:
         else:
             raise ValueError(
                 f"`{argument}` has {count} columns, but must have {len(self)}: "
-                f"{listing(self.names)}." + " It looks transposed." * (len(table) == len(self))
+                f"{listing(self.names)}." + transposed_hint(len(table) == len(self))
             )
-        columns = [self._recode(table, given, own, argument) for own, given in enumerate(order)]
+        columns = [
+            self._recode(table, given, position, argument) for position, given in enumerate(order)
+        ]
         return np.column_stack(columns)
 
     def to_frame(self, values: np.ndarray) -> pd.DataFrame:
@@ -270,7 +277,8 @@ class Inputs:
 
     def outside(self, values: np.ndarray, margin: float = 0.0) -> list[str]:
         """Describe each input that leaves its range by more than `margin` of that range."""
-        low, high = self.widened(np.where(self.high > self.low, max(margin, 1e-6), 1e-6))
+        share = np.where(self.high > self.low, max(margin, _ROUNDING), _ROUNDING)
+        low, high = self.widened(share)
         distance = np.maximum(low - values, values - high)
         return [
             f"{name!r} reaches {self.spell(i, values[distance[:, i].argmax(), i])}, outside "
@@ -280,39 +288,43 @@ class Inputs:
         ]
 
     def is_one_row(self, series: object) -> bool:
-        """Whether this is a Series whose labels are the names of inputs."""
+        """Whether this is a Series whose labels are the names of inputs. A few labels tell."""
         return isinstance(series, pd.Series) and names_any(series.index[:99], self.names)
 
-    def _recode(self, table: Table, given: int, own: int, argument: str) -> np.ndarray:
+    def _recode(self, table: Table, given: int, position: int, argument: str) -> np.ndarray:
+        """Column `given` of a user's table, in the codes of the input at `position`."""
         column = table.values[:, given]
         levels = table.levels.get(given)
         clock = table.clocks.get(given)
-        where = f"Column {self.names[own]!r} of `{argument}`"
-        if own in self.clocks and levels and (parsed := parse_times(levels)):
-            column = parsed[0][column.astype(int)]
-            clock = parsed[1]
-            levels = None
-        if clock and own in self.levels:
-            raise ValueError(
-                f"{where} holds dates or durations, but that input has the categories "
-                f"{listing(self.levels[own], most=4)}. Give both as dates, with `pd.to_datetime`."
-            )
-        if own not in self.levels:
-            if levels and own in self.clocks:
+        where = f"Column {self.names[position]!r} of `{argument}`"
+        if position in self.clocks and levels:
+            if (parsed := parse_times(levels)) is None:
                 raise ValueError(
                     f"{where} holds the text {levels[0]!r}, but that input is a date or a "
                     "duration. Convert it with `pd.to_datetime` or `pd.to_timedelta`."
                 )
+            seconds, clock = parsed
+            column = seconds[column.astype(int)]
+            levels = None
+        if position not in self.levels:
             if levels:
                 raise ValueError(
-                    f"Column {self.names[own]!r} of `{argument}` holds the categories "
-                    f"{listing(levels)}, but that input is a number. Give numbers."
+                    f"{where} holds the categories {listing(levels)}, but that input is a number. "
+                    "Give numbers."
                 )
-            require_same_kind(clock, self.clocks.get(own), where, "the simulator's input")
+            require_same_kind(clock, self.clocks.get(position), where, "the simulator's input")
             return column
+        if clock:
+            raise ValueError(
+                f"{where} holds dates or durations, but that input has the categories "
+                f"{listing(self.levels[position], most=4)}. Give both as dates, with "
+                "`pd.to_datetime`."
+            )
         used, codes = np.unique(column, return_inverse=True)
         values = [levels[int(code)] for code in used] if levels else used.tolist()
-        return _locate_levels(values, self.levels[own], f"{argument}[{self.names[own]!r}]")[codes]
+        return _locate_levels(
+            values, self.levels[position], f"{argument}[{self.names[position]!r}]"
+        )[codes]
 
 
 def _locate_levels(

@@ -180,6 +180,11 @@ def shared_rows(tables: Mapping[str, Table]) -> np.ndarray:
     return rows
 
 
+def transposed_hint(looks_so: bool) -> str:
+    """The end of a message about a wrong shape."""
+    return " It looks transposed." if looks_so else ""
+
+
 def has_labels(rows: pd.Index | None) -> bool:
     """Whether these row labels are the user's."""
     return rows is not None and rows.name != NO_LABELS

@@ -18,9 +18,9 @@ from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import are_made_up, find_names
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
-from pmcalib.design.plan import Plan, adapt
 from pmcalib.design.run import collect
 from pmcalib.design.sequential.journal import Journal
+from pmcalib.design.table import DesignTable, adapt
 from pmcalib.emulators.direct.checks import read_sites
 
 
@@ -91,7 +91,7 @@ class Campaign:
         self.outcomes = {r: o for r, o in found if not (retry_failed and isinstance(o, str))}
 
     def add(self, runs: pd.DataFrame) -> None:
-        """Plan a batch."""
+        """DesignTable a batch."""
         names = list(runs)
         p = self.domain.parameters
         at = find_names(p.names, names)
@@ -133,10 +133,10 @@ class Campaign:
         )
         self._has_run = True
 
-    def plan(self, rounds: int) -> Plan:
+    def plan(self, rounds: int) -> DesignTable:
         """The first batches as one design."""
         x, t = np.hsplit(np.vstack(self.batches[:rounds]), [len(self.controls)])
-        return Plan(self.controls, self.domain.parameters, x.copy(), t.copy(), None)
+        return DesignTable(self.controls, self.domain.parameters, x.copy(), t.copy(), None)
 
     def attempts(self) -> np.ndarray:
         """Every run so far, whether or not it worked, through `Domain.encode`."""

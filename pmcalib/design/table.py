@@ -16,7 +16,7 @@ from pmcalib.data.tables.table import Table, read_table
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class DesignTable:
     """A design, split into its control inputs `x` and its parameters `t`."""
 
     controls: Inputs
@@ -29,12 +29,10 @@ class Plan:
     @classmethod
     def read(
         cls, design: TableLike, program: Program, log_scale: str | Iterable[str] | None = None
-    ) -> "Plan":
+    ) -> "DesignTable":
         """Check all that would otherwise spoil the result only once the runs were done."""
-        table = read_table(design, "design", categories=True)
+        table = read_table(design, "design", categories=True).as_inputs("design")
         parameters = program.parameters
-        table = table if table.rows is None else table.take(~table.empty_rows())
-        table.require_finite("design")
         if not table.values.size:
             raise ValueError("`design` is empty. Give one row for each run.")
         if table.names is None and table.values.shape[1] != len(parameters):
@@ -51,7 +49,9 @@ class Plan:
                 f"`design` has no column for {listing(absent)} of `bounds`. Its columns are "
                 f"{listing(names)}."
             )
-        t = parameters.read(_columns(table, names, positions), "design")
+        # Without its row labels, so that `parameters.read` keeps every row.
+        columns = replace(table, names=names, rows=None, saved_rows=None, flat=False)
+        t = parameters.read(columns.select(positions), "design")
         apart = (t.min(axis=0) > parameters.high) | (t.max(axis=0) < parameters.low)
         if apart.any():
             raise ValueError(
@@ -59,8 +59,8 @@ class Plan:
                 "`bounds`. Give the design in natural units."
             )
         rest = np.setdiff1d(np.arange(len(names)), positions)
-        order = program.order(Inputs.from_table(_columns(table, names, rest), "x"))
-        x = _columns(table, names, rest[order])
+        order = program.order(Inputs.from_table(columns.select(rest), "x"))
+        x = columns.select(rest[order])
         controls = program.name_controls(Inputs.from_table(x, "x"))
         given = None, (x.values, "design")
         parameters, controls = with_log_scale(log_scale, parameters, controls, runs=given)
@@ -70,10 +70,11 @@ class Plan:
     @property
     def log_scale(self) -> list[str]:
         """The names of the inputs that are on a log scale."""
-        return [own.names[i] for own in (self.controls, self.parameters) for i in own.logged]
+        return [part.names[i] for part in (self.controls, self.parameters) for i in part.logged]
 
     @property
     def values(self) -> np.ndarray:
+        """`(runs, controls + parameters)`."""
         return np.hstack([self.x, self.t])
 
     @property
@@ -92,13 +93,9 @@ class Plan:
 
     def x_table(self) -> Table:
         """The control inputs. The names that `on_site_design` makes up count as no names."""
-        own = self.controls
-        names = None if are_made_up(own.names) else own.names
-        return Table(self.x, names, levels=own.levels, clocks=own.clocks)
-
-
-def _columns(table: Table, names: tuple[str, ...], which: np.ndarray) -> Table:
-    return replace(table, names=names, rows=None, saved_rows=None, flat=False).select(which)
+        controls = self.controls
+        names = None if are_made_up(controls.names) else controls.names
+        return Table(self.x, names, levels=controls.levels, clocks=controls.clocks)
 
 
 def adapt(program: Program, controls: Inputs) -> Callable[..., object]:
@@ -106,7 +103,7 @@ def adapt(program: Program, controls: Inputs) -> Callable[..., object]:
     function = program.fn
     index = program.index
     symbolic = program.symbolic
-    labels = None if index is None or index.rank or index.labels is None else list(index.labels)
+    labels = () if index is None else index.plain_labels
     if controls.are_numbers and not (labels or symbolic):
         return function
 
@@ -124,12 +121,13 @@ def adapt(program: Program, controls: Inputs) -> Callable[..., object]:
 
 
 def _are_scalars(result: pd.DataFrame | Mapping) -> bool:
-    return all(np.size(own) == 1 for _, own in result.items())
+    return all(np.size(part) == 1 for _, part in result.items())
 
 
 def _evaluate(
     function: Callable[..., object], x: np.ndarray | pd.DataFrame, theta: np.ndarray
 ) -> object:
+    """Run PyTensor code once, without compiling it."""
     import pytensor.tensor as pt
 
     from pmcalib.backend.compiled.interpreter import Interpreter
@@ -138,5 +136,5 @@ def _evaluate(
     sites = x if isinstance(x, pd.DataFrame) else pt.constant(x)
     result = function(sites, symbol)
     parts = result if isinstance(result, Mapping) else {"": result}
-    values = Interpreter([symbol], [pt.as_tensor(own) for own in parts.values()])(theta)
+    values = Interpreter([symbol], [pt.as_tensor(part) for part in parts.values()])(theta)
     return dict(zip(parts, values, strict=True)) if parts is result else values[0]
