@@ -122,7 +122,7 @@ def _compiling(mode):
         return [*map(np.array, zip(*map(self, *inputs), strict=True))]
 
     with (
-        patch.object(Taped, "each", each),
+        patch.multiple(Taped, each=each, is_one_tape=False),
         patch.multiple(Interpreter, __init__=build, __call__=lambda self, *v: self.function(*v)),
         np.errstate(all="ignore"),
     ):

@@ -54,7 +54,6 @@ MATRIX = _array(FLOAT, 2)
 STACK = _array(FLOAT, 3)
 INTEGERS = _array(INT, 1)
 INTEGER_MATRIX = _array(INT, 2)
-SINGLES = _array(types.float32, 1)
 
 
 class _Deferred(Compiler):

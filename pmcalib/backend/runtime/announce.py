@@ -13,7 +13,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from time import monotonic
+from time import monotonic, sleep
 
 import rich
 from rich.progress import Progress
@@ -116,6 +116,16 @@ class _Watcher:
         if thread is not threading.current_thread():
             thread.join()
 
+    def stop_for_fork(self) -> None:
+        """A joined thread lingers for a moment, and Python warns of any that Linux still lists."""
+        running = self._thread
+        self.stop()
+        if running is not None:
+            for _ in range(100):
+                if not os.path.exists(f"/proc/self/task/{running[0].native_id}"):
+                    break
+                sleep(0.001)
+
     def _watch(self, stopped: threading.Event) -> None:
         while not stopped.wait(_TICK):
             self.look()
@@ -182,7 +192,7 @@ def become_worker() -> None:
 # A fork copies the locks of other threads, and so the watcher's thread ends for that moment.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_WATCHER.stop, after_in_parent=_WATCHER.start, after_in_child=become_worker
+        before=_WATCHER.stop_for_fork, after_in_parent=_WATCHER.start, after_in_child=become_worker
     )
 
 

@@ -46,16 +46,19 @@ def test_a_batch_with_two_axes_broadcasts_and_has_gradients_taken_before_or_afte
     b = pt.dvector()
     many_a = pt.tensor(shape=(None, 1, None))
     many_b = pt.dmatrix()
-    cost = Outer().run(a, b)[0].sum()
-    costs, before = vectorize_graph([cost, pt.grad(cost, a)], {a: many_a, b: many_b})
-    after = pt.grad(costs.sum(), many_a)
-    function = pytensor.function([many_a, many_b], [costs, before, after], mode="NUMBA")
+    # The cost is half the sum of the squares, so the product is its own cotangent.
+    product = Outer().run(a, b)[0]
+    gradient = pt.grad(None, a, known_grads={product: product})
+    products, before = vectorize_graph([product, gradient], {a: many_a, b: many_b})
+    after = pt.grad(None, many_a, known_grads={products: products})
+    function = pytensor.function([many_a, many_b], [products, before, after], mode="NUMBA")
     rng = np.random.default_rng(0)
     for n_a, n_b in ((2, 5), (4, 1)):
         at_a = rng.normal(size=(3, 1, n_a))
         at_b = rng.normal(size=(2, n_b))
-        terms = np.exp(at_a) * at_b.sum(axis=1, keepdims=True)
-        expected = terms.sum(axis=2), terms, terms.sum(axis=1, keepdims=True)
+        outer = np.exp(at_a)[..., None] * at_b[:, None]
+        slopes = np.sum(outer**2, axis=-1)
+        expected = outer, slopes, slopes.sum(axis=1, keepdims=True)
         for result, wanted in zip(function(at_a, at_b), expected, strict=True):
             np.testing.assert_allclose(result, wanted, rtol=1e-12, strict=True)
 
