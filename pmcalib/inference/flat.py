@@ -6,6 +6,7 @@ A *point* holds the free variables, unconstrained by their transforms and laid e
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -160,8 +161,11 @@ class FlatPosterior:
         if not rvs or not count:
             return points
         independent = all(free_parents(self.model, [rv]) == [rv] for rv in rvs)
+        resized = []
         if independent and count > _FEW_DRAWS:
-            resized = [self._unconstrain(rv, change_dist_size(rv, count, True)) for rv in rvs]
+            with suppress(NotImplementedError):  # not every distribution can be resized
+                resized = [self._unconstrain(rv, change_dist_size(rv, count, True)) for rv in rvs]
+        if resized:
             drawn = np.hstack([array.reshape(count, -1) for array in _drawer(resized)(rng)])
         else:
             draw = _drawer([self._unconstrain(rv, rv) for rv in rvs])

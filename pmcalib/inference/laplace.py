@@ -55,6 +55,8 @@ class LaplaceFit:
         By how much the log density departs from that of a Gaussian, where that Gaussian lies.
     correlation : float
         The greatest in that Gaussian between one variable and the others.
+    search : ModeSearch or None
+        The climbs behind it, unless the model has no free variable.
     """
 
     starts: dict[str, Start]
@@ -64,6 +66,7 @@ class LaplaceFit:
     draws: Sequence[dict[str, np.ndarray]]
     misfit: float = 0.0
     correlation: float = 0.0
+    search: ModeSearch | None = None
 
     @property
     def modes(self) -> np.ndarray:
@@ -121,7 +124,7 @@ def fit_laplace(
         draws = np.vstack([m.point + z @ m.root.T for m, z in zip(modes, normal, strict=True)])
         if len(modes) > 1:
             # With no starts, the chains are dispersed, and R-hat shows the trouble too.
-            return summarise(modes, rng.permutation(draws))
+            return replace(summarise(modes, rng.permutation(draws)), search=search)
 
         [mode] = modes
         # Along one axis, NUTS needs no help.
@@ -136,6 +139,7 @@ def fit_laplace(
         summarise(modes, draws),
         starts={n: s for n, s in starts.items() if n.removesuffix("_unit") not in stand_ins},
         misfit=misfit,
+        search=search,
         correlation=_correlation(posterior, mode.root),
     )
 

@@ -1,6 +1,7 @@
 """Choose a batch of runs from candidates about the posterior, and about what else is plausible."""
 
 import numpy as np
+import pandas as pd
 from scipy.spatial.distance import cdist
 
 from pmcalib.design.sequential.errors import error_gps
@@ -10,9 +11,11 @@ from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
 from pmcalib.gp.subsets import spread_out
 
+# The constants were chosen by hand, on validation/sequential.py and benchmarks/propose.py. The time
+# of a batch is in proportion to its candidates, to the draws that judge them, and to the sites.
 _N_CANDIDATES = 400
-_N_TARGETS = 64
-_FEWEST_TARGETS = 12
+_MOST_DRAWS = 64
+_FEWEST_DRAWS = 12
 _MOST_SITES = 64
 # The most products of a GP, a draw, a site and a candidate.
 _MOST_ENTRIES = 8e6
@@ -34,54 +37,71 @@ def choose_batch(
     rng: np.random.Generator,
     *,
     eager: bool = False,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `x` and `t` of `count` runs, or of fewer if there are no more that differ.
+) -> pd.DataFrame:
+    """`count` runs, or fewer if there are no more that differ.
 
     Each is the best given those before it. The `plausible` draws count as much as the `posterior`
     for one run in four or, if `eager`, for three once a run gains the posterior little.
     """
-    region = survey.region
-    sites = np.arange(len(survey.region.sites))
-    on_site = isinstance(surrogate, OnSiteSurrogate)
-    if len(sites) > _MOST_SITES and not on_site:
-        sites = spread_out(region.member.problem.points.unit_x, _MOST_SITES, rng)
-    wanted = max(_N_CANDIDATES, 4 * count, 8 * len(sites) * on_site)
-    site, t = _candidates(survey, posterior, plausible, sites, wanted, rng)
-    x = region.sites[site]
+    run_map = survey.run_map
+    sites = np.arange(len(run_map.sites))
+    n_candidates = max(_N_CANDIDATES, 4 * count)
+    if isinstance(surrogate, OnSiteSurrogate):  # a run serves only its own site
+        n_candidates = max(n_candidates, 8 * len(sites))
+        entries_each = 1
+    else:
+        sites = _some_sites(survey, posterior[0], rng)
+        entries_each = len(sites) * getattr(surrogate, "n_basis", 1)
+    site, t = _candidates(survey, posterior, plausible, sites, n_candidates, rng)
+    x = run_map.sites[site]
     if not len(t):
-        return x, t
+        return run_map.frame(x, t)
 
-    size = len(t) * (1 if on_site else len(sites) * getattr(surrogate, "n_basis", 1)) + 1
-    n_targets = int(np.clip(_MOST_ENTRIES / size / 2, _FEWEST_TARGETS, _N_TARGETS))
-    near, far = (rng.permutation(own)[:n_targets] for own in (posterior, plausible))
-    values = survey.space.evaluate(np.vstack([near, far]))[2]
-    thetas = region.thetas(values)
+    affordable = _MOST_ENTRIES / (len(t) * entries_each + 1) / 2
+    n_draws = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
+    near = rng.permutation(posterior)[:n_draws]
+    far = rng.permutation(plausible)[:n_draws]
+    values = run_map.values(np.vstack([near, far]))
     gains = []
-    for gp in error_gps(surrogate, survey.density, region, values, sites):
+    for gp in error_gps(surrogate, survey.calibration, run_map, values, sites):
         at = np.flatnonzero(np.isin(site, gp.sites) | (not gp.on_site))
         if len(at):
-            gains.append((at, Gain(gp, region.sites, thetas, x[at], t[at])))
+            thetas = run_map.thetas(values, gp.sites)
+            gains.append((at, Gain(gp, run_map.sites[gp.sites], thetas, x[at], t[at])))
 
     # A failure teaches nothing, and the emulator is least sure just where runs fail.
     worth = survey.success(x, t) ** 4
     chosen: list[int] = []
-    start = int(rng.integers(4)) * (count < 4)  # small batches take turns
+    first_turn = int(rng.integers(4)) if count < 4 else 0  # small batches take turns
     for k in range(min(count, len(t))):
-        own, other = np.zeros((2, len(t)))
+        near_gain = np.zeros(len(t))
+        far_gain = np.zeros(len(t))
         for at, gain in gains:
-            found = gain()
-            own[at] += found[: len(near)].mean(axis=0)
-            other[at] += found[len(near) :].sum(axis=0) / max(len(far), 1)
+            by_draw = gain()
+            near_gain[at] += by_draw[: len(near)].mean(axis=0)
+            far_gain[at] += by_draw[len(near) :].sum(axis=0) / max(len(far), 1)
         # Some runs must test the emulator at the posterior, however sure it is there.
-        turn = (k + start) % 4
-        explore = turn == 3 or (eager and turn > 0 and np.max(own * worth) < _LITTLE)
-        total = (own + explore * other + 1e-300) * worth
+        turn = (k + first_turn) % 4
+        explore = turn == 3 or (eager and turn > 0 and np.max(near_gain * worth) < _LITTLE)
+        total = near_gain + far_gain if explore else near_gain
+        total = (total + 1e-300) * worth
         total[chosen] = -1
-        chosen.append(best := int(total.argmax()))
+        best = int(total.argmax())
+        chosen.append(best)
         for at, gain in gains:
             for position in np.flatnonzero(at == best):
                 gain.take(int(position))
-    return x[chosen], t[chosen]
+    return run_map.frame(x[chosen], t[chosen])
+
+
+def _some_sites(survey: Survey, point: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Up to `_MOST_SITES`, spread over the controls and over any units' thetas at `point`."""
+    run_map = survey.run_map
+    sites = np.arange(len(run_map.sites))
+    if len(sites) <= _MOST_SITES:
+        return sites
+    [t] = run_map.thetas(run_map.values(point[None]), sites)
+    return spread_out(run_map.domain.encode(run_map.sites, t), _MOST_SITES, rng)
 
 
 def _candidates(
@@ -93,26 +113,22 @@ def _candidates(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The site and the parameters of up to `count` distinct runs that may be made."""
-    space = survey.space
-    region = survey.region
-    points = np.vstack(
-        [
-            _scatter(posterior, space.steers, 2 * count, _STEPS, rng),
-            _scatter(plausible, space.steers, count, _STEPS[:3], rng),
-        ]
-    )
-    prior, rest, values = space.evaluate(points)
-    least_prior, least_rest = (own.min() for own in space.evaluate(posterior)[:2])
-    if len(plausible):
-        least_prior = min(least_prior, space.evaluate(plausible)[0].min())
+    run_map = survey.run_map
+    near = _scatter(posterior, run_map.is_parameter, 2 * count, _STEPS, rng)
+    far = _scatter(plausible, run_map.is_parameter, count, _STEPS[:3], rng)
+    points = np.vstack([near, far])
+    log_prior, log_others = run_map.log_densities(points)
+    least_prior = run_map.log_densities(np.vstack([posterior, plausible]))[0].min()
     # A potential may stand for a hard constraint, so it gets no slack.
-    likely = (prior >= least_prior - _SLACK) & (rest >= least_rest) & np.isfinite(prior + rest)
+    least_others = run_map.log_densities(posterior)[1].min()
+    likely = (log_prior >= least_prior - _SLACK) & (log_others >= least_others)
+    likely &= np.isfinite(log_prior + log_others)
     site = rng.permutation(np.resize(sites, len(points)))
-    t = region.thetas(values)[np.arange(len(points)), site]
-    kept = np.flatnonzero(likely & survey.worth_trying(region.sites[site], t))
+    x, t = run_map.runs(points, site)
+    kept = np.flatnonzero(likely & survey.worth_trying(x, t))
     if len(kept) < count / 8:  # the posterior lies among failures, so the least bad must do
-        kept = np.flatnonzero(likely & region.allows(region.sites[site], t))
-    kept = kept[np.unique(np.c_[region.sites[site], t][kept], axis=0, return_index=True)[1]]
+        kept = np.flatnonzero(likely & run_map.allows(x, t))
+    kept = kept[np.unique(np.hstack([x, t])[kept], axis=0, return_index=True)[1]]
     kept = rng.permutation(kept)[:count]
     return site[kept], t[kept]
 
@@ -127,11 +143,11 @@ def _scatter(
     """Points about the draws, which follow their ridges and keep to their separate modes."""
     if not len(draws):
         return draws
-    own = draws[:, moves]
-    unit = own / (own.std(axis=0) + 1e-300)
-    neighbours = np.argsort(cdist(unit, unit), axis=1)[:, : max(2, len(own) // 3)]
-    rows = rng.integers(len(own), size=count)
+    moving = draws[:, moves]
+    unit = moving / (moving.std(axis=0) + 1e-300)
+    neighbours = np.argsort(cdist(unit, unit), axis=1)[:, : max(2, len(draws) // 3)]
+    rows = rng.integers(len(draws), size=count)
     a, b = neighbours[rows, rng.integers(neighbours.shape[1], size=(2, count))]
     points = draws[rows]
-    points[:, moves] += rng.choice(steps, (count, 1)) * (own[a] - own[b])
+    points[:, moves] += rng.choice(steps, (count, 1)) * (moving[a] - moving[b])
     return points

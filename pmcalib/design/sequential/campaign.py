@@ -3,9 +3,12 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from pmcalib.backend.runtime.facade import core, wrap
 from pmcalib.backend.runtime.messages import listing, type_of
@@ -14,14 +17,20 @@ from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.more_runs import output_order
 from pmcalib.data.program import Program
+from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs, with_log_scale
 from pmcalib.data.tables.names import are_made_up, find_names
+from pmcalib.data.tables.outputs import Outputs
 from pmcalib.design.child import Outcome
 from pmcalib.design.dispatch import dispatch
 from pmcalib.design.run import collect
 from pmcalib.design.sequential.journal import Journal
 from pmcalib.design.table import DesignTable, adapt
 from pmcalib.emulators.direct.checks import read_sites
+
+# The given runs whose `y_sd` a new run takes. Chosen by hand: one alone may be noisy itself, and
+# many would blur how it varies.
+_N_NEAREST = 3
 
 
 class Campaign:
@@ -54,7 +63,7 @@ class Campaign:
         controls = _find_controls(program, field, given)
         parameters, controls = with_log_scale(log_scale, program.parameters, controls)
         self.program = program
-        self.given = given and _with_bounds(given, parameters)
+        self.given = None if given is None else _with_bounds(given, parameters)
         index = program.index
         measured = core(field).index
         if given is not None:
@@ -87,11 +96,12 @@ class Campaign:
         """Take up what the file holds, and keep all that follows there."""
         self._journal = journal
         self.batches = journal.batches()
-        found = journal.read().items()
-        self.outcomes = {r: o for r, o in found if not (retry_failed and isinstance(o, str))}
+        self.outcomes = journal.read()
+        if retry_failed:
+            self.outcomes = {r: o for r, o in self.outcomes.items() if not isinstance(o, str)}
 
-    def add(self, runs: pd.DataFrame) -> None:
-        """DesignTable a batch."""
+    def read(self, runs: pd.DataFrame) -> np.ndarray:
+        """A batch, `(runs, inputs)`, from runs as an emulator names them."""
         names = list(runs)
         p = self.domain.parameters
         at = find_names(p.names, names)
@@ -99,7 +109,10 @@ class Campaign:
         if are_made_up(tuple(rest)):  # the given runs had unnamed controls
             rest = rest.set_axis(self.controls.names, axis=1)
         x = self.controls.read(rest, "x") if len(self.controls) else np.empty((len(runs), 0))
-        batch = np.hstack([x, runs.to_numpy()[:, at].astype(float)])
+        return np.hstack([x, runs.to_numpy()[:, at].astype(float)])
+
+    def add(self, batch: np.ndarray) -> None:
+        """Plan a batch."""
         if self._journal is not None:
             self._journal.add(len(self.batches), batch)
         self.batches.append(batch)
@@ -119,11 +132,11 @@ class Campaign:
             for _ in ended:
                 advance()
 
-        plan = self.plan(len(self.batches))
+        table = self.table(len(self.batches))
         dispatch(
             adapt(self.program, self.controls),
-            plan.x,
-            plan.t,
+            table.x,
+            table.t,
             missing,
             record,
             executor=executor,
@@ -133,14 +146,15 @@ class Campaign:
         )
         self._has_run = True
 
-    def plan(self, rounds: int) -> DesignTable:
+    def table(self, rounds: int) -> DesignTable:
         """The first batches as one design."""
         x, t = np.hsplit(np.vstack(self.batches[:rounds]), [len(self.controls)])
         return DesignTable(self.controls, self.domain.parameters, x.copy(), t.copy(), None)
 
-    def attempts(self) -> np.ndarray:
-        """Every run so far, whether or not it worked, through `Domain.encode`."""
-        parts = [np.empty((0, len(self.controls) + len(self.domain.parameters))), *self.batches]
+    def attempts(self, *more: np.ndarray) -> np.ndarray:
+        """Every run so far, failed ones too, and `more` batches: through `Domain.encode`."""
+        width = len(self.controls) + len(self.domain.parameters)
+        parts = [np.empty((0, width)), *self.batches, *more]
         if self.given is not None:
             runs = core(self.given)
             # Their sites need not be the field's, and count for little here.
@@ -151,34 +165,35 @@ class Campaign:
         """The given runs and those of the first batches. It warns of any that failed."""
         if not rounds:
             return self.given
-        plan = self.plan(rounds)
-        outcomes = [self.outcomes[row] for row in range(len(plan.t))]
-        return collect(
-            self.program, plan, outcomes, checkpointed=self._journal is not None, after=self.given
-        )
+        table = self.table(rounds)
+        outcomes = [self.outcomes[row] for row in range(len(table.t))]
+        return self._collect(table, outcomes)
 
     def so_far(self) -> Ensemble:
         """`ensemble`, with whatever has ended of a batch that was cut short."""
-        plan = self.plan(len(self.batches))
+        table = self.table(len(self.batches))
         rows = sorted(self.outcomes)
-        plan = replace(plan, x=plan.x[rows], t=plan.t[rows])
+        table = replace(table, x=table.x[rows], t=table.t[rows])
         outcomes = [self.outcomes[row] for row in rows]
-        return collect(self.program, plan, outcomes, checkpointed=False, after=self.given)
+        return self._collect(table, outcomes)
+
+    def _collect(self, table: DesignTable, outcomes: list[Outcome]) -> Ensemble:
+        given = self.given
+        gather = partial(collect, self.program, table, outcomes, checkpointed=bool(self._journal))
+        if given is None or core(given).sd is None:
+            return gather(after=given)
+        runs = gather(after=_replaced(given, sd=None, ragged=None))
+        return _replaced(runs, sd=_spread_sd(core(given), core(runs)))
 
 
 def _with_bounds(given: Ensemble, parameters: Inputs) -> Ensemble:
     """A user's earlier runs, under the simulator's names, bounds and log scales."""
     runs = core(given)
-    own = core(given).parameters
-    if runs.sd is not None:
+    theirs = runs.parameters
+    at = find_names(parameters.names, theirs.names) if theirs.named else np.arange(len(parameters))
+    if len(theirs) != len(parameters) or (at < 0).any():
         raise ValueError(
-            "`runs` has `y_sd`, which the simulator cannot give for new runs. Use `reality='mean'` "
-            "in its place, or make the runs yourself from `propose_runs`."
-        )
-    at = find_names(parameters.names, own.names) if own.named else np.arange(len(parameters))
-    if len(own) != len(parameters) or (at < 0).any():
-        raise ValueError(
-            f"`runs` has the parameters {listing(own.names)}, but the simulator has "
+            f"`runs` has the parameters {listing(theirs.names)}, but the simulator has "
             f"{listing(parameters.names)}. Give runs of the same simulator."
         )
     t = runs.t[:, at]
@@ -190,11 +205,30 @@ def _with_bounds(given: Ensemble, parameters: Inputs) -> Ensemble:
     covered = covered_by(parameters, t)
     domain = replace(runs.domain, parameters=parameters, covered=covered, failed=failed)
     tried = None if runs.tried is None else runs.tried[:, at]
-    result = wrap(
-        Ensemble, replace(runs, domain=domain, t=t, tried=tried, bounded=parameters.names)
-    )
-    vars(result).update({key: own for key, own in vars(given).items() if key == "failures"})
+    return _replaced(given, domain=domain, t=t, tried=tried, bounded=parameters.names)
+
+
+def _replaced(runs: Ensemble, **changes: Any) -> Ensemble:
+    """The runs and any `failures`, with other fields of their core."""
+    result = wrap(type(runs), replace(core(runs), **changes))
+    if hasattr(runs, "failures"):
+        vars(result)["failures"] = runs.failures
     return result
+
+
+def _spread_sd(given: Runs, runs: Runs) -> Outputs:
+    """The `y_sd` of `runs`, which begin with the `given` ones.
+
+    A simulator returns no sd, so a new run has the root mean square of the nearest given ones.
+    """
+    assert given.sd is not None
+    known = np.where(np.isfinite(given.outputs.read()), given.sd.read(), np.nan)
+    # An output that a run did not produce has no sd of its own.
+    filled = np.where(np.isfinite(known), known, np.nan_to_num(np.fmax.reduce(known)))
+    inputs = runs.unit_inputs()
+    nearest = cdist(inputs[len(given) :], inputs[: len(given)]).argsort(axis=1)[:, :_N_NEAREST]
+    sd = np.vstack([given.sd.read(), np.sqrt(np.mean(filled[nearest] ** 2, axis=1))])
+    return Outputs(sd, np.arange(len(sd)))
 
 
 def _find_controls(program: Program, field: FieldData, given: Ensemble | None) -> Inputs:
@@ -203,10 +237,10 @@ def _find_controls(program: Program, field: FieldData, given: Ensemble | None) -
     if x is None:
         return read_sites(program, None)[0]
     controls, values = read_sites(program, x)
-    if given is not None and program.controls is None and len(known := core(given).controls):
+    if given is not None and program.controls is None and len(core(given).controls):
         # Nothing else says in which order the function takes them.
-        controls = known
-        values = known.read(x, "x")
+        controls = core(given).controls
+        values = controls.read(x, "x")
     frame = controls.to_frame(values).iloc[:, program.order(controls)]
     named = controls.named or program.controls is not None
     frame = frame.set_axis(program.controls or frame.columns, axis=1)

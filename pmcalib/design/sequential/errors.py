@@ -9,8 +9,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from pmcalib.data.sites import locate_sites
-from pmcalib.design.sequential.density import Density
-from pmcalib.design.sequential.region import Region
+from pmcalib.design.sequential.run_map import RunMap
 from pmcalib.emulators.basis.surrogate import BasisSurrogate
 from pmcalib.emulators.nonseparable.surrogate import NonseparableSurrogate
 from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
@@ -19,8 +18,12 @@ from pmcalib.emulators.source import Source, Surrogate
 from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
 from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.linear import Gaussian, scale_errors
+from pmcalib.model.calibration import Calibration
+from pmcalib.model.member import Member
 
-# A GP is conditioned on at most this many runs: the nearest, and some from all over.
+# A GP is conditioned on at most this many runs: the nearest, and some from all over. Chosen by
+# hand, since the time grows as its cube.
 _MOST_RUNS = 600
 
 
@@ -82,10 +85,17 @@ def find_surrogate(source: Source, values: Values) -> Surrogate | None:
     return surrogate if isinstance(surrogate, kinds) else None
 
 
+def with_emulator_error(calibration: Calibration, values: Values, factor: float) -> Gaussian:
+    """The distribution of the field data, with the emulators' variance multiplied by `factor`."""
+    likelihood = calibration.likelihood
+    factors = dict.fromkeys(_emulator_layouts(calibration), factor)
+    return Gaussian(likelihood, scale_errors(likelihood, calibration.vectors(values), factors))
+
+
 def error_gps(
     surrogate: Surrogate,
-    density: Density,
-    region: Region,
+    calibration: Calibration,
+    run_map: RunMap,
     values: Sequence[Values],
     sites: np.ndarray,
 ) -> list[ErrorGP]:
@@ -94,12 +104,7 @@ def error_gps(
     if isinstance(surrogate, BasisSurrogate):
         if not surrogate.n_basis:
             return []
-        member = density.calibration.members.index(region.member)
-        at = sites
-        if (knots := density.knots(member)) is not None:
-            at = np.arange(min(len(knots), len(sites)))
-            sites = knots[at]
-        seen = np.array([density.information(own, member)[:, at][..., at] for own in values])
+        sites, information = _basis_information(calibration, run_map.member, values, sites)
         return [
             ErrorGP(
                 domain.place,
@@ -108,14 +113,17 @@ def error_gps(
                 process.nugget,
                 np.zeros(len(surrogate.points)) + surrogate.noise_of(j),
                 sites,
-                process.variance * seen[:, j],
+                process.variance * information[:, j],
             )
             for j, process in enumerate(surrogate.processes)
         ]
 
+    ratios = _ratios(surrogate, run_map, values, sites)
+
     def whole(
         place: Callable, process: "Process | _AlongInputs", runs: np.ndarray, at: np.ndarray
     ) -> ErrorGP:
+        """One GP that stands for all the outputs, at the sites `at`."""
         noise = np.zeros(len(runs))
         on_site = isinstance(surrogate, OnSiteSurrogate)
         return ErrorGP(
@@ -129,7 +137,6 @@ def error_gps(
             on_site,
         )
 
-    ratios = _ratios(surrogate, region, values, sites)
     everywhere = np.arange(len(sites))
     if isinstance(surrogate, PPGaSPSurrogate):
         return [whole(domain.place, surrogate.process, surrogate.points, everywhere)]
@@ -137,33 +144,72 @@ def error_gps(
         along = _AlongInputs(surrogate)
         return [whole(along.place, along, surrogate.run_inputs(), everywhere)]
     assert isinstance(surrogate, OnSiteSurrogate)
-    matched = locate_sites(surrogate.controls, surrogate.x, region.sites[sites])
-    found = []
+    matched = locate_sites(surrogate.controls, surrogate.x, run_map.sites[sites])
+    gps = []
     for i in np.unique(matched):
-        if (site := surrogate.sites[i]).processes:
+        site = surrogate.sites[i]
+        if site.processes:
             errors = [p.error * share for p, share in zip(site.processes, site.basis.shares)]  # noqa: B905
             place = partial(lambda site, x, t: site.place(domain.parameters.encode(t)), site)
             worst = site.processes[int(np.argmax(errors))]
-            found.append(whole(place, worst, site.points, np.flatnonzero(matched == i)))
-    return found
+            gps.append(whole(place, worst, site.points, np.flatnonzero(matched == i)))
+    return gps
 
 
-def noise_precision(region: Region, values: Values) -> np.ndarray:
+def noise_precision(member: Member, values: Values) -> np.ndarray:
     """That of the measurements on each of the simulator's outputs, `(sites, outputs)`."""
-    member = region.member
-    points = region.member.problem.points
-    near = member.region_of(values["theta"][None], member.noise_variance(values), len(points))
-    return (near.precision @ points.from_sites(region.domain.index)).reshape(points.n_sites, -1)
+    points = member.problem.points
+    region = member.region_of(values["theta"][None], member.noise_variance(values), len(points))
+    precision = region.precision @ points.from_sites(member.problem.domain.index)
+    return np.abs(precision).reshape(points.n_sites, -1)
+
+
+def _emulator_layouts(calibration: Calibration) -> list[int]:
+    """The position of each member's source among the likelihood's layouts."""
+    return [k for k, name in enumerate(calibration.part_names) if name == "simulator"]
+
+
+def _basis_information(
+    calibration: Calibration, member: Member, values: Sequence[Values], sites: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some sites, and the precision with which the data see each GP: `(draws, GPs, sites, sites)`.
+
+    It is ``L' C^-1 L``, for that GP's loadings `L` and the covariance `C` of all but the emulators.
+    Where the data equal their mean, that is -2 times the gradient of the log density by the GP's
+    covariance. If knots carry the error to the other sites, the foremost replace `sites`.
+    """
+    likelihood = calibration.likelihood
+    position = _emulator_layouts(calibration)[calibration.members.index(member)]
+    term = likelihood.layouts[position].terms[0]
+    n_sites = member.problem.points.n_sites
+    rows = sites
+    if term.basis is not None:
+        # A knot's own row of the basis is the nearest to a unit vector.
+        knots = np.argmax(2 * term.basis.T - np.vecdot(term.basis, term.basis), axis=1)
+        sites = knots[: len(sites)]
+        rows = np.arange(len(sites))
+
+    def information(draw: Values) -> np.ndarray:
+        exact = with_emulator_error(calibration, draw, 0.0)
+        solved = likelihood.solve(likelihood.centred(exact.flat), likelihood.no_misfit)
+        entries = (
+            -2 * solved.by_covariance[likelihood.covariance_slices[position]][: term.n_entries]
+        )
+        if term.size == n_sites or term.basis is not None:
+            return entries.reshape(-1, term.size, term.size)[:, rows][..., rows]
+        return entries.reshape(-1, n_sites, 1)[:, rows] * np.eye(len(rows))
+
+    return sites, np.array([information(draw) for draw in values])
 
 
 def _ratios(
-    surrogate: Surrogate, region: Region, values: Sequence[Values], sites: np.ndarray
+    surrogate: Surrogate, run_map: RunMap, values: Sequence[Values], sites: np.ndarray
 ) -> np.ndarray:
     """The emulator's variance over the noise's, summed over outputs: `(draws, sites)`."""
-    precision = np.abs(noise_precision(region, values[0])[sites])
-    thetas = region.thetas(values)[:, sites]
-    x = region.sites[sites]
-    parts = np.array_split(thetas, 1 + len(thetas) * precision.size // 2**21)
+    precision = noise_precision(run_map.member, values[0])[sites]
+    thetas = run_map.thetas(values, sites)
+    x = run_map.sites[sites]
+    parts = np.array_split(thetas, 1 + len(thetas) * precision.size // 2**21)  # to bound memory
     ratios = []
     for t in filter(len, parts):
         variance = surrogate.predict(np.tile(x, (len(t), 1)), np.concatenate(t))[1]

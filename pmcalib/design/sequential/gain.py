@@ -16,8 +16,9 @@ class Gain:
 
     Parameters
     ----------
-    sites : (all sites, controls)
-    thetas : (draws, all sites, parameters)
+    sites : (sites, controls)
+        Those that the GP reaches.
+    thetas : (draws, sites, parameters)
     x, t : (candidates, controls) and (candidates, parameters)
     """
 
@@ -26,9 +27,7 @@ class Gain:
     ) -> None:
         draws = len(thetas)
         n = len(gp.sites)
-        targets = gp.place(
-            np.tile(sites[gp.sites], (draws, 1)), np.concatenate(thetas[:, gp.sites])
-        )
+        targets = gp.place(np.tile(sites, (draws, 1)), np.concatenate(thetas))
         candidates = gp.place(x, t)
         whiten = gp.whitener(targets)
         of_targets = whiten(targets)
@@ -43,9 +42,9 @@ class Gain:
         self._noise = max(gp.nugget + gp.noise.mean(), 1e-13)
 
         by_draw = targets.reshape(draws, n, -1)
-        own = of_targets.reshape(draws, n, -1)
+        whitened = of_targets.reshape(draws, n, -1)
         prior = 1.0 if n == 1 else np.array([gp.correlation(a, a) for a in by_draw])
-        covariance = prior - own @ own.mT + gp.nugget * np.eye(n)
+        covariance = prior - whitened @ whitened.mT + gp.nugget * np.eye(n)
         information = gp.information
         if information.ndim == 2:
             variance = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-13)
@@ -76,10 +75,12 @@ class Gain:
         shared = np.clip(shared, -reach, reach)
         self._explained = np.vstack([self._explained, shared])
         self._left -= shared**2
+        # `V` has lost ``u u'``, so its inverse root stretches along that direction.
         self._seen -= lost[..., None] * shared
         squares = np.sum(lost**2, axis=1, keepdims=True)
         stretch = ((1 - np.minimum(squares, self._most)) ** -0.5 - 1) / (squares + 1e-300)
         self._seen += (stretch * lost)[..., None] * (lost[:, None] @ self._seen)
 
     def _variances(self) -> np.ndarray:
+        """``c(z, z)`` for each candidate, with the noise of its run."""
         return np.maximum(self._left, 0) + self._noise

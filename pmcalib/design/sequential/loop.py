@@ -31,10 +31,10 @@ from pmcalib.data.simulator import Simulator
 from pmcalib.design.run import as_program, read_timeout
 from pmcalib.design.sequential.campaign import Campaign
 from pmcalib.design.sequential.journal import Journal
-from pmcalib.design.sequential.region import Constraint, require_constraint
 from pmcalib.design.sequential.rounds import Round, Setting
+from pmcalib.design.sequential.run_map import Constraint, require_constraint
 from pmcalib.design.sequential.start import fill_prior, needed_sites
-from pmcalib.design.sequential.stopping import LEGEND, Verdict
+from pmcalib.design.sequential.stopping import LEGEND, MOST_MISFIT, Verdict
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.basis.emulator import LocalGPEmulator
 from pmcalib.emulators.emulator import Emulator
@@ -54,7 +54,8 @@ class _Runs(Ensemble):
             return super()._repr_html_()
         latest = self.rounds.tail(MOST_ROWS).map(lambda v: "-" if np.isnan(v) else f"{v:.3g}")
         blocks = runs_blocks(self._core, self.failures)
-        blocks += [Listed.from_frame(latest, "runs"), Note(LEGEND, small=True)] * bool(len(latest))
+        if len(latest):
+            blocks += [Listed.from_frame(latest, "runs"), Note(LEGEND, small=True)]
         state = "converged" if self.converged else "the budget ran out"
         return card("Ensemble", f"{counted(len(self), 'run')}; {state}", blocks, ok=self.converged)
 
@@ -99,7 +100,8 @@ def sequential_design(
         The runs in each round after the first, such as the number of workers. The default is two
         for each parameter, or a sixth of the runs so far if that is more.
     runs : Ensemble, optional
-        Runs that you have already. They take the simulator's `bounds` and `log_scale`.
+        Runs that you have already. They take the simulator's `bounds` and `log_scale`. If they
+        have `y_sd`, each new run is given that of the nearest few.
     priors, discrepancy, trend, noise
         As in `calibration_model`. Give the same to the model that you build from the result.
     constraint : callable, optional
@@ -165,7 +167,8 @@ def _keeping_runs(campaign: Campaign) -> Iterator[None]:
         yield
     except BaseException as error:
         with _quietly(), suppress(Exception):
-            if campaign.outcomes and (runs := campaign.so_far()):
+            if campaign.outcomes:
+                runs = campaign.so_far()
                 vars(error)["runs"] = runs
                 error.add_note(
                     f"The {counted(len(runs), 'run')} so far are the `runs` of this error, as in "
@@ -188,11 +191,13 @@ class _Planner:
     ) -> None:
         self._setting = setting
         self._campaign = campaign
-        self._space, self._region = setting.prior(campaign.domain)
-        varied = int(np.sum(np.ptp(self._region.sites, axis=0) > 0))
-        inputs = int(self._space.steers.sum()) + varied
+        self._prior = setting.prior_map(campaign.domain)
+        n_controls = int(np.sum(np.ptp(self._prior.sites, axis=0) > 0))
+        # The units of a `Varying` parameter are all one input of the emulator.
+        n_entries = int(self._prior.is_parameter.sum())
+        self._n_parameters = min(n_entries, len(campaign.domain.parameters))
         #: With fewer runs that worked, no emulator is fitted.
-        self._fewest = max(inputs + 3, len(needed_sites(self._region)))
+        self._fewest = max(self._n_parameters + n_controls + 3, len(needed_sites(self._prior)))
         self._budget = require_count(max_runs, "max_runs", self._fewest)
         if self._budget < len(campaign):
             raise ValueError(
@@ -200,39 +205,46 @@ class _Planner:
                 f"{max_runs} more, give {max_runs + len(campaign)}."
             )
         self._size = None if batch_size is None else require_count(batch_size, "batch_size")
-        # Runs lie at the field's own sites, so a control needs fewer than a parameter does.
-        usual = min(max(6 * inputs - 4 * varied, 12), self._budget // 2)
+        # Chosen by hand, on validation/sequential.py. Runs lie at the field's own sites, so a
+        # control needs fewer than a parameter does.
+        usual = min(max(6 * self._n_parameters + 2 * n_controls, 12), self._budget // 2)
         self._first = max(usual, self._fewest, min(self._size or 0, self._budget // 2))
         self._fitted: dict[int, tuple[Surrogate, int]] = {}
         self.verdicts: dict[int, Verdict] = {}
 
-    def next_batch(self, rng: np.random.Generator) -> pd.DataFrame | None:
-        """The next runs, or None to stop."""
+    def next_batch(self, rng: np.random.Generator) -> np.ndarray | None:
+        """The next runs, `(runs, inputs)`, or None to stop."""
         campaign = self._campaign
-        done = len(self._campaign.batches)
+        done = len(campaign.batches)
         runs = campaign.ensemble(done)
         left = self._budget - len(campaign)
-        size = min(
-            self._size or max(2 * int(self._space.steers.sum()), 4, len(campaign) // 6), left
-        )
+        size = min(self._size or max(2 * self._n_parameters, 4, len(campaign) // 6), left)
         if runs is None or not self._is_enough(runs, done):
             count = min(max(self._first - len(campaign), size), left)
             if count <= 0:
                 return None
-            made = campaign.attempts()
-            return self._region.frame(*fill_prior(self._space, self._region, count, made, rng))
+            return campaign.read(fill_prior(self._prior, count, campaign.attempts(), rng))
+
         latest = Round(self._setting, runs, self._before(done), rng)
         self._fitted = {done: (latest.surrogate, len(runs))}
         self.verdicts[len(campaign)] = latest.verdict
-        return latest.choose(size) if left > 0 and latest.verdict.objections() else None
+        if left <= 0 or not latest.verdict.objections():
+            return None
+        # While nothing fits, the mode may be a false one, so half of the batch searches blindly.
+        n_blind = size // 2 if latest.verdict.misfit > MOST_MISFIT else 0
+        batch = campaign.read(latest.choose(size - n_blind))
+        if len(batch) == size:
+            return batch
+        more = fill_prior(self._prior, size - len(batch), campaign.attempts(batch), rng)
+        return np.vstack([batch, campaign.read(more)])
 
     def _is_enough(self, runs: Ensemble, done: int) -> bool:
         """Whether an emulator can be fitted, and has seen every category that the field has."""
         made = core(runs)
         wanted = self._campaign.controls.levels.values()
-        seen = {own[int(k)] for i, own in made.controls.levels.items() for k in made.x[:, i]}
+        seen = {names[int(k)] for i, names in made.controls.levels.items() for k in made.x[:, i]}
         fewest = self._fewest if done else max(self._fewest, self._first // 2)
-        return len(made.distinct()) >= fewest and all(map(seen.issuperset, wanted))
+        return len(made.distinct()) >= fewest and all(seen.issuperset(names) for names in wanted)
 
     def _before(self, done: int) -> tuple[Surrogate, int] | None:
         """The emulator that chose the latest batch. After a restart, it is fitted again."""

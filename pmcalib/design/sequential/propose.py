@@ -13,18 +13,22 @@ from pmcalib.backend.runtime.options import require_count
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.backend.runtime.types import RandomSeed
 from pmcalib.design.sequential.batch import choose_batch
-from pmcalib.design.sequential.density import Density
 from pmcalib.design.sequential.errors import find_surrogate
-from pmcalib.design.sequential.region import Constraint, Region, require_constraint
-from pmcalib.design.sequential.space import Space
-from pmcalib.design.sequential.survey import N_STARTS, Survey
+from pmcalib.design.sequential.run_map import Constraint, RunMap, points_of, require_constraint
+from pmcalib.design.sequential.survey import MOST_TEMPERED, N_PRIOR_DRAWS, Survey, best_optima
 from pmcalib.emulators.source import Surrogate
+from pmcalib.inference.flat import FlatPosterior
+from pmcalib.inference.search import ModeSearch
 from pmcalib.likelihood.layout import Values
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.member import Member
 
+# All chosen by hand. The draws that are read, which are as many as there are candidates.
 _MOST_DRAWS = 400
+# With fewer distinct draws, as from `fit_map`, the posterior is sampled afresh.
 _FEWEST_DRAWS = 20
+# Of the search for other modes. Tempering finds the wide ones, so few are needed.
+_N_STARTS = 4
 
 
 @announcing("Choosing the runs")
@@ -70,47 +74,50 @@ def propose_runs(
     count = require_count(n_runs, "n_runs")
     rng = np.random.default_rng(random_seed)
     require_constraint(constraint)
-    found = Posterior.read(idata, model, name)
+    stored = Posterior.read(idata, model, name)
     model = find_model(model).root
-    calibration = found.calibration
-    typical = dict(calibration.fixed) | {k: np.median(v, axis=0) for k, v in found.draws.items()}
-    member, surrogate = _find_member(calibration, source, typical)
-    keys = ["theta", *(own.key for own in member.theta_map.varied)]
-    names = calibration.names
-    fixed = calibration.fixed
-    space = Space(model, names, fixed, steering=keys, observed=found.observed)
-    if not space.steers.any():
+    calibration = stored.calibration
+    medians = {key: np.median(draws, axis=0) for key, draws in stored.draws.items()}
+    member, surrogate = _find_member(calibration, source, dict(calibration.fixed) | medians)
+    flat = FlatPosterior(model, free=model.free_RVs)
+    run_map = RunMap(
+        flat, member, calibration.names, calibration.fixed, constraint, stored.observed
+    )
+    if not run_map.parameters:
         raise ValueError(
             "`model` has no free continuous parameter of the simulator, so there is nothing to "
             "choose. Run the simulator at the fixed values, or give a parameter a prior."
         )
-    region = Region(member, constraint)
+    moves = run_map.is_parameter
     with one_blas_thread():
-        survey = Survey(space, Density(calibration), region, surrogate.run_inputs())
-        posterior = _read_points(idata, model, space, rng)
-        explore = explore and not member.theta_map.varied
-        few = len(np.unique(posterior[:, space.steers], axis=0)) < _FEWEST_DRAWS
-        starts = space.draw(N_STARTS * (few or explore), rng, posterior[0])
+        posterior = _read_points(idata, flat, rng)
+        few = len(np.unique(posterior[:, moves], axis=0)) < _FEWEST_DRAWS
+        explore = explore and moves.sum() <= MOST_TEMPERED
+        prior_draws = posterior[:0]
+        modes = []
+        if few or explore:
+            prior_draws = np.where(moves, flat.prior_draws(rng, N_PRIOR_DRAWS), posterior[0])
+            search = ModeSearch(FlatPosterior(model, free=run_map.parameters), rng, _N_STARTS)
+            search.climb_from(posterior[:1, moves])
+            modes = best_optima(search)
+        survey = Survey(run_map, calibration, surrogate.run_inputs(), prior_draws, moves, modes)
         if few:  # a mode alone does not say how far the posterior reaches
-            posterior = survey.posterior(starts, rng)
-        posterior = _allowed(survey, posterior)
-        plausible = posterior[:0]
-        if explore:
-            plausible = survey.plausible(
-                starts, posterior, rng, briefly=_is_costly(member, surrogate)
-            )
-        x, t = choose_batch(survey, surrogate, posterior, plausible, count, rng)
-    if len(t) < count:
+            posterior = survey.posterior(rng)
+        posterior = _allowed(run_map, posterior)
+        plausible = survey.plausible(posterior, rng) if explore else posterior[:0]
+        batch = choose_batch(survey, surrogate, posterior, plausible, count, rng)
+    if len(batch) < count:
         warn(
-            f"Only {counted(len(t), 'distinct run')} could be found of the {count} asked for. "
+            f"Only {counted(len(batch), 'distinct run')} could be found of the {count} asked for. "
             "Sample more draws, or loosen `constraint`."
         )
-    return region.frame(x, t)
+    return batch
 
 
 def _find_member(
     calibration: Calibration, source: str | None, values: Values
 ) -> tuple[Member, Surrogate]:
+    """The one source that can take runs, and its emulator at typical `values`."""
     members = calibration.members
     if source is not None:
         members = [member for member in members if member.name == source]
@@ -120,7 +127,7 @@ def _find_member(
                 f"The model has {listing(names)}" if names else "Leave it out: the model has one"
             )
             raise ValueError(f"source={source!r} is unknown. {known}.")
-    pairs = [(own, find_surrogate(own.problem.source, own.view(values))) for own in members]
+    pairs = [(m, find_surrogate(m.problem.source, m.view(values))) for m in members]
     emulated = [(member, surrogate) for member, surrogate in pairs if surrogate is not None]
     if not emulated:
         custom = members[0].problem.source.as_surrogate(members[0].view(values)) is not None
@@ -137,35 +144,24 @@ def _find_member(
     return emulated[0]
 
 
-def _read_points(
-    idata: xr.DataTree, model: pm.Model, space: Space, rng: np.random.Generator
-) -> np.ndarray:
-    stored = read_draws(idata, model, [rv.name for rv in model.free_RVs])
+def _read_points(idata: xr.DataTree, flat: FlatPosterior, rng: np.random.Generator) -> np.ndarray:
+    """Some of the stored draws, `(draws, size)`."""
+    stored = read_draws(idata, flat.model, [rv.name for rv in flat.free])
     total = stored.sizes["chain"] * stored.sizes["draw"]
     rows = rng.permutation(total)[:_MOST_DRAWS]
-    arrays = {str(name): own.to_numpy() for name, own in stored.items()}
-    points = space.read({n: a.reshape(total, *a.shape[2:])[rows] for n, a in arrays.items()})
-    # A mode may lie on a bound, which is infinitely far away here.
-    return np.nan_to_num(points, posinf=30.0, neginf=-30.0)
+    draws = {str(n): a.to_numpy().reshape(total, *a.shape[2:])[rows] for n, a in stored.items()}
+    return points_of(flat, draws)
 
 
-def _allowed(survey: Survey, posterior: np.ndarray) -> np.ndarray:
+def _allowed(run_map: RunMap, posterior: np.ndarray) -> np.ndarray:
     """The draws at which the simulator may be run."""
-    region = survey.region
-    kept = np.zeros(0, dtype=bool)
-    if len(posterior):
-        kept = region.best_site(survey.space.evaluate(posterior)[2], region.allows)
-    where = "outside `bounds`" + " or against `constraint`" * (region.constraint is not None)
+    kept = run_map.passes_somewhere(run_map.values(posterior), run_map.allows)
+    where = "outside `bounds`"
+    if run_map.constraint is not None:
+        where += " or against `constraint`"
     mend = "Widen the ensemble's `bounds`, or rule that region out with `priors` or a potential."
     if kept.sum() < 2:
         raise ValueError(f"The posterior lies {where}, where no run may be made. {mend}")
     if kept.mean() < 0.25:
         warn(f"{1 - kept.mean():.0%} of the posterior lies {where}, and gets no runs. {mend}")
     return posterior[kept]
-
-
-def _is_costly(member: Member, surrogate: Surrogate) -> bool:
-    """Whether one evaluation of the density takes milliseconds."""
-    runs = min(len(surrogate.run_inputs()), 1000)
-    sites = member.problem.points.n_sites
-    return getattr(surrogate, "n_basis", 1) * sites * runs**2 > 2e6

@@ -1,11 +1,10 @@
 """One round of a sequential design: fit, look at the posterior, judge it, and choose a batch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.messages import type_of
@@ -14,26 +13,24 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.design.sequential.batch import choose_batch
-from pmcalib.design.sequential.density import Density
 from pmcalib.design.sequential.errors import find_surrogate
-from pmcalib.design.sequential.region import Constraint, Region
-from pmcalib.design.sequential.space import Space
-from pmcalib.design.sequential.start import fill_prior
-from pmcalib.design.sequential.stopping import MOST_MISFIT, find_surprise, judge
-from pmcalib.design.sequential.survey import N_STARTS, Survey
+from pmcalib.design.sequential.run_map import Constraint, RunMap, points_of
+from pmcalib.design.sequential.stopping import find_surprise, judge
+from pmcalib.design.sequential.survey import N_PRIOR_DRAWS, Survey, best_optima
 from pmcalib.discrepancies.part import Discrepancy
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.emulators.source import Source, Surrogate
+from pmcalib.inference.flat import FlatPosterior, prior_spread
+from pmcalib.inference.modes import Mode, laplace_root
 from pmcalib.model.member import Member
 from pmcalib.model.noise.options import Noise
+from pmcalib.model.planning import make_plan
 from pmcalib.model.presets.preset import Unfitted
 from pmcalib.model.recipe import Recipe
-from pmcalib.model.search import with_tangents
-from pmcalib.priors.book import Priors
-from pmcalib.priors.varying import Varying
+from pmcalib.model.search import find_modes
 
-# With more runs than this, a layout that has no region may take its variance from only some.
-_MOST_UNFOCUSED = 256
+# With more runs than this, the emulator of a scratch model may take its variance from only some.
+_MOST_UNPLANNED_RUNS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,37 +45,28 @@ class Setting:
     constraint: Constraint | None
     fit: Callable[[Ensemble], Emulator]
 
-    def declare(self, source: Source) -> tuple[Recipe, Priors]:
-        """The variables, in a model of their own."""
-        member = Member.bind(
-            source, self.field, self.discrepancy, self.trend, self.noise, warn=False
-        )
-        recipe = Recipe.of([member], self.priors)
-        with pm.Model(model=None) as model:
-            book = recipe.declare(model, scratch=False)
-        return recipe, book
+    def recipe(self, source: Source) -> Recipe:
+        """The calibration with this source."""
+        parts = self.discrepancy, self.trend, self.noise
+        return Recipe.of([Member.bind(source, self.field, *parts, warn=False)], self.priors)
 
-    def prior(self, domain: Domain) -> tuple[Space, Region]:
-        """Check all that can be checked before any run is made."""
-        given = self.priors.values() if isinstance(self.priors, dict) else ()
-        if any(isinstance(prior, Varying) for prior in given):
-            raise ValueError(
-                "`sequential_design` cannot take a `Varying` prior. Sample that model yourself, "
-                "and use `propose_runs`."
-            )
-        recipe, book = self.declare(Unfitted(domain))
-        recipe.members[0].problem.points.from_outputs(
-            domain.index
-        )  # refuses outputs that no run will have
-        space = _space(book, whole=False)
-        if not space.steers.any():
+    def prior_map(self, domain: Domain) -> RunMap:
+        """The runs that the prior asks for. It checks all that can be, before any run is made."""
+        recipe = self.recipe(Unfitted(domain))
+        [member] = recipe.members
+        member.problem.points.from_outputs(domain.index)  # refuses outputs that no run will have
+        priors = recipe.scratch_priors()
+        flat = FlatPosterior(priors.model)
+        run_map = RunMap(flat, member, priors.names, priors.fixed, self.constraint)
+        if not run_map.parameters:
             raise ValueError(
                 "`priors` or `bounds` fix every parameter, so there is nothing to choose. Leave "
                 "one free, or use `run_design`."
             )
-        return space, Region(recipe.members[0], self.constraint)
+        return run_map
 
     def emulate(self, runs: Ensemble) -> Surrogate:
+        """Call the user's `fit`, and check its result."""
         emulator = self.fit(runs)
         surrogate = find_surrogate(core(emulator), {}) if isinstance(emulator, Emulator) else None
         if surrogate is None:
@@ -87,6 +75,36 @@ class Setting:
                 "`Ensemble` that it is given, as `PPGaSPEmulator.fit` does."
             )
         return surrogate
+
+    def survey(self, surrogate: Surrogate, rng: np.random.Generator) -> Survey:
+        """Take the builders' steps with this emulator, as far as a scratch model."""
+        search = find_modes(self.recipe(surrogate))
+        calibration = search.calibration
+        climbs = search.fit.search
+        assert climbs is not None
+        flat = climbs.posterior
+        modes = best_optima(climbs)
+        runs = surrogate.run_inputs()
+        # The search's own model will do, unless it holds the units still or its emulator is rough.
+        is_replaced = bool(search.recipe.varied) or len(runs) > _MOST_UNPLANNED_RUNS
+        if is_replaced:
+            planned = make_plan(search, approximate=True, reparametrize=False)[0]
+            priors, calibration = planned.scratch_model()
+            flat = FlatPosterior(priors.model)
+        draws = flat.prior_draws(rng, N_PRIOR_DRAWS)
+        if is_replaced:
+            modes = [_carry(mode, climbs.posterior, flat, prior_spread(draws)) for mode in modes]
+        [member] = calibration.members
+        run_map = RunMap(flat, member, calibration.names, calibration.fixed, self.constraint)
+        return Survey(run_map, calibration, runs, draws, flat.mask(flat.free), modes)
+
+
+def _carry(mode: Mode, old: FlatPosterior, new: FlatPosterior, widest: np.ndarray) -> Mode:
+    """The Gaussian about the same values, in a model whose free variables `old` has by name."""
+    natural = old.evaluator([old.model[rv.name] for rv in new.free])(mode.point)
+    draws = {rv.name: np.array([value]) for rv, value in zip(new.free, natural, strict=True)}
+    [point] = points_of(new, draws)
+    return Mode(new.cost(point), point, laplace_root(new, point, widest))
 
 
 class Round:
@@ -101,60 +119,22 @@ class Round:
     ) -> None:
         self.surrogate = setting.emulate(runs)
         self._rng = rng
-        recipe, book = setting.declare(self.surrogate)
-        recipe = with_tangents(recipe)[0]
-        calibration = recipe.calibration(book)
-        space = _space(book, whole=True)
-        [member] = calibration.members
-        made = self.surrogate.run_inputs()
-        survey = Survey(space, Density(calibration), Region(member, setting.constraint), made)
-        starts = space.draw(N_STARTS, rng)
-        posterior = _require_some(survey.posterior(starts, rng))
-        if len(runs) > _MOST_UNFOCUSED:
-            values = space.evaluate(posterior)[2]
-            theta = np.array([own["theta"] for own in values])
-            member = replace(
-                member, region=member.region_of(theta, member.noise_variance(values[0]))
+        self._survey = survey = setting.survey(self.surrogate, rng)
+        self._posterior = posterior = survey.posterior(rng)
+        if not len(posterior):
+            raise ValueError(
+                f"The field data have zero density at all of {N_PRIOR_DRAWS} draws of the prior. "
+                "Check `priors` and `constraint`, and the units of the field data."
             )
-            density = Density(replace(recipe, members=[member]).calibration(book))
-            survey = Survey(space, density, Region(member, setting.constraint), made)
-            posterior = _require_some(survey.posterior(starts, rng))
-        self._survey = survey
-        self._posterior = posterior
-        self._plausible = survey.plausible(starts, posterior, rng)
+        self._plausible = survey.plausible(posterior, rng)
 
         surprise = np.nan
         if before is not None and before[1] < len(runs):
             latest = core(runs).take(np.arange(before[1], len(runs)))
-            surprise = find_surprise(survey, survey.typical(posterior)[0], before[0], latest)
-        self.verdict = judge(survey, starts, posterior, self._plausible, surprise, rng)
+            surprise = find_surprise(survey, posterior, before[0], latest)
+        self.verdict = judge(survey, posterior, self._plausible, surprise, rng)
 
     def choose(self, count: int) -> pd.DataFrame:
-        """The next batch. While nothing fits, half of it searches the prior blindly."""
-        survey = self._survey
-        rng = self._rng
-        blind = count // 2 * (self.verdict.misfit > MOST_MISFIT)
+        """The `count` most useful runs, or fewer if there are no more that differ."""
         draws = self._posterior, self._plausible
-        x, t = choose_batch(survey, self.surrogate, *draws, count - blind, rng, eager=True)
-        if len(t) < count:
-            domain = survey.region.domain
-            made = [domain.encode(*own) for own in ((x, t), domain.failed_inputs())]
-            made.append(survey.runs)
-            more = fill_prior(survey.space, survey.region, count - len(t), np.vstack(made), rng)
-            x = np.vstack([x, more[0]])
-            t = np.vstack([t, more[1]])
-        return survey.region.frame(x, t)
-
-
-def _space(book: Priors, *, whole: bool) -> Space:
-    fixed = {key: value for key, value in book.values.items() if key not in book.names}
-    return Space(book.model, book.names, fixed, whole=whole)
-
-
-def _require_some(posterior: np.ndarray) -> np.ndarray:
-    if not len(posterior):
-        raise ValueError(
-            f"The field data have zero density at all of {N_STARTS} draws of the prior. Check "
-            "`priors` and `constraint`, and the units of the field data."
-        )
-    return posterior
+        return choose_batch(self._survey, self.surrogate, *draws, count, self._rng, eager=True)

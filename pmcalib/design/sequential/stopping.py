@@ -3,20 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 from scipy.special import chdtri
 
 from pmcalib.data.more_runs import read_inputs
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.inputs import NO_INPUTS
-from pmcalib.design.sequential.errors import noise_precision
+from pmcalib.design.sequential.errors import noise_precision, with_emulator_error
 from pmcalib.design.sequential.survey import Survey
 from pmcalib.emulators.source import Surrogate
 from pmcalib.inference.flat import prior_spread
 from pmcalib.inference.locate import STEP, about
+from pmcalib.likelihood.linear import Mean
 
 # The emulator may add a tenth to the variance, in the worst direction. That is an error of 0.3 sd
 # in the mean, so a tenth of the sd would leave half the posteriors more than 0.5 sd off.
 MOST_WIDENING = 1.1**0.5
+# The other limits were chosen by hand. validation/sequential.py counts the wrong stops that they
+# allow, and the runs that they cost.
 # A plausible draw is unresolved beyond this widening, and this share of them may be.
 _UNRESOLVED = 1.5
 MOST_UNRESOLVED = 0.05
@@ -25,6 +29,7 @@ MOST_SURPRISE = 3.0
 _TRIFLE = 0.1
 # A misfit above this many sds, at the root of its mean square, may mean a false mode.
 MOST_MISFIT = 2.0
+# The draws at which the widening is measured.
 _N_JUDGED = 32
 #: What the fields of a `Verdict` mean, for users.
 LEGEND = (
@@ -56,7 +61,7 @@ class Verdict(NamedTuple):
 
     def objections(self) -> list[str]:
         """Why the loop may not stop."""
-        found = {
+        checks = {
             f"the emulator still widens the posterior up to {self.widening:.3g} times": (
                 self.widening <= MOST_WIDENING
             ),
@@ -69,49 +74,68 @@ class Verdict(NamedTuple):
             f"the best fit misses the data by {self.misfit:.3g} sds, so it is a false mode, or the "
             "model needs a `discrepancy` or more noise": self.misfit <= MOST_MISFIT,
         }
-        return [words for words, passed in found.items() if not passed]
+        return [words for words, passed in checks.items() if not passed]
 
 
 def judge(
     survey: Survey,
-    starts: np.ndarray,
     posterior: np.ndarray,
     plausible: np.ndarray,
     surprise: float,
     rng: np.random.Generator,
 ) -> Verdict:
-    """`starts` are draws of the prior."""
-    space = survey.space
-    spread = prior_spread(starts[:, space.steers]) / STEP
-
-    def widenings(draws: np.ndarray) -> np.ndarray:
-        return np.array(
-            [
-                survey.density.widening(space.evaluate(about(at[None], space.steers))[2], spread)
-                for at in rng.permutation(draws)[:_N_JUDGED]
-            ]
-        )
-
-    widening = float(np.quantile(widenings(posterior), 0.9, method="nearest"))
-    unresolved = float(np.mean(widenings(plausible) > _UNRESOLVED)) if len(plausible) else 0.0
+    """From draws of the posterior and of the plausible region."""
+    near = widenings(survey, rng.permutation(posterior)[:_N_JUDGED])
+    far = widenings(survey, rng.permutation(plausible)[:_N_JUDGED])
+    widening = float(np.quantile(near, 0.9, method="nearest"))
+    unresolved = float(np.mean(far > _UNRESOLVED)) if len(far) else 0.0
     squares = survey.typical(posterior)[1]
-    count = len(survey.density.calibration.y)
+    count = len(survey.calibration.y)
     misfit = np.sqrt(max(squares, 0) / count)
     chance = squares < chdtri(count, 1e-4)
     return Verdict(widening, unresolved, surprise, float(min(misfit, 1) if chance else misfit))
 
 
-def find_surprise(survey: Survey, typical: np.ndarray, before: Surrogate, runs: Runs) -> float:
+def widenings(survey: Survey, points: np.ndarray) -> np.ndarray:
+    """By how much the emulators widen the posterior about each point, in the worst direction.
+
+    To first order the parameters' precision is ``P = J' C^-1 J + diag(prior sd)^-2``. The widening
+    is the root of the greatest eigenvalue of `P` without the emulators' error, relative to `P` with
+    it. The directions include those of each unit of a `Varying` parameter.
+    """
+    calibration = survey.calibration
+    moves = survey.run_map.is_parameter
+    spread = prior_spread(survey.prior_draws[:, moves])
+    mean = Mean.of(calibration.likelihood)
+
+    def widening(point: np.ndarray) -> float:
+        start, *ends = survey.run_map.values(about(point[None], moves))
+        jacobian = mean.changes(start, ends) * spread / STEP
+        try:
+            exact, rough = (
+                np.eye(len(spread))
+                + with_emulator_error(calibration, start, k).information(jacobian)
+                for k in (0.0, 1.0)
+            )
+            return np.sqrt(max(linalg.eigvalsh(exact, rough)[-1], 1.0))
+        except (linalg.LinAlgError, ValueError):  # the density is zero there
+            return np.inf
+
+    return np.array([widening(point) for point in points])
+
+
+def find_surprise(survey: Survey, posterior: np.ndarray, before: Surrogate, runs: Runs) -> float:
     """`Verdict.surprise` for runs that the emulator `before` had not seen.
 
     Outputs count by the precision of all their measurements, so an error too small for the
     experiments to see is no surprise.
     """
-    [values] = survey.space.evaluate(typical[None])[2]
-    precision = np.abs(noise_precision(survey.region, values)).sum(axis=0)
+    [values] = survey.run_map.values(survey.typical(posterior)[0][None])
+    precision = noise_precision(survey.run_map.member, values).sum(axis=0)
     x, t = read_inputs(runs, before.domain.controls or NO_INPUTS, before.domain.parameters)
     mean, variance = before.predict_mean(x, t)
-    if (noise := before.run_noise(x, t, mean)) is not None:
+    noise = before.run_noise(x, t, mean)
+    if noise is not None:
         variance = variance + noise
     squares = np.nan_to_num(runs.outputs.read() - mean) ** 2
     ratios = squares @ precision / (variance @ precision + _TRIFLE**2)

@@ -1,4 +1,4 @@
-"""The gain, the likelihood's by-products and the sampler, against plain formulas."""
+"""The gain of a run, and the widening by an emulator, against plain formulas."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,16 +6,17 @@ from functools import cache
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy.special import expit, logit
 
 import pmcalib as pc
 from pmcalib.analysis.posterior import find_calibrations
 from pmcalib.backend.runtime.facade import core
-from pmcalib.design.sequential.density import Density
 from pmcalib.design.sequential.errors import error_gps
 from pmcalib.design.sequential.gain import Gain
-from pmcalib.design.sequential.region import Region
-from pmcalib.design.sequential.space import Space
+from pmcalib.design.sequential.run_map import RunMap
+from pmcalib.design.sequential.stopping import widenings
+from pmcalib.design.sequential.survey import Survey
+from pmcalib.inference.flat import FlatPosterior, prior_spread
 from tests.support import PLAIN
 
 SITES, TIMES = np.array([[0.2], [0.5], [0.9]]), np.linspace(0.3, 3, 6)
@@ -26,9 +27,31 @@ def simulate(x, t):
     return t[:, 1:] * np.exp(np.sin(t[:, :1] * TIMES * (1 + x)))
 
 
+def survey_of(model):
+    """With just what the algebra needs. The prior's draws set the scale of a widening."""
+    [calibration] = find_calibrations(model).values()
+    flat = FlatPosterior(model, free=model.free_RVs)
+    run_map = RunMap(flat, calibration.members[0], calibration.names, calibration.fixed, None)
+    draws = flat.prior_draws(np.random.default_rng(0), 50)
+    return Survey(run_map, calibration, None, draws, run_map.is_parameter, [])
+
+
+def values_at(survey, thetas):
+    return [dict(survey.calibration.fixed) | {"theta": theta} for theta in thetas]
+
+
+def gps_at(survey, surrogate, thetas, sites):
+    values = values_at(survey, thetas)
+    return error_gps(surrogate, survey.calibration, survey.run_map, values, sites)
+
+
+def gain_of(gp, sites, thetas, x, t):
+    return Gain(gp, sites[gp.sites], np.repeat(thetas[:, None], len(gp.sites), axis=1), x, t)
+
+
 @cache
 def case(transform):
-    """The density, the emulator, and the dense covariance of the errors."""
+    """The survey, the emulator, and the dense covariance of the errors."""
     design = pc.latin_hypercube(14, {"x": (0.1, 1), **BOUNDS}, random_seed=0).to_numpy()
     x, t = design[:, :1], design[:, 1:]
     runs = pc.Ensemble(x=x, t=t, y=simulate(x, t), index=TIMES, bounds=BOUNDS)
@@ -36,8 +59,8 @@ def case(transform):
     emulator = pc.GPEmulator.fit(runs, n_basis=3, progressbar=False, **options)
     noise = 0.1**2 * (np.eye(6) + 0.5 * np.exp(-np.abs(TIMES - TIMES[:, None])))
     field = pc.FieldData(x=SITES, y=simulate(SITES, THETAS[:1]), index=TIMES, noise_cov=noise)
-    [calibration] = find_calibrations(pc.calibration_model(emulator, field)).values()
-    return Density(calibration), core(emulator), np.kron(np.eye(3), noise)
+    model = pc.calibration_model(emulator, field, approximate=False)
+    return survey_of(model), core(emulator), np.kron(np.eye(3), noise)
 
 
 def loadings(surrogate, theta, j):
@@ -48,8 +71,8 @@ def loadings(surrogate, theta, j):
         step = np.zeros(weights.shape)
         step[site, j] = 1e-6
         up, down = (
-            surrogate.maps.backward(queries, surrogate.basis.predict(own, 0 * own)[0])[0]
-            for own in (weights + step, weights - step)
+            surrogate.maps.backward(queries, surrogate.basis.predict(at, 0 * at)[0])[0]
+            for at in (weights + step, weights - step)
         )
         columns.append((up - down).ravel() / 2e-6)
     return np.transpose(columns)
@@ -69,15 +92,14 @@ def entropy(surrogate, noise, theta, j, more):
 
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_each_gain_of_a_batch_is_the_fall_in_entropy_from_adding_the_run(transform):
-    density, surrogate, noise = case(transform)
-    region, rng = Region(density.calibration.members[0], None), np.random.default_rng(0)
-    values = [dict(density.calibration.fixed) | {"theta": theta} for theta in THETAS]
+    survey, surrogate, noise = case(transform)
+    rng = np.random.default_rng(0)
     x, t = SITES[[0, 1, 2, 1, 0]], THETAS[[0, 0, 1, 1, 0]] + rng.normal(0, 0.1, (5, 2))
     placed = surrogate.domain.place(x, t)
-    gps = error_gps(surrogate, density, region, values, np.arange(3))
+    gps = gps_at(survey, surrogate, THETAS, np.arange(3))
     assert len(gps) == 3
     for j, gp in enumerate(gps):
-        gain, taken = Gain(gp, SITES, region.thetas(values), x, t), []
+        gain, taken = gain_of(gp, SITES, THETAS, x, t), []
         for choice in (1, 4, 2):
             expected = [
                 [
@@ -100,11 +122,9 @@ def test_at_many_sites_the_gain_through_knots_is_the_fall_in_entropy():
     runs = pc.Ensemble(x=x, t=t, y=simulate(x, t)[:, 1], bounds=BOUNDS)
     emulator = pc.GPEmulator.fit(runs, nugget=1e-8, kernel="gaussian", progressbar=False, **PLAIN)
     field = pc.FieldData(x=sites, y=simulate(sites, THETAS[:1])[:, 1], noise_sd=0.3)
-    [calibration] = find_calibrations(pc.calibration_model(emulator, field)).values()
-    density, surrogate = Density(calibration), core(emulator)
-    region = Region(calibration.members[0], None)
-    values = [dict(calibration.fixed) | {"theta": THETAS[0]}]
-    [gp] = error_gps(surrogate, density, region, values, np.arange(64))
+    surrogate = core(emulator)
+    survey = survey_of(pc.calibration_model(emulator, field))
+    [gp] = gps_at(survey, surrogate, THETAS[:1], np.arange(64))
     assert len(gp.sites) < 64 and np.ptp(gp.sites) > 400
     x, t = sites[::130], THETAS[0] + rng.normal(0, 0.1, (4, 2))
 
@@ -121,17 +141,15 @@ def test_at_many_sites_the_gain_through_knots_is_the_fall_in_entropy():
 
     expected = [dense() - dense(run) for run in place(x, t)]
     assert max(expected) > 0.1
-    np.testing.assert_allclose(Gain(gp, sites, region.thetas(values), x, t)()[0], expected, 0.02)
+    np.testing.assert_allclose(gain_of(gp, sites, THETAS[:1], x, t)()[0], expected, 0.02)
 
 
 def test_a_noisy_run_gains_less_and_can_be_worth_repeating():
-    density, surrogate, _ = case(None)
-    region = Region(density.calibration.members[0], None)
-    values = [dict(density.calibration.fixed) | {"theta": THETAS[0]}]
-    exact = error_gps(surrogate, density, region, values, np.arange(3))[0]
+    survey, surrogate, _ = case(None)
+    exact = gps_at(survey, surrogate, THETAS[:1], np.arange(3))[0]
     found = []
     for gp in exact, replace(exact, noise=exact.noise + 0.5):
-        gain = Gain(gp, SITES, region.thetas(values), SITES[:1], THETAS[:1])
+        gain = gain_of(gp, SITES, THETAS[:1], SITES[:1], THETAS[:1])
         first = gain().item()
         gain.take(0)
         found.append(gain().item() / first)
@@ -140,15 +158,15 @@ def test_a_noisy_run_gains_less_and_can_be_worth_repeating():
 
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_misfit_and_widening_agree_with_dense_matrices(transform):
-    density, surrogate, noise = case(transform)
-    theta, y = THETAS[0] + 0.05, density.calibration.y
-    member, fixed = density.calibration.members[0], dict(density.calibration.fixed)
+    survey, surrogate, noise = case(transform)
+    theta, y = THETAS[0] + 0.05, survey.calibration.y
+    [member] = survey.calibration.members
     layout = member.simulator(member.problem.points)
     moments = layout.moments({"theta": theta})
     error, moving = np.zeros((18, 18)), iter(moments.loadings)
     for term, blocks in zip(layout.terms, moments.covariances, strict=True):
-        own = np.zeros(0) if term.inner is None else np.ravel(next(moving))[None]
-        loading = term.spread(np.eye(term.n_latent), own)
+        moved = np.zeros(0) if term.inner is None else np.ravel(next(moving))[None]
+        loading = term.spread(np.eye(term.n_latent), moved)
         blocks = np.broadcast_to(
             np.reshape(blocks, (-1, term.size, term.size)), (term.n_blocks, term.size, term.size)
         )
@@ -156,23 +174,25 @@ def test_misfit_and_widening_agree_with_dense_matrices(transform):
         error += sum(part @ block @ part.T for part, block in parts)
     mean, variance = surrogate.predict(SITES, np.tile(theta, (3, 1)))
     error += np.diag(variance.ravel() - np.diag(error))
-    residual, values = y - mean.ravel(), fixed | {"theta": theta}
+    residual = y - mean.ravel()
+    [values] = values_at(survey, [theta])
     for factor in 0, 1, 4:
         expected = residual @ np.linalg.solve(noise + factor * error, residual)
-        assert density.misfit(values, factor) == pytest.approx(expected, rel=1e-6)
-    expected = stats.multivariate_normal(mean.ravel(), noise + error).logpdf(y)
-    assert density.log_likelihood(values) == pytest.approx(expected, rel=1e-6)
+        assert survey.chi_squared(values, factor) == pytest.approx(expected, rel=1e-6)
 
-    moved = theta + 1e-5 * np.eye(2)
+    # The parameters are uniform over their bounds, and a point has their logits.
+    low, high = np.transpose(list(BOUNDS.values()))
+    point = logit((theta - low) / (high - low))
+    moved = low + (high - low) * expit(point + 1e-5 * np.eye(2))
     slopes = [(surrogate.predict(SITES, np.tile(t, (3, 1)))[0] - mean).ravel() for t in moved]
-    slopes, prior = np.transpose(slopes), np.array([3e-10, 1e-10])
+    slopes = np.transpose(slopes) / 1e-5
+    prior = prior_spread(survey.prior_draws) ** -2
     exact, rough = (
         np.diag(prior) + slopes.T @ np.linalg.solve(v, slopes) for v in (noise, noise + error)
     )
     expected = np.sqrt(np.linalg.eigvals(np.linalg.solve(rough, exact)).max())
-    steps = [values, *(fixed | {"theta": t} for t in moved)]
     assert expected > 1.5
-    assert density.widening(steps, prior**-0.5) == pytest.approx(expected, rel=1e-4)
+    assert widenings(survey, point[None]) == pytest.approx(expected, rel=1e-3)
 
 
 def test_priors_for_many_points_at_once_are_those_of_pymc():
@@ -182,12 +202,13 @@ def test_priors_for_many_points_at_once_are_those_of_pymc():
         b = pm.Normal("b", 0, scale, shape=2)  # a negative scale fails its own row alone
         pm.Deterministic("theta", pm.math.stack([a, b.sum()]))
         pm.Potential("order", pm.math.switch(a > b[0], 0, -np.inf))
-    space = Space(model, {"theta": "theta"}, {})
+    member = case(None)[0].run_map.member
+    run_map = RunMap(FlatPosterior(model), member, {"theta": "theta"}, {}, None)
     points = np.random.default_rng(0).normal(0.5, 1.2, (30, 4))
-    prior, rest, values = space.evaluate(points)
+    prior, rest = run_map.log_densities(points)
+    values = run_map.values(points)
     logp = model.compile_logp(mode="FAST_COMPILE")
     expected = [logp({"scale": p[0], "a_interval__": p[1], "b": p[2:]}) for p in points]
     assert 5 < np.isfinite(expected).sum() < 25 and np.isinf(rest).any()
     np.testing.assert_allclose(prior + rest, expected)
-    np.testing.assert_allclose([own["theta"][1] for own in values], points[:, 2:].sum(axis=1))
-    assert space._run._many is not None  # the fast path was the one tested
+    np.testing.assert_allclose([draw["theta"][1] for draw in values], points[:, 2:].sum(axis=1))

@@ -16,8 +16,8 @@ import pytest
 from scipy.special import softmax
 
 import pmcalib as pc
+from pmcalib.backend.runtime.facade import core
 from pmcalib.design.sequential.stopping import Verdict
-from tests.design.sequential.conftest import FEWER
 from tests.design.sequential.test_propose import weigh
 
 TIMES, BOUNDS = np.linspace(0.2, 8, 12), {"rate": (0.1, 2.0)}
@@ -73,7 +73,7 @@ def test_both_modes_come_out_exact_through_flagp_model():
     near = truth + np.random.default_rng(0).uniform(-1, 1, (600, 2)) * [0.008, 0.08]
     theta = np.vstack([near, near[:, ::-1]])
     exact = softmax(-np.sum((swap(theta) - swap(truth)) ** 2, axis=1) / 2 / 0.005**2)
-    found = weigh(pc.flagp_model(runs, field, progressbar=False), theta)
+    found = weigh(pc.flagp_model(runs, field, progressbar=False), theta, bounds)
     assert np.abs(found - exact).sum() / 2 < 0.1
 
 
@@ -119,7 +119,7 @@ def test_an_emulator_that_is_wrongly_sure_is_not_believed():
         return np.exp(-theta[0] * TIMES) + 0.05 * np.exp(-(((theta[0] - 0.6) / 0.05) ** 8))
 
     t = np.linspace(0.1, 2, 14)[:, None]
-    given = pc.Ensemble(t=t, y=[fn(None, own) for own in t], index=TIMES, bounds=BOUNDS)
+    given = pc.Ensemble(t=t, y=[fn(None, row) for row in t], index=TIMES, bounds=BOUNDS)
     with pytest.warns(UserWarning, match="missed one of the latest runs"):
         runs = design(fn, bounds=BOUNDS, index=TIMES, runs=given, max_runs=18)
     assert runs.rounds["widening"][14] < 1.02 and runs.rounds["surprise"][18] > 3
@@ -140,6 +140,47 @@ def test_controls_a_discrepancy_and_estimated_noise():
     np.testing.assert_allclose(runs.y, fn(runs.x, [runs.t["rate"]]))
 
 
+def test_with_a_varying_parameter_the_emulator_becomes_exact_at_every_unit():
+    speeds = np.array([[0.8], [1.1], [2.6]])  # their mean is far from them all
+    exact = np.sin(speeds * TIMES)
+    y = np.random.default_rng(0).normal(exact, 0.01)
+    field = pc.FieldData(y=y, index=TIMES, noise_sd=0.01)
+    simulator = pc.Simulator(lambda x, t: np.sin(t * TIMES), bounds={"k": (0.5, 3)}, index=TIMES)
+    runs = design(simulator, field, priors={"k": pc.Varying()}, max_runs=40)
+    assert runs.converged and runs.rounds["widening"].iloc[0] > 1.1
+    gaps = np.abs(runs.t[12:].to_numpy() - speeds.T)
+    assert np.median(gaps.min(axis=1)) < 0.05
+    # To first order, an error `e` moves a unit's posterior by ``J' e / (|J| noise_sd)`` of its sds.
+    errors = pc.LocalGPEmulator.fit(runs, progressbar=False).predict(t=speeds)["mean"] - exact
+    slopes = TIMES * np.cos(speeds * TIMES)
+    shifts = np.vecdot(slopes, errors.to_numpy()) / np.linalg.norm(slopes, axis=1) / 0.01
+    assert np.abs(shifts).max() < 0.5
+
+
+@budget
+def test_new_runs_take_the_y_sd_of_the_nearest_and_their_noise_averages_away():
+    rng = np.random.default_rng(0)
+
+    def sd(rate):
+        return np.where(rate < 1.2, 0.02, 0.05)
+
+    def fn(x, theta):
+        return rng.normal(np.exp(-theta[0] * TIMES), sd(theta[0]))
+
+    t = np.linspace(0.1, 2, 14)[:, None]
+    y_sd = sd(t) * np.ones(len(TIMES))
+    given = pc.Ensemble(t=t, y=[fn(None, row) for row in t], y_sd=y_sd, index=TIMES, bounds=BOUNDS)
+    runs = design(fn, bounds=BOUNDS, index=TIMES, runs=given, max_runs=54, batch_size=20)
+    near = np.abs(runs.t["rate"] - 0.6) < 0.3
+    assert near[14:].mean() > 0.7 and runs.rounds["surprise"].max() < 3
+    np.testing.assert_allclose(core(runs).sd.read()[near], 0.02)
+    np.testing.assert_array_equal(core(runs).sd.read()[:14], y_sd)
+    # The mean of 30 runs has an sd of 0.02 / sqrt(30), and one run has 0.02.
+    prediction = pc.LocalGPEmulator.fit(runs, progressbar=False).predict(t=[0.6])
+    for error in prediction["sd"], prediction["mean"] - np.exp(-0.6 * TIMES):
+        assert np.sqrt(np.mean(error**2)) < 0.008
+
+
 @budget
 def test_priors_constraints_noise_and_another_emulator():
     bounds = {"rate": (0.1, 2.0), "size": (0.1, 10), "floor": (0, 1)}
@@ -158,7 +199,7 @@ def test_priors_constraints_noise_and_another_emulator():
     )
     t = runs.t
     assert (t["rate"] < t["size"]).all() and (t["floor"] == 0).all() and t["rate"].min() >= 0.1
-    assert t[10:].std()["size"] < t[:10].std()["size"] / 2 and len(t) == 20
+    assert runs.rounds["widening"][20] < runs.rounds["widening"][10] / 10 and len(t) == 20
 
 
 @budget
@@ -224,9 +265,6 @@ def test_after_a_kill_it_repeats_no_run_and_ends_as_it_would_have(tmp_path):
     script = f"""
 import os, signal, sqlite3, time, numpy as np, pmcalib as pc
 from concurrent.futures import ThreadPoolExecutor
-from unittest.mock import patch
-for name, value in {FEWER}.items():
-    patch("pmcalib.design.sequential." + name, value).start()
 times, calls = np.array({TIMES.tolist()}), []
 def fn(x, theta):
     if len(calls) == 10:  # within the second batch
@@ -276,7 +314,7 @@ def test_a_checkpoint_takes_a_greater_budget_retries_failures_and_refuses_other_
         ({"runs": pc.Ensemble(t=TIMES / 5, y=np.eye(12), index=TIMES), "max_runs": 5}, "give 17"),
         ({"priors": {"rote": 1.0}}, "unknown name 'rote'"),
         ({"priors": {"rate": 1.0}}, "fix every parameter"),
-        ({"priors": {"rate": pc.Varying()}}, "`Varying`"),
+        ({"priors": {"rate": pc.Varying()}}, "one unit"),
         ({"constraint": lambda runs: runs["rate"] > 5}, "obey `constraint`"),
         ({"discrepancy": "GaSP"}, "`discrepancy` is"),
         ({"fit": "GPEmulator"}, "`fit` is a str"),

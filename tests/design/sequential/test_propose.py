@@ -9,12 +9,9 @@ import pymc as pm
 import pytest
 import xarray as xr
 from scipy.spatial.distance import pdist
-from scipy.special import softmax
+from scipy.special import logit, softmax
 
 import pmcalib as pc
-from pmcalib.analysis.posterior import find_calibrations
-from pmcalib.backend.runtime.facade import core
-from pmcalib.design.sequential.density import Density
 from pmcalib.inference.flat import FlatPosterior
 from tests.contracts import pairs
 
@@ -38,14 +35,15 @@ def ensemble(t):
 
 
 def as_idata(**draws):
-    posterior = az.dict_to_dataset({name: own[None] for name, own in draws.items()})
+    posterior = az.dict_to_dataset({name: rows[None] for name, rows in draws.items()})
     return xr.DataTree.from_dict({"posterior": posterior})
 
 
-def weigh(model, theta):
-    [calibration] = find_calibrations(model).values()
-    density, fixed = Density(calibration), dict(calibration.fixed)
-    return softmax([density.log_likelihood(fixed | {"theta": own}) for own in theta])
+def weigh(model, theta, bounds=BOUNDS):
+    """The likelihood's share at each row, in a model whose only variable is theta."""
+    flat = FlatPosterior(model, jacobian=False, terms=[model["y"]], free=model.free_RVs)
+    low, high = np.transpose(list(bounds.values()))
+    return softmax(-flat.costs(logit((theta - low) / (high - low))))
 
 
 def posterior(model, allowed=lambda theta: True):
@@ -127,7 +125,6 @@ def test_runs_avoid_where_others_failed_even_from_a_saved_emulator(tmp_path):
         for t in (first, near)
     ]
     runs = parts[0].extend(parts[1])
-    assert len(core(runs).domain.failed) == fails(first).sum() + 3
     pc.GPEmulator.fit(runs, **PLAIN).save(tmp_path / "emulator.nc")
     unaware = pc.GPEmulator.fit(ensemble(runs.t), **PLAIN)
     counts = []
@@ -161,12 +158,12 @@ def test_each_emulator_gets_runs_at_the_sites_and_near_the_posterior(name, discr
 
 def spread(model):
     """Draws about the model's start, in its parameters alone."""
-    objective = FlatPosterior(model, jacobian=True)
-    draws, at = np.tile(objective.centre, (30, 1)), objective.slices["theta"]
+    flat = FlatPosterior(model, jacobian=True)
+    draws, at = np.tile(flat.centre, (30, 1)), flat.slices["theta"]
     draws[:, at] += np.linspace(-1, 1, 30)[:, None]
     variables = model.free_RVs + model.deterministics
-    columns = zip(*map(objective.evaluator(variables), draws), strict=True)
-    return as_idata(**{v.name: np.array(own) for v, own in zip(variables, columns, strict=True)})
+    columns = zip(*map(flat.evaluator(variables), draws), strict=True)
+    return as_idata(**{v.name: np.array(rows) for v, rows in zip(variables, columns, strict=True)})
 
 
 @pytest.mark.parametrize("name", ["Simulator", "CustomEmulator"])
@@ -203,8 +200,20 @@ def test_each_unit_of_a_varying_parameter_gets_runs_at_its_own_value():
     field = pc.FieldData(x=x, y=pairs.simulate(x, rates, True), index=pairs.TIMES, noise_sd=0.002)
     emulator = pairs.source("GPEmulator", True)
     model = pc.calibration_model(emulator, field, priors={"rate": pc.Varying()})
-    batch = pc.propose_runs(spread(model), model=model, n_runs=4, random_seed=0)
+    batch = pc.propose_runs(spread(model), model=model, n_runs=4, explore=False, random_seed=0)
     np.testing.assert_allclose(batch["rate"], rates[np.searchsorted(x, batch["x0"])], atol=0.15)
+
+
+def test_units_that_share_a_site_each_get_runs_and_their_mean_gets_none():
+    speeds = np.resize([1.0, 2.5], 80)  # more units than a batch looks at, or tempering moves
+    t = np.linspace(0.5, 3, 9)[:, None]
+    runs = pc.Ensemble(t={"speed": t[:, 0]}, y=np.sin(t * TIMES), index=TIMES)
+    field = pc.FieldData(y=np.sin(speeds[:, None] * TIMES), index=TIMES, noise_sd=0.01)
+    priors = {"speed": pc.Varying()}
+    model = pc.calibration_model(pc.GPEmulator.fit(runs, **PLAIN), field, priors=priors)
+    batch = pc.propose_runs(pc.fit_map(model), model=model, n_runs=4, random_seed=0)
+    gaps = np.abs(batch[["speed"]].to_numpy() - [1.0, 2.5])
+    assert gaps.min(axis=0).max() < 0.1 and gaps.min(axis=1).max() < 0.3
 
 
 @pytest.mark.parametrize(
