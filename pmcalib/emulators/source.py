@@ -70,8 +70,9 @@ class Source(ABC):
     def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         """The source at `points`. Its moments read `values["theta"]`, in natural units.
 
-        Without a region, the layout serves the search for the mode and must have a gradient. If
-        the `points` have units, that theta and the region's have a row for each site.
+        With a region, it takes only the shortcuts that are allowed there, and lists them. Without
+        one, it serves the search for the mode: it may be rough, and must have a gradient. If the
+        `points` have units, that theta and the region's have a row for each site.
         """
 
     def why_one_theta(self) -> str | None:
@@ -79,7 +80,7 @@ class Source(ABC):
         return f"`{self.kind}` takes one theta for all the experiments. Use `GPEmulator`."
 
     def exact_layout(self, points: Points) -> Layout:
-        """A layout with a gradient, whose mean and variance at each cell take no short cut.
+        """A layout with a gradient, whose mean and variance at each cell take no shortcut.
 
         For an emulator they are those of `predict`, at any theta.
         """
@@ -113,7 +114,7 @@ class Source(ABC):
 
     @property
     def jumps(self) -> bool:
-        """Whether the focused layout jumps with theta, and so has no gradient."""
+        """Whether its layout for a region jumps with theta, and so has no gradient."""
         return False
 
     def output_range(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -129,7 +130,7 @@ class Source(ABC):
         return None
 
     def check_region(self, points: Points, region: PosteriorRegion, theta: np.ndarray) -> None:  # noqa: B027
-        """Warn if the posterior draws `theta` lie where the focused layout is poor."""
+        """Warn if the posterior draws `theta` lie where the layout for `region` is poor."""
 
 
 class Surrogate(Source):
@@ -171,7 +172,8 @@ class Surrogate(Source):
         if domain.covered.outside(parameters, MARGIN) or (
             domain.controls and domain.controls.outside(controls, MARGIN)
         ):
-            # A few random runs stop well short of the box that they, and test points, come from.
+            # A few random runs stop well short of the box that they, and test points, come from:
+            # n of them leave about 1/n of a range at each end, and over 6/n once in 400 times.
             runs = len(self.run_inputs())
             margin = float(np.clip(6 / runs, MARGIN, 0.3)) if runs else MARGIN
             domain.warn_of_sites(controls, "`x` has sites", margin)

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from pmcalib.backend.compiled.blas import dot
 from pmcalib.backend.compiled.function import FLOAT, INT, INTEGERS, MATRIX, VECTOR, compiled, helper
-from pmcalib.backend.compiled.op import CompiledOp, dense_cotangent, disconnected
+from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.tables import BUFFER, Tables
-from pmcalib.backend.runtime.types import Tensor, Value
+from pmcalib.backend.runtime.types import Value
 from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.maps.choice.registration import STRETCHES
@@ -30,22 +30,31 @@ _TABLES = Tables(
     first=INTEGERS,
 )
 _read = _TABLES.reader()
+# The first two of the `rows`, and their last two columns.
+_SHIFT = 0
+_STRETCH = 1
+_MEAN = -2
+_WHITE = -1
+# A GP may extrapolate a stretch to zero. It is kept above half the least that a fit tries.
 _LEAST_STRETCH = STRETCHES[0] / 2
 
 
 @helper
 def _at_node(
-    buffer: np.ndarray, weights: np.ndarray, node: int, own: np.ndarray, splines: np.ndarray
+    buffer: np.ndarray, weights: np.ndarray, node: int, at_site: np.ndarray, splines: np.ndarray
 ) -> tuple[float, float]:
-    """Fill `own` with the node's weights, and `splines` with every column and its two slopes
-    there. Return `u` and the stretch."""
+    """Return one node's `u` and its stretch, and fill two arrays.
+
+    `at_site` gets the weights at its site. `splines`, which is `(3, columns)`, gets each column's
+    cubic B-spline at `u`, and then its first and second derivatives. Beyond the knots it is flat.
+    """
     t = _read(buffer)
-    count = len(own)
+    count = len(at_site)
     width = t.rows.shape[1]
     for j in range(count):
-        own[j] = weights[j * t.n_sites + t.site[node]]
-    stretch = max(t.rows[1, -2] + dot(t.rows[1], own, count), _LEAST_STRETCH)
-    u = (t.position[node] - t.rows[0, -2] - dot(t.rows[0], own, count)) / stretch
+        at_site[j] = weights[j * t.n_sites + t.site[node]]
+    stretch = max(t.rows[_STRETCH, _MEAN] + dot(t.rows[_STRETCH], at_site, count), _LEAST_STRETCH)
+    u = (t.position[node] - t.rows[_SHIFT, _MEAN] - dot(t.rows[_SHIFT], at_site, count)) / stretch
     place = (u - t.origin) / t.step
     inside = min(place, t.n_knots - 2.0) if place > 1 else 1.0
     knot = min(int(inside), t.n_knots - 3)
@@ -76,15 +85,17 @@ def _outputs(weights: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
     white = np.empty(n)
     kept = np.empty((n, count))
     leftover = np.empty((n, width - 2 - count))
-    own = np.empty(count)
+    at_site = np.empty(count)
     splines = np.empty((3, width))
     for node in range(n):
-        u, stretch = _at_node(buffer, weights, node, own, splines)
-        mean[node] = splines[0, -2] + dot(splines[0], own, count)
-        white[node] = splines[0, -1]
-        slope = splines[1, -2] + dot(splines[1], own, count)
+        u, stretch = _at_node(buffer, weights, node, at_site, splines)
+        mean[node] = splines[0, _MEAN] + dot(splines[0], at_site, count)
+        white[node] = splines[0, _WHITE]
+        slope = splines[1, _MEAN] + dot(splines[1], at_site, count)
         for j in range(count):
-            kept[node, j] = splines[0, j] - slope * (t.rows[0, j] + u * t.rows[1, j]) / stretch
+            kept[node, j] = (
+                splines[0, j] - slope * (t.rows[_SHIFT, j] + u * t.rows[_STRETCH, j]) / stretch
+            )
         for j in range(width - 2 - count):
             leftover[node, j] = splines[0, count + j]
     return mean, kept, leftover, white
@@ -102,47 +113,40 @@ def _pullback(
     t = _read(buffer)
     count = by_kept.shape[1]
     gradient = np.zeros(len(weights))
-    own = np.empty(count)
+    at_site = np.empty(count)
     splines = np.empty((3, t.rows.shape[1]))
     for node in range(len(t.site)):
-        u, stretch = _at_node(buffer, weights, node, own, splines)
-        slope = splines[1, -2] + dot(splines[1], own, count)
-        curve = splines[2, -2] + dot(splines[2], own, count)
-        shifts = dot(by_kept[node], t.rows[0], count)
-        stretches = dot(by_kept[node], t.rows[1], count)
+        u, stretch = _at_node(buffer, weights, node, at_site, splines)
+        slope = splines[1, _MEAN] + dot(splines[1], at_site, count)
+        curve = splines[2, _MEAN] + dot(splines[2], at_site, count)
+        shifts = dot(by_kept[node], t.rows[_SHIFT], count)
+        stretches = dot(by_kept[node], t.rows[_STRETCH], count)
         by_slope = -(shifts + u * stretches) / stretch
         by_u = by_mean[node] * slope + by_slope * curve - slope * stretches / stretch
-        by_u += dot(by_kept[node], splines[1], count) + by_white[node] * splines[1, -1]
+        by_u += dot(by_kept[node], splines[1], count) + by_white[node] * splines[1, _WHITE]
         by_u += dot(by_leftover[node], splines[1, count:], by_leftover.shape[1])
         by_stretch = -(by_u * u + by_slope * slope) / stretch * (stretch > _LEAST_STRETCH)
         for j in range(count):
             gradient[j * t.n_sites + t.site[node]] += (
                 by_mean[node] * splines[0, j]
                 + by_slope * splines[1, j]
-                - by_u / stretch * t.rows[0, j]
-                + by_stretch * t.rows[1, j]
+                - by_u / stretch * t.rows[_SHIFT, j]
+                + by_stretch * t.rows[_STRETCH, j]
             )
     return (gradient,)
 
 
-class _AlignedPullback(CompiledOp):
-    function = _pullback
-    ranks = (1,)
-
-
 class AlignedOutputs(CompiledOp):
-    """`(flattened weights (vectors, sites), buffer)` to each node's mean, its loadings on the
-    vectors and on the leftover, and its white variance."""
+    """From the flattened weights, `(vectors, sites)`, and a buffer to four arrays.
+
+    They are each node's mean, its loadings on the vectors and on the leftover, and its white
+    variance.
+    """
 
     function = _outputs
+    gradient_function = _pullback
     ranks = (1, 2, 2, 1)
     n_differentiable = (1, 4)
-
-    def pullback(
-        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-    ) -> list[Tensor]:
-        given = map(dense_cotangent, cotangents, outputs)
-        return [_AlignedPullback()(*inputs, *given), *disconnected(1)]
 
 
 def aligned_layout(
@@ -151,9 +155,9 @@ def aligned_layout(
     site: np.ndarray,
     output: np.ndarray,
     weights: Callable[[Values], Sequence[Value]],
-    size: int,
+    block_size: int,
 ) -> Layout:
-    """Like `basis_layout`, at the simulator's own `output`s. `size` is that of `Term`."""
+    """Like `basis_layout`, at the simulator's own `output`s."""
     n_sites = int(site.max()) + 1
     n_knots = (len(basis.mean) - 2) // alignment.n_variables
     position, variable = np.divmod(output, alignment.n_variables)
@@ -168,7 +172,7 @@ def aligned_layout(
         first=2 + variable * n_knots,
     )
     terms = [
-        moving_term(site, n_sites, basis.vectors.shape[1], size),
+        moving_term(site, n_sites, basis.vectors.shape[1], block_size),
         moving_term(site, n_sites, basis.leftover.shape[1], 1, shared=True),
     ]
 

@@ -1,4 +1,10 @@
-"""The FlaGP paper's local GP, whose neighbours move with theta."""
+"""The FlaGP paper's local GP, whose neighbours move with theta.
+
+Given the `m` nearest runs, with weights `y`, correlation `K` among them and `k` with the query, the
+prediction is a Student-t on `m` degrees of freedom. Its moments are
+
+    mean = k' K^-1 y,   variance = (y' K^-1 y) / (m - 2) * (1 + nugget - k' K^-1 k)
+"""
 
 from collections.abc import Sequence
 

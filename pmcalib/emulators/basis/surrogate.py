@@ -74,10 +74,10 @@ class BasisSurrogate(MappedSurrogate):
         alignment = self.maps.alignment
         if alignment is None:
             return basis.vectors
-        up, down = (
-            alignment.backward(basis.mean + step * basis.vectors.T)[0] for step in (0.01, -0.01)
-        )
-        return (up - down).T / 0.02
+        step = 0.01
+        up = alignment.backward(basis.mean + step * basis.vectors.T)[0]
+        down = alignment.backward(basis.mean - step * basis.vectors.T)[0]
+        return (up - down).T / (2 * step)
 
     def widened(self, factors: np.ndarray, maps: OutputMaps) -> Self:
         """With these maps, and each output's variance times its block's one of the `factors`."""
@@ -273,7 +273,7 @@ class BasisSurrogate(MappedSurrogate):
             return float(excess_variance(short, full, targets, floors[j]).mean())
 
         worst = max(self.each_component(excess))
-        if worst > 10 * _TOLERANCE:
+        if worst > 1:
             warn(
                 "The posterior lies away from the runs that the emulator was tuned to when the "
                 f"model was built, so the emulator's variance there is {1 + worst:.1f} times what "

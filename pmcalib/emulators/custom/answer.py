@@ -47,11 +47,10 @@ class Call:
         try:
             result = in_turn(program.fn, sites, np.array(t, order="C"))
         except Exception as error:
+            hint = "" if len(controls) else "\nIf it needs control inputs, give `x`."
             raise RuntimeError(
                 f"{_SUBJECT} raised {type(error).__name__} for `x` of shape {x.shape} and `t` of "
-                f"shape {t.shape}, which have a row for each point: {error}"
-                + "\nIf it needs control inputs, give `x`."
-                * (not len(controls))
+                f"shape {t.shape}, which have a row for each point: {error}{hint}"
             ) from error
         self._parts = plain(_by_name(result))
 
@@ -93,9 +92,10 @@ class Call:
         try:
             return self._program.numbers(self._parts[key], self._t[0])
         except TypeError as error:
+            hint = " For no uncertainty, return 0." if key == "sd" else ""
             raise TypeError(
                 f"{_SUBJECT} returned {type_of(self._parts[key])} as `{key}`. It must be an array "
-                "of numbers." + " For no uncertainty, return 0." * (key == "sd")
+                f"of numbers.{hint}"
             ) from error.__cause__
 
     def _read(self, key: str, index: Index | None, *last: int) -> np.ndarray:
@@ -117,11 +117,11 @@ class Call:
         return values
 
     def _misshapen(self, key: str, shape: tuple[int, ...], wanted: str) -> ValueError:
+        transposed = len(shape) == 2 and str(shape[::-1]) == wanted
+        hint = " It looks transposed." if transposed else ""
         return ValueError(
             f"{_SUBJECT} returned `{key}` with shape {shape}. It must have shape {wanted}: one row "
-            "for each row of `x` and `t`, which are both 2-D."
-            + " It looks transposed."
-            * (len(shape) == 2 and str(shape[::-1]) == wanted)
+            f"for each row of `x` and `t`, which are both 2-D.{hint}"
         )
 
     def _refuse(self, wrong: np.ndarray, what: str, mend: str) -> None:

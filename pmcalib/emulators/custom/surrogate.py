@@ -24,11 +24,13 @@ from pmcalib.emulators.direct.checks import (
     require_index,
 )
 from pmcalib.emulators.direct.op import BlackBox, SiteBox
+from pmcalib.emulators.direct.predicted import OFF_CENTRE
 from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values, moving_term, white_noise
 
 # A first look takes this many values of theta, or fewer if they would give more outputs than this.
+# Both were chosen by hand, and trade the time of a build for the failures that it finds.
 _N_PROBES = 64
 _MOST_PROBED = 1_000_000
 
@@ -41,7 +43,7 @@ class CustomSurrogate(Surrogate):
     def __init__(self, program: Program, domain: Domain) -> None:
         self.program = program
         self.domain = domain
-        self._told = False
+        self._has_warned = False
 
     def __repr__(self) -> str:
         if self.domain.index is None:  # which need not mean scalar output
@@ -60,7 +62,8 @@ class CustomSurrogate(Surrogate):
             thetas = probes(self.domain.parameters, 3)
             for count in (2, 3):
                 call = Call(self.program, controls, sites[[0] * count], thetas[:count])
-                call.answer(index := index or call.index(), finite=False)
+                index = index or call.index()
+                call.answer(index, finite=False)
         return CustomSurrogate(self.program, replace(self.domain, controls=controls, index=index))
 
     def for_field(self, field: Measurements) -> tuple["CustomSurrogate", Measurements]:
@@ -111,8 +114,8 @@ class CustomSurrogate(Surrogate):
         _Cells(self, points, None).inspect()
 
     def tell_of_failure(self, theta: np.ndarray) -> None:
-        if not self._told:
-            self._told = True
+        if not self._has_warned:
+            self._has_warned = True
             warn(
                 f"The `CustomEmulator` returned NaN or inf at {self.program.describe(theta)}. "
                 "Such points are rejected while fitting, and give NaN in a prediction."
@@ -128,8 +131,8 @@ class _Cells:
         self._source = source
         self._points = points
         p = source.domain.parameters
-        # Off centre, where a symmetric function would have no slope to tune the steps by.
-        self._typical = p.from_unit(np.full(len(p), 0.382)) if region is None else region.theta[0]
+        off_centre = p.from_unit(np.full(len(p), OFF_CENTRE))
+        self._typical = off_centre if region is None else region.theta[0]
         self._read = points.from_sites(source.domain.index)
         first = self._ask(self._typical[None])
         self.rank = first.factor.shape[2]
@@ -142,7 +145,8 @@ class _Cells:
         """`theta` may have a row for each site."""
         if np.isfinite(theta).all():
             [values] = self._batch(theta[None])
-            if (finite := np.isfinite(values)).all():
+            finite = np.isfinite(values)
+            if finite.all():
                 return values
             self._source.tell_of_failure(
                 theta[self._site[finite.argmin()]] if theta.ndim > 1 else theta
@@ -187,8 +191,8 @@ class _Cells:
                 "and scale the inputs by fixed numbers, not by those of the batch."
             )
         elif self._has_jacobian:
-            found = self._differences().jacobian(theta, value)[:n]
-            check_jacobian(program, theta, self._given_jacobian(theta), found, spread)
+            differenced = self._differences().jacobian(theta, value)[:n]
+            check_jacobian(program, theta, self._given_jacobian(theta), differenced, spread)
 
     def _ask(self, thetas: np.ndarray, *, finite: bool = False) -> Answer:
         """The answer at every site, for one theta after another."""

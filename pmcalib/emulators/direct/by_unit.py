@@ -28,7 +28,10 @@ from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
 # Broadcasting is tried on this many sites first, since a wrong guess may square the output's size.
+# The number is a prime, which the function's own axes are unlikely to match.
 _FEW_SITES = 7
+# It is then checked at this many sets of thetas, on at most this many units. Both were chosen by
+# hand, and trade the chance of missing a difference for calls of the simulator.
 _N_TRIALS = 4
 _MOST_CHECKED = 24
 
@@ -91,7 +94,8 @@ class _Sites:
             with suppress(Exception):  # the separate calls will say which theta is at fault
                 values = in_turn(self._together, thetas)
         values = in_turn(self._apart, thetas) if values is None else values
-        if not (finite := np.isfinite(values)).all():
+        finite = np.isfinite(values)
+        if not finite.all():
             self._tell_of_failure(thetas[finite.argmin() // self._width])
         return values
 
@@ -106,7 +110,7 @@ class _Sites:
         n = self._points.n_sites
 
         def of_first(thetas: np.ndarray) -> np.ndarray:
-            return np.array([self._one(0, theta).ravel() for theta in thetas])
+            return np.array([self._one_unit(0, theta).ravel() for theta in thetas])
 
         differences = Differences(of_first, p.low, p.high).tuned(self._typical)
         given = self._program.jacobian is not None and self._together is None
@@ -116,7 +120,8 @@ class _Sites:
     def _columns(self, rows: np.ndarray | slice) -> np.ndarray | pd.DataFrame:
         return self._program.columns(self._points.controls, self._points.x[rows])
 
-    def _one(self, k: int, theta: np.ndarray) -> np.ndarray:
+    def _one_unit(self, k: int, theta: np.ndarray) -> np.ndarray:
+        """The checked outputs at the sites of unit `k`."""
         x = self._calls[k][0]
         if k not in self._runs:
             self._runs[k] = at_sites(self._program, x)[0]
@@ -127,25 +132,25 @@ class _Sites:
         program = self._program
         width = self._width
         pieces = []
-        for k, own in enumerate(thetas[self._first]):
+        for k, theta in enumerate(thetas[self._first_sites]):
             x = self._calls[k][0]
             try:
-                result = None if program.symbolic else program.fn(x.copy(), own)
+                result = None if program.symbolic else program.fn(x.copy(), theta)
             except Exception:
                 result = None
             if result is None:
-                result = self._one(k, thetas[self._first[k]])
+                result = self._one_unit(k, theta)
             elif (
                 type(result) is not np.ndarray
                 or result.dtype != float
                 or result.size != len(x) * width
             ):
-                result = program.read(result, len(x), self._index, thetas[self._first[k]])
+                result = program.read(result, len(x), self._index, theta)
             pieces.append(result.flatten())
         return np.concatenate(pieces).reshape(-1, width)[self._order].ravel()
 
     @cached_property
-    def _first(self) -> np.ndarray:
+    def _first_sites(self) -> np.ndarray:
         return np.array([rows[0] for _, rows in self._calls])
 
     @cached_property
@@ -157,11 +162,11 @@ class _Sites:
         out = np.empty((len(thetas), self._width, thetas.shape[1]))
         for x, rows in self._calls:
             theta = thetas[rows[0]]
-            found = program.derivatives(x, theta)
-            out[rows] = found.reshape(len(rows), self._width, -1)
+            out[rows] = program.derivatives(x, theta).reshape(len(rows), self._width, -1)
         return out.reshape(-1, thetas.shape[1])
 
     def _ways(self) -> Iterator[_Way]:
+        """The ways to answer for all the sites in one call, of which `fn` may suit one."""
         for column, transposed in ((False, False), (True, False), (False, True)):
             yield partial(self._broadcast, column=column, transposed=transposed)
         if self._program.symbolic:
@@ -170,6 +175,7 @@ class _Sites:
     def _broadcast(
         self, x: np.ndarray | pd.DataFrame, thetas: Value, *, column: bool, transposed: bool
     ) -> Value:
+        """Give `fn` each parameter as a row or a `column`. Its result may come `transposed`."""
         program = self._program
         theta = thetas.T[:, :, None] if column else thetas.T
         if program.symbolic:
@@ -194,6 +200,7 @@ class _Sites:
         return vectorize_graph(one, batched).reshape((len(x) * self._width,))
 
     def _prepare(self, way: _Way, rows: np.ndarray) -> BySite:
+        """The `way` at these sites, as a function of arrays."""
         if not self._program.symbolic:
             return partial(way, self._columns(rows))
         thetas = pt.matrix(shape=(len(rows), len(self._program.parameters)), dtype="float64")
@@ -201,11 +208,12 @@ class _Sites:
         return lambda values: run(values)[0]
 
     def _find_way(self) -> tuple[_Way | None, BySite | None]:
+        """The first way that reproduces the separate calls, and that way on arrays, if any does."""
         p = self._program.parameters
         n = self._points.n_sites
         count = len(self._calls)
         shares = np.random.default_rng(0).random((_N_TRIALS, count, len(p)))
-        shares[-1] = np.where(shares[-1] < 0.5, 0.001, 0.999)
+        shares[-1] = np.where(shares[-1] < 0.5, 0.001, 0.999)  # corners, where branches act
         trials = p.from_unit(shares)[:, self._unit]
         checked = np.unique(np.linspace(0, count - 1, _MOST_CHECKED).astype(int)).tolist()
         expected: dict[tuple[int, int], np.ndarray] = {}
@@ -214,14 +222,14 @@ class _Sites:
             try:
                 for k in checked:
                     if (i, k) not in expected:
-                        expected[i, k] = self._one(k, trials[i, self._calls[k][1][0]])
+                        expected[i, k] = self._one_unit(k, trials[i, self._calls[k][1][0]])
             except RuntimeError:  # it cannot run there, which a fit may never notice
                 return i > 0
-            found = in_turn(run, trials[i]).reshape(n, self._width)
-            found = np.vstack([found[self._calls[k][1]] for k in checked])
+            by_site = in_turn(run, trials[i]).reshape(n, self._width)
+            together = np.vstack([by_site[self._calls[k][1]] for k in checked])
             wanted = np.vstack([expected[i, k] for k in checked])
             floor = 1e-13 * np.abs(wanted[np.isfinite(wanted)]).max(initial=0)
-            return np.allclose(found, wanted, rtol=1e-11, atol=floor, equal_nan=True)
+            return np.allclose(together, wanted, rtol=1e-11, atol=floor, equal_nan=True)
 
         for way in self._ways():
             with suppress(Exception), warnings.catch_warnings():

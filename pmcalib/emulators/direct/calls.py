@@ -27,7 +27,7 @@ def at_sites(program: Program, x: Any) -> tuple[Callable[[np.ndarray], Any], Any
             sites = x.copy() if isinstance(x, pd.DataFrame) else pt.constant(x.copy())
             result = program.fn(sites, theta)
             named = named_parts(result, len(x)) or {_WHOLE: result}
-            return {name: pt.as_tensor(own).astype("float64") for name, own in named.items()}
+            return {name: pt.as_tensor(part).astype("float64") for name, part in named.items()}
         except Exception as error:
             raise RuntimeError(
                 f"The simulator's `fn` raised {type(error).__name__} for a symbolic theta: {error}"
@@ -49,12 +49,13 @@ def at_sites(program: Program, x: Any) -> tuple[Callable[[np.ndarray], Any], Any
             ) from error
 
     def graph(theta: Any) -> Any:
-        if _WHOLE in (own := parts(theta)):
-            return own[_WHOLE]
+        named = parts(theta)
+        if _WHOLE in named:
+            return named[_WHOLE]
         centre = program.parameters.centre
-        found = program.variables(evaluate(centre), len(x), centre)[0]  # type: ignore[index]
-        columns = [own[name].reshape((len(x), size)) for name, size in found.sizes.items()]
-        return pt.concatenate(columns, axis=1)[:, found.order]
+        variables = program.variables(evaluate(centre), len(x), centre)[0]  # type: ignore[index]
+        columns = [named[name].reshape((len(x), size)) for name, size in variables.sizes.items()]
+        return pt.concatenate(columns, axis=1)[:, variables.order]
 
     return evaluate, graph
 
@@ -72,7 +73,8 @@ def find_index(
         if program.index is None:
             raise
         return program.index  # a fit may never visit the centre
-    if named := program.variables(result, len(x), centre):
+    named = program.variables(result, len(x), centre)
+    if named:
         return named[0].index
     if program.index is not None:
         return program.index

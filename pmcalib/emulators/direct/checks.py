@@ -39,8 +39,11 @@ def find_ignored(
     axes = np.eye(len(parameters), dtype=bool)
     for theta, other in zip(cycle(thetas), others, strict=False):
         moved = np.where(axes, other + 1e-3 * (theta - other), theta)
+        if not among:
+            break
         try:
-            if among and np.isfinite(value := function(theta)).any():
+            value = function(theta)
+            if np.isfinite(value).any():
                 same = partial(np.array_equal, value, equal_nan=True)
                 worked = True
                 among = [i for i in among if same(function(moved[i]))]
@@ -52,8 +55,9 @@ def find_ignored(
 def name_columns(program: Program, x: Table) -> Table:
     """Unnamed columns take the function's names, so that `predict` matches by those."""
     names = program.controls
-    unnamed = names and x.names is None and x.values.shape[1] == len(names)
-    return replace(x, names=names) if unnamed else x
+    if names and x.names is None and x.values.shape[1] == len(names):
+        return replace(x, names=names)
+    return x
 
 
 def read_sites(program: Program, x: TableLike | Table | None) -> tuple[Inputs, np.ndarray]:
@@ -79,24 +83,29 @@ def index_of(result: object, count: int, call: str) -> Index:
     return Index.from_count(count)
 
 
-def require_index(field: Measurements, found: Index | None, kind: str) -> None:
+def require_index(field: Measurements, outputs: Index | None, kind: str) -> None:
     """Refuse field data that name or place outputs which only have positions."""
-    own = field.index
-    if own is None or own.positional or found is None or not found.positional:
+    measured = field.index
+    if measured is None or measured.positional or outputs is None or not outputs.positional:
         return
-    if own.rank != 1 or not np.isin(own.coordinates, found.coordinates).all():
+    if measured.rank != 1 or not np.isin(measured.coordinates, outputs.coordinates).all():
         raise ValueError(
-            f"The field data name or place their outputs, but the simulator's {len(found)} "
+            f"The field data name or place their outputs, but the simulator's {len(outputs)} "
             f"outputs have no `index`. Give `{kind}` one."
         )
 
 
 def check_jacobian(
-    program: Program, theta: np.ndarray, given: np.ndarray, found: np.ndarray, spread: float
+    program: Program, theta: np.ndarray, given: np.ndarray, differenced: np.ndarray, spread: float
 ) -> None:
-    """Warn if a user's Jacobian `(values, parameters)` is not the one `found` by differences."""
+    """Warn if a user's Jacobian, `(values, parameters)`, is not the `differenced` one.
+
+    `spread` is the outputs' sd over the bounds. The margins were chosen by hand, to be well above
+    the error of differences and well below that of a slip in a formula.
+    """
     p = program.parameters
-    error, size = (np.linalg.norm(m * (p.high - p.low), axis=0) for m in (given - found, found))
+    error = np.linalg.norm((given - differenced) * (p.high - p.low), axis=0)
+    size = np.linalg.norm(differenced * (p.high - p.low), axis=0)
     for i in np.flatnonzero(~(error <= 0.05 * size + 1e-4 * spread))[:1]:
         warn(
             f"`jacobian` disagrees with finite differences for {p.names[i]!r} at "

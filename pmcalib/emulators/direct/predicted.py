@@ -12,6 +12,10 @@ from pmcalib.emulators.direct.op import BlackBox
 from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values, white_noise
 
+#: Where in the unit cube to tune finite differences: at the golden section, since at the centre a
+#: symmetric function would have no slope to tune them by.
+OFF_CENTRE = 0.382
+
 #: From `x`, `t` and one theta to means and variances that are smooth in `t` about that theta. The
 #: rows run over the same sites for one value of `t` after another.
 type Predict = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -35,7 +39,7 @@ def predicted_layout(predict: Predict, domain: Domain, points: Points) -> Layout
         return about(theta)(theta[None])[0] if np.isfinite(theta).all() else np.full(2 * n, np.nan)
 
     def op() -> BlackBox:
-        typical = p.from_unit(np.full(len(p), 0.382))
+        typical = p.from_unit(np.full(len(p), OFF_CENTRE))
         ratios = Differences(about(typical), p.low, p.high).tuned(typical).ratios
 
         def jacobian(theta: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ from pmcalib.emulators.source import PosteriorRegion, Source
 from pmcalib.likelihood.differences import Differences
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
+# A first look tries this many thetas. Chosen by hand: it trades calls for the failures it finds.
 _N_PROBES = 64
 
 
@@ -42,20 +43,20 @@ class DirectSource(Source):
 
     def __init__(self, program: Program, index: Index | None = None) -> None:
         self.program = program
-        self._told = False
-        self._found = index
+        self._has_warned = False
+        self._known_index = index
         p = program.parameters
         self.domain = Domain(p, None, index or program.index, p, captions=program.captions)
 
     def for_sites(self, x: TableLike | None) -> "DirectSource":
         controls, sites = read_sites(self.program, x)
-        source = DirectSource(self.program, self._found or self._find_index(controls, sites))
+        source = DirectSource(self.program, self._known_index or self._find_index(controls, sites))
         source.domain = replace(source.domain, controls=controls)
         return source
 
     def for_field(self, field: Measurements) -> tuple["DirectSource", Measurements]:
         program = self.program
-        index = self._found
+        index = self._known_index
         if field.x is not None:
             field = replace(field, x=name_columns(program, field.x))
         # Scalar data leave the shape to be judged as that of a scalar simulator.
@@ -95,10 +96,10 @@ class DirectSource(Source):
     def inspect(self, points: Points) -> None:
         cells = _Cells(self, points, self.domain.parameters.centre)
         thetas = probes(self.domain.parameters, _N_PROBES)
-        self._told = True
+        self._has_warned = True
         values = np.array([cells(theta) for theta in thetas])
         failed = ~np.isfinite(values).all(axis=1)
-        self._told = bool(failed.any())
+        self._has_warned = bool(failed.any())
         if failed.any():
             warn(
                 f"The simulator returned NaN or inf at {failed.sum()} of {len(thetas)} points "
@@ -116,8 +117,8 @@ class DirectSource(Source):
         )
 
     def tell_of_failure(self, theta: np.ndarray) -> None:
-        if not self._told:
-            self._told = True
+        if not self._has_warned:
+            self._has_warned = True
             warn(
                 f"The simulator returned NaN or inf at {self.program.describe(theta)}. Such "
                 "points are rejected while fitting, and give NaN in a prediction."
@@ -180,8 +181,8 @@ class _Cells:
         if program.jacobian is not None:
             value = self(theta)
             given = self._given_jacobian(theta, value)
-            found = self._differences.tuned(theta).jacobian(theta, value)
-            check_jacobian(program, theta, given, found, spread)
+            differenced = self._differences.tuned(theta).jacobian(theta, value)
+            check_jacobian(program, theta, given, differenced, spread)
 
     @cached_property
     def _differences(self) -> Differences:
@@ -193,11 +194,11 @@ class _Cells:
 
     def _given_jacobian(self, theta: np.ndarray, value: np.ndarray) -> np.ndarray:
         program = self.program
-        found = program.derivatives(self._x, theta)
+        given = program.derivatives(self._x, theta)
         wanted = (*self._shape[: 1 + (self._index is not None)], len(theta))
-        if np.squeeze(found).shape != tuple(length for length in wanted if length > 1):
+        if np.squeeze(given).shape != tuple(length for length in wanted if length > 1):
             raise ValueError(
-                f"The simulator's `jacobian` returned shape {found.shape} at "
+                f"The simulator's `jacobian` returned shape {given.shape} at "
                 f"{program.describe(theta)}. It must return {wanted}, with the parameters last."
             )
-        return self.read @ found.reshape(-1, len(theta))
+        return self.read @ given.reshape(-1, len(theta))

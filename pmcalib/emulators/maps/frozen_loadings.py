@@ -1,9 +1,12 @@
 """Keep the pattern of an emulator's error over thousands of sites as it is at one theta.
 
-A transform and a local error scale each cell's error by a factor that moves with theta, and the
-likelihood would then multiply all its columns again at every step. But so many measurements pin
-the outputs down, unless a discrepancy dwarfs that error. So often only their overall size need
-move. `model/plan.py` checks that.
+A transform and a local error scale each node's error by a factor ``f(theta)``, and the likelihood
+would then multiply all its columns again at every step. But so many measurements pin the outputs
+down, unless a discrepancy dwarfs that error. So often only the factors' overall size need move:
+
+    f(theta) ~ f(mode) * sqrt(size),   size = sum(p f(theta)^2) / sum(p f(mode)^2)
+
+Here `p` is the noise's precision, and the sums are over a few nodes. The plan checks the result.
 """
 
 from collections.abc import Callable
@@ -20,7 +23,8 @@ from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import Layout, Moments, Values
 
-#: With fewer sites, moving loadings are cheap enough.
+# These constants were chosen by hand. Each trades accuracy for the time of a step.
+#: With fewer measured sites, moving loadings are cheap enough.
 FEWEST_SITES = 2500
 # The overall size is read at this many nodes.
 _N_READ = 64
@@ -30,19 +34,18 @@ _STEP = 1.15
 _N_LEVELS = 28
 
 
-def can_hold(inner: Layout, points: Points, region: PosteriorRegion) -> bool:
-    """Whether `held` is wanted, and would leave no loading that moves."""
-    wanted = Shortcut.FROZEN_LOADINGS in region.allowed
+def can_freeze(inner: Layout, points: Points, region: PosteriorRegion) -> bool:
+    """Whether `frozen` is allowed and worth while, and would leave no loading that moves."""
     n_measured = len(np.unique(points.site[region.precision > 0]))
     return (
-        wanted
+        Shortcut.FROZEN_LOADINGS in region.allowed
         and points.unit is None
         and n_measured >= FEWEST_SITES
         and not any(term.n_moving for term in inner.terms)
     )
 
 
-def held(
+def frozen(
     inner: Layout,
     nodes: Nodes,
     transform: Transform,
@@ -57,34 +60,34 @@ def held(
     read = nodes.read
     measured = region.precision > 0
     linearise = linearised(replace(inner, white=None), nodes, transform)
-    typical: Values = {"theta": region.theta[0]}
-    slopes = linearise(inner.moments(typical), gains_at(points)(typical))[1]
+    mode: Values = {"theta": region.theta[0]}
+    factors = linearise(inner.moments(mode), gains_at(points)(mode))[1]
 
     sample = np.random.default_rng(0).choice(np.flatnonzero(measured), _N_READ)
     x = points.x[points.site[sample]]
     gains = gains_at(replace(points, x=x, site=np.arange(_N_READ), index=None))
-    weights = region.precision[sample] / (region.precision[sample] @ slopes[sample] ** 2 + 1e-300)
+    weights = region.precision[sample] / (region.precision[sample] @ factors[sample] ** 2 + 1e-300)
 
-    steps = np.rint(np.log(np.abs(slopes) + 1e-300) / np.log(_STEP))
-    rounded = np.sign(slopes) * _STEP**steps
+    steps = np.rint(np.log(np.abs(factors) + 1e-300) / np.log(_STEP))
+    rounded = np.sign(factors) * _STEP**steps
     if len(np.unique(steps[measured])) > _N_LEVELS:
-        rounded = slopes
+        rounded = factors
     terms = []
     for term in inner.terms:
-        own = sparse.diags_array(rounded if term.basis is None else slopes)
-        terms.append(replace(term, loading=(read @ own @ term.loading).tocsr()))
+        scaling = sparse.diags_array(rounded if term.basis is None else factors)
+        terms.append(replace(term, loading=(read @ scaling @ term.loading).tocsr()))
     white = inner.white
     if white is not None:
         white = (read @ sparse.diags_array(rounded**2) @ white).tocsr()
 
     def moments(values: Values) -> Moments:
         plain = inner.moments(values)
-        mean, moved, _ = linearise(plain, np.ones(points.n_sites))
-        size = (weights * (moved[sample] * gains(values)) ** 2).sum()
+        mean, slopes, _ = linearise(plain, np.ones(points.n_sites))
+        size = (weights * (slopes[sample] * gains(values)) ** 2).sum()
         scales = plain.white_scale
         if white is not None:
             scales = size * (np.ones(white.shape[1]) if scales is None else scales)
-        return Moments(mean, [size * own for own in plain.covariances], scales)
+        return Moments(mean, [size * covariance for covariance in plain.covariances], scales)
 
     what = "The pattern of the emulator's error over the sites stays as it is at the mode"
     taken = (*inner.approximations, Approximation(Shortcut.FROZEN_LOADINGS, what))

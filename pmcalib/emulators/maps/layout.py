@@ -1,7 +1,12 @@
 """Carry an emulator's layout through its transform and its error's scale.
 
 The GPs are taken at *nodes*: the simulator's own outputs that the cells are interpolated from. The
-transform is linearised about their mean there, and the field data stay in their own units.
+transform is linearised about their mean there, and the field data stay in their own units. With
+`z` the GPs' mean at a node, `e` their error and `h` the inverse of the transform:
+
+    output = h(z) + h'(z) * gain(site, theta) * e
+
+The factor on `e` depends on theta, so every term of the result is a moving one.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,8 +32,11 @@ class Nodes:
     Attributes
     ----------
     points : Points
+        The nodes as cells, in order of site and then of output.
     output : (nodes,) int
+        Which of the simulator's outputs each is.
     read : sparse array, (cells, nodes)
+        Interpolates from the nodes to the cells.
     """
 
     def __init__(self, domain: Domain, cells: Points) -> None:
@@ -72,7 +80,9 @@ def linearised(
         white_nodes=white.row[spread.col],
         white_slots=mean_map.shape[1] + white.col[spread.col],
         white_values=spread.data * white.data[spread.col],
-        **vars(transform),
+        codes=transform.codes,
+        origins=transform.origins,
+        units=transform.units,
     )
 
     def linearise(plain: Moments, gains: Value) -> Sequence[Value]:

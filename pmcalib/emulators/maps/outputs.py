@@ -18,7 +18,7 @@ from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.leave_out import LeftOut
-from pmcalib.likelihood.layout import Layout
+from pmcalib.likelihood.layout import MOST_EXACT_SITES, Layout
 
 
 @saved_as(
@@ -99,7 +99,7 @@ class OutputMaps:
         region: PosteriorRegion | None = None,
     ) -> Layout:
         """The layout at `points`, given a function that lays out the GPs, and their region."""
-        from pmcalib.emulators.maps.frozen_loadings import can_hold, held
+        from pmcalib.emulators.maps.frozen_loadings import can_freeze, frozen
         from pmcalib.emulators.maps.layout import Nodes, error_gains, transformed
 
         if self.is_linear:
@@ -115,8 +115,8 @@ class OutputMaps:
                     layout, domain, nodes.points, nodes.output, is_noise=is_noise
                 )
             transform = transform.take(nodes.output)
-            if region is not None and can_hold(layout, nodes.points, region):
-                layout = held(layout, nodes, transform, gains_at, region)
+            if region is not None and can_freeze(layout, nodes.points, region):
+                layout = frozen(layout, nodes, transform, gains_at, region)
             else:
                 layout = transformed(layout, nodes, transform, gains_at(points))
         if self.limits is None:
@@ -212,18 +212,19 @@ class MappedSurrogate(Surrogate):
         return self.latent_range() if extremes is None else (extremes[:, 0], extremes[:, 1])
 
     def layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
-        own = None if region is None else self.latent_region(points, region)[1]
-        return self.maps.layout(self.domain, points, lambda at: self.latent_layout(at, own), own)
+        if region is not None:
+            _, region = self.latent_region(points, region)
+        inner = partial(self.latent_layout, region=region)
+        return self.maps.layout(self.domain, points, inner, region)
 
     def exact_layout(self, points: Points) -> Layout:
-        from pmcalib.emulators.many_sites.knots import has_many_sites
-
-        if has_many_sites(points, None):
+        if points.unit is None and points.n_sites > MOST_EXACT_SITES:
             return super().exact_layout(points)
-        region_at = partial(PosteriorRegion.exact, self.domain)
-        return self.maps.layout(
-            self.domain, points, lambda at: self.latent_layout(at, region_at(at))
-        )
+
+        def inner(nodes: Points) -> Layout:
+            return self.latent_layout(nodes, PosteriorRegion.exact(self.domain, nodes))
+
+        return self.maps.layout(self.domain, points, inner)
 
     def latent_region(
         self, points: Points, region: PosteriorRegion

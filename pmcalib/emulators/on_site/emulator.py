@@ -139,5 +139,5 @@ class OnSiteEmulator(Emulator[OnSiteSurrogate]):
                 rows.append([i, len(site.points), "constant", 0, 0, 0, *parameters.width * np.inf])
         columns = ["site", "n_runs", "kernel", "sd", "nugget", "rmse", *lengthscales]
         table = pd.DataFrame(rows, columns=columns).set_index("site")
-        maps = np.array(["; ".join(own) for own in self._core.describe_maps()])
+        maps = np.array(["; ".join(phrases) for phrases in self._core.describe_maps()])
         return table.assign(maps=maps[table.index])

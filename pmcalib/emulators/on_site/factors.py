@@ -102,7 +102,7 @@ class SiteFactors:
 
     def _factorise(self, j: int) -> None:
         p, points, y = self.gps[j]
-        arrays = (np.array(own, dtype=float, order="C") for own in (p.rates, points, points.T))
+        arrays = (np.array(a, dtype=float, order="C") for a in (p.rates, points, points.T))
         alpha = np.array(y, dtype=float)
         if not _condition(p.code, p.power, p.nugget, *arrays, alpha, self._triangle(j)):
             raise np.linalg.LinAlgError("A site's runs have no positive definite covariance.")

@@ -29,7 +29,8 @@ from pmcalib.gp.process import Process
 from pmcalib.gp.subsets import spread_out
 from pmcalib.gp.warp import Warp
 
-# Hyperparameters come from at most this many of a site's runs. Predictions use them all.
+# Hyperparameters come from at most this many of a site's runs. Predictions use them all. Chosen by
+# hand: each step of a fit costs the cube of it.
 _MOST_FITTED = 1000
 # The squares of larger outputs overflow.
 _LARGEST = 1e150
@@ -131,7 +132,8 @@ def fit_sites(
         sites, troubles = zip(
             *map_tasks(_fit_site, tasks, executor=executor, advance=advance), strict=True
         )
-    if hard := [i for i, trouble in enumerate(troubles) if trouble]:
+    hard = [i for i, trouble in enumerate(troubles) if trouble]
+    if hard:
         warn(
             f"The fit failed at {counted(len(hard), 'site')}: {describe_sites(controls, x[hard])}. "
             "A GP with default lengthscales stands in there, and has wider intervals: see "
@@ -148,9 +150,11 @@ def _require_enough(runs: Runs, x: np.ndarray, counts: list[int]) -> None:
         advice = "Add runs there, or drop those sites. About ten per parameter is a good start."
         if len(few) > max(3, len(x) / 2):
             advice = "For runs that are spread over `x`, use `GPEmulator` or `LocalGPEmulator`."
+        if len(few) > len(shown):
+            shown.append("...")
         raise ValueError(
             f"`runs` has too few distinct runs at {len(few)} of its {len(x)} sites, where each "
-            f"needs at least {least}: {', '.join(shown)}{', ...' * (len(few) > 5)}. {advice}"
+            f"needs at least {least}: {', '.join(shown)}. {advice}"
         )
 
 
@@ -192,6 +196,5 @@ def _fit_site(runs: Runs, options: SiteOptions) -> tuple[Site, str]:
     basis, weights, processes = fit_components(
         blocks, lambda y: (y,), fit, executor=_Inline(), progressbar=False
     )
-    return Site(basis, points, weights, processes, seen.domain.warp, prepared.maps), "".join(
-        troubles[:1]
-    )
+    site = Site(basis, points, weights, processes, seen.domain.warp, prepared.maps)
+    return site, troubles[0] if troubles else ""

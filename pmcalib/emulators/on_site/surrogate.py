@@ -42,6 +42,7 @@ class OnSiteSurrogate(Surrogate):
     x: np.ndarray
     sites: tuple[Site, ...]
     options: SiteOptions
+    #: See `OnSiteEmulator.fit`.
     tolerance: float
 
     def __post_init__(self) -> None:
@@ -50,7 +51,7 @@ class OnSiteSurrogate(Surrogate):
 
     def describe(self) -> tuple[list[str], list[str]]:
         runs = counted(sum(len(site.points) for site in self.sites), "run")
-        chosen = Counter(words for own in self.describe_maps() for words in own)
+        chosen = Counter(words for phrases in self.describe_maps() for words in phrases)
         choices = [f"{words} at {counted(count, 'site')}" for words, count in chosen.items()]
         return [counted(len(self.sites), "site"), runs], choices
 
@@ -83,10 +84,13 @@ class OnSiteSurrogate(Surrogate):
         mean, variance = np.empty((2, len(site), len(self.sites[0].basis.mean)))
 
         def fill(i: int, at: np.ndarray, gps: Iterator[Conditioned]) -> None:
-            own = self.sites[i]
             queries = self.sites[i].place(unit[at])
-            latent = own.basis.predict(*stack_weights([gp.predict(queries) for gp in gps], len(at)))
-            mean[at], variance[at] = own.maps.backward(queries, *latent) if mapped else latent
+            weights = stack_weights([gp.predict(queries) for gp in gps], len(at))
+            moments = self.sites[i].basis.predict(*weights)
+            if mapped:
+                mean[at], variance[at] = self.sites[i].maps.backward(queries, *moments)
+            else:
+                mean[at], variance[at] = moments
 
         self._each_site(site, fill)
         return mean, variance
@@ -147,9 +151,10 @@ class OnSiteSurrogate(Surrogate):
 
         matched = locate_sites(self.controls, self.x, points.x)
         typical = None
-        own = [self.sites[i] for i in matched]
-        if region is not None and any(site.maps.transform for site in own):
-            typical = self._predict(points.x, region.theta[[0] * len(own)], mapped=False)[0]
+        sites = [self.sites[i] for i in matched]
+        if region is not None and any(site.maps.transform for site in sites):
+            theta = region.theta[:1].repeat(len(sites), axis=0)
+            typical = self._predict(points.x, theta, mapped=False)[0]
 
         def inner(at: Points, region: PosteriorRegion | None) -> Layout:
             if at.unit is not None:
@@ -158,4 +163,4 @@ class OnSiteSurrogate(Surrogate):
                 self.domain, self.sites, self.factors, at, matched, region, self.tolerance
             )
 
-        return mapped_layout(self.domain, own, points, region, inner, typical)
+        return mapped_layout(self.domain, sites, points, region, inner, typical)

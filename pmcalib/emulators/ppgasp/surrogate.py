@@ -22,6 +22,8 @@ from pmcalib.likelihood.layout import Layout, Moments, Term, Values, basis_loadi
 _MOST_LATENT = 300
 # A share of an output's variance below this is rounding.
 _ROUNDING = 1e-6
+# Queries are predicted this many at a time, which bounds the memory of their correlations.
+_CHUNK = 2048
 
 
 @saved_as(
@@ -63,8 +65,8 @@ class PPGaSPSurrogate(MappedSurrogate):
         whitener = Whitener(process, self.points)
         mean = np.empty((len(queries), len(self.mean)))
         error = np.empty(len(queries))
-        for start in range(0, len(queries), 2048):
-            rows = slice(start, start + 2048)
+        for start in range(0, len(queries), _CHUNK):
+            rows = slice(start, start + _CHUNK)
             weights, error[rows] = whitener.krige(queries[rows])
             np.matmul(weights, self.residuals, out=mean[rows])
         mean += self.mean
