@@ -27,8 +27,8 @@ def emulator(*keys, **changes):
     def predict(x, t):
         assert (t >= [0.5, 0]).all() and (t <= [2, 1]).all()
         parts = curve(x, t)
-        own = {key: parts[key] for key in ("mean", "sd", *keys)}
-        return own | {key: change(parts[key]) for key, change in changes.items()}
+        answer = {key: parts[key] for key in ("mean", "sd", *keys)}
+        return answer | {key: change(parts[key]) for key, change in changes.items()}
 
     return pc.CustomEmulator(predict, bounds=BOUNDS, index=GRID)
 
@@ -62,17 +62,14 @@ def test_every_way_to_a_gradient_agrees(point):
     def through(*kinds):
         def predict(x, t):
             parts = curve(x.astype("float32"), t.astype("float32"))
-            own = {key: parts[key].astype("float32") for key in ("mean", "sd", "factor")}
-            return {key: value.astype(kinds[-1]) for key, value in own.items()}
+            answer = {key: parts[key].astype("float32") for key in ("mean", "sd", "factor")}
+            return {key: value.astype(kinds[-1]) for key, value in answer.items()}
 
         return pc.CustomEmulator(predict, bounds=BOUNDS, index=GRID)
 
     def slope(source):
-        model = pc.calibration_model(source, FIELD)
-        objective = FlatPosterior(model, jacobian=False)
-        transform, rv = model.rvs_to_transforms[model["theta"]], model["theta"]
-        at = np.linalg.solve(transform.root, point - transform.centre)
-        return np.linalg.solve(model.rvs_to_transforms[rv].root.T, objective(at)[1])
+        model = pc.calibration_model(source, FIELD, reparametrize=False)
+        return FlatPosterior(model, jacobian=False)(np.array(point, dtype=float))[1]
 
     exact = slope(emulator("factor", "jacobian"))
     close = {"atol": 2e-3 * np.abs(exact).max()}

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pmcalib as pc
 from pmcalib.backend.runtime import memory
@@ -14,7 +15,7 @@ from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.marginals import marginals
 from tests.gp.test_kernels import plain_correlation
-from tests.support import PLAIN, altered
+from tests.support import PLAIN, altered, log_likelihood
 
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
 NEAR = [0.6, 0.4] + 0.01 * np.random.default_rng(0).standard_normal((100, 2))
@@ -44,21 +45,23 @@ def local(transform=None):
     return pc.LocalGPEmulator.fit(runs, n_global=300, n_neighbors=10, **options)
 
 
-def test_with_nothing_allowed_a_local_gp_is_conditioned_on_all_its_runs():
+def test_without_approximations_a_local_gp_is_conditioned_on_all_its_runs():
     x = np.linspace(0.1, 0.9, 6)
-    layout, taken = laid_out(local(), x, [])
-    assert not taken
+    y = 2 + simulate(x, NEAR[0])
+    field = pc.FieldData(x=x, y=y, noise_sd=0.002)
+    model = pc.calibration_model(local(), field, approximate=False)
 
     fitted = core(local())
     [process] = fitted.processes
-    theta = np.array([0.1, 0.9])
-    both = np.vstack([fitted.points, fitted.domain.place(x[:, None], np.tile(theta, (6, 1)))])
-    k = plain_correlation(process.code, process.rates, both, both) + 1e-5 * np.eye(506)
-    gain = np.linalg.solve(k[:500, :500], k[:500, 500:]).T
-    moments = layout.moments({"theta": theta})
-    np.testing.assert_allclose(moments.mean, gain @ fitted.weights[:, 0], atol=1e-8)
-    expected = process.variance * (k[500:, 500:] - gain @ k[:500, 500:])
-    np.testing.assert_allclose(moments.covariances[0], expected.ravel(), atol=1e-9)
+    scale = fitted.basis.vectors.item()
+    for theta in NEAR[1], np.array([0.1, 0.9]):
+        both = np.vstack([fitted.points, fitted.domain.place(x[:, None], np.tile(theta, (6, 1)))])
+        k = plain_correlation(process.code, process.rates, both, both) + 1e-5 * np.eye(506)
+        gain = np.linalg.solve(k[:500, :500], k[:500, 500:]).T
+        mean = fitted.basis.mean + scale * gain @ fitted.weights[:, 0]
+        error = scale**2 * process.variance * (k[500:, 500:] - gain @ k[:500, 500:])
+        dense = stats.multivariate_normal(mean, error + 0.002**2 * np.eye(6))
+        assert log_likelihood(model, theta=theta) == pytest.approx(dense.logpdf(y), rel=1e-6)
 
 
 @pytest.mark.parametrize("transform", [None, "log"])

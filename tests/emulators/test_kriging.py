@@ -1,5 +1,8 @@
 """The kriging Op and its gradient, against dense algebra."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -119,3 +122,12 @@ def test_a_short_variance_is_a_little_too_large_and_the_mean_is_unchanged():
     excess = excess_variance(short, full, targets, 1e-6)
     assert excess.min() > -1e-6
     assert excess.mean() <= 0.05
+
+
+def test_the_emulators_do_not_import_pymc():
+    code = (
+        "import sys, pmcalib as pc;"
+        "pc.GPEmulator, pc.LocalGPEmulator, pc.PPGaSPEmulator, pc.OnSiteEmulator;"
+        "assert 'pymc' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -4,9 +4,12 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
 import pytest
 
 import pmcalib as pc
+from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.kriging import interpolated_mean
 from pmcalib.emulators.many_sites import knots
@@ -18,9 +21,12 @@ from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.member import Member
 from tests.discrepancies.test_many_sites import BOUNDS, TIMES, curves, function
+from tests.support import log_likelihood
 
-TRUTH, RNG = np.array([1, 0.5]), np.random.default_rng(0)
-X, NEAR = RNG.random((300, 1)), TRUTH + RNG.normal(0, 0.02, (200, 2))
+TRUTH = np.array([1, 0.5])
+RNG = np.random.default_rng(0)
+X = RNG.random((300, 1))
+NEAR = TRUTH + RNG.normal(0, 0.02, (200, 2))
 
 
 @pytest.fixture(autouse=True)
@@ -53,7 +59,7 @@ def layout_of(emulator, simulate, **options):
 
 
 def predicted(emulator, theta):
-    return [own.ravel() for own in emulator.latent_predict(X, np.tile(theta, (len(X), 1)))]
+    return [moment.ravel() for moment in emulator.latent_predict(X, np.tile(theta, (len(X), 1)))]
 
 
 @pytest.mark.parametrize(
@@ -85,25 +91,43 @@ def test_a_mean_that_fails_its_test_stays_exact(monkeypatch):
 
 
 @pytest.mark.parametrize("simulate", [positive, curves])
-def test_held_loadings_give_the_emulators_moments(simulate):
+def test_frozen_loadings_give_the_emulators_moments(simulate):
     emulator = fit(pc.GPEmulator, simulate, 25, "log")
-    held = layout_of(emulator, simulate)
+    frozen = layout_of(emulator, simulate)
     moving = layout_of(emulator, simulate, allowed=frozenset(Shortcut) - {Shortcut.FROZEN_LOADINGS})
-    assert moving.terms[0].n_moving and not any(term.n_moving for term in held.terms)
+    assert moving.terms[0].n_moving and not any(term.n_moving for term in frozen.terms)
     count = len(predicted(emulator, TRUTH)[0])
     for theta in NEAR[:3]:
-        ours, theirs = (marginals(own, count, {"theta": theta}) for own in (held, moving))
+        ours, theirs = (marginals(layout, count, {"theta": theta}) for layout in (frozen, moving))
         np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-10)
         np.testing.assert_allclose(ours[1], theirs[1], rtol=0.25)
 
 
-def test_a_model_with_held_loadings_has_a_gradient_and_predicts():
-    held = pc.calibration_model(fit(pc.GPEmulator, positive, 60, "log"), field_of(positive))
-    objective = FlatPosterior(held, jacobian=True)
-    point, steps = objective.centre + 0.5, 0.05 * np.eye(2)  # in the posterior's sds
-    expected = [(objective(point + h)[0] - objective(point - h)[0]) / 0.1 for h in steps]
-    np.testing.assert_allclose(objective(point)[1], expected, atol=2e-3)
-    best = pc.fit_map(held, restarts=1)
-    found = pc.predict(best, model=held, x=[0.3, 0.6], random_seed=0, progressbar=False)
+def test_the_gradient_with_frozen_loadings():
+    layout = layout_of(fit(pc.GPEmulator, positive, 25, "log"), positive)
+    assert Shortcut.FROZEN_LOADINGS in [taken.shortcut for taken in layout.approximations]
+
+    def cost(theta):
+        moments = layout.moments({"theta": theta})
+        return (moments.mean**2).sum() / 300 + 1e3 * moments.covariances[0].sum()
+
+    variable = pt.vector(shape=(2,))
+    [gradient] = Interpreter([variable], [pytensor.grad(cost(variable), variable)])(NEAR[1])
+    expected = [(cost(NEAR[1] + h) - cost(NEAR[1] - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(gradient, expected, rtol=1e-3)
+
+
+def test_the_shortcuts_leave_the_density_and_predictions_as_they_were():
+    emulator = fit(pc.GPEmulator, positive, 60, "log")
+    field = field_of(positive)
+    quick = pc.calibration_model(emulator, field)
+    exact = pc.calibration_model(emulator, field, approximate=False)
+    best = pc.fit_map(quick, restarts=1)
+    mode = best["posterior"]["theta"].to_numpy().ravel()
+    # About a posterior sd from the mode.
+    thetas = mode + np.random.default_rng(3).normal(0, 0.001, (8, 2))
+    gaps = [log_likelihood(quick, theta=t) - log_likelihood(exact, theta=t) for t in thetas]
+    assert 0 < np.ptp(gaps) < 0.2
+    prediction = pc.predict(best, model=quick, x=[0.3, 0.6], random_seed=0, progressbar=False)
     expected = positive(np.c_[[0.3, 0.6]], TRUTH)
-    np.testing.assert_allclose(found["reality"].data.ravel(), expected, atol=0.05)
+    np.testing.assert_allclose(prediction["reality"].data.ravel(), expected, atol=0.05)

@@ -20,6 +20,9 @@ from pmcalib.emulators.on_site.polynomials import fit_polynomials
 from pmcalib.emulators.on_site.short_variance import Ellipsoid, shorten_variance
 from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.process import Process
+from pmcalib.gp.warp import Warp
+from pmcalib.likelihood.marginals import marginals
+from tests.model.test_varying import assert_gradient, by_unit
 from tests.support import PLAIN, altered
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
@@ -204,6 +207,25 @@ def test_each_site_is_factorised_once(emulator, new, monkeypatch):
     pc.emulate(fresh, pt.vector(shape=(2,)), x=fresh.sites)
     np.testing.assert_array_equal(at(fresh, new), expected)
     assert sorted(sizes) == [28, 29, 30]
+
+
+@pytest.mark.parametrize("warped", [False, True])
+def test_units_at_one_site_have_their_predictions_and_a_gradient(warped):
+    fitted = pc.OnSiteEmulator.fit(ensemble(table()), nugget=1e-3, **PLAIN)
+    if warped:
+        warp = Warp(np.zeros(2), np.ones(2), np.array([1.0, -2.0]), np.array([[1, 0.3], [-0.2, 1]]))
+        fitted = altered(fitted, sites=tuple(replace(s, warp=warp) for s in fitted._core.sites))
+    field = pc.FieldData(x=[0.3, 0.5, 0.3, 0.3], y=np.zeros(4))
+    problem, _ = by_unit(fitted, field, u2=pc.Varying())
+    points = problem.points
+    values = {"theta": np.array([0.4, 0.5]), "u2_units": np.array([0.2, 0.7, 0.25, 0.9])}
+    t = np.column_stack([np.full(4, 0.4), values["u2_units"][points.unit[:, 0]]])
+    expected = fitted.predict(x=points.x, t=t)
+    mean, variance = marginals(problem.layout, 4, values)
+    np.testing.assert_allclose(mean, expected["mean"].data[points.site], atol=1e-8)
+    np.testing.assert_allclose(variance, expected["sd"].data[points.site] ** 2, rtol=1e-6)
+    assert_gradient(problem.layout, values, "u2_units")
+    assert_gradient(problem.layout, values, "theta")
 
 
 FLOORS = np.array([1e-5, 0.1, 1])

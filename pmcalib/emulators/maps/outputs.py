@@ -13,12 +13,13 @@ from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS
 from pmcalib.emulators.imperfect.scatter import Scatter
+from pmcalib.emulators.many_sites.knots import has_many_sites
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.leave_out import LeftOut
-from pmcalib.likelihood.layout import MOST_EXACT_SITES, Layout
+from pmcalib.likelihood.layout import Layout
 
 
 @saved_as(
@@ -218,7 +219,7 @@ class MappedSurrogate(Surrogate):
         return self.maps.layout(self.domain, points, inner, region)
 
     def exact_layout(self, points: Points) -> Layout:
-        if points.unit is None and points.n_sites > MOST_EXACT_SITES:
+        if has_many_sites(points, None):
             return super().exact_layout(points)
 
         def inner(nodes: Points) -> Layout:
