@@ -1,4 +1,10 @@
-"""The local Gaussian-process emulator, for large ensembles."""
+"""The local Gaussian-process emulator, for large ensembles.
+
+Each basis weight's GP is conditioned on a few *global* runs, which fill the design, and on some
+near the query. For `predict` those are each query's nearest. The likelihood must be smooth, so it
+fixes them once, at the posterior. The paper's algorithm (`moving`) has neighbours alone, which move
+with theta in the likelihood too.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,15 +28,19 @@ from pmcalib.gp.leave_out import leave_out_with_neighbours, nearest_outside_fold
 from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.neighbours import nearest, pack_tiles, search_tiles
 from pmcalib.gp.shortcuts import FittedRoute, Prediction, Route, Shortcuts
-from pmcalib.likelihood import approximation
+from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.layout import Layout, Values
 
-# The most local runs that all the sites together add to the global ones.
+# These constants were chosen by hand.
+# The most local runs that all the sites together add to the global ones. It trades the emulator's
+# error about the posterior for the time of a step.
 _MOST_LOCAL = 400
 # Up to this many folds, factorising a local GP once for each is the quicker way.
 _FEW_FOLDS = 20
 # Fewer held-out values of theta than this cannot vouch for a shortcut.
 _FEWEST_HELD = 12
+# The paper's algorithm predicts this many queries in one task.
+_QUERIES_PER_TASK = 128
 
 
 @saved_as(
@@ -57,6 +67,7 @@ class LocalSurrogate(BasisSurrogate):
     global_rows: np.ndarray
     n_neighbors: int
     search: str
+    #: Whether this is the paper's algorithm.
     moving: bool
     #: What `predict` and `emulate` take in place of the whole GPs.
     shortcuts: Shortcuts | None = None
@@ -87,9 +98,9 @@ class LocalSurrogate(BasisSurrogate):
             each = self.each_component(lambda j: self._given_global(j, others).predict(queries))
             return stack_weights(each, len(queries))
         near = dict[int, np.ndarray]()
-        for own, rest in self._searches():
-            rows = nearest(self.points[rest], self._rates[own], queries, m, self.search)
-            near.update(zip(own, rest[rows.swapaxes(0, 1)], strict=True))
+        for components, rest in self._searches():
+            rows = nearest(self.points[rest], self._rates[components], queries, m, self.search)
+            near.update(zip(components, rest[rows.swapaxes(0, 1)], strict=True))
         each = self.each_component(lambda j: self._predict(j, self._base(j), queries, near.get(j)))
         return stack_weights(each, len(queries))
 
@@ -97,9 +108,10 @@ class LocalSurrogate(BasisSurrogate):
         """Groups of the components that take neighbours, each with the rows that may be those."""
         order = self.global_rows
         sizes = np.full(self.n_basis, len(self.global_rows))
-        if (taken := self.shortcuts) is not None:
-            order = taken.order
-            sizes = np.array([len(s.alpha) * s.local for s in taken.components])
+        if self.shortcuts is not None:
+            order = self.shortcuts.order
+            routes = self.shortcuts.components
+            sizes = np.array([len(route.alpha) if route.local else 0 for route in routes])
         rows = np.arange(len(self.points))
         return [
             (np.flatnonzero(sizes == size), np.setdiff1d(rows, order[:size]))
@@ -108,9 +120,10 @@ class LocalSurrogate(BasisSurrogate):
 
     def _base(self, j: int) -> Conditioned:
         """Component `j`, given the runs that all its predictions share."""
-        if (taken := self.shortcuts) is None:
+        if self.shortcuts is None:
             return self._given_global(j)
-        return taken.components[j].base(self.processes[j], self.points[taken.order])
+        route = self.shortcuts.components[j]
+        return route.base(self.processes[j], self.points[self.shortcuts.order])
 
     def _predict(
         self, j: int, base: Conditioned, queries: np.ndarray, near: np.ndarray | None
@@ -146,18 +159,18 @@ class LocalSurrogate(BasisSurrogate):
 
         @cache
         def neighbours(n_fixed: int) -> np.ndarray:
-            own = order[n_fixed:]
-            return own[nearest(self.points[own], self._rates, queries, self.n_neighbors)]
+            free = order[n_fixed:]
+            return free[nearest(self.points[free], self._rates, queries, self.n_neighbors)]
 
         def attempt(j: int, route: Route) -> tuple[FittedRoute, Prediction]:
             process = self.processes[j]
             fixed = self.points[order[: route.n_fixed]]
             alpha = shortcuts.solve(process, fixed, self.weights[order[: route.n_fixed], j])
             near = neighbours(route.n_fixed)[:, j] if route.local else None
-            own = FittedRoute(alpha, route.local)
-            return own, self._predict(j, own.base(process, fixed), queries, near)
+            fitted = FittedRoute(alpha, route.local)
+            return fitted, self._predict(j, fitted.base(process, fixed), queries, near)
 
-        found = shortcuts.choose(
+        chosen = shortcuts.choose(
             attempt,
             shortcuts.routes(n_global, len(order)),
             self.processes,
@@ -167,16 +180,17 @@ class LocalSurrogate(BasisSurrogate):
         )
 
         def refit(j: int) -> FittedRoute:
-            rows = whole[: len(found[j].alpha)]
+            rows = whole[: len(chosen[j].alpha)]
             alpha = shortcuts.solve(self.processes[j], self.points[rows], self.weights[rows, j])
-            return replace(found[j], alpha=alpha)
+            return replace(chosen[j], alpha=alpha)
 
         try:
-            found = found if len(order) == len(whole) else self.each_component(refit)
+            if len(order) < len(whole):
+                chosen = self.each_component(refit)
         except np.linalg.LinAlgError:
             return self
-        most = max(len(own.alpha) for own in found)
-        return replace(self, shortcuts=Shortcuts(whole[:most], tuple(found)))
+        most = max(len(route.alpha) for route in chosen)
+        return replace(self, shortcuts=Shortcuts(whole[:most], tuple(chosen)))
 
     def _predict_as_published(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from pmcalib.emulators.basis.moving_op import pack_runs, predict_from_neighbours
@@ -184,8 +198,9 @@ class LocalSurrogate(BasisSurrogate):
         m = self.n_neighbors
         buffer = pack_runs(self.processes, self.points, self.weights, m, queries[:0])
         rows = nearest(self.points, self._rates, queries, m, self.search)
-        starts = range(0, len(queries), 128)
-        tasks = [(queries[i : i + 128], rows[i : i + 128].reshape(-1, m), buffer) for i in starts]
+        starts = range(0, len(queries), _QUERIES_PER_TASK)
+        parts = [slice(start, start + _QUERIES_PER_TASK) for start in starts]
+        tasks = [(queries[part], rows[part].reshape(-1, m), buffer) for part in parts]
         mean, variance = np.concatenate(map_tasks(predict_from_neighbours, tasks), axis=1)
         return mean, variance
 
@@ -247,7 +262,7 @@ class LocalSurrogate(BasisSurrogate):
 
     def latent_layout(self, points: Points, region: PosteriorRegion | None) -> Layout:
         if region is None or not self.jumps:
-            if not allows(region, approximation.Shortcut.NEARBY_RUNS):
+            if not allows(region, Shortcut.NEARBY_RUNS):
                 require_room(len(self.points), self.n_basis, "Leave out `approximate=False`.")
             return super().latent_layout(points, region)
         from pmcalib.emulators.basis.layout import basis_layout
@@ -272,7 +287,7 @@ class LocalSurrogate(BasisSurrogate):
         from pmcalib.emulators.direct.predicted import predicted_layout
 
         groups = [(np.arange(self.n_basis), others)] if self.moving else self._searches()
-        tiles = [pack_tiles(self.points[rest], self._rates[own]) for own, rest in groups]
+        tiles = [pack_tiles(self.points[rest], self._rates[group]) for group, rest in groups]
         runs = self.points
         encode = self.domain.place
         buffer = pack_runs(self.processes, runs, self.weights, m, runs[:0]) if self.moving else None
@@ -283,17 +298,17 @@ class LocalSurrogate(BasisSurrogate):
         ) -> tuple[np.ndarray, np.ndarray]:
             queries = encode(x, t)
             anchors = encode(x, np.broadcast_to(theta, t.shape))
-            rows = [search_tiles(own, np.ascontiguousarray(anchors), m) for own in tiles]
+            rows = [search_tiles(packed, np.ascontiguousarray(anchors), m) for packed in tiles]
             if buffer is not None:
                 queries = np.ascontiguousarray(queries)
-                own = predict_from_neighbours(queries, rows[0].reshape(-1, m), buffer)
+                weights = predict_from_neighbours(queries, rows[0].reshape(-1, m), buffer)
             else:
                 near = dict[int, np.ndarray]()
-                for (group, rest), found in zip(groups, rows, strict=True):
-                    near.update(zip(group, rest[found.swapaxes(0, 1)], strict=True))
+                for (group, rest), among_rest in zip(groups, rows, strict=True):
+                    near.update(zip(group, rest[among_rest.swapaxes(0, 1)], strict=True))
                 each = [self._predict(j, b, queries, near.get(j)) for j, b in enumerate(bases)]
-                own = stack_weights(each, len(queries))
-            mean, variance = self.maps.backward(queries, *self.basis.predict(*own))
+                weights = stack_weights(each, len(queries))
+            mean, variance = self.maps.backward(queries, *self.basis.predict(*weights))
             return mean, variance
 
         return predicted_layout(predict, self.domain, points)
@@ -308,7 +323,7 @@ class LocalSurrogate(BasisSurrogate):
         not honesty.
         """
         others = self._others()
-        if approximation.Shortcut.NEARBY_RUNS in region.allowed and len(others) > self.n_neighbors:
+        if Shortcut.NEARBY_RUNS in region.allowed and len(others) > self.n_neighbors:
             typical = region.theta[:1].repeat(points.n_sites, axis=0)
             centres = self.domain.place(points.x, typical if points.unit is None else region.theta)
             count = max(1, min(self.n_neighbors, _MOST_LOCAL // points.n_sites))
