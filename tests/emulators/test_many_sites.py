@@ -16,7 +16,6 @@ from pmcalib.emulators.many_sites import knots
 from pmcalib.emulators.maps import frozen_loadings
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
-from pmcalib.inference.flat import FlatPosterior
 from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.member import Member

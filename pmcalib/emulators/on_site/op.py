@@ -26,7 +26,6 @@ from pmcalib.backend.compiled.function import (
 from pmcalib.backend.compiled.op import (
     CompiledOp,
     dense_cotangent,
-    disconnected,
     is_symbolic,
 )
 from pmcalib.backend.compiled.python_call import CapturedArrays
@@ -39,16 +38,21 @@ from pmcalib.emulators.on_site.short_variance import MARGIN, Ellipsoid, ShortVar
 from pmcalib.gp.kernels import add_slopes, correlation_row
 from pmcalib.gp.warp import Warp
 
-# The squared radius within which the exact variance has no share.
+# The squared radius within which an ellipsoid's shortcut has all the weight: that of its draws.
 _INNER = MARGIN**-2
-# Factors with more entries than this stay out of a graph, whose arrays a sampler copies twice.
+# Factors with more entries than this (80 MB) stay out of a graph, whose arrays a sampler copies
+# twice. Chosen by hand: outside a tape, such a call goes through Python.
 _MOST_COPIED = 1e7
 
+# The columns of `sizes`. A GP with no short variance has a `_RANK` of -1, and one with no warp a
+# `_FIRST_WARP` of -1. Each "first" is where its share of an array starts.
+_CODE, _N_RUNS, _FIRST_RUN, _FIRST_FACTOR = range(4)
+_RANK, _FIRST_SHORT_RUN, _FIRST_SHORT_FACTOR, _FIRST_WARP = range(4, 8)
+# The columns of `numbers`. The last two are those of `ShortVariance`.
+_POWER, _VARIANCE, _NUGGET, _SCALE, _REACH = range(5)
+
 _TABLES = Tables(
-    # Per GP: kernel, runs, where its runs and its F start, then the same three for its short
-    # variance, with -1 runs if it has none, and where its warp starts, or -1.
     sizes=INTEGER_MATRIX,
-    # Per GP: power, variance, nugget, and the short variance's scale and reach.
     numbers=MATRIX,
     rates=MATRIX,
     warps=MATRIX,  # for each: the rows low, width and bends, then the mixing
@@ -56,11 +60,11 @@ _TABLES = Tables(
     alpha=VECTOR,
     short_columns=VECTOR,
     short_factors=VECTOR,
-    centre=VECTOR,
+    centre=VECTOR,  # with the next: the `Ellipsoid` of the short variances
     whiten=MATRIX,
     # The fields of `Polynomials`.
-    heart_centre=VECTOR,
-    heart_whiten=MATRIX,
+    polynomial_centre=VECTOR,
+    polynomial_whiten=MATRIX,
     steps=INTEGER_MATRIX,
     coefficients=MATRIX,
     passed=INTEGERS,
@@ -80,24 +84,26 @@ def pack_sites(
     factors.prepare(which)
     gps = [factors.gps[j] for j in which]
     shorts = shorts or [None] * len(which)
+    warps = warps or [None] * len(which)
     sizes = []
     numbers = []
+    warp_rows: list[np.ndarray] = []
     first = 0
     short_first = 0
     short_start = 0
-    warps = warps or [None] * len(which)
-    rows = list[np.ndarray]()
     for j, (process, points, _), short, warp in zip(which, gps, shorts, warps, strict=True):
-        rank, *extent = (len(short.points), short.scale, short.reach) if short else (-1, 1, 1)
-        exact = [len(points), first, factors.starts[j]]
-        sizes.append(
-            [process.code, *exact, rank, short_first, short_start, len(rows) if warp else -1]
-        )
-        rows += [warp.low, warp.width, warp.bends, *warp.mixing] if warp else []
+        rank = len(short.points) if short else -1
+        first_warp = len(warp_rows) if warp else -1
+        exact = [process.code, len(points), first, factors.starts[j]]
+        sizes.append([*exact, rank, short_first, short_start, first_warp])
+        extent = [short.scale, short.reach] if short else [1.0, 1.0]
         numbers.append([process.power, process.variance, process.nugget, *extent])
         first += len(points)
-        short_first = short_first + max(rank, 0)
-        short_start = short_start + rank * (rank + 1) // 2
+        if short:
+            short_first += rank
+            short_start += rank * (rank + 1) // 2
+        if warp:
+            warp_rows += [warp.low, warp.width, warp.bends, *warp.mixing]
     present = [short for short in shorts if short]
     inputs = gps[0][1].shape[1]
     polynomials = polynomials or Polynomials.none(len(which), inputs)
@@ -105,15 +111,15 @@ def pack_sites(
         sizes=sizes,
         numbers=numbers,
         rates=[process.rates for process, *_ in gps],
-        warps=np.reshape(rows, (-1, inputs)),
+        warps=np.reshape(warp_rows, (-1, inputs)),
         columns=np.concatenate([points.T.ravel() for _, points, _ in gps]),
         alpha=np.concatenate([factors.alpha[j] for j in which]),
         short_columns=np.concatenate([[], *(short.points.T.ravel() for short in present)]),
         short_factors=np.concatenate([[], *(pack_lower(short.inverse) for short in present)]),
         centre=np.zeros(inputs) if ellipsoid is None else ellipsoid.centre,
         whiten=np.zeros((0, inputs)) if ellipsoid is None else ellipsoid.whiten,
-        heart_centre=polynomials.centre,
-        heart_whiten=polynomials.whiten,
+        polynomial_centre=polynomials.centre,
+        polynomial_whiten=polynomials.whiten,
         steps=polynomials.steps,
         coefficients=polynomials.coefficients,
         passed=polynomials.passed,
@@ -139,7 +145,7 @@ def _unexplained(factor: np.ndarray, k: np.ndarray, count: int, weights: np.ndar
 def _squared_radius(
     theta: np.ndarray, centre: np.ndarray, whiten: np.ndarray, slope: np.ndarray
 ) -> float:
-    """It is 1 at the ellipsoid's edge. Its gradient is added to `slope`."""
+    """``|whiten @ (theta - centre)|^2``, which is 1 at the edge. Its gradient goes into `slope`."""
     squared = 0.0
     for row in range(len(whiten)):
         z = 0.0
@@ -152,7 +158,7 @@ def _squared_radius(
 
 @helper
 def _exact_share(squared: float, reach: float) -> tuple[float, float]:
-    """The exact variance's weight, from 0 to 1, and its slope by the squared radius."""
+    """The exact form's weight, a smooth step from 0 to 1, and its slope by the squared radius."""
     edge = reach * reach
     s = min(max((squared / edge - _INNER) / (1 - _INNER), 0.0), 1.0)
     return s * s * (3 - 2 * s), 6 * s * (1 - s) / (edge * (1 - _INNER))
@@ -169,15 +175,15 @@ def _carry_back(gradient: np.ndarray, chain: np.ndarray) -> None:
 
 @helper
 def _from_runs(
-    theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray, spared: np.ndarray
+    theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray, skipped: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means and then the variances, and their Jacobian. Those that are `spared` are 0."""
+    """The means and then the variances, and their Jacobian. Those that are `skipped` are 0."""
     t = _read(buffer)
     count = len(t.sizes)
     inputs = len(theta)
     most = 0
     for j in range(count):
-        most = max(most, t.sizes[j, 1])
+        most = max(most, t.sizes[j, _N_RUNS])
     values = np.zeros(2 * count)
     jacobian = np.zeros((2 * count, inputs))
     slopes = np.zeros((4, inputs))
@@ -191,86 +197,93 @@ def _from_runs(
     unit = theta.copy()
     unchained = np.empty((0, inputs))
     for j in range(count):
-        if spared[j] and spared[count + j]:
+        if skipped[j] and skipped[count + j]:
             continue
         size = t.sizes[j]
         numbers = t.numbers[j]
         rates = t.rates[j]
-        code = size[0]
-        runs = size[1]
-        first = size[2]
-        rank = size[4]
-        power = numbers[0]
-        own = unit
+        code = size[_CODE]
+        runs = size[_N_RUNS]
+        first = size[_FIRST_RUN]
+        rank = size[_RANK]
+        power = numbers[_POWER]
+        query = unit
         chain = unchained
-        at = size[7]
+        at = size[_FIRST_WARP]
         if at >= 0:
             w = t.warps[at : at + 3 + inputs]
-            own, chain = warp_point(theta, w[0], w[1], w[2], w[3:])
+            query, chain = warp_point(theta, w[0], w[1], w[2], w[3:])
         columns = t.columns[first * inputs : (first + runs) * inputs].reshape((inputs, runs))
-        share, slope = (1.0, 0.0) if rank < 0 else _exact_share(squared, numbers[4])
-        if share > 0 or not spared[j]:
-            correlation_row(code, power, rates, own, columns, runs, k, weights)
-        if not spared[j]:
+        share, slope = (1.0, 0.0) if rank < 0 else _exact_share(squared, numbers[_REACH])
+        if share > 0 or not skipped[j]:
+            correlation_row(code, power, rates, query, columns, runs, k, weights)
+        if not skipped[j]:
             alpha = t.alpha[first:]
             values[j] = dot(k, alpha, runs)
             for i in range(runs):
                 weights[i] = k[i] * alpha[i]
-            add_slopes(code, power, rates, own, columns, runs, weights, jacobian[j], unused)
+            add_slopes(code, power, rates, query, columns, runs, weights, jacobian[j], unused)
             if len(chain):
                 _carry_back(jacobian[j], chain)
-        if spared[count + j]:
+        if skipped[count + j]:
             continue
 
         exact = 0.0
         short = 0.0
         for d in range(inputs):
-            by_exact[d] = by_short[d] = 0.0
+            by_exact[d] = 0.0
+            by_short[d] = 0.0
         if share > 0:
-            exact = _unexplained(factors[size[3] :], k, runs, weights)
-            add_slopes(code, power, rates, own, columns, runs, weights, by_exact, unused)
+            exact = _unexplained(factors[size[_FIRST_FACTOR] :], k, runs, weights)
+            add_slopes(code, power, rates, query, columns, runs, weights, by_exact, unused)
         if share < 1:
-            at = size[5] * inputs
+            at = size[_FIRST_SHORT_RUN] * inputs
             columns = t.short_columns[at : at + rank * inputs].reshape((inputs, rank))
-            correlation_row(code, power, rates, own, columns, rank, k, weights)
-            short = numbers[3] * _unexplained(t.short_factors[size[6] :], k, rank, weights)
-            add_slopes(code, power, rates, own, columns, rank, weights, by_short, unused)
+            correlation_row(code, power, rates, query, columns, rank, k, weights)
+            short = numbers[_SCALE] * _unexplained(
+                t.short_factors[size[_FIRST_SHORT_FACTOR] :], k, rank, weights
+            )
+            add_slopes(code, power, rates, query, columns, rank, weights, by_short, unused)
         if len(chain):
             _carry_back(by_exact, chain)
             _carry_back(by_short, chain)
         latent = share * exact + (1 - share) * short
         out = jacobian[count + j]
         # Rounding can take the latent variance below zero at a run.
-        values[count + j] = numbers[1] * (numbers[2] + (0.0 if latent < 0 else latent))
+        values[count + j] = numbers[_VARIANCE] * (
+            numbers[_NUGGET] + (0.0 if latent < 0 else latent)
+        )
         if latent > 0:
-            add_scaled(out, numbers[1] * share, by_exact, inputs)
-            add_scaled(out, numbers[1] * (1 - share) * numbers[3], by_short, inputs)
-            add_scaled(out, numbers[1] * (exact - short) * slope, by_radius, inputs)
+            add_scaled(out, numbers[_VARIANCE] * share, by_exact, inputs)
+            add_scaled(out, numbers[_VARIANCE] * (1 - share) * numbers[_SCALE], by_short, inputs)
+            add_scaled(out, numbers[_VARIANCE] * (exact - short) * slope, by_radius, inputs)
     return values, jacobian
 
 
 @compiled(VECTOR, VECTOR, BUFFER)
 def _moments(theta: np.ndarray, factors: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray, ...]:
+    """``share * _from_runs + (1 - share) * polynomial``, where a polynomial has passed."""
     t = _read(buffer)
     count = len(t.sizes)
     by_radius = np.zeros(len(theta))
-    squared = _squared_radius(theta, t.heart_centre, t.heart_whiten, by_radius)
+    squared = _squared_radius(theta, t.polynomial_centre, t.polynomial_whiten, by_radius)
     share, slope = _exact_share(squared, 1.0)
-    spared = np.empty(2 * count, dtype=np.bool_)
+    skipped = np.empty(2 * count, dtype=np.bool_)
     for j in range(2 * count):
-        spared[j] = t.passed[j] != 0 and share == 0
-    values, jacobian = _from_runs(theta, factors, buffer, spared)
-    terms = monomials(theta, t.heart_centre, t.heart_whiten, t.steps)
+        skipped[j] = t.passed[j] != 0 and share == 0
+    values, jacobian = _from_runs(theta, factors, buffer, skipped)
+    terms = monomials(theta, t.polynomial_centre, t.polynomial_whiten, t.steps)
     for j in range(2 * count if share < 1 else 0):
         if t.passed[j]:
             row = t.coefficients[j]
             value = dot(row, terms[0], len(row))
             chain = 1.0
-            if j >= count:
-                value = chain = np.exp(value)
+            if j >= count:  # a log variance
+                value = np.exp(value)
+                chain = value
             for d in range(len(theta)):
-                own = chain * dot(row, terms[1 + d], len(row))
-                jacobian[j, d] = share * jacobian[j, d] + (1 - share) * own
+                by_theta = chain * dot(row, terms[1 + d], len(row))
+                jacobian[j, d] = share * jacobian[j, d] + (1 - share) * by_theta
                 jacobian[j, d] += (values[j] - value) * slope * by_radius[d]
             values[j] = share * values[j] + (1 - share) * value
     return values[:count].copy(), values[count:].copy(), jacobian
@@ -295,8 +308,10 @@ class _OnSitePullback(CompiledOp):
 
 
 class OnSite(CompiledOp):
-    """`(unit theta, SiteFactors.packed, pack_sites(...))` to each GP's mean and variance, and
-    their Jacobian `(2 * GPs, parameters)`."""
+    """From `(unit theta, SiteFactors.packed, pack_sites(...))` to each GP's mean and variance.
+
+    The third output is their Jacobian, `(2 * GPs, parameters)`.
+    """
 
     function = _moments
     ranks = (1, 1, 2)
@@ -305,7 +320,7 @@ class OnSite(CompiledOp):
     def pullback(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        return [_gradient(outputs, cotangents), *disconnected(2)]
+        return [_gradient(outputs, cotangents)]
 
 
 class _OnSiteByReference(CapturedArrays):

@@ -1,4 +1,9 @@
-"""A GP's variance from a few of its runs, within a ellipsoid where the error has been checked."""
+"""An on-site GP's variance from a few of its runs, within an ellipsoid where it has been checked.
+
+The runs are picked as in `kriging/short_variance.py`. There, the short variance serves everywhere,
+so it may only be too large. Here the exact one takes over outside the ellipsoid, so the short one
+may be scaled to fit. With hundreds of sites, an excess that they all share would add up.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,11 +13,13 @@ from scipy.stats import qmc
 from pmcalib.emulators.kriging.short_variance import GreedyRuns
 from pmcalib.gp.conditioning import Conditioned
 
-# Half of these choose the runs. All of them check the result.
+# These constants were chosen by hand. Each trades accuracy for the time of a build or a step.
+# The points of an ellipsoid. Half of them choose the runs, and all of them check the result.
 _N_TARGETS = 256
-# The ellipsoid reaches this many times as far as the farthest draw.
+#: An ellipsoid reaches this many times as far as the farthest draw.
 MARGIN = 1.2
-# A GP that needs only a few runs in a ellipsoid this many times as wide keeps to them there.
+# A GP keeps its short variance out to this many times the ellipsoid's radius, if it needs only so
+# many runs there. A chain that strays then pays for the exact variance of rough GPs alone.
 _WIDE = 3.0
 _FEW = 16
 # The variance to check against comes from so many runs at a time, to this share of the tolerance.
@@ -23,7 +30,7 @@ UNMEASURED_FLOOR = 0.1
 
 
 def in_unit_ball(count: int, inputs: int) -> np.ndarray:
-    """Fixed points that are spread through it at random."""
+    """The same `count` points each time, drawn uniformly from the unit ball."""
     rng = np.random.default_rng(0)
     ball = rng.standard_normal((count, inputs))
     ball /= np.linalg.norm(ball, axis=1, keepdims=True)
@@ -50,7 +57,7 @@ class Ellipsoid:
 
     @classmethod
     def around(cls, draws: np.ndarray) -> "Ellipsoid":
-        """A ellipsoid that holds `draws` of the unit cube, `(draws, inputs)`."""
+        """An ellipsoid that holds `draws` of the unit cube, `(draws, inputs)`."""
         centre = draws.mean(axis=0)
         inputs = draws.shape[1]
         gaps = draws - centre
@@ -125,7 +132,11 @@ def _choose(
     tolerance: float,
     most: int,
 ) -> tuple[ShortVariance, float]:
-    """Add runs greedily, by how much variance each explains. Also return the worst error."""
+    """Add up to `most` runs greedily, until the scaled variance is within `tolerance`.
+
+    The `exact` unexplained variance and the `weight` of an error are `(targets,)`. Also return the
+    worst weighted error.
+    """
     runs = GreedyRuns(gp, cross, most, stride=2)
     wanted = exact * weight
     latent = np.ones(len(cross))
