@@ -10,9 +10,10 @@ from pmcalib.backend.runtime.types import Value
 from pmcalib.backend.tapes.rowwise import Rows, Rowwise
 from pmcalib.likelihood.conditionals import log_normal
 from pmcalib.likelihood.density import EVERYTHING
-from pmcalib.likelihood.layout import Values
+from pmcalib.likelihood.layout import FlatMoments, Values
 from pmcalib.likelihood.op import GaussianDensity
 from pmcalib.likelihood.serial.conditionals import conditionals_of
+from pmcalib.likelihood.stack import Stack
 from pmcalib.likelihood.structure import ZERO_DENSITY, Evaluation, Likelihood
 from pmcalib.likelihood.student.predictive import Predictive
 from pmcalib.model.noise.weights import LOG_WEIGHT
@@ -23,19 +24,24 @@ class Draw:
 
     Attributes
     ----------
-    unweighted, vectors : list of arrays
+    unweighted, flat : FlatMoments
         The likelihood's, before and after the weights of any Student-t errors.
     """
 
     def __init__(self, posterior: Posterior, values: Values) -> None:
         self.unweighted = posterior.calibration.unweighted(values)
-        self.vectors = posterior.calibration.weigh(self.unweighted, values)
+        self.flat = posterior.calibration.weigh(self.unweighted, values)
 
 
 class LeaveOut:
     """Leave-out distributions in which a Student-t error has a new weight.
 
     Given its own sampled weight, an outlier would look as if it had been foreseen.
+
+    Attributes
+    ----------
+    site : (measurements,) int
+        Each one's site, as `predict` numbers them. Units at one `x` are separate sites.
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -44,26 +50,29 @@ class LeaveOut:
         self._likelihood = calibration.likelihood
         self._y = calibration.y
         self._tails = calibration.tails
-        self._conditionals = conditionals_of(self._likelihood, self._y)
+        members = calibration.members
+        stack = Stack([m.noise.errors for m in members], [m.problem.points.site for m in members])
+        self.site = stack.site[stack.noise.cell]
+        self._conditionals = conditionals_of(self._likelihood, self._y, self.site)
         self._buffer = self._likelihood.pack(self._y)
 
     def joint(self, draw: Draw) -> float:
         """The log density of all the measurements, as the model has it."""
         if self._tails is not None and not self._tails.sampled:
             return float(self._tails.log_density(draw.unweighted, self._y, self._buffer))
-        return float(self._likelihood.log_density(draw.vectors, self._buffer))
+        return float(self._likelihood.log_density(draw.flat, self._buffer))
 
     def points(self, draws: Iterable[Draw]) -> Predictive:
         """Of each measurement, `(draws, measurements)`."""
         variances = []
 
-        def vectors() -> Iterator[list[np.ndarray]]:
+        def moments() -> Iterator[FlatMoments]:
             # One at a time, since the covariances may be large.
             for draw in draws:
-                variances.append((draw.unweighted[2], draw.vectors[2]))
-                yield draw.vectors
+                variances.append((draw.unweighted.variances, draw.flat.variances))
+                yield draw.flat
 
-        return self._renew(*self._conditionals.points_at(vectors()), variances)
+        return self._renew(*self._conditionals.points_at(moments()), variances)
 
     def joints_and_points(self, rows: Rows) -> tuple[np.ndarray, Predictive]:
         """`joint` and `points` at a slice of the posterior's `rows`."""
@@ -72,7 +81,8 @@ class LeaveOut:
 
             def draws() -> Iterator[Draw]:
                 for values in rows:
-                    joints.append(self.joint(draw := Draw(self._posterior, values)))
+                    draw = Draw(self._posterior, values)
+                    joints.append(self.joint(draw))
                     yield draw
 
             points = self.points(draws())
@@ -90,9 +100,9 @@ class LeaveOut:
             return None
 
         def solve(values: Values) -> list[Value]:
-            vectors = self._posterior.calibration.unweighted(values)
-            found = Evaluation(*GaussianDensity().run(*vectors, self._buffer, EVERYTHING))
-            return [found.value, found.solved, found.precision, vectors[2]]
+            flat = self._posterior.calibration.unweighted(values)
+            result = Evaluation(*GaussianDensity().run(*flat, self._buffer, EVERYTHING))
+            return [result.value, result.solved, result.precision, flat.variances]
 
         return Rowwise(solve, self._posterior.rows)
 
@@ -103,15 +113,16 @@ class LeaveOut:
 
     def log_experiments(self, draw: Draw) -> np.ndarray:
         """The log density of each experiment."""
-        density = self._conditionals.log_experiments(draw.vectors)
+        density = self._conditionals.log_experiments(draw.flat)
         return density + self._correction(draw, self._likelihood.noise.experiment)
 
     def sites(self, draw: Draw) -> tuple[Predictive, np.ndarray]:
         """Of each measurement without its site, `(1, measurements)`; and each site's density."""
-        residual, variance, density = self._conditionals.sites(draw.vectors)
-        site = self._likelihood.site[self._likelihood.noise.cell]
-        found = self._renew(residual[None], variance[None], [(draw.unweighted[2], draw.vectors[2])])
-        return found, density + self._correction(draw, site)
+        residual, variance, density = self._conditionals.sites(draw.flat)
+        predictive = self._renew(
+            residual[None], variance[None], [(draw.unweighted.variances, draw.flat.variances)]
+        )
+        return predictive, density + self._correction(draw, self.site)
 
     def _renew(
         self,
@@ -119,14 +130,19 @@ class LeaveOut:
         variance: np.ndarray,
         variances: Sequence[tuple[np.ndarray, np.ndarray]],
     ) -> Predictive:
-        """Put a Student-t error in the place of each weighted one, given both third vectors."""
-        if (tails := self._tails) is None:
+        """Put a Student-t error in the place of each weighted one.
+
+        `variances` has each draw's `FlatMoments.variances`, without and with its weights.
+        """
+        tails = self._tails
+        if tails is None:
             return Predictive(residual, variance)
-        scale, weighted = np.stack([[*map(tails.squared_scales, v)] for v in variances], axis=1)
-        squared_scale = np.zeros(variance.shape)
         rows = tails.rows
-        squared_scale[:, rows] = scale
-        variance[:, rows] = np.maximum(variance[:, rows] - weighted, 0) * tails.sampled
+        squared_scale = np.zeros(variance.shape)
+        squared_scale[:, rows] = [tails.squared_scales(plain) for plain, _ in variances]
+        errors = np.array([tails.squared_scales(weighted) for _, weighted in variances])
+        # Unless a Gaussian term reaches these rows, their errors are all of their variance.
+        variance[:, rows] = np.maximum(variance[:, rows] - errors, 0) if tails.sampled else 0
         return Predictive(residual, variance, squared_scale, self._likelihood.noise.nu)
 
     def _correction(self, draw: Draw, label: np.ndarray) -> np.ndarray | float:
@@ -137,14 +153,15 @@ class LeaveOut:
         each weight's posterior when the others are typical. If the errors are all that the set's
         measurements leave uncertain, that is the exact integral.
         """
-        if (tails := self._tails) is None:
+        tails = self._tails
+        if tails is None:
             return 0.0
-        typical = tails.weigh(draw.unweighted, self._typical) if tails.sampled else draw.vectors
+        typical = tails.weigh(draw.unweighted, self._typical) if tails.sampled else draw.flat
         residual, variance = self._conditionals.points_at([typical])
-        own = self._renew(residual, variance, [(draw.unweighted[2], typical[2])])
+        renewed = self._renew(residual, variance, [(draw.unweighted.variances, typical.variances)])
         rows = tails.rows
-        drawn = own.variance[0, rows] + tails.squared_scales(draw.vectors[2])
-        gain = own.log_density()[0, rows] - log_normal(residual[0, rows], drawn)
+        drawn = renewed.variance[0, rows] + tails.squared_scales(draw.flat.variances)
+        gain = renewed.log_density()[0, rows] - log_normal(residual[0, rows], drawn)
         return np.bincount(label[rows], gain, label.max() + 1)
 
     @cached_property
