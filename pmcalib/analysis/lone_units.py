@@ -12,7 +12,7 @@ exactly ``1 / p(y_s | rest)``. The prediction itself takes a new `u` from the po
 """
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.analysis.posterior import Posterior
@@ -77,6 +77,7 @@ class LoneUnits:
             )
             for varied, lone in zip(self._varied, self._is_lone.T, strict=True)
         ]
+        self._jacobian = sparse.hstack([slopes.columns(slopes.slope) for slopes in self._slopes])
         # The quantiles of the new units: an even grid in random order, with a shift for each site.
         rng = np.random.default_rng(0)
         count = len(posterior) * self.repeats
@@ -121,13 +122,14 @@ class LoneUnits:
         gap = np.where(lone, drawn - self._typical, 0)
         flat = calibration.vectors(self._write(values, self._typical) | self._weights)
         gaussian = Gaussian(calibration.likelihood, flat)
-        pull = gaussian.solve((calibration.y - gaussian.mean)[:, None])[:, 0]
-        score = np.column_stack([np.bincount(s.unit, s.slope * pull) for s in self._slopes])
-        information = gaussian.information_with_units(np.empty((len(pull), 0)), self._slopes)
+        score = gaussian.score(self._jacobian, calibration.y)
+        information = gaussian.information_with_units(
+            np.empty((len(gaussian.mean), 0)), self._slopes
+        )
 
         # The linearised posterior's gradient at the drawn units, and its precision within a site.
         prior = np.where(lone, spread**-2, 1)
-        gradient = score - (information @ gap.T.ravel()).reshape(count, n_sites).T
+        gradient = (score - information @ gap.T.ravel()).reshape(count, n_sites).T
         gradient += np.where(lone, prior * (centre - drawn), 0)
         precision = prior[:, :, None] * np.eye(count)
         for a, b in np.ndindex(count, count):

@@ -49,7 +49,8 @@ class Response:
             x = source.controls.to_frame(source.x) if isinstance(source, OnSiteSurrogate) else None
         if controls is None and x is not None:
             controls = Inputs.from_table(read_table(x, "x", categories=True), "x")
-        self.controls = controls = controls or NO_INPUTS
+        controls = controls or NO_INPUTS
+        self.controls = controls
         self.sites = None if x is None and len(controls) else controls.read(x, "x")
         trusted = domain.covered
         if self.sites is None:

@@ -1,4 +1,10 @@
-"""Which inputs the output depends on: Sobol' indices and main effects."""
+"""Which inputs the output depends on: Sobol' indices and main effects.
+
+    main[i] = Var(E[f | input i]) / Var(f)        total[i] = E[Var(f | all but i)] / Var(f)
+
+SciPy estimates both from the outputs at two samples `a` and `b`, each `(samples, inputs)`, and at
+`a` with its column `i` taken from `b`.
+"""
 
 import numpy as np
 import xarray as xr
@@ -68,9 +74,10 @@ def sobol_indices(
     count = len(response.inputs)
     groups = scale_groups(response.index, scaling)
     job = f"Sobol' indices of {response.size} outputs from {n} samples"
-    kept = count * require_flag(pairwise, "pairwise")
+    kept = count if require_flag(pairwise, "pairwise") else 0
     size = (96.0 * n + 8.0 * kept * (n + 4 * count)) * response.size
-    require_memory(size, job, "Lower `n_samples`" + ", or leave out `pairwise`" * pairwise + ".")
+    advice = "Lower `n_samples`, or leave out `pairwise`." if pairwise else "Lower `n_samples`."
+    require_memory(size, job, advice)
     unit = stats.qmc.Sobol(2 * count, rng=fit_generator(random_seed)).random(n)
     a = response.from_unit(unit[:, :count])
     b = response.from_unit(unit[:, count:])
@@ -150,6 +157,7 @@ def main_effects(
             if i in inputs.levels:
                 levels = np.arange(float(len(inputs.levels[i])))
             points = np.where(np.arange(len(inputs)) == i, levels[:, None, None], sample)
+            # Levels go in parts, to bound the memory that the source may need.
             parts = np.array_split(
                 points, min(len(levels), 1 + points.size * response.size // 2**26)
             )

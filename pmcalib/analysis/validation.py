@@ -27,6 +27,7 @@ from pmcalib.emulators.source import Surrogate
 from pmcalib.gp.leave_out import LeftOut
 
 # The share of the squared error that may lie outside the stored outputs without a warning.
+# Chosen by hand: it changes an sd by 5%.
 _MOST_UNSEEN = 0.1
 # A default basis leaves out less than this share of the outputs' variance, however good its GPs.
 _TRIFLE = 1e-6
@@ -175,8 +176,8 @@ def _given(emulator: Surrogate, runs: Runs, folds: int | None, rng: np.random.Ge
         rows, back = np.unique(twin[seen], return_inverse=True)
         left = emulator.leave_out(rows, _assign(held, folds, rng))
         mean[seen] = left.mean[back]
-        own = left.variance - (0 if left.noise is None else left.noise)
-        variance[seen] = (own + (0 if left.unseen is None else left.unseen))[back]
+        of_mean = left.variance - (0 if left.noise is None else left.noise)
+        variance[seen] = (of_mean + (0 if left.unseen is None else left.unseen))[back]
     if not seen.all():
         mean[~seen], variance[~seen] = emulator.predict_mean(x[~seen], t[~seen])
     return LeftOut(true, mean, variance + _noise(emulator, x, t, mean, sd))
@@ -210,16 +211,18 @@ def _refitted(
             rest = wrap(Ensemble, runs.take(fold != label))
             fitted = kind.fit(rest, random_seed=rng, progressbar=False, **options)
             out = runs.take(rows[held_out])
-            mean[held_out], own = core(fitted).predict_mean(out.x, out.t)
+            mean[held_out], of_mean = core(fitted).predict_mean(out.x, out.t)
             sd = None if out.sd is None else out.sd.read()
-            variance[held_out] = own + _noise(core(fitted), out.x, out.t, mean[held_out], sd)
+            variance[held_out] = of_mean + _noise(core(fitted), out.x, out.t, mean[held_out], sd)
             advance()
     return LeftOut(true, mean, variance)
 
 
 def _score(left: LeftOut, rows: np.ndarray, index: Index | None, prob: float) -> xr.Dataset:
     sd = np.sqrt(np.maximum(left.variance, 0))
-    made = np.isfinite(left.true) & (True if left.filled is None else ~left.filled)
+    made = np.isfinite(left.true)
+    if left.filled is not None:
+        made &= ~left.filled
     true = np.where(made, left.true, left.mean)
     counts = made.sum(axis=0)
     error = np.abs(true - left.mean)

@@ -22,7 +22,7 @@ from pmcalib.likelihood.layout import Flat
 from pmcalib.likelihood.structure import Evaluation, Likelihood
 
 
-class Conditional(NamedTuple):
+class LeftOutSets(NamedTuple):
     """Sets of measurements, each given all the measurements outside it.
 
     Attributes
@@ -69,17 +69,17 @@ def log_normal(residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return -(residual**2 / variance + np.log(2 * np.pi * variance)) / 2
 
 
-def from_precision(precision: np.ndarray, solved: np.ndarray) -> Conditional:
+def from_precision(precision: np.ndarray, solved: np.ndarray) -> LeftOutSets:
     """One set, from its `P_ee` and `g_e`."""
     root = linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=True)[0]
     z = root @ solved
     density = -np.log(np.diag(root) * np.sqrt(2 * np.pi)).sum() - z @ z / 2
-    return Conditional(z @ root, np.sum(root**2, axis=0), density)
+    return LeftOutSets(z @ root, np.sum(root**2, axis=0), density)
 
 
 def _from_low_rank(
     base: np.ndarray, factor: np.ndarray, core: np.ndarray, solved: np.ndarray
-) -> Conditional:
+) -> LeftOutSets:
     """`from_precision` of ``diag(base) + F M F'``. Woodbury's identity keeps its cost linear."""
     scaled = factor / base[:, None]
     small = np.eye(len(core)) + core @ (factor.T @ scaled)
@@ -87,10 +87,10 @@ def _from_low_rank(
     residual = solved / base - half @ (solved @ scaled)
     log_det = np.log(base / (2 * np.pi)).sum() + np.linalg.slogdet(small)[1]
     density = (log_det - solved @ residual) / 2
-    return Conditional(residual, 1 / base - np.vecdot(half, scaled), density)
+    return LeftOutSets(residual, 1 / base - np.vecdot(half, scaled), density)
 
 
-def collect(sets: Iterable[tuple[np.ndarray | slice, Conditional]], count: int) -> Conditional:
+def collect(sets: Iterable[tuple[np.ndarray | slice, LeftOutSets]], count: int) -> LeftOutSets:
     """Join single sets, each with its rows among `count`."""
     residual, variance = np.empty((2, count))
     densities = []
@@ -98,7 +98,7 @@ def collect(sets: Iterable[tuple[np.ndarray | slice, Conditional]], count: int) 
         residual[rows] = one.residual
         variance[rows] = one.variance
         densities.append(one.log_density)
-    return Conditional(residual, variance, np.array(densities))
+    return LeftOutSets(residual, variance, np.array(densities))
 
 
 class Conditionals:
@@ -164,20 +164,20 @@ class Conditionals:
             return log_normal(*self.points(flat))
         return self._leave_out(self._experiments, self._solve(flat)).log_density
 
-    def sites(self, flat: Flat) -> Conditional:
+    def sites(self, flat: Flat) -> LeftOutSets:
         """Each site, given the others."""
         site = self.site
         if len(site) == site.max() + 1:
             residual, variance = self.points(flat)
-            return Conditional(
+            return LeftOutSets(
                 residual, variance, np.bincount(site, log_normal(residual, variance))
             )
         if self._noise.blocks or site.max() > self._cluster.max():
             return self._leave_out(self._sites, self._solve(flat))
         return self._sites_by_statistics(self._solve(flat))
 
-    def _leave_out(self, sets: list[_Set], solution: _Solution) -> Conditional:
-        def one(members: _Set) -> Conditional:
+    def _leave_out(self, sets: list[_Set], solution: _Solution) -> LeftOutSets:
+        def one(members: _Set) -> LeftOutSets:
             inverse, factor, core = self._precision(members, solution)
             solved = solution.solved[members.rows]
             within = members.within / solution.noise[members.rows]
@@ -192,14 +192,14 @@ class Conditionals:
 
         return collect(((members.rows, one(members)) for members in sets), len(self.site))
 
-    def _sites_by_statistics(self, solution: _Solution) -> Conditional:
+    def _sites_by_statistics(self, solution: _Solution) -> LeftOutSets:
         """`sites` where each cluster is one, at a cost that does not grow with the replicates.
 
         A measurement is a multiple of its statistic plus scatter, of which other sites say nothing.
         """
         result, diagonal, _, noise = solution
 
-        def one(number: int) -> tuple[slice, Conditional]:
+        def one(number: int) -> tuple[slice, LeftOutSets]:
             cores = self._likelihood.cores
             rows, basis, core = cores.cluster(number, result.core_precision, result.moved)
             if basis is None:
@@ -220,7 +220,7 @@ class Conditionals:
         cluster_of_site = np.empty(len(statistics.log_density), dtype=int)
         cluster_of_site[self.site] = self._cluster
         at = self._back.indices
-        return Conditional(
+        return LeftOutSets(
             multiple * statistics.residual[at] + scatter,
             multiple**2 * statistics.variance[at] + spare * noise / weight,
             statistics.log_density[cluster_of_site] + np.bincount(self.site, of_scatter) / 2,

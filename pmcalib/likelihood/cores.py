@@ -18,7 +18,7 @@ from pmcalib.likelihood.noise import Reduction
 STATISTIC, CORE, BASIS, SQUARE = range(4)
 
 
-class Cluster(NamedTuple):
+class ClusterPrecision(NamedTuple):
     """One cluster's diagonal block of the statistics' precision ``V^-1``.
 
     Attributes
@@ -102,7 +102,9 @@ class Cores:
         self.tables |= self._place(moves, core, order, reduction.cluster)
         self.largest_group = int(np.diff(self.clusters[self.tables["groups"][:, 0], CORE]).max())
 
-    def cluster(self, number: int, core_precision: np.ndarray, moved: np.ndarray) -> Cluster:
+    def cluster(
+        self, number: int, core_precision: np.ndarray, moved: np.ndarray
+    ) -> ClusterPrecision:
         """One cluster's precision, given these two fields of an `Evaluation`."""
         here, after = self.clusters[number : number + 2]
         count = after[STATISTIC] - here[STATISTIC]
@@ -113,7 +115,7 @@ class Cores:
             bases = moved[len(tables["entry_values"]) :] if len(moved) else tables["bases"]
             basis = bases[here[BASIS] : after[BASIS]].reshape(rank, count).T
         precision = core_precision[here[SQUARE] : after[SQUARE]].reshape(rank, rank)
-        return Cluster(slice(here[STATISTIC], after[STATISTIC]), basis, precision)
+        return ClusterPrecision(slice(here[STATISTIC], after[STATISTIC]), basis, precision)
 
     def _place(
         self, moves: np.ndarray, core: sparse.coo_array, order: np.ndarray, cluster: np.ndarray

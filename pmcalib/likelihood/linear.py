@@ -151,7 +151,7 @@ class Gaussian:
         at_mean = likelihood.log_density(likelihood.centred(self.flat), likelihood.no_misfit)
         return 2 * (float(at_mean) - at_data)
 
-    def score(self, jacobian: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def score(self, jacobian: np.ndarray | sparse.sparray, y: np.ndarray) -> np.ndarray:
         """``J' C^-1 (y - m)``, the log density's gradient by the coefficients."""
         return self.solve((y - self.mean)[:, None])[:, 0] @ jacobian
 

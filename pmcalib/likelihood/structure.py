@@ -51,7 +51,7 @@ class Evaluation(NamedTuple):
     solved, precision : (statistics,)
         ``V^-1 r``, and the diagonal of ``V^-1``.
     core_precision
-        The `Cluster.precision` of each cluster, flattened.
+        The `ClusterPrecision.precision` of each cluster, flattened.
     moved
         If `A` moves, the entries of `R` and then each `Q'`.
     """

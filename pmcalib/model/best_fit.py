@@ -1,4 +1,11 @@
-"""The least-squares fit that defines theta when a discrepancy is orthogonal."""
+"""The least-squares fit that defines theta when a discrepancy is orthogonal.
+
+    theta* minimises the sum over cells of  weight * (y - simulator(theta) - trend)^2
+
+A cell's weight is its share of the box (`cell_shares`) over its noise variance, so the sum stands
+for an integral over the controls and the index. It is not the likelihood's precision, which would
+count replicates and include the discrepancy that this fit is to define.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,6 +28,7 @@ from pmcalib.model.member import Member
 from pmcalib.priors.book import Priors
 from pmcalib.priors.theta import declare_theta
 
+# These constants are chosen by hand. More starts would find rarer optima, and take longer.
 _N_STARTS = 8
 # A direction is left to the discrepancy if all of theta's range along it moves the fit by less than
 # this share of the misfit. It is then an emulator's ripple, or a parameter that does nothing.
@@ -39,20 +47,22 @@ class _Misfit:
         problem = member.problem
         noise = problem.noise
         self.points = problem.points
-        fixed = {key: value for key, value in priors.values.items() if key not in priors.names}
-        fixed = dict(member.view(fixed | {"theta": priors.values["theta"]}))
+        fixed = member.view({**priors.fixed, "theta": priors.values["theta"]})
         self._layout = problem.source.exact_layout(self.points)
         self._typical = problem.source.typical_values()
         # Replicates make a cell more certain, but no more important.
         self._share = (cell_shares(self.points) / np.bincount(noise.cell))[noise.cell]
         self._known = fixed.get(problem.noise_name)
         self._before = np.broadcast_to(problem.noise_spread(), noise.n_groups) ** 2
+        # `_averages`, `(groups, measurements)`, gives each noise group's mean square.
         groups = (noise.group == np.arange(noise.n_groups)[:, None]) * self._share
         self._counts = groups.sum(axis=1)
         self._averages = groups / noise.variance / self._counts[:, None]
 
         trend = member.parts["trend"].layout(self.points) if "trend" in member.parts else None
-        self._y, self.features = problem.y, trend_features(None, len(self.points))
+        self._y = problem.y
+        #: `(cells, terms)`, of a trend whose coefficients are free.
+        self.features = trend_features(None, len(self.points))
         if trend is not None and "trend_coefficients" in fixed:
             self._y = problem.y - np.asarray(trend.mean(trend.moments(fixed)))[noise.cell]
         elif trend is not None:
@@ -68,8 +78,8 @@ class _Misfit:
 
     def residuals(self, theta: Value) -> Value:
         """Of the measurements, after the best trend. `theta` is the calibration's."""
-        own = self.member.theta_map.select(theta)
-        mean = marginals(self._layout, len(self.points), self._typical | {"theta": own})[0]
+        values = self._typical | {"theta": self.member.theta_map.select(theta)}
+        mean = marginals(self._layout, len(self.points), values)[0]
         left = self._y - mean[self.member.problem.noise.cell]
         return left - self._trend @ (self._fit_trend @ left) if self._trend.size else left
 
@@ -84,8 +94,8 @@ class _Misfit:
         """Each cell's weight, its residual, and that residual's variance if it were all noise."""
         left = self.residuals(theta)
         cell = self.member.problem.noise.cell
-        found = self._averages @ left**2 + _LEAST_MISFIT**2 * self._before
-        weights = self._weights(found if self._known is None else self._known**2)
+        estimated = self._averages @ left**2 + _LEAST_MISFIT**2 * self._before
+        weights = self._weights(estimated if self._known is None else self._known**2)
         total = np.bincount(cell, weights)
         variance = np.bincount(cell, weights * self._share) / total**2
         return total, np.bincount(cell, weights * left) / total, variance
@@ -99,34 +109,38 @@ class BestFit:
     members : sequence of Member
         Those sources.
     priors : Priors
-        The pilot's, with everything declared.
+        With everything declared.
     domain : Domain
         Of the whole calibration.
     """
 
     def __init__(self, members: Sequence[Member], priors: Priors, domain: Domain) -> None:
-        self._misfits = misfits = [_Misfit(member, priors) for member in members]
+        misfits = [_Misfit(member, priors) for member in members]
+        self._misfits = misfits
         self._names = domain.parameters.names
         with one_blas_thread():
             self.theta, ranges = _search(misfits, priors, domain)
-        weights, left, variance = zip(*(own.by_cell(self.theta) for own in misfits), strict=True)
+        weights, left, variance = zip(
+            *(misfit.by_cell(self.theta) for misfit in misfits), strict=True
+        )
         self._weight, self._left, self._variance = map(np.concatenate, (weights, left, variance))
         root = np.sqrt(self._weight / len(self._weight))
 
-        rows = np.split(np.arange(len(root)), np.cumsum([len(own) for own in weights])[:-1])
+        rows = np.split(np.arange(len(root)), np.cumsum([len(weight) for weight in weights])[:-1])
         places = [member.theta_map.columns for member in members]
         slopes = np.zeros((len(root), len(ranges)))
         steps = []
         for member, at, place in zip(members, rows, places, strict=True):
             problem = member.problem
-            slopes[np.ix_(at, place)], own = find_slopes(
+            slopes[np.ix_(at, place)], step = find_slopes(
                 problem.source, problem.points, self.theta[place]
             )
-            steps.append(own)
-        features = linalg.block_diag(*(own.features for own in misfits))
+            steps.append(step)
+        features = linalg.block_diag(*(misfit.features for misfit in misfits))
         least = _FAINT * float(np.linalg.norm(root * self._left))
         mixing = _mixing(slopes * ranges, features, root, least)
         mixing[: len(ranges)] *= ranges[:, None]
+        # `(cells, directions)`, and what gives their least-squares coefficients.
         self._directions = np.hstack([slopes, features]) @ mixing
         self._reader = self._directions.T * root**2
 
@@ -161,7 +175,9 @@ class BestFit:
                 "will miss the data. Widen them, or leave `orthogonal` out."
             )
         for theta in modes:
-            moved = np.concatenate([own.by_cell(theta)[1] for own in self._misfits]) - self._left
+            moved = (
+                np.concatenate([misfit.by_cell(theta)[1] for misfit in self._misfits]) - self._left
+            )
             across = moved - self._directions @ (self._reader @ moved)
             if self._weight @ across**2 > stats.chi2.isf(_RARE, len(theta)):
                 warn(
@@ -182,9 +198,10 @@ def _search(
     given = {name: priors.given(name) for name in ("theta", *domain.parameters.names)}
     given = {k: v for k, v in given.items() if v is not None and not priors.involves_user(v)}
     with pm.Model(model=None) as model:
-        declare_theta(book := Priors(model, given, None, scratch=True), domain)
-        theta = book.values["theta"]
-        pm.Potential("squares", -sum(own.cost(theta) for own in misfits))
+        scratch = Priors(model, given, None, scratch=True)
+        declare_theta(scratch, domain)
+        theta = scratch.values["theta"]
+        pm.Potential("squares", -sum(misfit.cost(theta) for misfit in misfits))
     objective = FlatPosterior(model, jacobian=False)
     theta_at = objective.evaluator([theta])
     if not model.free_RVs:
@@ -204,8 +221,13 @@ def _mixing(slopes: np.ndarray, features: np.ndarray, root: np.ndarray, least: f
     overlap = fixed.T @ weighted
     _, values, right = np.linalg.svd(weighted - fixed @ overlap, full_matrices=False)
     kept = values > max(least, 1e-7 * float(np.linalg.norm(weighted)))
-    own = right[kept].T / values[kept]
-    return np.block([[own, np.zeros((len(own), trend.shape[1]))], [-trend @ overlap @ own, trend]])
+    kept_slopes = right[kept].T / values[kept]
+    return np.block(
+        [
+            [kept_slopes, np.zeros((len(kept_slopes), trend.shape[1]))],
+            [-trend @ overlap @ kept_slopes, trend],
+        ]
+    )
 
 
 def _orthonormal(features: np.ndarray, root: np.ndarray) -> np.ndarray:

@@ -253,3 +253,33 @@ def test_several_sources_in_a_named_calibration():
     assert not pc.diagnose(idata, model=model, name="one").findings
     with pytest.raises(ValueError, match="Say which with `name=`"):
         pc.diagnose(idata, model=model)
+
+
+def test_units_that_several_sources_share_count_in_the_width():
+    x, batch = np.tile([0.5, 1.0], 4), np.repeat(range(4), 2)
+    slope = {"slope": (-9, 9)}
+    flat = pc.Simulator(lambda x, t: t[0] + 0 * x[:, 0], bounds={"level": (-9, 9)})
+    line = pc.Simulator(lambda x, t: t[0] + t[1] * x[:, 0], bounds={"level": (-9, 9), **slope})
+    square = pc.Simulator(lambda x, t: t[0] * x[:, 0] ** 2, bounds=slope)
+    # The columns are the level and the units. The first source does not take the slope.
+    design = np.zeros((24, 5))
+    design[:16, 0] = 1
+    design[8:, 1:] = np.eye(4)[np.tile(batch, 2)] * np.append(x, x**2)[:, None]
+    y = design @ [0.3, 1.0, 1.5, 2.0, 1.2] + 0.1 * np.sin(2.4 * np.arange(24))
+
+    def diagnosis(y):
+        simulators = {"flat": flat, "line": line, "square": square}
+        fields = [pc.FieldData(x=x, y=piece, noise_sd=0.1) for piece in np.split(y, 3)]
+        sources = dict(zip(simulators, zip(simulators.values(), fields, strict=True), strict=True))
+        priors = {"slope": pc.Varying(by=np.tile(batch, 2), spread=0.4)}
+        model = pc.multi_source_model(sources, discrepancy=None, priors=priors)
+        return pc.diagnose(pc.fit_map(model, restarts=1), model=model)
+
+    sound = diagnosis(y)
+    assert not sound.findings
+    moves = np.column_stack([design[:, 0], design[:, 1:].sum(axis=1)])
+    covariance = 0.1**2 * np.eye(24) + 0.4**2 * design[:, 1:] @ design[:, 1:].T
+    expected = np.sqrt(np.diag(np.linalg.inv(moves.T @ np.linalg.solve(covariance, moves))))
+    np.testing.assert_allclose(sound.table["sd"], expected, rtol=0.01)
+    y[21] += 0.8
+    assert "row 5 (x0 = 1) of the source 'square'" in message(diagnosis(y), "outliers")

@@ -8,11 +8,11 @@ import xarray as xr
 from scipy.stats import qmc
 
 import pmcalib as pc
-from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.analysis.diagnosis.context import DiagnosticContext
 from pmcalib.analysis.diagnosis.convergence import measure_convergence
 from pmcalib.analysis.diagnosis.holes import find_hole
 from pmcalib.analysis.diagnosis.modes import find_clusters
-from pmcalib.analysis.diagnosis.residuals import Residuals
+from pmcalib.analysis.diagnosis.residuals import FitResiduals
 from pmcalib.analysis.posterior import Posterior
 from tests.support import posterior_at
 
@@ -50,16 +50,16 @@ def test_the_shares_are_those_of_dense_fisher_information(linear):
 
 def test_the_residuals_are_those_of_a_dense_regression(linear):
     model, idata = linear
-    case = Case(Posterior.read(idata, model), model)
-    found = Residuals(case, case.spread_draws(1)[0])
+    context = DiagnosticContext(Posterior.read(idata, model), model)
+    found = FitResiduals(context, context.spread_draws(1)[0])
     found.set_aside(3)
-    kept, moves = np.arange(12) != 3, G @ case.prior_root
+    kept, moves = np.arange(12) != 3, G @ context.prior_root
     covariance = NOISE + DISCREPANCY + EMULATOR + moves @ moves.T
     precision, r = np.linalg.inv(covariance[np.ix_(kept, kept)]), (Y - G @ [1.1, 1.9])[kept]
     assert found.chi_squared == pytest.approx(r @ precision @ r, rel=1e-4)
     z = precision @ r / np.sqrt(np.diag(precision))
     np.testing.assert_allclose(found.standardise(found.pull), np.insert(z, 3, 0), atol=1e-4)
-    step = case.prior_root @ moves[kept].T @ precision @ r
+    step = context.prior_root @ moves[kept].T @ precision @ r
     np.testing.assert_allclose(found.refitted()["theta"] - [1.1, 1.9], step, rtol=1e-3)
     extra = np.column_stack([X**2, X > 0.5])
     pull = extra[kept].T @ precision @ r

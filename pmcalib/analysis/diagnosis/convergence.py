@@ -8,8 +8,10 @@ import xarray as xr
 
 from pmcalib.analysis.diagnosis.report import Finding
 
+#: The limits that Vehtari et al. (2021) recommend, for four chains.
 MOST_RHAT = 1.01
 LEAST_ESS = 400
+#: Chosen by hand, so that one stray divergence in a few thousand draws passes.
 MOST_DIVERGENT = 0.001
 # Fewer draws in a chain cannot be split and ranked.
 _FEWEST_DRAWS = 8
@@ -43,7 +45,7 @@ def measure_convergence(idata: xr.DataTree, names: Iterable[str]) -> Convergence
         for at, *row in zip(np.ndindex(array.shape[2:]), rhat, ess, strict=True):
             labels = [str(array[d].to_numpy()[i]) for d, i in zip(array.dims[2:], at, strict=True)]
             if not np.isnan(row[1]):
-                rows.append((*row, name + f"[{', '.join(labels)}]" * bool(labels)))
+                rows.append((*row, f"{name}[{', '.join(labels)}]" if labels else name))
     stats = idata["sample_stats"].data_vars if "sample_stats" in idata.children else {}
     divergent = float(np.mean(stats["diverging"].to_numpy())) if "diverging" in stats else 0.0
     if not rows:
@@ -68,25 +70,27 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rhat[moving] = 1.0
     ess[moving] = chains
     if moving.any() and length >= _FEWEST_DRAWS:
-        own = np.moveaxis(draws[..., moving], 2, 0).astype(float)
+        columns = np.moveaxis(draws[..., moving], 2, 0).astype(float)
         # The halves of a lone chain stand in for two.
-        split = own if chains > 1 else own[..., : length // 2 * 2].reshape(len(own), 2, -1)
+        split = (
+            columns if chains > 1 else columns[..., : length // 2 * 2].reshape(len(columns), 2, -1)
+        )
         with np.errstate(all="ignore"):
             rhat[moving] = np.nan_to_num(array_stats.rhat(split), nan=np.inf, posinf=np.inf)
-            ess[moving] = np.nan_to_num(array_stats.ess(own, method="bulk"))
+            ess[moving] = np.nan_to_num(array_stats.ess(columns, method="bulk"))
     # Chains that are each constant leave nothing but rounding to divide by.
     return np.where(rhat > 1e9, np.inf, rhat), ess
 
 
-def check_convergence(found: Convergence, *, stuck: bool) -> list[Finding]:
+def check_convergence(worst: Convergence, *, stuck: bool) -> list[Finding]:
     """`stuck` says that theta is free, and yet the same in all of several draws."""
-    faults = ["theta has the same value in every draw"] * stuck
-    if found.rhat > MOST_RHAT:
-        faults.append(f"R-hat is {found.rhat:.3f} for {found.rhat_of}, above {MOST_RHAT}")
-    if found.ess < LEAST_ESS:
-        faults.append(f"the bulk ESS is {int(found.ess)} for {found.ess_of}, below {LEAST_ESS}")
-    if found.divergent >= MOST_DIVERGENT:
-        faults.append(f"{found.divergent:.2%} of the draws diverged")
+    faults = ["theta has the same value in every draw"] if stuck else []
+    if worst.rhat > MOST_RHAT:
+        faults.append(f"R-hat is {worst.rhat:.3f} for {worst.rhat_of}, above {MOST_RHAT}")
+    if worst.ess < LEAST_ESS:
+        faults.append(f"the bulk ESS is {int(worst.ess)} for {worst.ess_of}, below {LEAST_ESS}")
+    if worst.divergent >= MOST_DIVERGENT:
+        faults.append(f"{worst.divergent:.2%} of the draws diverged")
     if not faults:
         return []
     message = (

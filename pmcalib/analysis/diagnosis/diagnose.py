@@ -4,13 +4,14 @@ import pymc as pm
 import xarray as xr
 
 from pmcalib.analysis.diagnosis.bounds import check_bounds
-from pmcalib.analysis.diagnosis.case import Case, Design
+from pmcalib.analysis.diagnosis.context import DiagnosticContext
 from pmcalib.analysis.diagnosis.convergence import check_convergence, measure_convergence, varies
 from pmcalib.analysis.diagnosis.holes import check_design
 from pmcalib.analysis.diagnosis.misfit import check_fit
 from pmcalib.analysis.diagnosis.modes import check_modes
 from pmcalib.analysis.diagnosis.overconfidence import check_errors
 from pmcalib.analysis.diagnosis.report import CODES, Diagnosis
+from pmcalib.analysis.diagnosis.runs import RunsAndDraws
 from pmcalib.analysis.diagnosis.units import check_units
 from pmcalib.analysis.diagnosis.widths import Widths, check_emulator_width, check_identification
 from pmcalib.analysis.posterior import Posterior, find_model
@@ -60,22 +61,22 @@ def diagnose(
     calibration = posterior.calibration
     sampled = [name for name in calibration.names.values() if name in idata["posterior"]]
     with one_blas_thread():
-        case = Case(posterior, find_model(model))
-        widths = Widths(case)
+        context = DiagnosticContext(posterior, find_model(model))
+        widths = Widths(context)
         table = widths.table()
         sd = table["sd"].to_numpy()
 
-        stuck = len(posterior) > 1 and sd.any() and not varies(case.theta).any()
+        stuck = len(posterior) > 1 and sd.any() and not varies(context.theta).any()
         convergence = measure_convergence(idata, sampled)
         findings = check_convergence(convergence, stuck=bool(stuck))
-        findings += check_modes(case, sd, weighed=_has_weighed_modes(idata))
-        findings += check_fit(case, sd)
-        findings += check_bounds(case, sd) or check_units(case)
-        for member, layout in zip(calibration.members, case.simulators, strict=True):
-            design = Design.read(case, member)
-            findings += check_design(design) + check_errors(case, design, widths, layout)
-        findings += check_emulator_width(case, widths)
-        findings += check_identification(case, widths, table)
+        findings += check_modes(context, sd, weighed=_has_weighed_modes(idata))
+        findings += check_fit(context, sd)
+        findings += check_bounds(context, sd) or check_units(context)
+        for member, layout in zip(calibration.members, context.simulators, strict=True):
+            design = RunsAndDraws.read(context, member)
+            findings += check_design(design) + check_errors(context, design, widths, layout)
+        findings += check_emulator_width(context, widths)
+        findings += check_identification(context, widths, table)
     findings.sort(key=lambda finding: CODES.index(finding.code))
     return Diagnosis(table, findings, [str(taken) for taken in calibration.plan.approximations])
 

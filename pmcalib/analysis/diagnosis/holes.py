@@ -16,24 +16,29 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaincc
 from scipy.stats import qmc
 
-from pmcalib.analysis.diagnosis.case import Design, of_source
+from pmcalib.analysis.diagnosis.context import of_source
 from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.diagnosis.report import Finding, assignments, some
+from pmcalib.analysis.diagnosis.runs import RunsAndDraws
 from pmcalib.emulators.direct.source import DirectSource
 
 # The least share of the posterior in a hole, and how deep inside, on the unit cube.
 _LEAST_SHARE = 0.25
 _DEPTH = 0.01
+# The least share of the cube that a hole takes up.
 _LEAST_VOLUME = 0.01
+# A hole is reported if a random design would leave one so large less often than this.
 _CHANCE = 0.03
 # In more than two parameters, even the cells of a grid are large empty balls.
 _STRICTER = 10
+# These bound the cost: the subsets of parameters, the random directions in which a centre is tried,
+# and the runs that rule most centres out before all the runs are read.
 _MOST_SUBSETS = 500
 _N_CENTRES = 64
 _N_SCREEN = 300
 
 #: Words for the message, by the positions of the parameters that they are about.
-type Evidence = dict[tuple[int, ...], str]
+type Reasons = dict[tuple[int, ...], str]
 
 
 class Hole(NamedTuple):
@@ -45,14 +50,14 @@ class Hole(NamedTuple):
     inside: np.ndarray
 
 
-def check_design(design: Design) -> list[Finding]:
+def check_design(design: RunsAndDraws) -> list[Finding]:
     """Whether the posterior lies beyond the runs, or in a hole among them."""
     if isinstance(design.member.problem.source, DirectSource):
         return []
     evidence = _beyond_the_range(design)
     if not evidence and len(design.t):
         evidence = _out_of_order(design)
-        hole = find_hole(*map(design.unit, (design.t, design.theta)))
+        hole = find_hole(design.to_cube(design.t), design.to_cube(design.theta))
         if hole is not None and hole.at not in evidence:
             evidence[hole.at] = _describe(design, hole)
     if not evidence:
@@ -66,7 +71,7 @@ def check_design(design: Design) -> list[Finding]:
     return [Finding("outside_design", message)]
 
 
-def _beyond_the_range(design: Design) -> Evidence:
+def _beyond_the_range(design: RunsAndDraws) -> Reasons:
     domain = design.member.problem.domain
     theta = design.theta
     runs = design.t
@@ -76,25 +81,25 @@ def _beyond_the_range(design: Design) -> Evidence:
     if len(runs):
         # A design leaves a gap of about one level at each end.
         slack = np.maximum(3 / np.array([len(np.unique(column)) for column in runs.T]), 0.03)
-        outside |= varies(runs) & (np.abs(design.unit(theta) - 0.5) > 0.5 + slack)
+        outside |= varies(runs) & (np.abs(design.to_cube(theta) - 0.5) > 0.5 + slack)
         ends = runs.min(axis=0), runs.max(axis=0)
     else:
         ends = domain.covered.low, domain.covered.high
-    return {
-        (
-            int(j),
-        ): f"{outside[:, j].mean():.0%} of it has {domain.parameters.names[j]!r} well outside the "
-        f"design's [{ends[0][j]:.4g}, {ends[1][j]:.4g}], at about "
-        f"{np.median(theta[outside[:, j], j]):.4g}"
-        for j in np.flatnonzero(outside.mean(axis=0) >= _LEAST_SHARE)
-    }
+    reasons: Reasons = {}
+    for j in np.flatnonzero(outside.mean(axis=0) >= _LEAST_SHARE).tolist():
+        reasons[(j,)] = (
+            f"{outside[:, j].mean():.0%} of it has {domain.parameters.names[j]!r} well outside the "
+            f"design's [{ends[0][j]:.4g}, {ends[1][j]:.4g}], at about "
+            f"{np.median(theta[outside[:, j], j]):.4g}"
+        )
+    return reasons
 
 
-def _out_of_order(design: Design) -> Evidence:
+def _out_of_order(design: RunsAndDraws) -> Reasons:
     """The commonest constraint, a <= b, which need be neither straight nor deep on the cube."""
     runs = np.unique(design.t, axis=0)
     names = design.member.problem.domain.parameters.names
-    found: Evidence = {}
+    reasons: Reasons = {}
     for a, b in permutations(range(len(names)), 2):
         share = np.mean(design.theta[:, a] > design.theta[:, b])
         if share >= _LEAST_SHARE and np.all(runs[:, a] <= runs[:, b]):
@@ -102,8 +107,8 @@ def _out_of_order(design: Design) -> Evidence:
             usual = np.searchsorted(np.sort(runs[:, b]), runs[:, a]).mean() / len(runs)
             if (1 - usual) ** len(runs) * len(names) ** 2 < _CHANCE:
                 order = f"{names[a]} > {names[b]}"
-                found[min(a, b), max(a, b)] = f"{share:.0%} of it has {order}, which no run has"
-    return found
+                reasons[min(a, b), max(a, b)] = f"{share:.0%} of it has {order}, which no run has"
+    return reasons
 
 
 def find_hole(runs: np.ndarray, draws: np.ndarray) -> Hole | None:
@@ -121,14 +126,16 @@ def find_hole(runs: np.ndarray, draws: np.ndarray) -> Hole | None:
             for at in combinations(axes.tolist(), size)
             for hole in _largest_ball(runs[:, at], draws[:, at], box, at)
         ]
-        if holes and (hole := min(holes, key=lambda h: (h.chance, -h.volume))).chance < _CHANCE:
-            return hole
+        unlikely = [hole for hole in holes if hole.chance < _CHANCE]
+        if unlikely:
+            return min(unlikely, key=lambda hole: (hole.chance, -hole.volume))
     return None
 
 
 def _largest_ball(
     runs: np.ndarray, draws: np.ndarray, box: np.ndarray, at: tuple[int, ...]
 ) -> Iterator[Hole]:
+    """The largest ball that holds enough draws and no run, if any. `box` fills the cube evenly."""
     size = len(at)
     middle = np.median(draws, axis=0)
     # A constraint shifts the runs' mean, or correlates them.
@@ -151,21 +158,22 @@ def _largest_ball(
     if len(centres):
         volumes = np.mean(cdist(centres, box) < radii[:, None], axis=1)
         best = int(volumes.argmax())
-        if (volume := min(float(volumes[best]), 0.999)) >= _LEAST_VOLUME:
+        volume = min(float(volumes[best]), 0.999)
+        if volume >= _LEAST_VOLUME:
             # The runs that touch a ball are free to fix it, and a grid has few distinct ones.
             expected = -len(np.unique(runs, axis=0)) * np.log1p(-volume)
             inside = cdist(centres[[best]], draws)[0] < radii[best]
             yield Hole(float(gammaincc(2 * size, expected)), at, volume, inside)
 
 
-def _describe(design: Design, hole: Hole) -> str:
+def _describe(design: RunsAndDraws, hole: Hole) -> str:
     at = list(hole.at)
     p = design.member.problem.domain.parameters
     names = [p.names[j] for j in at]
     runs = design.t[:, at]
     centre = np.median(design.theta[hole.inside], axis=0)
     digits = 0.1 * p.width[at]
-    gaps = (design.unit(design.t) - design.unit(centre))[:, at]
+    gaps = (design.to_cube(design.t) - design.to_cube(centre))[:, at]
     nearest = runs[np.linalg.norm(gaps, axis=1).argmin()]
     return (
         f"{hole.inside.mean():.0%} of it is around {assignments(names, centre[at], digits)}, in a "

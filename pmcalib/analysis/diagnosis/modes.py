@@ -6,7 +6,7 @@ counted from the draws, along one line at a time.
 
 import numpy as np
 
-from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.analysis.diagnosis.context import DiagnosticContext
 from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.diagnosis.report import Finding, assignments, some
 from pmcalib.inference.modes import COUNTED_VALLEY
@@ -80,17 +80,17 @@ def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
 
 
 def _missed(
-    case: Case, draws: np.ndarray, clusters: list[np.ndarray], sd: np.ndarray
+    context: DiagnosticContext, draws: np.ndarray, clusters: list[np.ndarray], sd: np.ndarray
 ) -> list[np.ndarray]:
     """The modes that the build found, which the prior allows and no cluster reaches."""
-    known = case.calibration.plan.modes
+    known = context.calibration.plan.modes
     count = draws.shape[1]
     if known is None or len(known) < 2:
         return []
-    low, high = (limit[:count] for limit in case.limits)
+    low, high = (limit[:count] for limit in context.limits)
     slack = 0.02 * (high - low) + 1e-12 * np.abs(high)
     known = known[np.all((known >= low - slack) & (known <= high + slack), axis=1)]
-    if case.is_point and len(known):
+    if context.is_point and len(known):
         gaps = np.abs(known - draws[0]) / np.where(high > low, high - low, np.inf)
         # Modes that differ only in hyperparameters have the theta of the nearest.
         nearest = known[gaps.sum(axis=1).argmin()]
@@ -107,28 +107,28 @@ def _missed(
     return [mode for mode in known if not any(reaches(draws[rows], mode) for rows in clusters)]
 
 
-def check_modes(case: Case, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
+def check_modes(context: DiagnosticContext, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
     """`weighed` says that the sampler tried every known mode, so one without draws has no mass."""
-    chains, length = case.posterior.shape
-    step = -(-len(case.theta) // _MOST_DRAWS)
-    draws = case.theta[::step]
+    chains, length = context.posterior.shape
+    step = -(-len(context.theta) // _MOST_DRAWS)
+    draws = context.theta[::step]
     chain = np.repeat(np.arange(chains), length)[::step]
     clusters = [np.arange(len(draws))]
-    if not case.is_point:
-        clusters = find_clusters(case.scaled(draws), chain)
-    missed = [] if weighed else _missed(case, draws, clusters, sd)
+    if not context.is_point:
+        clusters = find_clusters(context.scaled(draws), chain)
+    missed = [] if weighed else _missed(context, draws, clusters, sd)
     if len(clusters) + len(missed) < 2:
         return []
 
     centres = np.array([*(np.median(draws[rows], axis=0) for rows in clusters), *missed])
-    within = sd if case.is_point else draws[clusters[0]].std(axis=0)
+    within = sd if context.is_point else draws[clusters[0]].std(axis=0)
     apart = np.ptp(centres, axis=0) / np.where(within > 0, within, np.inf)
     shown = np.sort(np.argsort(-apart)[: int(np.clip(np.sum(apart > 2), 1, 4))])
-    names = [case.parameters.names[j] for j in shown]
+    names = [context.parameters.names[j] for j in shown]
     places = [assignments(names, centre[shown], within[shown]) for centre in centres]
     if missed:
         step_on = "Use `pc.sample`, which gives each mode its weight"
-        if case.calibration.varied:
+        if context.calibration.varied:
             step_on = "With a `Varying` parameter no sampler weighs them, so fit each in turn"
         message = (
             f"The posterior has separate modes, and `idata` misses {len(missed)} that the search "

@@ -102,7 +102,7 @@ class Diagnosis:
         notes = sum(finding.code == _NOTE for finding in self.findings)
         problems = len(self.findings) - notes
         head = f"{counted(problems, 'problem')} found" if problems else "No problem found"
-        return head + f", and {counted(notes, 'note')}" * bool(notes) + "."
+        return f"{head}, and {counted(notes, 'note')}." if notes else f"{head}."
 
     def _shown(self) -> pd.DataFrame:
         table = self.table
@@ -129,4 +129,5 @@ def assignments(names: Iterable[str], values: Iterable[float], sds: Iterable[flo
 def some(phrases: Sequence[str], most: int = 4) -> str:
     """Join phrases, cutting a long list short."""
     rest = len(phrases) - most
-    return "; ".join(phrases[:most]) + f"; and {rest} more" * (rest > 0)
+    shown = "; ".join(phrases[:most])
+    return f"{shown}; and {rest} more" if rest > 0 else shown

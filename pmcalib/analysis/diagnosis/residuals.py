@@ -4,20 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcalib.analysis.diagnosis.case import Case, posterior_root
+from pmcalib.analysis.diagnosis.context import DiagnosticContext, posterior_root
 from pmcalib.analysis.leave_out import Draw, LeaveOut
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.serial.conditionals import conditionals_of
 
+#: The chance of a false alarm from each of the five kinds of test, however many it makes.
+FALSE_ALARM = 0.005
+# The best of this many draws is in the top 5% of the posterior, nine times in ten.
 _N_CANDIDATES = 48
 
 
-def best_draw(case: Case) -> Values:
+def best_draw(context: DiagnosticContext) -> Values:
     """Of a few dozen draws, the one under which the measurements are likeliest."""
-    leave_out = LeaveOut(case.posterior)
-    draws = case.spread_draws(_N_CANDIDATES)
-    scores = [leave_out.joint(Draw(case.posterior, own)) for own in draws]
+    leave_out = LeaveOut(context.posterior)
+    draws = context.spread_draws(_N_CANDIDATES)
+    scores = [leave_out.joint(Draw(context.posterior, values)) for values in draws]
     return draws[int(np.argmax(scores))]
 
 
@@ -32,33 +35,46 @@ class Score(NamedTuple):
     z: np.ndarray
 
 
-class Residuals:
+class FitResiduals:
     """At a posterior draw, the residuals have the model's covariance (Johnson 2007).
 
-    Integrating out a linear change of the coefficients, and any measurements that are set aside,
-    turns the precision `P` into ``P - U U'``.
+    The coefficients may change by ``R z``, where `R` is the root of their prior's covariance and
+    `z` is standard normal. That moves the mean by ``G z``, with ``G = J R``. Integrating `z` out
+    turns the measurements' precision `P` into
+
+        P - U U',   U = P G (I + G' P G)^-1/2
+
+    Setting a measurement aside adds a column to `U`.
 
     Attributes
     ----------
     values : dict
+    gaussian : Gaussian
+    noise_sd : (measurements,)
     residual, pull : (measurements,)
-        The data less the mean, and the precision times that.
+        The data less the mean, and ``P - U U'`` times that.
+    freedom : float
+        The degrees of freedom of `chi_squared`.
     slopes : (measurements, coefficients)
     aside : list of int
+        The measurements that are set aside.
     """
 
-    def __init__(self, case: Case, values: Values) -> None:
-        calibration = case.calibration
-        self._case = case
+    def __init__(self, context: DiagnosticContext, values: Values) -> None:
+        calibration = context.calibration
+        self._context = context
         self.values = values
-        self.slopes = case.slopes(values)
-        self.noise_sd = case.noise_sd(values)
-        self.gaussian = gaussian = case.gaussian(values)
+        self.slopes = context.slopes(values)
+        self.noise_sd = context.noise_sd(values)
+        gaussian = context.gaussian(values)
+        self.gaussian = gaussian
         self.residual = calibration.y - gaussian.mean
-        self._moves = self.slopes @ case.prior_root
-        solved = gaussian.solve(np.column_stack([self.residual, self._moves]))
-        self._root = posterior_root(self._moves.T @ solved[:, 1:])
-        self._taken = self._fitted = solved[:, 1:] @ self._root
+        moves = self.slopes @ context.prior_root
+        solved = gaussian.solve(np.column_stack([self.residual, moves]))
+        self._root = posterior_root(moves.T @ solved[:, 1:])
+        # `U` for the coefficients alone, and with the columns of what is set aside.
+        self._fitted = solved[:, 1:] @ self._root
+        self._taken = self._fitted
         conditionals = conditionals_of(calibration.likelihood, calibration.y)
         self._diagonal = 1 / conditionals.points(gaussian.flat)[1]
         #: Chi-squared at the draw itself, with a degree of freedom for each measurement.
@@ -83,6 +99,7 @@ class Residuals:
         return pulls / np.sqrt(np.where(precision > 0, precision, np.inf))
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
+        """``P - U U'`` times `(measurements, columns)`."""
         return self.gaussian.solve(columns) - self._taken @ (self._taken.T @ columns)
 
     def set_aside(self, row: int) -> None:
@@ -96,17 +113,17 @@ class Residuals:
 
     def refitted(self) -> Values:
         """The values after a Gauss-Newton step without the measurements that are set aside."""
-        case = self._case
+        context = self._context
         picks = np.zeros((len(self.pull), len(self.aside)))
         picks[self.aside, np.arange(len(self.aside))] = 1
         solved = self.gaussian.solve(picks) - self._fitted @ self._fitted[self.aside].T
         kept = (
             self.residual - picks @ np.linalg.lstsq(solved[self.aside], self.residual @ solved)[0]
         )
-        step = case.prior_root @ self._root @ (kept @ self._fitted)
-        point = case.flatten(self.values)
-        moved = np.where(case.logged, point * np.exp(np.clip(step, -5, 5)), point + step)
-        return case.with_coefficients(self.values, np.clip(moved, *case.limits))
+        step = context.prior_root @ self._root @ (kept @ self._fitted)
+        point = context.flatten(self.values)
+        moved = np.where(context.logged, point * np.exp(np.clip(step, -5, 5)), point + step)
+        return context.with_coefficients(self.values, np.clip(moved, *context.limits))
 
     def score(self, columns: np.ndarray) -> Score:
         """Test whether the mean lacks a multiple of any of `(measurements, columns)`."""
@@ -119,9 +136,9 @@ class Residuals:
         # What the coefficients all but reproduce is no separate direction.
         kept = values > 1e-4
         gain = np.sum((pulls * scale @ vectors[:, kept]) ** 2 / values[kept])
-        own = np.where(np.diag(left) > 1e-4, np.diag(left), np.inf)
-        sizes = pulls * scale**2 / own
-        z = pulls * scale / np.sqrt(own)
+        alone = np.where(np.diag(left) > 1e-4, np.diag(left), np.inf)
+        sizes = pulls * scale**2 / alone
+        z = pulls * scale / np.sqrt(alone)
         return Score(float(gain), int(kept.sum()), sizes, z)
 
     def simulate(self, count: int) -> np.ndarray:

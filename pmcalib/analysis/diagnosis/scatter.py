@@ -3,35 +3,38 @@
 import numpy as np
 from scipy import stats
 
-from pmcalib.analysis.diagnosis.case import of_source
-from pmcalib.analysis.diagnosis.measured import Measured
-from pmcalib.analysis.diagnosis.residuals import Residuals
+from pmcalib.analysis.diagnosis.arrangement import Arrangement
+from pmcalib.analysis.diagnosis.context import of_source
+from pmcalib.analysis.diagnosis.residuals import FitResiduals
 from pmcalib.backend.runtime.rows import split_by
 
+# The chance of needless advice from each of the two tests.
 _CHANCE = 0.002
+# The least rank correlation between the size of a residual and its level.
 _LEAST_CORRELATION = 0.2
+# Fewer measurements are not tested.
 _FEWEST = 12
 
 
-def advise_on_scatter(members: list[Measured], residuals: Residuals) -> list[str]:
+def advise_on_scatter(members: list[Arrangement], residuals: FitResiduals) -> list[str]:
     """Sentences for a finding. The tests are on ranks, so true outliers do not set them off."""
     sizes = np.abs(residuals.standardise(residuals.pull))
     advice = []
     sizes[residuals.aside] = sizes.max()
-    for own in members:
-        problem = own.member.problem
-        options = own.member.noise.options
-        size = sizes[own.rows]
+    for measured in members:
+        problem = measured.member.problem
+        options = measured.member.noise.options
+        size = sizes[measured.rows]
         if problem.field.known_noise or len(size) < _FEWEST or not np.ptp(size):
             continue
-        subject = f"The residuals{of_source(own.member)}"
-        level = residuals.gaussian.mean[own.rows]
+        subject = f"The residuals{of_source(measured.member)}"
+        level = residuals.gaussian.mean[measured.rows]
         if not options.relative and _grows(size, np.abs(level), problem.noise.group):
             advice.append(
                 f"{subject} grow with the signal: if the errors do, give "
                 "`noise=pc.Noise(relative=True)`."
             )
-        if not options.per_output and _differs(size, own.kind):
+        if not options.per_output and _differs(size, measured.kind):
             advice.append(
                 f"{subject} differ in size between outputs: if the errors do, give "
                 "`noise=pc.Noise(per_output=True)`."

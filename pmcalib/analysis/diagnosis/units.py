@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pmcalib.analysis.diagnosis.case import Case
+from pmcalib.analysis.diagnosis.context import DiagnosticContext
 from pmcalib.analysis.diagnosis.report import Finding, some
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.likelihood.layout import Values
@@ -18,19 +18,23 @@ from pmcalib.model.varying.linear import unit_slopes
 _PILED = 1.35
 # and its sd is under this share of the population's, so that its own data put it there.
 _NARROW = 0.3
+# A few may lie on a bound by chance, so a finding takes this share of the units.
+_LEAST_SHARE = 0.05
 
 
-def check_units(case: Case) -> list[Finding]:
-    """A few may lie on a bound by chance, so it takes a twentieth of them."""
+def check_units(context: DiagnosticContext) -> list[Finding]:
+    """Whether the units of a varying parameter are piled on its bounds."""
     phrases = []
-    for own in () if case.is_point else case.calibration.varied:
-        draws = own.scale.to(case.posterior.draws[own.key])
+    for varied in () if context.is_point else context.calibration.varied:
+        draws = varied.scale.to(context.posterior.draws[varied.key])
         sd = draws.std(axis=0)
-        for side, end in zip(("lower", "upper"), own.scale.ends, strict=True):
+        for side, end in zip(("lower", "upper"), varied.scale.ends, strict=True):
             piled = (abs(draws.mean(axis=0) - end) < _PILED * sd) & (sd < _NARROW * draws.std())
-            if piled.mean() > 0.05:
-                labels = listing(own.labels[piled].tolist(), most=6)
-                phrases.append(f"The units {labels} of {own.name!r} are piled on its {side} bound")
+            if piled.mean() > _LEAST_SHARE:
+                labels = listing(varied.labels[piled].tolist(), most=6)
+                phrases.append(
+                    f"The units {labels} of {varied.name!r} are piled on its {side} bound"
+                )
     message = (
         f"{some(phrases)}. Their data may want values beyond, and then the population's mean and "
         "spread are wrong too. Widen `bounds`, with runs to match."

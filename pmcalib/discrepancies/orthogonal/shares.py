@@ -7,6 +7,8 @@ from scipy.stats import qmc
 from pmcalib.backend.runtime.rows import distinct_rows, split_by
 from pmcalib.data.points import Points
 
+# Scattered places are weighed by counting 2^this probes. Chosen by hand: it gives each of 500 sites
+# about 65 of them.
 _LOG2_PROBES = 15
 
 
@@ -17,7 +19,9 @@ def cell_shares(points: Points) -> np.ndarray:
     """
     levelled = np.isin(np.arange(len(points.controls)), list(points.controls.levels))
     shares = _by_group(points.x[:, ~levelled], points.x[:, levelled])[points.site]
-    index = points.index and (points.index.as_numbers() or points.index)
+    index = points.index
+    if index is not None:
+        index = index.as_numbers() or index
     if index is not None and index.rank and not index.positional:
         labels = [] if index.labels is None else [np.unique(index.labels, return_inverse=True)[1]]
         shares = shares * _by_group(index.coordinates, np.column_stack([points.site, *labels]))
@@ -25,11 +29,13 @@ def cell_shares(points: Points) -> np.ndarray:
 
 
 def _by_group(places: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """The volumes about `(places, axes)` among the places with the same `keys`, averaging 1."""
     shares = np.empty(len(places))
     known = {}
     for rows in split_by(distinct_rows(keys, tolerance=0)[1]):
         # Curves and images usually share one grid.
-        if (key := places[rows].tobytes()) not in known:
+        key = places[rows].tobytes()
+        if key not in known:
             known[key] = _nearest_volumes(places[rows])
         shares[rows] = known[key] / known[key].mean()
     return shares

@@ -1,4 +1,8 @@
-"""How a source's output moves with theta and the trend, about their best fit."""
+"""How a source's output moves with theta and the trend, about their best fit.
+
+At a least-squares fit, the residual is orthogonal to the slopes `J` by theta and to the trend's
+features `H`. So an orthogonal discrepancy leaves out the *directions* ``[J, H] @ mixing``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +23,7 @@ class Tangent:
     Attributes
     ----------
     theta : (parameters,)
-        The source's own, at the best fit.
+        The source's parameters, at the best fit.
     steps : (parameters,)
         Of the finite differences there.
     mixing : (parameters + trend terms, directions)
@@ -78,9 +82,9 @@ def orthogonalise(
     directions = np.zeros((cells, count))
     reader = np.zeros((count, measured))
     precision = np.zeros(measured)
-    for tangent, own, at in members:
+    for tangent, of_member, at in members:
         known = at[: len(tangent.precision)]
-        directions[at] = own
+        directions[at] = of_member
         reader[:, known] = tangent.reader
         precision[known] = tangent.precision
     return project(layouts, directions, reader, precision)

@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.sparse.linalg import spsolve_triangular
 
 from pmcalib.backend.runtime.rows import split_by
-from pmcalib.likelihood.conditionals import Conditional, Conditionals, collect, from_precision
+from pmcalib.likelihood.conditionals import Conditionals, LeftOutSets, collect, from_precision
 from pmcalib.likelihood.cores import CORE
 from pmcalib.likelihood.layout import Flat
 from pmcalib.likelihood.serial.structure import SerialLikelihood
@@ -56,7 +56,7 @@ class SerialConditionals(Conditionals):
             return self._dense_sets(flat, self._noise.experiment).log_density
         return np.array([self._log_set(flat, rows) for rows in split_by(self._noise.experiment)])
 
-    def sites(self, flat: Flat) -> Conditional:
+    def sites(self, flat: Flat) -> LeftOutSets:
         likelihood = self._likelihood
         site = self.site[likelihood.order]
         if np.any((np.diff(site) != 0) != (np.diff(likelihood.cluster) != 0)):
@@ -90,7 +90,7 @@ class SerialConditionals(Conditionals):
         columns[likelihood.order] = spsolve_triangular(steps, lower @ columns, unit_diagonal=True)
         white = likelihood.white_variances(variances)[self._noise.cell]
         variance = likelihood.error_variances(variances) + white - np.vecdot(bases, halves)
-        return Conditional(residual, variance, density)
+        return LeftOutSets(residual, variance, density)
 
     def _log_set(self, flat: Flat, rows: np.ndarray) -> float:
         """The joint density less that of the rest, which comes of making these `rows` vague."""
@@ -107,7 +107,7 @@ class SerialConditionals(Conditionals):
         of_rest = self._likelihood.log_density(flat, buffer) - of_vague
         return self._likelihood.log_density(flat, self._buffer) - of_rest
 
-    def _dense_sets(self, flat: Flat, label: np.ndarray) -> Conditional:
+    def _dense_sets(self, flat: Flat, label: np.ndarray) -> LeftOutSets:
         """The measurements with each `label`, from a dense `T` for each cluster."""
         _, _, variances = flat
         likelihood = self._likelihood

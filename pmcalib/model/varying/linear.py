@@ -1,4 +1,15 @@
-"""What the data say of the units, as a Gaussian about one point, which gives each its `Frame`."""
+"""What the data say of the units, as a Gaussian about one point, which gives each its `Frame`.
+
+About the mode `u0`, the data's log density in one parameter's units `u` has the precision `P` and
+the gradient ``g - B (b - b0)``, where `b` are the coefficients that are declared before `u`. With
+the population's mean `m` and spread `s`, the units given all that are about normal, with
+
+    precision = gain P + I / s^2
+    mean = u0 + precision^-1 (gain (g - B (b - b0)) + (m - u0) / s^2)
+
+The `gain` follows a sampled noise variance away from its mode. Only a sampler's speed depends on
+how good this is, and never the posterior.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,8 +29,10 @@ from pmcalib.model.varying.population import Frame
 from pmcalib.model.varying.varied import Varied
 
 # Ties between units that change their precision by less than this share are left to the sampler.
+# Chosen by hand: following them costs a dense product with the units at each step.
 _LOOSE = 0.1
-# The noise variance is scaled by this, to see how much the units' precision owes to it.
+# The noise variance is scaled by this, to see how much the units' precision owes to it. It is a
+# finite difference, so any small factor serves.
 _NOISIER = 1.1
 
 type _Arrays = Mapping[str, np.ndarray]
@@ -34,11 +47,11 @@ class Evidence:
     at : dict
         The values about which it is taken.
     slope, diagonal : (units,)
-        Its gradient and the diagonal of its precision, on the parameter's scale.
+        `g` and the diagonal of `P`, on the parameter's scale.
     axes, precisions : (units, units) or None, and (units,)
-        The eigenvectors of that precision, unless it is diagonal, and the eigenvalues.
+        The eigenvectors of `P`, unless it is diagonal, and the eigenvalues.
     coupling : sparse array, (units, earlier coefficients)
-        How fast the gradient falls with each of `_coefficients`.
+        `B`, with a column for each of `_coefficients`.
     noise : tuple
         The names of the sampled sds of the noise, and the share of the variance that is theirs.
     """
@@ -53,9 +66,9 @@ class Evidence:
 
     def frame(self, varied: Sequence[Varied], k: int, values: Values) -> Frame:
         """For the `k`th varied parameter, given the `values` declared before it."""
-        own = varied[k]
+        parameter = varied[k]
         names, share = self.noise
-        start = own.scale.to(self.at[own.key])
+        start = parameter.scale.to(self.at[parameter.key])
         gain = np.float64(1)
         if names:
             ratios = join([values[name] / self.at[name] for name in names])
@@ -64,8 +77,10 @@ class Evidence:
         if self.coupling.nnz:
             moved = join(_coefficients(varied, k, values)) - join(_coefficients(varied, k, self.at))
             slope = slope - times(self.coupling, moved)
-        prior = pt.as_tensor(values[own.spread_key]) ** -2
-        pull = gain * slope + prior * (own.scale.to(values["theta"][own.position]) - start)
+        prior = pt.as_tensor(values[parameter.spread_key]) ** -2
+        pull = gain * slope + prior * (
+            parameter.scale.to(values["theta"][parameter.position]) - start
+        )
         total = gain * self.precisions + prior
         move = pull / total if self.axes is None else pull @ self.axes / total @ self.axes.T
         return Frame(start + move, total**-0.5, (gain * self.diagonal + prior) ** -0.5)
@@ -74,11 +89,11 @@ class Evidence:
 def _coefficients(varied: Sequence[Varied], count: int, values: Values) -> list[Value]:
     """Theta, any trend, and the units of the first `count` varied parameters, on their scales."""
     theta = values["theta"]
-    for own in varied:
-        if own.scale.logged:
-            i = own.position
-            theta = join([theta[:i], own.scale.to(theta[i]), theta[i + 1 :]])
-    earlier = [own.scale.to(values[own.key]) for own in varied[:count]]
+    for parameter in varied:
+        if parameter.scale.logged:
+            i = parameter.position
+            theta = join([theta[:i], parameter.scale.to(theta[i]), theta[i + 1 :]])
+    earlier = [parameter.scale.to(values[parameter.key]) for parameter in varied[:count]]
     return [theta, join([values[key] for key in _trend_keys(values)]), *earlier]
 
 
@@ -87,7 +102,7 @@ def _trend_keys(values: Values) -> list[str]:
     return sorted(key for key in values if key.rpartition("::")[2] == "trend_coefficients")
 
 
-def weigh(calibration: Calibration, values: _Arrays) -> list[Evidence]:
+def find_evidence(calibration: Calibration, values: _Arrays) -> list[Evidence]:
     """For each varied parameter, about `values`, which are taken to be the mode."""
     varied = calibration.varied
     noise_keys = [member.key(member.problem.noise_name) for member in calibration.members]
@@ -96,18 +111,21 @@ def weigh(calibration: Calibration, values: _Arrays) -> list[Evidence]:
     ends = np.cumsum([len(part) for part in _coefficients(varied, len(varied), values)])[1:]
     result: list[Evidence] = []
     prior = sparse.csr_array(data.shape)
-    for k, own in reversed(list(enumerate(varied))):
+    for k, parameter in reversed(list(enumerate(varied))):
         first, last = ends[k : k + 2]
         rows, weaker = (_eliminate(data / c + prior, first, last) for c in (1, _NOISIER))
         precision = rows[:, first:]
         diagonal = np.maximum(precision.diagonal(), 0)
-        spread = float(values[own.spread_key])
+        spread = float(values[parameter.spread_key])
         axes = None
         precisions = diagonal
         if np.any(abs(precision).sum(axis=1) - diagonal > _LOOSE * (diagonal + spread**-2)):
             precisions, axes = np.linalg.eigh(precision.toarray())
         owed = share * _owed(diagonal, weaker[:, first:].diagonal())
-        slope = own.scale.to(values[own.key]) - own.scale.to(values["theta"][own.position])
+        # At the mode, the data's gradient balances the population's.
+        slope = parameter.scale.to(values[parameter.key]) - parameter.scale.to(
+            values["theta"][parameter.position]
+        )
         result.append(
             Evidence(
                 values,
@@ -119,8 +137,9 @@ def weigh(calibration: Calibration, values: _Arrays) -> list[Evidence]:
                 (names, owed),
             )
         )
+        # This population's density joins the precision of the coefficients before it.
         gaps = pick_rows(np.arange(first, last), ends[-1])
-        gaps = (gaps - pick_rows(np.full(last - first, own.position), ends[-1])) / spread
+        gaps = (gaps - pick_rows(np.full(last - first, parameter.position), ends[-1])) / spread
         prior = prior + gaps.T @ gaps
     return result[::-1]
 

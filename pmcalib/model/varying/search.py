@@ -19,7 +19,7 @@ from pmcalib.inference.search import ModeSearch
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.varying.declare import Placement
-from pmcalib.model.varying.linear import weigh
+from pmcalib.model.varying.linear import find_evidence
 from pmcalib.model.varying.varied import Varied
 from pmcalib.priors.book import Priors
 
@@ -80,7 +80,7 @@ def _settle(
     free = free | {parameter.spread_key: values[parameter.spread_key] for parameter in varied}
 
     for _ in range(_MOST_ROUNDS):
-        placement = Placement(weigh(calibration, values))
+        placement = Placement(find_evidence(calibration, values))
         priors = replace(recipe, placement=placement).scratch_model()[0]
         posterior = FlatPosterior(priors.model)
         gain, point, root = _climb(posterior, free | {key: values[key] for key in keys}, keys, rng)

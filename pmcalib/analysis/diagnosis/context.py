@@ -1,7 +1,7 @@
 """A posterior with what every check needs: its parameters, their prior, and a few good draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.posterior import Posterior
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.types import Tensor
+from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.emulators.imperfect.scatter import RUN_NOISE_FACTOR
 from pmcalib.emulators.maps.outputs import MappedSurrogate
 from pmcalib.likelihood.layout import Values
@@ -20,14 +21,21 @@ from pmcalib.likelihood.linear import Coefficients, Gaussian, Mean, scale_errors
 from pmcalib.model.calibration import arrange
 from pmcalib.model.member import Member
 
+# Draws of the prior. They give its sd to about 3%.
 _N_PRIOR = 600
+# An improper prior is replaced by a normal that is this many times as wide as the bounds.
+_VAGUE = 100
+# A prior is nearer to a Gaussian on a log scale if that takes this much off its skewness.
+_LESS_SKEWED = 0.5
+# Finite differences are scaled to a box of at most this many posterior sds.
+_BOX_SDS = 100
 # Stands in for a factor of 0 that has to be undone.
 _TINY = 1e-20
-#: With fewer draws than this, a posterior is taken as a point.
-FEWEST_DRAWS = 20
+# With fewer draws than this, a posterior is taken as a point.
+_FEWEST_DRAWS = 20
 
 
-class Case:
+class DiagnosticContext:
     """One calibration's posterior.
 
     The *coefficients* are all that is sampled and moves the mean: theta, and then any trend's.
@@ -38,8 +46,10 @@ class Case:
     theta : (draws, parameters)
     coefficients, prior : (draws, coefficients)
         From the posterior, and from the prior or, if that is improper, from a wide stand-in.
+    free : (coefficients,) bool
+        Those that are not fixed.
     proper : bool
-        Whether theta's prior is.
+        Whether theta's prior is proper.
     logged : (coefficients,) bool
         Those whose prior is nearer to a Gaussian on a log scale.
     """
@@ -50,7 +60,7 @@ class Case:
         self.theta = posterior.draws["theta"]
         #: The position of each member's simulator among the likelihood's layouts.
         self.simulators = [k for k, n in enumerate(self.calibration.part_names) if n == "simulator"]
-        self.parameters = p = self.calibration.domain.parameters
+        self.parameters = self.calibration.domain.parameters
         self._keys = ["theta", *(k for k in posterior.draws if k.endswith("trend_coefficients"))]
         self.coefficients = np.hstack([posterior.draws[key] for key in self._keys])
 
@@ -58,13 +68,15 @@ class Case:
         columns = []
         self.proper = True
         for key in self._keys:
-            own = posterior.draws[key]
             name = self.calibration.names[key]
             drawn = _draw(model[name], rng) if name in model else None
             if drawn is None:
-                self.proper &= key != "theta"
-                scale = p.width if key == "theta" else np.abs(own).max(axis=0)
-                drawn = own[0] + 100 * scale * rng.standard_normal((_N_PRIOR, own.shape[1]))
+                draws = posterior.draws[key]
+                scale = np.abs(draws).max(axis=0)
+                if key == "theta":
+                    self.proper = False
+                    scale = self.parameters.width
+                drawn = draws[0] + _VAGUE * scale * rng.standard_normal((_N_PRIOR, len(scale)))
             columns.append(drawn)
         self.prior = np.hstack(columns)
 
@@ -73,13 +85,24 @@ class Case:
         self.logged = np.zeros(len(positive), dtype=bool)
         for j in np.flatnonzero(positive & varies(self.prior)):
             draws = self.prior[:, j]
-            evener = abs(stats.skew(np.log(draws))) < abs(stats.skew(draws)) - 0.5
-            self.logged[j] = evener or j in p.logged
+            evener = abs(stats.skew(np.log(draws))) < abs(stats.skew(draws)) - _LESS_SKEWED
+            self.logged[j] = evener or j in self.parameters.logged
+
+    @property
+    def noise_is_known(self) -> bool:
+        """Whether no size of the noise is sampled."""
+        return not any(key.endswith(("noise_sd", "noise_scale")) for key in self.calibration.names)
+
+    @property
+    def is_emulated(self) -> bool:
+        """Whether any source is an emulator."""
+        sources = [member.problem.source for member in self.calibration.members]
+        return not all(isinstance(source, DirectSource) for source in sources)
 
     @property
     def is_point(self) -> bool:
         """Whether there is no sample to speak of, as after `fit_map`."""
-        return len(self.theta) < FEWEST_DRAWS or not varies(self.theta).any()
+        return len(self.theta) < _FEWEST_DRAWS or not varies(self.theta).any()
 
     def scaled(self, coefficients: np.ndarray) -> np.ndarray:
         """The first coefficients, or all, with the `logged` ones as logarithms."""
@@ -107,9 +130,9 @@ class Case:
     def spread_draws(self, count: int) -> list[Values]:
         """The values at up to `count` draws, from all along the chains."""
         total = len(self.theta)
-        fixed = dict(self.calibration.fixed)
         rows = np.unique(((np.arange(count) + 0.5) * total / count).astype(int))
-        return [fixed | {key: own[i] for key, own in self.posterior.draws.items()} for i in rows]
+        draws = self.posterior.draws
+        return [{**self.calibration.fixed, **{key: draws[key][i] for key in draws}} for i in rows]
 
     def gaussian(self, values: Values, factors: Mapping[int, float] | None = None) -> Gaussian:
         """The measurements' distribution at one draw. Student-t errors count with their weights.
@@ -125,8 +148,7 @@ class Case:
             if run_is_reality and position in factors:
                 # That run's noise is no error of the emulator's, so it must keep its size.
                 factors[position] = max(factors[position], _TINY)
-                prefix = f"{member.name}::" if member.name else ""
-                undone[prefix + RUN_NOISE_FACTOR] = 1 / factors[position]
+                undone[member.key(RUN_NOISE_FACTOR)] = 1 / factors[position]
         flat = scale_errors(calibration.likelihood, calibration.unweighted(undone), factors)
         return Gaussian(calibration.likelihood, calibration.weigh(flat, values))
 
@@ -160,7 +182,7 @@ class Case:
         room = high - low
         room[: len(self.parameters)] = self.parameters.width
         if not self.is_point:
-            room = np.where(varies(draws), np.minimum(room, 100 * draws.std(axis=0)), room)
+            room = np.where(varies(draws), np.minimum(room, _BOX_SDS * draws.std(axis=0)), room)
         return np.maximum(low, draws.min(axis=0) - room), np.minimum(high, draws.max(axis=0) + room)
 
     def flatten(self, values: Values) -> np.ndarray:
@@ -171,68 +193,14 @@ class Case:
         """The inverse of `flatten`."""
         ends = np.cumsum([len(values[key]) for key in self._keys])[:-1]
         moved = {**values, **dict(zip(self._keys, np.split(coefficients, ends), strict=True))}
-        for own in self.calibration.varied:
+        for varied in self.calibration.varied:
             # The units move with their mean.
-            new, old = (own.scale.to(v["theta"][own.position]) for v in (moved, values))
-            moved[own.key] = own.scale.back(own.scale.to(values[own.key]) + new - old)
-        return moved
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """The runs behind one member's emulator, beside the posterior.
-
-    Attributes
-    ----------
-    x : (runs, encoded controls)
-    t, theta : (runs, parameters) and (draws, parameters)
-        In natural units. The draws are at most a few hundred.
-    """
-
-    member: Member
-    x: np.ndarray
-    t: np.ndarray
-    theta: np.ndarray
-
-    @classmethod
-    def read(cls, case: Case, member: Member) -> "Design":
-        p = member.problem.domain.parameters
-        unit = member.problem.source.run_inputs()
-        x, t = np.hsplit(unit if len(unit) else np.empty((0, len(p))), [-len(p)])
-        rows = np.unique(np.linspace(0, len(case.theta) - 1, 200).astype(int))
-        theta = member.theta_map.select(case.theta[rows])
-        sites = member.problem.points.unit
-        if sites is not None:
-            # The emulator is asked at the units, and not at their mean.
-            at = sites[np.random.default_rng(0).integers(len(sites), size=len(rows))]
-            for own, column in zip(member.theta_map.varied, at.T, strict=True):
-                theta[:, own.position] = case.posterior.draws[own.key][rows, column]
-        return cls(member, x, p.low + p.width * t, theta)
-
-    @cached_property
-    def _logged(self) -> np.ndarray:
-        """The parameters whose runs are spread more evenly on a log scale, declared or not."""
-
-        def unevenness(column: np.ndarray) -> float:
-            levels = np.unique(column)
-            return np.abs(levels - np.linspace(levels[0], levels[-1], len(levels))).max() / np.ptp(
-                levels
+            scale = varied.scale
+            shift = scale.to(moved["theta"][varied.position]) - scale.to(
+                values["theta"][varied.position]
             )
-
-        positive = varies(self.t) & (np.vstack([self.t, self.theta]).min(axis=0) > 0)
-        return np.array(
-            [
-                bool(allowed and unevenness(np.log(column)) < 0.7 * unevenness(column))
-                for allowed, column in zip(positive, self.t.T, strict=True)
-            ]
-        )
-
-    def unit(self, t: np.ndarray) -> np.ndarray:
-        """Parameters on the cube that the runs span."""
-        logged = self._logged
-        floor = np.where(self._logged, 1e-6 * self.t.min(axis=0), 1)
-        own, runs = (np.where(logged, np.log(np.maximum(a, floor)), a) for a in (t, self.t))
-        return (own - runs.min(axis=0)) / np.where(varies(self.t), np.ptp(runs, axis=0), np.inf)
+            moved[varied.key] = scale.back(scale.to(values[varied.key]) + shift)
+        return moved
 
 
 def posterior_root(information: np.ndarray) -> np.ndarray:
@@ -243,7 +211,7 @@ def posterior_root(information: np.ndarray) -> np.ndarray:
 
 def of_source(member: Member) -> str:
     """The words that name a member, if there are several."""
-    return f" of the source {member.name!r}" * bool(member.name)
+    return f" of the source {member.name!r}" if member.name else ""
 
 
 def _draw(variable: Tensor, rng: np.random.Generator) -> np.ndarray | None:
