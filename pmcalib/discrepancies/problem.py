@@ -16,6 +16,8 @@ from pmcalib.emulators.source import Source
 from pmcalib.likelihood.layout import Layout
 from pmcalib.likelihood.noise import Errors
 
+# The misfit before calibration is a median over this many thetas. Chosen by hand: each costs a run
+# of the simulator, and only its order of magnitude matters.
 _N_PROBES = 8
 
 
@@ -59,13 +61,12 @@ class Problem:
         points, noise = field.locate(domain.controls, domain.index, by_variable=True)
         source.inspect(points)
         layout = source.layout(points, None)
-        p = domain.parameters
-        probes = qmc.Halton(len(p), scramble=False).random(_N_PROBES + 1)[1:]
+        parameters = domain.parameters
+        probes = qmc.Halton(len(parameters), scramble=False).random(_N_PROBES + 1)[1:]
         probes = (probes + 0.5 - probes[0]) % 1  # the first is the centre
         typical = source.typical_values()
-        means = [
-            layout.mean(layout.moments(typical | {"theta": p.from_unit(probe)})) for probe in probes
-        ]
+        thetas = [parameters.from_unit(probe) for probe in probes]
+        means = [layout.mean(layout.moments(typical | {"theta": theta})) for theta in thetas]
         residuals = field.y - np.array(means)[:, noise.cell]
         return cls(source, field, points, noise, field.y, layout, residuals)
 

@@ -59,7 +59,7 @@ class _WeightedFieldRV(FieldRV):
 def observe(priors: Priors, calibration: Calibration) -> Tensor:
     """Add the observed variable to the model of `priors`, which must be the active context."""
     order = calibration.likelihood.cores.largest_group
-    reuse_freed_memory(48.0 * order**2)
+    reuse_freed_memory(80.0 * order**2)  # a step of an S-GaSP holds nearly ten such matrices
     require_memory(
         32.0 * order**2,
         f"A likelihood that ties together {order} values",

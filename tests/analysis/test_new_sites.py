@@ -20,13 +20,16 @@ from pmcalib.likelihood.predictor import Predictor
 from pmcalib.likelihood.product import Product
 from pmcalib.model.member import as_source
 
-MEASURED, OUTPUTS, NOISE = 4, 3, 1e-5
+MEASURED = 4
+OUTPUTS = 3
+NOISE = 1e-5
 
 
 def dense(layout, values):
     """The mean and covariance of the cells."""
     moments = layout.moments(values)
-    total, moving = 0, iter(moments.loadings)
+    total = 0
+    moving = iter(moments.loadings)
     for term, flat in zip(layout.terms, moments.covariances, strict=True):
         blocks = np.broadcast_to(
             np.reshape(flat, (-1, term.size, term.size)), (term.n_blocks, term.size, term.size)
@@ -47,7 +50,8 @@ def dense(layout, values):
 
 @pytest.fixture(scope="module", params=["plain", "transformed", "parallel"])
 def case(request):
-    rng, index = np.random.default_rng(0), np.linspace(0.5, 1, OUTPUTS)
+    rng = np.random.default_rng(0)
+    index = np.linspace(0.5, 1, OUTPUTS)
     x, t = rng.random((2, 25, 1))
     y = np.exp(np.sin(5 * x * index + 3 * t))
     runs = pc.Ensemble(x=x, t=t, y=y, index=index, bounds={"t": (0, 1)})
@@ -72,7 +76,8 @@ def test_an_emulator_on_knots_has_the_exact_moments(case):
             dense(own, {"theta": np.array([theta])}) for own in (exact, quick)
         )
         np.testing.assert_allclose(found_mean, mean, atol=1e-8)
-        sd, known = np.sqrt(wanted.diagonal()), slice(MEASURED * OUTPUTS)
+        sd = np.sqrt(wanted.diagonal())
+        known = slice(MEASURED * OUTPUTS)
         error = np.abs(found - wanted) / np.outer(sd, sd)
         assert error[known, known].max() < 1e-3
         assert error.max() < 0.03
@@ -82,11 +87,14 @@ def test_an_emulator_on_knots_has_the_exact_moments(case):
 
 def test_draws_through_an_emulators_knots_follow_the_dense_conditional(case):
     source, points, region = case
-    values, n, count = {"theta": np.array([0.52])}, MEASURED * OUTPUTS, 2000
+    values = {"theta": np.array([0.52])}
+    n = MEASURED * OUTPUTS
+    count = 2000
     mean, covariance = dense(source.layout(points, region), values)
     y = mean[:n] + np.sqrt(covariance.diagonal()[:n])
     gain = np.linalg.solve(covariance[:n, :n] + NOISE * np.eye(n), covariance[:n]).T
-    mean, covariance = mean + gain @ (y - mean[:n]), covariance - gain @ covariance[:n]
+    mean = mean + gain @ (y - mean[:n])
+    covariance = covariance - gain @ covariance[:n]
 
     noise = Errors(np.arange(n), points.site[:n], np.zeros(n, dtype=int), np.ones(n), [])
     layout = source.layout(points, replace(region, n_measured=MEASURED))
@@ -161,7 +169,8 @@ def test_an_emulator_takes_no_knots_unless_they_are_allowed(case):
 def test_a_product_adds_to_each_draw(count):
     rng = np.random.default_rng(0)
     matrix = sparse.random_array((7, 5), density=0.3, rng=rng, format="csr")
-    x, (out, scale) = rng.random((count, 5)), rng.random((2, count, 7))
+    x = rng.random((count, 5))
+    (out, scale) = rng.random((2, count, 7))
     wanted = out + scale * (x @ matrix.toarray().T)
     Product(matrix).add(out, x, scale)
     np.testing.assert_allclose(out, wanted)

@@ -41,10 +41,12 @@ def with_exact_reality(expected):
     Given theta, the trend is Student-t, so one dimension is left to integrate.
     """
     x, y = pc.datasets.bayarri().field.to_frame()[["time", "y"]].to_numpy().T
-    theta, n = np.linspace(0, 50, 5001), len(y)
+    theta = np.linspace(0, 50, 5001)
+    n = len(y)
     residuals = y - 5 * np.exp(-np.outer(theta, x))
     sd = residuals.std(axis=1) / np.sqrt(n - 1)
-    weights, rows = sd ** (1 - n) / np.sum(sd ** (1 - n)), []
+    weights = sd ** (1 - n) / np.sum(sd ** (1 - n))
+    rows = []
     for at in expected["x"]:
         centre = 5 * np.exp(-theta * at) + residuals.mean(axis=1)
 
@@ -83,7 +85,8 @@ def errors(draws, row, probs=PROBS):
 
 def largest_error(case, idata, prediction):
     """Over theta, the hyperparameters and reality."""
-    posterior, expected = idata.posterior, case.expected
+    posterior = idata.posterior
+    expected = case.expected
     shape = posterior["noise_sd"].shape
     noise = posterior["noise_sd"].values
     pairs = [*zip(np.moveaxis(posterior["theta"].values, -1, 0), expected["theta"], strict=True)]

@@ -26,7 +26,8 @@ def scaled(z, measured, lengthscales, scaling, kernel="matern52"):
     plain = correlation(z, z, lengthscales, kernel)
     if scaling is None:
         return plain
-    n, cross = len(measured), correlation(z, measured, lengthscales, kernel)
+    n = len(measured)
+    cross = correlation(z, measured, lengthscales, kernel)
     inner = correlation(measured, measured, lengthscales, kernel) + n / scaling * np.eye(n)
     return plain - cross @ np.linalg.solve(inner, cross.T)
 
@@ -64,6 +65,7 @@ def assert_gradient(model, tolerance=1e-5):
 
 def assert_moments(draws, mean, covariance):
     """Draws `(count, values)` have this mean and covariance, within five standard errors."""
-    count, sd = len(draws), np.sqrt(np.maximum(np.diag(covariance), 0)) + 1e-9
+    count = len(draws)
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0)) + 1e-9
     assert np.all(np.abs(draws.mean(axis=0) - mean) < 5 * sd / count**0.5)
     assert np.all(np.abs(np.cov(draws.T) - covariance) < 5 * np.outer(sd, sd) * (2 / count) ** 0.5)

@@ -29,7 +29,8 @@ def assert_covariance(model, covariance, **values):
 
 
 def test_constant_and_linear_bases():
-    grid, slope = np.linspace(0, 10, 7), np.sqrt(3) * (AT / 5 - 1)
+    grid = np.linspace(0, 10, 7)
+    slope = np.sqrt(3) * (AT / 5 - 1)
     constant = flat_model(pc.BasisDiscrepancy("constant"), grid, measured=AT)
     assert_covariance(constant, np.full((4, 4), 0.09), discrepancy_sd=0.3)
     linear = flat_model(pc.BasisDiscrepancy("linear"), grid, measured=AT)
@@ -76,7 +77,8 @@ def test_the_prior_size_does_not_depend_on_the_resolution(kind):
 
 
 def test_each_group_has_its_own_sd():
-    grid, wave = np.linspace(0, 10, 5), np.array([1.0, -1, 1, -1, 1])
+    grid = np.linspace(0, 10, 5)
+    wave = np.array([1.0, -1, 1, -1, 1])
     discrepancy = pc.BasisDiscrepancy({"shift": "constant", "wave": 1e9 * wave})
     assert repr(discrepancy) == "BasisDiscrepancy(shift: 'constant', wave: 1 vector)"
     model = flat_model(discrepancy, grid)
@@ -103,8 +105,10 @@ def test_rows_are_matched_to_labelled_outputs_by_name():
 
 
 def test_output_variables_in_other_units_get_their_own_groups():
-    t, grid = np.linspace(1, 2, 8)[:, None], np.linspace(0, 1, 5)
-    densities, noise = [], np.random.default_rng(0).normal(0, 0.1, 5)
+    t = np.linspace(1, 2, 8)[:, None]
+    grid = np.linspace(0, 1, 5)
+    densities = []
+    noise = np.random.default_rng(0).normal(0, 0.1, 5)
     for unit in (1.0, 1e9):
         runs = pc.Ensemble(t=t, y={"p": unit * t * (1 + grid), "v": t**2 - grid}, index=grid)
         y = {"p": [unit * (1.6 + 1.4 * grid + noise)], "v": [2.1 - grid**2 - noise]}

@@ -8,10 +8,12 @@ from pymc.gp import cov
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.runtime.facade import core
+from tests.discrepancies.gasp_support import assert_moments
 from tests.support import log_likelihood, posterior_at
 
-BOUNDS, X, TIMES = {"a": (0, 2)}, np.array([0.0, 1.0, 2.5, 1.0]), np.array([0.0, 1.0, 3.0])
+BOUNDS = {"a": (0, 2)}
+X = np.array([0.0, 1.0, 2.5, 1.0])
+TIMES = np.array([0.0, 1.0, 3.0])
 Y = 1 + 0.3 * np.random.default_rng(0).standard_normal((4, 3))
 
 
@@ -50,17 +52,17 @@ def test_sums_products_and_white_noise_predict_as_a_dense_gp():
     matrix = 0.32 * rbf(x, 1.5) * rbf(t, 2) + 0.04 * ((x[:, None] == x) & (t[:, None] == t))
     assert log_likelihood(model, **values) == dense(matrix[:12, :12])
 
-    idata, options = posterior_at(model, **values), {"random_seed": 0, "progressbar": False}
-    drawn = pc.predict(idata, model=model, x=[1, 1.7], index=[1, 2], draws=3000, **options)
+    idata = posterior_at(model, **values)
+    options = {"random_seed": 0, "progressbar": False}
+    drawn = pc.predict(idata, model=model, x=[1, 1.7], index=[1, 2], draws=6000, **options)
     drawn = drawn.discrepancy.to_numpy().reshape(-1, 4)
     gain = np.linalg.solve(matrix[:12, :12] + 0.01 * np.eye(12), matrix[:12, 12:]).T
-    np.testing.assert_allclose(drawn.mean(axis=0), gain @ (Y.ravel() - 1), atol=0.025)
-    wanted = matrix[12:, 12:] - gain @ matrix[:12, 12:]
-    np.testing.assert_allclose(np.cov(drawn.T), wanted, atol=0.008)
+    assert_moments(drawn, gain @ (Y.ravel() - 1), matrix[12:, 12:] - gain @ matrix[:12, 12:])
 
 
 def test_labels_are_independent_unless_they_have_a_column():
-    labels, between = ["u", "w", "v"], np.array([[1, 0.5, 0], [0.5, 2, 0], [0, 0, 3]])
+    labels = ["u", "w", "v"]
+    between = np.array([[1, 0.5, 0], [0.5, 2, 0], [0, 0, 3]])
     model = build(cov.ExpQuad(1, 1.0), index=labels)
     assert log_likelihood(model, theta=[1]) == dense(np.kron(rbf(X, 1), np.eye(3)))
     kernel = cov.ExpQuad(2, 1.0, active_dims=[0]) * cov.Coregion(2, B=between, active_dims=[1])
@@ -85,7 +87,8 @@ def test_an_unmeasured_variable_keeps_its_prior():
 
 def test_categories_and_the_order_of_columns():
     x = pd.DataFrame({"metal": ["tin", "iron", "lead", "iron"], "h": X})
-    source, code = flat(controls=["h", "metal"]), np.array([2, 0, 1, 0])
+    source = flat(controls=["h", "metal"])
+    code = np.array([2, 0, 1, 0])
     between = np.array([[1, 0.5, 0], [0.5, 2, 0], [0, 0, 3]])
     smooth = cov.ExpQuad(2, 1.0, active_dims=[0])
     model = build(smooth * cov.Coregion(2, B=between, active_dims=[1]), x, source=source)
@@ -125,7 +128,7 @@ def test_modular_takes_numbers_and_refuses_the_users_variables():
 def test_the_fingerprint_tells_covariances_apart():
     with pm.Model():
         kernel = pm.HalfNormal("eta") ** 2 * cov.Periodic(1, period=7, ls=0.5)
-    assert core(pc.CovarianceDiscrepancy(kernel)).identity == (
+    assert repr(pc.CovarianceDiscrepancy(kernel)) == (
         "CovarianceDiscrepancy(Prod(Periodic(active_dims=[0], ls=0.5, period=7), <eta>))"
     )
 

@@ -97,13 +97,12 @@ def test_the_reported_error_is_that_of_the_interpolation(kind, words):
     assert re.search(words, sentence)
     percent, in_noise_sds = re.search(r"misses (\S+)% .* or (\S+) noise sds", sentence).groups()
 
-    # The knots are the cells that read one latent value alone.
     [term] = calibration.likelihood.terms
     weights = term.spread(np.eye(term.n_latent), np.empty((1, 0)))
+    # The knots are the cells that read one latent value alone.
+    knots = [np.abs(weights - unit).sum(axis=1).argmin() for unit in np.eye(term.size)]
     error = np.eye(len(z))
-    error[
-        :, np.argmin([np.abs(weights - row).sum(axis=1) for row in np.eye(term.size)], axis=1)
-    ] -= weights
+    error[:, knots] -= weights
     share = np.mean(np.diag(error @ correlation(z, z, LENGTH) @ error.T))
     assert float(percent) == pytest.approx(100 * share, rel=0.05)
     assert float(in_noise_sds) == pytest.approx(np.sqrt(share) * SD / NOISE, rel=0.08)

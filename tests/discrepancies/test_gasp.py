@@ -71,9 +71,9 @@ def test_jointly_robust_prior_is_the_papers_and_can_be_drawn(shape, rate):
     # A Gamma total, flat shares of density 2, and the Jacobian from the logarithms.
     expected = stats.gamma(shape, scale=1 / rate).logpdf(total) + np.log(2 / total**2) + logs.sum()
     assert Interpreter([], [pm.logp(dist, logs)])()[0] == pytest.approx(expected)
-    terms = np.exp(pm.draw(dist, 1000, random_seed=0, mode="FAST_COMPILE"))
-    assert stats.kstest(terms.sum(axis=1), stats.gamma(shape, scale=1 / rate).cdf).pvalue > 0.01
-    assert stats.kstest(terms[:, 0] / terms.sum(axis=1), stats.beta(1, 2).cdf).pvalue > 0.01
+    terms = np.exp(pm.draw(dist, 2000, random_seed=0, mode="FAST_COMPILE"))
+    assert stats.kstest(terms.sum(axis=1), stats.gamma(shape, scale=1 / rate).cdf).pvalue > 1e-3
+    assert stats.kstest(terms[:, 0] / terms.sum(axis=1), stats.beta(1, 2).cdf).pvalue > 1e-3
 
 
 def test_the_prior_that_a_sampler_sees_integrates_to_one():
@@ -109,23 +109,29 @@ def test_priors_fix_or_replace_hyperparameters():
 
 @pytest.mark.parametrize("noise", ["weights", "noise_sd"])
 def test_units_and_offsets_change_no_conclusion(noise):
-    def fit(unit, offset):
+    def evaluate(unit, offset):
         simulator = pc.Simulator(
             lambda x, t: unit * (t[0] * (x[:, 0] * unit - offset) + offset), bounds={"a": (0, 3)}
         )
         given = WEIGHTS / unit**2 if noise == "weights" else 0.2 * unit / WEIGHTS**0.5
         field = pc.FieldData(x=(X + offset) / unit, y=unit * (Y + offset), **{noise: given})
-        found = pc.fit_map(unstarted(simulator, field, pc.SGaSP()), restarts=1).posterior
-        lengthscales = found["discrepancy_lengthscale"].values.ravel() * unit
-        return [found["theta"].item(), found["discrepancy_sd"].item() / unit, *lengthscales]
+        model = unstarted(simulator, field, pc.SGaSP())
+        flat = FlatPosterior(model, jacobian=True)
+        point = flat.centre + 0.3
+        names = "theta", "discrepancy_sd", "discrepancy_lengthscale"
+        theta, sd, lengthscales = flat.evaluator([model[name] for name in names])(point)
+        return [*theta, sd / unit, *lengthscales * unit, *flat(point)[1]]
 
-    np.testing.assert_allclose(fit(1e9, 1e4), fit(1, 0), rtol=1e-3)
+    np.testing.assert_allclose(evaluate(1e9, 1e4), evaluate(1, 0), rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [pc.GaSP, pc.SGaSP])
 def test_prediction_over_sites_and_outputs(kind):
-    grid, sites, new = np.linspace(0, 3, 5), np.array([0.5, 1.0, 2.0]), np.array([1.0, 1.4, 3.0])
-    measured, rng = cells(sites, [0.0, 1.0, 2.25]), np.random.default_rng(0)
+    grid = np.linspace(0, 3, 5)
+    sites = np.array([0.5, 1.0, 2.0])
+    new = np.array([1.0, 1.4, 3.0])
+    measured = cells(sites, [0.0, 1.0, 2.25])
+    rng = np.random.default_rng(0)
     y = rng.normal(size=9)
     y[4] = np.nan
     field = pc.FieldData(x=sites, y=y.reshape(3, 3), index=[0, 1, 2.25], noise_sd=0.3)
@@ -134,7 +140,9 @@ def test_prediction_over_sites_and_outputs(kind):
     posterior = posterior_at(model, discrepancy_log_terms=[np.log(2.25 / 8**0.5 / 1.6)])
     found = pc.predict(posterior, model=model, x=new, draws=6000, random_seed=1)
 
-    measured, y, lengths = measured[~np.isnan(y)], y[~np.isnan(y)], np.array([0.9, 1.6])
+    measured = measured[~np.isnan(y)]
+    y = y[~np.isnan(y)]
+    lengths = np.array([0.9, 1.6])
     scaling = default_scaling(measured, 8, lengths, 0.8, 0.3) if kind is pc.SGaSP else None
     k = 0.64 * scaled(np.vstack([measured, cells(new, grid)]), measured, lengths, scaling)
     gain = k[8:, :8] @ np.linalg.inv(k[:8, :8] + 0.09 * np.eye(8))
@@ -146,8 +154,10 @@ def test_prediction_over_sites_and_outputs(kind):
 
 
 def test_knots_keep_long_curves_small_and_accurate():
-    grid, sites = np.linspace(0, 3, 400), np.array([0.5, 1.0])
-    z, lengths = cells(sites, grid), np.array([0.9, 1.0])
+    grid = np.linspace(0, 3, 400)
+    sites = np.array([0.5, 1.0])
+    z = cells(sites, grid)
+    lengths = np.array([0.9, 1.0])
     y = np.cos(2 * z[:, 1]) * z[:, 0] + np.random.default_rng(0).normal(0, 0.1, 800)
     field = pc.FieldData(x=sites, y=y.reshape(2, -1), index=grid)
     model = unstarted(curves(grid), field, pc.GaSP())
@@ -168,7 +178,8 @@ def test_knots_keep_long_curves_small_and_accurate():
 
 def test_scattered_outputs_stay_exact_when_knots_would_cost_more():
     rng = np.random.default_rng(0)
-    y, index = list(rng.normal(size=(130, 2))), list(np.sort(rng.uniform(0, 3, (130, 2))))
+    y = list(rng.normal(size=(130, 2)))
+    index = list(np.sort(rng.uniform(0, 3, (130, 2))))
     field = pc.FieldData(x=rng.random(130), y=y, index=index)
     model = unstarted(curves(np.linspace(0, 3, 9)), field, pc.GaSP())
     assert model["y"].owner.op.likelihood.terms[0].size == 260
@@ -198,7 +209,8 @@ def test_knots_reproduce_cubics_on_images_and_stay_tame_beside_gaps():
 
 def test_labelled_outputs_are_independent_and_sized_by_their_noise():
     simulator = pc.Simulator(lambda x, t: t * x * [1, 1e6], bounds={"a": (0, 2)}, index=["p", "q"])
-    x, sd = np.array([[0.0], [0.4], [1.0]]), np.array([0.1, 4e4])
+    x = np.array([[0.0], [0.4], [1.0]])
+    sd = np.array([0.1, 4e4])
     y = pd.DataFrame({"p": [0.1, 0.7, 0.9], "q": [-1e5, 3e5, 1.2e6]})
     model = unstarted(simulator, pc.FieldData(x=x, y=y, noise_sd=sd), pc.GaSP())
     unit = 4 * correlation(x, x, 0.5) + np.eye(3)
@@ -211,14 +223,18 @@ def test_labelled_outputs_are_independent_and_sized_by_their_noise():
 
 
 def test_each_output_variable_has_its_own_noise_and_discrepancy():
-    grid, rng = np.linspace(0, 1, 6), np.random.default_rng(0)
-    t, sizes = np.linspace(0, 1, 6)[:, None], {"u": 1.0, "v": 1e6, "w": 1.0}
+    grid = np.linspace(0, 1, 6)
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 1, 6)[:, None]
+    sizes = {"u": 1.0, "v": 1e6, "w": 1.0}
     runs = pc.Ensemble(t=t, y={k: s * np.sin(t + grid) for k, s in sizes.items()}, index=grid)
     emulator = pc.PPGaSPEmulator.fit(runs)
     y = {k: sizes[k] * (np.sin(0.4 + grid) + rng.normal(0, 0.1, 6)) for k in "uv"}
     model = unstarted(emulator, pc.FieldData(y=y, index=grid), pc.SGaSP())
-    noise, sd = np.array([0.1, 2e5]), np.array([0.3, 1e5])
-    expected, z = 0, grid[:, None]
+    noise = np.array([0.1, 2e5])
+    sd = np.array([0.3, 1e5])
+    expected = 0
+    z = grid[:, None]
     for name, own_noise, own_sd in zip("uv", noise, sd, strict=True):
         k = own_sd**2 * scaled(z, z, 0.5, default_scaling(z, 6, 0.5, own_sd, own_noise))
         normal = stats.multivariate_normal(

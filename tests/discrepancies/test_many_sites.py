@@ -17,12 +17,8 @@ from pmcalib.discrepancies.kernel import Kernel
 from pmcalib.emulators.many_sites import knots
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
-from pmcalib.likelihood.predictor import Predictor
-from pmcalib.model.builder import assemble
-from pmcalib.model.calibration import arrange
 from pmcalib.model.member import Member
 from pmcalib.model.recipe import Recipe
-from pmcalib.model.search import find_modes
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,
@@ -33,8 +29,10 @@ from tests.discrepancies.gasp_support import (
     scaled,
     unstarted,
 )
+from tests.support import posterior_at
 
-BOUNDS, QUIET = {"a": (0, 2), "b": (0, 1)}, {"progressbar": False}
+BOUNDS = {"a": (0, 2), "b": (0, 1)}
+QUIET = {"progressbar": False}
 VALUES = {
     "theta": np.array([1.1, 0.4]),
     "noise_sd": np.array(0.06),
@@ -111,36 +109,34 @@ def test_the_switch_is_by_size_and_keeps_the_fingerprint():
 @pytest.mark.parametrize("noise", [0.05, 1e-4])
 def test_predictions_have_the_dense_moments_far_away_and_beside_a_wide_trend(noise):
     x, y = measure(150, noise=noise)
-    model = unstarted(SIMULATOR, pc.FieldData(x=x, y=y), pc.GaSP(n_site_knots=140), "constant")
-    calibration, new = calibration_of(model), np.array([[0.31], [1.2], [1.25], [4.0]])
-    own = calibration.problem.points
-    points = own.distinct(own.controls, np.vstack([own.x, new]), np.arange(154), None, own)[0]
-    stack, layouts = arrange(calibration.members, None, [points])
-    predictor = Predictor(stack.noise, y, stack.site, [layout for _, layout in layouts])
-    values = VALUES | {"noise_sd": noise, "discrepancy_lengthscale": np.array([0.7])}
-    parts = predictor.draw([values] * 300, np.full((300, 1), noise**2), np.random.default_rng(0))
+    priors = {"noise_sd": noise, "discrepancy_sd": 0.3, "discrepancy_lengthscale": 0.7}
+    field = pc.FieldData(x=x, y=y)
+    model = unstarted(SIMULATOR, field, pc.GaSP(n_site_knots=140), "constant", priors)
+    z = np.vstack([x, [[0.31], [1.2], [1.25], [4.0]]])
+    at = [0, 1, 150, 151, 152, 153]
+    posterior = posterior_at(model, theta=VALUES["theta"])
+    draws = pc.predict(posterior, model=model, x=z[at], draws=300, random_seed=0, **QUIET)
 
-    z, at = points.x, [0, 1, 150, 151, 152, 153]
     prior = 0.3**2 * correlation(z, z, 0.7) + 1e2
     gain = np.linalg.solve(prior[:150, :150] + noise**2 * np.eye(150), prior[:150, at]).T
     mean = function(z, VALUES["theta"])
     expected = mean[at] + gain @ (y - mean[:150]), prior[np.ix_(at, at)] - gain @ prior[:150, at]
-    assert_moments(sum(parts)[at].T, *expected)
+    assert_moments(draws["reality"].to_numpy().reshape(300, -1), *expected)
 
 
 def test_knots_find_a_pattern_that_the_first_ones_miss(few_are_many, monkeypatch):
-    def settle():
-        member = Member.bind(SIMULATOR, pc.FieldData(x=x, y=y), pc.GaSP())
-        search = find_modes(Recipe.of([member], {"theta": [1, 0.5]}), n_starts=1)
-        search.recipe.check_parts(search.fit.values)
-        return search.fit.values["noise_sd"]
+    def noise_at_the_mode():
+        field = pc.FieldData(x=x, y=y)
+        priors = {"theta": [1, 0.5]}
+        model = pc.calibration_model(SIMULATOR, field, discrepancy=pc.GaSP(), priors=priors)
+        return pc.fit_map(model, restarts=1, random_seed=0)["posterior"]["noise_sd"].item()
 
     x, y = measure(400, fine=0.3, noise=0.15)
-    assert settle() == pytest.approx(0.15, rel=0.15)  # a smooth fit leaves 0.26
+    assert noise_at_the_mode() == pytest.approx(0.15, rel=0.15)  # a smooth fit leaves 0.26
     monkeypatch.setattr(resolution, "_MOST", 40)
     x, y = measure(400, fine=0.3)
     with pytest.warns(UserWarning, match="finer detail than its .* `n_site_knots`"):
-        settle()
+        noise_at_the_mode()
 
 
 @pytest.mark.parametrize(
@@ -157,9 +153,30 @@ def test_a_faint_discrepancy_at_few_sites_stays_exact(squares, size, is_exact, a
     assert (refined.knots is None) == is_exact
 
 
+@pytest.mark.parametrize("log_density", [-50.0, 50.0])
+def test_a_trial_of_short_lengthscales_is_kept_only_if_its_mode_is_no_worse(log_density):
+    places = np.linspace(0, 1, 2000)[:, None]
+    first = resolution.Resolution(Kernel(2, 1.9), places, np.zeros(2000, int), np.ones(1), None)
+    smooth = resolution.Fit(0.0, np.ones(1), np.ones(2000), 1e4, np.sin(900 * places.T))
+    trial, search_again = first.with_first_knots().refine(smooth)
+    assert search_again
+    assert len(trial.knots) == 256
+    assert trial.start < 0.01
+
+    unlike = (-1.0) ** np.arange(2000)[None]
+    fine = resolution.Fit(log_density, np.array([0.1]), np.ones(2000), 1e4, unlike)
+    final, search_again = trial.refine(fine)
+    is_worse = log_density < 0
+    assert search_again == is_worse
+    assert final.start == (smooth if is_worse else fine).lengthscales
+    assert not final.is_coarse
+    assert final.refine(smooth) == (final, False)
+
+
 def fit(kind, simulate, **options):
     rng = np.random.default_rng(0)
-    x, t = rng.random((30, 1)), rng.random((30, 2)) * [2, 1]
+    x = rng.random((30, 1))
+    t = rng.random((30, 2)) * [2, 1]
     index = {"index": TIMES} if simulate is curves else {}
     runs = pc.Ensemble(x=x, t=t, y=simulate(x, t), bounds=BOUNDS, **index)
     return kind.fit(runs, **{"transform": None, "warp": None} | options)
@@ -175,17 +192,20 @@ def fit(kind, simulate, **options):
     ],
 )
 def test_an_emulators_error_keeps_its_correlation_and_nugget(kind, simulate, options, monkeypatch):
-    emulator, x = fit(kind, simulate, **options), np.random.default_rng(1).random((60, 1))
+    emulator = fit(kind, simulate, **options)
+    x = np.random.default_rng(1).random((60, 1))
     index = {"index": TIMES} if simulate is curves else {}
     field = pc.FieldData(x=x, y=simulate(x, np.array([1, 0.5])), **index)
     points = Member.bind(emulator, field).problem.points
     theta = np.array([1, 0.5]) + np.random.default_rng(2).normal(0, 0.03, (5, 2))
-    region, found = PosteriorRegion(theta, np.full(len(points), 1e6)), []
+    region = PosteriorRegion(theta, np.full(len(points), 1e6))
+    found = []
     for most in 500, 30:
         monkeypatch.setattr(knots, "MOST_EXACT_SITES", most)
         layout = core(emulator).layout(points, region)
         moments = layout.moments({"theta": theta[4]})
-        moving, total = iter(moments.loadings), np.zeros((len(points),) * 2)
+        moving = iter(moments.loadings)
+        total = np.zeros((len(points),) * 2)
         for term, own in zip(layout.terms, moments.covariances, strict=True):
             loadings = np.ravel(next(moving))[None] if term.n_moving else np.empty((1, 0))
             dense = term.spread(np.eye(term.n_latent), loadings).reshape(len(points), -1, term.size)
@@ -195,6 +215,9 @@ def test_an_emulators_error_keeps_its_correlation_and_nugget(kind, simulate, opt
             total += np.einsum("abi,bij,cbj->ac", dense, blocks, dense, optimize=True)
         found.append((layout.mean(moments), total))
     assert layout.terms[0].size < 50
+    assert f"from {layout.terms[0].size} of the 60 measured sites; that" in str(
+        layout.approximations[0]
+    )
     np.testing.assert_allclose(found[1][0], found[0][0], atol=1e-7)
     # Beside the noise and the error itself, what differs is small in every direction.
     root = np.linalg.inv(np.linalg.cholesky(found[0][1] + 1e-6 * np.eye(len(points))))
@@ -210,7 +233,8 @@ def mixed_inputs():
 
 @pytest.mark.parametrize("name", ["mixed inputs", "custom", "variables"])
 def test_other_sources_give_the_density_that_they_do_below_the_switch(name, monkeypatch):
-    (x, y), values = measure(48), VALUES | {"discrepancy_lengthscale": [0.5]}
+    (x, y) = measure(48)
+    values = VALUES | {"discrepancy_lengthscale": [0.5]}
     field = pc.FieldData(x=x, y=y)
     if name == "variables":
         source = pc.Simulator(
@@ -239,7 +263,8 @@ def test_other_sources_give_the_density_that_they_do_below_the_switch(name, monk
 
 def variants():
     x, y = measure(40)
-    rng, gasp = np.random.default_rng(0), pc.GaSP(n_site_knots=16)
+    rng = np.random.default_rng(0)
+    gasp = pc.GaSP(n_site_knots=16)
     plain = pc.FieldData(x=x, y=y)
     twice = pc.FieldData(x=np.vstack([x, x[:9]]), y=np.append(y, y[:9] + rng.normal(0, 0.05, 9)))
     values = (
@@ -249,12 +274,12 @@ def variants():
         pc.Simulator(curves, bounds=BOUNDS, index=TIMES),
         pc.FieldData(x=x, y=values, index=TIMES),
     )
-    more, fixed = pc.GaSP(n_site_knots=60), {"discrepancy_sd": 0.3, "discrepancy_lengthscale": 0.4}
+    more = pc.GaSP(n_site_knots=60)
+    fixed = {"discrepancy_sd": 0.3, "discrepancy_lengthscale": 0.4}
     bias = {"measurement_bias_sd": 0.05, "measurement_bias_lengthscale": 0.5}
 
-    def model(source=SIMULATOR, field=plain, discrepancy=gasp, trend=None, noise=None, priors=None):
-        recipe = Recipe.of([Member.bind(source, field, discrepancy, trend, noise)], priors)
-        return assemble(recipe, n_starts=1)
+    def model(source=SIMULATOR, field=plain, discrepancy=gasp, **options):
+        return pc.calibration_model(source, field, discrepancy=discrepancy, **options)
 
     def sources(**options):
         other = pc.FieldData(x=x[::-1] * 0.99, y=y[::-1] + rng.normal(0, 0.03, 40))

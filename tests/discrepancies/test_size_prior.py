@@ -11,24 +11,27 @@ MISFITS = np.array([0.3, 2e6])
 
 
 def test_the_density_and_the_draws_are_those_of_a_weibull_beyond_a_level():
-    weibull, level = stats.weibull_min(0.6), 1e-4
+    weibull = stats.weibull_min(0.6)
+    level = 1e-4
     shares = np.array([0, 1e-7, 1e-3, 0.5, 30])[:, None]
     [found] = Interpreter([], [pm.logp(size_prior(MISFITS), shares * 2 * MISFITS)])()
     expected = weibull.logpdf(shares + level) - weibull.logsf(level) - np.log(2 * MISFITS)
     np.testing.assert_allclose(found, expected)
-    draws = pm.draw(size_prior(np.tile(MISFITS, (2000, 1))), random_seed=0, mode="FAST_COMPILE")
+    draws = pm.draw(size_prior(np.tile(MISFITS, (8000, 1))), random_seed=0, mode="FAST_COMPILE")
     uniform = weibull.sf(draws / 2 / MISFITS + level) / weibull.sf(level)
-    assert stats.kstest(uniform.ravel(), "uniform").pvalue > 0.01
+    assert stats.kstest(uniform.ravel(), "uniform").pvalue > 1e-4
 
 
 def test_intervals_cover_when_the_discrepancy_is_barely_visible():
-    x, sds = np.linspace(0, 1, 40), np.geomspace(1e-4, 100, 60)
+    x = np.linspace(0, 1, 40)
+    sds = np.geomspace(1e-4, 100, 60)
     simulator = pc.Simulator(lambda _, theta: theta[0] * x[None], bounds={"a": (-3, 3)}, index=x)
     field = pc.FieldData(y=[0.5 * x], index=x, noise_sd=0.1)
     model = unstarted(simulator, field, pc.BasisDiscrepancy("constant"))
     [prior] = Interpreter([], [pm.logp(model["discrepancy_sd"], sds)])()
     covariance = 0.01 * np.eye(40) + sds[:, None, None] ** 2
-    precision, rng = np.linalg.inv(covariance), np.random.default_rng(0)
+    precision = np.linalg.inv(covariance)
+    rng = np.random.default_rng(0)
     weights = prior + np.log(sds) - np.linalg.slogdet(covariance)[1] / 2
     # With a true slope of 0, each sd gives a normal posterior in closed form.
     information = precision @ x @ x

@@ -14,8 +14,12 @@ from pmcalib.backend.runtime.options import require_count
 from pmcalib.data.tables.names import locate_names, tidy_names
 
 KINDS = ("constant", "linear", "kernels")
-# Kernels along each coordinate, by the number of coordinates.
+# Kernels along each coordinate, by the number of coordinates. Chosen by hand: the vectors
+# number their product.
 _DEFAULT_COUNTS = {1: 8, 2: 5}
+_DEFAULT_COUNT_BEYOND = 3
+# The midpoints over which the kernels' mean square is taken. Chosen by hand, to resolve any width
+# down to that share of the index.
 _N_QUADRATURE = 2000
 
 #: One number for all the coordinates, or one for each, in order or by name.
@@ -92,7 +96,7 @@ class BuiltIn:
                 return np.column_stack([np.ones(len(at)), slopes]) / np.sqrt(1 + len(sloped))
 
             return linear
-        usual = _DEFAULT_COUNTS.get(len(varying), 3)
+        usual = _DEFAULT_COUNTS.get(len(varying), _DEFAULT_COUNT_BEYOND)
         axes = {d: _bumps(extent[d], counts[d] or usual, widths[d], periods[d]) for d in varying}
 
         def kernels(at: np.ndarray) -> np.ndarray:
@@ -113,13 +117,14 @@ def _bumps(
     """Evenly spaced Gaussians over `[0, extent]`, or wrapped around a circle."""
     if period is None:
         spacing = extent / max(count - 1, 1)
-        centres = spacing * (np.arange(count) + (count == 1) / 2)
+        centres = spacing * np.arange(count) if count > 1 else np.array([extent / 2])
     else:
         spacing = period / count
         centres = spacing * np.arange(count)
     sd = width or spacing
     turns: np.ndarray = np.zeros(1)
     if period is not None:
+        # Wrapped copies of a bump count out to 8 sds.
         reach = min(int(8 * sd / period) + 1, 50)
         turns = period * np.arange(-reach - 1, reach + 1)
 
@@ -139,6 +144,7 @@ def _bumps(
 
 
 def _entries(option: Any) -> list[Any]:
+    """The values in a number, a sequence or a dict."""
     if isinstance(option, Mapping):
         return list(option.values())
     return list(option) if np.ndim(option) else [option]

@@ -18,6 +18,8 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pmcalib.backend.runtime.types import Tensor
 
+# The Weibull's shape, and its scale in units of the misfit. Chosen by hand, and checked by
+# `validation/basis_coverage.py`.
 _SHAPE = 0.6
 _SCALE = 2.0
 # Below this share of the scale the density levels off. A Weibull's pole would trap an optimiser.
@@ -30,6 +32,7 @@ def size_prior(misfit: np.ndarray | float) -> Tensor:
 
 
 def _from_hazard(hazard: Tensor | float) -> Tensor | float:
+    """The value, over the scale, at which ``-log(survival)`` is `hazard`."""
     return (hazard + _LEVEL**_SHAPE) ** (1 / _SHAPE) - _LEVEL
 
 

@@ -24,10 +24,9 @@ def leaves(
     """Each piece that reads the inputs, and which of `columns` it reads."""
     pieces = [piece for piece in _factors(kernel) if isinstance(piece, cov.BaseCovariance)]
     if isinstance(kernel, cov.Kron):
-        for piece, own in zip(
-            pieces, np.split(columns, np.cumsum(kernel.input_dims)), strict=False
-        ):
-            yield from leaves(piece, own)
+        blocks = np.split(columns, np.cumsum(kernel.input_dims))
+        for piece, block in zip(pieces, blocks, strict=False):
+            yield from leaves(piece, block)
     elif pieces:
         for piece in pieces:
             yield from leaves(piece, columns)

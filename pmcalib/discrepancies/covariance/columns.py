@@ -4,6 +4,7 @@ import numpy as np
 from pymc.gp.cov import BaseCovariance, Coregion, Stationary
 
 from pmcalib.backend.runtime.messages import counted, listing
+from pmcalib.data.grids.index import Index
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.covariance.anatomy import is_stationary, leaves, reads_as_number
 from pmcalib.discrepancies.problem import Problem
@@ -26,10 +27,9 @@ class Columns:
         self._order = problem.source.control_order(points.controls)
         # Labels that are all numbers, such as a table's header of times, are a grid.
         self._numeric = whole is not None and whole.as_numbers() is not None
-        self._labels = [] if whole is None or whole.labels is None else list(whole.labels)
-        self._labels = list(dict.fromkeys([*self._labels, *self._outputs(points)[1]]))
-        index = points.index and (points.index.as_numbers() or points.index)
-        index = index if self._numeric else points.index
+        known = [] if whole is None or whole.labels is None else list(whole.labels)
+        self._labels = list(dict.fromkeys([*known, *self._outputs(points)[1]]))
+        index = self._index(points)
         labelled = index is not None and index.labels is not None
 
         self.names = (
@@ -45,18 +45,7 @@ class Columns:
             self.levels[len(self.names)] = tuple(map(str, self._labels))
             self.names += ("output",)
         if width != len(self.names):
-            raise ValueError(
-                f"`cov_func` has input_dim={width}, but the discrepancy has "
-                f"{counted(len(self.names), 'input')}, the controls and then the index: "
-                f"[{listing(self.names)}]. "
-                + (
-                    f"Give every piece input_dim={len(self.names)}, and choose among the columns "
-                    "with `active_dims`."
-                    if self.names
-                    else "Use `pm.gp.cov.Constant`, or give the field data `x` or `index`."
-                )
-                + " One more column would hold the output's label." * labelled
-            )
+            raise ValueError(self._wrong_width(width, labelled))
 
         self._origin = np.zeros(width)
         centred = np.ones(width, dtype=bool)
@@ -88,12 +77,31 @@ class Columns:
             )
         return np.column_stack([inputs, code]) - self._origin, np.zeros_like(code)
 
+    def _index(self, points: Points) -> Index | None:
+        if points.index is not None and self._numeric:
+            return points.index.as_numbers() or points.index
+        return points.index
+
     def _outputs(self, points: Points) -> tuple[np.ndarray, list[str]]:
-        index = points.index
+        """Each cell's coordinates, and its label if there are any."""
+        index = self._index(points)
         if index is None:
             return np.empty((len(points), 0)), []
-        index = (index.as_numbers() or index) if self._numeric else index
         return index.coordinates, [] if index.labels is None else index.labels.tolist()
+
+    def _wrong_width(self, width: int, labelled: bool) -> str:
+        count = len(self.names)
+        mend = (
+            f"Give every piece input_dim={count}, and choose among the columns with `active_dims`."
+        )
+        if not count:
+            mend = "Use `pm.gp.cov.Constant`, or give the field data `x` or `index`."
+        if labelled:
+            mend += " One more column would hold the output's label."
+        return (
+            f"`cov_func` has input_dim={width}, but the discrepancy has {counted(count, 'input')}, "
+            f"the controls and then the index: [{listing(self.names)}]. {mend}"
+        )
 
     def _require_suitable(self, piece: BaseCovariance, column: int) -> None:
         name = self.names[column]

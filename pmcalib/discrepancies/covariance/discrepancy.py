@@ -12,7 +12,7 @@ from pmcalib.discrepancies.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Choice(Specification):
+class CovarianceSettings(Specification):
     """The core of `CovarianceDiscrepancy`."""
 
     cov_func: BaseCovariance
@@ -25,7 +25,7 @@ class Choice(Specification):
         return CovariancePart(self.cov_func, problem)
 
 
-class CovarianceDiscrepancy(Discrepancy[Choice]):
+class CovarianceDiscrepancy(Discrepancy[CovarianceSettings]):
     """A zero-mean GP with any `pm.gp.cov` covariance. Time is cubic in the distinct measurements.
 
     Its columns are the control inputs and then the coordinates of the index, in natural units. A
@@ -50,13 +50,17 @@ class CovarianceDiscrepancy(Discrepancy[Choice]):
 
     def __init__(self, cov_func: BaseCovariance) -> None:
         if not isinstance(cov_func, BaseCovariance):
-            given = f"the class {cov_func.__name__}" if isinstance(cov_func, type) else None
+            given = (
+                f"the class {cov_func.__name__}"
+                if isinstance(cov_func, type)
+                else type_of(cov_func)
+            )
             raise TypeError(
-                f"`cov_func` is {given or type_of(cov_func)}. Give a covariance function of "
+                f"`cov_func` is {given}. Give a covariance function of "
                 "`pm.gp.cov`, such as `0.1**2 * pm.gp.cov.Matern52(1, ls=2.0)`."
             )
         require_scalar_factors(cov_func)
-        self._core = Choice(cov_func)
+        self._core = CovarianceSettings(cov_func)
 
     def __repr__(self) -> str:
         return self._core.identity

@@ -1,4 +1,8 @@
-"""A user's covariance function bound to one problem."""
+"""A user's covariance function bound to one problem.
+
+The latent values are the process at the distinct rows of its inputs, and their covariance is
+``cov_func(those rows)``. It takes no approximation, in the likelihood or in a prediction.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -23,17 +27,19 @@ from pmcalib.discrepancies.covariance.variables import (
     is_random,
     typical_value,
 )
+from pmcalib.discrepancies.grid_process import JITTER
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
+from pmcalib.gp.inducing import factorise
 from pmcalib.likelihood.draws import colour
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values
 from pmcalib.priors.book import Priors
 
-# Each predictive draw factorises a matrix of this order at most.
+# Each predictive draw factorises a matrix of this order at most. Chosen by hand: that is 288 MB.
 _MOST_PLACES = 6000
-# A fingerprint takes the covariance between this many of the measured places.
+# A fingerprint takes the covariance between this many of the measured places. Saved posteriors
+# rely on the number.
 _N_PROBED = 40
-_JITTER = 1e-11
 
 
 class _Matrix:
@@ -51,9 +57,10 @@ class _Matrix:
             matrix = pt.specify_shape(pt.as_tensor(cov_func(places)).astype("float64"), (n, n))
         except Exception as error:
             raise self._failure(error) from error
-        found = find_variables([matrix])
         #: The user's variables, by their names among the declared values.
-        self.variables = {f"discrepancy[{safe_name(str(v.name))}]": v for v in found}
+        self.variables = {
+            f"discrepancy[{safe_name(str(v.name))}]": v for v in find_variables([matrix])
+        }
         self._inputs = [variable.type() for variable in self.variables.values()]
         self._graph = _replaced(matrix, list(self.variables.values()), self._inputs)
         try:
@@ -62,12 +69,15 @@ class _Matrix:
             raise self._failure(error) from error
 
     def __call__(self, values: Values) -> Value:
-        given = list(zip((values[key] for key in self.variables), self._inputs, strict=True))
-        if is_symbolic(*(value for value, _ in given)):
-            tensors = [own.type.filter_variable(pt.cast(value, own.dtype)) for value, own in given]
+        given = [values[key] for key in self.variables]
+        pairs = zip(given, self._inputs, strict=True)
+        if is_symbolic(*given):
+            tensors = [
+                slot.type.filter_variable(pt.cast(value, slot.dtype)) for value, slot in pairs
+            ]
             return _replaced(self._graph, self._inputs, tensors)
         try:
-            return self._run(*(np.asarray(value, own.dtype) for value, own in given))[0]
+            return self._run(*(np.asarray(value, slot.dtype) for value, slot in pairs))[0]
         except Exception as error:
             raise self._failure(error) from error
 
@@ -109,7 +119,8 @@ class CovariancePart(Part):
         self._checked(values)
 
     def require_modular(self) -> None:
-        if names := [v.name for v in self._matrix.variables.values() if is_random(v)]:
+        names = [v.name for v in self._matrix.variables.values() if is_random(v)]
+        if names:
             raise ValueError(
                 f"`modular=True` cannot fix {listing(names)} in a `CovarianceDiscrepancy`, since "
                 "they are variables of your own model. Leave `modular` out, or estimate them "
@@ -118,11 +129,12 @@ class CovariancePart(Part):
 
     def _checked(self, values: Values) -> np.ndarray:
         matrix = self._matrix(values)
-        where = " at typical values of its hyperparameters" * bool(self._matrix.variables)
+        where = " at typical values of its hyperparameters" if self._matrix.variables else ""
         if not np.isfinite(matrix).all():
             raise ValueError(
                 f"`cov_func` gives NaN or inf{where}. Keep its lengthscales and periods positive."
             )
+        # PyMC expands squared distances, so a valid matrix may be off by far more than 1e-16.
         slack = 1e-5 * np.abs(matrix).max()
         if np.abs(matrix - matrix.T).max() > slack or linalg.eigvalsh(matrix)[0] < -slack:
             raise ValueError(
@@ -140,6 +152,7 @@ class CovariancePart(Part):
         cells = np.arange(len(points))
 
         def pick(rows: np.ndarray, start: int, size: int) -> sparse.csr_array:
+            """The loading of these cells on the `size` places from `start`, for each process."""
             where = cells[rows], process[rows] * size + place[rows] - start
             return sparse.csr_array((np.ones(rows.sum()), where), (len(points), count * size))
 
@@ -204,12 +217,7 @@ def _extend(covariance: np.ndarray, known: np.ndarray, rng: np.random.Generator)
     scale = np.where(sd > 0, sd, 1)
     correlation = np.ascontiguousarray(covariance / np.outer(scale, scale))
     [prior] = colour(correlation[None], rng.standard_normal((1, len(known), len(sd))))
-    jitter = _JITTER
-    while True:
-        try:
-            factor = linalg.cho_factor(correlation[:n, :n] + jitter * np.eye(n))
-            break
-        except linalg.LinAlgError:
-            jitter *= 10
-    weights = linalg.cho_solve(factor, (known / scale[:n] - prior[:, :n]).T)
-    return sd[n:] * (prior[:, n:] + (correlation[n:, :n] @ weights).T)
+    factor = factorise(correlation[:n, :n] + JITTER * np.eye(n), 1.0)
+    whitened = factor.whiten_rows(known / scale[:n] - prior[:, :n])
+    weights = factor.whiten_rows(whitened, transposed=True)
+    return sd[n:] * (prior[:, n:] + weights @ correlation[:n, n:])

@@ -21,27 +21,28 @@ def find_variables(outputs: Sequence[Tensor], *, dists: bool = True) -> list[Ten
 
     Without `dists` it looks past a nameless one, which is a component of another distribution.
     """
-    found = []
+    nearest = []
     seen = set()
     waiting = list(outputs)
     while waiting:
-        if (variable := waiting.pop()) in seen:
+        variable = waiting.pop()
+        if variable in seen:
             continue
         seen.add(variable)
         named = variable.name is not None
-        wanted = (
-            named or dists
-            if is_random(variable)
-            else named and isinstance(variable, SharedVariable)
-        )
+        if is_random(variable):
+            wanted = named or dists
+        else:
+            wanted = named and isinstance(variable, SharedVariable)
         if wanted and isinstance(variable.type, TensorType):
-            found.append(variable)
+            nearest.append(variable)
         elif variable.owner is not None:
             waiting += variable.owner.inputs
-    return found
+    return nearest
 
 
 def is_random(variable: Tensor) -> bool:
+    """Whether it is a random variable, named or not."""
     return variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
 
 

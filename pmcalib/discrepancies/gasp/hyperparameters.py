@@ -27,6 +27,9 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Values
 from pmcalib.priors.book import Priors
 
+# A search starts with this term for each sd, which is then near twice the noise's. Chosen by hand.
+_FIRST_SD_TERM = 0.3
+
 
 class _Lengthscales(NamedTuple):
     """One of the two vectors of lengthscales, with the measured range of each input."""
@@ -162,14 +165,14 @@ class Hyperparameters:
         several = len(self.variables) > 1
         free = {group.name for group in self._groups if priors.given(group.name) is None}
         is_free = [group.name in free for group in self._groups for _ in group.ranges]
-        # By default a search starts at half of each range, with an sd near twice the noise's.
+        # By default a search starts at half of each range, or at twice the spacing if that is more.
         guess = np.full(len(self.ranges), min(0.5, 2 * self._spacing))
         if start is not None:
             guess = self._spacing * self.ranges / start
         guess = guess[is_free]
         sd_terms = slice(len(guess), None) if several else len(guess)
         if priors.given(sd_name) is None:
-            guess = np.append(guess, np.full(len(self.counts), 0.3))
+            guess = np.append(guess, np.full(len(self.counts), _FIRST_SD_TERM))
         if len(guess):
             dist = jointly_robust(shape, rate, np.log(guess))
             log_terms = priors.sample(f"{self.name}_log_terms", dist)

@@ -1,6 +1,6 @@
 """A GP discrepancy bound to one problem: its latent values and its layout.
 
-Each label or variable among the outputs has an independent *copy* of the process. At the cells,
+Each copy of the process (see `hyperparameters`) has these values at the cells:
 
     discrepancy = size * to_cells @ basis @ latent,    latent ~ N(0, sd^2 R)
 
@@ -172,7 +172,8 @@ class GaSPPart(Part):
             return self, False
         resolution = self.resolution
         search_again = False
-        if knots is not None and (at_mode := residuals()) is not None:
+        at_mode = None if knots is None else residuals()
+        if knots is not None and at_mode is not None:
             resolution, search_again = resolution.refine(self._fit(knots, values, at_mode))
         return replace(self, resolution=resolution, mode=values), search_again
 

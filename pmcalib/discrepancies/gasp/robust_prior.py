@@ -17,7 +17,10 @@ from pmcalib.discrepancies.problem import Problem
 
 
 def reference_noise(problem: Problem) -> Tensor:
-    """A prior for `noise_sd` that is flat in its logarithm for all purposes, yet proper."""
+    """A prior for `noise_sd` that is flat in its logarithm for all purposes, yet proper.
+
+    Its constants were chosen by hand: one sd in the logarithm is a factor of 400.
+    """
     return pm.LogNormal.dist(np.log(problem.noise_spread() / 4), 6.0)
 
 
@@ -53,6 +56,7 @@ def jointly_robust(shape: float, rate: float, guess: np.ndarray) -> Tensor:
 def _log_density(
     op: JointlyRobustRV, values: Sequence[Tensor], *inputs: Tensor, **kwargs: object
 ) -> Tensor:
+    """For `k` terms of sum `t`: ``log Gamma(t) + log (k - 1)! - (k - 1) log t``, and a Jacobian."""
     [value] = values
     shape, rate = op.gamma
     count = len(op.guess)

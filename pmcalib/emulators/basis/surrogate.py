@@ -15,7 +15,7 @@ from pmcalib.data.points import Points
 from pmcalib.emulators.basis.decomposition import Basis, stack_weights
 from pmcalib.emulators.kriging.gp import KrigingGP
 from pmcalib.emulators.kriging.short_variance import excess_variance, shorten
-from pmcalib.emulators.many_sites.knots import PILOT_NOISE, has_many_sites
+from pmcalib.emulators.many_sites.knots import ASSUMED_NOISE, has_many_sites
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.conditioning import Conditioned, condition
@@ -156,7 +156,7 @@ class BasisSurrogate(MappedSurrogate):
         if region is None:
             gps = self._gps_for_search(points.n_sites)
             taken: list[Approximation] = []
-            noise_variance = PILOT_NOISE * self.weights.var(axis=0).sum()
+            noise_variance = ASSUMED_NOISE * self.weights.var(axis=0).sum()
             precision = np.full((self.n_basis, points.n_sites), 1 / noise_variance)
         else:
             precision = self._weight_precision(points, region)

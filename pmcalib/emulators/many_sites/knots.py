@@ -44,7 +44,7 @@ _MOST_IN_SEARCH = 48
 _MOST = 800
 _MOST_IN_ALL = 1600
 #: Before the noise is known, its variance is taken as this share of an output's over the runs.
-PILOT_NOISE = 1e-3
+ASSUMED_NOISE = 1e-3
 # What remains of the nugget at the knots, against rounding.
 _JITTER = 1e-11
 
@@ -196,12 +196,12 @@ def choose_knots(
     queries = queries_at(domain, points, thetas)
     precision = np.array([error.precision for error in errors])
     measured = precision.any(axis=0) | ~precision.any()
-    n_measured = measured.sum()
+    n_measured = int(measured.sum())
     nuggets = np.array([error.process.variance * error.process.nugget for error in errors])
     # An error counts by the mean precision of the noise and its nugget together.
     importance = precision[:, measured].mean(axis=1) + 1e-300
     importance /= 1 + importance * nuggets
-    jitter = _JITTER * (importance @ [error.process.variance for error in errors])
+    jitter = _JITTER * float(importance @ [error.process.variance for error in errors])
     rounding = 3 * jitter * n_measured
 
     def allowed(count: int) -> float:
@@ -217,8 +217,8 @@ def choose_knots(
     rows = sample[knots.rows]
     basis, missed, whole = interpolate(errors, importance, queries, rows, _JITTER)
 
-    squares = importance @ missed[:, measured].sum(axis=1)
-    share = squares / (importance @ whole[:, measured].sum(axis=1) + 1e-300)
+    squares = float(importance @ missed[:, measured].sum(axis=1))
+    share = squares / float(importance @ whole[:, measured].sum(axis=1) + 1e-300)
     is_too_few = len(rows) >= most and squares > rounding + _SLACK * _TOLERANCE * most
     if region is not None and is_too_few:
         warn(

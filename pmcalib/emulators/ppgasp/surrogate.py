@@ -8,7 +8,7 @@ from pmcalib.backend.runtime.messages import counted
 from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
-from pmcalib.emulators.many_sites.knots import PILOT_NOISE, has_many_sites
+from pmcalib.emulators.many_sites.knots import ASSUMED_NOISE, has_many_sites
 from pmcalib.emulators.maps.outputs import NO_MAPS, MappedSurrogate, OutputMaps
 from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.emulators.source import PosteriorRegion, allows
@@ -86,7 +86,7 @@ class PPGaSPSurrogate(MappedSurrogate):
         read = points.from_outputs(self.domain.index)
         nodes = Nodes(self.domain, points)
         if region is None:
-            noise_variance = PILOT_NOISE * self.residuals.var(axis=0).sum() + 1e-300
+            noise_variance = ASSUMED_NOISE * self.residuals.var(axis=0).sum() + 1e-300
             mean_precision = np.full(len(nodes.output), 1 / noise_variance)
             error_precision = np.full(n_sites, self.variance.sum() / noise_variance)
             n_measured = n_sites
