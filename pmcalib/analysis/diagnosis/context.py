@@ -14,8 +14,8 @@ from pmcalib.analysis.posterior import Posterior
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.emulators.direct.source import DirectSource
-from pmcalib.emulators.imperfect.scatter import RUN_NOISE_FACTOR
 from pmcalib.emulators.maps.outputs import MappedSurrogate
+from pmcalib.emulators.maps.scatter import RUN_NOISE_FACTOR
 from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.linear import Coefficients, Gaussian, Mean, scale_errors
 from pmcalib.model.calibration import arrange

@@ -16,11 +16,12 @@ from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.data.runs import Runs
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.imperfect.donors import OPTIMISM, Filler, FillErrors, Imputer
-from pmcalib.emulators.imperfect.scatter import Scatter, from_errors, level_of
+from pmcalib.emulators.imperfect.fit_scatter import from_errors, level_of
 from pmcalib.emulators.maps.choice.cube import Cube
 from pmcalib.emulators.maps.choice.options import LEAST_RUNS
 from pmcalib.emulators.maps.choice.shared_gp import SharedGP
 from pmcalib.emulators.maps.outputs import MappedSurrogate, OutputMaps
+from pmcalib.emulators.maps.scatter import Scatter
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.gp.subsets import spread_out
 

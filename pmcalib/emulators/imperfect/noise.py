@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pmcalib.emulators.imperfect.replicates import Replicates
-from pmcalib.emulators.imperfect.scatter import (
-    Scatter,
+from pmcalib.emulators.imperfect.fit_scatter import (
     from_errors,
     independent_outputs,
     level_of,
     split_outputs,
 )
+from pmcalib.emulators.imperfect.replicates import Replicates
+from pmcalib.emulators.maps.scatter import Scatter
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.scales import scale_groups
 

@@ -12,10 +12,10 @@ from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.data.domain import Domain
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import NO_INPUTS
-from pmcalib.emulators.imperfect.scatter import Scatter
 from pmcalib.emulators.many_sites.knots import has_many_sites
 from pmcalib.emulators.maps.alignment import Alignment
 from pmcalib.emulators.maps.error_scale import ErrorScale
+from pmcalib.emulators.maps.scatter import Scatter
 from pmcalib.emulators.maps.transform import Transform
 from pmcalib.emulators.source import PosteriorRegion, Surrogate
 from pmcalib.gp.leave_out import LeftOut
@@ -62,7 +62,8 @@ class OutputMaps:
     @property
     def scatters(self) -> list[Scatter]:
         """The errors that a prediction has beside those of the GPs."""
-        return [s for s in (self.gaps, self.noise if self.reality == "run" else None) if s]
+        noise = self.noise if self.reality == "run" else None
+        return [scatter for scatter in (self.gaps, noise) if scatter is not None]
 
     @property
     def is_linear(self) -> bool:
@@ -79,8 +80,8 @@ class OutputMaps:
         if self.alignment:
             mean, *variances = self.alignment.backward(mean, *variances)  # type: ignore[assignment]
         if variances and self.scatters:
-            own = sum(scatter.variance(queries) for scatter in self.scatters)
-            variances = (variances[0] + own, *variances[1:])
+            scattered = sum(scatter.variance(queries) for scatter in self.scatters)
+            variances = (variances[0] + scattered, *variances[1:])
         factor = 1.0 if self.scale is None else self.scale(queries)[:, None]
         if self.transform:
             mean, slope = self.transform.backward(mean)
@@ -127,16 +128,23 @@ class OutputMaps:
     def describe(self, domain: Domain) -> list[str]:
         """A phrase for each thing that was chosen."""
         words = [f"{self.transform} outputs"] if self.transform else []
-        words += ["aligned curves"] * bool(self.alignment)
-        if (warp := domain.warp) is not None:
+        if self.alignment:
+            words.append("aligned curves")
+        warp = domain.warp
+        if warp is not None:
             names = (*(domain.controls or NO_INPUTS).encoded_names, *domain.parameters.names)
             bent = [name for name, a in zip(names[-len(warp) :], warp.bends, strict=True) if a]
-            words += [f"warped {listing(bent, most=4)}"] * bool(bent)
-            words += ["mixed inputs"] * warp.mixes
-        words += ["local error"] * bool(self.scale)
-        words += [] if self.filled is None else [f"{counted(len(self.filled), 'value')} filled in"]
+            if bent:
+                words.append(f"warped {listing(bent, most=4)}")
+            if warp.mixes:
+                words.append("mixed inputs")
+        if self.scale:
+            words.append("local error")
+        if self.filled is not None:
+            words.append(f"{counted(len(self.filled), 'value')} filled in")
         if self.noise:
-            words += [f"{'varying ' * bool(self.noise.level)}run noise, reality={self.reality!r}"]
+            noise = "varying run noise" if self.noise.level else "run noise"
+            words.append(f"{noise}, reality={self.reality!r}")
         return words
 
 
@@ -168,7 +176,7 @@ class MappedSurrogate(Surrogate):
 
     @property
     def identity(self) -> str:
-        return self.kind + " of the mean" * (self.maps.reality == "mean")
+        return f"{self.kind} of the mean" if self.maps.reality == "mean" else self.kind
 
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = self.maps.backward(self.domain.place(x, t), *self.latent_predict(x, t))
@@ -178,9 +186,8 @@ class MappedSurrogate(Surrogate):
         left = self.latent_leave_out(rows, fold)
         queries = self.latent_inputs()[rows]
         maps = replace(self.maps, reality=None)  # each run's own noise is in the variance already
-        given = {
-            k: v for k in ("variance", "unseen", "noise") if (v := getattr(left, k)) is not None
-        }
+        named = {"variance": left.variance, "unseen": left.unseen, "noise": left.noise}
+        given = {name: variance for name, variance in named.items() if variance is not None}
         [true] = maps.backward(queries, left.true)
         mean, *variances = maps.backward(queries, left.mean, *given.values())
         left = LeftOut(true, mean, **dict(zip(given, variances, strict=True)))

@@ -1,12 +1,13 @@
-"""How the size of an error varies with the inputs: a regression of its log variance."""
+"""Estimate a `Scatter` from draws of the error.
 
-from dataclasses import dataclass
+Its level, which says how the error's size varies with the inputs, is a regression of the log
+variance. Its shapes are the principal components of the draws that stand clear of chance.
+"""
 
 import numpy as np
 from scipy import linalg
 
-from pmcalib.backend.runtime.records import saved_as
-from pmcalib.backend.runtime.types import Value
+from pmcalib.emulators.maps.scatter import Level, Scatter, bumps
 from pmcalib.gp.subsets import spread_out
 
 # These were chosen by hand, and `validation/imperfect_runs.py` checks the coverage that they give.
@@ -20,55 +21,76 @@ _RADIAL_BUMPS = 30
 _PRIORS = np.array([(0, 0, 0), (2, 0, 0), (2, 0.4, 0), (2, 1.2, 0), (2, 0, 0.4), (2, 0.4, 1.2)])
 # Squares are never quite chi-squared, so none is trusted beyond this.
 _MOST_FREEDOM = 30.0
+# Each shape costs the likelihood a latent value at every site.
+_MOST_SHAPES = 12
+# One group of outputs is cut into this many parts, each with a level of its own.
+_N_PARTS = 6
+# More groups than this are treated as one.
+_MOST_PARTS = 30
 
 
-@saved_as(
-    centres="centres",
-    sharpness="sharpness",
-    heights="heights",
-    slopes="slopes",
-    offsets="offsets",
-    part="part",
-)
-@dataclass(frozen=True, eq=False)
-class Level:
-    """A factor on the variance of each part of the outputs. Its log is a plane plus bumps.
+def split_outputs(groups: np.ndarray) -> np.ndarray:
+    """A part for each output: its group of one scale, or a stretch of that group."""
+    count = groups.max() + 1
+    if count > _MOST_PARTS:
+        groups = np.zeros_like(groups)
+        count = 1
+    pieces = max(1, _N_PARTS // count)
+    part = np.empty(len(groups), dtype=int)
+    for group in range(count):
+        size = np.sum(groups == group)
+        part[groups == group] = group * pieces + np.arange(size) * pieces // size
+    return np.unique(part, return_inverse=True)[1]
 
-    Attributes
-    ----------
-    centres, sharpness : (bumps, inputs)
-        A bump is ``exp(-sum(sharpness * (query - centre)^2))``.
-    heights : (bumps, parts)
-    slopes : (inputs, parts)
-    offsets : (parts,)
-    part : (outputs,) int
+
+def level_of(
+    points: np.ndarray, squares: np.ndarray, freedom: np.ndarray, part: np.ndarray
+) -> Level | None:
+    """`_fit_level` from `squares` `(runs, outputs)`, whose `freedom` is `(runs, 1 + parts)`."""
+    usual = squares.mean(axis=0)
+    members = np.column_stack(
+        [usual > 0, (part[:, None] == np.unique(part)) & (usual > 0)[:, None]]
+    )
+    pooled = squares / np.where(usual > 0, usual, 1) @ members / np.maximum(members.sum(axis=0), 1)
+    return _fit_level(points, np.where(members.any(axis=0), pooled, 1), freedom, part)
+
+
+def independent_outputs(errors: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """How many independent values one row of `errors` is worth: in all, then in each part."""
+    unit = errors / (np.sqrt(np.mean(errors**2, axis=0)) + 1e-300)
+    counts = []
+    for columns in (unit, *(unit[:, part == k] for k in np.unique(part))):
+        gram = columns @ columns.T
+        sizes = np.diag(gram)
+        pairs = max(len(gram) * (len(gram) - 1), 1)
+        # Different rows give an estimate that has no bias when the rows are few.
+        across = (np.sum(gram**2) - sizes @ sizes) / pairs
+        alike = (sizes.sum() ** 2 - sizes @ sizes) / pairs
+        counts.append(np.clip(alike / (across + 1e-300), 1, columns.shape[1]))
+    return np.array(counts)
+
+
+def from_errors(errors: np.ndarray, level: Level | None) -> Scatter:
+    """The scatter of which `errors`, `(draws, outputs)`, are draws where the level is 1.
+
+    It keeps the correlations that stand clear of those which so few draws show by chance.
     """
-
-    centres: np.ndarray
-    sharpness: np.ndarray
-    heights: np.ndarray
-    slopes: np.ndarray
-    offsets: np.ndarray
-    part: np.ndarray
-
-    def logs(self, queries: Value) -> Value:
-        """`(queries, parts)`, from an array or a tensor."""
-        logs = queries @ self.slopes + self.offsets
-        if len(self.centres):
-            logs = logs + _bumps(queries, self.centres, self.sharpness) @ self.heights
-        return logs
-
-    def __call__(self, queries: np.ndarray) -> np.ndarray:
-        """The factors `(queries, outputs)`."""
-        return np.exp(self.logs(queries))[:, self.part]
+    sd = np.sqrt(np.mean(errors**2, axis=0))
+    unit = errors / np.where(sd > 0, sd, 1)
+    n_varying = np.count_nonzero(sd)
+    _, values, right = linalg.svd(unit / np.sqrt(len(unit)), full_matrices=False)
+    shares = values[: max(0, min(_MOST_SHAPES, n_varying - 1, len(unit) // 2))] ** 2
+    left = n_varying - np.arange(len(shares))
+    # The mean eigenvalue after each, and Marchenko and Pastur's edge.
+    rest = np.maximum(n_varying - np.cumsum(shares), 0) / (left - 1)
+    edge = (1 + np.sqrt(left / len(unit))) ** 2 * (shares + rest * (left - 1)) / left
+    count = int(np.cumprod((shares > 1.05 * edge) & (shares > 1e-9)).sum())
+    shapes = right[:count].T * np.sqrt(shares[:count] - (rest[count - 1] if count else 0))
+    white = np.maximum(1 - np.sum(shapes**2, axis=1), 0)
+    return Scatter(shapes * sd[:, None], white * sd**2, level)
 
 
-def _bumps(queries: Value, centres: np.ndarray, sharpness: np.ndarray) -> Value:
-    inner = queries @ (2 * sharpness * centres).T - queries**2 @ sharpness.T
-    return np.e ** (inner - np.sum(sharpness * centres**2, axis=1))
-
-
-def fit_level(
+def _fit_level(
     points: np.ndarray, squares: np.ndarray, freedom: np.ndarray, part: np.ndarray
 ) -> Level | None:
     """The level of `squares`, or None if a constant one will do.
@@ -89,7 +111,7 @@ def fit_level(
     radial = points[spread_out((points - low) / width, _RADIAL_BUMPS, np.random.default_rng(0))]
     centres = np.vstack([low + width * np.tile(steps, inputs)[:, None], radial])
     sharpness = np.vstack([16.0 * along, np.full(radial.shape, 12.0 / inputs)]) / width**2
-    features = np.hstack([(points - low) / width, _bumps(points, centres, sharpness)])
+    features = np.hstack([(points - low) / width, bumps(points, centres, sharpness)])
     middle = features.mean(axis=0)
     features = np.column_stack([features - middle, np.ones(len(points))])
     priors = np.repeat(_PRIORS, [inputs, len(along), len(radial)], axis=1)
