@@ -109,6 +109,7 @@ def _checksum(contents: str, arrays: Mapping[str, np.ndarray]) -> int:
 
 
 def _encode(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
+    """What JSON holds of `value`. Large arrays go into `arrays`, under names that extend `name`."""
     if dataclasses.is_dataclass(value):
         fields = {key.name: getattr(value, field) for field, key in saved_keys(type(value)).items()}
         return {key: _encode(item, f"{name}.{key}", arrays) for key, item in fields.items()}
@@ -129,6 +130,7 @@ def _encode(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
 
 
 def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray], version: int) -> object:
+    """The inverse of `_encode`, for the annotation `kind` and a file of this format `version`."""
     origin = typing.get_origin(kind)
     inner = typing.get_args(kind)
     if stored is None:
@@ -154,10 +156,9 @@ def _decode(kind: Any, stored: Any, arrays: Mapping[str, np.ndarray], version: i
             for name, key in saved_keys(kind).items()
             if key.since <= version and (key.name in stored or not key.optional)
         }
-        return kind(
-            **{
-                field: _decode(hints[field], stored[key], arrays, version)
-                for field, key in keys.items()
-            }
-        )
+        fields = {
+            field: _decode(hints[field], stored[key], arrays, version)
+            for field, key in keys.items()
+        }
+        return kind(**fields)
     return stored

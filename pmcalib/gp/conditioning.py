@@ -7,6 +7,7 @@ from scipy import linalg
 
 from pmcalib.gp.process import Process, invert_factor
 
+# The queries that are predicted at once. It bounds memory, and changes no result.
 _CHUNK = 2048
 
 

@@ -14,6 +14,7 @@ from pmcalib.backend.runtime.messages import listing
 
 KERNELS = ("gaussian", "matern32", "matern52", "power_exponential")
 GAUSSIAN, MATERN32, MATERN52, POWER_EXPONENTIAL = range(4)
+#: Of the power-exponential kernel: nearly Gaussian, but far better conditioned.
 DEFAULT_POWER = 1.9
 _ROOT3 = 3**0.5
 _ROOT5 = 5**0.5
@@ -130,26 +131,3 @@ def correlation(
     """Correlations `(len(a), len(b))` between two sets of points, each `(points, inputs)`."""
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (rates, a, b.T))
     return _correlation(code, power, *arrays)
-
-
-@compiled(INT, FLOAT, VECTOR, MATRIX, MATRIX, MATRIX)
-def _slopes(
-    code: int,
-    power: float,
-    rates: np.ndarray,
-    points: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    out = np.zeros(len(rates))
-    unused = np.zeros(len(rates))
-    for i in range(len(points)):
-        add_slopes(code, power, rates, points[i], columns, i, weights[i], unused, out)
-    return out
-
-
-def slopes_by_log_rate(
-    code: int, power: float, rates: np.ndarray, points: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """The gradient of ``sum(weights * log(correlation)) / 2``, for symmetric `weights`."""
-    return _slopes(code, power, rates, *map(np.ascontiguousarray, (points, points.T, weights)))

@@ -26,6 +26,7 @@ _MOST_FEATURES = 120
 _MOST_LOST = 0.25
 # Each output takes the one of these that predicts its donors best.
 _NUGGETS = 10.0 ** np.array([-11, -9, -7, -5.5, -4, -3, -2, -1, 0, 1])
+# The length of the list that `_kernels` returns.
 _N_KERNELS = 5
 # With more runs to fill than this,
 _LARGE = 200

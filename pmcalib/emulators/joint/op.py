@@ -2,7 +2,10 @@
 
 The runs of a component have covariance ``sd^2 C``, where `C` is the correlation matrix plus a
 diagonal: the nugget, a jitter, and the truncation error's share. `RunsDensity` factorises each `C`
-once, and `SiteMoments` and its gradient reuse that factor.
+once, and `SiteMoments` and its gradient reuse that factor. With `w` the runs' weights, `k` the
+sites' correlations with the runs and `S` those with each other, the weights at the sites are
+
+    Normal(k C^-1 w, sd^2 (S + nugget I - k C^-1 k'))
 
 The hyperparameters are one vector: the sds, the lengthscales `(components, inputs)`, the nuggets
 and, if the basis leaves anything out, the truncation sd.
@@ -58,8 +61,12 @@ def _unpack(
     for d in range(inputs):
         rates[d] = widths[d] / hyper[count + j * inputs + d]
     variance = hyper[j] * hyper[j]
-    cut = hyper[-1] * hyper[-1] if len(hyper) > count * (inputs + 2) else 0.0
-    return variance, hyper[count * (inputs + 1) + j] + MIN_NUGGET, cut / (norms[j] * variance)
+    truncation = hyper[-1] * hyper[-1] if len(hyper) > count * (inputs + 2) else 0.0
+    return (
+        variance,
+        hyper[count * (inputs + 1) + j] + MIN_NUGGET,
+        truncation / (norms[j] * variance),
+    )
 
 
 @helper
@@ -69,7 +76,7 @@ def _collect(
     count: int,
     by_log_rate: np.ndarray,
     by_diagonal: float,
-    cut: float,
+    truncation: float,
     out: np.ndarray,
 ) -> None:
     """Add to `out` the gradient that comes through the rates and through the diagonal of `C`."""
@@ -77,9 +84,9 @@ def _collect(
     for d in range(inputs):
         out[count + j * inputs + d] -= by_log_rate[d] / hyper[count + j * inputs + d]
     out[count * (inputs + 1) + j] += by_diagonal
-    out[j] -= 2 * by_diagonal * cut / hyper[j]
-    if cut > 0:
-        out[-1] += 2 * by_diagonal * cut / hyper[-1]
+    out[j] -= 2 * by_diagonal * truncation / hyper[j]
+    if truncation > 0:
+        out[-1] += 2 * by_diagonal * truncation / hyper[-1]
 
 
 @compiled(VECTOR, VECTOR, INTEGERS, BUFFER)
@@ -100,7 +107,7 @@ def _density(
     inverse = np.empty((n * slopes[0], n * slopes[0]))
     total = 0.0
     for j in range(count):
-        variance, nugget, cut = _unpack(hyper, j, t.widths, t.norms, rates)
+        variance, nugget, truncation = _unpack(hyper, j, t.widths, t.norms, rates)
         factor = state[j, : n * n].reshape((n, n))
         alpha = state[j, n * n : n * n + n]
         packed = state[j, n * n + n :]
@@ -110,7 +117,7 @@ def _density(
             correlation_row(t.codes[j], t.power, rates, t.points[i], t.columns, i, row, work)
             for k in range(i):
                 lower[k] = row[k]
-            lower[i] = 1 + nugget + cut
+            lower[i] = 1 + nugget + truncation
             alpha[i] = statistics[j * n + i]
         log_det = cholesky(factor)
         forward_solve(factor, alpha)
@@ -137,7 +144,7 @@ def _density(
             )
             by_diagonal += (scaled * alpha[i] - precision[i]) / 2
         gradient[j] = (square - n) / hyper[j]
-        _collect(hyper, j, count, by_log_rate, by_diagonal, cut, gradient)
+        _collect(hyper, j, count, by_log_rate, by_diagonal, truncation, gradient)
     if t.spare > 0:
         ratio = (statistics[-1] / hyper[-1]) ** 2
         total += t.spare * (_LOG_2PI + 2 * np.log(hyper[-1]) + ratio)
@@ -219,7 +226,7 @@ def _pullback(
     pairs = np.empty((n, n))
     rows, columns = _queries(sites, theta)
     for j in range(count):
-        variance, _, cut = _unpack(hyper, j, t.widths, t.norms, rates)
+        variance, _, truncation = _unpack(hyper, j, t.widths, t.norms, rates)
         code = t.codes[j]
         alpha = state[j, n * n :]
         packed = state[j, n * n + n :]
@@ -259,7 +266,7 @@ def _pullback(
                 work[k] = -(row[k] + scale * pulled[k]) * correlations[k]
             add_slopes(code, t.power, rates, t.points[i], t.columns, i, work, unused, by_log_rate)
             by_diagonal -= (row[i] + scale * pulled[i]) / 2
-        _collect(hyper, j, count, by_log_rate, by_diagonal, cut, by_hyper)
+        _collect(hyper, j, count, by_log_rate, by_diagonal, truncation, by_hyper)
     return by_point[sites.shape[1] :], by_hyper
 
 

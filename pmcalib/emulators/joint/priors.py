@@ -24,8 +24,8 @@ LENGTHSCALE = "emulator_lengthscale"
 NUGGET = "emulator_nugget"
 TRUNCATION = "truncation_sd"
 NAMES = SD, LENGTHSCALE, NUGGET, TRUNCATION
-#: The shape and rate of the Gamma variable behind each. `docs/svdgp.md` compares them with the
-#: priors of Higdon et al.
+#: The shape and rate of the Gamma variable behind each. `docs/svdgp.md` gives them in the notation
+#: of Higdon et al.
 GAMMAS = {SD: (5.0, 5.0), LENGTHSCALE: (1.0, 0.1), NUGGET: (3.0, 0.3), TRUNCATION: (1.0, 1.0)}
 # The limits of the search in a Gamma variable's log, within which no hyperparameter overflows.
 _LOG_RAW_LIMITS = -600.0, 5.0

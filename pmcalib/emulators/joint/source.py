@@ -154,8 +154,8 @@ class JointEmulator(Source):
     def as_surrogate(self, values: Values) -> ExactSurrogate:
         runs = self.runs
         variances = values[SD] ** 2
-        cut = values.get(TRUNCATION, 0.0) ** 2 / runs.norms / variances
-        nuggets = values[NUGGET] + cut + MIN_NUGGET
+        truncation = values.get(TRUNCATION, 0.0) ** 2 / runs.norms / variances
+        nuggets = values[NUGGET] + truncation + MIN_NUGGET
         rates = runs.widths / values[LENGTHSCALE]
         processes = tuple(
             Process(int(code), runs.power, rates[j], nuggets[j], self.warp_optimism * variances[j])

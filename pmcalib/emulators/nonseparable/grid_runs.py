@@ -192,7 +192,8 @@ def _split_index(index: Index | None) -> tuple[Index, tuple[str, ...]]:
         return index, ()
     if not index.rank:
         return point, tuple(map(str, index.labels))
-    if (grid := index.shared_grid()) is None:
+    grid = index.shared_grid()
+    if grid is None:
         raise ValueError(
             f"The variables {listing(index.variables)} of `runs` lie on different grids, and "
             "`NonseparableEmulator` needs one. Interpolate them, or use `GPEmulator`."

@@ -1,7 +1,11 @@
 """The exact GP for a separable correlation on a full grid.
 
 The correlation matrix is a Kronecker product, over the runs and one or more sets of positions, plus
-the nugget. The factors' eigenvectors make it diagonal.
+the nugget. The factors' eigenvectors make it diagonal. With ``R_f = U_f diag(s_f) U_f'``,
+
+    R = (U_0 x U_1 ...) diag(s_0 x s_1 ... + nugget) (U_0 x U_1 ...)'
+
+so a solve rotates each axis of the data by its `U_f`, and divides.
 """
 
 from collections.abc import Sequence
@@ -15,6 +19,7 @@ from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
 from pmcalib.emulators.nonseparable.algebra.matrix_normal import Joint, Pullback, Regression, Solver
 
+# The most values in a temporary array. It bounds memory, and changes no result.
 _ENTRIES = 2**22
 
 
@@ -56,8 +61,10 @@ class Lattice:
         """The lattice, if the correlation separates the runs from several positions."""
         labels = correlation.factors()
         tied = np.intersect1d(labels[: runs.shape[1]], labels[runs.shape[1] :]).size
-        lattice = None if tied or len(positions) == 1 else cls(runs, positions, labels)
-        return lattice if lattice and np.prod(lattice.shape[1:]) == len(positions) else None
+        if tied or len(positions) == 1:
+            return None
+        lattice = cls(runs, positions, labels)
+        return lattice if np.prod(lattice.shape[1:]) == len(positions) else None
 
 
 class Kronecker(Solver):
@@ -108,7 +115,8 @@ class Kronecker(Solver):
     ) -> np.ndarray:
         terms = terms.reshape(len(runs), len(positions), -1).mean(axis=0)
         _, known, added = self._condition(self._to_runs(runs).mean(axis=0)[None], positions, terms)
-        prior = self.correlation.between(*[self._padded(runs)] * 2).mean()
+        padded = self._padded(runs)
+        prior = self.correlation.between(padded, padded).mean()
         return np.maximum(prior - known, 0) + added
 
     def joint(self, points: np.ndarray) -> Joint:
@@ -130,7 +138,7 @@ class Kronecker(Solver):
         )
         # Whatever involves only the positions is the same for every theta.
         across = self._to_positions(positions)
-        products = np.empty((*[len(positions)] * 2, n_runs))
+        products = np.empty((len(positions), len(positions), n_runs))
         for a, variances in enumerate(self._variances.reshape(n_runs, -1)):
             products[:, :, a] = across / variances @ across.T
         solved = self._solved.reshape(n_runs, len(lattice.order), -1)
@@ -191,16 +199,19 @@ class Kronecker(Solver):
         return results
 
     def _padded(self, runs: np.ndarray) -> np.ndarray:
+        """The runs as points, with zeros for the positions' coordinates."""
         padded = np.zeros((len(runs), len(self._lattice.masks[0])))
         padded[:, : runs.shape[1]] = runs
         return padded
 
     def _to_runs(self, runs: np.ndarray) -> np.ndarray:
+        """The correlations of new runs with the stored ones, times `U_0`."""
         return (
             self.correlation.between(self._padded(runs), self._lattice.sets[0]) @ self._vectors[0]
         )
 
     def _to_positions(self, positions: np.ndarray) -> np.ndarray:
+        """The correlations of new positions with the stored ones, times ``U_1 x U_2 ...``."""
         masks = self._lattice.masks
         sets = self._lattice.sets
         points = np.pad(positions, [(0, 0), (len(masks[0]) - positions.shape[1], 0)])
@@ -242,6 +253,7 @@ def _multiply(matrices: Sequence[np.ndarray], array: np.ndarray, first: int = 0)
 
 @compiled(MATRIX, STACK, INTEGERS)
 def _explained(along: np.ndarray, products: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """``out[c, d] = sum_a along[c, a] along[d, a] products[position[c], position[d], a]``."""
     count, n_runs = along.shape
     out = np.empty((count, count))
     work = np.empty(n_runs)
@@ -257,6 +269,7 @@ def _explained(along: np.ndarray, products: np.ndarray, position: np.ndarray) ->
 def _explained_pullback(
     along: np.ndarray, products: np.ndarray, position: np.ndarray, both: np.ndarray
 ) -> np.ndarray:
+    """The gradient by `along`, where `both` is that by `_explained` plus its transpose."""
     out = np.zeros(along.shape)
     for c in range(len(along)):
         for d in range(len(along)):
