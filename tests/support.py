@@ -49,8 +49,15 @@ def about_the_mode(model):
     if not model["y"].owner.op.calibration.plan.reparametrize:
         model = model.copy()
         plain = FlatPosterior(model)
-        mode = ModeSearch(plain, np.random.default_rng(0), 2).modes()[0]
-        for name, start in whitening_starts(plain, mode.point, mode.root).items():
+        search = ModeSearch(plain, np.random.default_rng(0), 2)
+        cost, point = best = search.optima[0]
+        if plain.has_gradient:
+            root = search.mode_at(best).root
+        else:
+            steps = 0.1 * np.eye(len(point))
+            rises = [plain.cost(point + s) + plain.cost(point - s) - 2 * cost for s in steps]
+            root = steps / np.sqrt(rises)
+        for name, start in whitening_starts(plain, point, root).items():
             whiten(model, model[name], start)
     return FlatPosterior(model)
 

@@ -94,12 +94,14 @@ class Posterior:
         require_posterior(idata)
         model = find_model(model)
         _require_same_model(idata, model, observed, calibration)
-        found = current_draws(idata, model, calibration.names, model[observed].owner.op.definitions)
-        draws = {key: a.reshape(-1, *a.shape[2:]) for key, a in found.values.items()}
-        if "theta" in found.set_anew:
+        current = current_draws(
+            idata, model, calibration.names, model[observed].owner.op.definitions
+        )
+        draws = {key: a.reshape(-1, *a.shape[2:]) for key, a in current.values.items()}
+        if "theta" in current.set_anew:
             _warn_outside(calibration, draws["theta"])
         calibration, changed_data = follow_data(idata, model, calibration)
-        return cls(calibration, observed, draws, found.coords, found.intervened + changed_data)
+        return cls(calibration, observed, draws, current.coords, found.intervened + changed_data)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,4 +1,8 @@
-"""The density that a flow is fitted to: the part of a posterior that concerns some variables."""
+"""The density that a learned map is fitted to: the part of a posterior that concerns its variables.
+
+PyMC unconstrains a bounded variable by a logit. The map sees the probit `u` instead, with
+``logit = log Phi(u) - log Phi(-u)``, since a flat stretch of the posterior is then Gaussian.
+"""
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -16,12 +20,15 @@ from pmcalib.inference.flow.map import LOG_ROOT_TWO_PI, Flow
 from pmcalib.inference.start import Start, is_whitened
 from pmcalib.inference.variables import free_parents, value_shape
 
-#: Importance sampling fails in more dimensions than this.
+#: Chosen by hand: beyond this many dimensions, importance sampling needs too many draws.
 MOST_DIMENSIONS = 24
-# The cooling begins this many times wider than the posterior looks at its mode.
+# Chosen by hand: this many more may be sampled along, though the map will not cover them.
+_MOST_ALONG = 4
+# Tempering begins this many times wider than the posterior looks at its mode, to find long arms.
+# Chosen by hand: wider takes more stages.
 _WIDER = 5.0
 
-#: From rows of unconstrained values, by variable, to whether they lie in the one mode of interest.
+#: From rows of unconstrained values, by variable, to whether they lie in the mode of interest.
 type Basin = Callable[[Mapping[str, np.ndarray]], np.ndarray]
 
 
@@ -41,6 +48,15 @@ class Target:
 
     Other variables that share a term with them are held at their starts if they have any, and are
     otherwise sampled along. If there is no room for them, their terms are left out.
+
+    Attributes
+    ----------
+    blocks : list of slice
+        Each variable's coordinates.
+    bounded : (coordinates,) bool
+        Those that are probits.
+    first : Flow
+        The independent normals from which tempering begins.
     """
 
     def __init__(
@@ -56,20 +72,22 @@ class Target:
             needed = free_parents(model, [term])
             more = [rv for rv in needed if rv not in free and not is_whitened(model, rv)]
             fits = (
-                all(map(can_map, more)) and count_values(model, free + more) <= MOST_DIMENSIONS + 4
+                all(map(can_map, more))
+                and count_values(model, free + more) <= MOST_DIMENSIONS + _MOST_ALONG
             )
             if fits and not set(needed).isdisjoint(free):
                 free += more
                 terms.append(term)
         terms = list(dict.fromkeys([*terms, *free]))
-        self._objective = objective = FlatPosterior(model, jacobian=True, terms=terms, free=free)
+        self._posterior = FlatPosterior(model, terms=terms, free=free)
         self._variables = free
         self._basin = basin
-        self.blocks = list(objective.slices.values())
+        self.blocks = list(self._posterior.slices.values())
         self.bounded = self._find_bounded()
         self.first = self._first_flow(starts)
 
     def stages(self, blocks: Sequence[slice]) -> Iterator[Stage]:
+        """Temper towards the posterior. Coordinates may change order only within `blocks`."""
         return anneal(self._log_density, self.first, blocks, self.bounded, np.random.default_rng(0))
 
     def learn(self) -> tuple[Flow, float]:
@@ -90,6 +108,7 @@ class Target:
         return [self._variables[i] for i in np.argsort(places)]
 
     def _log_density(self, points: np.ndarray) -> np.ndarray:
+        """`(rows,)`, for `points` that hold probits. Outside any basin it is -inf."""
         logits = points.copy()
         log_slopes = np.zeros(points.shape)
         y = points[:, self.bounded]
@@ -99,9 +118,9 @@ class Target:
         log_slopes[:, self.bounded] = -(y**2) / 2 - LOG_ROOT_TWO_PI - low - high
         inside = np.ones(len(points), dtype=bool)
         if self._basin is not None:
-            inside = self._basin({n: logits[:, at] for n, at in self._objective.slices.items()})
+            inside = self._basin({n: logits[:, at] for n, at in self._posterior.slices.items()})
         costs = np.full(len(points), np.inf)
-        costs[inside] = self._objective.costs(logits[inside])
+        costs[inside] = self._posterior.costs(logits[inside])
         return log_slopes.sum(axis=1) - costs
 
     def _probits(self, logits: np.ndarray) -> np.ndarray:
@@ -110,11 +129,11 @@ class Target:
 
     def _find_bounded(self) -> np.ndarray:
         """The coordinates whose variable levels off in both directions."""
-        objective = self._objective
-        bounded = np.zeros(len(objective.centre), bool)
-        natural = objective.evaluator(self._variables)
+        posterior = self._posterior
+        bounded = np.zeros(len(posterior.centre), bool)
+        natural = posterior.evaluator(self._variables)
         for i, block in enumerate(self.blocks):
-            points = np.tile(objective.centre, (4, 1))
+            points = np.tile(posterior.centre, (4, 1))
             points[:, block] = np.c_[[-80, -40, 40, 80]]
             ends = np.array([np.ravel(natural(point)[i]) for point in points])
             if ends.shape[1] == len(bounded[block]):
@@ -125,12 +144,12 @@ class Target:
 
     def _first_flow(self, starts: Mapping[str, Start]) -> Flow:
         """Wide about each start, but no wider than the prior."""
-        draws = self._probits(self._objective.prior_draws(np.random.default_rng(0), 100))
+        draws = self._probits(self._posterior.prior_draws(np.random.default_rng(0), 100))
         middle = np.median(draws, axis=0)
         widest = 1.1 * prior_spread(draws)
         mode = np.zeros(len(middle))
         sd = np.full(len(middle), np.nan)
-        for name, block in self._objective.slices.items():
+        for name, block in self._posterior.slices.items():
             if name in starts:
                 mode[block] = np.ravel(starts[name].centre)
                 sd[block] = np.linalg.norm(starts[name].root, axis=1)

@@ -11,13 +11,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
-import numpy as np
 import pymc as pm
 
 from pmcalib.backend.compiled.ahead import compile_ahead
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.messages import type_of
-from pmcalib.backend.runtime.options import require_float64
+from pmcalib.backend.runtime.options import require_flag, require_float64
 from pmcalib.backend.runtime.types import PriorsLike, TrendLike
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
@@ -137,8 +136,7 @@ def require_settings(**switches: object) -> None:
     """Check PyTensor's precision, and a user's `approximate` and `reparametrize`."""
     require_float64()
     for name, value in switches.items():
-        if not isinstance(value, bool | np.bool_):
-            raise TypeError(f"`{name}` is {value!r}. Give True or False.")
+        require_flag(value, name)
 
 
 def start_compiling() -> None:

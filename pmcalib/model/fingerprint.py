@@ -54,15 +54,16 @@ def fingerprint(
 
 
 def _digest(arrays: Sequence[np.ndarray]) -> float:
+    """A weighted sum. Unlike a hash, it moves little if rounding moves the values."""
     flat = np.concatenate([np.empty(0), *map(np.ravel, arrays)])
     return float(flat @ np.sin(np.arange(1, len(flat) + 1) ** 1.5))
 
 
-def differences(found: np.ndarray, expected: np.ndarray) -> list[str]:
+def differences(saved: np.ndarray, expected: np.ndarray) -> list[str]:
     """What differs between a posterior's fingerprint and a model's."""
-    if found[0] > _VERSION:
+    if saved[0] > _VERSION:
         raise ValueError("`idata` comes from a newer pmcalib. Upgrade pmcalib to use it.")
-    pairs = zip(_CHECKS, found[1:], expected[1:], strict=True)
+    pairs = zip(_CHECKS, saved[1:], expected[1:], strict=True)
     return [
         what
         for (what, tolerance), a, b in pairs

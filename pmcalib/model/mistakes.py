@@ -1,6 +1,7 @@
 """Warn of field data that look like a slip: a wrong unit or order, or a code for a missing value.
 
-These are the gross cases, for users who never call `diagnose`.
+These are the gross cases, for users who never call `diagnose`. They need no fit: the data are held
+against the range of the runs. The thresholds are chosen by hand, far beyond what sound data give.
 """
 
 import numpy as np
@@ -21,11 +22,14 @@ def warn_of_mistakes(problem: Problem, *, has_trend: bool, has_tails: bool) -> b
 
 
 def _warn_of_index(problem: Problem) -> bool:
-    own = problem.points.index
+    """Whether all the measured times or places fall between two of the simulator's."""
+    field_index = problem.points.index
     source = problem.domain.index
-    if own is None or source is None or own.rank != 1:
+    if field_index is None or source is None or field_index.rank != 1:
         return False
-    measured, grid = (np.unique(i.coordinates) for i in (own, source.as_numbers() or source))
+    measured, grid = (
+        np.unique(i.coordinates) for i in (field_index, source.as_numbers() or source)
+    )
     if (
         min(len(measured), len(grid)) >= 3
         and np.ptp(measured) < 0.02 * np.ptp(grid)
@@ -41,6 +45,7 @@ def _warn_of_index(problem: Problem) -> bool:
 
 
 def _warn_of_values(problem: Problem, *, strays: bool) -> bool:
+    """Whether most values of one output, or else a few `strays`, lie far outside the runs."""
     source = problem.source
     field = problem.field
     points = problem.points
@@ -67,8 +72,9 @@ def _warn_of_values(problem: Problem, *, strays: bool) -> bool:
     suspects = [k for k in np.unique(kinds[judged]) if far[judged & (kinds == k)].mean() > 0.5]
     if suspects:
         i = int(np.argmax(far & judged & (kinds == suspects[0])))
+        which = f" of {listing(suspects)}" if suspects[0] else ""
         warn(
-            f"The measurements{f' of {listing(suspects)}' * bool(suspects[0])} lie far outside all "
+            f"The measurements{which} lie far outside all "
             f"the runs: for instance {y[i]:.6g}, where the runs give {low[i]:.6g} to "
             f"{high[i]:.6g}. Check that the field data and the runs have the same units."
         )

@@ -103,9 +103,9 @@ def why_unlike(problems: Mapping[str, Problem]) -> str | None:
     """How the sources' control inputs or outputs differ in kind, if they do."""
     (first, a), *others = ((name, problem.points) for name, problem in problems.items())
     for name, b in others:
-        found = find_names(b.controls.names, a.controls.names)
-        if sorted(found) != list(range(len(a.controls))) or any(
-            (i in b.controls.levels) != (at in a.controls.levels) for i, at in enumerate(found)
+        columns = find_names(b.controls.names, a.controls.names)
+        if sorted(columns) != list(range(len(a.controls))) or any(
+            (i in b.controls.levels) != (at in a.controls.levels) for i, at in enumerate(columns)
         ):
             return (
                 f"{first!r} has the control inputs [{listing(a.controls.names)}] and {name!r} has "

@@ -1,4 +1,9 @@
-"""A regression on the control inputs, added to every output alike."""
+"""A regression on the control inputs, ``trend(x) = h(x) @ beta``, added to every output alike.
+
+By default ``beta = centre + root @ z`` for standard normal `z`. `centre` is the least-squares fit
+to the misfit before calibration. `root` makes the features orthonormal over the measurements and
+then widens them, so the prior does not depend on the features' units (Zellner's g-prior).
+"""
 
 import numpy as np
 import pymc as pm
@@ -15,6 +20,10 @@ from pmcalib.priors.book import Priors
 
 # The default prior's sd, in units of the data's spread: flat for all purposes, yet proper.
 _WIDE = 100.0
+# Relative to the largest, a smaller singular value is rounding: the features are collinear.
+_COLLINEAR = 1e-10
+# A new site's features may leave the span of the measured ones by this share, for rounding.
+_UNSEEN = 1e-6
 
 
 class Trend(Part):
@@ -39,23 +48,23 @@ class Trend(Part):
         design = features[problem.noise.cell]
         norms = np.sqrt(np.mean(design**2, axis=0))
         norms[norms == 0] = 1
-        left, values, right = np.linalg.svd(design / norms, full_matrices=False)
-        kept = values > 1e-10 * values[0]
+        left, singular_values, right = np.linalg.svd(design / norms, full_matrices=False)
+        kept = singular_values > _COLLINEAR * singular_values[0]
         if not kept.any():
             raise ValueError("`trend` is zero at every field site. Use trend=None.")
         self._norms = norms
+        # The combinations of the features that the field sites determine.
         self._seen = right[kept]
         digest = np.sin(np.arange(1.0, design.size + 1)) @ design.ravel()
         #: What a fingerprint records of this trend.
         self.identity = trend if isinstance(trend, str) else f"function {digest:.3e}"
         # Coefficients for features that are orthonormal over the measurements.
-        whiten = right[kept].T / values[kept] / norms[:, None]
+        whiten = right[kept].T / singular_values[kept] / norms[:, None]
         residuals = problem.usable_residuals
         fitted = residuals @ left[:, kept]
         about_fit = residuals - fitted.mean(axis=0) @ left[:, kept].T
-        scale = (
-            max(float(np.sqrt(np.mean(about_fit**2))), float(np.std(problem.y))) or problem.spread()
-        )
+        scale = max(float(np.sqrt(np.mean(about_fit**2))), float(np.std(problem.y)))
+        scale = scale or problem.spread()
         self._centre = whiten @ fitted.mean(axis=0)
         self._root = whiten * np.sqrt(len(design)) * _WIDE * scale
 
@@ -77,7 +86,7 @@ class Trend(Part):
         features = self._features(points)[0]
         scaled = features / self._norms
         unseen = np.abs(scaled - scaled @ self._seen.T @ self._seen).max(axis=1)
-        if self._default and np.any(unseen > 1e-6 * np.abs(scaled).max(axis=1)):
+        if self._default and np.any(unseen > _UNSEEN * np.abs(scaled).max(axis=1)):
             warn(
                 "The field sites do not determine the `trend` at these new sites, so its value "
                 "there is arbitrary and too certain. Use a simpler trend, or give "

@@ -31,28 +31,28 @@ def definitions(model: pm.Model, names: Iterable[str]) -> dict[str, Definition]:
     named = {variable: name for name, variable in root.named_vars.items()}
     free = set(root.free_RVs)
     observed = set(root.observed_RVs)
-    found: dict[str, Definition] = {}
+    by_name: dict[str, Definition] = {}
 
     def visit(name: str) -> None:
-        if name in found:
+        if name in by_name:
             return
         variable = root.named_vars[name]
         if variable.owner is None or variable in observed:
-            found[name] = Definition(GIVEN, ())
+            by_name[name] = Definition(GIVEN, ())
             return
-        # A distribution may have further inputs that only its transform reads.
+        # The units of a `Varying` parameter have further inputs, which only their transform reads.
         count = getattr(variable.owner.op, "n_defining", None)
         behind = ancestors(variable.owner.inputs[:count], blockers=named)
         parents = {v: named[v] for v in behind if v in named}
         for parent in parents.values():
             visit(parent)
         rule = FREE if variable in free else _digest(variable, parents)
-        found[name] = Definition(rule, tuple(sorted(parents.values())))
+        by_name[name] = Definition(rule, tuple(sorted(parents.values())))
 
     for name in names:
         if name in root.named_vars:
             visit(name)
-    return found
+    return by_name
 
 
 def _digest(variable: Variable, parents: dict[Variable, str]) -> str:

@@ -57,7 +57,8 @@ class Expression:
         def visit(dist: Tensor) -> None:
             if dist not in dists:
                 _require_usable(dist, label)
-                for parent in (parents := _parents(dist, known, label)):
+                parents = _parents(dist, known, label)
+                for parent in parents:
                     visit(parent)
                 dists[dist] = parents
 
@@ -68,16 +69,18 @@ class Expression:
             return None
         if plain:
             visit(prior)
-        own = given = _shape(prior)
-        while own != shape[len(shape) - len(own) :]:
-            if own[0] != 1:
+        given = _shape(prior)
+        # Drop leading axes of length 1, until what is left matches the end of `shape`.
+        trailing = given
+        while trailing != shape[len(shape) - len(trailing) :]:
+            if trailing[0] != 1:
                 raise ValueError(
                     f"The prior for {label!r} has shape {given}, but must have shape {shape}. "
                     "Give its `.dist()`s that `shape=`."
                 )
             prior = prior[0]
-            own = own[1:]
-        return cls(prior, shape[: len(shape) - len(own)], dists)
+            trailing = trailing[1:]
+        return cls(prior, shape[: len(shape) - len(trailing)], dists)
 
     def build(self, name: str, dims: Dims, sample: _Sample) -> Tensor:
         """The prior in terms of new variables: `name_raw`, `name_raw_1` and so on."""
@@ -140,7 +143,8 @@ def _parents(dist: Tensor, known: Collection[Tensor], label: str) -> list[Tensor
     parameters are left in its density.
     """
     inputs = [v for v in dist.owner.inputs if not isinstance(v.type, RandomType)]
-    if not (nearest := _nearest(inputs, known, label)):
+    nearest = _nearest(inputs, known, label)
+    if not nearest:
         return []
     try:
         density = pm.logp(dist, dist.type(), warn_rvs=False)

@@ -12,7 +12,13 @@ from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import safe_name
+from pmcalib.data.tables.inputs import Inputs
 from pmcalib.priors.book import Dims, Priors
+
+# A prior may reach this share of the range beyond the design, and put this much mass farther
+# out. Both are chosen by hand, so that the edge of a space-filling design draws no warning.
+_MARGIN = 0.02
+_MASS_OUTSIDE = 0.01
 
 
 def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
@@ -33,28 +39,10 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
     dims = {"parameter": p.names}
     free = np.array([prior is None for prior in by_name]) & (p.high > p.low)
 
-    def default(name: str, at: int | slice | np.ndarray, dims: Dims) -> Tensor:
-        low = p.low[at]
-        width = p.width[at]
-        logged = p.is_logged[at]
-        if beta == 1 and not logged.any():
-            return pm.Uniform.dist(low, low + width)
-        # One vector for both scales, so that they can be whitened together.
-        if beta == 1:
-            dist = pm.Uniform.dist(np.zeros_like(low), np.ones_like(low))
-        else:
-            dist = pm.Beta.dist(beta, beta, shape=np.shape(low))
-        unit = priors.sample(f"{name}_unit", dist, dims=dims)
-        if not logged.any():
-            return low + width * unit
-        span = np.log1p(logged * width / np.where(logged, low, 1))
-        values = low * pt.exp(span * unit) + ~logged * width * unit
-        # Rounding must not carry a value past its bound, where a simulator may fail.
-        return pt.minimum(values, np.where(p.high > p.low, p.high, np.inf)[at])
-
+    default = partial(_default_prior, priors, p, beta)
     if whole is not None or free.all():
         theta = priors.create(
-            "theta", whole, lambda: default("theta", slice(None), dims), dims=dims
+            "theta", whole, lambda: default("theta", np.arange(len(p)), dims), dims=dims
         )
         pieces = None
     else:
@@ -62,7 +50,9 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
         if free.any():
             rest = {"default_parameter": [n for n, f in zip(p.names, free, strict=True) if f]}
             name = "theta_default"
-            block = priors.create(name, None, lambda: default(name, free, rest), dims=rest)
+            block = priors.create(
+                name, None, lambda: default(name, np.flatnonzero(free), rest), dims=rest
+            )
             for k, i in enumerate(np.flatnonzero(free).tolist()):
                 pieces[i] = block[k]
         for i, prior in enumerate(by_name):
@@ -89,14 +79,41 @@ def declare_theta(priors: Priors, domain: Domain, *, beta: float = 1.0) -> None:
         priors.record("theta", pt.as_tensor(theta), dims=dims)
 
 
+def _default_prior(
+    priors: Priors, parameters: Inputs, beta: float, name: str, at: int | np.ndarray, dims: Dims
+) -> Tensor:
+    """For the parameters `at`, in terms of a free variable ``u ~ Beta(beta, beta)``.
+
+    Each is ``low + (high - low) u``, or on a log scale ``low (high / low)^u``.
+    """
+    low = parameters.low[at]
+    width = parameters.width[at]
+    logged = parameters.is_logged[at]
+    if beta == 1 and not logged.any():
+        return pm.Uniform.dist(low, low + width)
+    # One vector for both scales, so that they can be whitened together.
+    if beta == 1:
+        dist = pm.Uniform.dist(np.zeros_like(low), np.ones_like(low))
+    else:
+        dist = pm.Beta.dist(beta, beta, shape=np.shape(low))
+    unit = priors.sample(f"{name}_unit", dist, dims=dims)
+    if not logged.any():
+        return low + width * unit
+    log_ratio = np.log1p(logged * width / np.where(logged, low, 1))
+    values = low * pt.exp(log_ratio * unit) + ~logged * width * unit
+    # Rounding must not carry a value past its bound, where a simulator may fail.
+    return pt.minimum(values, np.where(width > 0, parameters.high[at], np.inf))
+
+
 def _warn_outside(theta: Value, given: np.ndarray, domain: Domain) -> None:
+    """`given` marks the parameters whose prior is the user's."""
     p = domain.parameters
     covered = domain.covered
-    low, high = covered.widened(0.02)
+    low, high = covered.widened(_MARGIN)
     beyond = ~given & ((p.low < low) | (p.high > high))
     if given.any():
         draws = np.array(list(_draws(theta)))
-        beyond |= given & (np.mean(~((draws >= low) & (draws <= high)), axis=0) > 0.01)
+        beyond |= given & (np.mean(~((draws >= low) & (draws <= high)), axis=0) > _MASS_OUTSIDE)
     if beyond.any():
         ranges = [
             f"{p.names[i]} in [{covered.low[i]:.6g}, {covered.high[i]:.6g}]"

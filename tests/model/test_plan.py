@@ -128,5 +128,5 @@ def log_density(model, name, point):
 @pytest.mark.parametrize("name", BUILDS)
 @pytest.mark.parametrize("switch", ["approximate", "reparametrize"])
 def test_a_switch_must_be_true_or_false(name, switch):
-    with pytest.raises(TypeError, match=f"`{switch}` is 'no'. Give True or False"):
+    with pytest.raises(ValueError, match=f"`{switch}` is 'no'. Give True or False"):
         BUILDS[name](**{switch: "no"})

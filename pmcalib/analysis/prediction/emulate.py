@@ -1,4 +1,4 @@
-"""A simulator or emulator as tensors, for a likelihood or constraint of the user's own."""
+"""A simulator or emulator as tensors, for a likelihood or constraint of the user's row."""
 
 from collections.abc import Mapping, Sequence
 
@@ -35,7 +35,7 @@ def emulate(
     source : Simulator or a fitted emulator
     theta : tensor, list of scalars, dict by name, or numbers
         The parameters, in natural units and in the order of `bounds`. Keep their priors within the
-        bounds. With a row for each point, each row is evaluated on its own, which is slower.
+        bounds. With a row for each point, each row is evaluated on its row, which is slower.
     x : (points, controls), optional
         Numbers. Either of `theta` and `x` may have one row, which goes with every row of the other.
 
@@ -54,8 +54,8 @@ def emulate(
     """
     if _has_tensors(x):
         raise TypeError("`x` holds a tensor, but the sites must be fixed. Give it as numbers.")
-    known = as_source(source).for_sites(x)
-    domain = known.domain
+    simulator = as_source(source).for_sites(x)
+    domain = simulator.domain
     controls = domain.controls or NO_INPUTS
     index = domain.index
     if _has_tensors(theta):
@@ -78,16 +78,19 @@ def emulate(
     def cells_at(rows: np.ndarray) -> tuple[Points, np.ndarray]:
         first, group = distinct_rows(rows, tolerance=0)
         site, output = np.divmod(np.arange(len(first) * count), count)
-        return Points(controls, rows[first], site, index and index.take(output)), group
+        return Points(
+            controls, rows[first], site, None if index is None else index.take(output)
+        ), group
 
-    known.inspect(cells_at(sites)[0])
+    simulator.inspect(cells_at(sites)[0])
+    # Each theta has one layout, at its distinct sites. `place` finds each point among them all.
     pieces = []
     place = np.empty(len(sites), dtype=int)
     start = 0
-    for k, own in enumerate(thetas):
+    for k, row in enumerate(thetas):
         rows = which.ravel() == k
         points, group = cells_at(sites[rows])
-        pieces.append(marginals(known.exact_layout(points), len(points), {"theta": own}))
+        pieces.append(marginals(simulator.exact_layout(points), len(points), {"theta": row}))
         place[rows] = start + group
         start = start + points.n_sites
 

@@ -23,27 +23,28 @@ from pmcalib.emulators.joint.observed import NAME, RunsRV
 from pmcalib.likelihood.draws import count_normals, draw_measurements
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood
+from pmcalib.model.observed import FieldRV
 
 
 def _find_runs(model: Any, name: str | None) -> dict[str, RunsRV]:
     """The joint emulators in a model, or the one called `name`, by the prefix of their names."""
-    found = {
+    emulators = {
         rv.name.removesuffix(NAME): rv.owner.op
         for rv in model.basic_RVs
         if isinstance(rv.owner.op, RunsRV)
     }
-    return {key: op for key, op in found.items() if name in (None, key.removesuffix("::"))}
+    return {key: op for key, op in emulators.items() if name in (None, key.removesuffix("::"))}
 
 
 def has_only_runs(model: Any, name: str | None) -> bool:
     """Whether `name`, or else the whole model, is an emulator without field data."""
     model = find_model(model)
-    found = _find_runs(model, name)
+    emulators = _find_runs(model, name)
     if name is None:
-        return bool(found) and not any(
-            hasattr(rv.owner.op, "calibration") for rv in model.basic_RVs
+        return bool(emulators) and not any(
+            isinstance(rv.owner.op, FieldRV) for rv in model.basic_RVs
         )
-    return any(f"{prefix}y" not in model.named_vars for prefix in found)
+    return any(f"{prefix}y" not in model.named_vars for prefix in emulators)
 
 
 def predict_simulator(
@@ -106,7 +107,7 @@ def predict_simulator(
             advance()
 
     columns = controls.columns(x)
-    names = controls.names + parameters.names * bool(t.size)
+    names = controls.names + (parameters.names if t.size else ())
     coords = named_coords("site", names, [*columns, *t.T]) | {"site": np.arange(n)}
     coords |= {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
     dims = ("chain", "draw", "site", "index")[: len(shape)]
@@ -116,21 +117,23 @@ def predict_simulator(
 
 
 def _read_posterior(idata: Any, model: Any, name: str | None) -> tuple[RunsRV, xr.Dataset]:
-    found = _find_runs(model, name)
-    if not found:
+    emulators = _find_runs(model, name)
+    if not emulators:
+        called = "" if name is None else f" called {name!r}"
         raise ValueError(
             "`t` applies to an emulator whose hyperparameters `svdgp_model` samples, and there is "
-            f"none{f' called {name!r}' * (name is not None)} in this model. For a fitted emulator, "
+            f"none{called} in this model. For a fitted emulator, "
             "use its own `predict(t=..., x=...)`."
         )
-    if len(found) > 1:
-        names = listing(key.removesuffix("::") for key in found)
+    if len(emulators) > 1:
+        names = listing(key.removesuffix("::") for key in emulators)
         raise ValueError(f"The model holds several emulators: {names}. Say which with `name=`.")
-    [(prefix, op)] = found.items()
+    [(prefix, op)] = emulators.items()
     require_posterior(idata)
     observed: Any = idata.get("observed_data") or {}
-    seen = observed.get(prefix + NAME, own := op.runs.statistics)
-    if seen.shape != own.shape or not np.allclose(seen, own, atol=1e-4):
+    statistics = op.runs.statistics
+    seen = observed.get(prefix + NAME, statistics)
+    if seen.shape != statistics.shape or not np.allclose(seen, statistics, atol=1e-4):
         raise ValueError("`idata` comes from a different model: the runs differ. Sample this one.")
     draws = current_draws(idata, model, op.names, op.definitions)
     arrays = {

@@ -1,4 +1,10 @@
-"""A `Noise` that has met its field data: its checks, its variables and its variances."""
+"""A `Noise` that has met its field data: its checks, its variables and its variances.
+
+A measurement's error has the variance ``v * noise_sd^2``, where `v` is known and is 1 unless the
+data give sds or weights. If it is relative, that is multiplied by the square of the model's mean.
+If it is autocorrelated, a share `rho` of it has the correlation ``exp(-distance / lengthscale)``
+along its curve, and the rest is independent.
+"""
 
 import zlib
 from copy import copy
@@ -24,6 +30,7 @@ from pmcalib.priors.book import Priors
 CORRELATION = "noise_correlation"
 LENGTHSCALE = "noise_lengthscale"
 # Where the mean passes through zero, a relative error is that of this share of the measurement.
+# It is chosen by hand, only to keep the variance above zero.
 _LEAST_LEVEL = 1e-6
 
 
@@ -74,8 +81,13 @@ class BoundNoise:
             return
 
         variable, self._variables = pd.factorize(variables_at(problem.points)[noise.cell])
-        own = np.arange(len(noise.cell)) if options.nu else noise.cell * options.relative
-        keys = np.column_stack([noise.group, variable, own])
+        # Student-t errors have a variance for each measurement, and relative ones for each cell.
+        finest = np.zeros(len(noise.cell))
+        if options.nu:
+            finest = np.arange(len(noise.cell))
+        elif options.relative:
+            finest = noise.cell
+        keys = np.column_stack([noise.group, variable, finest])
         self.first, group = distinct_rows(keys.astype(float), tolerance=0)
         self._sd, self._variable = noise.group[self.first], variable[self.first]
         self.errors = self.shaped(replace(noise, group=group), problem.points)
@@ -141,13 +153,13 @@ class BoundNoise:
         none = np.zeros(len(self.first))
         if self.errors is self.problem.noise:
             return variance, none, none
-        variance = _spread(variance, self._sd)
+        variance = _by_group(variance, self._sd)
         if mean is not None:
             variance = variance * ((mean / self._sizes[self.first]) ** 2 + _LEAST_LEVEL**2)
         if not self.options.autocorrelated:
             return variance, none, none
-        share = _spread(values[CORRELATION], self._variable)
-        rate = _spread(1 / values[LENGTHSCALE], self._variable)
+        share = _by_group(values[CORRELATION], self._variable)
+        rate = _by_group(1 / values[LENGTHSCALE], self._variable)
         return variance * (1 - share), variance * share, rate
 
     def variable_of(self, points: Points) -> np.ndarray:
@@ -162,9 +174,10 @@ class BoundNoise:
         length = np.bincount(errors.curve, gap)[errors.curve]
         ends = []
         for rows in split_by(self._variable[errors.group]):
-            own = rows[gap[rows] > 0] if gap[rows].any() else np.flatnonzero(gap)
-            ends.append(np.log([np.median(gap[own]), np.median(length[own]) / 2]))
+            stepped = rows[gap[rows] > 0] if gap[rows].any() else np.flatnonzero(gap)
+            ends.append(np.log([np.median(gap[stepped]), np.median(length[stepped]) / 2]))
         low, high = np.squeeze(ends).T
+        # The two ends are two sds from the middle, but the prior always spans a factor of 20.
         return pm.LogNormal.dist((low + high) / 2, np.maximum((high - low) / 4, 0.75))
 
     def _check_groups(self, *, speak: bool) -> None:
@@ -184,7 +197,7 @@ class BoundNoise:
             )
 
 
-def _spread(value: Value, index: np.ndarray) -> Value:
+def _by_group(value: Value, index: np.ndarray) -> Value:
     """`value[index]`, where a single value is a scalar."""
     if not index.any():
         return value * np.ones(len(index))
@@ -222,7 +235,8 @@ def _check(options: NoiseOptions, problem: Problem) -> None:
     if options.relative:
         # An emulator that is yet to be fitted gives 0 everywhere.
         flat = (problem.usable_residuals == problem.y).all(axis=0)
-        if (zero := np.flatnonzero((problem.y == 0) | (flat & ~flat.all()))).size:
+        zero = np.flatnonzero((problem.y == 0) | (flat & ~flat.all()))
+        if zero.size:
             i = zero[0]
             where = "" if index is None else f" at {index.describe(problem.noise.cell[i])}"
             raise ValueError(

@@ -27,10 +27,11 @@ def in_order(options: NoiseOptions, problem: Problem) -> NoiseOptions:
         return options
     keys = pd.RangeIndex(len(by)) if options.keys is None else options.keys
     if index is not None and index.labels is not None and keys.dtype.kind not in "iuf":
-        names = [*map(tidy, keys)]
+        names = [tidy(key) for key in keys]
         if (find_names(np.unique(index.labels).tolist(), names) >= 0).all():
             return replace(options, per_output=dict(zip(names, by, strict=True)))
-    if (at := match_experiments(field, keys, "per_output")) is None:
+    at = match_experiments(field, keys, "per_output")
+    if at is None:
         return options
     groups = np.full(field.n_rows, "", dtype=object)
     groups[field.rows] = np.array(by, dtype=object)[at]
@@ -51,8 +52,9 @@ def find_groups(problem: Problem, by: Grouping) -> tuple[np.ndarray, dict[str, t
         names = np.array([", ".join(index.spell(i, digits=14)) for i in first])
         names = names[output[noise.cell]]
     group, labels = pd.factorize(names)
-    variables = by is True and index is not None and index.variables
-    dim = "output" if variables else "noise_output" if by is True else "noise_group"
+    dim = "noise_group"
+    if by is True:
+        dim = "output" if index is not None and index.variables else "noise_output"
     return group, {dim: tuple(map(str, labels))}
 
 
@@ -71,23 +73,26 @@ def groups_at(problem: Problem, by: Grouping, points: Points, cells: np.ndarray)
     elif by is True and index is not None and index.labels is None:
         place = index.coordinates
     elif isinstance(by, dict) and index is not None and index.labels is None:
-        by, place = False, index.coordinates  # labels that are numbers, asked for as a grid
+        # The labels are numbers, and are now asked for as a grid.
+        by = False
+        place = index.coordinates
     kind = pd.factorize(_kinds(points, by))[0]
-    found = np.full(len(cells), -1)
+    groups = np.full(len(cells), -1)
     measured, first = np.unique(noise.cell, return_index=True)
-    for own, at in enumerate(split_by(kind[measured])):
-        wanted = kind[cells] == own
+    for k, at in enumerate(split_by(kind[measured])):
+        wanted = kind[cells] == k
         if len(at) and wanted.any():
             nearest = spatial.KDTree(place[measured[at]]).query(place[cells[wanted]])[1]
-            found[wanted] = noise.group[first[at[nearest]]]
-    return found
+            groups[wanted] = noise.group[first[at[nearest]]]
+    return groups
 
 
 def variables_at(points: Points) -> np.ndarray:
     """The output variable of each cell, or '' if there are none."""
     index = points.index
-    named = index is not None and index.labels is not None and index.variables
-    return index.labels if named else np.full(len(points), "")  # type: ignore[union-attr, return-value]
+    if index is None or index.labels is None or not index.variables:
+        return np.full(len(points), "")
+    return index.labels
 
 
 def _kinds(points: Points, by: Grouping) -> np.ndarray:
