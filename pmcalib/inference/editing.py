@@ -12,7 +12,11 @@ def plain_copy(model: pm.Model) -> pm.Model:
     """A copy without the `initval`s, which PyMC refuses to copy."""
     # PyMC warns against using a `pm.gp` object with a copy, but no user ever gets this one.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return model_view(model, rvs_to_initial_values={}).copy()
+        copy = model_view(model, rvs_to_initial_values={}).copy()
+    # A posterior lists its variables in this order, which copying does not keep.
+    copy.free_RVs[:] = [copy[rv.name] for rv in model.free_RVs]
+    copy.deterministics[:] = [copy[variable.name] for variable in model.deterministics]
+    return copy
 
 
 def model_view(model: pm.Model, **attributes: object) -> pm.Model:

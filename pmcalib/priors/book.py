@@ -152,8 +152,8 @@ class Priors:
         label = label or name
         if isinstance(prior, Varying):
             raise ValueError(
-                f"The prior for {label!r} is `Varying`, which only a parameter of a calibration "
-                "to field data can be. Give another prior."
+                f"The prior for {label!r} is `Varying`, which only a calibration parameter can be, "
+                "in a model with field data. Give another prior."
             )
         if self.is_scratch and self.involves_user(prior):
             if isinstance(prior, Variable):
