@@ -101,7 +101,7 @@ class Posterior:
         if "theta" in current.set_anew:
             _warn_outside(calibration, draws["theta"])
         calibration, changed_data = follow_data(idata, model, calibration)
-        return cls(calibration, observed, draws, current.coords, found.intervened + changed_data)
+        return cls(calibration, observed, draws, current.coords, current.intervened + changed_data)
 
     @property
     def shape(self) -> tuple[int, int]:

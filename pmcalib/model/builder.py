@@ -32,7 +32,7 @@ from pmcalib.model.noise.options import Noise
 from pmcalib.model.noise.weights import declare_weights
 from pmcalib.model.observed import observe
 from pmcalib.model.plan import Plan
-from pmcalib.model.planning import make_plan
+from pmcalib.model.planning import make_plan, with_exact_parts
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.reparametrise import reparametrise
 from pmcalib.model.search import find_modes
@@ -101,6 +101,8 @@ def assemble(
     n_starts: int | None = None,
 ) -> pm.Model:
     """Take a recipe through the other four steps, and warn of what they find."""
+    if not approximate:
+        with_exact_parts(recipe)  # a part that has no exact form says so before the search
     start_compiling()
     search = find_modes(recipe, n_starts)
     search.warn()

@@ -39,7 +39,7 @@ def make_plan(search: Search, *, approximate: bool, reparametrize: bool) -> tupl
             recipe, allowed, approximations = _choose_shortcuts(search)
         else:
             allowed = frozenset[Shortcut]()
-            recipe = _suited(_with_exact_parts(search.recipe), search, allowed)
+            recipe = _suited(with_exact_parts(search.recipe), search, allowed)
             approximations = ()
     modes = np.array([estimates["theta"].value for estimates in search.estimates])
     plan = Plan(allowed, approximations, is_multimodal=len(search.fit.modes) > 1, modes=modes)
@@ -112,7 +112,8 @@ def _suited(recipe: Recipe, search: Search, allowed: frozenset[Shortcut]) -> Rec
     return replace(recipe, members=members)
 
 
-def _with_exact_parts(recipe: Recipe) -> Recipe:
+def with_exact_parts(recipe: Recipe) -> Recipe:
+    """The recipe whose trends and discrepancies take no shortcut."""
     members = [
         replace(member, parts={name: part.exact() for name, part in member.parts.items()})
         for member in recipe.members
