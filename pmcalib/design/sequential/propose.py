@@ -97,9 +97,10 @@ def propose_runs(
         modes = []
         if few or explore:
             prior_draws = np.where(moves, flat.prior_draws(rng, N_PRIOR_DRAWS), posterior[0])
-            search = ModeSearch(FlatPosterior(model, free=run_map.parameters), rng, _N_STARTS)
-            search.climb_from(posterior[:1, moves])
-            modes = best_optima(search)
+            of_parameters = FlatPosterior(model, free=run_map.parameters)
+            # A potential may rule out the model's own start, and nearly all the prior.
+            of_parameters.centre = posterior[0, moves]
+            modes = best_optima(ModeSearch(of_parameters, rng, _N_STARTS))
         survey = Survey(run_map, calibration, surrogate.run_inputs(), prior_draws, moves, modes)
         if few:  # a mode alone does not say how far the posterior reaches
             posterior = survey.posterior(rng)

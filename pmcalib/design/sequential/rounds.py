@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pmcalib.backend.runtime.facade import core
 from pmcalib.backend.runtime.messages import type_of
@@ -24,6 +25,7 @@ from pmcalib.inference.flat import FlatPosterior, prior_spread
 from pmcalib.inference.modes import Mode, laplace_root
 from pmcalib.model.member import Member
 from pmcalib.model.noise.options import Noise
+from pmcalib.model.observed import observe
 from pmcalib.model.planning import make_plan
 from pmcalib.model.presets.preset import Unfitted
 from pmcalib.model.recipe import Recipe
@@ -55,8 +57,9 @@ class Setting:
         recipe = self.recipe(Unfitted(domain))
         [member] = recipe.members
         member.problem.points.from_outputs(domain.index)  # refuses outputs that no run will have
-        priors = recipe.scratch_priors()
-        flat = FlatPosterior(priors.model)
+        with pm.Model(model=None) as model:
+            priors = recipe.declare(model, scratch=False)
+        flat = FlatPosterior(model)
         run_map = RunMap(flat, member, priors.names, priors.fixed, self.constraint)
         if not run_map.parameters:
             raise ValueError(
@@ -77,34 +80,41 @@ class Setting:
         return surrogate
 
     def survey(self, surrogate: Surrogate, rng: np.random.Generator) -> Survey:
-        """Take the builders' steps with this emulator, as far as a scratch model."""
+        """Take the builders' steps with this emulator, as far as particles need them."""
         search = find_modes(self.recipe(surrogate))
-        calibration = search.calibration
         climbs = search.fit.search
         assert climbs is not None
+        calibration = search.calibration
         flat = climbs.posterior
         modes = best_optima(climbs)
         runs = surrogate.run_inputs()
-        # The search's own model will do, unless it holds the units still or its emulator is rough.
-        is_replaced = bool(search.recipe.varied) or len(runs) > _MOST_UNPLANNED_RUNS
-        if is_replaced:
-            planned = make_plan(search, approximate=True, reparametrize=False)[0]
-            priors, calibration = planned.scratch_model()
-            flat = FlatPosterior(priors.model)
-        draws = flat.prior_draws(rng, N_PRIOR_DRAWS)
-        if is_replaced:
-            modes = [_carry(mode, climbs.posterior, flat, prior_spread(draws)) for mode in modes]
+        # The search's model will do, unless it holds units still, has stand-ins for some priors or
+        # has a rough emulator.
+        if search.recipe.varied or search.priors.stand_ins or len(runs) > _MOST_UNPLANNED_RUNS:
+            recipe = make_plan(search, approximate=True, reparametrize=False)[0]
+            with pm.Model(model=None) as model:
+                priors = recipe.declare(model, scratch=False)
+                calibration = recipe.calibration(priors)
+                observe(priors, calibration)
+            flat = FlatPosterior(model)
+            modes = _carry(modes, climbs.posterior, flat, rng)
         [member] = calibration.members
         run_map = RunMap(flat, member, calibration.names, calibration.fixed, self.constraint)
+        draws = flat.prior_draws(rng, N_PRIOR_DRAWS)
         return Survey(run_map, calibration, runs, draws, flat.mask(flat.free), modes)
 
 
-def _carry(mode: Mode, old: FlatPosterior, new: FlatPosterior, widest: np.ndarray) -> Mode:
-    """The Gaussian about the same values, in a model whose free variables `old` has by name."""
-    natural = old.evaluator([old.model[rv.name] for rv in new.free])(mode.point)
-    draws = {rv.name: np.array([value]) for rv, value in zip(new.free, natural, strict=True)}
-    [point] = points_of(new, draws)
-    return Mode(new.cost(point), point, laplace_root(new, point, widest))
+def _carry(
+    modes: list[Mode], old: FlatPosterior, new: FlatPosterior, rng: np.random.Generator
+) -> list[Mode]:
+    """Gaussians of `new` about the modes of `old`. A variable that `old` lacks is at its start."""
+    starts = new.evaluator(new.free)(new.centre)
+    draws = {rv.name: np.array([v] * len(modes)) for rv, v in zip(new.free, starts, strict=True)}
+    common = [name for name in draws if name in old.model.named_vars]
+    evaluate = old.batch_evaluator([old.model[name] for name in common])
+    draws |= zip(common, evaluate(np.array([mode.point for mode in modes])), strict=True)
+    widest = prior_spread(new.prior_draws(rng))
+    return [Mode(new.cost(at), at, laplace_root(new, at, widest)) for at in points_of(new, draws)]
 
 
 class Round:

@@ -182,6 +182,16 @@ def test_new_runs_take_the_y_sd_of_the_nearest_and_their_noise_averages_away():
 
 
 @budget
+def test_a_prior_that_creates_its_variable_is_obeyed():
+    class Narrow:
+        def create_variable(self, name):
+            return pm.Uniform(name, 0.55, 0.7)
+
+    runs = design(decay(), priors={"rate": Narrow()}, max_runs=10)
+    assert len(runs.rounds) > 1 and runs.t["rate"].between(0.55, 0.7).all()
+
+
+@budget
 def test_priors_constraints_noise_and_another_emulator():
     bounds = {"rate": (0.1, 2.0), "size": (0.1, 10), "floor": (0, 1)}
     runs = design(
