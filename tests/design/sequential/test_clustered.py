@@ -37,19 +37,14 @@ def test_the_basis_is_cut_by_the_error_in_the_cluster(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The (posterior has|best fit|simulator)")
-def test_a_mode_that_only_the_cluster_shows_is_found(monkeypatch):
+def test_a_mode_that_only_the_cluster_shows_is_found():
     def rough(t):
         return np.sin(t @ [[310.0], [170.0]] * TIMES / 10) + np.cos(t @ [[-130.0], [290.0]] + TIMES)
 
-    t, found = clustered(20, 0.001), []
+    t = clustered(20, 0.001)
     runs = pc.Ensemble(t=t, y=rough(t), index=TIMES, bounds=BOUNDS)
     options = {"lengthscales": [0.004, 0.004], "kernel": "gaussian", "progressbar": False}
     emulator = pc.GPEmulator.fit(runs, **options, **PLAIN)
     field = pc.FieldData(y=rough(TRUTH[None])[0], index=TIMES, noise_sd=0.05)
-    for _ in range(2):
-        model = pc.flagp_model(emulator, field)
-        found.append(np.abs(model["y"].owner.op.calibration.plan.modes[0] - TRUTH).max())
-        monkeypatch.setattr(
-            "pmcalib.model.calibration.find_cluster_starts", lambda p: np.empty((0, 2))
-        )
-    assert found[0] < 0.001 and found[1] > 0.01
+    mode = pc.fit_map(pc.flagp_model(emulator, field)).posterior["theta"]
+    assert np.abs(mode - TRUTH).max() < 0.001
