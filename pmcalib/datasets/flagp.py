@@ -7,7 +7,7 @@ from scipy.stats import qmc
 from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.datasets.problem import KnownTruth, captioned
+from pmcalib.datasets.problem import KnownTruth, captioned, runs_at, scaled
 
 
 def fall_time(
@@ -18,7 +18,10 @@ def fall_time(
     *,
     power: float = 0.5,
 ) -> np.ndarray:
-    """Seconds to fall, `(balls, distances)`. The true law has `power` 1/2."""
+    """Seconds to fall, `(balls, distances)`. The true law has `power` 1/2.
+
+    time = acosh(exp(drag * distance / radius)) / (drag * gravity / radius) ** power
+    """
     radius, drag, gravity = (np.reshape(value, (-1, 1)) for value in (radius, drag, gravity))
     z = drag * np.asarray(distance) / radius
     # This is acosh(exp(z)), without the overflow.
@@ -51,7 +54,8 @@ def ball_drop(
         radii = (0.25, 1.75)
         bounds = {"C": (0.1, 0.4), "g": (7.8, 11.8)}
         theta = {"C": 0.25, "g": 9.8}
-        distance = measured = np.linspace(0.25, 25, 100)
+        distance = np.linspace(0.25, 25, 100)
+        measured = distance
         sites = np.linspace(*radii, 10)
     else:
         radii = (0.025, 0.3)
@@ -62,12 +66,9 @@ def ball_drop(
         sites = np.array([0.05, 0.1, 0.15, 0.2, 0.25])
 
     unit = qmc.LatinHypercube(1 + len(bounds), rng=rng).random(n_runs or (1058 if biased else 242))
-    design = pd.DataFrame(
-        qmc.scale(unit, *zip(radii, *bounds.values(), strict=True)), columns=["R", *bounds]
-    )
+    design = scaled(unit, {"R": radii, **bounds})
     y = fall_time(distance, *design.to_numpy().T, power=1 / 3 if biased else 1 / 2)
-    index = pd.Series(distance, name="distance")
-    runs = Ensemble(x=design[["R"]], t=design[list(bounds)], y=y, index=index, bounds=bounds)
+    runs = runs_at(design, y, bounds, pd.Series(distance, name="distance"))
 
     truth = fall_time(measured, sites, theta["C"])
     field = FieldData(x={"R": sites}, y=truth + rng.normal(0, 0.1, truth.shape), index=measured)
@@ -78,7 +79,7 @@ def ball_drop(
         theta=theta,
         reality=lambda x: fall_time(distance, x, theta["C"]),
     )
-    inputs = {"R": "radius R (m)", "C": "drag coefficient C"} | (
-        {"g": "gravity g (m/s²)"} if biased else {}
-    )
+    inputs = {"R": "radius R (m)", "C": "drag coefficient C"}
+    if biased:
+        inputs["g"] = "gravity g (m/s²)"
     return captioned(problem, "fall time (s)", distance="distance (m)", **inputs)

@@ -18,6 +18,7 @@ from pmcalib.data.simulator import Simulator
 from pmcalib.datasets.problem import Dataset, KnownTruth, captioned
 from pmcalib.gp.kernels import MATERN52, correlation
 
+# The size of the Lorenz-96 example.
 _N_STATES = 40
 _N_TIMES = 40
 _TIME_STEP = 0.05
@@ -102,6 +103,7 @@ def box_coutie(*, as_curve: bool = False, random_seed: RandomSeed = 0) -> Datase
 
 @compiled(VECTOR, FLOAT, INT)
 def _integrate_lorenz(start: np.ndarray, force: float, steps: int) -> np.ndarray:
+    """`(steps + 1, states)` of `x[j]' = (x[j+1] - x[j-2]) x[j-1] - x[j] + force`, by RK4."""
     k = len(start)
     path = np.empty((steps + 1, k))
     trial = np.empty(k)
@@ -154,7 +156,7 @@ def lorenz96(scenario: int = 1, *, random_seed: RandomSeed = 0) -> KnownTruth[No
     def reality(x: ArrayLike) -> np.ndarray:
         time, state = np.asarray(x, dtype=float).T
         excess = 2 * time * np.sin(2 * np.pi * state / _N_STATES)
-        return simulate(x, [8.0]) + (scenario == 2) * excess
+        return simulate(x, [8.0]) + (excess if scenario == 2 else 0)
 
     states = [1 + rng.choice(_N_STATES, 2, replace=False) for _ in range(_N_TIMES)]
     times = np.repeat(np.arange(1, _N_TIMES + 1) * _TIME_STEP, 2)

@@ -16,7 +16,10 @@ _NAMES = ("y1", "y2", "y3")
 
 
 def three_modes(t: ArrayLike, time: ArrayLike = range(1, 11)) -> np.ndarray:
-    """The modes `(runs, times, 3)` for inputs `(runs, 2)`, at increasing times from 0 on."""
+    """The modes `(runs, times, 3)` for inputs `(runs, 2)`, at increasing times from 0 on.
+
+    They solve `y1' = y1 y3`, `y2' = -y2 y3` and `y3' = y2^2 - y1^2`, from `(1, 0.1 xi1, xi2)`.
+    """
     xi = np.atleast_2d(np.asarray(t, dtype=float))
     time = np.atleast_1d(np.asarray(time, dtype=float))
 

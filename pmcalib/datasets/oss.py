@@ -7,7 +7,7 @@ from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
 from pmcalib.data.simulator import Simulator
-from pmcalib.datasets.problem import KnownTruth, captioned
+from pmcalib.datasets.problem import KnownTruth, captioned, runs_at
 from pmcalib.design.latin import latin_hypercube
 from pmcalib.design.on_site import on_site_design
 
@@ -67,7 +67,7 @@ def on_site_problem(
     y = y[np.isfinite(y)]
     x = np.repeat(sites["x"].to_numpy(), require_count(n_replicates, "n_replicates"))
     problem = KnownTruth(
-        runs=Ensemble(x=design[["x"]], t=design[list(_BOUNDS)], y=y, bounds=_BOUNDS),
+        runs=runs_at(design, y, _BOUNDS),
         field=FieldData(x={"x": x}, y=_reality(x) + rng.normal(0, _NOISE_SD, len(x))),
         simulator=Simulator(_simulate, bounds=_BOUNDS),
         theta=dict(_THETA),

@@ -8,9 +8,10 @@ from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.types import ArrayLike, RandomSeed
 from pmcalib.data.ensemble import Ensemble
 from pmcalib.data.field import FieldData
-from pmcalib.datasets.problem import KnownTruth, captioned
+from pmcalib.datasets.problem import KnownTruth, captioned, runs_at, scaled
 
 # In centimetres, grams and microseconds, whose unit of energy is 100 kJ and of stress 100 GPa.
+# The tube's radii and density, and the last time and the steps of the integration, are our choice.
 _INNER = 2.54
 _OUTER = 3.81
 _DENSITY = 7.8
@@ -24,7 +25,9 @@ def inner_radius(
 ) -> np.ndarray:
     """The inner radius in cm, `(cylinders, times)`, of an incompressible, perfectly plastic tube.
 
-    The blast sets the wall moving, and plastic work then uses up its kinetic energy.
+    The blast sets the wall moving, and plastic work then uses up its kinetic energy. With
+    `s` the square of the radius, `ds/dt = -sqrt(8 kinetic / (pi density log(1 + wall / s)))`, which
+    the midpoint rule integrates.
     """
     charge, energy, strength = np.broadcast_arrays(*np.atleast_1d(charge, energy, strength))
     wall = _OUTER**2 - _INNER**2
@@ -73,12 +76,10 @@ def imploding_cylinder(
     bounds = {"energy": (0.12, 0.2), "strength": (0.6, 1.2)}
     theta = {"energy": 0.16, "strength": 0.9}
     unit = qmc.LatinHypercube(3, optimization="random-cd", rng=rng).random(n_runs)
-    design = pd.DataFrame(
-        qmc.scale(unit, *zip((20, 40), *bounds.values(), strict=True)), columns=["charge", *bounds]
-    )
+    design = scaled(unit, {"charge": (20, 40), **bounds})
     grid = _grid(np.linspace(2.5, _LAST, 20), np.linspace(0, 360, 26))
     y = inner_radius(grid["time"], *design.to_numpy().T)
-    runs = Ensemble(x=design[["charge"]], t=design[list(bounds)], y=y, index=grid, bounds=bounds)
+    runs = runs_at(design, y, bounds, grid)
 
     def reality(charge: ArrayLike, at: pd.DataFrame = grid) -> np.ndarray:
         time = at["time"].to_numpy()
@@ -95,6 +96,5 @@ def imploding_cylinder(
 
 
 def _grid(times: ArrayLike, angles: ArrayLike) -> pd.DataFrame:
-    return pd.MultiIndex.from_product([times, angles], names=["time", "angle"]).to_frame(
-        index=False
-    )
+    pairs = pd.MultiIndex.from_product([times, angles], names=["time", "angle"])
+    return pairs.to_frame(index=False)

@@ -26,7 +26,7 @@ from pmcalib.design.dispatch import dispatch
 from pmcalib.design.table import DesignTable, adapt
 
 
-class _Runs(Ensemble):
+class _DesignRuns(Ensemble):
     """An `Ensemble` that knows which runs of its design failed, and why."""
 
     failures: pd.DataFrame
@@ -45,7 +45,7 @@ def run_design(
     retry_failed: bool = False,
     executor: ExecutorLike | None = None,
     progressbar: bool = True,
-) -> _Runs:
+) -> _DesignRuns:
     """Run a simulator once for each row of a design.
 
     A run fails if it raises, returns NaN or passes the time limit. The others go on.
@@ -159,7 +159,7 @@ def collect(
     *,
     checkpointed: bool,
     after: Ensemble | None = None,
-) -> _Runs:
+) -> _DesignRuns:
     """The runs that worked, following any earlier ones. It warns of those that failed."""
     index, outcomes = _join_variables(program, outcomes)
     sizes = Counter(len(outcome) for outcome in outcomes if not _failed(outcome))
@@ -199,7 +199,7 @@ def collect(
     runs = runs.captioned(program.captions)
     failed = list(causes)
     inputs = Domain(parameters, table.controls, index, parameters)
-    result = wrap(_Runs, with_failures(runs, table.x[failed], table.t[failed], inputs))
+    result = wrap(_DesignRuns, with_failures(runs, table.x[failed], table.t[failed], inputs))
     result.failures = table.frame().iloc[failed]
     result.failures.insert(len(table.inputs), "cause", list(causes.values()), allow_duplicates=True)
     if (earlier := getattr(after, "failures", None)) is not None and len(earlier):

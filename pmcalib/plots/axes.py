@@ -1,5 +1,6 @@
 """Make or accept axes, and write users' names on them exactly as they are spelled."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,6 +22,9 @@ type Drawn = Any
 type Handle = Artist | tuple[Artist, ...]
 #: What a legend shows, by name.
 type Legend = dict[str, Handle]
+
+#: The style of a line that only guides the eye, such as that at zero.
+GUIDE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}
 
 
 def is_single(ax: AxesLike | None) -> bool:
@@ -52,8 +56,8 @@ def wrapped_axes(ax: AxesLike | None, count: int, *, advice: str = "") -> np.nda
     """`count` axes, `(count,)`, in rows of at most four."""
     if ax is not None:
         return make_axes(ax, 1, count, advice=advice).ravel()
-    rows = -(-count // 4)
-    axes = make_axes(None, rows, -(-count // rows)).ravel()
+    rows = math.ceil(count / 4)
+    axes = make_axes(None, rows, math.ceil(count / rows)).ravel()
     for spare in axes[count:]:
         spare.remove()
     return axes[:count]
@@ -85,7 +89,9 @@ def legend(
     """A legend of these artists, by name. `beside` widens the figure to make room for it."""
     if not entries:
         return
-    placing |= {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+    placing.setdefault("ncols", 2 if len(entries) > 8 else 1)
+    if beside:
+        placing.update(loc="upper left", bbox_to_anchor=(1, 1))
     # Matplotlib hides a name that starts with an underscore, so the names go in afterwards.
     box = ax.legend(
         list[Any](entries.values()),
@@ -94,7 +100,7 @@ def legend(
         fontsize="small",
         title_fontsize="small",
         framealpha=0.7,
-        **{"ncols": 1 + (len(entries) > 8)} | placing,
+        **placing,
     )
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set(text=name, parse_math=False)
@@ -107,9 +113,10 @@ def legend(
 def set_range(ax: Axes, which: str, limits: np.ndarray, *, logged: bool) -> None:
     """Give the "x" or "y" axis of a small panel its limits, and a few ticks that tell them."""
     axis = ax.xaxis if which == "x" else ax.yaxis
-    ax.set(**{f"{which}scale": "log"} if logged else {}, **{f"{which}lim": limits})
     if logged:
+        ax.set(**{f"{which}scale": "log"})
         axis.set_minor_formatter(NullFormatter())
+    ax.set(**{f"{which}lim": limits})
     if not logged or limits[1] < 30 * limits[0]:  # too short a range for powers of ten
         # Each label is whole, since a shared offset or power has no room between panels.
         digits = 3 + int(np.log10(np.abs(limits).max() / np.ptp(limits)))
@@ -129,6 +136,11 @@ def evenly(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def series(position: int) -> dict[str, str]:
+def at_random(count: int, most: int) -> np.ndarray:
+    """At most `most` positions, the same each time. Every n-th run of a design may be biased."""
+    return np.random.default_rng(0).permutation(count)[:most]
+
+
+def line_style(position: int) -> dict[str, str]:
     """A colour and line style that tell up to forty lines apart."""
     return {"color": f"C{position % 10}", "linestyle": ("-", "--", ":", "-.")[position // 10 % 4]}

@@ -14,17 +14,18 @@ from pmcalib.emulators.basis.decomposition import Basis
 from pmcalib.emulators.basis.emulator import BasisEmulator
 from pmcalib.emulators.emulator import Emulator
 from pmcalib.plots.axes import (
+    GUIDE,
     AxesLike,
     Drawn,
     Legend,
     is_single,
     legend,
+    line_style,
     returned,
-    series,
     wrapped_axes,
     write,
 )
-from pmcalib.plots.frame import Frame, output_frames, scalar_index, signed
+from pmcalib.plots.frame import PlotFrame, output_frames, signed
 
 
 @announcing("Plotting")
@@ -64,7 +65,8 @@ def plot_basis(
         raise ValueError("The emulator has no basis vectors, because its runs are all the same.")
     names = [f"{j + 1}: {100 * share:.3g}%" for j, share in enumerate(basis.shares[:count])]
     domain = core(emulator).domain
-    frames = output_frames(domain.index or scalar_index(domain.captions), output, domain.captions)
+    frames = output_frames(domain.index, output, domain.captions)
+    # A line shows all the vectors in one panel, and an image needs a panel for each.
     panels = [(f, j) for f in frames for j in (range(count) if f.is_image else [None])]
     if is_single(ax):
         axes = wrapped_axes(ax, 1)
@@ -82,15 +84,15 @@ def plot_basis(
     return returned(axes)
 
 
-def _vectors(ax: Axes, frame: Frame, basis: Basis, names: list[str]) -> None:
+def _vectors(ax: Axes, frame: PlotFrame, basis: Basis, names: list[str]) -> None:
     vectors = basis.vectors[frame.columns]
-    name = f"change in {frame.variable or 'output'}"
+    name = f"change in {frame.value_name}"
     if frame.labels is not None:
         sd = np.sqrt(np.sum(vectors**2, axis=1) + basis.truncation_variance[frame.columns])
         vectors = vectors / np.where(sd > 0, sd, 1)[:, None]
         name = "change, in sds of the output"
-    ax.axhline(0, color="grey", linewidth=0.8)
-    entries = {key: frame.line(ax, vectors[:, j], **series(j)) for j, key in enumerate(names)}
+    ax.axhline(0, **GUIDE)
+    entries = {key: frame.line(ax, vectors[:, j], **line_style(j)) for j, key in enumerate(names)}
     frame.label(ax, name, "Basis vectors")
     legend(ax, entries)
 

@@ -8,13 +8,14 @@ from scipy import stats
 from pmcalib.data.captions import attached
 from pmcalib.data.tables.names import locate_names
 from pmcalib.plots.axes import (
+    GUIDE,
     AxesLike,
     Drawn,
     Legend,
     is_single,
     legend,
+    line_style,
     returned,
-    series,
     wrapped_axes,
     write,
 )
@@ -57,7 +58,7 @@ def _errors(ax: Axes, result: xr.Dataset) -> Legend:
         "misses": (converged & ~covered, "C3", "D"),
         "not converged": (~converged, "grey", "x"),
     }
-    ax.axhline(float(logged), color="grey", linewidth=0.8, zorder=0)
+    ax.axhline(float(logged), zorder=0, **GUIDE)
     entries: Legend = {}
     for key, (rows, colour, marker) in kinds.items():
         if rows.any():
@@ -88,8 +89,8 @@ def _ranks(ax: Axes, result: xr.Dataset) -> None:
         for i, name in enumerate(result["parameter"].to_numpy()):
             steps = np.r_[0, np.sort(result["rank"].isel(parameter=i)), 1]
             shares = np.r_[np.arange(count + 1) / count, 1]
-            [entries[str(name)]] = ax.step(steps, shares, where="post", **series(i))  # type: ignore[arg-type]
+            [entries[str(name)]] = ax.step(steps, shares, where="post", **line_style(i))  # type: ignore[arg-type]
         title = f"{result.attrs['prob']:.0%} intervals cover {float(result['covered'].mean()):.0%}"
-    ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
+    ax.plot([0, 1], [0, 1], **GUIDE)
     write(ax, x="the truth's rank in its posterior", y="share of tests below", title=title)
     legend(ax, entries)

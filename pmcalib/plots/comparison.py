@@ -15,6 +15,7 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.data.tables.names import locate_names, tidy_names
 from pmcalib.model.calibration import Calibration
 
+# Chosen by eye: the panels of more parameters are too small to read.
 _MOST_SHOWN = 12
 
 
@@ -58,7 +59,10 @@ class Comparison:
         parameters = calibration.domain.parameters
         known = _read_truth(truth, parameters)
         prior = draw_prior(model, model[calibration.names["theta"]], np.random.default_rng(0))
-        units = {own.position: posterior.draws[own.key].mean(axis=0) for own in calibration.varied}
+        units = {
+            varied.position: posterior.draws[varied.key].mean(axis=0)
+            for varied in calibration.varied
+        }
         captions = in_common(member.problem.captions for member in calibration.members)
         runs, failed = _runs(calibration, len(parameters))
         return cls(parameters, prior, theta, runs, failed, units, known, captions)
@@ -66,7 +70,8 @@ class Comparison:
     def label(self, i: int) -> str:
         """What an axis calls a parameter."""
         name = self.parameters.names[i]
-        return self.captions.get(name, name) + ", population mean" * (i in self.units)
+        caption = self.captions.get(name, name)
+        return f"{caption}, population mean" if i in self.units else caption
 
     def choose(self, names: str | Iterable[str] | None) -> list[int]:
         """The user's `parameters`, or else the free ones that the data have narrowed most."""
@@ -124,7 +129,7 @@ class Comparison:
         p = self.parameters
         prior = self.prior_range(i)
         parts = [np.array([p.low[i], p.high[i]]) if prior is None else prior]
-        parts += [own[:, i] for own in (*self.runs.values(), self.failed, self.truth[None])]
+        parts += [t[:, i] for t in (*self.runs.values(), self.failed, self.truth[None])]
         parts += [self._bulk(i), self.units.get(i, np.empty(0))]
         return self._padded(i, np.concatenate(parts), 0.04)
 
@@ -154,7 +159,9 @@ def _runs(calibration: Calibration, count: int) -> tuple[dict[str, np.ndarray], 
     failed = [np.empty((0, count))]
 
     def spread(t: np.ndarray, at: np.ndarray) -> np.ndarray:
-        whole = np.full((len(t := np.unique(t, axis=0)), count), np.nan)
+        """The distinct rows of `t`, in the columns `at` among all the parameters."""
+        t = np.unique(t, axis=0)
+        whole = np.full((len(t), count), np.nan)
         whole[:, at] = t
         return whole
 

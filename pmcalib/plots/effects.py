@@ -21,18 +21,20 @@ from pmcalib.plots.axes import (
     colour_bar,
     is_single,
     legend,
+    line_style,
     make_axes,
     returned,
-    series,
     wrapped_axes,
     write,
 )
-from pmcalib.plots.frame import Frame, output_frames, scalar_index
+from pmcalib.plots.frame import PlotFrame, choose_one, output_frames
 from pmcalib.plots.indices import plot_indices
 from pmcalib.plots.times import Ruler
 
+# The values of each input. Chosen by eye: enough for a smooth line, and with one at each quartile.
 _N_LEVELS = 21
 
+#: For each input, its levels and the mean output at each, `(levels, outputs)`.
 type _Effects = list[tuple[np.ndarray, np.ndarray]]
 
 
@@ -84,20 +86,17 @@ def plot_main_effects(
     n_samples = require_count(n_samples, "n_samples")
     if response.n_sites > 1:
         raise ValueError(f"There are {response.n_sites} sites. Give the one to plot as `x`.")
-    if response.index is None and output is not None:
-        raise ValueError("`output` was given, but the output is scalar. Leave it out.")
     captions = response.captions
-    frames = output_frames(response.index or scalar_index(captions), output, captions)
+    frames = output_frames(response.index, output, captions)
     inputs = replace(
         response.inputs, names=tuple(captions.get(n, n) for n in response.inputs.names)
     )
-    advice = ", choose one `output`" * (len(frames) > 1)
     effects = main_effects(response, _N_LEVELS, n_samples, fit_generator(random_seed), progressbar)
     count = 1 if is_single(ax) else len(inputs)
     if len(frames) == 1:
         axes = wrapped_axes(ax, count, advice=", give one")[None]
     else:
-        axes = make_axes(ax, len(frames), count, advice=advice)
+        axes = make_axes(ax, len(frames), count, advice=choose_one(frames))
 
     for row, frame in zip(axes, frames, strict=True):
         in_frame = [(levels, y[:, frame.columns]) for levels, y in effects]
@@ -107,7 +106,8 @@ def plot_main_effects(
         if frame.is_image:
             _images(row, frame, inputs, in_frame)
             continue
-        (_curves if frame.labels is None else _labelled)(row, frame, inputs, in_frame)
+        draw = _curves if frame.labels is None else _labelled
+        draw(row, frame, inputs, in_frame)
         limits = np.ravel([panel.get_ylim() for panel in row])
         for panel in row:
             panel.set_ylim(limits.min(), limits.max())
@@ -137,33 +137,31 @@ def _label_scale(inputs: Inputs, effects: _Effects) -> tuple[np.ndarray, str]:
     return np.ones(len(size)), ""
 
 
-def _labelled(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+def _labelled(axes: np.ndarray, frame: PlotFrame, inputs: Inputs, effects: _Effects) -> None:
     assert frame.labels is not None
     several = len(frame.labels) > 1
     scale, unit = _label_scale(inputs, effects)
     for i, (ax, (levels, y)) in enumerate(zip(axes, effects, strict=True)):
         ruler = Ruler.over(levels, inputs.clocks.get(i))
         at = ruler.place(levels)[:, None]
-        across = Frame(np.arange(len(levels)), at, (inputs.names[i],), rulers=(ruler,))
+        across = PlotFrame(np.arange(len(levels)), at, (inputs.names[i],), rulers=(ruler,))
         if i in inputs.levels:
-            across = Frame.from_labels(inputs.levels[i], inputs.names[i])
+            across = PlotFrame.from_labels(inputs.levels[i], inputs.names[i])
         if several:
             y = _change(y, numeric=i not in inputs.levels) / scale
         if i in inputs.logged:
             ax.set_xscale("log")
-        lines = [across.line(ax, column, **series(k)) for k, column in enumerate(y.T)]
-        across.label(
-            ax, f"change in {frame.variable or 'output'}{unit}" if several else str(frame.labels[0])
-        )
+        lines = [across.line(ax, column, **line_style(k)) for k, column in enumerate(y.T)]
+        across.label(ax, f"change in {frame.value_name}{unit}" if several else str(frame.labels[0]))
     if 1 < len(lines) <= 20:
         legend(axes[-1], dict(zip(frame.labels, lines, strict=True)))
 
 
-def _curves(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+def _curves(axes: np.ndarray, frame: PlotFrame, inputs: Inputs, effects: _Effects) -> None:
     for i, (ax, (levels, y)) in enumerate(zip(axes, effects, strict=True)):
         change = _change(y, numeric=i not in inputs.levels)
         if i in inputs.levels:
-            lines = [frame.line(ax, row, **series(k)) for k, row in enumerate(change)]
+            lines = [frame.line(ax, row, **line_style(k)) for k, row in enumerate(change)]
             legend(ax, dict(zip(inputs.levels[i], lines, strict=True)))
         else:
             ruler = Ruler.over(levels, inputs.clocks.get(i))
@@ -173,33 +171,35 @@ def _curves(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -
             for k in range(0, len(levels), len(levels) // 4):
                 frame.line(ax, change[k], color=key.to_rgba(levels[k]))
             ruler.mark(colour_bar(ax, key, ruler.name("")))
-        frame.label(ax, f"change in {frame.variable or 'output'}", inputs.names[i])
+        frame.label(ax, f"change in {frame.value_name}", inputs.names[i])
 
 
-def _images(axes: np.ndarray, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+def _images(axes: np.ndarray, frame: PlotFrame, inputs: Inputs, effects: _Effects) -> None:
     sds = _sds(inputs, effects)
-    name = f"sd of the effect on {frame.variable or 'output'}"
+    name = f"sd of the effect on {frame.value_name}"
     for ax, title, sd in zip(axes, inputs.names, sds, strict=True):
         frame.image(ax, sd, name, cmap="magma", vmin=0, vmax=sds.max() or 1)
         frame.label(ax, "", title)
 
 
-def _compare(ax: Axes, frame: Frame, inputs: Inputs, effects: _Effects) -> None:
+def _compare(ax: Axes, frame: PlotFrame, inputs: Inputs, effects: _Effects) -> None:
     """All the inputs on one axes."""
     sds = _sds(inputs, effects)
-    name = frame.variable or "output"
+    name = frame.value_name
     if frame.is_image:
         ax.bar(np.arange(len(inputs)), np.sqrt(np.mean(sds**2, axis=1)))
-        Frame.from_labels(inputs.names).label(ax, f"root mean square effect on {name}")
+        PlotFrame.from_labels(inputs.names).label(ax, f"root mean square effect on {name}")
         return
     if frame.labels is not None and len(frame.labels) == 1:
         lines = []
         for i, (_, y) in enumerate(effects):
-            style = series(i) | ({"marker": "o", "linestyle": "none"} if i in inputs.levels else {})
+            style = line_style(i) | (
+                {"marker": "o", "linestyle": "none"} if i in inputs.levels else {}
+            )
             lines += ax.plot(np.linspace(0, 1, len(y)), y[:, 0], **style)  # type: ignore[arg-type]
         write(ax, x="position in the input's range", y=str(frame.labels[0]))
     else:
         scale, unit = (1.0, "") if frame.labels is None else _label_scale(inputs, effects)
-        lines = [frame.line(ax, sd / scale, **series(i)) for i, sd in enumerate(sds)]
+        lines = [frame.line(ax, sd / scale, **line_style(i)) for i, sd in enumerate(sds)]
         frame.label(ax, f"sd of the effect on {name}{unit}")
     legend(ax, dict(zip(inputs.names, lines, strict=True)))

@@ -1,6 +1,6 @@
 """Where values go in a panel: along a line, under labels, or over an image."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,11 +20,18 @@ from pmcalib.data.tables.names import locate_names, tidy
 from pmcalib.plots.axes import colour_bar, evenly, write
 from pmcalib.plots.times import Ruler, as_seconds
 
+# All chosen by eye.
 _MOST_TICKS = 30
+# Labels of more characters than this, all together, are slanted.
+_LEVEL_CHARACTERS = 36
+# Fewer sites over two control inputs are numbered, and not drawn as an image.
+_FEWEST_PIXELS = 25
+# Outputs whose whole range is this many times their usual spread would be drawn as specks.
+_SQUASHED = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class PlotFrame:
     """The places of some values, in drawing order.
 
     Attributes
@@ -50,7 +57,7 @@ class Frame:
     rulers: tuple[Ruler, ...] = (Ruler(), Ruler())
 
     @classmethod
-    def from_labels(cls, labels: Labels, name: str = "") -> "Frame":
+    def from_labels(cls, labels: Labels, name: str = "") -> "PlotFrame":
         order = np.arange(len(labels))
         return cls(order, order[:, None].astype(float), (name,), np.asarray(labels, dtype=str))
 
@@ -62,11 +69,9 @@ class Frame:
         columns: np.ndarray,
         variable: str,
         clocks: Mapping[int, Clock | None],
-    ) -> "Frame":
+    ) -> "PlotFrame":
         """A line or an image over the coordinates that vary, or else a line over positions."""
-        varies = np.ptp(at, axis=0) > 0
-        varies[0] |= not varies.any()
-        drawn = np.flatnonzero(varies).tolist()
+        drawn = np.flatnonzero(drawn_coordinates(at)).tolist()
         rulers = tuple(Ruler.over(at[:, k], clocks.get(k)) for k in drawn)
         at = _placed(rulers, at[:, drawn])
         kept = tuple(str(names[k]) for k in drawn)
@@ -76,6 +81,10 @@ class Frame:
         if at.shape[1] == 2 and np.linalg.matrix_rank(_unit(at) - _unit(at)[0], tol=1e-9) == 2:
             return cls(columns, at, kept, None, variable, rulers)
         return cls(columns, columns[:, None].astype(float), ("output number",), None, variable)
+
+    @property
+    def value_name(self) -> str:
+        return self.variable or "output"
 
     @property
     def is_image(self) -> bool:
@@ -99,7 +108,7 @@ class Frame:
         if self.labels is not None:
             shown = evenly(len(self.labels), _MOST_TICKS)
             slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-            crowded = sum(len(label) + 2 for label in self.labels[shown]) > 36
+            crowded = sum(len(label) + 2 for label in self.labels[shown]) > _LEVEL_CHARACTERS
             ax.set_xticks(shown, self.labels[shown], parse_math=False, **slant if crowded else {})
             ax.set_xlim(-0.5, len(self.labels) - 0.5)
 
@@ -135,6 +144,13 @@ class Frame:
         return artist
 
 
+def drawn_coordinates(at: np.ndarray) -> np.ndarray:
+    """Which columns of `(places, coordinates)` get an axis: those that vary, or else the first."""
+    varies = np.ptp(at, axis=0) > 0
+    varies[0] |= not varies.any()
+    return varies
+
+
 def _placed(rulers: Sequence[Ruler], values: np.ndarray) -> np.ndarray:
     return np.column_stack([ruler.place(at) for ruler, at in zip(rulers, values.T, strict=False)])
 
@@ -149,9 +165,16 @@ def signed(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def output_frames(index: Index, output: str | None, captions: Mapping[str, str]) -> list[Frame]:
-    """A frame for each output variable, or just for the one called `output`."""
-    index = index.as_numbers() or index
+def output_frames(
+    index: Index | None, output: str | None, captions: Mapping[str, str]
+) -> list[PlotFrame]:
+    """A frame for each output variable, or just for the one called `output`.
+
+    Scalar output, whose `index` is None, is drawn as one output with a label.
+    """
+    if index is None and output is not None:
+        raise ValueError("`output` was given, but the output is scalar. Leave it out.")
+    index = Index.from_labels([captions.get(VALUE, "output")]) if index is None else index.numeric()
     if output is not None and index.labels is None:
         raise ValueError(
             "`output` names an output variable, but these have no names. Leave it out."
@@ -160,14 +183,14 @@ def output_frames(index: Index, output: str | None, captions: Mapping[str, str])
     wanted = known if output is None else [known[locate_names([tidy(output)], known, "output")[0]]]
     value = captions.get(VALUE, "")
     if not index.rank:
-        frame = Frame.from_labels(
+        frame = PlotFrame.from_labels(
             [captions.get(name, name) for name in wanted], captions.get(INDEX, "")
         )
         return [replace(frame, columns=np.flatnonzero(np.isin(known, wanted)), variable=value)]
     names = axis_captions(index, captions)
     groups = {name: np.flatnonzero(index.labels == name) for name in wanted}
     return [
-        Frame.from_numbers(
+        PlotFrame.from_numbers(
             index.coordinates[columns],
             names,
             columns,
@@ -178,36 +201,38 @@ def output_frames(index: Index, output: str | None, captions: Mapping[str, str])
     ]
 
 
-def one_output(frame: Frame, index: Index, captions: Mapping[str, str]) -> str:
+def one_output(frame: PlotFrame, index: Index, captions: Mapping[str, str]) -> str:
     """What to call the only output in a frame."""
     if frame.labels is not None:
         return str(frame.labels[0])
-    index = index.as_numbers() or index
-    where = ", ".join(axis_captions(index, captions)), ", ".join(index.spell(frame.columns[0]))
-    return f"{frame.variable or 'output'} at {' = '.join(where)}"
+    index = index.numeric()
+    names = ", ".join(axis_captions(index, captions))
+    return f"{frame.value_name} at {names} = {', '.join(index.spell(frame.columns[0]))}"
 
 
-def scalar_index(captions: Mapping[str, str]) -> Index:
-    """A scalar output, as one with a label."""
-    return Index.from_labels([captions.get(VALUE, "output")])
+def choose_one(frames: Sized) -> str:
+    """The advice for a user who gave too few axes."""
+    return ", choose one `output`" if len(frames) > 1 else ""
 
 
-def site_frame(names: Sequence[str], columns: Sequence[np.ndarray], count: int) -> Frame:
+def site_frame(names: Sequence[str], columns: Sequence[np.ndarray], count: int) -> PlotFrame:
     """A frame for scalar output at `count` sites, from their control inputs."""
     varying = [i for i, column in enumerate(columns) if len(set(column)) > 1] or range(len(names))
     numeric = all(columns[i].dtype.kind in "fmM" for i in varying)
     if len(varying) == 1 and not numeric:
-        return Frame.from_labels(columns[varying[0]], names[varying[0]])
-    if numeric and (len(varying) == 1 or (len(varying) == 2 and count >= 25)):
+        return PlotFrame.from_labels(columns[varying[0]], names[varying[0]])
+    if numeric and (len(varying) == 1 or (len(varying) == 2 and count >= _FEWEST_PIXELS)):
         numbers, clocks = zip(*(as_seconds(columns[i]) for i in varying), strict=True)
         at = np.column_stack(numbers)
         shown = [names[i] for i in varying]
-        frame = Frame.from_numbers(at, shown, np.arange(count), "", dict(enumerate(clocks)))
+        frame = PlotFrame.from_numbers(at, shown, np.arange(count), "", dict(enumerate(clocks)))
         if len(frame.names) == len(varying):
             return frame
-    return Frame.from_labels(np.arange(count), "site") if names else Frame.from_labels([""])
+    return PlotFrame.from_labels(np.arange(count), "site") if names else PlotFrame.from_labels([""])
 
 
 def on_different_scales(centre: np.ndarray, spread: np.ndarray) -> bool:
     """Whether one vertical axis would squash most of these labelled outputs out of sight."""
-    return len(centre) > 1 and bool(np.ptp(centre) + spread.max() > 30 * np.median(spread) > 0)
+    return len(centre) > 1 and bool(
+        np.ptp(centre) + spread.max() > _SQUASHED * np.median(spread) > 0
+    )

@@ -15,10 +15,11 @@ from pmcalib.plots.axes import (
     returned,
     write,
 )
-from pmcalib.plots.frame import Frame
+from pmcalib.plots.frame import PlotFrame
 from pmcalib.plots.results import require_result
 
 _SHARE = "share of the variance"
+# Chosen by eye: with more rows, the numbers do not fit in their squares.
 _MOST_NUMBERED = 8
 
 
@@ -29,9 +30,9 @@ def plot_indices(result: xr.Dataset, ax: AxesLike | None) -> Drawn:
         result = result.expand_dims("input")
     captions = attached(result)
     names = result["input"].to_numpy()
-    frame = Frame.from_labels([captions.get(name, name) for name in map(str, names)])
+    frame = PlotFrame.from_labels([captions.get(name, name) for name in map(str, names)])
     paired = "pairwise" in result and len(names) > 1 and not is_single(ax)
-    axes = make_axes(ax, 1, 1 + paired, advice=", give one")
+    axes = make_axes(ax, 1, 2 if paired else 1, advice=", give one")
     if ax is None and paired:
         axes[0, 0].figure.set_size_inches(10, 4.2)
     bars = axes[0, 0]
@@ -45,7 +46,7 @@ def plot_indices(result: xr.Dataset, ax: AxesLike | None) -> Drawn:
     return returned(axes)
 
 
-def _pairs(ax: Axes, frame: Frame, shares: np.ndarray) -> None:
+def _pairs(ax: Axes, frame: PlotFrame, shares: np.ndarray) -> None:
     assert frame.labels is not None
     count = len(shares) - 1
     below = np.ma.masked_array(shares[1:, :-1], ~np.tri(count, dtype=bool))
@@ -56,6 +57,6 @@ def _pairs(ax: Axes, frame: Frame, shares: np.ndarray) -> None:
         share = float(below[row, column])
         colour = "white" if share > 0.6 * top else "black"
         ax.text(column, row, f"{share:z.2f}", ha="center", va="center", color=colour)
-    Frame.from_labels(frame.labels[:-1]).label(ax, "")
+    PlotFrame.from_labels(frame.labels[:-1]).label(ax, "")
     ax.set_yticks(range(count), frame.labels[1:], parse_math=False)
     write(ax, title="Each pair, beyond its two inputs alone")

@@ -38,8 +38,9 @@ _FAILED = "C3"
 _UNITS = "C4"
 _RUNS = ("0.2", "C4", "C5", "C6", "C9", "C8")
 _KEY = "Below the diagonal, the whole range. Above it, a close-up."
+# Both chosen by eye: the dots in a panel, and the share of both axes below which a posterior gets
+# a ring around it.
 _MOST_DRAWS = 1500
-# A posterior that spans less of both axes than this gets a ring around it.
 _SPECK = 0.12
 
 
@@ -88,11 +89,13 @@ def plot_pairs(
     panels = _Panels(data, shown, max_runs)
     if is_single(ax) or count == 1:
         axes = make_axes(ax, 1, 1 if is_single(ax) else 2, advice=", give one")
-        for panel, close in zip(axes[0], (False, True), strict=False):
-            (panels.single if count == 1 else panels.pair)(panel, *shown, close=close)
-            y = "density, scaled" if count == 1 else data.label(shown[1])
-            title = "Close-up" if close else "Whole range" * (axes.size > 1)
-            write(panel, x=data.label(shown[0]), y=y * (not close), title=title)
+        draw = panels.single if count == 1 else panels.pair
+        y = "density, scaled" if count == 1 else data.label(shown[1])
+        draw(axes[0, 0], *shown, close=False)
+        write(axes[0, 0], x=data.label(shown[0]), y=y, title="Whole range" if axes.size > 1 else "")
+        if axes.size > 1:
+            draw(axes[0, 1], *shown, close=True)
+            write(axes[0, 1], x=data.label(shown[0]), y="", title="Close-up")
     else:
         axes = _grid(ax, count)
         for (row, column), panel in np.ndenumerate(axes):
@@ -135,7 +138,7 @@ def _label_edges(ax: Axes, row: int, column: int, names: list[str]) -> None:
             axis.set_ticks([])
             axis.set_ticks([], minor=True)
     ax.tick_params(labelsize="small")
-    ax.tick_params("x", labelrotation=90 * (last > 2))
+    ax.tick_params("x", labelrotation=90 if last > 2 else 0)
 
 
 def _smooth_histogram(
@@ -199,9 +202,12 @@ class _Panels:
             )
         self._mark_truth(ax, [i])
         mean = draws.mean()
-        sd = draws.std() * bool(np.ptp(draws))
-        note = to_precision(mean, sd) + f" ± {sd:.2g}" * bool(sd)
-        note += "\nprior cannot be drawn" * (prior is None and not close)
+        sd = draws.std() if np.ptp(draws) else 0.0
+        note = to_precision(mean, sd)
+        if sd:
+            note += f" ± {sd:.2g}"
+        if prior is None and not close:
+            note += "\nprior cannot be drawn"
         size = "small" if self._size > 4 else "x-small"
         box = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 1, "alpha": 0.8}
         place: dict[str, Any] = {"ha": "center", "va": "top", "transform": ax.transAxes}
@@ -223,31 +229,37 @@ class _Panels:
         for t, style in self._visible_runs([i, j], close):
             size = self._size * (1.5 if len(t) < 100 else 0.7)
             ax.scatter(t[:, 0], t[:, 1], s=size, alpha=0.75, **style)
-        spans = [[np.ptp(data.scaled(k, own[k])) for k in (i, j)] for own in self._limits.values()]
-        if not close and np.all(np.divide(spans[1], spans[0]) < _SPECK):
+        if not close and self._is_speck(i) and self._is_speck(j):
             ring: dict[str, Any] = {"markersize": 14, "fillstyle": "none", "markeredgewidth": 2}
             ax.plot(*np.median(draws, axis=0), "o", color=_POSTERIOR, zorder=4, **ring)
         self._mark_truth(ax, [i, j])
         set_range(ax, "x", limits[i], logged=data.is_logged(i))
         set_range(ax, "y", limits[j], logged=data.is_logged(j))
 
+    def _is_speck(self, i: int) -> bool:
+        """Whether a parameter's close-up is a small part of its whole range."""
+        whole, close = (np.ptp(self._data.scaled(i, ends[i])) for ends in self._limits.values())
+        return close < _SPECK * whole
+
     def _visible_runs(self, at: list[int], close: bool) -> list[tuple[np.ndarray, dict[str, Any]]]:
         """Each set of runs within a panel, with its style."""
         low, high = np.transpose([self._limits[close][i] for i in at])
-        found = []
+        visible = []
         for name, t, style in self._runs:
             inside = t[:, at][np.all((t[:, at] >= low) & (t[:, at] <= high), axis=1)]
             if len(inside):
-                found.append((inside[: self._max_runs], style))
-                name += f" ({self._max_runs} of {len(t)})" * (len(t) > self._max_runs)
-                key: dict[str, Any] = {"color": style["color"], "marker": style["marker"]}
-                key |= (
-                    {"marker": "|", "markersize": 8}
-                    if len(self._prior_ranges) == 1
-                    else {"markersize": 3}
-                )
+                visible.append((inside[: self._max_runs], style))
+                if len(t) > self._max_runs:
+                    name += f" ({self._max_runs} of {len(t)})"
+                key: dict[str, Any] = {
+                    "color": style["color"],
+                    "marker": style["marker"],
+                    "markersize": 3,
+                }
+                if len(self._prior_ranges) == 1:  # the runs are ticks
+                    key.update(marker="|", markersize=8)
                 self.entries[name] = Line2D([], [], linestyle="none", **key)
-        return found
+        return visible
 
     def _mark_truth(self, ax: Axes, at: list[int]) -> None:
         for line, value in zip((ax.axvline, ax.axhline), self._data.truth[at], strict=False):
@@ -283,12 +295,12 @@ class _Panels:
             return
         bins = int(np.clip(np.sqrt(prior.effective / 8), 6, 48))
         edges = data.spaced(i, across, bins + 1), data.spaced(j, up, bins + 1)
-        mass = np.histogram2d(prior.values[:, i], prior.values[:, j], edges, weights=prior.weights)[
-            0
-        ].T
+        x, y = prior.values[:, [i, j]].T
+        mass = np.histogram2d(x, y, edges, weights=prior.weights)[0].T
         # Smoothing only among the bins that have draws keeps the edge of a constraint sharp.
-        held = ndimage.binary_closing(np.pad(mass > 0, 1, mode="edge"))[1:-1, 1:-1] | (mass > 0)
-        smooth, share = (ndimage.gaussian_filter(own, 2.0) for own in (mass, held * 1.0))
-        density = np.ma.masked_array(smooth / np.where(held, share, 1), ~held)
+        occupied = ndimage.binary_closing(np.pad(mass > 0, 1, mode="edge"))[1:-1, 1:-1] | (mass > 0)
+        smooth = ndimage.gaussian_filter(mass, 2.0)
+        share = ndimage.gaussian_filter(occupied.astype(float), 2.0)
+        density = np.ma.masked_array(smooth / np.where(occupied, share, 1), ~occupied)
         colours = LinearSegmentedColormap.from_list("", [to_rgba(_PRIOR, a) for a in (0.02, 0.35)])
         ax.pcolormesh(*edges, density, cmap=colours, vmin=0, rasterized=True, zorder=0)

@@ -14,14 +14,25 @@ from pmcalib.backend.runtime.options import require_probability
 from pmcalib.data.captions import attached
 from pmcalib.data.field import FieldData
 from pmcalib.data.grids.index import Index
-from pmcalib.plots.axes import AxesLike, Drawn, Legend, is_single, legend, make_axes, returned
-from pmcalib.plots.frame import Frame, output_frames, signed
-from pmcalib.plots.measured import Measured, draw_data
+from pmcalib.plots.axes import (
+    GUIDE,
+    AxesLike,
+    Drawn,
+    Legend,
+    is_single,
+    legend,
+    make_axes,
+    returned,
+)
+from pmcalib.plots.bands import BIAS, PARTS, Bands, over_outputs, over_sites, rescale
+from pmcalib.plots.frame import PlotFrame, choose_one, output_frames, signed
+from pmcalib.plots.measured import Dots, PlottedField
 from pmcalib.plots.results import named_columns, require_result, unlabel
-from pmcalib.plots.series import BIAS, PARTS, Series, over_outputs, over_sites, rescale
 
 _LEVELS = ("simulator", "reality")
 _RESIDUAL = "residual"
+# Chosen by eye: more dots than this would hide an image.
+_MOST_ON_IMAGE = 400
 _COLOURS = {
     _RESIDUAL: "C7",
     "simulator": "C1",
@@ -88,12 +99,10 @@ def plot_prediction(
     names = ["simulator", *extra, "reality"] if extra else ["reality"]
 
     captions = {**({} if field is None else core(field).captions), **attached(prediction)}
-    frames = [] if index is None else output_frames(index, output, captions)
-    if index is None and output is not None:
-        raise ValueError("`output` was given, but the prediction is of a scalar. Leave it out.")
+    frames = output_frames(index, output, captions)
     by_site = index is None or len(frames[0].columns) == len(frames) == 1 < prediction.sizes["site"]
     if index is None or by_site:
-        rows = [over_sites(prediction, index, frames, controls, measured, prob, captions)]
+        rows = [over_sites(prediction, index, frames[0], controls, measured, prob, captions)]
     else:
         rows = [over_outputs(prediction, index, f, controls, measured, prob) for f in frames]
     panels = (
@@ -104,10 +113,8 @@ def plot_prediction(
             raise ValueError("`residuals` needs `field`, and output that is not an image.")
         panels = [[_RESIDUAL]] if is_single(ax) else [*panels, [_RESIDUAL]]
     # An image has no room for a band, so a second row shows the band's width.
-    heights = [1 + (frame.is_image and not is_single(ax)) for frame, _ in rows]
-    axes = make_axes(
-        ax, sum(heights), len(panels), advice=", choose one `output`" * (len(rows) > 1)
-    )
+    heights = [2 if frame.is_image and not is_single(ax) else 1 for frame, _ in rows]
+    axes = make_axes(ax, sum(heights), len(panels), advice=choose_one(rows))
     for block, (frame, curves) in zip(np.split(axes, np.cumsum(heights)[:-1]), rows, strict=True):
         row = block[0]
         shown = [panel[-1] for panel in panels]
@@ -118,7 +125,7 @@ def plot_prediction(
                 frame.image(cell, width, frame.variable, cmap="magma", vmin=0)
                 frame.label(cell, "", f"Width of its {prob:.0%} band")
             continue
-        name, curves = (frame.variable or "output", curves) if by_site else rescale(frame, curves)
+        name, curves = (frame.value_name, curves) if by_site else rescale(frame, curves)
         for curve in curves:
             curve.parts[_RESIDUAL] = curve.parts["observation"] - curve.parts["observation"][0]
         for cell, panel in zip(row, panels, strict=True):
@@ -136,19 +143,20 @@ def plot_prediction(
 
 def _read_field(
     field: FieldData, prediction: xr.Dataset, controls: list[str], index: Index | None
-) -> Measured:
+) -> PlottedField:
     measured = core(field).index if isinstance(field, FieldData) else None
-    by_position = (
-        measured is not None and measured.positional and index is not None and not index.positional
-    )
-    if by_position and (
-        prediction.attrs.get("index_given") or len(measured or ()) != len(index or ())
+    if (
+        measured is not None
+        and index is not None
+        and measured.positional
+        and not index.positional
+        and (prediction.attrs.get("index_given") or len(measured) != len(index))
     ):
         raise ValueError(
             "`field` has no `index`, and `prediction` is not on the simulator's own outputs, so "
             "they cannot be matched. Give `FieldData` its `index`."
         )
-    data = Measured.read(field, controls, index)
+    data = PlottedField.read(field, controls, index)
     site = prediction.attrs.get("experiment_site")
     if site is None or np.size(site) != len(field):
         return data
@@ -165,7 +173,7 @@ def _title(panel: list[str], has_others: bool) -> str:
     return "Calibrated simulator" if calibrated else panel[0].replace("_", " ").capitalize()
 
 
-def _draw(ax: Axes, frame: Frame, curves: list[Series], panel: list[str], prob: float) -> Legend:
+def _draw(ax: Axes, frame: PlotFrame, curves: list[Bands], panel: list[str], prob: float) -> Legend:
     """Draw the parts named in `panel`, and return the entries for a legend."""
     entries: Legend = {}
     step = 0.0 if frame.labels is None else min(0.25, 0.8 / (len(curves) * len(panel)))
@@ -175,34 +183,34 @@ def _draw(ax: Axes, frame: Frame, curves: list[Series], panel: list[str], prob: 
             colour = _COLOURS[name] if len(curves) == 1 else f"C{k}"
             shift = step * (k * len(panel) + j - (len(curves) * len(panel) - 1) / 2)
             shifted = replace(frame, at=frame.at + shift)
-            pale = name == "reality" and shifted.band(
-                ax,
-                curve.parts["observation"][1:],
-                color=colour,
-                alpha=0.15 * fade,
-            )
+            if name == "reality":
+                limits = curve.parts["observation"][1:]
+                pale = shifted.band(ax, limits, color=colour, alpha=0.15 * fade)
             band = shifted.band(ax, curve.parts[name][1:], color=colour, alpha=0.35 * fade)
-            dashes = "--" if name != panel[-1] else "-"
-            marks = {} if shifted.is_line else {"marker": "_x"[name != panel[-1]], "markersize": 8}
+            dashes, marker = ("-", "_") if name == panel[-1] else ("--", "x")
+            marks = {} if shifted.is_line else {"marker": marker, "markersize": 8}
             line = shifted.line(ax, curve.parts[name][0], color=colour, linestyle=dashes, **marks)
             if len(curves) > 1:
                 entries[curve.name] = line
             else:
                 what = "new measurement" if name == _RESIDUAL else "mean"
                 entries[f"{name if len(panel) > 1 else what}, {prob:.0%} band"] = band, line
-                entries |= {"new measurement": pale} if pale else {}
-        at = curve.at[:, 0]
-        y = curve.y
+                if name == "reality":
+                    entries["new measurement"] = pale
+        # The measurements go with the panel's last part.
+        at = curve.dots.at
+        y = curve.dots.y
         if name in ("discrepancy", BIAS, _RESIDUAL):
             others = {"simulator", "trend", "discrepancy", BIAS} - {name}
             rest = np.sum([part[0] for key, part in curve.parts.items() if key in others], axis=0)
-            y = y - np.interp(at, frame.at[:, 0], rest, left=np.nan, right=np.nan)
+            y = y - np.interp(at[:, 0], frame.at[:, 0], rest, left=np.nan, right=np.nan)
         if len(y) and name != "trend":
-            sd = None if name == _RESIDUAL else curve.sd  # that band holds the noise already
-            dots = draw_data(ax, at + shift, y, sd, "black" if len(curves) == 1 else colour)
-            entries |= {"field data": dots} if len(curves) == 1 else {}
+            sd = None if name == _RESIDUAL else curve.dots.sd  # that band holds the noise already
+            dots = Dots(at + shift, y, sd).draw(ax, "black" if len(curves) == 1 else colour)
+            if len(curves) == 1:
+                entries["field data"] = dots
     if name not in _LEVELS:
-        ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
+        ax.axhline(0, zorder=0, **GUIDE)
     if len(curves) > 1 and len(panel) > 1:
         key: Any = {"linestyle": "--"} if frame.is_line else {"marker": "x", "linestyle": "none"}
         entries["simulator"] = Line2D([], [], color="grey", **key)
@@ -210,7 +218,7 @@ def _draw(ax: Axes, frame: Frame, curves: list[Series], panel: list[str], prob: 
 
 
 def _draw_images(
-    axes: np.ndarray, frame: Frame, curve: Series, names: list[str], has_others: bool
+    axes: np.ndarray, frame: PlotFrame, curve: Bands, names: list[str], has_others: bool
 ) -> None:
     """Each part's mean. Measurements are dots in the same colours, unless they would hide it."""
     levels = np.concatenate([curve.parts[name][0] for name in _LEVELS])
@@ -218,7 +226,6 @@ def _draw_images(
         mean = curve.parts[name][0]
         style = {"vmin": levels.min(), "vmax": levels.max()} if name in _LEVELS else signed(mean)
         frame.image(ax, mean, frame.variable, **style)
-        if name in _LEVELS and 0 < len(curve.y) <= 400:
-            ax.scatter(*curve.at.T, c=curve.y, s=16, edgecolors="white", linewidths=0.6, **style)
-        title = _title([name], has_others)
-        frame.label(ax, "", title + f"\n{curve.name}" * bool(curve.name))
+        if name in _LEVELS and 0 < len(curve.dots) <= _MOST_ON_IMAGE:
+            curve.dots.draw_on_image(ax, **style)
+        frame.label(ax, "", f"{_title([name], has_others)}\n{curve.name}".rstrip())

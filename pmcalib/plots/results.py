@@ -60,16 +60,18 @@ def unlabel(result: xr.Dataset) -> tuple[xr.Dataset, Index | None]:
 def _index_of(result: xr.Dataset) -> Index:
     coordinate = result["index"]
     columns = named_columns(result, "index")
+    labels = None
+    names: tuple[str, ...] | None = tuple(columns)
     if columns:
         labels = result["output"].to_numpy().astype(str) if "output" in result.coords else None
-        names = tuple(columns)
-        made_up = names == tuple(f"index{k}" for k in range(len(names)))
-        numbers, found = zip(*map(as_seconds, columns.values()), strict=True)
-        clocks = {k: clock for k, clock in enumerate(found) if clock}
-        return Index(np.column_stack(numbers), labels, None if made_up else names, False, clocks)
-    if coordinate.dtype.kind not in "fiumM":
+        if names == tuple(f"index{k}" for k in range(len(columns))):  # we made them up
+            names = None
+    elif coordinate.dtype.kind in "fiumM":
+        name = coordinate.attrs.get("long_name")
+        names = (name,) if name else None
+    else:
         return Index.from_labels(list(coordinate.to_numpy().astype(str)))
-    name = coordinate.attrs.get("long_name")
-    values, clock = as_seconds(_column(coordinate))
-    positional = coordinate.dtype.kind in "iu"
-    return Index(values[:, None], None, name and (name,), positional, {0: clock} if clock else {})
+    numbers, clocks = zip(*map(as_seconds, columns.values() or [_column(coordinate)]), strict=True)
+    positional = not columns and coordinate.dtype.kind in "iu"
+    timed = {k: clock for k, clock in enumerate(clocks) if clock}
+    return Index(np.column_stack(numbers), labels, names, positional, timed)

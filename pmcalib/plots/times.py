@@ -39,7 +39,8 @@ class Ruler:
 
     def name(self, name: str) -> str:
         """An axis' label, with the unit or the time zone after its first line."""
-        note = self.unit or (self.clock and self.clock.zone)
+        zone = None if self.clock is None else self.clock.zone
+        note = self.unit or zone
         first, newline, rest = name.partition("\n")
         return f"{first} ({note}){newline}{rest}".lstrip() if note else name
 
@@ -48,10 +49,12 @@ class Ruler:
         if self.clock is not None and self.clock.dated:
             zone = pd.Timestamp(0, tz=self.clock.zone or "UTC").tzinfo
             axis.axis_date(zone)
-            axis.set_major_locator(locator := dates.AutoDateLocator(zone, minticks=3, maxticks=8))
+            locator = dates.AutoDateLocator(zone, minticks=3, maxticks=8)
+            axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
 def as_seconds(column: Any) -> tuple[np.ndarray, Clock | None]:
     """A column of dates or durations as seconds. Numbers and text stay as they are."""
-    return (column.dtype.kind in "mM" and read_times(column)) or (column, None)
+    times = read_times(column) if column.dtype.kind in "mM" else None
+    return (column, None) if times is None else times

@@ -8,11 +8,22 @@ from scipy import stats
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.data.captions import attached
 from pmcalib.data.grids.index import Index
-from pmcalib.plots.axes import AxesLike, Drawn, is_single, legend, make_axes, returned, write
+from pmcalib.plots.axes import (
+    GUIDE,
+    AxesLike,
+    Drawn,
+    at_random,
+    is_single,
+    legend,
+    make_axes,
+    returned,
+    write,
+)
 from pmcalib.plots.closure import plot_closure
-from pmcalib.plots.frame import on_different_scales, output_frames
+from pmcalib.plots.frame import choose_one, on_different_scales, output_frames
 from pmcalib.plots.results import require_result, unlabel
 
+# Both chosen by eye: the dots to draw, and the end of the histogram's axis in sds.
 _MOST_POINTS = 2000
 _REACH = 5.0
 
@@ -42,17 +53,15 @@ def plot_validation(
     if isinstance(result, xr.Dataset) and "test" in result.dims:
         return plot_closure(result, output, ax)
     require_result(result, "result", ["true", "mean", "sd"], "cross_validate")
-    (result, index), prob = unlabel(result), result.attrs.get("prob", 0.95)
+    prob = result.attrs.get("prob", 0.95)
+    result, index = unlabel(result)
     frames = output_frames(index or Index.from_count(1), output, attached(result))
-    advice = ", choose one `output`" * (len(frames) > 1)
-    axes = make_axes(ax, len(frames), 1 if is_single(ax) else 2, advice=advice)
+    axes = make_axes(ax, len(frames), 1 if is_single(ax) else 2, advice=choose_one(frames))
+    arrays = np.array([result[key].transpose("run", ...) for key in ("true", "mean", "sd")])
+    arrays = arrays.reshape(3, result.sizes["run"], -1)
     for row, frame in zip(axes, frames, strict=True):
-        true, mean, sd = (
-            result[key].transpose("run", ...).to_numpy().reshape(result.sizes["run"], -1)
-            for key in ("true", "mean", "sd")
-        )
-        true, mean, sd = (array[:, frame.columns] for array in (true, mean, sd))
-        name = frame.variable or "output"
+        true, mean, sd = arrays[:, :, frame.columns]
+        name = frame.value_name
         if frame.labels is not None and len(frame.labels) == 1:
             name = str(frame.labels[0])
         made = ~np.isnan(true)
@@ -78,12 +87,13 @@ def _scatter(
     ax: Axes, true: np.ndarray, mean: np.ndarray, sd: np.ndarray, name: str, prob: float
 ) -> None:
     title = f"RMSE {np.sqrt(np.mean((true - mean) ** 2)):.3g}"
-    shown = np.random.default_rng(0).permutation(len(true))[:_MOST_POINTS]
+    shown = at_random(len(true), _MOST_POINTS)
     true = true[shown]
     mean = mean[shown]
     half = stats.norm.ppf((1 + prob) / 2) * sd[shown]
     missed = np.abs(true - mean) > half + 8 * np.spacing(np.abs(true))
-    ax.plot(*[[true.min(), true.max()]] * 2, color="grey", linewidth=0.8, zorder=0)
+    ends = [true.min(), true.max()]
+    ax.plot(ends, ends, zorder=0, **GUIDE)
     style = {"fmt": "o", "markersize": 3 if len(true) < 300 else 1.5, "elinewidth": 0.6}
     kinds = {f"{prob:.0%} interval covers": (~missed, "C0"), "misses": (missed, "C3")}
     entries = {
@@ -101,9 +111,8 @@ def _errors(ax: Axes, z: np.ndarray, prob: float) -> None:
         # Errors beyond the axis pile up in the end bars, so that none is hidden.
         bins = np.linspace(-_REACH, _REACH, 21 if len(z) < 500 else 41)
         ax.hist(np.clip(z, -_REACH, _REACH), list(bins), density=True, color="C0", alpha=0.6)
-        title = (
-            f"{prob:.0%} intervals cover {np.mean(abs(z) <= stats.norm.ppf((1 + prob) / 2)):.1%}"
-        )
+        covered = np.mean(np.abs(z) <= stats.norm.ppf((1 + prob) / 2))
+        title = f"{prob:.0%} intervals cover {covered:.1%}"
     grid = np.linspace(-_REACH, _REACH, 201)
     [ideal] = ax.plot(grid, stats.norm.pdf(grid), color="black", linewidth=1)
     write(ax, x="error, in predicted sds", y="density", title=title)

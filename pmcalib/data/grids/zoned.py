@@ -10,7 +10,10 @@ _ZONE = "time_zone"
 
 
 class Dataset(xr.Dataset):
-    """Saves such dates in UTC, with their zone as the attribute `time_zone`."""
+    """Saves such dates in UTC, with their zone as the attribute `time_zone`.
+
+    It keeps the name of xarray's class, which every printed result shows.
+    """
 
     __slots__ = ()
 

@@ -60,7 +60,7 @@ def usual_for(role: str, names: Iterable[Hashable]) -> list[str]:
     return [n for n in map(str, names) if pattern.match(n if n[:2].strip() == "T" else n.lower())]
 
 
-class Columns:
+class ColumnRoles:
     """Hands out a table's columns, each to one role."""
 
     def __init__(self, frame: pd.DataFrame) -> None:

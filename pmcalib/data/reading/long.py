@@ -16,7 +16,7 @@ from pmcalib.backend.runtime.messages import listing, warn
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.data.captions import INDEX, VALUE
 from pmcalib.data.grids.index import Index, read_index
-from pmcalib.data.reading.columns import SAVED_ROWS, Columns, read_frame, usual_for
+from pmcalib.data.reading.columns import SAVED_ROWS, ColumnRoles, read_frame, usual_for
 from pmcalib.data.reading.labelled import LabelledValues, has_values
 from pmcalib.data.reading.labels import locate_labels, sorted_codes, split_labels
 from pmcalib.data.tables.clock import parse_times
@@ -53,7 +53,7 @@ def read_long(
         "y" as `LabelledValues`, a `Table` for each of the `inputs` that was given, and
         `LabelledValues` for each of the `extras`, such as "sd", that was given or found.
     """
-    columns = Columns(read_frame(table, "table"))
+    columns = ColumnRoles(read_frame(table, "table"))
     inputs = {role: given for role, given in inputs.items() if given is not None}
     tables = {
         role: read_frame(given, role) for role, given in inputs.items() if not _are_names(given)
@@ -183,7 +183,7 @@ def _may_label(name: Hashable, free: list[str]) -> bool:
 
 
 def _complete(
-    columns: Columns, named: list[list[str]], tables: Iterable[pd.DataFrame], noun: str
+    columns: ColumnRoles, named: list[list[str]], tables: Iterable[pd.DataFrame], noun: str
 ) -> tuple[list[str], list[str], list[str], list[str]]:
     """The columns of the run, the index, the value and the variable, where they leave no doubt."""
     runs, indexes, values, variables = named
@@ -276,7 +276,7 @@ def _match_tables(
 def _one_for_each(
     frame: pd.DataFrame, row: np.ndarray, labels: pd.Index, role: str, noun: str
 ) -> Table:
-    """Columns of the long table that hold inputs, which need be given only once in each run."""
+    """ColumnRoles of the long table that hold inputs, which need be given only once in each run."""
     table = read_table(frame, role, categories=role == "x")
     groups = pd.DataFrame(table.values).groupby(row)
     low = groups.min().reindex(range(len(labels))).to_numpy()

@@ -9,23 +9,22 @@ import xarray as xr
 from pmcalib.data.captions import VALUE
 from pmcalib.data.grids.index import Index
 from pmcalib.plots.axes import evenly
-from pmcalib.plots.frame import Frame, on_different_scales, one_output, site_frame
-from pmcalib.plots.measured import Measured
+from pmcalib.plots.frame import PlotFrame, on_different_scales, one_output, site_frame
+from pmcalib.plots.measured import NO_DOTS, Dots, PlottedField
 
 PARTS = ("simulator", "trend", "discrepancy", "reality", "observation")
 BIAS = "measurement_bias"
+# Chosen by eye: the bands of more sites hide each other.
 _MOST_SITES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Bands:
     """One curve of each part, `(3, places)` as mean, low and high, and the data that go with it."""
 
     name: str
     parts: dict[str, np.ndarray]
-    at: np.ndarray
-    y: np.ndarray
-    sd: np.ndarray | None
+    dots: Dots
 
 
 def _summarise(prediction: xr.Dataset, prob: float) -> dict[str, np.ndarray]:
@@ -39,77 +38,60 @@ def _summarise(prediction: xr.Dataset, prob: float) -> dict[str, np.ndarray]:
     return parts
 
 
-def _series(
-    name: str, parts: dict[str, np.ndarray], data: Measured | None, at: np.ndarray | None
-) -> Series:
-    """A series with the measurements whose place `at` is not NaN."""
-    if data is None or at is None:
-        return Series(name, parts, np.empty((0, 2)), np.empty(0), None)
-    shown = ~np.isnan(at).any(axis=1)
-    return Series(
-        name, parts, at[shown], data.y[shown], None if data.sd is None else data.sd[shown]
-    )
-
-
 def _describe(controls: dict[str, np.ndarray], site: int) -> str:
-    return ", ".join(
-        f"{key} = {column[site]:{'.4g' if column.dtype.kind == 'f' else ''}}".removesuffix(
-            " 00:00:00"
-        )
-        for key, column in controls.items()
-    )
+    """As in 'load = 2, metal = tin'."""
+    words = []
+    for name, column in controls.items():
+        value = f"{column[site]:.4g}" if column.dtype.kind == "f" else str(column[site])
+        words.append(f"{name} = {value.removesuffix(' 00:00:00')}")
+    return ", ".join(words)
 
 
 def over_sites(
     prediction: xr.Dataset,
     index: Index | None,
-    frames: list[Frame],
+    only: PlotFrame,
     controls: dict[str, np.ndarray],
-    measured: Measured | None,
+    measured: PlottedField | None,
     prob: float,
     captions: Mapping[str, str],
-) -> tuple[Frame, list[Series]]:
-    """One output, against the control inputs."""
+) -> tuple[PlotFrame, list[Bands]]:
+    """The one output in the frame `only`, against the control inputs."""
     names = list(controls)
     columns = list(controls.values())
-    at = None
     frame = site_frame(names, columns, prediction.sizes["site"])
     value = captions.get(VALUE, "")
+    if index is not None:
+        prediction = prediction.isel(index=only.columns)
+        value = one_output(only, index, captions)
+    dots = NO_DOTS
     if measured is not None:
         drawn = [] if frame.labels is not None else [names.index(name) for name in frame.names]
         site = measured.sites_among(columns, skip=drawn)
         along = [measured.along(i, columns[i]) for i in drawn]
         at = frame.place(np.column_stack(along or [site]).astype(float))
         at[site < 0] = np.nan
-    if index is not None:
-        [only] = frames
-        prediction = prediction.isel(index=only.columns)
-        value = one_output(only, index, captions)
-        if measured is not None and at is not None:
-            at[
-                ~np.isclose(
-                    measured.place(only, index),
-                    only.at,
-                    rtol=1e-13 if index.clocks else 1e-9,
-                    atol=0,
-                )[:, 0]
-            ] = np.nan
+        if index is not None:
+            rounding = 1e-13 if index.clocks else 1e-9  # dates are large numbers
+            same = np.isclose(measured.place(only, index), only.at, rtol=rounding, atol=0)
+            at[~same[:, 0]] = np.nan
+        dots = measured.dots(at)
     held = {name: c for name, c in controls.items() if name not in frame.names and len(set(c)) == 1}
     frame = replace(frame, names=tuple(captions.get(n, n) for n in frame.names), variable=value)
     if 0 < len(held) <= 3 and not frame.is_image:
         frame = replace(frame, names=(f"{frame.names[0]}\nat {_describe(held, 0)}",))
-    parts = {key: own[:, frame.columns, 0] for key, own in _summarise(prediction, prob).items()}
-    return frame, [_series("", parts, measured, at)]
+    parts = {key: part[:, frame.columns, 0] for key, part in _summarise(prediction, prob).items()}
+    return frame, [Bands("", parts, dots)]
 
 
 def over_outputs(
     prediction: xr.Dataset,
     index: Index,
-    frame: Frame,
+    frame: PlotFrame,
     controls: dict[str, np.ndarray],
-    measured: Measured | None,
+    measured: PlottedField | None,
     prob: float,
-) -> tuple[Frame, list[Series]]:
+) -> tuple[PlotFrame, list[Bands]]:
     """A few sites, each against the outputs."""
     sites = evenly(prediction.sizes["site"], 1 if frame.is_image else _MOST_SITES)
     parts = _summarise(prediction.isel(site=sites, index=frame.columns), prob)
@@ -120,26 +102,26 @@ def over_outputs(
     for k, position in enumerate(sites):
         name = _describe(controls, position)
         name = name if len(name) <= 40 else f"site {int(prediction['site'][position])}"
-        here = None if measured is None else np.where((site == position)[:, None], at, np.nan)
-        curves.append(_series(name, {key: p[:, k] for key, p in parts.items()}, measured, here))
+        dots = NO_DOTS
+        if measured is not None:
+            dots = measured.dots(np.where((site == position)[:, None], at, np.nan))
+        curves.append(Bands(name, {key: part[:, k] for key, part in parts.items()}, dots))
     return frame, curves
 
 
-def rescale(frame: Frame, curves: list[Series]) -> tuple[str, list[Series]]:
+def rescale(frame: PlotFrame, curves: list[Bands]) -> tuple[str, list[Bands]]:
     """Put labelled outputs of very different sizes on one scale. Return the values' name too."""
     centre = np.mean([curve.parts["reality"][0] for curve in curves], axis=0)
     width = np.mean([np.ptp(curve.parts["observation"][1:], axis=0) for curve in curves], axis=0)
     if frame.labels is None or not width.all() or not on_different_scales(centre, width):
-        return frame.variable or "output", curves
+        return frame.value_name, curves
     scaled = []
     half = width / 2
     for curve in curves:
-        place = curve.at[:, 0].astype(int)
+        # A difference has no level to take away.
         parts = {
-            key: (part - centre * (key not in ("trend", "discrepancy", BIAS))) / half
+            key: (part if key in ("trend", "discrepancy", BIAS) else part - centre) / half
             for key, part in curve.parts.items()
         }
-        y = (curve.y - centre[place]) / half[place]
-        sd = curve.sd
-        scaled.append(replace(curve, parts=parts, y=y, sd=None if sd is None else sd / half[place]))
+        scaled.append(Bands(curve.name, parts, curve.dots.standardised(centre, half)))
     return "from reality's mean, in half-widths\nof a new measurement's band", scaled
