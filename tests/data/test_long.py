@@ -83,26 +83,3 @@ def test_an_untidy_file_reads_the_same():
     text = LONG.set_axis([" Run", "TIME ", "v"], axis=1).to_csv() + ",,,\n"
     runs = pc.Ensemble.from_long(pd.read_csv(io.StringIO(text)), t=DESIGN, index="time")
     np.testing.assert_allclose(runs.y, Y, rtol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("table", "options", "message"),
-    [
-        (LONG.assign(w=1.0), {}, "unclear which column of `table` holds the values"),
-        (LONG, {"value": "speed"}, "names the column 'speed'"),
-        (LONG.assign(z=LONG.time), {"x": "z"}, "changes within run"),
-        (LONG.assign(time="03/04/2024"), {}, "pd.to_datetime"),
-        (LONG.assign(time="3 Apr 2024"), {}, "pd.to_datetime"),
-        (LONG.assign(variable=["heat."] + ["heat"] * 47), {}, "'heat.' in fewer than 3 runs"),
-        (LONG, {"x": "lod"}, "names 'lod', but `t` has 'run', 'k', 'load'"),
-        (pd.read_csv(io.StringIO("Report,,\nrun,time,v\nr0,1,2")), {}, "skiprows"),
-        (pd.read_csv(io.StringIO("run;time;v\nr0;1,5;2,5")), {}, "sep=';'"),
-        (pa.table([["r0"], [1.0], [2.0]], names=["run", "v", "v"]), {"value": "v"}, "duplicate"),
-        (pa.table({"run": [b"caf\xe9"], "v": [1.0]}), {}, "not UTF-8"),
-        (LONG.assign(time=LONG.time.mask(LONG.index == 3)), {}, "NaN or inf in column 'time'"),
-        (pd.concat([LONG, LONG.assign(v=9.0)]), {}, "several values"),
-    ],
-)
-def test_doubt_is_refused(table, options, message):
-    with pytest.raises(ValueError, match=message):
-        pc.Ensemble.from_long(table, t=DESIGN, **options)

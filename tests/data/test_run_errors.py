@@ -42,6 +42,11 @@ def test_y_sd_takes_every_shape_and_follows_names():
             read(Y, bad)
 
 
+def test_a_single_output_with_an_index_takes_y_sd():
+    runs = pc.Ensemble(t=T, y=Y[:, 0], index=[5.0], y_sd=T[:, 0])
+    np.testing.assert_array_equal(core(runs).sd.read(), T)
+
+
 def test_reality_is_the_mean_by_default_only_with_y_sd():
     assert core(pc.Ensemble(t=T, y=Y)).reality is None
     assert core(pc.Ensemble(t=T, y=Y, y_sd=1)).reality == "mean"

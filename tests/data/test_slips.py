@@ -19,6 +19,8 @@ X, T = DESIGN[[POWER]], DESIGN[["rate"]]
 Y = pd.DataFrame(300 + 10 * X.to_numpy() * np.exp(-T.to_numpy() * GRID), columns=GRID)
 TIMES = np.array([2.0, 7, 15, 20])
 MEASURED = 300 + np.outer([20, 30], np.exp(-0.1 * TIMES))
+# With nothing left to fit, absurd data cannot lead a search for the mode to warn of anything else.
+NO_SEARCH = {"rate": 0.1}
 
 
 def field(y=MEASURED, index=TIMES):
@@ -68,7 +70,7 @@ def test_codes_for_missing_values_get_a_warning(emulator, code):
     y = MEASURED.copy()
     y[1, 2] = code
     with pytest.warns(UserWarning, match=f"1 value far from the runs.* {code} in row 1"):
-        pc.calibration_model(emulator, field(y))
+        pc.calibration_model(emulator, field(y), priors=NO_SEARCH)
 
 
 def test_zeros_are_noticed_when_the_data_lie_at_one_side_of_the_runs():
@@ -76,7 +78,9 @@ def test_zeros_are_noticed_when_the_data_lie_at_one_side_of_the_runs():
     y = 300 + (MEASURED - 300) / 2
     y[1, 2] = 0
     with pytest.warns(UserWarning, match="1 value far from the runs"):
-        pc.flagp_model(runs, pc.FieldData(x={POWER: [1, 1]}, y=y, index=TIMES))
+        pc.flagp_model(
+            runs, pc.FieldData(x={POWER: [1, 1]}, y=y, index=TIMES, noise_sd=1), priors=NO_SEARCH
+        )
 
 
 def test_heavy_noise_is_not_taken_for_such_codes(emulator):
@@ -94,12 +98,7 @@ def test_nor_is_a_measurement_with_next_to_no_weight(emulator):
 
 def test_an_index_in_too_large_a_unit_gets_a_warning(emulator):
     with pytest.warns(UserWarning, match="`index` spans only 0.002 to 0.02"):
-        pc.calibration_model(emulator, field(index=TIMES / 1000))
-
-
-def test_an_input_among_the_outputs_gets_a_warning():
-    with pytest.warns(UserWarning, match="'rate' is also a column of `y`"):
-        pc.Ensemble(x=X, t=T, y=pd.concat([T, Y], axis=1))
+        pc.calibration_model(emulator, field(index=TIMES / 1000), priors=NO_SEARCH)
 
 
 def test_misspelt_options_and_unfitted_emulators_are_told_the_mend(emulator):

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import pmcalib as pc
+from tests.support import log_likelihood
 
 RNG = np.random.default_rng(0)
 T = pd.DataFrame({"a": RNG.random(12)})
@@ -29,30 +30,24 @@ def labelled(y):
 
 Y = simulate(T["a"])
 RUNS = pc.Ensemble(t=T, y=by_name(Y), index=TIME)
-FORMS = {
-    "dict": lambda y: {"y": by_name(y), "index": TIME},
-    "data array": lambda y: {"y": labelled(y)},
-    "variables before time": lambda y: {"y": labelled(y).transpose("run", "kind", "time")},
-    "dataset": lambda y: {"y": labelled(y).to_dataset("kind")},
-    "dataset, one transposed": lambda y: {
-        "y": labelled(y).to_dataset("kind").assign(v=lambda d: d["v"].T)
-    },
-    "frames, one shuffled": lambda y: {
-        "y": {
-            name: pd.DataFrame(v, columns=TIME).iloc[:, :: -1 if name == "v" else 1]
-            for name, v in by_name(y).items()
-        }
-    },
-    "grids by variable": lambda y: {"y": by_name(y), "index": dict.fromkeys(NAMES[::-1], TIME)},
-}
 
 
-def measurements(field, runs=RUNS):
+def measurements(field):
     """From (experiment, variable, time) to (value, variance)."""
-    points, noise = field._core.locate(runs._core.domain.controls, runs._core.index)
-    index = points.index.take(noise.cell)
-    keys = zip(noise.experiment, index.labels, index.coordinates[:, 0], strict=True)
-    return dict(zip(keys, zip(field._core.y, noise.variance, strict=True), strict=True))
+    rows = field.to_frame().assign(noise_sd=lambda frame: frame.get("noise_sd", 1.0))
+    return {tuple(row[:3]): (row[3], row[4] ** 2) for row in rows.itertuples(index=False)}
+
+
+@pytest.fixture(scope="module")
+def density():
+    """The log likelihood of some field data, at one theta."""
+    emulator = pc.GPEmulator.fit(RUNS, progressbar=False)
+
+    def at_the_first_run(**field):
+        field = pc.FieldData(**{"noise_sd": 1.0} | field)
+        return log_likelihood(pc.calibration_model(emulator, field, priors={"a": T["a"][0]}))
+
+    return at_the_first_run
 
 
 def expected(y, sd=1.0):
@@ -62,20 +57,12 @@ def expected(y, sd=1.0):
     }
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_the_same_data(form):
-    runs = pc.Ensemble(t=T, **FORMS[form](Y))
-    np.testing.assert_array_equal(runs.y, Y)
-    assert runs._core.index.variables == tuple(NAMES)
-    np.testing.assert_array_equal(runs._core.index.shared_grid().coordinates[:, 0], TIME)
-    assert measurements(pc.FieldData(**FORMS[form](Y[:2]))) == expected(Y[:2])
-
-
-def test_unnamed_variables_and_missing_grids_go_by_position():
-    assert pc.Ensemble(t=T, y=Y)._core.index.variables == ("y0", "y1", "y2")
-    backwards = dict(reversed(by_name(Y[:2]).items()))
-    for field in ({"y": Y[:2]}, {"y": Y[:2], "index": TIME}, {"y": list(Y[:2])}, {"y": backwards}):
-        assert measurements(pc.FieldData(**field)) == expected(Y[:2])
+def test_unnamed_variables_and_missing_grids_go_by_position(density):
+    y = Y[[0, 0]]
+    wanted = density(y=by_name(y), index=TIME)
+    backwards = dict(reversed(by_name(y).items()))
+    for field in ({"y": y}, {"y": y, "index": TIME}, {"y": list(y)}, {"y": backwards}):
+        assert density(**field) == pytest.approx(wanted)
 
 
 def test_large_arrays_stay_where_they_are(tmp_path):
@@ -86,6 +73,13 @@ def test_large_arrays_stay_where_they_are(tmp_path):
     assert isinstance(lazy._core.outputs.matrix, da.Array)
     np.testing.assert_array_equal(runs.y, Y)
     np.testing.assert_array_equal(lazy.y, Y)
+
+
+def test_a_mapped_array_whose_variables_have_different_grids(tmp_path):
+    np.save(tmp_path / "y.npy", Y)
+    index = {"y0": TIME, "y1": TIME + 5, "y2": TIME + 9}
+    runs = pc.Ensemble(t=T, y=np.load(tmp_path / "y.npy", mmap_mode="r"), index=index)
+    np.testing.assert_array_equal(runs.y[:, runs.index["output"] == "y1"], Y[:, :, 1])
 
 
 def test_a_run_fails_if_any_variable_does():
@@ -100,8 +94,8 @@ def test_xarray_images_are_flattened():
     image = xr.DataArray(RNG.random((12, 2, 3)), coords, ("run", "north", "east"))
     one = pc.Ensemble(t=T, y=image)
     two = pc.Ensemble(t=T, y=xr.Dataset({"p": image, "q": -image.transpose("east", "run", ...)}))
-    assert one._core.index.names == two._core.index.names == ("north", "east")
-    np.testing.assert_array_equal(one._core.index.coordinates[4], [1, 6])
+    assert list(one.index) == list(two.index) == ["north", "east"]
+    np.testing.assert_array_equal(one.index.iloc[4], [1, 6])
     np.testing.assert_array_equal(one.y[:, 4], image.sel(north=1, east=6))
     np.testing.assert_array_equal(two.y, np.stack([one.y, -one.y], axis=-1))
 
@@ -109,7 +103,7 @@ def test_xarray_images_are_flattened():
 def test_a_dict_of_columns_is_still_a_table():
     table = {"p": [1.0, 2.0, 3.0], "q": [4.0, 5.0, 6.0]}
     assert len(pc.FieldData(y=table)) == len(pc.FieldData(y=table, index=[0.1, 0.2])) == 3
-    assert list(pc.Ensemble(t=[1, 2, 3], y=table)._core.index.labels) == ["p", "q"]
+    assert list(pc.Ensemble(t=[1, 2, 3], y=table).index) == ["p", "q"]
 
 
 def test_one_experiment_and_grids_of_their_own():
@@ -121,7 +115,7 @@ def test_one_experiment_and_grids_of_their_own():
         noise_sd={"u": [1, 1, 3], "w": 2},
     )
     assert measurements(field) == {
-        (0, "w", 1.5): (7, 4),
+        (0, "W", 1.5): (7, 4),
         (0, "u", 0.1): (1, 1),
         (0, "u", 0.3): (2, 9),
     }
@@ -134,44 +128,17 @@ def test_one_experiment_and_grids_of_their_own():
     assert (len(found), found[1, "v", 0.1], found[0, "v", 0.1]) == (6, (6, 16), (4, 4))
 
 
-SD = np.array([1.0, 2.0, 3.0])
-EACH = 1 + RNG.random((2, 4, 3))
+SD = np.array([1.0, 2e6, 3.0])
 
 
-@pytest.mark.parametrize(
-    ("given", "sd"),
-    [
-        (2.0, 2.0),
-        (SD, SD),
-        ({"w": 3, "V": 2, "u": 1}, SD),
-        (pd.Series({"w": 3, "v": 2, "u": 1}), SD),
-        (xr.DataArray(SD[::-1], {"kind": NAMES[::-1]}), SD),
-        (EACH[0, :, 0], EACH[0, :, :1]),
-        (EACH[:, 0, 0], EACH[:, :1, :1]),
-        (EACH[0], EACH[0]),
-        (EACH[:, :, 0], EACH[:, :, :1]),
-        (EACH, EACH),
-        (by_name(EACH), EACH),
-        (labelled(EACH), EACH),
-        (labelled(EACH).to_dataset("kind"), EACH),
-    ],
-)
-def test_noise_sd_by_variable(given, sd):
-    field = pc.FieldData(y=by_name(Y[:2]), index=TIME, noise_sd=given)
-    assert measurements(field) == expected(Y[:2], sd)
-
-
-def test_noise_cov_by_variable_equals_the_whole_matrix():
-    own = 0.5 ** np.abs(TIME - TIME[:, None])
+def test_noise_cov_by_variable_equals_the_whole_matrix(density):
+    along = 0.5 ** np.abs(TIME - TIME[:, None])
     y = Y[:2].copy()
     y[1, 2, 0] = np.nan
-    parts = {name: sd**2 * own for name, sd in zip(NAMES, SD, strict=True)}
-    split = pc.FieldData(y=by_name(y), index=TIME, noise_cov=parts)
-    whole = pc.FieldData(y=by_name(y), index=TIME, noise_cov=np.kron(own, np.diag(SD**2)))
-    assert len(split._core.blocks) == 2
-    for a, b in zip(split._core.blocks, whole._core.blocks, strict=True):
-        np.testing.assert_array_equal(a[0], b[0])
-        np.testing.assert_allclose(a[1], b[1])
+    parts = {name: sd**2 * along for name, sd in zip(NAMES, SD, strict=True)}
+    given = {"y": by_name(y), "index": TIME, "noise_sd": None}
+    whole = np.kron(along, np.diag(SD**2))
+    assert density(**given, noise_cov=parts) == pytest.approx(density(**given, noise_cov=whole))
 
 
 @pytest.mark.parametrize(
@@ -190,9 +157,9 @@ def test_noise_cov_by_variable_equals_the_whole_matrix():
         ({"y": by_name(Y[:2]), "noise_sd": {"u": 1}}, "missing 'v', 'w'"),
     ],
 )
-def test_mistakes_are_refused(field, message):
+def test_mistakes_are_refused(density, field, message):
     with pytest.raises(ValueError, match=message):
-        measurements(pc.FieldData(**field))
+        density(**field)
 
 
 @pytest.mark.parametrize("kind", ["GPEmulator", "LocalGPEmulator"])

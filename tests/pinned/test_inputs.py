@@ -804,6 +804,7 @@ def test_measurements_that_do_not_fit_the_runs(emulator, change, message):
         (LONG.assign(u=np.nan), {}, "has no values"),
         (LONG.assign(z=LONG.time), {"x": "z"}, "changes within run"),
         (LONG.assign(time="03/04/2024"), {}, "pd.to_datetime"),
+        (LONG.assign(time="3 Apr 2024"), {}, "pd.to_datetime"),
         (LONG.assign(time=LONG.time.mask(LONG.index == 3)), {}, "NaN or inf in column 'time'"),
         (LONG.assign(run=LONG.run.mask(LONG.index == 3)), {}, "'run' of `table` is empty in row 3"),
         (LONG.assign(variable=["heat."] + ["heat"] * 31), {}, "'heat.' in fewer than 3 runs"),

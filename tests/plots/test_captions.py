@@ -36,7 +36,7 @@ def labels(axes):
 def predict(source, field, **options):
     model = pc.calibration_model(source, field)
     idata = posterior_at(model, 5, theta=[1.5])
-    return pc.predict(idata, model=model, progressbar=False, **options)
+    return pc.predict(idata, model=model, random_seed=0, progressbar=False, **options)
 
 
 def curve(x, theta):
@@ -140,5 +140,5 @@ def test_the_datasets_name_their_axes():
     assert labels(pc.plot_runs(cylinder.runs)) == ("time (µs)", "angle (degrees)")
     data = pc.datasets.bayarri()
     model = pc.calibration_model(data.simulator, data.field, priors={"noise_sd": 1.0})
-    prediction = pc.predict(posterior_at(model, 3, theta=[1.0]), model=model)
+    prediction = pc.predict(posterior_at(model, 3, theta=[1.0]), model=model, random_seed=0)
     assert labels(pc.plot_prediction(prediction)) == ("time", "amount left")

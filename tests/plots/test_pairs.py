@@ -69,7 +69,9 @@ def test_the_panels_hold_the_posterior_the_runs_and_the_prior(rough_prior):
     with pytest.warns(UserWarning, match="failed"):
         runs = pc.Ensemble(t=design, y=y, bounds=BOUNDS, log_scale="k")
     emulator = pc.GPEmulator.fit(runs, progressbar=False, **PLAIN)
-    model = pc.calibration_model(emulator, pc.FieldData(y=[FIELD._core.y], noise_sd=0.05))
+    model = pc.calibration_model(
+        emulator, pc.FieldData(y=[FIELD.to_frame()["y"].to_numpy()], noise_sd=0.05)
+    )
     idata = around(model, 1e-6)
     axes = pc.plot_pairs(idata, model=model, truth={"K": 2.0})
     theta = idata["posterior"]["theta"].to_numpy()[0]

@@ -23,7 +23,7 @@ def close_figures():
 def calibrated(kind):
     """A posterior at one point, and its model."""
     runs, field, emulator = problem(kind)
-    basis = runs._core.outputs.read().std(axis=0)[:, None]
+    basis = runs.y.reshape(len(runs), -1).std(axis=0)[:, None]
     priors = {"discrepancy_sd": 0.3 * np.sqrt(np.mean(basis**2)), "discrepancy_lengthscale": 0.5}
     model = pc.calibration_model(
         emulator, field, discrepancy=pc.BasisDiscrepancy(basis), priors=priors
@@ -55,6 +55,10 @@ def words(axes):
     figure.set_layout_engine("none")
     figure.draw_without_rendering()
     return "\n".join(text.get_text() for text in figure.findobj(Text))
+
+
+def values(field):
+    return field.to_frame()["y"].to_numpy()
 
 
 def dots(ax):
@@ -102,20 +106,20 @@ def test_a_scalar_prediction_is_drawn_in_order_with_its_band_and_residuals():
         np.testing.assert_allclose(
             np.unique(band[:, 1]), np.unique(np.quantile(draws, [0.1, 0.9], 0))
         )
-    np.testing.assert_allclose(dots(axes[2]).T, [np.linspace(0.1, 0.9, 9), field._core.y])
+    np.testing.assert_allclose(dots(axes[2]).T, [np.linspace(0.1, 0.9, 9), values(field)])
     simulator = prediction.simulator.mean(["chain", "draw"])[order]
-    np.testing.assert_allclose(dots(axes[1])[::2, 1], field._core.y[::2] - simulator)
+    np.testing.assert_allclose(dots(axes[1])[::2, 1], values(field)[::2] - simulator)
 
 
 def test_data_appear_only_at_their_own_site_and_output():
-    field, y = problem("curve")[1], problem("curve")[1]._core.y.reshape(3, 15)
+    field, y = problem("curve")[1], values(problem("curve")[1]).reshape(3, 15)
     prediction = predict("curve", x={CONTROL: [0.7, 0.5]})
     np.testing.assert_allclose(dots(pc.plot_prediction(prediction, field)[-1])[:, 1], y[1])
     at_one_time = pc.plot_prediction(prediction.isel(index=[4]), field)[-1]
     assert at_one_time.get_xlabel() == CONTROL
     np.testing.assert_allclose(dots(at_one_time)[:, 1], y[:, 4])
 
-    field, y = problem("labels")[1], problem("labels")[1]._core.y.reshape(3, 3)
+    field, y = problem("labels")[1], values(problem("labels")[1]).reshape(3, 3)
     ax = pc.plot_prediction(predict("labels"), field, output=LABELS[1])[-1]
     np.testing.assert_allclose(dots(ax)[:, 1], y[:, 1])
     np.testing.assert_allclose(
@@ -126,7 +130,7 @@ def test_data_appear_only_at_their_own_site_and_output():
 def test_each_variable_gets_its_own_data():
     runs, field, _ = problem("variables")
     prediction = predict("variables")
-    own = field._core.y[field._core.index.labels[field._core.output] == LABELS[1]]
+    own = field.to_frame().groupby("output").get_group(LABELS[1])["y"].to_numpy()
     for ax in [
         pc.plot_runs(runs, field)[1],
         pc.plot_prediction(prediction, field)[1, -1],
@@ -174,7 +178,7 @@ def test_categories_and_three_coordinates():
     assert "$_$" in words(pc.plot_main_effects(emulator, n_samples=4))
     model = pc.calibration_model(emulator, field)
     prediction = pc.predict(
-        posterior_at(model, 9, theta=[0.5]), model=model, x={"alloy": ["b", "$_$"]}
+        posterior_at(model, 9, theta=[0.5]), model=model, x={"alloy": ["b", "$_$"]}, random_seed=0
     )
     np.testing.assert_allclose(dots(pc.plot_prediction(prediction, field)), [[0, 1.5]])
 
