@@ -128,7 +128,7 @@ class _Initialised:
 
     def __init__(self, function: Function, initializer: Callable, arguments: tuple) -> None:
         self.function = function
-        self.prepare = partial(initializer, *arguments)
+        self.prepare: Callable[[], object] = partial(initializer, *arguments)
 
     def __call__(self, x: np.ndarray, theta: np.ndarray) -> object:
         return self.function(x, theta)

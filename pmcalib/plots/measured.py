@@ -69,7 +69,8 @@ class Dots:
 
     def draw_on_image(self, ax: Axes, **colours: Any) -> None:
         """As dots in the image's own `colours`."""
-        ax.scatter(*self.at.T, c=self.y, s=16, edgecolors="white", linewidths=0.6, **colours)
+        across, up = self.at.T
+        ax.scatter(across, up, c=self.y, s=16, edgecolors="white", linewidths=0.6, **colours)
 
 
 NO_DOTS = Dots(np.empty((0, 2)), np.empty(0))

@@ -16,7 +16,7 @@ from pmcalib.data.tables.frames import (
     is_unnamed,
     refuse_renamed_twins,
 )
-from pmcalib.data.tables.names import find_names, tidy
+from pmcalib.data.tables.names import find_names, names_any, tidy
 from pmcalib.data.tables.table import has_labels
 
 #: What a column is called if its role is beyond doubt, but for a unit or an `id` after the name.
@@ -106,3 +106,50 @@ class ColumnRoles:
                 f"which, as in `{argument}={usual[0]!r}`."
             )
         return self.take(usual, argument)
+
+
+def complete_roles(
+    columns: ColumnRoles, named: list[list[str]], tables: Iterable[pd.DataFrame], noun: str
+) -> tuple[list[str], list[str], list[str], list[str]]:
+    """The columns of the run, the index, the value and the variable, where they leave no doubt."""
+    runs, indexes, values, variables = named
+    frame = columns.frame
+    theirs = [str(name) for table in tables for name in table.columns]
+    shared = [name for name in columns.free if names_any([name], theirs)]
+    runs = runs or (columns.take(shared, noun) if len(shared) == 1 else columns.guess("run", noun))
+    columns.free = [name for name in columns.free if name not in shared]
+    if len(values) > 1 and variables:
+        raise ValueError("`value` names several columns, each a variable. Leave out `variable`.")
+    variables = variables or (columns.guess("variable", "variable") if len(values) < 2 else [])
+    values = values or columns.guess("value", "value")
+    if not indexes and (values or len(columns.free) > 1):
+        timed = [name for name in columns.free if frame[name].dtype.kind in "mM"]
+        indexes = columns.guess("index", "index")
+        if not indexes and len(timed) == 1:
+            indexes = columns.take(timed, "index")
+        # What never changes along a run, such as the day on which it was made, is not its index.
+        if (
+            indexes
+            and runs
+            and not variables
+            and not frame.duplicated(runs).any()
+            and frame[indexes[0]].nunique() > 1
+        ):
+            indexes = []
+    if not values:
+        if len(columns.free) != 1:
+            raise ValueError(
+                "It is unclear which column of `table` holds the values. Give `value=`, and "
+                f"`index=` for a curve: its columns are {listing(frame.columns, most=40)}."
+            )
+        values = columns.take(columns.free, "value")
+    if not indexes and runs and frame.duplicated(runs + variables).any():
+        groups = frame.groupby(runs + variables, observed=True)
+        moving = [name for name in columns.free if (groups[name].nunique() > 1).any()]
+        if len(moving) > 1:
+            raise ValueError(
+                f"Any of the columns {listing(moving)} of `table` could be the index. Say which, "
+                f"as in `index={moving[0]!r}`, or drop them."
+            )
+        indexes = columns.take(moving, "index")
+    return runs, indexes, values, variables
