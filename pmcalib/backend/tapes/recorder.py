@@ -24,7 +24,7 @@ from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.python_call import CapturedArrays
 from pmcalib.backend.tapes.machine import Code
 from pmcalib.backend.tapes.program import Call, Step, View
-from pmcalib.backend.tapes.switch import follows_convention
+from pmcalib.backend.tapes.switch import can_call
 
 #: A view, or a constant.
 type Operand = View | np.ndarray
@@ -186,7 +186,7 @@ class Recorder:
         return new
 
     def _call(self, op: CompiledOp, inputs: Sequence[Operand]) -> list[View]:
-        _require(follows_convention(op.function))
+        _require(can_call(op.function))
         sources: list[Operand] = []
         examples = []
         for source, kind in zip(inputs, op.function.arguments, strict=True):

@@ -43,7 +43,7 @@ def tapes_are_on() -> bool:
 def _passes_self_test() -> bool:
     try:
         play.emitter()
-        passed = follows_convention(_probe) and _probe_is_called_rightly()
+        passed = _follows_convention(_probe) and _probe_is_called_rightly()
     except Exception:  # Numba's internals have moved
         passed = False
     if not passed:
@@ -54,8 +54,13 @@ def _passes_self_test() -> bool:
     return passed
 
 
-def follows_convention(function: Compiled) -> bool:
+@cache
+def can_call(function: Compiled) -> bool:
     """Whether the machine can call a function of arrays. It is compiled, but not called."""
+    return _follows_convention(function)
+
+
+def _follows_convention(function: Compiled) -> bool:
     result = function.result
     context = result.target_context
     returns = result.signature.return_type
