@@ -32,11 +32,6 @@ def is_symbolic(*values: object) -> bool:
     return not _PLAIN.issuperset(map(type, values)) and any(isinstance(v, Variable) for v in values)
 
 
-def disconnected(count: int) -> list[Variable]:
-    """Gradients for inputs that an Op does not differentiate."""
-    return [DisconnectedType()() for _ in range(count)]
-
-
 def dense_cotangent(cotangent: Variable, output: Variable) -> Variable:
     """The cotangent of an output, or zeros if the cost does not use that output."""
     return pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
