@@ -48,13 +48,15 @@ def fit_map(
     count = require_count(restarts, "restarts")
     if not model.free_RVs:
         raise ValueError("Every parameter of the model is fixed, so there is nothing to fit.")
-    if names := [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, UnitsRV)]:
+    names = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, UnitsRV)]
+    if names:
         if method == "mle":
             raise ValueError(
                 "method='mle' leaves out the priors, and so the population of a `Varying` "
                 "parameter. Use method='map'."
             )
-        with (model := plain_copy(model)):
+        model = plain_copy(model)
+        with model:
             # The volume that the units can fill. Without it, the mode has no spread at all.
             volume = sum(pt.log(Frame(*model[n].owner.inputs[-3:]).steps).sum() for n in names)
             pm.Potential("units_volume", volume)

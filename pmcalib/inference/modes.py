@@ -28,8 +28,8 @@ COUNTED_VALLEY = 3.0
 LEAST_SHARE = 0.05
 # Within this many sds of a mode, a dip is a ripple of a rough emulator. Chosen by hand.
 _RIPPLE_SDS = 3.0
-# A value tells two modes apart if it differs by this many of its sds. Chosen by hand.
-_DIFFERENT_SDS = 2.0
+#: A value tells two modes apart if it differs by this many of its sds. Chosen by hand.
+DIFFERENT_SDS = 2.0
 
 type Cost = Callable[[np.ndarray], float]
 
@@ -179,7 +179,7 @@ def _gap(a: Estimate, b: Estimate) -> float:
 
 def _telling_variable(a: Mapping[str, Estimate], b: Mapping[str, Estimate]) -> str:
     """Theta if it differs, and otherwise the variable that differs most."""
-    if _gap(a["theta"], b["theta"]) > _DIFFERENT_SDS:
+    if _gap(a["theta"], b["theta"]) > DIFFERENT_SDS:
         return "theta"
     return max(a, key=lambda name: _gap(a[name], b[name]))
 
@@ -190,6 +190,6 @@ def _format(estimates: Sequence[Estimate]) -> str:
         formatter = {"all": f"{{:.{digits}g}}".format}
         texts = [np.array2string(e.value, formatter=formatter) for e in estimates]  # type: ignore[arg-type]
         pairs = combinations(zip(estimates, texts, strict=True), 2)
-        if all(s != t or _gap(a, b) <= _DIFFERENT_SDS for (a, s), (b, t) in pairs):
+        if all(s != t or _gap(a, b) <= DIFFERENT_SDS for (a, s), (b, t) in pairs):
             break
     return "; ".join(texts)

@@ -110,7 +110,7 @@ def test_smc_and_find_map(model, exact):
 def test_the_moving_neighbourhood_gets_adaptive_metropolis(data):
     options = {"algorithm": "paper", "n_basis": 2, "n_neighbors": 20, "priors": {"noise_sd": 0.1}}
     with pc.flagp_model(data.runs, data.field, **options) as model:
-        idata = pm.sample(tune=300, **QUIET)
+        idata = pm.sample(tune=300, chains=4, cores=1, **QUIET)
         with pytest.raises(ValueError, match="differentiable"):
             pm.sample(nuts_sampler="nutpie")
     mean, sd = by_quadrature(model)

@@ -9,7 +9,7 @@ import numpy as np
 from pmcalib.analysis.diagnosis.context import DiagnosticContext
 from pmcalib.analysis.diagnosis.convergence import varies
 from pmcalib.analysis.diagnosis.report import Finding, assignments, some
-from pmcalib.inference.modes import COUNTED_VALLEY
+from pmcalib.inference.modes import COUNTED_VALLEY, DIFFERENT_SDS
 
 # A mode holds at least this share of the draws, and this many. Chosen by hand, so that a few draws
 # in a tail are none.
@@ -18,6 +18,11 @@ _FEWEST = 10
 # Chosen by hand to bound the cost, and the length of the message.
 _MOST_MODES = 8
 _MOST_DRAWS = 4000
+_MOST_NAMED = 4
+# Chains have weighed the modes if their shares agree this well, and each crosses this often. Chosen
+# by hand: ten crossings give a share to about 1 / (2 sqrt(10)) = 0.16.
+_AGREEMENT = 0.2
+_FEWEST_CROSSINGS = 10
 
 
 def find_clusters(draws: np.ndarray, chain: np.ndarray) -> list[np.ndarray]:
@@ -46,14 +51,19 @@ def _split(draws: np.ndarray, chain: np.ndarray, least: int) -> np.ndarray | Non
     left, values, _ = np.linalg.svd(unit, full_matrices=False)
     white = left[:, values > 1e-8 * values[0]]
     lines = [*unit.T, *white.T]
-    if len(labels := np.unique(chain)) > 1:
+    labels = np.unique(chain)
+    if len(labels) > 1:
         lines += [white @ white[chain == label].mean(axis=0) for label in labels]
     depth, side = min((_valley(line, least) for line in lines), key=lambda pair: pair[0])
     return side if depth < np.exp(-COUNTED_VALLEY) else None
 
 
 def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
-    """The density in the widest gap of the draws, as a share of that on its thinner side."""
+    """The deepest valley among the draws' positions on a `line`, and which draws lie above it.
+
+    Its depth is the count in a window at a wide gap, over the most that such a window holds on the
+    thinner side. The window is a third of the way between the two sides' inner quartiles.
+    """
     ordered = np.sort(line)
     n = len(line)
     best = (1.0, line > 0)
@@ -74,7 +84,8 @@ def _valley(line: np.ndarray, least: int) -> tuple[float, np.ndarray]:
         inside = np.sum(np.abs(ordered - cut) < half)
         peaks = [np.max(np.searchsorted(s, s + 2 * half) - np.arange(len(s))) for s in sides]
         # One more in the valley keeps a handful of draws in a tail from passing for a mode.
-        if (depth := (inside + 1) / max(1, min(peaks))) < best[0]:
+        depth = (inside + 1) / max(1, min(peaks))
+        if depth < best[0]:
             best = depth, line > cut
     return best
 
@@ -85,7 +96,7 @@ def _missed(
     """The modes that the build found, which the prior allows and no cluster reaches."""
     known = context.calibration.plan.modes
     count = draws.shape[1]
-    if known is None or len(known) < 2:
+    if len(known) < 2:
         return []
     low, high = (limit[:count] for limit in context.limits)
     slack = 0.02 * (high - low) + 1e-12 * np.abs(high)
@@ -94,17 +105,19 @@ def _missed(
         gaps = np.abs(known - draws[0]) / np.where(high > low, high - low, np.inf)
         # Modes that differ only in hyperparameters have the theta of the nearest.
         nearest = known[gaps.sum(axis=1).argmin()]
-        return [mode for mode in known if np.any(np.abs(mode - nearest) > 2 * np.nan_to_num(sd))]
+        least = DIFFERENT_SDS * np.nan_to_num(sd)
+        return [mode for mode in known if np.any(np.abs(mode - nearest) > least)]
+    return [mode for mode in known if not any(_reaches(draws[rows], mode) for rows in clusters)]
 
-    def reaches(own: np.ndarray, mode: np.ndarray) -> bool:
-        moving = varies(own)
-        gaps = (own - mode)[:, moving] / own[:, moving].std(axis=0)
-        if not moving.any():
-            return False
-        precision = np.linalg.pinv(np.atleast_2d(np.cov(gaps.T)), hermitian=True)
-        return bool(np.sum(gaps @ precision * gaps, axis=1).min() < 4 + moving.sum())
 
-    return [mode for mode in known if not any(reaches(draws[rows], mode) for rows in clusters)]
+def _reaches(cluster: np.ndarray, mode: np.ndarray) -> bool:
+    """Whether one of its draws is within a squared Mahalanobis distance of ``4 + parameters``."""
+    moving = varies(cluster)
+    if not moving.any():
+        return False
+    gaps = (cluster - mode)[:, moving] / cluster[:, moving].std(axis=0)
+    precision = np.linalg.pinv(np.atleast_2d(np.cov(gaps.T)), hermitian=True)
+    return bool(np.sum(gaps @ precision * gaps, axis=1).min() < 4 + moving.sum())
 
 
 def check_modes(context: DiagnosticContext, sd: np.ndarray, *, weighed: bool) -> list[Finding]:
@@ -123,17 +136,18 @@ def check_modes(context: DiagnosticContext, sd: np.ndarray, *, weighed: bool) ->
     centres = np.array([*(np.median(draws[rows], axis=0) for rows in clusters), *missed])
     within = sd if context.is_point else draws[clusters[0]].std(axis=0)
     apart = np.ptp(centres, axis=0) / np.where(within > 0, within, np.inf)
-    shown = np.sort(np.argsort(-apart)[: int(np.clip(np.sum(apart > 2), 1, 4))])
+    n_shown = int(np.clip(np.sum(apart > DIFFERENT_SDS), 1, _MOST_NAMED))
+    shown = np.sort(np.argsort(-apart)[:n_shown])
     names = [context.parameters.names[j] for j in shown]
     places = [assignments(names, centre[shown], within[shown]) for centre in centres]
     if missed:
-        step_on = "Use `pc.sample`, which gives each mode its weight"
+        advice = "Use `pc.sample`, which gives each mode its weight"
         if context.calibration.varied:
-            step_on = "With a `Varying` parameter no sampler weighs them, so fit each in turn"
+            advice = "With a `Varying` parameter no sampler weighs them, so fit each in turn"
         message = (
             f"The posterior has separate modes, and `idata` misses {len(missed)} that the search "
             f"found when the model was built: {some(places[len(clusters) :])}. It has only "
-            f"{some(places[: len(clusters)])}. {step_on}, "
+            f"{some(places[: len(clusters)])}. {advice}, "
             "or rule some out with `bounds` or `priors`."
         )
         return [Finding("several_modes", message)]
@@ -146,7 +160,8 @@ def check_modes(context: DiagnosticContext, sd: np.ndarray, *, weighed: bool) ->
     crossings = min(np.count_nonzero(np.diff(label[chain == c])) for c in set(chain))
     listed = some([f"{p} ({s:.0%})" for p, s in zip(places, shares.mean(axis=0), strict=True)])
     # Particles of SMC come in no order, so only the agreement of its chains speaks for them.
-    if np.ptp(shares, axis=0).max() < 0.2 and (crossings >= 10 or (weighed and chains > 1)):
+    agree = np.ptp(shares, axis=0).max() < _AGREEMENT
+    if agree and (crossings >= _FEWEST_CROSSINGS or (weighed and chains > 1)):
         message = (
             f"The posterior has {len(places)} separate modes: {listed}. The chains agree on "
             "these weights, so the draws and predictions from them hold, but a mean and an sd "
