@@ -1,10 +1,22 @@
 """The structured Gaussian log density and its gradient, in one compiled pass.
 
-The statistics of `likelihood.noise` have covariance ``D + A K A'``, with `D` diagonal and `K` block
-diagonal. Where a cluster has more statistics than latent values, its rows of `A` are ``Q R`` with
-orthonormal `Q`, and generalised least squares on `Q` shrinks it to a few *core* values. The cores
-of clusters that `K` joins form a *group*, the only thing that is factorised. A fixed `A` has
-its `Q` and `R` found once, and `likelihood.moving` finds those of one that follows the parameters.
+The statistics `z` of `likelihood.noise` have the residual ``r = z - mean`` and the covariance
+
+    V = D + A K A'
+
+where `D` is diagonal, `A` is the loading `(statistics, latent values)` and `K` is block diagonal.
+
+1. Where a cluster has more statistics than latent values, its rows of `A` are ``Q R``, with
+   orthonormal `Q` `(statistics, rank)`. Generalised least squares on `Q` shrinks it to its *core*
+   ``c = N Q' D^-1 r``, whose noise is ``N = (Q' D^-1 Q)^-1``. What ``Q c`` leaves of `r` is
+   independent of all else. Any other cluster is its own core, with ``c = r`` and ``N = D``.
+2. The cores of the clusters that `K` joins form a *group*. Its covariance ``S = N + R K R'`` is the
+   only matrix that is factorised.
+3. With ``s = S^-1 c`` and ``g = V^-1 r``, the gradient by the mean is `g`, that by `D` is
+   ``(g^2 - diag V^-1) / 2``, and that by `K` is ``R' (s s' - S^-1) R / 2``.
+
+`likelihood.cores` finds the `Q` and `R` of a fixed `A` once, and `likelihood.moving` finds those of
+one that follows the parameters. Small matrices are passed as flat slices, in C order.
 """
 
 import numpy as np
@@ -30,6 +42,7 @@ from pmcalib.backend.compiled.function import (
     helper,
 )
 from pmcalib.backend.compiled.tables import BUFFER, Tables
+from pmcalib.likelihood.cores import BASIS, CORE, SQUARE, STATISTIC
 from pmcalib.likelihood.moving import factorise, pull_basis, pull_block
 
 TABLES = Tables(
@@ -43,8 +56,8 @@ TABLES = Tables(
     noise_slot=INTEGERS,  # D = variances[noise_slot] + white * variances[white_slot]
     white_slot=INTEGERS,
     white=VECTOR,
-    groups=INTEGER_MATRIX,  # starts of: clusters, blocks
-    clusters=INTEGER_MATRIX,  # starts of: statistics, core values, Q', core precision
+    groups=INTEGER_MATRIX,  # each group's first cluster and first block; and then the ends
+    clusters=INTEGER_MATRIX,  # see `Cores.clusters`
     bases=VECTOR,  # each Q', or nothing where a cluster is its own core
     blocks=INTEGER_MATRIX,  # first and end entry, first and end core row, start in K, size
     entry_rows=INTEGERS,  # R, block by block: rows count from the block's first
@@ -56,7 +69,9 @@ TABLES = Tables(
     core_entries=INTEGERS,  # where each R lies in entry_values, laid out like the core precision
 )
 _read = TABLES.reader()
-VALUE, EVERYTHING = np.array([[0], [1]])
+#: What `log_density` can be asked for.
+VALUE = np.array([0])
+EVERYTHING = np.array([1])
 
 
 @helper
@@ -71,9 +86,13 @@ def _add_sandwich(
     target_index: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    """Add ``R source R'`` to `target`, for sparse `R` and flattened symmetric matrices."""
+    """Add ``R source R'`` to `target`. Both are symmetric, and their rows lie a stride apart.
+
+    `R` is `(target_size, source_size)`, with `values` at `(target_index, source_index)`.
+    """
     count = len(values)
     # Entry by entry costs count^2 scattered steps. Two sparse products vectorise, but transpose.
+    # The point at which they take over was chosen by hand.
     if (
         count <= 32
         or count**2 <= count * (source_size + target_size) / 4 + source_size * target_size
@@ -113,7 +132,10 @@ def _shrink(
     core: np.ndarray,
     core_noise: np.ndarray,
 ) -> float:
-    """Fit a cluster's core, leave the misfit in `residual`, and return log det(Q' D^-1 Q)."""
+    """Write a cluster's `c` and `N`, leave ``r - Q c`` in `residual`, and return log det N^-1.
+
+    `basis` is `Q'`, and `variance` is the diagonal of `D`.
+    """
     rank = len(core)
     count = len(residual)
     weighted = np.empty((rank, count))
@@ -152,8 +174,9 @@ def _expand(
 ) -> None:
     """Carry the core's solve and precision back to a cluster's statistics.
 
-    `block` goes in as the core's precision, and comes out as the `M` in
-    ``precision = D^-1 + D^-1 Q M Q' D^-1``.
+    `block` goes in as the cluster's block `P` of ``S^-1``, and comes out as ``M = N P N - N``, so
+    that its block of ``V^-1`` is ``D^-1 + D^-1 Q M Q' D^-1``. This adds ``Q N s`` to `solved` and
+    the diagonal of ``Q M Q'`` to `precision`, and leaves the division by `D` to the caller.
     """
     rank = len(solved_core)
     count = len(solved)
@@ -181,20 +204,8 @@ def log_density(
 ) -> tuple[np.ndarray, ...]:
     """Evaluate the density. A matrix that is not positive definite, or any NaN, gives -inf.
 
-    `wanted` is `EVERYTHING`, or `VALUE` to skip the inverse and leave the other results unset.
-
-    Returns
-    -------
-    log density : (1,)
-    gradients
-        By `mean`, `covariances` and `variances`.
-    solved, precision : (statistics,)
-        The precision matrix times the residual, and that matrix's diagonal.
-    core_precision
-        Flattened, for each cluster: its block of the precision matrix if it is its own core, and
-        otherwise the `M` of `_expand`.
-    moved
-        If `A` moves, the entries of `R` and then each `Q'`.
+    It takes the vectors of `FlatMoments` and a buffer of `TABLES`, and returns the fields of an
+    `Evaluation`. `wanted` is `EVERYTHING`, or `VALUE` to skip the inverse and set only the value.
     """
     t = _read(buffer)
     count = len(t.data)
@@ -205,14 +216,14 @@ def log_density(
     solved = np.zeros(count)
     precision = np.zeros(count)
     variance = np.zeros(count)
-    core_precision = np.zeros(t.clusters[-1, 3])
-    core_noise = np.zeros(t.clusters[-1, 3])
+    core_precision = np.zeros(t.clusters[-1, SQUARE])
+    core_noise = np.zeros(t.clusters[-1, SQUARE])
     entry_values = t.entry_values
     bases = t.bases
     moving = len(t.move_targets) > 0
     n_entries = len(entry_values)
-    moved = np.zeros((n_entries + len(bases)) * moving)
-    pulled = np.zeros((n_entries * moving, 3))
+    moved = np.zeros(n_entries + len(bases) if moving else 0)
+    pulled = np.zeros((n_entries if moving else 0, 3))
     if moving:
         add_scaled(moved, 1.0, entry_values, n_entries)
         add_scaled(moved[n_entries:], 1.0, bases, len(bases))
@@ -224,6 +235,7 @@ def log_density(
     results = value, by_mean, by_covariance, by_variance, solved, precision, core_precision, moved
     value[0] = -np.inf
 
+    # `solved` holds the residual `r` at first, and `variance` is the diagonal of `D`.
     for i in range(count):
         residual = t.data[i]
         for e in range(np.uintp(t.mean_starts[i]), np.uintp(t.mean_starts[i + 1])):
@@ -231,31 +243,32 @@ def log_density(
         solved[i] = residual
         variance[i] = variances[t.noise_slot[i]] + t.white[i] * variances[t.white_slot[i]]
 
-    total = 0.0
+    total = 0.0  # log det V + r' V^-1 r
     for g in range(len(t.groups) - 1):
         first = t.groups[g, 0]
         last = t.groups[g + 1, 0]
-        origin = t.clusters[first, 1]
-        size = t.clusters[last, 1] - origin
+        origin = t.clusters[first, CORE]
+        size = t.clusters[last, CORE] - origin
         core = np.zeros(size)
         flat = np.zeros(size * size)
         matrix = flat.reshape((size, size))
 
+        # Step 1: `core` becomes `c`, and `matrix` becomes `N`.
         for c in range(first, last):
             here = t.clusters[c]
             after = t.clusters[c + 1]
-            start = here[0]
-            end = after[0]
-            at = here[1] - origin
-            rank = after[1] - here[1]
+            start = here[STATISTIC]
+            end = after[STATISTIC]
+            at = here[CORE] - origin
+            rank = after[CORE] - here[CORE]
             if rank == end - start:
                 for a in range(rank):
                     core[at + a] = solved[start + a]
                     matrix[at + a, at + a] = variance[start + a]
             elif rank:
-                noise = core_noise[here[3] :]
+                noise = core_noise[here[SQUARE] :]
                 total += _shrink(
-                    bases[here[2] :],
+                    bases[here[BASIS] :],
                     variance[start:end],
                     solved[start:end],
                     core[at : at + rank],
@@ -273,17 +286,18 @@ def log_density(
                         logarithm = np.log(variance[i])
                     total += solved[i] * solved[i] / variance[i] + logarithm
 
+        # Step 2: `matrix` becomes `S`, and is factorised.
         for b in range(t.groups[g, 1], t.groups[g + 1, 1]):
-            block = t.blocks[b]
-            entries = slice(block[0], block[1])
+            first_entry, end_entry, first_row, end_row, place, width = t.blocks[b]
+            entries = slice(first_entry, end_entry)
             _add_sandwich(
-                covariances[block[4] :],
-                block[5],
-                block[5],
+                covariances[place:],
+                width,
+                width,
                 t.entry_columns[entries],
-                flat[(block[2] - origin) * (size + 1) :],
+                flat[(first_row - origin) * (size + 1) :],
                 size,
-                block[3] - block[2],
+                end_row - first_row,
                 t.entry_rows[entries],
                 entry_values[entries],
             )
@@ -295,6 +309,8 @@ def log_density(
             return results
         if not wanted[0]:
             continue
+
+        # Step 3: `core` becomes `s`, and `matrix` becomes `S^-1`.
         backward_solve(matrix, core)
         invert_lower(matrix)
         mirror(matrix)
@@ -302,14 +318,14 @@ def log_density(
         for c in range(first, last):
             here = t.clusters[c]
             after = t.clusters[c + 1]
-            start = here[0]
-            end = after[0]
-            at = here[1] - origin
-            rank = after[1] - here[1]
-            own = core_precision[here[3] :]
+            start = here[STATISTIC]
+            end = after[STATISTIC]
+            at = here[CORE] - origin
+            rank = after[CORE] - here[CORE]
+            inverse = core_precision[here[SQUARE] :]
             for a in range(rank):
                 for b in range(rank):
-                    own[a * rank + b] = matrix[at + a, at + b]
+                    inverse[a * rank + b] = matrix[at + a, at + b]
             if rank == end - start:
                 for a in range(rank):
                     solved[start + a] = core[at + a]
@@ -317,11 +333,11 @@ def log_density(
                 continue
             if rank:
                 _expand(
-                    bases[here[2] :],
+                    bases[here[BASIS] :],
                     variance[start:end],
                     core[at : at + rank],
-                    core_noise[here[3] :],
-                    own,
+                    core_noise[here[SQUARE] :],
+                    inverse,
                     solved[start:end],
                     precision[start:end],
                 )
@@ -329,14 +345,14 @@ def log_density(
                 solved[i] /= variance[i]
                 precision[i] = (1 + precision[i] / variance[i]) / variance[i]
 
-        for b in range(t.groups[g, 1], t.groups[g + 1, 1] * moving):
-            block = t.blocks[b]
-            entries = slice(block[0], block[1])
-            at = block[2] - origin
+        for b in range(t.groups[g, 1], t.groups[g + 1, 1] if moving else 0):
+            first_entry, end_entry, first_row, end_row, place, width = t.blocks[b]
+            entries = slice(first_entry, end_entry)
+            at = first_row - origin
             pull_block(
-                covariances[block[4] :],
-                block[5],
-                block[3] - block[2],
+                covariances[place:],
+                width,
+                end_row - first_row,
                 t.entry_rows[entries],
                 t.entry_columns[entries],
                 entry_values[entries],
@@ -345,22 +361,23 @@ def log_density(
                 core[at:],
                 pulled[entries],
             )
+        # `matrix` becomes the gradient by `S`, from which that by `K` follows.
         for a in range(size):
             row = matrix[a]
             value_a = core[a]
             for b in range(size):
                 row[b] = (value_a * core[b] - row[b]) / 2
         for b in range(t.groups[g, 1], t.groups[g + 1, 1]):
-            block = t.blocks[b]
-            entries = slice(block[0], block[1])
+            first_entry, end_entry, first_row, end_row, place, width = t.blocks[b]
+            entries = slice(first_entry, end_entry)
             _add_sandwich(
-                flat[(block[2] - origin) * (size + 1) :],
+                flat[(first_row - origin) * (size + 1) :],
                 size,
-                block[3] - block[2],
+                end_row - first_row,
                 t.entry_rows[entries],
-                by_covariance[block[4] :],
-                block[5],
-                block[5],
+                by_covariance[place:],
+                width,
+                width,
                 t.entry_columns[entries],
                 entry_values[entries],
             )
@@ -372,16 +389,16 @@ def log_density(
         for c in range(len(t.clusters) - 1):
             here = t.clusters[c]
             after = t.clusters[c + 1]
-            if after[2] > here[2]:
+            if after[BASIS] > here[BASIS]:
                 pull_basis(
-                    bases[here[2] :],
-                    after[1] - here[1],
-                    variance[here[0] : after[0]],
-                    solved[here[0] : after[0]],
-                    core_noise[here[3] :],
-                    t.core_entries[here[3] :],
+                    bases[here[BASIS] :],
+                    after[CORE] - here[CORE],
+                    variance[here[STATISTIC] : after[STATISTIC]],
+                    solved[here[STATISTIC] : after[STATISTIC]],
+                    core_noise[here[SQUARE] :],
+                    t.core_entries[here[SQUARE] :],
                     pulled,
-                    by_moved[n_entries + here[2] :],
+                    by_moved[n_entries + here[BASIS] :],
                 )
         for e in range(len(t.move_targets)):
             by_mean[t.move_sources[e]] += t.move_scales[e] * by_moved[t.move_targets[e]]
@@ -391,6 +408,7 @@ def log_density(
         slope = (solved[i] * solved[i] - precision[i]) / 2
         by_variance[t.noise_slot[i]] += slope
         by_variance[t.white_slot[i]] += slope * t.white[i]
+    # The scatter between replicates is independent of the statistics.
     for g in range(len(t.spare)):
         total += t.spare[g] * np.log(variances[g]) + t.scatter[g] / variances[g]
         by_variance[g] += (t.scatter[g] / variances[g] - t.spare[g]) / (2 * variances[g])

@@ -1,13 +1,11 @@
 """Draw the likelihood's latent terms, and new measurements, from their prior."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import linalg, sparse
 
 from pmcalib.backend.compiled.blas import UPPER, add_scaled, cholesky, copy_lower, dot, routine
 from pmcalib.backend.compiled.function import STACK, Compiled, compiled
-from pmcalib.likelihood.layout import Term
+from pmcalib.likelihood.layout import Flat, Term
 from pmcalib.likelihood.noise import Errors
 from pmcalib.likelihood.structure import Likelihood
 
@@ -39,6 +37,7 @@ def colour(covariances: np.ndarray, normal: np.ndarray) -> np.ndarray:
 
 @compiled(STACK, STACK)
 def multiply(covariances: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each of the symmetric `(matrices, size, size)` times its `(matrices, repeats, size)`."""
     out = np.zeros(vectors.shape)
     for m in range(len(covariances)):
         for r in range(vectors.shape[1]):
@@ -75,14 +74,15 @@ def draw_errors(
 ) -> np.ndarray:
     """Gaussian errors `(measurements, draws)`, from standard normals `(normals, draws)`.
 
-    `variances` has a column for each draw. It begins with those of the groups, and ends with what
-    describes any errors along curves.
+    `root` is ``noise.root()``. `variances` has a column of `FlatMoments.variances` for each draw,
+    with or without the white scales. Along a curve, each error is `decay` times the one before,
+    plus ``sqrt(1 - decay^2)`` times a new normal, before it is scaled to its variance.
     """
     count = len(noise.cell)
     errors = np.sqrt(variances[noise.group]) * (root @ normal[:count])
     if noise.curve is None or noise.place is None:
         return errors
-    size, rate = (own[noise.group] for own in np.split(variances[-noise.n_serial :], 2))
+    size, rate = (half[noise.group] for half in np.split(variances[-noise.n_serial :], 2))
     before, gap = noise.steps()
     order = np.lexsort([noise.place, noise.curve])
     decay = np.where(before[:, None] < 0, 0, np.exp(-gap[:, None] * np.nan_to_num(rate)))[order]
@@ -91,29 +91,28 @@ def draw_errors(
     bands[1, :-1] = -decay.T.ravel()[1:]
     new = (np.sqrt(1 - decay**2) * normal[count:]).T.ravel()
     unit = linalg.solve_banded((1, 0), bands, new).reshape(-1, count).T
-    errors[order] += np.sqrt(size * (noise.variance * (noise.curve >= 0))[:, None])[order] * unit
+    known = np.where(noise.curve >= 0, noise.variance, 0)
+    errors[order] += np.sqrt(size * known[:, None])[order] * unit
     return errors
 
 
 def draw_measurements(
     likelihood: Likelihood,
     noise_root: sparse.csr_array,
-    vectors: Sequence[np.ndarray],
+    flat: Flat,
     normal: np.ndarray,
 ) -> np.ndarray:
     """Turn standard normals into a new set of measurements, with every part drawn afresh."""
-    mean, covariances, variances = vectors
+    means, covariances, variances = flat
     noise = likelihood.noise
-    mean, loadings = np.split(mean, [likelihood.mean_map.shape[1]])
-    cells = likelihood.offset + likelihood.mean_map @ mean
+    means, loadings = np.split(means, [likelihood.n_means])
+    cells = likelihood.offset + likelihood.mean_map @ means
     for term in likelihood.terms:
         blocks, covariances = np.split(covariances, [term.n_entries])
         latent, normal = np.split(normal, [term.n_latent])
         loading, loadings = np.split(loadings, [term.n_moving])
         cells += term.spread(blockwise(colour, term, blocks, latent)[None], loading[None])[:, 0]
     white, normal = np.split(normal, [len(cells)])
-    cells += white * np.sqrt(
-        likelihood.white @ variances[noise.n_groups :][: likelihood.white.shape[1]]
-    )
+    cells += white * np.sqrt(likelihood.white_variances(variances))
     errors = draw_errors(noise, noise_root, variances[:, None], normal[:, None])
     return cells[noise.cell] + errors[:, 0]

@@ -9,6 +9,7 @@ from pmcalib.backend.compiled.function import INTEGERS, VECTOR, compiled
 from pmcalib.backend.compiled.join import join
 from pmcalib.backend.compiled.op import CompiledOp, is_symbolic
 from pmcalib.backend.runtime.types import Tensor, Value
+from pmcalib.likelihood.entries import list_entries
 from pmcalib.likelihood.layout import Layout, Term, Values, pick_rows
 
 
@@ -32,41 +33,32 @@ def marginals(layout: Layout, cells: int, values: Values) -> tuple[Value, Value]
 
 
 def _variance(term: Term, covariance: Value, loading: Value | None) -> Value:
-    """The diagonal of `L K L'`: a sum over the pairs of a row's entries that share a block."""
+    """``(L K L')[i, i] = sum L[i, a] K[a, b] L[i, b]``, over the `a` and `b` that share a block."""
     cells = term.loading.shape[0]
-    if term.inner is not None and loading is not None:
-        # One entry for each path from a cell, through a moving value, to a latent value.
-        outer = term.loading.tocoo()
-        paths = term.inner[outer.col].tocoo()
-        where = (outer.row[paths.row], paths.col)
-        position = outer.col[paths.row]
-        entries = sparse.coo_array(
-            (outer.data[paths.row] * paths.data, where), (cells, term.n_latent)
-        )
-    else:
-        entries = term.loading.tocoo()
-    block, within = np.divmod(entries.col.astype(int), term.size)
-    groups, group = np.unique(entries.row.astype(int) * term.n_blocks + block, return_inverse=True)
+    [entries] = list_entries([term], sparse.eye_array(cells, format="csr"), 0)
+    groups, group = np.unique(entries.row * term.n_blocks + entries.block, return_inverse=True)
     member = pick_rows(group, len(groups))
     a, b = (member @ member.T).tocoo().coords
-    at = ((0 if term.shared else block[a]) * term.size + within[a]) * term.size + within[b]
-    weights = entries.data[a] * entries.data[b]
-    if loading is None:
-        shape = cells, term.n_entries
-        return times(sparse.csr_array((weights, (entries.row[a], at)), shape), covariance)
-    left, right = (times(pick_rows(position[k], term.n_moving), loading) for k in (a, b))
-    products = left * right * times(pick_rows(at, term.n_entries), covariance)
-    return times(pick_rows(entries.row[a], cells).T * weights, products)
+    row = entries.row[a]
+    start = entries.covariance_start(entries.block[a])
+    place = start + entries.column[a] * term.size + entries.column[b]
+    weights = entries.value[a] * entries.value[b]
+    if entries.source is None or loading is None:
+        return times(sparse.csr_array((weights, (row, place)), (cells, term.n_entries)), covariance)
+    left = times(pick_rows(entries.source[a], term.n_moving), loading)
+    right = times(pick_rows(entries.source[b], term.n_moving), loading)
+    products = left * right * times(pick_rows(place, term.n_entries), covariance)
+    return times(pick_rows(row, cells).T * weights, products)
 
 
 def times(matrix: sparse.sparray, value: Value) -> Value:
-    """`matrix` times the flattened `value`."""
+    """`matrix` times the flattened `value`, which is an array or a tensor."""
     if not matrix.nnz:
         return np.zeros(matrix.shape[0])
     if not is_symbolic(value):
         return matrix @ np.ravel(value)
     entries = matrix.tocoo()
-    integers = (np.array(own, dtype=np.int64) for own in (*entries.coords, matrix.shape))
+    integers = (np.array(table, dtype=np.int64) for table in (*entries.coords, matrix.shape))
     return SparseProduct().run(join([value]), entries.data.astype(float), *integers)[0]
 
 

@@ -1,14 +1,15 @@
 """Loadings that depend on the parameters: their factors, and the density's gradient by them.
 
-The notation is that of `likelihood.density`, with `N` a cluster's core noise, `M` its group's
-matrix and `s` the group's solved core. With ``u = K R' s`` and ``W = M^-1 R K``, the gradient by a
-cluster's `A` is ``solved u' - D^-1 Q N W``, so nothing is differentiated through the QR factors.
+The notation is that of `likelihood.density`. With ``u = K R' s`` and ``W = S^-1 R K``, the gradient
+by the `A` of a cluster that is shrunk is ``g u' - D^-1 Q N W``. For one that is its own core it is
+``s u' - W``. So nothing is differentiated through the QR factors.
 """
 
 import numpy as np
 
 from pmcalib.backend.compiled.blas import PLAIN, add_scaled, dgemm, dot, routine
 from pmcalib.backend.compiled.function import helper
+from pmcalib.likelihood.cores import BASIS, CORE, SQUARE, STATISTIC
 
 _dgeqrf = routine("dgeqrf", "lapack")
 _dorgqr = routine("dorgqr", "lapack")
@@ -22,13 +23,13 @@ def factorise(
     for c in range(len(clusters) - 1):
         here = clusters[c]
         after = clusters[c + 1]
-        count = after[0] - here[0]
-        rank = after[1] - here[1]
+        count = after[STATISTIC] - here[STATISTIC]
+        rank = after[CORE] - here[CORE]
         if 0 < rank < count:
-            basis = bases[here[2] :]
-            at = core_entries[here[3] :]
+            basis = bases[here[BASIS] :]
+            at = core_entries[here[SQUARE] :]
             scales = np.empty(rank)
-            work = np.empty(32 * rank)
+            work = np.empty(32 * rank)  # LAPACK's usual block size
             _dgeqrf(count, rank, basis, count, scales, work, len(work))
             for a in range(rank):
                 for b in range(rank):
@@ -49,9 +50,10 @@ def pull_block(
     core: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the gradient, `u` and `W` at each entry of one block of `K` into the rows of `out`.
+    """Write ``s u' - W``, `u` and `W` at each entry of `R` that one block of `K` acts on.
 
-    The block reaches `height` rows of the group, at the first of which `inverse` and `core` start.
+    `covariance` is that block, `(size, size)`, and `out` is `(entries, 3)`. The block reaches
+    `height` rows of the group. `inverse` (``S^-1``) and `core` (`s`) start at the first of them.
     """
     product = np.zeros((size, height))
     for e in range(len(values)):
@@ -76,7 +78,7 @@ def pull_basis(
     pulled: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the gradient by a shrunk cluster's `A'`, given the results of `pull_block`."""
+    """Write the gradient `(rank, statistics)` by a shrunk cluster's `A'`, after `pull_block`."""
     count = len(solved)
     weights = np.zeros((rank, rank))
     for b in range(rank):

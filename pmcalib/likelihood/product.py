@@ -20,6 +20,7 @@ def _add(
     x: np.ndarray,
     scale: np.ndarray,
 ) -> None:
+    """``out += scale * (x @ M')``, for the CSR matrix `M`. An empty `scale` stands for ones."""
     last = len(x) - 1
     scaled = len(scale) > 0
     for i in range(0, len(x), 4):  # four draws share each reading of the matrix
@@ -61,10 +62,11 @@ class Product:
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         matrix = matrix.tocsr()
-        self._rows, self._count = _, count = matrix.shape
-        indices = (own.astype(np.uint64) for own in (matrix.indptr, matrix.indices))
-        self._arrays = *indices, np.ascontiguousarray(matrix.data, dtype=float)
-        self.is_identity = self._rows == count and not (matrix - sparse.eye_array(count)).nnz
+        self._rows, self._count = matrix.shape
+        values = np.ascontiguousarray(matrix.data, dtype=float)
+        self._arrays = (matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint64), values)
+        is_square = self._rows == self._count
+        self.is_identity = is_square and not (matrix - sparse.eye_array(self._rows)).nnz
 
     def add(self, out: np.ndarray, x: np.ndarray, scale: np.ndarray = _NONE) -> None:
         """Add the product with each row of `x` to `out`, after multiplying it by any `scale`."""
@@ -74,12 +76,13 @@ class Product:
         elif self.is_identity and scale is _NONE:
             out += x
         else:
-            x, scale = (np.ascontiguousarray(own, dtype=float) for own in (x, scale))
-            _add(out, *self._arrays, x, scale)
+            x = np.ascontiguousarray(x, dtype=float)
+            _add(out, *self._arrays, x, np.ascontiguousarray(scale, dtype=float))
 
     def __call__(self, x: np.ndarray, scale: np.ndarray = _NONE) -> np.ndarray:
         """That product alone, as a new array."""
         if self.is_identity and scale is _NONE:
             return np.array(x, dtype=float, order="C")
-        self.add(out := np.zeros((len(x), self._rows)), x, scale)
+        out = np.zeros((len(x), self._rows))
+        self.add(out, x, scale)
         return out

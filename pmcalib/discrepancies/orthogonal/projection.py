@@ -16,6 +16,7 @@ from pmcalib.backend.compiled.join import join
 from pmcalib.backend.compiled.op import CompiledOp
 from pmcalib.backend.compiled.tables import BUFFER, Tables
 from pmcalib.backend.runtime.memory import require_memory
+from pmcalib.likelihood.entries import list_blocks
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, total_offset
 from pmcalib.likelihood.low_rank.structure import has_basis
 
@@ -39,13 +40,7 @@ def project(
         Roughly that of the noise, or 0 at cells that the parts do not reach.
     """
     terms = [term.without_basis() for layout in layouts for term in layout.terms]
-    sizes = np.array([term.size for term in terms for _ in range(term.n_blocks)])
-    starts = np.cumsum([0, *(term.n_entries for term in terms)])
-    places = [
-        start + block * term.size**2 * (not term.shared)
-        for term, start in zip(terms, starts, strict=False)
-        for block in range(term.n_blocks)
-    ]
+    sizes, places = list_blocks(terms)
     size = int(sizes.sum()) + len(reader)
     require_memory(
         48.0 * size**2,
@@ -80,7 +75,7 @@ def _scales(term: Term, precision: np.ndarray) -> np.ndarray:
     """For each block, the inverse of the typical noise where it acts."""
     entries = term.loading[: len(precision)].tocoo()
     usual = np.log(precision[precision > 0]).mean()
-    block = entries.col // term.size * (not term.shared)
+    block = np.zeros_like(entries.col) if term.shared else entries.col // term.size
     count = np.bincount(block, minlength=term.n_blocks)
     total = np.bincount(block, np.log(precision[entries.row]), term.n_blocks)
     logs = np.where(count > 0, total / np.maximum(count, 1), usual)
@@ -88,20 +83,26 @@ def _scales(term: Term, precision: np.ndarray) -> np.ndarray:
 
 
 def _extension(layouts: Sequence[Layout], scale: np.ndarray) -> Extension | None:
-    ends = np.cumsum([0, *(sum(term.n_latent for term in own.terms) for own in layouts)])
-    found = [(own.extension, slice(*ends[i : i + 2])) for i, own in enumerate(layouts)]
-    given = [(extension, at) for extension, at in found if extension is not None]
+    """The layouts' extensions as one, which reads latent values that `scale` has multiplied."""
+    extended = []
+    start = 0
+    for layout in layouts:
+        end = start + sum(term.n_latent for term in layout.terms)
+        if layout.extension is not None:
+            extended.append((layout.extension, slice(start, end)))
+        start = end
+    if not extended:
+        return None
 
     def draw(each: Sequence[Values], latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.hstack([own.draw(each, latent[:, at] / scale[at], rng) for own, at in given])
+        return np.hstack([one.draw(each, latent[:, at] / scale[at], rng) for one, at in extended])
 
-    if not given:
-        return None
-    return Extension(draw, sparse.hstack([own.to_cells for own, _ in given], "csr"))
+    return Extension(draw, sparse.hstack([one.to_cells for one, _ in extended], "csr"))
 
 
 @compiled(VECTOR, BUFFER)
 def _bordered(covariances: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
+    """``[[K, K C'], [C K, C K C']]``, flattened, where `C` is the reader, `(count, n)`."""
     t = _read(buffer)
     count, n = t.reader.shape
     size = n + count
@@ -129,6 +130,7 @@ def _bordered(covariances: np.ndarray, buffer: np.ndarray) -> tuple[np.ndarray]:
 def _bordered_pullback(
     covariances: np.ndarray, buffer: np.ndarray, cotangent: np.ndarray
 ) -> tuple[np.ndarray]:
+    """The blocks of ``[I, C'] cotangent [I, C']'``, which is the gradient by `K`."""
     t = _read(buffer)
     count, n = t.reader.shape
     size = n + count

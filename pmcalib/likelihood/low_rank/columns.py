@@ -11,6 +11,11 @@ from pmcalib.backend.compiled.cholesky import Factor
 from pmcalib.backend.compiled.function import VECTOR, compiled
 
 _SINGLES = types.Array(types.float32, 2, "C", readonly=True)
+# A block is kept as it is while the scaled Gram matrix has eigenvalues within this ratio. Chosen by
+# hand: a solve then loses at most five of its sixteen digits.
+_WELL_CONDITIONED = 1e-5
+# What unit columns add to the span below this singular value is rounding. Chosen by hand.
+_NEGLIGIBLE = 1e-12
 
 
 def solve(factor: Factor, columns: np.ndarray) -> np.ndarray:
@@ -19,36 +24,43 @@ def solve(factor: Factor, columns: np.ndarray) -> np.ndarray:
 
 
 def span(blocks: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, list[int | np.ndarray]]:
-    """Well-conditioned columns that span the blocks, and for each block its first column among
-    them, or else its coefficients on them."""
+    """Well-conditioned columns `F` that span the blocks, each of which is `(count, size)`.
+
+    Returns
+    -------
+    F : (count, columns)
+    where : list
+        For each block, its first column in `F` if it is there unchanged. Otherwise the matrix `T`
+        such that the block is ``F[:, :len(T)] @ T``.
+    """
     kept = np.empty((count, 0))
-    found = dict[int, int | np.ndarray]()
+    where: dict[int, int | np.ndarray] = {}
     for k in sorted(range(len(blocks)), key=lambda k: -blocks[k].shape[1]):
-        own = blocks[k]
-        norms = np.linalg.norm(own, axis=0)
-        both = np.hstack([kept, own]) if kept.size else own
+        block = blocks[k]
+        norms = np.linalg.norm(block, axis=0)
+        both = np.hstack([kept, block]) if kept.size else block
         if norms.all() and both.shape[1] <= count:
             gram = both.T @ both
             scale = np.diag(gram) ** -0.5
             values = linalg.eigvalsh(gram * scale * scale[:, None])
-            if values[0] > 1e-5 * values[-1]:
-                found[k] = kept.shape[1]
+            if values[0] > _WELL_CONDITIONED * values[-1]:
+                where[k] = kept.shape[1]
                 kept = both
                 continue
         norms[norms == 0] = 1
-        left = own / norms
-        along = np.zeros((kept.shape[1], own.shape[1]))
-        factor = Factor(kept.T @ kept) if kept.size else None
-        for _ in range(2):
-            if factor is not None:
+        left = block / norms
+        along = np.zeros((kept.shape[1], block.shape[1]))
+        if kept.size:
+            factor = Factor(kept.T @ kept)
+            for _ in range(2):  # the second projection removes the rounding of the first
                 step = solve(factor, kept.T @ left)
                 left = left - kept @ step
                 along = along + step
         new, values, right = linalg.svd(left, full_matrices=False)
-        large = values > 1e-12
+        large = values > _NEGLIGIBLE
         kept = np.hstack([kept, new[:, large]])
-        found[k] = np.vstack([along, values[large, None] * right[large]]) * norms
-    return kept, [found[k] for k in range(len(blocks))]
+        where[k] = np.vstack([along, values[large, None] * right[large]]) * norms
+    return kept, [where[k] for k in range(len(blocks))]
 
 
 @compiled(_SINGLES, VECTOR)
@@ -67,7 +79,7 @@ def _spread(matrix: np.ndarray, latent: np.ndarray) -> np.ndarray:
     return out
 
 
-class Columns:
+class FixedColumns:
     """A tall matrix. One in single precision is quicker to read, and is still summed in double.
 
     Attributes

@@ -21,7 +21,7 @@ from scipy import sparse
 
 from pmcalib.backend.compiled.cholesky import Factor
 from pmcalib.likelihood.layout import FlatMoments
-from pmcalib.likelihood.low_rank.columns import Columns, solve
+from pmcalib.likelihood.low_rank.columns import FixedColumns, solve
 from pmcalib.likelihood.low_rank.group import Group
 from pmcalib.likelihood.low_rank.local import Blocks, Diagonal, batches
 
@@ -37,7 +37,7 @@ _MOSTLY_EXPLAINED = 0.9
 class Factorised:
     """A group's covariance at given moments. It raises `LinAlgError` unless that is definite."""
 
-    def __init__(self, group: Group, fixed: Columns, flat: FlatMoments) -> None:
+    def __init__(self, group: Group, fixed: FixedColumns, flat: FlatMoments) -> None:
         self._group = group
         self._fixed = fixed
         count = len(group.rows)

@@ -8,7 +8,7 @@ import numpy as np
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.likelihood.entries import Entries
-from pmcalib.likelihood.low_rank.columns import Columns, span
+from pmcalib.likelihood.low_rank.columns import FixedColumns, span
 from pmcalib.likelihood.low_rank.local import Local
 
 # With fewer distinct variances than this, a Gram matrix is stored for each. Chosen by hand: more
@@ -25,7 +25,7 @@ class Group:
     ----------
     rows : (statistics,) int
         Their places among all the statistics.
-    exact : Columns
+    exact : FixedColumns
         The `n_fixed` columns of `F` that do not move. Those of each `moving` block follow them.
     blocks : list of (place, size, where)
         Where each block's covariance lies in `FlatMoments.covariances`, and where `span` put it.
@@ -57,7 +57,7 @@ class Group:
         label = local.classes()
         self.classes = None if label is None or label.max() >= _MOST_CLASSES else split_by(label)
         uniform = len(self.selections) == 1 and not self.moving
-        self.exact = Columns(fixed, self.selections, inverted=uniform)
+        self.exact = FixedColumns(fixed, self.selections, inverted=uniform)
 
     @property
     def selections(self) -> Sequence[np.ndarray | slice]:
@@ -65,7 +65,7 @@ class Group:
         return [slice(None)] if len(self.classes or ()) == 1 else self.classes or []
 
     @cached_property
-    def rounded(self) -> Columns:
+    def rounded(self) -> FixedColumns:
         """`exact`, in single precision if reading them is the main cost of an evaluation.
 
         The density is then exactly that of a basis which differs in its eighth digit.
@@ -74,4 +74,4 @@ class Group:
         if self.moving or self.classes is None or exact.matrix.size < _LARGE:
             return exact
         matrix = exact.matrix.astype(np.float32)
-        return Columns(matrix, self.selections, inverted=exact.unit is not None)
+        return FixedColumns(matrix, self.selections, inverted=exact.unit is not None)

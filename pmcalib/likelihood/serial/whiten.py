@@ -4,6 +4,12 @@ That covariance is ``C = S + N``. `S` is an Ornstein-Uhlenbeck process along eac
 sparse `N` holds the independent errors and the white variance that replicates share. Taking from
 each row its prediction by the one before is a bidiagonal `W` that makes `S` diagonal. So ``W C W'``
 is banded, and with its Cholesky factor `L`, the whitening is ``L^-1 W``.
+
+For a row `i` that follows the row `p` at a distance `gap`, with ``rho = exp(-rate * gap)``,
+
+    W[i, p] = -rho sqrt(S[i, i] / S[p, p])        (W S W')[i, i] = S[i, i] (1 - rho^2)
+
+The *columns* that are whitened are the misfit, and each latent value's loading on each segment.
 """
 
 from collections.abc import Sequence
@@ -44,20 +50,21 @@ _read = TABLES.reader()
 
 @helper
 def _steps(variances: np.ndarray, buffer: np.ndarray) -> np.ndarray:
-    """By row: the factor on the row before, the variance that is new, and the correlation."""
+    """`(rows, 3)`: each row's ``-W[i, p]``, its ``(W S W')[i, i]``, and its `rho`."""
     t = _read(buffer)
     out = np.zeros((len(t.gap), 3))
     for i in range(len(out)):
         slot = t.serial_slot[i]
         p = t.previous[i]
         if slot >= 0:
-            out[i, 1] = own = t.variance[i] * variances[slot]
+            serial = t.variance[i] * variances[slot]
+            out[i, 1] = serial
             if p >= 0:
                 decay = np.expm1(-t.gap[i] * variances[slot + t.n_groups])
-                ratio = own / (t.variance[p] * variances[t.serial_slot[p]])
+                ratio = serial / (t.variance[p] * variances[t.serial_slot[p]])
                 out[i, 2] = 1 + decay
                 out[i, 0] = out[i, 2] * np.sqrt(ratio)
-                out[i, 1] = -own * decay * (2 + decay)
+                out[i, 1] = -serial * decay * (2 + decay)
     return out
 
 
@@ -72,6 +79,7 @@ def whiten(mean: np.ndarray, variances: np.ndarray, buffer: np.ndarray) -> tuple
     factor = np.zeros(origin[count - 1] + count)
     inverse = np.empty(count)
     log_det = np.zeros(1)
+    # The lower triangle of W N W'. An entry of N reaches its row and column, and those that follow.
     for e in range(len(t.entry_values)):
         i = t.entries[e, 0]
         j = t.entries[e, 1]
@@ -86,6 +94,7 @@ def whiten(mean: np.ndarray, variances: np.ndarray, buffer: np.ndarray) -> tuple
             factor[origin[i] + q] -= value * steps[q, 0]
         if p >= q >= 0:
             factor[origin[p] + q] += value * steps[p, 0] * steps[q, 0]
+    # Add the diagonal W S W', and factorise row by row.
     for i in range(count):
         row = origin[i]
         factor[row + i] += steps[i, 1]
@@ -99,6 +108,7 @@ def whiten(mean: np.ndarray, variances: np.ndarray, buffer: np.ndarray) -> tuple
     if not np.isfinite(log_det[0]):
         log_det[0] = np.inf  # which gives a density of zero, and not NaN
 
+    # Assemble the columns, and apply L^-1 W to each.
     raw = np.empty(len(t.fixed))
     out = np.empty(len(t.fixed))
     for i in range(len(raw)):
@@ -128,7 +138,10 @@ def pull_back(
     by_out: np.ndarray,
     by_log_det: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """`whiten` backwards: the gradients by `mean`, `variances`, the first column and diag `N`."""
+    """`whiten` backwards, given its results and the gradients by the first two of those.
+
+    It returns the gradients by `mean`, by `variances`, by the first column and by diag `N`.
+    """
     t = _read(buffer)
     steps = _steps(variances, buffer)
     low = t.low
@@ -145,6 +158,7 @@ def pull_back(
     for i in range(count):
         inverse[i] = 1 / factor[origin[i] + i]
         by_factor[origin[i] + i] = by_log_det[0] * inverse[i]
+    # Back through the whitening of each column.
     for c in range(len(t.columns)):
         first = t.columns[c, 0]
         end = t.columns[c, 1]
@@ -177,6 +191,7 @@ def pull_back(
             for k in range(max(low[i], low[j]), j):
                 by_factor[np.uintp(row + k)] -= pull * factor[np.uintp(origin[j] + k)]
                 by_factor[np.uintp(origin[j] + k)] -= pull * factor[np.uintp(row + k)]
+    # Back through W N W'.
     for e in range(len(t.entry_values)):
         i = t.entries[e, 0]
         j = t.entries[e, 1]
@@ -199,17 +214,18 @@ def pull_back(
         by_variance[slot] += pull * t.entry_values[e]
         if e < count:
             by_diagonal[e] = pull
+    # Back through `_steps`, to the variances and the rates of decay.
     for i in range(count):
         slot = t.serial_slot[i]
         p = t.previous[i]
         by_new = by_factor[origin[i] + i]
         if slot >= 0:
             by_log_step = by_step[i] * steps[i, 0]
-            own = t.variance[i] * variances[slot]
+            serial = t.variance[i] * variances[slot]
             by_variance[slot] += (by_new * steps[i, 1] + by_log_step / 2) / variances[slot]
             if p >= 0:
                 by_variance[t.serial_slot[p]] -= by_log_step / 2 / variances[t.serial_slot[p]]
-                by_decay = by_log_step - 2 * by_new * own * steps[i, 2] * steps[i, 2]
+                by_decay = by_log_step - 2 * by_new * serial * steps[i, 2] * steps[i, 2]
                 by_variance[slot + t.n_groups] -= t.gap[i] * by_decay
     for i in range(count):
         work[i] = by_raw[i]
@@ -217,6 +233,8 @@ def pull_back(
 
 
 class _PullBack(CompiledOp):
+    """It has two results beyond the gradients, and so is no `gradient_function`."""
+
     function = pull_back
     ranks = (1,) * 4
 
