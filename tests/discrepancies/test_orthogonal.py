@@ -204,9 +204,10 @@ def test_the_units_of_an_output_variable_change_nothing(discrepancy):
         priors |= {"discrepancy_index_lengthscale": 0.5} if discrepancy is pc.GaSP else {}
         emulator, field = pc.GPEmulator.fit(runs), pc.FieldData(y=y, index=grid)
         model = unstarted(emulator, field, discrepancy(orthogonal=True), priors=priors)
-        draws = pc.predict(posterior_at(model, theta=[1.5]), model=model, draws=1000, **QUIET)
+        draws = pc.predict(posterior_at(model, theta=[1.5]), model=model, draws=20_000, **QUIET)
         draws = draws["discrepancy"] / [unit, 1]
         found.append([draws.mean("draw"), draws.std("draw")])
+    # Rounding may pivot the singular covariance otherwise, so allow four standard errors.
     np.testing.assert_allclose(*found, atol=0.012)
 
 
@@ -218,7 +219,7 @@ def test_theta_concentrates_at_the_best_fit_where_a_plain_gp_does_not():
     line = pc.Simulator(lambda x, theta: theta[0] * x[:, 0], bounds={"slope": (0, 8)})
     # The sites crowd at one end, so the plain least-squares slope is far from the best.
     x, grid = np.linspace(0, 1, 40) ** 2, np.linspace(0, 8, 801)
-    y = np.random.default_rng(0).normal(reality(x), 0.02)
+    y = reality(x)
     assert x @ y / (x @ x) - best > 0.05
     sds = []
     for orthogonal in (False, True):
