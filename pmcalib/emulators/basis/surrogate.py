@@ -31,13 +31,15 @@ _SEARCH_RANK = 256
 _CHEAP_TO_SEARCH = 1e6
 # A short variance is judged at this many pairs of a site and a theta near the posterior.
 _N_TARGETS = 256
-# How much too large it may be there, as a share of the exact variance plus the noise's.
-_TOLERANCE = 0.1
 # It is also judged at this many over the box, beside this share of the misfit there.
 _N_FAR = 96
-_MISFIT_SHARE = 0.3
+_MISFIT_SHARE = 0.5
 # Up to this many components times runs cubed, the exact GPs take a second or so to factorise.
 _AFFORDABLE = 2e10
+
+# How much too large a short variance may be on average, as a share of the exact variance plus the
+# noise's. The plan accepts this on Al-5083 (`benchmarks/mechanisms.py`), and refuses 0.1.
+_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False)
