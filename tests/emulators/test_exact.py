@@ -77,6 +77,17 @@ def test_a_local_gp_lists_what_it_takes_and_only_widens(shortcut, transform):
     assert np.all(variance > 0.99 * true_variance)
 
 
+def test_a_posterior_away_from_a_short_variance_gets_a_warning():
+    source = core(local())
+    x = np.linspace(0.1, 0.9, 6)
+    points = Problem.locate(source, pc.FieldData(x=x, y=np.ones(6), noise_sd=0.001)).points
+    region = PosteriorRegion(NEAR, np.full(6, 1e6))
+    source.check_region(points, region, NEAR)
+    with pytest.warns(UserWarning, match="lies away from the runs"):
+        source.check_region(points, region, 1 - NEAR / 4)
+    source.check_region(points, replace(region, allowed=frozenset()), 1 - NEAR / 4)
+
+
 def test_an_exact_gp_on_too_many_runs_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "total_memory", lambda: 1e9)
     rng = np.random.default_rng(2)
