@@ -14,7 +14,7 @@ from pmcalib.analysis.posterior import find_calibrations
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.datasets.oss import fragile_wave
 from pmcalib.emulators.on_site import layout as site_layout
-from pmcalib.inference import pilot
+from pmcalib.inference import laplace
 from pmcalib.model import planning
 from tests.likelihood.dense import as_uniforms
 from tests.support import PLAIN, altered, log_likelihood, posterior_at
@@ -285,8 +285,8 @@ def test_a_costly_and_mild_posterior_does_without_the_learned_map(
     problem, monkeypatch, order, misfit, correlation, learned
 ):
     monkeypatch.setattr(planning, "_COSTLY_ORDER", order)
-    monkeypatch.setattr(pilot, "_misfit", lambda *_: misfit)
-    monkeypatch.setattr(pilot, "_correlation", lambda *_: correlation)
+    monkeypatch.setattr(laplace, "_misfit", lambda *_: misfit)
+    monkeypatch.setattr(laplace, "_correlation", lambda *_: correlation)
     model = pc.oss_model(problem.emulator, problem.field, restarts=4)
     assert find_calibrations(model)["y"].plan.needs_map == learned
 
