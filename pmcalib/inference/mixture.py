@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 # The numbers of clusters in the clusterings, which share the mixture equally. They and the rest
-# were chosen by hand, on the regions of validation/history.py: more clusters follow a curved
+# were chosen by hand, and validation/history.py tests them: more clusters follow a curved
 # ridge better, but cost time and are fitted to fewer points.
 _CLUSTERS = (1, 4, 16, 64, 128)
 _MOST_COARSE_CLUSTERS = 16

@@ -20,7 +20,7 @@ from scipy.special import softmax
 
 from pmcalib.inference.mixture import Mixture, log_row_sums
 
-# The constants were chosen by hand, on validation/history.py and validation/sequential.py.
+# The constants were chosen by hand; validation/history.py and validation/sequential.py test them.
 # The effective share of the particles that a fall in temperature leaves, and the share that a fall
 # in threshold does. Less takes fewer levels, but loses small modes more often.
 _KEPT_BY_TEMPERING = 0.4

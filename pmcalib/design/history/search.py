@@ -13,7 +13,7 @@ from pmcalib.inference.bridge import bridge_log_mass
 from pmcalib.inference.mixture import Mixture
 from pmcalib.inference.particles import Particles, Truncated, move, smc
 
-# The constants were chosen by hand, on the regions of validation/history.py.
+# The constants were chosen by hand; validation/history.py tests them.
 # A search gives up after this many levels, which keep 1e-78 of the volume.
 _MOST_LEVELS = 150
 # It also does when its level has stalled this many times running, or, in a volume so small that a

@@ -11,8 +11,8 @@ from pmcalib.emulators.on_site.surrogate import OnSiteSurrogate
 from pmcalib.emulators.source import Surrogate
 from pmcalib.gp.subsets import spread_out
 
-# The constants were chosen by hand, on validation/sequential.py and benchmarks/propose.py. The time
-# of a batch is in proportion to its candidates, to the draws that judge them, and to the sites.
+# The constants were chosen by hand; validation/sequential.py tests them. The time of a batch
+# is in proportion to its candidates, to the draws that judge them, and to the sites.
 _N_CANDIDATES = 400
 _MOST_DRAWS = 64
 _FEWEST_DRAWS = 12

@@ -205,8 +205,8 @@ class _Planner:
                 f"{max_runs} more, give {max_runs + len(campaign)}."
             )
         self._size = None if batch_size is None else require_count(batch_size, "batch_size")
-        # Chosen by hand, on validation/sequential.py. Runs lie at the field's own sites, so a
-        # control needs fewer than a parameter does.
+        # Chosen by hand: more first runs miss fewer modes, and leave fewer for the posterior.
+        # Runs lie at the field's sites, so a control needs fewer than a parameter does.
         usual = min(max(6 * self._n_parameters + 2 * n_controls, 12), self._budget // 2)
         self._first = max(usual, self._fewest, min(self._size or 0, self._budget // 2))
         self._fitted: dict[int, tuple[Surrogate, int]] = {}

@@ -29,6 +29,8 @@ _MOST_DRAWS = 400
 _FEWEST_DRAWS = 20
 # Of the search for other modes. Tempering finds the wide ones, so few are needed.
 _N_STARTS = 4
+# The draws of the plausible region, which here place a few runs and stop no loop.
+_N_PLAUSIBLE = 64
 
 
 @announcing("Choosing the runs")
@@ -105,7 +107,7 @@ def propose_runs(
         if few:  # a mode alone does not say how far the posterior reaches
             posterior = survey.posterior(rng)
         posterior = _allowed(run_map, posterior)
-        plausible = survey.plausible(posterior, rng) if explore else posterior[:0]
+        plausible = survey.plausible(posterior, rng, _N_PLAUSIBLE) if explore else posterior[:0]
         batch = choose_batch(survey, surrogate, posterior, plausible, count, rng)
     if len(batch) < count:
         warn(

@@ -1,7 +1,7 @@
 """One round of a sequential design: fit, look at the posterior, judge it, and choose a batch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -90,8 +90,11 @@ class Setting:
         runs = surrogate.run_inputs()
         # The search's model will do, unless it holds units still, has stand-ins for some priors or
         # has a rough emulator.
-        if search.recipe.varied or search.priors.stand_ins or len(runs) > _MOST_UNPLANNED_RUNS:
-            recipe = make_plan(search, approximate=True, reparametrize=False)[0]
+        is_rough = len(runs) > _MOST_UNPLANNED_RUNS
+        if search.recipe.varied or search.priors.stand_ins or is_rough:
+            recipe = replace(search.recipe, placement=None)
+            if is_rough:  # only then, since a plan's shortcuts are poor far from the posterior
+                recipe = make_plan(search, approximate=True, reparametrize=False)[0]
             with pm.Model(model=None) as model:
                 priors = recipe.declare(model, scratch=False)
                 calibration = recipe.calibration(priors)

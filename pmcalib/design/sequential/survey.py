@@ -20,8 +20,8 @@ from pmcalib.inference.search import ModeSearch
 from pmcalib.likelihood.layout import Values
 from pmcalib.model.calibration import Calibration
 
-# The constants were chosen by hand, on validation/sequential.py. More draws, particles, steps or
-# modes find small modes more often, and each round takes longer in proportion.
+# The constants were chosen by hand; validation/sequential.py tests them. More draws, particles,
+# steps or modes find small modes more often, and each round takes longer in proportion.
 N_PRIOR_DRAWS = 256
 _PARTICLES_PER_ENTRY = 14
 _FEWEST_PARTICLES = 64
@@ -83,9 +83,11 @@ class Survey:
             cost[allowed] = run_map.flat.costs(points[allowed]) + log_prior[allowed]
             return log_prior, cost
 
-        return self._sample(prior_and_cost, self.moves, self.prior_draws[0], rng)
+        return self._sample(prior_and_cost, self.moves, self.prior_draws[0], _MOST_PARTICLES, rng)
 
-    def plausible(self, posterior: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def plausible(
+        self, posterior: np.ndarray, rng: np.random.Generator, most: int = _MOST_PARTICLES
+    ) -> np.ndarray:
         """Draws of all that could fit as well as the `posterior` does, as in history matching.
 
         The likelihood charges for the emulator's variance, so beside one well-known mode it gives
@@ -108,7 +110,7 @@ class Survey:
             return log_prior, cost
 
         # Noise and discrepancy stay as they are, or they would grow to excuse anything.
-        return self._sample(prior_and_cost, run_map.is_parameter, typical, rng)
+        return self._sample(prior_and_cost, run_map.is_parameter, typical, most, rng)
 
     def chi_squared(self, values: Values, factor: float = 1.0) -> float:
         """The data's squared Mahalanobis distance, with the emulators' variance times `factor`."""
@@ -136,11 +138,12 @@ class Survey:
         prior_and_cost: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
         moves: np.ndarray,
         held: np.ndarray,
+        most: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Draws that differ from the point `held` in the entries `moves`. There may be none."""
+        """From none to `most` draws, which differ from the point `held` in the entries `moves`."""
         size = int(moves.sum())
-        count = int(np.clip(_PARTICLES_PER_ENTRY * size, _FEWEST_PARTICLES, _MOST_PARTICLES))
+        count = int(np.clip(_PARTICLES_PER_ENTRY * size, _FEWEST_PARTICLES, most))
 
         def whole(moving: np.ndarray) -> np.ndarray:
             points = np.tile(held, (len(moving), 1))
