@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmcalib.gp.conditioning import condition
+from pmcalib.gp.conditioning import Conditioned, condition
 from pmcalib.gp.hyperprior import MOST_NUGGET, Hyperprior, ProcessMode, best_mode
 from pmcalib.gp.marginal import KnownNoise, Marginal
 from pmcalib.gp.process import MIN_NUGGET, Process
@@ -114,7 +114,14 @@ def fit_noisy(
 def estimate_variance(
     process: Process, points: np.ndarray, y: np.ndarray, noise: np.ndarray | float = 0.0
 ) -> Process:
-    """The process with its variance and its leave-one-out error set.
+    """The process with its variance and its leave-one-out error set. See `_with_variance`."""
+    return _with_variance(process, points, y, noise).process
+
+
+def _with_variance(
+    process: Process, points: np.ndarray, y: np.ndarray, noise: np.ndarray | float = 0.0
+) -> Conditioned:
+    """The GP given these runs, with a variance that is estimated from them.
 
     With ``a = K^-1 y``, the variance is the larger of the maximum-likelihood estimate ``y' a / n``
     and the leave-one-out one, the mean of ``a^2 / diag(K^-1)``. When the kernel does not suit the
@@ -126,8 +133,9 @@ def estimate_variance(
         raise singular_error(process.nugget) from None
     precision = np.einsum("ij,ij->j", gp.inverse, gp.inverse)
     errors = gp.alpha / precision
-    variance = max(np.mean(y * gp.alpha), np.mean(errors * gp.alpha))
-    return replace(process, variance=float(variance), error=float(np.mean(errors**2)))
+    variance = max(y @ gp.alpha, errors @ gp.alpha) / len(y)
+    process = replace(process, variance=float(variance), error=float(errors @ errors / len(y)))
+    return replace(gp, process=process)
 
 
 def unless_by_chance(process: Process, points: np.ndarray, y: np.ndarray) -> Process:
@@ -200,8 +208,8 @@ def _optimism(process: Process, marginal: Marginal, hyperprior: Hyperprior) -> f
     for out in fifths(len(marginal), _N_SUBSAMPLE):
         rest = marginal.take(~out)
         refit = hyperprior.find_mode(rest, process, tolerance=0.03).process
-        refit = estimate_variance(refit, rest.points, rest.y)
-        mean, variance = condition(refit, rest.points, rest.y).predict(marginal.points[out])
-        floor = refit.variance * MIN_NUGGET + 1e-300
+        gp = _with_variance(refit, rest.points, rest.y)
+        mean, variance = gp.predict(marginal.points[out])
+        floor = gp.process.variance * MIN_NUGGET + 1e-300
         squares.append((marginal.y[out] - mean) ** 2 / np.maximum(variance, floor))
     return max(least, float(np.mean(np.concatenate(squares)))) if squares else least
