@@ -246,7 +246,7 @@ def on_site():
 
 def at_sites(x, t):
     a, b, s = t[:, :1], t[:, 1:], GRID[:4]
-    each = [np.exp(-12 * a - b * s), -1 - a - b * s, np.sin(9 * (a - b) + s)]
+    each = [np.exp(-12 * a - b * s), -1 - a - b * s, np.tanh(4 * (a - b) + s)]
     return np.choose(np.int64(x - 1)[:, None], each)
 
 
