@@ -11,7 +11,7 @@ from pmcalib.backend.runtime.types import Tensor
 from pmcalib.data.points import Points
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Values
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 
 class Residuals(NamedTuple):

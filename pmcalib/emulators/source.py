@@ -16,7 +16,7 @@ from pmcalib.likelihood.approximation import Shortcut
 from pmcalib.likelihood.layout import Layout, Values
 
 if TYPE_CHECKING:  # fitting an emulator need not import PyMC
-    from pmcalib.priors.book import Priors
+    from pmcalib.priors.declaration import Priors
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,9 @@ def plain_copy(model: pm.Model) -> pm.Model:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         copy = model_view(model, rvs_to_initial_values={}).copy()
     # A posterior lists its variables in this order, which copying does not keep.
-    copy.free_RVs[:] = [copy[rv.name] for rv in model.free_RVs]
-    copy.deterministics[:] = [copy[variable.name] for variable in model.deterministics]
+    position = {name: k for k, name in enumerate(model.named_vars)}
+    for variables in (copy.free_RVs, copy.deterministics):
+        variables.sort(key=lambda variable: position[variable.name])
     return copy
 
 

@@ -25,7 +25,7 @@ from pmcalib.inference.flat import FlatPosterior, prior_spread
 from pmcalib.inference.search import ModeSearch
 from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.member import Member
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 from pmcalib.priors.theta import declare_theta
 
 # These constants are chosen by hand. More starts would find rarer optima, and take longer.

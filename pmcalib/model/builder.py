@@ -37,7 +37,7 @@ from pmcalib.model.recipe import Recipe
 from pmcalib.model.reparametrise import reparametrise
 from pmcalib.model.search import find_modes
 from pmcalib.model.unused import warn_of_unused
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 
 @announcing("Building the model")

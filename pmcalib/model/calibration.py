@@ -26,7 +26,7 @@ from pmcalib.model.noise.weights import LOG_WEIGHT
 from pmcalib.model.plan import Plan
 from pmcalib.model.shared import Shared
 from pmcalib.model.varying.varied import Varied
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 
 def arrange(

@@ -26,7 +26,7 @@ from pmcalib.model.noise.bound import BoundNoise
 from pmcalib.model.noise.options import Noise, read_noise
 from pmcalib.model.theta_map import ThetaMap
 from pmcalib.model.trend import Trend
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 #: From a problem to the default prior of `noise_sd`, or to None for the usual one.
 type NoisePrior = Callable[[Problem], Tensor | None]

@@ -22,7 +22,7 @@ from pmcalib.likelihood.layout import Values
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.noise.weights import LOG_WEIGHT
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 from pmcalib.priors.definitions import Definition, definitions
 
 

@@ -25,7 +25,7 @@ from pmcalib.model.theta_map import ThetaMap
 from pmcalib.model.varying.declare import Placement, declare_units
 from pmcalib.model.varying.units import with_units
 from pmcalib.model.varying.varied import Varied, read_varying
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 from pmcalib.priors.scope import Scope
 from pmcalib.priors.theta import declare_theta
 

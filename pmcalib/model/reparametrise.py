@@ -24,7 +24,7 @@ from pmcalib.inference.start import whiten
 from pmcalib.inference.variables import free_parents
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.observed import FieldRV
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # For each model that has been sampled: its state at the time, and its copy with the map.
 _COPIES: WeakKeyDictionary[pm.Model, tuple[bytes, pm.Model]] = WeakKeyDictionary()

@@ -16,7 +16,7 @@ from pmcalib.model.misfit import warn_of_misfit, warn_of_resampling
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.resolution import refine
 from pmcalib.model.varying.search import place_units
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # Theta may lie this share of its range beyond the design, as the prior may, and count as inside.
 _MARGIN = 0.02

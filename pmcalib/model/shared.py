@@ -20,7 +20,7 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Values, pick_rows
 from pmcalib.likelihood.stack import Stack
 from pmcalib.model.member import Member, describe
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # The default scaling of a shared S-GaSP, over the root of the number of points.
 _SCALING = 100

@@ -16,7 +16,7 @@ from pmcalib.data.tables.table import read_table
 from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Layout, Moments, Term
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # The default prior's sd, in units of the data's spread: flat for all purposes, yet proper.
 _WIDE = 100.0

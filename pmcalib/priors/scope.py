@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from pmcalib.backend.runtime.types import Labels, Prior, Tensor, Value
 from pmcalib.inference.start import Start
-from pmcalib.priors.book import Dims, Priors
+from pmcalib.priors.declaration import Dims, Priors
 
 
 class Scope(Priors):

@@ -13,7 +13,7 @@ from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.domain import Domain
 from pmcalib.data.grids.index import safe_name
 from pmcalib.data.tables.inputs import Inputs
-from pmcalib.priors.book import Dims, Priors
+from pmcalib.priors.declaration import Dims, Priors
 
 # A prior may reach this share of the range beyond the design, and put this much mass farther
 # out. Both are chosen by hand, so that the edge of a space-filling design draws no warning.

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pmcalib as pc
 from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 from tests.support import posterior_at
 
 X = np.linspace(0.1, 2, 8)

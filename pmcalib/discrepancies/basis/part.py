@@ -18,7 +18,7 @@ from pmcalib.discrepancies.part import Part
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.covariance_op import Covariance, pack_points
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values, basis_loading
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # The lengthscales' log-normal prior has this median, in units of each control's range, and this sd
 # in the logarithm. Chosen by hand: it favours a smooth weight, yet allows a fifth of the range.

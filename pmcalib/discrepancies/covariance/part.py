@@ -33,7 +33,7 @@ from pmcalib.discrepancies.problem import Problem
 from pmcalib.gp.inducing import factorise
 from pmcalib.likelihood.draws import colour
 from pmcalib.likelihood.layout import Extension, Layout, Moments, Term, Values
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # Each predictive draw factorises a matrix of this order at most. Chosen by hand: that is 288 MB.
 _MOST_PLACES = 6000

@@ -13,7 +13,7 @@ from pytensor.tensor import TensorType, constant
 from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.data.grids.index import safe_name
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 
 def find_variables(outputs: Sequence[Tensor], *, dists: bool = True) -> list[Tensor]:

@@ -25,7 +25,7 @@ from pmcalib.discrepancies.gasp.index_knots import coordinates_of, labels_of, si
 from pmcalib.discrepancies.gasp.robust_prior import jointly_robust
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.likelihood.layout import Values
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # A search starts with this term for each sd, which is then near twice the noise's. Chosen by hand.
 _FIRST_SD_TERM = 0.3

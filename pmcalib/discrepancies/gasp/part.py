@@ -43,7 +43,7 @@ from pmcalib.likelihood.layout import (
     Values,
     pick_rows,
 )
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # The most knots along the index in a prediction. Chosen by hand, as about three times the
 # likelihood's: each draw costs their cube.

@@ -46,7 +46,7 @@ from pmcalib.gp.kernels import DEFAULT_POWER
 from pmcalib.gp.process import MIN_NUGGET, Process
 from pmcalib.inference.start import Start
 from pmcalib.likelihood.layout import Layout, Moments, Values
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 from pmcalib.priors.definitions import definitions
 
 # Every basis vector costs a factorisation at each step, so the default keeps at most this many.

@@ -19,7 +19,7 @@ from pmcalib.inference.flat import FlatPosterior
 from pmcalib.inference.laplace import whitening_starts
 from pmcalib.inference.modes import laplace_root
 from pmcalib.inference.start import whiten
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 
 def hyperparameter_model(emulator: NonseparableSurrogate, priors: PriorsLike | None) -> pm.Model:

@@ -25,7 +25,7 @@ from pmcalib.likelihood.marginals import times
 from pmcalib.likelihood.noise import Errors
 from pmcalib.model.noise.groups import find_groups, in_order, variables_at
 from pmcalib.model.noise.options import NoiseOptions
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 CORRELATION = "noise_correlation"
 LENGTHSCALE = "noise_lengthscale"
@@ -82,7 +82,7 @@ class BoundNoise:
 
         variable, self._variables = pd.factorize(variables_at(problem.points)[noise.cell])
         # Student-t errors have a variance for each measurement, and relative ones for each cell.
-        finest = np.zeros(len(noise.cell))
+        finest = np.zeros_like(noise.cell)
         if options.nu:
             finest = np.arange(len(noise.cell))
         elif options.relative:

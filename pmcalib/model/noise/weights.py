@@ -12,7 +12,7 @@ from scipy import special
 from pmcalib.backend.runtime.types import Tensor
 from pmcalib.inference.start import Start
 from pmcalib.likelihood.student.tails import Tails
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 LOG_WEIGHT = "noise_log_weight"
 

@@ -13,7 +13,7 @@ from pmcalib.model.builder import adding_to
 from pmcalib.model.planning import make_plan
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.search import find_modes
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 #: Each hyperparameter at the best optimum, with theta and the log density at every optimum.
 type Estimates = dict[str, xr.DataArray]

@@ -26,7 +26,7 @@ from pmcalib.model.builder import adding_to, calibration_model, find_owner, requ
 from pmcalib.model.member import as_source
 from pmcalib.model.noise.options import Noise
 from pmcalib.model.presets.preset import DEFAULT, ModelOptions, fit_if_needed
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 from pmcalib.priors.theta import declare_theta
 
 _NOT_MAPPED: SVDGPOptions = {"transform": None, "warp": None, "align": None}

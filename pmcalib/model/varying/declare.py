@@ -12,7 +12,7 @@ from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.model.varying.linear import Evidence
 from pmcalib.model.varying.population import Conditioned, plain_population, population
 from pmcalib.model.varying.varied import Varied
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from pmcalib.model.recipe import Recipe
 from pmcalib.model.varying.declare import Placement
 from pmcalib.model.varying.linear import find_evidence
 from pmcalib.model.varying.varied import Varied
-from pmcalib.priors.book import Priors
+from pmcalib.priors.declaration import Priors
 
 # These four were chosen by hand: more of each is safer, and makes building slower.
 _N_STARTS = 6
