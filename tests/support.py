@@ -48,6 +48,10 @@ def about_the_mode(model):
     """The flat posterior, whose origin is the mode and whose unit is about the sd there."""
     if not model["y"].owner.op.calibration.plan.reparametrize:
         model = model.copy()
+        source = model["y"].owner.op.calibration.problem.source
+        if "emulator_raw" in model:
+            # From its prior's centre, a joint emulator climbs to a poor mode.
+            model.set_initval(model["emulator_raw"], list(source.starts.values())[-1].value)
         plain = FlatPosterior(model)
         search = ModeSearch(plain, np.random.default_rng(0), 2)
         cost, point = best = search.optima[0]
@@ -59,6 +63,7 @@ def about_the_mode(model):
             root = steps / np.sqrt(rises)
         for name, start in whitening_starts(plain, point, root).items():
             whiten(model, model[name], start)
+            model.set_initval(model[name], None)
     return FlatPosterior(model)
 
 

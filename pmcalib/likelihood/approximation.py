@@ -28,6 +28,8 @@ class Shortcut(StrEnum):
     INTERPOLATED_MEAN = "interpolated_mean"
     #: The pattern of an emulator's error over the sites stays as it is at the mode.
     FROZEN_LOADINGS = "frozen_loadings"
+    #: The weights that interpolate from knots are stored as float32. It comes only with knots.
+    SINGLE_PRECISION = "single_precision"
 
 
 @dataclass(frozen=True)

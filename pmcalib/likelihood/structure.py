@@ -19,6 +19,7 @@ from scipy import sparse
 
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.types import Value
+from pmcalib.likelihood.approximation import Approximation
 from pmcalib.likelihood.cores import Cores
 from pmcalib.likelihood.density import EVERYTHING, TABLES, VALUE, log_density
 from pmcalib.likelihood.layout import (
@@ -86,6 +87,9 @@ class Likelihood:
     covariance_slices, white_slices : list of slice
         Each layout's share of `FlatMoments.covariances`, and of `FlatMoments.variances`.
     """
+
+    #: The solver's own, beyond those of the layouts.
+    approximations: tuple[Approximation, ...] = ()
 
     def __init__(self, noise: Errors, site: np.ndarray, layouts: Sequence[Layout]) -> None:
         layouts = [suit_noise(layout, noise, site) for layout in layouts]

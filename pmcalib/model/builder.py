@@ -127,7 +127,8 @@ def build(recipe: Recipe, plan: Plan, mode: Values, model: pm.Model) -> tuple[Pr
         # A scratch model has no such variable: it takes the likeliest weights at each point.
         likeliest = tails.best(calibration.unweighted(mode), calibration.y)
         declare_weights(priors, tails, likeliest, len(calibration.y))
-    calibration = replace(calibration, plan=plan)
+    approximations = plan.approximations + calibration.likelihood.approximations
+    calibration = replace(calibration, plan=replace(plan, approximations=approximations))
     observe(priors, calibration)
     numbers = recipe.fingerprint(calibration.fixed)
     pm.Data(fingerprint.NAME, numbers, dims=priors.dimension("pmcalib_check", range(len(numbers))))

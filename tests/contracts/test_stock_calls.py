@@ -86,7 +86,7 @@ def test_stock_calls(name, python_mode, tmp_path):
     assert "Gaussian" in model.str_repr() and "Gaussian" in model.str_repr("latex")
 
     check_copies(model, density, start, first)
-    check_laplace(model)
+    check_laplace(model, first)
     check_predictive(model, idata)
     check_scores(model, idata, first)
     check_do_and_smc(model, idata, first)
@@ -107,8 +107,8 @@ def check_copies(model, density, start, first):
     assert log_likelihood(plain, **first) == pytest.approx(log_likelihood(model, **first))
 
 
-def check_laplace(model):
-    options = {"return_inferencedata": True, "jitter": False, **QUIET}
+def check_laplace(model, first):
+    options = {"return_inferencedata": True, "jitter": False, "initvals": first, **QUIET}
     fit = pm.find_MAP(model=model, compute_hessian=True, **options)
     shapes = [np.shape(fit.posterior[rv.name])[2:] for rv in model.free_RVs]
     pieces = np.split(

@@ -74,6 +74,26 @@ def test_approximate_false_takes_no_shortcut_even_in_predictions():
     assert "approximations" not in prediction.attrs
 
 
+def test_knots_are_listed_and_approximate_false_gives_the_dense_gaussian(monkeypatch):
+    monkeypatch.setattr("pmcalib.likelihood.low_rank.group._LARGE", 1000)
+    x = np.linspace(0, 1, 510)
+    y = np.random.default_rng(0).normal(2 * x + 0.3 * np.sin(9 * x), SD)
+    line = pc.Simulator(lambda x, t: t[0] * x[:, 0], bounds={"slope": (0, 4)})
+    priors = {"discrepancy_sd": 0.3, "discrepancy_lengthscale": 0.3}
+    options = {"discrepancy": pc.GaSP(kernel="matern32"), "priors": priors}
+    quick, exact = (
+        pc.calibration_model(line, pc.FieldData(x=x, y=y, noise_sd=SD), approximate=flag, **options)
+        for flag in (True, False)
+    )
+    knots, rounding = approximations(quick, theta=[2.0])
+    assert "of its 510 sites" in knots and "float32" in rounding
+    assert approximations(exact, theta=[2.0]) == []
+    r = np.sqrt(3) * abs(x[:, None] - x) / 0.3
+    covariance = 0.3**2 * (1 + r) * np.exp(-r) + SD**2 * np.eye(len(x))
+    expected = stats.multivariate_normal(2 * x, covariance).logpdf(y)
+    assert log_likelihood(exact, theta=[2.0]) == pytest.approx(expected, abs=1e-3)
+
+
 def varying(**options):
     priors = {"size": pc.Varying(by="load")}
     logged = pc.Simulator(

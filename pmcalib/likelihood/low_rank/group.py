@@ -64,14 +64,19 @@ class Group:
         """`classes`, without a copy if there is just one."""
         return [slice(None)] if len(self.classes or ()) == 1 else self.classes or []
 
+    @property
+    def is_rounded(self) -> bool:
+        """Whether reading the fixed columns is the main cost of an evaluation."""
+        return not self.moving and self.classes is not None and self.exact.matrix.size >= _LARGE
+
     @cached_property
     def rounded(self) -> FixedColumns:
-        """`exact`, in single precision if reading them is the main cost of an evaluation.
+        """`exact`, in single precision if it `is_rounded`.
 
         The density is then exactly that of a basis which differs in its eighth digit.
         """
         exact = self.exact
-        if self.moving or self.classes is None or exact.matrix.size < _LARGE:
+        if not self.is_rounded:
             return exact
         matrix = exact.matrix.astype(np.float32)
         return FixedColumns(matrix, self.selections, inverted=exact.unit is not None)

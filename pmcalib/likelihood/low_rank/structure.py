@@ -15,6 +15,7 @@ from scipy import sparse
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.rows import split_by
 from pmcalib.backend.runtime.types import Value
+from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.cores import SQUARE, Cores, cluster_table
 from pmcalib.likelihood.entries import Entries, list_entries
 from pmcalib.likelihood.graph import tied
@@ -29,6 +30,13 @@ from pmcalib.likelihood.structure import ZERO_DENSITY, Evaluation, Likelihood
 def has_basis(layouts: Sequence[Layout]) -> bool:
     """Whether any of their terms goes through knots."""
     return any(term.basis is not None for layout in layouts for term in layout.terms)
+
+
+_ROUNDED = Approximation(
+    Shortcut.SINGLE_PRECISION,
+    "The weights that interpolate from the knots are stored as float32",
+    f"that changes each by at most {np.finfo(np.float32).epsneg:.0e} of itself",
+)
 
 
 class _Unshrunk(Cores):
@@ -66,6 +74,8 @@ class LowRankLikelihood(Likelihood):
             near = Local(by_variance[rows], self.n_covariances, _within(local, position), curves)
             self.groups.append(Group(rows, near, _within(wide, position)))
         self.cores = _Unshrunk(cluster, self.groups)
+        if any(group.is_rounded for group in self.groups):
+            self.approximations = (_ROUNDED,)
 
     def _sort_blocks(self) -> tuple[list[Entries], list[Entries]]:
         """The local blocks, term by term, and each wide block by itself."""
