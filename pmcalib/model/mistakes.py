@@ -27,9 +27,7 @@ def _warn_of_index(problem: Problem) -> bool:
     source = problem.domain.index
     if field_index is None or source is None or field_index.rank != 1:
         return False
-    measured, grid = (
-        np.unique(i.coordinates) for i in (field_index, source.as_numbers() or source)
-    )
+    measured, grid = (np.unique(i.coordinates) for i in (field_index, source.numeric()))
     if (
         min(len(measured), len(grid)) >= 3
         and np.ptp(measured) < 0.02 * np.ptp(grid)

@@ -132,7 +132,7 @@ def _extend(
     if field.index is not None and outputs is not None:
         both = [field.index, outputs.take(output)]
         if (field.index.labels is None) != (outputs.labels is None):
-            both = [part.as_numbers() or part for part in both]
+            both = [part.numeric() for part in both]
         index = Index.concatenate(both)
     rows = np.concatenate([field.site, field.n_sites + site])
     x = np.vstack([field.x, sites])

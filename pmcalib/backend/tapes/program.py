@@ -92,8 +92,8 @@ class Tape:
         return Tape, (self.inputs, self.outputs, self.steps)
 
     @cached_property
-    def program(self) -> "Program":
-        return Program(self)
+    def program(self) -> "EncodedTape":
+        return EncodedTape(self)
 
     def __call__(self, *inputs: np.ndarray) -> np.ndarray | list[np.ndarray]:
         outputs = self.play(inputs)
@@ -119,7 +119,7 @@ class Tape:
         return outputs
 
 
-class Program:
+class EncodedTape:
     """A tape as words. It keeps alive all that they point to.
 
     Attributes

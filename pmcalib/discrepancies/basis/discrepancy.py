@@ -192,7 +192,7 @@ def _place_built_in(group: _GivenGroup, basis: BuiltIn, index: Index | None) -> 
         return [
             Group(group.name, group.kernel, lambda points: constant(np.empty((len(points), 0))))
         ]
-    grid = index.as_numbers() or index
+    grid = index.numeric()
 
     def place(label: str | None) -> Group:
         rows = slice(None) if label is None else grid.labels == label
@@ -200,7 +200,7 @@ def _place_built_in(group: _GivenGroup, basis: BuiltIn, index: Index | None) -> 
 
         def vectors(points: Points) -> np.ndarray:
             assert points.index is not None
-            at = points.index.as_numbers() or points.index
+            at = points.index.numeric()
             values = evaluate(at.coordinates)
             return values if label is None else values * np.c_[at.labels == label]
 

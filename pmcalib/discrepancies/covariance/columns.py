@@ -79,7 +79,7 @@ class Columns:
 
     def _index(self, points: Points) -> Index | None:
         if points.index is not None and self._numeric:
-            return points.index.as_numbers() or points.index
+            return points.index.numeric()
         return points.index
 
     def _outputs(self, points: Points) -> tuple[np.ndarray, list[str]]:

@@ -67,7 +67,7 @@ class Hyperparameters:
             self._groups.append(_Lengthscales(f"{name}_lengthscale", dims, ranges))
         if points.index and points.index.axis_names:
             index = problem.domain.index or points.index
-            whole = _ranges((index.as_numbers() or index).coordinates, 1.0)
+            whole = _ranges(index.numeric().coordinates, 1.0)
             ranges = _ranges(coordinates_of(points), whole)
             dims = {"coordinate": points.index.axis_names}
             self._groups.append(_Lengthscales(f"{name}_index_lengthscale", dims, ranges))

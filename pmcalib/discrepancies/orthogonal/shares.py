@@ -21,7 +21,7 @@ def cell_shares(points: Points) -> np.ndarray:
     shares = _by_group(points.x[:, ~levelled], points.x[:, levelled])[points.site]
     index = points.index
     if index is not None:
-        index = index.as_numbers() or index
+        index = index.numeric()
     if index is not None and index.rank and not index.positional:
         labels = [] if index.labels is None else [np.unique(index.labels, return_inverse=True)[1]]
         shares = shares * _by_group(index.coordinates, np.column_stack([points.site, *labels]))

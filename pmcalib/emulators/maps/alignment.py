@@ -26,7 +26,7 @@ def find_positions(index: Index | None) -> np.ndarray | None:
     """The places of a curve's outputs from 0 to 1, if all its variables share one ordered axis."""
     if index is None or index.positional:
         return None
-    grid = index.shared_grid() or index.as_numbers() or index
+    grid = index.shared_grid() or index.numeric()
     if grid.rank != 1 or grid.labels is not None or len(grid) < _LEAST_POSITIONS:
         return None
     axes = [grid.coordinates[:, 0]]

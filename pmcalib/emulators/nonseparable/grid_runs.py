@@ -160,7 +160,7 @@ class GridRuns:
             return self.grid, np.zeros(1, dtype=int), np.zeros(1, dtype=int)
         variable = np.zeros(len(index), dtype=int)
         if not self.variables:
-            index = index.as_numbers() or index
+            index = index.numeric()
         elif index.labels is not None:
             labels, codes = np.unique(index.labels, return_inverse=True)
             variable = np.array([self.variables.index(label) for label in labels])[codes]
@@ -187,7 +187,7 @@ def _split_index(index: Index | None) -> tuple[Index, tuple[str, ...]]:
     point = Index(np.empty((1, 0)))
     if index is None:
         return point, ()
-    index = index.as_numbers() or index
+    index = index.numeric()
     if index.labels is None:
         return index, ()
     if not index.rank:

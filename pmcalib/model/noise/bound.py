@@ -104,7 +104,7 @@ class BoundNoise:
         if self.options.autocorrelated:
             assert points.index is not None
             variable, names = pd.factorize(variables_at(points)[errors.cell])
-            place = (points.index.as_numbers() or points.index).coordinates[errors.cell, 0]
+            place = points.index.numeric().coordinates[errors.cell, 0]
             curve = np.unique(errors.experiment * len(names) + variable, return_inverse=True)[1]
             errors = replace(errors, curve=curve, place=place)
         return errors
@@ -219,7 +219,7 @@ def _check(options: NoiseOptions, problem: Problem) -> None:
             f"`noise_cov` already says how the errors go together, so `Noise({chosen[0]}=...)` "
             "cannot apply. Leave one out, or state the noise with `noise_sd`."
         )
-    if options.autocorrelated and (index is None or (index.as_numbers() or index).rank != 1):
+    if options.autocorrelated and (index is None or index.numeric().rank != 1):
         kind = "a scalar output" if index is None else f"an index of {index.rank} coordinates"
         raise ValueError(
             "`Noise(autocorrelated=True)` needs one numeric `index`, such as time, but the field "

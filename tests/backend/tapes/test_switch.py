@@ -27,8 +27,8 @@ def played(monkeypatch):
     monkeypatch.delenv("PMCALIB_TAPES", raising=False)
     monkeypatch.setattr(switch, "_passes_self_test", cache(switch._passes_self_test.__wrapped__))
     tapes = []
-    assemble = program.Program
-    monkeypatch.setattr(program, "Program", lambda tape: tapes.append(tape) or assemble(tape))
+    assemble = program.EncodedTape
+    monkeypatch.setattr(program, "EncodedTape", lambda tape: tapes.append(tape) or assemble(tape))
     return tapes
 
 
@@ -136,13 +136,13 @@ def test_a_declared_change_is_caught_before_any_call(change, played, monkeypatch
 def test_an_undeclared_change_is_caught_by_a_trial(played, monkeypatch, caplog):
     compile_with_todays_numba()
     # As if Numba counted an array's size in another way than a program does.
-    assemble = program.Program
+    assemble = program.EncodedTape
 
     def miscounting(tape):
         call = tape.steps[0]
         tape.steps[0] = call._replace(sources=[call.sources[0], call.sources[1][:2]])
         return assemble(tape)
 
-    monkeypatch.setattr(program, "Program", miscounting)
+    monkeypatch.setattr(program, "EncodedTape", miscounting)
     assert_tapes_turn_off(caplog)
     assert len(played) == 1
