@@ -25,7 +25,7 @@ class Draws(NamedTuple):
 
     Attributes
     ----------
-    set_anew : set
+    computed : set
         The keys of those that were not read from the posterior.
     intervened : tuple
         The names of those that had other values when it was sampled.
@@ -33,7 +33,7 @@ class Draws(NamedTuple):
 
     values: dict[str, np.ndarray]
     coords: dict[str, np.ndarray]
-    set_anew: set[str]
+    computed: set[str]
     intervened: tuple[str, ...]
 
 
@@ -46,9 +46,13 @@ def read_draws(idata: xr.DataTree, model: pm.Model, names: Collection[str]) -> x
             "was sampled with `var_names`. Sample this model, and keep all its variables."
         )
     for dim in ("draw", "chain"):
-        posterior = posterior if dim in posterior.dims else posterior.expand_dims(dim)
+        if dim not in posterior.dims:
+            posterior = posterior.expand_dims(dim)
+        if dim not in posterior.coords:
+            posterior = posterior.assign_coords({dim: np.arange(posterior.sizes[dim])})
     posterior = posterior.drop_vars(set(posterior.data_vars) - set(names))
-    used = {dim for array in posterior.values() for dim in array.indexes if dim in model.coords}
+    # A dimension that the model gives no labels is read in the order in which it is stored.
+    used = {dim for array in posterior.values() for dim in array.indexes if model.coords.get(dim)}
     ordered = posterior.sel({dim: list(model.coords[dim]) for dim in used})
     return ordered.transpose("chain", "draw", ...)
 
@@ -56,7 +60,10 @@ def read_draws(idata: xr.DataTree, model: pm.Model, names: Collection[str]) -> x
 def current_draws(
     idata: xr.DataTree, model: pm.Model, names: Mapping[str, str], built: Mapping[str, Definition]
 ) -> Draws:
-    """The variables `names`, under its keys. `built` has their definitions at the model's birth."""
+    """The draws of some variables. `names` goes from the key that each is to have to its name.
+
+    `built` has the variables' definitions as they were when the model was built.
+    """
     names = {key: _in_use(model, name, built) for key, name in names.items()}
     reader = _Reader(idata, model, definitions(model, names.values()), built)
     stored = read_draws(idata, model, [n for n in names.values() if n not in reader.computed])
@@ -64,13 +71,16 @@ def current_draws(
         key: np.array(reader.computed[name] if name in reader.computed else stored[name], float)
         for key, name in names.items()
     }
-    intervened = tuple(name for name in names.values() if name in reader.differ)
-    set_anew = {key for key, name in names.items() if name in reader.computed}
-    return Draws(values, reader.coords, set_anew, intervened)
+    intervened = tuple(name for name in names.values() if name in reader.intervened)
+    computed = {key for key, name in names.items() if name in reader.computed}
+    return Draws(values, reader.coords, computed, intervened)
 
 
 def _in_use(model: pm.Model, name: str, built: Collection[str]) -> str:
-    """An intervention that refers to its own target takes the name `do_...`, and leaves it be."""
+    """The variable that the likelihood now reads in place of `name`.
+
+    `pm.do(model, {"a": a + 1})` keeps `a` as it was, and calls the new value `do_a`.
+    """
     while (new := f"do_{name}") in model.named_vars and new not in built:
         if model.named_vars[new] not in set(ancestors(model.basic_RVs)):
             break
@@ -85,7 +95,7 @@ class _Reader:
     ----------
     computed : dict
         The draws of each variable that cannot be taken from the posterior.
-    differ : set
+    intervened : set
         The variables of which `idata` shows that they had other values.
     """
 
@@ -102,7 +112,8 @@ class _Reader:
         self.coords = {dim: empty[dim].to_numpy() for dim in ("chain", "draw")}
         self._shape = tuple(map(len, self.coords.values()))
         self.computed: dict[str, np.ndarray] = {}
-        self.differ: set[str] = set()
+        self.intervened: set[str] = set()
+        # Those whose children must be computed again, whether or not `idata` shows a difference.
         changed: set[str] = set()
         for name, definition in now.items():
             new = definition != built.get(name)
@@ -110,16 +121,18 @@ class _Reader:
                 self._check_prior(name, definition)
             elif definition.rule == GIVEN:
                 same = self._keep(name, self._given(name))
-                changed |= {name} if (new if same is None else not same) else set()
+                # A value that `idata` has stored decides. Otherwise the definition does.
+                if same is False or (same is None and new):
+                    changed.add(name)
             elif new or changed.intersection(definition.parents):
                 same = self._keep(name, self._evaluate(name, definition.parents))
                 changed.add(name)
                 # A `do_` variable that the posterior lacks was not in the model that it came from.
                 if same is None and name not in built:
-                    self.differ.add(name)
+                    self.intervened.add(name)
 
     def _check_prior(self, name: str, definition: Definition) -> None:
-        if causes := [parent for parent in definition.parents if parent in self.differ]:
+        if causes := [parent for parent in definition.parents if parent in self.intervened]:
             warn(
                 f"The prior of {name!r} depends on {listing(causes)}, which `model` has changed "
                 f"since `idata` was sampled. The draws of {name!r} are kept, and do not follow. "
@@ -146,11 +159,12 @@ class _Reader:
                 value = value[0, 0]
         if old is None:
             return None
-        same = old.size == value.size and np.allclose(
-            old.ravel(), value.ravel(), rtol=1e-6, atol=0, equal_nan=True
+        same = bool(
+            old.size == value.size
+            and np.allclose(old.ravel(), value.ravel(), rtol=1e-6, atol=0, equal_nan=True)
         )
         if not same:
-            self.differ.add(name)
+            self.intervened.add(name)
         return same
 
     def _evaluate(self, name: str, parents: tuple[str, ...]) -> np.ndarray:

@@ -98,7 +98,7 @@ class Posterior:
             idata, model, calibration.names, model[observed].owner.op.definitions
         )
         draws = {key: a.reshape(-1, *a.shape[2:]) for key, a in current.values.items()}
-        if "theta" in current.set_anew:
+        if "theta" in current.computed:
             _warn_outside(calibration, draws["theta"])
         calibration, changed_data = follow_data(idata, model, calibration)
         return cls(calibration, observed, draws, current.coords, current.intervened + changed_data)

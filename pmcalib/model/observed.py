@@ -27,7 +27,10 @@ from pmcalib.priors.definitions import Definition, definitions
 
 
 class FieldRV(SymbolicRandomVariable):
-    """Field data, given the likelihood's three vectors."""
+    """Field data `(n)`, given the means `(m)`, covariances `(c)` and variances `(v)`.
+
+    Those are the `FlatMoments` of a Gaussian. Independent Student-t errors have a closed form too.
+    """
 
     name = "Gaussian"
     extended_signature = "[rng],(m),(c),(v)->[rng],(n)"
@@ -58,6 +61,7 @@ class _WeightedFieldRV(FieldRV):
 
 def observe(priors: Priors, calibration: Calibration) -> Tensor:
     """Add the observed variable to the model of `priors`, which must be the active context."""
+    # The order of the largest matrix that is factorised. Any density holds four such of float64.
     order = calibration.likelihood.cores.largest_group
     reuse_freed_memory(80.0 * order**2)  # a step of an S-GaSP holds nearly ten such matrices
     require_memory(
@@ -115,7 +119,8 @@ def _log_density(
     else:
         # Data that can change, as under `pm.logp` or `pm.Data`, are reduced at each evaluation.
         buffer = _Pack(likelihood)(value)
-    if (tails := op.calibration.tails) is None:
+    tails = op.calibration.tails
+    if tails is None:
         return likelihood.log_density(vectors, buffer)
     if isinstance(op, _WeightedFieldRV):
         return likelihood.log_density(tails.weigh(vectors[:3], vectors[3]), buffer)
@@ -128,6 +133,8 @@ def _centre(op: FieldRV, rv: Tensor, *inputs: object) -> Tensor:
 
 
 class _Pack(PythonCall):
+    """`Likelihood.pack` in a graph. Its buffer holds the bytes of several arrays, as int64."""
+
     dtype = "int64"
 
     def __init__(self, likelihood: Likelihood) -> None:

@@ -1,4 +1,4 @@
-"""Step 3: decide which approximations to take, and which coordinates to give the sampler.
+"""Step 3 of `builder.py`: choose the approximations, and the sampler's coordinates.
 
 A part offers its exact form, and perhaps cheaper ones. If the log densities of two forms differ by
 `d(theta)`, then to first order the posterior mean of any `f(theta)` moves by `cov(f, d)`. That is

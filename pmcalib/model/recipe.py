@@ -1,4 +1,4 @@
-"""Step 1: what the user asked for, checked, and ready to be declared in a model.
+"""Step 1 of `builder.py`: what the user asked for, checked and ready to be declared.
 
 A calibration is always a list of sources, each with a map from the parameters to its theta. The
 builders differ only in how they fill in that list.

@@ -1,4 +1,6 @@
-"""Step 5: give samplers coordinates in which the posterior is round. The density is untouched.
+"""Step 5 of `builder.py`: give samplers coordinates in which the posterior is round.
+
+The density is untouched.
 
 Whitening concerns each variable alone, so it lives in that variable's transform. The learned map
 ties variables together, and suits one posterior of one data set. In the user's model it would

@@ -1,4 +1,8 @@
-"""Step 2: find the posterior's modes, in a scratch model and without compiling anything."""
+"""Step 2 of `builder.py`: find the posterior's modes, without compiling anything.
+
+The recipe is declared in a scratch model. There, default priors stand in for any that involve the
+user's own variables, so that the user's model is not touched.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +22,8 @@ from pmcalib.model.resolution import refine
 from pmcalib.model.varying.search import place_units
 from pmcalib.priors.declaration import Priors
 
-# Theta may lie this share of its range beyond the design, as the prior may, and count as inside.
+# A mode this share of the range beyond the design counts as inside. It is the margin that
+# `priors/theta.py` allows a prior.
 _MARGIN = 0.02
 _STUCK_WITH_UNITS = (
     "With a `Varying` parameter, samplers and `fit_map` stay in the first. Choose one with "
@@ -33,8 +38,8 @@ class Search:
     Attributes
     ----------
     recipe : Recipe
-        Completed by what depends on the mode: its units' placement, the tangents of orthogonal
-        discrepancies, and any knots.
+        Completed by what depends on the mode: where the units (groups of experiments) of a
+        `Varying` parameter lie, the slopes that a discrepancy is orthogonal to, and any knots.
     priors, calibration : Priors and Calibration
         Those of the scratch model, whose emulators may be rough.
     fit : LaplaceFit
@@ -65,6 +70,7 @@ class Search:
         for member in members:
             warn_of_resampling(member, fit.values)
         # A mode outside the design has a warning of its own, and a fixed theta is no fit.
+        # The first row of `fit.theta` is the mode, and the others are draws about it.
         inside = not self.recipe.domain.covered.outside(fit.theta[:1], margin=_MARGIN)
         if inside and np.ptp(fit.theta, axis=0).any() and not any(m.quiet for m in members):
             warn_of_misfit(self.calibration, fit.values)
@@ -80,7 +86,7 @@ def find_modes(recipe: Recipe, n_starts: int | None = None) -> Search:
             recipe = replace(recipe, placement=placement)
 
         recipe, best_fit = with_tangents(recipe)
-        while True:
+        while True:  # each part limits the searches that it asks for
             priors, calibration = recipe.scratch_model()
             fit = fit_laplace(priors.model, priors.values, priors.stand_ins, n_starts=n_starts)
             recipe, search_again = refine(recipe, calibration, fit.values)

@@ -9,6 +9,7 @@ import nutpie
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from pymc.model_graph import ModelGraph
 
 import pmcalib as pc
@@ -80,3 +81,15 @@ def test_a_float32_prior_is_not_called_discrete():
         pc.calibration_model(PRODUCT, FIELD, priors={"noise_sd": prior})
     with pytensor.config.change_flags(floatX="float32"), pytest.raises(ValueError, match="floatX"):
         pc.calibration_model(PRODUCT, FIELD)
+
+
+def test_a_dimension_without_labels_and_a_mean_over_chains_are_read():
+    with pm.Model() as model:
+        model.add_coord("part", length=2)
+        parts = pm.Uniform("parts", 0.5, 1.5, dims="part")
+        pc.calibration_model(PRODUCT, FIELD, priors={"a": parts.sum(), "b": 1.0})
+    fit = pc.fit_map(model, restarts=1)
+    averaged = fit.assign(posterior=xr.DataTree(fit["posterior"].to_dataset().mean("chain")))
+    moved = pm.do(model, {"theta": pm.math.stack([parts[0], 1.0])})
+    found = pc.predict(averaged, model=moved, x=[[1.0]])["simulator"]
+    assert found.item() == pytest.approx(fit.posterior["parts"][0, 0, 0].item())

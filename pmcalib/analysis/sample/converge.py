@@ -1,6 +1,7 @@
 """Sample a posterior as a whole or, if it has separate modes, one mode at a time."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -77,25 +78,34 @@ def _sample_each_mode(
     rounds.options.pop("initvals", None)
     n_found = len(landscape.modes)
     count = min(n_found, _MOST_MODES)
-    results: dict[int, xr.DataTree] = {}
+    # Each run's draws, by the modes that they reach.
+    results: dict[frozenset[int], xr.DataTree] = {}
     for k in range(count):
         # Chains may find a way round a valley, and their draws then stand for both modes.
-        if any(landscape.is_visited(k, idata) for idata in results.values()):
+        if any(k in reached for reached in results):
             continue
         rounds.say(f"Sampling mode {k + 1} of {count}.")
         idata = rounds.run(landscape.about(k))
         if rounds.interrupted:
             warn("Sampling was stopped, so these draws are of one of several modes.")
             return Sampled(idata, Convergence())
-        # Those that left their own mode for good have shown that it is slight.
-        if not results or landscape.is_visited(k, idata):
-            results = {j: r for j, r in results.items() if not landscape.is_visited(j, idata)}
-            results[k] = idata
+        reached = frozenset(j for j in range(count) if landscape.is_visited(j, idata))
+        # If the chains left their own mode for good, it is slight, and this run is not needed.
+        if k in reached or not results:
+            results = {other: run for other, run in results.items() if not other <= reached}
+            results[reached] = idata
     parts = list(results.values())
+    overlap = any(a & b for a, b in combinations(results, 2))
     with one_blas_thread():
         shares = landscape.weigh(parts) if len(parts) > 1 else np.ones(1)
     idata = _mix(parts, shares, np.random.default_rng(0))
-    idata["posterior"].attrs[MODES_WEIGHED] = int(n_known <= n_found <= count)
+    all_weighed = n_known <= n_found <= count and not overlap
+    idata["posterior"].attrs[MODES_WEIGHED] = int(all_weighed)  # netCDF has no booleans
+    if overlap:
+        warn(
+            "Chains that began in different modes met in some of them but not in all, so the "
+            "modes' weights may be wrong. Use `pm.sample_smc`, or more `draws`."
+        )
     if n_found > count:
         warn(f"Only the highest {count} of {n_found} modes were sampled.")
     # Once the modes are mixed, their distance hides whatever is amiss within one.

@@ -24,7 +24,7 @@ _MORE_STARTS = 48
 # An optimum is the neck of a funnel if a hyperparameter is this many of its prior's sds out, unless
 # it lies this far below the best, in log density. Both chosen by hand.
 _FAR_OUT = 5.0
-_LOWEST = 10.0
+_FAR_BELOW = 10.0
 # The most draws of a chain that are read. Chosen by hand: they give a mode's weight to about 1%.
 _MOST_DRAWS = 500
 
@@ -67,7 +67,7 @@ class Landscape:
         search = self._search
         free = self._posterior.free
         parents = [p for rv in free for p in free_parents(self._model, [rv]) if p is not rv]
-        highest_cost = search.optima[0].cost + _LOWEST
+        highest_cost = search.optima[0].cost + _FAR_BELOW
         points = np.array([point for cost, point in search.optima if cost < highest_cost])
         sds_out = abs(points - np.median(search.draws, axis=0)) / prior_spread(search.draws)
         if np.any(sds_out[:, self._posterior.mask(parents)] > _FAR_OUT):
@@ -97,7 +97,11 @@ class Landscape:
         return self._mapped_copy(points.mean(axis=0), np.linalg.cholesky(covariance), None)
 
     def about(self, k: int) -> pm.Model:
-        """A copy of the model whose chains start in mode `k`, and move well there."""
+        """A copy of the model whose chains start in mode `k`, and move well there.
+
+        Its map is learned from the points nearest to that mode. Its density is still the whole
+        posterior's, so a chain may leave.
+        """
         modes = list(self.modes)
         names = list(self._posterior.slices)
 
@@ -117,7 +121,7 @@ class Landscape:
         return copy
 
     def weigh(self, results: Sequence[xr.DataTree]) -> np.ndarray:
-        """The share of the mass in each of several samples that do not overlap."""
+        """The share of the mass in each of some samples that do not overlap, by bridging."""
         whole = FlatPosterior(self._model, free=self._model.free_RVs)
         samples = [_points(whole, idata) for idata in results]
         return mode_shares(whole.cost, samples, np.random.default_rng(0))

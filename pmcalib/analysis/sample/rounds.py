@@ -22,8 +22,8 @@ from pmcalib.inference.variables import thetas
 N_CHAINS = 4
 # The default of `pm.sample`.
 _USUAL_DRAWS = 1000
-# The least target acceptance rate of each round after the first, and of any that follows
-# divergences. Chosen by hand, from the values that PyMC's users are advised to try.
+# The least target acceptance rates. Every later round has the first. After divergences, rounds two
+# to four have these in turn, but none below 0.95. All are chosen by hand.
 _ACCEPTANCE = 0.9, 0.97, 0.99
 _ACCEPTANCE_IF_DIVERGENT = 0.95
 
@@ -108,6 +108,7 @@ class Rounds:
         with announcing(None if has_bar else "Sampling"):
             idata = pm.sample(model=model, random_seed=seed, **copied)
         posterior = idata["posterior"].to_dataset()
+        # A stopped sampler returns fewer draws or chains, or pads its chains with NaN.
         self.interrupted = (
             posterior.sizes["draw"] < options.get("draws", _USUAL_DRAWS)
             or posterior.sizes["chain"] < (options["chains"] or 1)
@@ -127,9 +128,11 @@ class Rounds:
         harder = dict(current)
         draws = idata["posterior"].sizes["draw"]
         if last.rhat > limits.rhat or last.ess < limits.ess:
-            # R-hat's excess falls as 1 / draws, and the ESS grows with them. The 2 is for chance.
+            # R-hat's excess falls as 1 / draws, and the ESS grows with them. Double for safety.
             factor = 2 * max((last.rhat - 1) / (limits.rhat - 1), limits.ess / max(last.ess, 1))
-            wanted = max(int(draws * np.clip(np.ceil(factor), 2, 4)), _USUAL_DRAWS)
+            wanted = max(
+                int(draws * np.clip(np.ceil(np.nan_to_num(factor, nan=4)), 2, 4)), _USUAL_DRAWS
+            )
             harder["draws"] = max(min(wanted, self._max_draws), draws)
         if "diverging" in idata["sample_stats"] and options.get("step") is None:
             nuts = dict(options.get("nuts", {}))

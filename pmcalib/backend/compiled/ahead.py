@@ -23,12 +23,17 @@ _PATIENCE = 300
 
 
 def compile_ahead(function: Compiled, meanwhile: Sequence[Compiled] = ()) -> None:
-    """Start on `function` unless it is cached. Any wait for it is spent on `meanwhile`."""
+    """Start on `function` unless it is cached or on its way.
+
+    Its first use then calls `function.awaited`, which compiles `meanwhile` until the child ends.
+    """
+    # The executable of a frozen application is not a Python that could run the script.
     if count_cores() < 2 or not sys.executable or hasattr(sys, "frozen") or not function.is_cold:
         return
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     if numba.config.CACHE_DIR:
         variables["NUMBA_CACHE_DIR"] = numba.config.CACHE_DIR
+    # -P keeps the working directory, and any module there with the name of ours, off the path.
     command = [sys.executable, "-P", "-c", _SCRIPT, pickle.dumps(function).hex()]
     quiet = subprocess.DEVNULL
     try:

@@ -1,4 +1,8 @@
-"""Cholesky factors whose solves release the GIL, as SciPy's wrappers do not."""
+"""Cholesky factors whose solves release the GIL, as SciPy's wrappers do not.
+
+BLAS reads a C-ordered array as its transpose. So it sees the lower factor `L` as the upper `L'`,
+and `b` as `b'`, and ``L^-1 b`` is the solve ``b' (L')^-1`` from the right.
+"""
 
 import numpy as np
 from numba.core import types
@@ -27,7 +31,7 @@ def _factorise(matrix: np.ndarray) -> float:
 
 @compiled(_WRITABLE)
 def _invert(factor: np.ndarray) -> None:
-    invert_lower(factor)
+    invert_lower(factor)  # the lower triangle of the inverse of L L'
     mirror(factor)
 
 
@@ -38,9 +42,10 @@ def _solve(side: int, operation: int, factor: np.ndarray, b: np.ndarray) -> None
 
 
 class Factor:
-    """The lower Cholesky factor `L` of a matrix, whose lower triangle it reads and overwrites.
+    """The lower Cholesky factor `L` of a matrix, whose lower triangle it reads and may overwrite.
 
-    It raises `LinAlgError` unless the matrix is positive definite.
+    `log_det` is that of the matrix. It raises `LinAlgError` unless that is positive definite.
+    Each `b` is a matrix whose shape fits the product, which is not checked.
     """
 
     def __init__(self, matrix: np.ndarray) -> None:

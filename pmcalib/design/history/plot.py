@@ -15,6 +15,10 @@ from pmcalib.plots.axes import AxesLike, Drawn, make_axes, returned, set_range, 
 
 # Chosen by hand: more panels are too small to read.
 _MOST_SHOWN = 5
+# Chosen by eye: the colours span implausibilities up to this many cutoffs, and shares down to the
+# greatest over this.
+_CUTOFFS_SHOWN = 3
+_SHARES_SHOWN = 300
 
 
 def plot_match(
@@ -24,7 +28,10 @@ def plot_match(
     zoom: bool,
     ax: AxesLike | None,
 ) -> Drawn:
-    """The least implausibility below the diagonal, and the share that is left on and above it."""
+    """Each bin's least implausibility over the hidden parameters, below the diagonal.
+
+    On and above it is the share of each bin that no wave has ruled out, or its optical depth.
+    """
     shown = _choose(waves, remainder, parameters)
     count = len(shown)
     box = waves.box
@@ -43,16 +50,20 @@ def plot_match(
     edges = waves.natural(unit)[:, columns].T
 
     least = np.concatenate([grid.ravel() for grid in projection.least.values()])
-    top = max(3 * cutoff, 2 * least.min()) if np.isfinite(least.min()) else 3 * cutoff
+    top = (
+        max(_CUTOFFS_SHOWN * cutoff, 2 * least.min())
+        if np.isfinite(least.min())
+        else _CUTOFFS_SHOWN * cutoff
+    )
     implausible = TwoSlopeNorm(cutoff, 0, top)
     most = max((grid.max() for key, grid in projection.share.items() if len(key) == 2), default=0)
-    remaining = LogNorm((most or 1) / 300, most or 1)
+    remaining = LogNorm((most or 1) / _SHARES_SHOWN, most or 1)
     colour_bars = {}
     for (row, column), panel in np.ndenumerate(axes):
         x = edges[column]
         y = edges[row]
         if row == column:
-            panel.stairs(projection.share[row,], x, fill=True, color="C2", alpha=0.7)
+            panel.stairs(projection.share[(row,)], x, fill=True, color="C2", alpha=0.7)
             panel.set_ylim(0, None if remainder.volume else 1)
             panel.ticklabel_format(axis="y", scilimits=(-2, 3))
         elif row > column:

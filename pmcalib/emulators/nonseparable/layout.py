@@ -1,7 +1,17 @@
 """The nonseparable emulator as a source: one dense covariance over the cells.
 
-A *place* is a site and a position, with all its variables. Given theta, the values at the places
-are matrix normal, with the GP's covariance between places and one covariance between variables.
+A *site* is a value of `x`, and a *position* a point of the output grid. A *place* is one of each,
+and a cell is one output variable at a place. Given theta, the values `(places, variables)` are
+matrix normal:
+
+    Y ~ MN(terms @ trend + mean @ mixing, K, root @ root')
+
+`terms` are the regression's features at the places. `mean` and `K` are the GP's given the runs, for
+a few combinations of the variables that `mixing` takes back to them all.
+
+With many runs, the GP keeps exact covariances only within blocks of pairs of a run and a position
+(see `algebra/partition.py`). A place would change its block as theta moves, so the runs near the
+posterior are regrouped into *whole* blocks, each of which has all of those runs at some positions.
 """
 
 from collections.abc import Callable
@@ -51,7 +61,11 @@ def nonseparable_layout(
     points: Points,
     region: PosteriorRegion | None,
 ) -> Layout:
-    """The emulator at `points`, given a `root` of its cross-output covariance."""
+    """The emulator at `points`, given a `root` of its cross-output covariance.
+
+    Without a `region` the points are the measured cells, and the layout is for the search for the
+    mode. Only then are the limits on the field data checked.
+    """
     parameters = domain.parameters
     grid, position, variable = data.locate(points.index)
     pairs, place = np.unique(points.site * len(grid) + position, return_inverse=True)
@@ -70,7 +84,7 @@ def nonseparable_layout(
     theta_axes = slice(inputs - len(parameters), inputs)
     _, _, trend, mixing = data.reduced
     centre = data.outputs.mean(axis=(0, 1))
-    constant = data.terms(natural)
+    typical_terms = data.terms(natural)
     taken = []
     with one_blas_thread():
         smooth = solver
@@ -83,7 +97,7 @@ def nonseparable_layout(
             smooth = _regrouped(data, solver, partition, near)
             if region is not None and len(near) < n_runs:
                 what = f"The emulator regroups {len(near)} of its {n_runs} runs about the posterior"
-                error = _regrouping_error(solver, smooth, mixing, root, unit, constant)
+                error = _regrouping_error(solver, smooth, mixing, root, unit, typical_terms)
                 taken.append(Approximation(Shortcut.NEARBY_RUNS, what, error))
         joint = smooth.joint(unit)
 
@@ -99,7 +113,7 @@ def nonseparable_layout(
     def predict(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray]]:
         moved = unit.copy()
         moved[:, theta_axes] = parameters.encode(theta)
-        terms = terms_at(theta[None]).reshape(constant.shape) if varies else constant
+        terms = terms_at(theta[None]).reshape(typical_terms.shape) if varies else typical_terms
         mean, covariance, pull = joint(moved, terms)
 
         def pullback(by_mean: np.ndarray, by_covariance: np.ndarray) -> np.ndarray:
@@ -113,7 +127,9 @@ def nonseparable_layout(
         return (terms @ trend - centre + mean @ mixing).T, covariance, pullback
 
     op = PythonGradient(predict, len(parameters), [(len(centre), count), (count, count)])
-    errors = [Term(basis_loading(root[variable], place, count), count, True)] if root.size else []
+    errors = (
+        [Term(basis_loading(root[variable], place, count), count, shared=True)] if root.size else []
+    )
 
     def moments(values: Values) -> Moments:
         mean, covariance = op.run(values["theta"])
@@ -141,6 +157,7 @@ def _require_few(cells: int, places: int) -> None:
 
 def _spread_over(parameters: Inputs) -> np.ndarray:
     unit = qmc.Halton(len(parameters), scramble=False).random(_N_TARGETS)
+    # The shift makes the first point the centre, as the first of a region is its most typical.
     return parameters.from_unit((unit + 0.5) % 1)
 
 
@@ -177,7 +194,9 @@ def _regrouped(data: GridRuns, solver: Solver, partition: Partition, near: np.nd
     points = all_points(runs, positions)
     moves = np.repeat(np.isin(np.arange(len(runs)), near), len(positions))
     labels = np.where(moves, new.assign(points), n_blocks + partition.assign(points))
-    return data.solver(correlation, new, np.unique(labels, return_inverse=True)[1])(correlation)
+    # The blocks are laid out once, and can then be factorised for any correlation.
+    factorise = data.solver(correlation, new, np.unique(labels, return_inverse=True)[1])
+    return factorise(correlation)
 
 
 def _regrouping_error(
@@ -188,7 +207,7 @@ def _regrouping_error(
     places: np.ndarray,
     terms: np.ndarray,
 ) -> str:
-    """How far the regrouped mean at some of the `places` is from that of `predict`, as a phrase."""
+    """How far the regrouped mean at some of the `places` is from the fitted one, as a phrase."""
     some = slice(None, None, 1 + len(places) // _N_CHECKED)
     before, covariance, _ = fitted.joint(places[some])(places[some], terms[some])
     after, _, _ = regrouped.joint(places[some])(places[some], terms[some])
