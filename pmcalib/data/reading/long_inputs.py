@@ -90,7 +90,7 @@ def match_tables(
 def one_for_each(
     frame: pd.DataFrame, row: np.ndarray, labels: pd.Index, role: str, noun: str
 ) -> Table:
-    """ColumnRoles of the long table that hold inputs, which need be given only once in each run."""
+    """Columns of the long table that hold inputs, which need be given only once in each run."""
     table = read_table(frame, role, categories=role == "x")
     groups = pd.DataFrame(table.values).groupby(row)
     low = groups.min().reindex(range(len(labels))).to_numpy()

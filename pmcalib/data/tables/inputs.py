@@ -10,10 +10,11 @@ import xarray as xr
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.records import Key, saved_as
 from pmcalib.backend.runtime.types import Bounds, TableLike
-from pmcalib.data.tables.clock import Clock, parse_times, require_same_kind, spell
+from pmcalib.data.tables.clock import Clock, spell
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.names import find_names, locate_names, names_any, order_by_name, tidy_names
-from pmcalib.data.tables.table import Table, read_table, to_number, transposed_hint
+from pmcalib.data.tables.recode import recode
+from pmcalib.data.tables.table import Table, read_table, transposed_hint
 
 # Of an input's range: room for a value that has been through float32 or a text file.
 _ROUNDING = 1e-6
@@ -245,7 +246,15 @@ class Inputs:
                 f"{listing(self.names)}." + transposed_hint(len(table) == len(self))
             )
         columns = [
-            self._recode(table, given, position, argument) for position, given in enumerate(order)
+            recode(
+                table,
+                order[i],
+                argument,
+                name=name,
+                known_levels=self.levels.get(i),
+                known_clock=self.clocks.get(i),
+            )
+            for i, name in enumerate(self.names)
         ]
         return np.column_stack(columns)
 
@@ -290,64 +299,6 @@ class Inputs:
     def is_one_row(self, series: object) -> bool:
         """Whether this is a Series whose labels are the names of inputs. A few labels tell."""
         return isinstance(series, pd.Series) and names_any(series.index[:99], self.names)
-
-    def _recode(self, table: Table, given: int, position: int, argument: str) -> np.ndarray:
-        """Column `given` of a user's table, in the codes of the input at `position`."""
-        column = table.values[:, given]
-        levels = table.levels.get(given)
-        clock = table.clocks.get(given)
-        where = f"Column {self.names[position]!r} of `{argument}`"
-        if position in self.clocks and levels:
-            if (parsed := parse_times(levels)) is None:
-                raise ValueError(
-                    f"{where} holds the text {levels[0]!r}, but that input is a date or a "
-                    "duration. Convert it with `pd.to_datetime` or `pd.to_timedelta`."
-                )
-            seconds, clock = parsed
-            column = seconds[column.astype(int)]
-            levels = None
-        if position not in self.levels:
-            if levels:
-                raise ValueError(
-                    f"{where} holds the categories {listing(levels)}, but that input is a number. "
-                    "Give numbers."
-                )
-            require_same_kind(clock, self.clocks.get(position), where, "the simulator's input")
-            return column
-        if clock:
-            raise ValueError(
-                f"{where} holds dates or durations, but that input has the categories "
-                f"{listing(self.levels[position], most=4)}. Give both as dates, with "
-                "`pd.to_datetime`."
-            )
-        used, codes = np.unique(column, return_inverse=True)
-        values = [levels[int(code)] for code in used] if levels else used.tolist()
-        return _locate_levels(
-            values, self.levels[position], f"{argument}[{self.names[position]!r}]"
-        )[codes]
-
-
-def _locate_levels(
-    values: Sequence[str | float], levels: Sequence[str], argument: str
-) -> np.ndarray:
-    """The position of each value among the levels, by its name or else as a number."""
-    by_number: dict[float, list[str]] = {}
-    for level in levels:
-        if (number := to_number(level)) is not None and not np.isnan(number):
-            by_number.setdefault(number, []).append(level)
-    names = [value if isinstance(value, str) else f"{value:g}" for value in values]
-    for at, (value, position) in enumerate(zip(values, find_names(names, levels), strict=True)):
-        if isinstance(value, str) and position >= 0:
-            continue
-        number = to_number(value) if isinstance(value, str) else value
-        if number is not None and (equal := by_number.get(number)):
-            if len(equal) > 1:
-                raise ValueError(
-                    f"`{argument}` has the number {names[at]}, which could be any of the "
-                    f"categories {listing(equal)}. Give them as text, with `.astype('category')`."
-                )
-            names[at] = equal[0]
-    return locate_names(names, levels, argument).astype(float)
 
 
 NO_INPUTS = Inputs((), np.empty(0), np.empty(0))
