@@ -311,6 +311,12 @@ def _side_by_side(y: LabelledValues, sd: np.ndarray, missing: Missing) -> Resamp
     """The runs as a matrix, where that needs no interpolation."""
     if y.is_ragged:
         return pivot(y.loaded(missing), sd)
+    for name, part in y.variables.items():
+        if part.variables:
+            raise ValueError(
+                f"`y[{name!r}]` has more than two axes, but must be (runs, outputs). Flatten the "
+                "other axes, or give each of its variables a key in `y`."
+            )
     for part in y.variables.values() or [y]:
         if not part.values.shape[1]:
             raise ValueError("`y` has no columns. Give at least one output for each run.")

@@ -264,6 +264,100 @@ def test_variables_without_names_or_on_different_grids(tmp_path):
     assert_array_equal(runs.y, np.hstack([U, V[:, :2]]))
 
 
+# Variables within variables, whose names are joined
+
+ROWS = 5
+NESTED = {"a": BOTH[:ROWS], "b": BOTH[:ROWS] + 9}
+NESTED_VALUES = np.stack(list(NESTED.values()), axis=-1).reshape(ROWS, 4, 4)
+NAMED = ["a u", "b u", "a v", "b v"]
+NUMBERED = ["a y0", "b y0", "a y1", "b y1"]
+
+
+def nested(form):
+    return {name: form(values) for name, values in NESTED.items()}
+
+
+def tables_of(values):
+    return [pd.DataFrame(row, columns=["u", "v"]) for row in values]
+
+
+def by_row(variables):
+    return [{name: rows[run] for name, rows in variables.items()} for run in range(ROWS)]
+
+
+# Each entry has `y`, `index` and the names. Runs may be nested if each has its own grid.
+NESTED_RUNS = {
+    "dict of lists of arrays": (nested(list), [AT] * ROWS, NUMBERED),
+    "dict of lists of tables": (nested(tables_of), [AT] * ROWS, NAMED),
+    "list of dicts of arrays": (by_row(NESTED), [AT] * ROWS, NUMBERED),
+    "list of dicts of tables": (by_row(nested(tables_of)), [AT] * ROWS, NAMED),
+    "one shares its grid": (
+        NESTED | {"b": list(NESTED["b"])},
+        {"a": AT, "b": [AT] * ROWS},
+        NUMBERED,
+    ),
+}
+NESTED_MEASUREMENTS = NESTED_RUNS | {
+    "dict of 3-D arrays": (NESTED, AT, NUMBERED),
+    "dict of nested lists": (nested(np.ndarray.tolist), AT, NUMBERED),
+    "dict of dask": (nested(da.from_array), AT, NUMBERED),
+    "nested grids": (NESTED, {"b": AT, "a": {"y1": AT, "y0": AT}}, NUMBERED),
+    "list of dicts of dicts": (
+        by_row(nested(lambda y: [*map(dict, tables_of(y))])),
+        [AT] * ROWS,
+        NAMED,
+    ),
+}
+
+
+@cases(NESTED_RUNS)
+def test_nested_variables_of_runs(case):
+    y, index, _ = case
+    runs = pc.Ensemble(t=T[:ROWS], y=y, index=index, y_sd={"a": 1, "b": 2})
+    assert_array_equal(runs.y, NESTED_VALUES)
+    assert_array_equal(runs.index, AT)
+
+
+@cases(NESTED_MEASUREMENTS)
+def test_nested_variables_of_measurements(case):
+    y, index, names = case
+    read = pc.FieldData(x=X[:ROWS], y=y, index=index).to_frame()
+    assert set(read["output"]) == set(names)
+    for k, name in enumerate(names):
+        rows = read.loc[read["output"] == name, ["experiment", "index", "y"]]
+        wanted = [np.repeat(range(ROWS), 4), np.tile(AT, ROWS), NESTED_VALUES[..., k].ravel()]
+        assert_array_equal(rows.T, wanted)
+
+
+def test_nested_variables_of_one_experiment():
+    dataset = xr.Dataset(nested(by_kind)).isel(run=0)
+    for y in (dataset, dict(dataset), dataset.to_dataarray("gauge").transpose(..., "gauge")):
+        read = pc.FieldData(y=y, index=AT).to_frame()
+        assert list(read["output"]) == NAMED * 4 and set(read["experiment"]) == {0}
+        assert_array_equal(read["y"], NESTED_VALUES[0].ravel())
+
+
+NESTED_NOISE = {
+    "by outer name": ({"noise_sd": {"b": 3, "a": 2}}, [2, 3, 2, 3]),
+    "by both names": ({"noise_sd": {"a": {"y1": 2, "y0": 1}, "b": [3, 4]}}, [1, 3, 2, 4]),
+    "each": ({"noise_sd": nested(lambda y: 1 + y**2)}, 1 + NESTED_VALUES**2),
+    "weights": ({"noise_sd": 4, "weights": {"a": {"y0": 1, "y1": 4}, "b": 16}}, [4, 1, 2, 1]),
+    "covariances": (
+        {"noise_cov": {"a": {"y1": 3 * np.eye(4) + 1, "y0": np.eye(4)}, "b": 8 * np.eye(8) + 1}},
+        [1, 3, 2, 3],
+    ),
+}
+
+
+@cases(NESTED_NOISE)
+def test_noise_of_nested_variables(case):
+    given, sd = case
+    read = pc.FieldData(y=NESTED, index=AT, **given).to_frame()
+    assert_allclose(read["noise_sd"], np.broadcast_to(sd, NESTED_VALUES.shape).ravel())
+
+
+# Gaps
+
 GAPS = {
     "NaN": {"y": with_cell(U, (2, 1), np.nan)},
     "None": {"y": np.where(np.equal(U, U[2, 1]), None, U).tolist()},
@@ -567,6 +661,7 @@ FAILED = {
     "returned NaN or inf": lambda: np.ma.masked_less(AT, 1),
     "returned complex numbers": lambda: AT * 1j,
     r"returned shape \(2, 2\)": lambda: np.eye(2),
+    r"returned shape \(1, 4, 2\)": lambda: {"a": BOTH[:1]},
     "returned 2 outputs, not 4": lambda: AT[:2],
     "raised ZeroDivisionError": lambda: 1 / 0,
 }
@@ -695,6 +790,7 @@ BAD_RUNS = [
     ({"t": through_csv(T.sort_values("Drag")), "y": through_csv(Y)}, "row labels"),
     ({"t": [], "x": None, "y": []}, "`t` is empty"),
     ({"x": T}, "both `t` and `x`"),
+    ({"y": {"a": BOTH, "b": BOTH}, "index": AT}, "Flatten the other axes"),
     ({"y": U[:, :0]}, "`y` has no columns"),
     ({"y": Y * np.nan}, "Every run has NaN or inf"),
     ({"y": Y.assign(rise=np.nan), "keep_partial": True}, "Columns 2 of `y` have a value in fewer"),
@@ -818,6 +914,16 @@ def test_measurements_that_do_not_fit_the_runs(emulator, change, message):
 def test_refused_long_tables(table, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pc.Ensemble.from_long(table, **{"t": DESIGN} | options)
+
+
+def test_columns_of_different_lengths():
+    uneven = {"run": ["r5", "r6"], "u": [1.0, 2, 3]}
+    with pytest.raises(TypeError, match="`table` is a dict, which cannot be read as a table"):
+        pc.FieldData.from_long(uneven)
+    with pytest.raises(TypeError, match="`t` is a dict, which cannot be read as a table"):
+        pc.Ensemble.from_long(LONG, t=uneven)
+    with pytest.raises(ValueError, match="`y` must hold 1-D columns of one length"):
+        pc.FieldData(y=uneven)
 
 
 @pytest.mark.parametrize(

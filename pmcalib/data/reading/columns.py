@@ -10,6 +10,7 @@ import pandas as pd
 from pmcalib.backend.runtime.messages import listing, type_of
 from pmcalib.data.tables.forms import plain
 from pmcalib.data.tables.frames import (
+    as_frame,
     clean_frame,
     has_header,
     is_blank,
@@ -34,7 +35,15 @@ SAVED_ROWS = "Unnamed: 0"
 def read_frame(value: Any, argument: str) -> pd.DataFrame:
     """A table with tidy names and no empty rows, in which named row labels are columns."""
     value = plain(value)
-    frame = clean_frame(value.to_dataframe() if hasattr(value, "to_dataframe") else value, argument)
+    value = value.to_dataframe() if hasattr(value, "to_dataframe") else value
+    try:
+        frame = as_frame(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{argument}` is {type_of(value)}, which cannot be read as a table ({error}). Give a "
+            "DataFrame, as from `pd.read_csv`, or a dict of columns."
+        ) from None
+    frame = clean_frame(frame, argument)
     if has_labels(frame.index):
         levels = [name for name in frame.index.names if name not in (None, *frame.columns)]
         frame = frame.reset_index(levels) if levels else frame

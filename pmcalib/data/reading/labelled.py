@@ -34,7 +34,8 @@ class LabelledValues:
     column_names : tuple of str, or None
         The header of `y`.
     variables : dict
-        The values of each output variable by themselves, if `y` has variables.
+        The values of each output variable by themselves, if `y` has variables. Each may have
+        variables in turn: `index` then calls 'u' within 'a' by the name 'a u'.
     order : int, as long as the last axis of `values`
         Where each entry stands among those of the `variables`, laid end to end along that axis.
     named_variables : bool

@@ -43,23 +43,27 @@ def read_values(
         return y
     y = missing.without_words(plain(y))
     index = plain(index)
+    grid = _labels_of_vector(y) if index is None and not has_inputs else index
+    values = _read_variables(y, grid, may_be_one_curve)
+    return replace(values, captions=of_outputs(y, index, scalar=values.index is None))
+
+
+def _read_variables(y: Any, index: Any, may_be_one_curve: bool) -> LabelledValues:
+    """One variable, or several. Each of those may hold several in turn, which join their names."""
     split = split_variables(y, index)
     if split is None and may_be_one_curve:
         split = split_one_experiment(y, index)
     if split is None:
-        grid = _labels_of_vector(y) if index is None and not has_inputs else index
-        values = _read_variable(flatten_image(y), grid, may_be_one_curve)
-    else:
-        grids = grids_by_variable(index, list(split.values))
-        variables = {
-            name: _read_variable(part, grid, may_be_one_curve)
-            for (name, part), grid in zip(split.values.items(), grids, strict=True)
-        }
-        values = replace(LabelledValues.from_variables(variables, y), named_variables=split.named)
-    return replace(values, captions=of_outputs(y, index, scalar=values.index is None))
+        return _read_one_variable(flatten_image(y), index, may_be_one_curve)
+    grids = grids_by_variable(index, list(split.values))
+    variables = {
+        name: _read_variables(part, grid, may_be_one_curve)
+        for (name, part), grid in zip(split.values.items(), grids, strict=True)
+    }
+    return replace(LabelledValues.from_variables(variables, y), named_variables=split.named)
 
 
-def _read_variable(y: Any, index: Any, may_be_one_curve: bool) -> LabelledValues:
+def _read_one_variable(y: Any, index: Any, may_be_one_curve: bool) -> LabelledValues:
     if (ragged := _curves_and_grids(y, index)) is not None:
         labels = y.index if isinstance(y, pd.DataFrame) else None
         return replace(_read_ragged(*ragged), row_labels=labels)

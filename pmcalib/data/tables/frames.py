@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcalib.backend.runtime.messages import type_of
 from pmcalib.data.tables.names import tidy
 
 # How pandas reads an empty header, and one of spaces. It adds ".1" and so on to a repeated one.
@@ -15,19 +14,16 @@ _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?$")
 _SPACES = re.compile(r"\s+\.\d+$")
 
 
-def clean_frame(value: Any, argument: str) -> pd.DataFrame:
-    """A table or a dict of columns as a DataFrame, without columns that have no name or value."""
-    is_dict = isinstance(value, Mapping)
-    try:
-        is_one_row = is_dict and all(np.ndim(cell) == 0 for cell in value.values())
-        frame = pd.DataFrame(dict(value) if is_dict else value, index=[0] if is_one_row else None)
-    except (TypeError, ValueError) as error:
-        if is_dict:
-            raise ValueError(f"`{argument}` must hold 1-D columns of one length: {error}") from None
-        raise TypeError(
-            f"`{argument}` is {type_of(value)}, which cannot be read as a table ({error}). Give a "
-            "DataFrame, as from `pd.read_csv`, or a dict of columns."
-        ) from None
+def as_frame(value: Any) -> pd.DataFrame:
+    """Whatever pandas takes for a table. A dict holds columns, or else the cells of one row."""
+    if not isinstance(value, Mapping):
+        return pd.DataFrame(value)
+    is_one_row = all(np.ndim(cell) == 0 for cell in value.values())
+    return pd.DataFrame(dict(value), index=[0] if is_one_row else None)
+
+
+def clean_frame(frame: pd.DataFrame, argument: str) -> pd.DataFrame:
+    """A table without the columns that have neither a name nor a value."""
     _refuse_unsplit(frame, argument)
     keep = [
         not (_is_nameless(name) and is_blank(frame.iloc[:, position]).all())

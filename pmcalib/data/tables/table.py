@@ -15,6 +15,7 @@ from pmcalib.backend.runtime.types import TableLike
 from pmcalib.data.tables.clock import Clock, read_times
 from pmcalib.data.tables.forms import NO_LABELS, plain
 from pmcalib.data.tables.frames import (
+    as_frame,
     clean_frame,
     has_header,
     is_blank,
@@ -129,7 +130,11 @@ def _read_table(value: TableLike, argument: str, categories: bool) -> Table:
     if isinstance(value, xr.Dataset):
         value = {name: column.to_numpy() for name, column in value.data_vars.items()}
     if isinstance(value, Mapping):
-        return replace(_read_frame(value, argument, categories), rows=None)
+        try:
+            frame = as_frame(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"`{argument}` must hold 1-D columns of one length: {error}") from None
+        return replace(_read_frame(frame, argument, categories), rows=None)
     if isinstance(value, pd.DataFrame):
         return _read_frame(value, argument, categories)
     if isinstance(value, pd.Series | pd.Index | pd.Categorical):
@@ -156,7 +161,7 @@ def _read_table(value: TableLike, argument: str, categories: bool) -> Table:
     array = array.reshape(-1, 1) if flat else array
     if array.dtype.kind in "biuf":
         return Table(np.array(array, dtype=float, order="C"), names, flat=flat)
-    table = _read_frame(array, argument, categories)
+    table = _read_frame(pd.DataFrame(array), argument, categories)
     return replace(table, names=names, rows=None, flat=flat)
 
 
@@ -222,8 +227,8 @@ def _as_array(value: object, argument: str) -> np.ndarray:
         ) from None
 
 
-def _read_frame(value: Any, argument: str, categories: bool) -> Table:
-    frame = clean_frame(value, argument)
+def _read_frame(frame: pd.DataFrame, argument: str, categories: bool) -> Table:
+    frame = clean_frame(frame, argument)
     saved_rows = None
     # Each time that a table is saved with its row labels, it gains a first column with no name.
     while frame.shape[1] and is_unnamed(frame.columns[0]) and _is_row_labels(frame.iloc[:, 0]):
