@@ -10,9 +10,7 @@ import pymc as pm
 import pytest
 
 import pmcalib as pc
-from pmcalib.backend.runtime.facade import wrap
-from pmcalib.design.sequential.loop import _Runs
-from tests.support import PLAIN
+from tests.support import PLAIN, as_sequential_result
 
 RATE, ALLOY, LEVEL, TIME, SPEED = (f"<u>{name}&$" for name in ("k", "alloy", "Cu", "time", "v"))
 BOUNDS, GRID = {RATE: (0.5, 2)}, pd.Series(np.linspace(0, 1, 5), name=TIME)
@@ -71,10 +69,9 @@ def test_emulators(kind, runs):
 
 
 def test_failed_runs_and_a_sequential_design(runs):
-    result = wrap(_Runs, runs._core)
-    result.failures = pd.DataFrame({RATE: [1, 2], "cause": "raised <u>oops"})
-    result.rounds = pd.DataFrame({"widening": [3.0, np.nan]}, index=[12, 24])
-    result.converged = False
+    failures = pd.DataFrame({RATE: [1, 2], "cause": "raised <u>oops"})
+    rounds = pd.DataFrame({"widening": [3.0, np.nan]}, index=[12, 24])
+    result = as_sequential_result(runs, failures=failures, rounds=rounds, converged=False)
     shown(result, "budget ran out", "raised <u>oops", "widening", RATE)
     assert "widening" not in shown(result.extend(runs), "48 runs", "raised <u>oops")
 

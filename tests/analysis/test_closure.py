@@ -15,9 +15,8 @@ import pmcalib as pc
 from pmcalib.analysis.closure import run
 from pmcalib.analysis.closure.calibrate import Calibrated
 from pmcalib.analysis.diagnosis.convergence import Convergence
-from pmcalib.inference.flat import FlatPosterior
 from tests.contracts import pairs
-from tests.support import PLAIN
+from tests.support import PLAIN, flat_posterior
 
 TIMES, BOUNDS = np.linspace(0.5, 2, 4), {"rate": (0.5, 2.0)}
 QUIET = {"progressbar": False}
@@ -66,7 +65,7 @@ def gridded(monkeypatch):
     """The posterior of the rate, as quantiles from ever finer grids of its logit."""
 
     def calibrate(recipe, draws, rng):
-        posterior = FlatPosterior(recipe.scratch_model()[0].model)
+        posterior = flat_posterior(recipe.scratch_model()[0].model)
         points = np.linspace(-7, 7, 15)
         for count in (20, 40):
             costs = posterior.costs(points[:, None])

@@ -4,7 +4,6 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.gp.leave_out import leave_out
 from tests.support import PLAIN, altered
 
 
@@ -40,19 +39,6 @@ def without(emulator, dropped):
     if isinstance(emulator, pc.LocalGPEmulator):
         fields["global_rows"] = np.flatnonzero(np.isin(kept, emulator._core.global_rows))
     return altered(emulator, **fields)
-
-
-def test_leave_out_equals_dense_conditioning():
-    rng = np.random.default_rng(0)
-    root, y, fold = rng.normal(size=(9, 12)), rng.normal(size=(9, 2)), [0, 1, 1, 2, 3, 3, 3, 1, 4]
-    covariance, fold = root @ root.T, np.array(fold)
-    precision = np.linalg.inv(covariance)
-    residual, variance = leave_out(precision, precision @ y, fold)
-    for i in range(9):
-        rest = fold != fold[i]
-        weights = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, i])
-        np.testing.assert_allclose(residual[i], y[i] - weights @ y[rest])
-        np.testing.assert_allclose(variance[i], covariance[i, i] - weights @ covariance[rest, i])
 
 
 @pytest.mark.parametrize("n_folds", [4, 25, 60])

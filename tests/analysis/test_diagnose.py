@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy.optimize import least_squares
 
 import pmcalib as pc
 from tests.analysis.diagnosed import (
@@ -23,7 +24,7 @@ from tests.analysis.diagnosed import (
     with_theta,
 )
 from tests.discrepancies.gasp_support import unstarted
-from tests.support import PLAIN, altered, posterior_at
+from tests.support import PLAIN, altered, number_after, posterior_at
 
 SIMULATOR = pc.Simulator(lambda x, t: cool(x, *t), bounds=BOUNDS, index=TIMES)
 
@@ -38,6 +39,16 @@ def runs(n=40, keep=slice(None)):
 def diagnose(data, source=SIMULATOR, *, build=unstarted, **options):
     model = build(source, data, **options)
     return pc.diagnose(resampled(model), model=model)
+
+
+def best_fit(y):
+    """`k` and `a` by least squares within their bounds, leaving out NaN, and the residuals."""
+
+    def residuals(theta):
+        return (y - cool(STARTS, *theta))[~np.isnan(y)]
+
+    fit = least_squares(residuals, [0.3, 18], bounds=np.transpose(list(BOUNDS.values())))
+    return fit.x, fit.fun
 
 
 @cache
@@ -77,9 +88,13 @@ def test_chains_that_disagree_or_never_move_have_not_converged():
 
 
 def test_a_gross_misfit_warns_at_once_and_is_diagnosed():
-    with pytest.warns(UserWarning, match=r"misses the field data by 78\.\d noise sds"):
-        found = diagnose(field(measure()[:, ::-1], noise_sd=0.3), build=pc.calibration_model)
-    assert "misses by 78." in message(found, "misfit") and "outliers" not in codes(found)
+    y = measure()[:, ::-1]
+    with pytest.warns(UserWarning, match=r"misses the field data by [\d.]+ noise sds") as caught:
+        found = diagnose(field(y, noise_sd=0.3), build=pc.calibration_model)
+    expected = pytest.approx(np.sqrt(np.mean(best_fit(y)[1] ** 2)) / 0.3, rel=0.005)
+    assert number_after("misses the field data by", str(caught[0].message)) == expected
+    assert number_after("misses by", message(found, "misfit")) == expected
+    assert "outliers" not in codes(found)
 
 
 @pytest.mark.parametrize("noise", [{"noise_sd": 0.3}, {}], ids=["known", "estimated"])
@@ -91,7 +106,8 @@ def test_a_code_for_missing_values_warns_at_once_and_is_diagnosed(noise):
     assert codes(found) == {"outliers"}
     text = message(found, "outliers")
     assert "3 measurements of 63" in text and "row 1 (start = 70) at index = 4.5" in text
-    assert re.search(r"'k' would be about 0\.29[78]", text)
+    (k, _), _ = best_fit(np.where(y == -1.2345, np.nan, y))
+    assert number_after("'k' would be about", text) == pytest.approx(k, abs=0.001)
 
 
 def test_mild_faults_in_the_data_are_found_though_the_build_is_silent():
@@ -100,8 +116,11 @@ def test_mild_faults_in_the_data_are_found_though_the_build_is_silent():
     assert codes(diagnose(field(y, noise_sd=0.3), build=pc.calibration_model)) == {"outliers"}
     found = diagnose(field(measure(), noise_sd=0.15), build=pc.calibration_model)
     assert "The best fit misses by" in message(found, "misfit")
-    text = message(diagnose(field(measure(k=[0.3, 0.3, 0.32]))), "misfit")
-    assert "row 2 (start = 85) would have 'k' about 0.018 higher" in text
+    y = measure(k=[0.3, 0.3, 0.32])
+    text = message(diagnose(field(y)), "misfit")
+    assert re.search(r"row 2 \(start = 85\) would have 'k' about [\d.]+ higher", text)
+    apart = least_squares(lambda p: np.ravel(y - cool(STARTS, p[[0, 0, 1]], p[2])), [0.3, 0.3, 18])
+    assert number_after("'k' about", text) == pytest.approx(apart.x[1] - apart.x[0], abs=0.001)
 
 
 def test_correlated_errors_are_a_misfit_until_they_are_declared():
@@ -233,7 +252,8 @@ def test_modes_are_worded_by_whether_the_chains_cross():
         idata["posterior"].attrs |= attrs
         return "".join(f.message for f in pc.diagnose(idata, model=model).findings)
 
-    assert "misses 1 that the search found when the model was built: s = -0.5" in text(one)
+    missed = number_after("misses 1 that the search found when the model was built: s =", text(one))
+    assert missed == pytest.approx(-0.5, abs=0.002)
     assert text(one, modes_weighed=1) == ""
     assert "seldom or never cross" in text(one * np.array([1, 1, -1, 1])[:, None, None])
     mixed = text(one * rng.choice([-1, 1], one.shape))

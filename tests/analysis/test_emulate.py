@@ -6,16 +6,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.likelihood.layout import Layout, Moments, moving_term
-from pmcalib.likelihood.marginals import marginals
+from tests.support import evaluate, interpret
 
 BOUNDS, X = {"a": (0, 2), "b": (0, 1)}, np.array([3.0, 1.0, 3.0])
 LINE = pc.CustomEmulator(lambda x, t: (t[:, 0] * x[:, 0] + t[:, 1], t[:, 1]), bounds=BOUNDS)
-
-
-def evaluate(outputs):
-    return Interpreter([], outputs)()
 
 
 def test_every_form_of_theta():
@@ -24,10 +18,10 @@ def test_every_form_of_theta():
     for theta in [*forms, pytensor.shared(np.array([[1.5, 0.5]]))]:
         mean, sd = pc.emulate(LINE, theta, x=X)
         assert mean.type.shape == sd.type.shape == (3,)
-        np.testing.assert_allclose(evaluate([mean, sd]), [1.5 * X + 0.5, [0.5] * 3])
+        np.testing.assert_allclose(evaluate(mean, sd), [1.5 * X + 0.5, [0.5] * 3])
     slopes = np.array([2.0, 1.0, 0.5])
     for theta in ({"a": slopes, "b": 0.5}, {"a": pt.constant(slopes), "b": b}):
-        np.testing.assert_allclose(evaluate(pc.emulate(LINE, theta, x=X))[0], slopes * X + 0.5)
+        np.testing.assert_allclose(evaluate(*pc.emulate(LINE, theta, x=X))[0], slopes * X + 0.5)
 
 
 @pytest.mark.parametrize("kind", ["NumPy", "PyTensor", "custom"])
@@ -38,7 +32,7 @@ def test_gradients_are_finite_where_the_sd_is_zero(kind):
         source = pc.Simulator(lambda x, t: t[0] * x[:, 0] + t[1], **options)
     theta = pt.vector()
     mean, sd = pc.emulate(source, theta, x=X)
-    run = Interpreter([theta], [mean, sd, pytensor.grad((mean + sd).sum(), theta)])
+    run = interpret([theta], [mean, sd, pytensor.grad((mean + sd).sum(), theta)])
     found = run(np.array([1.0, 0.0]))
     np.testing.assert_allclose(np.concatenate(found), [*X, 0, 0, 0, 7, 3], rtol=1e-6)
 
@@ -53,18 +47,9 @@ def test_many_runs_and_several_variables_take_no_short_cut(kind):
     options |= {"n_global": 40} if kind == "LocalGPEmulator" else {}
     emulator = getattr(pc, kind).fit(runs, progressbar=False, **options)
     wanted = emulator.predict(t=[1.1, 0.3], x=sites)
-    mean, sd = evaluate(pc.emulate(emulator, pt.constant([1.1, 0.3], dtype="float64"), x=sites))
+    mean, sd = evaluate(*pc.emulate(emulator, pt.constant([1.1, 0.3], dtype="float64"), x=sites))
     np.testing.assert_allclose(mean, wanted["mean"], rtol=1e-6, strict=True)
     np.testing.assert_allclose(sd, wanted["sd"], rtol=1e-4, strict=True)
-
-
-def test_a_moving_loading_on_correlated_blocks():
-    rng, site = np.random.default_rng(0), np.array([0, 1, 1, 0])
-    basis, root = rng.normal(size=(4, 3)), rng.normal(size=(6, 6))
-    term = moving_term(site, 2, 3, 6)
-    layout = Layout(lambda v: Moments(None, [root @ root.T], None, [basis]), terms=[term])
-    spread = term.spread(root.T, np.tile(basis.ravel(), (6, 1)))
-    np.testing.assert_allclose(marginals(layout, 4, {})[1], np.sum(spread**2, axis=1))
 
 
 def test_refusals():

@@ -8,7 +8,6 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pmcalib as pc
-from pmcalib.analysis.posterior import Posterior
 from tests.contracts.pairs import SITES, free_model, simulate
 from tests.support import posterior_at
 
@@ -103,15 +102,19 @@ def test_analyses_follow_a_change(model, change):
 def test_a_copy_needs_no_raw_variables(model, copy):
     idata = edited(fitted(model), theta=[8, 9])
     idata["posterior"] = idata["posterior"].to_dataset().drop_vars(["mu", "z", "centre"])
-    posterior = Posterior.read(idata, copy(model))
-    assert posterior.draws["theta"][0].tolist() == [8, 9] and not posterior.intervened
+    copied = copy(model)
+    simulator = pc.predict(idata, model=copied, **OPTIONS)["simulator"]
+    np.testing.assert_allclose(simulator[0], [8 + 9 * X] * 3, rtol=1e-12)
+    # This warns if it takes the copy for an intervention.
+    pc.compute_log_likelihood(idata, model=copied, **OPTIONS)
 
 
 def test_each_draw_follows_and_leaving_out_warns(model):
     idata, z = fitted(model, 100), np.linspace(0.4, 0.6, 100)
     idata["posterior"]["z"] = idata["posterior"]["z"].copy(data=z[None])
     changed = pm.do(model, {"fit::noise_sd": model["z"] / 5})
-    np.testing.assert_allclose(Posterior.read(idata, changed).draws["noise_sd"], z / 5)
+    expected = pc.predict(edited(idata, noise_sd=z / 5), model=model, **OPTIONS)
+    xr.testing.assert_allclose(pc.predict(idata, model=changed, **OPTIONS), expected, rtol=1e-7)
     for analysis in (pc.loo_pit, pc.leave_one_site_out):
         with pytest.warns(UserWarning) as caught:
             analysis(idata, model=changed, progressbar=False)
@@ -121,18 +124,18 @@ def test_each_draw_follows_and_leaving_out_warns(model):
 def test_what_draws_cannot_follow(model):
     idata = fitted(model)
     with pytest.warns(UserWarning, match="The prior of 'z' depends on 'wide'"):
-        Posterior.read(idata, with_data(model, wide=3.0))
+        pc.predict(idata, model=with_data(model, wide=3.0), **OPTIONS)
     with pytest.raises(ValueError, match=r"is set to a `.dist\(\)`"):
-        Posterior.read(idata, pm.do(model, {"centre": pm.Normal.dist()}))
+        pc.predict(idata, model=pm.do(model, {"centre": pm.Normal.dist()}), **OPTIONS)
     with pytest.raises(ValueError, match="were replaced"):
-        Posterior.read(idata, pm.observe(model, {"fit::y": X}))
+        pc.predict(idata, model=pm.observe(model, {"fit::y": X}), **OPTIONS)
 
 
 def test_the_joint_emulator_follows_too():
     model = free_model("joint SVDGP", "none", False)
     idata = pc.fit_map(model, restarts=1)
     with pytest.warns(UserWarning, match="sets theta outside the design"):
-        Posterior.read(idata, pm.do(model, {"theta": [9.0]}))
+        pc.predict(idata, model=pm.do(model, {"theta": [9.0]}), **OPTIONS)
     options = {"t": [1.5], "x": SITES, "draws": 30, **OPTIONS}
     usual = pc.predict(idata, model=model, **options)["simulator"]
     np.testing.assert_allclose(usual.mean("draw")[0], simulate(SITES, 1.5, False), atol=0.01)

@@ -10,7 +10,7 @@ from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime import parallel
 from pmcalib.backend.tapes import rowwise
 from pmcalib.backend.tapes.rowwise import Rows, Rowwise
-from pmcalib.inference.flat import FlatPosterior
+from tests.support import flat_posterior
 
 ROWS = Rows({"b": np.array(2.0)}, {"a": np.random.default_rng(0).random((300, 2))}, 300)
 
@@ -47,10 +47,8 @@ def ball_drop():
 @pytest.mark.parametrize("build", [bayarri, ball_drop])
 def test_tapes_on_several_cores_agree_with_a_loop_on_one(build, monkeypatch):
     model, x = build()
-    objective, variables = (
-        FlatPosterior(model, jacobian=True),
-        model.free_RVs + model.deterministics,
-    )
+    objective = flat_posterior(model)
+    variables = model.free_RVs + model.deterministics
     points = np.random.default_rng(0).normal(objective.centre, 0.2, (300, len(objective.centre)))
     columns = zip(
         variables, zip(*map(objective.evaluator(variables), points), strict=True), strict=True

@@ -1,11 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.stats import qmc
 
 import pmcalib as pc
-from pmcalib.analysis.response import Response
-from pmcalib.analysis.sensitivity import main_effects
 
 BOX = dict.fromkeys("abc", (-np.pi, np.pi))
 UNIT = dict.fromkeys("ab", (0, 1))
@@ -75,12 +74,11 @@ def test_a_categorical_input_is_one_input():
 
 
 def test_main_effects_of_ishigami():
-    response = Response(pc.Simulator(ishigami, bounds=BOX), None, None)
-    (a, first), (b, second), (_, third) = main_effects(
-        response, 7, 256, np.random.default_rng(0), False
-    )
-    np.testing.assert_allclose(first[:, 0], 3.5 + np.sin(a) * (1 + 0.02 * np.pi**4), atol=0.03)
-    np.testing.assert_allclose(second[:, 0], 7 * np.sin(b) ** 2, atol=0.1)
+    axes = Figure().subplots(1, 3)
+    pc.plot_main_effects(pc.Simulator(ishigami, bounds=BOX), n_samples=256, random_seed=0, ax=axes)
+    (a, first), (b, second), (_, third) = (ax.lines[0].get_data() for ax in axes)
+    np.testing.assert_allclose(first, 3.5 + np.sin(a) * (1 + 0.02 * np.pi**4), atol=0.03)
+    np.testing.assert_allclose(second, 7 * np.sin(b) ** 2, atol=0.1)
     np.testing.assert_allclose(third, 3.5, atol=0.03)
 
 

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmcalib.inference.flat import FlatPosterior
 from pmcalib.model.member import Member
+from pmcalib.model.presets.multi_source import read_sources
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.search import with_tangents
+from tests.support import flat_posterior
 
 FACTORS = {
     "matern52": lambda u: (1 + 5**0.5 * u + 5 * u**2 / 3) * np.exp(-(5**0.5) * u),
@@ -45,6 +46,10 @@ def unstarted(source, field, discrepancy=None, trend=None, priors=None):
     return declared(Recipe.of([Member.bind(source, field, discrepancy, trend)]), priors)
 
 
+def unstarted_sources(sources, discrepancy, measurement_bias, trend=None, priors=None):
+    return declared(read_sources(sources, discrepancy, measurement_bias, trend), priors)
+
+
 def log_density(model, **values):
     """The likelihood at values given by their names in `priors=`."""
     calibration = model["y"].owner.op.calibration
@@ -54,7 +59,7 @@ def log_density(model, **values):
 
 
 def assert_gradient(model, tolerance=1e-5):
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     point = objective.centre + 0.3 * np.cos(np.arange(len(objective.centre)))
     steps = 1e-4 * np.eye(len(point))
     expected = [(objective(point + h)[0] - objective(point - h)[0]) / 2e-4 for h in steps]

@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.runtime import memory
 from tests.discrepancies.gasp_support import (
     assert_moments,
     correlation,
@@ -15,7 +14,7 @@ from tests.discrepancies.gasp_support import (
     log_density,
     scaled,
 )
-from tests.support import posterior_at
+from tests.support import posterior_at, set_memory
 
 SD = 0.3
 NOISE = 0.05
@@ -115,6 +114,6 @@ def test_a_number_of_knots_is_refused(kind, argument):
 
 
 def test_the_memory_guard_names_the_argument(monkeypatch):
-    monkeypatch.setattr(memory, "total_memory", lambda: 1.2e7)
+    set_memory(monkeypatch, 1.2e7)
     with pytest.raises(MemoryError, match=r"520 latent values.*`approximate=False`"):
         build("sites", pc.GaSP(), approximate=False)

@@ -7,10 +7,8 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.discrepancies.gasp.index_knots import place_knots
 from pmcalib.discrepancies.gasp.robust_prior import jointly_robust
-from pmcalib.inference.flat import FlatPosterior
 from tests.discrepancies.gasp_support import (
     FACTORS,
     assert_gradient,
@@ -21,7 +19,7 @@ from tests.discrepancies.gasp_support import (
     scaled,
     unstarted,
 )
-from tests.support import posterior_at
+from tests.support import evaluate, flat_posterior, posterior_at
 
 RNG = np.random.default_rng(3)
 SITES = RNG.random((7, 2)) * [3, 40]
@@ -70,7 +68,7 @@ def test_jointly_robust_prior_is_the_papers_and_can_be_drawn(shape, rate):
     total = np.exp(logs).sum()
     # A Gamma total, flat shares of density 2, and the Jacobian from the logarithms.
     expected = stats.gamma(shape, scale=1 / rate).logpdf(total) + np.log(2 / total**2) + logs.sum()
-    assert Interpreter([], [pm.logp(dist, logs)])()[0] == pytest.approx(expected)
+    assert evaluate(pm.logp(dist, logs))[0] == pytest.approx(expected)
     terms = np.exp(pm.draw(dist, 2000, random_seed=0, mode="FAST_COMPILE"))
     assert stats.kstest(terms.sum(axis=1), stats.gamma(shape, scale=1 / rate).cdf).pvalue > 1e-3
     assert stats.kstest(terms[:, 0] / terms.sum(axis=1), stats.beta(1, 2).cdf).pvalue > 1e-3
@@ -79,7 +77,7 @@ def test_jointly_robust_prior_is_the_papers_and_can_be_drawn(shape, rate):
 def test_the_prior_that_a_sampler_sees_integrates_to_one():
     with pm.Model() as model:
         model.register_rv(jointly_robust(2.5, 0.3, np.full(1, 0.7)), "terms")
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     mass = sum(np.exp(-objective(np.array([z]))[0]) for z in np.arange(-15, 15, 0.25)) / 4
     assert mass == pytest.approx(1)
     assert objective.evaluator([model["terms"]])(objective.centre)[0] == pytest.approx(0.7)
@@ -109,20 +107,20 @@ def test_priors_fix_or_replace_hyperparameters():
 
 @pytest.mark.parametrize("noise", ["weights", "noise_sd"])
 def test_units_and_offsets_change_no_conclusion(noise):
-    def evaluate(unit, offset):
+    def in_units(unit, offset):
         simulator = pc.Simulator(
             lambda x, t: unit * (t[0] * (x[:, 0] * unit - offset) + offset), bounds={"a": (0, 3)}
         )
         given = WEIGHTS / unit**2 if noise == "weights" else 0.2 * unit / WEIGHTS**0.5
         field = pc.FieldData(x=(X + offset) / unit, y=unit * (Y + offset), **{noise: given})
         model = unstarted(simulator, field, pc.SGaSP())
-        flat = FlatPosterior(model, jacobian=True)
+        flat = flat_posterior(model)
         point = flat.centre + 0.3
         names = "theta", "discrepancy_sd", "discrepancy_lengthscale"
         theta, sd, lengthscales = flat.evaluator([model[name] for name in names])(point)
         return [*theta, sd / unit, *lengthscales * unit, *flat(point)[1]]
 
-    np.testing.assert_allclose(evaluate(1e9, 1e4), evaluate(1, 0), rtol=1e-6)
+    np.testing.assert_allclose(in_units(1e9, 1e4), in_units(1, 0), rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [pc.GaSP, pc.SGaSP])

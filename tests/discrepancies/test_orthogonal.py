@@ -11,15 +11,14 @@ import pmcalib as pc
 from pmcalib.data.points import Points
 from pmcalib.data.tables.inputs import Inputs
 from pmcalib.discrepancies.orthogonal.shares import cell_shares
-from pmcalib.model.presets.multi_source import read_sources
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,
     correlation,
-    declared,
     log_density,
     scaled,
     unstarted,
+    unstarted_sources,
 )
 from tests.support import posterior_at
 
@@ -174,8 +173,7 @@ def test_several_sources_are_orthogonal_together(shared):
     line = pc.Simulator(lambda x, theta: theta[0] * x[:, 0], bounds={"rate": BOUNDS["rate"]})
     sources = {"a": (SCALAR, FIELD), "b": (line, pc.FieldData(x=other, y=y, noise_sd=2 * SD))}
     bias = {"measurement_bias_sd": 1e-8, "measurement_bias_lengthscale": 1.0} if shared else {}
-    recipe = read_sources(sources, pc.GaSP(orthogonal=True), shared, None)
-    model = declared(recipe, HYPER | bias)
+    model = unstarted_sources(sources, pc.GaSP(orthogonal=True), shared, priors=HYPER | bias)
 
     def residuals(theta):
         return np.append(Y - decay(X, theta), y - theta[1] * other)

@@ -3,9 +3,9 @@ import pymc as pm
 from scipy import special, stats
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.discrepancies.basis.size_prior import size_prior
 from tests.discrepancies.gasp_support import unstarted
+from tests.support import evaluate
 
 MISFITS = np.array([0.3, 2e6])
 
@@ -14,7 +14,7 @@ def test_the_density_and_the_draws_are_those_of_a_weibull_beyond_a_level():
     weibull = stats.weibull_min(0.6)
     level = 1e-4
     shares = np.array([0, 1e-7, 1e-3, 0.5, 30])[:, None]
-    [found] = Interpreter([], [pm.logp(size_prior(MISFITS), shares * 2 * MISFITS)])()
+    [found] = evaluate(pm.logp(size_prior(MISFITS), shares * 2 * MISFITS))
     expected = weibull.logpdf(shares + level) - weibull.logsf(level) - np.log(2 * MISFITS)
     np.testing.assert_allclose(found, expected)
     draws = pm.draw(size_prior(np.tile(MISFITS, (8000, 1))), random_seed=0, mode="FAST_COMPILE")
@@ -28,7 +28,7 @@ def test_intervals_cover_when_the_discrepancy_is_barely_visible():
     simulator = pc.Simulator(lambda _, theta: theta[0] * x[None], bounds={"a": (-3, 3)}, index=x)
     field = pc.FieldData(y=[0.5 * x], index=x, noise_sd=0.1)
     model = unstarted(simulator, field, pc.BasisDiscrepancy("constant"))
-    [prior] = Interpreter([], [pm.logp(model["discrepancy_sd"], sds)])()
+    [prior] = evaluate(pm.logp(model["discrepancy_sd"], sds))
     covariance = 0.01 * np.eye(40) + sds[:, None, None] ** 2
     precision = np.linalg.inv(covariance)
     rng = np.random.default_rng(0)

@@ -6,8 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.inference.flat import FlatPosterior
-from tests.support import log_likelihood, posterior_at
+from tests.support import flat_posterior, log_likelihood, posterior_at
 
 BOUNDS, GRID, THETA = {"a": (0.5, 2.0), "b": (0.0, 1.0)}, np.linspace(0, 2, 5), np.array([1.1, 0.4])
 X, TIMES = np.array([0.3, 0.9, 0.3]), np.array([0.25, 0.5, 1.2, 1.9])
@@ -69,7 +68,7 @@ def test_every_way_to_a_gradient_agrees(point):
 
     def slope(source):
         model = pc.calibration_model(source, FIELD, reparametrize=False)
-        return FlatPosterior(model, jacobian=False)(np.array(point, dtype=float))[1]
+        return flat_posterior(model, jacobian=False)(np.array(point, dtype=float))[1]
 
     exact = slope(emulator("factor", "jacobian"))
     close = {"atol": 2e-3 * np.abs(exact).max()}
@@ -82,7 +81,7 @@ def test_every_way_to_a_gradient_agrees(point):
 def test_a_gradient_takes_one_call_beyond_the_value():
     calls = []
     model = pc.calibration_model(emulator(sd=lambda sd: calls.append(len(sd)) or sd), FIELD)
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     calls.clear()
     objective(objective.centre)
     assert calls == [2, 8]

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 
 import pmcalib as pc
-from pmcalib.backend.runtime import memory
 from pmcalib.data.tables.outputs import Outputs
 from pmcalib.emulators.basis import decomposition as basis
 from tests.gp.test_kernels import plain_correlation
-from tests.support import PLAIN
+from tests.support import PLAIN, set_memory
 
 GRID = np.linspace(0, 1, 40)
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
@@ -212,7 +211,7 @@ def test_bad_options_are_named(options, message):
 
 
 def test_too_many_runs_for_an_exact_gp_are_refused_at_once(monkeypatch):
-    monkeypatch.setattr(memory, "total_memory", lambda: 8e9)
+    set_memory(monkeypatch, 8e9)
     t = np.random.default_rng(0).random((100_000, 2))
     with pytest.raises(MemoryError, match=r"needs about \d+ GB.*LocalGPEmulator"):
         pc.GPEmulator.fit(pc.Ensemble(t=t, y=t[:, 0]))

@@ -8,14 +8,12 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.runtime import memory
 from pmcalib.backend.runtime.facade import core
 from pmcalib.discrepancies.problem import Problem
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.likelihood.approximation import Shortcut
-from pmcalib.likelihood.marginals import marginals
 from tests.gp.test_kernels import plain_correlation
-from tests.support import PLAIN, altered, log_likelihood
+from tests.support import PLAIN, altered, log_likelihood, mean_and_variance, set_memory
 
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
 NEAR = [0.6, 0.4] + 0.01 * np.random.default_rng(0).standard_normal((100, 2))
@@ -71,8 +69,8 @@ def test_a_local_gp_lists_what_it_takes_and_only_widens(shortcut, transform):
     cheap, taken = laid_out(local(transform), x, [shortcut])
     assert taken == {shortcut}
     exact, _ = laid_out(local(transform), x, [])
-    mean, variance = marginals(cheap, 6, {"theta": NEAR[0]})
-    true_mean, true_variance = marginals(exact, 6, {"theta": NEAR[0]})
+    mean, variance = mean_and_variance(cheap, 6, {"theta": NEAR[0]})
+    true_mean, true_variance = mean_and_variance(exact, 6, {"theta": NEAR[0]})
     assert np.all(np.abs(mean - true_mean) < 3 * np.sqrt(variance))
     assert np.all(variance > 0.99 * true_variance)
 
@@ -89,7 +87,7 @@ def test_a_posterior_away_from_a_short_variance_gets_a_warning():
 
 
 def test_an_exact_gp_on_too_many_runs_is_refused(monkeypatch):
-    monkeypatch.setattr(memory, "total_memory", lambda: 1e9)
+    set_memory(monkeypatch, 1e9)
     rng = np.random.default_rng(2)
     huge = altered(local(), points=rng.random((20_000, 3)), weights=rng.random((20_000, 1)))
     with pytest.raises(MemoryError, match=r"20000 runs.*approximate=False"):
@@ -128,7 +126,7 @@ def test_on_site_gps_are_exact_unless_allowed():
         assert laid_out(emulator, np.unique(x), [shortcut])[1] == {shortcut}
     layout, taken = laid_out(emulator, np.unique(x), [])
     assert not taken
-    mean, variance = marginals(layout, 3, {"theta": NEAR[0]})
+    mean, variance = mean_and_variance(layout, 3, {"theta": NEAR[0]})
     expected = emulator.predict(x=np.unique(x), t=np.tile(NEAR[0], (3, 1)))
     np.testing.assert_allclose(mean, expected["mean"], atol=1e-8)
     np.testing.assert_allclose(variance, expected["sd"] ** 2, rtol=1e-5)

@@ -10,13 +10,11 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.imperfect.plug_in_sd import steady_variances
 from pmcalib.emulators.imperfect.replicates import merge_replicates
-from pmcalib.likelihood.marginals import marginals
 from tests.model.test_varying import assert_gradient, by_unit
-from tests.support import PLAIN, log_likelihood, posterior_at
+from tests.support import PLAIN, interpret, log_likelihood, mean_and_variance, posterior_at
 
 TIMES, BOUNDS = np.linspace(0.1, 3, 16), {"a": (0, 1), "b": (0, 1)}
 NEW = np.random.default_rng(9).uniform(0.05, 0.95, (200, 2))
@@ -215,7 +213,7 @@ def test_the_likelihood_has_the_variance_of_predict_and_its_gradient(kind, tmp_p
     field = pc.FieldData(y=decay(theta[None]), index=TIMES, noise_sd=0.02)
     model = pc.calibration_model(emulator, field)
     logp = pm.logp(model["y"], model.rvs_to_values[model["y"]])
-    both = Interpreter(model.free_RVs, [logp, pytensor.grad(logp, model["theta"])])
+    both = interpret(model.free_RVs, [logp, pytensor.grad(logp, model["theta"])])
     at = theta + 0.01
     slopes = [(both(at + step)[0] - both(at - step)[0]) / 2e-4 for step in 1e-4 * np.eye(2)]
     np.testing.assert_allclose(both(at)[1], slopes, rtol=5e-3)
@@ -238,7 +236,7 @@ def test_each_unit_of_a_varying_parameter_has_the_variance_of_predict(kind):
     problem = by_unit(emulator, field, a=pc.Varying())[0]
     values = {"theta": np.array([0.5, 0.4]), "a_units": a}
     expected = emulator.predict(t=np.column_stack([a, np.full(3, 0.4)]))
-    mean, variance = marginals(problem.layout, len(problem.points), values)
+    mean, variance = mean_and_variance(problem.layout, len(problem.points), values)
     np.testing.assert_allclose(mean, np.ravel(expected["mean"]), rtol=1e-6)
     np.testing.assert_allclose(variance, np.ravel(expected["sd"]) ** 2, rtol=0.02)
     if kind == "noise":

@@ -8,7 +8,6 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.emulators.kriging.gp import KrigingGP
 from pmcalib.emulators.kriging.op import NO_MEANS, Pairs, krige, pack_gps
 from pmcalib.emulators.kriging.short_variance import excess_variance, shorten
@@ -17,6 +16,7 @@ from pmcalib.emulators.ppgasp.algebra import Whitener
 from pmcalib.gp.conditioning import condition
 from pmcalib.gp.process import Process
 from tests.gp.test_kernels import CODES, plain_correlation
+from tests.support import interpret
 
 RNG = np.random.default_rng(0)
 RUNS = RNG.random((70, 3))
@@ -56,7 +56,7 @@ def assert_gradient(buffer, theta):
         return sum((w * output).sum() for w, output in zip(weights, krige(at, buffer), strict=True))
 
     variable = pt.dvector()
-    [gradient] = Interpreter([variable], [pytensor.grad(cost(variable), variable)])(theta)
+    [gradient] = interpret([variable], [pytensor.grad(cost(variable), variable)])(theta)
     steps = 1e-6 * np.eye(len(theta))
     expected = [(cost(theta + step) - cost(theta - step)) / 2e-6 for step in steps]
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)

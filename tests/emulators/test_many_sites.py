@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 import pytest
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.kriging import interpolated_mean
 from pmcalib.emulators.many_sites import knots
@@ -17,10 +16,9 @@ from pmcalib.emulators.maps import frozen_loadings
 from pmcalib.emulators.source import PosteriorRegion
 from pmcalib.gp.warp import Warp
 from pmcalib.likelihood.approximation import Shortcut
-from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.member import Member
 from tests.discrepancies.test_many_sites import BOUNDS, TIMES, curves, function
-from tests.support import log_likelihood
+from tests.support import interpret, log_likelihood, mean_and_variance
 
 TRUTH = np.array([1, 0.5])
 RNG = np.random.default_rng(0)
@@ -97,7 +95,9 @@ def test_frozen_loadings_give_the_emulators_moments(simulate):
     assert moving.terms[0].n_moving and not any(term.n_moving for term in frozen.terms)
     count = len(predicted(emulator, TRUTH)[0])
     for theta in NEAR[:3]:
-        ours, theirs = (marginals(layout, count, {"theta": theta}) for layout in (frozen, moving))
+        ours, theirs = (
+            mean_and_variance(layout, count, {"theta": theta}) for layout in (frozen, moving)
+        )
         np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-10)
         np.testing.assert_allclose(ours[1], theirs[1], rtol=0.25)
 
@@ -111,7 +111,7 @@ def test_the_gradient_with_frozen_loadings():
         return (moments.mean**2).sum() / 300 + 1e3 * moments.covariances[0].sum()
 
     variable = pt.vector(shape=(2,))
-    [gradient] = Interpreter([variable], [pytensor.grad(cost(variable), variable)])(NEAR[1])
+    [gradient] = interpret([variable], [pytensor.grad(cost(variable), variable)])(NEAR[1])
     expected = [(cost(NEAR[1] + h) - cost(NEAR[1] - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
     np.testing.assert_allclose(gradient, expected, rtol=1e-3)
 

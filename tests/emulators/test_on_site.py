@@ -21,9 +21,8 @@ from pmcalib.emulators.on_site.short_variance import Ellipsoid, shorten_variance
 from pmcalib.gp.kernels import MATERN32
 from pmcalib.gp.process import Process
 from pmcalib.gp.warp import Warp
-from pmcalib.likelihood.marginals import marginals
 from tests.model.test_varying import assert_gradient, by_unit
-from tests.support import PLAIN, altered
+from tests.support import PLAIN, altered, mean_and_variance
 
 BOUNDS = {"u1": (0, 1), "u2": (0, 1)}
 
@@ -221,7 +220,7 @@ def test_units_at_one_site_have_their_predictions_and_a_gradient(warped):
     values = {"theta": np.array([0.4, 0.5]), "u2_units": np.array([0.2, 0.7, 0.25, 0.9])}
     t = np.column_stack([np.full(4, 0.4), values["u2_units"][points.unit[:, 0]]])
     expected = fitted.predict(x=points.x, t=t)
-    mean, variance = marginals(problem.layout, 4, values)
+    mean, variance = mean_and_variance(problem.layout, 4, values)
     np.testing.assert_allclose(mean, expected["mean"].data[points.site], atol=1e-8)
     np.testing.assert_allclose(variance, expected["sd"].data[points.site] ** 2, rtol=1e-6)
     assert_gradient(problem.layout, values, "u2_units")

@@ -10,10 +10,9 @@ import pytest
 from scipy import integrate, stats
 
 import pmcalib as pc
-from pmcalib.inference.flat import FlatPosterior
 from pmcalib.likelihood.differences import Differences
 from tests.discrepancies.gasp_support import log_density, unstarted
-from tests.support import posterior_at
+from tests.support import flat_posterior, posterior_at
 
 X = np.array([2.0, 0.5, 1.0, 2.0, 3.0])
 Y = np.array([0.8, 1.7, 1.2, 0.7, 0.4])
@@ -48,7 +47,7 @@ def test_density_gradient_and_prediction(form):
     model = unstarted(pc.Simulator(bounds=BOUNDS, **FORMS[form]), FIELD)
     model = cloudpickle.loads(cloudpickle.dumps(model))
     theta, x = np.array([2.0, 1.0]), X[:, None]
-    cost, gradient = FlatPosterior(model, jacobian=False, terms=model.observed_RVs)(np.zeros(2))
+    cost, gradient = flat_posterior(model, jacobian=False, terms=model.observed_RVs)(np.zeros(2))
     assert -cost == pytest.approx(stats.norm(decay(x, theta), 0.1).logpdf(Y).sum(), rel=1e-4)
     # At the centre of a range of width 2, theta moves half as fast as its logit.
     expected = (Y - decay(x, theta)) / 0.01 @ slopes(x, theta) / 2
@@ -139,7 +138,7 @@ def test_a_small_failing_region_is_reported_when_it_is_met():
     def fn(x, theta):
         return decay(x, theta) * (np.nan if theta[1] > 1.9999 else 1)
 
-    objective = FlatPosterior(unstarted(pc.Simulator(fn, bounds=BOUNDS), FIELD), jacobian=True)
+    objective = flat_posterior(unstarted(pc.Simulator(fn, bounds=BOUNDS), FIELD))
     with pytest.warns(UserWarning, match="NaN or inf at theta"):
         assert objective(np.array([0, 20.0]))[0] == np.inf
     assert objective(np.array([0, 21.0]))[0] == np.inf
@@ -189,7 +188,7 @@ def test_an_error_in_a_samplers_thread_is_logged_once(caplog):
     def fn(x, theta):
         return raises_at_high_rates(x, theta - [0, 0.4999])
 
-    objective = FlatPosterior(unstarted(pc.Simulator(fn, bounds=BOUNDS), FIELD), jacobian=True)
+    objective = flat_posterior(unstarted(pc.Simulator(fn, bounds=BOUNDS), FIELD))
     with ThreadPoolExecutor(1) as pool:
         errors = [pool.submit(objective, np.array([0, 20.0])).exception() for _ in range(3)]
     assert all(isinstance(error, RuntimeError) for error in errors)

@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 
 import pmcalib as pc
-from pmcalib.emulators.storage import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = [name for name in pc.__all__ if name.endswith("Emulator") and name != "CustomEmulator"]
@@ -45,6 +44,14 @@ def emulator():
     return pc.LocalGPEmulator.fit(awkward_runs(), n_global=30, n_neighbors=10)
 
 
+@pytest.fixture(scope="module")
+def format_version(emulator, tmp_path_factory):
+    """The one that this release writes."""
+    path = tmp_path_factory.mktemp("format") / "e.nc"
+    emulator.save(path)
+    return xr.load_dataset(path).attrs["format_version"]
+
+
 def test_a_new_process_predicts_identically(emulator, tmp_path):
     emulator.save(tmp_path / "e.nc")
     runs = awkward_runs()
@@ -60,8 +67,8 @@ def test_a_new_process_predicts_identically(emulator, tmp_path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_has_a_fixture(kind):
-    assert (FIXTURES / f"{kind}-{FORMAT_VERSION}.nc").exists()
+def test_every_kind_has_a_fixture(kind, format_version):
+    assert (FIXTURES / f"{kind}-{format_version}.nc").exists()
 
 
 @pytest.mark.parametrize(

@@ -106,3 +106,11 @@ def test_spread_out_fills_the_space_better_than_chance():
 
     assert len(set(rows)) == 50
     assert largest_gap(points[rows]) < 0.75 * largest_gap(points[:50])
+
+
+@pytest.mark.parametrize("inputs", [2, 4, 10])
+def test_crowding_tells_a_cluster_from_a_design_that_fills_its_box(inputs):
+    rng = np.random.default_rng(0)
+    points = rng.random((60, inputs))
+    assert subsets.crowding(np.vstack([points, points])) == subsets.crowding(points) > 0.25
+    assert subsets.crowding(np.vstack([points, rng.normal(0.5, 0.01, (8, inputs))])) < 0.1

@@ -1,4 +1,4 @@
-"""GPs on runs that each have their own noise, against dense formulas."""
+"""Leaving runs out, and GPs on runs that each have their own noise, against dense formulas."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 from pmcalib.emulators.kriging.short_variance import shorten
 from pmcalib.gp.conditioning import condition
 from pmcalib.gp.kernels import MATERN52
-from pmcalib.gp.leave_out import leave_out_with_neighbours, predict_left_out
+from pmcalib.gp.leave_out import leave_out, leave_out_with_neighbours, predict_left_out
 from pmcalib.gp.local_prediction import predict_with_neighbours
 from pmcalib.gp.process import Process
 
@@ -56,3 +56,16 @@ def test_every_way_to_condition_counts_the_noise():
     others = [np.setdiff1d(every[25:], i) for i in out]
     found = leave_out_with_neighbours(base, every[:25], POINTS, Y, out, every, others, NOISE)
     np.testing.assert_allclose(found, expected)
+
+
+def test_leave_out_equals_dense_conditioning():
+    rng = np.random.default_rng(0)
+    root, y, fold = rng.normal(size=(9, 12)), rng.normal(size=(9, 2)), [0, 1, 1, 2, 3, 3, 3, 1, 4]
+    covariance, fold = root @ root.T, np.array(fold)
+    precision = np.linalg.inv(covariance)
+    residual, variance = leave_out(precision, precision @ y, fold)
+    for i in range(9):
+        rest = fold != fold[i]
+        weights = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, i])
+        np.testing.assert_allclose(residual[i], y[i] - weights @ y[rest])
+        np.testing.assert_allclose(variance[i], covariance[i, i] - weights @ covariance[rest, i])

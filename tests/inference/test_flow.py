@@ -9,7 +9,6 @@ from scipy.special import logit, ndtr
 
 import pmcalib as pc
 from pmcalib.analysis.sample.landscape import Landscape
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.inference import target
 from pmcalib.inference.bridge import mode_shares
 from pmcalib.inference.flow.anneal import Proposal, Stage, anneal
@@ -18,7 +17,7 @@ from pmcalib.inference.flow.fit import choose_order, fit_flow
 from pmcalib.inference.flow.map import Flow
 from pmcalib.inference.flow.op import FromNormal, ToNormal, pack_flow
 from pmcalib.model.reparametrise import with_learned_map
-from tests.support import log_likelihood, posterior_at
+from tests.support import interpret, log_likelihood, posterior_at
 
 BOUNDS = {"a": (0, 1), "b": (0, 1)}
 SINE = pc.Simulator(lambda x, t: t[1] - 0.3 * pm.math.sin(6 * t[0]), bounds=BOUNDS, symbolic=True)
@@ -160,8 +159,8 @@ def test_a_thin_ridge_becomes_round_and_keeps_its_density(build):
     model = with_learned_map(build())
     rvs, values = model.free_RVs, model.value_vars
     assert {model.rvs_to_transforms[rv].name for rv in rvs} == {"straightened"}
-    run = Interpreter(values, [model.logp(), *model.replace_rvs_by_values(rvs)])
-    natural = Interpreter(rvs, [pm.logp(rv, rv, warn_rvs=False).sum() for rv in rvs])
+    run = interpret(values, [model.logp(), *model.replace_rvs_by_values(rvs)])
+    natural = interpret(rvs, [pm.logp(rv, rv, warn_rvs=False).sum() for rv in rvs])
     ends = np.cumsum([np.prod(v.type.shape, dtype=int) for v in values])
 
     def at(x):
@@ -192,14 +191,14 @@ def test_the_map_is_learned_once_and_only_for_a_sampler(monkeypatch):
     model.logp()
     assert not calls
     mapped = [with_learned_map(m) for m in (model, model, copy)]
-    first, again, other = (Interpreter(m.value_vars, [m.logp()])(np.ones(2))[0] for m in mapped)
+    first, again, other = (interpret(m.value_vars, [m.logp()])(np.ones(2))[0] for m in mapped)
     assert first == again == other and len(calls) == 2
 
 
 def test_the_map_heeds_terms_and_data_that_change_later():
     def one_sd_up():
         mapped = with_learned_map(model)
-        theta = Interpreter(mapped.value_vars, mapped.replace_rvs_by_values([mapped["theta"]]))
+        theta = interpret(mapped.value_vars, mapped.replace_rvs_by_values([mapped["theta"]]))
         return theta(np.ones(2))[0][0]
 
     with pc.calibration_model(SINE, FIELD) as model:
@@ -219,12 +218,12 @@ def test_priors_and_interventions_are_as_they_were():
     assert stats.kstest((b - centre) / 0.12, "norm").pvalue > 1e-3
     tail = pm.logcdf(model["centre"], 0.6), pm.icdf(model["centre"], 0.9)
     expected = stats.norm.logcdf(1), stats.norm.ppf(0.9, 0.5, 0.1)
-    np.testing.assert_allclose(Interpreter([], tail)(), expected, rtol=1e-6)
+    np.testing.assert_allclose(interpret([], tail)(), expected, rtol=1e-6)
     posterior = posterior_at(model, centre=0.5, own=0.3, **{"theta[b]": 0.8})
     fixed = pm.do(model, {"own": 2.0})
     found = pc.predict(posterior, model=fixed)["simulator"]
     assert found.item() == pytest.approx(0.8 - 0.3 * np.sin(12))
-    assert np.isfinite(Interpreter(fixed.value_vars, [fixed.logp()])(np.zeros(()), np.zeros(()))[0])
+    assert np.isfinite(interpret(fixed.value_vars, [fixed.logp()])(np.zeros(()), np.zeros(()))[0])
 
 
 def test_an_initval_does_not_stop_a_copy_for_one_mode():
@@ -259,3 +258,10 @@ def test_smc_does_without_the_map():
     a, b = idata.posterior["theta"].transpose("parameter", ...).to_numpy()
     assert np.std(b - 0.3 * np.sin(6 * a)) == pytest.approx(0.005, rel=0.15)
     assert np.std(a) == pytest.approx(12**-0.5, rel=0.1)
+
+
+def test_a_curved_ridge_on_log_scales_is_straightened():
+    bounds = {"a": (0.01, 1), "b": (0.01, 1)}
+    source = pc.Simulator(lambda x, t: t[0] * t[1] ** 2, bounds=bounds, log_scale=["a", "b"])
+    model = pc.calibration_model(source, pc.FieldData(y=[1e-3], noise_sd=1e-5))
+    assert with_learned_map(model).value_vars[0].name == "theta_unit_straightened__"

@@ -13,6 +13,7 @@ from pmcalib.backend.compiled.python_call import PythonCall
 from pmcalib.inference import flat
 from pmcalib.inference.flat import FlatPosterior
 from pmcalib.inference.search import ModeSearch
+from tests.support import number_after
 
 
 def two_wells(through_python=False):
@@ -92,8 +93,11 @@ def test_modes_that_share_theta_are_named_by_what_differs():
     priors = {"noise_sd": pm.Mixture.dist([0.5, 0.5], two_sizes)}
     # These residuals leave theta at 1, and are as likely under either size.
     field = pc.FieldData(x=[1.0, 1.0], y=[1 - 0.122, 1 + 0.122])
-    with pytest.warns(UserWarning, match=r"2 or more separate modes, at noise_sd = 0\.[14]\d*; 0"):
+    with pytest.warns(UserWarning, match="2 or more separate modes, at noise_sd = ") as caught:
         pc.calibration_model(LINE, field, priors=priors)
+    text = str(caught[0].message)
+    sizes = sorted([number_after("noise_sd =", text), number_after(";", text)])
+    assert sizes == pytest.approx([0.1, 0.4], rel=0.02)
 
 
 def test_close_modes_are_given_enough_digits():

@@ -6,8 +6,7 @@ import pymc as pm
 import pytest
 
 import pmcalib as pc
-from pmcalib.datasets.flagp import fall_time
-from tests.support import log_likelihood
+from tests.support import fall_time, log_likelihood
 
 QUIET = {"quiet": True, "random_seed": 1}
 

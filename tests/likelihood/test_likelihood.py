@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from pmcalib.backend.compiled.join import join
 from pmcalib.likelihood.draws import count_normals, draw_measurements
+from pmcalib.likelihood.layout import Layout, Moments, moving_term
 from pmcalib.likelihood.low_rank import group
 from pmcalib.likelihood.low_rank.structure import LowRankLikelihood
 from pmcalib.likelihood.predictor import Predictor
@@ -16,6 +17,7 @@ from pmcalib.likelihood.serial.structure import SerialLikelihood
 from pmcalib.likelihood.structure import Likelihood
 from pmcalib.likelihood.student.predictive import Predictive
 from tests.likelihood.dense import Example, UnitNormals, random_covariances
+from tests.support import mean_and_variance
 
 STRUCTURES = ["none", "white", "by site", "across sites", "everything", "moving"]
 NOISES = ["weights", "covariance", "by cell", "by measurement"]
@@ -218,3 +220,12 @@ def test_gaussian_plus_student_equals_their_convolution(nu, residual, sd):
     for value, student in pairs:
         integrand = stats.norm.pdf(grid, 0, sd) * student(residual - grid, nu)
         assert value[0] == pytest.approx(integrate.trapezoid(integrand, grid), rel=1e-4, abs=0)
+
+
+def test_a_moving_loading_on_correlated_blocks():
+    rng, site = np.random.default_rng(0), np.array([0, 1, 1, 0])
+    basis, root = rng.normal(size=(4, 3)), rng.normal(size=(6, 6))
+    term = moving_term(site, 2, 3, 6)
+    layout = Layout(lambda v: Moments(None, [root @ root.T], None, [basis]), terms=[term])
+    spread = term.spread(root.T, np.tile(basis.ravel(), (6, 1)))
+    np.testing.assert_allclose(mean_and_variance(layout, 4, {})[1], np.sum(spread**2, axis=1))

@@ -7,15 +7,14 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.model.presets.multi_source import read_sources
 from tests.discrepancies.gasp_support import (
     assert_gradient,
     assert_moments,
     correlation,
-    declared,
     log_density,
     scaled,
     unstarted,
+    unstarted_sources,
 )
 from tests.support import posterior_at
 
@@ -68,7 +67,7 @@ def test_without_bias_the_sources_share_only_theta():
     sources = SOURCES | {"c": (emulator, pc.FieldData(x={"x0": [0.4, 0.6]}, y=y[:2]))}
     parts = {"a": (pc.SGaSP(), "linear"), "b": (None, None), "c": (pc.GaSP(), None)}
     discrepancy, trend = ({key: own[k] for key, own in parts.items()} for k in range(2))
-    model = declared(read_sources(sources, discrepancy, None, trend))
+    model = unstarted_sources(sources, discrepancy, None, trend)
     own = {"noise_sd": 0.2, "discrepancy_sd": 0.5, "discrepancy_lengthscale": [0.4]}
     own["discrepancy_index_lengthscale"] = [5.0]
     thetas = {"a": [1.2], "b": [0.4, 1.2], "c": [0.4]}
@@ -94,7 +93,7 @@ def test_likelihood_with_measurement_bias(biased):
     residual, covariance, *_ = dense()
     expected = stats.multivariate_normal(cov=covariance).logpdf(residual)
     assert log_density(biased, theta=[1.2, 0.4], **{"a::noise_sd": 0.2}) == pytest.approx(expected)
-    assert_gradient(declared(read_sources(SOURCES, pc.SGaSP(), True, {"a": "constant"})), 1e-4)
+    assert_gradient(unstarted_sources(SOURCES, pc.SGaSP(), True, {"a": "constant"}), 1e-4)
 
 
 def test_parameters_are_joined_by_name_within_every_bound(biased, posterior):
@@ -142,9 +141,7 @@ def test_shared_controls_are_matched_by_name_and_level():
         pairs = {"a": (x[:2], [1.0, 2.5]), "b": (second, [2.0, 2.4, 4.6])}
         sources = {k: (simulator, pc.FieldData(x=own, y=y)) for k, (own, y) in pairs.items()}
         priors = FIXED | {"noise_sd": 0.2}
-        return log_density(
-            declared(read_sources(sources, pc.GaSP(), True, None), priors), theta=[1]
-        )
+        return log_density(unstarted_sources(sources, pc.GaSP(), True, priors=priors), theta=[1])
 
     second = x[1:].reset_index(drop=True)
     assert density(second[["soil", "depth"]]) == pytest.approx(density(second))

@@ -7,11 +7,9 @@ from scipy.stats import qmc
 
 import pmcalib as pc
 from pmcalib.backend.tapes.recorder import Recorder
-from pmcalib.datasets.flagp import fall_time
 from pmcalib.emulators.joint import source as joint_emulator
 from pmcalib.emulators.joint.op import RunsDensity
-from pmcalib.inference.flat import FlatPosterior
-from tests.support import PLAIN
+from tests.support import PLAIN, fall_time, flat_posterior
 
 GRID, SITES = np.linspace(0.2, 1, 5), np.array([0.2, 0.5, 0.8])
 BOUNDS = {"height": (1.0, 3.0), "rate": (0.5, 2.5)}
@@ -42,7 +40,7 @@ def mode(model, name="theta"):
 
 
 def sampler_mode(model, name="theta"):
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     point = objective.minimise(objective.centre, np.ones(len(objective.centre)))[1]
     return objective.evaluator([model[name]])(point)[0]
 
@@ -95,7 +93,7 @@ def test_prior_and_posterior_predictive_draws_work_without_a_warning(sampled):
 
 
 def test_an_evaluation_factorises_each_component_once(sampled, monkeypatch):
-    objective, calls, record = FlatPosterior(sampled[0], jacobian=True), [], Recorder.record
+    objective, calls, record = flat_posterior(sampled[0]), [], Recorder.record
 
     def counting(recorder, node, inputs):
         calls.append(node.op)

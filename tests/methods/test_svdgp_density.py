@@ -6,10 +6,10 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.gp.process import MIN_NUGGET
-from pmcalib.inference.flat import FlatPosterior
-from tests.support import log_likelihood, posterior_at
+from tests.support import flat_posterior, log_likelihood, posterior_at
 
+# What every component's correlation has on its diagonal, besides its nugget.
+MIN_NUGGET = 1e-8
 RNG = np.random.default_rng(3)
 BOUNDS = {"a": (1.0, 3.0), "b": (-1.0, 1.0)}
 GRID = np.linspace(0, 1, 6)
@@ -138,7 +138,7 @@ def test_the_default_priors_are_the_papers():
 @pytest.mark.parametrize("kernel", ["gaussian", "matern32", "matern52", "power_exponential"])
 def test_the_gradient_matches_finite_differences(kernel):
     model = pc.svdgp_model(RUNS, FIELD, n_basis=2, kernel=kernel)
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     point = objective.centre + np.random.default_rng(0).normal(size=len(objective.centre))
     steps = 1e-4 * np.eye(len(point))
     expected = [(objective(point + s)[0] - objective(point - s)[0]) / 2e-4 for s in steps]

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pmcalib as pc
-from pmcalib.analysis.posterior import find_calibrations
+from tests.support import log_likelihood
 
 TIME = np.array([1.0, 2, 3])
 LINE = pc.Simulator(lambda x, t: t[0] * TIME, bounds={"k": (0, 4)}, index=TIME)
@@ -29,9 +30,13 @@ def test_groups_are_matched_by_their_index():
     fit = pc.fit_map(model, restarts=1)
     units = fit.posterior["k_units"].sel(k_unit=["low", "high"])
     np.testing.assert_allclose(np.ravel(units), [1, 2], atol=0.05)
-    group = find_calibrations(model)["y"].problem.noise.group
-    expected = BATCH[field.to_frame()["experiment"]].tolist()
-    assert np.array(model.coords["noise_group"])[group].tolist() == expected
+    slopes, sds = pd.Series({"low": 1.0, "high": 2.0}), pd.Series({"low": 0.03, "high": 0.2})
+    values = {rv.name: fit.posterior[rv.name][0, 0] for rv in model.free_RVs}
+    values["k_units"] = slopes[list(model.coords["k_unit"])]
+    values["noise_sd"] = sds[list(model.coords["noise_group"])]
+    means = TABLE["time"] * TABLE["batch"].map(slopes)
+    expected = stats.norm.logpdf(TABLE["value"], means, TABLE["batch"].map(sds))
+    assert log_likelihood(model, **values) == pytest.approx(expected.sum())
     pc.compute_log_likelihood(fit, model=model, by="experiment", progressbar=False)
     assert fit.log_likelihood["experiment"].to_numpy().tolist() == ["e1", "e2", "e3", "e10"]
 
@@ -53,7 +58,8 @@ def test_a_series_by_output_groups_the_outputs():
     y = pd.DataFrame(np.random.default_rng(0).normal(2, 0.1, (3, 3)), columns=[*"uvw"])
     noise = pc.Noise(per_output=pd.Series({"w": "laser", "u": "gauge", "v": "gauge"}))
     model = pc.calibration_model(source, pc.FieldData(y=y), noise=noise)
-    assert find_calibrations(model)["y"].problem.noise.group.tolist() == [0, 0, 1] * 3
+    expected = stats.norm.logpdf(y, 2, [0.1, 0.1, 0.3]).sum()
+    assert log_likelihood(model, theta=[2], noise_sd=[0.1, 0.3]) == pytest.approx(expected)
 
 
 def test_several_columns_may_name_a_unit():

@@ -8,10 +8,7 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.runtime.facade import core
-from pmcalib.inference.flat import FlatPosterior
-from pmcalib.model.reparametrise import with_learned_map
-from tests.support import log_likelihood, posterior_at
+from tests.support import domain_of, flat_posterior, log_likelihood, posterior_at
 
 BOUNDS = {"top": (-1, 3), "half": (1e-3, 10)}
 X = np.geomspace(0.01, 1, 6)
@@ -55,11 +52,11 @@ def test_a_design_is_the_linear_one_in_the_logarithm(method):
 
 def test_run_design_passes_the_scales_on():
     design = pc.latin_hypercube(4, {"dose": (0.01, 1)} | BOUNDS, random_seed=1)
-    runs = core(pc.run_design(simulator(), design, progressbar=False))
-    assert (runs.parameters.logged, runs.controls.logged) == ((1,), ())
+    domain = domain_of(pc.run_design(simulator(), design, progressbar=False))
+    assert (domain.parameters.logged, domain.controls.logged) == ((1,), ())
     options = {"bounds": BOUNDS, "log_scale": ["half", "dose"], "progressbar": False}
-    runs = core(pc.run_design(binding, design, **options))
-    assert (runs.parameters.logged, runs.controls.logged) == ((1,), (0,))
+    domain = domain_of(pc.run_design(binding, design, **options))
+    assert (domain.parameters.logged, domain.controls.logged) == ((1,), (0,))
     with pytest.raises(TypeError, match="its own `log_scale`"):
         pc.run_design(simulator(), design, log_scale="half")
     with pytest.raises(ValueError, match="'half', but `design` has the value 0"):
@@ -70,7 +67,7 @@ def test_run_design_passes_the_scales_on():
 
 def test_bounds_may_name_the_columns():
     runs = pc.Ensemble(t=[[0, 0.1], [1, 1]], y=[1, 2], bounds=BOUNDS, log_scale="half")
-    assert core(runs).parameters.logged == (1,)
+    assert domain_of(runs).parameters.logged == (1,)
 
 
 @pytest.mark.parametrize(
@@ -114,19 +111,10 @@ def test_the_sampler_sees_the_model_that_is_written_in_logarithms():
 
     plain = pc.Simulator(in_logs, bounds=BOUNDS | {"half": (-3, 1)})
     field = pc.FieldData(x=X, y=Y)
-    a, b = (
-        FlatPosterior(pc.calibration_model(s, field), jacobian=True) for s in (simulator(), plain)
-    )
+    a, b = (flat_posterior(pc.calibration_model(s, field)) for s in (simulator(), plain))
     for point in np.random.default_rng(0).standard_normal((3, 3)):
         for found, expected in zip(a(point), b(point), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
-
-
-def test_a_curved_ridge_is_straightened():
-    bounds = {"a": (0.01, 1), "b": (0.01, 1)}
-    source = pc.Simulator(lambda x, t: t[0] * t[1] ** 2, bounds=bounds, log_scale=["a", "b"])
-    model = pc.calibration_model(source, pc.FieldData(y=[1e-3], noise_sd=1e-5))
-    assert with_learned_map(model).value_vars[0].name == "theta_unit_straightened__"
 
 
 def test_other_priors_leave_the_scale_of_the_rest():
@@ -147,8 +135,8 @@ def test_leaving_the_design_is_judged_in_the_logarithm(emulator):
     with pytest.warns(UserWarning, match="'dose' reaches 0.001"):
         pc.sobol_indices(emulator, x=[1e-3], n_samples=8, progressbar=False)
     linear = pc.latin_hypercube(40, BOUNDS, random_seed=1)
-    assert core(ensemble(t=linear)).domain.covered.low[1] > 2e-3
-    assert core(ensemble()).domain.covered.low[1] == 1e-3
+    assert domain_of(ensemble(t=linear)).covered.low[1] > 2e-3
+    assert domain_of(ensemble()).covered.low[1] == 1e-3
 
 
 def test_failures_are_looked_for_in_every_decade():
@@ -172,7 +160,7 @@ def test_several_sources_must_agree():
 
 def test_the_scales_are_saved(emulator, tmp_path):
     emulator.save(tmp_path / "emulator.nc")
-    domain = core(pc.load_emulator(tmp_path / "emulator.nc")).domain
+    domain = domain_of(pc.load_emulator(tmp_path / "emulator.nc"))
     assert domain.parameters.logged == domain.covered.logged == (1,)
     assert domain.controls.logged == (0,)
 

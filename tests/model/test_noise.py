@@ -10,11 +10,8 @@ from pymc.pytensorf import collect_default_updates
 from scipy import signal, special, stats
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.flat import FlatPosterior
-from pmcalib.model.fingerprint import NAME
 from tests.contracts import pairs
-from tests.support import log_likelihood, posterior_at
+from tests.support import flat_posterior, interpret, log_likelihood, posterior_at
 
 BOUNDS, GRID = {"rate": (0.5, 2.0)}, np.array([0.0, 0.2, 0.3, 0.7, 1.0, 1.6])
 X, PLACES = np.array([1.0, 2.0, 1.0]), [4, 0, 1, 1, 5, 3]  # replicates, a repeat and no order
@@ -106,7 +103,7 @@ def full_model():
 
 def test_gradients_equal_differences():
     for model in full_model(), build(SIMULATOR, nu=3, relative=True):
-        objective = FlatPosterior(model, jacobian=True)
+        objective = flat_posterior(model)
         point, step = np.random.default_rng(0).normal(size=(2, len(objective.centre)))
         ends = [objective.cost(point + size * step) for size in (1e-4, -1e-4)]
         assert objective(point)[1] @ step == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-4)
@@ -150,7 +147,7 @@ def test_new_data_have_new_weights_and_the_stated_covariance():
     model, (values, own, serial) = build(EMULATOR, **options), errors(options)
     values["noise_log_weight"] = np.full(len(ROW), -5.0)
     generators = list(collect_default_updates(outputs=[model["y"]], inputs=model.free_RVs))
-    run, rng = Interpreter([*model.free_RVs, *generators], [model["y"]]), np.random.default_rng(0)
+    run, rng = interpret([*model.free_RVs, *generators], [model["y"]]), np.random.default_rng(0)
     given = [np.asarray(values[rv.name]) for rv in model.free_RVs]
     draws = np.array([run(*given, *rng.spawn(len(generators)))[0] for _ in range(1500)]) - MEAN
     expected = SHARED + serial + np.diag(own) * 10 / 8
@@ -260,10 +257,10 @@ def test_the_fingerprint_tells_kinds_apart_and_ignores_the_default():
     clean = pc.FieldData(x=X, y=np.where(Y == 1.1, np.nan, Y), index=GRID[PLACES])
     kinds = [None, pc.Noise(), pc.Noise(nu=4), pc.Noise(nu=5), pc.Noise(relative=True)]
     models = [pc.calibration_model(SIMULATOR, clean, noise=kind) for kind in kinds]
-    numbers = [tuple(model[NAME].get_value()) for model in models]
+    numbers = [tuple(model["pmcalib_fingerprint"].get_value()) for model in models]
     assert numbers[0] == numbers[1] and len(set(numbers)) == 4
     idata = posterior_at(models[2], theta=[1.1], noise_sd=0.1)
-    idata["constant_data"] = xr.Dataset({NAME: ("check", list(numbers[2]))})
+    idata["constant_data"] = xr.Dataset({"pmcalib_fingerprint": ("check", list(numbers[2]))})
     with pytest.raises(ValueError, match="`noise`"):
         pc.predict(idata, model=models[3])
 

@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.priors.declaration import Priors
-from tests.support import posterior_at
+from tests.support import interpret, posterior_at, values_at
 
 X = np.linspace(0.1, 2, 8)
 Y = 2 * X / (0.3 + X) + 0.05 * np.random.default_rng(0).standard_normal(8)
@@ -24,9 +23,7 @@ norm, halfnorm = stats.norm.logpdf, stats.halfnorm.logpdf
 def evaluate(model, outputs, values):
     """`outputs` at natural values of the free variables, which `values` must name exactly."""
     assert {rv.name for rv in model.free_RVs} == set(values)
-    return Interpreter(model.free_RVs, outputs)(
-        *(np.asarray(values[rv.name], dtype=float) for rv in model.free_RVs)
-    )
+    return values_at(model, outputs, values)
 
 
 def density(model, values):
@@ -35,7 +32,7 @@ def density(model, values):
         rv if (to := model.rvs_to_transforms[rv]) is None else to.forward(rv, *rv.owner.inputs)
         for rv in model.free_RVs
     ]
-    run = Interpreter(
+    run = interpret(
         [model.rvs_to_values[rv] for rv in model.free_RVs], [model.logp(jacobian=False)]
     )
     return float(run(*evaluate(model, free, values))[0])

@@ -14,16 +14,13 @@ from pymc.gp import cov
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
 from pmcalib.backend.runtime.facade import core
 from pmcalib.emulators.maps.error_scale import ErrorScale
 from pmcalib.gp.warp import Warp
-from pmcalib.inference.flat import FlatPosterior
-from pmcalib.likelihood.marginals import marginals
 from pmcalib.model.member import Member
 from pmcalib.model.recipe import Recipe
 from tests.contracts import pairs
-from tests.support import log_likelihood, posterior_at
+from tests.support import flat_posterior, interpret, log_likelihood, mean_and_variance, posterior_at
 
 N, SD, BIAS = 12, 0.4, cov.ExpQuad(1, 1.0) * 0.5**2
 X, BATCH = np.tile([1.0, 2.0, 3.0], 4), np.repeat(list("pqrs"), 3)
@@ -64,7 +61,7 @@ def test_in_the_linear_case_the_sampler_sees_the_marginal_and_standard_normals(k
     model, rng, gaps = linear(kind), np.random.default_rng(1), []
     size, same = N + 4 * (kind == "nested"), np.equal.outer(BATCH, BATCH)
     extra = 0.3**2 * same * np.outer(X, X) if kind == "nested" else KERNEL
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     mode = float(objective.evaluator([model["a_spread"]])(np.zeros(size + 3))[0])
     # A later parameter is integrated out at the mode's spread, so only there is that exact.
     spreads = [mode] * 3 if kind == "nested" else [0.01, 0.8, 5.0]
@@ -118,8 +115,8 @@ def test_the_density_is_that_of_a_plain_pymc_hierarchy():
         curves = (gain[x.astype(int) - 1] * x)[:, None] * pt.exp(-pt.exp(logs)[:, None] * times)
         pm.Normal("y", curves + offset, noise, observed=y)
     terms = [pm.logp(rv, rv, warn_rvs=False).sum() for rv in plain.free_RVs]
-    expected = Interpreter(plain.free_RVs, [sum(terms) + pm.logp(plain["y"], y).sum()])
-    natural, sampled = FlatPosterior(model, jacobian=False), FlatPosterior(model, jacobian=True)
+    expected = interpret(plain.free_RVs, [sum(terms) + pm.logp(plain["y"], y).sum()])
+    natural, sampled = flat_posterior(model, jacobian=False), flat_posterior(model)
     values, rng = natural.evaluator(model.free_RVs), np.random.default_rng(0)
     for at in 2 * rng.standard_normal((3, len(natural.centre))):
         *others, rates = values(at)
@@ -146,7 +143,7 @@ def test_a_model_survives_pickling(kind):
 def test_prior_draws_and_new_units_are_truncated_normals():
     units = decay()[0]["rate_units"]
     node, ends = units.owner, np.log([0.4, 2.2])
-    draw = Interpreter([*node.inputs], [units])
+    draw = interpret([*node.inputs], [units])
     for mean in (0.45, 2.0):
         exact = stats.truncnorm(*(ends - np.log(mean)) / 0.7, np.log(mean), 0.7)
         given = np.log(mean), 0.7, *np.ones((3, 6))
@@ -190,7 +187,7 @@ def assert_gradient(layout, values, key, tolerance=1e-3):
     for k, own in enumerate(flat(layout.moments(values | {key: units}))):
         if isinstance(own, np.ndarray):
             continue
-        [found] = Interpreter([units], [pt.grad((own * weights[k]).sum(), units)])(values[key])
+        [found] = interpret([units], [pt.grad((own * weights[k]).sum(), units)])(values[key])
         up, down = (
             [flat(layout.moments(values | {key: values[key] + s}))[k] @ weights[k] for s in steps]
             for steps in (1e-3 * np.eye(len(found)), -1e-3 * np.eye(len(found)))
@@ -212,7 +209,7 @@ def test_each_emulator_gives_its_predictions_at_the_units_or_refuses(name, curve
         return
     problem, pooled = by_unit(emulator, field, rate=pc.Varying(by=np.arange(len(field)) % 3))
     points, values = problem.points, {"theta": np.ones(1), "rate_units": np.array([0.6, 1.3, 1.9])}
-    mean, variance = marginals(problem.layout, len(points), values)
+    mean, variance = mean_and_variance(problem.layout, len(points), values)
     expected = emulator.predict(x=points.x, t=values["rate_units"][points.unit])
     if name == "LocalGPEmulator":  # whose runs are fixed, where `predict` takes the nearest
         assert np.all(np.abs(mean - np.ravel(expected["mean"])) < 5 * np.sqrt(variance))
@@ -242,7 +239,7 @@ def test_a_warp_that_mixes_inputs_and_a_local_error_have_gradients_by_unit():
     values = {"theta": np.ones(1), "rate_units": np.linspace(0.6, 1.9, 8)}
     variance = own.predict(problem.points.x, values["rate_units"][:, None])[1]
     np.testing.assert_allclose(
-        marginals(problem.layout, 40, values)[1], variance.ravel(), rtol=0.02
+        mean_and_variance(problem.layout, 40, values)[1], variance.ravel(), rtol=0.02
     )
     assert_gradient(problem.layout, values, "rate_units")
 

@@ -5,9 +5,7 @@ import pytest
 from pymc.gp import cov
 
 import pmcalib as pc
-from pmcalib.backend.runtime import memory
-from pmcalib.inference.flat import FlatPosterior
-from tests.support import PLAIN
+from tests.support import PLAIN, forbid_search, set_memory
 
 X = np.linspace(0, 1, 60_000)
 LINE = pc.Simulator(lambda x, t: t[0] * x[:, 0], bounds={"a": (0, 2)})
@@ -22,8 +20,8 @@ def given():
 
 @pytest.fixture(autouse=True)
 def no_search(monkeypatch):
-    monkeypatch.setattr(memory, "total_memory", lambda: 6.4e10)
-    monkeypatch.delattr(FlatPosterior, "minimise")
+    set_memory(monkeypatch, 6.4e10)
+    forbid_search(monkeypatch)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,8 @@ import pytest
 from scipy import linalg, stats
 
 import pmcalib as pc
-from pmcalib.emulators.many_sites import knots
 from tests.contracts import pairs
-from tests.support import PLAIN, log_likelihood
+from tests.support import PLAIN, log_likelihood, set_most_exact_sites
 
 QUICK = {"n_points": 100, "progressbar": False}
 GRID, BOUNDS = np.linspace(0, 2, 5), {"size": (0.5, 2), "rate": (0.01, 10)}
@@ -232,7 +231,7 @@ def test_the_multivariate_misfit_at_many_sites_is_that_of_the_dense_covariance(
     emulator = pc.GPEmulator.fit(runs, transform=transform, warp=None, progressbar=False)
     field, found = pc.FieldData(x=sites, y=np.exp(np.sin(2 * sites)), noise_sd=0.1), []
     for most in 500, 30:
-        monkeypatch.setattr(knots, "MOST_EXACT_SITES", most)
+        set_most_exact_sites(monkeypatch, most)
         options = {"measure": "multivariate", "n_points": 100, "progressbar": False}
         match = pc.history_match(emulator, field, **options)
         found.append(match.implausibility({"a": [0.3, 0.45, 0.6]}))

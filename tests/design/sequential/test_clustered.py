@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import pmcalib as pc
-from pmcalib.gp.subsets import crowding
 
 TIMES, BOUNDS = np.linspace(0, 10, 40), {"a": (0.0, 1.0), "b": (0.0, 1.0)}
 TRUTH, PLAIN = np.array([0.37, 0.62]), {"transform": None, "warp": None, "align": None}
@@ -13,14 +12,6 @@ TRUTH, PLAIN = np.array([0.37, 0.62]), {"transform": None, "warp": None, "align"
 def clustered(count, width):
     spread = pc.latin_hypercube(count, BOUNDS, random_seed=0).to_numpy()
     return np.vstack([spread, TRUTH + np.random.default_rng(0).normal(0, width, (count, 2))])
-
-
-@pytest.mark.parametrize("inputs", [2, 4, 10])
-def test_crowding_tells_a_cluster_from_a_design_that_fills_its_box(inputs):
-    rng = np.random.default_rng(0)
-    points = rng.random((60, inputs))
-    assert crowding(np.vstack([points, points])) == crowding(points) > 0.25
-    assert crowding(np.vstack([points, rng.normal(0.5, 0.01, (8, inputs))])) < 0.1
 
 
 def test_the_basis_is_cut_by_the_error_in_the_cluster(monkeypatch):

@@ -14,10 +14,10 @@ from pmcalib.backend.runtime.facade import core
 from pmcalib.design.sequential.errors import error_gps
 from pmcalib.design.sequential.gain import Gain
 from pmcalib.design.sequential.run_map import RunMap
-from pmcalib.design.sequential.stopping import widenings
+from pmcalib.design.sequential.stopping import Verdict, widenings
 from pmcalib.design.sequential.survey import Survey
-from pmcalib.inference.flat import FlatPosterior, prior_spread
-from tests.support import PLAIN
+from pmcalib.inference.flat import prior_spread
+from tests.support import PLAIN, flat_posterior
 
 SITES, TIMES = np.array([[0.2], [0.5], [0.9]]), np.linspace(0.3, 3, 6)
 BOUNDS, THETAS = {"a": (0.5, 3.0), "b": (1.0, 2.0)}, np.array([[1.4, 1.3], [2.1, 1.8]])
@@ -30,7 +30,7 @@ def simulate(x, t):
 def survey_of(model):
     """With just what the algebra needs. The prior's draws set the scale of a widening."""
     [calibration] = find_calibrations(model).values()
-    flat = FlatPosterior(model, free=model.free_RVs)
+    flat = flat_posterior(model, free=model.free_RVs)
     run_map = RunMap(flat, calibration.members[0], calibration.names, calibration.fixed, None)
     draws = flat.prior_draws(np.random.default_rng(0), 50)
     return Survey(run_map, calibration, None, draws, run_map.is_parameter, [])
@@ -203,7 +203,7 @@ def test_priors_for_many_points_at_once_are_those_of_pymc():
         pm.Deterministic("theta", pm.math.stack([a, b.sum()]))
         pm.Potential("order", pm.math.switch(a > b[0], 0, -np.inf))
     member = case(None)[0].run_map.member
-    run_map = RunMap(FlatPosterior(model), member, {"theta": "theta"}, {}, None)
+    run_map = RunMap(flat_posterior(model), member, {"theta": "theta"}, {}, None)
     points = np.random.default_rng(0).normal(0.5, 1.2, (30, 4))
     prior, rest = run_map.log_densities(points)
     values = run_map.values(points)
@@ -212,3 +212,19 @@ def test_priors_for_many_points_at_once_are_those_of_pymc():
     assert 5 < np.isfinite(expected).sum() < 25 and np.isinf(rest).any()
     np.testing.assert_allclose(prior + rest, expected)
     np.testing.assert_allclose([draw["theta"][1] for draw in values], points[:, 2:].sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"widening": 1.1}, "widens"),
+        ({"widening": np.nan}, "widens"),
+        ({"unresolved": 0.2}, "another mode"),
+        ({"surprise": np.nan}, "tested"),
+        ({"surprise": 4.0}, "missed"),
+    ],
+)
+def test_each_condition_alone_keeps_the_design_going(change, words):
+    good = Verdict(1.01, 0.0, 1.0, 1.0)
+    [objection] = good._replace(**change).objections()
+    assert words in objection and not good.objections()

@@ -16,9 +16,8 @@ import pytest
 from scipy.special import softmax
 
 import pmcalib as pc
-from pmcalib.backend.runtime.facade import core
-from pmcalib.design.sequential.stopping import Verdict
 from tests.design.sequential.test_propose import weigh
+from tests.support import noise_of_runs
 
 TIMES, BOUNDS = np.linspace(0.2, 8, 12), {"rate": (0.1, 2.0)}
 FIELD = pc.FieldData(y=np.exp(-0.6 * TIMES), index=TIMES, noise_sd=0.01)
@@ -98,22 +97,6 @@ def test_it_says_why_the_budget_ran_out():
     assert len(runs) == 12 and not runs.converged
 
 
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        ({"widening": 1.1}, "widens"),
-        ({"widening": np.nan}, "widens"),
-        ({"unresolved": 0.2}, "another mode"),
-        ({"surprise": np.nan}, "tested"),
-        ({"surprise": 4.0}, "missed"),
-    ],
-)
-def test_each_condition_alone_keeps_it_going(change, words):
-    good = Verdict(1.01, 0.0, 1.0, 1.0)
-    [objection] = good._replace(**change).objections()
-    assert words in objection and not good.objections()
-
-
 def test_an_emulator_that_is_wrongly_sure_is_not_believed():
     def fn(x, theta):  # the first runs miss the bump
         return np.exp(-theta[0] * TIMES) + 0.05 * np.exp(-(((theta[0] - 0.6) / 0.05) ** 8))
@@ -173,8 +156,8 @@ def test_new_runs_take_the_y_sd_of_the_nearest_and_their_noise_averages_away():
     runs = design(fn, bounds=BOUNDS, index=TIMES, runs=given, max_runs=54, batch_size=20)
     near = np.abs(runs.t["rate"] - 0.6) < 0.3
     assert near[14:].mean() > 0.7 and runs.rounds["surprise"].max() < 3
-    np.testing.assert_allclose(core(runs).sd.read()[near], 0.02)
-    np.testing.assert_array_equal(core(runs).sd.read()[:14], y_sd)
+    np.testing.assert_allclose(noise_of_runs(runs)[near], 0.02)
+    np.testing.assert_array_equal(noise_of_runs(runs)[:14], y_sd)
     # The mean of 30 runs has an sd of 0.02 / sqrt(30), and one run has 0.02.
     prediction = pc.LocalGPEmulator.fit(runs, progressbar=False).predict(t=[0.6])
     for error in prediction["sd"], prediction["mean"] - np.exp(-0.6 * TIMES):

@@ -12,8 +12,8 @@ from scipy.spatial.distance import pdist
 from scipy.special import logit, softmax
 
 import pmcalib as pc
-from pmcalib.inference.flat import FlatPosterior
 from tests.contracts import pairs
+from tests.support import flat_posterior
 
 TIMES, BOUNDS = np.linspace(0.2, 6, 15), {"rate": (0.1, 2.0), "speed": (0.5, 3.0)}
 TRUTH = np.array([0.6, 1.7])
@@ -41,7 +41,7 @@ def as_idata(**draws):
 
 def weigh(model, theta, bounds=BOUNDS):
     """The likelihood's share at each row, in a model whose only variable is theta."""
-    flat = FlatPosterior(model, jacobian=False, terms=[model["y"]], free=model.free_RVs)
+    flat = flat_posterior(model, jacobian=False, terms=[model["y"]], free=model.free_RVs)
     low, high = np.transpose(list(bounds.values()))
     return softmax(-flat.costs(logit((theta - low) / (high - low))))
 
@@ -158,7 +158,7 @@ def test_each_emulator_gets_runs_at_the_sites_and_near_the_posterior(name, discr
 
 def spread(model):
     """Draws about the model's start, in its parameters alone."""
-    flat = FlatPosterior(model, jacobian=True)
+    flat = flat_posterior(model)
     draws, at = np.tile(flat.centre, (30, 1)), flat.slices["theta"]
     draws[:, at] += np.linspace(-1, 1, 30)[:, None]
     variables = model.free_RVs + model.deterministics

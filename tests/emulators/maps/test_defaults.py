@@ -11,11 +11,15 @@ import pytest
 from scipy import stats
 
 import pmcalib as pc
-from pmcalib.backend.compiled.interpreter import Interpreter
-from pmcalib.inference.flat import FlatPosterior
-from pmcalib.likelihood.marginals import marginals
 from tests.releases import programs
-from tests.support import PLAIN, log_likelihood, posterior_at
+from tests.support import (
+    PLAIN,
+    flat_posterior,
+    interpret,
+    log_likelihood,
+    mean_and_variance,
+    posterior_at,
+)
 
 UNIT = stats.qmc.LatinHypercube(3, rng=1).random(50)
 NEW = np.random.default_rng(2).uniform(0.05, 0.95, (200, 3))
@@ -95,7 +99,7 @@ def test_the_layout_is_predict(name):
     data = pc.FieldData(x=[0.3, 0.8], y=expected["mean"].to_numpy(), index=GRID)
     points = data._core.locate(own.domain.controls, own.domain.index)[0]
     layout = own.exact_layout(points)
-    mean, variance = marginals(layout, len(points), {"theta": theta})
+    mean, variance = mean_and_variance(layout, len(points), {"theta": theta})
     np.testing.assert_allclose(mean, expected["mean"].data.ravel(), rtol=1e-6)
     if own.maps.alignment is None:
         np.testing.assert_allclose(np.sqrt(variance), expected["sd"].data.ravel(), rtol=1e-2)
@@ -139,7 +143,7 @@ def test_the_gradient_matches_differences(name):
 
 
 def assert_gradient(model):
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     point = objective.centre + 0.4
     # A smooth emulator's density is rounded at 5e-6, so the steps are long and of fourth order.
     weights = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
@@ -222,7 +226,7 @@ def test_a_useless_output_leaves_the_joint_model_sharp():
     y = pd.DataFrame({"u": UNIT[:, 0] * UNIT[:, 1], "v": UNIT[:, 2], "r": USELESS["solver noise"]})
     data = pc.FieldData(y={"u": 0.25, "v": 0.5}, noise_sd=0.01)
     model = pc.svdgp_model(pc.Ensemble(t=UNIT, y=y), data, progressbar=False)
-    at = FlatPosterior(model, jacobian=True)
+    at = flat_posterior(model)
     raw = at.evaluator([model["emulator_raw"]])(at.centre)[0]
     exact = 2 * stats.norm.logpdf(0, 0, 0.01)
     assert log_likelihood(model, theta=[0.5] * 3, emulator_raw=raw) > exact - 0.5
@@ -274,7 +278,7 @@ def test_the_likelihood_sees_each_sites_maps():
 def test_emulate_is_predict(name):
     emulator, x = (on_site(), [3.0, 1.0]) if name == "on-site" else (case(name), [0.3, 0.8])
     theta, expected = pt.vector(shape=(2,)), emulator.predict(x=x, t=[[0.4, 0.7]])
-    mean, sd = Interpreter([theta], list(pc.emulate(emulator, theta, x=x)))(np.array([0.4, 0.7]))
+    mean, sd = interpret([theta], list(pc.emulate(emulator, theta, x=x)))(np.array([0.4, 0.7]))
     np.testing.assert_allclose(mean, expected["mean"], rtol=1e-6)
     assert np.median(sd / expected["sd"]) == pytest.approx(1, abs=0.05)
 

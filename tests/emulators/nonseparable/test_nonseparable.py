@@ -14,11 +14,9 @@ from scipy import stats
 from scipy.stats import qmc
 
 import pmcalib as pc
-from pmcalib.datasets.nonseparable import three_modes
 from pmcalib.emulators.nonseparable.mode import LIMITS, LOG_NORMAL
 from pmcalib.emulators.source import PosteriorRegion
-from pmcalib.inference.flat import FlatPosterior
-from tests.support import log_likelihood, posterior_at
+from tests.support import flat_posterior, log_likelihood, posterior_at
 
 TIME = np.linspace(0, 2, 6)
 BOUNDS = {"rate": (1.0, 3.0), "phase": (0.0, 1.0)}
@@ -170,7 +168,7 @@ def test_coefficients_and_covariance_are_drawn_from_their_posterior(pair):
 
 def test_the_hyperparameter_model_is_equation_11(pair):
     priors = {"interaction": pm.Uniform.dist(), "lengthscale": pm.LogNormal.dist(1, 0.5)}
-    objective = FlatPosterior(pair[0].hyperparameter_model(priors=priors), jacobian=False)
+    objective = flat_posterior(pair[0].hyperparameter_model(priors=priors), jacobian=False)
     values = objective.evaluator([objective.model[name] for name in priors])
     gaps = []
     for point in np.random.default_rng(0).normal(size=(3, 5)):
@@ -349,7 +347,7 @@ def test_the_likelihood_is_the_dense_one(pair):
 
 def test_calibration_has_a_gradient_and_finds_theta(emulator):
     model = pc.calibration_model(emulator, measure(sd=0.005))
-    objective = FlatPosterior(model, jacobian=True)
+    objective = flat_posterior(model)
     for point in np.random.default_rng(0).normal(0, 3, (3, 2)):
         slopes = [
             (objective(point + e)[0] - objective(point - e)[0]) / 2e-3 for e in 1e-3 * np.eye(2)
@@ -493,4 +491,4 @@ def test_kraichnan_orszag_solves_its_equations():
     # The system conserves its energy and the product of its first two modes.
     np.testing.assert_allclose(np.sum(y**2, axis=2) / (1 + 0.01 * xi1**2 + xi2**2), 1, rtol=1e-8)
     np.testing.assert_allclose(y[..., 0] * y[..., 1] / (0.1 * xi1), 1, rtol=1e-6)
-    np.testing.assert_allclose(three_modes([0, 0], 2.0)[0, 0], [1 / np.cosh(2), 0, -np.tanh(2)])
+    np.testing.assert_allclose(problem.reality([0, 0], 2.0)[0, 0], [1 / np.cosh(2), 0, -np.tanh(2)])
