@@ -41,7 +41,7 @@ def mean_response(
     for part in np.split(grid, np.arange(step, len(grid), step)):
         terms = data.terms(all_points(sample, part))
         variance.append(emulator.solver.average_variance(*data.encode(sample, part), terms))
-    sd = np.sqrt(np.outer(np.concatenate(variance), np.sum(emulator.output_root**2, axis=1)))
+    sd = np.sqrt(np.outer(np.concatenate(variance), emulator.output_variances))
 
     arrays = {"mean": average, "spread": np.sqrt(np.mean(mean**2, axis=0)), "sd": sd}
     if index is None:
@@ -70,6 +70,7 @@ def draw_coefficients(
     if idata is None:
         drawn = [_draw(emulator.solver, rng) for _ in range(draws)]
         coords: dict[str, Labels] = {"chain": [0], "draw": np.arange(draws)}
+        shape = [1, draws]
     else:
         posterior = _read_posterior(idata, list(correlation.values))
         coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
@@ -97,7 +98,6 @@ def draw_coefficients(
     roots = mixing.T @ roots
     names = data.raw_terms(all_points(data.inputs[:2], data.grid[:2])).names
     outputs = list(data.variables or ["y"])
-    shape = [len(labels) for labels in coords.values()]
     coords |= {"term": list(names or range(len(whitening))), "output": outputs}
     arrays = {
         "coefficients": (("term", "output"), coefficients),

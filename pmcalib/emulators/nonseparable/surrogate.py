@@ -71,14 +71,18 @@ class NonseparableSurrogate(Surrogate):
         root = self.data.reduced.mixing.T @ regression.scatter_root
         return root * np.sqrt(self.widening / freedom)[:, None]
 
+    @property
+    def output_variances(self) -> np.ndarray:
+        """The diagonal of that covariance, `(variables,)`."""
+        return np.sum(self.output_root**2, axis=1)
+
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.predict_at(np.hstack([x, t]), self.domain.index)
 
     def predict_at(self, inputs: np.ndarray, index: Index | None) -> tuple[np.ndarray, np.ndarray]:
         grid, position, variable = self.data.locate(index)
         mean, variance = self.predict_grid(inputs, grid)
-        scale = np.sum(self.output_root**2, axis=1)
-        return mean[:, position, variable], variance[:, position] * scale[variable]
+        return mean[:, position, variable], variance[:, position] * self.output_variances[variable]
 
     def predict_grid(self, inputs: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean `(runs, positions, variables)` and the relative variance `(runs, positions)`."""
@@ -120,7 +124,7 @@ class NonseparableSurrogate(Surrogate):
         members = np.concatenate(folds)
         at = np.argsort(members)[np.searchsorted(np.sort(members), rows)]
         residual = (np.vstack(residuals) @ data.reduced.mixing).reshape(len(members), -1)[at]
-        variance = np.outer(np.concatenate(variances), np.sum(self.output_root**2, axis=1))
+        variance = np.outer(np.concatenate(variances), self.output_variances)
         true = data.outputs[rows].reshape(len(rows), -1)
         return LeftOut(true, true - residual, variance.reshape(len(members), -1)[at])
 

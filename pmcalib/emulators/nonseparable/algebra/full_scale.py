@@ -79,6 +79,7 @@ class FullScale(Solver):
         self.log_likelihood = self.regression.log_likelihood(log_det)
 
     def gradient(self) -> np.ndarray:
+        """It has three parts: within the blocks, from them to the knots, and among the knots."""
         correlation = self.correlation
         regression = self.regression
         knots = self.partition.knots
@@ -91,8 +92,6 @@ class FullScale(Solver):
             weights += directions @ directions.T
             gradient = correlation.gradient(weights, block.points)
             gradient[-1] = np.trace(weights) / 2
-            if not len(knots):
-                return [gradient, 0.0]
             # V V' counts only between blocks: take the gradient by all of it, less this block's.
             whole = regression.factor.whiten_rows(
                 directions * np.sqrt(regression.powers), transposed=True
@@ -103,10 +102,8 @@ class FullScale(Solver):
             return [gradient, block.low_rank.T @ by_cross]
 
         gradient, by_knots = _total(pull, len(self._blocks))
-        if len(knots):
-            by_knots = self._knots.whiten(by_knots, transposed=True)
-            gradient -= correlation.gradient((by_knots + by_knots.T) / 2, knots)
-        return gradient
+        by_knots = self._knots.whiten(by_knots, transposed=True)
+        return gradient - correlation.gradient((by_knots + by_knots.T) / 2, knots)
 
     def predict(
         self, runs: np.ndarray, positions: np.ndarray, terms: np.ndarray

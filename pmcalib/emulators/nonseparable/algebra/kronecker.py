@@ -12,12 +12,18 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
+from scipy import linalg
 
-from pmcalib.backend.compiled.blas import dot
 from pmcalib.backend.compiled.function import INTEGERS, MATRIX, STACK, compiled
 from pmcalib.backend.runtime.memory import require_memory
 from pmcalib.emulators.nonseparable.algebra.correlation import Correlation
-from pmcalib.emulators.nonseparable.algebra.matrix_normal import Joint, Pullback, Regression, Solver
+from pmcalib.emulators.nonseparable.algebra.matrix_normal import (
+    Joint,
+    Pullback,
+    Regression,
+    Solver,
+    all_points,
+)
 
 # The most values in a temporary array. It bounds memory, and changes no result.
 _ENTRIES = 2**22
@@ -89,6 +95,10 @@ class Kronecker(Solver):
         self.log_likelihood = self.regression.log_likelihood(np.log(self._variances).sum())
 
     def gradient(self) -> np.ndarray:
+        """The gradient by `R_f` is that by `R`, summed against the other factors.
+
+        After the rotation those are diagonal, so each only weights its axis by its `s`.
+        """
         directions = self.regression.directions(_flat(self._solved)).reshape(self._solved.shape)
         precision = self.regression.n_outputs / self._variances
         gradient = np.zeros(len(self.correlation.vector))
@@ -96,10 +106,8 @@ class Kronecker(Solver):
         for f, (points, vectors) in enumerate(zip(self._lattice.sets, self._vectors, strict=True)):
             spectra = [np.ones(len(s)) if g == f else s for g, s in enumerate(self._spectra)]
             others = reduce(np.multiply.outer, spectra)
-            root = np.moveaxis(directions * np.sqrt(others)[..., None], f, 0).reshape(
-                len(points), -1
-            )
-            diagonal = np.moveaxis(precision * others, f, 0).reshape(len(points), -1).sum(axis=1)
+            root = _unfold(directions * np.sqrt(others)[..., None], f)
+            diagonal = _unfold(precision * others, f).sum(axis=1)
             weights = vectors @ (root @ root.T - np.diag(diagonal)) @ vectors.T
             gradient += self.correlation.gradient(weights, points)
         return gradient
@@ -107,16 +115,17 @@ class Kronecker(Solver):
     def predict(
         self, runs: np.ndarray, positions: np.ndarray, terms: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        mean, known, added = self._condition(self._to_runs(runs), positions, terms)
+        along = self._to_runs(all_points(runs, positions[:1]))
+        mean, known, added = self._condition(along, positions, terms)
         return mean, np.maximum(1 - known, 0) + added + self.correlation.nugget
 
     def average_variance(
         self, runs: np.ndarray, positions: np.ndarray, terms: np.ndarray
     ) -> np.ndarray:
         terms = terms.reshape(len(runs), len(positions), -1).mean(axis=0)
-        _, known, added = self._condition(self._to_runs(runs).mean(axis=0)[None], positions, terms)
-        padded = self._padded(runs)
-        prior = self.correlation.between(padded, padded).mean()
+        first = all_points(runs, positions[:1])
+        _, known, added = self._condition(self._to_runs(first).mean(axis=0)[None], positions, terms)
+        prior = self.correlation.between(first, first).mean()
         return np.maximum(prior - known, 0) + added
 
     def joint(self, points: np.ndarray) -> Joint:
@@ -148,7 +157,7 @@ class Kronecker(Solver):
         def moments(
             points: np.ndarray, terms: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray, Pullback]:
-            along = self._to_runs(points[first, :inputs])[site]
+            along = self._to_runs(points[first])[site]
             mean, root = regression.predict(terms, np.einsum("cka,ca->ck", carried, along))
 
             def pullback(
@@ -160,7 +169,7 @@ class Kronecker(Solver):
                 by_along -= _explained_pullback(along, products, position, both)
                 by_sites = np.zeros((len(first), n_runs))
                 np.add.at(by_sites, site, by_along)
-                sites = self._padded(points[first, :inputs])
+                sites = points[first] * lattice.masks[0]
                 weights = by_sites @ self._vectors[0].T
                 return correlation.shift_gradient(weights, sites, lattice.sets[0]), by_terms
 
@@ -198,28 +207,21 @@ class Kronecker(Solver):
             results.append((residual, kriging + np.sum(root**2, axis=1)))
         return results
 
-    def _padded(self, runs: np.ndarray) -> np.ndarray:
-        """The runs as points, with zeros for the positions' coordinates."""
-        padded = np.zeros((len(runs), len(self._lattice.masks[0])))
-        padded[:, : runs.shape[1]] = runs
-        return padded
-
-    def _to_runs(self, runs: np.ndarray) -> np.ndarray:
-        """The correlations of new runs with the stored ones, times `U_0`."""
-        return (
-            self.correlation.between(self._padded(runs), self._lattice.sets[0]) @ self._vectors[0]
-        )
+    def _to_runs(self, points: np.ndarray) -> np.ndarray:
+        """The correlations of the points' inputs with the runs, times `U_0`: `(points, runs)`."""
+        inputs = points * self._lattice.masks[0]
+        return self.correlation.between(inputs, self._lattice.sets[0]) @ self._vectors[0]
 
     def _to_positions(self, positions: np.ndarray) -> np.ndarray:
         """The correlations of new positions with the stored ones, times ``U_1 x U_2 ...``."""
         masks = self._lattice.masks
         sets = self._lattice.sets
         points = np.pad(positions, [(0, 0), (len(masks[0]) - positions.shape[1], 0)])
-        out = np.ones((len(points), 1))
-        for mask, members, vectors in zip(masks[1:], sets[1:], self._vectors[1:], strict=True):
-            factor = self.correlation.between(points * mask, members) @ vectors
-            out = (out[:, :, None] * factor[:, None]).reshape(len(points), -1)
-        return out
+        factors = [
+            vectors.T @ self.correlation.between(members, points * mask)
+            for mask, members, vectors in zip(masks[1:], sets[1:], self._vectors[1:], strict=True)
+        ]
+        return reduce(linalg.khatri_rao, factors).T
 
     def _condition(
         self, along: np.ndarray, positions: np.ndarray, terms: np.ndarray
@@ -244,6 +246,11 @@ def _flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1, array.shape[-1])
 
 
+def _unfold(array: np.ndarray, axis: int) -> np.ndarray:
+    """The matrix with a row for each entry along `axis`."""
+    return np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
+
+
 def _multiply(matrices: Sequence[np.ndarray], array: np.ndarray, first: int = 0) -> np.ndarray:
     """Multiply successive axes of `array`, from `first` on, by one matrix each."""
     for axis, matrix in enumerate(matrices, first):
@@ -256,12 +263,13 @@ def _explained(along: np.ndarray, products: np.ndarray, position: np.ndarray) ->
     """``out[c, d] = sum_a along[c, a] along[d, a] products[position[c], position[d], a]``."""
     count, n_runs = along.shape
     out = np.empty((count, count))
-    work = np.empty(n_runs)
     for c in range(count):
         for d in range(c + 1):
+            product = products[position[c], position[d]]
+            total = 0.0
             for a in range(n_runs):
-                work[a] = along[c, a] * along[d, a]
-            out[c, d] = out[d, c] = dot(work, products[position[c], position[d]], n_runs)
+                total += along[c, a] * along[d, a] * product[a]
+            out[c, d] = out[d, c] = total
     return out
 
 
@@ -273,9 +281,8 @@ def _explained_pullback(
     out = np.zeros(along.shape)
     for c in range(len(along)):
         for d in range(len(along)):
-            row = out[c]
-            other = along[d]
             product = products[position[c], position[d]]
-            for a in range(len(row)):
-                row[a] += both[c, d] * other[a] * product[a]
+            weight = both[c, d]
+            for a in range(len(product)):
+                out[c, a] += weight * along[d, a] * product[a]
     return out
