@@ -8,10 +8,12 @@ sites' correlations with the runs and `S` those with each other, the weights at 
     Normal(k C^-1 w, sd^2 (S + nugget I - k C^-1 k'))
 
 The hyperparameters are one vector: the sds, the lengthscales `(components, inputs)`, the nuggets
-and, if the basis leaves anything out, the truncation sd.
+and, if the basis leaves anything out, the truncation sd. The `state` has a row for each component:
+the factor of `C`, then ``C^-1 w``, then the correlations below the diagonal. `t` is the `DESIGN`.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -52,35 +54,49 @@ _LOG_2PI = float(np.log(2 * np.pi))
 
 
 @helper
-def _unpack(
-    hyper: np.ndarray, j: int, widths: np.ndarray, norms: np.ndarray, rates: np.ndarray
-) -> tuple[float, float, float]:
-    """Fill `rates`. Return the variance and, relative to it, the nugget and truncation error."""
-    count = len(norms)
-    inputs = len(widths)
+def _unpack(t: Any, hyper: np.ndarray, j: int) -> tuple[np.ndarray, float, float, float]:
+    """Component `j`'s rates and variance, and its nugget and truncation error relative to that."""
+    count = len(t.codes)
+    inputs = len(t.widths)
+    rates = np.empty(inputs)
     for d in range(inputs):
-        rates[d] = widths[d] / hyper[count + j * inputs + d]
+        rates[d] = t.widths[d] / hyper[count + j * inputs + d]
     variance = hyper[j] * hyper[j]
+    nugget = hyper[count * (inputs + 1) + j] + MIN_NUGGET
     truncation = hyper[-1] * hyper[-1] if len(hyper) > count * (inputs + 2) else 0.0
-    return (
-        variance,
-        hyper[count * (inputs + 1) + j] + MIN_NUGGET,
-        truncation / (norms[j] * variance),
-    )
+    return rates, variance, nugget, truncation / (t.norms[j] * variance)
 
 
 @helper
 def _collect(
+    t: Any,
     hyper: np.ndarray,
     j: int,
-    count: int,
+    state: np.ndarray,
+    vector: np.ndarray,
+    matrix: np.ndarray,
     by_log_rate: np.ndarray,
-    by_diagonal: float,
-    truncation: float,
     out: np.ndarray,
 ) -> None:
-    """Add to `out` the gradient that comes through the rates and through the diagonal of `C`."""
-    inputs = len(by_log_rate)
+    """Add to `out` component `j`'s gradient through `C`, and through `by_log_rate` besides.
+
+    The gradient by `C`, plus its transpose, is ``C^-1 w vector' - matrix`` in the lower triangle.
+    """
+    count = len(t.codes)
+    n, inputs = t.points.shape
+    rates, _, _, truncation = _unpack(t, hyper, j)
+    alpha = state[j, n * n :]
+    weights = np.empty(n)
+    unused = np.zeros(inputs)
+    by_diagonal = 0.0
+    for i in range(n):
+        correlations = state[j, n * n + n + i * (i - 1) // 2 :]
+        for k in range(i):
+            weights[k] = (alpha[i] * vector[k] - matrix[i, k]) * correlations[k]
+        add_slopes(
+            t.codes[j], t.power, rates, t.points[i], t.columns, i, weights, unused, by_log_rate
+        )
+        by_diagonal += (alpha[i] * vector[i] - matrix[i, i]) / 2
     for d in range(inputs):
         out[count + j * inputs + d] -= by_log_rate[d] / hyper[count + j * inputs + d]
     out[count * (inputs + 1) + j] += by_diagonal
@@ -98,16 +114,13 @@ def _density(
     n, inputs = t.points.shape
     value = np.zeros(1)
     gradient = np.zeros(len(hyper))
-    # Per component: the factor, C^-1 weights, and the correlations below the diagonal.
-    # It may become a graph's constant, which PyTensor sums, so no part may stay unset.
+    # The state may become a constant, which PyTensor sums, so no part may stay unset.
     state = np.zeros((count, n * n + n + n * (n - 1) // 2))
-    rates = np.empty(inputs)
     work = np.empty(n)
-    unused = np.zeros(inputs)
     inverse = np.empty((n * slopes[0], n * slopes[0]))
     total = 0.0
     for j in range(count):
-        variance, nugget, truncation = _unpack(hyper, j, t.widths, t.norms, rates)
+        rates, variance, nugget, truncation = _unpack(t, hyper, j)
         factor = state[j, : n * n].reshape((n, n))
         alpha = state[j, n * n : n * n + n]
         packed = state[j, n * n + n :]
@@ -131,20 +144,8 @@ def _density(
 
         copy_lower(factor, inverse)
         invert_lower(inverse)
-        by_log_rate = np.zeros(inputs)
-        by_diagonal = 0.0
-        for i in range(n):
-            row = packed[i * (i - 1) // 2 :]
-            precision = inverse[i]
-            scaled = alpha[i] / variance
-            for k in range(i):
-                work[k] = (scaled * alpha[k] - precision[k]) * row[k]
-            add_slopes(
-                t.codes[j], t.power, rates, t.points[i], t.columns, i, work, unused, by_log_rate
-            )
-            by_diagonal += (scaled * alpha[i] - precision[i]) / 2
         gradient[j] = (square - n) / hyper[j]
-        _collect(hyper, j, count, by_log_rate, by_diagonal, truncation, gradient)
+        _collect(t, hyper, j, state, alpha / variance, inverse, np.zeros(inputs), gradient)
     if t.spare > 0:
         ratio = (statistics[-1] / hyper[-1]) ** 2
         total += t.spare * (_LOG_2PI + 2 * np.log(hyper[-1]) + ratio)
@@ -171,17 +172,16 @@ def _moments(
 ) -> tuple[np.ndarray, ...]:
     t = _read(buffer)
     count = len(t.codes)
-    n, inputs = t.points.shape
+    n = len(t.points)
     m = len(sites)
     mean = np.empty(count * m)
     covariance = np.empty(count * m * m)
     # Per component: the sites' correlations with the runs, then those solved by the factor.
     saved = np.empty((count, 2 * m * n))
-    rates = np.empty(inputs)
     work = np.empty(max(n, m))
     rows, columns = _queries(sites, theta)
     for j in range(count):
-        variance, nugget, _ = _unpack(hyper, j, t.widths, t.norms, rates)
+        rates, variance, nugget, _ = _unpack(t, hyper, j)
         solved = saved[j, m * n :]
         out = covariance[j * m * m :]
         for s in range(m):
@@ -217,27 +217,21 @@ def _pullback(
     by_point = np.zeros(inputs)
     by_hyper = np.zeros(len(hyper))
     unused = np.zeros(inputs)
-    rates = np.empty(inputs)
     work = np.empty(max(n, m))
     other = np.empty(m)
     both = np.empty((m, m))
-    solved = np.empty(m * n)
     by_cross = np.empty((m, n))
     pairs = np.empty((n, n))
     rows, columns = _queries(sites, theta)
     for j in range(count):
-        variance, _, truncation = _unpack(hyper, j, t.widths, t.norms, rates)
+        rates, variance, _, _ = _unpack(t, hyper, j)
         code = t.codes[j]
         alpha = state[j, n * n :]
-        packed = state[j, n * n + n :]
         given = by_covariance[j * m * m :]
-        whitened = saved[j, m * n :]
+        solved = saved[j, m * n :].copy()
         by_log_rate = np.zeros(inputs)
-        pulled = np.zeros(n)
-        by_diagonal = 0.0
+        pulled = np.zeros(n)  # minus C^-1 k' by_mean
         by_hyper[j] = 2 * dot(given, covariance[j * m * m :], m * m) / hyper[j]
-        for i in range(m * n):
-            solved[i] = whitened[i]
         dtrsm(LEFT, UPPER, PLAIN, NON_UNIT, n, m, 1.0, state[j], n, solved, n)
         for s in range(m):
             correlation_row(code, t.power, rates, rows[s], columns, s, other, work)
@@ -252,21 +246,12 @@ def _pullback(
             row = by_cross[s]
             cross = saved[j, s * n :]
             add_scaled(row, by_mean[j * m + s], alpha, n)
-            add_scaled(pulled, by_mean[j * m + s], solved[s * n :], n)
+            add_scaled(pulled, -by_mean[j * m + s], solved[s * n :], n)
             for i in range(n):
                 work[i] = row[i] * cross[i]
             add_slopes(code, t.power, rates, rows[s], t.columns, n, work, by_point, by_log_rate)
-        # The gradient by C, plus its transpose, is `-(pairs + alpha pulled')`.
         dgemm(PLAIN, TRANSPOSED, n, n, m, 1.0, by_cross, n, solved, n, 0.0, pairs, n)
-        for i in range(n):
-            row = pairs[i]
-            correlations = packed[i * (i - 1) // 2 :]
-            scale = alpha[i]
-            for k in range(i):
-                work[k] = -(row[k] + scale * pulled[k]) * correlations[k]
-            add_slopes(code, t.power, rates, t.points[i], t.columns, i, work, unused, by_log_rate)
-            by_diagonal -= (row[i] + scale * pulled[i]) / 2
-        _collect(hyper, j, count, by_log_rate, by_diagonal, truncation, by_hyper)
+        _collect(t, hyper, j, state, pulled, pairs, by_log_rate, by_hyper)
     return by_point[sites.shape[1] :], by_hyper
 
 
