@@ -43,18 +43,6 @@ def split_outputs(groups: np.ndarray) -> np.ndarray:
     return np.unique(part, return_inverse=True)[1]
 
 
-def level_of(
-    points: np.ndarray, squares: np.ndarray, freedom: np.ndarray, part: np.ndarray
-) -> Level | None:
-    """`_fit_level` from `squares` `(runs, outputs)`, whose `freedom` is `(runs, 1 + parts)`."""
-    usual = squares.mean(axis=0)
-    members = np.column_stack(
-        [usual > 0, (part[:, None] == np.unique(part)) & (usual > 0)[:, None]]
-    )
-    pooled = squares / np.where(usual > 0, usual, 1) @ members / np.maximum(members.sum(axis=0), 1)
-    return _fit_level(points, np.where(members.any(axis=0), pooled, 1), freedom, part)
-
-
 def independent_outputs(errors: np.ndarray, part: np.ndarray) -> np.ndarray:
     """How many independent values one row of `errors` is worth: in all, then in each part."""
     unit = errors / (np.sqrt(np.mean(errors**2, axis=0)) + 1e-300)
@@ -90,7 +78,7 @@ def from_errors(errors: np.ndarray, level: Level | None) -> Scatter:
     return Scatter(shapes * sd[:, None], white * sd**2, level)
 
 
-def _fit_level(
+def level_of(
     points: np.ndarray, squares: np.ndarray, freedom: np.ndarray, part: np.ndarray
 ) -> Level | None:
     """The level of `squares`, or None if a constant one will do.
@@ -98,9 +86,10 @@ def _fit_level(
     Parameters
     ----------
     points : (runs, inputs)
-    squares, freedom : (runs, 1 + parts)
-        Mean squares about 1 and their degrees of freedom: of all the outputs, then of each part.
-        A part departs from the whole only where it clearly must.
+    squares : (runs, outputs)
+    freedom : (runs, 1 + parts)
+        That of their mean: over all the outputs, then over each part. A part departs from the
+        whole only where it clearly must.
     part : (outputs,) int
     """
     inputs = points.shape[1]
@@ -116,7 +105,7 @@ def _fit_level(
     features = np.column_stack([features - middle, np.ones(len(points))])
     priors = np.repeat(_PRIORS, [inputs, len(along), len(radial)], axis=1)
     priors = np.column_stack([priors, np.full(len(priors), 10.0)])
-    squares = np.maximum(squares, 1e-4)
+    squares = _pool(squares, part)
     freedom = np.minimum(freedom, _MOST_FREEDOM)
 
     def best(values: np.ndarray, freedom: np.ndarray, worth: float) -> np.ndarray:
@@ -137,6 +126,15 @@ def _fit_level(
     offsets = by_part[-1] - middle @ by_part[:-1] - low @ slopes
     used = heights.any(axis=1)
     return Level(centres[used], sharpness[used], heights[used], slopes, offsets, part)
+
+
+def _pool(squares: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """Mean squares about 1, `(runs, 1 + parts)`: of all the outputs, then of each part."""
+    usual = squares.mean(axis=0)
+    varies = usual > 0
+    members = np.column_stack([varies, (part[:, None] == np.unique(part)) & varies[:, None]])
+    pooled = squares / np.where(varies, usual, 1) @ members / np.maximum(members.sum(axis=0), 1)
+    return np.where(members.any(axis=0), np.maximum(pooled, 1e-4), 1)
 
 
 def _regress(
