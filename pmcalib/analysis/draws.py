@@ -64,7 +64,7 @@ def current_draws(
 
     `built` has the variables' definitions as they were when the model was built.
     """
-    names = {key: _in_use(model, name, built) for key, name in names.items()}
+    names = {key: name_in_use(model, name, built) for key, name in names.items()}
     reader = _Reader(idata, model, definitions(model, names.values()), built)
     stored = read_draws(idata, model, [n for n in names.values() if n not in reader.computed])
     values = {
@@ -76,7 +76,7 @@ def current_draws(
     return Draws(values, reader.coords, computed, intervened)
 
 
-def _in_use(model: pm.Model, name: str, built: Collection[str]) -> str:
+def name_in_use(model: pm.Model, name: str, built: Collection[str]) -> str:
     """The variable that the likelihood now reads in place of `name`.
 
     `pm.do(model, {"a": a + 1})` keeps `a` as it was, and calls the new value `do_a`.

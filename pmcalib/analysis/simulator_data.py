@@ -18,9 +18,10 @@ import xarray as xr
 from pytensor.graph import Constant, Variable, graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pmcalib.analysis.draws import current_draws
+from pmcalib.analysis.draws import current_draws, name_in_use
 from pmcalib.backend.compiled.interpreter import is_data
 from pmcalib.emulators.direct.source import DirectSource
+from pmcalib.inference.variables import free_parents
 from pmcalib.likelihood.serial.structure import likelihood_of
 from pmcalib.model.calibration import Calibration, arrange
 from pmcalib.model.member import Member
@@ -36,7 +37,11 @@ def follow_data(
     values = {}
     changed: list[str] = []
     for name in sorted(set().union(*by_member)):
-        current = current_draws(idata, model, {name: name}, {})
+        # Data may be large, so what cannot differ between draws is read at just one.
+        may_differ = free_parents(model.root, [model.root[name_in_use(model, name, {})]])
+        current = current_draws(
+            idata if may_differ else _first_draw(idata), model, {name: name}, {}
+        )
         values[name] = _one_value(name, current.values[name])
         # What `idata` does not record may have been the same when it was sampled.
         if any(name in group for group in idata.children.values()):
@@ -46,6 +51,12 @@ def follow_data(
     stack, layouts = arrange(members, calibration.shared, [m.problem.points for m in members])
     likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
     return replace(calibration, members=members, likelihood=likelihood), tuple(changed)
+
+
+def _first_draw(idata: xr.DataTree) -> xr.DataTree:
+    posterior = idata["posterior"].to_dataset()
+    first = {dim: [0] for dim in ("chain", "draw") if dim in posterior.dims}
+    return idata.assign(posterior=xr.DataTree(posterior.isel(first)))
 
 
 def _names_read(member: Member, model: pm.Model) -> set[str]:

@@ -15,7 +15,7 @@ def plain_copy(model: pm.Model) -> pm.Model:
         copy = model_view(model, rvs_to_initial_values={}).copy()
     # A posterior lists its variables in this order, which copying does not keep.
     position = {name: k for k, name in enumerate(model.named_vars)}
-    for variables in (copy.free_RVs, copy.deterministics):
+    for variables in (copy.free_RVs, copy.observed_RVs, copy.deterministics):
         variables.sort(key=lambda variable: position[variable.name])
     return copy
 

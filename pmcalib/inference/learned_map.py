@@ -54,13 +54,16 @@ def has_map(model: pm.Model) -> bool:
 def learn_maps(copy: pm.Model, requests: Sequence[MapRequest]) -> None:
     """Give a private `copy` of a model its maps. Requests that share a variable share a map.
 
-    One gets none if its variables are too many, or if some are not plain continuous ones.
+    One gets none if its variables are too many, if some are not plain continuous ones, or if
+    learning never found the posterior.
     """
     learned = []
     with announcing("Learning coordinates for the sampler"), one_blas_thread():
         for request in _merged(copy, requests):
             target = Target(copy, request.variables, request.starts, request.basin)
             flow, beyond = target.learn()
+            if not target.can_start_from(flow):
+                continue
             blocks = [
                 pack_flow(flow, block, slow=beyond > SAFE, steep=beyond > STEEP)
                 for block in target.blocks[: len(request.variables)]
@@ -113,11 +116,21 @@ def _merged(model: pm.Model, requests: Sequence[MapRequest]) -> list[MapRequest]
             target = Target(model, new, request.starts, request.basin)
             new[:n_leading] = target.trial_order(n_leading)
         starts = {name: start for r in [*joined, request] for name, start in r.starts.items()}
-        merged = replace(request, variables=variables + _parents_first(model, new), starts=starts)
+        merged = replace(request, variables=_parents_first(model, variables + new), starts=starts)
         maps = [earlier for earlier in maps if earlier not in joined] + [merged]
     return maps
 
 
 def _parents_first(model: pm.Model, variables: Sequence[Tensor]) -> list[Tensor]:
-    ordered = (p for rv in variables for p in free_parents(model, [rv]) if p in variables)
-    return list(dict.fromkeys(ordered))
+    """The variables in their order, but with each after those that its prior depends on."""
+    ordered: dict[Tensor, None] = {}
+
+    def visit(rv: Tensor) -> None:
+        for parent in free_parents(model, rv.owner.inputs):
+            if parent in variables and parent not in ordered:
+                visit(parent)
+        ordered[rv] = None
+
+    for rv in variables:
+        visit(rv)
+    return list(ordered)

@@ -27,6 +27,8 @@ _MOST_ALONG = 4
 # Tempering begins this many times wider than the posterior looks at its mode, to find long arms.
 # Chosen by hand: wider takes more stages.
 _WIDER = 5.0
+# As many starts as `pm.sample` tries by default.
+_N_JITTERS = 10
 
 #: From rows of unconstrained values, by variable, to whether they lie in the mode of interest.
 type Basin = Callable[[Mapping[str, np.ndarray]], np.ndarray]
@@ -96,6 +98,11 @@ class Target:
         if not stages or stages[-1].power < 1:
             return stages[-1].flow if stages else self.first, 0.0
         return safest(self._log_density, stages, self.blocks, self.bounded)
+
+    def can_start_from(self, flow: Flow) -> bool:
+        """Whether the posterior has any density where samplers would start: about the median."""
+        jitter = np.random.default_rng(0).uniform(-1, 1, (_N_JITTERS, len(self.bounded)))
+        return bool(np.isfinite(self._log_density(flow.push(jitter))).any())
 
     def trial_order(self, count: int) -> list[Tensor]:
         """The first `count` variables, in the order of their last coordinates in a free flow."""

@@ -22,14 +22,14 @@ from pymc.initial_point import convert_str_to_rv_dict
 from pmcalib.inference.editing import plain_copy
 from pmcalib.inference.learned_map import MapRequest, has_map, learn_maps
 from pmcalib.inference.metropolis import prefer_metropolis
-from pmcalib.inference.start import whiten
+from pmcalib.inference.start import is_whitened, whiten
 from pmcalib.inference.variables import free_parents
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.observed import FieldRV
 from pmcalib.priors.declaration import Priors
 
 # For each model that has been sampled: its state at the time, and its copy with the map.
-_COPIES: WeakKeyDictionary[pm.Model, tuple[bytes, pm.Model]] = WeakKeyDictionary()
+_COPIES: WeakKeyDictionary[pm.Model, tuple[bytes, pm.Model | None]] = WeakKeyDictionary()
 
 
 def reparametrise(priors: Priors, calibration: Calibration) -> None:
@@ -40,7 +40,7 @@ def reparametrise(priors: Priors, calibration: Calibration) -> None:
         for name, start in {**plan.starts, **priors.starts}.items():
             if name in priors.variables:
                 whiten(model.root, priors.variables[name], start)
-        offer_maps_to_nutpie()
+        model["y"].owner.op.map_offer = _MapOffer()
     if any(member.problem.source.jumps for member in calibration.members):
         prefer_metropolis(model, model["y"])
 
@@ -55,23 +55,37 @@ def with_learned_map(model: pm.Model) -> pm.Model:
         return model
     state = _state(model)
     if model not in _COPIES or _COPIES[model][0] != state:
-        copy = plain_copy(model)
-        learn_maps(copy, _requests(copy))
-        for rv, initval in model.rvs_to_initial_values.items():
-            copy.set_initval(copy[rv.name], initval)
-        _COPIES[model] = state, copy
+        _COPIES[model] = state, _mapped_copy(model)
     copy = _COPIES[model][1]
-    return copy if has_map(copy) else model
+    return model if copy is None else copy
 
 
-def offer_maps_to_nutpie() -> None:
-    """Have `nutpie.compile_pymc_model`, which `pm.sample` calls, go through `with_learned_map`.
+def _mapped_copy(model: pm.Model) -> pm.Model | None:
+    """None if it can have no map."""
+    try:
+        copy = plain_copy(model)
+    except (AssertionError, TypeError, ValueError):  # PyMC cannot copy every model
+        return None
+    for rv, initval in model.rvs_to_initial_values.items():
+        copy.set_initval(copy[rv.name], initval)
+    learn_maps(copy, _requests(copy))
+    return copy if has_map(copy) else None
+
+
+class _MapOffer:
+    """Has `nutpie.compile_pymc_model`, which `pm.sample` calls, go through `with_learned_map`.
 
     PyMC has no hook for a change of coordinates that spans several variables. Any model that
-    needs no map passes through as it is.
+    needs no map passes through as it is. A model keeps one of these, so that unpickling it in
+    another process makes the offer there too.
     """
-    if not getattr(nutpie.compile_pymc_model, "learns_maps", False):
-        nutpie.compile_pymc_model = _learning_maps(nutpie.compile_pymc_model)
+
+    def __init__(self) -> None:
+        if not getattr(nutpie.compile_pymc_model, "learns_maps", False):
+            nutpie.compile_pymc_model = _learning_maps(nutpie.compile_pymc_model)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _MapOffer, ()
 
 
 def _learning_maps(compile_model: Callable[..., Any]) -> Callable[..., Any]:
@@ -105,15 +119,17 @@ def _requests(model: pm.Model) -> list[MapRequest]:
             continue
         calibration = y.owner.op.calibration
         plan = calibration.plan
-        if not plan.reparametrize or plan.is_multimodal:
+        prefix = y.name.removesuffix("y")
+        starts = {prefix + name: start for name, start in plan.starts.items()}
+        # A user who has replaced our transforms has chosen the coordinates.
+        replaced = any(rv.name in starts and not is_whitened(model, rv) for rv in model.free_RVs)
+        if not plan.reparametrize or plan.is_multimodal or replaced:
             continue
         behind = free_parents(model, [y])
         is_hierarchy = any(len(free_parents(model, [rv])) > 1 for rv in behind)
         if plan.needs_map or is_hierarchy:
             theta = model.named_vars.get(calibration.names["theta"])
             first = [] if theta is None else free_parents(model, [theta])
-            prefix = y.name.removesuffix("y")
-            starts = {prefix + name: start for name, start in plan.starts.items()}
             requests.append(MapRequest(first, behind, starts, reorder=plan.is_thin))
     return requests
 

@@ -10,10 +10,11 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.model_graph import ModelGraph
 
 import pmcalib as pc
-from tests.support import log_likelihood
+from tests.support import interpret, log_likelihood
 
 X = np.linspace(0.1, 1, 8)
 Y = 2 * X + 0.05 * np.sin(40 * X)
@@ -73,6 +74,63 @@ def test_nutpie_is_given_other_models_as_they_are(monkeypatch):
     assert seen[0] is other and seen[1] is plain
     assert seen[2] is seen[3] is not awkward
     assert all(v.name.endswith("_whitened__") for v in awkward.value_vars)
+
+
+def given_to_nutpie(monkeypatch, make):
+    """What nutpie is asked to compile, for the model that `make` returns."""
+    monkeypatch.setattr(nutpie, "compile_pymc_model", lambda model, **_: model)
+    model = make()
+    return model, nutpie.compile_pymc_model(model)
+
+
+def start_of(model):
+    """The natural values at which samplers start, and the log density there."""
+    start = pm.initial_point.make_initial_point_fn(model=model, return_transformed=True)(0)
+    outputs = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
+    density, *values = interpret(model.value_vars, outputs)(
+        *(start[v.name] for v in model.value_vars)
+    )
+    return density, {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
+
+
+def test_an_unpickled_model_brings_its_map_to_a_new_process(monkeypatch):
+    pickled = cloudpickle.dumps(ridge())
+    _, compiled = given_to_nutpie(monkeypatch, lambda: cloudpickle.loads(pickled))
+    assert all(v.name.endswith("_straightened__") for v in compiled.value_vars)
+
+
+def test_a_user_who_removes_the_transforms_gets_no_map(monkeypatch):
+    model, compiled = given_to_nutpie(monkeypatch, lambda: remove_value_transforms(ridge()))
+    assert compiled is model
+
+
+# An improper prior may reach anywhere.
+@pytest.mark.filterwarnings("ignore:The prior reaches outside")
+def test_the_map_is_learned_from_the_users_initval(monkeypatch):
+    def far_away():
+        with pm.Model():
+            k = pm.Flat("k", initval=5000.0)
+            pm.Normal("z", k, 1, observed=[5000.0])
+            return pc.calibration_model(PRODUCT, FIELD, priors={"a": pm.Normal("a", k / 4000, 0.1)})
+
+    model, compiled = given_to_nutpie(monkeypatch, far_away)
+    density, values = start_of(compiled)
+    assert compiled is not model and np.isfinite(density)
+    assert values["k"] == pytest.approx(5000, abs=0.01)
+
+
+def test_a_calibration_whose_prior_reads_another_shares_its_map(monkeypatch):
+    def chained():
+        with pm.Model() as model:
+            noise = {"noise_sd": pm.HalfNormal("s", 0.1)}
+            pc.calibration_model(PRODUCT, FIELD, priors=noise, name="A")
+            a = pm.TruncatedNormal.dist(model["A::theta"][0], 0.1, lower=0.5, upper=4)
+            pc.calibration_model(PRODUCT, FIELD, priors=noise | {"a": a}, name="B")
+        return model.copy()  # which lists its variables in another order
+
+    density, values = start_of(given_to_nutpie(monkeypatch, chained)[1])
+    assert np.isfinite(density)
+    assert values["B::theta[a]"] == pytest.approx(values["A::theta"][0], abs=0.3)
 
 
 def test_a_float32_prior_is_not_called_discrete():

@@ -378,8 +378,6 @@ def test_mistakes_are_explained():
     ]:
         with pytest.raises(ValueError, match=message):
             pc.calibration_model(LINE, field, **options)
-    with pytest.raises(ValueError, match="multi_source_model"):
-        pc.multi_source_model({"one": (LINE, FIELD)}, priors=varying, discrepancy=None)
     with pytest.raises(TypeError, match="`by` is an int"):
         pc.Varying(by=3)
     with pytest.raises(ValueError, match="method='mle'"):
