@@ -22,8 +22,7 @@ from pmcalib.analysis.draws import current_draws, name_in_use
 from pmcalib.backend.compiled.interpreter import is_data
 from pmcalib.emulators.direct.source import DirectSource
 from pmcalib.inference.variables import free_parents
-from pmcalib.likelihood.serial.structure import likelihood_of
-from pmcalib.model.calibration import Calibration, arrange
+from pmcalib.model.calibration import Calibration
 from pmcalib.model.member import Member
 
 
@@ -48,9 +47,7 @@ def follow_data(
             changed += current.intervened
     pairs = zip(calibration.members, by_member, strict=True)
     members = [_with_data(member, values) if names else member for member, names in pairs]
-    stack, layouts = arrange(members, calibration.shared, [m.problem.points for m in members])
-    likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
-    return replace(calibration, members=members, likelihood=likelihood), tuple(changed)
+    return calibration.with_members(members), tuple(changed)
 
 
 def _first_draw(idata: xr.DataTree) -> xr.DataTree:

@@ -1,7 +1,7 @@
 """The record of a calibration, which rides on its observed variable and serves every analysis."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -101,6 +101,14 @@ class Calibration:
         return cls(
             members, shared, domain, varied, likelihood, priors.names, priors.fixed, part_names
         )
+
+    def with_members(self, members: Sequence[Member]) -> "Calibration":
+        """The same calibration, for members whose sources lay out the same cells differently."""
+        stack, layouts = arrange(
+            members, self.shared, [member.problem.points for member in members]
+        )
+        likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
+        return replace(self, members=members, likelihood=likelihood)
 
     @property
     def problem(self) -> Problem:

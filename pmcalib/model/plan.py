@@ -13,7 +13,7 @@ from pmcalib.likelihood.approximation import Approximation, Shortcut
 class Plan:
     """How a model departs from the plain one. `planning.make_plan` chooses it.
 
-    The first two attributes change the density. The others change only a sampler's coordinates.
+    The first three attributes change the density. The others change only a sampler's coordinates.
 
     Attributes
     ----------
@@ -21,6 +21,8 @@ class Plan:
         What the sources may take, in the likelihood and in predictions.
     approximations : tuple of Approximation
         What the likelihood did take, each with its measured error.
+    compared : frozenset of Shortcut
+        Those whose error comes from a comparison with the density that has none of them.
     reparametrize : bool
         False if every variable keeps PyMC's own transform.
     starts : dict
@@ -37,6 +39,7 @@ class Plan:
 
     allowed: frozenset[Shortcut] = frozenset(Shortcut)
     approximations: tuple[Approximation, ...] = ()
+    compared: frozenset[Shortcut] = frozenset()
     reparametrize: bool = False
     starts: Mapping[str, Start] = field(default_factory=dict)
     needs_map: bool = False

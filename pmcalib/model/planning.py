@@ -16,6 +16,7 @@ from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
 from pmcalib.likelihood.approximation import Approximation, Shortcut
 from pmcalib.likelihood.layout import Values
+from pmcalib.model.calibration import Calibration
 from pmcalib.model.plan import Plan
 from pmcalib.model.recipe import Recipe
 from pmcalib.model.search import Search
@@ -23,6 +24,9 @@ from pmcalib.model.search import Search
 # The most sd of the change in log density. With an ESS of 400, at which `diagnose` is content, a
 # mean's Monte Carlo error is 0.05 sd, so this is two of those.
 _TOLERANCE = 0.1
+# A short variance spares far more time, and its excess only makes the emulator more cautious.
+# Chosen by hand, as twice what Al-5083 needs.
+_TOLERANCE_WITH_SHORT_VARIANCE = 0.4
 # A draw of the Gaussian has missed the posterior, as most do on a curved ridge, if its log
 # likelihood is this far below the best. Draws of 10 parameters fall so far one time in 200.
 _MISSED = 12.5
@@ -36,13 +40,12 @@ def make_plan(search: Search, *, approximate: bool, reparametrize: bool) -> tupl
     """The plan, and the recipe whose parts follow it."""
     with announcing("Suiting the likelihood to the posterior"):
         if approximate:
-            recipe, allowed, approximations = _choose_shortcuts(search)
+            recipe, plan = _choose_shortcuts(search)
         else:
-            allowed = frozenset[Shortcut]()
-            recipe = _suited(with_exact_parts(search.recipe), search, allowed)
-            approximations = ()
+            plan = Plan(allowed=frozenset())
+            recipe = _suited(with_exact_parts(search.recipe), search, plan.allowed)
     modes = np.array([estimates["theta"].value for estimates in search.estimates])
-    plan = Plan(allowed, approximations, is_multimodal=len(search.fit.modes) > 1, modes=modes)
+    plan = replace(plan, is_multimodal=len(search.fit.modes) > 1, modes=modes)
     if not reparametrize:
         return replace(recipe, placement=None), plan
 
@@ -56,49 +59,73 @@ def make_plan(search: Search, *, approximate: bool, reparametrize: bool) -> tupl
     )
 
 
-def _choose_shortcuts(
-    search: Search,
-) -> tuple[Recipe, frozenset[Shortcut], tuple[Approximation, ...]]:
+def errors_over(calibration: Calibration, draws: Sequence[Values]) -> tuple[Approximation, ...]:
+    """The plan's approximations, with their errors measured again at `draws` of the posterior.
+
+    The Gaussian about the mode, on which they were chosen, misses any long arms.
+    """
+    plan = calibration.plan
+    if not plan.compared or len(draws) < _FEWEST_DRAWS:
+        return plan.approximations
+    reference = frozenset(a.shortcut for a in plan.approximations) - plan.compared
+    members = [
+        replace(member, region=member.region and replace(member.region, allowed=reference))
+        for member in calibration.members
+    ]
+    with warnings.catch_warnings(action="ignore"):  # the builder has given any already
+        exact = calibration.with_members(members)
+    change = _log_densities(calibration, draws) - _log_densities(exact, draws)
+    where = f"over {len(draws)} draws of the posterior"
+    return _with_error(plan.approximations, plan.compared, where, float(np.std(change)))
+
+
+def _choose_shortcuts(search: Search) -> tuple[Recipe, Plan]:
     """Allow every shortcut. While they change the density too much, refuse the worst."""
     allowed = frozenset(Shortcut)
     offered = _suited(search.recipe, search, allowed)
     taken = _approximations(offered)
     if all(approximation.error is not None for approximation in taken):
-        return offered, allowed, taken
+        return offered, Plan(allowed, taken)
 
     @cache
     def suited(shortcuts: frozenset[Shortcut]) -> Recipe:
         return offered if shortcuts == frozenset(Shortcut) else _suited(offered, search, shortcuts)
 
+    def log_densities(shortcuts: frozenset[Shortcut], draws: Sequence[Values]) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):  # a form that is dropped must not speak
+            calibration = suited(shortcuts).calibration(search.priors)
+        return _log_densities(calibration, draws)
+
     # Where the exact form is out of reach, the part has measured its own error.
     reference = frozenset(a.shortcut for a in taken if a.error is not None)
     draws = _posterior_draws(search)
-    exact = _log_densities(suited(reference), search, draws)
+    exact = log_densities(reference, draws)
     n_near = np.sum(exact > exact.max() - _MISSED)
     likeliest = np.argsort(-exact)[: max(n_near, _FEWEST_DRAWS)]
 
     @cache
     def error(shortcuts: frozenset[Shortcut]) -> float:
-        rough = _log_densities(suited(shortcuts), search, [draws[i] for i in likeliest])
+        rough = log_densities(shortcuts, [draws[i] for i in likeliest])
         with np.errstate(invalid="ignore"):
             return float(np.nan_to_num(np.std(rough - exact[likeliest]), nan=np.inf))
 
-    while error(allowed) > _TOLERANCE and (suspects := {a.shortcut for a in taken} - reference):
-        allowed = min((allowed - {kind} for kind in sorted(suspects)), key=error)
+    while compared := frozenset(a.shortcut for a in taken) - reference:
+        is_short = Shortcut.SHORT_VARIANCE in compared
+        if error(allowed) <= (_TOLERANCE_WITH_SHORT_VARIANCE if is_short else _TOLERANCE):
+            taken = _with_error(taken, compared, "near the mode", error(allowed))
+            break
+        allowed = min((allowed - {kind} for kind in sorted(compared)), key=error)
         taken = _approximations(suited(allowed))
+    return suited(allowed), Plan(allowed, taken, compared)
 
-    unmeasured = [approximation for approximation in taken if approximation.error is None]
-    subject = "that" if len(unmeasured) == 1 else "with the other shortcuts, that"
-    measured = f"{subject} moves no posterior mean by more than about {error(allowed):.1g} sd"
 
-    def with_error(approximation: Approximation) -> Approximation:
-        if approximation.error is not None:
-            return approximation
-        if approximation.shortcut in reference:  # another source cannot do without it
-            return replace(approximation, error="its error could not be measured")
-        return replace(approximation, error=measured)
-
-    return suited(allowed), allowed, tuple(map(with_error, taken))
+def _with_error(
+    taken: Sequence[Approximation], compared: frozenset[Shortcut], where: str, sd: float
+) -> tuple[Approximation, ...]:
+    """Those of the kinds that were `compared` change the log density by `sd`, all together."""
+    subject = "that" if len(compared) == 1 else "with the other shortcuts, that"
+    error = f"{where}, {subject} could move a mean by up to about {sd:.1g} sd"
+    return tuple(replace(a, error=error) if a.shortcut in compared else a for a in taken)
 
 
 def _suited(recipe: Recipe, search: Search, allowed: frozenset[Shortcut]) -> Recipe:
@@ -152,11 +179,8 @@ def _posterior_draws(search: Search) -> list[Values]:
     return draws
 
 
-def _log_densities(recipe: Recipe, search: Search, draws: Sequence[Values]) -> np.ndarray:
+def _log_densities(calibration: Calibration, draws: Sequence[Values]) -> np.ndarray:
     """`(draws,)`: the log likelihood."""
-    # The forms that are tried and dropped must not speak.
-    with warnings.catch_warnings(action="ignore"):
-        calibration = recipe.calibration(search.priors)
     likelihood = calibration.likelihood
     data = likelihood.pack(calibration.y)
     with one_blas_thread():

@@ -49,7 +49,7 @@ def test_a_harmless_shortcut_is_kept_and_a_harmful_one_is_refused():
     shifts = {Shortcut.NEARBY_RUNS: 1.0, Shortcut.SHORT_VARIANCE: 0.02}
     model = pc.calibration_model(Line(shifts), FIELD)
     [sentence] = approximations(model, theta=[2.0])
-    assert sentence.startswith("It takes short_variance; that moves no posterior mean")
+    assert sentence.startswith("It takes short_variance; near the mode, that could move a mean")
     assert float(sentence.split()[-2]) == pytest.approx(0.02, abs=0.011)
     expected = stats.norm.logpdf(Y, (2 + 0.02 * POSTERIOR_SD) * X, SD)
     assert log_likelihood(model, theta=[2.0]) == pytest.approx(expected.sum())
@@ -60,8 +60,20 @@ def test_a_harmless_shortcut_is_kept_and_a_harmful_one_is_refused():
     assert prediction.attrs["approximations"] == "It takes short_variance."
 
 
+def test_diagnose_measures_the_error_where_the_draws_are():
+    model = pc.calibration_model(Line({Shortcut.POLYNOMIALS: 0.02}), FIELD)
+    idata = posterior_at(model, draws=64, theta=[2.0])
+    # The change in log density is linear in theta, so draws 20 times as wide have 20 times its sd.
+    spread = 20 * POSTERIOR_SD * stats.zscore(np.arange(64))
+    idata["posterior"]["theta"] = idata["posterior"]["theta"] + spread[:, None]
+    [sentence] = pc.diagnose(idata, model=model).approximations
+    assert sentence.endswith(
+        "64 draws of the posterior, that could move a mean by up to about 0.4 sd."
+    )
+
+
 def test_shortcuts_are_judged_together():
-    kinds = [Shortcut.NEARBY_RUNS, Shortcut.SHORT_VARIANCE, Shortcut.EMULATOR_KNOTS]
+    kinds = [Shortcut.NEARBY_RUNS, Shortcut.POLYNOMIALS, Shortcut.EMULATOR_KNOTS]
     model = pc.calibration_model(Line(dict.fromkeys(kinds, 0.06)), FIELD)
     assert 0 < len(approximations(model, theta=[2.0])) < 3
 

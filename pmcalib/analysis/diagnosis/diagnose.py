@@ -18,9 +18,13 @@ from pmcalib.analysis.posterior import Posterior, find_model
 from pmcalib.backend.runtime.announce import announcing
 from pmcalib.backend.runtime.messages import listing
 from pmcalib.backend.runtime.serial_blas import one_blas_thread
+from pmcalib.model.planning import errors_over
 
 #: A sampler that has tried every known mode sets this attribute of the posterior to 1.
 MODES_WEIGHED = "modes_weighed"
+# The draws at which approximations are compared with the exact density. Chosen by hand: they give
+# an sd to about a tenth of itself, and each may take a tenth of a second.
+_N_COMPARED = 64
 
 
 @announcing("Diagnosing the posterior")
@@ -78,7 +82,10 @@ def diagnose(
         findings += check_emulator_width(context, widths)
         findings += check_identification(context, widths, table)
     findings.sort(key=lambda finding: CODES.index(finding.code))
-    return Diagnosis(table, findings, [str(taken) for taken in calibration.plan.approximations])
+    n_chains, n_draws = posterior.shape
+    draws = posterior.resample(min(n_draws, -(-_N_COMPARED // n_chains)))
+    approximations = errors_over(posterior.calibration, list(draws))
+    return Diagnosis(table, findings, [str(approximation) for approximation in approximations])
 
 
 def _has_weighed_modes(idata: xr.DataTree) -> bool:
