@@ -22,7 +22,7 @@ from pmcalib.model.member import Member
 from pmcalib.model.observed import observe
 from pmcalib.model.shared import Shared
 from pmcalib.model.theta_map import ThetaMap
-from pmcalib.model.varying.declare import Placement, declare_units
+from pmcalib.model.varying.declare import UnitPlacement, declare_units
 from pmcalib.model.varying.units import with_units
 from pmcalib.model.varying.varied import Varied, read_varying
 from pmcalib.priors.declaration import Priors
@@ -51,7 +51,7 @@ class Recipe:
         The parameters that differ between experiments, coarsest first.
     pooled : Recipe or None
         If there are any, the same recipe without their units.
-    placement : Placement or None
+    placement : UnitPlacement or None
         Where those units lie, once that is known. It changes their coordinates and not the density.
     """
 
@@ -63,7 +63,7 @@ class Recipe:
     theta_beta: float = 1.0
     varied: Sequence[Varied] = ()
     pooled: "Recipe | None" = None
-    placement: Placement | None = None
+    placement: UnitPlacement | None = None
 
     @classmethod
     def of(

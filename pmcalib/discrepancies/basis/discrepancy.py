@@ -14,7 +14,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.tables.names import order_by_name, tidy_names
 from pmcalib.data.tables.table import Table, read_table
 from pmcalib.discrepancies.basis.built_in import BuiltIn, ByCoordinate
-from pmcalib.discrepancies.basis.part import BasisPart, Group
+from pmcalib.discrepancies.basis.part import BasisGroup, BasisPart
 from pmcalib.discrepancies.kernel import Kernel
 from pmcalib.discrepancies.part import Discrepancy, Part, Specification
 from pmcalib.discrepancies.problem import Problem
@@ -23,7 +23,7 @@ from pmcalib.gp.kernels import DEFAULT_POWER, kernel_code
 
 @dataclass(frozen=True, eq=False)
 class _GivenGroup:
-    """A `Group` as the user gave it, before it meets a source's outputs."""
+    """A `BasisGroup` as the user gave it, before it meets a source's outputs."""
 
     name: str
     basis: Table | BuiltIn
@@ -166,7 +166,7 @@ def _read_vectors(basis: TableLike, argument: str) -> Table:
     return table
 
 
-def _place_table(group: _GivenGroup, table: Table, index: Index | None) -> Group:
+def _place_table(group: _GivenGroup, table: Table, index: Index | None) -> BasisGroup:
     """The user's vectors in the outputs' order, scaled to a mean square of 1 over them."""
     basis = table.values
     outputs = 1 if index is None else len(index)
@@ -182,19 +182,21 @@ def _place_table(group: _GivenGroup, table: Table, index: Index | None) -> Group
         basis = basis[order_by_name(tidy_names(table.rows, "basis"), [*index.labels], "basis")]
     basis = basis / np.abs(basis).max()
     basis /= np.sqrt(np.sum(basis**2) / outputs)
-    return Group(group.name, group.kernel, lambda points: points.from_outputs(index) @ basis)
+    return BasisGroup(group.name, group.kernel, lambda points: points.from_outputs(index) @ basis)
 
 
-def _place_built_in(group: _GivenGroup, basis: BuiltIn, index: Index | None) -> list[Group]:
+def _place_built_in(group: _GivenGroup, basis: BuiltIn, index: Index | None) -> list[BasisGroup]:
     """A built-in basis on the source's index: one group, or one for each output variable."""
     if index is None or (index.labels is not None and not index.rank and not index.as_numbers()):
         constant = basis.on(np.empty((1, 0)), None)
         return [
-            Group(group.name, group.kernel, lambda points: constant(np.empty((len(points), 0))))
+            BasisGroup(
+                group.name, group.kernel, lambda points: constant(np.empty((len(points), 0)))
+            )
         ]
     grid = index.numeric()
 
-    def place(label: str | None) -> Group:
+    def place(label: str | None) -> BasisGroup:
         rows = slice(None) if label is None else grid.labels == label
         evaluate = basis.on(grid.coordinates[rows], grid.names)
 
@@ -204,7 +206,7 @@ def _place_built_in(group: _GivenGroup, basis: BuiltIn, index: Index | None) -> 
             values = evaluate(at.coordinates)
             return values if label is None else values * np.c_[at.labels == label]
 
-        return Group(f"{group.name} {label or ''}".strip(), group.kernel, vectors)
+        return BasisGroup(f"{group.name} {label or ''}".strip(), group.kernel, vectors)
 
     # Output variables may differ in their units, so each is a group of its own.
     return [place(label) for label in ([None] if grid.labels is None else np.unique(grid.labels))]

@@ -26,7 +26,7 @@ _MEDIAN = 2.0
 _LOG_SD = 1.2
 
 
-class Group(NamedTuple):
+class BasisGroup(NamedTuple):
     """Vectors whose weights share an sd and lengthscales."""
 
     name: str
@@ -41,12 +41,12 @@ class BasisPart(Part):
 
     Attributes
     ----------
-    groups : sequence of Group
+    groups : sequence of BasisGroup
     is_exact : bool
         Whether a prediction must draw all its sites jointly. The likelihood is always exact.
     """
 
-    groups: Sequence[Group]
+    groups: Sequence[BasisGroup]
     problem: Problem
     orthogonal: bool = False
     is_exact: bool = False

@@ -26,7 +26,7 @@ from pmcalib.discrepancies.gasp.index_knots import Places, coordinates_of, label
 from pmcalib.discrepancies.gasp.resolution import Fit, Resolution
 from pmcalib.discrepancies.gasp.robust_prior import reference_noise
 from pmcalib.discrepancies.gasp.scaled_op import IDENTITY, ScaledCovariance
-from pmcalib.discrepancies.gasp.site_knots import Remainder, SiteKnots
+from pmcalib.discrepancies.gasp.site_knots import BetweenKnots, SiteKnots
 from pmcalib.discrepancies.grid_process import GridProcess
 from pmcalib.discrepancies.kernel import Kernel
 from pmcalib.discrepancies.part import Part, Residuals, Specification
@@ -233,7 +233,7 @@ class GaSPPart(Part):
         return Places.of(points, most_knots, start=len(self.problem.points))
 
     def _extension(
-        self, points: Points, process: GridProcess | Remainder, to_cells: sparse.csr_array
+        self, points: Points, process: GridProcess | BetweenKnots, to_cells: sparse.csr_array
     ) -> Extension:
         def draw(each: Sequence[Values], known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             sds = np.array([np.ravel(self.hyperparameters.sd(values)) for values in each])
@@ -267,7 +267,7 @@ class GaSPPart(Part):
         most_knots = max(len(self.places.index_knots), _MOST_NEW_PLACES // points.n_sites)
         new = self._new_places(points, most_knots)
         to_cells = sparse.block_diag([self.places.to_cells, new.to_cells])
-        return self._extension(points, Remainder(knots, new.inputs), to_cells)
+        return self._extension(points, BetweenKnots(knots, new.inputs), to_cells)
 
     # The rest judges the knots at the posterior's mode.
 

@@ -77,7 +77,7 @@ class SiteKnots:
 
 
 @dataclass(frozen=True, eq=False)
-class Remainder:
+class BetweenKnots:
     """For prediction: what the `knots` miss at their places, and the whole GP at `new` places.
 
     Further knots are drawn given the first, at each draw's own lengthscales, and interpolated with

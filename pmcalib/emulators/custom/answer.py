@@ -35,7 +35,7 @@ class Answer(NamedTuple):
     single: bool
 
 
-class Call:
+class CustomCall:
     """One call of a user's `predict`, with a row of `x` and of `t` for each point."""
 
     def __init__(self, program: Program, controls: Inputs, x: np.ndarray, t: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from pmcalib.data.points import Points
 from pmcalib.data.program import Program
 from pmcalib.data.tables.inputs import NO_INPUTS, Inputs
 from pmcalib.data.tables.table import Table
-from pmcalib.emulators.custom.answer import Answer, Call
+from pmcalib.emulators.custom.answer import Answer, CustomCall
 from pmcalib.emulators.direct.checks import (
     check_jacobian,
     name_columns,
@@ -61,7 +61,7 @@ class CustomSurrogate(Surrogate):
             # Two numbers of rows, so that a transposed answer cannot pass for a square one.
             thetas = probes(self.domain.parameters, 3)
             for count in (2, 3):
-                call = Call(self.program, controls, sites[[0] * count], thetas[:count])
+                call = CustomCall(self.program, controls, sites[[0] * count], thetas[:count])
                 index = index or call.index()
                 call.answer(index, finite=False)
         return CustomSurrogate(self.program, replace(self.domain, controls=controls, index=index))
@@ -82,7 +82,7 @@ class CustomSurrogate(Surrogate):
         return self.program.order(controls)
 
     def predict(self, x: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        answer = Call(self.program, self.domain.controls or NO_INPUTS, x, t).answer(
+        answer = CustomCall(self.program, self.domain.controls or NO_INPUTS, x, t).answer(
             self.domain.index
         )
         return answer.mean, answer.variance
@@ -200,7 +200,7 @@ class _Cells:
         points = self._points
         t = np.repeat(thetas, points.n_sites, axis=0) if thetas.ndim == 2 else np.vstack([*thetas])
         x = np.tile(points.x, (len(thetas), 1))
-        return Call(source.program, points.controls, x, t).answer(
+        return CustomCall(source.program, points.controls, x, t).answer(
             source.domain.index, finite=finite
         )
 

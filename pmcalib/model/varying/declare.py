@@ -10,13 +10,13 @@ import pytensor.tensor as pt
 from pmcalib.backend.compiled.op import is_symbolic
 from pmcalib.backend.runtime.types import Tensor, Value
 from pmcalib.model.varying.linear import Evidence
-from pmcalib.model.varying.population import Conditioned, plain_population, population
+from pmcalib.model.varying.population import UnitTransform, plain_population, population
 from pmcalib.model.varying.varied import Varied
 from pmcalib.priors.declaration import Priors
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class UnitPlacement:
     """Where the units lie in the posterior.
 
     Attributes
@@ -35,7 +35,9 @@ class Placement:
     held: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
-def declare_units(priors: Priors, varied: Sequence[Varied], placement: Placement | None) -> None:
+def declare_units(
+    priors: Priors, varied: Sequence[Varied], placement: UnitPlacement | None
+) -> None:
     """Without a `placement`, the units are plain truncated normals of PyMC's own."""
     spreads = [_declare_spread(priors, parameter) for parameter in varied]
     for k, (parameter, spread) in enumerate(zip(varied, spreads, strict=True)):
@@ -75,7 +77,7 @@ def _declare_spread(priors: Priors, parameter: Varied) -> Value:
 
 def _hold(parameter: Varied, dist: Tensor, coordinates: np.ndarray) -> Tensor:
     """The units at fixed `coordinates`, with their density there as a potential."""
-    transform = Conditioned(parameter.scale, dist.owner.op.axes)
+    transform = UnitTransform(parameter.scale, dist.owner.op.axes)
     z = pt.constant(coordinates)
     units = transform.backward(z, *dist.owner.inputs)
     density = pm.logp(dist, units, warn_rvs=False) + transform.log_jac_det(z, *dist.owner.inputs)

@@ -139,7 +139,7 @@ def _log_density(
     return pt.where(inside, each - scaled if scale.logged else each, -np.inf).sum(axis=-1)
 
 
-class Conditioned(Transform):
+class UnitTransform(Transform):
     """From standard normal values through the `Frame`, and then smoothly into the bounds."""
 
     name = "conditioned"
@@ -183,10 +183,10 @@ class Conditioned(Transform):
 
 
 @_default_transform.register(UnitsRV)
-def _transform(op: UnitsRV, rv: Tensor) -> Conditioned:
-    return Conditioned(op.scale, op.axes)
+def _transform(op: UnitsRV, rv: Tensor) -> UnitTransform:
+    return UnitTransform(op.scale, op.axes)
 
 
 @_support_point.register(UnitsRV)
 def _centre(op: UnitsRV, rv: Tensor, *inputs: Tensor) -> Tensor:
-    return Conditioned(op.scale, op.axes).backward(pt.zeros_like(inputs[-1]), *inputs)
+    return UnitTransform(op.scale, op.axes).backward(pt.zeros_like(inputs[-1]), *inputs)

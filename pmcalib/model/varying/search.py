@@ -1,7 +1,7 @@
 """Find where the units of the `Varying` parameters lie, before the search for the modes.
 
 A centred hierarchy's density has no mode: it grows without limit as the spread shrinks. In the
-space of `Conditioned` it has one, which is that of the posterior with the units integrated out.
+space of `UnitTransform` it has one, which is that of the posterior with the units integrated out.
 That space depends on the mode, so the two are found in turn. Later searches hold the units still
 in that space, and so have only the few other variables to look at.
 """
@@ -18,7 +18,7 @@ from pmcalib.inference.modes import Estimate, Mode, estimates_at, laplace_root, 
 from pmcalib.inference.search import ModeSearch
 from pmcalib.model.calibration import Calibration
 from pmcalib.model.recipe import Recipe
-from pmcalib.model.varying.declare import Placement
+from pmcalib.model.varying.declare import UnitPlacement
 from pmcalib.model.varying.linear import find_evidence
 from pmcalib.model.varying.varied import Varied
 from pmcalib.priors.declaration import Priors
@@ -40,12 +40,12 @@ type _Arrays = dict[str, np.ndarray]
 class _Peak(NamedTuple):
     """A mode. `rest` is that of all the variables but the units."""
 
-    placement: Placement
+    placement: UnitPlacement
     estimates: dict[str, Estimate]
     rest: Mode
 
 
-def place_units(recipe: Recipe) -> tuple[Placement, list[dict[str, Estimate]]]:
+def place_units(recipe: Recipe) -> tuple[UnitPlacement, list[dict[str, Estimate]]]:
     """The units at the greatest mode, and the values at each. That placement hides the others.
 
     The search begins from the modes of the pooled model, in which nothing varies.
@@ -80,7 +80,7 @@ def _settle(
     free = free | {parameter.spread_key: values[parameter.spread_key] for parameter in varied}
 
     for _ in range(_MOST_ROUNDS):
-        placement = Placement(find_evidence(calibration, values))
+        placement = UnitPlacement(find_evidence(calibration, values))
         priors = replace(recipe, placement=placement).scratch_model()[0]
         posterior = FlatPosterior(priors.model)
         gain, point, root = _climb(posterior, free | {key: values[key] for key in keys}, keys, rng)
