@@ -2,7 +2,7 @@
 
 The noise is small, so that the emulator's error matters. For a design that is scattered over a
 control input, the runs that are carried to the sites are compared with runs that were made there.
-The sound calibration with carried runs is a known false alarm: it is reported, and not required.
+The sound calibration with carried runs may raise a false alarm: it is reported, and not required.
 """
 
 import numpy as np

@@ -10,7 +10,7 @@ from pmcalib.data.tables.inputs import Inputs
 from pmcalib.design.history.measures import Measure
 from pmcalib.design.history.multivariate import Multivariate
 from pmcalib.design.history.targets import Targets
-from pmcalib.emulators.custom.answer import Call
+from pmcalib.emulators.custom.answer import CustomCall
 from pmcalib.emulators.custom.surrogate import CustomSurrogate
 from pmcalib.emulators.source import Source, Surrogate
 from pmcalib.likelihood.layout import Layout
@@ -79,7 +79,7 @@ class Wave:
         x = np.tile(points.x, (len(t), 1))
         repeated = np.repeat(t, points.n_sites, axis=0)
         if isinstance(source, CustomSurrogate):  # which may fail at some points, as in a model
-            call = Call(source.program, points.controls, x, repeated)
+            call = CustomCall(source.program, points.controls, x, repeated)
             mean, variance, *_ = call.answer(source.domain.index, finite=False)
         else:
             mean, variance = source.predict(x, repeated)
