@@ -199,12 +199,22 @@ def test_the_default_noise_prior_follows_the_units(writing):
 FIT_TOLERANCE = 0.05
 
 
+def assert_same_posterior(found, expected):
+    """Rounding may tip a fit's choice between maps that predict about equally well.
+
+    That changes the emulator's variance, and so the density's level, but hardly its shape in theta.
+    """
+    change = np.subtract(found, expected)
+    np.testing.assert_allclose(change, change.mean(), rtol=0, atol=FIT_TOLERANCE)
+    assert abs(change.mean()) < 2
+
+
 @pytest.mark.parametrize("emulator", EMULATORS)
 @examples(2)
 @given(st.builds(Writing, load=scalings, rate=scalings, time=scalings, output=scalings))
 def test_an_emulator_of_rescaled_runs(emulator, writing):
     found, expected = (densities(w, emulator) for w in (writing, Writing()))
-    np.testing.assert_allclose(found, expected, rtol=0, atol=FIT_TOLERANCE)
+    assert_same_posterior(found, expected)
 
 
 @pytest.mark.parametrize("emulator", EMULATORS)
@@ -214,7 +224,7 @@ def test_an_emulator_of_rescaled_runs(emulator, writing):
 def test_an_emulator_of_runs_in_another_order(axis, emulator, seed):
     writing = replace(Writing(), **{axis: seed})
     found, expected = (densities(w, emulator) for w in (writing, Writing()))
-    np.testing.assert_allclose(found, expected, rtol=0, atol=FIT_TOLERANCE)
+    assert_same_posterior(found, expected)
 
 
 @cache

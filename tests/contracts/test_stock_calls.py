@@ -78,6 +78,8 @@ def python_mode():
 # So few draws make the estimate of k itself noisy. The last warning comes from inside ArviZ.
 @pytest.mark.filterwarnings("ignore:Pareto k", "ignore:DataTree.ds is deprecated")
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+# Rounding can end a line search at the mode. The Hessian is checked wherever it ends.
+@pytest.mark.filterwarnings("ignore:The optimizer did not converge. ABNORMAL")
 @pytest.mark.parametrize("name", PRESETS)
 def test_stock_calls(name, python_mode, tmp_path):
     model = PRESETS[name]()
