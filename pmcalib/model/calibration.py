@@ -58,6 +58,15 @@ def arrange(
     return stack, layouts
 
 
+def _measured_likelihood(
+    members: Sequence[Member], shared: Shared | None
+) -> tuple[Likelihood, list[str]]:
+    """The likelihood at the measured cells, and the name of each of its layouts."""
+    stack, layouts = arrange(members, shared, [member.problem.points for member in members])
+    likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
+    return likelihood, [name for name, _ in layouts]
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """What was built, and how to find its parameters in a posterior.
@@ -95,19 +104,14 @@ class Calibration:
         priors: Priors,
     ) -> "Calibration":
         """The likelihood over the parameters that `priors` has declared."""
-        stack, layouts = arrange(members, shared, [member.problem.points for member in members])
-        likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
-        part_names = [name for name, _ in layouts]
+        likelihood, part_names = _measured_likelihood(members, shared)
         return cls(
             members, shared, domain, varied, likelihood, priors.names, priors.fixed, part_names
         )
 
     def with_members(self, members: Sequence[Member]) -> "Calibration":
         """The same calibration, for members whose sources lay out the same cells differently."""
-        stack, layouts = arrange(
-            members, self.shared, [member.problem.points for member in members]
-        )
-        likelihood = likelihood_of(stack.noise, stack.site, [layout for _, layout in layouts])
+        likelihood, _ = _measured_likelihood(members, self.shared)
         return replace(self, members=members, likelihood=likelihood)
 
     @property

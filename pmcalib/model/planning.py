@@ -24,7 +24,7 @@ from pmcalib.model.search import Search
 # The most sd of the change in log density. With an ESS of 400, at which `diagnose` is content, a
 # mean's Monte Carlo error is 0.05 sd, so this is two of those.
 _TOLERANCE = 0.1
-# A short variance spares far more time, and its excess only makes the emulator more cautious.
+# A short variance leaves the emulator's mean as it is, and refusing it can cost ten times the time.
 # Chosen by hand, as twice what Al-5083 needs.
 _TOLERANCE_WITH_SHORT_VARIANCE = 0.4
 # A draw of the Gaussian has missed the posterior, as most do on a curved ridge, if its log
